@@ -1,0 +1,1 @@
+"""What every layer needs: errors, threads, files and seeds."""

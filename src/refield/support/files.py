@@ -1,0 +1,43 @@
+"""Writing files whole or not at all, and the cache folder."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import platformdirs
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path with the same ending, which replaces `path` if the block succeeds."""
+    target = Path(path)
+    temporary = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
+    try:
+        yield temporary
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def cache_path(name: str) -> Path:
+    """Where a recomputable file is kept: in ``REFIELD_CACHE``, or else the user's cache folder."""
+    return Path(os.environ.get("REFIELD_CACHE") or platformdirs.user_cache_dir("refield")) / name
+
+
+def store_in_cache(name: str, content: bytes) -> None:
+    """Keep `content` for later runs. A cache that cannot be written only costs time."""
+    path = cache_path(name)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(content)
+    except OSError:
+        pass
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
