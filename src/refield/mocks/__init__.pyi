@@ -1,0 +1,1 @@
+from .gaussian import gaussian_field as gaussian_field

@@ -1,0 +1,1 @@
+"""Grids and spheres, with their harmonic transforms."""

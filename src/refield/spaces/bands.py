@@ -1,0 +1,99 @@
+"""Bands of wavenumber, and the plain measurement of power in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from refield.spaces.space import Space
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+
+
+class Bands:
+    """Adjacent intervals of k or l. Each holds its lower edge and not its upper one."""
+
+    def __init__(self, edges: Sequence[float] | Array) -> None:
+        self.edges = np.array(edges, float)
+        if self.edges.ndim != 1 or self.edges.size < 2 or not np.all(np.diff(self.edges) > 0):
+            raise InputError(f"Bands need two or more rising edges, not {self.edges.tolist()}.")
+        self.low, self.high = self.edges[:-1], self.edges[1:]
+
+    @classmethod
+    def linear(cls, space: Space, count: int) -> "Bands":
+        """Up to `count` equally wide bands that cover every mode but k = 0; none is empty."""
+        low, high = _wavenumber_range(space)
+        return cls(np.linspace(low, high, count + 1))._without_empty(space)
+
+    @classmethod
+    def logarithmic(cls, space: Space, count: int) -> "Bands":
+        """As `linear`, with bands equally wide in log k."""
+        low, high = _wavenumber_range(space)
+        return cls(np.geomspace(low, high, count + 1))._without_empty(space)
+
+    def __len__(self) -> int:
+        return self.low.size
+
+    def __repr__(self) -> str:
+        return f"Bands({self.edges.tolist()})"
+
+    def index(self, space: Space) -> Array:
+        """The band of each stored mode of one component; -1 outside all bands."""
+        # Modes that sit on an edge must not be split between bands by round-off.
+        index = np.searchsorted(self.edges, space.wavenumbers * (1 + 1e-12), side="right") - 1
+        index[(index == len(self)) | (space.mode_counts == 0)] = -1
+        return index
+
+    def total(self, space: Space, values: Array) -> Array:
+        """Sum real values, given for each stored mode, over each band. Leading axes are kept."""
+        slots = self.index(space).ravel() + 1
+        leading = values.shape[: values.ndim - space.mode_counts.ndim]
+        rows = values.reshape(-1, slots.size)
+        sums = [np.bincount(slots, row, minlength=len(self) + 1)[1:] for row in rows]
+        return np.reshape(sums, (*leading, len(self)))
+
+    def counts(self, space: Space) -> Array:
+        """The real degrees of freedom of one component in each band."""
+        return self.total(space, space.mode_counts)
+
+    def average(self, space: Space, values: Array) -> Array:
+        """The mean over the degrees of freedom in each band; NaN in an empty one."""
+        with np.errstate(invalid="ignore"):
+            return self.total(space, values * space.mode_counts) / self.counts(space)
+
+    def _without_empty(self, space: Space) -> "Bands":
+        return Bands(np.append(self.low[self.counts(space) > 0], self.edges[-1]))
+
+
+def _wavenumber_range(space: Space) -> tuple[float, float]:
+    k = space.wavenumbers[(space.wavenumbers > 0) & (space.mode_counts > 0)]
+    return float(k.min()), float(k.max()) * (1 + 1e-9)
+
+
+@dataclass(frozen=True)
+class MeasuredSpectrum:
+    """Power in bands. With spin 2, `power` has two rows: EE and BB."""
+
+    bands: Bands
+    #: The mean wavenumber of each band's modes.
+    k: Array
+    power: Array
+    #: Degrees of freedom; a Gaussian field's power scatters by sqrt(2 / counts) of itself.
+    counts: Array
+
+
+def measure_spectrum(
+    field: Array, space: Space, bands: Bands, *, other: Array | None = None
+) -> MeasuredSpectrum:
+    """The power of a complete field, or its cross power with `other`.
+
+    Nothing is corrected: not a mask, noise or the pixel window. Empty bands hold NaN.
+    """
+    if not all(np.isfinite(each).all() for each in (field, other) if each is not None):
+        raise InputError("The field has NaN or infinite pixels; plain spectra need complete maps.")
+    modes = space.analyse(field)
+    partner = modes if other is None else space.analyse(other)
+    counts = bands.counts(space)
+    with np.errstate(invalid="ignore"):
+        power = bands.total(space, (modes * partner.conj()).real) * space.pixel_volume / counts
+    return MeasuredSpectrum(bands, bands.average(space, space.wavenumbers), power, counts)

@@ -1,0 +1,90 @@
+"""FFTW plans with their buffers, shared by all grids of one shape."""
+
+import json
+import math
+import os
+import threading
+from functools import lru_cache
+
+import numpy as np
+import pyfftw
+
+from refield.support.files import cache_path, store_in_cache
+from refield.support.threads import get_threads
+
+# Below this many points, waking threads costs more than they save.
+THREADED_FROM = 2**17
+# From this many points, an estimated plan can be several times slower than a measured one.
+MEASURED_FROM = 2**21
+PLANNING_SECONDS = 10.0
+WISDOM_FILE = f"fftw-wisdom-{pyfftw.__version__}.json"
+
+
+class RealFFT:
+    """An unnormalised real transform between the buffers `real` and `complex`.
+
+    Either direction overwrites both.
+    """
+
+    def __init__(self, shape: tuple[int, ...], axes: int, single: bool, threads: int) -> None:
+        real_type, complex_type = ("f4", "c8") if single else ("f8", "c16")
+        self.real = pyfftw.empty_aligned(shape, real_type)
+        self.complex = pyfftw.empty_aligned((*shape[:-1], shape[-1] // 2 + 1), complex_type)
+        self._options = {"axes": tuple(range(-axes, 0)), "threads": threads}
+        if math.prod(shape) < MEASURED_FROM:
+            self._plan("FFTW_ESTIMATE")
+            return
+        _load_wisdom()
+        try:
+            self._plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
+        except RuntimeError:
+            self._plan("FFTW_MEASURE")
+            _save_wisdom()
+
+    def _plan(self, *flags: str) -> None:
+        options = {
+            **self._options,
+            "flags": (*flags, "FFTW_DESTROY_INPUT"),
+            "planning_timelimit": PLANNING_SECONDS,
+        }
+        self.forward = pyfftw.FFTW(self.real, self.complex, **options).execute
+        self.backward = pyfftw.FFTW(
+            self.complex, self.real, direction="FFTW_BACKWARD", **options
+        ).execute
+
+
+def real_fft(shape: tuple[int, ...], axes: int, dtype: np.dtype) -> RealFFT:
+    """The transform over the last `axes` axes, in the precision of `dtype`."""
+    threads = get_threads() if math.prod(shape) >= THREADED_FROM and _threads_usable() else 1
+    single = dtype in (np.float32, np.complex64)
+    return _cached_fft(shape, axes, single, threads, threading.get_ident())
+
+
+@lru_cache(maxsize=8)
+def _cached_fft(
+    shape: tuple[int, ...], axes: int, single: bool, threads: int, owner: int
+) -> RealFFT:
+    # `owner` keeps Python threads from sharing buffers.
+    return RealFFT(shape, axes, single, threads)
+
+
+_first_process = os.getpid()
+
+
+def _threads_usable() -> bool:
+    # FFTW's worker threads do not survive a fork: a child that used them would hang.
+    return os.getpid() == _first_process
+
+
+def _load_wisdom() -> None:
+    try:
+        stored = json.loads(cache_path(WISDOM_FILE).read_text())
+        pyfftw.import_wisdom(tuple(part.encode() for part in stored))
+    except (OSError, ValueError, IndexError, AttributeError):
+        pass  # Without wisdom the plan is measured again.
+
+
+def _save_wisdom() -> None:
+    _load_wisdom()  # Keep what other jobs stored while this one was planning.
+    parts = [part.decode() for part in pyfftw.export_wisdom()]
+    store_in_cache(WISDOM_FILE, json.dumps(parts).encode())

@@ -1,0 +1,63 @@
+"""The HEALPix pixel window, computed, so that no table has to be downloaded."""
+
+from functools import lru_cache
+
+import ducc0
+import numpy as np
+
+from refield.support.arrays import Array
+
+_NODES_A_SIDE = 8
+_MOST_PIXELS_A_SIDE = 16
+_SEPARATION_BINS = 400
+_FINEST_NSIDE = 2**29
+
+
+@lru_cache(maxsize=16)
+def healpix_window(nside: int, lmax: int, spin: int = 0) -> Array:
+    """w_l for l = 0 ... lmax.
+
+    w_l^2 is the mean of the Wigner function d^l_ss (P_l for spin 0) over the separations of all
+    pairs of points that share a pixel.
+    """
+    separation, weight = _pair_separations(nside)
+    x = np.cos(separation)
+    squared = np.zeros(lmax + 1)
+    previous, current = np.zeros_like(x), ((1 + x) / 2) ** spin
+    for ell in range(spin, lmax + 1):
+        squared[ell] = weight @ current
+        lower = max(ell, 1)
+        following = (2 * ell + 1) * ((ell + 1) * x - spin**2 / lower) * current
+        following -= (ell + 1) * (ell**2 - spin**2) / lower * previous
+        previous, current = current, following * (ell + 1) / ((ell + 1) ** 2 - spin**2)
+    window = np.sqrt(np.maximum(squared, 0))
+    window.flags.writeable = False
+    return window
+
+
+def _pair_separations(nside: int) -> tuple[Array, Array]:
+    """The distribution of angles between two points of one pixel, as nodes and weights."""
+    nodes, node_weights = np.polynomial.legendre.leggauss(_NODES_A_SIDE)
+    sampled = min(nside, _MOST_PIXELS_A_SIDE)
+    corners = np.floor((np.arange(sampled) + 0.5) * nside / sampled)
+    # HEALPix is equal-area in the coordinates of a face, so plain quadrature in them is right.
+    along = ((corners[:, None] + (nodes + 1) / 2) / nside * _FINEST_NSIDE).astype(np.int64)
+    x, y = np.broadcast_arrays(along[:, None, :, None], along[None, :, None, :])
+    weights = np.outer(node_weights, node_weights).ravel()
+    base = ducc0.healpix.Healpix_Base(_FINEST_NSIDE, "NEST")
+
+    angles, shares = [], []
+    for face, copies in ((0, 8), (4, 4)):  # One polar and one equatorial face stand for all.
+        pixels = base.xyf2pix(np.stack([x, y, np.full_like(x, face)], axis=-1))
+        points = base.pix2vec(pixels).reshape(sampled**2, -1, 3)
+        chords = np.linalg.norm(points[:, :, None] - points[:, None, :], axis=-1)
+        angles.append(2 * np.arcsin(chords / 2).ravel())
+        shares.append(np.tile(copies * np.outer(weights, weights).ravel(), sampled**2))
+    angle, share = np.concatenate(angles), np.concatenate(shares)
+
+    bins = (angle / angle.max() * _SEPARATION_BINS).astype(int)
+    total = np.bincount(bins, share)
+    used = total > 0
+    return np.sqrt(np.bincount(bins, share * angle**2)[used] / total[used]), total[used] / sum(
+        total
+    )

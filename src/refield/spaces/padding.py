@@ -1,0 +1,47 @@
+"""Embedding a grid in a larger periodic one, so that its edges do not talk to each other."""
+
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space
+from refield.support.arrays import Array
+
+SpaceType = TypeVar("SpaceType", bound=Space, covariant=True)
+
+
+class Padding(Generic[SpaceType]):
+    """A space `inner` that occupies the first pixels of each axis of a space `outer`."""
+
+    def __init__(self, inner: SpaceType, outer: SpaceType) -> None:
+        self.inner = inner
+        self.outer = outer
+        self._window: tuple[Any, ...] = (..., *(slice(n) for n in inner.pixel_shape))
+
+    def embed(self, field: Array, fill: float = 0.0) -> Array:
+        """Extend an inner field to the outer space. With zeros, this is the adjoint of `crop`."""
+        if self.outer is self.inner:
+            return field
+        leading = field.shape[: field.ndim - len(self.inner.pixel_shape)]
+        padded = np.full((*leading, *self.outer.pixel_shape), fill, field.dtype)
+        padded[self._window] = field
+        return padded
+
+    def crop(self, field: Array) -> Array:
+        """The inner part of an outer field."""
+        return np.ascontiguousarray(field[self._window])
+
+
+def pad_grid(grid: Grid, gap: int | Sequence[int]) -> Padding[Grid]:
+    """Add at least `gap` pixels to each axis, rounding up to lengths that transform fast."""
+    gaps = np.broadcast_to(gap, grid.ndim)
+    if not gaps.any():
+        return Padding(grid, grid)
+    shape = [
+        next_fast_len(n + int(extra), real=True) if extra else n
+        for n, extra in zip(grid.pixel_shape, gaps, strict=True)
+    ]
+    return Padding(grid, Grid(shape, pixel=grid.pixel, spin=grid.spin))

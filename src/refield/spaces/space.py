@@ -1,0 +1,141 @@
+"""The interface that grids and spheres share."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+
+
+class Transform(ABC):
+    """A space's harmonic synthesis Y with a real gain g for each mode folded in.
+
+    Build one for a gain that is used repeatedly: it saves a pass over memory on each call.
+    Single-precision input gives single-precision output. Inputs are never modified.
+    """
+
+    @abstractmethod
+    def to_field(self, modes: Array) -> Array:
+        """Y g modes."""
+
+    @abstractmethod
+    def to_modes(self, field: Array) -> Array:
+        """g Y' field, the adjoint of `to_field`."""
+
+    @abstractmethod
+    def convolve(self, field: Array) -> Array:
+        """Y g Y' field."""
+
+    def weigh(self, modes: Array, weights: Array) -> Array:
+        """g Y' W Y g modes, for weights W given per pixel."""
+        field = self.to_field(modes)
+        field *= weights
+        return self.to_modes(field)
+
+
+class Space(ABC):
+    """Pixels and the harmonic modes that span them.
+
+    A *field* is a real array of shape `shape`. Its *modes* are a complex array of shape
+    `mode_shape` that stores one of each conjugate pair, scaled so that the synthesis Y preserves
+    the plain inner product Re(a' b): exactly on a grid, and to quadrature accuracy on a sphere.
+    A field with spectrum P has covariance Y (P / pixel_volume) Y'.
+
+    With spin 2, both arrays have a leading axis of length 2: (g1, g2) or (Q, U) for a field,
+    (E, B) for modes.
+    """
+
+    spin: int
+    #: The shape of one component of a field.
+    pixel_shape: tuple[int, ...]
+    #: Length, area, volume or solid angle of a pixel.
+    pixel_volume: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a field."""
+        return (2, *self.pixel_shape) if self.spin else self.pixel_shape
+
+    @property
+    def mode_shape(self) -> tuple[int, ...]:
+        """The shape of a field's modes."""
+        one = self.mode_counts.shape
+        return (2, *one) if self.spin else one
+
+    @property
+    def pixel_count(self) -> int:
+        """The number of pixels in one component."""
+        return int(np.prod(self.pixel_shape))
+
+    @property
+    @abstractmethod
+    def wavenumbers(self) -> Array:
+        """The length of k, or the multipole l, for each stored mode of one component."""
+
+    @property
+    @abstractmethod
+    def mode_counts(self) -> Array:
+        """How many real degrees of freedom each stored mode of one component stands for."""
+
+    @abstractmethod
+    def with_spin(self, spin: int) -> "Space":
+        """The same pixels with another spin; ``with_spin(0).to_field(modes[0])`` is the E map."""
+
+    @abstractmethod
+    def transform(self, gain: Array | float = 1.0) -> Transform:
+        """The synthesis with a real gain, given for each mode and even in k, folded in."""
+
+    @abstractmethod
+    def white_modes(self, rng: np.random.Generator) -> Array:
+        """Gaussian modes with unit variance in every degree of freedom."""
+
+    @abstractmethod
+    def pixel_window(self) -> Array:
+        """The factor by which averaging over pixels damps each mode."""
+
+    @abstractmethod
+    def gaussian_beam(self, fwhm: float) -> Array:
+        """The factor by which a Gaussian beam damps each mode. Angles are in radians."""
+
+    def to_field(self, modes: Array) -> Array:
+        """Synthesise a field: Y modes."""
+        return self._unit_transform.to_field(modes)
+
+    def to_modes(self, field: Array) -> Array:
+        """The exact adjoint of `to_field`: Y' field. On a grid it is also the inverse."""
+        return self._unit_transform.to_modes(field)
+
+    def analyse(self, field: Array) -> Array:
+        """The modes whose synthesis is closest to `field`."""
+        return self.to_modes(field)
+
+    def smooth(self, field: Array, *, sigma: float) -> Array:
+        """Convolve with a Gaussian of standard deviation `sigma`."""
+        return self.to_field(self.gaussian_beam(sigma * FWHM_PER_SIGMA) * self.analyse(field))
+
+    def pixel_variance(self, mode_variance: Array) -> float:
+        """The variance in a pixel of a field whose modes have these variances."""
+        total = np.sum(np.broadcast_to(mode_variance, self.mode_shape) * self.mode_counts)
+        return float(total / np.prod(self.shape))
+
+    @cached_property
+    def _unit_transform(self) -> Transform:
+        return self.transform()
+
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+
+def check_shape(array: Array, shape: tuple[int, ...], what: str) -> None:
+    """Refuse an array that NumPy would otherwise broadcast or misread."""
+    if np.shape(array) != shape:
+        raise InputError(f"The shape of the {what} is {np.shape(array)}, but {shape} is needed.")
+
+
+def check_spin(spin: int) -> int:
+    """Return a supported spin, or raise."""
+    if spin not in (0, 2):
+        raise InputError(f"The spin must be 0 or 2, not {spin}.")
+    return spin

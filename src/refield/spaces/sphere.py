@@ -1,0 +1,137 @@
+"""The HEALPix sphere."""
+
+from functools import cached_property
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from refield.spaces.healpix_window import healpix_window
+from refield.spaces.space import FWHM_PER_SIGMA, Space, Transform, check_shape, check_spin
+from refield.support.arrays import Array, divide_or_zero
+from refield.support.errors import InputError
+from refield.support.threads import get_threads
+
+THREADED_FROM_NSIDE = 64
+
+
+class Sphere(Space):
+    """HEALPix pixels in RING order, with modes in healpy's order of (l, m).
+
+    Parameters
+    ----------
+    nside
+        The HEALPix resolution.
+    lmax
+        The highest multipole; by default 3 nside - 1. Higher ones alias, as they do on the sky.
+    spin
+        2 for (Q, U) in the HEALPix convention, whose E and B are healpy's.
+    """
+
+    def __init__(self, nside: int, *, lmax: int | None = None, spin: int = 0) -> None:
+        if nside < 1 or nside != int(nside):
+            raise InputError(f"nside must be a positive whole number, not {nside}.")
+        self.nside = int(nside)
+        self.lmax = 3 * self.nside - 1 if lmax is None else int(lmax)
+        self.spin = check_spin(spin)
+        if self.lmax < spin:
+            raise InputError(f"lmax must be at least {spin}, not {lmax}.")
+        self.pixel_shape = (12 * self.nside**2,)
+        self.pixel_volume = 4 * np.pi / self.pixel_shape[0]
+
+    def __repr__(self) -> str:
+        return f"Sphere({self.nside}, lmax={self.lmax}, spin={self.spin})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sphere) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    @cached_property
+    def multipoles(self) -> Array:
+        """The l of each stored mode, as integers."""
+        return np.concatenate([np.arange(m, self.lmax + 1) for m in range(self.lmax + 1)])
+
+    @cached_property
+    def wavenumbers(self) -> Array:
+        return self.multipoles.astype(float)
+
+    @cached_property
+    def mode_counts(self) -> Array:
+        counts = np.full(self.multipoles.size, 2.0)
+        counts[: self.lmax + 1] = 1.0
+        counts[self.multipoles < self.spin] = 0.0
+        return counts
+
+    def directions(self) -> Array:
+        """Unit vectors to the pixel centres, of shape (pixels, 3)."""
+        return ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(np.arange(self.pixel_count))
+
+    def with_spin(self, spin: int) -> "Sphere":
+        return self if spin == self.spin else Sphere(self.nside, lmax=self.lmax, spin=spin)
+
+    def transform(self, gain: Array | float = 1.0) -> Transform:
+        return _SphereTransform(self, gain)
+
+    def white_modes(self, rng: np.random.Generator) -> Array:
+        modes = rng.standard_normal((*self.mode_shape, 2)).view(complex)[..., 0]
+        modes.imag[..., : self.lmax + 1] = 0.0
+        return modes * (self.mode_counts > 0)
+
+    def analyse(self, field: Array) -> Array:
+        check_shape(field, self.shape, "field")
+        alm, *_ = ducc0.sht.pseudo_analysis(
+            map=np.atleast_2d(np.asarray(field, float)), maxiter=30, epsilon=1e-10, **self._options
+        )
+        return self.from_alm(alm.reshape(self.mode_shape))
+
+    def from_alm(self, alm: Array) -> Array:
+        """Modes from healpy's a_lm."""
+        return alm * np.sqrt(self.mode_counts / self.pixel_volume)
+
+    def to_alm(self, modes: Array) -> Array:
+        """healpy's a_lm from modes."""
+        return modes * np.sqrt(divide_or_zero(self.pixel_volume, self.mode_counts))
+
+    def pixel_window(self) -> Array:
+        return healpix_window(self.nside, self.lmax, self.spin)[self.multipoles]
+
+    def gaussian_beam(self, fwhm: float) -> Array:
+        ell = self.wavenumbers
+        laplacian = np.maximum(ell * (ell + 1) - self.spin**2, 0)
+        return np.exp(-0.5 * laplacian * (fwhm / FWHM_PER_SIGMA) ** 2)
+
+    @cached_property
+    def _rings(self) -> dict[str, Array]:
+        return ducc0.healpix.Healpix_Base(self.nside, "RING").sht_info()
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        threads = get_threads() if self.nside >= THREADED_FROM_NSIDE else 1
+        return {"lmax": self.lmax, "spin": self.spin, "nthreads": threads, **self._rings}
+
+
+class _SphereTransform(Transform):
+    def __init__(self, sphere: Sphere, gain: Array | float) -> None:
+        self._sphere = sphere
+        self._into_alm = gain * sphere.to_alm(np.ones(()))
+        self._from_alm = self._into_alm * sphere.mode_counts
+
+    def to_field(self, modes: Array) -> Array:
+        sphere = self._sphere
+        check_shape(modes, sphere.mode_shape, "modes")
+        precision = np.complex64 if modes.dtype == np.complex64 else complex
+        alm = np.atleast_2d(np.multiply(modes, self._into_alm, dtype=precision))
+        return ducc0.sht.synthesis(alm=alm, **sphere._options).reshape(sphere.shape)
+
+    def to_modes(self, field: Array) -> Array:
+        sphere = self._sphere
+        check_shape(field, sphere.shape, "field")
+        maps = np.atleast_2d(field if field.dtype == np.float32 else np.asarray(field, float))
+        alm = ducc0.sht.adjoint_synthesis(map=maps, **sphere._options).reshape(sphere.mode_shape)
+        alm *= self._from_alm
+        return alm
+
+    def convolve(self, field: Array) -> Array:
+        return self.to_field(self._sphere.to_modes(field))

@@ -1,0 +1,10 @@
+from .analytic import broken_power_law as broken_power_law
+from .analytic import matern as matern
+from .analytic import power_law as power_law
+from .boltzmann import cmb_spectrum as cmb_spectrum
+from .boltzmann import convergence_spectrum as convergence_spectrum
+from .boltzmann import matter_spectrum as matter_spectrum
+from .cosmology import Cosmology as Cosmology
+from .evaluate import mode_power as mode_power
+from .moments import top_hat_sigma as top_hat_sigma
+from .tabulated import TabulatedSpectrum as TabulatedSpectrum

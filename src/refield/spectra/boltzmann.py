@@ -1,0 +1,133 @@
+"""Spectra computed by CAMB, and kept in the cache folder."""
+
+import hashlib
+import io
+import zipfile
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from refield.spectra.cosmology import Cosmology
+from refield.spectra.tabulated import TabulatedSpectrum
+from refield.support.arrays import Array
+from refield.support.errors import InputError, suggest
+from refield.support.files import cache_path, store_in_cache
+
+_CMB_COLUMNS = ("TT", "EE", "BB")
+_NEUTRINO_EV_PER_OMEGA_H2 = 93.14
+
+
+def matter_spectrum(
+    cosmology: Cosmology | None = None,
+    *,
+    redshift: float = 0.0,
+    nonlinear: bool = False,
+    k_max: float = 20.0,
+) -> TabulatedSpectrum:
+    """The matter spectrum in (Mpc/h)^3 against k in h/Mpc: linear, or Takahashi's halofit."""
+    cosmology = cosmology or Cosmology()
+
+    def compute(camb: Any, parameters: Any) -> Array:
+        parameters.set_matter_power(redshifts=[redshift], kmax=1.1 * k_max * cosmology.h)
+        parameters.NonLinear = "NonLinear_pk" if nonlinear else "NonLinear_none"
+        parameters.WantCls = False
+        k, _, power = camb.get_results(parameters).get_matter_power_spectrum(1e-4, k_max, 800)
+        return np.stack([k, power[0]])
+
+    k, power = _run_camb(compute, cosmology, "matter", float(redshift), nonlinear, float(k_max))
+    return TabulatedSpectrum(k, power)
+
+
+def cmb_spectrum(
+    cosmology: Cosmology | None = None, *, kind: str = "TT", lmax: int = 3000
+) -> TabulatedSpectrum:
+    """The lensed C_l in uK^2 from l = 2; `kind` is TT, EE or BB."""
+    if kind not in _CMB_COLUMNS:
+        raise InputError(f"There is no CMB spectrum '{kind}'. {suggest(kind, _CMB_COLUMNS)}")
+    # Lensing draws on higher multipoles, so a low lmax is cut from a full calculation.
+    computed = max(lmax, 3000)
+
+    def compute(camb: Any, parameters: Any) -> Array:
+        parameters.set_for_lmax(computed, lens_potential_accuracy=1)
+        results = camb.get_results(parameters)
+        return results.get_lensed_scalar_cls(computed, CMB_unit="muK", raw_cl=True)
+
+    table = _run_camb(compute, cosmology or Cosmology(), "cmb", computed)
+    return TabulatedSpectrum(np.arange(2, lmax + 1), table[2 : lmax + 1, _CMB_COLUMNS.index(kind)])
+
+
+def convergence_spectrum(
+    cosmology: Cosmology | None = None, *, source_redshift: float = 1.0, lmax: int = 100_000
+) -> TabulatedSpectrum:
+    """The C_l of the lensing convergence for sources at one redshift (Limber, with halofit)."""
+    if source_redshift <= 0:
+        raise InputError(f"The source redshift must be above 0, not {source_redshift}.")
+    cosmology = cosmology or Cosmology()
+
+    def compute(camb: Any, parameters: Any) -> Array:
+        power = camb.get_matter_power_interpolator(
+            parameters,
+            zs=np.linspace(0, source_redshift, 24),
+            kmax=50.0,
+            extrap_kmax=1e8,
+            hubble_units=False,
+            k_hunit=False,
+        )
+        background = camb.get_background(parameters)
+        source = background.comoving_radial_distance(source_redshift)
+        step = source / 400
+        distance = (np.arange(400) + 0.5) * step
+        z = background.redshift_at_comoving_radial_distance(distance)
+        hubble_length = 2997.92458 / cosmology.h
+        kernel = 1.5 * cosmology.omega_matter / hubble_length**2 * (1 + z) * (1 - distance / source)
+        ell = np.geomspace(2, lmax, 300)
+        rows = [kernel**2 @ power.P(z, (each + 0.5) / distance, grid=False) for each in ell]
+        return np.stack([ell, step * np.array(rows)])
+
+    ell, power = _run_camb(compute, cosmology, "convergence", float(source_redshift), lmax)
+    return TabulatedSpectrum(ell, power)
+
+
+def _run_camb(compute: Callable[[Any, Any], Array], cosmology: Cosmology, *key: object) -> Array:
+    label = repr((version("camb"), cosmology.model_dump(), key))
+    name = f"camb-{hashlib.sha256(label.encode()).hexdigest()[:24]}.npy"
+    try:
+        return np.load(cache_path(name))
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        pass
+    import camb  # Slow to load, and not needed once the table is cached.
+
+    try:
+        table = compute(camb, _parameters(camb, cosmology))
+    except (camb.CAMBError, camb.CAMBValueError) as error:
+        raise InputError(f"CAMB cannot compute this cosmology ({cosmology}): {error}") from error
+    buffer = io.BytesIO()
+    np.save(buffer, table)
+    store_in_cache(name, buffer.getvalue())
+    return table
+
+
+def _parameters(camb: Any, cosmology: Cosmology) -> Any:
+    h2 = cosmology.h**2
+    cold = (cosmology.omega_matter - cosmology.omega_baryon) * h2
+    cold -= cosmology.neutrino_mass / _NEUTRINO_EV_PER_OMEGA_H2
+    if cold <= 0:
+        raise InputError("omega_matter must exceed the density of baryons and neutrinos.")
+    parameters = camb.set_params(
+        H0=100 * cosmology.h,
+        ombh2=cosmology.omega_baryon * h2,
+        omch2=cold,
+        mnu=cosmology.neutrino_mass,
+        tau=cosmology.optical_depth,
+        As=cosmology.amplitude,
+        ns=cosmology.spectral_index,
+        halofit_version="takahashi",
+    )
+    if cosmology.sigma8 is not None:
+        trial = parameters.copy()
+        trial.set_matter_power(redshifts=[0.0], kmax=3.0)
+        trial.WantCls = False
+        parameters.InitPower.As *= (cosmology.sigma8 / camb.get_results(trial).get_sigma8_0()) ** 2
+    return parameters

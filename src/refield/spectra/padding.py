@@ -1,0 +1,41 @@
+"""How far a grid must be padded before its edges are uncorrelated."""
+
+import numpy as np
+
+from refield.spaces.grid import Grid
+from refield.spaces.padding import Padding, pad_grid
+from refield.spectra.evaluate import Spectra, Spectrum, mode_values
+from refield.support.errors import InputError
+
+_NEGLIGIBLE_CORRELATION = 0.01
+_LEAST_GAP = 8
+
+
+def pad_for_spectrum(grid: Grid, spectrum: Spectra, *, extra: float = 0.0) -> Padding[Grid]:
+    """Pad each axis by the lag beyond which correlations stay under 1%, plus the length `extra`.
+
+    The gap is at least 8 pixels or an eighth of the axis (half, for the long reach of spin 2), and
+    never more than the axis, at which no lag inside the map wraps.
+    """
+    parts = spectrum if isinstance(spectrum, tuple) else (spectrum,)
+    if not all(callable(part) or np.ndim(part) == 0 for part in parts):
+        raise InputError("A padded grid needs the spectrum as a function of k, not an array.")
+    gaps = []
+    for axis, pixels in enumerate(grid.pixel_shape):
+        least = max(_LEAST_GAP, pixels // (2 if grid.spin else 8))
+        reach = max(_correlation_reach(grid, axis, part) for part in parts)
+        gaps.append(min(pixels, max(least, reach) + int(np.ceil(extra / grid.pixel[axis]))))
+    return pad_grid(grid, gaps)
+
+
+def _correlation_reach(grid: Grid, axis: int, spectrum: Spectrum) -> int:
+    # The axis in question goes last, doubled; the others only have to be summed over.
+    order = [other for other in range(grid.ndim) if other != axis] + [axis]
+    shape = [min(grid.pixel_shape[each], 256) for each in order]
+    shape[-1] = 2 * grid.pixel_shape[axis]
+    doubled = Grid(shape, pixel=[grid.pixel[each] for each in order])
+    power = np.nan_to_num(mode_values(doubled, spectrum, "spectrum"), posinf=0.0)
+    line = Grid(shape[-1])
+    correlation = line.kernel_of(power.reshape(-1, power.shape[-1]).sum(axis=0))
+    beyond = np.abs(correlation[: shape[-1] // 2]) > _NEGLIGIBLE_CORRELATION * correlation[0]
+    return int(np.flatnonzero(beyond).max(initial=0)) + 1
