@@ -1,0 +1,166 @@
+"""The two linear systems whose solution is the Wiener filter."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from refield.operators.linear_model import LinearModel
+from refield.operators.preconditioners.choose import (
+    data_space_preconditioner,
+    signal_space_preconditioner,
+)
+from refield.solvers.linear import LinearSolver, LinearSystem
+from refield.solvers.result import Convergence
+from refield.support.arrays import Array, ArrayFunction, dot
+from refield.support.errors import InputError
+
+# A map can be right to the tolerance and still be wrong by more than its error bars, if these are
+# tiny. So the solver's error must also be under 10 tolerances of the posterior's width.
+_POSTERIOR_WIDTHS = 10.0
+
+
+@dataclass(frozen=True)
+class WienerSolution:
+    """The posterior mean in white modes, with d' C^-1 d."""
+
+    white_modes: Array
+    chi2: float
+    convergence: Convergence
+
+
+class FreeModes:
+    """The data that the modes with a flat prior produce, T, and least squares on them."""
+
+    def __init__(self, model: LinearModel) -> None:
+        self._model = model
+        self._basis = model.prior.free_basis()
+        self.count = len(self._basis)
+        templates = [model.predict(vector).ravel() for vector in self._basis]
+        self._templates = np.reshape(templates, (self.count, model.observed.size))
+        gram = self._templates @ self._templates.T
+        if self.count and np.linalg.cond(gram) > 1e12:
+            raise InputError(
+                "Too little sky is observed to fit a monopole and dipole. "
+                "Give the spectrum some power at l = 0 and 1."
+            )
+        self._inverse_gram = np.linalg.inv(gram)
+
+    def fit(self, y: Array) -> Array | float:
+        """The white modes that explain as much of `y` as the free modes can."""
+        if not self.count:
+            return 0.0
+        return np.tensordot(self._coefficients(y), self._basis, 1)
+
+    def remove(self, y: Array) -> Array:
+        """`y` less that fit."""
+        return y - self._combine(self._coefficients(y)) if self.count else y
+
+    def dual(self, x: Array) -> Array:
+        """The shortest y for which L' y equals `x` in the free modes."""
+        return self._combine(self._inverse_gram @ np.array([dot(b, x) for b in self._basis]))
+
+    def _coefficients(self, y: Array) -> Array:
+        return self._inverse_gram @ (self._templates @ y.ravel())
+
+    def _combine(self, coefficients: Array) -> Array:
+        return (coefficients @ self._templates).reshape(self._model.data_shape)
+
+
+class WienerForm(ABC):
+    """One way of solving a `LinearModel`. Data are 0 where masked."""
+
+    def __init__(self, model: LinearModel, preconditioner: ArrayFunction | None = None) -> None:
+        self.model = model
+        self.free = FreeModes(model)
+        self.dof = int(model.observed.sum()) - self.free.count
+        self._given_preconditioner = preconditioner
+        self._energy_scale = _POSTERIOR_WIDTHS**2 * max(self.dof, 1)
+
+    @abstractmethod
+    def system(self, data: Array) -> LinearSystem:
+        """The system to solve for these data."""
+
+    @abstractmethod
+    def solve(self, data: Array, solver: LinearSolver) -> WienerSolution:
+        """Filter one set of data."""
+
+    @abstractmethod
+    def covariance(self, x: Array, solver: LinearSolver) -> Array:
+        """The posterior covariance of the white modes, applied to `x`."""
+
+
+class SignalSpaceForm(WienerForm):
+    """(1 + L' N^-1 L) x = L' N^-1 d."""
+
+    def __init__(self, model: LinearModel, preconditioner: ArrayFunction | None = None) -> None:
+        if not model.has_precision:
+            raise InputError(
+                "The signal-space form needs N^-1, which noise-free pixels and masked coloured "
+                "noise do not have. Use form='data' or 'auto'."
+            )
+        super().__init__(model, preconditioner)
+
+    @cached_property
+    def preconditioner(self) -> ArrayFunction:
+        """The approximate inverse, which is built once and serves every solve."""
+        return self._given_preconditioner or signal_space_preconditioner(self.model)
+
+    def system(self, data: Array) -> LinearSystem:
+        return self._system_for(self.model.predict_adjoint(self.model.weigh(data)))
+
+    def solve(self, data: Array, solver: LinearSolver) -> WienerSolution:
+        # A large monopole would otherwise set the scale against which the error is judged.
+        rest = self.free.remove(data)
+        solution = solver.solve(self.system(rest))
+        x = solution.x
+        misfit = rest - self.model.predict(x)
+        chi2 = 2 * self.model.prior.value(x) + dot(misfit, self.model.weigh(misfit))
+        x += self.free.fit(data)
+        return WienerSolution(x, chi2, solution.convergence)
+
+    def covariance(self, x: Array, solver: LinearSolver) -> Array:
+        return solver.solve(self._system_for(x)).x
+
+    def _system_for(self, rhs: Array) -> LinearSystem:
+        model = self.model
+        return LinearSystem(
+            model.curvature, rhs, self.preconditioner, model.prior.field_norm, self._energy_scale
+        )
+
+
+class DataSpaceForm(WienerForm):
+    """(L L' + N) y = d, and x = L' y. Free modes are projected out of the data, and fitted last."""
+
+    @cached_property
+    def preconditioner(self) -> ArrayFunction:
+        """The approximate inverse, which is built once and serves every solve."""
+        inverse = self._given_preconditioner or data_space_preconditioner(self.model)
+        return lambda residual: self.free.remove(inverse(self.free.remove(residual)))
+
+    def system(self, data: Array) -> LinearSystem:
+        model = self.model
+        return LinearSystem(
+            lambda y: self.free.remove(model.data_covariance(y)),
+            self.free.remove(data),
+            self.preconditioner,
+            lambda y: model.prior.field_norm(model.predict_adjoint(y)),
+            self._energy_scale,
+        )
+
+    def solve(self, data: Array, solver: LinearSolver) -> WienerSolution:
+        system = self.system(data)
+        solution = solver.solve(system)
+        y, model = solution.x, self.model
+        explained = model.data_covariance(y)
+        x = model.prior.gradient(model.predict_adjoint(y)) + self.free.fit(data - explained)
+        # In this form chi^2 is second order in the error of y.
+        return WienerSolution(x, dot(y, 2 * system.rhs - explained), solution.convergence)
+
+    def covariance(self, x: Array, solver: LinearSolver) -> Array:
+        model = self.model
+        dual = self.free.dual(x)
+        prior = model.prior.gradient(x - model.predict_adjoint(dual))
+        data = model.predict(prior) - model.observed * model.noise.forward(dual)
+        return prior - self.solve(data, solver).white_modes

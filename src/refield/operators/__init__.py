@@ -1,0 +1,5 @@
+"""Responses, noise, likelihoods, priors and preconditioners."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,10 @@
+from .noise import ColouredNoise as ColouredNoise
+from .noise import Noise as Noise
+from .noise import PixelNoise as PixelNoise
+from .operator import FunctionOperator as FunctionOperator
+from .operator import Matrix as Matrix
+from .operator import Operator as Operator
+from .responses import Blur as Blur
+from .responses import Convolution as Convolution
+from .responses import Mask as Mask
+from .responses import Selection as Selection

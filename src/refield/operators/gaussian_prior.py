@@ -1,0 +1,71 @@
+"""A Gaussian prior on a field, in whitened coordinates."""
+
+import numpy as np
+
+from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
+from refield.spectra.evaluate import Spectra, mode_power
+from refield.support.arrays import Array, dot, norm
+
+
+class GaussianPrior:
+    """The field s = Y a x, with a = sqrt(P / pixel_volume) and x white modes.
+
+    Estimators solve for x. Its prior is |x|^2 / 2, so that no spectrum is ever inverted, and a
+    mode without power simply stays at zero.
+
+    Parameters
+    ----------
+    marginalise
+        On a sphere of spin 0, give a monopole or dipole that has no power a flat prior.
+    """
+
+    def __init__(self, space: Space, spectrum: Spectra, *, marginalise: bool = False) -> None:
+        self.space = space
+        self.amplitude = np.sqrt(mode_power(space, spectrum) / space.pixel_volume)
+        #: The variance of the field in a pixel, apart from the free modes.
+        self.variance = space.pixel_variance(self.amplitude**2)
+        #: The flat indices of the stored modes that have a flat prior.
+        self.free = np.empty(0, int)
+        if marginalise and isinstance(space, Sphere) and not space.spin:
+            self.free = np.flatnonzero((space.multipoles < 2) & (self.amplitude == 0))
+            # Any scale would do; this one keeps them in step with the other modes.
+            self.amplitude[self.free] = self.amplitude.max() or 1.0
+        self.transform = space.transform(self.amplitude)
+
+    def field(self, x: Array) -> Array:
+        """The field Y a x."""
+        return self.transform.to_field(x)
+
+    def field_norm(self, x: Array) -> float:
+        """The norm of the field, found without a transform."""
+        return norm(self.amplitude * x)
+
+    def gradient(self, x: Array) -> Array:
+        """The gradient of `value`, which is also its curvature applied to `x`. It may be `x`."""
+        if not self.free.size:
+            return x
+        constrained = x.copy()
+        constrained.flat[self.free] = 0
+        return constrained
+
+    def value(self, x: Array) -> float:
+        """Minus the log-prior."""
+        return 0.5 * dot(x, self.gradient(x))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Whitened modes drawn from the prior, with the free ones at zero."""
+        return self.gradient(self.space.white_modes(rng))
+
+    def zeros(self) -> Array:
+        """The prior's mean, in whitened modes."""
+        return np.zeros(self.space.mode_shape, complex)
+
+    def free_basis(self) -> list[Array]:
+        """One unit vector for each real degree of freedom with a flat prior."""
+        basis = []
+        for index in self.free:
+            for value in (1, 1j)[: int(self.space.mode_counts[index])]:
+                basis.append(self.zeros())
+                basis[-1][index] = value
+        return basis

@@ -1,0 +1,83 @@
+"""Minus the log-likelihood of data, as a function of their predicted mean."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from refield.support.arrays import Array, divide_or_zero
+from refield.support.errors import InputError
+
+
+class Likelihood(Protocol):
+    """Independent pixels, so that curvatures are one weight a pixel."""
+
+    def value(self, mean: Array) -> float:
+        """Minus the log-likelihood, counted from that of a perfect fit."""
+
+    def gradient(self, mean: Array) -> Array:
+        """The derivative of `value`."""
+
+    def curvature(self, mean: Array) -> Array:
+        """The second derivative of `value`."""
+
+    def fisher(self, mean: Array) -> Array:
+        """The curvature averaged over data drawn with this mean."""
+
+
+class GaussianLikelihood:
+    """sum w (d - m)^2 / 2, with w the inverse variance: 0 where there is no data."""
+
+    def __init__(self, data: Array, weights: Array | float) -> None:
+        self.weights = np.broadcast_to(np.asarray(weights, float), np.shape(data))
+        self.data = np.where(self.weights > 0, data, 0.0)
+        if not np.all(np.isfinite(self.data) & np.isfinite(self.weights) & (self.weights >= 0)):
+            raise InputError("Data and weights must be finite, and weights not negative.")
+
+    def value(self, mean: Array) -> float:
+        return 0.5 * float(np.sum(self.weights * (mean - self.data) ** 2))
+
+    def gradient(self, mean: Array) -> Array:
+        return self.weights * (mean - self.data)
+
+    def curvature(self, mean: Array) -> Array:
+        return self.weights
+
+    def fisher(self, mean: Array) -> Array:
+        return self.weights
+
+
+class PoissonLikelihood:
+    """sum m - d + d log(d / m). A pixel with neither counts nor mean adds nothing.
+
+    The value is infinite where the mean is not positive at a count. Keeping the mean from going
+    negative in empty pixels is left to the model.
+    """
+
+    def __init__(self, counts: Array) -> None:
+        self.counts = np.asarray(counts, float)
+        if not np.all(np.isfinite(self.counts) & (self.counts >= 0)):
+            raise InputError("Counts must be finite and not negative.")
+        # Surveys are sparse: logarithms and divisions are needed only where something was seen.
+        self._occupied = np.flatnonzero(self.counts)
+        self._seen = self.counts.ravel()[self._occupied]
+
+    def value(self, mean: Array) -> float:
+        at_counts = mean.ravel()[self._occupied]
+        if not np.all((at_counts > 0) & (at_counts < np.inf)):
+            return math.inf
+        surprise = np.sum(self._seen * (np.log(self._seen / at_counts) - 1))
+        return float(mean.sum(dtype=float) + surprise)
+
+    def gradient(self, mean: Array) -> Array:
+        gradient = np.ones(mean.shape, mean.dtype)
+        gradient.ravel()[self._occupied] -= self._seen / mean.ravel()[self._occupied]
+        return gradient
+
+    def curvature(self, mean: Array) -> Array:
+        curvature = np.zeros(mean.shape, mean.dtype)
+        curvature.ravel()[self._occupied] = self._seen / mean.ravel()[self._occupied] ** 2
+        return curvature
+
+    def fisher(self, mean: Array) -> Array:
+        return divide_or_zero(1.0, mean)

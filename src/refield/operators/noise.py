@@ -1,0 +1,137 @@
+"""Gaussian noise: its covariance N, and draws from it."""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from refield.operators.operator import Operator, Shape
+from refield.operators.responses import is_missing
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space, Transform
+from refield.spectra.evaluate import Spectrum, mode_power
+from refield.support.arrays import Array, divide_or_zero
+from refield.support.errors import InputError
+
+
+class Noise(Operator):
+    """A noise covariance. As an operator it applies N."""
+
+    #: The diagonal of N.
+    variance: Array
+
+    @abstractmethod
+    def solve(self, y: Array) -> Array:
+        """N^-1 y, if `invertible`."""
+
+    @property
+    @abstractmethod
+    def invertible(self) -> bool:
+        """Whether `solve` is exact."""
+
+    @abstractmethod
+    def sample(self, *, rng: np.random.Generator | None = None) -> Array:
+        """One realisation."""
+
+    def adjoint(self, y: Array) -> Array:
+        return self.forward(y)
+
+
+class PixelNoise(Noise):
+    """Independent noise with standard deviation `sigma` in each pixel.
+
+    `solve` gives no weight to a pixel whose `sigma` is 0.
+    """
+
+    def __init__(self, sigma: Array) -> None:
+        sigma = np.asarray(sigma, float)
+        if not np.all(np.isfinite(sigma) & (sigma >= 0)):
+            raise InputError("The noise is a standard deviation: finite, and not negative.")
+        self.variance = sigma**2
+        self.input_shape = self.output_shape = sigma.shape
+
+    def forward(self, x: Array) -> Array:
+        return self.variance * x
+
+    def solve(self, y: Array) -> Array:
+        return divide_or_zero(y, self.variance)
+
+    @property
+    def invertible(self) -> bool:
+        return bool(self.variance.all())
+
+    def sample(self, *, rng: np.random.Generator | None = None) -> Array:
+        return np.sqrt(self.variance) * np.random.default_rng(rng).standard_normal(self.input_shape)
+
+
+class ColouredNoise(Noise):
+    """Noise with a power spectrum, times a structure function f: N = f Y (P / V) Y' f.
+
+    Parameters
+    ----------
+    space, spectrum
+        As for a Gaussian field. With spin 2, E and B both have this spectrum.
+    structure
+        The factor f by which the noise's amplitude is multiplied in each pixel.
+    """
+
+    def __init__(self, space: Space, spectrum: Spectrum, *, structure: Array | None = None) -> None:
+        self.space, self.spectrum = space, spectrum
+        self.mode_variance = self.variance_of_modes(space)
+        self.structure = broadcast_pixels(
+            1.0 if structure is None else structure, space.shape, "structure function"
+        )
+        if not np.isfinite(self.structure).all():
+            raise InputError("The structure function holds NaN or infinite values.")
+        self.variance = self.structure**2 * space.pixel_variance(self.mode_variance)
+        self.input_shape = self.output_shape = space.shape
+        self._covariance = space.transform(self.mode_variance)
+
+    def variance_of_modes(self, space: Space) -> Array:
+        """P / V on any space."""
+        both = (self.spectrum, self.spectrum) if space.spin else self.spectrum
+        return mode_power(space, both) / space.pixel_volume
+
+    def forward(self, x: Array) -> Array:
+        return self.structure * self._covariance.convolve(self.structure * x)
+
+    def solve(self, y: Array) -> Array:
+        if not self.invertible:
+            raise InputError("This coloured noise has no exact inverse.")
+        return self._precision.convolve(y / self.structure) / self.structure
+
+    @cached_property
+    def invertible(self) -> bool:
+        positive = self.mode_variance.all() and self.structure.all()
+        return isinstance(self.space, Grid) and bool(positive)
+
+    def sample(self, *, rng: np.random.Generator | None = None) -> Array:
+        modes = self.space.white_modes(np.random.default_rng(rng))
+        return self.structure * self.space.to_field(np.sqrt(self.mode_variance) * modes)
+
+    @cached_property
+    def _precision(self) -> Transform:
+        return self.space.transform(1 / self.mode_variance)
+
+
+def broadcast_pixels(values: Array | float, shape: Shape, what: str) -> Array:
+    """A number, or a map that may serve both components of spin 2, as an array of `shape`."""
+    array: Array = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    both_components = len(shape) > 1 and shape[0] == 2 and array.shape == shape[1:]
+    if array.shape not in ((), shape) and not both_components:
+        raise InputError(f"The {what} has shape {array.shape}, but the data have shape {shape}.")
+    return np.broadcast_to(array, shape)
+
+
+def restrict_noise(noise: Noise | Array | float, observed: Array) -> tuple[Noise, Array]:
+    """The noise as an operator, and `observed` less the pixels whose noise is missing."""
+    if isinstance(noise, Noise):
+        if noise.input_shape != observed.shape:
+            raise InputError(
+                f"The noise has shape {noise.input_shape}, "
+                f"but the data have shape {observed.shape}."
+            )
+        return noise, observed
+    sigma = broadcast_pixels(noise, observed.shape, "noise")
+    observed = observed & ~is_missing(sigma)
+    return PixelNoise(np.where(observed, sigma, 0.0)), observed

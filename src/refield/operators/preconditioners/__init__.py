@@ -1,0 +1,1 @@
+"""Approximate inverses of the systems that estimators solve."""

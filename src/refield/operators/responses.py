@@ -1,0 +1,115 @@
+"""The responses of an instrument or survey to a field."""
+
+import numpy as np
+
+from refield.operators.operator import Operator
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space
+from refield.spectra.evaluate import mode_values
+from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError, warn
+
+#: healpy's marker for a missing pixel.
+UNSEEN = -1.6375e30
+
+
+def is_missing(values: Array) -> Array:
+    """True for NaN, infinite and UNSEEN pixels, and for those that a masked array hides."""
+    plain = np.ma.getdata(values)
+    unseen = (plain < 0.99999 * UNSEEN) & (plain > 1.00001 * UNSEEN)
+    return np.ma.getmaskarray(values) | ~np.isfinite(plain) | unseen
+
+
+def as_mask(mask: Array) -> Array:
+    """True where a mask keeps a pixel: where it is at least 1/2, and not missing."""
+    values = np.where(is_missing(np.ma.asarray(mask, float)), 0.0, np.ma.getdata(mask))
+    if values.min() < -1e-6 or values.max() > 1 + 1e-6:
+        raise InputError(
+            f"The mask runs from {values.min():g} to {values.max():g}; "
+            "it must be 1 where there is data and 0 elsewhere."
+        )
+    fractional = np.count_nonzero((values > 1e-6) & (values < 1 - 1e-6))
+    if fractional:
+        warn(f"The mask has {fractional} fractional pixels; those of 0.5 and above were kept.")
+    return values >= 0.5
+
+
+class Selection(Operator):
+    """Multiplication of each pixel by a weight, such as a completeness or an exposure."""
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = np.asarray(weights, float)
+        if not np.isfinite(self.weights).all():
+            raise InputError("The selection holds NaN or infinite values; set those pixels to 0.")
+        self.input_shape = self.output_shape = self.weights.shape
+
+    def forward(self, x: Array) -> Array:
+        return self.weights * x
+
+    def adjoint(self, y: Array) -> Array:
+        return self.weights * y
+
+
+class Mask(Selection):
+    """Keeps the pixels where `mask` is 1 and sets the others to 0, whatever they held."""
+
+    def __init__(self, mask: Array) -> None:
+        self.keep = as_mask(mask)
+        super().__init__(self.keep)
+
+    def forward(self, x: Array) -> Array:
+        return np.where(self.keep, x, 0.0)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.forward(y)
+
+
+#: The FWHM of a Gaussian, a function of k or l, or a gain for each mode (or each l).
+Beam = float | ArrayFunction | Array
+
+
+def beam_gain(space: Space, beam: Beam) -> Array:
+    """The factor by which a beam multiplies each mode."""
+    if not callable(beam) and np.ndim(beam) == 0:
+        if not 0 <= beam < np.inf:
+            raise InputError(f"A beam's FWHM must be finite and not negative, not {beam}.")
+        return space.gaussian_beam(float(beam))
+    gain = mode_values(space, beam, "beam")
+    if not np.isfinite(gain).all():
+        raise InputError("The beam is NaN or infinite for some modes.")
+    return gain
+
+
+class Blur(Operator):
+    """A symmetric blur or beam: Y b Y'.
+
+    On the sphere Y' inverts Y only to quadrature accuracy. Estimators avoid that error when a
+    blur is the first stage of their response, by applying it to the modes.
+    """
+
+    def __init__(self, space: Space, beam: Beam) -> None:
+        self.space = space
+        self.gain = beam_gain(space, beam)
+        self.input_shape = self.output_shape = space.shape
+        self._transform = space.transform(self.gain)
+
+    def forward(self, x: Array) -> Array:
+        return self._transform.convolve(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._transform.convolve(y)
+
+
+class Convolution(Operator):
+    """Periodic convolution with any kernel, given on the grid with zero lag at index 0."""
+
+    def __init__(self, grid: Grid, kernel: Array) -> None:
+        self.grid = grid
+        self.gain = grid.with_spin(0).gain_of(np.asarray(kernel, float))
+        self.input_shape = self.output_shape = grid.shape
+
+    def forward(self, x: Array) -> Array:
+        return self.grid.to_field(self.gain * self.grid.to_modes(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.grid.to_field(self.gain.conj() * self.grid.to_modes(y))

@@ -1,0 +1,161 @@
+"""The loop that every iterative solver shares: history, stopping, progress and failure."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Literal, TypeVar, get_args
+
+import numpy as np
+
+from refield.solvers.result import Convergence, ConvergenceError, Solution, Status
+from refield.support.arrays import Array
+from refield.support.errors import InputError, suggest
+from refield.support.progress import progress_bar
+
+Rule = Literal["error", "residual", "step", "energy", "iterations"]
+Norm = Callable[[Array], float]
+Result = TypeVar("Result")
+
+_DIVERGED_RESIDUAL = 1e30
+
+
+class BreakdownError(Exception):
+    """Raised inside a solver's steps when it cannot go on. The message says why."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a solver reports after each iteration. It may go on to change `x` in place."""
+
+    x: Array
+    #: The length of this step relative to that of `x`, in the problem's norm.
+    step: float
+    #: The norm of the residual or gradient, relative to its value at x = 0 or at the start.
+    residual: float
+    #: Twice the fall of the objective in this step: the change in chi^2.
+    energy: float
+    #: The solver's own estimate of the relative error of `x`. Without one, it is extrapolated
+    #: from the lengths of the steps.
+    error: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class IterativeSolver:
+    """The options that all solvers share.
+
+    Parameters
+    ----------
+    tolerance
+        The value at which `rule` is met.
+    rule
+        What must fall below the tolerance. ``error``: the estimated relative error of the
+        solution, which for an estimator is that of the map. ``residual``: the relative residual or
+        gradient. ``step``: the relative change of the solution. ``energy``: the change in chi^2.
+        Only the first controls the error. ``iterations`` runs `max_iterations` steps and stops.
+    strict
+        Raise `ConvergenceError` unless the rule is met. Otherwise only the status says so.
+    callback
+        Called after each iteration with its number, from 1, and the iterate. Copy it to keep it.
+    """
+
+    name: ClassVar[str]
+
+    tolerance: float = 1e-4
+    rule: Rule = "error"
+    max_iterations: int = 20_000
+    strict: bool = True
+    callback: Callable[[int, Array], None] | None = None
+
+    def __post_init__(self) -> None:
+        if self.rule not in get_args(Rule):
+            raise InputError(f"Unknown rule '{self.rule}'. {suggest(self.rule, get_args(Rule))}")
+        if not 0 < self.tolerance < math.inf:
+            raise InputError(f"The tolerance must be a positive number, not {self.tolerance}.")
+        if self.max_iterations < 1:
+            raise InputError(f"max_iterations must be at least 1, not {self.max_iterations}.")
+
+    def _run(self, steps: Iterator[Step], start: Array, counts: Counter[str]) -> Solution:
+        """Draw steps until the rule is met. Steps that run out mean that the answer is exact."""
+        history: dict[str, list[float]] = {
+            key: [] for key in ("error", "residual", "step", "energy", "applications")
+        }
+        watched = history.get(self.rule, history["error"])
+        x, detail = start, ""
+        with progress_bar(self.name) as update:
+            try:
+                for step in steps:
+                    x = step.x
+                    _record(history, step, counts["operator"])
+                    if self.callback is not None:
+                        self.callback(len(watched), x)
+                    if (status := self._verdict(step, watched)) is not None:
+                        break
+                    update(self._fraction_done(watched))
+                else:
+                    status, watched = Status.CONVERGED, [0.0]
+            except BreakdownError as error:
+                status, detail = Status.BREAKDOWN, str(error)
+        convergence = Convergence(
+            solver=self.name,
+            status=status,
+            iterations=len(history["step"]),
+            rule=self.rule,
+            tolerance=self.tolerance,
+            reached=watched[-1] if watched else math.inf,
+            history={key: np.array(values) for key, values in history.items()},
+            counts=dict(counts),
+            detail=detail,
+        )
+        solution = Solution(x, convergence)
+        if self.strict and status not in (Status.CONVERGED, Status.TRUNCATED):
+            raise ConvergenceError(solution)
+        return solution
+
+    def _verdict(self, step: Step, watched: list[float]) -> Status | None:
+        if not (step.residual < _DIVERGED_RESIDUAL and math.isfinite(step.step)):
+            return Status.DIVERGED
+        if self.rule != "iterations" and watched[-1] <= self.tolerance:
+            return Status.CONVERGED
+        if len(watched) >= self.max_iterations:
+            return Status.TRUNCATED if self.rule == "iterations" else Status.MAX_ITERATIONS
+        return None
+
+    def _fraction_done(self, watched: list[float]) -> float:
+        spent = len(watched) / self.max_iterations
+        first = watched[0] if math.isfinite(watched[0]) else 1.0
+        if self.rule == "iterations" or not self.tolerance < watched[-1] < first:
+            return spent
+        return max(spent, math.log(first / watched[-1]) / math.log(first / self.tolerance))
+
+
+def _record(history: dict[str, list[float]], step: Step, applications: int) -> None:
+    history["step"].append(step.step)
+    history["residual"].append(step.residual)
+    history["energy"].append(abs(step.energy))
+    history["applications"].append(applications)
+    history["error"].append(remaining_sum(history["step"]) if step.error is None else step.error)
+
+
+def remaining_sum(terms: list[float]) -> float:
+    """The sum of the terms still to come, if they keep falling as fast as they lately did."""
+    window = max(2, len(terms) // 8)
+    if len(terms) < 2 * window:
+        return math.inf
+    earlier, latest = sum(terms[-2 * window : -window]), sum(terms[-window:])
+    if latest == 0:
+        return 0.0
+    # The latest window is counted too, in case convergence is about to slow down.
+    return latest / (1 - latest / earlier) if latest < earlier else math.inf
+
+
+def counted(
+    function: Callable[[Array], Result], counts: Counter[str], key: str
+) -> Callable[[Array], Result]:
+    """`function`, adding one to ``counts[key]`` with each call."""
+
+    def wrapper(x: Array) -> Result:
+        counts[key] += 1
+        return function(x)
+
+    return wrapper

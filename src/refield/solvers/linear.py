@@ -1,0 +1,56 @@
+"""A positive definite linear system, and the base of its solvers."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from refield.solvers.iteration import IterativeSolver, Norm, Step, counted
+from refield.solvers.result import Solution
+from refield.support import arrays
+from refield.support.arrays import Array, ArrayFunction
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """A x = b, with A symmetric and positive definite under the inner product Re(a' b).
+
+    Its functions return new arrays, which solvers may overwrite.
+    """
+
+    operator: ArrayFunction
+    rhs: Array
+    #: An approximate inverse of A, symmetric and positive definite too.
+    preconditioner: ArrayFunction = np.copy
+    #: The norm in which the error of x matters.
+    norm: Norm = arrays.norm
+    #: If given, an error e counts as a relative error of at least sqrt(e' A e / energy_scale).
+    energy_scale: float | None = None
+
+    def residual(self, x: Array) -> Array:
+        """b - A x, with no application of A at x = 0."""
+        return self.rhs - self.operator(x) if x.any() else self.rhs.copy()
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearSolver(IterativeSolver, ABC):
+    """A method for a `LinearSystem`. Subclasses write `steps`."""
+
+    def solve(self, system: LinearSystem, start: Array | None = None) -> Solution:
+        """Solve from `start`, or from zero."""
+        counts: Counter[str] = Counter(operator=0, preconditioner=0)
+        system = replace(
+            system,
+            operator=counted(system.operator, counts, "operator"),
+            preconditioner=counted(system.preconditioner, counts, "preconditioner"),
+        )
+        if not system.rhs.any():
+            return self._run(iter(()), np.zeros_like(system.rhs), counts)
+        x = np.zeros_like(system.rhs) if start is None else np.array(start, system.rhs.dtype)
+        return self._run(self.steps(system, x), x, counts)
+
+    @abstractmethod
+    def steps(self, system: LinearSystem, x: Array) -> Iterator[Step]:
+        """Improve `x`, which may be overwritten, for ever or until it is exact."""

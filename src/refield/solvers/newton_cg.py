@@ -1,0 +1,63 @@
+"""Inexact Newton steps, found by conjugate gradients and guarded by a line search."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from refield.solvers.conjugate_gradient import ConjugateGradient
+from refield.solvers.iteration import Norm, Step
+from refield.solvers.linear import LinearSystem
+from refield.solvers.nonlinear import Expansion, Minimiser, Objective, backtrack, expand_at_start
+from refield.support import arrays
+from refield.support.arrays import Array
+
+# Steps longer than this share of the solution are far from the minimum, and need little accuracy.
+_NEAR = 0.03
+_NEAR_ACCURACY = 0.1
+_FAR_RESIDUAL = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewtonCG(Minimiser):
+    """Truncated Newton with backtracking. Each inner solve stops at negative curvature.
+
+    The error is taken to be the length of the last Newton step, if that step was solved
+    accurately and taken in full.
+    """
+
+    name = "newton-cg"
+
+    max_iterations: int = 200
+    max_inner_iterations: int = 1000
+
+    def steps(self, objective: Objective, x: Array, norm: Norm) -> Iterator[Step]:
+        local = expand_at_start(objective, x)
+        first_gradient = arrays.norm(local.gradient)
+        relative = math.inf
+        while local.gradient.any():
+            near = relative < _NEAR
+            direction, solved = self._newton_direction(local, norm, near)
+            value = local.value
+            length, x, local = backtrack(objective, x, local, direction)
+            relative = norm(direction) / (norm(x) or 1.0)
+            del direction
+            yield Step(
+                x,
+                step=length * relative,
+                residual=arrays.norm(local.gradient) / first_gradient,
+                energy=2 * (value - local.value),
+                error=relative if near and solved else max(relative, 1.0),
+            )
+
+    def _newton_direction(self, local: Expansion, norm: Norm, near: bool) -> tuple[Array, bool]:
+        inner = ConjugateGradient(
+            rule="error" if near else "residual",
+            tolerance=_NEAR_ACCURACY if near else _FAR_RESIDUAL,
+            max_iterations=self.max_inner_iterations,
+            strict=False,
+        )
+        system = LinearSystem(local.curvature, -local.gradient, local.preconditioner, norm)
+        solution = inner.solve(system)
+        if solution.convergence.iterations == 0:
+            return local.preconditioner(system.rhs), False
+        return solution.x, solution.convergence.converged

@@ -1,0 +1,91 @@
+"""An objective to minimise, the base of its solvers, and their line search."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from refield.solvers.iteration import BreakdownError, IterativeSolver, Norm, Step, counted
+from refield.solvers.result import Solution
+from refield.support import arrays
+from refield.support.arrays import Array, ArrayFunction, dot
+
+_SUFFICIENT_FALL = 1e-4
+_MOST_HALVINGS = 50
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """An objective to second order around one point. Its functions return new arrays."""
+
+    value: float
+    gradient: Array
+    #: The Hessian times a vector, or a positive definite stand-in such as the Fisher matrix.
+    curvature: ArrayFunction = np.copy
+    #: An approximate inverse of the curvature.
+    preconditioner: ArrayFunction = np.copy
+    #: The longest multiple of a direction that is safe to try, where steps can overflow.
+    step_limit: Callable[[Array], float] | None = None
+
+
+#: The expansion of an objective that is infinite here: a point outside its domain.
+OUTSIDE_DOMAIN = Expansion(math.inf, np.empty(0))
+
+Objective = Callable[[Array], Expansion]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Minimiser(IterativeSolver, ABC):
+    """A method that minimises a smooth `Objective`. Subclasses write `steps`."""
+
+    def minimise(self, objective: Objective, start: Array, *, norm: Norm = arrays.norm) -> Solution:
+        """Minimise from `start`; `norm` is the one in which the error of the solution matters.
+
+        Evaluations of the objective and products with its curvature both count as ``operator``.
+        """
+        counts: Counter[str] = Counter(objective=0, operator=0, preconditioner=0)
+
+        def counting(x: Array) -> Expansion:
+            counts.update(("objective", "operator"))
+            local = objective(x)
+            return replace(
+                local,
+                curvature=counted(local.curvature, counts, "operator"),
+                preconditioner=counted(local.preconditioner, counts, "preconditioner"),
+            )
+
+        x = np.array(start, np.result_type(start, np.float32))
+        return self._run(self.steps(counting, x, norm), x, counts)
+
+    @abstractmethod
+    def steps(self, objective: Objective, x: Array, norm: Norm) -> Iterator[Step]:
+        """Improve `x`, which may be overwritten, for ever or until the gradient is zero."""
+
+
+def expand_at_start(objective: Objective, x: Array) -> Expansion:
+    """The expansion at the starting point, which must lie in the objective's domain."""
+    local = objective(x)
+    if not math.isfinite(local.value):
+        raise BreakdownError("the objective is not finite at the starting point")
+    return local
+
+
+def backtrack(
+    objective: Objective, x: Array, local: Expansion, direction: Array
+) -> tuple[float, Array, Expansion]:
+    """Shorten a step until the objective falls enough. Returns its length, end and expansion."""
+    slope = dot(local.gradient, direction)
+    length = min(1.0, local.step_limit(direction)) if local.step_limit else 1.0
+    round_off = 100 * float(np.finfo(x.dtype).eps) * abs(local.value)
+    for _ in range(_MOST_HALVINGS):
+        trial = x + length * direction
+        with np.errstate(over="ignore", invalid="ignore"):
+            there = objective(trial)
+        if there.value <= local.value + _SUFFICIENT_FALL * length * slope + round_off:
+            return length, trial, there
+        del there, trial  # Large grids cannot afford two trial points at once.
+        length /= 2
+    raise BreakdownError("no step along the search direction lowers the objective")

@@ -1,0 +1,69 @@
+"""What every solver returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from refield.support.arrays import Array
+from refield.support.errors import RefieldError
+
+
+class Status(StrEnum):
+    """Why a solver stopped."""
+
+    CONVERGED = "converged"
+    #: It ran the fixed number of iterations that was asked for.
+    TRUNCATED = "truncated"
+    MAX_ITERATIONS = "max-iterations"
+    DIVERGED = "diverged"
+    #: It could not take another step.
+    BREAKDOWN = "breakdown"
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How a solve went."""
+
+    solver: str
+    status: Status
+    iterations: int
+    #: The stopping rule, its tolerance, and the last value of the quantity that it watches.
+    rule: str
+    tolerance: float
+    reached: float
+    #: For each iteration: ``error``, ``residual``, ``step``, ``energy`` (as the rules define them)
+    #: and ``applications``, the operator applications so far.
+    history: dict[str, Array] = field(default_factory=dict, repr=False)
+    #: How often the operator, the preconditioner and so on were applied.
+    counts: dict[str, int] = field(default_factory=dict)
+    #: The cause of a breakdown.
+    detail: str = ""
+
+    @property
+    def converged(self) -> bool:
+        """Whether the stopping rule was met."""
+        return self.status is Status.CONVERGED
+
+    def __str__(self) -> str:
+        text = f"{self.solver}: {self.status} after {self.iterations} iterations"
+        if self.rule != "iterations":
+            text += f" ({self.rule} {self.reached:.2g}, tolerance {self.tolerance:.2g})"
+        return f"{text}: {self.detail}" if self.detail else text
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solver's answer, and how it got there."""
+
+    x: Array
+    convergence: Convergence
+
+
+class ConvergenceError(RefieldError):
+    """A solver stopped before it met its rule. `solution` holds its last iterate."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        return f"The solver did not converge. {self.solution.convergence}."

@@ -1,0 +1,29 @@
+"""Checks that an adjoint, a gradient or a curvature is what it claims to be."""
+
+import numpy as np
+
+from refield.operators.operator import Operator
+from refield.solvers.nonlinear import Objective
+from refield.support.arrays import Array, dot, norm
+
+
+def adjoint_error(operator: Operator, *, rng: np.random.Generator | None = None) -> float:
+    """The relative gap between <R x, y> and <x, R' y> for random x and y: round-off if correct."""
+    rng = np.random.default_rng(rng)
+    x, y = rng.standard_normal(operator.input_shape), rng.standard_normal(operator.output_shape)
+    image = operator.forward(x)
+    scale = norm(image) * norm(y) / np.sqrt(y.size)
+    return abs(dot(image, y) - dot(x, operator.adjoint(y))) / (scale or 1.0)
+
+
+def derivative_errors(
+    objective: Objective, x: Array, direction: Array, *, step: float = 1e-5
+) -> tuple[float, float]:
+    """The relative errors of gradient and curvature along `direction`, by central differences."""
+    here, ahead, behind = (objective(x + sign * step * direction) for sign in (0, 1, -1))
+    slope = (ahead.value - behind.value) / (2 * step)
+    bend = (ahead.gradient - behind.gradient) / (2 * step)
+    return (
+        abs(dot(here.gradient, direction) - slope) / abs(slope),
+        norm(here.curvature(direction) - bend) / norm(bend),
+    )
