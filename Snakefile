@@ -1,0 +1,18 @@
+# Reproduce the papers: snakemake --cores 8 [--config scale=smoke|default|paper] [target]
+
+
+include: "workflow/rules/setup.smk"
+
+
+for name in plan.config.run.papers:
+
+    include: f"workflow/rules/{name}.smk"
+
+
+include: "workflow/rules/jobs.smk"
+
+
+rule all:
+    default_target: True
+    input:
+        report_job.outputs,

@@ -1,0 +1,16 @@
+# Change any key for one run with `--config key=value` or `--configfile mine.yaml`.
+# A paper's own keys are explained in papers/<paper>.yaml, and are set under its name:
+#   horowitz2019: {epsilon: 1e-6}
+
+# smoke: tiny grids, to see that everything runs. default: the papers' sizes, but for the
+# costliest runs. paper: everything.
+scale: default
+
+# Each job draws from a stream that depends on this and on the job's name alone.
+seed: 2026
+
+# The folder that receives <scale>/.
+results: results
+
+# The papers to build and report on; all of them if this is left out.
+# papers: [horowitz2019]

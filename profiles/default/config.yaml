@@ -1,0 +1,2 @@
+# Snakemake finds this profile by itself, because it lies beside the Snakefile.
+rerun-incomplete: true

@@ -1,0 +1,114 @@
+"""Pictures of flat maps and of the whole sky."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from string import ascii_lowercase
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.patches import Ellipse
+
+from refield.plots.style import MASKED, PAGE, POSITIVE, SIGNED, new_figure
+from refield.support.arrays import Array
+
+Extent = tuple[float, float, float, float]
+_SKY_PIXELS = 1000
+
+
+@dataclass(frozen=True)
+class ColourScale:
+    """A colour map with its range and label. Panels that share one can be compared."""
+
+    low: float
+    high: float
+    label: str
+    colours: str = POSITIVE
+    logarithmic: bool = False
+
+    @classmethod
+    def signed(cls, values: Array, label: str) -> "ColourScale":
+        """A scale that is symmetric about zero and holds nearly all of `values`."""
+        limit = float(np.nanpercentile(np.abs(values), 99.7)) or 1.0
+        return cls(-limit, limit, label, SIGNED)
+
+    @classmethod
+    def positive(cls, values: Array, label: str) -> "ColourScale":
+        """A scale from zero that holds nearly all of `values`."""
+        return cls(0.0, float(np.nanpercentile(values, 99.7)) or 1.0, label)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A map to draw: a [y, x] image, or a HEALPix map in RING order. NaN is drawn grey."""
+
+    title: str
+    values: Array
+    scale: ColourScale
+
+
+def draw_map(
+    axes: Axes, values: Array, scale: ColourScale, *, extent: Extent | None = None
+) -> AxesImage:
+    """Draw an image, or a HEALPix map in Mollweide projection with longitude rising leftwards."""
+    sky = values.ndim == 1
+    if sky:
+        values, extent = _mollweide(values), (-2, 2, -1, 1)
+        axes.set_axis_off()
+    if scale.logarithmic:
+        values = np.maximum(values, scale.low)
+    image = axes.imshow(
+        values,
+        origin="lower",
+        extent=extent,
+        cmap=mpl.colormaps[scale.colours].with_extremes(bad=MASKED),
+        norm=(LogNorm if scale.logarithmic else Normalize)(scale.low, scale.high),
+    )
+    if sky:
+        image.set_clip_path(Ellipse((0, 0), 4, 2, transform=axes.transData))
+    return image
+
+
+def map_figure(
+    panels: Sequence[Panel],
+    *,
+    columns: int | None = None,
+    extent: Extent | None = None,
+    axis_labels: tuple[str, str] = ("$x$ [pixel]", "$y$ [pixel]"),
+) -> Figure:
+    """Lettered panels, each with its colour bar."""
+    first = panels[0].values
+    sky = first.ndim == 1
+    columns = columns or min(len(panels), 2 if sky or len(panels) == 4 else 3)
+    rows = math.ceil(len(panels) / columns)
+    aspect = 0.72 if sky else min(0.14 + 0.68 * first.shape[0] / first.shape[1], 1.5)
+    figure, grid = new_figure(
+        rows, columns, width=min(PAGE, 3.6 * columns), aspect=aspect, squeeze=False
+    )
+    for number, (axes, panel) in enumerate(zip(grid.flat, panels, strict=False)):
+        image = draw_map(axes, panel.values, panel.scale, extent=extent)
+        letter = f"({ascii_lowercase[number]}) " if len(panels) > 1 else ""
+        axes.set_title(letter + panel.title)
+        bar = axes.inset_axes((0.15, -0.1, 0.7, 0.05) if sky else (1.03, 0, 0.05, 1))
+        orientation = "horizontal" if sky else "vertical"
+        figure.colorbar(image, cax=bar, label=panel.scale.label, orientation=orientation)
+        lowest, leftmost = number + columns >= len(panels), number % columns == 0
+        axes.set(xlabel=axis_labels[0] * lowest, ylabel=axis_labels[1] * leftmost)
+        axes.tick_params(labelbottom=lowest, labelleft=leftmost)
+    for unused in grid.flat[len(panels) :]:
+        unused.remove()
+    return figure
+
+
+def _mollweide(values: Array) -> Array:
+    import healpy
+
+    y, x = np.mgrid[-1 : 1 : _SKY_PIXELS * 0.5j, -2 : 2 : _SKY_PIXELS * 1j]
+    angle = np.arcsin(y)
+    latitude = np.arcsin(np.clip((2 * angle + np.sin(2 * angle)) / np.pi, -1, 1))
+    longitude = np.clip(-np.pi * x / (2 * np.cos(angle)), -np.pi, np.pi)
+    return values[healpy.ang2pix(healpy.npix2nside(values.size), np.pi / 2 - latitude, longitude)]

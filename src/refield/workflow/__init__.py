@@ -1,0 +1,1 @@
+"""The machinery behind the Snakemake workflow: config, jobs and the report."""

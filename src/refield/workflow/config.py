@@ -1,0 +1,83 @@
+"""The workflow's config: shipped defaults, then the scale, then the user's own values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import yaml
+from pydantic import NonNegativeInt, ValidationError
+
+from refield.support.errors import InputError, suggest
+from refield.support.settings import Settings
+
+Model = TypeVar("Model", bound=Settings)
+
+
+class RunSettings(Settings):
+    """The keys that hold for a whole run; ``config/config.yaml`` explains them."""
+
+    scale: Literal["smoke", "default", "paper"]
+    seed: NonNegativeInt
+    results: Path
+    papers: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Config:
+    """A validated config."""
+
+    run: RunSettings
+    papers: dict[str, Settings]
+
+    def to_yaml(self) -> str:
+        """Every value, in the form that ``--configfile`` takes."""
+        blocks = {name: paper.model_dump(mode="json") for name, paper in self.papers.items()}
+        return yaml.safe_dump(self.run.model_dump(mode="json") | blocks, sort_keys=False)
+
+
+def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
+    """Read the shipped config in `folder`, apply the user's `overrides`, and check the result."""
+    known = sorted(path.stem for path in (folder / "papers").glob("*.yaml"))
+    for key in overrides:
+        if key not in (valid := [*RunSettings.model_fields, *known]):
+            raise InputError(f"Config: unknown key '{key}'. {suggest(str(key), valid)}")
+    values = _merged({"papers": known} | _read(folder / "config.yaml"), overrides)
+    if isinstance(values["papers"], str):
+        values["papers"] = [name.strip() for name in values["papers"].split(",")]
+    run = _validated(RunSettings, {key: values[key] for key in RunSettings.model_fields}, ())
+
+    papers: dict[str, Settings] = {}
+    for name in run.papers:
+        if name not in known:
+            raise InputError(f"Config: there is no paper '{name}'. {suggest(name, known)}")
+        scales = _read(folder / "papers" / f"{name}.yaml")
+        shipped = _merged(scales["default"], scales.get(run.scale) or {})
+        model = import_module(f"refield.papers.{name}.settings").PaperSettings
+        papers[name] = _validated(model, _merged(shipped, values.get(name) or {}), (name,))
+    return Config(run, papers)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return yaml.safe_load(path.read_bytes())
+    except yaml.YAMLError as error:
+        raise InputError(f"{path}: not valid YAML. {error}") from error
+
+
+def _merged(base: Any, changes: Any) -> Any:
+    if not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
+        return changes
+    return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}
+
+
+def _validated(model: type[Model], values: Any, where: tuple[str, ...]) -> Model:
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(str(part) for part in (*where, *first["loc"]))
+        cause = first["msg"].removeprefix("Value error, ")
+        given = "" if isinstance(first["input"], dict) else f" (got {first['input']!r})"
+        raise InputError(f"Config, at {key}: {cause}{given}") from None

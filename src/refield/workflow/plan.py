@@ -1,0 +1,167 @@
+"""The jobs of a run, as the rule files declare them. Snakemake makes one rule of each."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from refield.workflow.config import Config
+
+Kind = Literal["data", "figure", "table", "claims", "report"]
+
+_PACKAGE = Path(__file__).parents[1]
+_OUTPUTS: dict[Kind, tuple[str, ...]] = {
+    "data": ("data/{}.npz",),
+    "figure": ("figures/{}.png", "figures/{}.pdf"),
+    "table": ("tables/{}.csv", "tables/{}.tex"),
+    "claims": ("claims/{}.json",),
+}
+#: Enough for the interpreter, its libraries and arrays of a million pixels.
+DEFAULT_MEMORY_MB = 600
+
+
+@dataclass
+class Job:
+    """One call of a Python function. Passed to another job, it stands for its stored record."""
+
+    name: str
+    kind: Kind
+    #: The function, as ``module:name``.
+    task: str
+    arguments: dict[str, Any]
+    outputs: list[str]
+    seed: int
+    caption: str = ""
+    memory_mb: int = DEFAULT_MEMORY_MB
+    threads: int = 1
+    minutes: int = 10
+    inputs: list[str] = field(init=False)
+    #: All that the job's result depends on, as JSON. Snakemake reruns the job when it changes.
+    description: str = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.inputs = []
+        content = {key: getattr(self, key) for key in ("name", "kind", "task", "outputs", "seed")}
+        content |= {"arguments": self.arguments, "source": self._source_digest()}
+        self.description = json.dumps(content, default=self._encode)
+
+    def _encode(self, value: Any) -> Any:
+        if isinstance(value, Job):
+            self.inputs.append(value.outputs[0])
+            return {"$record": value.outputs[0]}
+        if isinstance(value, Path):
+            self.inputs.append(str(value))
+            return str(value)
+        if isinstance(value, BaseModel):
+            return dict(value)
+        raise TypeError(f"Job {self.name} cannot take an argument of type {type(value).__name__}.")
+
+    def _source_digest(self) -> str:
+        """Editing a task's file reruns its jobs, and editing the plot code redraws the figures."""
+        module = self.task.partition(":")[0].removeprefix("refield.")
+        sources = [_PACKAGE / f"{module.replace('.', '/')}.py"]
+        if self.kind == "figure":
+            sources += sorted((_PACKAGE / "plots").glob("*.py"))
+        return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+class Section:
+    """The jobs of one paper, which make one target and one part of the report.
+
+    Each method takes the job's name and its task, as ``module:function`` within the paper's
+    package. `memory_mb`, `threads` and `minutes` declare what it needs; other keywords go to the
+    function. They may be JSON values, settings, paths of input files, earlier `data` jobs, and
+    lists or dicts of these. A function with an argument ``rng`` gets the job's own generator.
+    """
+
+    def __init__(self, plan: "Plan", name: str, title: str, package: str) -> None:
+        self.name, self.title = name, title
+        self.jobs: list[Job] = []
+        self._plan, self._package = plan, package
+
+    def data(self, name: str, task: str, /, **arguments: Any) -> Job:
+        """A function that returns a record: a dict of arrays, numbers and strings."""
+        return self._add("data", name, task, arguments)
+
+    def figure(self, name: str, task: str, /, *, caption: str, **arguments: Any) -> Job:
+        """A function that returns a Matplotlib figure."""
+        return self._add("figure", name, task, arguments, caption)
+
+    def table(self, name: str, task: str, /, *, caption: str, **arguments: Any) -> Job:
+        """A function that returns a pandas table."""
+        return self._add("table", name, task, arguments, caption)
+
+    def claims(self, name: str, task: str, /, **arguments: Any) -> Job:
+        """A function that returns a list of `Claim`."""
+        return self._add("claims", name, task, arguments)
+
+    @property
+    def products(self) -> list[str]:
+        """The files that a reader looks at."""
+        return [path for job in self.jobs if job.kind != "data" for path in job.outputs]
+
+    def _add(
+        self, kind: Kind, name: str, task: str, arguments: dict[str, Any], caption: str = ""
+    ) -> Job:
+        needs = {k: arguments.pop(k) for k in ("memory_mb", "threads", "minutes") if k in arguments}
+        folder = self._plan.folder / self.name
+        job = Job(
+            name=f"{self.name}_{kind}_{name}",
+            kind=kind,
+            task=f"{self._package}.{task}",
+            arguments=arguments,
+            outputs=[str(folder / pattern.format(name)) for pattern in _OUTPUTS[kind]],
+            seed=self._plan.config.run.seed,
+            caption=" ".join(caption.split()),
+            **{key: int(value) for key, value in needs.items()},
+        )
+        self.jobs.append(job)
+        return job
+
+
+class Plan:
+    """Everything that one run builds."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.folder = config.run.results / config.run.scale
+        self.sections: list[Section] = []
+
+    def paper(self, name: str, title: str) -> tuple[Section, Any]:
+        """Open a paper's section. Returns it, and the paper's settings."""
+        self.sections.append(Section(self, name, title, f"refield.papers.{name}"))
+        return self.sections[-1], self.config.papers[name]
+
+    def report(self) -> Job:
+        """The job that writes ``index.html`` and the scorecard from all sections so far."""
+        sections = [
+            {
+                "name": section.name,
+                "title": section.title,
+                "jobs": [
+                    {
+                        "name": job.name,
+                        "kind": job.kind,
+                        "caption": job.caption,
+                        "files": [Path(path) for path in job.outputs if job.kind != "data"],
+                    }
+                    for job in section.jobs
+                ],
+            }
+            for section in self.sections
+        ]
+        return Job(
+            name="report",
+            kind="report",
+            task="refield.workflow.report:write_report",
+            arguments={
+                "folder": str(self.folder),
+                "sections": sections,
+                "config": self.config.to_yaml(),
+            },
+            outputs=[str(self.folder / name) for name in ("index.html", "scorecard.csv")],
+            seed=self.config.run.seed,
+        )

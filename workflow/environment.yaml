@@ -1,0 +1,7 @@
+# Used only with `--software-deployment-method conda`, from the checkout. Conda reads a copy of
+# this file in .snakemake/conda/, so ../.. is the checkout.
+channels: [conda-forge]
+dependencies:
+  - python>=3.11
+  - pip
+  - pip: [../..]
