@@ -1,0 +1,111 @@
+"""Limited-memory BFGS (Nocedal 1980), for linear systems and for smooth objectives."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from refield.solvers.iteration import BreakdownError, IterativeSolver, Norm, Step
+from refield.solvers.linear import LinearSolver, LinearSystem
+from refield.solvers.nonlinear import Minimiser, Objective, backtrack, expand_at_start
+from refield.support import arrays
+from refield.support.arrays import Array, ArrayFunction, dot
+from refield.support.errors import InputError
+
+
+class _InverseHessian:
+    """The latest steps and the changes of gradient that they caused."""
+
+    def __init__(self, memory: int) -> None:
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
+
+    def update(self, step: Array, change: Array) -> None:
+        curvature = dot(step, change)
+        if curvature > 0:  # Any other pair would make the matrix indefinite.
+            self._pairs.append((step, change, curvature))
+
+    def apply(self, vector: Array, initial: ArrayFunction) -> Array:
+        """The two-loop recursion around the first guess `initial`."""
+        vector, weights = vector.copy(), []
+        for step, change, curvature in reversed(self._pairs):
+            weights.append(dot(step, vector) / curvature)
+            vector -= weights[-1] * change
+        vector = initial(vector)
+        for (step, change, curvature), weight in zip(self._pairs, reversed(weights), strict=True):
+            vector += (weight - dot(change, vector) / curvature) * step
+        return vector
+
+    def scaled(self, preconditioner: ArrayFunction) -> ArrayFunction:
+        """The preconditioner, scaled to the curvature along the last step."""
+        if not self._pairs:
+            return preconditioner
+        _, change, curvature = self._pairs[-1]
+        scale = curvature / dot(change, preconditioner(change))
+        return lambda vector: scale * preconditioner(vector)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _LimitedMemory(IterativeSolver):
+    name = "l-bfgs"
+
+    #: How many steps shape the inverse Hessian. Each costs two vectors of memory.
+    memory: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.memory < 1:
+            raise InputError(f"L-BFGS needs a memory of at least 1 step, not {self.memory}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LBFGS(_LimitedMemory, LinearSolver):
+    """L-BFGS on x' A x / 2 - b' x, with one application of A for each iteration.
+
+    The line search is exact, which costs nothing on a quadratic. But for round-off, the iterates
+    are then those of conjugate gradients. Horowitz et al. (2019) stop at
+    ``rule="energy", tolerance=0.1``.
+    """
+
+    def steps(self, system: LinearSystem, x: Array) -> Iterator[Step]:
+        inverse = _InverseHessian(self.memory)
+        rhs_norm = arrays.norm(system.rhs)
+        floor = float(np.finfo(x.dtype).eps) * rhs_norm
+        residual = system.residual(x)
+        size = arrays.norm(residual)
+        while size > floor:
+            step = inverse.apply(residual, system.preconditioner)
+            change = system.operator(step)
+            slope, curvature = dot(step, residual), dot(step, change)
+            if not curvature > 0:
+                raise BreakdownError("the operator is not positive definite")
+            step *= slope / curvature
+            change *= slope / curvature
+            x += step
+            residual -= change
+            inverse.update(step, change)
+            size = arrays.norm(residual)
+            relative = system.norm(step) / (system.norm(x) or 1.0)
+            yield Step(x, relative, size / rhs_norm, slope**2 / curvature)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LBFGSMinimiser(_LimitedMemory, Minimiser):
+    """L-BFGS with backtracking. It uses the objective's preconditioner, but not its curvature."""
+
+    def steps(self, objective: Objective, x: Array, norm: Norm) -> Iterator[Step]:
+        inverse = _InverseHessian(self.memory)
+        local = expand_at_start(objective, x)
+        first_gradient = arrays.norm(local.gradient)
+        while local.gradient.any():
+            direction = inverse.apply(-local.gradient, inverse.scaled(local.preconditioner))
+            value, gradient = local.value, local.gradient
+            length, x, local = backtrack(objective, x, local, direction)
+            direction *= length
+            inverse.update(direction, local.gradient - gradient)
+            yield Step(
+                x,
+                step=norm(direction) / (norm(x) or 1.0),
+                residual=arrays.norm(local.gradient) / first_gradient,
+                energy=2 * (value - local.value),
+            )
