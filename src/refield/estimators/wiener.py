@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
@@ -13,7 +13,7 @@ from refield.estimators.wiener_forms import DataSpaceForm, SignalSpaceForm, Wien
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import Noise, broadcast_pixels
 from refield.operators.responses import Beam, as_mask, is_missing
-from refield.solvers.conjugate_gradient import ConjugateGradient
+from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
 from refield.spaces.space import Space, check_shape
@@ -43,15 +43,13 @@ class WienerFilter:
         response: Any = None,
         periodic: bool = True,
         form: Form = "auto",
-        solver: LinearSolver | None = None,
+        solver: str | LinearSolver | None = None,
         tolerance: float | None = None,
         preconditioner: ArrayFunction | None = None,
     ) -> None:
         if form not in ("auto", *_FORMS):
             raise InputError(f"Unknown form '{form}'. {suggest(form, ['auto', *_FORMS])}")
-        self.solver = solver or ConjugateGradient()
-        if tolerance is not None:
-            self.solver = replace(self.solver, tolerance=tolerance)
+        self.solver = linear_solver(solver, tolerance=tolerance)
         self.model = LinearModel(
             space, spectrum, noise=noise, mask=mask, beam=beam, response=response, periodic=periodic
         )
@@ -144,7 +142,7 @@ def wiener_filter(
     response: Any = None,
     periodic: bool = True,
     form: Form = "auto",
-    solver: LinearSolver | None = None,
+    solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
 ) -> WienerFit:
     """Reconstruct s from d = R s + n: the mean is S R' (R S R' + N)^-1 d.
@@ -171,7 +169,7 @@ def wiener_filter(
     form
         Solve for the signal or for C^-1 d. ``auto`` takes the first wherever N^-1 exists.
     solver
-        Conjugate gradients by default.
+        A solver or its name; conjugate gradients by default.
     tolerance
         The relative error that the solver may leave in the map; 1e-4 by default.
 

@@ -5,6 +5,7 @@ from functools import lru_cache
 import ducc0
 import numpy as np
 
+from refield.spaces.wigner import wigner_d
 from refield.support.arrays import Array
 
 _NODES_A_SIDE = 8
@@ -21,15 +22,9 @@ def healpix_window(nside: int, lmax: int, spin: int = 0) -> Array:
     pairs of points that share a pixel.
     """
     separation, weight = _pair_separations(nside)
-    x = np.cos(separation)
     squared = np.zeros(lmax + 1)
-    previous, current = np.zeros_like(x), ((1 + x) / 2) ** spin
-    for ell in range(spin, lmax + 1):
-        squared[ell] = weight @ current
-        lower = max(ell, 1)
-        following = (2 * ell + 1) * ((ell + 1) * x - spin**2 / lower) * current
-        following -= (ell + 1) * (ell**2 - spin**2) / lower * previous
-        previous, current = current, following * (ell + 1) / ((ell + 1) ** 2 - spin**2)
+    for ell, values in wigner_d(np.cos(separation), lmax, spin, spin):
+        squared[ell] = weight @ values
     window = np.sqrt(np.maximum(squared, 0))
     window.flags.writeable = False
     return window

@@ -1,0 +1,171 @@
+"""The compiled loops of `hole_covariance`."""
+
+import numpy as np
+from numba import njit
+
+from refield.operators.preconditioners.pair_covariance import PairCovariance
+from refield.support.arrays import Array
+
+# The share of a value's variance below which round-off and interpolation swamp a pivot.
+_LEAST_PIVOT = 1e-11
+_PRIME = 1099511628211
+
+
+@njit(cache=True, fastmath=True)
+def regress(
+    values: Array,
+    candidates: Array,
+    rank: Array,
+    nugget: Array,
+    table: PairCovariance,
+    parents: Array,
+    weights: Array,
+    variance: Array,
+) -> None:
+    """Regress each of `values` on its first few candidates that come before it in `rank`.
+
+    Observed values have rank -1, and are held at zero. The ranks and weights of the others, and
+    the variance that is left, go into the rows that `rank` names.
+    """
+    most = parents.shape[1]
+    chosen = np.empty(most + 1, np.int64)
+    places = np.empty((most + 1, 4), np.int64)
+    factor = np.empty((most + 1, most + 1))
+    # Away from edges a grid repeats a few stencils, which are solved only once.
+    solved = {0: np.int32(0)}
+    for row in range(values.size):
+        own = rank[values[row]]
+        count = _choose(candidates[row], rank, own, chosen[:most])
+        chosen[count] = values[row]
+        for a in range(count):
+            parents[own, a] = rank[chosen[a]]
+        if table.lags.size:
+            key = _locate(chosen[: count + 1], nugget, table, places)
+            if key in solved:
+                twin = solved[key]
+                variance[own] = variance[twin]
+                for a in range(count):
+                    weights[own, a] = weights[twin, a]
+                continue
+            solved[key] = own
+            _grid_covariances(places[: count + 1], table.lags, factor)
+        else:
+            _sphere_covariances(chosen[: count + 1], table, factor)
+        for a in range(count + 1):
+            factor[a, a] += nugget[chosen[a]]
+        variance[own] = _solve_last(factor, count)
+        for a in range(count):
+            weights[own, a] = factor[count, a]
+
+
+@njit(cache=True, fastmath=True)
+def apply_covariance(parents: Array, weights: Array, variance: Array, y: Array) -> None:
+    """y <- (1 - B)^-1 D (1 - B')^-1 y. B holds the weights, and D the variances."""
+    for row in range(variance.size - 1, -1, -1):
+        value = y[row]
+        for a in range(parents.shape[1]):
+            if parents[row, a] >= 0:
+                y[np.uint32(parents[row, a])] += weights[row, a] * value
+    for row in range(variance.size):
+        total = variance[row] * y[row]
+        for a in range(parents.shape[1]):
+            if parents[row, a] >= 0:
+                total += weights[row, a] * y[np.uint32(parents[row, a])]
+        y[row] = total
+
+
+@njit(cache=True)
+def _choose(candidates: Array, rank: Array, own: int, chosen: Array) -> int:
+    count = 0
+    for candidate in candidates:
+        if rank[candidate] < own:
+            new = True
+            for a in range(count):
+                new &= chosen[a] != candidate
+            if new:
+                chosen[count] = candidate
+                count += 1
+                if count == chosen.size:
+                    break
+    return count
+
+
+@njit(cache=True)
+def _locate(chosen: Array, nugget: Array, table: PairCovariance, places: Array) -> int:
+    """Fill in component, z, y and x, and return a hash of the stencil's shape and noise."""
+    _, nz, ny, nx = table.lags.shape
+    key, last, bits = 1, chosen.size - 1, nugget.view(np.int64)
+    for a in range(last, -1, -1):
+        rest, x = divmod(np.uint32(chosen[a]), np.uint32(nx))
+        rest, y = divmod(np.uint32(rest), np.uint32(ny))
+        component, z = divmod(np.uint32(rest), np.uint32(nz))
+        places[a, 0], places[a, 1], places[a, 2], places[a, 3] = component, z, y, x
+        key = (key ^ places[a, 0] ^ bits[chosen[a]]) * _PRIME
+        for axis in range(1, 4):
+            key = (key ^ (key >> 29) ^ (places[a, axis] - places[last, axis])) * _PRIME
+    return key
+
+
+@njit(cache=True)
+def _grid_covariances(places: Array, lags: Array, out: Array) -> None:
+    for a in range(len(places)):
+        component, z, y, x = places[a, 0], places[a, 1], places[a, 2], places[a, 3]
+        for b in range(a + 1):
+            out[a, b] = lags[
+                component + places[b, 0], z - places[b, 1], y - places[b, 2], x - places[b, 3]
+            ]
+
+
+@njit(cache=True, fastmath=True)
+def _sphere_covariances(chosen: Array, table: PairCovariance, out: Array) -> None:
+    at, angles, pixels = table.directions, table.angles, table.pixels
+    for a in range(chosen.size):
+        a_is_u = chosen[a] >= pixels
+        p = chosen[a] - pixels * a_is_u
+        for b in range(a + 1):
+            b_is_u = chosen[b] >= pixels
+            q = chosen[b] - pixels * b_is_u
+            dx, dy, dz = at[q, 0] - at[p, 0], at[q, 1] - at[p, 1], at[q, 2] - at[p, 2]
+            node = np.sqrt(np.sqrt(dx * dx + dy * dy + dz * dz) / 2) * (angles.shape[1] - 1)
+            low = min(int(node), angles.shape[1] - 2)
+            plus = angles[0, low] + (node - low) * (angles[0, low + 1] - angles[0, low])
+            if len(angles) == 1:
+                out[a, b] = plus
+                continue
+            minus = angles[1, low] + (node - low) * (angles[1, low + 1] - angles[1, low])
+            # Q and U are measured from the geodesic between the two points, and turned back.
+            turn_p, turn_q = _turn(at, p, dx, dy, dz), _turn(at, q, dx, dy, dz)
+            turn_p, turn_q = turn_p * (-1j if a_is_u else 1), turn_q * (-1j if b_is_u else 1)
+            out[a, b] = (turn_p * (plus * turn_q.conjugate() + minus * turn_q)).real / 2
+
+
+@njit(cache=True, fastmath=True)
+def _turn(at: Array, p: int, dx: float, dy: float, dz: float) -> complex:
+    """exp(2 i alpha), with alpha the angle of a chord from the meridian at pixel `p`."""
+    x, y, z = at[p, 0], at[p, 1], at[p, 2]
+    south, east = z * (x * dx + y * dy) - (x * x + y * y) * dz, x * dy - y * dx
+    length = south * south + east * east
+    return complex(south, east) ** 2 / length if length > 1e-28 else 1.0 + 0j
+
+
+@njit(cache=True, fastmath=True)
+def _solve_last(matrix: Array, last: int) -> float:
+    """Leave the regression of the last variable in the last row; return its residual variance."""
+    for a in range(last + 1):
+        for b in range(a + 1):
+            total = matrix[a, b]
+            for c in range(b):
+                total -= matrix[a, np.uint64(c)] * matrix[b, np.uint64(c)]
+            if b < a:
+                matrix[a, b] = total * matrix[b, b]
+            else:
+                floor = _LEAST_PIVOT * matrix[a, a]
+                if a == last:
+                    variance = max(abs(total), floor)
+                # The diagonal holds reciprocals; a redundant neighbour is dropped.
+                matrix[a, a] = 1 / np.sqrt(total) if total > floor else 0.0
+    for a in range(last - 1, -1, -1):
+        matrix[last, a] *= matrix[a, a]
+        for b in range(a):
+            matrix[last, b] -= matrix[last, a] * matrix[a, b]
+    return variance

@@ -1,0 +1,109 @@
+"""An approximate inverse of 1 + g Y' W Y g that holds up under masks and uneven weights.
+
+With a reference weight w and k = 1 / (1 + w g^2), Woodbury's identity gives the exact inverse for
+a map of weight w with holes:
+
+    k^2 + (k g w) Y' Z Y (k g w),
+
+where Z is 1 / w plus the covariance of the data inside the holes given the data outside. Here Z
+has 1 / W in place of 1 / w, which is right wherever W changes slowly, and a sparse form of that
+covariance.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from refield.spaces.coarsening import Coarsening, coarsen
+from refield.spaces.lattice import Lattice, lattice_of
+from refield.spaces.space import Space, Transform
+from refield.support.arrays import Array, ArrayFunction
+
+# Modes with less signal-to-noise than this are left to k alone. The second value is the fallback
+# for masks that would otherwise exceed `_MOST_HOLE_VALUES`, at 200 bytes each.
+_NEGLIGIBLE_SIGNAL = (0.03, 1.0)
+_MOST_HOLE_VALUES = 4_000_000
+# Below this peak signal-to-noise, holes do not slow a solve enough to repay their set-up.
+_HOLES_MATTER_FROM = 2000.0
+# Above this one, holes that go untreated make the pseudo-inverse worse than no preconditioner.
+_UNTREATED_UP_TO = 3e4
+# A pixel with less than this share of a neighbour's weight counts as part of a hole.
+_HOLE_SHARE = 0.1
+# Without the holes' covariance, weights count as at least this share of the highest.
+_LEAST_SHARE = 0.01
+
+
+def pseudo_inverse(space: Space, gain: Array, weights: Array) -> ArrayFunction:
+    """The preconditioner, for a gain and weights that are not all zero."""
+    signal = np.max(np.reshape(gain**2, (-1, *space.mode_counts.shape)), axis=0)
+    peak = float(signal.max())
+    for negligible in _NEGLIGIBLE_SIGNAL:
+        needed = space.wavenumbers[signal * weights.max() > negligible]
+        coarsening = coarsen(space, needed.max(initial=0.0))
+        coarse = coarsening.average(weights)
+        highest = float(coarse.max())
+        lattice = lattice_of(coarsening.coarse)
+        if lattice is None or peak * highest < _HOLES_MATTER_FROM:
+            break
+        weakest = coarse.min(axis=0) if space.spin else coarse
+        hole = (weakest * peak < 1) | (weakest < _HOLE_SHARE * lattice.local_maximum(weakest))
+        if not hole.any():
+            return _without_holes(coarsening, gain, coarse)
+        if not hole.all() and hole.sum() * (4 if space.spin else 1) <= _MOST_HOLE_VALUES:
+            return _with_holes(coarsening, lattice, gain, coarse, hole)
+    if peak * highest > _UNTREATED_UP_TO and coarse.min() < _LEAST_SHARE * highest:
+        return np.copy
+    return _without_holes(coarsening, gain, coarse + max(1 / peak, _LEAST_SHARE * highest))
+
+
+def _without_holes(coarsening: Coarsening, gain: Array, weights: Array) -> ArrayFunction:
+    noise = 1 / weights
+    return _assemble(
+        coarsening, gain, _middle(weights), lambda transform, modes: transform.weigh(modes, noise)
+    )
+
+
+def _with_holes(
+    coarsening: Coarsening, lattice: Lattice, gain: Array, weights: Array, hole: Array
+) -> ArrayFunction:
+    # Loading the compiled loops takes longer than many an easy solve.
+    from refield.operators.preconditioners.hole_covariance import HoleCovariance
+
+    reference = _middle(weights[..., ~hole])
+    noise = 1 / np.where(hole, reference, weights)
+    variance = gain[coarsening.index] ** 2 * coarsening.shared
+    covariance = HoleCovariance(coarsening.coarse, lattice, variance, noise, hole)
+
+    def weigh(transform: Transform, modes: Array) -> Array:
+        field = transform.to_field(modes)
+        covariance.weigh(field, noise)
+        return transform.to_modes(field)
+
+    return _assemble(coarsening, gain, reference, weigh)
+
+
+def _middle(weights: Array) -> float:
+    """The geometric middle of the range of weights, less its outliers."""
+    sample = weights.ravel()[:: 2 * (weights.size // 200_000) + 1]
+    return float(np.sqrt(np.prod(np.quantile(sample, [0.02, 0.995]))))
+
+
+def _assemble(
+    coarsening: Coarsening,
+    gain: Array,
+    reference: float,
+    weigh: Callable[[Transform, Array], Array],
+) -> ArrayFunction:
+    index = coarsening.index
+    direct = 1 / (1 + reference * gain**2)
+    shared = gain[index] * coarsening.shared
+    inverse = 1 / (1 + reference * shared**2)
+    direct[index] *= inverse
+    transform = coarsening.coarse.transform(inverse * shared * reference)
+
+    def apply(residual: Array) -> Array:
+        result = np.multiply(residual, direct, dtype=residual.dtype)
+        result[index] += weigh(transform, residual[index])
+        return result
+
+    return apply

@@ -1,0 +1,130 @@
+"""Pixels as nested lattices: those of stride 2, 4, 8, ... are ever sparser samples of a space."""
+
+import itertools
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import ducc0
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from refield.spaces.coarsening import is_nested, nested_order
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
+from refield.support.arrays import Array
+from refield.support.threads import get_threads
+
+
+class Lattice(ABC):
+    """Pixels are flat indices into one component of a field."""
+
+    ndim: int
+    #: The stride of the sparsest lattice.
+    top: int
+    #: The box in which `positions` repeat, if they do.
+    period: Array | None = None
+
+    @abstractmethod
+    def indices(self, pixels: Array) -> tuple[Array, ...]:
+        """Whole-number coordinates; a pixel is on the lattice whose stride divides them all."""
+
+    @abstractmethod
+    def positions(self, pixels: Array) -> Array:
+        """Cartesian positions, in units of the pixel spacing."""
+
+    @abstractmethod
+    def neighbours(self, pixels: Array, stride: int, count: int) -> Array:
+        """For pixels on one lattice, about `count` nearby pixels of it, the nearest first."""
+
+    @abstractmethod
+    def local_maximum(self, values: Array) -> Array:
+        """The highest value among each pixel and those that touch it."""
+
+    def nearest(self, pixels: Array, targets: Array) -> tuple[Array, Array]:
+        """The distance to the nearest of `targets`, and that pixel."""
+        tree = KDTree(self.positions(targets), boxsize=self.period, balanced_tree=False)
+        distance, which = tree.query(self.positions(pixels), eps=0.1, workers=get_threads())
+        return distance, targets[which]
+
+
+def lattice_of(space: Space) -> Lattice | None:
+    """The lattices of a space, if it has any."""
+    if isinstance(space, Grid):
+        return _GridLattice(space)
+    return _SphereLattice(space) if isinstance(space, Sphere) and is_nested(space) else None
+
+
+class _GridLattice(Lattice):
+    def __init__(self, grid: Grid) -> None:
+        self._shape = grid.pixel_shape
+        self._spacing = np.array(grid.pixel) / grid.pixel_volume ** (1 / grid.ndim)
+        self.ndim = grid.ndim
+        self.top = 1 << (max(self._shape) - 1).bit_length()
+        self.period = self._spacing * self._shape
+
+    def indices(self, pixels: Array) -> tuple[Array, ...]:
+        return np.unravel_index(pixels, self._shape)
+
+    def positions(self, pixels: Array) -> Array:
+        return np.stack(self.indices(pixels), axis=-1) * self._spacing
+
+    def neighbours(self, pixels: Array, stride: int, count: int) -> Array:
+        reach = int(count ** (1 / self.ndim)) // 2 + 2
+        offsets = np.array(list(itertools.product(range(-reach, reach + 1), repeat=self.ndim)))
+        order = np.argsort(np.linalg.norm(offsets * self._spacing, axis=1), kind="stable")
+        found = np.zeros((pixels.size, count), np.int32)
+        step = 1
+        axes = zip(self.indices(pixels), offsets[order[1 : count + 1]].T, self._shape, strict=True)
+        for index, offset, length in reversed(list(axes)):
+            # Wrapping in units of the stride keeps to the lattice whatever the axis's length.
+            nodes = -(-length // stride)
+            table = (np.arange(nodes)[:, None] + offset) % nodes * stride * step
+            found += table.astype(np.int32)[index // stride]
+            step *= length
+        return found
+
+    def local_maximum(self, values: Array) -> Array:
+        return ndimage.maximum_filter(values, 3, mode="wrap")
+
+
+class _SphereLattice(Lattice):
+    ndim = 2
+
+    def __init__(self, sphere: Sphere) -> None:
+        self._sphere = sphere
+        self._base = ducc0.healpix.Healpix_Base(sphere.nside, "RING")
+        self._trees: dict[int, tuple[KDTree, Array]] = {}
+        self.top = sphere.nside
+
+    def indices(self, pixels: Array) -> tuple[Array, ...]:
+        return tuple(self._base.pix2xyf(pixels).T[:2])
+
+    def positions(self, pixels: Array) -> Array:
+        return self._base.pix2vec(pixels) / np.sqrt(self._sphere.pixel_volume)
+
+    def neighbours(self, pixels: Array, stride: int, count: int) -> Array:
+        if stride not in self._trees:
+            nodes = self._nested[:: stride**2]
+            tree = KDTree(self.positions(nodes), balanced_tree=False, compact_nodes=False)
+            self._trees[stride] = tree, nodes.astype(np.int32)
+        tree, nodes = self._trees[stride]
+        _, which = tree.query(self.positions(pixels), min(count + 1, tree.n), workers=get_threads())
+        return nodes[which[:, 1:]]
+
+    def local_maximum(self, values: Array) -> Array:
+        # Where a pixel has only seven neighbours, the eighth is -1.
+        padded = np.append(values, values.min())
+        highest = values.copy()
+        for column in self._touching.T:
+            np.maximum(highest, padded[column], out=highest)
+        return highest
+
+    @cached_property
+    def _nested(self) -> Array:
+        return nested_order(self._sphere)
+
+    @cached_property
+    def _touching(self) -> Array:
+        return self._base.neighbors(np.arange(self._sphere.pixel_count))
