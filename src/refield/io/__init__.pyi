@@ -1,0 +1,11 @@
+from .catalogues import Catalogue as Catalogue
+from .catalogues import read_catalogue as read_catalogue
+from .geometry import Geometry as Geometry
+from .maps import Map as Map
+from .maps import read_map as read_map
+from .maps import read_mask as read_mask
+from .results import Result as Result
+from .results import read_result as read_result
+from .results import write_maps as write_maps
+from .spectra import SpectrumTable as SpectrumTable
+from .spectra import read_spectrum as read_spectrum

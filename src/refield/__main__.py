@@ -1,0 +1,5 @@
+"""``python -m refield``."""
+
+from refield.cli.main import main
+
+raise SystemExit(main())

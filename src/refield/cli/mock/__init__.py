@@ -1,0 +1,1 @@
+"""Simulate data for the other commands, with their truth."""

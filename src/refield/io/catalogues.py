@@ -1,0 +1,189 @@
+"""Catalogues of objects, with columns found by their roles and put into standard units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from refield.io import quantities
+from refield.io.roles import assign_roles, parse_columns
+from refield.io.sources import FileName
+from refield.io.table import Table
+from refield.io.tables import open_table
+from refield.support.arrays import Array
+from refield.support.errors import warn
+
+_ANGLES = ("ra", "dec", "l", "b")
+_SPEEDS = ("cz", "velocity", "velocity_error")
+_POSITIONS = ("x", "y", "z")
+_HOURS = ("h", "hr", "hour", "hours", "hourangle")
+# Values that stand for "unknown". Small ones can be true speeds or positions, so there they count
+# only if they are far commoner than their neighbours.
+_SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0)
+_SENTINELS_BY_ROLE = {
+    "redshift": (-1.0, -9.0, -9.99, -9.999, 99.0, 99.9, 99.99, 999.0, 9999.0),
+    "mu": (0.0, -1.0, 99.0, 99.9, 99.99, 999.0),
+    "mu_error": (-1.0, 9.99, 99.0, 99.9, 99.99, 999.0),
+    "e1": (-10.0, 99.0, 999.0),
+    "e2": (-10.0, 99.0, 999.0),
+}
+_HUGE = 1e29
+_RANGES = {
+    "ra": (-180.0, 360.0),
+    "l": (-180.0, 360.0),
+    "dec": (-90.0, 90.0),
+    "b": (-90.0, 90.0),
+    "redshift": (-0.1, 30.0),
+    "mu_error": (0.0, np.inf),
+    "velocity_error": (0.0, np.inf),
+    "weight": (0.0, np.inf),
+}
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """Columns by role, in degrees, km/s and Mpc/h. Index it as ``catalogue["ra"]``."""
+
+    columns: dict[str, Array]
+    #: The heading in the file of each role's column.
+    names: dict[str, str]
+    #: How many rows were left out for a blank or a sentinel.
+    dropped: int
+    source: str
+
+    def __getitem__(self, role: str) -> Array:
+        return self.columns[role]
+
+    def __contains__(self, role: str) -> bool:
+        return role in self.columns
+
+    @property
+    def size(self) -> int:
+        """The number of objects."""
+        return len(next(iter(self.columns.values())))
+
+    @property
+    def description(self) -> str:
+        """What was read, in one line."""
+        roles = ", ".join(f"{role}={name}" for role, name in self.names.items())
+        dropped = f", {self.dropped} dropped" if self.dropped else ""
+        return f"{self.source}: {self.size} objects{dropped} ({roles})"
+
+    def sky(self) -> Any:
+        """The positions as an astropy ``SkyCoord``: ICRS, or Galactic."""
+        from astropy.coordinates import SkyCoord
+
+        if "ra" in self:
+            return SkyCoord(self["ra"], self["dec"], unit="deg", frame="icrs")
+        return SkyCoord(self["l"], self["b"], unit="deg", frame="galactic")
+
+
+def read_catalogue(
+    path: FileName,
+    *needs: str,
+    optional: Sequence[str] = (),
+    columns: str | Mapping[str, str] | None = None,
+    h: float | None = None,
+) -> Catalogue:
+    """Read the columns that play the given roles, and no others.
+
+    Rows with a blank, a NaN or a sentinel such as -999 in those columns are dropped with a warning.
+
+    Parameters
+    ----------
+    path
+        A FITS, ECSV, CSV, TSV, whitespace or npy table.
+    *needs
+        Roles that must be found, with alternatives: ``"ra dec | l b", "redshift | cz"``. The first
+        alternative that the table has is taken, unless `columns` points to another.
+    optional
+        Roles that are read if they are there.
+    columns
+        The heading, or the number from 1, of roles whose columns have no usual name.
+    h
+        For positions in a unit without h.
+    """
+    table = open_table(path)
+    given = parse_columns(columns)
+    offered = [part.split() for need in needs for part in need.split("|")]
+    if not (table.has_header or given) and len(table.names) == 3 and list(_POSITIONS) in offered:
+        given = {"x": "1", "y": "2", "z": "3"}
+        warn(f"{table.source} has no header; its three columns were taken as x, y and z.")
+    chosen = assign_roles(table, needs, optional, given)
+    angles = {n: role == "ra" for role, n in chosen.items() if role in _ANGLES}
+    values = dict(zip(chosen, table.read(list(chosen.values()), angles=angles), strict=True))
+
+    missing = {role: _is_missing(role, column) for role, column in values.items()}
+    keep = ~np.logical_or.reduce(list(missing.values()))
+    dropped = keep.size - int(keep.sum())
+    causes = ", ".join(
+        f"{bad.sum()} in {table.names[chosen[role]]}" for role, bad in missing.items() if bad.any()
+    )
+    if dropped == keep.size:
+        raise table.source.error(f"it has no complete row (blank or sentinel: {causes or 'none'}).")
+    if dropped:
+        warn(
+            f"{table.source}: dropped {dropped} of {keep.size} rows for a blank, NaN or sentinel "
+            f"value ({causes})."
+        )
+    for role, n in chosen.items():
+        values[role] = values[role][keep]
+        values[role] *= _unit_factor(table, role, n, h)
+        _check_range(table, role, n, values[role])
+    names = {role: table.names[n] for role, n in chosen.items()}
+    return Catalogue(values, names, dropped, str(table.source))
+
+
+def _is_missing(role: str, values: Array) -> Array:
+    missing = ~(np.abs(values) < _HUGE)
+    for sentinel in (*_SENTINELS, *_SENTINELS_BY_ROLE.get(role, ())):
+        hits = (values == sentinel) | (values == float(np.float32(sentinel)))
+        if hits.any() and not _could_be_true(role, values, sentinel, int(hits.sum())):
+            missing |= hits
+    return missing
+
+
+def _could_be_true(role: str, values: Array, sentinel: float, count: int) -> bool:
+    """Whether other values lie so thickly around this one that `count` hits are no surprise."""
+    if role not in (*_SPEEDS, *_POSITIONS, "ra", "l"):
+        return False
+    others = values[(np.abs(values - sentinel) < abs(sentinel) / 2) & (values != sentinel)]
+    others = others[np.abs(others - sentinel) > 1e-3]
+    if not others.size:
+        return False
+    return count <= max(1, 3 * np.unique(others, return_counts=True)[1].max())
+
+
+def _unit_factor(table: Table, role: str, column: int, h: float | None) -> float:
+    unit = table.units[column]
+    if not unit or column in table.sexagesimal or unit.upper() in ("J2000", "ICRS"):
+        return 1.0
+    if role in _ANGLES:
+        radians = np.pi / 12 if unit.lower() in _HOURS else quantities.radians_in(unit)
+        factor, wanted = radians and radians / (np.pi / 180), "an angle"
+    elif role in _SPEEDS:
+        factor, wanted = quantities.km_per_second_in(unit), "a speed"
+    elif role in _POSITIONS:
+        factor, wanted = quantities.megaparsecs_in(unit, h=h), "a length"
+    else:
+        sized = (quantities.km_per_second_in, quantities.radians_in, quantities.length_powers)
+        factor, wanted = None if any(size(unit) for size in sized) else 1.0, "a pure number"
+    if factor is None:
+        raise table.source.error(
+            f"column '{table.names[column]}' is in '{unit}', but '{role}' must be {wanted}. "
+            "Correct the unit, or choose another column with --columns."
+        )
+    return factor
+
+
+def _check_range(table: Table, role: str, column: int, values: Array) -> None:
+    low, high = _RANGES.get(role, (-np.inf, np.inf))
+    outside = (values < low - 1e-6 * abs(low)) | (values > high * (1 + 1e-6))
+    if outside.any():
+        hint = "If it is in km/s, its role is cz" if role == "redshift" else "Check its unit"
+        raise table.source.error(
+            f"column '{table.names[column]}' has {outside.sum()} values, such as "
+            f"{values[outside][0]:g}, outside the range of '{role}', {low:g} to {high:g}. "
+            f"{hint}; or correct those rows, or choose another column with --columns."
+        )

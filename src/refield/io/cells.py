@@ -1,0 +1,63 @@
+"""Numbers in the cells of text tables, however they are spelt."""
+
+import math
+import re
+
+_BLANK = {"", "-", "--", "---", "...", "?", "na", "n/a", "#n/a", "null", "none", "indef", "\\n"}
+_BLANK |= {"\u2013", "\u2014"}
+_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)")
+# Fortran drops the E of a three-digit exponent.
+_FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))d([+-]?\d+)|([+-]?\d*\.\d+)([+-]\d{3})")
+_SEXAGESIMAL = re.compile(
+    r"([+-]?)\s*(\d{1,3})\s*([:hd°\s])\s*(\d{1,2}(?:\.\d*)?)"
+    r"(?:\s*[:m'\u2032\s]\s*(\d{1,2}(?:\.\d*)?))?\s*(?:[ms\"'\u2032\u2033]|'')?"
+)
+
+
+def is_blank(cell: str) -> bool:
+    """Whether a cell says that it has no value."""
+    return cell.strip().lower() in _BLANK
+
+
+def parse_number(cell: str, *, decimal: str = ".") -> float | None:
+    """The value of a cell: NaN if it is blank, and None if it is no number."""
+    text = _plain(cell)
+    if text in _BLANK:
+        return math.nan
+    if decimal == ",":
+        if "." in text:
+            return None
+        text = text.replace(",", ".")
+    if _NUMBER.fullmatch(text):
+        return float(text)
+    if match := _FORTRAN.fullmatch(text):
+        return float(f"{match[1] or match[3]}e{match[2] or match[4]}")
+    return None
+
+
+def parse_sexagesimal(cell: str, *, hours: bool) -> float | None:
+    """Degrees from ``12:30:49.4``, ``12h30m49s`` or ``-00 23 28``; None for anything else.
+
+    `hours` tells what the first number is where the cell does not say.
+    """
+    match = _SEXAGESIMAL.fullmatch(_plain(cell).replace(",", "."))
+    if not match:
+        return None
+    sign, whole, mark, minutes, seconds = match.groups()
+    hours = mark == "h" or (hours and mark not in "d°")
+    if float(minutes) >= 60 or float(seconds or 0) > 60 or (hours and int(whole) > 24):
+        return None
+    value = int(whole) + float(minutes) / 60 + float(seconds or 0) / 3600
+    return (-1 if sign == "-" else 1) * (15 if hours else 1) * value
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell holds a number or a position in any spelling."""
+    if is_blank(cell):
+        return False
+    readings = (parse_number(cell), parse_number(cell, decimal=","))
+    return readings != (None, None) or parse_sexagesimal(cell, hours=False) is not None
+
+
+def _plain(cell: str) -> str:
+    return cell.strip().lower().replace("\u2212", "-")

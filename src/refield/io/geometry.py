@@ -1,0 +1,162 @@
+"""Where the pixels of a map lie."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from refield.io import quantities
+from refield.io.wcs_cards import world_cards
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+
+_SKY_AXES = {
+    "equatorial": ("RA--", "DEC-"),
+    "galactic": ("GLON", "GLAT"),
+    "ecliptic": ("ELON", "ELAT"),
+}
+# Axes whose cosine is below this count as perpendicular.
+_SKEW = 1e-2
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The pixels of a flat map or of a HEALPix map."""
+
+    shape: tuple[int, ...]
+    #: None for a flat map.
+    nside: int | None = None
+    #: ``galactic``, ``equatorial`` or ``ecliptic``, if it is known.
+    frame: str | None = None
+    #: The FITS keywords of a flat map's world coordinates, if it has any.
+    cards: fits.Header | None = None
+
+    @classmethod
+    def healpix(cls, nside: int, frame: str | None = None) -> "Geometry":
+        """The whole sky in RING order."""
+        return cls((12 * nside**2,), nside, frame)
+
+    @classmethod
+    def box(
+        cls,
+        shape: Sequence[int],
+        pixel: float | Sequence[float],
+        *,
+        corner: float | Sequence[float] = 0.0,
+        unit: str = "Mpc/h",
+    ) -> "Geometry":
+        """Linear axes. `pixel` and `corner`, the outer corner of pixel 0, are in array order."""
+        steps, starts = (np.broadcast_to(each, len(shape))[::-1] for each in (pixel, corner))
+        cards = fits.Header()
+        for axis, (step, start) in enumerate(zip(steps, starts, strict=True), 1):
+            _add_axis(cards, axis, "XYZ"[axis - 1], unit, 1.0, start + step / 2, step)
+        return cls(tuple(shape), cards=cards)
+
+    @classmethod
+    def sky(
+        cls,
+        shape: Sequence[int],
+        pixel: float | Sequence[float],
+        *,
+        centre: tuple[float, float] = (0.0, 0.0),
+        frame: str = "equatorial",
+        longitude_grows: bool = False,
+    ) -> "Geometry":
+        """A tangent plane, with `pixel` in radians and `centre` in degrees.
+
+        The longitude falls with x, as on the sky, unless `longitude_grows`.
+        """
+        steps = np.degrees(np.broadcast_to(pixel, 2))[::-1] * (1 if longitude_grows else -1, 1)
+        cards = fits.Header()
+        for n, name in enumerate(_SKY_AXES[frame]):
+            middle = (shape[1 - n] + 1) / 2
+            _add_axis(cards, n + 1, f"{name}-TAN", "deg", middle, centre[n], steps[n])
+        return cls(tuple(shape), frame=frame, cards=cards)
+
+    @classmethod
+    def of_image(cls, header: fits.Header, shape: Sequence[int]) -> "Geometry":
+        """The geometry of a FITS image of this shape, once its axes of length 1 are dropped."""
+        kept = [axis for axis, length in enumerate(shape[::-1], 1) if length > 1]
+        cards = world_cards(header, kept)
+        types = [str(value)[:4] for value in (cards or fits.Header())["CTYPE?"].values()]
+        frame = next((name for name, axes in _SKY_AXES.items() if axes[0] in types), None)
+        return cls(tuple(length for length in shape if length > 1), frame=frame, cards=cards)
+
+    def __str__(self) -> str:
+        if self.nside:
+            return f"HEALPix, nside {self.nside}"
+        return " x ".join(str(length) for length in self.shape) + " pixels"
+
+    @property
+    def wcs(self) -> Any:
+        """The world coordinates as an astropy ``WCS``, or None."""
+        from astropy.wcs import WCS
+
+        if self.cards is None:
+            return None
+        # wcslib would read Mpc/h as a speed, and only sky axes need their units.
+        cards = self.cards.copy()
+        for key in [key for key in cards["CUNIT?"] if quantities.length_powers(str(cards[key]))]:
+            del cards[key]
+        with warnings.catch_warnings(action="ignore"):
+            return WCS(cards, naxis=len(self.shape))
+
+    @property
+    def units(self) -> list[str]:
+        """The unit of each world axis, in FITS order; empty where there is none."""
+        cards = self.cards or {}
+        sky = [name for pair in _SKY_AXES.values() for name in pair]
+        return [
+            str(cards.get(f"CUNIT{n}") or "deg" * (str(cards.get(f"CTYPE{n}"))[:4] in sky))
+            for n in range(1, len(self.shape) + 1)
+        ]
+
+    @property
+    def angular(self) -> bool:
+        """Whether the map is known to lie on the sky."""
+        return bool(self.nside) or all(quantities.radians_in(unit) for unit in self.units)
+
+    @property
+    def pixel(self) -> tuple[float, ...] | None:
+        """`pixel_with` for the default h."""
+        return self.pixel_with(None)
+
+    def pixel_with(self, h: float | None) -> tuple[float, ...] | None:
+        """The sides of a pixel in array order, in radians or Mpc/h; None if they are not stated."""
+        if self.cards is None or not any(key.startswith("CD") for key in self.cards):
+            return None
+        if self.angular:
+            factors = [quantities.radians_in(unit) for unit in self.units]
+        else:
+            factors = [quantities.megaparsecs_in(unit, h=h) for unit in self.units]
+        if None in factors:
+            return None
+        steps = np.array(factors)[:, None] * self.matrix()
+        sides = np.linalg.norm(steps, axis=0)
+        if not sides.all():
+            return None
+        if np.abs(steps.T @ steps / np.outer(sides, sides) - np.eye(len(sides))).max() > _SKEW:
+            raise InputError("The axes of the map's WCS are not perpendicular. Reproject the map.")
+        return tuple(float(side) for side in sides[::-1])
+
+    def matrix(self) -> Array:
+        """The step in each world axis (rows) for each pixel axis (columns), in FITS order."""
+        cards, axes = self.cards or {}, range(1, len(self.shape) + 1)
+        has_pc = any(f"PC{i}_{j}" in cards for i in axes for j in axes)
+        if not has_pc and any(f"CD{i}_{j}" in cards for i in axes for j in axes):
+            return np.array([[cards.get(f"CD{i}_{j}", 0.0) for j in axes] for i in axes], float)
+        rotation = np.array([[cards.get(f"PC{i}_{j}", i == j) for j in axes] for i in axes], float)
+        return np.array([cards.get(f"CDELT{i}", 1.0) for i in axes], float)[:, None] * rotation
+
+
+def _add_axis(
+    cards: fits.Header, axis: int, name: str, unit: str, pixel: float, value: float, step: float
+) -> None:
+    cards[f"CTYPE{axis}"] = name
+    if unit:
+        cards[f"CUNIT{axis}"] = unit
+    for key, number in (("CRPIX", pixel), ("CRVAL", value), ("CDELT", step)):
+        cards[f"{key}{axis}"] = float(number)

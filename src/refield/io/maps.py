@@ -1,0 +1,192 @@
+"""Flat and HEALPix maps, and the masks and other maps that go with them."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from refield.io.alignment import align
+from refield.io.geometry import Geometry
+from refield.io.healpix_files import is_healpix, map_columns, nside_of, read_healpix
+from refield.io.sources import FileName, Source
+from refield.operators.responses import as_mask, is_missing
+from refield.support.arrays import Array
+from refield.support.errors import InputError, warn
+
+_NO_UNIT = ("", "unknown", "none", "n/a", "dimensionless", "1", "-")
+
+
+@dataclass(frozen=True)
+class Map:
+    """A map as it was read: float64, NaN where it is missing, and HEALPix in RING order."""
+
+    values: Array
+    geometry: Geometry
+    unit: str | None = None
+    #: The name by which messages call it.
+    source: str = "the map"
+
+
+def read_map(path: FileName, *, hint: str | None = None) -> Map:
+    """Read a FITS image, a HEALPix table, or an npy array. Axes of length 1 are dropped.
+
+    Parameters
+    ----------
+    path
+        ``file.fits[NAME]`` picks an extension or a HEALPix column, and ``file.fits[2][NAME]`` both.
+    hint
+        The extension or column to take, if the file has one of this name and `path` names none.
+    """
+    source = Source.find(path)
+    kind = source.format()
+    if kind == "text":
+        raise source.error("this is text, but a map must be FITS or npy.")
+    if kind == "fits":
+        with source.open_fits() as hdus:
+            hdu, column = _locate(source, hdus, hint)
+            if hdu.is_image:
+                values, geometry, unit = read_image(source, hdu)
+            else:
+                values, geometry, unit = read_healpix(source, hdu, column)
+    else:
+        values, unit = _as_values(source, source.load_array()), ""
+        geometry = Geometry(values.shape)
+    if not 1 <= values.ndim <= 3:
+        raise source.error(f"a map has one to three axes, but this has shape {values.shape}.")
+    unit = unit.strip()
+    return Map(values, geometry, None if unit.lower() in _NO_UNIT else unit, str(source))
+
+
+def read_like(path: FileName, reference: Map, what: str) -> Map:
+    """Read a map that must lie on the pixels of `reference`; `what` it is goes into messages.
+
+    Axes that its WCS shows to be flipped are flipped back.
+    """
+    return _aligned(read_map(path, hint=what), reference, what)
+
+
+def read_mask(path: FileName, reference: Map) -> Array:
+    """True where a mask keeps a pixel of `reference`: where it is at least 1/2.
+
+    A HEALPix mask may have another nside. Of a finer one, all the parts of a pixel must be kept.
+    """
+    mask = read_map(path, hint="mask")
+    try:
+        keep = as_mask(mask.values)
+    except InputError as error:
+        raise InputError(f"{mask.source}: {error}") from None
+    ours, theirs = reference.geometry.nside, mask.geometry.nside
+    if ours and theirs and ours != theirs:
+        keep = _regrade(keep, theirs, ours)
+        warn(f"{mask.source}: the mask was brought from nside {theirs} to the map's {ours}.")
+        mask = replace(mask, geometry=Geometry.healpix(ours, mask.geometry.frame))
+    keep = _aligned(replace(mask, values=keep), reference, "mask").values
+    if not keep.any():
+        raise InputError(f"{mask.source}: it masks every pixel. It must be 1 where there is data.")
+    return keep
+
+
+def read_counts(path: FileName) -> Map:
+    """Read a map of counts. Negative ones are an error, and fractional ones draw a warning."""
+    counts = read_map(path, hint="counts")
+    values = counts.values[np.isfinite(counts.values)]
+    if not values.size:
+        raise InputError(f"{counts.source}: every pixel is NaN or UNSEEN.")
+    if values.min() < 0:
+        raise InputError(
+            f"{counts.source}: {np.sum(values < 0)} pixels are negative, down to {values.min():g}. "
+            "Give raw counts, with nothing subtracted, and NaN for missing pixels."
+        )
+    if fractional := np.count_nonzero(np.abs(values - np.rint(values)) > 1e-3):
+        warn(
+            f"{counts.source}: {fractional} pixels hold fractional counts. The Poisson model and "
+            "its errors hold only for raw counts, not for rates or for weighted or resampled maps."
+        )
+    return counts
+
+
+def mask_unexposed(counts: Map, exposure: Array | float) -> Array:
+    """True where there are counts to use. Any at zero exposure are left out, with a warning."""
+    exposure = np.broadcast_to(exposure, counts.values.shape)
+    if np.any(exposure < 0):
+        raise InputError(f"The exposure or completeness is negative, {np.nanmin(exposure):g}.")
+    exposed = np.isfinite(exposure) & (exposure > 0)
+    keep = exposed & np.isfinite(counts.values)
+    if not keep.any():
+        raise InputError(f"{counts.source}: no pixel is left; all are missing or unexposed.")
+    if lost := np.nansum(counts.values[~exposed]):
+        warn(
+            f"{counts.source}: {lost:g} of {np.nansum(counts.values):g} counts lie where the "
+            "exposure or completeness is 0, and were left out. Check that the two maps match."
+        )
+    return keep
+
+
+def read_image(source: Source, hdu: Any) -> tuple[Array, Geometry, str]:
+    """The values of an image extension, their geometry and their unit."""
+    if not hdu.shape:
+        raise source.error("this extension is empty. Name another in brackets.")
+    source.require_memory(math.prod(hdu.shape))
+    header = hdu.header.copy()  # Reading scaled data changes the header.
+    values = _as_values(source, hdu.data)
+    if hdu.data.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
+        values[values == header["BLANK"] + header.get("BZERO", 0)] = np.nan
+    return values, Geometry.of_image(header, hdu.shape), str(header.get("BUNIT") or "")
+
+
+def _as_values(source: Source, array: Array) -> Array:
+    if array.dtype.kind not in "biuf" or array.size < 2:
+        raise source.error(f"a map is an array of real numbers, not {array.size} of {array.dtype}.")
+    source.require_memory(array.size)
+    values = np.array(np.squeeze(array), float, order="C")
+    values[is_missing(values)] = np.nan
+    return values
+
+
+def _locate(source: Source, hdus: Any, hint: str | None) -> tuple[Any, str | None]:
+    """The extension that holds the map, and the column if one is named."""
+    maps = [hdu for hdu in hdus if is_healpix(hdu) or (hdu.is_image and hdu.shape)]
+    wanted = (source.parts[0] if source.parts else hint or "").upper()
+    if len(source.parts) < 2 and wanted not in [hdu.name for hdu in maps if hdu.name]:
+        for hdu in filter(is_healpix, maps):
+            if wanted in [name.upper() for name in map_columns(hdu)]:
+                return hdu, wanted
+        if source.parts and not wanted.isdecimal() and len(maps) == 1 and is_healpix(maps[0]):
+            return maps[0], wanted
+    if source.parts:
+        hdu = source.pick_hdu(hdus, source.parts[0])
+        if not hdu.is_image and not is_healpix(hdu):
+            raise source.error("this extension is a table without HEALPix keywords, not a map.")
+        return hdu, source.parts[1] if len(source.parts) > 1 else None
+    if not maps:
+        raise source.error("it holds no image, and no table with HEALPix keywords.")
+    hinted = [hdu for hdu in maps if wanted and hdu.name == wanted]
+    if not hinted and len(maps) > 1 and maps[0] is not hdus[0] and maps[0].is_image:
+        names = ", ".join(hdu.name or str(hdus.index(hdu)) for hdu in maps)
+        raise source.error(f"it holds several maps. Name one in brackets after the file: {names}.")
+    return (hinted or maps)[0], None
+
+
+def _aligned(other: Map, reference: Map, what: str) -> Map:
+    theirs = other.geometry
+    if reference.geometry.nside and theirs.shape == reference.geometry.shape and not theirs.nside:
+        warn(f"{other.source} does not state its ordering; it was taken as RING.")
+        theirs = Geometry.healpix(nside_of(other.values.size) or 0)
+    try:
+        values = align(other.values, theirs, reference.geometry)
+    except InputError as error:
+        raise InputError(
+            f"{other.source}: the {what} does not lie on the pixels of {reference.source}: {error}"
+        ) from None
+    return replace(other, values=values, geometry=reference.geometry)
+
+
+def _regrade(keep: Array, nside: int, wanted: int) -> Array:
+    import healpy
+
+    fine, coarse = max(nside, wanted), min(nside, wanted)
+    parent = healpy.vec2pix(coarse, *healpy.pix2vec(fine, np.arange(12 * fine**2)))
+    if wanted == fine:
+        return keep[parent]
+    return np.bincount(parent[~keep], minlength=12 * coarse**2) == 0

@@ -1,0 +1,171 @@
+"""Numbers with units, as users write them: ``0.29arcmin``, ``500Mpc/h``, ``5uK``."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Literal
+
+from refield.support.errors import InputError, warn
+
+#: Planck 2018's, which stands in when lengths come without h and none is given.
+DEFAULT_H = 0.6736
+
+_QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?)\s*(.*?)\s*")
+_RADIANS = {
+    name: size
+    for size, names in {
+        1.0: "rad radian radians",
+        math.pi / 180: "deg degree degrees d °",
+        math.pi / 10800: "arcmin arcmins arcminute arcminutes amin ' \u2032",
+        math.pi / 648000: "arcsec arcsecs arcsecond arcseconds asec \" '' \u2032\u2032",
+        math.pi / 648e6: "mas",
+    }.items()
+    for name in names.split()
+}
+_MEGAPARSECS = {"pc": 1e-6, "kpc": 1e-3, "mpc": 1.0, "gpc": 1e3}
+_KM_PER_SECOND = {"km/s": 1.0, "kms-1": 1.0, "km/sec": 1.0, "kms": 1.0, "m/s": 1e-3, "ms-1": 1e-3}
+_KELVINS = {"k": 1.0, "mk": 1e-3, "uk": 1e-6, "muk": 1e-6, "microk": 1e-6, "nk": 1e-9}
+
+
+@dataclass(frozen=True)
+class Size:
+    """An angle in radians, a length in Mpc/h, or a number that came without a unit."""
+
+    value: float
+    kind: Literal["angle", "length", "plain"]
+
+
+def split_quantity(text: str) -> tuple[float, str] | None:
+    """The number and its unit, which may be empty; None if `text` starts with no number."""
+    match = _QUANTITY.fullmatch(text)
+    return (float(match[1].lower().replace("d", "e")), match[2]) if match else None
+
+
+def parse_size(text: str, what: str, *, h: float | None = None) -> Size:
+    """An angle or a length that is not negative. `what` names the option in messages."""
+    value, unit = _split(text, what)
+    if value < 0:
+        raise InputError(f"{what} {text}: a size cannot be negative.")
+    if not unit:
+        return Size(value, "plain")
+    if (factor := radians_in(unit)) is not None:
+        return Size(value * factor, "angle")
+    if (factor := megaparsecs_in(unit, h=h)) is not None:
+        return Size(value * factor, "length")
+    raise InputError(
+        f"{what} {text}: unknown unit '{unit}'. Use arcsec, arcmin, deg, rad, or pc to Gpc with "
+        "or without /h, and a point for decimals."
+    )
+
+
+def parse_angle(text: str, what: str) -> float:
+    """An angle in radians. It must come with its unit."""
+    size = parse_size(text, what)
+    if size.kind != "angle" and size.value != 0:
+        raise InputError(f"{what} {text}: give an angle with its unit, such as 5arcmin or 1deg.")
+    return size.value
+
+
+def parse_length(text: str, what: str, *, h: float | None = None) -> float:
+    """A length in Mpc/h, which is also the unit of a bare number."""
+    size = parse_size(text, what, h=h)
+    if size.kind == "angle":
+        raise InputError(f"{what} {text}: give a length, such as 500Mpc/h, not an angle.")
+    return size.value
+
+
+def parse_speed(text: str, what: str) -> float:
+    """A speed in km/s, which is also the unit of a bare number."""
+    value, unit = _split(text, what)
+    factor = km_per_second_in(unit or "km/s")
+    if factor is None:
+        raise InputError(f"{what} {text}: give a speed, such as 300km/s.")
+    return value * factor
+
+
+def radians_in(unit: str) -> float | None:
+    """The size of an angular unit; None for any other."""
+    return _RADIANS.get(_compact(unit))
+
+
+def km_per_second_in(unit: str) -> float | None:
+    """The size of a unit of speed; None for any other."""
+    return _KM_PER_SECOND.get(_compact(unit))
+
+
+def megaparsecs_in(unit: str, *, h: float | None = None) -> float | None:
+    """The size of a unit of length in Mpc/h; None for any other."""
+    powers = length_powers(unit)
+    return length_factor(unit, h=h) if powers in ((1, 0), (1, -1)) else None
+
+
+def length_powers(unit: str) -> tuple[int, int] | None:
+    """The powers of length and of h in a unit such as ``h/Mpc`` or ``(Mpc/h)^3``."""
+    parsed = _parse_length_unit(unit)
+    return parsed[1:] if parsed else None
+
+
+def length_factor(unit: str, *, h: float | None = None) -> float:
+    """What turns a value in a unit that `length_powers` knows into that power of Mpc/h."""
+    scale, length_power, h_power = _parse_length_unit(unit) or (math.nan, 0, 0)
+    missing = length_power + h_power
+    return scale * (little_h(h) ** missing if missing else 1.0)
+
+
+def little_h(h: float | None) -> float:
+    """The given h, or the default with a warning."""
+    if h is None:
+        warn(f"Lengths without h were converted to Mpc/h with h = {DEFAULT_H}; see --little-h.")
+        return DEFAULT_H
+    if not 0.2 <= h <= 2:
+        raise InputError(f"h is H0 / (100 km/s/Mpc), such as 0.7; it cannot be {h:g}.")
+    return h
+
+
+def unit_factor(given: str, wanted: str) -> float:
+    """What turns a map's values from one unit into another, such as from mK into uK."""
+    if given.strip() == wanted.strip():
+        return 1.0
+    first, second = kelvins_in(given), kelvins_in(wanted)
+    if first and second:
+        return first / second
+    from astropy import units
+
+    try:
+        return float(units.Unit(given).to(units.Unit(wanted)))
+    except (ValueError, TypeError):
+        raise InputError(f"The unit '{given}' cannot be converted to '{wanted}'.") from None
+
+
+def kelvins_in(unit: str) -> float | None:
+    """The size of a thermodynamic temperature unit (``uK``, ``K_CMB``); None for any other."""
+    name = re.sub(r"[_,]?(cmb|thermodynamic|thermo)$", "", _compact(unit))
+    return _KELVINS.get(name.replace("kelvin", "k").replace("milli", "m"))
+
+
+def _split(text: str, what: str) -> tuple[float, str]:
+    parts = split_quantity(text)
+    if parts is None or not math.isfinite(parts[0]):
+        raise InputError(f"{what} {text}: give a number, followed by its unit.")
+    return parts
+
+
+def _compact(unit: str) -> str:
+    plain = unicodedata.normalize("NFKC", unit).lower().replace("\u03bc", "u")
+    return re.sub(r"[\s^*.{}$\\]", "", plain.replace("\u2212", "-"))
+
+
+def _parse_length_unit(unit: str) -> tuple[float, int, int] | None:
+    text, outer = _compact(unit).replace("littleh", "h"), 1
+    if match := re.fullmatch(r"[(\[](.+)[)\]](-?\d)?", text):
+        text, outer = match[1], int(match[2] or 1)
+    factor = r"(/?)([kmg]?pc|h)(-?\d)?"
+    if not re.fullmatch(rf"1?({factor})+", text) or "pc" not in text:
+        return None
+    scale, powers = 1.0, {True: 0, False: 0}
+    for slash, name, exponent in re.findall(factor, text):
+        power = outer * int(exponent or 1) * (-1 if slash else 1)
+        scale *= _MEGAPARSECS.get(name, 1.0) ** power
+        powers[name == "h"] += power
+    return scale, powers[False], powers[True]

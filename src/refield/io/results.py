@@ -1,0 +1,265 @@
+"""Writing results, and loading them back."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from refield.io.geometry import Geometry
+from refield.io.healpix_files import FRAME_LETTERS, is_healpix, read_healpix
+from refield.io.sources import FileName, Source
+from refield.support.arrays import Array
+from refield.support.errors import suggest
+from refield.support.files import atomic_path
+from refield.support.version import FORMAT_VERSION, __version__
+
+#: Columns by name: a dictionary of arrays, or an astropy ``Table``.
+Columns = Any
+#: One unit for all, or a unit for each name that has one.
+Units = str | Mapping[str, str | None] | None
+Header = Mapping[str, Any]
+
+FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz")
+_MOST_COLUMNS = 900  # FITS allows 999.
+
+
+@dataclass(frozen=True)
+class Result:
+    """A file that refield wrote. ``result["MEAN"]`` is a map, a table or a lone table's column."""
+
+    maps: dict[str, Array]
+    #: astropy tables. That of an ECSV file is called ``TABLE``.
+    tables: dict[str, Any]
+    #: The version, the options, the seed and the convergence.
+    header: dict[str, Any]
+    geometry: Geometry | None
+    units: dict[str, str]
+
+    def __getitem__(self, name: str) -> Any:
+        columns = self.tables["TABLE"].columns if "TABLE" in self.tables else {}
+        everything = {**columns, **self.tables, **self.maps}
+        if name not in everything:
+            raise KeyError(f"There is no '{name}'. {suggest(name, everything)}")
+        return everything[name]
+
+
+def write_maps(
+    path: FileName,
+    maps: Mapping[str, Array],
+    geometry: Geometry,
+    *,
+    units: Units = None,
+    tables: Mapping[str, Columns] | None = None,
+    header: Header | None = None,
+) -> None:
+    """Write named maps to a FITS file, whole or not at all.
+
+    Flat maps become image extensions with a WCS, and HEALPix maps the columns of one table. A map
+    with one more leading axis is a stack: a cube, or the columns NAME_1, NAME_2 and so on.
+    """
+    for name, values in maps.items():
+        if geometry.shape not in (np.shape(values), np.shape(values)[1:]):
+            raise ValueError(f"{name} has shape {np.shape(values)}, not {geometry.shape}.")
+    provenance = _cards(header)
+    hdus = [fits.PrimaryHDU(header=provenance)]
+    images = dict(maps)
+    if geometry.nside:
+        images = {n: v for n, v in maps.items() if v.ndim == 2 and len(v) > _MOST_COLUMNS}
+        columns = {name: values for name, values in maps.items() if name not in images}
+        hdus.append(_healpix_hdu(columns, geometry, units))
+    for name, values in images.items():
+        hdus.append(fits.ImageHDU(_storable(values), geometry.cards, name=name))
+        if unit := _unit_of(name, units):
+            hdus[-1].header["BUNIT"] = unit
+    for hdu in hdus[1:2]:
+        hdu.header.extend(provenance)  # healpy and viewers show this header, not the primary one.
+    for name, columns in (tables or {}).items():
+        hdus.append(_table_hdu(name, columns, None if isinstance(units, str) else units))
+    _write_fits(path, hdus)
+
+
+def write_table(
+    path: FileName, columns: Columns, *, units: Units = None, header: Header | None = None
+) -> None:
+    """Write a table, whole or not at all: as FITS or CSV if `path` ends so, else as ECSV."""
+    from astropy.table import Table
+
+    if str(path).lower().endswith(FITS_ENDINGS):
+        _write_fits(
+            path, [fits.PrimaryHDU(header=_cards(header)), _table_hdu("TABLE", columns, units)]
+        )
+        return
+    table = Table(columns, copy=False)
+    table.meta = {**table.meta, **_provenance(header)}
+    is_csv = Path(path).suffix.lower() == ".csv"
+    for name in table.colnames:
+        if (unit := _unit_of(name, units)) and is_csv:
+            table.rename_column(name, f"{name}[{unit}]")
+        elif unit:
+            table[name].unit = _astropy_unit(unit)
+    options: dict[str, Any] = {"format": "ascii.ecsv"}
+    if is_csv:
+        table.meta = {"comments": [f"{key}: {value}" for key, value in table.meta.items()]}
+        options = {"format": "ascii.csv", "comment": "# "}
+    with atomic_path(path) as temporary, warnings.catch_warnings(action="ignore"):
+        table.write(temporary, **options)
+
+
+def write_spectrum(
+    path: FileName,
+    k: Array,
+    power: Array | tuple[Array, Array],
+    *,
+    angular: bool,
+    unit: str | None = None,
+    dimensions: int | None = 3,
+) -> None:
+    """Write C_l, a pair for E and B, or P(k) as text that `read_spectrum` needs no options for.
+
+    `unit` is the field's. Lengths are in Mpc/h, or unstated if `dimensions` is None.
+    """
+    lengths = f"(Mpc/h)^{dimensions}" if dimensions and not angular else ""
+    power_unit = f"{unit + '^2' if unit else ''} {lengths}".strip()
+    names = ["C_l_EE", "C_l_BB"] if isinstance(power, tuple) else ["C_l" if angular else "P"]
+    labels = ["l" if angular else "k[h/Mpc]" if lengths else "k"]
+    labels += [f"{name}[{power_unit}]" if power_unit else name for name in names]
+    rows = np.column_stack([k, *np.atleast_2d(power)])
+    with atomic_path(path) as temporary:
+        np.savetxt(temporary, rows, fmt="%.12g", header=" ".join(labels), encoding="utf-8")
+
+
+def read_result(path: FileName) -> Result:
+    """Load the maps, tables and header of a FITS or ECSV file that refield wrote."""
+    from astropy.table import Table
+
+    source = Source.find(path)
+    if source.format() == "fits":
+        with source.open_fits() as hdus:
+            _check_version(source, hdus[0].header)
+            return _read_fits(source, hdus)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = Table.read(source.path, format="ascii.ecsv")
+    except ValueError:
+        raise source.error("this is neither FITS nor ECSV, as results are.") from None
+    _check_version(source, table.meta)
+    return Result({}, {"TABLE": table}, dict(table.meta), None, {})
+
+
+def _read_fits(source: Source, hdus: Any) -> Result:
+    from astropy.table import Table
+
+    maps, tables, units, geometry = {}, {}, {}, None
+    for hdu in hdus[1:]:
+        if hdu.is_image:
+            maps[hdu.name] = hdu.data.astype(hdu.data.dtype.newbyteorder("="))
+            units[hdu.name] = hdu.header.get("BUNIT", "")
+            if geometry is None or len(geometry.shape) > len(hdu.shape):
+                geometry = Geometry.of_image(hdu.header, hdu.shape)
+        elif is_healpix(hdu):
+            stacks: dict[str, list[Array]] = {
+                name: [] for name in hdu.header.get("STACKS", "").split()
+            }
+            for name in hdu.columns.names:
+                values, geometry, unit = read_healpix(source, hdu, name)
+                if (stem := re.sub(r"_\d+$", "", name)) in stacks:
+                    stacks[stem].append(values)
+                    units[stem] = unit
+                else:
+                    maps[name], units[name] = values, unit
+            maps |= {name: np.stack(layers) for name, layers in stacks.items()}
+        else:
+            tables[hdu.name] = Table.read(
+                hdu, unit_parse_strict="silent", mask_invalid=False
+            ).copy()
+    structure = ("SIMPLE", "BITPIX", "NAXIS", "EXTEND")
+    header = {key: value for key, value in hdus[0].header.items() if key not in structure}
+    return Result(maps, tables, header, geometry, {name: u for name, u in units.items() if u})
+
+
+def _check_version(source: Source, header: Header) -> None:
+    version = header.get("FORMAT")
+    if header.get("CREATOR") != "refield" or not isinstance(version, int):
+        raise source.error("refield did not write this file. Use read_map or read_catalogue.")
+    if version > FORMAT_VERSION:
+        raise source.error(f"it has format {version}, from a newer refield. Upgrade to read it.")
+
+
+def _provenance(header: Header | None) -> dict[str, Any]:
+    ours = {"CREATOR": "refield", "VERSION": __version__, "FORMAT": FORMAT_VERSION}
+    given = {key: value for key, value in (header or {}).items() if value is not None}
+    return ours | {k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
+
+
+def _cards(header: Header | None) -> fits.Header:
+    cards = fits.Header()
+    for key, value in _provenance(header).items():
+        if not isinstance(value, int | float) or not np.isfinite(float(value)):
+            value = _ascii(str(value))
+        cards[key if len(key) <= 8 else f"HIERARCH {key}"] = value
+    return cards
+
+
+def _ascii(text: str) -> str:
+    """FITS headers hold printable ASCII alone."""
+    text = text.replace("\u00b5", "u").replace("\u03bc", "u")
+    return re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def _unit_of(name: str, units: Units) -> str | None:
+    unit = units if units is None or isinstance(units, str) else units.get(name)
+    return _ascii(unit) if unit else None
+
+
+def _astropy_unit(unit: str) -> Any:
+    from astropy import units
+
+    from refield.io.quantities import length_powers
+
+    # astropy would take the h of Mpc/h for an hour, and rewrite it.
+    return units.UnrecognizedUnit(unit) if length_powers(unit) else unit
+
+
+def _storable(values: Array) -> Array:
+    return values.astype(np.uint8) if values.dtype == bool else values
+
+
+def _healpix_hdu(maps: Mapping[str, Array], geometry: Geometry, units: Units) -> Any:
+    columns = []
+    for name, values in maps.items():
+        layers = (
+            {f"{name}_{n}": v for n, v in enumerate(values, 1)}
+            if values.ndim == 2
+            else {name: values}
+        )
+        for label, layer in layers.items():
+            columns.append(fits.Column(label, "D", _unit_of(name, units), array=layer))
+    hdu = fits.BinTableHDU.from_columns(columns, name="MAPS")
+    hdu.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=geometry.nside, INDXSCHM="IMPLICIT")
+    hdu.header.update(OBJECT="FULLSKY", FIRSTPIX=0, LASTPIX=geometry.shape[0] - 1)
+    if geometry.frame:
+        hdu.header["COORDSYS"] = FRAME_LETTERS[geometry.frame]
+    if stacks := [name for name, values in maps.items() if values.ndim == 2]:
+        hdu.header["STACKS"] = " ".join(stacks)
+    return hdu
+
+
+def _table_hdu(name: str, columns: Columns, units: Units) -> Any:
+    from astropy.table import Table
+
+    with warnings.catch_warnings(action="ignore"):
+        hdu = fits.table_to_hdu(Table(columns, copy=False))
+    hdu.name = name
+    for column in hdu.columns:
+        column.unit = _unit_of(column.name, units) or column.unit
+    return hdu
+
+
+def _write_fits(path: FileName, hdus: list[Any]) -> None:
+    with atomic_path(path) as temporary:
+        fits.HDUList(hdus).writeto(temporary, output_verify="silentfix")

@@ -1,0 +1,109 @@
+"""The roles that catalogue columns play, and which column plays which."""
+
+from collections.abc import Mapping, Sequence
+
+from refield.io.table import Table, simplified
+from refield.support.errors import InputError, suggest
+
+#: The usual headings of each role besides its own name, as `simplified` leaves them.
+USUAL_NAMES = {
+    "ra": "raj2000 radeg ra2000 raicrs alpha alphaj2000 alphawinj2000 rightascension ragal rahms",
+    "dec": "de dej2000 decj2000 dedeg decdeg dec2000 deicrs decl declination delta deltaj2000 "
+    "deltawinj2000 decgal decdms",
+    "l": "glon gl lon long longitude gall lgal galon gallon lii glondeg ldeg",
+    "b": "glat gb lat latitude galb bgal galat gallat bii glatdeg bdeg",
+    "redshift": "z zspec specz zobs zhelio zhel zcmb zphot photoz",
+    "cz": "czhelio czhel czcmb vhelio vhel vcmb vh hrv czobs",
+    "mu": "dm distmod modulus distancemodulus",
+    "mu_error": "muerr emu dmu sigmamu musigma errmu edm dmerr dmerror distmoderr distmoderror",
+    "velocity": "vpec pv peculiarvelocity vpeculiar",
+    "velocity_error": "velocityerr evpec vpecerr vpecerror pverr pverror epv sigmav verr verror",
+    "x": "posx xpos",
+    "y": "posy ypos",
+    "z": "posz zpos",
+    "e1": "g1 gamma1 shear1 ellipticity1 eps1 epsilon1",
+    "e2": "g2 gamma2 shear2 ellipticity2 eps2 epsilon2",
+    "weight": "w wt weights wgt",
+}
+
+
+def parse_columns(text: str | Mapping[str, str] | None) -> dict[str, str]:
+    """``role=name,...`` as a dictionary."""
+    if not isinstance(text, str):
+        return dict(text or {})
+    given: dict[str, str] = {}
+    for pair in filter(str.strip, text.split(",")):
+        role, _, name = (part.strip() for part in pair.partition("="))
+        if not name or role.lower() in given:
+            raise InputError(f"--columns {text}: give each role once, as in ra=ALPHA,dec=DELTA.")
+        given[role.lower()] = name
+    return given
+
+
+def assign_roles(
+    table: Table, needs: Sequence[str], optional: Sequence[str], given: Mapping[str, str]
+) -> dict[str, int]:
+    """The column of each role, for one alternative of each need and for any optional role."""
+    known = {role for need in needs for role in need.replace("|", " ").split()} | set(optional)
+    for role in given:
+        if role not in known:
+            raise InputError(f"--columns: there is no role '{role}' here. {suggest(role, known)}")
+    named = {role: table.index(name) for role, name in given.items()}
+    candidates = {
+        role: [named[role]] if role in named else _usual(table, role, set(named.values()))
+        for role in known
+    }
+    roles = [role for need in needs for role in _choose(table, need, candidates, named)]
+    roles += [role for role in optional if candidates[role]]
+    if unused := [role for role in named if role not in roles]:
+        raise InputError(f"--columns: '{unused[0]}' does not go with {', '.join(roles)}. Drop one.")
+    for role in roles:
+        if len(candidates[role]) > 1:
+            names = [table.names[n] for n in candidates[role]]
+            raise table.source.error(
+                f"'{role}' could be column {' or '.join(names)}. Choose with, for example, "
+                f"--columns {role}={names[0] if len(set(names)) > 1 else candidates[role][0] + 1}."
+            )
+    chosen = {role: candidates[role][0] for role in roles}
+    if len(set(chosen.values())) < len(chosen):
+        raise table.source.error("one column is given two roles. Check --columns.")
+    return chosen
+
+
+def _usual(table: Table, role: str, taken: set[int]) -> list[int]:
+    """The columns that fit a role best: by its name, a usual name, or that of a group."""
+    names = {n: simplified(name) for n, name in enumerate(table.names) if n not in taken}
+    own, usual = simplified(role), USUAL_NAMES.get(role, "").split()
+    # B is as often a magnitude, so there a fuller name goes first.
+    for tier in (usual, [own]) if role in ("l", "b") else ([own], usual):
+        if found := [n for n, name in names.items() if name in tier]:
+            return found
+    return [n for n, name in names.items() if name.replace("group", "") in (own, *usual)]
+
+
+def _choose(
+    table: Table, need: str, candidates: Mapping[str, list[int]], named: Mapping[str, int]
+) -> list[str]:
+    alternatives = [part.split() for part in need.split("|")]
+    complete = [roles for roles in alternatives if all(candidates[role] for role in roles)]
+    if not complete:
+        nearest = max(alternatives, key=lambda roles: sum(bool(candidates[r]) for r in roles))
+        missing = [role for role in nearest if not candidates[role]]
+        if table.has_header:
+            found, example = f"Its columns are {', '.join(table.names[:40])}", "NAME"
+        else:
+            found, example = f"No header fits its {len(table.names)} columns", "NUMBER"
+        raise table.source.error(
+            f"no column was found for {', '.join(missing)} (it needs "
+            f"{', or '.join(' '.join(roles) for roles in alternatives)}). {found}. "
+            f"Use --columns {','.join(f'{role}={example}' for role in missing)}."
+        )
+    best = max(complete, key=lambda roles: sum(role in named for role in roles))
+    rival = any("redshift" in roles for roles in complete) and "z" in best
+    if rival and candidates["z"] == candidates["redshift"] and not set(best) & set(named):
+        name = table.names[candidates["z"][0]]
+        raise table.source.error(
+            f"column '{name}' could be a position or a redshift. "
+            f"Say --columns z={name} or --columns redshift={name}."
+        )
+    return best

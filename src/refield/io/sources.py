@@ -1,0 +1,157 @@
+"""Finding a user's file, and telling its format from its content and not from its name."""
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, Literal, cast
+
+import numpy as np
+
+from refield.support.arrays import Array
+from refield.support.errors import InputError, suggest
+from refield.support.memory import require_memory
+
+FileName = str | os.PathLike[str]
+Format = Literal["fits", "npy", "npz", "text"]
+
+_DECOMPRESSORS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_UNREADABLE = {b"\x89HDF": "HDF5", b"PAR1": "Parquet", b"\xd0\xcf\x11\xe0": "Excel"}
+_UNREADABLE |= {b"\x80" + bytes([protocol]): "pickle" for protocol in range(2, 6)}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file, and the extension, column or array named in brackets after it."""
+
+    path: Path
+    parts: tuple[str, ...] = ()
+
+    @classmethod
+    def find(cls, name: FileName) -> "Source":
+        """Split ``file.fits[EXTENSION][COLUMN]``, and check that the file exists."""
+        source = cls.split(name)
+        if os.path.isdir(source.path):  # noqa: PTH112 (Path's raises on overlong names)
+            raise InputError(f"{source.path}: this is a folder. Name a file in it.")
+        if not os.path.exists(source.path):  # noqa: PTH110
+            raise InputError(f"{source.path}: no such file. Check the name and the folder.")
+        if not source.path.is_file():
+            raise InputError(f"{source.path}: a pipe or device cannot be read. Save it as a file.")
+        return source
+
+    @classmethod
+    def split(cls, name: FileName) -> "Source":
+        """As `find`, whether or not the file exists."""
+        text, parts = os.path.expanduser(name), list[str]()  # noqa: PTH111
+        while not os.path.exists(text) and (match := re.fullmatch(r"(.+)\[([^][]+)\]", text)):  # noqa: PTH110
+            text, parts = match[1], [match[2].strip(), *parts]
+        return cls(Path(text), tuple(parts))
+
+    def __str__(self) -> str:
+        return f"{self.path}" + "".join(f"[{part}]" for part in self.parts)
+
+    def error(self, message: str) -> InputError:
+        """An error that names this file."""
+        return InputError(f"{self}: {message}")
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The file's bytes, decompressed."""
+        with self._reporting_damage(), self._opener()(self.path, "rb") as file:
+            yield cast(IO[bytes], file)
+
+    def format(self) -> Format:
+        """What the first bytes say that the file is."""
+        with self.open() as file:
+            start = file.read(16)
+        if not start:
+            raise self.error("the file is empty.")
+        for magic, name in _UNREADABLE.items():
+            if start.startswith(magic):
+                raise self.error(f"{name} files are not read. Save it as FITS, CSV or npy.")
+        known: dict[bytes, Format] = {b"SIMPLE  =": "fits", b"\x93NUMPY": "npy", b"PK\3\4": "npz"}
+        found = next((kind for magic, kind in known.items() if start.startswith(magic)), "text")
+        if self.parts and found in ("npy", "text"):
+            raise self.error("only FITS and npz files have parts to name in brackets.")
+        return found
+
+    @contextmanager
+    def open_fits(self) -> Iterator[Any]:
+        """The file's ``HDUList``. A truncated file is an error, and a quirky header is not."""
+        from astropy.io import fits
+
+        with self._reporting_damage(fits.VerifyError, TypeError), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="astropy")
+            warnings.filterwarnings("error", "File may have been truncated")
+            with self.path.open("rb") as file, fits.open(file) as hdus:
+                yield hdus
+
+    def pick_hdu(self, hdus: Any, part: str) -> Any:
+        """The extension with this name or number."""
+        names = [hdu.name.upper() for hdu in hdus]
+        if part.upper() in names:
+            return hdus[names.index(part.upper())]
+        if part.isdecimal() and int(part) < len(names):
+            return hdus[int(part)]
+        choices = [name or str(number) for number, name in enumerate(names)]
+        raise self.error(f"there is no extension '{part}'. {suggest(part.upper(), choices)}")
+
+    def load_array(self) -> Array:
+        """The array of an npy file, or the chosen one of an npz file. Nothing is unpickled."""
+        try:
+            if self.format() == "npy" and self._opener() is open:
+                return np.load(self.path, mmap_mode="r", allow_pickle=False)
+            with self.open() as file:
+                loaded = np.load(file, allow_pickle=False)
+                return loaded if isinstance(loaded, np.ndarray) else self._member(loaded)
+        except ValueError as error:
+            if re.search("pickle|objects", str(error).lower()):
+                raise self.error(
+                    "it holds Python objects, which are not safe to load. Save plain numbers."
+                ) from None
+            if isinstance(error, InputError):
+                raise
+            raise self.error(f"the file is damaged or cut short ({error}).") from None
+
+    def require_memory(self, values: int) -> None:
+        """Refuse to load more numbers than fit in memory, with a working copy."""
+        require_memory(16.0 * values, f"{self}: reading it", remedy="Cut it down or coarsen it.")
+
+    def _member(self, archive: Any) -> Array:
+        names = archive.files
+        if any("." in name for name in archive.zip.namelist() if not name.endswith(".npy")):
+            raise self.error("zip archives and spreadsheets are not read. Unpack it, or save CSV.")
+        chosen = self.parts[0] if self.parts else names[0] if len(names) == 1 else None
+        if chosen not in names:
+            raise self.error(f"name one of its arrays in brackets: {', '.join(names)}.")
+        return archive[chosen]
+
+    def _opener(self) -> Any:
+        with self.path.open("rb") as file:
+            start = file.read(6)
+        return next((how for magic, how in _DECOMPRESSORS.items() if start.startswith(magic)), open)
+
+    @contextmanager
+    def _reporting_damage(self, *others: type[Exception]) -> Iterator[None]:
+        from zipfile import BadZipFile
+
+        from astropy.utils.exceptions import AstropyWarning
+
+        damage = (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile, AstropyWarning)
+        try:
+            yield
+        except PermissionError:
+            raise self.error("permission to read it was denied.") from None
+        except (*damage, *others) as error:
+            raise self.error(f"the file is damaged or cut short ({error}).") from None

@@ -1,0 +1,272 @@
+"""Power spectra from plain, CAMB and CLASS tables."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from refield.io import quantities
+from refield.io.sources import FileName
+from refield.io.table import Table, simplified
+from refield.io.tables import open_table
+from refield.spectra.tabulated import TabulatedSpectrum
+from refield.support.arrays import Array
+from refield.support.errors import InputError, suggest, warn
+
+KINDS = ("pk", "cl", "dl")
+_CMB_MICROKELVIN = 2.7255e6
+_MULTIPOLES = ("l", "ell", "multipole", "leff", "elleff")
+_WAVENUMBERS = ("k", "kh", "wavenumber", "khmpc")
+_CMB_COLUMNS = {"TT": "temperature", "EE": "gradient", "BB": "curl"}  # With healpy's names.
+_CAMB_HEADERS = ("l tt ee bb te", "l tt ee te")
+_POWERS = {"cl": r"c(l|ell)(tt|ee|bb)?", "dl": r"d(l|ell)(tt|ee|bb)?", "pk": r"p|pk|pow|power"}
+_SENTINELS = (-99.0, -999.0, -9999.0)
+
+
+@dataclass(frozen=True)
+class SpectrumTable:
+    """A spectrum as it was read: C_l against l, or P(k) with lengths in Mpc/h."""
+
+    spectrum: TabulatedSpectrum
+    #: With spin 2, `spectrum` is that of E, and this that of B if the table has one.
+    b_spectrum: TabulatedSpectrum | None
+    angular: bool
+    #: The unit of the field, whose square is that of the power; None if it is the map's.
+    unit: str | None
+    #: The power of length in the unit of P(k), if the table states its lengths.
+    dimensions: int | None
+    description: str
+
+    @property
+    def spectra(self) -> TabulatedSpectrum | tuple[TabulatedSpectrum, TabulatedSpectrum]:
+        """The spectrum, or the pair for E and B, as estimators take it."""
+        return self.spectrum if self.b_spectrum is None else (self.spectrum, self.b_spectrum)
+
+    def in_unit(self, unit: str) -> "SpectrumTable":
+        """The same spectrum for a map in `unit`."""
+        factor = quantities.unit_factor(self.unit or unit, unit) ** 2
+        b_spectrum = self.b_spectrum and self.b_spectrum.scaled(factor)
+        return replace(
+            self, spectrum=self.spectrum.scaled(factor), b_spectrum=b_spectrum, unit=unit
+        )
+
+
+def read_spectrum(
+    path: FileName,
+    *,
+    kind: str | None = None,
+    column: str | None = None,
+    unit: str | None = None,
+    h: float | None = None,
+    dimensions: int = 3,
+    spin: int = 0,
+) -> SpectrumTable:
+    """Read P(k), C_l or D_l = l (l + 1) C_l / 2 pi.
+
+    Parameters
+    ----------
+    path
+        A table. The headers of CAMB and CLASS, and headings such as ``ell D_l``, tell its kind.
+    kind
+        ``pk``, ``cl`` or ``dl``, for any other table.
+    column
+        The heading or number of the power; ``"EE,BB"`` names a pair. By default TT, or with spin 2
+        EE and BB, or else the second column.
+    unit
+        That of the power: ``uK^2`` (or just ``uK``), ``Mpc^3`` or ``(Mpc/h)^3``.
+    h
+        For tables whose lengths come without h.
+    dimensions
+        Those of the field, for a table that gives the unit of k and not that of P.
+    spin
+        2 for shear or polarisation.
+    """
+    table = open_table(path)
+    if kind is not None and (kind := kind.lower()) not in KINDS:
+        raise InputError(f"There is no kind of spectrum '{kind}'. {suggest(kind, KINDS)}")
+    abscissa = _abscissa(table)
+    chosen = _power_columns(table, abscissa, column, spin)
+    k, *powers = _complete_rows(table, abscissa, chosen)
+    origin, found = _recognise(table, abscissa, chosen[0])
+    if origin == "CAMB" and found == "dl" and not _rises_like_dl(table):
+        origin = found = None
+    kind = _settle_kind(table, kind, found, origin, abscissa)
+
+    field_unit, length_unit = _split_power_unit(unit or table.units[chosen[0]])
+    factor, stated = 1.0, None
+    if kind == "pk":
+        k_unit = (
+            "h/Mpc" if table.names[abscissa or 0].lower() == "k/h" else table.units[abscissa or 0]
+        )
+        if origin == "CAMB" and not length_unit:
+            length_unit = "(Mpc/h)^3"
+        k_factor, factor, stated = _to_h_units(table, k_unit, length_unit, h, dimensions)
+        k = k * k_factor
+    elif length_unit:
+        raise table.source.error(
+            f"an angular spectrum cannot be in '{length_unit}'. Check its kind."
+        )
+    elif origin and not field_unit and table.names[chosen[0]].upper() in _CMB_COLUMNS:
+        # Both codes can write (dT / T)^2, which is smaller by 13 orders of magnitude.
+        dimensionless = "dimensionless" in table.comments or 0 < powers[0].max() < 1e-8
+        field_unit, factor = "uK", _CMB_MICROKELVIN**2 if dimensionless else 1.0
+    if kind == "dl":
+        k, powers = k[k != 0], [power[k != 0] for power in powers]
+        powers = [2 * np.pi * power / (k * (k + 1)) for power in powers]
+
+    try:
+        spectra = [TabulatedSpectrum(k, factor * power) for power in powers]
+    except InputError as error:
+        raise table.source.error(str(error)) from None
+    if not spectra[0].power.any():
+        raise table.source.error(f"column '{table.names[chosen[0]]}' is all zero. Choose another.")
+    symbol = {"pk": "P(k)", "cl": "C_l", "dl": "D_l"}[kind]
+    description = (
+        f"{table.source}: {origin + ' ' if origin else ''}{symbol}, "
+        f"column {' and '.join(table.names[n] for n in chosen)}, "
+        f"{'k' if kind == 'pk' else 'l'} = {k.min():.5g} to {k.max():.5g}{' h/Mpc' * bool(stated)}"
+    )
+    b_spectrum = spectra[1] if len(spectra) > 1 else None
+    return SpectrumTable(spectra[0], b_spectrum, kind != "pk", field_unit, stated, description)
+
+
+def _abscissa(table: Table) -> int | None:
+    """The column of k or l; None if the row number is l, as in healpy's files."""
+    names = [simplified(name) for name in table.names]
+    for n, name in enumerate(names):
+        if name in _MULTIPOLES + _WAVENUMBERS:
+            return n
+    unlabelled = len(names) == 1 or names[0] in ("tt", "temperature")
+    return None if unlabelled else 0
+
+
+def _power_columns(table: Table, abscissa: int | None, column: str | None, spin: int) -> list[int]:
+    names = [simplified(name) for name in table.names]
+    cmb = {
+        label: n
+        for label, healpy_name in _CMB_COLUMNS.items()
+        for n, name in enumerate(names)
+        if re.fullmatch(rf"([cd](l|ell))?{label.lower()}|{healpy_name}", name)
+    }
+    if column is not None:
+        wanted = [part.strip() for part in column.split(",")]
+        if len(wanted) > (2 if spin else 1):
+            raise InputError(f"--spectrum-column {column}: one for a scalar map, two for spin 2.")
+        chosen = [
+            cmb[name.upper()] if name.upper() in cmb else table.index(name) for name in wanted
+        ]
+        if abscissa in chosen:
+            raise table.source.error(f"column {column} holds k or l, not the power.")
+        return chosen
+    if spin and "EE" in cmb:
+        return [cmb[label] for label in ("EE", "BB") if label in cmb]
+    if not spin and "TT" in cmb:
+        return [cmb["TT"]]
+    others = [n for n, name in enumerate(names) if n != abscissa and name]
+    named = [n for n in others if any(re.fullmatch(each, names[n]) for each in _POWERS.values())]
+    if len(others) == 1 and not (spin and "TT" in cmb):
+        return others
+    if named and not (spin and "TT" in cmb):
+        return named[:1]
+    if not table.has_header and not spin and others:
+        warn(f"{table.source} has no header; column 2 was taken as the power (--spectrum-column).")
+        return others[:1]
+    raise table.source.error(
+        f"it is not clear which column holds the power{' of E' * bool(spin)}. Choose from "
+        f"{', '.join(table.names[n] for n in others)} with --spectrum-column."
+    )
+
+
+def _complete_rows(table: Table, abscissa: int | None, chosen: list[int]) -> list[Array]:
+    if abscissa is None:
+        powers = table.read(chosen)
+        columns = [np.arange(len(powers[0]), dtype=float), *powers]
+    else:
+        columns = table.read([abscissa, *chosen])
+    keep = np.all(np.isfinite(columns) & ~np.isin(columns, _SENTINELS), axis=0)
+    if keep.sum() < 2:
+        raise table.source.error("a spectrum needs at least two complete rows.")
+    # Dividing D_l by l (l + 1) leaves a NaN at l = 0, which is no loss.
+    if lost := np.count_nonzero(~keep & (columns[0] != 0)):
+        warn(f"{table.source}: dropped {lost} of {keep.size} rows for a blank, NaN or sentinel.")
+    return [column[keep] for column in columns]
+
+
+def _recognise(table: Table, abscissa: int | None, power: int) -> tuple[str | None, str | None]:
+    """The code that wrote the table and its kind, as far as its header tells them."""
+    names = [simplified(name) for name in table.names]
+    comments = table.comments.lower()
+    if re.search(r"\[l\(l\+1\)/2pi\] c_l", comments):
+        return "CLASS", "dl"
+    if "number of wavenumbers equal to" in comments:
+        return "CLASS", "pk"
+    if " ".join(names).startswith(_CAMB_HEADERS):
+        return "CAMB", "dl"
+    if [name.lower() for name in table.names] == ["k/h", "p"]:
+        return "CAMB", "pk"
+    if abscissa is None:
+        return None, "cl" if names[0] == "temperature" else None
+    kinds = ["pk"] if names[abscissa] in _WAVENUMBERS else ["cl", "dl"]
+    if names[abscissa] not in _MULTIPOLES + _WAVENUMBERS:
+        return None, None
+    return None, next((kind for kind in kinds if re.fullmatch(_POWERS[kind], names[power])), None)
+
+
+def _rises_like_dl(table: Table) -> bool:
+    """Users save CAMB's raw C_l under its usual header too, and those fall steeply."""
+    ell, power = table.read([0, 1])
+    low, high = power[(ell >= 2) & (ell < 6)], power[(ell >= 15) & (ell < 60)]
+    return not (low.size and high.size) or np.nanmedian(high) > 0.2 * np.nanmedian(low)
+
+
+def _settle_kind(
+    table: Table, given: str | None, found: str | None, origin: str | None, abscissa: int | None
+) -> str:
+    kind = given or found
+    if kind is None:
+        raise table.source.error(
+            "its header does not tell what kind of spectrum it is. Give --spectrum-kind pk (P "
+            "against k), cl (C_l) or dl (l (l + 1) C_l / 2 pi)."
+        )
+    # On the flat sky k is l, so P and C_l are the same thing.
+    if found and kind != found and (origin or "dl" in (kind, found)):
+        raise table.source.error(
+            f"its header says that it is of kind {found}, not {kind}. Leave out --spectrum-kind, "
+            "or correct the header."
+        )
+    if abscissa is None and kind == "pk":
+        raise table.source.error("P(k) needs two columns, k and the power.")
+    return kind
+
+
+def _split_power_unit(unit: str) -> tuple[str | None, str | None]:
+    """The unit of the field and that of length in, for example, ``mK^2 (Mpc/h)^3``."""
+    unit = unit.strip()
+    if unit.lower() in ("", "^2", "1", "unknown", "unknown^2", "dimensionless"):
+        return None, None
+    if quantities.length_powers(unit):
+        return None, unit
+    field, _, rest = unit.partition(" ")
+    if not quantities.length_powers(rest):
+        field, rest = unit, ""
+    field = re.sub(r"(\^|\*\*)?[2²](?=(_?CMB)?$)", "", field, flags=re.IGNORECASE)
+    return re.sub(r"^\((.*)\)$", r"\1", field), rest or None
+
+
+def _to_h_units(
+    table: Table, k_unit: str, power_unit: str | None, h: float | None, dimensions: int
+) -> tuple[float, float, int | None]:
+    """The factors on k and on P, and the power of length in P if any unit is stated."""
+    if not k_unit and not power_unit:
+        return 1.0, 1.0, None
+    if k_unit and quantities.length_powers(k_unit) not in ((-1, 0), (-1, 1)):
+        raise table.source.error(f"k is in '{k_unit}', but must be in a unit like h/Mpc or 1/Mpc.")
+    if not power_unit:
+        k_factor = quantities.length_factor(k_unit, h=h)
+        return k_factor, k_factor**-dimensions, dimensions
+    stated, _ = quantities.length_powers(power_unit) or (0, 0)
+    if stated < 1:
+        raise table.source.error(f"P is in '{power_unit}', but must be in a unit like (Mpc/h)^3.")
+    factor = quantities.length_factor(power_unit, h=h)
+    k_factor = quantities.length_factor(k_unit, h=h) if k_unit else factor ** (-1 / stated)
+    return k_factor, factor, stated

@@ -1,0 +1,70 @@
+"""What all kinds of table have in common."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+
+from refield.io.sources import Source
+from refield.support.arrays import Array
+from refield.support.errors import suggest
+
+_UNIT_IN_LABEL = re.compile(r"(.+?)[\s_]*(?:\[(.*)\]|(\(.*\)\S*))")
+
+
+class Table(ABC):
+    """A table whose headings are known, and whose columns are read on demand.
+
+    `labels` are the headings, perhaps with units in brackets, or else the number of columns.
+    """
+
+    def __init__(self, source: Source, labels: Sequence[str] | int, *, comments: str = "") -> None:
+        self.source = source
+        self.comments = comments
+        self.has_header = not isinstance(labels, int)
+        if isinstance(labels, int):
+            labels = [str(number + 1) for number in range(labels)]
+        pairs = [_name_and_unit(label) for label in labels]
+        self.names = [name for name, _ in pairs]
+        #: Empty where a column has none.
+        self.units = [unit for _, unit in pairs]
+        #: The columns in which `read` has met sexagesimal positions, and so given degrees.
+        self.sexagesimal: set[int] = set()
+
+    @abstractmethod
+    def read(
+        self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
+    ) -> list[Array]:
+        """These columns as float64, with NaN in blank cells.
+
+        Those in `angles` may be sexagesimal: in hours where it says True, else in degrees.
+        """
+
+    def index(self, name: str) -> int:
+        """The column with this name in any letter case, or this number counted from 1."""
+        bare = _name_and_unit(name)[0]
+        for fold in (str, str.lower):
+            found = [
+                n for n, each in enumerate(self.names) if fold(each) in (fold(name), fold(bare))
+            ]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                raise self.source.error(f"several columns are called '{name}'. Give a number.")
+        if name.isdecimal() and 1 <= int(name) <= len(self.names):
+            return int(name) - 1
+        raise self.source.error(f"there is no column '{name}'. {suggest(name, self.names)}")
+
+
+def simplified(name: str) -> str:
+    """A heading in lower case, with letters and digits alone."""
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def _name_and_unit(label: str) -> tuple[str, str]:
+    label = re.sub(r"^\d+:(?=\D)", "", label.strip())  # CLASS numbers its headings.
+    label = re.sub(r"\((k|l|ell)\)", "", label, flags=re.IGNORECASE).strip() or label
+    match = _UNIT_IN_LABEL.fullmatch(label)
+    if not match:
+        return label, ""
+    unit = match[2] if match[2] is not None else re.sub(r"^\((.*)\)$", r"\1", match[3])
+    return match[1], "" if set(unit) <= set("- ") else unit.strip()

@@ -1,0 +1,130 @@
+"""Opening a table in any format."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from refield.io.cells import parse_number, parse_sexagesimal
+from refield.io.sources import FileName, Source
+from refield.io.table import Table
+from refield.io.text_tables import TextTable
+from refield.support.arrays import Array
+
+
+def open_table(name: FileName) -> Table:
+    """A FITS, ECSV, CSV, TSV, whitespace or npy table, compressed or not."""
+    source = Source.find(name)
+    kind = source.format()
+    if kind == "text":
+        return TextTable(source)
+    if kind != "fits":
+        return _ArrayTable(source, source.load_array())
+    with source.open_fits() as hdus:
+        hdu = _table_hdu(source, hdus)
+        if hdu.is_image:
+            return _ArrayTable(source, np.array(hdu.data))
+        return _FitsTable(source, hdu, hdus.index(hdu))
+
+
+def is_catalogue(name: FileName) -> bool:
+    """Whether a file holds a list of objects, and not an image or a HEALPix map.
+
+    A plain array counts as a catalogue if it is long and has two to four columns.
+    """
+    source = Source.find(name)
+    kind = source.format()
+    if kind == "text":
+        return True
+    if kind != "fits":
+        array = source.load_array()
+        narrow = array.ndim == 2 and 2 <= array.shape[1] <= 4 < array.shape[0]
+        return narrow or array.dtype.names is not None
+    from refield.io.healpix_files import is_healpix
+
+    with source.open_fits() as hdus:
+        if source.parts and source.parts[0].upper() in [hdu.name for hdu in hdus]:
+            hdus = [hdus[source.parts[0]]]
+        elif source.parts and source.parts[0].isdecimal():
+            hdus = [source.pick_hdu(hdus, source.parts[0])]
+        return not any(is_healpix(hdu) or (hdu.is_image and hdu.shape) for hdu in hdus)
+
+
+def _table_hdu(source: Source, hdus: Any) -> Any:
+    if source.parts:
+        return source.pick_hdu(hdus, source.parts[0])
+    tables = [hdu for hdu in hdus if not hdu.is_image and hdu.name != "LDAC_IMHEAD"]
+    found = tables or [hdu for hdu in hdus if hdu.is_image and hdu.shape]
+    if not found:
+        raise source.error("it holds no table.")
+    twins = [hdu for hdu in tables if hdu.columns.names == tables[0].columns.names]
+    if len(twins) > 1:
+        names = ", ".join(hdu.name or str(hdus.index(hdu)) for hdu in twins)
+        raise source.error(f"it has several tables alike. Name one in brackets: {names}.")
+    return found[0]
+
+
+class _ArrayTable(Table):
+    """A structured array, or a plain one whose shorter axis counts the columns."""
+
+    def __init__(self, source: Source, array: Array) -> None:
+        names = array.dtype.names
+        if array.ndim not in ((1,) if names else (1, 2)):
+            raise source.error(f"it holds an array of shape {array.shape}, which is no table.")
+        if names:
+            self._columns = [array[name] for name in names]
+        else:
+            array = array.reshape(len(array), -1) if array.size else np.empty((0, 1))
+            self._columns = list(array.T if array.shape[0] >= array.shape[1] else array)
+        super().__init__(source, names or len(self._columns))
+
+    def read(
+        self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
+    ) -> list[Array]:
+        return [_as_numbers(self, n, self._columns[n], angles or {}) for n in columns]
+
+
+class _FitsTable(Table):
+    def __init__(self, source: Source, hdu: Any, number: int) -> None:
+        super().__init__(source, hdu.columns.names, comments=repr(hdu.header))
+        pairs = zip(hdu.columns.units, self.units, strict=True)
+        self.units = [given.strip() or bracketed for given, bracketed in pairs]
+        self._number = number
+
+    def read(
+        self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
+    ) -> list[Array]:
+        arrays = []
+        with self.source.open_fits() as hdus:
+            hdu = hdus[self._number]
+            self.source.require_memory(hdu.header["NAXIS2"] * len(columns))
+            for n in columns:
+                values = _as_numbers(self, n, hdu.data.field(n), angles or {})
+                column = hdu.columns[n]
+                if isinstance(column.null, int):
+                    values[values == column.null * (column.bscale or 1) + (column.bzero or 0)] = (
+                        np.nan
+                    )
+                arrays.append(values)
+            del hdu.data  # Or astropy copies every column as it closes the file.
+        return arrays
+
+
+def _as_numbers(table: Table, column: int, values: Array, angles: Mapping[int, bool]) -> Array:
+    name = table.names[column]
+    if values.ndim > 1 and 1 in (len(values), values[0].size):
+        values = values.ravel()  # One row of vectors, as IDL writes tables.
+    if values.ndim != 1 or values.dtype.kind not in "biufSU":
+        raise table.source.error(f"column '{name}' does not hold one real number a row.")
+    if values.dtype.kind in "biuf":
+        return np.array(values, float)
+    numbers = np.empty(len(values))
+    for row, cell in enumerate(values.astype(str)):
+        value = parse_number(cell)
+        if value is None and column in angles:
+            value = parse_sexagesimal(cell, hours=angles[column])
+            table.sexagesimal.add(column)
+        if value is None:
+            raise table.source.error(f"row {row + 1} of '{name}' is '{cell}', which is no number.")
+        numbers[row] = value
+    return numbers

@@ -1,0 +1,150 @@
+"""Delimited and whitespace tables, read a block of lines at a time."""
+
+import codecs
+import io
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from typing import IO
+
+import numpy as np
+import yaml
+
+from refield.io.cells import parse_number, parse_sexagesimal
+from refield.io.sources import Source
+from refield.io.table import Table
+from refield.io.text_layout import find_layout, split_line
+from refield.support.arrays import Array
+
+_SNIFFED_ROWS = 200
+_BLOCK_CHARACTERS = 4_000_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+@contextmanager
+def open_text(source: Source) -> Iterator[IO[str]]:
+    """Text in any common encoding, with any line ending."""
+    with source.open() as file:
+        encoding = _encoding(file.read(1 << 16))
+        if encoding is None:
+            raise source.error("this is neither text nor FITS nor npy. Convert it to one of them.")
+        file.seek(0)
+        yield io.TextIOWrapper(file, encoding=encoding, errors="replace")
+
+
+def _encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    if b"\0" in start:
+        halves = {"utf-16-le": start[1::2], "utf-16-be": start[::2]}
+        return next(
+            (name for name, half in halves.items() if half.count(0) > 0.9 * len(half)), None
+        )
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"  # Latin-1, as Windows extends it. Digits are the same in all code pages.
+    return "utf-8"
+
+
+class TextTable(Table):
+    """A table in a text file; ECSV is one."""
+
+    def __init__(self, source: Source) -> None:
+        lines, rows = [], 0
+        with open_text(source) as text:
+            for line in text:
+                lines.append(line)
+                rows += bool(split_line(line, None))
+                if rows == _SNIFFED_ROWS:
+                    break
+        self._layout = layout = find_layout(source, lines)
+        super().__init__(source, layout.labels or layout.width, comments=layout.preamble)
+        if lines[0].startswith("# %ECSV"):
+            self._take_ecsv_header(lines)
+
+    def read(
+        self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
+    ) -> list[Array]:
+        blocks = []
+        with open_text(self.source) as text:
+            number = sum(1 for _ in islice(text, self._layout.skip))
+            while lines := text.readlines(_BLOCK_CHARACTERS):
+                block = self._read_plain(lines, columns)
+                if block is None:
+                    block = self._read_carefully(lines, number, columns, angles or {})
+                blocks.append(block)
+                number += len(lines)
+        # Blocks are freed column by column, so that the table is never held twice.
+        return [np.concatenate([block.pop(0) for block in blocks]) for _ in columns]
+
+    def _read_plain(self, lines: list[str], columns: Sequence[int]) -> list[Array] | None:
+        """NumPy's fast reader; None if anything in the block is out of the ordinary."""
+        layout = self._layout
+        if layout.decimal != ".":
+            return None
+        fields = [(f"c{n}", float if n in columns else "U2") for n in range(layout.width)]
+        try:
+            with warnings.catch_warnings(action="error"):
+                rows = np.loadtxt(
+                    lines, fields, comments=None, delimiter=layout.delimiter, quotechar='"', ndmin=1
+                )
+        except (ValueError, UserWarning):
+            return None
+        if 0 not in columns and any(not split_line(f"{start}x", None) for start in set(rows["c0"])):
+            return None  # A row that was commented out.
+        return [rows[f"c{n}"].copy() for n in columns]
+
+    def _read_carefully(
+        self, lines: list[str], before: int, columns: Sequence[int], angles: Mapping[int, bool]
+    ) -> list[Array]:
+        layout = self._layout
+        rows = []
+        for number, line in enumerate(lines, before + 1):
+            cells = split_line(line, layout.delimiter)
+            if not cells or cells == layout.labels:
+                continue
+            if len(cells) < layout.width or any(cells[layout.width :]):
+                raise self.source.error(
+                    f"line {number} has {len(cells)} cells, but the table has {layout.width} "
+                    f"columns: '{line.strip()[:60]}'. Mend the line (nan fills a gap, quotes hold "
+                    "a name together), or start it with #."
+                )
+            rows.append([self._value(cells[n], n, number, angles) for n in columns])
+        return [column.copy() for column in np.reshape(rows, (-1, len(columns))).T]
+
+    def _value(self, cell: str, column: int, line: int, angles: Mapping[int, bool]) -> float:
+        value = parse_number(cell, decimal=self._layout.decimal)
+        if value is None and column in angles:
+            value = parse_sexagesimal(cell, hours=angles[column])
+            self.sexagesimal.add(column)
+        if value is None and set(cell) == {"*"}:
+            return math.nan  # Fortran's overflow.
+        if value is None:
+            raise self.source.error(
+                f"line {line} has '{cell[:40]}' in column '{self.names[column]}', which is not a "
+                "number. Write plain numbers, with one kind of decimal mark and no thousands "
+                "separators, or start the line with #."
+            )
+        return value
+
+    def _take_ecsv_header(self, lines: list[str]) -> None:
+        text = "".join(line[2:] for line in lines[1:] if line.startswith("# "))
+        try:
+            # The base loader builds strings only, whatever tags the file has.
+            columns = yaml.load(text, yaml.BaseLoader)["datatype"]
+            units = {column["name"]: column.get("unit", "") for column in columns}
+        except (yaml.YAMLError, KeyError, TypeError) as error:
+            raise self.source.error("its ECSV header is damaged. Write the file again.") from error
+        self.units = [
+            units.get(name) or unit for name, unit in zip(self.names, self.units, strict=True)
+        ]
