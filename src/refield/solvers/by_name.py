@@ -8,6 +8,7 @@ from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.iteration import IterativeSolver
 from refield.solvers.krylov import Krylov
 from refield.solvers.landweber import LandweberFridman
+from refield.solvers.lbfgs import LBFGS, LBFGSMinimiser
 from refield.solvers.linear import LinearSolver
 from refield.solvers.newton_cg import NewtonCG
 from refield.solvers.newton_raphson import NewtonRaphson
@@ -27,11 +28,18 @@ LINEAR_SOLVERS: dict[str, LinearSolver] = {
         Jacobi(),
         SteepestDescent(),
         Krylov(),
+        LBFGS(),
     )
 } | {beta.lower(): Krylov(formula=beta) for beta in _BETAS}
 MINIMISERS: dict[str, Minimiser] = {
     solver.name: solver
-    for solver in (NewtonCG(), NewtonRaphson(), LandweberFridman(), NonlinearKrylov())
+    for solver in (
+        NewtonCG(),
+        NewtonRaphson(),
+        LandweberFridman(),
+        NonlinearKrylov(),
+        LBFGSMinimiser(),
+    )
 } | {beta.lower(): NonlinearKrylov(formula=beta) for beta in _BETAS}
 
 
@@ -42,8 +50,8 @@ def linear_solver(solver: str | LinearSolver | None = None, **options: Any) -> L
     ----------
     solver
         A `LinearSolver`, or one of ``conjugate-gradient`` (the default), ``asymptotic``,
-        ``jacobi``, ``steepest-descent`` and ``krylov``, or a formula for the last: ``FR``, ``PR``,
-        ``HS``, ``EXP``, ``N3/D2`` and so on.
+        ``jacobi``, ``steepest-descent``, ``l-bfgs`` and ``krylov``, or a formula for the last:
+        ``FR``, ``PR``, ``HS``, ``EXP``, ``N3/D2`` and so on.
     """
     if not isinstance(solver, LinearSolver):
         solver = _look_up(solver or ConjugateGradient.name, LINEAR_SOLVERS, "linear solver")
@@ -57,7 +65,8 @@ def minimiser(solver: str | Minimiser | None = None, **options: Any) -> Minimise
     ----------
     solver
         A `Minimiser`, or one of ``newton-cg`` (the default), ``newton-raphson``,
-        ``landweber-fridman`` and ``nonlinear-krylov``, or a formula for the last, such as ``EXP``.
+        ``landweber-fridman``, ``l-bfgs`` and ``nonlinear-krylov``, or a formula for the last, such
+        as ``EXP``.
     """
     if not isinstance(solver, Minimiser):
         solver = _look_up(solver or NewtonCG.name, MINIMISERS, "minimiser")
@@ -68,6 +77,7 @@ def minimiser(solver: str | Minimiser | None = None, **options: Any) -> Minimise
 
 def _look_up(name: object, table: dict[str, Solver], kind: str) -> Solver:
     key = name.lower().replace("_", "-") if isinstance(name, str) else type(name).__name__
+    key = key.replace("lbfgs", "l-bfgs")
     if key not in table:
         choices = [each for each in table if "/" in key or "/" not in each]
         raise InputError(
