@@ -1,6 +1,7 @@
 """Minus the log-likelihood of data, as a function of their predicted mean."""
 
 import math
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -55,12 +56,24 @@ class PoissonLikelihood:
     """
 
     def __init__(self, counts: Array) -> None:
-        self.counts = np.asarray(counts, float)
-        if not np.all(np.isfinite(self.counts) & (self.counts >= 0)):
+        self._shape = np.shape(counts)
+        counts = np.ravel(counts)
+        if not np.all(np.isfinite(counts) & (counts >= 0)):
             raise InputError("Counts must be finite and not negative.")
         # Surveys are sparse: logarithms and divisions are needed only where something was seen.
-        self._occupied = np.flatnonzero(self.counts)
-        self._seen = self.counts.ravel()[self._occupied]
+        self._occupied = np.flatnonzero(counts)
+        self._seen = counts[self._occupied].astype(float)
+
+    @cached_property
+    def counts(self) -> Array:
+        """The data."""
+        counts = np.zeros(self._shape)
+        counts.flat[self._occupied] = self._seen
+        return counts
+
+    def subtract_counts(self, mean: Array) -> None:
+        """Turn a contiguous `mean` into m - d, the gradient with respect to log m, in place."""
+        mean.reshape(-1)[self._occupied] -= self._seen
 
     def value(self, mean: Array) -> float:
         at_counts = mean.ravel()[self._occupied]
@@ -80,4 +93,4 @@ class PoissonLikelihood:
         return curvature
 
     def fisher(self, mean: Array) -> Array:
-        return divide_or_zero(1.0, mean)
+        return divide_or_zero(1.0, mean).astype(mean.dtype, copy=False)

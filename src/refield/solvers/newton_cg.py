@@ -21,8 +21,8 @@ _FAR_RESIDUAL = 0.1
 class NewtonCG(Minimiser):
     """Truncated Newton with backtracking. Each inner solve stops at negative curvature.
 
-    The error is taken to be the length of the last Newton step, if that step was solved
-    accurately and taken in full.
+    The error is the sum of the steps to come, if they shrink as the last one did. It counts only
+    after a step that was solved accurately.
     """
 
     name = "newton-cg"
@@ -37,16 +37,19 @@ class NewtonCG(Minimiser):
         while local.gradient.any():
             near = relative < _NEAR
             direction, solved = self._newton_direction(local, norm, near)
-            value = local.value
+            value, previous = local.value, relative
             length, x, local = backtrack(objective, x, local, direction)
             relative = norm(direction) / (norm(x) or 1.0)
             del direction
+            rate = max(relative / previous if previous else 0.0, _NEAR_ACCURACY, 1 - length)
+            # Steps that no longer shrink are round-off, or far above any tolerance.
+            error = relative * rate / (1 - min(rate, 0.99))
             yield Step(
                 x,
                 step=length * relative,
                 residual=arrays.norm(local.gradient) / first_gradient,
                 energy=2 * (value - local.value),
-                error=relative if near and solved else max(relative, 1.0),
+                error=error if near and solved else max(relative, 1.0),
             )
 
     def _newton_direction(self, local: Expansion, norm: Norm, near: bool) -> tuple[Array, bool]:
@@ -56,8 +59,11 @@ class NewtonCG(Minimiser):
             max_iterations=self.max_inner_iterations,
             strict=False,
         )
-        system = LinearSystem(local.curvature, -local.gradient, local.preconditioner, norm)
+        # Solving for the opposite direction saves a copy of the gradient.
+        system = LinearSystem(local.curvature, local.gradient, local.preconditioner, norm)
         solution = inner.solve(system)
         if solution.convergence.iterations == 0:
-            return local.preconditioner(system.rhs), False
-        return solution.x, solution.convergence.converged
+            return -local.preconditioner(local.gradient), False
+        direction = solution.x
+        direction *= -1
+        return direction, solution.convergence.converged

@@ -1,0 +1,82 @@
+"""What all estimators of a density from counts in cells share: their input and their result."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from refield.operators.noise import broadcast_pixels
+from refield.operators.responses import as_mask, is_missing
+from refield.solvers.result import Convergence
+from refield.spaces.grid import Grid
+from refield.spaces.padding import Padding
+from refield.spaces.space import Space, check_shape
+from refield.spectra.evaluate import Spectrum
+from refield.spectra.padding import pad_for_spectrum
+from refield.support.arrays import Array
+from refield.support.errors import InputError, warn
+
+
+@dataclass(frozen=True)
+class DensityFit:
+    """An estimate of the density contrast."""
+
+    delta: Array = field(repr=False)
+    #: The mean number of galaxies in a cell of completeness 1, as given or as estimated.
+    mean_count: float
+    #: None for an estimate in closed form.
+    convergence: Convergence | None
+
+
+@dataclass(frozen=True)
+class ObservedCounts:
+    """Counts and completeness, both 0 in every cell that holds no data."""
+
+    counts: Array
+    completeness: Array
+
+    def mean_count(self, given: float | None) -> float:
+        """`given`, checked; without it, the value that makes the survey's mean contrast zero."""
+        if given is not None:
+            if not 0 < given < math.inf:
+                raise InputError(f"The mean count must be a positive number, not {given}.")
+            return float(given)
+        if not self.counts.any():
+            raise InputError("The observed cells hold no counts, so their mean density is unknown.")
+        return float(self.counts.sum() / self.completeness.sum())
+
+
+def observe_counts(
+    counts: Array,
+    shape: tuple[int, ...],
+    *,
+    completeness: Array | float = 1.0,
+    mask: Array | None = None,
+) -> ObservedCounts:
+    """Check counts, and blank the cells that are masked, NaN or of no completeness."""
+    check_shape(counts, shape, "counts")
+    counts = broadcast_pixels(counts, shape, "counts")
+    completeness = broadcast_pixels(completeness, shape, "completeness")
+    keep = ~(is_missing(counts) | is_missing(completeness))
+    if mask is not None:
+        keep &= broadcast_pixels(as_mask(mask), shape, "mask") > 0
+    for name, values in (("counts", counts), ("completeness", completeness)):
+        if np.any((values < 0) & keep):
+            raise InputError(f"The {name} must not be negative, but reach {values[keep].min():g}.")
+    if stray := counts[keep & (completeness == 0)].sum():
+        warn(f"{stray:g} counts lie in cells of completeness 0, and were ignored.")
+    keep &= completeness > 0
+    if not keep.any():
+        raise InputError("No cell is left: all are masked, NaN or of completeness 0.")
+    if keep.all():
+        return ObservedCounts(counts, completeness)
+    return ObservedCounts(np.where(keep, counts, 0.0), np.where(keep, completeness, 0.0))
+
+
+def density_padding(space: Space, spectrum: Spectrum, periodic: bool) -> Padding[Space]:
+    """The space on which a prior with this spectrum lives."""
+    if space.spin:
+        raise InputError(f"A density is a field of spin 0, which {space} does not hold.")
+    if periodic or not isinstance(space, Grid):
+        return Padding(space, space)
+    return pad_for_spectrum(space, spectrum)

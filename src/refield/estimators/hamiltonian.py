@@ -1,0 +1,222 @@
+"""Hamiltonian Monte Carlo on the white modes of a lognormal density."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from refield.estimators.chain_diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
+from refield.operators.lognormal_posterior import LognormalPosterior, precise_square
+from refield.operators.preconditioners.instant import uniform_inverse, weight_quantile
+from refield.solvers.conjugate_gradient import ConjugateGradient
+from refield.solvers.linear import LinearSystem
+from refield.support.arrays import Array, norm
+from refield.support.errors import InputError, warn
+from refield.support.progress import progress_bar
+
+_TARGET_ACCEPTANCE = 0.8
+_LOW_ACCEPTANCE = 0.4
+# The slowest modes have a period of 2 pi, so that a quarter of it draws them anew.
+_DURATION = (1.2, 2.0)
+_MOST_LEAPS = 1000
+_WATCHED_CELLS = 500
+_WATCHED_PEAKS = 20
+
+
+@dataclass(frozen=True)
+class ChainReport:
+    """How well the chains mixed, judged on 500 random cells and the 20 highest peaks."""
+
+    chains: int
+    #: The draws of all chains together.
+    draws: int
+    acceptance: float
+    #: The mean number of gradients that a draw took.
+    leaps: float
+    #: The median and the lowest of the watched cells' effective sample sizes.
+    effective_samples: float
+    least_effective_samples: float
+    #: The highest R-hat of the watched cells.
+    r_hat: float
+
+    @property
+    def mixed(self) -> bool:
+        """Whether most moves were made, and R-hat is as low as chains of this length allow."""
+        chance = 14 / (self.draws / self.chains)
+        return self.acceptance >= _LOW_ACCEPTANCE and self.r_hat <= 1.05 + chance
+
+    def __str__(self) -> str:
+        return (
+            f"{self.draws} draws in {self.chains} chains: acceptance {self.acceptance:.2f}, "
+            f"effective sample size {self.effective_samples:.0f} (lowest "
+            f"{self.least_effective_samples:.0f}), highest R-hat {self.r_hat:.3f}"
+        )
+
+
+@dataclass(frozen=True)
+class DensityPosterior:
+    """Moments of the posterior in each cell."""
+
+    #: The mean and standard deviation of delta, whose distribution is skewed.
+    mean: Array = field(repr=False)
+    std: Array = field(repr=False)
+    #: Those of ln(1 + delta), which is nearly Gaussian: take intervals from these.
+    log_mean: Array = field(repr=False)
+    log_std: Array = field(repr=False)
+    #: The stored draws of delta, in single precision, along the first axis.
+    samples: Array = field(repr=False)
+    report: ChainReport
+
+
+def sample_posterior(
+    posterior: LognormalPosterior,
+    maximum: Array,
+    *,
+    samples: int,
+    chains: int,
+    warmup: int,
+    keep: int,
+    rng: np.random.Generator | None,
+) -> DensityPosterior:
+    """Run chains around the white modes `maximum`; `LognormalFit.sample` explains the rest."""
+    if min(samples, chains, warmup) < 1 or not 0 <= keep <= samples:
+        raise InputError(
+            "samples, chains and warmup must be at least 1, and keep between 0 and samples."
+        )
+    prior = posterior.prior
+    length = max(math.ceil(samples / chains), FEWEST_DRAWS)
+    total = chains * length
+    chooser, *streams = np.random.default_rng(rng).spawn(chains + 1)
+    centre = prior.padding.crop(prior.log_density(maximum)).astype(float)
+    watched = np.union1d(
+        chooser.integers(centre.size, size=_WATCHED_CELLS),
+        np.argsort(centre, axis=None)[-_WATCHED_PEAKS:],
+    )
+    kept = set(np.linspace(0, total - 1, keep).round().astype(int))
+    logarithm, density = _Moments(centre), _Moments(np.expm1(centre))
+    traces, stored, acceptances, leaps = [], [], [], []
+
+    with progress_bar("samples") as update:
+        for number, stream in enumerate(streams):
+            chain = _Chain(posterior, maximum, stream)
+            for step, (chance, leap_count) in enumerate(chain.run(warmup, length)):
+                update((number + step / (warmup + length)) / chains)
+                if step < warmup:
+                    continue
+                s = prior.padding.crop(prior.log_density(chain.x)).astype(float)
+                logarithm.add(s)
+                density.add(delta := np.expm1(s))
+                if len(traces) in kept:
+                    stored.append(delta.astype(np.float32))
+                traces.append(s.flat[watched])
+                acceptances.append(chance)
+                leaps.append(leap_count)
+
+    draws = np.reshape(traces, (chains, length, -1))
+    sizes = np.nan_to_num(effective_sample_size(draws), nan=1.0)
+    report = ChainReport(
+        chains,
+        total,
+        float(np.mean(acceptances)),
+        float(np.mean(leaps)),
+        float(np.median(sizes)),
+        float(sizes.min()),
+        float(r_hat(draws).max()),
+    )
+    if not report.mixed:
+        warn(
+            f"The chains have not mixed ({report}), so the mean and its errors cannot be trusted. "
+            "Draw more samples, or use larger cells or a power-law bias."
+        )
+    draws = np.array(stored, np.float32).reshape(keep, *centre.shape)
+    return DensityPosterior(*density.result(), *logarithm.result(), draws, report)
+
+
+class _Moments:
+    """A running mean and standard deviation, summed about a map that is close to the mean."""
+
+    def __init__(self, centre: Array) -> None:
+        self._centre, self._count = centre, 0
+        self._sum, self._squares = np.zeros_like(centre), np.zeros_like(centre)
+
+    def add(self, values: Array) -> None:
+        offset = values - self._centre
+        self._count += 1
+        self._sum += offset
+        self._squares += offset**2
+
+    def result(self) -> tuple[Array, Array]:
+        mean = self._sum / self._count
+        variance = (self._squares - self._sum * mean) / (self._count - 1)
+        return self._centre + mean, np.sqrt(np.maximum(variance, 0))
+
+
+class _Chain:
+    """One chain. Its mass is the posterior's curvature in the least constrained tenth of cells."""
+
+    def __init__(
+        self, posterior: LognormalPosterior, maximum: Array, rng: np.random.Generator
+    ) -> None:
+        self._posterior, self._rng = posterior, rng
+        prior = posterior.prior
+        data = posterior.data.curvature(prior.log_density(maximum))
+        least = weight_quantile(data.weights, 0.1)
+        self._inverse_mass = uniform_inverse(prior.gaussian.amplitude, least, maximum.real.dtype)
+        self._root = np.sqrt(self._inverse_mass)
+        curvature, preconditioner = posterior.linearise(data)
+
+        # The maximum is far from every typical draw, so start from the Gaussian approximation.
+        self.x = maximum
+        noise = np.sqrt(data.weights) * rng.standard_normal(data.weights.shape, data.weights.dtype)
+        kick = self._white() + prior.gaussian.transform.to_modes(noise)
+        rough = ConjugateGradient(tolerance=0.05, max_iterations=200, strict=False)
+        self.x = maximum + rough.solve(LinearSystem(curvature, kick, preconditioner)).x
+        self._value, self._gradient = posterior.evaluate(self.x)
+
+        probe = self._white()
+        for _ in range(8):
+            probe = self._root * curvature(self._root * probe / norm(probe))
+        # Stability bounds a leap by the highest frequency, and the energy's error by the size.
+        self._leap = min(norm(probe) ** -0.5, 1.5 * prior.space.pixel_count**-0.25)
+
+    def run(self, warmup: int, length: int) -> Iterator[tuple[float, int]]:
+        """Tune the leap, then hold it fixed. Yields each move's acceptance and number of leaps."""
+        tuned = []
+        for step in range(warmup):
+            chance, leaps = self._move()
+            self._leap *= math.exp((chance - _TARGET_ACCEPTANCE) / math.sqrt(1 + step / 2))
+            tuned.append(math.log(self._leap))
+            yield chance, leaps
+        self._leap = math.exp(np.mean(tuned[warmup // 2 :]))
+        for _ in range(length):
+            yield self._move()
+
+    def _move(self) -> tuple[float, int]:
+        # Random lengths avoid resonances, and short leaps get out of stiff corners.
+        leap = self._leap * self._rng.uniform(0.7, 1.1)
+        leaps = min(math.ceil(self._rng.uniform(*_DURATION) / leap), _MOST_LEAPS)
+        white = self._white()
+        energy = self._value + precise_square(white) / 2
+        drift = leap**2 * self._inverse_mass
+        # `advance` is the change of x in one leap: the velocity times the leap.
+        advance = leap * self._root * white - drift * self._gradient / 2
+        x = self.x + advance
+        with np.errstate(all="ignore"):
+            for _ in range(leaps - 1):
+                gradient = self._posterior.gradient(x)
+                gradient *= drift
+                advance -= gradient
+                x += advance
+                if not math.isfinite(abs(x.flat[0])):
+                    break
+            value, gradient = self._posterior.evaluate(x)
+            advance -= drift * gradient / 2
+            rise = value + precise_square(advance / (leap * self._root)) / 2 - energy
+        chance = math.exp(-max(rise, 0.0)) if math.isfinite(rise) else 0.0
+        if self._rng.random() < chance:
+            self.x, self._value, self._gradient = x, value, gradient
+        return chance, leaps
+
+    def _white(self) -> Array:
+        return self._posterior.prior.space.white_modes(self._rng).astype(self.x.dtype, copy=False)

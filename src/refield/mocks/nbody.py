@@ -1,0 +1,146 @@
+"""A density field evolved by gravity: 2LPT initial conditions and a particle-mesh run."""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from refield.mocks.gaussian import gaussian_modes
+from refield.mocks.particle_mesh import accelerate, deposit
+from refield.mocks.survey import HUBBLE
+from refield.spaces.grid import Grid
+from refield.spaces.space import check_shape
+from refield.spectra.evaluate import Spectrum
+from refield.support.arrays import Array, divide_or_zero
+from refield.support.errors import InputError
+from refield.support.progress import track
+
+# The second-order growth factor is this times D^2, to under 1% for omega_matter above 0.25.
+_SECOND_ORDER = -3 / 7
+_START_GROWTH = 0.1
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Particles of equal mass in a periodic box."""
+
+    #: The mesh of the run.
+    grid: Grid
+    #: Positions in cells, and their derivative with respect to ln D: (3, particles), as z, y, x.
+    _cells: Array = field(repr=False)
+    _rates: Array = field(repr=False)
+
+    @property
+    def positions(self) -> Array:
+        """x, y, z from the corner of the box, of shape (particles, 3)."""
+        return self._in_lengths(self._cells) % np.float32(self.grid.size[::-1])
+
+    def velocities(self, *, growth_rate: float) -> Array:
+        """Peculiar velocities in km/s, as x, y, z, for this f = d ln D / d ln a."""
+        return growth_rate * HUBBLE * self._in_lengths(self._rates)
+
+    def delta(self) -> Array:
+        """The density contrast on the mesh, with each particle a cloud the size of a cell."""
+        return _contrast(self._cells, self.grid).astype(float)
+
+    def _in_lengths(self, cells: Array) -> Array:
+        return cells[::-1].T * np.float32(self.grid.pixel[::-1])
+
+
+def nbody_snapshot(
+    grid: Grid, spectrum: Spectrum, *, steps: int = 10, rng: np.random.Generator | None = None
+) -> Snapshot:
+    """Evolve a Gaussian field with this *linear* spectrum; see `evolve`."""
+    modes = gaussian_modes(grid, spectrum, rng=rng).astype(np.complex64)
+    return evolve(grid.to_field(modes), grid, steps=steps)
+
+
+def evolve(linear: Array, grid: Grid, *, steps: int = 10) -> Snapshot:
+    """Move one particle for each cell under gravity, up to the time of the field `linear`.
+
+    Particles start at q + D psi1 - (3/7) D^2 psi2 with the growth factor D = 0.1, and reach D = 1
+    in equal steps. Each kick is weighted so that second-order growth is exact for any number of
+    steps. Forces are softened over about two cells, so haloes are too puffy.
+
+    Parameters
+    ----------
+    linear
+        The density contrast that linear theory would give.
+    grid
+        The periodic 3-D mesh.
+    steps
+        The number of times that forces are computed. With 0 the result is 2LPT.
+    """
+    if not isinstance(grid, Grid) or grid.ndim != 3 or steps < 0:
+        raise InputError("An N-body run needs a 3-D grid, and a number of steps of 0 or more.")
+    check_shape(linear, grid.shape, "linear field")
+    if not np.isfinite(linear).all():
+        raise InputError("The linear field holds NaN or infinite values.")
+    times = np.linspace(_START_GROWTH if steps else 1.0, 1.0, steps + 1).tolist()
+    cells, rates = _start(np.asarray(linear, np.float32), grid, times[0])
+    # A difference stencil in place of i k keeps the force of a single cell from ringing.
+    phases = [k * step for k, step in zip(grid.wavevectors, grid.pixel, strict=True)]
+    stencils = [(8 * np.sin(phase) - np.sin(2 * phase)) / 6 for phase in phases]
+    green = grid.transform(divide_or_zero(1.0, grid.wavenumbers**2).astype(np.float32))
+
+    for before, after in track(list(itertools.pairwise(times)), "gravity"):
+        half, middle = (after - before) / 2, (after + before) / 2
+        _drift(cells, rates, half)
+        # Per unit of psi2: the force at the middle, and the velocities that 2LPT has at both ends.
+        pull = _SECOND_ORDER * before * after / middle - middle
+        kept = (2 * _SECOND_ORDER * after - pull) / (2 * _SECOND_ORDER * before - pull)
+        rates *= kept
+        potential = green.to_modes(_contrast(cells, grid))
+        for stencil, step, rate in zip(stencils, grid.pixel, rates, strict=True):
+            factor = (1j * stencil * (1 - kept) / (middle * step**2)).astype(np.complex64)
+            accelerate(cells, grid.to_field(factor * potential), rate)
+        _drift(cells, rates, half)
+    return Snapshot(grid, cells, rates)
+
+
+def _start(linear: Array, grid: Grid, growth: float) -> tuple[Array, Array]:
+    """Positions in cells, and their derivatives with respect to D, at second order."""
+    inverse = divide_or_zero(1.0, grid.wavenumbers**2).astype(np.float32)
+    slopes = [grid.derivative(axis).astype(np.complex64) for axis in range(3)]
+    first = grid.to_modes(linear) * inverse
+
+    def tide(one: int, other: int) -> Array:
+        return grid.to_field(slopes[one] * slopes[other] * first)
+
+    source, trace = np.zeros_like(linear), np.zeros_like(linear)
+    for axis in range(3):
+        diagonal = tide(axis, axis)
+        source += trace * diagonal - tide(axis, (axis + 1) % 3) ** 2
+        trace += diagonal
+    second = grid.to_modes(source) * inverse
+    second *= -_SECOND_ORDER * growth
+    del source, trace, diagonal
+
+    cells, rates = np.empty((2, 3, *grid.shape), np.float32)
+    # Cell corners: there the clouds respond smoothly to small displacements.
+    for axis, corner in enumerate(np.indices(grid.shape, np.float32, sparse=True)):
+        slope = slopes[axis] / grid.pixel[axis]
+        cells[axis] = corner + growth * grid.to_field(slope * (first + second))
+        rates[axis] = grid.to_field(slope * (first + 2 * second))
+    return cells.reshape(3, -1), rates.reshape(3, -1)
+
+
+def _drift(cells: Array, rates: Array, time: float) -> None:
+    for position, rate in zip(cells, rates, strict=True):
+        position += time * rate
+
+
+def _contrast(cells: Array, grid: Grid) -> Array:
+    mesh = np.zeros(grid.shape, np.float32)
+    deposit(cells, mesh)
+    mesh -= 1
+    return mesh
+
+
+def coarsen(delta: Array, factor: int) -> Array:
+    """The mean over blocks of `factor` cells along each axis."""
+    if factor < 1 or any(n % factor for n in delta.shape):
+        raise InputError(f"A field of shape {delta.shape} has no blocks of {factor} cells a side.")
+    blocks = delta.reshape([size for n in delta.shape for size in (n // factor, factor)])
+    return blocks.sum(axis=tuple(range(1, blocks.ndim, 2))) / math.pow(factor, delta.ndim)

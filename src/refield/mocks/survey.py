@@ -1,0 +1,139 @@
+"""Galaxies drawn from a density field, as counts in cells or as a catalogue."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from refield.operators.bias import Bias, galaxy_density
+from refield.operators.noise import broadcast_pixels
+from refield.operators.survey_window import SurveyWindow, cell_corners
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space, check_shape
+from refield.support.arrays import Array, divide_or_zero
+from refield.support.errors import InputError, suggest
+
+#: The Hubble constant in km/s per Mpc/h.
+HUBBLE = 100.0
+_GALAXIES_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True)
+class GalaxyCatalogue:
+    """Positions have the shape (galaxies, axes), run x, y, z, and start at the box's corner."""
+
+    #: Where the galaxies appear: in redshift space, if there are velocities.
+    positions: Array
+    real_positions: Array
+    #: The peculiar velocity along the line of sight, in km/s.
+    velocities: Array
+
+
+def poisson_counts(
+    delta: Array,
+    space: Space,
+    *,
+    mean_count: float,
+    completeness: Array | float = 1.0,
+    bias: Bias = 1.0,
+    rng: np.random.Generator | None = None,
+) -> Array:
+    """Counts with the mean mean_count w (1 + delta_g), on a grid or sphere.
+
+    Parameters
+    ----------
+    delta
+        The density contrast of matter.
+    mean_count
+        The mean number of galaxies in a cell of completeness 1.
+    completeness
+        w in each cell, such as `SurveyWindow.completeness` gives.
+    bias
+        A number, a function of k, or a `LocalBias`. It leaves the mean density unchanged.
+    """
+    check_shape(delta, space.shape, "density contrast")
+    completeness = broadcast_pixels(completeness, space.shape, "completeness")
+    if not np.all(np.isfinite(completeness) & (completeness >= 0)):
+        raise InputError("The completeness must be finite and not negative.")
+    if not 0 < mean_count < math.inf:
+        raise InputError(f"The mean count must be a positive number, not {mean_count}.")
+    mean = galaxy_density(delta, space, bias)
+    mean *= mean_count * completeness
+    return np.random.default_rng(rng).poisson(mean)
+
+
+def linear_velocity(delta: Array, grid: Grid, *, growth_rate: float) -> Array:
+    """v = i f H k delta / k^2 in km/s, with the components x, y, z along a new first axis."""
+    potential = growth_rate * HUBBLE * divide_or_zero(grid.to_modes(delta), grid.wavenumbers**2)
+    axes = reversed(range(grid.ndim))
+    return np.stack([grid.to_field(grid.derivative(axis) * potential) for axis in axes])
+
+
+def galaxy_catalogue(
+    delta: Array,
+    grid: Grid,
+    *,
+    mean_count: float,
+    window: SurveyWindow | None = None,
+    bias: Bias = 1.0,
+    velocity: Array | None = None,
+    dispersion: Array | float = 0.0,
+    line_of_sight: str = "radial",
+    rng: np.random.Generator | None = None,
+) -> GalaxyCatalogue:
+    """A Poisson sample of points, spread evenly within each cell of a periodic box.
+
+    A galaxy at r appears at r + (v . n / H) n, with n the line of sight, wrapped into the box.
+
+    Parameters
+    ----------
+    delta, mean_count, bias
+        As for `poisson_counts`.
+    window
+        The chance that a galaxy is seen, at its true position; and the observer.
+    velocity
+        The flow in each cell in km/s, as from `linear_velocity`.
+    dispersion
+        The standard deviation of random motions in km/s: one number, or one for each cell.
+    line_of_sight
+        ``radial``, from the observer; or ``x``, ``y`` or ``z`` for a distant one.
+    """
+    rng = np.random.default_rng(rng)
+    window = window or SurveyWindow()
+    if line_of_sight not in (choices := ["radial", *"xyz"[: grid.ndim]]):
+        raise InputError(f"No line of sight '{line_of_sight}'. {suggest(line_of_sight, choices)}")
+    dispersion = broadcast_pixels(dispersion, grid.shape, "velocity dispersion")
+    if not np.all(np.isfinite(dispersion) & (dispersion >= 0)):
+        raise InputError("The velocity dispersion must be finite and not negative.")
+    counts = poisson_counts(delta, grid, mean_count=mean_count, bias=bias, rng=rng)
+    cells, real = _scatter(counts.ravel(), grid, window, rng)
+
+    if line_of_sight == "radial":
+        offsets = window.offsets(real, grid)
+        sight = divide_or_zero(offsets, np.linalg.norm(offsets, axis=1, keepdims=True))
+    else:
+        sight = np.broadcast_to(np.eye(grid.ndim)["xyz".index(line_of_sight)], real.shape)
+    speeds = dispersion.flat[cells] * rng.standard_normal(cells.size)
+    if velocity is not None:
+        check_shape(velocity, (grid.ndim, *grid.shape), "velocity")
+        speeds += np.einsum("ji,ij->i", velocity.reshape(grid.ndim, -1)[:, cells], sight)
+    return GalaxyCatalogue(
+        (real + sight * speeds[:, None] / HUBBLE) % grid.size[::-1], real, speeds
+    )
+
+
+def _scatter(
+    counts: Array, grid: Grid, window: SurveyWindow, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The cells and positions of the galaxies that are seen. Those not seen take no memory."""
+    seen_cells, seen_points = [], []
+    for batch in np.array_split(np.arange(counts.size), 1 + counts.sum() // _GALAXIES_AT_ONCE):
+        cells = np.repeat(batch, counts[batch])
+        points = cell_corners(grid, cells) + rng.random((cells.size, grid.ndim)) * grid.pixel[::-1]
+        chance = window.at(points, grid)
+        if np.any(chance > 1 + 1e-9):
+            raise InputError(f"The completeness reaches {chance.max():.3g}; it cannot exceed 1.")
+        seen = rng.random(cells.size) < chance
+        seen_cells.append(cells[seen])
+        seen_points.append(points[seen])
+    return np.concatenate(seen_cells), np.concatenate(seen_points)

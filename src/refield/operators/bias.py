@@ -1,0 +1,140 @@
+"""How the density of galaxies follows that of matter."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from refield.spaces.space import Space
+from refield.spectra.evaluate import mode_values
+from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError
+
+#: A linear bias can ask for a negative density. It is bent above zero over this width.
+FLOOR_WIDTH = 0.02
+
+
+class LocalBias(ABC):
+    """1 + delta_g = rho(1 + delta) in each cell, up to the factor that makes its mean 1."""
+
+    @abstractmethod
+    def density(self, matter: Array) -> Array:
+        """rho, for a matter density 1 + delta."""
+
+    @abstractmethod
+    def slope(self, matter: Array) -> Array:
+        """The derivative of rho with respect to ln(1 + delta)."""
+
+    def bend(self, matter: Array) -> Array:
+        """The derivative of `slope` with respect to ln(1 + delta)."""
+        step = 1e-5
+        return (self.slope(matter * math.exp(step)) - self.slope(matter / math.exp(step))) / (
+            2 * step
+        )
+
+    def lognormal_mean(self, variance: float) -> float:
+        """The mean of rho, if ln(1 + delta) is Gaussian with this variance."""
+        z = np.linspace(-8, 14, 4001)
+        matter = np.exp(math.sqrt(variance) * z - variance / 2)
+        return float(np.average(self.density(matter), weights=np.exp(-(z**2) / 2)))
+
+
+@dataclass(frozen=True)
+class PowerLawBias(LocalBias):
+    """1 + delta_g in proportion to (1 + delta)^index. On large scales the bias is `index`."""
+
+    index: float
+
+    def __post_init__(self) -> None:
+        _check_factor(self.index)
+
+    def density(self, matter: Array) -> Array:
+        return matter**self.index
+
+    def slope(self, matter: Array) -> Array:
+        return self.index * matter**self.index
+
+    def lognormal_mean(self, variance: float) -> float:
+        return math.exp(self.index * (self.index - 1) * variance / 2)
+
+
+@dataclass(frozen=True)
+class NonlinearBias(LocalBias):
+    """delta_g = function(delta) in each cell. It must stay above -1, and have this derivative."""
+
+    function: ArrayFunction
+    derivative: ArrayFunction
+
+    def density(self, matter: Array) -> Array:
+        galaxies = 1 + self.function(matter - 1)
+        if np.any(galaxies < 0):
+            raise InputError("The bias function falls below -1, which is a negative density.")
+        return galaxies
+
+    def slope(self, matter: Array) -> Array:
+        return self.derivative(matter - 1) * matter
+
+
+@dataclass(frozen=True)
+class _LinearBias(LocalBias):
+    factor: float
+
+    def density(self, matter: Array) -> Array:
+        linear = 1 + self.factor * (matter - 1)
+        return linear if self.factor <= 1 else soft_floor(linear)[0]
+
+    def slope(self, matter: Array) -> Array:
+        slope = self.factor * matter
+        return slope if self.factor <= 1 else slope * soft_floor(1 + slope - self.factor)[1]
+
+
+#: A number b for delta_g = b delta, a function b(k) or b(l), or a `LocalBias`.
+Bias = float | ArrayFunction | LocalBias
+
+
+def soft_floor(linear: Array) -> tuple[Array, Array]:
+    """(u + sqrt(u^2 + 4 width^2)) / 2, a smooth and positive max(u, 0), and its derivative."""
+    root = np.sqrt(linear**2 + 4 * FLOOR_WIDTH**2)
+    floored = np.maximum(linear, 0) + 2 * FLOOR_WIDTH**2 / (root + np.abs(linear))
+    return floored, floored / root
+
+
+def as_local(bias: Bias) -> LocalBias | None:
+    """The bias as a function of each cell's density; None if it depends on scale."""
+    if isinstance(bias, LocalBias):
+        return bias
+    if callable(bias):
+        return None
+    return PowerLawBias(1.0) if _check_factor(bias) == 1 else _LinearBias(float(bias))
+
+
+def bias_gain(space: Space, bias: Bias) -> Array | float:
+    """The factor by which a linear bias multiplies each mode."""
+    if isinstance(bias, LocalBias):
+        raise InputError("This method needs a linear bias: a number, or a function of k.")
+    if not callable(bias):
+        return _check_factor(bias)
+    gain = mode_values(space, bias, "bias")
+    if not np.isfinite(gain).all():
+        raise InputError("The bias is NaN or infinite for some modes; it needs a value at k = 0.")
+    return gain
+
+
+def galaxy_density(delta: Array, space: Space, bias: Bias) -> Array:
+    """1 + delta_g of a whole field, scaled to the mean of 1 + delta."""
+    if not (np.isfinite(delta).all() and delta.min() >= -1):
+        raise InputError("A density contrast must be finite, and not below -1.")
+    matter = 1 + np.asarray(delta, float)
+    if (local := as_local(bias)) is not None:
+        galaxies = local.density(matter)
+    else:
+        biased = space.transform(bias_gain(space, bias) - 1).convolve(matter - 1)
+        galaxies = soft_floor(matter + biased)[0]
+    return galaxies * (matter.mean() / (galaxies.mean() or 1.0))
+
+
+def _check_factor(bias: float) -> float:
+    if np.ndim(bias) or not 0 < bias < math.inf:
+        raise InputError(f"The bias must be a positive number, not {bias}.")
+    return float(bias)

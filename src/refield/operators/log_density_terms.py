@@ -1,0 +1,134 @@
+"""Minus the log-likelihood of data, as a function of the log density s = ln(1 + delta)."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from refield.operators.bias import LocalBias, PowerLawBias, soft_floor
+from refield.operators.likelihoods import Likelihood, PoissonLikelihood
+from refield.operators.operator import Operator
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero
+
+# Where the true curvature is lower than this share of its mean over data, that is used instead.
+_LEAST_FISHER_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A positive stand-in for the second derivative."""
+
+    #: Its diagonal; only roughly so if there is a `product`.
+    weights: Array
+    #: It times a field, unless it is diagonal.
+    product: ArrayFunction | None = None
+
+
+class DataTerm(ABC):
+    """The data's part of the objective. Its methods leave `s` alone and return new arrays."""
+
+    @abstractmethod
+    def evaluate(self, s: Array) -> tuple[float, Array]:
+        """The value and the gradient. The gradient means nothing if the value is not finite."""
+
+    @abstractmethod
+    def curvature(self, s: Array) -> Curvature:
+        """The second derivative, raised where it would be negative."""
+
+    def gradient(self, s: Array) -> Array:
+        """The gradient alone."""
+        return self.evaluate(s)[1]
+
+
+class PowerLawCounts(DataTerm):
+    """Poisson counts of mean exposure exp(index s): convex, and the fastest case."""
+
+    def __init__(self, counts: Array, exposure: Array, bias: PowerLawBias) -> None:
+        self._likelihood = PoissonLikelihood(counts)
+        self._exposure, self._index = exposure, bias.index
+
+    def evaluate(self, s: Array) -> tuple[float, Array]:
+        mean = self._mean(s)
+        return self._likelihood.value(mean), self._gradient(mean)
+
+    def gradient(self, s: Array) -> Array:
+        return self._gradient(self._mean(s))
+
+    def curvature(self, s: Array) -> Curvature:
+        weights = self._mean(s)
+        weights *= self._index**2
+        return Curvature(weights)
+
+    def _mean(self, s: Array) -> Array:
+        mean = np.exp(s if self._index == 1 else self._index * s)
+        mean *= self._exposure
+        return mean
+
+    def _gradient(self, mean: Array) -> Array:
+        self._likelihood.subtract_counts(mean)
+        if self._index != 1:
+            mean *= self._index
+        return mean
+
+
+class LocalData(DataTerm):
+    """Data of mean exposure rho(exp s) in each cell, for any likelihood and local bias."""
+
+    def __init__(self, likelihood: Likelihood, exposure: Array, bias: LocalBias) -> None:
+        self._likelihood, self._exposure, self._bias = likelihood, exposure, bias
+
+    def evaluate(self, s: Array) -> tuple[float, Array]:
+        matter = np.exp(s)
+        mean = self._exposure * self._bias.density(matter)
+        if not math.isfinite(value := self._likelihood.value(mean)):
+            return math.inf, mean
+        return value, self._likelihood.gradient(mean) * self._exposure * self._bias.slope(matter)
+
+    def curvature(self, s: Array) -> Curvature:
+        matter = np.exp(s, dtype=float)  # The bend is a finite difference.
+        mean = self._exposure * self._bias.density(matter)
+        steepness = (self._exposure * self._bias.slope(matter)) ** 2
+        exact = self._likelihood.curvature(mean) * steepness
+        exact += self._likelihood.gradient(mean) * self._exposure * self._bias.bend(matter)
+        least = _LEAST_FISHER_SHARE * self._likelihood.fisher(mean) * steepness
+        return Curvature(np.maximum(exact, least).astype(s.dtype))
+
+
+class ResponseData(DataTerm):
+    """Data of mean R delta; or, given an exposure, of mean exposure floor(1 + R delta)."""
+
+    def __init__(
+        self, likelihood: Likelihood, response: Operator, exposure: Array | None = None
+    ) -> None:
+        self._likelihood, self._response, self._exposure = likelihood, response, exposure
+
+    def evaluate(self, s: Array) -> tuple[float, Array]:
+        matter = np.exp(s)
+        mean, slope, _ = self._mean(matter)
+        if not math.isfinite(value := self._likelihood.value(mean)):
+            return math.inf, mean
+        return value, matter * self._response.adjoint(self._likelihood.gradient(mean) * slope)
+
+    def curvature(self, s: Array) -> Curvature:
+        matter, response = np.exp(s), self._response
+        mean, slope, bend = self._mean(matter)
+        pull = self._likelihood.gradient(mean)
+        inner = np.maximum(self._likelihood.curvature(mean) * slope**2 + pull * bend, 0)
+        outer = np.maximum(matter * response.adjoint(pull * slope), 0)
+
+        def product(field: Array) -> Array:
+            return (
+                matter * response.adjoint(inner * response.forward(matter * field)) + outer * field
+            )
+
+        return Curvature(np.maximum(product(divide_or_zero(1.0, matter)) * matter, 0), product)
+
+    def _mean(self, matter: Array) -> tuple[Array, Array | float, Array | float]:
+        """The mean, and its first two derivatives with respect to R delta."""
+        seen = self._response.forward(matter - 1)
+        if self._exposure is None:
+            return seen, 1.0, 0.0
+        floored, slope = soft_floor(1 + seen)
+        bend = 2 * slope**2 * (1 - slope) / floored
+        return self._exposure * floored, self._exposure * slope, self._exposure * bend

@@ -1,0 +1,106 @@
+"""What share of the galaxies a survey sees, at points and in the cells of a grid."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from refield.spaces.grid import Grid
+from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError
+
+_POINTS_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyWindow:
+    """A completeness w = radial(distance) angular(direction) around an observer.
+
+    Positions have the shape (objects, axes), run x, y, z, and start at the corner of the box.
+
+    Parameters
+    ----------
+    radial
+        A function of the distance from the observer; 1 if left out.
+    angular
+        A HEALPix map in RING order, with z as its pole; 1 if left out. For 3-D grids.
+    observer
+        The observer's position; the centre of the box if left out.
+    """
+
+    radial: ArrayFunction | None = None
+    angular: Array | None = None
+    observer: Sequence[float] | None = None
+
+    def offsets(self, positions: Array, grid: Grid) -> Array:
+        """Positions as seen from the observer."""
+        observer = np.array(grid.size[::-1]) / 2 if self.observer is None else self.observer
+        if np.shape(observer) != (grid.ndim,):
+            raise InputError(f"The observer needs {grid.ndim} coordinates, not {self.observer}.")
+        return positions - np.asarray(observer)
+
+    def at(self, positions: Array, grid: Grid) -> Array:
+        """The completeness at each position."""
+        offsets = self.offsets(positions, grid)
+        share = np.ones(len(offsets))
+        if self.radial is not None:
+            share *= self.radial(np.sqrt(np.einsum("ij,ij->i", offsets, offsets)))
+        if self.angular is not None:
+            import healpy
+
+            if grid.ndim != 3 or not healpy.isnpixok(np.size(self.angular)):
+                raise InputError("An angular mask must be a HEALPix map, and needs a 3-D grid.")
+            # The observer's own position has no direction; any will do.
+            offsets[~offsets.any(axis=1), 2] = 1.0
+            share *= self.angular[healpy.vec2pix(healpy.npix2nside(self.angular.size), *offsets.T)]
+        if not np.all(np.isfinite(share) & (share >= 0)):
+            raise InputError("The radial selection and the mask must be finite and not negative.")
+        return share
+
+    def completeness(self, grid: Grid, *, subsamples: int = 2) -> Array:
+        """The mean completeness of each cell, from `subsamples` points along each of its axes."""
+        total = np.zeros(grid.pixel_count)
+        for cells, points in points_in_cells(grid, subsamples):
+            total[cells] += self.at(points, grid)
+        return total.reshape(grid.shape) / subsamples**grid.ndim
+
+
+def points_in_cells(
+    grid: Grid, subsamples: int, cells: Array | None = None
+) -> Iterator[tuple[Array, Array]]:
+    """Batches of flat cell indices, each with one point of a lattice that fills those cells."""
+    cells = np.arange(grid.pixel_count) if cells is None else cells
+    steps = (np.arange(subsamples) + 0.5) / subsamples
+    for first in range(0, cells.size, _POINTS_AT_ONCE):
+        batch = cells[first : first + _POINTS_AT_ONCE]
+        corners = cell_corners(grid, batch)
+        for shift in itertools.product(steps, repeat=grid.ndim):
+            yield batch, corners + np.multiply(shift, grid.pixel[::-1])
+
+
+def cell_corners(grid: Grid, cells: Array) -> Array:
+    """The lowest corner, as x, y, z, of the cells with these flat indices."""
+    return np.stack(np.unravel_index(cells, grid.shape)[::-1], axis=1) * grid.pixel[::-1]
+
+
+def cell_of(positions: Array, grid: Grid) -> Array:
+    """The flat index of the cell that holds each position; -1 outside the box."""
+    positions = np.asarray(positions)
+    if positions.ndim != 2 or positions.shape[1] != grid.ndim:
+        raise InputError(f"Positions need the shape (objects, {grid.ndim}), not {positions.shape}.")
+    cells, inside = np.zeros(len(positions), np.intp), np.ones(len(positions), bool)
+    for column, n, side in zip(positions.T[::-1], grid.shape, grid.size, strict=True):
+        inside &= (column >= 0) & (column <= side)
+        index = (np.where(inside, column, 0.0).astype(float) * (n / side)).astype(np.intp)
+        cells = cells * n + np.minimum(index, n - 1)
+    return np.where(inside, cells, -1)
+
+
+def count_in_cells(positions: Array, grid: Grid) -> Array:
+    """How many positions, given as x, y, z from the box's corner, lie in each cell.
+
+    Those outside the box are left out; ``len(positions) - counts.sum()`` is their number.
+    """
+    counts = np.bincount(cell_of(positions, grid) + 1, minlength=grid.pixel_count + 1)
+    return counts[1:].reshape(grid.shape)

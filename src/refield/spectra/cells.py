@@ -1,0 +1,69 @@
+"""The spectrum of a field that is given as its average over each cell."""
+
+import itertools
+from functools import reduce
+from typing import cast
+
+import numpy as np
+
+from refield.spaces.correlation import Correlator, Octant, correlator
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space
+from refield.spectra.evaluate import Spectrum, mode_power
+from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError
+
+# Aliases vary slowly with k: they are summed on this many nodes an axis, and interpolated.
+_NODES = 17
+_ALIAS_ORDER = 3
+
+
+def cell_power(space: Space, spectrum: Spectrum) -> Array:
+    """The power, for each stored mode, of a continuous field's averages over the cells.
+
+    On a grid this is the sum of P W^2 over k and its aliases k + 2 pi n / pixel, with W the
+    window of a cell. On the sphere it is C_l times the square of the pixel window.
+    """
+    folding = correlator(space)
+    return folding.unfold(folded_power(space, folding, spectrum, pixel_window=True))
+
+
+def folded_power(
+    space: Space, folding: Correlator, spectrum: Spectrum, *, pixel_window: bool
+) -> Array:
+    """`mode_power` or `cell_power`, evaluated only where `folding` needs it."""
+    if not (isinstance(space, Grid) and isinstance(folding, Octant)):
+        window = space.pixel_window() ** 2 if pixel_window else 1.0
+        return folding.fold(mode_power(space, spectrum) * window)
+    if not callable(spectrum):
+        if pixel_window and np.ndim(spectrum):
+            raise InputError("The pixel window needs the spectrum as a function of k.")
+        # White noise is its own average over cells.
+        return folding.fold(mode_power(space, spectrum))
+    # Of a space, `mode_power` needs only the wavenumbers and mode counts, which an octant has.
+    power = mode_power(cast(Space, folding), spectrum)
+    if pixel_window:
+        power *= _window_squared(space, folding.axes)
+        power += _aliases(space, folding.axes, spectrum)
+    return power
+
+
+def _window_squared(grid: Grid, axes: list[Array]) -> Array:
+    sincs = [np.sinc(k * step / (2 * np.pi)) ** 2 for k, step in zip(axes, grid.pixel, strict=True)]
+    return reduce(np.multiply.outer, sincs)
+
+
+def _aliases(grid: Grid, axes: list[Array], spectrum: ArrayFunction) -> Array:
+    nodes = [k if k.size <= _NODES else np.linspace(0, k[-1], _NODES) for k in axes]
+    total = np.zeros([k.size for k in nodes])
+    for order in itertools.product(range(-_ALIAS_ORDER, _ALIAS_ORDER + 1), repeat=grid.ndim):
+        if any(order):
+            shifted = [
+                k + 2 * np.pi * n / d for k, n, d in zip(nodes, order, grid.pixel, strict=True)
+            ]
+            length = np.sqrt(reduce(np.add.outer, [k**2 for k in shifted]))
+            total += spectrum(length) * _window_squared(grid, shifted)
+    for coarse, fine in zip(nodes, axes, strict=True):
+        hats = np.array([np.interp(fine, coarse, row) for row in np.eye(coarse.size)])
+        total = np.tensordot(total, hats, (0, 0))  # Each axis in turn goes last.
+    return total
