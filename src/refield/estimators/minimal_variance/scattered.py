@@ -1,0 +1,222 @@
+"""The UMV estimator and the Wiener filter for a field that is measured at scattered points."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.spatial.distance import cdist
+
+from refield.estimators.goodness import GoodnessOfFit
+from refield.estimators.minimal_variance.covariances import Bias, Covariances
+from refield.estimators.minimal_variance.data_inverse import DenseInverse
+from refield.estimators.minimal_variance.regularisation import (
+    Method,
+    Regularisation,
+    SignalToNoiseCut,
+    regularise,
+)
+from refield.spaces.space import check_shape
+from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError
+
+_BLOCK = 1024
+_PROBES = 256
+
+
+class ScatteredFilter:
+    """Data d = R s + n on a stationary field s, factorised once to serve many data vectors.
+
+    With O = R S R', the UMV estimate is S R' O^-1 d. The Wiener filter has O + N in place of O.
+
+    Parameters
+    ----------
+    positions
+        Where s is measured: one row of coordinates each, or plain numbers in one dimension.
+    correlation
+        <s s> as a function of distance.
+    noise
+        Standard deviations (one, or one for each datum), or the covariance matrix N.
+    response
+        A matrix R that turns the field at `positions` into the data; by default they are the same.
+    regularisation
+        For ``umv``: `AddedNoise`, `Truncation` or `SignalToNoiseCut`. By default a fraction of
+        the noise is chosen and added.
+    """
+
+    def __init__(
+        self,
+        positions: Array,
+        correlation: ArrayFunction,
+        *,
+        noise: Array | float,
+        response: Array | None = None,
+        method: Method = "umv",
+        regularisation: Regularisation | None = None,
+    ) -> None:
+        self.positions, self.correlation = _as_points(positions), correlation
+        if response is not None and not hasattr(response, "shape"):
+            response = np.asarray(response, float)
+        if response is not None and response.shape[1:] != (len(self.positions),):
+            raise InputError(
+                f"The response has shape {response.shape}, but needs one column for each of the "
+                f"{len(self.positions)} positions."
+            )
+        self._response = response
+        #: O, the signal's covariance between the data.
+        self.signal = self.observe(self.cross(self.positions).T)
+        if not np.isfinite(self.signal).all():
+            raise InputError("The correlation function or the response is NaN or infinite.")
+        #: N, as variances or as a matrix.
+        self.noise = _as_noise(noise, len(self.signal))
+
+        self.regularisation, self.inverse = regularise(
+            method, regularisation, self._invert, self._assess, noisy=bool(self.noise.any())
+        )
+
+    def fit(self, data: Array) -> "ScatteredFit":
+        """Solve for one data vector."""
+        check_shape(data, (len(self.signal),), "data")
+        data = np.ma.filled(np.ma.asarray(data, float), np.nan)
+        if not np.isfinite(data).all():
+            raise InputError("The data hold NaN or infinite values; leave those points out.")
+        return ScatteredFit(self, data, self.inverse.solve(data))
+
+    def covariances(self, points: Array, *, full: bool = False) -> Covariances:
+        """The covariances of the estimate and its residual at `points`: variances, or `full`."""
+        points = _as_points(points)
+        prior = self.prior(points, points) if full else self._variances(len(points))
+        return self.inverse.covariances(self.cross(points), prior, full=full)
+
+    @cached_property
+    def bias(self) -> Bias:
+        """The suppression that is left, at the data and in the field at `positions`."""
+        at_data = self.inverse.covariances(self.signal, np.diag(self.signal))
+        return Bias(at_data.mean_slope, self._assess(self.inverse).mean_slope)
+
+    def prior(self, a: Array, b: Array) -> Array:
+        """S between two sets of points."""
+        if a.shape[1] != b.shape[1]:
+            raise InputError(f"Points need {a.shape[1]} coordinates each, not {b.shape[1]}.")
+        return np.asarray(self.correlation(cdist(a, b)), float)
+
+    def observe(self, values: Array) -> Array:
+        """R applied to a field at `positions`, or to columns of such fields."""
+        return values if self._response is None else np.asarray(self._response @ values)
+
+    def cross(self, points: Array) -> Array:
+        """R S: the covariance of the data with the field at `points`."""
+        return self.observe(self.prior(self.positions, points))
+
+    def _invert(self, regularisation: Regularisation) -> DenseInverse:
+        return regularisation.invert(self.signal.copy(), self.noise)
+
+    def _assess(self, inverse: DenseInverse) -> Covariances:
+        probes = self.positions[:: 1 + len(self.positions) // _PROBES]
+        return inverse.covariances(self.cross(probes), self._variances(len(probes)))
+
+    def _variances(self, count: int) -> Array:
+        return np.full(count, self.prior(self.positions[:1], self.positions[:1]).item())
+
+
+@dataclass(frozen=True)
+class ScatteredFit:
+    """A reconstruction that can be evaluated anywhere."""
+
+    filter: ScatteredFilter = field(repr=False)
+    data: Array = field(repr=False)
+    #: G d.
+    weights: Array = field(repr=False)
+
+    @property
+    def goodness(self) -> GoodnessOfFit:
+        """d' (O + N)^-1 d."""
+        return self.filter.inverse.goodness(self.data)
+
+    def mean(self, points: Array) -> Array:
+        """The estimate at `points`."""
+        return np.concatenate([self.weights @ self.filter.cross(each) for each in _blocks(points)])
+
+    def std(self, points: Array) -> Array:
+        """Its rms error."""
+        return np.concatenate([self.filter.covariances(each).std for each in _blocks(points)])
+
+    def sample(self, points: Array, *, rng: np.random.Generator | None = None) -> Array:
+        """A constrained realisation of the signal (Hoffman and Ribak 1991).
+
+        That is t + S R' (O + N)^-1 (d - R t - n), for random t and n, whatever the filter's method.
+        """
+        rng, model = np.random.default_rng(rng), self.filter
+        points = _as_points(points)
+        nodes, seen, wanted = _union(model, points)
+        signal = _draw(model.prior(nodes, nodes), rng)
+        misfit = self.data - model.observe(signal[seen]) - _draw(model.noise, rng)
+        return signal[wanted] + model.inverse.solve_wiener(misfit) @ model.cross(points)
+
+    def noisy_sample(
+        self,
+        points: Array,
+        *,
+        noise: float | ArrayFunction,
+        rng: np.random.Generator | None = None,
+    ) -> Array:
+        """A constrained realisation of signal plus noise: t + H (d - R t), for a random t of both.
+
+        Parameters
+        ----------
+        noise
+            The noise as a field, before the response. A number is the standard deviation of white
+            noise, and H is then the filter's own. A function of distance is the correlation C of
+            correlated noise, and H is then the UMV estimator for S + C.
+        """
+        rng, model = np.random.default_rng(rng), self.filter
+        nodes, seen, wanted = _union(model, _as_points(points))
+        signal = model.prior(nodes, nodes)
+        if callable(noise):
+            total = signal + noise(cdist(nodes, nodes))
+            cross = model.observe(total[seen])
+            inverse = SignalToNoiseCut(0.0).invert(model.observe(cross.T[seen]), 0 * self.data)
+        else:
+            total = signal + np.diag(_as_noise(noise, len(nodes)))
+            cross, inverse = model.observe(signal[seen]), model.inverse
+        t = _draw(total, rng)
+        return (t + inverse.solve(self.data - model.observe(t[seen])) @ cross)[wanted]
+
+
+def _as_points(points: Array) -> Array:
+    array = np.asarray(points, float)
+    if array.ndim not in (1, 2) or not array.size or not np.isfinite(array).all():
+        raise InputError("Points must be finite numbers: one each, or one row of coordinates each.")
+    return array.reshape(len(array), -1)
+
+
+def _as_noise(noise: Array | float, count: int) -> Array:
+    array = np.asarray(noise, float)
+    if array.shape not in ((), (count,), (count, count)):
+        raise InputError(f"The noise has shape {array.shape}, but there are {count} data.")
+    if not np.isfinite(array).all() or np.any((np.diag(array) if array.ndim == 2 else array) < 0):
+        raise InputError("The noise must be finite, and not negative.")
+    if array.ndim == 2 and not np.allclose(array, array.T, atol=1e-10 * array.max()):
+        raise InputError("The noise's covariance matrix is not symmetric.")
+    return array if array.ndim == 2 else np.broadcast_to(array**2, count)
+
+
+def _blocks(points: Array) -> list[Array]:
+    points = _as_points(points)
+    return np.array_split(points, 1 + len(points) // _BLOCK)
+
+
+def _union(model: ScatteredFilter, points: Array) -> tuple[Array, Array, Array]:
+    """The distinct places among positions and points, and the index of each of these there."""
+    model.prior(model.positions[:1], points[:1])  # Checks the number of coordinates.
+    nodes, index = np.unique(np.concatenate([model.positions, points]), axis=0, return_inverse=True)
+    seen, wanted = np.split(index.ravel(), [len(model.positions)])
+    return nodes, seen, wanted
+
+
+def _draw(covariance: Array, rng: np.random.Generator) -> Array:
+    white = rng.standard_normal(len(covariance))
+    if covariance.ndim == 1:
+        return np.sqrt(covariance) * white
+    values, vectors = eigh(covariance)  # A smooth field's covariance is too singular for Cholesky.
+    return vectors @ (np.sqrt(values.clip(0)) * white)

@@ -1,0 +1,1 @@
+"""Density and flow from radial peculiar velocities."""

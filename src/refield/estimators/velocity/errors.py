@@ -1,0 +1,115 @@
+"""The errors of reconstructed flows: exact from a dense inverse, and otherwise by simulation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from refield.estimators.minimal_variance.covariances import Covariances
+from refield.estimators.minimal_variance.data_inverse import DenseInverse
+from refield.estimators.velocity.filter import VelocityFilter
+from refield.estimators.velocity.iterative import IterativeInverse
+from refield.operators.velocity_covariance import as_positions, as_radii
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+from refield.support.progress import track
+
+# Triangular solves reach full speed on this many columns at once.
+_COLUMNS = 768
+# Below this fraction of the noise, the factor is too ill-conditioned for single precision.
+_SINGLE_PRECISION_FRACTION = 0.01
+_SINGLE_PRECISION_OBJECTS = 3000
+
+
+@dataclass(frozen=True)
+class FlowErrors:
+    """The variances of truth, estimate and residual; each has ``std`` and ``slope``."""
+
+    #: Of shape (points,).
+    density: Covariances
+    #: Of shape (3, points).
+    velocity: Covariances
+    #: Of shape (radii, 3).
+    bulk_flow: Covariances
+    #: How many simulations they come from; 0 if they are exact.
+    samples: int
+
+
+def flow_errors(
+    model: VelocityFilter,
+    points: Array,
+    radii: Array,
+    *,
+    velocity_points: Array | None = None,
+    samples: int = 100,
+    rng: np.random.Generator | None = None,
+) -> FlowErrors:
+    """The errors of the fields at `points`, and of the bulk flows in spheres of these `radii`.
+
+    Parameters
+    ----------
+    velocity_points
+        Other points for the velocity, whose errors vary more slowly and cost three times as much.
+    samples
+        How many catalogues an iterative filter simulates: each error is good to
+        1 / sqrt(2 samples). A dense filter's errors are exact.
+    """
+    points, radii = as_positions(points, "points"), as_radii(radii)
+    others = points if velocity_points is None else as_positions(velocity_points, "points")
+    if isinstance(model.inverse, DenseInverse):
+        return _exact(model, model.inverse, points, others, radii)
+    if samples < 1:
+        raise InputError(f"The number of samples must be at least 1, not {samples}.")
+    children = np.random.default_rng(rng).spawn(samples)
+    return _simulated(model, model.inverse, points, others, radii, children)
+
+
+def _exact(
+    model: VelocityFilter, inverse: DenseInverse, points: Array, others: Array, radii: Array
+) -> FlowErrors:
+    theory, count = model.theory, len(model.noise)
+    prior = np.repeat([theory.bulk_flow_variance(radius) for radius in radii], 3)
+    bulk = inverse.covariances(theory.with_bulk_flow(radii).reshape(-1, count).T, prior)
+
+    single = count > _SINGLE_PRECISION_OBJECTS and inverse.fraction >= _SINGLE_PRECISION_FRACTION
+    inverse = inverse.in_single_precision() if single else inverse
+    variances = theory.field_variances(model.smoothing)
+
+    def at(places: Array, which: slice) -> Covariances:
+        kinds = len(variances[which])
+        parts = []
+        for chunk in track(np.array_split(places, 1 + kinds * len(places) // _COLUMNS), "errors"):
+            rows = np.empty((kinds, len(chunk), count), "f4" if single else "f8")
+            for block in theory.blocks(len(chunk)):
+                rows[:, block] = theory.with_fields(chunk[block], model.smoothing)[which]
+            prior = np.repeat(variances[which], len(chunk))
+            parts.append(inverse.covariances(rows.reshape(-1, count).T, prior).reshape(kinds, -1))
+        return Covariances.concatenate(parts)
+
+    density, velocity = at(points, slice(1)).reshape(-1), at(others, slice(1, 4))
+    return FlowErrors(density, velocity, bulk.reshape(-1, 3), 0)
+
+
+def _simulated(
+    model: VelocityFilter,
+    inverse: IterativeInverse,
+    points: Array,
+    others: Array,
+    radii: Array,
+    generators: list[np.random.Generator],
+) -> FlowErrors:
+    places = np.concatenate([points, others])
+    modes = model.modes(places, radii.max())
+    runs = []
+    for rng in track(generators, "simulations"):
+        white = rng.standard_normal(modes.input_shape)
+        data = modes(white) + rng.normal(0, np.sqrt(model.noise))
+        truth = modes.fields(white, places, model.smoothing), modes.bulk_flow(white, radii)
+        runs.append((*truth, inverse.solution(data, rough=True).x))
+    fields, flows, weights = (np.stack(each) for each in zip(*runs, strict=True))
+    estimates, split = model.fields(weights, places), len(points)
+    return FlowErrors(
+        Covariances.of_samples(fields[:, 0, :split], estimates[:, 0, :split]),
+        Covariances.of_samples(fields[:, 1:, split:], estimates[:, 1:, split:]),
+        Covariances.of_samples(flows, model.bulk_flow(weights, radii)),
+        len(runs),
+    )

@@ -1,0 +1,241 @@
+"""The UMV estimator and the Wiener filter for radial peculiar velocities."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from refield.estimators.goodness import GoodnessOfFit
+from refield.estimators.minimal_variance.covariances import Bias, Covariances
+from refield.estimators.minimal_variance.data_inverse import DIRECT, DenseInverse
+from refield.estimators.minimal_variance.regularisation import (
+    AddedNoise,
+    Method,
+    Regularisation,
+    SignalToNoiseCut,
+    Truncation,
+    regularise,
+)
+from refield.estimators.velocity.iterative import ImplicitCovariance, IterativeInverse
+from refield.operators.velocity_covariance import VelocityCovariance, as_positions, as_radii
+from refield.operators.velocity_modes import VelocityModes, cell_for_smoothing
+from refield.solvers.by_name import linear_solver
+from refield.solvers.linear import LinearSolver
+from refield.solvers.result import Convergence
+from refield.spaces.space import check_shape
+from refield.spectra.velocity import HUBBLE, check_flow_prior, velocity_correlations
+from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError
+from refield.support.memory import require_memory
+from refield.support.progress import track
+
+#: Up to this many objects, the covariance is factorised unless a solver is named.
+DENSE_OBJECTS = 15_000
+# The prior on a fitted ln H0: so wide that it is as good as flat.
+_EXPANSION_PRIOR = 0.2
+_PROBES = 256
+_TOLERANCE = 1e-3
+
+
+class VelocityFilter:
+    """Objects and their errors, prepared once to turn many sets of velocities into fields.
+
+    With u the radial velocities, a field f is estimated as <f u'> (<u u'> + fraction N)^-1 u.
+
+    Parameters
+    ----------
+    positions
+        One row (x, y, z) an object, in Mpc/h from the observer.
+    spectrum
+        The linear P(k), as a function.
+    noise
+        The error of each velocity in km/s, any small-scale dispersion included.
+    growth_rate
+        f in div v = -H f delta.
+    smoothing
+        The standard deviation, in Mpc/h, of the Gaussian that smooths the reconstructed fields.
+    regularisation
+        For ``umv``: `AddedNoise`, `Truncation` or `SignalToNoiseCut`. By default, the added noise
+        that leaves the density about as noisy as its signal, among the nearer half of the objects.
+    fit_expansion
+        Marginalise over a radial flow proportional to distance, which is what a wrong H0 adds.
+    solver
+        ``dense``, or a linear solver or its name for the iterative path. By default the first up
+        to 15,000 objects, and conjugate gradients beyond.
+    tolerance
+        The relative error that an iterative solve may leave; 1e-3 by default.
+    """
+
+    def __init__(
+        self,
+        positions: Array,
+        spectrum: ArrayFunction,
+        *,
+        noise: Array | float,
+        growth_rate: float,
+        smoothing: float = 9.0,
+        method: Method = "umv",
+        regularisation: Regularisation | None = None,
+        fit_expansion: bool = False,
+        solver: str | LinearSolver | None = None,
+        tolerance: float | None = None,
+    ) -> None:
+        check_flow_prior(spectrum, growth_rate)
+        if not 0 < smoothing < np.inf:
+            raise InputError(f"The smoothing length must be above 0, not {smoothing}.")
+        self.theory = VelocityCovariance(positions, spectrum, growth_rate)
+        self.smoothing, self.fit_expansion = smoothing, fit_expansion
+        self.distances = np.linalg.norm(self.theory.positions, axis=1)
+        count = len(self.distances)
+        sigma = np.asarray(noise, float)
+        if sigma.shape not in ((), (count,)) or not np.all(np.isfinite(sigma) & (sigma >= 0)):
+            raise InputError("The noise needs a finite error of 0 or more: one, or one an object.")
+        #: The variance of each datum.
+        self.noise = np.broadcast_to(sigma**2, count)
+        self._template = fit_expansion * _EXPANSION_PRIOR * HUBBLE * self.distances
+
+        truncated = isinstance(regularisation, Truncation | SignalToNoiseCut)
+        self._implicit: ImplicitCovariance | None = None
+        if solver == "dense" or (solver is None and (truncated or count <= DENSE_OBJECTS)):
+            require_memory(
+                8 * count**2 * (5 if truncated else 1.6),
+                f"The dense covariance of {count} objects",
+                remedy="Use an iterative solver, and regularise by added noise.",
+            )
+        elif truncated or not self.noise.all():
+            raise InputError(
+                "An iterative solver needs errors above 0, and regularisation by added noise."
+            )
+        else:
+            default = None if isinstance(solver, LinearSolver) else _TOLERANCE
+            self._solver = linear_solver(
+                solver, tolerance=default if tolerance is None else tolerance
+            )
+            self._implicit = ImplicitCovariance(self.theory, self.noise, self._template, smoothing)
+        self.regularisation, self.inverse = regularise(
+            method, regularisation, self._invert, self._assess, noisy=bool(self.noise.any())
+        )
+
+    def fit(self, velocities: Array) -> "VelocityFit":
+        """Solve for the objects' radial velocities, in km/s."""
+        check_shape(velocities, self.noise.shape, "velocities")
+        data: Array = np.ma.filled(np.ma.asarray(velocities, float), np.nan)
+        if not np.isfinite(data).all():
+            raise InputError("The velocities hold NaN or infinite values; leave those objects out.")
+        if isinstance(self.inverse, DenseInverse):
+            return VelocityFit(self, data, self.inverse.solve(data), DIRECT)
+        solution = self.inverse.solution(data)
+        return VelocityFit(self, data, solution.x, solution.convergence)
+
+    def fields(self, weights: Array, points: Array) -> Array:
+        """The fields for one fit's `weights`, or for a stack of them: shape (..., 4, points)."""
+        points = as_positions(points, "points")
+        out = np.empty((*weights.shape[:-1], 4, len(points)))
+        for block in track(list(self.theory.blocks(len(points))), "fields"):
+            out[..., block] = np.inner(
+                weights, self.theory.with_fields(points[block], self.smoothing)
+            )
+        return out
+
+    def bulk_flow(self, weights: Array, radii: Array) -> Array:
+        """The same for bulk flows: shape (..., radii, 3)."""
+        return np.inner(weights, self.theory.with_bulk_flow(as_radii(radii)))
+
+    def modes(self, points: Array, radius: float = 0.0) -> VelocityModes:
+        """The prior as a sum of modes, from which to draw the objects and `points` together."""
+        theory, cell = self.theory, cell_for_smoothing(self.smoothing)
+        return VelocityModes(
+            theory.positions,
+            theory.spectrum,
+            theory.growth_rate,
+            cell=cell,
+            points=points,
+            radius=radius,
+        )
+
+    @cached_property
+    def bias(self) -> Bias:
+        """The suppression that is left: of the objects' velocities, and of the density nearby."""
+        chosen = np.arange(0, len(self.noise), 1 + len(self.noise) // _PROBES)
+        rows = self.theory.with_objects(chosen)
+        at_data = _moments(self.inverse, rows.T, rows[:, chosen])
+        return Bias(at_data.mean_slope, self._assess(self.inverse).mean_slope)
+
+    def _invert(self, regularisation: Regularisation) -> DenseInverse | IterativeInverse:
+        if self._implicit is not None:
+            assert isinstance(regularisation, AddedNoise)
+            return IterativeInverse(
+                self._implicit, self.noise, regularisation.fraction, self._solver
+            )
+        signal = self.theory.with_objects(np.arange(len(self.noise)))
+        for block in self.theory.blocks(len(signal)) if self.fit_expansion else ():
+            signal[block] += np.outer(self._template[block], self._template)
+        return regularisation.invert(signal, self.noise)
+
+    def _assess(self, inverse: DenseInverse | IterativeInverse) -> Covariances:
+        theory, widths = self.theory, (self.smoothing, self.smoothing)
+        nearer = np.argsort(self.distances)[: 1 + len(self.noise) // 2]
+        probes = theory.positions[nearer[:: 1 + len(nearer) // _PROBES]]
+        rows = [
+            theory.with_fields(probes[b], self.smoothing)[0].copy()
+            for b in theory.blocks(len(probes))
+        ]
+        prior = velocity_correlations(
+            theory.spectrum, cdist(probes, probes), growth_rate=theory.growth_rate, smoothing=widths
+        ).density
+        return _moments(inverse, np.concatenate(rows).T, prior)
+
+
+def _moments(inverse: DenseInverse | IterativeInverse, columns: Array, prior: Array) -> Covariances:
+    if isinstance(inverse, DenseInverse):
+        return inverse.covariances(columns, np.diag(prior))
+    return inverse.sketch(columns, prior)
+
+
+@dataclass(frozen=True)
+class VelocityFit:
+    """A reconstruction that can be evaluated anywhere."""
+
+    filter: VelocityFilter = field(repr=False)
+    velocities: Array = field(repr=False)
+    #: G u.
+    weights: Array = field(repr=False)
+    convergence: Convergence
+
+    def fields(self, points: Array) -> Array:
+        """The smoothed (delta, vx, vy, vz) at `points`, in km/s: shape (4, points)."""
+        return self.filter.fields(self.weights, points)
+
+    def bulk_flow(self, radii: Array) -> Array:
+        """The mean velocity in spheres about the observer, unsmoothed: shape (radii, 3)."""
+        return self.filter.bulk_flow(self.weights, radii)
+
+    def sample(self, points: Array, *, rng: np.random.Generator | None = None) -> Array:
+        """A constrained realisation of `fields` (Hoffman and Ribak 1991), whatever the method."""
+        rng, points, model = np.random.default_rng(rng), as_positions(points, "points"), self.filter
+        modes = model.modes(points)
+        white = rng.standard_normal(modes.input_shape)
+        misfit = self.velocities - modes(white) - rng.normal(0, np.sqrt(model.noise))
+        correction = model.fields(model.inverse.solve_wiener(misfit), points)
+        return modes.fields(white, points, model.smoothing) + correction
+
+    @cached_property
+    def goodness(self) -> GoodnessOfFit:
+        """u' (O + N)^-1 u."""
+        model = self.filter
+        wiener = model.inverse.fraction == 1
+        weights = self.weights if wiener else model.inverse.solve_wiener(self.velocities)
+        return GoodnessOfFit(float(self.velocities @ weights), len(weights) - model.fit_expansion)
+
+    @cached_property
+    def expansion(self) -> tuple[float, float]:
+        """The outflow in the velocities as a share of the Hubble flow, and its error.
+
+        If they come from distances, it is ln(H0 / the H0 that was assumed).
+        """
+        model = self.filter
+        flow = HUBBLE * model.distances
+        weights = model.inverse.solve_wiener(flow)
+        variance = 1 / (weights @ flow) - model.fit_expansion * _EXPANSION_PRIOR**2
+        return float(weights @ self.velocities / (weights @ flow)), float(max(variance, 0) ** 0.5)

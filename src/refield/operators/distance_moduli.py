@@ -1,0 +1,57 @@
+"""How redshifts and distance moduli respond to peculiar velocities, in flat Lambda-CDM."""
+
+import numpy as np
+from scipy.special import hyp2f1
+
+from refield.spectra.velocity import HUBBLE
+from refield.support.arrays import Array
+
+SPEED_OF_LIGHT = 299_792.458
+_MAGNITUDES_PER_E_FOLD = 5 / np.log(10)
+
+
+def unit_vectors(longitude: Array | float, latitude: Array | float) -> Array:
+    """Rows (x, y, z) for angles in degrees."""
+    lon, lat = np.radians(longitude), np.radians(latitude)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+#: The Sun's velocity through the CMB, in km/s on Galactic axes (Planck Collaboration 2020).
+SOLAR_VELOCITY = 369.82 * unit_vectors(264.021, 48.253)
+
+
+def to_cmb_frame(cz: Array, directions: Array) -> Array:
+    """A heliocentric c z in the frame of the CMB, for Galactic unit vectors."""
+    return (SPEED_OF_LIGHT + cz) / _doppler(directions) - SPEED_OF_LIGHT
+
+
+def redshift_distance(cz: Array, omega_matter: float) -> Array:
+    """The comoving distance in Mpc/h."""
+
+    def primitive(scale: Array | float) -> Array:
+        return scale * hyp2f1(1 / 3, 1 / 2, 4 / 3, -omega_matter / (1 - omega_matter) * scale**3)
+
+    hubble_length = SPEED_OF_LIGHT / HUBBLE / np.sqrt(1 - omega_matter)
+    return hubble_length * (primitive(1 + cz / SPEED_OF_LIGHT) - primitive(1.0))
+
+
+def hubble_flow_modulus(cz: Array, directions: Array, *, h0: float, omega_matter: float) -> Array:
+    """The modulus that we would measure for an object at rest, at this c z in the CMB frame."""
+    stretch = (1 + cz / SPEED_OF_LIGHT) * _doppler(directions)
+    return 25 + 5 * np.log10(stretch * redshift_distance(cz, omega_matter) * HUBBLE / h0)
+
+
+def velocity_per_magnitude(cz: Array, omega_matter: float) -> Array:
+    """The radial velocity that lowers the modulus by 1, at fixed redshift and to first order.
+
+    It is (ln 10 / 5) / ((1 + z) / (H(z) r) - 1 / c), which is 0.46 c z nearby.
+    """
+    scale = 1 + cz / SPEED_OF_LIGHT
+    rate = HUBBLE * np.sqrt(omega_matter * scale**3 + 1 - omega_matter)
+    per_speed = scale / (rate * redshift_distance(cz, omega_matter)) - 1 / SPEED_OF_LIGHT
+    return 1 / (_MAGNITUDES_PER_E_FOLD * per_speed)
+
+
+def _doppler(directions: Array) -> Array:
+    """(1 + z) as seen from the Sun, over (1 + z) in the CMB frame."""
+    return 1 - directions @ SOLAR_VELOCITY / SPEED_OF_LIGHT

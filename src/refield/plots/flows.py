@@ -1,0 +1,79 @@
+"""Pictures of a density and its flow in the supergalactic plane."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.ndimage import map_coordinates
+
+from refield.operators.distance_moduli import unit_vectors
+from refield.plots.maps import ColourScale, draw_map
+from refield.plots.style import COLOURS, new_figure
+from refield.support.arrays import Array
+
+# SGX and SGY on Galactic axes (de Vaucouleurs et al. 1976).
+_SGX = unit_vectors(137.37, 0.0)
+_PLANE = np.stack([_SGX, np.cross(unit_vectors(47.37, 6.32), _SGX)])
+_PIXELS, _ARROW_EVERY = 161, 8
+
+
+def supergalactic_plane(cube: Array, radius: float) -> Array:
+    """The [SGY, SGX] slice of a Galactic [z, y, x] cube of this half-side; NaN beyond `radius`."""
+    y, x = np.mgrid[-1 : 1 : _PIXELS * 1j, -1 : 1 : _PIXELS * 1j]
+    places = np.tensordot(_PLANE.T, [x, y], 1)[::-1]
+    plane = map_coordinates(cube, (places + 1) * len(cube) / 2 - 0.5, mode="nearest")
+    return np.where(np.hypot(x, y) <= 1, plane, np.nan)
+
+
+def flow_figure(
+    fields: Array,
+    radius: float,
+    *,
+    title: str,
+    radii: Array,
+    bulk_flow: Array,
+    density_std: Array | None = None,
+    bulk_flow_std: Array | None = None,
+) -> Figure:
+    """Density with arrows of velocity, its error if there is one, and the bulk flow.
+
+    `fields` holds cubes of (delta, vx, vy, vz) on Galactic axes.
+    """
+    columns = 2 if density_std is None else 3
+    figure, panels = new_figure(1, columns, width=3.6 * columns, aspect=0.82)
+    density, *velocity = (supergalactic_plane(cube, radius) for cube in fields)
+    _draw_plane(panels[0], density, ColourScale.signed(density, r"$\delta$"), radius)
+    _draw_arrows(panels[0], np.tensordot(_PLANE, velocity, 1), radius)
+    panels[0].set_title(title)
+    if density_std is not None:
+        error = supergalactic_plane(density_std, radius)
+        _draw_plane(panels[1], error, ColourScale.positive(error, r"$\sigma_\delta$"), radius)
+        panels[1].set_title("Error of the density")
+
+    axes = panels[-1]
+    for index, (name, colour) in enumerate(zip("xyz", COLOURS, strict=False)):
+        flow = bulk_flow[:, index]
+        axes.plot(radii, flow, "o-", color=colour, label=f"$B_{name}$")
+        if bulk_flow_std is not None:
+            std = bulk_flow_std[:, index]
+            axes.fill_between(radii, flow - std, flow + std, color=colour, alpha=0.25, linewidth=0)
+    axes.axhline(0, color="0.6", linewidth=0.5)
+    axes.set(xlabel=r"radius [$h^{-1}$Mpc]", ylabel=r"$B$ [km s$^{-1}$]")
+    axes.set_title("Bulk flow, on Galactic axes")
+    axes.legend(ncols=3)
+    return figure
+
+
+def _draw_plane(axes: Axes, values: Array, scale: ColourScale, radius: float) -> None:
+    image = draw_map(axes, values, scale, extent=(-radius, radius, -radius, radius))
+    image.set_cmap(image.get_cmap().with_extremes(bad="white"))
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.05, 1)), label=scale.label)
+    axes.set(xlabel=r"SGX [$h^{-1}$Mpc]", ylabel=r"SGY [$h^{-1}$Mpc]")
+
+
+def _draw_arrows(axes: Axes, velocity: Array, radius: float) -> None:
+    axis = np.linspace(-radius, radius, _PIXELS)[::_ARROW_EVERY]
+    vx, vy = np.ma.masked_invalid(velocity[:, ::_ARROW_EVERY, ::_ARROW_EVERY])
+    speed = float(f"{np.percentile(np.ma.hypot(vx, vy).compressed(), 90):.1g}") or 1.0
+    arrows = axes.quiver(axis, axis, vx, vy, scale=18 * speed, width=0.003, color="0.15")
+    label = rf"{speed:g} km s$^{{-1}}$"
+    axes.quiverkey(arrows, 0.12, 0.03, speed, label, labelsep=0.04, fontproperties={"size": 7})
