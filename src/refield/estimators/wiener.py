@@ -12,6 +12,7 @@ from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.wiener_forms import DataSpaceForm, SignalSpaceForm, WienerForm
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import Noise, broadcast_pixels
+from refield.operators.preconditioners.choose import prefers_data_space
 from refield.operators.responses import Beam, as_mask, is_missing
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
@@ -54,7 +55,9 @@ class WienerFilter:
             space, spectrum, noise=noise, mask=mask, beam=beam, response=response, periodic=periodic
         )
         if form == "auto":
-            form = "signal" if self.model.has_precision else "data"
+            # A preconditioner of the user's is one for the signal, wherever that form exists.
+            free_choice = preconditioner is None or not self.model.has_precision
+            form = "data" if free_choice and prefers_data_space(self.model) else "signal"
         self.form = _FORMS[form](self.model, preconditioner)
 
     def fit(self, data: Array) -> "WienerFit":
@@ -167,7 +170,7 @@ def wiener_filter(
     periodic
         If false, a grid is padded so that opposite edges are independent.
     form
-        Solve for the signal or for C^-1 d. ``auto`` takes the first wherever N^-1 exists.
+        Solve for the signal or for C^-1 d. ``auto`` takes the faster of those that apply.
     solver
         A solver or its name; conjugate gradients by default.
     tolerance

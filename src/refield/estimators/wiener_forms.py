@@ -7,10 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from refield.operators.linear_model import LinearModel
-from refield.operators.preconditioners.choose import (
-    data_space_preconditioner,
-    signal_space_preconditioner,
-)
+from refield.operators.preconditioners.choose import signal_space_preconditioner
+from refield.operators.preconditioners.data_space import data_space_preconditioner
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.result import Convergence
 from refield.support.arrays import Array, ArrayFunction, dot
@@ -141,20 +139,26 @@ class DataSpaceForm(WienerForm):
 
     def system(self, data: Array) -> LinearSystem:
         model = self.model
+
+        def measured(y: Array) -> tuple[Array, float]:
+            product, x = model.covariance_and_modes(y)
+            return self.free.remove(product), model.prior.field_norm(x)
+
         return LinearSystem(
             lambda y: self.free.remove(model.data_covariance(y)),
             self.free.remove(data),
             self.preconditioner,
             lambda y: model.prior.field_norm(model.predict_adjoint(y)),
             self._energy_scale,
+            measured,
         )
 
     def solve(self, data: Array, solver: LinearSolver) -> WienerSolution:
         system = self.system(data)
         solution = solver.solve(system)
         y, model = solution.x, self.model
-        explained = model.data_covariance(y)
-        x = model.prior.gradient(model.predict_adjoint(y)) + self.free.fit(data - explained)
+        explained, x = model.covariance_and_modes(y)
+        x += self.free.fit(data - explained)
         # In this form chi^2 is second order in the error of y.
         return WienerSolution(x, dot(y, 2 * system.rhs - explained), solution.convergence)
 

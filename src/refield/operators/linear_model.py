@@ -124,9 +124,12 @@ class LinearModel:
 
     def data_covariance(self, y: Array) -> Array:
         """(L L' + N) y on the observed pixels, leaving out the free modes."""
-        y = self.observed * y
-        signal = self.predict(self.prior.gradient(self.predict_adjoint(y)))
-        return signal + self.observed * self.noise.forward(y)
+        return self.covariance_and_modes(y)[0]
+
+    def covariance_and_modes(self, y: Array) -> tuple[Array, Array]:
+        """`data_covariance`, and the modes L' y that it finds on its way."""
+        x = self.prior.gradient(self.predict_adjoint(y))
+        return self.predict(x) + self.observed * self.noise.forward(self.observed * y), x
 
 
 def _pixel_factor(stages: list[Operator]) -> Array | float | None:

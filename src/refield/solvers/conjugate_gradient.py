@@ -11,17 +11,19 @@ from refield.solvers.iteration import BreakdownError, Step
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.support.arrays import Array, dot, norm
 
-# A residual this far below the right-hand side is round-off, and another step would be noise.
+# A residual this share of the machine's precision is round-off, and another step would be noise.
 _ROUND_OFF = 1e-6
-_REFRESH_EVERY = 8
+_REFRESH_EVERY = 16
+_RECENT_STEPS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConjugateGradient(LinearSolver):
     """Preconditioned conjugate gradients (Hestenes and Stiefel 1952).
 
-    The error A^-1 r is estimated as M r / theta, with M the preconditioner and theta the lowest
-    eigenvalue of M A that the iterations have revealed.
+    With M the preconditioner and theta the lowest eigenvalue of M A that the iterations have
+    revealed, the Gauss-Radau rule bounds e' A e, and that over theta bounds e' M^-1 e. The last few
+    search directions give the ratio of the problem's norm to this one.
     """
 
     name = "conjugate-gradient"
@@ -32,58 +34,74 @@ class ConjugateGradient(LinearSolver):
         residual = system.residual(x)
         direction = system.preconditioner(residual)
         rho = dot(residual, direction)
-        alphas: list[float] = []
-        betas: list[float] = []
-        x_norm, lowest = 0.0, math.inf
+        gauge = _ErrorGauge(system, self.tolerance)
 
         while rho != 0:
-            product = system.operator(direction)
+            product, length = system.apply_and_measure(direction)
             curvature = dot(direction, product)
             if not (curvature > 0 and rho > 0):
                 raise BreakdownError("the operator or preconditioner is not positive definite")
             alpha = rho / curvature
             product *= alpha
             residual -= product
-            np.multiply(direction, alpha, out=product)
-            x += product
-            length = system.norm(product)
-            del product
+            x += np.multiply(direction, alpha, out=product)
+            del product  # The largest grids have no memory for a spare vector.
 
             preconditioned = system.preconditioner(residual)
             previous, rho = rho, dot(residual, preconditioned)
-            alphas.append(alpha)
-            betas.append(rho / previous)
-
-            size = system.norm(preconditioned)
-            stale = len(alphas) < _REFRESH_EVERY or len(alphas) % _REFRESH_EVERY == 0
-            if stale or _error(system, size, rho, x_norm, lowest) <= self.tolerance:
-                x_norm, lowest = system.norm(x), _lowest_ritz_value(alphas, betas)
-            relative = norm(residual) / rhs_norm
-            error = _error(system, size, rho, x_norm, lowest)
-            yield Step(x, length / x_norm if x_norm else 0.0, relative, alpha * previous, error)
-            if relative < floor:
-                return
-
-            direction *= betas[-1]
+            direction *= rho / previous
             direction += preconditioned
             del preconditioned
 
-
-def _error(system: LinearSystem, size: float, rho: float, x_norm: float, lowest: float) -> float:
-    if not lowest > 0:
-        return math.inf
-    error = size / (lowest * x_norm) if x_norm else math.inf if size else 0.0
-    if system.energy_scale is not None:
-        error = max(error, math.sqrt(abs(rho) / (lowest * system.energy_scale)))
-    return error
+            error = gauge.after_step(x, alpha, previous, rho, length)
+            relative = norm(residual) / rhs_norm
+            step = alpha * length / gauge.x_norm if gauge.x_norm else 0.0
+            yield Step(x, step, relative, alpha * previous, error)
+            if relative < floor:
+                return
 
 
-def _lowest_ritz_value(alphas: list[float], betas: list[float]) -> float:
-    """The lowest eigenvalue of the Lanczos matrix that the step lengths define."""
-    alpha, beta = np.array(alphas), np.array(betas[:-1])
-    diagonal = 1 / alpha
-    diagonal[1:] += beta / alpha[:-1]
-    off_diagonal = np.sqrt(beta) / alpha[:-1]
-    if alpha.size == 1:
-        return float(diagonal[0])
-    return float(eigvalsh_tridiagonal(diagonal, off_diagonal, select="i", select_range=(0, 0))[0])
+class _ErrorGauge:
+    """Estimates the relative error from the coefficients of the iteration."""
+
+    def __init__(self, system: LinearSystem, tolerance: float) -> None:
+        self._system, self._tolerance = system, tolerance
+        self._alphas: list[float] = []
+        self._betas: list[float] = []
+        self._ratios: list[float] = []
+        self._share = 1.0  # r' M r / p' M^-1 p
+        self._lowest = math.inf
+        self.x_norm = 0.0
+
+    def after_step(self, x: Array, alpha: float, before: float, rho: float, length: float) -> float:
+        """`before` and `rho` are r' M r around a step along a direction p of this `length`."""
+        beta = abs(rho / before)
+        self._alphas.append(alpha)
+        self._betas.append(beta)
+        self._ratios.append(length**2 * self._share / before)
+        self._share /= self._share + beta
+        # Both quantities settle fast and cost something, so they are renewed only now and then.
+        count = len(self._alphas)
+        due = count & (count - 1) == 0 or count % _REFRESH_EVERY == 0
+        if due or self._error(rho) <= self._tolerance:
+            self.x_norm, self._lowest = self._system.norm(x), self._lowest_ritz_value()
+        return self._error(rho)
+
+    def _error(self, rho: float) -> float:
+        if not self._lowest > 0:
+            return math.inf
+        ratio = max(self._ratios[-_RECENT_STEPS:])
+        weight = ratio / (self._lowest * self.x_norm**2) if self.x_norm else math.inf
+        if self._system.energy_scale is not None:
+            weight = max(weight, 1 / self._system.energy_scale)
+        return math.sqrt(weight * abs(rho) * self._share / self._lowest) if rho else 0.0
+
+    def _lowest_ritz_value(self) -> float:
+        """The lowest eigenvalue of the Lanczos matrix that the coefficients define."""
+        alpha, beta = np.array(self._alphas), np.array(self._betas[:-1])
+        diagonal = 1 / alpha
+        if alpha.size == 1:
+            return float(diagonal[0])
+        diagonal[1:] += beta / alpha[:-1]
+        beside = np.sqrt(beta) / alpha[:-1]
+        return float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0])

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +28,14 @@ class LinearSystem:
     norm: Norm = arrays.norm
     #: If given, an error e counts as a relative error of at least sqrt(e' A e / energy_scale).
     energy_scale: float | None = None
+    #: A x and the norm of x at once, where finding them apart would repeat a transform.
+    measured_operator: Callable[[Array], tuple[Array, float]] | None = None
+
+    def apply_and_measure(self, x: Array) -> tuple[Array, float]:
+        """A x and the norm of x."""
+        if self.measured_operator is not None:
+            return self.measured_operator(x)
+        return self.operator(x), self.norm(x)
 
     def residual(self, x: Array) -> Array:
         """b - A x, with no application of A at x = 0."""
@@ -45,6 +53,8 @@ class LinearSolver(IterativeSolver, ABC):
             system,
             operator=counted(system.operator, counts, "operator"),
             preconditioner=counted(system.preconditioner, counts, "preconditioner"),
+            measured_operator=system.measured_operator
+            and counted(system.measured_operator, counts, "operator"),
         )
         if not system.rhs.any():
             return self._run(iter(()), np.zeros_like(system.rhs), counts)

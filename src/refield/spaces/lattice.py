@@ -1,6 +1,7 @@
 """Pixels as nested lattices: those of stride 2, 4, 8, ... are ever sparser samples of a space."""
 
 import itertools
+import threading
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from refield.spaces.coarsening import is_nested, nested_order
+from refield.spaces.coarsening import is_nested
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
@@ -56,6 +57,18 @@ def lattice_of(space: Space) -> Lattice | None:
     return _SphereLattice(space) if isinstance(space, Sphere) and is_nested(space) else None
 
 
+def _nearest_offsets(spacing: Array, count: int) -> Array:
+    reach = int(count ** (1 / spacing.size)) // 2 + 2
+    offsets = np.array(list(itertools.product(range(-reach, reach + 1), repeat=spacing.size)))
+    return offsets[
+        np.argsort(np.linalg.norm(offsets * spacing, axis=1), kind="stable")[1 : count + 1]
+    ]
+
+
+def _margin(x: Array, y: Array, side: int) -> Array:
+    return np.minimum(np.minimum(x, y), side - 1 - np.maximum(x, y))
+
+
 class _GridLattice(Lattice):
     def __init__(self, grid: Grid) -> None:
         self._shape = grid.pixel_shape
@@ -71,12 +84,10 @@ class _GridLattice(Lattice):
         return np.stack(self.indices(pixels), axis=-1) * self._spacing
 
     def neighbours(self, pixels: Array, stride: int, count: int) -> Array:
-        reach = int(count ** (1 / self.ndim)) // 2 + 2
-        offsets = np.array(list(itertools.product(range(-reach, reach + 1), repeat=self.ndim)))
-        order = np.argsort(np.linalg.norm(offsets * self._spacing, axis=1), kind="stable")
+        offsets = _nearest_offsets(self._spacing, count)
         found = np.zeros((pixels.size, count), np.int32)
         step = 1
-        axes = zip(self.indices(pixels), offsets[order[1 : count + 1]].T, self._shape, strict=True)
+        axes = zip(self.indices(pixels), offsets.T, self._shape, strict=True)
         for index, offset, length in reversed(list(axes)):
             # Wrapping in units of the stride keeps to the lattice whatever the axis's length.
             nodes = -(-length // stride)
@@ -96,6 +107,7 @@ class _SphereLattice(Lattice):
         self._sphere = sphere
         self._base = ducc0.healpix.Healpix_Base(sphere.nside, "RING")
         self._trees: dict[int, tuple[KDTree, Array]] = {}
+        self._lock = threading.Lock()
         self.top = sphere.nside
 
     def indices(self, pixels: Array) -> tuple[Array, ...]:
@@ -105,13 +117,29 @@ class _SphereLattice(Lattice):
         return self._base.pix2vec(pixels) / np.sqrt(self._sphere.pixel_volume)
 
     def neighbours(self, pixels: Array, stride: int, count: int) -> Array:
+        nside = self._sphere.nside
+        offsets = _nearest_offsets(np.ones(2), count)
+        reach = int(np.abs(offsets).max()) * stride
+        x, y, face = self._base.pix2xyf(pixels).T
+        steps = (offsets @ [nside * stride, stride]).astype(np.int32)
+        places = ((face * nside + x) * nside + y).astype(np.int32)[:, None] + steps
+        found = self._faces.take(places, mode="clip")
+
+        # Near the edge of a face, offsets would leave it, and a search takes their place.
+        border = _margin(x, y, nside) < reach
+        if border.any():
+            with self._lock:
+                tree, nodes = self._border_tree(stride, 3 * reach)
+            _, which = tree.query(self.positions(pixels[border]), count + 1)
+            found[border] = nodes[np.minimum(which[:, 1:], tree.n - 1)]
+        return found
+
+    def _border_tree(self, stride: int, width: int) -> tuple[KDTree, Array]:
         if stride not in self._trees:
-            nodes = self._nested[:: stride**2]
-            tree = KDTree(self.positions(nodes), balanced_tree=False, compact_nodes=False)
-            self._trees[stride] = tree, nodes.astype(np.int32)
-        tree, nodes = self._trees[stride]
-        _, which = tree.query(self.positions(pixels), min(count + 1, tree.n), workers=get_threads())
-        return nodes[which[:, 1:]]
+            x, y = np.indices(self._faces.shape[1:])[:, ::stride, ::stride]
+            nodes = self._faces[:, ::stride, ::stride][:, _margin(x, y, self.top) < width].ravel()
+            self._trees[stride] = KDTree(self.positions(nodes), balanced_tree=False), nodes
+        return self._trees[stride]
 
     def local_maximum(self, values: Array) -> Array:
         # Where a pixel has only seven neighbours, the eighth is -1.
@@ -122,8 +150,10 @@ class _SphereLattice(Lattice):
         return highest
 
     @cached_property
-    def _nested(self) -> Array:
-        return nested_order(self._sphere)
+    def _faces(self) -> Array:
+        """The pixel at each [face, x, y]."""
+        face, x, y = np.indices((12, self.top, self.top))
+        return self._base.xyf2pix(np.stack([x, y, face], axis=-1)).astype(np.int32)
 
     @cached_property
     def _touching(self) -> Array:

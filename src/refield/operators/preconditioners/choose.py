@@ -4,15 +4,18 @@ import numpy as np
 
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import ColouredNoise
-from refield.operators.preconditioners.pseudo_inverse import pseudo_inverse
+from refield.operators.preconditioners.data_space import has_sparse_inverse
+from refield.operators.preconditioners.pseudo_inverse import (
+    ALIASED_FROM,
+    band_edge_variance,
+    pseudo_inverse,
+)
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, ArrayFunction
 
 # Up to this condition number, a preconditioner that doubles the cost of an iteration cannot pay.
 _EASY = 6.0
-# The least variance that is inverted, as a share of the highest.
-_VARIANCE_FLOOR = 1e-12
 
 
 def weighted_preconditioner(space: Space, gain: Array, weights: Array) -> ArrayFunction:
@@ -36,39 +39,20 @@ def signal_space_preconditioner(model: LinearModel) -> ArrayFunction:
     return np.copy
 
 
-def data_space_preconditioner(model: LinearModel) -> ArrayFunction:
-    """An approximate inverse of `model.data_covariance`: that of a complete, uniform map."""
-    observed, noise = model.observed, model.noise
-    if model.selection is None:
-        return np.copy
-    response = np.broadcast_to(np.square(model.selection), observed.shape)
-    signal = model.prior.gradient(model.gain**2) * response[observed].mean()
-    if not signal.any():
-        return np.copy
+def prefers_data_space(model: LinearModel) -> bool:
+    """Whether the data-space form is the only one, or the faster one."""
+    if not model.has_precision:
+        return True
+    # Modes near the pixel scale that stand out of the noise are far from orthogonal on the sphere.
     space = model.space
-    typical = float(np.median(noise.variance[observed]))
-    colour: Array | float = 1.0
-    if isinstance(noise, ColouredNoise) and noise.mode_variance.any():
-        colour = noise.variance_of_modes(space)
-        colour = colour / space.pixel_variance(colour)
-    total = signal + typical * colour
-    # Modes without power count as the weakest that have some.
-    total = np.maximum(total, max(total[total > 0].min(), _VARIANCE_FLOOR * total.max()))
-    # Each pixel is rescaled by its variance given all the others.
-    conditional = max(1 / space.pixel_variance(1 / total) - typical, 1e-3 * float(total.min()))
-    own = conditional * response / response[observed].mean() + noise.variance
-    scale = observed * np.sqrt((conditional + typical) / np.where(observed, own, 1.0))
-    inverse = space.transform(1 / total)
-    # A sphere's modes do not span its pixels, and the rest must not be lost.
-    rest = 1 / float(total.max()) if isinstance(space, Sphere) else 0.0
-
-    def apply(residual: Array) -> Array:
-        scaled = scale * residual
-        return scale * (
-            model.padding.crop(inverse.convolve(model.padding.embed(scaled))) + rest * scaled
-        )
-
-    return apply
+    return (
+        isinstance(space, Sphere)
+        and not space.spin
+        and space.lmax >= ALIASED_FROM * space.nside
+        and has_sparse_inverse(model)
+        and band_edge_variance(space, model.gain)
+        > 0.3 * np.median(model.noise.variance[model.observed])
+    )
 
 
 def _diagonal(inverse: Array) -> ArrayFunction:

@@ -1,4 +1,4 @@
-"""The compiled loops of `hole_covariance`."""
+"""The compiled loops of `vecchia`."""
 
 import numpy as np
 from numba import njit
@@ -11,7 +11,7 @@ _LEAST_PIVOT = 1e-11
 _PRIME = 1099511628211
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, fastmath=True, nogil=True)
 def regress(
     values: Array,
     candidates: Array,
@@ -24,7 +24,7 @@ def regress(
 ) -> None:
     """Regress each of `values` on its first few candidates that come before it in `rank`.
 
-    Observed values have rank -1, and are held at zero. The ranks and weights of the others, and
+    Given values have rank -1, and are held at zero. The ranks and weights of the others, and
     the variance that is left, go into the rows that `rank` names.
     """
     most = parents.shape[1]
@@ -72,6 +72,23 @@ def apply_covariance(parents: Array, weights: Array, variance: Array, y: Array) 
             if parents[row, a] >= 0:
                 total += weights[row, a] * y[np.uint32(parents[row, a])]
         y[row] = total
+
+
+@njit(cache=True, fastmath=True)
+def apply_precision(parents: Array, weights: Array, variance: Array, y: Array) -> Array:
+    """(1 - B') D^-1 (1 - B) y, the inverse of `apply_covariance`."""
+    result = np.zeros(y.size)
+    for row in range(y.size):
+        surprise = y[row]
+        for a in range(parents.shape[1]):
+            if parents[row, a] >= 0:
+                surprise -= weights[row, a] * y[np.uint32(parents[row, a])]
+        surprise /= variance[row]
+        result[row] += surprise
+        for a in range(parents.shape[1]):
+            if parents[row, a] >= 0:
+                result[np.uint32(parents[row, a])] -= weights[row, a] * surprise
+    return result
 
 
 @njit(cache=True)

@@ -17,6 +17,7 @@ import numpy as np
 from refield.spaces.coarsening import Coarsening, coarsen
 from refield.spaces.lattice import Lattice, lattice_of
 from refield.spaces.space import Space, Transform
+from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, ArrayFunction
 
 # Modes with less signal-to-noise than this are left to k alone. The second value is the fallback
@@ -31,12 +32,17 @@ _UNTREATED_UP_TO = 3e4
 _HOLE_SHARE = 0.1
 # Without the holes' covariance, weights count as at least this share of the highest.
 _LEAST_SHARE = 0.01
+#: From this lmax / nside, some combinations of modes all but vanish at the pixel centres.
+ALIASED_FROM = 2.6
 
 
 def pseudo_inverse(space: Space, gain: Array, weights: Array) -> ArrayFunction:
     """The preconditioner, for a gain and weights that are not all zero."""
     signal = np.max(np.reshape(gain**2, (-1, *space.mode_counts.shape)), axis=0)
     peak = float(signal.max())
+    if edge := band_edge_variance(space, gain):
+        # No local operator can follow a sharp band limit, so its signal is taken as extra noise.
+        weights = weights / (1 + 0.1 * edge * weights)
     for negligible in _NEGLIGIBLE_SIGNAL:
         needed = space.wavenumbers[signal * weights.max() > negligible]
         coarsening = coarsen(space, needed.max(initial=0.0))
@@ -56,6 +62,11 @@ def pseudo_inverse(space: Space, gain: Array, weights: Array) -> ArrayFunction:
     return _without_holes(coarsening, gain, coarse + max(1 / peak, _LEAST_SHARE * highest))
 
 
+def band_edge_variance(space: Space, gain: Array) -> float:
+    """The signal's variance in a mode at a sphere's lmax, where it is cut off; 0 on a grid."""
+    return float(np.max(gain[..., space.lmax] ** 2)) if isinstance(space, Sphere) else 0.0
+
+
 def _without_holes(coarsening: Coarsening, gain: Array, weights: Array) -> ArrayFunction:
     noise = 1 / weights
     return _assemble(
@@ -67,12 +78,12 @@ def _with_holes(
     coarsening: Coarsening, lattice: Lattice, gain: Array, weights: Array, hole: Array
 ) -> ArrayFunction:
     # Loading the compiled loops takes longer than many an easy solve.
-    from refield.operators.preconditioners.hole_covariance import HoleCovariance
+    from refield.operators.preconditioners.vecchia import Vecchia
 
     reference = _middle(weights[..., ~hole])
     noise = 1 / np.where(hole, reference, weights)
     variance = gain[coarsening.index] ** 2 * coarsening.shared
-    covariance = HoleCovariance(coarsening.coarse, lattice, variance, noise, hole)
+    covariance = Vecchia(coarsening.coarse, lattice, variance, noise, hole, conditional=True)
 
     def weigh(transform: Transform, modes: Array) -> Array:
         field = transform.to_field(modes)
@@ -98,8 +109,12 @@ def _assemble(
     direct = 1 / (1 + reference * gain**2)
     shared = gain[index] * coarsening.shared
     inverse = 1 / (1 + reference * shared**2)
-    direct[index] *= inverse
-    transform = coarsening.coarse.transform(inverse * shared * reference)
+    coarse = coarsening.coarse
+    # Modes that the pixels miss would be left with k^2 alone, where they need more than k.
+    aliased = isinstance(coarse, Sphere) and coarse.lmax >= ALIASED_FROM * coarse.nside
+    if not (aliased and coarse is coarsening.fine):
+        direct[index] *= inverse
+    transform = coarse.transform(inverse * shared * reference)
 
     def apply(residual: Array) -> Array:
         result = np.multiply(residual, direct, dtype=residual.dtype)

@@ -1,0 +1,84 @@
+"""Approximate inverses of the covariance of the data, R S R' + N."""
+
+import numpy as np
+
+from refield.operators.linear_model import LinearModel
+from refield.operators.noise import ColouredNoise, PixelNoise
+from refield.operators.preconditioners.pseudo_inverse import band_edge_variance
+from refield.spaces.lattice import lattice_of
+from refield.spaces.sphere import Sphere
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero
+
+# The sparse form takes 170 bytes a value, and pays only once the signal is well above the noise.
+_MOST_SPARSE_VALUES = 13_000_000
+_SPARSE_FROM_SIGNAL_TO_NOISE = 300.0
+_SPARSE_FROM_PIXELS = 500
+# The least variance that is inverted, as a share of the highest.
+_VARIANCE_FLOOR = 1e-12
+
+
+def data_space_preconditioner(model: LinearModel) -> ArrayFunction:
+    """An approximate inverse of `model.data_covariance`."""
+    if model.selection is None or not np.any(model.selection) or not model.gain.any():
+        return np.copy
+    return _sparse(model) if has_sparse_inverse(model) else _stationary(model)
+
+
+def has_sparse_inverse(model: LinearModel) -> bool:
+    """Whether the preconditioner that is indifferent to mask and noise applies, and pays."""
+    observed, space = model.observed, model.space
+    if not isinstance(model.noise, PixelNoise) or model.selection is None:
+        return False
+    if space.spin and not np.array_equal(*observed):
+        return False
+    response = np.broadcast_to(model.selection, observed.shape)[observed]
+    signal = np.max(model.gain**2) * response**2
+    return (
+        _SPARSE_FROM_PIXELS <= observed.sum() <= _MOST_SPARSE_VALUES / (2 if space.spin else 1)
+        and bool(response.all())
+        and bool(np.any(signal > _SPARSE_FROM_SIGNAL_TO_NOISE * model.noise.variance[observed]))
+        and lattice_of(space) is not None
+    )
+
+
+def _sparse(model: LinearModel) -> ArrayFunction:
+    from refield.operators.preconditioners.vecchia import Vecchia  # Slow to load.
+
+    space, padding, lattice = model.space, model.padding, lattice_of(model.space)
+    assert lattice is not None and model.selection is not None
+    scale = divide_or_zero(1.0, model.selection * model.observed)
+    signal = model.gain**2
+    floor = band_edge_variance(space, model.gain) / 10 + _VARIANCE_FLOOR * signal.max()
+    noise = padding.embed(model.noise.variance * scale**2) + floor
+    observed = padding.embed(model.observed[0] if space.spin else model.observed)
+    covariance = Vecchia(space, lattice, signal, noise, observed, conditional=False)
+    return lambda residual: scale * padding.crop(covariance.solve(padding.embed(scale * residual)))
+
+
+def _stationary(model: LinearModel) -> ArrayFunction:
+    """The inverse for a complete and uniform map, with each pixel rescaled."""
+    assert model.selection is not None
+    space, padding, observed, noise = model.space, model.padding, model.observed, model.noise
+    response = np.broadcast_to(np.square(model.selection), observed.shape)
+    mean_response = float(response[observed].mean()) or 1.0
+    typical = float(np.median(noise.variance[observed]))
+    colour: Array | float = 1.0
+    if isinstance(noise, ColouredNoise) and noise.mode_variance.any():
+        colour = noise.variance_of_modes(space)
+        colour = colour / space.pixel_variance(colour)
+    total = model.gain**2 * mean_response + typical * colour
+    # Modes without power count as the weakest that have some.
+    total = np.maximum(total, max(total[total > 0].min(), _VARIANCE_FLOOR * total.max()))
+    # The signal's variance in a pixel, given all the others.
+    conditional = max(1 / space.pixel_variance(1 / total) - typical, 1e-3 * float(total.min()))
+    own = conditional * response / mean_response + noise.variance
+    scale = np.sqrt(divide_or_zero(conditional + typical, observed * own))
+    inverse = space.transform(1 / total)
+    # A sphere's modes do not span its pixels, and the rest must not be lost.
+    rest = 1 / float(total.min()) if isinstance(space, Sphere) else 0.0
+
+    def apply(residual: Array) -> Array:
+        scaled = scale * residual
+        return scale * (padding.crop(inverse.convolve(padding.embed(scaled))) + rest * scaled)
+
+    return apply

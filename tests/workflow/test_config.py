@@ -1,0 +1,35 @@
+from pathlib import Path
+
+import pytest
+import yaml
+
+import refield as rf
+from refield.workflow.config import load_config
+
+FOLDER = Path(__file__).parents[2] / "config"
+
+
+@pytest.mark.parametrize("scale", ["smoke", "default", "paper"])
+def test_the_recorded_config_reads_back_the_same(scale):
+    config = load_config(FOLDER, {"scale": scale})
+    assert load_config(FOLDER, yaml.safe_load(config.to_yaml())) == config
+
+
+def test_yaml_exponents_are_numbers():
+    overrides = yaml.safe_load("{papers: horowitz2019, horowitz2019: {epsilon: 1e-6}}")
+    assert load_config(FOLDER, overrides).papers["horowitz2019"].epsilon == 1e-6
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"scael": "smoke"}, "unknown key 'scael'. Did you mean 'scale'"),
+        ({"horowitz2019": {"epsilom": 1}}, "at horowitz2019: .*Did you mean 'epsilon'"),
+        ({"horowitz2019": {"epsilon": -1}}, "horowitz2019.epsilon: .*greater than 0"),
+        ({"scale": "huge"}, "'smoke', 'default' or 'paper'"),
+        ({"papers": ["horowitz"]}, "Did you mean 'horowitz2019'"),
+    ],
+)
+def test_bad_config_names_the_key(overrides, message):
+    with pytest.raises(rf.InputError, match=message):
+        load_config(FOLDER, {"papers": ["horowitz2019"]} | overrides)
