@@ -1,0 +1,1 @@
+"""Band powers of a masked, noisy map, with the field marginalised."""

@@ -1,0 +1,99 @@
+"""The optimal quadratic estimator of band powers (Tegmark 1997; Horowitz et al. 2019)."""
+
+import numpy as np
+
+from refield.estimators.bandpowers.problem import Method
+from refield.estimators.bandpowers.result import BandPowers
+from refield.estimators.bandpowers.workspace import BandPowerWorkspace
+from refield.operators.noise import broadcast_pixels
+from refield.operators.responses import Beam, as_mask, is_missing
+from refield.solvers.linear import LinearSolver
+from refield.spaces.bands import Bands
+from refield.spaces.space import Space, check_shape
+from refield.spectra.evaluate import Spectra
+from refield.support.arrays import Array
+from refield.support.errors import warn
+
+_GROSS_AMPLITUDE = 100.0
+
+
+def band_powers(
+    data: Array,
+    space: Space,
+    spectrum: Spectra,
+    bands: Bands,
+    *,
+    noise: Array | float,
+    mask: Array | None = None,
+    beam: Beam | None = None,
+    periodic: bool = True,
+    method: str | Method = "probing",
+    iterate: bool = True,
+    solver: str | LinearSolver | None = None,
+    tolerance: float | None = None,
+    rng: np.random.Generator | None = None,
+) -> BandPowers:
+    """Estimate the power in bands, relative to a spectrum: 1 + F^-1 (E - b).
+
+    With x the Wiener-filtered white modes, G their covariance and P_a the projector on band a,
+    E_a = |P_a x|^2 / 2, b_a = tr(P_a G) / 2 and F_ab = tr(P_a G P_b G) / 2.
+
+    Parameters
+    ----------
+    data, space, mask, beam, periodic, solver, tolerance
+        As for `wiener_filter`.
+    spectrum
+        The first fiducial, and the shape within each band. With spin 2, a pair for E and B; given
+        E alone, B is measured in units of E.
+    bands
+        Power outside them is fitted in guard bands, and marginalised.
+    noise
+        A standard deviation per pixel. Any error in it goes straight into the estimate.
+    method
+        ``probing``, ``simulations`` (the recipe of Horowitz et al. 2019), ``exact`` or ``pseudo``;
+        or, with options, a `Probing`, `Simulations` or `PseudoSpectrum`.
+    iterate
+        Let the fiducial follow the data until the errors settle. The estimate is unbiased without
+        this, but its errors are then those that the given spectrum would have.
+
+    Raises
+    ------
+    ConvergenceError
+        If a solve does not converge, or the fiducial does not settle.
+    """
+    data = np.ma.asarray(data, float)
+    check_shape(data, space.shape, "data")
+    keep = ~is_missing(data)
+    if mask is not None:
+        keep &= broadcast_pixels(as_mask(mask), data.shape, "mask") > 0
+    workspace = BandPowerWorkspace(
+        space,
+        spectrum,
+        bands,
+        noise=noise,
+        mask=keep,
+        beam=beam,
+        periodic=periodic,
+        method=method,
+        solver=solver,
+        tolerance=tolerance,
+        rng=rng,
+    )
+    result = workspace.settle(data) if iterate else workspace.estimate(data)
+    _warn_if_gross(result)
+    return result
+
+
+def _warn_if_gross(result: BandPowers) -> None:
+    amplitude, error = (np.atleast_2d(x)[0] for x in (result.amplitude, result.amplitude_error))
+    if np.median(amplitude - 3 * error) > _GROSS_AMPLITUDE:
+        finding = "far more"
+    elif np.median(amplitude + 3 * error) < 1 / _GROSS_AMPLITUDE:
+        finding = "far less"
+    else:
+        return
+    warn(
+        f"The map has {finding} power than the spectrum: the median amplitude is "
+        f"{np.median(amplitude):.3g}. Check the units (mK or uK, C_l or D_l), the pixel size, the "
+        "beam and the noise."
+    )

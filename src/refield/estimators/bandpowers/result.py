@@ -1,0 +1,68 @@
+"""Band powers with all that is needed to compare them with a theory."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from refield.estimators.goodness import GoodnessOfFit
+from refield.solvers.result import Convergence
+from refield.spaces.bands import Bands
+from refield.support.arrays import Array
+
+
+@dataclass(frozen=True)
+class BandPowers:
+    """An estimate, marginalised over the power outside its bands.
+
+    With spin 2, each array of bands has two rows, EE and BB, and matrices run over EE and then BB.
+    """
+
+    bands: Bands
+    #: The mean wavenumber of each band's modes.
+    k: Array
+    #: The power relative to the spectrum that was given. For B without one, relative to E's.
+    amplitude: Array
+    #: That spectrum's mean over each band's modes.
+    reference: Array
+    #: The covariance of `amplitude`, Monte Carlo error included.
+    covariance: Array = field(repr=False)
+    #: The Monte Carlo part of it.
+    monte_carlo_covariance: Array = field(repr=False)
+    #: The mean of amplitude a is the sum of ``windows[a]`` times the true spectrum over the given
+    #: one, at `window_k`. With spin 2 the axes are [EE or BB, band, true E or B, k].
+    windows: Array = field(repr=False)
+    window_k: Array = field(repr=False)
+    #: The share of the filtered map's signal in each band that stems from the other of E and B.
+    #: The estimate is corrected for it. It is 0 for spin 0.
+    leakage: Array = field(repr=False)
+    #: The amplitudes of the fiducial spectrum, at which weights and errors were found.
+    fiducial: Array = field(repr=False)
+    #: The most that an error would change, relative to itself, if the fiducial followed the data.
+    drift: float
+    #: The data against the fiducial spectrum, and the solve for the data; None without a solve.
+    goodness: GoodnessOfFit | None
+    convergence: Convergence | None
+    #: How many fiducial spectra were tried, and the solves that bias and Fisher matrix took.
+    passes: int
+    solves: int
+
+    @property
+    def amplitude_error(self) -> Array:
+        """One standard deviation."""
+        return np.sqrt(self.covariance.diagonal()).reshape(self.amplitude.shape)
+
+    @property
+    def monte_carlo_share(self) -> Array:
+        """The part of each variance that more probes or simulations would remove."""
+        share = self.monte_carlo_covariance.diagonal() / self.covariance.diagonal()
+        return share.reshape(self.amplitude.shape)
+
+    @property
+    def power(self) -> Array:
+        """P(k) or C_l, averaged over each band's modes."""
+        return self.amplitude * self.reference
+
+    @property
+    def power_error(self) -> Array:
+        """One standard deviation."""
+        return self.amplitude_error * self.reference

@@ -1,0 +1,167 @@
+"""From a catalogue of ellipticities to maps of the shear and of its noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
+from refield.spaces.tangent_plane import TangentPlane
+from refield.support.arrays import Array, divide_or_zero
+from refield.support.errors import InputError, warn
+
+# The projection stretches lengths by 3% this far from its centre, and by 33% at the limit.
+_FLAT_RADIUS, _LARGEST_RADIUS = np.radians(10.0), np.radians(30.0)
+_MOST_PIXELS = 8192**2
+_GALAXIES_A_PIXEL = 10
+_GALAXIES_A_CLASS, _MOST_CLASSES = 1000, 20
+
+
+@dataclass(frozen=True)
+class BinnedShear:
+    """The weighted mean ellipticity in each pixel, ready for `wiener_shear`."""
+
+    space: Space
+    #: (g1, g2) in the space's convention; 0 in empty pixels.
+    shear: Array
+    #: The standard deviation of one component.
+    noise: Array
+    #: The number of galaxies.
+    counts: Array
+    #: RA and Dec of a grid's centre, in degrees. Its projection is gnomonic, and RA grows with x.
+    centre: tuple[float, float] | None
+
+    @property
+    def mask(self) -> Array:
+        """True where there are galaxies."""
+        return self.counts > 0
+
+
+def bin_shear(
+    ra: Array,
+    dec: Array,
+    e1: Array,
+    e2: Array,
+    *,
+    weight: Array | None = None,
+    pixel: float | None = None,
+    sphere: Sphere | None = None,
+) -> BinnedShear:
+    """Bin ellipticities: g = sum w e / sum w, with variance sum w^2 sigma^2 / (sum w)^2.
+
+    The shape noise sigma is measured from the catalogue, as a function of weight.
+
+    Parameters
+    ----------
+    ra, dec
+        In degrees.
+    e1, e2
+        Calibrated estimates of the shear: e1 stretches east-west, and e2 towards the north-east.
+    pixel, sphere
+        The side of a flat pixel in radians, or HEALPix pixels. With neither, flat pixels hold about
+        ten galaxies each.
+    """
+    if pixel is not None and sphere is not None:
+        raise InputError("Give a pixel size, for a flat map, or a sphere, but not both.")
+    ra, dec, ellipticity, weight = _checked(ra, dec, e1, e2, weight)
+    space: Space
+    if sphere is not None:
+        import healpy
+
+        space, centre = sphere.with_spin(2), None
+        index = healpy.ang2pix(sphere.nside, np.pi / 2 - dec, ra)
+        colatitude, longitude = healpy.pix2ang(sphere.nside, index)
+        # HEALPix measures angles from the south, not the east: a quarter turn, which is a sign.
+        ellipticity *= -TangentPlane(longitude, np.pi / 2 - colatitude).spin_factor(ra, dec)
+    else:
+        plane = _central_plane(ra, dec)
+        space, index = _grid_around(plane, ra, dec, pixel)
+        centre = (float(np.degrees(plane.ra) % 360), float(np.degrees(plane.dec)))
+        ellipticity *= plane.spin_factor(ra, dec)
+
+    def total(values: Array) -> Array:
+        return np.bincount(index, values, space.pixel_count).reshape(space.pixel_shape)
+
+    weights, counts = total(weight), total(np.ones(index.size))
+    sums = np.stack([total(weight * ellipticity.real), total(weight * ellipticity.imag)])
+    # Two galaxies of one pixel share the shear and not the noise.
+    pairs = np.sum(weights**2) - np.sum(weight**2)
+    products = np.sum(sums**2) - np.sum(np.abs(weight * ellipticity) ** 2)
+    enough_pairs = np.count_nonzero(counts > 1) > 0.1 * np.count_nonzero(counts)
+    signal = max(products / (2 * pairs), 0.0) if enough_pairs else 0.0
+    variance = _shape_variance(ellipticity, weight, signal)
+    noise = divide_or_zero(np.sqrt(total(weight**2 * variance)), weights)
+    return BinnedShear(space, divide_or_zero(sums, weights), noise, counts.astype(int), centre)
+
+
+def _checked(
+    ra: Array, dec: Array, e1: Array, e2: Array, weight: Array | None
+) -> tuple[Array, Array, Array, Array]:
+    columns = [ra, dec, e1, e2, np.ones(np.shape(ra)) if weight is None else weight]
+    if len({np.shape(column) for column in columns}) > 1 or np.ndim(ra) != 1:
+        raise InputError("ra, dec, e1, e2 and weight must be columns of one length.")
+    table = np.array(columns, float)
+    if np.any(table[4] < 0):
+        raise InputError("Some weights are negative. Remove those galaxies, or give them weight 0.")
+    table = table[:, table[4] != 0]
+    if not (finite := np.isfinite(table).all(axis=0)).all():
+        warn(f"{np.count_nonzero(~finite)} galaxies with NaN or infinite values were left out.")
+    ra, dec, e1, e2, weight = table[:, finite]
+    if ra.size < 2:
+        raise InputError("The catalogue has fewer than two galaxies with a weight above 0.")
+    if np.abs(dec).max() > 90:
+        raise InputError(f"Dec reaches {np.abs(dec).max():g} degrees. Are RA and Dec swapped?")
+    if (largest := np.hypot(e1, e2).max()) > 20:
+        raise InputError(
+            f"An ellipticity is {largest:g}. Remove flagged rows, such as those at -99."
+        )
+    return np.radians(ra), np.radians(dec), e1 + 1j * e2, weight / weight.max()
+
+
+def _central_plane(ra: Array, dec: Array) -> TangentPlane:
+    """The plane that touches the middle of the catalogue's bounding box."""
+    across = np.mean(np.cos(dec) * np.exp(1j * ra))
+    plane = TangentPlane(np.angle(across), np.arctan2(np.sin(dec).mean(), np.abs(across)))
+    radius = plane.separation(ra, dec).max()
+    extent = f"The catalogue reaches {np.degrees(radius):.0f} degrees from its centre"
+    if radius > _LARGEST_RADIUS:
+        raise InputError(f"{extent}, too far for a flat map. Bin it on the sphere (--nside).")
+    if radius > _FLAT_RADIUS:
+        warn(f"{extent}, where a flat map is distorted. Bin it on the sphere (--nside).")
+    x, y = ((each.min() + each.max()) / 2 for each in plane.project(ra, dec))
+    return TangentPlane(*plane.deproject(x, y))
+
+
+def _grid_around(
+    plane: TangentPlane, ra: Array, dec: Array, pixel: float | None
+) -> tuple[Grid, Array]:
+    """The smallest grid about the plane's centre that holds all galaxies, and the pixel of each."""
+    position = np.array(plane.project(ra, dec)[::-1])
+    if pixel is None:
+        pixel = float(np.sqrt(np.ptp(position, axis=1).prod() * _GALAXIES_A_PIXEL / ra.size))
+    if not 0 < pixel < np.inf:
+        raise InputError(f"The pixel size must be above 0, not {pixel}.")
+    position /= pixel
+    # Rounding down spares a row of pixels that a sliver of the field would leave nearly empty.
+    sides = np.maximum(np.ceil(2 * np.abs(position).max(axis=1) - 0.1), 1)
+    if sides.prod() > _MOST_PIXELS or sides.min() < 4:
+        raise InputError(
+            f"Pixels of {np.degrees(pixel) * 60:.3g} arcmin make a map of {sides[1]:.0f} x "
+            f"{sides[0]:.0f}. Check the pixel size, and that RA and Dec are in degrees."
+        )
+    shape = tuple(int(side) for side in sides)
+    cells = np.floor(position + sides[:, None] / 2).astype(int)
+    return Grid(shape, pixel=pixel, spin=2), np.ravel_multi_index(tuple(cells), shape, mode="clip")
+
+
+def _shape_variance(ellipticity: Array, weight: Array, signal: float) -> Array:
+    """Each galaxy's variance: that of all with a similar weight, less the shear's own.
+
+    A pixel's own few galaxies would give a variance that is noisy and follows the data.
+    """
+    classes = int(np.clip(weight.size // _GALAXIES_A_CLASS, 1, _MOST_CLASSES))
+    group = np.searchsorted(np.quantile(weight, np.arange(1, classes) / classes), weight)
+    squares = np.bincount(group, np.abs(weight * ellipticity) ** 2 / 2)
+    measured = divide_or_zero(squares, np.bincount(group, weight**2))
+    return np.maximum(measured - signal, 1e-3 * measured)[group]

@@ -1,0 +1,51 @@
+"""The primary CMB on the full sky, and in a flat patch of it."""
+
+import numpy as np
+
+from refield.mocks.gaussian import gaussian_modes
+from refield.spaces.grid import Grid
+from refield.spaces.sky_patch import cut_patch
+from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
+from refield.spectra.boltzmann import cmb_spectrum
+from refield.spectra.cosmology import Cosmology
+from refield.spectra.evaluate import Spectra
+from refield.support.arrays import Array
+
+#: Planck 2015 XIII, table 4: TT, TE, EE, lowP, lensing and external data.
+PLANCK_2015 = Cosmology(
+    h=0.6774,
+    omega_matter=0.3089,
+    omega_baryon=0.0486,
+    spectral_index=0.9667,
+    amplitude=2.142e-9,
+    optical_depth=0.066,
+)
+
+
+def planck_2015_spectra(*, lmax: int, spin: int = 0) -> Spectra:
+    """The lensed TT in uK^2; for spin 2, EE and BB."""
+    if spin:
+        return tuple(cmb_spectrum(PLANCK_2015, kind=kind, lmax=lmax) for kind in ("EE", "BB"))
+    return cmb_spectrum(PLANCK_2015, lmax=lmax)
+
+
+def cmb_map(
+    space: Space,
+    spectrum: Spectra,
+    *,
+    lmax: int,
+    beam: float = 0.0,
+    rng: np.random.Generator | None = None,
+) -> Array:
+    """T, or with spin 2 (Q, U), up to `lmax`: on a sphere, or on a grid that is cut from one.
+
+    Such a patch is not periodic. One generator state gives the same sky on every space. Pixels
+    sample the sky, so coarse ones need a `beam` (a FWHM in radians) against aliasing.
+    """
+    nside = space.nside if isinstance(space, Sphere) else 1
+    sky = Sphere(nside, lmax=lmax, spin=space.spin)
+    modes = gaussian_modes(sky, spectrum, rng=rng)
+    if beam:
+        modes *= sky.gaussian_beam(beam)
+    return cut_patch(sky, modes, space) if isinstance(space, Grid) else sky.to_field(modes)

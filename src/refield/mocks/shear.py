@@ -1,0 +1,85 @@
+"""Gaussian convergence fields with their shear, as maps and as galaxy catalogues."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from refield.spaces.grid import Grid
+from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.space import Space
+from refield.spaces.tangent_plane import TangentPlane
+from refield.spectra.evaluate import Spectra
+from refield.spectra.shear import convergence_power, shear_gain, shear_power
+from refield.support.arrays import Array
+
+
+@dataclass(frozen=True)
+class LensingField:
+    """The truth of a shear mock."""
+
+    kappa_e: Array
+    kappa_b: Array
+    #: (g1, g2), without noise.
+    shear: Array
+
+
+def lensing_field(
+    space: Space,
+    spectrum: Spectra,
+    *,
+    periodic: bool = True,
+    rng: np.random.Generator | None = None,
+) -> LensingField:
+    """Draw the convergence and its shear.
+
+    Parameters
+    ----------
+    spectrum
+        C_l of the convergence, or a pair for E and B.
+    periodic
+        If false, a grid is cut from one three times as wide.
+    """
+    rng, space = np.random.default_rng(rng), space.with_spin(2)
+    padding: Padding[Space] = Padding(space, space)
+    if not periodic and isinstance(space, Grid):
+        padding = pad_grid(space, [2 * side for side in space.pixel_shape])
+    outer, scalar = padding.outer, padding.outer.with_spin(0)
+    power = convergence_power(outer, spectrum) / outer.pixel_volume
+    white = np.stack([scalar.white_modes(rng) for _ in "EB"])
+    kappa_e, kappa_b = (padding.crop(scalar.to_field(each)) for each in np.sqrt(power) * white)
+    # A mean shear and a mass sheet have nothing to do with each other.
+    sheets = shear_gain(outer) == 0
+    white[:, sheets] = rng.standard_normal((2, np.count_nonzero(sheets)))
+    gain = np.sqrt(shear_power(outer, power))
+    return LensingField(kappa_e, kappa_b, padding.crop(outer.to_field(gain * white)))
+
+
+def shear_catalogue(
+    shear: Array,
+    grid: Grid,
+    *,
+    galaxies: int,
+    centre: tuple[float, float],
+    shape_noise: float = 0.26,
+    mask: Array | None = None,
+    rng: np.random.Generator | None = None,
+) -> dict[str, Array]:
+    """Columns ``ra dec e1 e2 weight`` for galaxies strewn over a shear map, less those masked.
+
+    `centre` is the map's RA and Dec in degrees. Each galaxy takes the shear of its pixel. Its noise
+    is `shape_noise` in each component, plus an error of measurement up to as large.
+    """
+    rng = np.random.default_rng(rng)
+    position = rng.random((2, galaxies))
+    cell = tuple((position.T * grid.pixel_shape).astype(int).T)
+    y, x = ((position.T - 0.5) * grid.size).T
+    plane = TangentPlane(*np.radians(centre))
+    ra, dec = plane.deproject(x, y)
+    inflation = 1 + rng.random(galaxies) ** 2
+    g1, g2 = shear[:, *cell] + shape_noise * np.sqrt(inflation) * rng.standard_normal((2, galaxies))
+    local = (g1 + 1j * g2) / plane.spin_factor(ra, dec)
+    columns = {"ra": np.degrees(ra), "dec": np.degrees(dec), "e1": local.real, "e2": local.imag}
+    columns["weight"] = 1 / inflation
+    return {
+        name: values if mask is None else values[mask[cell]] for name, values in columns.items()
+    }

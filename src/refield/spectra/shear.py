@@ -1,0 +1,45 @@
+"""From the spectrum of the convergence to that of the shear."""
+
+import numpy as np
+
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
+from refield.spectra.evaluate import Spectra, mode_power
+from refield.support.arrays import Array, divide_or_zero
+
+
+def shear_gain(space: Space) -> Array:
+    """The shear's E mode over the convergence's mode; 0 for modes that cause no shear.
+
+    It is sqrt((l + 2)(l - 1) / (l (l + 1))) on the sphere, and 1 on a grid but for k = 0.
+    """
+    k = space.wavenumbers
+    if isinstance(space, Sphere):
+        return np.sqrt(divide_or_zero(np.maximum((k + 2) * (k - 1), 0), k * (k + 1)))
+    return (k > 0).astype(float)
+
+
+def convergence_power(space: Space, spectrum: Spectra) -> Array:
+    """The power of each mode of kappa_E and kappa_B, those that cause no shear included."""
+    if not isinstance(spectrum, tuple):
+        spectrum = (spectrum, 0.0)
+    return np.stack([mode_power(space.with_spin(0), part) for part in spectrum])
+
+
+def shear_power(space: Space, power: Array) -> Array:
+    """The power of each mode of the shear, from `convergence_power`."""
+    return isotropic_mean_shear(
+        space, power * np.where(space.wavenumbers, shear_gain(space), 1) ** 2
+    )
+
+
+def isotropic_mean_shear(space: Space, power: Array) -> Array:
+    """A copy of each mode's power in which, on a grid of spin 2, E and B share that at k = 0.
+
+    Those two modes are the means of g1 and g2, which waves longer than the grid raise equally.
+    """
+    power = power.copy()
+    if space.spin and isinstance(space, Grid):
+        power[:, 0, 0] = power[:, 0, 0].mean()
+    return power

@@ -1,0 +1,113 @@
+"""``refield shear`` on mocks, on an analytic lens and on COSMOS."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from astropy.wcs import WCS
+
+from command_line import refield
+from lenses import sky_lens
+from refield.io.results import read_result
+from refield.validation.metrics import correlation, coverage
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def on_mock(*options):
+    return refield("mock", "shear", *options, "--seed", 1, "--no-plot").next_command
+
+
+@pytest.mark.parametrize(
+    "options", [["--grid", 32], ["--grid", 32, "--catalogue"], ["--nside", 8, "--b-share", 0.5]]
+)
+def test_a_mock_is_recovered_within_its_errors(options):
+    outcome = refield(*on_mock(*options), "--samples", 20, "--seed", 2)
+    assert not outcome.err
+    result, truth = read_result("shear.fits"), read_result("mock/truth.fits")
+    assert correlation(result["KAPPA_E"], truth["KAPPA_E"]) > 0.45
+    share = coverage(result["KAPPA_E"], result["STD"], truth["KAPPA_E"])
+    assert share == pytest.approx(0.68, abs=0.1)
+    if "--b-share" in options:
+        assert correlation(result["KAPPA_B"], truth["KAPPA_B"]) > 0.45
+
+
+def write_lens(rng, reach, width, sign=1):
+    points = hp.ang2vec(40, 50, lonlat=True) + np.radians(reach) * rng.uniform(-1, 1, (30_000, 3))
+    ra, dec = hp.vec2ang(points, lonlat=True)
+    centre = np.radians([40 + width, 50 - width])
+    _, shear = sky_lens(np.radians(ra), np.radians(dec), centre, np.radians(width))
+    e1, e2 = shear + 0.1 * rng.normal(size=shear.shape)
+    Table({"RA": ra, "DEC": dec, "e1": e1, "e2": sign * e2}).write("lens.fits")
+
+
+def test_the_lens_of_a_catalogue_is_where_the_wcs_says(rng):
+    write_lens(rng, 0.5, 0.08, sign=-1)
+    command = ["shear", "lens.fits", "--method", "ks", "--smooth", "2arcmin", "--no-plot"]
+    assert "--flip-e2" in refield(*command).err
+    assert not refield(*command, "--flip-e2", "--overwrite").err
+    kappa, header = fits.getdata("shear.fits", "KAPPA_E", header=True)
+    y, x = np.unravel_index(kappa.argmax(), kappa.shape)
+    np.testing.assert_allclose(WCS(header).pixel_to_world_values(x, y), (40.08, 49.92), atol=0.03)
+    assert np.abs(fits.getdata("shear.fits", "KAPPA_B")).max() < 0.15 * kappa.max()
+
+
+def test_a_wide_catalogue_needs_healpix(rng):
+    write_lens(rng, 40, 6)
+    command = ["shear", "lens.fits", "--method", "ks", "--no-plot"]
+    assert "--nside" in refield(*command, code=2).err
+    refield(*command, "--nside", 16, "--smooth", "3deg")
+    kappa = hp.read_map("shear.fits")
+    assert kappa[hp.ang2pix(16, 46, 44, lonlat=True)] > 0.6
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--method", "wienner"], "Did you mean 'wiener'"),
+        (["--smooth", "3"], "must be an angle"),
+        (["--nside", 8], "for a catalogue"),
+        (["--method", "ks", "--beam", "1arcmin"], "beam"),
+    ],
+)
+def test_bad_input(options, message):
+    assert message in refield(*on_mock("--grid", 16), *options, code=2).err
+
+
+def test_one_map_is_not_enough():
+    on_mock("--grid", 16)
+    assert "both g1 and g2" in refield("shear", "mock/g1.fits", "--method", "ks", code=2).err
+
+
+def test_cosmos_shows_its_peak_and_its_x_ray_groups(real_data):
+    folder = real_data / "cosmos_hst"
+    g1, g2, mask = (
+        folder / f"cosmos_full_{name}_0.29arcmin360.fits" for name in ("e1", "e2", "mask")
+    )
+    command = ["shear", g1, g2, "--mask", mask, "--pixel", "0.29arcmin", "--no-plot", "--overwrite"]
+    ra, dec, flux = np.loadtxt(folder / "xray.txt", usecols=(1, 2, 4)).T
+    brightest = np.argsort(flux)[-15:]
+    groups = tuple(
+        (180 + (each[brightest]) * 60 / 0.29).astype(int)
+        for each in (dec - 2.24749, ra - 150.11610)
+    )
+
+    def kappa(*options):
+        outcome = refield(*command, *options)
+        return fits.getdata("shear.fits", "KAPPA_E"), outcome.err
+
+    direct = ["--method", "ks", "--smooth", "1.16arcmin"]
+    assert "sign of g2" in kappa(*direct, "--flip-e2")[1]
+    smoothed, warnings = kappa(*direct)
+    assert not warnings
+    assert np.unravel_index(smoothed.argmax(), smoothed.shape) == (235, 141)
+    assert smoothed[groups].mean() == pytest.approx(0.024, abs=0.004)
+
+    noise = ["--noise", folder / "std1.fits", "--noise2", folder / "std2.fits"]
+    wiener, _ = kappa(*noise, "--spectrum", folder / "ktng_PS_theory.npy", "--spectrum-kind", "cl")
+    np.testing.assert_allclose(np.unravel_index(wiener.argmax(), wiener.shape), (235, 141), atol=3)
+    assert wiener[groups].mean() > 2 * wiener.std()
