@@ -1,0 +1,220 @@
+"""The imaging algorithm of section 3.4: sources, fields and spectrum, improved in turn."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from refield.estimators.photons.local import LocalFilter
+from refield.estimators.photons.observation import Observation
+from refield.estimators.photons.posterior import Estimate, Posterior
+from refield.estimators.photons.seeding import SourceFinder
+from refield.estimators.photons.spectrum import BandEvidence, SpectrumModel
+from refield.estimators.photons.uncertainty import (
+    Uncertainty,
+    approximate_uncertainty,
+    probe_uncertainty,
+)
+from refield.solvers.iteration import Step
+from refield.solvers.newton_cg import NewtonCG
+from refield.solvers.nonlinear import Expansion
+from refield.support.arrays import Array, norm
+
+# The change of the fields, in standard deviations, at which the starting values are good enough.
+_ROUGH = 0.1
+_MOST_STARTING_CYCLES = 8
+# The most diffuse counts in a pixel of the first image, and the factor from one to the next.
+_SHALLOW, _DEEPER = 30.0, 8.0
+# The change in s after which the preconditioner is built anew.
+_STALE = 1.0
+#: The Gaussian in u fits a dark pixel badly, and for beta near 1 its variance has no bound.
+MOST_POINT_VARIANCE = 4.0
+
+_FINE = NewtonCG(
+    rule="energy", tolerance=2.0, max_iterations=8, max_inner_iterations=40, strict=False
+)
+_COARSE = replace(_FINE, max_iterations=3, max_inner_iterations=6)
+
+
+class Cycles:
+    """The state of a fit. Its generators yield after each cycle, with the change as the error."""
+
+    def __init__(self, data: Observation, spectrum: SpectrumModel, finder: SourceFinder) -> None:
+        self.data, self.spectrum, self.finder = data, spectrum, finder
+        self.counts: Counter[str] = Counter(operator=0)
+        self.tau = spectrum.start(data.ndim)
+        self._calibration = np.ones_like(self.tau)
+        # At first the diffuse field is too smooth to imitate a source (step 2).
+        prior = spectrum.prior(self.tau - 4 * np.log1p((spectrum.k * data.psf_width) ** 2))
+        posterior = Posterior(data, prior, np.log(data.level), finder.beta, finder.eta)
+        dark = np.full(data.space.shape, np.log(finder.dark_flux(finder.eta)))
+        self.estimate = Estimate(posterior, posterior.join(prior.zeros(), dark), np.empty(0, int))
+        self.uncertainty: Uncertainty
+        #: The degrees of freedom of s that the data fix under the corrected spectrum.
+        self.measured_at_start = 0.0
+
+    def start(self) -> Iterator[Step]:
+        """Make starting values, with the corrected spectrum, which has no threshold to fall over."""
+        share = min(_SHALLOW / self.data.level, 1.0)
+        self._use(self.data.thinned(share, clipped=True))
+        self._descend(_COARSE)
+        self._use(self.data.thinned(share))
+        for _ in range(_MOST_STARTING_CYCLES):
+            before = self.estimate
+            self._revise_sources()
+            solved = self._descend(_COARSE)
+            yield self._report(before, settled=False)
+            if solved and self.estimate.lit.size <= 1.05 * before.lit.size:
+                break
+        self._set_spectrum(self.tau)
+        self._descend()
+        # A deep image is approached through shallower ones, in which a smooth field still fits.
+        while True:
+            for step in islice(self._settle(True, 0.0), _MOST_STARTING_CYCLES):
+                yield step
+                if step.step < _ROUGH:
+                    break
+            if share == 1:
+                break
+            share = min(share * _DEEPER, 1.0)
+            self._use(self.data.thinned(share))
+            self.finder.forget()
+            self._descend()
+        self.measured_at_start = float(self.local().measured.sum())
+
+        # The partial restart: doubtful sources must win against a diffuse field fitted without them.
+        self.finder.forget()
+        obvious = self.finder.keep_obvious(self.estimate, self.local().unabsorbed)
+        if obvious.lit.size < self.estimate.lit.size:
+            self.estimate = obvious
+            self._descend()
+            self._revise_sources()
+            self._descend()
+
+    def finish(
+        self, gibbs: bool, corrected: bool, tolerance: float, probes: int, rng: np.random.Generator
+    ) -> Iterator[Step]:
+        """Alternate the cycles with updates of the uncertainty, until those change nothing."""
+        yield from self._settle(corrected, tolerance / 3)
+        while True:
+            before = self.estimate
+            self.update_uncertainty(probes, deepcopy(rng))  # The same probes: a fixed point exists.
+            if gibbs or (corrected and probes):
+                self._calibration = self.uncertainty.calibration
+                if gibbs:
+                    self._include_uncertainty()
+                yield from self._settle(corrected, tolerance / 3)
+                settled = np.array_equal(before.lit, self.estimate.lit)
+                yield self._report(before, settled=settled)
+            else:
+                yield replace(self._latest, error=self._latest.step)
+
+    def local(self) -> LocalFilter:
+        """The approximate filter at the present estimate."""
+        return LocalFilter(self.estimate, self.spectrum.bands)
+
+    def measured(self, local: LocalFilter) -> Array:
+        """tr(1 - D / S) in each band, as the latest probes imply."""
+        return np.minimum(local.measured * self._calibration, self.spectrum.counts)
+
+    def update_uncertainty(self, probes: int, rng: np.random.Generator) -> None:
+        """Steps 5 and 7."""
+        bands = self.spectrum.bands
+        if probes:
+            self.uncertainty = probe_uncertainty(self.estimate, bands, probes=probes, rng=rng)
+        else:
+            self.uncertainty = approximate_uncertainty(self.estimate, bands)
+
+    def _settle(self, corrected: bool, tolerance: float) -> Iterator[Step]:
+        """Cycle until no source comes or goes, and s changes by less than `tolerance`."""
+        solved = True
+        while True:
+            before, local = self.estimate, self.local()
+            # A field that is not at its minimum would pass its misfit on to the spectrum.
+            tau = self._next_spectrum(local, corrected) if solved else self.tau
+            self.estimate = self.finder.revise(before, local.unabsorbed)
+            changed = self.estimate is not before
+            self._set_spectrum(tau)
+            solved = self._descend()
+            self._latest = self._report(before, settled=False)
+            yield self._latest
+            if solved and not changed and self._latest.step < tolerance:
+                return
+
+    def _use(self, data: Observation) -> None:
+        old = self.estimate
+        self.estimate = Estimate(replace(old.posterior, data=data), old.vector, old.lit)
+
+    def _revise_sources(self) -> None:
+        self.estimate = self.finder.revise(self.estimate, self.local().unabsorbed)
+
+    def _descend(self, solver: NewtonCG = _FINE) -> bool:
+        """Steps 4 and 6 at once. Returns whether the minimum was reached."""
+        start = latest = anchor = self.estimate
+        posterior = start.posterior
+
+        def objective(vector: Array) -> Expansion:
+            nonlocal latest, anchor
+            if not np.array_equal(latest.vector, vector):
+                latest = Estimate(posterior, vector, start.lit)
+            if np.abs(latest.s - anchor.s)[self.data.observed].max() > _STALE:
+                anchor = latest
+            return latest.expansion(anchor)
+
+        # While the model is far from the data, its minimum need not be found precisely.
+        misfit = 2 * start.data.likelihood.value(start.expected) - 1.2 * self.data.observed.sum()
+        solver = replace(solver, tolerance=max(solver.tolerance, min(0.003 * misfit, 1e3)))
+        solution = solver.minimise(objective, start.vector, norm=start.distance)
+        self.counts.update(solution.convergence.counts)
+        if not np.array_equal(latest.vector, solution.x):
+            latest = Estimate(posterior, solution.x, start.lit)
+        self.estimate = latest
+        return solution.convergence.converged
+
+    def _next_spectrum(self, local: LocalFilter, corrected: bool) -> Array:
+        power = self.spectrum.bands.total(self.data.space, np.abs(self.estimate.x) ** 2)
+        evidence = BandEvidence(
+            norm=local.trust * power,
+            measured=local.trust * self.measured(local),
+            saturation=np.minimum(local.saturation, 1 - 1e-12),
+        )
+        return self.spectrum.update(self.tau, evidence, corrected=corrected)
+
+    def _set_spectrum(self, tau: Array) -> None:
+        """Change the prior, and carry each mode over as a Wiener filter would."""
+        old = self.estimate
+        prior = self.spectrum.prior(tau)
+        growth = (prior.amplitude / old.posterior.prior.amplitude) ** 2
+        signal = old.gain**2 * old.diffuse_weights.max()
+        x = old.x * np.sqrt(growth) * (1 + signal) / (1 + growth * signal)
+        self.tau, posterior = tau, replace(old.posterior, prior=prior)
+        self.estimate = Estimate(posterior, posterior.join(x, old.u), old.lit)
+
+    def _include_uncertainty(self) -> None:
+        """Go over to the Gibbs free energy at the latest variances."""
+        old = self.estimate
+        offset = np.log(self.data.level) + self.uncertainty.diffuse / 2
+        eta = self.finder.eta * np.exp(np.minimum(self.uncertainty.point, MOST_POINT_VARIANCE))
+        posterior = replace(old.posterior, offset=offset, eta=eta)
+        u = old.u + np.log(eta / old.posterior.eta)
+        u.flat[old.lit] = old.u.flat[old.lit]
+        self.estimate = Estimate(posterior, posterior.join(old.x, u), old.lit)
+        self._descend()
+
+    def _report(self, before: Estimate, *, settled: bool) -> Step:
+        """The rms change of s since `before`, in its standard deviations, where there is data."""
+        now, observed = self.estimate, self.data.observed
+        variance = self.local().variance + 1 / max(now.data.counts.sum(), 1)
+        change = float(np.sqrt(np.mean(((now.s - before.s) ** 2 / variance)[observed])))
+        moved = now.expected - before.expected
+        return Step(
+            now.vector,
+            step=change,
+            residual=norm(moved) / norm(now.expected),
+            energy=float(np.sum(moved**2 * now.weights)),
+            error=change if settled else math.inf,
+        )

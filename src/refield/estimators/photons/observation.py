@@ -1,0 +1,117 @@
+"""Checked photon data, in the units in which the fit works."""
+
+from copy import copy
+
+import numpy as np
+
+from refield.operators.likelihoods import PoissonLikelihood
+from refield.operators.noise import broadcast_pixels
+from refield.operators.photon_response import photon_response
+from refield.operators.psf import PSF
+from refield.operators.responses import as_mask, is_missing
+from refield.spaces.space import Space, check_shape
+from refield.spaces.sphere import Sphere
+from refield.support.arrays import Array
+from refield.support.errors import InputError, warn
+
+# The width of a pixel's surroundings, in widths of the PSF.
+_SURROUNDINGS = 6.0
+_MOST_CLIPS = 50
+
+
+class Observation:
+    """Counts, response and background on the padded space.
+
+    Fluxes are counts at the mean exposure, `unit`, so that nothing depends on its scale.
+    """
+
+    def __init__(
+        self,
+        counts: Array,
+        space: Space,
+        *,
+        psf: PSF | None,
+        exposure: Array | float = 1.0,
+        background: Array | float = 0.0,
+        mask: Array | None = None,
+        periodic: bool = False,
+    ) -> None:
+        check_shape(counts, space.shape, "counts")
+        given = {"counts": counts, "exposure": exposure, "background": background}
+        maps = {name: _with_gaps(values, space, name) for name, values in given.items()}
+        keep = np.isfinite(sum(maps.values())) & (maps["exposure"] != 0)
+        if mask is not None:
+            keep &= broadcast_pixels(as_mask(mask), space.shape, "mask") > 0
+        for name, values in maps.items():
+            maps[name] = np.where(keep, values, 0.0)
+            if maps[name].min() < 0:
+                raise InputError(
+                    f"The {name} map goes down to {maps[name].min():g}, but cannot be negative. "
+                    "Give raw counts, and a known background separately."
+                )
+        if not maps["counts"].any():
+            raise InputError("There are no photons in pixels that have exposure and are unmasked.")
+        if np.abs(maps["counts"] - np.round(maps["counts"])).max() > 1e-3:
+            warn("The counts are not whole numbers. The errors hold only for raw photon counts.")
+
+        self.unit = float(maps["exposure"][keep].mean())
+        self.response = photon_response(space, psf, maps["exposure"] / self.unit, periodic=periodic)
+        self.space, self.padding = self.response.space, self.response.padding
+        self.counts = self.padding.embed(maps["counts"])
+        self.background = self.padding.embed(maps["background"])
+        self.observed = self.response.exposure > 0
+        self.likelihood = PoissonLikelihood(self.counts)
+        #: The share of each pixel's light that falls on data.
+        self.seen = self.response.blur_adjoint(self.observed.astype(float))
+        excess, total = self.counts.sum() - self.background.sum(), self.counts.sum()
+        if excess < -5 * np.sqrt(total) - 0.05 * total:
+            warn(
+                f"The background holds {self.background.sum():.6g} counts and the data only "
+                f"{total:.6g}. It must be in counts, for the same energies."
+            )
+        self.ndim = 2 if isinstance(space, Sphere) else len(space.shape)
+        #: The side of a square with the PSF's effective area.
+        self.psf_width = (space.pixel_volume / self.response.sharpness) ** (1 / self.ndim)
+        self._clipped = self._clip_peaks()
+        total = self._clipped.sum()
+        #: The mean diffuse flux of a pixel, roughly; at least its own noise.
+        self.level = float(max(total - self.background.sum(), np.sqrt(total)) / keep.sum())
+
+    def thinned(self, share: float, *, clipped: bool = False) -> "Observation":
+        """The observation with only this share of its exposure, and perhaps its peaks clipped."""
+        thin, counts = copy(self), self._clipped if clipped else self.counts
+        if share < 1:
+            # Only starting values come from these, and they should not depend on the user's seed.
+            counts = np.random.default_rng(0).binomial(counts.round().astype(np.int64), share)
+            thin.response = copy(self.response)
+            thin.response.exposure = share * self.response.exposure
+            thin.background = share * self.background
+        thin.counts, thin.likelihood = counts.astype(float), PoissonLikelihood(counts)
+        return thin
+
+    def expected(self, flux: Array) -> Array:
+        """The mean counts, R flux + background."""
+        # Beside a bright source, the FFT's round-off could turn a faint pixel negative.
+        blurred = np.maximum(self.response.blur(flux), 1e-15 * flux.max())
+        return self.response.exposure * blurred + self.background
+
+    def _clip_peaks(self) -> Array:
+        """Cut counts down to twice their smoothed surroundings, until that changes nothing."""
+        space, exposure = self.space, self.response.exposure
+        smooth = space.transform(space.gaussian_beam(_SURROUNDINGS * self.psf_width)).convolve
+        share = exposure / np.maximum(smooth(exposure), 1e-3 * exposure + 1e-100)
+        counts = self.counts
+        for _ in range(_MOST_CLIPS):
+            around = np.maximum(smooth(counts) * share, self.background)
+            total, counts = counts.sum(), np.minimum(counts, 2 * around + 4 * np.sqrt(around) + 1)
+            if counts.sum() > 0.99 * total:
+                break
+        return counts
+
+
+def _with_gaps(values: Array | float, space: Space, name: str) -> Array:
+    """A map with NaN wherever a value is missing."""
+    if np.ndim(values):
+        check_shape(np.asarray(values), space.shape, name)
+    masked = np.ma.asarray(values, float)
+    return np.broadcast_to(np.where(is_missing(masked), np.nan, masked.data), space.shape)

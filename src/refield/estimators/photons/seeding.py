@@ -1,0 +1,228 @@
+"""Which pixels hold a source: the jumps between minima that no descent can make (step 3)."""
+
+from collections import Counter
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from refield.estimators.photons.posterior import Estimate
+from refield.operators.photon_response import PhotonResponse
+from refield.support.arrays import Array, divide_or_zero
+
+# In standard deviations: a source goes once it is this far below the threshold; a neighbouring
+# pixel joins a source above the first value, and leaves it below the second.
+_MARGIN = 0.25
+_JOIN, _LEAVE = 3.0, 1.5
+# A pixel that was put out this often stays dark, so that the fit cannot go round in circles.
+_MOST_STRIKES = 2
+# No source is sought where less than this share of its light would fall on data.
+_LEAST_SEEN = 0.05
+_OVERDISPERSED = 1.1
+_CHUNK_ENTRIES = 2_000_000
+
+
+def group_pixels(response: PhotonResponse, lit: Array) -> sparse.csr_array:
+    """A matrix of ones with a row for each source: the lit pixels that touch each other."""
+    if not lit.size:
+        return sparse.csr_array((0, 0))
+    around = response.neighbours(lit)
+    rows, slots = np.nonzero(np.isin(around, lit))
+    links = (np.ones(rows.size), (rows, np.searchsorted(lit, around[rows, slots])))
+    _, labels = connected_components(sparse.csr_array(links), directed=False)
+    return sparse.csr_array((np.ones(lit.size), (labels, np.arange(lit.size))))
+
+
+def significances(estimate: Estimate, groups: sparse.csr_array, unabsorbed: Array) -> Array:
+    """The root of the likelihood ratio, 2 log(L / L without it), of each source.
+
+    It is reduced by what the diffuse field, and other sources nearby, would take over.
+    """
+    lit, flux = estimate.lit, estimate.point.flat[estimate.lit]
+    images = sparse.csr_array((groups * flux) @ estimate.response.columns(lit))
+    mean, counts = (
+        each.ravel()[images.indices] for each in (estimate.expected, estimate.data.counts)
+    )
+    share = np.minimum(divide_or_zero(images.data, mean), 1 - 1e-12)
+    terms, fisher = images.copy(), images.copy()
+    terms.data, fisher.data = -counts * np.log1p(-share) - images.data, share * images.data
+    total = groups @ flux
+    variance = ((groups * flux) @ estimate.source_covariance @ (groups * flux).T).diagonal()
+    unconfused = np.minimum(divide_or_zero(total**2, variance * fisher.sum(axis=1)), 1)
+    kept = groups @ (flux * unabsorbed.flat[lit]) / total * unconfused
+    return np.sqrt(np.maximum(2 * terms.sum(axis=1) * kept, 0))
+
+
+class SourceFinder:
+    """Lights and puts out pixels of the point-like field.
+
+    A source must reach `threshold` standard deviations, and pay for the prior's barrier between
+    its flux and the dark state.
+    """
+
+    def __init__(self, *, beta: float, eta: float, threshold: float) -> None:
+        self.beta, self.eta, self.threshold = beta, eta, threshold
+        self._strikes: Counter[int] = Counter()
+
+    def dark_flux(self, eta: Array | float) -> Array | float:
+        """The mode of the prior in u; for beta near 1, where it has none, a small flux."""
+        return eta / max(self.beta - 1, 0.1)
+
+    def revise(self, estimate: Estimate, unabsorbed: Array) -> Estimate:
+        """One round of changes. Returns `estimate` itself if there are none."""
+        flux = estimate.point.copy()
+        lit = estimate.lit
+        gone = self._unsupported(estimate, unabsorbed, flux)
+        self._strikes.update(gone.tolist())
+        shared = self._share_with_neighbours(estimate, gone, flux)
+        new = self._seed(estimate, unabsorbed, np.concatenate([gone, shared]), flux)
+        if not (gone.size or shared.size or new.size):
+            return estimate
+        lit = np.union1d(np.setdiff1d(lit, gone), np.concatenate([shared, new]))
+        return Estimate(estimate.posterior, estimate.posterior.join(estimate.x, np.log(flux)), lit)
+
+    def forget(self) -> None:
+        """Give the pixels that were put out another chance."""
+        self._strikes.clear()
+
+    def keep_obvious(self, estimate: Estimate, unabsorbed: Array) -> Estimate:
+        """Put out every source below twice the threshold."""
+        flux = estimate.point.copy()
+        groups = group_pixels(estimate.response, estimate.lit)
+        doubtful = significances(estimate, groups, unabsorbed) < 2 * self.threshold
+        gone = groups.T @ doubtful > 0
+        self._darken(estimate, estimate.lit[gone], flux)
+        vector = estimate.posterior.join(estimate.x, np.log(flux))
+        return Estimate(estimate.posterior, vector, estimate.lit[~gone])
+
+    def _needed(self, flux: Array) -> Array:
+        """The significance at which a source of this flux is accepted."""
+        barrier = (self.beta - 1) * (np.log(np.maximum(flux / self.dark_flux(self.eta), 1)) - 1)
+        return np.sqrt(np.maximum(2 * barrier, self.threshold**2))
+
+    def _darken(self, estimate: Estimate, pixels: Array, flux: Array) -> None:
+        dark = np.broadcast_to(self.dark_flux(estimate.posterior.eta), flux.shape)
+        flux.flat[pixels] = np.minimum(dark.flat[pixels], flux.flat[pixels])
+
+    def _allowed(self, estimate: Estimate, pixels: Array) -> Array:
+        struck = [pixel for pixel, count in self._strikes.items() if count >= _MOST_STRIKES]
+        return ~np.isin(pixels, struck) & (estimate.data.seen.ravel()[pixels] > _LEAST_SEEN)
+
+    def _unsupported(self, estimate: Estimate, unabsorbed: Array, flux: Array) -> Array:
+        """Put out weak sources, and the weakest needless pixel of each of the others."""
+        lit = estimate.lit
+        if not lit.size:
+            return lit
+        groups = group_pixels(estimate.response, lit)
+        significance = significances(estimate, groups, unabsorbed)
+        weak = significance < self._needed(groups @ flux.flat[lit]) - _MARGIN
+        gone = groups.T @ weak > 0
+        # Of two sources that explain each other's light, only the weaker goes in this round.
+        covariance = estimate.source_covariance.tocoo()
+        variance = covariance.diagonal()
+        i, j = covariance.coords
+        own = groups.T @ significance
+        rival = covariance.data < -0.3 * np.sqrt(variance[i] * variance[j])
+        spared = np.zeros(lit.size, bool)
+        spared[i[rival & gone[j] & (own[j] < own[i])]] = True
+        gone &= groups.T @ (groups @ spared) == 0
+        for row in np.flatnonzero(~weak & (np.diff(groups.indptr) > 1)):
+            members = groups.indices[groups.indptr[row] : groups.indptr[row + 1]]
+            faintest = members[flux.flat[lit[members]].argmin()]
+            if variance[faintest] > _LEAVE**-2:
+                gone[faintest] = True
+                others = lit[members[members != faintest]]
+                flux.flat[others] *= flux.flat[lit[members]].sum() / flux.flat[others].sum()
+        self._darken(estimate, lit[gone], flux)
+        return lit[gone]
+
+    def _share_with_neighbours(self, estimate: Estimate, gone: Array, flux: Array) -> Array:
+        """Move light to the next pixel, for sources that lie between pixels."""
+        response, lit = estimate.response, estimate.lit
+        if not lit.size:
+            return lit
+        around = response.neighbours(lit)
+        free = ~np.isin(around, lit) & self._allowed(estimate, around)
+        owner, pixels = np.nonzero(free)[0], around[free]
+        # Stepwise regression: what a pixel adds to the fit once the lit ones have adjusted.
+        source_flux = estimate.point.flat[lit]
+        images = response.columns(lit) * source_flux[:, None]
+        overlap = (response.columns(pixels) * estimate.weights.ravel()) @ images.T
+        follow = sparse.csr_array(overlap @ estimate.source_covariance)
+        information = estimate.information.flat[pixels] - (overlap * follow).sum(axis=1)
+        information = np.maximum(information, 1e-6 * estimate.information.flat[pixels])
+        excess = follow @ (estimate.point * estimate.pull).flat[lit] - estimate.pull.flat[pixels]
+        score = excess / np.sqrt(information)
+
+        labels = group_pixels(response, lit).tocsc().indices
+        busy, joined = set(labels[np.isin(lit, gone)]), []
+        for i in np.argsort(-score)[: np.count_nonzero(score > _JOIN)]:
+            if labels[owner[i]] in busy or pixels[i] in joined:
+                continue
+            busy.add(labels[owner[i]])
+            part = slice(follow.indptr[i], follow.indptr[i + 1])
+            givers, rates = lit[follow.indices[part]], follow.data[part]
+            amount = min(excess[i] / information[i], 0.8 / rates.max(initial=1e-100))
+            flux.flat[givers] *= 1 - amount * rates
+            flux.flat[pixels[i]] += amount
+            joined.append(pixels[i])
+        return np.array(joined, int)
+
+    def _seed(self, estimate: Estimate, unabsorbed: Array, changed: Array, flux: Array) -> Array:
+        """Light the peaks of a matched filter on the residuals, strongest first."""
+        response, counts = estimate.response, estimate.data.counts
+        kept = unabsorbed.ravel()
+        score = divide_or_zero(-estimate.pull.ravel(), np.sqrt(estimate.information.ravel() * kept))
+        score[estimate.data.seen.ravel() <= _LEAST_SEEN] = 0
+        # Until the spectrum is learnt, diffuse structure scatters the residuals far beyond noise.
+        scatter = np.quantile(-score[estimate.data.observed.ravel()], 0.977) / 2
+        if scatter > _OVERDISPERSED:
+            kept, score = kept * (scatter / _OVERDISPERSED) ** 2, score * _OVERDISPERSED / scatter
+        peaks = np.flatnonzero(score > 0.9 * self.threshold)
+        peaks = peaks[score[peaks] >= score[response.neighbours(peaks)].max(axis=1, initial=0)]
+        expected = estimate.data.expected(estimate.diffuse + flux)
+        ratio = _fit_alone(response, peaks, counts, expected)[1] / kept[peaks]
+        order = np.argsort(-ratio)[: np.count_nonzero(ratio > (0.8 * self.threshold) ** 2)]
+
+        taken = np.zeros(flux.size, bool)
+        taken[response.neighbours(np.concatenate([estimate.lit, changed]))] = True
+        new = []
+        for around in response.neighbours(peaks[order]):
+            if taken[around].sum() * 2 > around.size:
+                continue
+            around = around[~taken[around] & self._allowed(estimate, around)]
+            if not around.size:
+                continue
+            amounts, ratios = _fit_alone(response, around, counts, expected)
+            best = ratios.argmax(keepdims=True)
+            pixel = around[best]
+            if ratios[best] / kept[pixel] > self._needed(amounts[best]) ** 2:
+                index, values = response.footprints(pixel)
+                np.add.at(expected.ravel(), index, amounts[best] * values)
+                flux.flat[pixel] += amounts[best]
+                taken[response.neighbours(pixel)] = True
+                new.append(pixel[0])
+        return np.array(new, int)
+
+
+def _fit_alone(response: PhotonResponse, pixels: Array, counts: Array, expected: Array) -> Array:
+    """The best extra flux for each pixel with all else fixed, and twice its gain in log L."""
+    width = response.footprints(np.zeros(1, int))[0].size
+    results = []
+    for part in np.array_split(pixels, 1 + pixels.size * width // _CHUNK_ENTRIES):
+        index, values = response.footprints(part)
+        total = values.sum(axis=1)
+        seen = counts.ravel()[index] * (values > 0)
+        rows, columns = np.nonzero(seen)
+        seen = seen[rows, columns]
+        offset = expected.ravel()[index[rows, columns]] / values[rows, columns]
+        flux = np.zeros(part.size)
+        for _ in range(8):
+            # Newton's method on 1 / sum(d / (offset + f)) = 1 / total, which is nearly linear.
+            terms = seen / (offset + flux[rows])
+            first = np.bincount(rows, terms, part.size)
+            second = np.bincount(rows, terms**2 / seen, part.size)
+            flux = np.maximum(flux + divide_or_zero(first * (first - total), total * second), 0)
+        gain = np.bincount(rows, seen * np.log1p(flux[rows] / offset), part.size) - flux * total
+        results.append([flux, 2 * gain])
+    return np.concatenate(results, axis=1)

@@ -1,0 +1,99 @@
+"""Photon images: lognormal diffuse emission and point sources, through a PSF and an exposure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import invgamma
+
+from refield.mocks.gaussian import gaussian_field
+from refield.operators.photon_response import photon_response
+from refield.operators.psf import PSF
+from refield.spaces.space import Space
+from refield.spectra.evaluate import Spectra
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+
+
+@dataclass(frozen=True)
+class PhotonMock:
+    """A photon image and its truth. Fluxes are counts over exposure, in each pixel."""
+
+    counts: Array
+    #: The mean of the counts.
+    expected: Array
+    diffuse: Array
+    point: Array
+
+
+def photon_image(
+    space: Space,
+    spectrum: Spectra,
+    *,
+    level: float,
+    point: Array | float = 0.0,
+    psf: PSF | None = None,
+    exposure: Array | float = 1.0,
+    background: Array | float = 0.0,
+    periodic: bool = False,
+    rng: np.random.Generator | None = None,
+) -> PhotonMock:
+    """Poisson counts of mean exposure * (PSF * (diffuse + point)) + background.
+
+    Parameters
+    ----------
+    spectrum
+        That of the logarithm of the diffuse flux.
+    level
+        The mean diffuse flux in a pixel of the image.
+    point
+        The point-like flux in each pixel, as from `scattered_sources` or `inverse_gamma_sources`.
+    periodic
+        If false, the diffuse emission goes on beyond the edges of a grid, and nothing wraps.
+    """
+    if not all(np.all(np.asarray(each) >= 0) for each in (level, point, exposure, background)):
+        raise InputError("Fluxes, exposure and background must be numbers that are not negative.")
+    rng = np.random.default_rng(rng)
+    exposure = np.broadcast_to(exposure, space.shape)
+    point = np.array(np.broadcast_to(point, space.shape), float)
+    response = photon_response(space, psf, exposure, periodic=periodic)
+    crop = response.padding.crop
+    diffuse = np.exp(gaussian_field(response.space, spectrum, rng=rng))
+    diffuse *= level / crop(diffuse).mean()
+    seen = crop(response(diffuse + response.padding.embed(point)))
+    expected = np.maximum(seen, 0) + background * (exposure > 0)
+    return PhotonMock(rng.poisson(expected), expected, crop(diffuse), point)
+
+
+def scattered_sources(
+    space: Space,
+    count: int,
+    *,
+    faintest: float,
+    brightest: float,
+    rng: np.random.Generator | None = None,
+) -> Array:
+    """A map of `count` sources in different random pixels, with fluxes uniform in the logarithm."""
+    if not 0 <= count <= space.pixel_count:
+        raise InputError(f"{count} sources do not fit into {space.pixel_count} pixels.")
+    if not 0 < faintest <= brightest < np.inf:
+        raise InputError(f"Source fluxes must be positive and rise, not {faintest}, {brightest}.")
+    rng = np.random.default_rng(rng)
+    point = np.zeros(space.shape)
+    pixels = rng.choice(space.pixel_count, count, replace=False)
+    point.flat[pixels] = faintest * (brightest / faintest) ** rng.random(count)
+    return point
+
+
+def inverse_gamma_sources(
+    space: Space,
+    *,
+    beta: float,
+    eta: float,
+    brightest: float,
+    rng: np.random.Generator | None = None,
+) -> Array:
+    """A source in every pixel, from p(f) ~ f^-beta exp(-eta / f), up to the flux `brightest`."""
+    if not (beta > 1 and 0 < eta < brightest):
+        raise InputError("Drawing sources needs beta > 1, and 0 < eta < the brightest flux.")
+    prior = invgamma(beta - 1, scale=eta)
+    return prior.isf(np.random.default_rng(rng).uniform(prior.sf(brightest), 1, space.shape))

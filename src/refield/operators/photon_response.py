@@ -1,0 +1,208 @@
+"""The response of a photon counter: a point spread function, then an exposure."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from refield.operators.operator import Operator
+from refield.operators.psf import PSF, RadialPSF, as_psf
+from refield.operators.responses import Blur, Convolution
+from refield.spaces.grid import Grid
+from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+
+# The gap between opposite edges, as a share of the axis.
+_GAP = 0.2
+_MOST_SPHERE_ENTRIES = 1.5e8
+
+
+class PhotonResponse(Operator):
+    """R f = exposure * (PSF convolved with f), for a flux f in each pixel of `space`.
+
+    `space` is the padded one, where the exposure is zero. No entry of R is negative, so that
+    positive fluxes always give positive counts.
+    """
+
+    #: The factor by which the PSF damps the amplitude of each mode.
+    gain: Array
+    #: The sum of the squared PSF: one over its effective area in pixels.
+    sharpness: float
+
+    def __init__(self, padding: Padding[Space], exposure: Array) -> None:
+        self.padding, self.space = padding, padding.outer
+        self.exposure = padding.embed(np.asarray(exposure, float))
+        self.input_shape = self.output_shape = self.space.shape
+
+    def forward(self, x: Array) -> Array:
+        return self.exposure * self.blur(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.blur_adjoint(self.exposure * y)
+
+    @abstractmethod
+    def blur(self, x: Array) -> Array:
+        """The PSF alone."""
+
+    @abstractmethod
+    def blur_adjoint(self, y: Array) -> Array:
+        """The adjoint of `blur`."""
+
+    @abstractmethod
+    def weighted_diagonal(self, weights: Array) -> Array:
+        """The diagonal of R' W R."""
+
+    @abstractmethod
+    def footprints(self, pixels: Array) -> tuple[Array, Array]:
+        """The columns of R for these flat pixels: a row of flat indices and of values for each."""
+
+    @abstractmethod
+    def neighbours(self, pixels: Array) -> Array:
+        """A row for each flat pixel: itself and those that touch it, perhaps with repeats."""
+
+    def columns(self, pixels: Array) -> sparse.csr_array:
+        """`footprints` as the rows of a sparse matrix."""
+        index, values = self.footprints(pixels)
+        starts = np.arange(len(pixels) + 1) * index.shape[1]
+        shape = (len(pixels), self.space.pixel_count)
+        return sparse.csr_array((values.ravel(), index.ravel(), starts), shape=shape)
+
+
+def photon_response(
+    space: Space, psf: PSF | None, exposure: Array, *, periodic: bool
+) -> PhotonResponse:
+    """The response on a 1-D or 2-D grid, padded unless `periodic`, or on the sphere."""
+    if space.spin or len(space.shape) > 2:
+        raise InputError("Photon counts need a 1-D or 2-D grid, or a sphere, of spin 0.")
+    if isinstance(space, Grid):
+        kernel = np.ones([1] * space.ndim) if psf is None else as_psf(psf).kernel(space)
+        return _GridResponse(space, kernel, exposure, periodic)
+    assert isinstance(space, Sphere)
+    profile = as_psf(1e-3 * math.sqrt(space.pixel_volume) if psf is None else psf)
+    if not isinstance(profile, RadialPSF):
+        raise InputError("On the sphere, give the PSF as a FWHM or a radial table, not an image.")
+    return _SphereResponse(space, profile, exposure)
+
+
+class _GridResponse(PhotonResponse):
+    space: Grid
+
+    def __init__(self, grid: Grid, kernel: Array, exposure: Array, periodic: bool) -> None:
+        shape, halves = np.array(grid.shape), np.array(kernel.shape) // 2
+        gap = np.maximum(np.ceil(_GAP * shape), np.minimum(halves, shape) + 2).astype(int)
+        super().__init__(pad_grid(grid, 0 if periodic else gap.tolist()), exposure)
+        lags = np.argwhere(kernel > 0) - halves
+        values = kernel[kernel > 0]
+        if not periodic:
+            # Light that travels further than this never joins two pixels of the image.
+            inside = np.all(np.abs(lags) < shape, axis=1)
+            lags, values = lags[inside], values[inside]
+        wrapped = np.zeros(self.space.shape)
+        np.add.at(wrapped, tuple((lags % self.space.shape).T), values)
+        self._lags, self._values = np.argwhere(wrapped), wrapped[wrapped > 0]
+
+        even = np.allclose(kernel, np.flip(kernel), rtol=0, atol=1e-12 * kernel.max())
+        gain = self.space.gain_of(wrapped)
+        self._psf = Blur(self.space, gain.real) if even else Convolution(self.space, wrapped)
+        self._squared_psf = Convolution(self.space, wrapped**2)
+        self.gain, self.sharpness = np.abs(gain), float(np.sum(wrapped**2))
+
+    def blur(self, x: Array) -> Array:
+        return self._psf.forward(x)
+
+    def blur_adjoint(self, y: Array) -> Array:
+        return self._psf.adjoint(y)
+
+    def weighted_diagonal(self, weights: Array) -> Array:
+        return np.maximum(self._squared_psf.adjoint(self.exposure**2 * weights), 0.0)
+
+    def footprints(self, pixels: Array) -> tuple[Array, Array]:
+        index = self._shifted(pixels, self._lags)
+        return index, self.exposure.ravel()[index] * self._values
+
+    def neighbours(self, pixels: Array) -> Array:
+        return self._shifted(pixels, np.argwhere(np.ones([3] * self.space.ndim)) - 1)
+
+    def _shifted(self, pixels: Array, lags: Array) -> Array:
+        places = np.unravel_index(pixels, self.space.shape)
+        moved = tuple(place[:, None] + lag for place, lag in zip(places, lags.T, strict=True))
+        return np.ravel_multi_index(moved, self.space.shape, mode="wrap")
+
+
+class _SphereResponse(PhotonResponse):
+    """A sparse matrix: a band-limited PSF would ring, and predict negative counts."""
+
+    space: Sphere
+
+    def __init__(self, sphere: Sphere, psf: RadialPSF, exposure: Array) -> None:
+        super().__init__(Padding(sphere, sphere), exposure)
+        side = math.sqrt(sphere.pixel_volume)
+        reach = min(psf.reach(2) + 0.7 * side, math.pi)
+        if sphere.pixel_count**2 * math.sin(reach / 2) ** 2 > _MOST_SPHERE_ENTRIES:
+            raise InputError(
+                f"A PSF that reaches {math.degrees(reach):.3g} degrees covers too many pixels at "
+                f"nside {sphere.nside}. Degrade the map, or cut the PSF's wings."
+            )
+        angles = np.linspace(0, reach, 400)
+        turns = (np.arange(4)[:, None] + 0.5) * np.pi / 16
+        offsets = [angles * np.cos(turns), angles * np.sin(turns)]
+        profile = psf.in_pixels(offsets, (side, side)).mean(axis=0)
+
+        directions = sphere.directions()
+        tree = KDTree(directions)
+        blocks = []
+        for part in np.array_split(directions, 1 + len(directions) // 10_000):
+            pairs = KDTree(part).sparse_distance_matrix(
+                tree, 2 * math.sin(reach / 2), output_type="ndarray"
+            )
+            values = np.interp(2 * np.arcsin(np.minimum(pairs["v"] / 2, 1)), angles, profile)
+            values /= np.bincount(pairs["i"], values)[pairs["i"]]
+            places = (pairs["i"].astype(np.int32), pairs["j"].astype(np.int32))
+            blocks.append(sparse.csr_array((values, places), shape=(len(part), len(directions))))
+        #: Row i is the image of a source in pixel i.
+        self._images = sparse.vstack(blocks, format="csr")
+        self.sharpness = float(np.sum(self._images.data**2)) / sphere.pixel_count
+        self.gain = self._mean_gain(directions)
+
+    def blur(self, x: Array) -> Array:
+        return self._images.T @ x
+
+    def blur_adjoint(self, y: Array) -> Array:
+        return self._images @ y
+
+    def weighted_diagonal(self, weights: Array) -> Array:
+        return self._images.power(2) @ (self.exposure**2 * weights)
+
+    def footprints(self, pixels: Array) -> tuple[Array, Array]:
+        starts = self._images.indptr
+        entry = starts[pixels, None] + np.arange(self._widest)
+        used = entry < starts[pixels + 1, None]
+        index = self._images.indices[entry * used]
+        return index, self.exposure[index] * self._images.data[entry * used] * used
+
+    def neighbours(self, pixels: Array) -> Array:
+        import healpy
+
+        around = healpy.get_all_neighbours(self.space.nside, pixels).reshape(8, -1).T
+        return np.column_stack([pixels, np.where(around < 0, pixels[:, None], around)])
+
+    @cached_property
+    def _widest(self) -> int:
+        return int(np.diff(self._images.indptr).max())
+
+    def _mean_gain(self, directions: Array) -> Array:
+        """The root mean square of the PSF's harmonics at each l, from a few sources."""
+        sphere = self.space
+        power = np.zeros(sphere.lmax + 1)
+        pixels = np.linspace(0, len(directions) - 1, 8).astype(int)[1:-1]
+        for pixel in pixels:
+            modes = sphere.to_modes(self._images[[pixel]].toarray()[0])
+            power += np.bincount(sphere.multipoles, np.abs(modes) ** 2)
+        power /= 2 * np.arange(power.size) + 1
+        return np.sqrt(power / power[0])[sphere.multipoles]

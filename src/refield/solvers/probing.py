@@ -1,0 +1,77 @@
+"""Diagonals and traces of matrices that can only be applied to vectors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from refield.support.arrays import Array, ArrayFunction, dot
+from refield.support.errors import InputError
+from refield.support.progress import track
+
+
+@dataclass(frozen=True)
+class Probed:
+    """A Monte Carlo estimate, and its standard error from the scatter between probes."""
+
+    value: Array
+    error: Array
+
+
+def probe_mean(
+    draw: Callable[[np.random.Generator], Array | float],
+    *,
+    probes: int,
+    rng: np.random.Generator | None = None,
+) -> Probed:
+    """The mean of `draw` over probes, each with its own child seed. Only running sums are kept."""
+    if probes < 2:
+        raise InputError(f"Probing needs at least 2 probes to know its error, not {probes}.")
+    mean, scatter = np.zeros(()), np.zeros(())
+    for done, child in enumerate(track(np.random.default_rng(rng).spawn(probes), "probes"), 1):
+        gap = draw(child) - mean
+        mean = mean + gap / done
+        scatter = scatter + gap**2 * (1 - 1 / done)
+    return Probed(mean, np.sqrt(scatter / (probes * (probes - 1))))
+
+
+def probe_diagonal(
+    matrix: ArrayFunction,
+    shape: tuple[int, ...],
+    *,
+    probes: int = 100,
+    rng: np.random.Generator | None = None,
+) -> Probed:
+    """diag A = <z * A z>, over vectors z of random signs (Hutchinson 1989).
+
+    The variance of element i is the sum of A_ij^2 over j != i, over the number of probes: a
+    diagonal matrix comes out exactly. For a covariance with long correlations, the mean square of
+    samples (`probe_mean`) is far less noisy.
+
+    Parameters
+    ----------
+    matrix
+        A function that applies A to a real array of this `shape`. It may be a solve, for A^-1.
+    """
+
+    def draw(child: np.random.Generator) -> Array:
+        signs = child.choice((-1.0, 1.0), shape)
+        return signs * matrix(signs.copy())
+
+    return probe_mean(draw, probes=probes, rng=rng)
+
+
+def probe_trace(
+    matrix: ArrayFunction,
+    shape: tuple[int, ...],
+    *,
+    probes: int = 100,
+    rng: np.random.Generator | None = None,
+) -> Probed:
+    """tr A = <z' A z>, over vectors z of random signs. The arguments are `probe_diagonal`'s."""
+
+    def draw(child: np.random.Generator) -> float:
+        signs = child.choice((-1.0, 1.0), shape)
+        return dot(signs, matrix(signs.copy()))
+
+    return probe_mean(draw, probes=probes, rng=rng)
