@@ -13,8 +13,11 @@ from refield.spaces.padding import Padding
 from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.padding import pad_for_spectrum
-from refield.support.arrays import Array
+from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
+
+# The variance of a skewed field scatters widely from one volume to the next.
+_GROSS_FACTOR = 15.0
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,40 @@ def observe_counts(
     if keep.all():
         return ObservedCounts(counts, completeness)
     return ObservedCounts(np.where(keep, counts, 0.0), np.where(keep, completeness, 0.0))
+
+
+@dataclass(frozen=True)
+class CountScatter:
+    """The variance of delta_g in a cell: from the counts less their shot noise, and the model's."""
+
+    measured: float
+    predicted: float
+    #: The error of `measured` from shot noise alone; that from the few highest peaks is larger.
+    error: float
+
+    @classmethod
+    def of(cls, counts: Array, expected: Array, predicted: float) -> "CountScatter":
+        """From the counts, and those `expected` at the mean density."""
+        weights = expected**2 / (1 + expected * predicted) ** 2
+        excess = divide_or_zero((counts - expected) ** 2 - counts, expected**2)
+        total = float(weights.sum())
+        error = math.sqrt(2 * np.sum(expected**2 / (1 + expected * predicted) ** 4)) / total
+        return cls(float(np.sum(weights * excess)) / total, predicted, error)
+
+    def __str__(self) -> str:
+        return (
+            f"beyond shot noise the counts have a variance of {self.measured:.3g} in a cell; "
+            f"spectrum and bias predict {self.predicted:.3g}"
+        )
+
+    def warn_if_gross(self) -> None:
+        """Warn of a gap that neither chance nor a rough bias would explain."""
+        low, high = self.predicted / _GROSS_FACTOR, self.predicted * _GROSS_FACTOR
+        if not low - 5 * self.error <= self.measured <= high + 5 * self.error:
+            warn(
+                f"Counts and model disagree: {self}. The map cannot be trusted. Check the size of "
+                "the box, the units of the spectrum, the completeness and the bias."
+            )
 
 
 def density_padding(space: Space, spectrum: Spectrum, periodic: bool) -> Padding[Space]:

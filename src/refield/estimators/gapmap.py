@@ -203,7 +203,7 @@ class _Lagrangian:
 
 @dataclass(frozen=True, kw_only=True)
 class _Multipliers(IterativeSolver):
-    """The method of multipliers (Hestenes 1969): rough minimisations, each followed by an update."""
+    """The method of multipliers: rough minimisations, each followed by an update."""
 
     name = "multipliers"
 

@@ -15,11 +15,12 @@ from refield.support.arrays import Array, norm
 from refield.support.errors import InputError, warn
 from refield.support.progress import progress_bar
 
-_TARGET_ACCEPTANCE = 0.8
+_TARGET_ACCEPTANCE = 0.9
 _LOW_ACCEPTANCE = 0.4
 # The slowest modes have a period of 2 pi, so that a quarter of it draws them anew.
 _DURATION = (1.2, 2.0)
 _MOST_LEAPS = 1000
+_FULL_WARMUP_MOVES = 5
 _WATCHED_CELLS = 500
 _WATCHED_PEAKS = 20
 
@@ -37,20 +38,26 @@ class ChainReport:
     #: The median and the lowest of the watched cells' effective sample sizes.
     effective_samples: float
     least_effective_samples: float
-    #: The highest R-hat of the watched cells.
+    #: The median and the highest of their R-hats. In short chains the highest is mostly chance.
     r_hat: float
+    highest_r_hat: float
 
     @property
     def mixed(self) -> bool:
         """Whether most moves were made, and R-hat is as low as chains of this length allow."""
-        chance = 14 / (self.draws / self.chains)
-        return self.acceptance >= _LOW_ACCEPTANCE and self.r_hat <= 1.05 + chance
+        length = self.draws / self.chains
+        return (
+            self.acceptance >= _LOW_ACCEPTANCE
+            and self.r_hat <= 1.02 + 3 / length
+            and self.highest_r_hat <= 1.05 + 20 / length
+        )
 
     def __str__(self) -> str:
         return (
             f"{self.draws} draws in {self.chains} chains: acceptance {self.acceptance:.2f}, "
             f"effective sample size {self.effective_samples:.0f} (lowest "
-            f"{self.least_effective_samples:.0f}), highest R-hat {self.r_hat:.3f}"
+            f"{self.least_effective_samples:.0f}), R-hat {self.r_hat:.3f} "
+            f"(highest {self.highest_r_hat:.2f})"
         )
 
 
@@ -115,6 +122,7 @@ def sample_posterior(
 
     draws = np.reshape(traces, (chains, length, -1))
     sizes = np.nan_to_num(effective_sample_size(draws), nan=1.0)
+    ratios = np.nan_to_num(r_hat(draws), nan=np.inf)
     report = ChainReport(
         chains,
         total,
@@ -122,7 +130,8 @@ def sample_posterior(
         float(np.mean(leaps)),
         float(np.median(sizes)),
         float(sizes.min()),
-        float(r_hat(draws).max()),
+        float(np.median(ratios)),
+        float(ratios.max()),
     )
     if not report.mixed:
         warn(
@@ -184,18 +193,19 @@ class _Chain:
         """Tune the leap, then hold it fixed. Yields each move's acceptance and number of leaps."""
         tuned = []
         for step in range(warmup):
-            chance, leaps = self._move()
-            self._leap *= math.exp((chance - _TARGET_ACCEPTANCE) / math.sqrt(1 + step / 2))
+            # Short moves tell the acceptance as well as long ones.
+            chance, leaps = self._move(1.0 if step >= warmup - _FULL_WARMUP_MOVES else 0.3)
+            self._leap *= math.exp((chance - _TARGET_ACCEPTANCE) / math.sqrt(1 + step / 4))
             tuned.append(math.log(self._leap))
             yield chance, leaps
         self._leap = math.exp(np.mean(tuned[warmup // 2 :]))
         for _ in range(length):
-            yield self._move()
+            yield self._move(1.0)
 
-    def _move(self) -> tuple[float, int]:
+    def _move(self, share: float) -> tuple[float, int]:
         # Random lengths avoid resonances, and short leaps get out of stiff corners.
         leap = self._leap * self._rng.uniform(0.7, 1.1)
-        leaps = min(math.ceil(self._rng.uniform(*_DURATION) / leap), _MOST_LEAPS)
+        leaps = min(math.ceil(share * self._rng.uniform(*_DURATION) / leap), _MOST_LEAPS)
         white = self._white()
         energy = self._value + precise_square(white) / 2
         drift = leap**2 * self._inverse_mass

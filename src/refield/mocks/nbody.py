@@ -1,17 +1,16 @@
 """A density field evolved by gravity: 2LPT initial conditions and a particle-mesh run."""
 
 import itertools
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from refield.mocks.gaussian import gaussian_modes
 from refield.mocks.particle_mesh import accelerate, deposit
-from refield.mocks.survey import HUBBLE
 from refield.spaces.grid import Grid
 from refield.spaces.space import check_shape
 from refield.spectra.evaluate import Spectrum
+from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
 from refield.support.progress import track
@@ -136,11 +135,3 @@ def _contrast(cells: Array, grid: Grid) -> Array:
     deposit(cells, mesh)
     mesh -= 1
     return mesh
-
-
-def coarsen(delta: Array, factor: int) -> Array:
-    """The mean over blocks of `factor` cells along each axis."""
-    if factor < 1 or any(n % factor for n in delta.shape):
-        raise InputError(f"A field of shape {delta.shape} has no blocks of {factor} cells a side.")
-    blocks = delta.reshape([size for n in delta.shape for size in (n // factor, factor)])
-    return blocks.sum(axis=tuple(range(1, blocks.ndim, 2))) / math.pow(factor, delta.ndim)

@@ -10,11 +10,10 @@ from refield.operators.noise import broadcast_pixels
 from refield.operators.survey_window import SurveyWindow, cell_corners
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space, check_shape
+from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, suggest
 
-#: The Hubble constant in km/s per Mpc/h.
-HUBBLE = 100.0
 _GALAXIES_AT_ONCE = 2**20
 
 

@@ -115,7 +115,10 @@ class ResponseData(DataTerm):
         mean, slope, bend = self._mean(matter)
         pull = self._likelihood.gradient(mean)
         inner = np.maximum(self._likelihood.curvature(mean) * slope**2 + pull * bend, 0)
-        outer = np.maximum(matter * response.adjoint(pull * slope), 0)
+        outer = matter * response.adjoint(pull * slope)
+        if self._exposure is None:
+            # For counts the first term outweighs this one; for Gaussian data far from a fit, not.
+            outer = np.maximum(outer, 0)
 
         def product(field: Array) -> Array:
             return (

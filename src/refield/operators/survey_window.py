@@ -1,10 +1,11 @@
 """What share of the galaxies a survey sees, at points and in the cells of a grid."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array, ArrayFunction
@@ -44,39 +45,45 @@ class SurveyWindow:
         """The completeness at each position."""
         offsets = self.offsets(positions, grid)
         share = np.ones(len(offsets))
+        distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
         if self.radial is not None:
-            share *= self.radial(np.sqrt(np.einsum("ij,ij->i", offsets, offsets)))
+            share *= self.radial(distances)
         if self.angular is not None:
             import healpy
 
             if grid.ndim != 3 or not healpy.isnpixok(np.size(self.angular)):
                 raise InputError("An angular mask must be a HEALPix map, and needs a 3-D grid.")
             # The observer's own position has no direction; any will do.
-            offsets[~offsets.any(axis=1), 2] = 1.0
+            offsets[distances == 0, 2] = 1.0
             share *= self.angular[healpy.vec2pix(healpy.npix2nside(self.angular.size), *offsets.T)]
         if not np.all(np.isfinite(share) & (share >= 0)):
             raise InputError("The radial selection and the mask must be finite and not negative.")
         return share
 
-    def completeness(self, grid: Grid, *, subsamples: int = 2) -> Array:
-        """The mean completeness of each cell, from `subsamples` points along each of its axes."""
-        total = np.zeros(grid.pixel_count)
-        for cells, points in points_in_cells(grid, subsamples):
-            total[cells] += self.at(points, grid)
-        return total.reshape(grid.shape) / subsamples**grid.ndim
+    def completeness(self, grid: Grid) -> Array:
+        """The mean completeness of each cell.
 
+        It is sampled at 2 points along each axis of a cell; at 6 along the edge of the survey and
+        around the observer.
+        """
+        if self.radial is None and self.angular is None:
+            return np.ones(grid.shape)
+        mean = self._average(grid, np.arange(grid.pixel_count), 2).reshape(grid.shape)
+        rough = maximum_filter(mean > 0, 3) & maximum_filter(mean == 0, 3)
+        origin = -self.offsets(np.zeros(grid.ndim), grid)[::-1]
+        steps = zip(grid.coordinates(), origin, grid.pixel, strict=True)
+        rough |= sum(((axis - start) / step) ** 2 for axis, start, step in steps) < 4**2
+        mean[rough] = self._average(grid, np.flatnonzero(rough), 6)
+        return mean
 
-def points_in_cells(
-    grid: Grid, subsamples: int, cells: Array | None = None
-) -> Iterator[tuple[Array, Array]]:
-    """Batches of flat cell indices, each with one point of a lattice that fills those cells."""
-    cells = np.arange(grid.pixel_count) if cells is None else cells
-    steps = (np.arange(subsamples) + 0.5) / subsamples
-    for first in range(0, cells.size, _POINTS_AT_ONCE):
-        batch = cells[first : first + _POINTS_AT_ONCE]
-        corners = cell_corners(grid, batch)
-        for shift in itertools.product(steps, repeat=grid.ndim):
-            yield batch, corners + np.multiply(shift, grid.pixel[::-1])
+    def _average(self, grid: Grid, cells: Array, points: int) -> Array:
+        steps = (np.arange(points) + 0.5) / points
+        lattice = np.array(list(itertools.product(steps, repeat=grid.ndim))) * grid.pixel[::-1]
+        means = []
+        for batch in np.array_split(cells, 1 + cells.size * len(lattice) // _POINTS_AT_ONCE):
+            positions = (cell_corners(grid, batch)[:, None] + lattice).reshape(-1, grid.ndim)
+            means.append(self.at(positions, grid).reshape(batch.size, len(lattice)).mean(axis=1))
+        return np.concatenate(means)
 
 
 def cell_corners(grid: Grid, cells: Array) -> Array:

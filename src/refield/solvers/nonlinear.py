@@ -13,7 +13,7 @@ from refield.solvers.result import Solution
 from refield.support import arrays
 from refield.support.arrays import Array, ArrayFunction, dot
 
-_SUFFICIENT_FALL = 1e-4
+_SUFFICIENT_FALL = 0.05
 _MOST_HALVINGS = 50
 
 
@@ -84,7 +84,11 @@ def backtrack(
         trial = x + length * direction
         with np.errstate(over="ignore", invalid="ignore"):
             there = objective(trial)
-        if there.value <= local.value + _SUFFICIENT_FALL * length * slope + round_off:
+        rise = there.value - local.value
+        if abs(rise) <= round_off:
+            # The values are too close to compare; the slopes at both ends still tell.
+            rise = length * (slope + dot(there.gradient, direction)) / 2
+        if rise <= _SUFFICIENT_FALL * length * slope:
             return length, trial, there
         del there, trial  # Large grids cannot afford two trial points at once.
         length /= 2
