@@ -33,8 +33,10 @@ def command(
     import numpy as np
 
     from refield.cli.shared.observation import load_observation
+    from refield.estimators.pixel_averages import PixelAverages
     from refield.estimators.wiener import wiener_filter
     from refield.support.memory import require_memory
+    from refield.support.progress import track
 
     seen = load_observation([map_file], options, spectrum, run)
     # The samples are held twice as they are stacked, and again as they are written.
@@ -51,10 +53,12 @@ def command(
         periodic=seen.periodic,
         tolerance=tolerance,
     )
-    maps = {"MEAN": fit.mean}
+    posterior = PixelAverages(fit, seen.data, seen.sky) if seen.sky else fit
+    maps = {"MEAN": posterior.mean}
     if samples:
-        drawn = fit.samples(samples, rng=run.rng)
-        maps["STD"] = np.sqrt(sum((sample - fit.mean) ** 2 for sample in drawn) / samples)
+        children = track(run.rng.spawn(samples), "samples")
+        drawn = np.stack([posterior.sample(rng=child) for child in children])
+        maps["STD"] = np.sqrt(sum((sample - maps["MEAN"]) ** 2 for sample in drawn) / samples)
         maps["SAMPLES"] = drawn
         run.say(f"Samples: {samples}, so STD is good to {(2 * samples) ** -0.5:.0%} in each pixel")
     run.write_maps(

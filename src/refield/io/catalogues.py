@@ -131,6 +131,7 @@ def read_catalogue(
         values[role] = values[role][keep]
         values[role] *= _unit_factor(table, role, n, h)
         _check_range(table, role, n, values[role])
+    _check_positions(table, chosen, values)
     names = {role: table.names[n] for role, n in chosen.items()}
     return Catalogue(values, names, dropped, str(table.source))
 
@@ -175,6 +176,31 @@ def _unit_factor(table: Table, role: str, column: int, h: float | None) -> float
             "Correct the unit, or choose another column with --columns."
         )
     return factor
+
+
+def _check_positions(table: Table, chosen: Mapping[str, int], values: Mapping[str, Array]) -> None:
+    """Say so if RA and Dec do not look as if they were in the unit that was assumed."""
+    if "ra" not in chosen or "dec" not in chosen:
+        return
+    ra, dec, unit = values["ra"], values["dec"], table.units[chosen["ra"]]
+    if chosen["ra"] in table.sexagesimal:
+        if quantities.radians_in(unit):
+            warn(f"{table.source}: RA is labelled {unit}, but 12:30:49 was read as hours.")
+        return
+    if unit or ra.size < 10 or ra.min() < 0 or ra.max() > 24:
+        return
+    if not (table.has_header or np.any(ra % 1) or np.any(dec % 1)):
+        raise table.source.error(
+            "RA and Dec are whole numbers, like the first parts of sexagesimal positions. "
+            "Join the parts with colons, or add a header that names each position once."
+        )
+    if np.ptp(dec) > 2 * np.ptp(ra) > 24:
+        warn(f"{table.source}: RA was read in degrees, but looks like hours. If so, name it ra[h].")
+    elif 3 < ra.max() <= 2 * np.pi and np.abs(dec).max() <= np.pi / 2:
+        warn(
+            f"{table.source}: RA and Dec were read in degrees, but look like radians. If so, name "
+            "them ra[rad] and dec[rad]."
+        )
 
 
 def _check_range(table: Table, role: str, column: int, values: Array) -> None:

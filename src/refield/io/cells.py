@@ -1,10 +1,15 @@
-"""Numbers in the cells of text tables, however they are spelt."""
+"""The cells of text tables, and the numbers in them, however they are spelt."""
 
+import csv
 import math
 import re
 
 _BLANK = {"", "-", "--", "---", "...", "?", "na", "n/a", "#n/a", "null", "none", "indef", "\\n"}
-_BLANK |= {"\u2013", "\u2014"}
+_BLANK |= {"\u2013", "\u2014", "#div/0!", "#value!", "#num!", "#ref!"}
+_STARTS_BLANK = re.compile(r"(#N/A|#DIV/0!|#VALUE!|#NUM!|#REF!|\\N)[\s,;|]")
+_COMMENT_MARKS = ("#", "%", "!", "//", "\\")
+_RULE = re.compile(r"[-=+|:_\s]*[-=]{3}[-=+|:_\s]*")
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)")
 # Fortran drops the E of a three-digit exponent.
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))d([+-]?\d+)|([+-]?\d*\.\d+)([+-]\d{3})")
@@ -12,6 +17,24 @@ _SEXAGESIMAL = re.compile(
     r"([+-]?)\s*(\d{1,3})\s*([:hd°\s])\s*(\d{1,2}(?:\.\d*)?)"
     r"(?:\s*[:m'\u2032\s]\s*(\d{1,2}(?:\.\d*)?))?\s*(?:[ms\"'\u2032\u2033]|'')?"
 )
+
+
+def split_line(line: str, delimiter: str | None) -> list[str]:
+    """The cells of a line, without any comment at its end; none if it is no row at all."""
+    stripped = line.strip().strip("\x1a\ufeff")
+    if stripped.startswith(_COMMENT_MARKS) and not _STARTS_BLANK.match(stripped):
+        return []
+    if _RULE.fullmatch(stripped):
+        return []
+    if delimiter is None:
+        text = re.split(r"\s#(?!N/A)", stripped, maxsplit=1)[0]
+        return [quoted or bare for quoted, bare in _WORD.findall(text)]
+    text = line.strip("\r\n\x1a\ufeff")
+    cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    cells = [cell.strip() for cell in cells]
+    if cells and is_value(bare := re.split(r"\s#", cells[-1])[0]):
+        cells[-1] = bare.strip()
+    return cells if any(cells) else []
 
 
 def is_blank(cell: str) -> bool:
@@ -57,6 +80,11 @@ def is_value(cell: str) -> bool:
         return False
     readings = (parse_number(cell), parse_number(cell, decimal=","))
     return readings != (None, None) or parse_sexagesimal(cell, hours=False) is not None
+
+
+def is_row(cells: list[str]) -> bool:
+    """Whether any of the cells holds a value."""
+    return any(map(is_value, cells))
 
 
 def _plain(cell: str) -> str:

@@ -20,6 +20,7 @@ _SKY_AXES = {
 }
 # Axes whose cosine is below this count as perpendicular.
 _SKEW = 1e-2
+_STEP = 0.1  # Pixels.
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Geometry:
     def __str__(self) -> str:
         if self.nside:
             return f"HEALPix, nside {self.nside}"
-        return " x ".join(str(length) for length in self.shape) + " pixels"
+        return " x ".join(str(length) for length in self.shape[::-1]) + " pixels"
 
     @property
     def wcs(self) -> Any:
@@ -135,6 +136,8 @@ class Geometry:
         if None in factors:
             return None
         steps = np.array(factors)[:, None] * self.matrix()
+        if self.frame and len(self.shape) == 2:
+            steps = self._steps_on_sky(steps)
         sides = np.linalg.norm(steps, axis=0)
         if not sides.all():
             return None
@@ -150,6 +153,21 @@ class Geometry:
             return np.array([[cards.get(f"CD{i}_{j}", 0.0) for j in axes] for i in axes], float)
         rotation = np.array([[cards.get(f"PC{i}_{j}", i == j) for j in axes] for i in axes], float)
         return np.array([cards.get(f"CDELT{i}", 1.0) for i in axes], float)[:, None] * rotation
+
+    def _steps_on_sky(self, nominal: Array) -> Array:
+        """The steps at the map's centre, where a projection may have another scale than CDELT."""
+        offsets = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]]) * _STEP / 2
+        try:
+            wcs = self.wcs
+            world = np.radians(wcs.wcs_pix2world((np.array(self.shape[::-1]) - 1) / 2 + offsets, 0))
+        except ValueError:
+            return nominal
+        lon, lat = world[:, wcs.wcs.lng], world[:, wcs.wcs.lat]
+        points = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        steps = (points[:, ::2] - points[:, 1::2]) / _STEP
+        metric = nominal.T @ nominal
+        differs = np.abs(steps.T @ steps - metric).max() > 1e-5 * metric.max()
+        return steps if differs else nominal
 
 
 def _add_axis(

@@ -1,6 +1,7 @@
 """HEALPix maps in FITS tables."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ from refield.io.geometry import Geometry
 from refield.io.sources import Source
 from refield.operators.responses import is_missing
 from refield.support.arrays import Array
-from refield.support.errors import suggest
+from refield.support.errors import suggest, warn
 
 FRAME_LETTERS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 _FRAMES = {"G": "galactic", "C": "equatorial", "Q": "equatorial", "E": "ecliptic"}
 _FRAMES |= {"GAL": "galactic", "CEL": "equatorial", "EQU": "equatorial", "ECL": "ecliptic"}
 _FRAMES |= {"ICR": "equatorial", "FK5": "equatorial"}
+_U_COLUMN = re.compile(r"U([_-]?(STOKES|POL).*)?", re.IGNORECASE)
 
 
 def is_healpix(hdu: Any) -> bool:
@@ -44,11 +46,6 @@ def read_healpix(source: Source, hdu: Any, column: str | None) -> tuple[Array, G
             f"there is no column '{column}'. {suggest(str(column).upper(), by_name)}"
         )
     name = names[0] if column is None else by_name[column.upper()]
-    ordering = str(header.get("ORDERING", "")).strip().upper()
-    if ordering not in ("RING", "NESTED", "NEST"):
-        raise source.error(
-            f"its ORDERING is '{ordering}'. Set that keyword to RING or NESTED, whichever it is."
-        )
     stored = hdu.data[name]
     nside = int(header.get("NSIDE", 0)) or nside_of(stored.size) or 0
     source.require_memory(12 * nside**2)
@@ -67,6 +64,20 @@ def read_healpix(source: Source, hdu: Any, column: str | None) -> tuple[Array, G
             f"it has {values.size} pixels, which is not 12 nside^2 for NSIDE = {nside}. "
             "A partial map needs a PIXEL column and INDXSCHM = 'EXPLICIT'."
         )
+    if str(header.get("POLCCONV", "")).upper().startswith("IAU") and _U_COLUMN.fullmatch(name):
+        warn(f"{source}: the sign of {name} was turned from the IAU's convention to HEALPix's.")
+        values = -values
+    return *in_ring_order(source, header, values), hdu.columns[name].unit or ""
+
+
+def in_ring_order(source: Source, header: Any, values: Array) -> tuple[Array, Geometry]:
+    """A whole sky that is stored as `header` says, and its geometry."""
+    nside = nside_of(values.size) or 0
+    ordering = str(header.get("ORDERING", "")).strip().upper()
+    if ordering not in ("RING", "NESTED", "NEST"):
+        raise source.error(
+            f"its ORDERING is '{ordering}'. Set that keyword to RING or NESTED, whichever it is."
+        )
     if ordering != "RING":
         import healpy
 
@@ -74,7 +85,7 @@ def read_healpix(source: Source, hdu: Any, column: str | None) -> tuple[Array, G
             raise source.error(f"NESTED needs a power of two for NSIDE, not {nside}.")
         values = healpy.reorder(values, n2r=True)
     frame = _FRAMES.get(str(header.get("COORDSYS", "")).strip().upper()[:3])
-    return values, Geometry.healpix(nside, frame), hdu.columns[name].unit or ""
+    return values, Geometry.healpix(nside, frame)
 
 
 def _is_partial(hdu: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from refield.io.alignment import align
 from refield.io.geometry import Geometry
-from refield.io.healpix_files import is_healpix, map_columns, nside_of, read_healpix
+from refield.io.healpix_files import in_ring_order, is_healpix, map_columns, nside_of, read_healpix
 from refield.io.sources import FileName, Source
 from refield.operators.responses import as_mask, is_missing
 from refield.support.arrays import Array
@@ -49,6 +49,8 @@ def read_map(path: FileName, *, hint: str | None = None) -> Map:
                 values, geometry, unit = read_image(source, hdu)
             else:
                 values, geometry, unit = read_healpix(source, hdu, column)
+                if not source.parts and len(names := map_columns(hdu)) > 1:
+                    source = replace(source, parts=(column or names[0],))
     else:
         values, unit = _as_values(source, source.load_array()), ""
         geometry = Geometry(values.shape)
@@ -132,6 +134,8 @@ def read_image(source: Source, hdu: Any) -> tuple[Array, Geometry, str]:
     values = _as_values(source, hdu.data)
     if hdu.data.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
         values[values == header["BLANK"] + header.get("BZERO", 0)] = np.nan
+    if "ORDERING" in header and values.ndim == 1 and nside_of(values.size):
+        return *in_ring_order(source, header, values), str(header.get("BUNIT") or "")
     return values, Geometry.of_image(header, hdu.shape), str(header.get("BUNIT") or "")
 
 

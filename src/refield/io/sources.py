@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Literal, cast
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class Source:
             raise InputError(f"{source.path}: this is a folder. Name a file in it.")
         if not os.path.exists(source.path):  # noqa: PTH110
             raise InputError(f"{source.path}: no such file. Check the name and the folder.")
-        if not source.path.is_file():
+        if not source.is_file():
             raise InputError(f"{source.path}: a pipe or device cannot be read. Save it as a file.")
         return source
 
@@ -57,6 +58,10 @@ class Source:
         while not os.path.exists(text) and (match := re.fullmatch(r"(.+)\[([^][]+)\]", text)):  # noqa: PTH110
             text, parts = match[1], [match[2].strip(), *parts]
         return cls(Path(text), tuple(parts))
+
+    def is_file(self) -> bool:
+        """Whether there is such a file; false, too, for text that cannot be a file's name."""
+        return os.path.isfile(self.path)  # noqa: PTH113
 
     def __str__(self) -> str:
         return f"{self.path}" + "".join(f"[{part}]" for part in self.parts)
@@ -81,7 +86,9 @@ class Source:
             if start.startswith(magic):
                 raise self.error(f"{name} files are not read. Save it as FITS, CSV or npy.")
         known: dict[bytes, Format] = {b"SIMPLE  =": "fits", b"\x93NUMPY": "npy", b"PK\3\4": "npz"}
-        found = next((kind for magic, kind in known.items() if start.startswith(magic)), "text")
+        found: Format = next(
+            (kind for magic, kind in known.items() if start.startswith(magic)), "text"
+        )
         if self.parts and found in ("npy", "text"):
             raise self.error("only FITS and npz files have parts to name in brackets.")
         return found
@@ -90,8 +97,11 @@ class Source:
     def open_fits(self) -> Iterator[Any]:
         """The file's ``HDUList``. A truncated file is an error, and a quirky header is not."""
         from astropy.io import fits
+        from astropy.utils.exceptions import AstropyWarning
 
-        with self._reporting_damage(fits.VerifyError, TypeError), warnings.catch_warnings():
+        faults = (fits.VerifyError, AstropyWarning, TypeError, KeyError, ValueError)
+
+        with self._reporting_damage(*faults), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="astropy")
             warnings.filterwarnings("error", "File may have been truncated")
             with self.path.open("rb") as file, fits.open(file) as hdus:
@@ -144,14 +154,12 @@ class Source:
 
     @contextmanager
     def _reporting_damage(self, *others: type[Exception]) -> Iterator[None]:
-        from zipfile import BadZipFile
-
-        from astropy.utils.exceptions import AstropyWarning
-
-        damage = (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile, AstropyWarning)
+        damage = (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile, *others)
         try:
             yield
+        except InputError:
+            raise
         except PermissionError:
             raise self.error("permission to read it was denied.") from None
-        except (*damage, *others) as error:
+        except damage as error:
             raise self.error(f"the file is damaged or cut short ({error}).") from None

@@ -1,5 +1,6 @@
 """Power spectra from plain, CAMB and CLASS tables."""
 
+import math
 import re
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from refield.io import quantities
 from refield.io.sources import FileName
+from refield.io.spectrum_units import cmb_unit, power_unit, to_h_units
 from refield.io.table import Table, simplified
 from refield.io.tables import open_table
 from refield.spectra.tabulated import TabulatedSpectrum
@@ -14,7 +16,6 @@ from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest, warn
 
 KINDS = ("pk", "cl", "dl")
-_CMB_MICROKELVIN = 2.7255e6
 _MULTIPOLES = ("l", "ell", "multipole", "leff", "elleff")
 _WAVENUMBERS = ("k", "kh", "wavenumber", "khmpc")
 _CMB_COLUMNS = {"TT": "temperature", "EE": "gradient", "BB": "curl"}  # With healpy's names.
@@ -60,6 +61,7 @@ def read_spectrum(
     h: float | None = None,
     dimensions: int = 3,
     spin: int = 0,
+    needed: float = math.inf,
 ) -> SpectrumTable:
     """Read P(k), C_l or D_l = l (l + 1) C_l / 2 pi.
 
@@ -80,6 +82,8 @@ def read_spectrum(
         Those of the field, for a table that gives the unit of k and not that of P.
     spin
         2 for shear or polarisation.
+    needed
+        The highest k or l that matters. A table that turns negative only above it is cut there.
     """
     table = open_table(path)
     if kind is not None and (kind := kind.lower()) not in KINDS:
@@ -92,28 +96,29 @@ def read_spectrum(
         origin = found = None
     kind = _settle_kind(table, kind, found, origin, abscissa)
 
-    field_unit, length_unit = _split_power_unit(unit or table.units[chosen[0]])
+    field_unit, length_unit = power_unit(table, chosen[0], unit)
     factor, stated = 1.0, None
     if kind == "pk":
-        k_unit = (
-            "h/Mpc" if table.names[abscissa or 0].lower() == "k/h" else table.units[abscissa or 0]
-        )
+        in_h = table.names[abscissa or 0].lower() == "k/h"
+        k_unit = "h/Mpc" if in_h else table.units[abscissa or 0]
         if origin == "CAMB" and not length_unit:
             length_unit = "(Mpc/h)^3"
-        k_factor, factor, stated = _to_h_units(table, k_unit, length_unit, h, dimensions)
+        k_factor, factor, stated = to_h_units(table, k_unit, length_unit, h, dimensions)
         k = k * k_factor
     elif length_unit:
-        raise table.source.error(
-            f"an angular spectrum cannot be in '{length_unit}'. Check its kind."
-        )
-    elif origin and not field_unit and table.names[chosen[0]].upper() in _CMB_COLUMNS:
-        # Both codes can write (dT / T)^2, which is smaller by 13 orders of magnitude.
-        dimensionless = "dimensionless" in table.comments or 0 < powers[0].max() < 1e-8
-        field_unit, factor = "uK", _CMB_MICROKELVIN**2 if dimensionless else 1.0
+        raise table.source.error(f"C_l cannot be in '{length_unit}'. Check the kind and the unit.")
+    elif origin:
+        field_unit, factor = cmb_unit(table, origin, chosen[0], powers[0], field_unit)
     if kind == "dl":
         k, powers = k[k != 0], [power[k != 0] for power in powers]
         powers = [2 * np.pi * power / (k * (k + 1)) for power in powers]
 
+    negative_from = k[np.min(powers, axis=0) < 0].min(initial=math.inf)
+    if needed < negative_from < math.inf:
+        warn(
+            f"{table.source}: the power is negative at {negative_from:g}; the table was cut there."
+        )
+        k, powers = k[k < negative_from], [power[k < negative_from] for power in powers]
     try:
         spectra = [TabulatedSpectrum(k, factor * power) for power in powers]
     except InputError as error:
@@ -164,11 +169,13 @@ def _power_columns(table: Table, abscissa: int | None, column: str | None, spin:
         return [cmb["TT"]]
     others = [n for n, name in enumerate(names) if n != abscissa and name]
     named = [n for n in others if any(re.fullmatch(each, names[n]) for each in _POWERS.values())]
+    if not others:
+        raise table.source.error("it has no column for the power, beside that of k or l.")
     if len(others) == 1 and not (spin and "TT" in cmb):
         return others
     if named and not (spin and "TT" in cmb):
         return named[:1]
-    if not table.has_header and not spin and others:
+    if not table.has_header and not spin:
         warn(f"{table.source} has no header; column 2 was taken as the power (--spectrum-column).")
         return others[:1]
     raise table.source.error(
@@ -237,36 +244,3 @@ def _settle_kind(
     if abscissa is None and kind == "pk":
         raise table.source.error("P(k) needs two columns, k and the power.")
     return kind
-
-
-def _split_power_unit(unit: str) -> tuple[str | None, str | None]:
-    """The unit of the field and that of length in, for example, ``mK^2 (Mpc/h)^3``."""
-    unit = unit.strip()
-    if unit.lower() in ("", "^2", "1", "unknown", "unknown^2", "dimensionless"):
-        return None, None
-    if quantities.length_powers(unit):
-        return None, unit
-    field, _, rest = unit.partition(" ")
-    if not quantities.length_powers(rest):
-        field, rest = unit, ""
-    field = re.sub(r"(\^|\*\*)?[2²](?=(_?CMB)?$)", "", field, flags=re.IGNORECASE)
-    return re.sub(r"^\((.*)\)$", r"\1", field), rest or None
-
-
-def _to_h_units(
-    table: Table, k_unit: str, power_unit: str | None, h: float | None, dimensions: int
-) -> tuple[float, float, int | None]:
-    """The factors on k and on P, and the power of length in P if any unit is stated."""
-    if not k_unit and not power_unit:
-        return 1.0, 1.0, None
-    if k_unit and quantities.length_powers(k_unit) not in ((-1, 0), (-1, 1)):
-        raise table.source.error(f"k is in '{k_unit}', but must be in a unit like h/Mpc or 1/Mpc.")
-    if not power_unit:
-        k_factor = quantities.length_factor(k_unit, h=h)
-        return k_factor, k_factor**-dimensions, dimensions
-    stated, _ = quantities.length_powers(power_unit) or (0, 0)
-    if stated < 1:
-        raise table.source.error(f"P is in '{power_unit}', but must be in a unit like (Mpc/h)^3.")
-    factor = quantities.length_factor(power_unit, h=h)
-    k_factor = quantities.length_factor(k_unit, h=h) if k_unit else factor ** (-1 / stated)
-    return k_factor, factor, stated

@@ -8,7 +8,7 @@ from refield.io.sources import Source
 from refield.support.arrays import Array
 from refield.support.errors import suggest
 
-_UNIT_IN_LABEL = re.compile(r"(.+?)[\s_]*(?:\[(.*)\]|(\(.*\)\S*))")
+_UNIT_IN_LABEL = re.compile(r"(.+?)[\s_]*(?:\[([^][]*)\]|(\(.*\)\S*))")
 
 
 class Table(ABC):

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from refield.io.cells import parse_number, parse_sexagesimal
+from refield.io.healpix_files import is_healpix
 from refield.io.sources import FileName, Source
 from refield.io.table import Table
 from refield.io.text_tables import TextTable
 from refield.support.arrays import Array
+
+_BLOCK_BYTES = 1 << 23
 
 
 def open_table(name: FileName) -> Table:
@@ -40,8 +43,6 @@ def is_catalogue(name: FileName) -> bool:
         array = source.load_array()
         narrow = array.ndim == 2 and 2 <= array.shape[1] <= 4 < array.shape[0]
         return narrow or array.dtype.names is not None
-    from refield.io.healpix_files import is_healpix
-
     with source.open_fits() as hdus:
         if source.parts and source.parts[0].upper() in [hdu.name for hdu in hdus]:
             hdus = [hdus[source.parts[0]]]
@@ -94,25 +95,42 @@ class _FitsTable(Table):
     def read(
         self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
     ) -> list[Array]:
-        arrays = []
         with self.source.open_fits() as hdus:
             hdu = hdus[self._number]
             self.source.require_memory(hdu.header["NAXIS2"] * len(columns))
-            for n in columns:
-                values = _as_numbers(self, n, hdu.data.field(n), angles or {})
-                column = hdu.columns[n]
-                if isinstance(column.null, int):
-                    values[values == column.null * (column.bscale or 1) + (column.bzero or 0)] = (
-                        np.nan
-                    )
-                arrays.append(values)
-            del hdu.data  # Or astropy copies every column as it closes the file.
+            wanted = [hdu.columns[n] for n in columns]
+            binary = hdu.header["XTENSION"] == "BINTABLE"
+            if not binary or any(column.format.format not in "BIJKEDA" for column in wanted):
+                return [_as_numbers(self, n, hdu.data.field(n), angles or {}) for n in columns]
+            stored = self._stream(hdu, wanted)
+        arrays = []
+        for n, column in zip(columns, wanted, strict=True):
+            values = _as_numbers(self, n, stored.pop(0), angles or {})
+            if isinstance(column.null, int):
+                values[values == column.null] = np.nan
+            values *= column.bscale or 1
+            values += column.bzero or 0
+            arrays.append(values)
         return arrays
+
+    def _stream(self, hdu: Any, wanted: list[Any]) -> list[Array]:
+        """The stored values. Rows come in blocks, so the other columns are never held."""
+        row, count = hdu.columns.dtype.newbyteorder(">"), hdu.header["NAXIS2"]
+        stored = [np.empty(count, row[column.name]) for column in wanted]
+        step = max(1, _BLOCK_BYTES // row.itemsize)
+        with self.source.open() as file:
+            file.seek(hdu.fileinfo()["datLoc"])
+            for start in range(0, count, step):
+                rows = min(step, count - start)
+                block = np.frombuffer(file.read(rows * row.itemsize), row, rows)
+                for values, column in zip(stored, wanted, strict=True):
+                    values[start : start + rows] = block[column.name]
+        return stored
 
 
 def _as_numbers(table: Table, column: int, values: Array, angles: Mapping[int, bool]) -> Array:
     name = table.names[column]
-    if values.ndim > 1 and 1 in (len(values), values[0].size):
+    if values.ndim > 1 and 1 in (len(values), values[:1].size):
         values = values.ravel()  # One row of vectors, as IDL writes tables.
     if values.ndim != 1 or values.dtype.kind not in "biufSU":
         raise table.source.error(f"column '{name}' does not hold one real number a row.")

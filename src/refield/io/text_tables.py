@@ -12,10 +12,10 @@ from typing import IO
 import numpy as np
 import yaml
 
-from refield.io.cells import parse_number, parse_sexagesimal
+from refield.io.cells import parse_number, parse_sexagesimal, split_line
 from refield.io.sources import Source
 from refield.io.table import Table
-from refield.io.text_layout import find_layout, split_line
+from refield.io.text_layout import find_layout
 from refield.support.arrays import Array
 
 _SNIFFED_ROWS = 200
@@ -69,12 +69,15 @@ class TextTable(Table):
                     break
         self._layout = layout = find_layout(source, lines)
         super().__init__(source, layout.labels or layout.width, comments=layout.preamble)
+        #: An estimate, and too low for a compressed file.
+        self._rows = source.path.stat().st_size // max(map(len, lines[layout.skip :]))
         if lines[0].startswith("# %ECSV"):
             self._take_ecsv_header(lines)
 
     def read(
         self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
     ) -> list[Array]:
+        self.source.require_memory(self._rows * len(columns))
         blocks = []
         with open_text(self.source) as text:
             number = sum(1 for _ in islice(text, self._layout.skip))
@@ -90,7 +93,7 @@ class TextTable(Table):
     def _read_plain(self, lines: list[str], columns: Sequence[int]) -> list[Array] | None:
         """NumPy's fast reader; None if anything in the block is out of the ordinary."""
         layout = self._layout
-        if layout.decimal != ".":
+        if layout.decimal != "." or layout.spread:
             return None
         fields = [(f"c{n}", float if n in columns else "U2") for n in range(layout.width)]
         try:
@@ -110,8 +113,8 @@ class TextTable(Table):
         layout = self._layout
         rows = []
         for number, line in enumerate(lines, before + 1):
-            cells = split_line(line, layout.delimiter)
-            if not cells or cells == layout.labels:
+            cells = layout.cells(line)
+            if not cells:
                 continue
             if len(cells) < layout.width or any(cells[layout.width :]):
                 raise self.source.error(

@@ -13,8 +13,10 @@ from refield.support.arrays import Array
 
 # Power beyond 3 nside - 1 is worth its own modes once it is this share of the noise variance.
 _NOTABLE_SHARE = 0.1
-# Beyond this many nside the squared window falls as l^-3, as that of any sharp-edged pixel does.
-_WINDOW_REACH = 8
+# Beyond this many nside, the squared window is replaced by the mean of its oscillations. For any
+# sharp-edged pixel that is 2 perimeter / (area^2 l^3), which here is 7.7 (nside / l)^3.
+_WINDOW_REACH = 12
+_WINDOW_TAIL = 7.7
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,16 @@ class PixelisedSpectrum:
     spectrum: Array
     #: The variance in a pixel of the sky above lmax. Add it to that of the noise.
     unresolved_variance: float
+    #: That variance without the beam, and the covariance of the sky with and without it.
+    beam_free_variance: float
+    beam_covariance: float
+
+    def draw_unresolved(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Maps of the sky above lmax: without the beam, and with it."""
+        first, second = rng.standard_normal((2, *self.space.shape))
+        shared = self.beam_covariance / np.sqrt(self.beam_free_variance or 1.0)
+        own = np.sqrt(max(self.unresolved_variance - shared**2, 0.0))
+        return np.sqrt(self.beam_free_variance) * first, shared * first + own * second
 
 
 def pixelise(
@@ -61,22 +73,20 @@ def pixelise(
     parts = spectrum if isinstance(spectrum, tuple) else (spectrum,)
     end = int(min(part.k[-1] for part in parts))
     ell = np.arange(end + 1.0)
-    variance = np.zeros_like(ell)
-    if window:
-        power = sum(part(ell) for part in parts) / (2 if spin else 1)
-        blur = np.exp(
-            -np.maximum(ell * (ell + 1) - spin**2, 0) * ((beam or 0) / FWHM_PER_SIGMA) ** 2
-        )
-        variance = (2 * ell + 1) / (4 * np.pi) * power * blur * _squared_window(nside, end, spin)
+    power = sum(part(ell) for part in parts) / (2 if spin else 1)
+    variance = (2 * ell + 1) / (4 * np.pi) * power
+    variance *= _squared_window(nside, end, spin) if window else 0.0
+    blur = np.exp(-0.5 * (ell * (ell + 1) - spin**2).clip(0) * ((beam or 0) / FWHM_PER_SIGMA) ** 2)
     if lmax is None:
-        notable = variance[3 * nside :].sum() > _NOTABLE_SHARE * noise**2
+        notable = (variance * blur**2)[3 * nside :].sum() > _NOTABLE_SHARE * noise**2
         lmax = min(4 * nside if notable else 3 * nside - 1, end)
     space = Sphere(nside, lmax=lmax, spin=spin)
     modes = mode_power(space, spectrum) * (space.pixel_window() ** 2 if window else 1.0)
-    return PixelisedSpectrum(space, modes, float(variance[lmax + 1 :].sum()))
+    above = (float((variance * blur**n)[lmax + 1 :].sum()) for n in (2, 0, 1))
+    return PixelisedSpectrum(space, modes, *above)
 
 
 def _squared_window(nside: int, lmax: int, spin: int) -> Array:
     reach = min(lmax, _WINDOW_REACH * nside)
-    squared = healpix_window(nside, reach, spin) ** 2
-    return np.append(squared, squared[-1] * (reach / np.arange(reach + 1, lmax + 1)) ** 3)
+    tail = _WINDOW_TAIL * (nside / np.arange(reach + 1, lmax + 1)) ** 3
+    return np.append(healpix_window(nside, reach, spin) ** 2, tail)

@@ -83,9 +83,9 @@ class Scene:
             )
             sky = pixelise(nside, spectrum, noise=0.0, lmax=lmax, window=window)
             modes = gaussian_modes(sky.space, sky.spectrum, rng=rng)
-            return sky.space.to_field(modes), sky.space.to_field(
-                sky.space.gaussian_beam(beam) * modes
-            )
+            sharp, blurred = sky.draw_unresolved(rng)
+            blurred += sky.space.to_field(sky.space.gaussian_beam(beam) * modes)
+            return sharp + sky.space.to_field(modes), blurred
         grid = self.grid
         if not self.options.periodic:
             grid = pad_for_spectrum(grid, spectrum, extra=2 * beam).outer

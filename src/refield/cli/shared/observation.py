@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from refield.cli.shared.noise import as_quantity, conversion, read_noise
+from refield.cli.shared.noise import conversion, read_noise
 from refield.cli.shared.options import MapOptions, SpectrumOptions
 from refield.cli.shared.pixels import beam_width, flat_geometry
 from refield.cli.shared.run import Run
@@ -18,13 +18,14 @@ from refield.io.spectra import SpectrumTable
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
-from refield.spectra.pixelised import pixelise
+from refield.spectra.padding import pad_for_spectrum
+from refield.spectra.pixelised import PixelisedSpectrum, pixelise
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
-from refield.support.memory import require_memory
+from refield.support.memory import memory_limit, require_memory
 
-# The peak of a Wiener solve, in float64 arrays of the size of the padded map or of its modes.
-_ARRAYS_OF_A_SOLVE = 24
+# The peak of a Wiener solve, for each value of the padded map or of its modes.
+_BYTES_A_VALUE = 200
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class Observation:
     unit: str | None
     #: What was decided on the way, for the result's header.
     header: dict[str, Any]
+    #: On HEALPix, what is known of the sky above lmax.
+    sky: PixelisedSpectrum | None = None
 
 
 def load_observation(
@@ -66,59 +69,64 @@ def load_observation(
     """
     maps = _read_maps(sources)
     first, spin = maps[0], 2 * (len(maps) - 1)
-    ndim = first.values.ndim
-    table = spectrum.read(dimensions=ndim, spin=spin) if model else None
+    table = None
+    if model:
+        nside = first.geometry.nside
+        needed = (options.lmax or 4 * nside) if nside else math.inf
+        table = spectrum.read(dimensions=first.values.ndim, spin=spin, needed=needed)
+        if noise is None and options.noise is None:
+            raise InputError("Give the noise, as a standard deviation per pixel, with --noise.")
     first = _recognise_healpix(first, options, table)
-    unit = _map_unit(first, options, table)
-    if table and unit:
-        table = _converted(table, unit, first)
+    unit = _stated_unit(first, options.unit)
 
-    values = [each.values * conversion(each, each.unit, first.unit) for each in maps]
-    keep = np.all(np.isfinite(values), axis=0)
+    data = _stack([each.values * conversion(each, each.unit, unit) for each in maps])
+    keep = _all_finite(data, spin)
     if options.mask is not None:
         keep &= read_mask(options.mask, first)
     if noise is None and options.noise is not None:
         texts = [options.noise, noise2 or options.noise][: len(maps)]
         noise = _stack([read_noise(text, first, unit, keep) for text in texts])
-    if noise is None and model:
-        raise InputError("Give the noise, as a standard deviation per pixel, with --noise.")
-    data = _stack(values)
     sigma = np.broadcast_to(0.0 if noise is None else noise, data.shape)
-    keep &= np.isfinite(sigma).all(axis=0) if spin else np.isfinite(sigma)
+    keep &= _all_finite(sigma, spin)
     if not keep.any():
         raise InputError(f"{first.source}: no pixel is left; all are masked, NaN or UNSEEN.")
     data, sigma = np.where(keep, data, 0.0), np.where(keep, sigma, 0.0)
+    if table:
+        table = _in_map_unit(table, unit, first)
+        unit = table.unit
     in_unit = f", in {unit}" if unit else ""
     run.say(f"Map: {first.source}: {first.geometry}{in_unit}, {keep.mean():.1%} observed")
     if table:
         run.say(f"Spectrum: {table.description}")
 
-    geometry, header = first.geometry, dict[str, Any]()
+    geometry, header, sky = first.geometry, dict[str, Any](), None
     space: Space
+    power: Any = None
     if geometry.nside:
         if options.pixel is not None:
             raise InputError(f"{first.source} is a HEALPix map. Leave out --pixel.")
         beam = beam_width(options.beam, "angle", spectrum.little_h)
-        space, power, unresolved = _sphere(
-            geometry.nside, spin, options, table, sigma[..., keep], beam
-        )
-        header = {"LMAX": space.lmax, "UNRESOLV": unresolved}
-        sigma = np.where(keep, np.hypot(sigma, unresolved), 0.0)
-        added = f"; the sky above it adds {unresolved:.3g} {unit or ''}".rstrip() + " to the noise"
-        run.say(f"lmax: {space.lmax}{added * bool(unresolved)}")
+        space = Sphere(geometry.nside, lmax=options.lmax, spin=spin)
+        _require_sphere(space, options.lmax or 4 * geometry.nside)
+        if table:
+            sky = _pixelised(space, options, table, float(np.median(sigma[..., keep])), beam)
+            space, power, added = sky.space, sky.spectrum, math.sqrt(sky.unresolved_variance)
+            sigma = np.where(keep, np.hypot(sigma, added), 0.0)
+            header = {"LMAX": sky.space.lmax, "UNRESOLV": added}
+            above = f"; the sky above it adds {added:.3g} {unit or ''}".rstrip() + " to the noise"
+            run.say(f"lmax: {sky.space.lmax}{above * bool(added)}")
     else:
         if options.lmax is not None:
             raise InputError(f"{first.source} is a flat map. Leave out --lmax.")
-        if spin and ndim != 2:
+        if spin and len(geometry.shape) != 2:
             raise InputError(f"{first.source}: spin-2 maps must be 2-D or HEALPix.")
         geometry, pixel, kind = flat_geometry(first, options.pixel, table, spectrum.little_h)
         beam = beam_width(options.beam, kind, spectrum.little_h)
         space, power = Grid(geometry.shape, pixel=pixel, spin=spin), table and table.spectra
-        padding = 1 if options.periodic else (1.5 if spin else 1.125) ** ndim
-        _require_solve(data.size * padding, f"{first.source}: a map of {geometry}")
+        _require_grid(space, None if options.periodic else power)
     periodic = options.periodic or bool(geometry.nside)
     return Observation(
-        data, space, power, table, sigma, keep, beam, periodic, geometry, unit, header
+        data, space, power, table, sigma, keep, beam, periodic, geometry, unit, header, sky
     )
 
 
@@ -151,30 +159,23 @@ def _recognise_healpix(first: Map, options: MapOptions, table: SpectrumTable | N
     return replace(first, geometry=Geometry.healpix(nside))
 
 
-def _map_unit(first: Map, options: MapOptions, table: SpectrumTable | None) -> str | None:
-    if (
-        first.unit
-        and options.unit
-        and not math.isclose(conversion(first, first.unit, options.unit), 1)
-    ):
+def _stated_unit(first: Map, given: str | None) -> str | None:
+    if not math.isclose(conversion(first, first.unit, given), 1):
         raise InputError(
-            f"{first.source}: its header says {first.unit}, but --unit says {options.unit}. "
+            f"{first.source}: its header says {first.unit}, but --unit says {given}. "
             "Leave out --unit, or correct the header."
         )
-    if unit := first.unit or options.unit:
-        return unit
-    if table is None or table.unit is None:
-        return None
-    if options.noise is not None and (as_quantity(options.noise) or (0, ""))[1]:
-        return None  # The noise reports it.
-    warn(
-        f"{first.source} states no unit, so it and the noise were taken to be in {table.unit}, "
-        "like the spectrum. If they are not, give --unit."
-    )
-    return table.unit
+    return first.unit or given
 
 
-def _converted(table: SpectrumTable, unit: str, first: Map) -> SpectrumTable:
+def _in_map_unit(table: SpectrumTable, unit: str | None, first: Map) -> SpectrumTable:
+    if unit is None:
+        if table.unit:
+            warn(
+                f"{first.source} states no unit, so it and the noise were taken to be in "
+                f"{table.unit}, like the spectrum. If they are not, give --unit."
+            )
+        return table
     try:
         return table.in_unit(unit)
     except InputError:
@@ -188,39 +189,43 @@ def _stack(components: list[Array]) -> Array:
     return np.stack(components) if len(components) > 1 else components[0]
 
 
-def _sphere(
-    nside: int,
-    spin: int,
-    options: MapOptions,
-    table: SpectrumTable | None,
-    sigma: Array,
-    beam: float | None,
-) -> tuple[Sphere, Array | None, float]:
-    """The space, the power of its modes, and the standard deviation of the sky above lmax."""
-    values = max(12 * nside**2, (options.lmax or 4 * nside) ** 2) * (2 if spin else 1)
-    _require_solve(
-        values, f"A map of nside {nside}" + f" with lmax {options.lmax}" * bool(options.lmax)
-    )
-    if table is None:
-        return Sphere(nside, lmax=options.lmax, spin=spin), None, 0.0
+def _all_finite(field: Array, spin: int) -> Array:
+    return np.isfinite(field[0]) & np.isfinite(field[1]) if spin else np.isfinite(field)
+
+
+def _pixelised(
+    sphere: Sphere, options: MapOptions, table: SpectrumTable, noise: float, beam: float | None
+) -> PixelisedSpectrum:
     if not table.angular:
         raise InputError(f"A HEALPix map needs C_l or D_l, not P(k) ({table.description}).")
     sky = pixelise(
-        nside,
+        sphere.nside,
         table.spectra,
-        noise=float(np.median(sigma)),
+        noise=noise,
         beam=beam,
         lmax=options.lmax,
-        spin=spin,
+        spin=sphere.spin,
         window=not options.no_pixel_window,
     )
-    if options.lmax is None and sky.space.lmax < 3 * nside - 1:
+    if sky.space.lmax < sphere.lmax:
         warn(
-            f"The spectrum ends at l = {sky.space.lmax}, but the map resolves l = {3 * nside - 1}. "
+            f"The spectrum ends at l = {sky.space.lmax}, but the map resolves l = {sphere.lmax}. "
             "Power in between is not modelled: extend the table, or extrapolate it with --lmax."
         )
-    return sky.space, sky.spectrum, math.sqrt(sky.unresolved_variance)
+    return sky
 
 
-def _require_solve(values: float, job: str) -> None:
-    require_memory(8 * _ARRAYS_OF_A_SOLVE * values, job, remedy="Use a smaller or coarser map.")
+def _require_sphere(sphere: Sphere, lmax: int) -> None:
+    values = max(sphere.pixel_count, lmax**2) * (2 if sphere.spin else 1)
+    job = f"A map of nside {sphere.nside} with lmax {lmax}"
+    require_memory(_BYTES_A_VALUE * values, job, remedy="Lower nside or --lmax.")
+
+
+def _require_grid(grid: Grid, padded_for: Any) -> None:
+    size = _BYTES_A_VALUE * math.prod(grid.shape)
+    # Finding the padding takes a moment, so it is done here only if it decides the matter.
+    if padded_for is not None and size < memory_limit() < size * 2**grid.ndim:
+        grid = pad_for_spectrum(grid, padded_for).outer
+    job = f"A grid of {Geometry(grid.pixel_shape)}"
+    remedy = "Use a smaller or coarser map."
+    require_memory(_BYTES_A_VALUE * math.prod(grid.shape), job, remedy=remedy)

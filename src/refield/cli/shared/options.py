@@ -1,5 +1,6 @@
 """The options that several commands take. Nothing numerical is imported here."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
@@ -63,8 +64,10 @@ class SpectrumOptions:
         Option("--little-h", metavar="H", help="Converts Mpc to Mpc/h; 0.6736 by default."),
     ] = None
 
-    def read(self, *, dimensions: int = 3, spin: int = 0) -> "SpectrumTable":
-        """The table, for a field of these dimensions and this spin."""
+    def read(
+        self, *, dimensions: int = 3, spin: int = 0, needed: float = math.inf
+    ) -> "SpectrumTable":
+        """The table; the arguments are those of `refield.io.read_spectrum`."""
         from refield.io.spectra import read_spectrum
 
         if self.path is None:
@@ -77,6 +80,7 @@ class SpectrumOptions:
             h=self.little_h,
             dimensions=dimensions,
             spin=spin,
+            needed=needed,
         )
 
 

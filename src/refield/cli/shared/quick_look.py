@@ -13,6 +13,10 @@ from refield.plots.style import PAGE, new_figure
 
 def quick_look(panels: Sequence[Panel], geometry: Geometry) -> Figure:
     """Maps side by side: curves in 1-D, the middle slice in 3-D, and the sky for HEALPix."""
+    panels = [
+        replace(panel, scale=replace(panel.scale, label=panel.scale.label.replace("uK", "\u03bcK")))
+        for panel in panels
+    ]
     if geometry.nside:
         return map_figure(panels)
     edges, labels = _axes(geometry)

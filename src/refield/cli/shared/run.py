@@ -215,8 +215,8 @@ def _files_named(values: Sequence[Any]) -> Iterator[Path]:
     for value in values:
         if isinstance(value, list | tuple):
             yield from _files_named(value)
-        elif isinstance(value, str | Path) and os.path.isfile(path := Source.split(value).path):  # noqa: PTH113
-            yield path
+        elif isinstance(value, str | Path) and (source := Source.split(value)).is_file():
+            yield source.path
 
 
 @contextmanager

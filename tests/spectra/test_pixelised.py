@@ -1,0 +1,35 @@
+import healpy
+import numpy as np
+import pytest
+
+from refield.mocks.gaussian import gaussian_field
+from refield.spaces.sphere import Sphere
+from refield.spectra.pixelised import pixelise
+from refield.spectra.tabulated import TabulatedSpectrum
+
+WHITE = TabulatedSpectrum([0, 1, 100_000], [1, 1, 1])
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_a_white_sky_averages_to_one_over_the_pixel_area(spin):
+    sky = pixelise(8, (WHITE, WHITE) if spin else WHITE, noise=1, spin=spin)
+    resolved = sky.space.pixel_variance(sky.spectrum / sky.space.pixel_volume)
+    assert sky.unresolved_variance > 0.2 * resolved
+    assert resolved + sky.unresolved_variance == pytest.approx(1 / sky.space.pixel_volume, rel=0.02)
+
+
+def test_the_variance_above_lmax_is_that_of_averaged_pixels(rng):
+    beam, table = 0.03, TabulatedSpectrum([2, 150], [1, 1])
+    fine = Sphere(128, lmax=150)
+    power = (fine.wavenumbers > 32) * fine.gaussian_beam(beam) ** 2
+    maps = [healpy.ud_grade(gaussian_field(fine, power, rng=rng), 8) for _ in range(6)]
+    sky = pixelise(8, table, noise=0.1, beam=beam)
+    assert np.var(maps) == pytest.approx(sky.unresolved_variance, rel=0.07)
+
+
+def test_the_default_lmax():
+    assert pixelise(8, WHITE, noise=1).space.lmax == 32
+    assert pixelise(8, WHITE, noise=100).space.lmax == 23
+    assert pixelise(8, TabulatedSpectrum([2, 28], [1, 1]), noise=0).space.lmax == 28
+    plain = pixelise(8, WHITE, noise=1, window=False)
+    assert (plain.space.lmax, plain.unresolved_variance, plain.spectrum.min()) == (23, 0, 1)
