@@ -1,0 +1,82 @@
+"""The response to a field that is solved for pixel by pixel, without a spectrum."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from refield.operators.linear_model import as_response
+from refield.operators.noise import broadcast_pixels
+from refield.operators.operator import Operator
+from refield.operators.responses import Beam, Blur, Selection, as_mask, is_missing
+from refield.spaces.grid import Grid
+from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.space import Space, check_shape
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+
+# The padding for a Gaussian beam, in FWHM: twice the reach from each edge, to 1e-5 of the peak.
+_BEAM_GAP = 4.0
+
+
+def observed_pixels(data: Array, mask: Array | None) -> Array:
+    """True where `data` are neither masked, NaN nor UNSEEN."""
+    keep = ~is_missing(np.ma.asarray(data, float))
+    if mask is not None:
+        keep &= broadcast_pixels(as_mask(mask), keep.shape, "mask") > 0
+    return keep
+
+
+class PixelModel(Operator):
+    """R: the beam, the crop of any padding, the response and the mask, in this order.
+
+    Unless the grid is periodic, the unknown field extends beyond it as far as the beam reaches.
+    """
+
+    def __init__(
+        self, space: Space, observed: Array, *, beam: Beam | None, response: Any, periodic: bool
+    ) -> None:
+        self.padding: Padding[Space] = Padding(space, space)
+        if beam is not None and not periodic and isinstance(space, Grid):
+            gaps = list(space.pixel_shape)
+            if isinstance(beam, float | int) and 0 <= beam < math.inf:
+                gaps = [math.ceil(_BEAM_GAP * beam / pixel) for pixel in space.pixel]
+            self.padding = pad_grid(space, gaps)
+        self.space = self.padding.outer
+        self.blur = None if beam is None else Blur(self.space, beam)
+        self.response = None if response is None else as_response(response, space)
+        self.input_shape = self.space.shape
+        self.output_shape = self.response.output_shape if self.response else space.shape
+        check_shape(observed, self.output_shape, "data")
+        if not observed.any():
+            raise InputError("No pixel is left: all are masked, NaN or UNSEEN.")
+        self.observed = observed
+        stages = self.response.stages if self.response else []
+        #: Whether each datum sees its own pixel and no other.
+        self.diagonal = beam is None and all(isinstance(each, Selection) for each in stages)
+
+    def forward(self, x: Array) -> Array:
+        field = self.padding.crop(self.blur.forward(x) if self.blur else x)
+        return self.observed * (self.response.forward(field) if self.response else field)
+
+    def adjoint(self, y: Array) -> Array:
+        y = self.observed * y
+        field = self.padding.embed(self.response.adjoint(y) if self.response else y)
+        return self.blur.adjoint(field) if self.blur else field
+
+    @cached_property
+    def flat_image(self) -> Array:
+        """R 1."""
+        return self.forward(np.ones(self.input_shape))
+
+    def lumped(self, weights: Array) -> Array:
+        """|R' W R 1|: the diagonal of R' W R if R is diagonal, and otherwise a stand-in for it."""
+        return np.abs(self.adjoint(weights * self.flat_image))
+
+    def observe(self, values: Array | float, what: str) -> Array:
+        """A number or map in the shape of the data: 0 where masked, and finite elsewhere."""
+        values = np.where(self.observed, broadcast_pixels(values, self.output_shape, what), 0.0)
+        if is_missing(values).any():
+            raise InputError(f"The {what} is NaN, infinite or UNSEEN where there are data.")
+        return values
