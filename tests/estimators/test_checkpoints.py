@@ -1,0 +1,100 @@
+"""A chain that is stopped resumes to the same result."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from refield.estimators.markov_chain import Draw, run_chains
+from refield.estimators.spectrum_gibbs import sample_spectrum
+from refield.solvers.conjugate_gradient import ConjugateGradient
+from refield.spaces.bands import Bands
+from refield.spaces.grid import Grid
+from refield.support.errors import InputError
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
+
+KILLED_RUN = """
+import itertools, os, runpy, signal, sys
+from refield.estimators.markov_chain import Checkpoint
+module, solves = runpy.run_path(sys.argv[1]), itertools.count()
+def die(iteration, x):
+    if iteration == 1 and next(solves) == 21:
+        os.kill(os.getpid(), signal.SIGKILL)
+module["run"](Checkpoint(sys.argv[2], seconds=0), callback=die)
+"""
+
+
+def run(checkpoint=None, *, seed=1, callback=None, **options):
+    data = np.random.default_rng(0).standard_normal(64)
+    return sample_spectrum(
+        data,
+        Grid(64),
+        1.0,
+        Bands([0, 1.5, 4]),
+        checkpoint=checkpoint,
+        solver=ConjugateGradient(callback=callback),
+        rng=seed and np.random.default_rng(seed),
+        **{"noise": np.linspace(0.2, 0.6, 64), "samples": 15, "burn_in": 5} | options,
+    )
+
+
+def assert_same(one, other):
+    for name in ("amplitudes", "mean", "std"):
+        np.testing.assert_allclose(getattr(one, name), getattr(other, name), rtol=0, atol=1e-10)
+
+
+def test_a_killed_process_resumes_to_the_same_result(tmp_path):
+    path = tmp_path / "chain.npz"
+    killed = subprocess.run([sys.executable, "-c", KILLED_RUN, Path(__file__), path], check=False)
+    assert killed.returncode == -9
+    iterations = []
+    resumed = run(path, callback=lambda iteration, x: iterations.append(iteration))
+    assert iterations.count(1) == 20  # Of 40 sweeps, 10 in each chain were already made.
+    assert_same(resumed, run())
+
+
+def test_a_finished_chain_is_extended_and_keeps_its_seed(tmp_path):
+    run(tmp_path / "chain", samples=6)
+    assert_same(run(tmp_path / "chain", seed=None), run())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"seed": 2}, "another seed"),
+        ({"noise": 0.5}, "other data or options"),
+        ({"beam": 1.0}, "other data or options"),
+        ({"burn_in": 6}, "other data or options"),
+        ({"samples": 4}, "already holds 2 more"),
+    ],
+)
+def test_a_checkpoint_of_another_run_is_refused_and_kept(options, message, tmp_path):
+    path = tmp_path / "chain.npz"
+    run(path, samples=6)
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=message):
+        run(path, **options)
+    assert path.read_bytes() == before
+
+
+def test_unusable_files_are_refused(tmp_path):
+    (tmp_path / "notes").write_text("not a chain")
+    with pytest.raises(InputError, match="not a readable checkpoint"):
+        run(tmp_path / "notes")
+    with pytest.raises(InputError, match="cannot write"):
+        run(tmp_path / "missing" / "chain.npz")
+
+
+def test_running_moments_are_those_of_the_kept_samples(rng):
+    def sweep(state, rng):
+        state = 0.5 * state + rng.standard_normal(3)
+        return Draw(state, state, {"x": state})
+
+    options = {"problem": [], "samples": 20, "burn_in": 3, "chains": 2, "checkpoint": None}
+    chains = run_chains(sweep, lambda rng: np.zeros(3), rng=rng, **options)
+    np.testing.assert_allclose(chains.mean["x"], chains.trace.mean(axis=(0, 1)))
+    np.testing.assert_allclose(chains.std["x"], chains.trace.std(axis=(0, 1), ddof=1))
+    np.testing.assert_array_equal(chains.states, chains.trace[:, -1])

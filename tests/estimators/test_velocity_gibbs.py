@@ -1,0 +1,132 @@
+"""The chain over density and velocities."""
+
+import numpy as np
+import pytest
+from scipy.stats import kstest
+
+from refield.estimators.linear_density import least_squares_density
+from refield.estimators.markov_chain import Checkpoint
+from refield.estimators.sight_lines import FlowModel, SightLines
+from refield.estimators.velocity_gibbs import sample_real_space
+from refield.mocks.gaussian import gaussian_field, gaussian_modes
+from refield.mocks.lognormal import lognormal_field
+from refield.mocks.survey import galaxy_catalogue
+from refield.operators.survey_window import count_in_cells
+from refield.solvers.conjugate_gradient import ConjugateGradient
+from refield.spaces.bands import Bands, measure_spectrum
+from refield.spaces.grid import Grid
+from refield.spectra.cells import cell_power
+from refield.spectra.cosmology import Cosmology
+from refield.spectra.peacock_dodds import peacock_dodds_spectrum
+from refield.support.errors import InputError
+from refield.validation.anisotropy import quadrupole
+from refield.validation.metrics import correlation, coverage
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
+
+FLOW = FlowModel(growth_rate=0.53)
+SPECTRUM = peacock_dodds_spectrum(Cosmology(sigma8=0.8))
+
+
+def test_the_quadrupole_of_a_kaiser_field(rng):
+    grid, bands, beta = Grid((32, 36, 40), 100.0), Bands([0.3, 0.9]), 0.5
+    modes = gaussian_modes(grid, 1.0, rng=rng)
+    along_x = grid.wavevectors[2] ** 2 / np.maximum(grid.wavenumbers, 1e-9) ** 2
+    real, distorted = grid.to_field(modes), grid.to_field((1 + beta * along_x) * modes)
+    sight, power = np.array([1.0, 0, 0]), measure_spectrum(real, grid, bands).power
+    excess = quadrupole(distorted, grid, bands, sight) - quadrupole(real, grid, bands, sight)
+    assert excess / power == pytest.approx(4 * beta / 3 + 4 * beta**2 / 7, rel=0.06)
+
+
+def test_a_galaxy_is_drawn_from_its_exact_conditional(rng):
+    grid, count = Grid((3, 3, 12), pixel=2.0), 4000
+    rate, scatter = rng.uniform(0.2, 3, grid.shape), rng.uniform(150, 400, grid.shape)
+    rate[1, 1, 5] = 0.0
+    velocity = rng.normal(100, 100, (3, *grid.shape))
+    # The observer is at x = 3, and the galaxies appear 6 Mpc/h further along x.
+    apparent, offsets = np.tile([9.0, 3, 3], (count, 1)), np.tile([6.0, 0, 0], (count, 1))
+    lines, shifts = SightLines(apparent, offsets, grid, "radial", periodic=False), np.zeros(count)
+    for _ in range(12):
+        shifts = lines.move(shifts, rate, velocity, scatter, rng)
+
+    x = np.linspace(3, 24, 20_000, endpoint=False)
+    cell = (1, 1, (x / 2).astype(int))
+    gaussian = np.exp(-0.5 * ((100 * (9 - x) - velocity[0][cell]) / scatter[cell]) ** 2)
+    cdf = np.cumsum((x - 3) ** 2 * rate[cell] * gaussian / scatter[cell])
+    assert kstest(np.interp(9 - shifts, x, cdf / cdf[-1]), "uniform").pvalue > 1e-3
+
+
+def correct_a_mock(line_of_sight, rng):
+    grid, bands = Grid((20, 20, 20), 160.0), Bands([0.03, 0.2])
+    power = cell_power(grid, SPECTRUM)
+    delta = lognormal_field(grid, power, rng=rng)
+    motion = {"velocity": FLOW.velocity(delta, grid), "dispersion": FLOW.scatter(delta)}
+    shared = {"mean_count": 3.0, "line_of_sight": line_of_sight, "rng": rng}
+    mock = galaxy_catalogue(delta, grid, **motion, **shared)
+    chain = sample_real_space(
+        mock.positions, grid, power, flow=FLOW, samples=40, burn_in=15, chains=1, **shared
+    )
+    sight = np.array(np.broadcast_arrays(*grid.coordinates()))[::-1] - 80.0
+    sight = sight if line_of_sight == "radial" else np.array([0.0, 1, 0])
+    real, before, after = (
+        quadrupole(count_in_cells(positions, grid) / 3 - 1, grid, bands, sight)[0]
+        for positions in (mock.real_positions, mock.positions, chain.positions[0])
+    )
+    plain = least_squares_density(count_in_cells(mock.positions, grid), grid, power).delta
+    return (
+        abs(after - real) / (before - real),
+        correlation(chain.mean, delta) - correlation(plain, delta),
+        correlation(chain.velocities, mock.velocities),
+        coverage(chain.velocities, chain.velocity_errors, mock.velocities),
+    )
+
+
+@pytest.mark.parametrize("line_of_sight", ["radial", "y"])
+def test_the_quadrupole_shrinks_and_the_map_improves(line_of_sight, rng):
+    # The gain of one small box scatters by as much as its mean.
+    results = np.mean([correct_a_mock(line_of_sight, rng) for _ in range(4)], axis=0)
+    quadrupole_left, gain, velocity_correlation, covered = results
+    assert quadrupole_left < 0.35 and gain > 0.01
+    assert velocity_correlation > 0.4 and 0.62 < covered < 0.72
+
+
+def small_run(**options):
+    grid, rng = Grid((8, 8, 8), 80.0), np.random.default_rng(3)
+    delta = gaussian_field(grid, 50.0, rng=rng)
+    positions = galaxy_catalogue(delta, grid, mean_count=2, rng=rng).positions
+    positions = np.vstack([[-1.0, 5, 5], positions[positions[:, 0] > 20]])
+    completeness = np.broadcast_to(np.arange(8) >= 2, grid.shape)
+    defaults = {"flow": FLOW, "completeness": completeness, "periodic": False, "rng": rng}
+    return sample_real_space(positions, grid, 50.0, samples=4, burn_in=2, **defaults | options)
+
+
+def test_galaxies_stay_in_the_survey_and_strays_are_marked():
+    chain = small_run()
+    assert np.isnan(chain.velocities[0]) and np.isfinite(chain.velocities[1:]).all()
+    moved = chain.positions[:, 1:]
+    assert moved[..., 0].min() >= 20 and moved.min() >= 0 and moved.max() <= 80
+
+
+def test_an_interrupted_chain_resumes_to_the_same_result(tmp_path):
+    solves = []
+
+    def interrupt(iteration, x):
+        solves.append(iteration)
+        if solves.count(1) == 8:
+            raise KeyboardInterrupt
+
+    checkpoint = Checkpoint(tmp_path / "chain.npz", seconds=0)
+    with pytest.raises(KeyboardInterrupt):
+        small_run(checkpoint=checkpoint, solver=ConjugateGradient(callback=interrupt))
+    resumed, whole = small_run(checkpoint=checkpoint), small_run()
+    for name in ("mean", "std", "positions", "trace"):
+        np.testing.assert_allclose(getattr(resumed, name), getattr(whole, name), atol=1e-9)
+
+
+def test_bad_input_is_refused():
+    with pytest.raises(InputError, match="above the growth rate"):
+        small_run(bias=0.5)
+    with pytest.raises(InputError, match="No line of sight"):
+        small_run(line_of_sight="w")
+    with pytest.raises(InputError, match="dispersion above 0"):
+        FlowModel(growth_rate=0.5, dispersion=0.0)
