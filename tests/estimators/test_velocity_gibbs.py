@@ -9,15 +9,14 @@ from refield.estimators.markov_chain import Checkpoint
 from refield.estimators.sight_lines import FlowModel, SightLines
 from refield.estimators.velocity_gibbs import sample_real_space
 from refield.mocks.gaussian import gaussian_field, gaussian_modes
-from refield.mocks.lognormal import lognormal_field
+from refield.mocks.nbody import nbody_snapshot
 from refield.mocks.survey import galaxy_catalogue
 from refield.operators.survey_window import count_in_cells
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
-from refield.spectra.cells import cell_power
 from refield.spectra.cosmology import Cosmology
-from refield.spectra.peacock_dodds import peacock_dodds_spectrum
+from refield.spectra.peacock_dodds import bbks_spectrum, peacock_dodds_spectrum
 from refield.support.errors import InputError
 from refield.validation.anisotropy import quadrupole
 from refield.validation.metrics import correlation, coverage
@@ -25,7 +24,7 @@ from refield.validation.metrics import correlation, coverage
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 
 FLOW = FlowModel(growth_rate=0.53)
-SPECTRUM = peacock_dodds_spectrum(Cosmology(sigma8=0.8))
+COSMOLOGY = Cosmology(sigma8=0.8)
 
 
 def test_the_quadrupole_of_a_kaiser_field(rng):
@@ -56,38 +55,31 @@ def test_a_galaxy_is_drawn_from_its_exact_conditional(rng):
     assert kstest(np.interp(9 - shifts, x, cdf / cdf[-1]), "uniform").pvalue > 1e-3
 
 
-def correct_a_mock(line_of_sight, rng):
-    grid, bands = Grid((20, 20, 20), 160.0), Bands([0.03, 0.2])
-    power = cell_power(grid, SPECTRUM)
-    delta = lognormal_field(grid, power, rng=rng)
-    motion = {"velocity": FLOW.velocity(delta, grid), "dispersion": FLOW.scatter(delta)}
-    shared = {"mean_count": 3.0, "line_of_sight": line_of_sight, "rng": rng}
-    mock = galaxy_catalogue(delta, grid, **motion, **shared)
-    chain = sample_real_space(
-        mock.positions, grid, power, flow=FLOW, samples=40, burn_in=15, chains=1, **shared
-    )
-    sight = np.array(np.broadcast_arrays(*grid.coordinates()))[::-1] - 80.0
-    sight = sight if line_of_sight == "radial" else np.array([0.0, 1, 0])
-    real, before, after = (
-        quadrupole(count_in_cells(positions, grid) / 3 - 1, grid, bands, sight)[0]
-        for positions in (mock.real_positions, mock.positions, chain.positions[0])
-    )
-    plain = least_squares_density(count_in_cells(mock.positions, grid), grid, power).delta
-    return (
-        abs(after - real) / (before - real),
-        correlation(chain.mean, delta) - correlation(plain, delta),
-        correlation(chain.velocities, mock.velocities),
-        coverage(chain.velocities, chain.velocity_errors, mock.velocities),
-    )
-
-
 @pytest.mark.parametrize("line_of_sight", ["radial", "y"])
-def test_the_quadrupole_shrinks_and_the_map_improves(line_of_sight, rng):
-    # The gain of one small box scatters by as much as its mean.
-    results = np.mean([correct_a_mock(line_of_sight, rng) for _ in range(4)], axis=0)
-    quadrupole_left, gain, velocity_correlation, covered = results
-    assert quadrupole_left < 0.35 and gain > 0.01
-    assert velocity_correlation > 0.4 and 0.62 < covered < 0.72
+def test_the_quadrupole_shrinks_and_the_map_of_an_nbody_box_improves(line_of_sight, rng):
+    grid, bands = Grid((24, 24, 24), 168.0), Bands([0.03, 0.2])
+    snapshot = nbody_snapshot(Grid((72, 72, 72), 168.0), bbks_spectrum(COSMOLOGY), rng=rng)
+    truth, chosen = count_in_cells(snapshot.positions, grid), rng.integers(72**3, size=3 * 24**3)
+    real, centres = snapshot.positions[chosen], np.array(np.broadcast_arrays(*grid.coordinates()))
+    sight, offsets = centres[::-1] - 84.0, real - 84.0
+    if line_of_sight == "y":
+        sight, offsets = np.array([0.0, 1, 0]), np.array([[0.0, 1, 0]])
+    units = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+    speeds = np.sum(snapshot.velocities(growth_rate=FLOW.growth_rate)[chosen] * units, axis=1)
+    apparent = (real + units * speeds[:, None] / 100) % 168.0
+
+    spectrum, options = peacock_dodds_spectrum(COSMOLOGY), {"pixel_window": True}
+    run = {"line_of_sight": line_of_sight, "samples": 40, "burn_in": 15, "chains": 1, "rng": rng}
+    chain = sample_real_space(apparent, grid, spectrum, flow=FLOW, **run, **options)
+    true, before, after = (
+        quadrupole(count_in_cells(positions, grid) / 3 - 1, grid, bands, sight)[0]
+        for positions in (real, apparent, chain.positions[0])
+    )
+    assert abs(after - true) < 0.35 * (before - true)
+    plain = least_squares_density(count_in_cells(apparent, grid), grid, spectrum, **options).delta
+    assert correlation(chain.mean, truth) > correlation(plain, truth) + 0.01
+    assert correlation(chain.velocities, speeds) > 0.45
+    assert 0.65 < coverage(chain.velocities, chain.velocity_errors, speeds) < 0.85
 
 
 def small_run(**options):

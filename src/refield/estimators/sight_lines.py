@@ -26,12 +26,13 @@ class FlowModel:
         The random motions along one axis are dispersion max(1 + delta, 1)^index, in km/s.
     smoothing
         The standard deviation, in Mpc/h, of a Gaussian that keeps non-linear peaks out of the flow.
+        Less removes more of the quadrupole, but tears clusters apart and makes the map worse.
     """
 
     growth_rate: float
     dispersion: float = 150.0
     index: float = 0.3
-    smoothing: float = 0.0
+    smoothing: float = 5.0
 
     def __post_init__(self) -> None:
         if not all(0 <= value < math.inf for value in vars(self).values()) or not self.dispersion:
