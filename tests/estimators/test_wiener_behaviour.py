@@ -100,3 +100,18 @@ def test_bad_input_names_its_cause(mock, change, message):
         rf.wiener_filter(
             **{"data": mock[1], "space": GRID, "spectrum": SPECTRUM, "noise": 1} | change
         )
+
+
+@pytest.mark.parametrize(("noise", "single"), [(0.3, True), (0.003, False)])
+def test_single_precision_is_used_only_where_it_is_harmless(noise, single, rng):
+    grid = rf.Grid((256, 256), pixel=2.5)
+    mask = np.hypot(*np.indices(grid.shape) - 100) > 40
+    data = rf.mocks.gaussian_field(grid, SPECTRUM, rng=rng) + noise * rng.normal(size=grid.shape)
+    fit, tight = (
+        rf.wiener_filter(data, grid, SPECTRUM, noise=noise, mask=mask, tolerance=tolerance)
+        for tolerance in (None, 1e-9)
+    )
+    assert (fit.white_modes.dtype == np.complex64) == single
+    assert (tight.white_modes.dtype, fit.mean.dtype) == (complex, float)
+    assert rf.validation.relative_error(fit.mean, tight.mean) < 2e-4
+    assert fit.goodness.chi2 == pytest.approx(tight.goodness.chi2, rel=1e-5)

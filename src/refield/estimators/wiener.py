@@ -11,9 +11,9 @@ import numpy as np
 from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.wiener_forms import DataSpaceForm, SignalSpaceForm, WienerForm
 from refield.operators.linear_model import LinearModel
-from refield.operators.noise import Noise, broadcast_pixels
+from refield.operators.noise import Noise, broadcast_mask
 from refield.operators.preconditioners.choose import prefers_data_space
-from refield.operators.responses import Beam, as_mask, is_missing
+from refield.operators.responses import Beam, is_missing
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
@@ -82,11 +82,13 @@ class WienerFilter:
         model = self.model
         if model.selection is None or self.form.dof < 100:
             return math.nan
-        modes = model.prior.gradient(model.gain**2).copy()
+        modes = model.prior.gradient(model.gain**2)
         modes.flat[0] = 0.0  # The variance is taken about the mean.
-        expected = model.selection**2 * model.space.pixel_variance(modes) + model.noise.variance
-        measured = self.form.free.remove(data)[model.observed].var()
-        return float(measured / (expected[model.observed].mean() or math.nan))
+        seen = model.observed
+        response = np.broadcast_to(model.selection**2, seen.shape).mean(where=seen)
+        signal = response * model.space.pixel_variance(modes)
+        expected = signal + model.noise.variance.mean(where=seen)
+        return float(self.form.free.remove(data)[seen].var() / (expected or math.nan))
 
 
 @dataclass(frozen=True)
@@ -186,7 +188,7 @@ def wiener_filter(
         check_shape(data, space.shape, "data")
     keep = ~is_missing(data)
     if mask is not None:
-        keep &= broadcast_pixels(as_mask(mask), data.shape, "mask") > 0
+        keep &= broadcast_mask(mask, data.shape)
     return WienerFilter(
         space,
         spectrum,

@@ -9,6 +9,7 @@ import numpy as np
 from refield.operators.linear_model import LinearModel
 from refield.operators.preconditioners.choose import signal_space_preconditioner
 from refield.operators.preconditioners.data_space import data_space_preconditioner
+from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.result import Convergence
 from refield.support.arrays import Array, ArrayFunction, dot
@@ -111,15 +112,26 @@ class SignalSpaceForm(WienerForm):
     def solve(self, data: Array, solver: LinearSolver) -> WienerSolution:
         # A large monopole would otherwise set the scale against which the error is judged.
         rest = self.free.remove(data)
+        if self._single_suffices(solver, rest):
+            rest = rest.astype(np.float32)
         solution = solver.solve(self.system(rest))
         x = solution.x
         misfit = rest - self.model.predict(x)
         chi2 = 2 * self.model.prior.value(x) + dot(misfit, self.model.weigh(misfit))
-        x += self.free.fit(data)
+        if self.free.count:
+            x = x + self.free.fit(data)
         return WienerSolution(x, chi2, solution.convergence)
 
     def covariance(self, x: Array, solver: LinearSolver) -> Array:
         return solver.solve(self._system_for(x)).x
+
+    def _single_suffices(self, solver: LinearSolver, data: Array) -> bool:
+        """Single precision halves time and memory, where its round-off is far below tolerance."""
+        plain = type(solver) is ConjugateGradient and solver.rule == "error"
+        if not plain or self._given_preconditioner is not None:
+            return False
+        in_range = 1e-12 < max(data.max(), -data.min()) < 1e12
+        return in_range and self.model.single_round_off < solver.tolerance / 4
 
     def _system_for(self, rhs: Array) -> LinearSystem:
         model = self.model

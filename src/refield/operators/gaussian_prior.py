@@ -5,7 +5,7 @@ import numpy as np
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.spectra.evaluate import Spectra, mode_power
-from refield.support.arrays import Array, dot, norm
+from refield.support.arrays import Array, dot, multiplier, norm
 
 
 class GaussianPrior:
@@ -32,6 +32,7 @@ class GaussianPrior:
             # Any scale would do; this one keeps them in step with the other modes.
             self.amplitude[self.free] = self.amplitude.max() or 1.0
         self.transform = space.transform(self.amplitude)
+        self._times_amplitude = multiplier(self.amplitude)
 
     def field(self, x: Array) -> Array:
         """The field Y a x."""
@@ -39,7 +40,7 @@ class GaussianPrior:
 
     def field_norm(self, x: Array) -> float:
         """The norm of the field, found without a transform."""
-        return norm(self.amplitude * x)
+        return norm(self._times_amplitude(x))
 
     def gradient(self, x: Array) -> Array:
         """The gradient of `value`, which is also its curvature applied to `x`. It may be `x`."""

@@ -1,24 +1,29 @@
 """The model d = R s + n, with a Gaussian signal and Gaussian noise."""
 
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from refield.operators.gaussian_prior import GaussianPrior
-from refield.operators.noise import Noise, PixelNoise, broadcast_pixels, restrict_noise
+from refield.operators.noise import Noise, PixelNoise, broadcast_mask, restrict_noise
 from refield.operators.operator import Composition, Matrix, Operator
-from refield.operators.responses import Beam, Blur, Selection, as_mask, beam_gain
+from refield.operators.responses import Beam, Blur, Selection, beam_gain
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space
 from refield.spectra.evaluate import Spectra
 from refield.spectra.padding import pad_for_spectrum
-from refield.support.arrays import Array, divide_or_zero
+from refield.support.arrays import Array, is_single
 from refield.support.errors import InputError
 
 # A Gaussian beam has fallen to 1e-5 of its peak this many FWHM from its centre.
 _BEAM_REACH = 2.0
+# Single precision gains nothing on small maps, and needs variances well inside its range.
+_SINGLE_FROM_PIXELS = 2**16
+_SINGLE_RANGE = 1e16
+_SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
 class LinearModel:
@@ -67,7 +72,7 @@ class LinearModel:
 
         observed = np.ones(self.data_shape, bool)
         if mask is not None:
-            observed = broadcast_pixels(as_mask(mask), self.data_shape, "mask") > 0
+            observed = np.array(broadcast_mask(mask, self.data_shape))
         self.noise, self.observed = restrict_noise(noise, observed)
         if self.selection is not None:
             # A pixel with neither signal nor noise holds no data.
@@ -88,7 +93,7 @@ class LinearModel:
 
     def field(self, x: Array) -> Array:
         """The signal that the white modes `x` stand for, without any padding."""
-        return self.padding.crop(self.prior.field(x))
+        return self.padding.crop(self.prior.field(x)).astype(float, copy=False)
 
     def draw_noise(self, rng: np.random.Generator) -> Array:
         """A realisation of the noise, 0 where masked."""
@@ -98,25 +103,57 @@ class LinearModel:
     def has_precision(self) -> bool:
         """Whether N^-1 on the observed pixels is at hand, as the signal-space form needs."""
         if isinstance(self.noise, PixelNoise):
-            return bool(self.noise.variance[self.observed].all())
+            return bool(self.noise.variance.all(where=self.observed))
         return bool(self.observed.all()) and self.noise.invertible
 
     def weigh(self, y: Array) -> Array:
         """N^-1 y on the observed pixels."""
-        return self.observed * self.noise.solve(y)
+        weighed = self.noise.solve(y).astype(y.dtype, copy=False)
+        weighed *= self.observed
+        return weighed
 
     @cached_property
     def weights(self) -> Array | None:
         """R' N^-1 R on the prior's pixels, if that is diagonal."""
+        return self._pixel_weights(np.float64)
+
+    @cached_property
+    def single_weights(self) -> Array | None:
+        """`weights` in single precision."""
+        return self._pixel_weights(np.float32)
+
+    @cached_property
+    def single_round_off(self) -> float:
+        """The relative error that a solve in single precision would leave; infinite if it is bad.
+
+        Round-off in the well-measured pixels is amplified in the unmeasured ones.
+        """
+        if self.selection is None or not isinstance(self.noise, PixelNoise):
+            return math.inf
+        if not self.has_precision or self.observed.size < _SINGLE_FROM_PIXELS:
+            return math.inf
+        lowest = float(self.noise.variance.min(where=self.observed, initial=np.inf))
+        weight = float(np.max(np.square(self.selection))) / lowest
+        signal = self.gain**2
+        peak, pixel = float(signal.max()), self.space.pixel_variance(signal)
+        error = _SINGLE_EPSILON * math.sqrt((1 + weight * peak) * (1 + weight * pixel))
+        scales = (weight, peak, float(self.prior.amplitude.max()) ** 2)
+        in_range = all(1 / _SINGLE_RANGE < scale < _SINGLE_RANGE for scale in scales)
+        return error if in_range and error < 1e-3 else math.inf
+
+    def _pixel_weights(self, precision: type) -> Array | None:
         if self.selection is None or not isinstance(self.noise, PixelNoise):
             return None
-        seen = self.observed * self.selection**2
-        return self.padding.embed(divide_or_zero(seen, self.noise.variance))
+        variance = self.noise.variance
+        weights = np.zeros(self.data_shape, precision)
+        np.divide(self.selection**2, variance, out=weights, where=self.observed & (variance > 0))
+        return self.padding.embed(weights)
 
     def curvature(self, x: Array) -> Array:
         """(1 + L' N^-1 L) x: the posterior precision of the white modes."""
-        if self.weights is not None:
-            product = self.transform.weigh(x, self.weights)
+        weights = self.single_weights if is_single(x) else self.weights
+        if weights is not None:
+            product = self.transform.weigh(x, weights)
         else:
             product = self.predict_adjoint(self.weigh(self.predict(x)))
         product += self.prior.gradient(x)

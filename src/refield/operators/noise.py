@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from refield.operators.operator import Operator, Shape
-from refield.operators.responses import is_missing
+from refield.operators.responses import as_mask, is_missing
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space, Transform
 from refield.spectra.evaluate import Spectrum, mode_power
@@ -45,9 +45,11 @@ class PixelNoise(Noise):
 
     def __init__(self, sigma: Array) -> None:
         sigma = np.asarray(sigma, float)
-        if not np.all(np.isfinite(sigma) & (sigma >= 0)):
+        # A number that was broadcast to a map stays one number in memory.
+        compact = sigma[tuple(slice(None if stride else 1) for stride in sigma.strides)]
+        if not np.all(np.isfinite(compact) & (compact >= 0)):
             raise InputError("The noise is a standard deviation: finite, and not negative.")
-        self.variance = sigma**2
+        self.variance = np.broadcast_to(compact**2, sigma.shape)
         self.input_shape = self.output_shape = sigma.shape
 
     def forward(self, x: Array) -> Array:
@@ -117,6 +119,15 @@ class ColouredNoise(Noise):
 def broadcast_pixels(values: Array | float, shape: Shape, what: str) -> Array:
     """A number, or a map that may serve both components of spin 2, as an array of `shape`."""
     array: Array = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    return _broadcast(array, shape, what)
+
+
+def broadcast_mask(mask: Array, shape: Shape) -> Array:
+    """As `broadcast_pixels`, for a mask: true where there is data."""
+    return _broadcast(as_mask(mask), shape, "mask")
+
+
+def _broadcast(array: Array, shape: Shape, what: str) -> Array:
     both_components = len(shape) > 1 and shape[0] == 2 and array.shape == shape[1:]
     if array.shape not in ((), shape) and not both_components:
         raise InputError(f"The {what} has shape {array.shape}, but the data have shape {shape}.")
@@ -133,5 +144,7 @@ def restrict_noise(noise: Noise | Array | float, observed: Array) -> tuple[Noise
             )
         return noise, observed
     sigma = broadcast_pixels(noise, observed.shape, "noise")
+    if np.ndim(noise) == 0 and np.isfinite(noise):
+        return PixelNoise(sigma), observed
     observed = observed & ~is_missing(sigma)
     return PixelNoise(np.where(observed, sigma, 0.0)), observed

@@ -22,6 +22,8 @@ def is_missing(values: Array) -> Array:
 
 def as_mask(mask: Array) -> Array:
     """True where a mask keeps a pixel: where it is at least 1/2, and not missing."""
+    if isinstance(mask, np.ndarray) and mask.dtype == bool:
+        return np.ma.filled(mask, False)
     values = np.where(is_missing(np.ma.asarray(mask, float)), 0.0, np.ma.getdata(mask))
     if values.min() < -1e-6 or values.max() > 1 + 1e-6:
         raise InputError(

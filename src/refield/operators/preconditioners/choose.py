@@ -12,7 +12,7 @@ from refield.operators.preconditioners.pseudo_inverse import (
 )
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
-from refield.support.arrays import Array, ArrayFunction
+from refield.support.arrays import Array, ArrayFunction, multiplier
 
 # Up to this condition number, a preconditioner that doubles the cost of an iteration cannot pay.
 _EASY = 6.0
@@ -21,20 +21,21 @@ _EASY = 6.0
 def weighted_preconditioner(space: Space, gain: Array, weights: Array) -> ArrayFunction:
     """An approximate inverse of 1 + g Y' W Y g, for any weights W >= 0."""
     peak = float(np.abs(gain).max()) ** 2
-    if 1 + peak * weights.max() <= _EASY * (1 + peak * weights.min()):
-        return _diagonal(1 / (1 + gain**2 * float(weights.mean())))
+    if 1 + peak * float(weights.max()) <= _EASY * (1 + peak * float(weights.min())):
+        return multiplier(1 / (1 + gain**2 * float(weights.mean())))
     return pseudo_inverse(space, gain, weights)
 
 
 def signal_space_preconditioner(model: LinearModel) -> ArrayFunction:
     """An approximate inverse of `model.curvature`."""
-    if model.weights is not None:
-        return weighted_preconditioner(model.space, model.gain, model.weights)
+    weights = model.single_weights if model.single_round_off < np.inf else model.weights
+    if weights is not None:
+        return weighted_preconditioner(model.space, model.gain, weights)
     noise = model.noise
     if model.selection is not None and isinstance(noise, ColouredNoise):
         weights = model.padding.embed((model.selection / noise.structure) ** 2)
         if weights.max() <= _EASY * weights.min():
-            return _diagonal(1 / (1 + model.gain**2 * weights.mean() / noise.mode_variance))
+            return multiplier(1 / (1 + model.gain**2 * weights.mean() / noise.mode_variance))
     # Of a general response nothing is known, and the prior alone can hide no error from the solver.
     return np.copy
 
@@ -53,7 +54,3 @@ def prefers_data_space(model: LinearModel) -> bool:
         and band_edge_variance(space, model.gain)
         > 0.3 * np.median(model.noise.variance[model.observed])
     )
-
-
-def _diagonal(inverse: Array) -> ArrayFunction:
-    return lambda residual: np.multiply(residual, inverse, dtype=residual.dtype)

@@ -18,14 +18,14 @@ from refield.spaces.coarsening import Coarsening, coarsen
 from refield.spaces.lattice import Lattice, lattice_of
 from refield.spaces.space import Space, Transform
 from refield.spaces.sphere import Sphere
-from refield.support.arrays import Array, ArrayFunction
+from refield.support.arrays import Array, ArrayFunction, multiplier
 
 # Modes with less signal-to-noise than this are left to k alone. The second value is the fallback
 # for masks that would otherwise exceed `_MOST_HOLE_VALUES`, at 200 bytes each.
 _NEGLIGIBLE_SIGNAL = (0.03, 1.0)
 _MOST_HOLE_VALUES = 4_000_000
-# Below this peak signal-to-noise, holes do not slow a solve enough to repay their set-up.
-_HOLES_MATTER_FROM = 2000.0
+# By dimension: below this peak signal-to-noise, holes slow a solve too little to repay a set-up.
+_HOLES_MATTER_FROM = {1: 2e3, 2: 2e3, 3: 3e4}
 # Above this one, holes that go untreated make the pseudo-inverse worse than no preconditioner.
 _UNTREATED_UP_TO = 3e4
 # A pixel with less than this share of a neighbour's weight counts as part of a hole.
@@ -49,7 +49,7 @@ def pseudo_inverse(space: Space, gain: Array, weights: Array) -> ArrayFunction:
         coarse = coarsening.average(weights)
         highest = float(coarse.max())
         lattice = lattice_of(coarsening.coarse)
-        if lattice is None or peak * highest < _HOLES_MATTER_FROM:
+        if lattice is None or peak * highest < _HOLES_MATTER_FROM[lattice.ndim]:
             break
         weakest = coarse.min(axis=0) if space.spin else coarse
         hole = (weakest * peak < 1) | (weakest < _HOLE_SHARE * lattice.local_maximum(weakest))
@@ -115,9 +115,10 @@ def _assemble(
     if not (aliased and coarse is coarsening.fine):
         direct[index] *= inverse
     transform = coarse.transform(inverse * shared * reference)
+    times_direct = multiplier(direct)
 
     def apply(residual: Array) -> Array:
-        result = np.multiply(residual, direct, dtype=residual.dtype)
+        result = times_direct(residual)
         result[index] += weigh(transform, residual[index])
         return result
 
