@@ -18,6 +18,9 @@ def unit_vectors(longitude: Array | float, latitude: Array | float) -> Array:
 
 #: The Sun's velocity through the CMB, in km/s on Galactic axes (Planck Collaboration 2020).
 SOLAR_VELOCITY = 369.82 * unit_vectors(264.021, 48.253)
+_SGX, _SGZ = unit_vectors(137.37, 0.0), unit_vectors(47.37, 6.32)
+#: SGX and SGY on Galactic axes (de Vaucouleurs et al. 1976).
+SUPERGALACTIC_PLANE = np.stack([_SGX, np.cross(_SGZ, _SGX)])
 
 
 def to_cmb_frame(cz: Array, directions: Array) -> Array:

@@ -5,21 +5,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
 
-from refield.operators.distance_moduli import unit_vectors
+from refield.operators.distance_moduli import SUPERGALACTIC_PLANE
 from refield.plots.maps import ColourScale, draw_map
 from refield.plots.style import COLOURS, new_figure
 from refield.support.arrays import Array
 
-# SGX and SGY on Galactic axes (de Vaucouleurs et al. 1976).
-_SGX = unit_vectors(137.37, 0.0)
-_PLANE = np.stack([_SGX, np.cross(unit_vectors(47.37, 6.32), _SGX)])
 _PIXELS, _ARROW_EVERY = 161, 8
 
 
 def supergalactic_plane(cube: Array, radius: float) -> Array:
     """The [SGY, SGX] slice of a Galactic [z, y, x] cube of this half-side; NaN beyond `radius`."""
     y, x = np.mgrid[-1 : 1 : _PIXELS * 1j, -1 : 1 : _PIXELS * 1j]
-    places = np.tensordot(_PLANE.T, [x, y], 1)[::-1]
+    places = np.tensordot(SUPERGALACTIC_PLANE.T, [x, y], 1)[::-1]
     plane = map_coordinates(cube, (places + 1) * len(cube) / 2 - 0.5, mode="nearest")
     return np.where(np.hypot(x, y) <= 1, plane, np.nan)
 
@@ -42,7 +39,7 @@ def flow_figure(
     figure, panels = new_figure(1, columns, width=3.6 * columns, aspect=0.82)
     density, *velocity = (supergalactic_plane(cube, radius) for cube in fields)
     _draw_plane(panels[0], density, ColourScale.signed(density, r"$\delta$"), radius)
-    _draw_arrows(panels[0], np.tensordot(_PLANE, velocity, 1), radius)
+    _draw_arrows(panels[0], np.tensordot(SUPERGALACTIC_PLANE, velocity, 1), radius)
     panels[0].set_title(title)
     if density_std is not None:
         error = supergalactic_plane(density_std, radius)

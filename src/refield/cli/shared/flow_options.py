@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -153,6 +153,7 @@ def write_flow(
     cube: "Cube",
     maps: dict[str, "Array"],
     bulk: dict[str, "Array"],
+    header: dict[str, Any],
     **options: Any,
 ) -> None:
     """Write cubes on Galactic axes and the table BULK; `options` go to `Run.write_maps`."""
@@ -161,5 +162,5 @@ def write_flow(
     box = Geometry.box(cube.shape, 2 * cube.radius / cube.cells, corner=-cube.radius)
     units = {name: "km/s" for name in (*maps, *bulk) if name.lower().startswith("v")}
     units["radius"] = "Mpc/h"
-    geometry = replace(box, frame="galactic")
-    run.write_maps(path, maps, geometry, units=units, tables={"BULK": bulk}, **options)
+    header = {**header, "AXES": "Galactic"}
+    run.write_maps(path, maps, box, units=units, header=header, tables={"BULK": bulk}, **options)

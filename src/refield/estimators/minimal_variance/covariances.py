@@ -88,7 +88,7 @@ class Covariances:
 class Bias:
     """Expected slopes of the reconstruction against the truth."""
 
-    #: At the data, where only regularisation can bring it below 1.
+    #: At the data, where only regularisation, or a marginalised H0, can bring it below 1.
     data_slope: float
     #: In the map, which also loses what the data do not cover.
     map_slope: float

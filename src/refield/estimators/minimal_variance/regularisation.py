@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal, Protocol, TypeVar
 
 import numpy as np
@@ -21,9 +22,8 @@ Inverse = TypeVar("Inverse")
 
 # Eigenvalues this far below the largest are round-off.
 _ROUND_OFF = 1e-12
-_LADDER = (0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)
-# With this fraction no mode's noise can exceed its signal: l / (l + 1/4)^2 <= 1.
-_SAFE_FRACTION = 0.25
+# At the top, no mode's noise can exceed its signal: l / (l + 1/4)^2 <= 1.
+_LADDER = (0.25, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)
 # A map whose noise has this range of variance, in units of the signal's, is as noisy as it may be.
 _NOISE_RANGE = (0.7, 1.2)
 _NEGLIGIBLE_GAIN = 0.01
@@ -152,7 +152,7 @@ def regularise(
 def _choose_noise(
     invert: Callable[[Regularisation], Inverse], assess: Callable[[Inverse], Covariances]
 ) -> tuple[AddedNoise, Inverse]:
-    for fraction in _LADDER:
+    for previous, fraction in pairwise(_LADDER):
         inverse = invert(AddedNoise(fraction))
         moments = assess(inverse)
         noise = (moments.mean_power - moments.mean_slope) / (1 - fraction)
@@ -162,7 +162,7 @@ def _choose_noise(
             return AddedNoise(fraction), inverse
         del inverse  # Hold one factor at a time.
         if noise > _NOISE_RANGE[1]:
-            fraction = min(float(f"{fraction * noise:.2g}"), _SAFE_FRACTION)
+            fraction = min(float(f"{fraction * noise:.2g}"), previous)
             break
     return AddedNoise(fraction), invert(AddedNoise(fraction))
 

@@ -33,7 +33,7 @@ from refield.support.progress import track
 #: Up to this many objects, the covariance is factorised unless a solver is named.
 DENSE_OBJECTS = 15_000
 # The prior on a fitted ln H0: so wide that it is as good as flat.
-_EXPANSION_PRIOR = 0.2
+_EXPANSION_PRIOR = 1.0
 _PROBES = 256
 _TOLERANCE = 1e-3
 

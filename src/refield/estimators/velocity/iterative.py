@@ -16,7 +16,9 @@ from refield.solvers.result import Solution
 from refield.spectra.velocity import velocity_correlations
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
-_NEAR_CELLS = 6
+# Finer cells bring O closer to the dense one, and are used where their box stays small.
+_FINE_CELL, _CHEAP_CELLS = 3.0, 90
+_NEAR_CELLS = 12
 _MOST_NEIGHBOURS = 200
 _LANDMARKS = 1000
 # Added to the landmarks' own covariance, as a share of it, so that repeated objects do no harm.
@@ -36,7 +38,8 @@ class ImplicitCovariance:
         self, theory: VelocityCovariance, noise: Array, template: Array, smoothing: float
     ) -> None:
         self._template = template
-        cell = cell_for_smoothing(smoothing)
+        span = np.ptp(theory.positions, axis=0).max()
+        cell = min(cell_for_smoothing(smoothing), max(span / _CHEAP_CELLS, _FINE_CELL))
         self._modes = VelocityModes(
             theory.positions, theory.spectrum, theory.growth_rate, cell=cell
         )

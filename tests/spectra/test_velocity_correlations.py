@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+from flows import GROWTH, matter_power
+from refield.mocks.gaussian import gaussian_field
+from refield.mocks.survey import linear_velocity
+from refield.spaces.grid import Grid
+from refield.spectra.tabulated import TabulatedSpectrum
+from refield.spectra.velocity import check_flow_prior, velocity_correlations, velocity_variance
+from refield.support.errors import InputError, RefieldWarning
+
+RATE = 100 * GROWTH
+
+
+@pytest.mark.parametrize("smoothing", [(0.0, 0.0), (3.0, 0.0), (3.0, 4.0)])
+def test_a_gaussian_potential_gives_the_closed_forms(smoothing):
+    r = np.array([0.0, 0.5, 5.0, 12.0, 30.0, 2000.0])
+    found = velocity_correlations(
+        lambda k: k**4 * np.exp(-18 * k**2), r, growth_rate=GROWTH, smoothing=smoothing
+    )
+    s2 = 36 + np.sum(np.square(smoothing))
+    x2 = r**2 / s2
+    potential = np.exp(-x2 / 2) / (2 * np.pi * s2) ** 1.5
+    expected = {
+        "perpendicular": RATE**2 * potential / s2,
+        "parallel": RATE**2 * potential * (1 - x2) / s2,
+        "density_velocity": -RATE * potential * r * (5 - x2) / s2**2,
+        "density": potential * (15 - 10 * x2 + x2**2) / s2**2,
+    }
+    for name, values in expected.items():
+        assert getattr(found, name) == pytest.approx(values, abs=1e-7 * np.abs(values).max())
+
+
+@pytest.mark.parametrize("r", [2.0, 50.0, 400.0])
+def test_an_unsmoothed_spectrum_matches_oscillatory_quadrature(r):
+    # The trace of the tensor is the transform with j0 alone.
+    trace = quad(
+        lambda k: matter_power(k + 1e-9) / (k + 1e-9) / r, 0, 200, weight="sin", wvar=r, limit=999
+    )
+    found = velocity_correlations(matter_power, r, growth_rate=GROWTH)
+    variance = velocity_variance(matter_power, growth_rate=GROWTH)
+    expected = RATE**2 * trace[0] / (2 * np.pi**2)
+    assert found.parallel + 2 * found.perpendicular == pytest.approx(expected, abs=1e-5 * variance)
+
+
+def test_correlations_match_those_measured_on_gridded_mocks(rng):
+    grid, lags = Grid((48,) * 3, pixel=8.0), np.array([0, 1, 2, 3, 5, 8])
+
+    def spectrum(k):  # Without the waves that this box cannot hold.
+        return matter_power(k) * -np.expm1(-((k / 0.05) ** 4))
+
+    measured = []
+    for _ in range(12):
+        delta = grid.smooth(gaussian_field(grid, spectrum, rng=rng), sigma=10.0)
+        vx, vy, _ = linear_velocity(delta, grid, growth_rate=GROWTH)
+        pairs = ((delta, delta), (delta, vx), (vx, vx), (vy, vy))
+        measured.append([[np.mean(a * np.roll(b, -lag, -1)) for lag in lags] for a, b in pairs])
+    theory = velocity_correlations(spectrum, 8.0 * lags, growth_rate=GROWTH, smoothing=(10, 10))
+    expected = (theory.density, theory.density_velocity, theory.parallel, theory.perpendicular)
+    for found, wanted in zip(np.mean(measured, axis=0), expected, strict=True):
+        assert found == pytest.approx(wanted, abs=0.04 * np.abs(wanted).max())
+
+
+def test_unusable_priors_are_refused_or_flagged():
+    with pytest.raises(InputError, match="no finite variance"):
+        check_flow_prior(lambda k: k**-1.0, GROWTH)
+    with pytest.raises(InputError, match="growth rate"):
+        check_flow_prior(matter_power, 0.0)
+    with pytest.raises(InputError, match="function of k"):
+        check_flow_prior(np.ones(4), GROWTH)
+    k = np.geomspace(0.001, 0.1, 50)
+    with pytest.warns(RefieldWarning, match="continued as a power law"):
+        check_flow_prior(TabulatedSpectrum(k, 1e3 * k / (1 + (k / 0.05) ** 4)), GROWTH)
