@@ -9,6 +9,7 @@ from refield.mocks.gaussian import gaussian_field
 from refield.operators.photon_response import photon_response
 from refield.operators.psf import PSF
 from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
 from refield.spectra.evaluate import Spectra
 from refield.support.arrays import Array
 from refield.support.errors import InputError
@@ -97,3 +98,15 @@ def inverse_gamma_sources(
         raise InputError("Drawing sources needs beta > 1, and 0 < eta < the brightest flux.")
     prior = invgamma(beta - 1, scale=eta)
     return prior.isf(np.random.default_rng(rng).uniform(prior.sf(brightest), 1, space.shape))
+
+
+def source_positions(point: Array, space: Space, *, above: float = 0.0) -> tuple[Array, Array]:
+    """The places and fluxes of the pixels above a flux, brightest first, as in a `SourceList`."""
+    pixels = np.argsort(-point, axis=None)[: np.count_nonzero(point > above)]
+    if isinstance(space, Sphere):
+        import healpy
+
+        places = healpy.pix2ang(space.nside, pixels, lonlat=True)
+    else:
+        places = np.unravel_index(pixels, space.shape)[::-1]
+    return np.transpose(places).astype(float), point.ravel()[pixels]

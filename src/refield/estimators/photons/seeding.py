@@ -14,7 +14,7 @@ from refield.support.arrays import Array, divide_or_zero
 # pixel joins a source above the first value, and leaves it below the second.
 _MARGIN = 0.25
 _JOIN, _LEAVE = 3.0, 1.5
-# A pixel that was put out this often stays dark, so that the fit cannot go round in circles.
+# A place that was put out this often stays dark, so that the fit cannot go round in circles.
 _MOST_STRIKES = 2
 # No source is sought where less than this share of its light would fall on data.
 _LEAST_SEEN = 0.05
@@ -73,7 +73,6 @@ class SourceFinder:
         flux = estimate.point.copy()
         lit = estimate.lit
         gone = self._unsupported(estimate, unabsorbed, flux)
-        self._strikes.update(gone.tolist())
         shared = self._share_with_neighbours(estimate, gone, flux)
         new = self._seed(estimate, unabsorbed, np.concatenate([gone, shared]), flux)
         if not (gone.size or shared.size or new.size):
@@ -126,6 +125,9 @@ class SourceFinder:
         spared = np.zeros(lit.size, bool)
         spared[i[rival & gone[j] & (own[j] < own[i])]] = True
         gone &= groups.T @ (groups @ spared) == 0
+        index, values = estimate.response.footprints(lit[gone])
+        core = index[values > values.max(axis=1, keepdims=True) / 2]
+        self._strikes.update(np.setdiff1d(core, lit[gone]).tolist())
         for row in np.flatnonzero(~weak & (np.diff(groups.indptr) > 1)):
             members = groups.indices[groups.indptr[row] : groups.indptr[row + 1]]
             faintest = members[flux.flat[lit[members]].argmin()]
@@ -133,6 +135,7 @@ class SourceFinder:
                 gone[faintest] = True
                 others = lit[members[members != faintest]]
                 flux.flat[others] *= flux.flat[lit[members]].sum() / flux.flat[others].sum()
+        self._strikes.update(lit[gone].tolist())
         self._darken(estimate, lit[gone], flux)
         return lit[gone]
 

@@ -1,0 +1,64 @@
+"""The config of this paper; ``config/papers/selig2015.yaml`` explains each key."""
+
+from typing import Annotated
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+from refield.support.settings import Settings
+
+Slope = Annotated[float, Field(ge=1)]
+
+
+class PriorSettings(Settings):
+    alpha: Slope
+    q: PositiveFloat
+    #: None for no smoothness prior.
+    sigma: PositiveFloat | None
+    beta: Slope
+    eta: PositiveFloat
+
+
+class ImageSettings(Settings):
+    pixels: Annotated[int, Field(ge=32)]
+    pixel: PositiveFloat
+    psf: PositiveFloat
+    wavenumber_unit: PositiveFloat
+    diffuse: PositiveFloat
+    eta: PositiveFloat
+    brightest: PositiveFloat
+
+
+class LineSettings(Settings):
+    pixels: PositiveInt
+    psf: PositiveFloat
+    diffuse: PositiveFloat
+    sources: NonNegativeInt
+    fluxes: tuple[PositiveFloat, PositiveFloat]
+
+
+class SweepSettings(Settings):
+    sigma: tuple[PositiveFloat | None, ...]
+    beta: tuple[Slope, ...]
+    eta: tuple[PositiveFloat, ...]
+    full: bool
+    max_cycles: PositiveInt
+
+
+class DetectionSettings(Settings):
+    pixels: PositiveInt
+    mocks: PositiveInt
+    empty_mocks: PositiveInt
+    sources: PositiveInt
+    edges: Annotated[tuple[PositiveFloat, ...], Field(min_length=2)]
+    probes: NonNegativeInt
+
+
+class PaperSettings(Settings):
+    image: ImageSettings
+    line: LineSettings
+    priors: PriorSettings
+    weak_sigma: PositiveFloat
+    probes: NonNegativeInt
+    blurs: PositiveInt
+    sweep: SweepSettings
+    detection: DetectionSettings
