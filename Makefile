@@ -1,13 +1,14 @@
 # make          install into .venv and run the workflow (SCALE=smoke|default|paper)
 # make test     run the tests
 # make lint     run the linters and the type checker
+# make bench    time refield against its peers (ROWS="hole density" for some rows only)
 
 PYTHON ?= python3
 SCALE ?= default
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: all install test lint constraints
+.PHONY: all install test lint bench constraints
 
 all: $(INSTALLED)
 	$(BIN)/snakemake --cores 8 --config scale=$(SCALE)
@@ -24,6 +25,10 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
+
+bench: $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[bench]"
+	$(BIN)/python -m benchmarks.run $(ROWS)
 
 # Record the versions in .venv as the tested ones.
 constraints:

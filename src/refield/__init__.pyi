@@ -5,6 +5,9 @@ from . import plots as plots
 from . import solvers as solvers
 from . import spectra as spectra
 from . import validation as validation
+from .estimators.bandpowers.estimate import band_powers as band_powers
+from .estimators.bandpowers.workspace import BandPowerWorkspace as BandPowerWorkspace
+from .estimators.lognormal import lognormal_map as lognormal_map
 from .estimators.wiener import WienerFilter as WienerFilter
 from .estimators.wiener import WienerFit as WienerFit
 from .estimators.wiener import wiener_filter as wiener_filter

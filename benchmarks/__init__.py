@@ -1,0 +1,1 @@
+"""refield against its peers. docs/performance.md gives the method and the results."""

@@ -1,0 +1,44 @@
+"""A stopwatch for a peer, which stops it at the first iterate that is accurate enough."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: A peer is given up on after this long, and its time is then a lower bound.
+TIME_LIMIT = 240.0
+
+
+@dataclass
+class Outcome:
+    seconds: float
+    error: float
+    iterations: int
+    #: The share of the time spent inside FFTs or spherical transforms, where that is measured.
+    transform_share: float | None = None
+
+
+def relative_error(estimate: NDArray, reference: NDArray) -> float:
+    return float(np.linalg.norm(estimate - reference) / np.linalg.norm(reference))
+
+
+class Judge:
+    """The clock stands still while an iterate is compared with the reference."""
+
+    def __init__(self, reference: NDArray, accuracy: float) -> None:
+        self._reference, self._accuracy = reference, accuracy
+        self.outcome = Outcome(0.0, np.inf, 0)
+        self._calls = 0
+        self._resumed = time.perf_counter()
+
+    def finished(self, current_map: Callable[[], NDArray]) -> bool:
+        """Call at the start and after each iteration. Late in a long solve, 1 in 50 is judged."""
+        self.outcome.seconds += time.perf_counter() - self._resumed
+        if self._calls > 1.02 * self.outcome.iterations:
+            self.outcome.iterations = self._calls
+            self.outcome.error = relative_error(current_map(), self._reference)
+        self._calls += 1
+        self._resumed = time.perf_counter()
+        return self.outcome.error <= self._accuracy or self.outcome.seconds > TIME_LIMIT

@@ -1,0 +1,182 @@
+"""The problems of the benchmark."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import refield as rf
+from refield.spaces.space import Space
+from refield.support.arrays import Array, ArrayFunction
+
+ARCMIN = np.radians(1 / 60)
+
+
+@dataclass(frozen=True)
+class WienerProblem:
+    space: Space
+    spectrum: ArrayFunction
+    sigma: Array | float
+    mask: Array
+    #: The FWHM of a Gaussian beam.
+    beam: float | None = None
+
+    def observe(self) -> Array:
+        rng = np.random.default_rng(1)
+        modes = self.space.white_modes(rng) * self.amplitude() * self.beam_gain()
+        return self.space.to_field(modes) + self.sigma * rng.standard_normal(self.space.shape)
+
+    def amplitude(self) -> Array:
+        return np.sqrt(rf.spectra.mode_power(self.space, self.spectrum) / self.space.pixel_volume)
+
+    def beam_gain(self) -> Array:
+        return self.space.gaussian_beam(self.beam or 0.0)
+
+    def solve(self, data: Array, tolerance: float) -> rf.WienerFit:
+        return rf.wiener_filter(
+            data, self._fresh_space(), self.spectrum, tolerance=tolerance, **self._survey()
+        )
+
+    def band_powers(self, data: Array, **options: Any) -> Any:
+        space, rng = self._fresh_space(), np.random.default_rng(4)
+        bands = rf.Bands.linear(space, 30)
+        workspace = rf.BandPowerWorkspace(
+            space, self.spectrum, bands, rng=rng, **self._survey(), **options
+        )
+        return workspace.estimate(data)
+
+    def _survey(self) -> dict[str, Any]:
+        return {"noise": self.sigma, "mask": self.mask, "beam": self.beam}
+
+    def _fresh_space(self) -> Space:
+        """A space that has cached nothing yet."""
+        if isinstance(self.space, rf.Grid):
+            return rf.Grid(self.space.shape, self.space.size)
+        return rf.Sphere(self.space.nside)
+
+
+@dataclass(frozen=True)
+class SurveyProblem:
+    space: rf.Grid
+    spectrum: ArrayFunction
+    completeness: Array
+    mean_count: float
+
+    def observe(self) -> Array:
+        rng = np.random.default_rng(1)
+        delta = rf.mocks.lognormal_field(self.space, self.spectrum, rng=rng)
+        return rng.poisson(self.mean_count * self.completeness * (1 + delta))
+
+    def solve(self, counts: Array, tolerance: float) -> Any:
+        return rf.lognormal_map(
+            counts,
+            rf.Grid(self.space.shape, self.space.size),
+            self.spectrum,
+            completeness=self.completeness,
+            mean_count=self.mean_count,
+            tolerance=tolerance,
+        )
+
+
+def build(case: Mapping[str, Any]) -> Any:
+    """The problem that a case names, at its size."""
+    return globals()[str(case["problem"])](int(case["size"]))
+
+
+def _cmb_patch(pixels: int, mask: Callable[[Array, Array], Array]) -> WienerProblem:
+    """10 degrees at 512 pixels, with 6 uK arcmin of noise; more pixels cover more sky."""
+    pixel = 600 / 512
+    grid = rf.Grid((pixels, pixels), pixel=pixel * ARCMIN)
+    y, x = (np.indices(grid.shape) + 0.5) / pixels
+    return WienerProblem(grid, rf.spectra.cmb_spectrum(lmax=6000), 6 / pixel, mask(x, y))
+
+
+def _without_holes(mask: Array, count: int, radii: tuple[float, float]) -> Array:
+    rng = np.random.default_rng(2)
+    y, x = np.ogrid[: mask.shape[0], : mask.shape[1]]
+    for row, column, radius in rng.uniform((0, 0, radii[0]), (*mask.shape, radii[1]), (count, 3)):
+        mask &= (y - row) ** 2 + (x - column) ** 2 > radius**2
+    return mask
+
+
+def cmb_hole(pixels: int = 512) -> WienerProblem:
+    """A central square hole, 30% of the side."""
+    return _cmb_patch(pixels, lambda x, y: np.maximum(abs(x - 0.5), abs(y - 0.5)) > 0.15)
+
+
+def cmb_ragged(pixels: int = 512) -> WienerProblem:
+    """A ragged edge, a stripe, and 200 holes for every 512^2 pixels."""
+
+    def mask(x: Array, y: Array) -> Array:
+        rough = rf.spectra.matern(knee=0.05, index=-3)
+        edge = rf.mocks.gaussian_field(rf.Grid(x.shape), rough, rng=np.random.default_rng(3))
+        inside = np.maximum(abs(x - 0.5), abs(y - 0.5)) < 0.45 + 0.015 * edge / edge.std()
+        stripe = abs(y - 0.3 - 0.2 * x) < 0.02
+        return _without_holes(inside & ~stripe, round(200 * (pixels / 512) ** 2), (2, 7))
+
+    return _cmb_patch(pixels, mask)
+
+
+def density(pixels: int = 512) -> WienerProblem:
+    """P = k / (1 + k^3) at unit variance; a round footprint with holes; noise from 0.05 to 1.5."""
+    grid = rf.Grid((pixels, pixels), pixel=1380 / 512)
+    shape = rf.spectra.broken_power_law(knee=1.0, low_index=1, high_index=-2)
+    variance = grid.pixel_variance(shape(grid.wavenumbers) / grid.pixel_volume)
+    y, x = (np.indices(grid.shape) + 0.5) / pixels
+    footprint = np.hypot(x - 0.5, y - 0.5) < 0.48
+    mask = _without_holes(footprint, round(60 * (pixels / 512) ** 2), (3, 15))
+    return WienerProblem(grid, lambda k: shape(k) / variance, 0.05 + 1.45 * x, mask)
+
+
+def sky(nside: int = 256, beam: float = 7.3) -> WienerProblem:
+    """A Galactic cut and 300 holes; 33 uK arcmin of noise, deepest at the ecliptic poles."""
+    sphere = rf.Sphere(nside)
+    directions = sphere.directions()
+    mask = np.abs(directions[:, 2]) > 0.17 + 0.1 * directions[:, 0]
+    rng = np.random.default_rng(2)
+    for centre in directions[rng.integers(len(directions), size=300)]:
+        mask &= directions @ centre < np.cos(rng.uniform(20, 60) * ARCMIN)
+    from_pole = 1 - (directions @ [-0.0965, 0.8623, 0.4972]) ** 2
+    depth = (from_pole + 0.02) ** 0.25
+    sigma = 33 * ARCMIN / np.sqrt(sphere.pixel_volume) * depth / np.sqrt(np.mean(depth**2))
+    # The peer has no flat prior, so the monopole and dipole get the quadrupole's power.
+    ell = np.arange(sphere.lmax + 1)
+    cl = rf.spectra.cmb_spectrum(lmax=6000)(np.maximum(ell, 2)) * sphere.pixel_window()[ell] ** 2
+    return WienerProblem(sphere, lambda k: cl[k.astype(int)], sigma, mask, beam * ARCMIN)
+
+
+def smoothed_sky(nside: int = 256) -> WienerProblem:
+    """As `sky`, with a beam three pixels wide."""
+    return sky(nside, beam=40 * 256 / nside)
+
+
+def cube(pixels: int = 512) -> WienerProblem:
+    """Linear density in 2 Mpc/h cells; a sphere less a wedge; noise rising with distance."""
+    grid = rf.Grid((pixels,) * 3, pixel=2.0)
+    z, y, x = (axis / grid.size[0] - 0.5 for axis in grid.coordinates())
+    distance = np.sqrt(x**2 + y**2 + z**2)
+    mask = (distance < 0.5) & (abs(z) > 0.1 * distance)
+    return WienerProblem(grid, rf.spectra.matter_spectrum(), 3 * np.exp(3 * distance), mask)
+
+
+def survey(pixels: int = 128) -> SurveyProblem:
+    """Halofit in 3.9 Mpc/h cells; 351,000 galaxies at 128^3, fading exponentially with distance."""
+    grid = rf.Grid((pixels,) * 3, pixel=500 / 128)
+    z, y, x = (axis / grid.size[0] - 0.5 for axis in grid.coordinates())
+    completeness = np.exp(-2.5 * np.sqrt(x**2 + y**2 + z**2))
+    mean_count = 351_000 / 128**3 / completeness.mean()
+    return SurveyProblem(grid, rf.spectra.matter_spectrum(nonlinear=True), completeness, mean_count)
+
+
+def mock_box(pixels: int) -> tuple[tuple[int, ...], float, ArrayFunction]:
+    """Linear density in 7.8 Mpc/h cells, where the lognormal transform needs no repair."""
+    return (pixels,) * 3, pixels * 2000 / 256, rf.spectra.matter_spectrum()
+
+
+def mock_error(delta: Array, size: float, spectrum: ArrayFunction) -> float:
+    """The largest relative gap between measured and requested power, in eight bands."""
+    grid = rf.Grid(delta.shape, size)
+    bands = rf.Bands(np.linspace(0.1, 1, 9) * grid.nyquist)
+    expected = bands.average(grid, spectrum(grid.wavenumbers))
+    return float(np.abs(rf.measure_spectrum(delta, grid, bands).power / expected - 1).max())

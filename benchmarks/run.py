@@ -1,0 +1,118 @@
+"""Run the benchmark: ``python -m benchmarks.run [ROW ...]``. Each timing has its own process."""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from dataclasses import asdict, dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_NIFTY = ("nifty_classic", "nifty_jax")
+
+
+@dataclass(frozen=True)
+class Row:
+    problem: str
+    size: int
+    accuracy: float
+    #: The name of the function that prepares the case, and of each contender's.
+    task: str = "wiener"
+    #: Modules of this package, or ``module:function``.
+    peers: tuple[str, ...] = _NIFTY
+
+
+ROWS = {
+    "hole": Row("cmb_hole", 512, 1e-4),
+    "ragged": Row("cmb_ragged", 512, 1e-4),
+    "density": Row("density", 512, 1e-4),
+    "sky": Row("sky", 256, 1e-3),
+    "smoothed-sky": Row("smoothed_sky", 256, 1e-3),
+    "lognormal": Row("survey", 128, 1e-3, "lognormal"),
+    "bands": Row(
+        "density", 512, 0.05, "band_powers", ("ours:paper_recipe", "ours:paper_recipe_once")
+    ),
+    "mock": Row("mock_box", 256, 0.02, "mock_field", ("powerbox_mock",)),
+    # Ten times the pixels, and the largest grid: refield alone.
+    "hole-x10": Row("cmb_hole", 1620, 1e-4, peers=()),
+    "ragged-x10": Row("cmb_ragged", 1620, 1e-4, peers=()),
+    "density-x10": Row("density", 1620, 1e-4, peers=()),
+    "smoothed-sky-x16": Row("smoothed_sky", 1024, 1e-3, peers=()),
+    "lognormal-x10": Row("survey", 280, 1e-3, "lognormal", peers=()),
+    "cube": Row("cube", 512, 1e-4, peers=()),
+}
+
+
+def run_row(name: str, threads: int, folder: Path) -> None:
+    """Prepare one row's case, and print a line for refield and for each peer."""
+    row = ROWS[name]
+    case = asdict(row) | {"threads": threads}
+    _spawn(f"cases:{row.task if row.peers else 'data_only'}", case, folder)
+    for contender in ("ours", *row.peers):
+        outcome = _spawn(contender if ":" in contender else f"{contender}:{row.task}", case, folder)
+        if contender == "ours":
+            our_seconds = outcome["seconds"]
+        case["iterations"] = outcome["iterations"]
+        share = outcome["transform_share"]
+        print(
+            f"| {name} | {contender} | {outcome['seconds']:.3g} "
+            f"| {outcome['seconds'] / our_seconds:.1f} | {outcome['error']:.1e} "
+            f"| {outcome['iterations']} | {outcome['memory_mb']:.0f} "
+            f"| {'' if share is None else f'{share:.0%}'} |",
+            flush=True,
+        )
+
+
+def _spawn(function: str, case: dict[str, Any], folder: Path) -> dict[str, Any]:
+    threads = str(case["threads"])
+    subprocess.run(
+        [sys.executable, "-m", "benchmarks.run", "--call", function, json.dumps(case), folder],
+        env=os.environ | {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads},
+        check=True,
+    )
+    return json.loads((folder / "outcome.json").read_text())
+
+
+def _call(function: str, settings: str, folder: str) -> None:
+    module, name = function.split(":")
+    call, case = getattr(import_module(f"benchmarks.{module}"), name), json.loads(settings)
+    arrays, outcome = Path(folder) / "case.npz", {}
+    if module == "cases":
+        np.savez(arrays, **call(case))
+    else:
+        outcome = asdict(call(case | dict(np.load(arrays))))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        outcome["memory_mb"] = peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+    (Path(folder) / "outcome.json").write_text(json.dumps(outcome))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(ROWS)}")
+    parser.add_argument("--call", nargs=3, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.call:
+        _call(*options.call)
+        return
+    if unknown := set(options.rows) - set(ROWS):
+        parser.error(f"no such row: {', '.join(sorted(unknown))}")
+    from refield.support.threads import available_cores
+
+    print(
+        "| row | contender | seconds | over ours | error | iterations | peak MB | in transforms |"
+    )
+    print("|---" * 8 + "|")
+    for name in options.rows or ROWS:
+        with tempfile.TemporaryDirectory() as folder:
+            # JAX takes every core, so all contenders are given every core.
+            run_row(name, available_cores(), Path(folder))
+
+
+if __name__ == "__main__":
+    main()
