@@ -10,7 +10,6 @@ _STARTS_BLANK = re.compile(r"(#N/A|#DIV/0!|#VALUE!|#NUM!|#REF!|\\N)[\s,;|]")
 _COMMENT_MARKS = ("#", "%", "!", "//", "\\")
 _RULE = re.compile(r"[-=+|:_\s]*[-=]{3}[-=+|:_\s]*")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)")
 # Fortran drops the E of a three-digit exponent.
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))d([+-]?\d+)|([+-]?\d*\.\d+)([+-]\d{3})")
 _SEXAGESIMAL = re.compile(
@@ -44,15 +43,14 @@ def is_blank(cell: str) -> bool:
 
 def parse_number(cell: str, *, decimal: str = ".") -> float | None:
     """The value of a cell: NaN if it is blank, and None if it is no number."""
-    text = _plain(cell)
-    if text in _BLANK:
-        return math.nan
-    if decimal == ",":
-        if "." in text:
-            return None
-        text = text.replace(",", ".")
-    if _NUMBER.fullmatch(text):
+    if "_" in cell or (decimal == "," and "." in cell):
+        return math.nan if is_blank(cell) else None
+    text = _plain(cell).replace(decimal, ".")
+    try:
         return float(text)
+    except ValueError:
+        if text in _BLANK:
+            return math.nan
     if match := _FORTRAN.fullmatch(text):
         return float(f"{match[1] or match[3]}e{match[2] or match[4]}")
     return None

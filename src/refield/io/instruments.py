@@ -5,8 +5,7 @@ import re
 import numpy as np
 
 from refield.io.energy_cubes import EnergyRange, as_image, find_column, read_energies
-from refield.io.maps import Map, read_map
-from refield.io.maps import aligned as aligned
+from refield.io.maps import Map, aligned, read_map
 from refield.io.quantities import radians_in
 from refield.io.sources import FileName, Source
 from refield.io.tables import is_catalogue, open_table
@@ -58,7 +57,7 @@ def read_psf_profile(path: FileName, energies: EnergyRange | None) -> tuple[Radi
 def read_psf_image(
     path: FileName, counts: Map, energies: EnergyRange | None, centre: tuple[float, ...] | None
 ) -> ImagePSF:
-    """An image of a source. Its centre is the given one, else a CRPIX at its peak, else its middle."""
+    """An image of a source, which sits at `centre`, else a CRPIX at the peak, else the middle."""
     psf, source = read_map(path, hint="psf"), Source.find(path)
     if psf.values.ndim == 3:
         planes = psf.values / psf.values.sum(axis=(1, 2), keepdims=True).clip(1e-300)

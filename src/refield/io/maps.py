@@ -65,7 +65,7 @@ def read_like(path: FileName, reference: Map, what: str) -> Map:
 
     Axes that its WCS shows to be flipped are flipped back.
     """
-    return _aligned(read_map(path, hint=what), reference, what)
+    return aligned(read_map(path, hint=what), reference, what)
 
 
 def read_mask(path: FileName, reference: Map) -> Array:
@@ -83,7 +83,7 @@ def read_mask(path: FileName, reference: Map) -> Array:
         keep = _regrade(keep, theirs, ours)
         warn(f"{mask.source}: the mask was brought from nside {theirs} to the map's {ours}.")
         mask = replace(mask, geometry=Geometry.healpix(ours, mask.geometry.frame))
-    keep = _aligned(replace(mask, values=keep), reference, "mask").values
+    keep = aligned(replace(mask, values=keep), reference, "mask").values
     if not keep.any():
         raise InputError(f"{mask.source}: it masks every pixel. It must be 1 where there is data.")
     return keep
@@ -172,7 +172,8 @@ def _locate(source: Source, hdus: Any, hint: str | None) -> tuple[Any, str | Non
     return (hinted or maps)[0], None
 
 
-def _aligned(other: Map, reference: Map, what: str) -> Map:
+def aligned(other: Map, reference: Map, what: str) -> Map:
+    """As `read_like`, for a map that has been read."""
     theirs = other.geometry
     if reference.geometry.nside and theirs.shape == reference.geometry.shape and not theirs.nside:
         warn(f"{other.source} does not state its ordering; it was taken as RING.")

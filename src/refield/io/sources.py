@@ -28,6 +28,7 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile)
 _UNREADABLE = {b"\x89HDF": "HDF5", b"PAR1": "Parquet", b"\xd0\xcf\x11\xe0": "Excel"}
 _UNREADABLE |= {b"\x80" + bytes([protocol]): "pickle" for protocol in range(2, 6)}
 
@@ -154,7 +155,7 @@ class Source:
 
     @contextmanager
     def _reporting_damage(self, *others: type[Exception]) -> Iterator[None]:
-        damage = (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile, *others)
+        damage: tuple[type[Exception], ...] = (*_DAMAGE, *others)
         try:
             yield
         except InputError:

@@ -3,11 +3,12 @@
 import codecs
 import io
 import math
-import warnings
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import islice
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import yaml
@@ -20,6 +21,7 @@ from refield.support.arrays import Array
 
 _SNIFFED_ROWS = 200
 _BLOCK_CHARACTERS = 4_000_000
+_PLAINLY_A_ROW = re.compile(r'[\s"]*[-+]?[^\W_]')
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -82,7 +84,7 @@ class TextTable(Table):
         with open_text(self.source) as text:
             number = sum(1 for _ in islice(text, self._layout.skip))
             while lines := text.readlines(_BLOCK_CHARACTERS):
-                block = self._read_plain(lines, columns)
+                block = self._read_quickly(lines, columns, angles or {})
                 if block is None:
                     block = self._read_carefully(lines, number, columns, angles or {})
                 blocks.append(block)
@@ -90,22 +92,28 @@ class TextTable(Table):
         # Blocks are freed column by column, so that the table is never held twice.
         return [np.concatenate([block.pop(0) for block in blocks]) for _ in columns]
 
-    def _read_plain(self, lines: list[str], columns: Sequence[int]) -> list[Array] | None:
-        """NumPy's fast reader; None if anything in the block is out of the ordinary."""
+    def _read_quickly(
+        self, lines: list[str], columns: Sequence[int], angles: Mapping[int, bool]
+    ) -> list[Array] | None:
+        """NumPy's reader; None if a line is out of the ordinary, or has a fault to report."""
         layout = self._layout
-        if layout.decimal != "." or layout.spread:
+        lines = [line for line in lines if _PLAINLY_A_ROW.match(line) or layout.cells(line)]
+        if layout.spread or not lines:
             return None
-        fields = [(f"c{n}", float if n in columns else "U2") for n in range(layout.width)]
-        try:
-            with warnings.catch_warnings(action="error"):
-                rows = np.loadtxt(
-                    lines, fields, comments=None, delimiter=layout.delimiter, quotechar='"', ndmin=1
-                )
-        except (ValueError, UserWarning):
-            return None
-        if 0 not in columns and any(not split_line(f"{start}x", None) for start in set(rows["c0"])):
-            return None  # A row that was commented out.
-        return [rows[f"c{n}"].copy() for n in columns]
+        # With every column in the type, NumPy checks the length of each row.
+        fields = [(f"c{n}", float if n in columns else "U1") for n in range(layout.width)]
+        lenient: Any = {n: partial(self._value, column=n, line=0, angles=angles) for n in columns}
+        options: dict[str, Any] = {
+            "comments": None,
+            "delimiter": layout.delimiter,
+            "quotechar": '"',
+        }
+        for converters in (None, lenient) if layout.decimal == "." else (lenient,):
+            with suppress(ValueError):
+                rows = np.loadtxt(lines, fields, converters=converters, ndmin=1, **options)
+                # A stray quote would swallow the lines after it.
+                return [rows[f"c{n}"].copy() for n in columns] if len(rows) == len(lines) else None
+        return None
 
     def _read_carefully(
         self, lines: list[str], before: int, columns: Sequence[int], angles: Mapping[int, bool]

@@ -50,7 +50,7 @@ class Scene:
             raise InputError("Give --nside for HEALPix, or --shape and --pixel for a grid.")
         if options.lmax and not nside:
             raise InputError("--lmax is for HEALPix. Give --nside, or leave it out.")
-        sides = (12 * nside**2,) if nside else _parse_shape(shape or "128,128")
+        sides = (12 * nside**2,) if nside else parse_shape(shape or "128,128")
         require_memory(8 * _ARRAYS * math.prod(sides), "This mock", remedy="Make it smaller.")
         table = spectrum.read(dimensions=len(sides)) if spectrum.path else None
         flags = [f"--beam={options.beam}"] if options.beam else []
@@ -103,7 +103,8 @@ def default_mask(geometry: Geometry, share: float, rng: np.random.Generator) -> 
     return blobs >= np.quantile(blobs, share)
 
 
-def _parse_shape(text: str) -> tuple[int, ...]:
+def parse_shape(text: str) -> tuple[int, ...]:
+    """``--shape NX,NY,NZ`` in array order."""
     parts = [part.strip() for part in re.split("[,x]", text)]
     if len(parts) > 3 or not all(part.isdecimal() and int(part) > 1 for part in parts):
         raise InputError(f"--shape {text}: give one to three whole numbers above 1, as in 64,64.")

@@ -45,7 +45,7 @@ def command(
 
     from refield.cli._photon_inputs import psf_length
     from refield.cli._photon_report import counts_scale, position_columns
-    from refield.cli.mock._gaussian import parse_shape as parse_shape
+    from refield.cli.mock._gaussian import parse_shape
     from refield.cli.shared.quick_look import quick_look
     from refield.io.geometry import Geometry
     from refield.io.quantities import parse_angle, split_quantity

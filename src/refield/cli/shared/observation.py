@@ -25,7 +25,7 @@ from refield.support.errors import InputError, warn
 from refield.support.memory import memory_limit, require_memory
 
 # The peak of a Wiener solve, for each value of the padded map or of its modes.
-_BYTES_A_VALUE = 200
+_BYTES_A_VALUE = 240
 
 
 @dataclass(frozen=True)
