@@ -9,6 +9,11 @@ for name in plan.config.run.papers:
     include: f"workflow/rules/{name}.smk"
 
 
+for name in plan.config.extras:
+
+    include: f"workflow/rules/{name}.smk"
+
+
 include: "workflow/rules/jobs.smk"
 
 

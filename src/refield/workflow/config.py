@@ -14,6 +14,12 @@ from refield.support.settings import Settings
 
 Model = TypeVar("Model", bound=Settings)
 
+#: Blocks that are not papers, each read from ``config/<name>.yaml``, and the model that checks it.
+_EXTRAS = {
+    "calibration": "refield.studies.settings:CalibrationSettings",
+    "real": "refield.real.settings:RealSettings",
+}
+
 
 class RunSettings(Settings):
     """The keys that hold for a whole run; ``config/config.yaml`` explains them."""
@@ -30,10 +36,14 @@ class Config:
 
     run: RunSettings
     papers: dict[str, Settings]
+    extras: dict[str, Settings]
 
     def to_yaml(self) -> str:
         """Every value, in the form that ``--configfile`` takes."""
-        blocks = {name: paper.model_dump(mode="json") for name, paper in self.papers.items()}
+        blocks = {
+            name: block.model_dump(mode="json")
+            for name, block in (self.papers | self.extras).items()
+        }
         return yaml.safe_dump(self.run.model_dump(mode="json") | blocks, sort_keys=False)
 
 
@@ -41,22 +51,32 @@ def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
     """Read the shipped config in `folder`, apply the user's `overrides`, and check the result."""
     known = sorted(path.stem for path in (folder / "papers").glob("*.yaml"))
     for key in overrides:
-        if key not in (valid := [*RunSettings.model_fields, *known]):
+        if key not in (valid := [*RunSettings.model_fields, *known, *_EXTRAS]):
             raise InputError(f"Config: unknown key '{key}'. {suggest(str(key), valid)}")
     values = _merged({"papers": known} | _read(folder / "config.yaml"), overrides)
     if isinstance(values["papers"], str):
         values["papers"] = [name.strip() for name in values["papers"].split(",")]
     run = _validated(RunSettings, {key: values[key] for key in RunSettings.model_fields}, ())
 
+    def block(name: str, path: Path, model: str) -> Settings:
+        scales = _read(path)
+        shipped = _merged(scales["default"], scales.get(run.scale) or {})
+        module, _, model = model.partition(":")
+        given = _merged(shipped, values.get(name) or {})
+        return _validated(getattr(import_module(module), model), given, (name,))
+
     papers: dict[str, Settings] = {}
     for name in run.papers:
         if name not in known:
             raise InputError(f"Config: there is no paper '{name}'. {suggest(name, known)}")
-        scales = _read(folder / "papers" / f"{name}.yaml")
-        shipped = _merged(scales["default"], scales.get(run.scale) or {})
-        model = import_module(f"refield.papers.{name}.settings").PaperSettings
-        papers[name] = _validated(model, _merged(shipped, values.get(name) or {}), (name,))
-    return Config(run, papers)
+        model = f"refield.papers.{name}.settings:PaperSettings"
+        papers[name] = block(name, folder / "papers" / f"{name}.yaml", model)
+    extras = {
+        name: block(name, path, model)
+        for name, model in _EXTRAS.items()
+        if (path := folder / f"{name}.yaml").exists()
+    }
+    return Config(run, papers, extras)
 
 
 def _read(path: Path) -> dict[str, Any]:
