@@ -74,7 +74,8 @@ def test_wmap(real_data):
         *("--samples", 4, "--tolerance", 1e-3, "--seed", 1, "--no-plot"),
     )
     table = Table.read("bandpowers.ecsv")
-    # From an independent dense quadratic estimate.
-    amplitude, error = np.array([[0.97, 0.78, 0.89, 1.06, 1.16], [0.16, 0.10, 0.08, 0.05, 0.04]])
-    assert np.all(np.abs(table["amplitude"] - amplitude) < error)
-    np.testing.assert_allclose(table["amplitude_error"], error, rtol=0.25)
+    # From a dense estimate in pixel space, whose covariance was summed to l = 256.
+    amplitude = [1.172, 0.915, 0.860, 1.007, 0.941]
+    error = np.array([0.157, 0.098, 0.081, 0.057, 0.047])
+    assert np.all(np.abs(table["amplitude"] - amplitude) < 0.7 * error)
+    np.testing.assert_allclose(table["amplitude_error"], error, rtol=0.15)

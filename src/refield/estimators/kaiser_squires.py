@@ -15,7 +15,7 @@ from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
 from refield.support.progress import track
 
-_FLIP_SIGMAS, _FLIP_MARGIN = 3.6, 2.0
+_FLIP_SIGMAS, _FLIP_MARGIN = 2.8, 2.4
 _FLIP_BANDS = 12
 
 
@@ -109,7 +109,7 @@ def observed_shear(
 
 
 def _excess_of_e(shear: Array, space: Space, coverage: float) -> float:
-    """By how many sigma E has more power than B, on the scales where it has most.
+    """By how many sigma E has more power than B, with each range of log k given one vote.
 
     Lensing makes E alone, and mirroring g2 shares it equally between E and B.
     """
@@ -117,8 +117,6 @@ def _excess_of_e(shear: Array, space: Space, coverage: float) -> float:
         return 0.0
     bands = Bands.logarithmic(space, _FLIP_BANDS)
     e, b = np.abs(space.to_modes(shear)) ** 2
-    contrast = divide_or_zero(e - b, e + b)
-    # Without an excess each contrast is uniform on (-1, 1). The mask ties modes together.
-    modes = np.cumsum(bands.total(space, (e + b > 0).astype(float)))
-    excess = np.cumsum(bands.total(space, contrast))
-    return float(np.max(divide_or_zero(excess, np.sqrt(modes / (3 * coverage)))))
+    sigmas = divide_or_zero(bands.total(space, e - b), np.sqrt(bands.total(space, (e - b) ** 2)))
+    # A mask ties modes together, which leaves fewer independent ones.
+    return float(sigmas.sum() * np.sqrt(coverage / len(bands)))

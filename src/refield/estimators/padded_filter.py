@@ -11,7 +11,7 @@ from refield.operators.responses import Beam, is_missing
 from refield.solvers.linear import LinearSolver
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space, check_shape
-from refield.support.arrays import Array
+from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 
 
@@ -23,6 +23,7 @@ class PaddedSurvey:
     padding: Padding[Space]
     beam: Beam | None
     solver: LinearSolver
+    preconditioner: ArrayFunction | None = None
 
     def filter(self, power: Array) -> WienerFilter:
         """The filter for this power in each mode of the outer space."""
@@ -36,6 +37,8 @@ class PaddedSurvey:
             mask=embed(model.observed),
             beam=self.beam,
             solver=self.solver,
+            form="signal" if self.preconditioner else "auto",
+            preconditioner=self.preconditioner,
         )
 
     def embed(self, data: Array) -> Array:

@@ -41,7 +41,7 @@ def band_powers(
     Parameters
     ----------
     data, space, mask, beam, periodic, solver, tolerance
-        As for `wiener_filter`.
+        As for `wiener_filter`, but the tolerance is 1e-3 by default.
     spectrum
         The first fiducial, and the shape within each band. With spin 2, a pair for E and B; given
         E alone, B is measured in units of E.

@@ -27,7 +27,7 @@ from refield.spaces.padding import Padding, pad_grid
 from refield.spaces.space import Space
 from refield.spectra.evaluate import Spectra
 from refield.spectra.shear import isotropic_mean_shear
-from refield.support.arrays import Array
+from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, suggest
 
 METHODS: dict[str, type[Method]] = {
@@ -36,6 +36,8 @@ METHODS: dict[str, type[Method]] = {
 #: The fiducial has settled once following the data would change no error by more than this.
 SETTLED = 0.05
 _MOST_PASSES = 12
+# It moves band powers by about a hundredth of their errors.
+_TOLERANCE = 1e-3
 # Where B has no spectrum of its own, its fiducial starts at this share of E's.
 _FIRST_B_LEVEL = 1e-4
 # A prior this wide keeps guard bands that the data cannot tell apart from spoiling the rest.
@@ -47,7 +49,8 @@ _INVISIBLE_GAIN = 1e-12
 class BandPowerWorkspace:
     """Bias and Fisher matrix for one mask, noise and fiducial spectrum, to serve many maps.
 
-    The arguments are those of `band_powers`; missing pixels must be in the mask.
+    The arguments are those of `band_powers`; missing pixels must be in the mask. A
+    `preconditioner` of the white modes replaces the automatic one.
     """
 
     def __init__(
@@ -63,8 +66,12 @@ class BandPowerWorkspace:
         method: str | Method = "probing",
         solver: str | LinearSolver | None = None,
         tolerance: float | None = None,
+        preconditioner: ArrayFunction | None = None,
         rng: np.random.Generator | None = None,
     ) -> None:
+        if tolerance is None and not isinstance(solver, LinearSolver):
+            tolerance = _TOLERANCE
+        solver = linear_solver(solver, tolerance=tolerance)
         if isinstance(method, str) and method not in METHODS:
             raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
         self.method = METHODS[method]() if isinstance(method, str) else method
@@ -77,9 +84,7 @@ class BandPowerWorkspace:
             padding = _pad_for_spin_2(space, bands)
             prior = GaussianPrior(padding.outer, spectrum)
         outer = padding.outer
-        self._survey = PaddedSurvey(
-            model, padding, beam, linear_solver(solver, tolerance=tolerance)
-        )
+        self._survey = PaddedSurvey(model, padding, beam, solver, preconditioner)
         self._reference = prior.gradient(prior.amplitude**2) * outer.pixel_volume
         self._fixed = isotropic_mean_shear(outer, self._reference)
         borrowed = bool(outer.spin) and not self._reference[1].any()

@@ -1,18 +1,47 @@
 """The config of this paper; ``config/papers/horowitz2019.yaml`` explains each key."""
 
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from typing import Annotated
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from refield.support.settings import Settings
 
+Pixels = Annotated[int, Field(ge=16)]
+Several = Annotated[int, Field(ge=2)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+
 
 class DensitySettings(Settings):
-    pixels: PositiveInt
+    pixels: Pixels
     box: PositiveFloat
     knee: PositiveFloat
     noise: tuple[PositiveFloat, PositiveFloat]
-    holes: NonNegativeInt
+    stars: NonNegativeInt
+    bands: Several
+    rows: Several | None
+
+
+class CMBSettings(Settings):
+    pixels: Pixels
+    degrees: PositiveFloat
+    depth: PositiveFloat
+    lmax: Annotated[int, Field(ge=100)]
+    hole: Share
+    tight_epsilon: PositiveFloat
+    max_iterations: PositiveInt
+    snapshots: tuple[PositiveInt, PositiveInt]
+    bands: Several
+    cooling: Share
+    stage_tolerances: Annotated[tuple[Share, ...], Field(min_length=1)]
 
 
 class PaperSettings(Settings):
-    small: DensitySettings
     epsilon: PositiveFloat
+    density: DensitySettings
+    small: DensitySettings
+    sizes: Annotated[tuple[Pixels, ...], Field(min_length=2)]
+    realisations: Several
+    noisy_variance: PositiveFloat
+    mocks: Several
+    b_share: PositiveFloat
+    cmb: CMBSettings

@@ -1,0 +1,129 @@
+"""The paper's spectra, matrices and curves of convergence."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from refield.io.records import Record
+from refield.plots.convergence import draw_convergence
+from refield.plots.maps import ColourScale, draw_map
+from refield.plots.spectra import draw_band_powers, draw_spectra, spectrum_with_ratio
+from refield.plots.style import COLOURS, POSITIVE, new_figure
+
+_K = r"$k$ [$h\,\mathrm{Mpc}^{-1}$]"
+_POWER = r"$P(k)$ [$h^{-2}\mathrm{Mpc}^2$]"
+_ESTIMATES = {"recipe": "Paper's recipe", "default": "Probing", "exact": "Direct inversion"}
+
+
+def band_powers(*, case: Record) -> Figure:
+    """Figs. 2, 6 and 10."""
+    figure, axes = spectrum_with_ratio()
+    _draw_estimates(axes[:, 0], case)
+    return figure
+
+
+def noise_dominated(*, case: Record) -> Figure:
+    """Fig. 7."""
+    figure, axes = spectrum_with_ratio(2)
+    for unused in axes[:, 0]:
+        unused.remove()
+    picture = figure.add_subplot(axes[0, 1].get_gridspec()[:, 0])
+    scale = ColourScale.signed(case["data"], r"$\delta / \sigma_\delta$")
+    image = draw_map(picture, case["data"], scale, extent=(0, case["box"], 0, case["box"]))
+    figure.colorbar(image, cax=picture.inset_axes((1.03, 0, 0.05, 1)), label=scale.label)
+    picture.set(xlabel=r"$x$ [$h^{-1}$Mpc]", ylabel=r"$y$ [$h^{-1}$Mpc]", title="Observed")
+    _draw_estimates(axes[:, 1], case)
+    return figure
+
+
+def e_and_b_power(*, case: Record) -> Figure:
+    """Fig. 16."""
+    figure, axes = spectrum_with_ratio(2)
+    for component, title in enumerate(("E", "B")):
+        _draw_estimates(axes[:, component], case, component)
+        axes[0, component].set_title(title)
+    return figure
+
+
+def sizes(*, case: Record) -> Figure:
+    """Fig. 3."""
+    figure, axes = new_figure()
+    axes.plot(case["sides"], case["lbfgs"], "o-", label="L-BFGS, the paper's rule")
+    axes.plot(case["sides"], case["default"], "s--", label="Preconditioned CG, map error $10^{-4}$")
+    axes.set_xscale("log", base=2)
+    axes.set_xticks(case["sides"], [str(side) for side in case["sides"]])
+    axes.set(xlabel="Pixels a side", ylabel="Iterations", ylim=(0, 1.35 * case["lbfgs"].max()))
+    axes.legend(loc="upper left")
+    return figure
+
+
+def convergence(*, cases: dict[str, Record], epsilon: float) -> Figure:
+    """Fig. 11."""
+    figure, axes = new_figure()
+    curves = {name: case["energy"] for name, case in cases.items()}
+    draw_convergence(axes, curves, label=r"Fall of $\chi^2$ in one iteration")
+    axes.axhline(epsilon, color="0.6", linewidth=0.6)
+    axes.set_xscale("log")
+    return figure
+
+
+def convergence_by_scale(*, case: Record) -> Figure:
+    """Fig. 13."""
+    figure, axes = new_figure()
+    ell = case["ell"]
+    axes.semilogy(ell, case["cosmic_variance"], "k--", label="Cosmic variance")
+    stages = dict(zip(case["stage_iterations"], case["power_errors"], strict=True))
+    for count, error in sorted(stages.items()):
+        rule = " (the paper's rule)" * int(count == case["stopped_iterations"])
+        axes.semilogy(ell, error, label=f"Iteration {count}{rule}")
+    axes.set(xlabel=r"$\ell$", ylabel="Relative error of the map's power")
+    figure.legend(loc="outside upper center", ncols=2)
+    return figure
+
+
+def fisher(*, case: Record) -> Figure:
+    """Fig. 15."""
+    matrix = case["fisher"]
+    matrix = np.abs(matrix) / np.sqrt(np.abs(np.outer(matrix.diagonal(), matrix.diagonal())))
+    bands, label = len(matrix) // 2, r"$|F_{ab}| / \sqrt{F_{aa} F_{bb}}$"
+    figure, (left, right) = new_figure(1, 2, aspect=0.85)
+    image = left.imshow(np.maximum(matrix, 1e-5), origin="lower", cmap=POSITIVE, norm=LogNorm())
+    figure.colorbar(image, cax=left.inset_axes((1.03, 0, 0.05, 1)), label=label)
+    for column in (bands // 4, bands // 2, bands + bands // 2):
+        name = f"$b$ = {'EB'[column // bands]}{column % bands + 1}"
+        right.semilogy(matrix[:, column], ".-", label=name)
+    places = [n + offset for offset in (0, bands) for n in range(0, bands, max(bands // 4, 1))]
+    names = [f"{'EB'[place // bands]}{place % bands + 1}" for place in places]
+    for axis in (left.xaxis, left.yaxis, right.xaxis):
+        axis.set_ticks(places, names)
+    left.set(xlabel="Band $b$", ylabel="Band $a$")
+    right.axvline(bands - 0.5, color="0.6", linewidth=0.6)
+    right.set(xlabel="Band $a$", ylabel=label, ylim=(None, 10))
+    right.legend(ncols=3, loc="upper center", columnspacing=1)
+    return figure
+
+
+def _draw_estimates(axes: Any, case: Record, component: int = 0) -> None:
+    def row(key: str) -> Any:
+        return np.atleast_2d(case[key])[component]
+
+    upper, lower = axes
+    k, reference, truth = row("k"), row("reference"), row("truth_power")
+    curves = {"True field": truth, "Filtered map, uncorrected": row("map_power")}
+    draw_spectra(upper, k, curves, labels=("", _POWER))
+    upper.set_xscale("linear")
+    lower.plot(k, truth / reference, "k-")
+    names = [name for name in _ESTIMATES if name in case]
+    for n, name in enumerate(names):
+        shifted = k + 0.15 * (n - (len(names) - 1) / 2) * (k[2 % k.size] - k[1])
+        amplitude, error = row(name), row(f"{name}_error")
+        style = {"color": COLOURS[1 + n], "fmt": "osD"[n]}
+        label = _ESTIMATES[name]
+        draw_band_powers(
+            upper, shifted, amplitude * reference, error * reference, label=label, **style
+        )
+        draw_band_powers(lower, shifted, amplitude, error, **style)
+    upper.legend()
+    lower.set(xlabel=_K, ylabel=r"$P / P_\mathrm{model}$")

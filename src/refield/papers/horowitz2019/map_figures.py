@@ -1,0 +1,83 @@
+"""The paper's maps."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from refield.io.records import Record
+from refield.plots.maps import ColourScale, Panel, map_figure
+
+_LENGTHS = (r"$x$ [$h^{-1}$Mpc]", r"$y$ [$h^{-1}$Mpc]")
+_ANGLES = ("$x$ [deg]", "$y$ [deg]")
+_DENSITY, _TEMPERATURE = r"$\delta / \sigma_\delta$", r"$T$ [$\mu$K]"
+
+
+def reconstruction(*, case: Record, cmb: bool = False) -> Figure:
+    """Figs. 1, 4 and 8."""
+    field = ColourScale.signed(case["truth"], _TEMPERATURE if cmb else _DENSITY)
+    sigma = np.where(case["mask"], case["sigma"], np.nan)
+    noise = ColourScale.positive(
+        sigma, r"$\sigma_n$ [$\mu$K]" if cmb else r"$\sigma_n / \sigma_\delta$"
+    )
+    panels = [
+        Panel("Truth", case["truth"], field),
+        Panel("Noise and mask", sigma, noise),
+        Panel("Observed", case["data"], field),
+        Panel("Reconstruction", case["mean"], field),
+        Panel("Residual", case["truth"] - case["mean"], field),
+    ]
+    return _figure(panels, case, _ANGLES if cmb else _LENGTHS)
+
+
+def difference(*, case: Record) -> Figure:
+    """Fig. 5."""
+    gap = np.abs(case["mean"] - case["direct"])
+    label = r"$|\delta_\mathrm{L\text{-}BFGS} - \delta_\mathrm{direct}| / \sigma_\delta$"
+    scale = ColourScale(1e-3 * gap.max(), gap.max(), label, logarithmic=True)
+    return _figure([Panel("L-BFGS against direct inversion", gap, scale)], case, _LENGTHS)
+
+
+def shear(*, case: Record) -> Figure:
+    """Fig. 9."""
+    truth, mean, data = case["truth"][0], case["mean"][0], case["data"]
+    kappa = ColourScale.signed(truth, r"$\kappa / \sigma_\kappa$")
+    gamma = ColourScale.signed(truth, r"$\gamma / \sigma_\kappa$")
+    panels = [
+        Panel("Truth", truth, kappa),
+        Panel(r"Observed $\gamma_1$", data[0], gamma),
+        Panel(r"Observed $\gamma_2$", data[1], gamma),
+        Panel("Reconstruction", mean, kappa),
+        Panel("Residual", truth - mean, kappa),
+    ]
+    return _figure(panels, case, _LENGTHS)
+
+
+def stages(*, case: Record) -> Figure:
+    """Fig. 12."""
+    truth, scale = case["truth"], ColourScale.signed(case["truth"], _TEMPERATURE)
+    shown = sorted(dict(zip(case["stage_iterations"], case["stages"], strict=True)).items())
+    if len(shown) > 3:
+        del shown[1]  # Three columns fit a page.
+    panels = [Panel(f"Iteration {count}", values, scale) for count, values in shown]
+    panels += [Panel("Residual", truth - values, scale) for _, values in shown]
+    return _figure(panels, case, _ANGLES, columns=len(shown))
+
+
+def e_and_b(*, case: Record) -> Figure:
+    """Fig. 14. The reconstruction of B is far weaker than B, and has a scale of its own."""
+    (e, b), (e_mean, b_mean) = case["truth"], case["mean"]
+    label = r"$\kappa_{} / \sigma_\kappa$".format
+    e_scale = ColourScale.signed(e, label("E"))
+    panels = [
+        Panel("True E", e, e_scale),
+        Panel("Reconstructed E", e_mean, e_scale),
+        Panel("True B", b, ColourScale.signed(b, label("B"))),
+        Panel("Reconstructed B", b_mean, ColourScale.signed(b_mean, label("B"))),
+    ]
+    return _figure(panels, case, _LENGTHS)
+
+
+def _figure(
+    panels: list[Panel], case: Record, labels: tuple[str, str], columns: int | None = None
+) -> Figure:
+    extent = (0, case["box"], 0, case["box"])
+    return map_figure(panels, columns=columns, extent=extent, axis_labels=labels)
