@@ -156,3 +156,11 @@ def test_a_forked_worker_does_not_hang_on_threaded_plans(monkeypatch):
 def test_bad_spaces_are_refused(make, message):
     with pytest.raises(rf.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("precision", ["f8", "f4"])
+@pytest.mark.parametrize("shape", [(256, 256), (301, 225), (40, 45, 42)])
+def test_large_grids_match_numpy_in_either_library(shape, precision, rng):
+    grid, field = rf.Grid(shape), rng.normal(size=shape).astype(precision)
+    np.testing.assert_allclose(grid.gain_of(field), np.fft.rfftn(field), atol=2e-3)
+    np.testing.assert_allclose(grid.to_field(grid.to_modes(field)), field, atol=1e-5)

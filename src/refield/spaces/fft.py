@@ -1,11 +1,13 @@
-"""FFTW plans with their buffers, shared by all grids of one shape."""
+"""FFT plans with their buffers, shared by all grids of one shape."""
 
 import json
 import math
 import os
 import threading
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 
+import ducc0
 import numpy as np
 import pyfftw
 
@@ -16,6 +18,9 @@ from refield.support.threads import get_threads
 THREADED_FROM = 2**17
 # From this many points, an estimated plan can be several times slower than a measured one.
 MEASURED_FROM = 2**21
+# From this many points, ducc0 is twice as fast as an estimated plan, and needs no planning,
+# unless every length is a power of two.
+UNPLANNED_FROM = 2**16
 PLANNING_SECONDS = 10.0
 WISDOM_FILE = f"fftw-wisdom-{pyfftw.__version__}.json"
 
@@ -26,14 +31,36 @@ class RealFFT:
     Either direction overwrites both.
     """
 
+    forward: Callable[[], object]
+    backward: Callable[[], object]
+
     def __init__(self, shape: tuple[int, ...], axes: int, single: bool, threads: int) -> None:
         real_type, complex_type = ("f4", "c8") if single else ("f8", "c16")
         self.real = pyfftw.empty_aligned(shape, real_type)
         self.complex = pyfftw.empty_aligned((*shape[:-1], shape[-1] // 2 + 1), complex_type)
         self._options = {"axes": tuple(range(-axes, 0)), "threads": threads}
-        if math.prod(shape) < MEASURED_FROM:
+        points = math.prod(shape)
+        if points >= UNPLANNED_FROM and points & (points - 1):
+            self._use_ducc(axes, threads)
+        elif points < MEASURED_FROM:
             self._plan("FFTW_ESTIMATE")
-            return
+        else:
+            self._plan_with_wisdom()
+
+    def _use_ducc(self, axes: int, threads: int) -> None:
+        options = {"axes": list(range(self.real.ndim))[-axes:], "nthreads": threads}
+        self.forward = partial(ducc0.fft.r2c, self.real, out=self.complex, **options)
+        self.backward = partial(
+            ducc0.fft.c2r,
+            self.complex,
+            out=self.real,
+            lastsize=self.real.shape[-1],
+            forward=False,
+            allow_overwriting_input=True,
+            **options,
+        )
+
+    def _plan_with_wisdom(self) -> None:
         _load_wisdom()
         try:
             self._plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
