@@ -37,6 +37,10 @@ def run_job(description: str) -> None:
         from refield.workflow.tables import write_table
 
         write_table(result, *job["outputs"])
+    elif job["kind"] == "rows":
+        from refield.workflow.tables import write_csv
+
+        write_csv(result, job["outputs"][0])
     elif job["kind"] == "claims":
         from refield.workflow.scorecard import write_claims
 
