@@ -21,6 +21,7 @@ _PARENTS = {1: 8, 2: 20, 3: 30}
 _CANDIDATES = {1: 24, 2: 48, 3: 122}
 # A sparse lattice can step over a hole's edge, so this many pixels of the edge are added.
 _EDGE_PARENTS = 5
+_SMOOTH_SIGNAL_TO_NOISE = 3e3
 _CHUNK = 16384
 _GIVEN, _UNUSED = -1, np.iinfo(np.int32).max
 
@@ -60,11 +61,12 @@ class Vecchia:
         with np.errstate(divide="ignore"):  # Rounded noise lets more pixels share a stencil.
             nugget = np.exp2(np.rint(2 * np.log2(noise_variance.ravel())) / 2)
         table = pair_covariance(space, mode_variance)
-        shape = (self._values.size, _PARENTS[lattice.ndim] * components.size)
+        effort = 1.8 if _is_smooth(space, mode_variance, noise_variance) else 1.0
+        shape = (self._values.size, int(effort * _PARENTS[lattice.ndim]) * components.size)
         self._factor = np.full(shape, -1, np.int32), np.zeros(shape, "f4"), np.zeros(shape[0])
 
         def regress_chunk(chunk: Array, stride: int) -> None:
-            near = lattice.neighbours(chunk, stride, _CANDIDATES[lattice.ndim])
+            near = lattice.neighbours(chunk, stride, int(effort * _CANDIDATES[lattice.ndim]))
             if conditional and stride > 1:
                 around = np.column_stack([chunk, near[:, : _EDGE_PARENTS - 1]])
                 near = np.column_stack([edge[around], near])
@@ -95,6 +97,13 @@ class Vecchia:
         result = np.zeros(field.shape, field.dtype)
         result.ravel()[self._values] = apply_precision(*self._factor, inside)
         return result
+
+
+def _is_smooth(space: Space, mode_variance: Array, noise_variance: Array) -> bool:
+    """Whether the data fix the field's higher derivatives, which takes a wider stencil."""
+    noise = float(np.median(noise_variance.ravel()[::7]))
+    strong = space.pixel_variance(mode_variance) > _SMOOTH_SIGNAL_TO_NOISE * noise
+    return not space.spin and strong and float(np.quantile(mode_variance, 0.1)) < noise
 
 
 def _coarse_to_fine(lattice: Lattice, chosen: Array, conditional: bool) -> tuple[Array, ...]:
