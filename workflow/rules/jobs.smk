@@ -16,6 +16,8 @@ if workflow.local_exec:
         if resource not in workflow.global_resources:
             workflow.register_resource(resource, limit)
 
+# A login node's cores must not cap the jobs of a cluster.
+runs_here = workflow.local_exec and workflow.is_main_process
 in_conda = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
 
 
@@ -38,16 +40,18 @@ for job in jobs:
         output:
             job.outputs,
         log:
-            plan.folder / "logs" / f"{job.name}.log",
+            job.folder / "logs" / f"{job.name}.log",
         benchmark:
-            plan.folder / "benchmarks" / f"{job.name}.tsv"
+            job.folder / "benchmarks" / f"{job.name}.tsv"
+        localrule: job.kind == "report"
         conda:
             "../environment.yaml"
-        threads: min(job.threads, available_cores())
+        threads: min(job.threads, available_cores()) if runs_here else job.threads
         resources:
             cpus=lambda wildcards, threads: threads,
-            mem_mb=job.memory_mb,
-            runtime=job.minutes,
+            # A profile that retries gives each attempt twice as much.
+            mem_mb=lambda wildcards, attempt, first=job.memory_mb: first * 2 ** (attempt - 1),
+            runtime=lambda wildcards, attempt, first=job.minutes: first * 2 ** (attempt - 1),
         params:
             python="python" if in_conda else sys.executable,
             # A function, because Snakemake would read the braces of a string as wildcards.

@@ -10,13 +10,14 @@ from pydantic import BaseModel
 
 from refield.workflow.config import Config
 
-Kind = Literal["data", "figure", "table", "claims", "report"]
+Kind = Literal["data", "figure", "table", "rows", "claims", "files", "report"]
 
 _PACKAGE = Path(__file__).parents[1]
 _OUTPUTS: dict[Kind, tuple[str, ...]] = {
     "data": ("data/{}.npz",),
     "figure": ("figures/{}.png", "figures/{}.pdf"),
     "table": ("tables/{}.csv", "tables/{}.tex"),
+    "rows": ("tables/{}.csv",),
     "claims": ("claims/{}.json",),
 }
 #: Enough for the interpreter, its libraries and arrays of a million pixels.
@@ -34,6 +35,8 @@ class Job:
     arguments: dict[str, Any]
     outputs: list[str]
     seed: int
+    #: The folder that holds ``logs/`` and ``benchmarks/``.
+    folder: Path
     caption: str = ""
     memory_mb: int = DEFAULT_MEMORY_MB
     threads: int = 1
@@ -69,16 +72,20 @@ class Job:
 
 
 class Section:
-    """The jobs of one paper, which make one target and one part of the report.
+    """The jobs of one paper or study, which make one target and one part of the report.
 
-    Each method takes the job's name and its task, as ``module:function`` within the paper's
+    Each method takes the job's name and its task, as ``module:function`` within the section's
     package. `memory_mb`, `threads` and `minutes` declare what it needs; other keywords go to the
     function. They may be JSON values, settings, paths of input files, earlier `data` jobs, and
     lists or dicts of these. A function with an argument ``rng`` gets the job's own generator.
     """
 
-    def __init__(self, plan: "Plan", name: str, title: str, package: str) -> None:
-        self.name, self.title = name, title
+    def __init__(
+        self, plan: "Plan", name: str, title: str, package: str, reported: bool, folder: Path | None
+    ) -> None:
+        self.name, self.title, self.reported = name, title, reported
+        self.folder = folder or plan.folder / name
+        self._log_folder = folder or plan.folder
         self.jobs: list[Job] = []
         self._plan, self._package = plan, package
 
@@ -94,9 +101,25 @@ class Section:
         """A function that returns a pandas table."""
         return self._add("table", name, task, arguments, caption)
 
+    def rows(self, name: str, task: str, /, **arguments: Any) -> Job:
+        """A function that returns a pandas table too long to print: it is written as CSV alone."""
+        return self._add("rows", name, task, arguments)
+
     def claims(self, name: str, task: str, /, **arguments: Any) -> Job:
         """A function that returns a list of `Claim`."""
         return self._add("claims", name, task, arguments)
+
+    def files(self, name: str, task: str, /, *, outputs: list[str], **arguments: Any) -> Job:
+        """A function that writes `outputs` itself. They are named from the section's folder."""
+        paths = [str(self.folder / path) for path in outputs]
+        return self._add("files", name, task, arguments | {"outputs": paths})
+
+    def page(self) -> Job:
+        """An ``index.html`` of the section's own, with its jobs so far."""
+        path = str(self.folder / "index.html")
+        job = self._plan.report_of([self], f"{self.name}_page", self._log_folder, [path], page=path)
+        self.jobs.append(job)
+        return job
 
     @property
     def products(self) -> list[str]:
@@ -107,14 +130,18 @@ class Section:
         self, kind: Kind, name: str, task: str, arguments: dict[str, Any], caption: str = ""
     ) -> Job:
         needs = {k: arguments.pop(k) for k in ("memory_mb", "threads", "minutes") if k in arguments}
-        folder = self._plan.folder / self.name
+        if kind == "files":
+            outputs = arguments["outputs"]
+        else:
+            outputs = [str(self.folder / pattern.format(name)) for pattern in _OUTPUTS[kind]]
         job = Job(
             name=f"{self.name}_{kind}_{name}",
             kind=kind,
             task=f"{self._package}.{task}",
             arguments=arguments,
-            outputs=[str(folder / pattern.format(name)) for pattern in _OUTPUTS[kind]],
+            outputs=outputs,
             seed=self._plan.config.run.seed,
+            folder=self._log_folder,
             caption=" ".join(caption.split()),
             **{key: int(value) for key, value in needs.items()},
         )
@@ -132,12 +159,36 @@ class Plan:
 
     def paper(self, name: str, title: str) -> tuple[Section, Any]:
         """Open a paper's section. Returns it, and the paper's settings."""
-        self.sections.append(Section(self, name, title, f"refield.papers.{name}"))
-        return self.sections[-1], self.config.papers[name]
+        return self.section(name, title, f"refield.papers.{name}"), self.config.papers[name]
+
+    def section(
+        self,
+        name: str,
+        title: str,
+        package: str,
+        *,
+        reported: bool = True,
+        folder: Path | None = None,
+    ) -> Section:
+        """Open a section whose tasks lie in `package`, and whose target is `name`.
+
+        Unless it is `reported`, the report and the default target leave it out. Given a `folder`,
+        all its files go there, logs included, whatever the scale.
+        """
+        self.sections.append(Section(self, name, title, package, reported, folder))
+        return self.sections[-1]
 
     def report(self) -> Job:
-        """The job that writes ``index.html`` and the scorecard from all sections so far."""
-        sections = [
+        """The job that writes ``index.html`` and the scorecard from the reported sections."""
+        sections = [section for section in self.sections if section.reported]
+        outputs = [str(self.folder / name) for name in ("index.html", "scorecard.csv")]
+        return self.report_of(sections, "report", self.folder, outputs)
+
+    def report_of(
+        self, sections: list[Section], name: str, folder: Path, outputs: list[str], **options: Any
+    ) -> Job:
+        """A job that writes a page on `sections`, whose logs lie in `folder`."""
+        contents = [
             {
                 "name": section.name,
                 "title": section.title,
@@ -151,17 +202,15 @@ class Plan:
                     for job in section.jobs
                 ],
             }
-            for section in self.sections
+            for section in sections
         ]
+        arguments = {"folder": str(folder), "sections": contents, "config": self.config.to_yaml()}
         return Job(
-            name="report",
+            name=name,
             kind="report",
             task="refield.workflow.report:write_report",
-            arguments={
-                "folder": str(self.folder),
-                "sections": sections,
-                "config": self.config.to_yaml(),
-            },
-            outputs=[str(self.folder / name) for name in ("index.html", "scorecard.csv")],
+            arguments=arguments | options,
+            outputs=outputs,
             seed=self.config.run.seed,
+            folder=folder,
         )
