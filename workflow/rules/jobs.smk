@@ -10,14 +10,13 @@ report_job = plan.report()
 jobs = [job for section in plan.sections for job in section.jobs] + [report_job]
 
 # Whatever --cores says, run no more at once than this machine has cores and memory for.
-limits = {"cpus": available_cores(), "mem_mb": int(0.8 * psutil.virtual_memory().total / 2**20)}
-if workflow.local_exec:
-    for resource, limit in limits.items():
-        if resource not in workflow.global_resources:
-            workflow.register_resource(resource, limit)
+if "cpus" not in workflow.global_resources:
+    workflow.register_resource("cpus", available_cores())
+if "mem_mb" not in workflow.global_resources:
+    workflow.register_resource("local_mb", int(0.8 * psutil.virtual_memory().total / 2**20))
 
-# A login node's cores must not cap the jobs of a cluster.
-runs_here = workflow.local_exec and workflow.is_main_process
+# A cluster's jobs take no share of these. The executor is only known once all rules are read.
+runs_here = lambda: workflow.local_exec and workflow.is_main_process
 in_conda = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
 
 
@@ -46,9 +45,10 @@ for job in jobs:
         localrule: job.kind == "report"
         conda:
             "../environment.yaml"
-        threads: min(job.threads, available_cores()) if runs_here else job.threads
+        threads: lambda wildcards, n=job.threads: min(n, available_cores()) if runs_here() else n
         resources:
-            cpus=lambda wildcards, threads: threads,
+            cpus=lambda wildcards, threads: threads if runs_here() else 0,
+            local_mb=lambda wildcards, needed=job.memory_mb: needed if runs_here() else 0,
             # A profile that retries gives each attempt twice as much.
             mem_mb=lambda wildcards, attempt, first=job.memory_mb: first * 2 ** (attempt - 1),
             runtime=lambda wildcards, attempt, first=job.minutes: first * 2 ** (attempt - 1),
