@@ -1,5 +1,6 @@
 """The report: one page that works offline, and the scorecard."""
 
+import os
 import platform
 from collections import Counter
 from importlib.metadata import version
@@ -17,8 +18,11 @@ from refield.workflow.tables import format_cell, write_csv
 _PACKAGES = ("refield", "numpy", "scipy", "pyfftw", "ducc0", "camb", "matplotlib", "snakemake")
 
 
-def write_report(*, folder: Path, sections: list[dict[str, Any]], config: str) -> None:
-    """Write ``scorecard.csv`` and ``index.html`` into `folder`."""
+def write_report(
+    *, folder: Path, sections: list[dict[str, Any]], config: str, page: Path | None = None
+) -> None:
+    """Write ``scorecard.csv`` and ``index.html`` into `folder`, or else that `page` alone."""
+    target = page or folder / "index.html"
     claims = [
         row
         for section in sections
@@ -26,7 +30,8 @@ def write_report(*, folder: Path, sections: list[dict[str, Any]], config: str) -
         if job["kind"] == "claims"
         for row in read_claims(Path(job["files"][0]), section["name"])
     ]
-    write_csv(pd.DataFrame(claims, columns=COLUMNS), str(folder / "scorecard.csv"))
+    if page is None:
+        write_csv(pd.DataFrame(claims, columns=COLUMNS), str(folder / "scorecard.csv"))
 
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("refield.workflow", "."),
@@ -35,31 +40,47 @@ def write_report(*, folder: Path, sections: list[dict[str, Any]], config: str) -
         trim_blocks=True,
     )
     environment.filters["cell"] = format_cell
-    page = environment.get_template("report.html").render(
-        scale=folder.name,
+    text = environment.get_template("report.html").render(
+        title=sections[0]["title"] if page else f"Results at the {folder.name} scale",
+        smoke=folder.name == "smoke",
+        main=page is None,
         claims=claims,
         verdicts=Counter(row["verdict"] for row in claims),
-        sections=[_section(section, folder) for section in sections],
+        sections=[_section(section, folder, target.parent) for section in sections],
         config=config,
         versions={"python": platform.python_version()} | {n: version(n) for n in _PACKAGES},
         format_version=FORMAT_VERSION,
     )
-    write_text(folder / "index.html", page)
+    write_text(target, text)
 
 
-def _section(section: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _section(section: dict[str, Any], folder: Path, home: Path) -> dict[str, Any]:
+    """A section as the template wants it, with links that start from the page's `home`."""
+
+    def links(job: dict[str, Any]) -> list[str]:
+        return [Path(os.path.relpath(path, home)).as_posix() for path in job["files"]]
+
     exhibits = [
         {
             "title": Path(job["files"][0]).stem,
             "caption": job["caption"],
-            "links": [Path(path).relative_to(folder).as_posix() for path in job["files"]],
+            "links": links(job),
             "table": pd.read_csv(job["files"][0]) if job["kind"] == "table" else None,
         }
         for job in section["jobs"]
         if job["kind"] in ("figure", "table")
     ]
+    files = [
+        {"links": links(job), "text": _transcript(job["files"])}
+        for job in section["jobs"]
+        if job["kind"] in ("files", "rows")
+    ]
     costs = [_cost(folder / "benchmarks" / f"{job['name']}.tsv") for job in section["jobs"]]
-    return section | {"exhibits": exhibits, "costs": [cost for cost in costs if cost]}
+    return section | {"exhibits": exhibits, "files": files, "costs": list(filter(None, costs))}
+
+
+def _transcript(files: list[str]) -> str:
+    return "".join(Path(path).read_text("utf-8") for path in files if Path(path).suffix == ".txt")
 
 
 def _cost(benchmark: Path) -> dict[str, Any]:
