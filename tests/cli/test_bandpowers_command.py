@@ -19,8 +19,8 @@ def on_mock(*options):
 @pytest.mark.parametrize(
     ("mock", "options"),
     [
-        (["--grid", 32], ["--bins", "100,200,300,400"]),
-        (["--grid", 24, "--size", "3deg", "--polarisation"], ["--bins", 2, "--method", "exact"]),
+        (["--grid", 32, "--depth", 300], ["--bins", "100,200,300,400", "--samples", 2]),
+        (["--nside", 4, "--polarisation"], ["--bins", 2, "--method", "exact", "--no-plot"]),
         (["--nside", 8], ["--method", "pseudo", "--no-plot"]),
     ],
 )

@@ -26,12 +26,13 @@ def on_mock(*options):
     "options", [["--grid", 32], ["--grid", 32, "--catalogue"], ["--nside", 8, "--b-share", 0.5]]
 )
 def test_a_mock_is_recovered_within_its_errors(options):
-    outcome = refield(*on_mock(*options), "--samples", 20, "--seed", 2)
+    plot = [] if "--catalogue" in options else ["--no-plot"]
+    outcome = refield(*on_mock(*options), "--samples", 20, "--seed", 2, *plot)
     assert not outcome.err
     result, truth = read_result("shear.fits"), read_result("mock/truth.fits")
     assert correlation(result["KAPPA_E"], truth["KAPPA_E"]) > 0.45
     share = coverage(result["KAPPA_E"], result["STD"], truth["KAPPA_E"])
-    assert share == pytest.approx(0.68, abs=0.1)
+    assert share == pytest.approx(0.68, abs=0.07)
     if "--b-share" in options:
         assert correlation(result["KAPPA_B"], truth["KAPPA_B"]) > 0.45
 

@@ -77,8 +77,8 @@ def test_iterating_from_a_wrong_fiducial_gives_the_right_errors(rng):
 
 
 def test_pulls_of_padded_shear_without_b_modes(rng):
-    grid, bands = rf.Grid((20, 20), spin=2), rf.Bands([0.2, 1.2, 2.2, 3.2])
-    options = {"noise": 0.3, "mask": central_hole((20, 20), 0.3)}
+    grid, bands = rf.Grid((16, 16), spin=2), rf.Bands([0.2, 1.2, 2.2, 3.2])
+    options = {"noise": 0.3, "mask": central_hole((16, 16), 0.3)}
     workspace = BandPowerWorkspace(
         grid, spectrum(), bands, periodic=False, method="exact", **options
     )
@@ -108,6 +108,19 @@ def test_guard_bands_keep_out_power_from_beyond_the_bands(rng):
     maps = (rf.mocks.gaussian_field(GRID, wrong, rng=rng) for _ in range(100))
     results = [workspace.estimate(observe(each, **OPTIONS, rng=rng)) for each in maps]
     assert_calibrated(results, 1.0, spread=False)
+
+
+@pytest.mark.parametrize("method", ["probing", Simulations(realisations=8)], ids=str)
+def test_very_weak_b_modes_do_not_inflate_the_errors(method, rng):
+    grid, bands = rf.Grid((24, 24), spin=2), rf.Bands([0.2, 1.6, 2.6, 4.5])
+    options = {"noise": 0.5, "mask": central_hole((24, 24), 0.3)}
+    data = observe(lensing_field(grid, spectrum(), rng=rng).shear, **options, rng=rng)
+    found, exact = (
+        band_powers(data, grid, spectrum(), bands, method=each, iterate=False, rng=rng, **options)
+        for each in (method, "exact")
+    )
+    np.testing.assert_allclose(found.amplitude_error, exact.amplitude_error, rtol=0.25)
+    assert np.all(np.abs(found.amplitude - exact.amplitude) < 1.5 * exact.amplitude_error)
 
 
 def test_interpolated_rows_are_close_to_simulated_ones():

@@ -116,6 +116,15 @@ def prior(seen: Observation, *, b_modes: bool) -> Spectra:
     return (e, b if has_b else e) if b_modes else e
 
 
+def unresolved_variance(seen: Observation) -> float:
+    """What the sky above lmax adds to the mean convergence of a HEALPix pixel."""
+    if seen.sky is None:
+        return 0.0
+    e, b = (np.sum(each[seen.space.wavenumbers == seen.sky.space.lmax]) for each in seen.spectrum)
+    # The variance of one component of the shear is the mean of those of E and B.
+    return 2 * seen.sky.beam_free_variance * float(e / (e + b or 1.0))
+
+
 def smoothing_length(text: str | None, seen: Observation, h: float | None) -> float:
     """``--smooth``, in the unit of the map's lengths."""
     if text is None:

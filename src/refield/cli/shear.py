@@ -95,7 +95,9 @@ def command(
         )
         convergence, goodness = fit.convergence, fit.goodness
         kappa_e, kappa_b = fit.kappa_e, fit.kappa_b if b_modes else fit.null_map()
-        std = fit.std(samples, rng=run.rng)[0] if samples else None
+        if samples:
+            unresolved = 0.0 if smoothing else _shear.unresolved_variance(seen)
+            std = (fit.std(samples, rng=run.rng)[0] ** 2 + unresolved) ** 0.5
 
     maps = {"KAPPA_E": kappa_e, "KAPPA_B": kappa_b} | ({} if std is None else {"STD": std})
     scatter = [each[seen.mask].std() for each in (kappa_e, kappa_b)]

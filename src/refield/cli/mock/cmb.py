@@ -52,7 +52,7 @@ def command(
     if nside:
         sky = pixelise(nside, spectra, noise=0.0, lmax=min(8 * nside, _LMAX), spin=spin)
         space, geometry = sky.space, Geometry.healpix(nside, "galactic")
-        truth = gaussian_field(space, sky.spectrum, rng=run.rng)
+        truth = gaussian_field(space, sky.spectrum, rng=run.rng) + sky.draw_unresolved(run.rng)[0]
         mask = galactic_mask(sky.space, np.radians(_GALAXY_DEGREES))
     else:
         space = Grid((grid, grid), parse_angle(size, "--size"), spin=spin)

@@ -40,7 +40,7 @@ def command(
     from refield.io.geometry import Geometry
     from refield.io.quantities import parse_angle
     from refield.mocks.imaging import galactic_mask, observe, star_mask
-    from refield.mocks.shear import lensing_field, shear_catalogue
+    from refield.mocks.shear import LensingField, lensing_field, shear_catalogue
     from refield.plots.maps import ColourScale, Panel
     from refield.spaces.grid import Grid
     from refield.spaces.space import Space
@@ -67,6 +67,11 @@ def command(
         geometry = Geometry.sky((grid, grid), space.pixel, centre=_CENTRE, longitude_grows=True)
         mask = star_mask(space.pixel_shape, rng=run.rng)
     field = lensing_field(space, spectra, periodic=False, rng=run.rng)
+    if nside:
+        # The sky above lmax is white, and its convergence has the power of both components.
+        kappa, shear = (sky.draw_unresolved(run.rng)[0] for _ in range(2))
+        kappa_e, kappa_b = np.sqrt([[2], [2 * b_share]]) / np.sqrt(1 + b_share) * kappa
+        field = LensingField(field.kappa_e + kappa_e, field.kappa_b + kappa_b, field.shear + shear)
     per_pixel = density * space.pixel_volume * (60 * np.degrees(1)) ** 2
 
     if catalogue and isinstance(space, Grid):

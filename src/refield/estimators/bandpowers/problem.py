@@ -87,11 +87,13 @@ class Method(ABC):
 def leak_variance(fisher: Array, bias: Array) -> Array:
     """About the variance of |P_a G P_b z|^2 / 2 for one Gaussian z, or somewhat more.
 
-    It is F_ab times the typical eigenvalue of P_b G P_a G P_b. That is g_a g_b on the diagonal,
-    with g the signal's share in a band, and at most a quarter of that elsewhere.
+    It is F_ab times the typical eigenvalue of P_b G P_a G P_b. On the diagonal that is g_a^2, with
+    g_a = F_aa / b_a. Between bands that are not nearly degenerate it is at most g_a g_b / 4.
     """
-    share = np.minimum(np.abs(fisher).sum(axis=1) / np.abs(bias), 1.0)
-    return np.abs(fisher) * np.outer(share, share) * (0.25 + 0.75 * np.eye(bias.size))
+    fisher = np.abs(fisher)
+    gain = np.minimum(fisher.diagonal() / np.abs(bias), 1.0)
+    overlap = fisher / np.sqrt(np.outer(fisher.diagonal(), fisher.diagonal()))
+    return fisher * np.outer(gain, gain) * np.clip(overlap, 0.25, 1.0)
 
 
 def symmetrise(rows: Array, variance: Array) -> tuple[Array, Array]:
