@@ -2,35 +2,26 @@ paper, settings = plan.paper(
     "selig2015", "Selig and Ensslin (2015): denoising, deconvolving and decomposing photons"
 )
 
-
-def photon_fit(name, mock, method, corrected, priors=settings.priors, probes=settings.probes):
-    return paper.data(
-        name,
-        "experiments:reconstruct",
-        mock=mock,
-        priors=priors,
-        method=method,
-        corrected=corrected,
-        probes=probes,
-        blurs=settings.blurs,
-    )
-
-
-line = paper.data("line_mock", "experiments:simulate_line", settings=settings.line)
-line_fit = photon_fit("line_fit", line, "gibbs", True)
+line = paper.data("line", "experiments:line", settings=settings.line)
 mock = paper.data("mock", "experiments:simulate_image", settings=settings.image)
-fits = {
-    "MAP-delta": photon_fit("map", mock, "map", False),
-    "MAP-G": photon_fit("map_gauss", mock, "map-gauss", False),
-    "Gibbs": photon_fit("gibbs", mock, "gibbs", True),
-    "MAP, corrected": photon_fit("map_corrected", mock, "map", True),
-}
-loose = settings.priors.model_copy(update={"sigma": settings.weak_sigma})
-weak = {
-    "MAP-delta": photon_fit("weak_map", mock, "map", False, loose, probes=0),
-    "Gibbs": photon_fit("weak_gibbs", mock, "gibbs", True, loose),
-    "MAP, corrected": photon_fit("weak_map_corrected", mock, "map", True, loose),
-}
+fits = paper.data(
+    "fits",
+    "experiments:reconstruct",
+    mock=mock,
+    priors=settings.priors,
+    methods=["MAP-delta", "MAP-G", "Gibbs", "MAP, corrected"],
+    probes=settings.probes,
+    blurs=settings.blurs,
+)
+weak = paper.data(
+    "weak_fits",
+    "experiments:reconstruct",
+    mock=mock,
+    priors=settings.priors.model_copy(update={"sigma": settings.weak_sigma}),
+    methods=["MAP-delta", "Gibbs", "MAP, corrected"],
+    probes=settings.probes,
+    blurs=settings.blurs,
+)
 parts = [
     paper.data(
         f"sweep_{number}",
@@ -53,7 +44,6 @@ paper.figure(
     "figures:line",
     caption="One dimension: (a) the truth, (b) the data, (c) the Gibbs solution, (d) its response.",
     mock=line,
-    fit=line_fit,
 )
 paper.figure(
     "fig03",
@@ -61,14 +51,14 @@ paper.figure(
     caption="""The mock, and the response to each reconstruction. The paper gives neither its
     exposure nor its fluxes, so ours only resemble them.""",
     mock=mock,
-    fits=fits,
+    record=fits,
 )
 paper.figure(
     "fig04",
     "figures:diffuse_flux",
     caption="The diffuse flux, and its difference from the truth.",
     mock=mock,
-    fits=fits,
+    record=fits,
 )
 paper.figure(
     "fig05",
@@ -76,14 +66,14 @@ paper.figure(
     caption="""The logarithm s of the diffuse flux, and its uncertainty. As in the paper, MAP uses
     the uncorrected spectrum. The mottling in (g) and (h) is the noise of probing.""",
     mock=mock,
-    fits=fits,
+    record=fits,
 )
 paper.figure(
     "fig06",
     "figures:spectra",
     caption="The spectrum of s under two smoothness priors.",
     mock=mock,
-    fits=fits,
+    record=fits,
     weak=weak,
 )
 paper.figure(
@@ -92,7 +82,7 @@ paper.figure(
     caption="""Point sources over contours of the diffuse flux, and their fluxes against the truth.
     As in the paper, the error bars hold the diffuse field fixed.""",
     mock=mock,
-    fits=fits,
+    record=fits,
 )
 paper.figure(
     "detection",
@@ -106,7 +96,7 @@ paper.table(
     "tables:methods",
     caption="""The errors of eqs. 59 and 60; the latter leaves out sources in the gaps. The last
     row is refield's default, which the paper mentions but does not test.""",
-    fits=fits,
+    record=fits,
 )
 paper.table(
     "table2",
@@ -125,7 +115,7 @@ paper.claims(
     "claims",
     "claims:all_claims",
     mock=mock,
-    fits=fits,
+    record=fits,
     parts=parts,
     found=found,
     priors=settings.priors,

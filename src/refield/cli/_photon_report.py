@@ -19,7 +19,7 @@ SKY_COLUMNS = ("ra", "dec", "l", "b")
 
 
 def position_columns(position: Array, geometry: Geometry) -> dict[str, Array]:
-    """x and y, which on HEALPix are longitude and latitude; and both sky frames, if one is known."""
+    """x and y, which on HEALPix are longitude and latitude; and both sky frames, if known."""
     columns = {"x": position[:, 0], "y": position[:, -1] * (position.shape[1] - 1)}
     if geometry.frame is None or position.shape[1] != 2:
         return columns
@@ -59,7 +59,8 @@ def result_tables(fit: PhotonFit, geometry: Geometry) -> dict[str, dict[str, Arr
 def counts_scale(counts: Array) -> ColourScale:
     """A logarithmic scale that shows single photons and the brighter sources."""
     low, high = np.nanpercentile(counts, (1, 99.95))
-    return ColourScale(max(low, 0.5), max(high, 2 * low, 2), "counts", logarithmic=True)
+    low = max(low / 2, 0.1)
+    return ColourScale(low, max(high, 101 * low), "counts", logarithmic=True)
 
 
 def picture(fit: PhotonFit, seen: PhotonInputs) -> Figure:
@@ -71,12 +72,9 @@ def picture(fit: PhotonFit, seen: PhotonInputs) -> Figure:
         low, 1.01 * high, seen.flux_unit or "counts / exposure", logarithmic=high > 10 * low
     )
     scale = counts_scale(counts)
-    model_scale = ColourScale(
-        min(np.nanpercentile(model, 1), scale.low), scale.high, "counts", logarithmic=True
-    )
     panels = [
         Panel("Counts", counts, scale),
-        Panel(f"Model, with {len(fit.sources)} sources", model, model_scale),
+        Panel(f"Model, with {len(fit.sources)} sources", model, scale),
         Panel("Diffuse flux", fit.diffuse, flux),
         Panel("Its relative error", relative, ColourScale.positive(relative, "error / flux")),
     ]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import invgamma
+from scipy.special import gammainc, gammaincinv
 
 from refield.mocks.gaussian import gaussian_field
 from refield.operators.photon_response import photon_response
@@ -96,8 +96,9 @@ def inverse_gamma_sources(
     """A source in every pixel, from p(f) ~ f^-beta exp(-eta / f), up to the flux `brightest`."""
     if not (beta > 1 and 0 < eta < brightest):
         raise InputError("Drawing sources needs beta > 1, and 0 < eta < the brightest flux.")
-    prior = invgamma(beta - 1, scale=eta)
-    return prior.isf(np.random.default_rng(rng).uniform(prior.sf(brightest), 1, space.shape))
+    # eta / f follows a gamma distribution.
+    shares = np.random.default_rng(rng).uniform(gammainc(beta - 1, eta / brightest), 1, space.shape)
+    return eta / gammaincinv(beta - 1, shares)
 
 
 def source_positions(point: Array, space: Space, *, above: float = 0.0) -> tuple[Array, Array]:

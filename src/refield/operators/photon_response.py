@@ -2,25 +2,37 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from refield.operators.operator import Operator
-from refield.operators.psf import PSF, RadialPSF, as_psf
+from refield.operators.psf import PSF, RadialPSF, as_psf, shifted
 from refield.operators.responses import Blur, Convolution
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
-from refield.support.arrays import Array
+from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 
 # The gap between opposite edges, as a share of the axis.
 _GAP = 0.2
 _MOST_SPHERE_ENTRIES = 1.5e8
+
+
+@dataclass(frozen=True)
+class MovableSource:
+    """A source at an offset from a pixel's centre, given in pixels along each axis."""
+
+    #: The flat pixels that it may reach.
+    index: Array
+    #: From the offset to the counts in those pixels, for a unit of flux.
+    image: ArrayFunction
+    #: From the offset to (x,) or (x, y) in pixels, or to (longitude, latitude) in degrees.
+    position: ArrayFunction
 
 
 class PhotonResponse(Operator):
@@ -66,6 +78,10 @@ class PhotonResponse(Operator):
     def neighbours(self, pixels: Array) -> Array:
         """A row for each flat pixel: itself and those that touch it, perhaps with repeats."""
 
+    @abstractmethod
+    def movable_source(self, pixel: int) -> "MovableSource":
+        """The response to a source that is near the centre of this flat pixel, but not on it."""
+
     def columns(self, pixels: Array) -> sparse.csr_array:
         """`footprints` as the rows of a sparse matrix."""
         index, values = self.footprints(pixels)
@@ -97,6 +113,7 @@ class _GridResponse(PhotonResponse):
         shape, halves = np.array(grid.shape), np.array(kernel.shape) // 2
         gap = np.maximum(np.ceil(_GAP * shape), np.minimum(halves, shape) + 2).astype(int)
         super().__init__(pad_grid(grid, 0 if periodic else gap.tolist()), exposure)
+        self._kernel = kernel
         lags = np.argwhere(kernel > 0) - halves
         values = kernel[kernel > 0]
         if not periodic:
@@ -129,6 +146,23 @@ class _GridResponse(PhotonResponse):
     def neighbours(self, pixels: Array) -> Array:
         return self._shifted(pixels, np.argwhere(np.ones([3] * self.space.ndim)) - 1)
 
+    def movable_source(self, pixel: int) -> MovableSource:
+        kernel = np.pad(self._kernel, 2)
+        lags = np.argwhere(np.ones(kernel.shape)) - np.array(kernel.shape) // 2
+        outer, inner = np.array(self.space.shape), np.array(self.padding.inner.shape)
+        # Places in the nearer half of the padding count as lying before pixel 0.
+        lowest = -((outer - inner) // 2)
+        place = (np.unravel_index(pixel, self.space.shape) - lowest) % outer + lowest
+        inside = np.all((place + lags >= 0) & (place + lags < inner), axis=1)
+        inside |= np.array_equal(outer, inner)
+        index = self._shifted(np.array([pixel]), lags[inside])[0]
+        exposure = self.exposure.ravel()[index]
+        return MovableSource(
+            index,
+            image=lambda offset: exposure * shifted(kernel, offset).ravel()[inside],
+            position=lambda offset: (place + offset)[::-1],
+        )
+
     def _shifted(self, pixels: Array, lags: Array) -> Array:
         places = np.unravel_index(pixels, self.space.shape)
         moved = tuple(place[:, None] + lag for place, lag in zip(places, lags.T, strict=True))
@@ -141,6 +175,8 @@ class _SphereResponse(PhotonResponse):
     space: Sphere
 
     def __init__(self, sphere: Sphere, psf: RadialPSF, exposure: Array) -> None:
+        from scipy.spatial import KDTree
+
         super().__init__(Padding(sphere, sphere), exposure)
         side = math.sqrt(sphere.pixel_volume)
         reach = min(psf.reach(2) + 0.7 * side, math.pi)
@@ -168,7 +204,8 @@ class _SphereResponse(PhotonResponse):
         #: Row i is the image of a source in pixel i.
         self._images = sparse.vstack(blocks, format="csr")
         self.sharpness = float(np.sum(self._images.data**2)) / sphere.pixel_count
-        self.gain = self._mean_gain(directions)
+        self._directions, self._profile = directions, (angles, profile)
+        self.gain = self._mean_gain()
 
     def blur(self, x: Array) -> Array:
         return self._images.T @ x
@@ -192,15 +229,36 @@ class _SphereResponse(PhotonResponse):
         around = healpy.get_all_neighbours(self.space.nside, pixels).reshape(8, -1).T
         return np.column_stack([pixels, np.where(around < 0, pixels[:, None], around)])
 
+    def movable_source(self, pixel: int) -> MovableSource:
+        index = np.unique(self._images[self.neighbours(np.array([pixel]))[0]].indices)
+        centre = self._directions[pixel]
+        east = np.cross([0, 0, 1], centre) / math.hypot(*centre[:2])
+        axes = np.array([np.cross(centre, east), east]) * math.sqrt(self.space.pixel_volume)
+
+        def direction(offset: Array) -> Array:
+            moved = centre + offset @ axes
+            return moved / np.linalg.norm(moved)
+
+        def image(offset: Array) -> Array:
+            angles = np.arccos(np.clip(self._directions[index] @ direction(offset), -1, 1))
+            values = np.interp(angles, *self._profile, right=0.0)
+            return self.exposure[index] * values / values.sum()
+
+        def position(offset: Array) -> Array:
+            x, y, z = direction(offset)
+            return np.degrees([math.atan2(y, x) % math.tau, math.asin(z)])
+
+        return MovableSource(index, image, position)
+
     @cached_property
     def _widest(self) -> int:
         return int(np.diff(self._images.indptr).max())
 
-    def _mean_gain(self, directions: Array) -> Array:
+    def _mean_gain(self) -> Array:
         """The root mean square of the PSF's harmonics at each l, from a few sources."""
         sphere = self.space
         power = np.zeros(sphere.lmax + 1)
-        pixels = np.linspace(0, len(directions) - 1, 8).astype(int)[1:-1]
+        pixels = np.linspace(0, sphere.pixel_count - 1, 8).astype(int)[1:-1]
         for pixel in pixels:
             modes = sphere.to_modes(self._images[[pixel]].toarray()[0])
             power += np.bincount(sphere.multipoles, np.abs(modes) ** 2)

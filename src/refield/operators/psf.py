@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.ndimage import shift
 
 from refield.spaces.grid import Grid
 from refield.spaces.space import FWHM_PER_SIGMA
@@ -53,8 +51,7 @@ class ImagePSF:
         reach = np.maximum(pixel, last - pixel) + (between != 0)
         kernel = np.pad(image, list(zip(reach - pixel, reach - last + pixel, strict=True)))
         if between.any():
-            # Splines, because linear interpolation would widen the PSF.
-            kernel = np.maximum(shift(kernel, -between, order=5, mode="grid-constant"), 0)
+            kernel = shifted(kernel, -between)
         return kernel / kernel.sum()
 
 
@@ -87,7 +84,7 @@ class RadialPSF:
     def reach(self, ndim: int) -> float:
         """The radius that holds `CONTAINMENT` of the light."""
         radius = np.union1d(np.linspace(0, self.radius[-1], 1000), self.radius)
-        inside = cumulative_trapezoid(self._at(radius) * radius ** (ndim - 1), radius, initial=0)
+        inside = np.cumsum(self._at(radius) * radius ** (ndim - 1) * np.gradient(radius))
         return float(radius[np.searchsorted(inside, CONTAINMENT * inside[-1])])
 
     def in_pixels(self, offsets: list[Array], sides: tuple[float, ...]) -> Array:
@@ -124,6 +121,14 @@ def as_psf(psf: PSF) -> ImagePSF | RadialPSF:
     if isinstance(psf, ImagePSF | RadialPSF):
         return psf
     return ImagePSF(np.asarray(psf)) if np.ndim(psf) else RadialPSF.gaussian(float(psf))
+
+
+def shifted(kernel: Array, offset: Array) -> Array:
+    """A kernel moved by a part of a pixel, with splines: linear interpolation would widen it."""
+    from scipy.ndimage import shift
+
+    moved = np.maximum(shift(kernel, offset, order=5, mode="grid-constant"), 0)
+    return moved * (kernel.sum() / moved.sum())
 
 
 def _checked(values: Array) -> Array:

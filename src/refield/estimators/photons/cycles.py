@@ -58,7 +58,7 @@ class Cycles:
         self.measured_at_start = 0.0
 
     def start(self) -> Iterator[Step]:
-        """Make starting values, with the corrected spectrum, which has no threshold to fall over."""
+        """Make starting values. They use the corrected spectrum, which does not collapse."""
         share = min(_SHALLOW / self.data.level, 1.0)
         self._use(self.data.thinned(share, clipped=True))
         self._descend(_COARSE)
@@ -86,7 +86,7 @@ class Cycles:
             self._descend()
         self.measured_at_start = float(self.local().measured.sum())
 
-        # The partial restart: doubtful sources must win against a diffuse field fitted without them.
+        # The partial restart: doubtful sources must beat a diffuse field fitted without them.
         self.finder.forget()
         obvious = self.finder.keep_obvious(self.estimate, self.local().unabsorbed)
         if obvious.lit.size < self.estimate.lit.size:

@@ -213,7 +213,7 @@ def _result(cycles: Cycles, method: Method, convergence: Convergence) -> PhotonF
         model=crop(data.expected(np.sum(fluxes * (data.seen > 1e-12), axis=0))),
         log_diffuse=crop(estimate.s) + np.log(data.level / data.unit),
         log_diffuse_std=crop(np.sqrt(variances[0])),
-        sources=list_sources(estimate, fluxes[1], cycles.uncertainty, local.unabsorbed),
+        sources=list_sources(estimate, cycles.uncertainty, local.unabsorbed),
         spectrum=MeasuredSpectrum(
             spectrum.bands, spectrum.k, spectrum.volume * np.exp(cycles.tau), spectrum.counts
         ),

@@ -154,7 +154,7 @@ class Estimate:
         return weighted_preconditioner(space, self.gain, weights)
 
     def precondition(self, vector: Array, nearby: "Estimate | None" = None) -> Array:
-        """An approximate inverse of `curvature`. Its costly half may come from a nearby estimate."""
+        """An approximate inverse of `curvature`. Its costly half may be a nearby estimate's."""
         x, u = self.posterior.split(vector)
         return self.posterior.join((nearby or self).solve_diffuse(x), self.solve_point(u))
 

@@ -3,20 +3,27 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from refield.estimators.photons.posterior import Estimate
 from refield.estimators.photons.seeding import group_pixels, significances
 from refield.estimators.photons.uncertainty import Uncertainty
+from refield.operators.likelihoods import PoissonLikelihood
+from refield.operators.photon_response import PhotonResponse
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
+
+# A PSF narrower than the inverse of this many pixels cannot be moved by a part of one.
+_UNDERSAMPLED = 0.45
+_MOST_STEPS, _NUDGE = 10, 0.01
+# In log-likelihood.
+_CLEARLY_WORSE = 4.0
 
 
 @dataclass(frozen=True)
 class SourceList:
     """Point sources, brightest first. Pixels that touch each other make one source."""
 
-    #: A row for each source: its centroid as (x,) or (x, y) in pixels from 0, or on the sphere
+    #: A row for each source: its place as (x,) or (x, y) in pixels from 0, or on the sphere
     #: as (longitude, latitude) in degrees. A source just beyond an edge is listed too.
     position: Array
     #: In counts over exposure.
@@ -32,33 +39,73 @@ class SourceList:
         return self.flux.size
 
 
-def list_sources(
-    estimate: Estimate, point: Array, uncertainty: Uncertainty, unabsorbed: Array
-) -> SourceList:
-    """Merge the lit pixels of `point`, a padded map in the fit's own units."""
-    groups = group_pixels(estimate.response, estimate.lit)
-    weighted = sparse.csr_array(groups * point.flat[estimate.lit])
-    flux, unit = weighted.sum(axis=1), estimate.data.unit
+def list_sources(estimate: Estimate, uncertainty: Uncertainty, unabsorbed: Array) -> SourceList:
+    """Merge the lit pixels that touch, and measure each source."""
+    data, lit = estimate.data, estimate.lit
+    groups = group_pixels(estimate.response, lit)
+    count = groups.shape[0]
+    position, flux, least = np.empty((count, data.ndim)), np.empty(count), np.empty(count)
+    for row in range(count):
+        pixels = lit[groups.indices[groups.indptr[row] : groups.indptr[row + 1]]]
+        position[row], flux[row], least[row] = _measure(estimate, pixels)
+    # Near an edge or a gap, the freedom of its position adds to a source's error.
+    extra = np.maximum(least - uncertainty.sources_alone, 0)
     order = np.argsort(-flux)
     return SourceList(
-        position=_centroids(estimate, weighted)[order],
-        flux=flux[order] / unit,
-        flux_error=np.sqrt(uncertainty.sources[order]) / unit,
-        conditional_error=np.sqrt(uncertainty.sources_alone[order]) / unit,
+        position=position[order],
+        flux=flux[order] / data.unit,
+        flux_error=np.sqrt(uncertainty.sources + extra)[order] / data.unit,
+        conditional_error=np.sqrt(uncertainty.sources_alone[order]) / data.unit,
         significance=significances(estimate, groups, unabsorbed)[order],
     )
 
 
-def _centroids(estimate: Estimate, weighted: sparse.csr_array) -> Array:
-    space, lit = estimate.data.space, estimate.lit
+def _measure(estimate: Estimate, pixels: Array) -> tuple[Array, float, float]:
+    """The position, the flux, and a lower bound on its variance.
+
+    Pixels that share a source between them make an image that is too wide, and a flux that is too
+    high by a few per cent. So one movable source is fitted in their place, and kept unless it
+    fits clearly worse, as it does for a blend.
+    """
+    response, fluxes = estimate.response, estimate.point.flat[pixels]
+    source = response.movable_source(pixels[fluxes.argmax()])
+    offset, flux = np.zeros(estimate.data.ndim), float(fluxes.sum())
+    centroid = _centroid(response, pixels, fluxes)
+    if response.sharpness ** (1 / offset.size) > _UNDERSAMPLED:
+        return centroid, flux, 0.0
+
+    seen = response.exposure.ravel()[source.index] > 0
+    index = source.index[seen]
+    before = estimate.expected.ravel()[index]
+    rest = np.maximum(before - fluxes @ response.columns(pixels)[:, index], 1e-9 * before)
+    likelihood = PoissonLikelihood(estimate.data.counts.ravel()[index])
+    for _ in range(_MOST_STEPS):
+        image = source.image(offset)[seen]
+        moved = [source.image(offset + _NUDGE * axis)[seen] for axis in np.eye(offset.size)]
+        jacobian = np.vstack([flux * image, flux * (np.array(moved) - image) / _NUDGE])
+        mean = rest + flux * image
+        # The unit matrix keeps the steps short where the data say little.
+        curvature = jacobian / mean @ jacobian.T + np.eye(len(jacobian))
+        gradient = jacobian @ likelihood.gradient(mean)
+        gradient[0] += estimate.posterior.beta - 1
+        step = np.clip(np.linalg.solve(curvature, -gradient), -0.3, 0.3)
+        flux, offset = flux * np.exp(step[0]), np.clip(offset + step[1:], -1.5, 1.5)
+        if step @ curvature @ step < 0.01:
+            break
+    loss = likelihood.value(rest + flux * source.image(offset)[seen]) - likelihood.value(before)
+    if loss > _CLEARLY_WORSE:
+        return centroid, float(fluxes.sum()), 0.0
+    return source.position(offset), flux, flux**2 * np.linalg.inv(curvature)[0, 0]
+
+
+def _centroid(response: PhotonResponse, pixels: Array, fluxes: Array) -> Array:
+    space = response.space
     if isinstance(space, Sphere):
-        x, y, z = (weighted @ space.directions()[lit]).T
-        return np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))]).T
-    outer, inner = np.array(space.shape), np.array(estimate.data.padding.inner.shape)
-    places = np.transpose(np.unravel_index(lit, space.shape))
-    # Offsets from one pixel of each source, since a source may straddle the seam of the grid.
-    first = places[weighted.indices[weighted.indptr[:-1]]]
-    offsets = (places - first[weighted.tocsc().indices] + outer // 2) % outer - outer // 2
-    centres = first + weighted @ offsets / weighted.sum(axis=1)[:, None]
-    lowest = -(outer - inner) // 2 - 0.5
-    return ((centres - lowest) % outer + lowest)[:, ::-1]
+        import healpy
+
+        direction = np.array(healpy.pix2vec(space.nside, pixels)) @ fluxes
+        return np.ravel(healpy.vec2ang(direction, lonlat=True))
+    # Offsets from one pixel, since a source may straddle the seam of the grid.
+    shape, places = np.array(space.shape), np.transpose(np.unravel_index(pixels, space.shape))
+    offsets = (places - places[0] + shape // 2) % shape - shape // 2
+    return response.movable_source(pixels[0]).position(fluxes @ offsets / fluxes.sum())

@@ -14,9 +14,9 @@ from refield.support.arrays import Array
 _BANDS_PER_E_FOLD = 10
 # The prior variance of the mean of s. The data fix it far better, unless there is no emission.
 _MEAN_VARIANCE = 1.0
-# The model behind an update holds only nearby. This pull towards the last value, and these
-# limits on a step, leave the fixed point as it is.
-_INERTIA = 0.2
+# The model behind an update holds only nearby, so steps are damped and limited; that leaves the
+# fixed point as it is. Bands of which the data say nothing move along with their neighbours.
+_INERTIA, _COHESION = 0.03, 3.0
 _STEP_RANGE = (-4.0, 2.0)
 
 
@@ -44,6 +44,8 @@ class SpectrumModel:
         self.counts = self.bands.counts(space)
         self.volume = space.pixel_volume * space.pixel_count
         self.smoothness = _squared_curvature(np.log(self.k)) / sigma**2
+        unit = np.eye(self.k.size)
+        self._damping = _INERTIA * unit + _COHESION * np.diff(unit) @ np.diff(unit).T
         self._index = self.bands.index(space)
 
     def start(self, ndim: int) -> Array:
@@ -69,18 +71,19 @@ class SpectrumModel:
             new, signal = tau + step, ratio * np.exp(step)
             passed = signal / (1 + signal)
             # The fall of chi^2 under the new filter, and the price of the volume it opens.
-            gain = -evidence.norm * np.expm1(step) / (1 + signal)
+            gain = -evidence.norm * np.expm1(step) * (1 + ratio) / (1 + signal)
             norm = evidence.norm * np.exp(step) * ((1 + ratio) / (1 + signal)) ** 2
             if corrected:
                 price, slope = modes * np.log1p(signal), modes * passed
             else:
                 price, slope = self.counts * step, self.counts
             floor, bend = self.q * np.exp(-new), self.smoothness @ new
-            value = np.sum(gain + price + _INERTIA * step**2 + new * bend) / 2
+            drag = self._damping @ step
+            value = np.sum(gain + price + step * drag + new * bend) / 2
             value += np.sum((self.alpha - 1) * new + floor)
-            gradient = (slope - norm) / 2 + _INERTIA * step + bend + self.alpha - 1 - floor
-            fisher = modes * passed**2 / 2 + _INERTIA + floor + np.abs(gradient)
-            matrix = self.smoothness + np.diag(fisher)
+            gradient = (slope - norm) / 2 + drag + bend + self.alpha - 1 - floor
+            fisher = modes * passed**2 / 2 + floor + np.abs(gradient)
+            matrix = self.smoothness + self._damping + np.diag(fisher)
             return Expansion(
                 float(value), gradient, matrix.__matmul__, lambda r: np.linalg.solve(matrix, r)
             )

@@ -1,14 +1,15 @@
 """The paper's claims."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binom
+from scipy.special import bdtrc
 
 from refield.io.records import Record
-from refield.papers.selig2015.figures import matched_fluxes
+from refield.papers.selig2015.records import by_method
 from refield.papers.selig2015.settings import PriorSettings
 from refield.papers.selig2015.tables import TABLE_1, parameters
 from refield.validation.claims import Claim
@@ -20,15 +21,16 @@ _DIFFUSE = "diffuse [%]"
 def all_claims(
     *,
     mock: Record,
-    fits: dict[str, Record],
+    record: Record,
     parts: list[Record],
     found: Record,
     priors: PriorSettings,
 ) -> list[Claim]:
+    fits = by_method(record)
     claims = [
         *_error_levels(fits),
         *_spectrum(fits),
-        *_sources(mock, fits, found),
+        *_sources(fits["Gibbs"], found),
         *_parameters(parameters(parts=parts), priors),
     ]
     if mock["counts"].shape == _PAPER_SHAPE:
@@ -38,7 +40,7 @@ def all_claims(
     ]
 
 
-def _error_levels(fits: dict[str, Record]) -> list[Claim]:
+def _error_levels(fits: Mapping[str, Record]) -> list[Claim]:
     ours = np.array(
         [[fits[name][f"{part}_error"] for part in ("diffuse", "point")] for name in TABLE_1]
     )
@@ -66,13 +68,13 @@ def _error_levels(fits: dict[str, Record]) -> list[Claim]:
                 holds=bool(values[2] < 0.95 * values[:2].min()),
                 note=f"MAP with the corrected spectrum has {corrected:.2f}%."
                 if column == 0
-                else "Under eq. 48, the flux of a bright source obeys the same equation as its MAP.",
+                else "Under eq. 48, a bright source obeys the same equation as in MAP.",
             ),
         ]
     return claims
 
 
-def _spectrum(fits: dict[str, Record]) -> list[Claim]:
+def _spectrum(fits: Mapping[str, Record]) -> list[Claim]:
     reach, drop = {}, {}
     for name in ("MAP-delta", "Gibbs"):
         fit = fits[name]
@@ -103,14 +105,15 @@ def _spectrum(fits: dict[str, Record]) -> list[Claim]:
             ),
             rule="both fall below 1% of the realisation before 0.8 per arcmin",
             holds=bool(max(drop.values()) < 0.8),
-            note="Eq. 53 has no perception threshold, and takes undetected sources for white power.",
+            note="Eq. 53 has no threshold, and takes undetected sources for white power.",
         ),
     ]
 
 
-def _sources(mock: Record, fits: dict[str, Record], found: Record) -> list[Claim]:
+def _sources(fit: Record, found: Record) -> list[Claim]:
     distance = found["distance"][np.isfinite(found["distance"])]
-    true, flux, error = matched_fluxes(mock, fits["Gibbs"])
+    real = np.isfinite(fit["true_flux"])
+    true, flux, error = (fit[key][real] for key in ("true_flux", "flux", "conditional_error"))
     outliers = int(np.sum(np.abs(flux - true) > 2 * error))
     bias = float(np.median(flux / true)) - 1 if true.size else math.nan
     close = float(np.mean(distance <= 0.1))
@@ -136,9 +139,9 @@ def _sources(mock: Record, fits: dict[str, Record], found: Record) -> list[Claim
             item="Fig. 7",
             claim="Some errors of point sources are underestimated",
             paper_value="some",
-            measured=f"{outliers} of {true.size} lie beyond 2 sigma; {0.0455 * true.size:.1f} should",
+            measured=f"{outliers} of {true.size} beyond 2 sigma; {0.0455 * true.size:.1f} expected",
             rule="correct errors would give as many with a chance under 1%",
-            holds=bool(binom.sf(outliers - 1, true.size, 0.0455) < 0.01),
+            holds=bool(bdtrc(outliers - 1, true.size, 0.0455) < 0.01),
             note="With the diffuse field held fixed, as in the paper, but touching pixels merged.",
         ),
     ]

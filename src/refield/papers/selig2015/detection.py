@@ -1,20 +1,17 @@
 """Completeness, purity and flux errors of the source list, on mocks with sources between pixels."""
 
 import numpy as np
-import pandas as pd
 
 from refield.estimators.photons.fit import decompose_photons
 from refield.io.records import Record
 from refield.mocks.photons import photon_image, scattered_sources, source_positions
-from refield.papers.selig2015.experiments import diffuse_spectrum
+from refield.papers.selig2015.experiments import MATCH_RADIUS, diffuse_spectrum
 from refield.papers.selig2015.settings import DetectionSettings, ImageSettings
 from refield.spaces.grid import Grid
 from refield.validation.sources import match_sources
 
 # The sky is simulated on pixels this many times finer than those of the fit.
 _FINER = 3
-#: How far a found source may lie from a true one, in pixels.
-MATCH_RADIUS = 2.0
 
 
 def survey(
@@ -59,28 +56,3 @@ def survey(
         "in_empty": in_empty,
         "edges": settings.edges,
     }
-
-
-def by_brightness(*, found: Record) -> pd.DataFrame:
-    """A row for each bin of flux: the true flux, but for the purity the listed one."""
-    edges, true, flux = found["edges"], found["true_flux"], found["flux"]
-    pull = np.abs(flux - true) / found["flux_error"]
-    matched = np.where(np.isfinite(flux), 1.0, np.nan)
-    truth = pd.DataFrame(
-        {
-            "completeness": np.isfinite(flux),
-            "flux / true": flux / true,
-            "within 1 sigma": (pull < 1) * matched,
-            "within 2 sigma": (pull < 2) * matched,
-            "offset [arcmin]": found["distance"],
-        }
-    ).groupby(np.digitize(true, edges[1:-1]))
-    listed = pd.Series(found["real"]).groupby(np.digitize(found["listed_flux"], edges[1:-1]))
-    columns = {
-        "counts from": pd.Series(edges[:-1]),
-        "to": pd.Series(edges[1:]),
-        "sources": truth.size(),
-        "listed": listed.size(),
-        "purity": listed.mean(),
-    }
-    return pd.DataFrame(columns).join(truth.mean())

@@ -9,9 +9,15 @@ import numpy as np
 
 from refield.estimators.photons.fit import Method, PhotonFit, decompose_photons
 from refield.io.records import Record
-from refield.mocks.photons import inverse_gamma_sources, photon_image, scattered_sources
+from refield.mocks.photons import (
+    inverse_gamma_sources,
+    photon_image,
+    scattered_sources,
+    source_positions,
+)
 from refield.operators.photon_response import photon_response
 from refield.operators.psf import RadialPSF
+from refield.papers.selig2015.records import FAINTEST
 from refield.papers.selig2015.settings import (
     ImageSettings,
     LineSettings,
@@ -23,7 +29,17 @@ from refield.spaces.grid import Grid
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import RefieldWarning
 from refield.validation.metrics import relative_error
-from refield.validation.sources import point_error
+from refield.validation.sources import match_sources, point_error
+
+#: How far a found source may lie from a true one, in pixels.
+MATCH_RADIUS = 2.0
+# For each name, the method and whether its spectrum is corrected.
+_METHODS: dict[str, tuple[Method, bool]] = {
+    "MAP-delta": ("map", False),
+    "MAP-G": ("map-gauss", False),
+    "Gibbs": ("gibbs", True),
+    "MAP, corrected": ("map", True),
+}
 
 
 def diffuse_spectrum(unit: float, *, index: float = -7, ndim: int = 2) -> ArrayFunction:
@@ -50,15 +66,19 @@ def simulate_image(*, settings: ImageSettings, rng: np.random.Generator) -> Reco
         periodic=True,
         rng=rng,
     )
-    kernel = RadialPSF.gaussian(settings.psf).kernel(grid)
-    return (
-        vars(mock)
-        | {"exposure": exposure, "kernel": kernel}
-        | settings.model_dump(include={"pixel", "wavenumber_unit"})
-    )
+    places, flux = source_positions(mock.point, grid, above=FAINTEST)
+    return vars(mock) | {
+        "exposure": exposure,
+        "kernel": RadialPSF.gaussian(settings.psf).kernel(grid),
+        "pixel": settings.pixel,
+        "wavenumber_unit": settings.wavenumber_unit,
+        "position": places,
+        "flux": flux,
+    }
 
 
-def simulate_line(*, settings: LineSettings, rng: np.random.Generator) -> Record:
+def line(*, settings: LineSettings, rng: np.random.Generator) -> Record:
+    """Fig. 1: a mock in one dimension, and its Gibbs solution."""
     grid = Grid(settings.pixels)
     shape = diffuse_spectrum(settings.pixels, index=-4, ndim=1)
     faintest, brightest = settings.fluxes
@@ -74,32 +94,52 @@ def simulate_line(*, settings: LineSettings, rng: np.random.Generator) -> Record
         periodic=True,
         rng=rng,
     )
-    kernel = RadialPSF.gaussian(settings.psf).kernel(grid)
-    return vars(mock) | {"exposure": np.ones(grid.shape), "kernel": kernel, "pixel": 1.0}
+    fit = decompose_photons(
+        mock.counts, grid, psf=settings.psf, method="gibbs", periodic=True, rng=rng
+    )
+    return vars(mock) | {
+        "found_diffuse": fit.diffuse,
+        "diffuse_std": fit.diffuse_std,
+        "model": fit.model,
+        "position": fit.sources.position,
+        "flux": fit.sources.flux,
+    }
 
 
 def reconstruct(
     *,
     mock: Record,
     priors: PriorSettings,
-    method: Method,
-    corrected: bool,
+    methods: list[str],
     probes: int,
     blurs: int,
     rng: np.random.Generator,
 ) -> Record:
-    fit = _fit(mock, priors, method=method, corrected_spectrum=corrected, probes=probes, rng=rng)
-    bands = fit.spectrum.bands
-    maps = {name: value for name, value in vars(fit).items() if isinstance(value, np.ndarray)}
-    return {
-        **maps,
-        **vars(fit.sources),
-        **_errors(mock, fit, blurs),
-        "k": fit.spectrum.k,
-        "power": fit.spectrum.power,
-        "realised": measure_spectrum(np.log(mock["diffuse"]), _grid(mock), bands).power,
-        "sigma": priors.sigma or math.inf,
-    }
+    """A record with the keys ``method/quantity``, which `by_method` takes apart."""
+    grid, record = _grid(mock), {}
+    places, true = source_positions(mock["point"], grid, above=FAINTEST)
+    for name in methods:
+        method, corrected = _METHODS[name]
+        fit = _fit(
+            mock, priors, method=method, corrected_spectrum=corrected, probes=probes, rng=rng
+        )
+        match = match_sources(fit.sources.position, places, radius=MATCH_RADIUS)
+        true_flux = np.full(len(fit.sources), np.nan)
+        true_flux[match.found] = true[match.true]
+        spectrum = fit.spectrum
+        values = {
+            **{key: value for key, value in vars(fit).items() if isinstance(value, np.ndarray)},
+            **vars(fit.sources),
+            **_errors(mock, fit, blurs),
+            "true_flux": true_flux,
+            "k": spectrum.k,
+            "power": spectrum.power,
+            "given": diffuse_spectrum(mock["wavenumber_unit"])(spectrum.k),
+            "realised": measure_spectrum(np.log(mock["diffuse"]), grid, spectrum.bands).power,
+            "sigma": priors.sigma or math.inf,
+        }
+        record |= {f"{name}/{key}": value for key, value in values.items()}
+    return record
 
 
 def sweep(

@@ -7,42 +7,31 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from refield.io.records import Record
-from refield.mocks.photons import source_positions
-from refield.papers.selig2015.detection import MATCH_RADIUS, by_brightness
-from refield.papers.selig2015.experiments import diffuse_spectrum
+from refield.papers.selig2015.records import FAINTEST, by_method
 from refield.plots.maps import ColourScale, Panel, map_figure
 from refield.plots.style import COLOURS, PAGE, new_figure
-from refield.spaces.grid import Grid
-from refield.support.arrays import Array
-from refield.validation.sources import match_sources
 
 _AXES = ("$x$ [arcmin]", "$y$ [arcmin]")
 _TITLES = {"MAP-delta": r"MAP-$\delta$", "MAP-G": r"MAP-$\mathcal{G}$", "Gibbs": "Gibbs"}
 _FLUX = "flux [counts / pixel]"
 _BLUE, _ORANGE, _GREEN = COLOURS[:3]
-#: True sources below this many counts are neither drawn nor matched.
-FAINTEST = 10.0
 
 
-def matched_fluxes(mock: Record, fit: Record) -> tuple[Array, Array, Array]:
-    """The true flux, the found flux and the paper's kind of error, for each matched source."""
-    places, true = source_positions(mock["point"], Grid(mock["point"].shape), above=FAINTEST)
-    match = match_sources(fit["position"], places, radius=MATCH_RADIUS)
-    return true[match.true], fit["flux"][match.found], fit["conditional_error"][match.found]
-
-
-def line(*, mock: Record, fit: Record) -> Figure:
+def line(*, mock: Record) -> Figure:
     figure, (a, b, c, d) = new_figure(4, width=PAGE, aspect=0.22, sharex=True, sharey=True)
-    x, diffuse, model = np.arange(mock["counts"].size), fit["diffuse"], fit["model"]
+    x, diffuse, model = np.arange(mock["counts"].size), mock["found_diffuse"], mock["model"]
     for axes in (a, b, c):
         axes.fill_between(x, mock["expected"], color="0.85", lw=0, label="Noiseless response")
     a.plot(x, mock["diffuse"] + mock["point"], color=_GREEN, label="Diffuse plus point-like flux")
     b.plot(x, mock["counts"], ".", ms=1.5, color=_ORANGE, label="Counts")
-    c.vlines(fit["position"], 0, fit["flux"], color=_BLUE, label="Point-like")
+    c.vlines(mock["position"], 0, mock["flux"], color=_BLUE, label="Point-like")
     c.plot(x, diffuse, color=_ORANGE, label="Diffuse")
     d.plot(x, mock["counts"], ".", ms=1.5, color="0.6", label="Counts")
     d.plot(x, model, color="black", label="Model")
-    bands = (c, diffuse, fit["diffuse_std"], _ORANGE, "error"), (d, model, model**0.5, "k", "noise")
+    bands = (
+        (c, diffuse, mock["diffuse_std"], _ORANGE, "error"),
+        (d, model, model**0.5, "k", "noise"),
+    )
     for axes, middle, error, colour, name in bands:
         lines = axes.plot(x, middle[:, None] + np.outer(error, (-2, 2)), "--", lw=0.5, color=colour)
         lines[0].set_label(rf"$2\sigma$ {name}")
@@ -55,7 +44,8 @@ def line(*, mock: Record, fit: Record) -> Figure:
     return figure
 
 
-def responses(*, mock: Record, fits: dict[str, Record]) -> Figure:
+def responses(*, mock: Record, record: Record) -> Figure:
+    fits = by_method(record)
     seen, kernel = np.where(mock["exposure"] > 0, 1, np.nan), mock["kernel"]
     low, high = np.percentile(mock["expected"][seen > 0], (0.1, 99.8))
     counts = ColourScale(low / 2, high, "counts", logarithmic=True)
@@ -73,7 +63,8 @@ def responses(*, mock: Record, fits: dict[str, Record]) -> Figure:
     return figure
 
 
-def diffuse_flux(*, mock: Record, fits: dict[str, Record]) -> Figure:
+def diffuse_flux(*, mock: Record, record: Record) -> Figure:
+    fits = by_method(record)
     truth = mock["diffuse"]
     flux = ColourScale.positive(truth, _FLUX)
     gap = ColourScale.signed(truth - fits["MAP-delta"]["diffuse"], _FLUX)
@@ -83,7 +74,8 @@ def diffuse_flux(*, mock: Record, fits: dict[str, Record]) -> Figure:
     return _maps(panels, mock)
 
 
-def diffuse_field(*, mock: Record, fits: dict[str, Record]) -> Figure:
+def diffuse_field(*, mock: Record, record: Record) -> Figure:
+    fits = by_method(record)
     truth, mode, gibbs = np.log(mock["diffuse"]), fits["MAP-delta"], fits["Gibbs"]
     field = ColourScale(truth.min(), truth.max(), "$s$")
     gap = ColourScale.signed(truth - mode["log_diffuse"], r"$\Delta s$")
@@ -102,7 +94,7 @@ def diffuse_field(*, mock: Record, fits: dict[str, Record]) -> Figure:
     return _maps(panels, mock)
 
 
-def spectra(*, mock: Record, fits: dict[str, Record], weak: dict[str, Record]) -> Figure:
+def spectra(*, mock: Record, record: Record, weak: Record) -> Figure:
     figure, grid = new_figure(1, 2, aspect=0.85, sharey=True)
     area = mock["counts"].size * mock["pixel"] ** 2
     styles = {
@@ -110,11 +102,10 @@ def spectra(*, mock: Record, fits: dict[str, Record], weak: dict[str, Record]) -
         "MAP, corrected": ("MAP with the correction", "--", _ORANGE),
         "Gibbs": ("Gibbs", "-", _BLUE),
     }
-    for axes, letter, shown in zip(grid, "ab", (fits, weak), strict=True):
+    for axes, letter, shown in zip(grid, "ab", map(by_method, (record, weak)), strict=True):
         first = shown["Gibbs"]
         cycles = first["k"] / (2 * np.pi)
-        given = diffuse_spectrum(mock["wavenumber_unit"])(first["k"])
-        axes.loglog(cycles, given / area, "k--", label="Eq. 61")
+        axes.loglog(cycles, first["given"] / area, "k--", label="Eq. 61")
         axes.loglog(cycles, first["realised"] / area, "k:", label="Realisation")
         for name, (label, dashes, colour) in reversed(styles.items()):
             axes.loglog(cycles, shown[name]["power"] / area, dashes, color=colour, label=label)
@@ -127,22 +118,21 @@ def spectra(*, mock: Record, fits: dict[str, Record], weak: dict[str, Record]) -
     return figure
 
 
-def point_sources(*, mock: Record, fits: dict[str, Record]) -> Figure:
+def point_sources(*, mock: Record, record: Record) -> Figure:
+    fits = by_method(record)
     figure = Figure(figsize=(PAGE, 5.2), layout="constrained")
     above, below = figure.subfigures(2, height_ratios=(1, 1.15))
     maps, (absolute, relative) = above.subplots(1, 3, sharey=True), below.subplots(1, 2)
     pixel, shape = mock["pixel"], mock["counts"].shape
     centres = (np.arange(shape[0]) + 0.5) * pixel
     found = {"MAP": fits["MAP-delta"], "Gibbs": fits["Gibbs"]}
-    lists = {"Truth": (*source_positions(mock["point"], Grid(shape), above=FAINTEST), mock)}
-    lists |= {name: (fit["position"], fit["flux"], fit) for name, fit in found.items()}
+    lists: dict[str, Record] = {"Truth": mock, **found}
     span = np.geomspace(FAINTEST, 1.5 * max(mock["point"].max(), 10 * FAINTEST))
     levels = np.quantile(mock["diffuse"], (0.2, 0.5, 0.8, 0.95))
     dots: dict[str, Any] = {"s": 9, "cmap": "Greys", "edgecolors": "k", "linewidths": 0.3}
-    for axes, letter, (name, (places, flux, record)) in zip(
-        maps, "abc", lists.items(), strict=True
-    ):
-        axes.contour(centres, centres, record["diffuse"], levels, colors=_BLUE, linewidths=0.4)
+    for axes, letter, (name, shown) in zip(maps, "abc", lists.items(), strict=True):
+        places, flux = shown["position"], shown["flux"]
+        axes.contour(centres, centres, shown["diffuse"], levels, colors=_BLUE, linewidths=0.4)
         marks = axes.scatter(
             *((places + 0.5) * pixel).T, c=flux, norm=LogNorm(*span[[0, -1]]), zorder=3, **dots
         )
@@ -155,7 +145,7 @@ def point_sources(*, mock: Record, fits: dict[str, Record]) -> Figure:
         low, high = ((span + sign * 2 * np.sqrt(span)) / span**power for sign in (-1, 1))
         axes.fill_between(span, low, high, color="0.85", lw=0, label=r"$2\sigma$ shot noise")
         for (name, fit), colour, marker in zip(found.items(), (_ORANGE, _BLUE), "s.", strict=True):
-            true, flux, error = matched_fluxes(mock, fit)
+            true, flux, error = fit["true_flux"], fit["flux"], fit["conditional_error"]
             scale, style = true**power, {"ms": 2.5, "elinewidth": 0.4, "color": colour}
             axes.errorbar(true, flux / scale, error / scale, fmt=marker, label=name, **style)
         axes.set(xscale="log", xlabel="true flux [counts]", xlim=span[[0, -1]])
@@ -166,6 +156,8 @@ def point_sources(*, mock: Record, fits: dict[str, Record]) -> Figure:
 
 
 def detection(*, found: Record) -> Figure:
+    from refield.papers.selig2015.tables import by_brightness  # Only this figure needs pandas.
+
     table = by_brightness(found=found)
     flux = np.sqrt(table["counts from"] * table["to"])
     figure, (shares, errors) = new_figure(1, 2, aspect=0.7)

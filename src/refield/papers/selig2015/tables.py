@@ -1,4 +1,4 @@
-"""Tables 1 and 2, beside the paper's numbers."""
+"""Tables 1 and 2 beside the paper's numbers, and the quality of the source list."""
 
 import math
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from refield.io.records import Record
+from refield.papers.selig2015.records import by_method
 
 #: Table 1: the diffuse and the point-like error, in per cent.
 TABLE_1 = {"MAP-delta": (4.442, 1.540), "MAP-G": (4.441, 1.540), "Gibbs": (2.078, 1.089)}
@@ -38,9 +39,9 @@ _TABLE_2 = {
 _COLUMNS = ("diffuse [%]", "paper's diffuse [%]", "point [%]", "paper's point [%]")
 
 
-def methods(*, fits: dict[str, Record]) -> pd.DataFrame:
+def methods(*, record: Record) -> pd.DataFrame:
     rows = []
-    for name, fit in fits.items():
+    for name, fit in by_method(record).items():
         diffuse, point = TABLE_1.get(name, (math.nan, math.nan))
         rows.append([name, 100 * fit["diffuse_error"], diffuse, 100 * fit["point_error"], point])
     return pd.DataFrame(rows, columns=["method", *_COLUMNS])
@@ -55,3 +56,28 @@ def parameters(*, parts: list[Record]) -> pd.DataFrame:
         rows.append([eta, beta, sigma, 100 * diffuse, first, 100 * point, second, bool(done)])
     table = pd.DataFrame(rows, columns=["eta", "beta", "sigma", *_COLUMNS, "converged"])
     return table.sort_values(["eta", "beta", "sigma"], ignore_index=True)
+
+
+def by_brightness(*, found: Record) -> pd.DataFrame:
+    """A row for each bin of flux: the true flux, but for the purity the listed one."""
+    edges, true, flux = found["edges"], found["true_flux"], found["flux"]
+    pull = np.abs(flux - true) / found["flux_error"]
+    matched = np.where(np.isfinite(flux), 1.0, np.nan)
+    truth = pd.DataFrame(
+        {
+            "completeness": np.isfinite(flux),
+            "flux / true": flux / true,
+            "within 1 sigma": (pull < 1) * matched,
+            "within 2 sigma": (pull < 2) * matched,
+            "offset [arcmin]": found["distance"],
+        }
+    ).groupby(np.digitize(true, edges[1:-1]))
+    listed = pd.Series(found["real"]).groupby(np.digitize(found["listed_flux"], edges[1:-1]))
+    columns = {
+        "counts from": pd.Series(edges[:-1]),
+        "to": pd.Series(edges[1:]),
+        "sources": truth.size(),
+        "listed": listed.size(),
+        "purity": listed.mean(),
+    }
+    return pd.DataFrame(columns).join(truth.mean())
