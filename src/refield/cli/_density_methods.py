@@ -102,7 +102,7 @@ def _lognormal(problem: Problem) -> Estimate:
     run.say(f"Lognormal prior: {fit.spectrum}")
     header = {"LOGVAR": fit.spectrum.variance, "MISMATCH": fit.spectrum.mismatch}
     if not problem.samples:
-        run.say("DELTA is the most probable map, too low on average; --samples gives the mean.")
+        run.say("DELTA is the most probable map, too low where data are thin: see --samples.")
         return Estimate(fit, header=header)
     posterior = fit.sample(problem.samples, rng=run.rng)
     report = posterior.report

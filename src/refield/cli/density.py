@@ -45,7 +45,7 @@ def command(
     """Reconstruct the density of matter from counts or a catalogue of galaxies.
 
     Writes DELTA, COUNTS and COMPLETENESS to a FITS file, and with --samples also MEAN and STD.
-    The lognormal DELTA is the most probable map, which is too low on average; MEAN is not.
+    The lognormal DELTA is the most probable map, too low where data are thin; MEAN is not.
     """
     out = run.output("density.fits")
 

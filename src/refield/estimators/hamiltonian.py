@@ -17,8 +17,9 @@ from refield.support.progress import progress_bar
 
 _TARGET_ACCEPTANCE = 0.9
 _LOW_ACCEPTANCE = 0.4
-# The slowest modes have a period of 2 pi, so that a quarter of it draws them anew.
-_DURATION = (1.2, 2.0)
+# The slowest modes have a period of 2 pi, so that a quarter of it draws them anew. The range
+# is wide so that no faster mode always ends at its start, or at the mirror image of it.
+_DURATION = (0.6, 2.4)
 _MOST_LEAPS = 1000
 _FULL_WARMUP_MOVES = 5
 _WATCHED_CELLS = 500
@@ -121,7 +122,7 @@ def sample_posterior(
                 leaps.append(leap_count)
 
     draws = np.reshape(traces, (chains, length, -1))
-    sizes = np.nan_to_num(effective_sample_size(draws), nan=1.0)
+    sizes = np.minimum(np.nan_to_num(effective_sample_size(draws), nan=1.0), total)
     ratios = np.nan_to_num(r_hat(draws), nan=np.inf)
     report = ChainReport(
         chains,
@@ -203,7 +204,7 @@ class _Chain:
             yield self._move(1.0)
 
     def _move(self, share: float) -> tuple[float, int]:
-        # Random lengths avoid resonances, and short leaps get out of stiff corners.
+        # Short leaps get out of stiff corners.
         leap = self._leap * self._rng.uniform(0.7, 1.1)
         leaps = min(math.ceil(share * self._rng.uniform(*_DURATION) / leap), _MOST_LEAPS)
         white = self._white()

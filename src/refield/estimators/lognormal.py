@@ -42,8 +42,8 @@ _START_RESIDUAL = 0.05
 class LognormalFit(DensityFit):
     """The maximum of the posterior of s = ln(1 + delta).
 
-    `delta` is not a mean. Without data it tends to exp(-variance / 2) - 1, so that its average is
-    too low; `sample` gives an unbiased map, with errors.
+    `delta` is not a mean. Far from data it tends to exp(-variance / 2) - 1, not to 0, so it is
+    too low where they are thin; `sample` gives an unbiased map, with errors.
     """
 
     log_density: Array = field(repr=False)

@@ -1,0 +1,50 @@
+"""How close the maps are to the truth (section 4.1.2), and their statistics (section 4.3.3)."""
+
+import numpy as np
+
+from refield.io.records import Record
+from refield.spaces.grid import Grid
+from refield.support.arrays import Array, dot, norm
+from refield.validation.metrics import rms_error
+
+ESTIMATORS = {
+    "weighting": "Inverse weighting",
+    "lsq": "LSQ Wiener",
+    "gaussian": "Poisson, Gaussian prior",
+    "lognormal": "Poisson-lognormal",
+    "additive": "Gaussian noise, lognormal prior",
+    "mean": "Poisson-lognormal, posterior mean",
+}
+#: The widths of the Gaussian kernels of Fig. 9, in Mpc/h.
+SMOOTHINGS = (0, 5, 10)
+#: The fields of Fig. 9.
+FIELDS = ("truth", "soft", "steep")
+LOG_DENSITY_EDGES = np.arange(-6, 9.01, 0.2)
+
+
+def score(estimate: Array, truth: Array) -> tuple[float, float]:
+    """r and D_Euc of eqs. 49 and 50. Unlike Pearson's, this r subtracts no means."""
+    estimate, truth = estimate.astype(float), truth.astype(float)
+    return dot(estimate, truth) / (norm(estimate) * norm(truth)), rms_error(estimate, truth)
+
+
+def matter_statistics(*, truth: Record, maps: Record) -> Record:
+    """Histograms and moments of ln(1 + delta), on the axes (smoothing, grid, field)."""
+    shape = (len(SMOOTHINGS), len(truth["grids"]), len(FIELDS))
+    histograms = np.zeros((*shape, LOG_DENSITY_EDGES.size - 1))
+    skewness, kurtosis = np.zeros((2, *shape))
+    for column, cells in enumerate(truth["grids"]):
+        grid = Grid((int(cells),) * 3, truth["box"])
+        for layer, name in enumerate(FIELDS):
+            delta = truth[str(cells)] if name == "truth" else maps[f"{name}_lognormal_{cells}"]
+            for row, sigma in enumerate(SMOOTHINGS):
+                density = 1 + (grid.smooth(delta.astype(float), sigma=sigma) if sigma else delta)
+                logarithm = np.log(density[density > 0], dtype=float)
+                here = row, column, layer
+                histograms[here] = np.histogram(logarithm, LOG_DENSITY_EDGES)[0]
+                standard = (logarithm - logarithm.mean()) / logarithm.std()
+                squared = standard * standard
+                skewness[here] = dot(squared, standard) / standard.size
+                kurtosis[here] = dot(squared, squared) / standard.size - 3
+    record = {"histograms": histograms, "skewness": skewness, "kurtosis": kurtosis}
+    return record | {"grids": truth["grids"]}

@@ -1,0 +1,75 @@
+"""The config of this paper; ``config/papers/kitaura2010.yaml`` explains each key."""
+
+from itertools import pairwise
+from typing import Self
+
+from pydantic import FilePath, PositiveFloat, PositiveInt, field_validator, model_validator
+
+from refield.solvers.by_name import minimiser
+from refield.spaces.grid import Grid
+from refield.spectra.cosmology import Cosmology
+from refield.support.settings import Settings
+
+SELECTIONS = ("uniform", "soft", "steep")
+
+
+class Universe(Settings):
+    box: PositiveFloat
+    grids: tuple[PositiveInt, PositiveInt, PositiveInt]
+    cosmology: Cosmology
+
+    @model_validator(mode="after")
+    def _check_grids(self) -> Self:
+        if any(fine <= coarse or fine % coarse for fine, coarse in pairwise(self.grids)):
+            raise ValueError("each of the grids must be a multiple of the next, and larger.")
+        return self
+
+    def grid(self, cells: int) -> Grid:
+        """The box with this many cells a side."""
+        return Grid((cells,) * 3, self.box)
+
+
+class Gravity(Settings):
+    refinement: PositiveInt
+    steps: PositiveInt
+
+
+class Galaxies(Settings):
+    uniform: PositiveInt
+    soft: PositiveInt
+    steep: PositiveInt
+    bias: PositiveFloat
+
+    @model_validator(mode="after")
+    def _check_numbers(self) -> Self:
+        if not self.uniform > self.soft > self.steep >= self.uniform / 1000:
+            raise ValueError(
+                "the numbers must fall from uniform to soft to steep, at most 1000-fold."
+            )
+        return self
+
+
+class Solving(Settings):
+    solver: str
+    tolerance: PositiveFloat
+    samples: PositiveInt
+
+    @field_validator("solver")
+    @classmethod
+    def _check_solver(cls, name: str) -> str:
+        minimiser(name)
+        return name
+
+
+class Slab(Settings):
+    centre: PositiveFloat
+    thickness: PositiveFloat
+
+
+class PaperSettings(Settings):
+    universe: Universe
+    gravity: Gravity
+    snapshot: FilePath | None
+    galaxies: Galaxies
+    solving: Solving
+    slab: Slab
