@@ -24,7 +24,7 @@ class BandLayout:
     def __init__(self, space: Space, bands: Bands, usable: Array) -> None:
         self.space, self.bands = space, bands
         self.components = 2 if space.spin else 1
-        guarded = _with_guards(bands, float(space.wavenumbers.max()))
+        guarded = with_guards(bands, float(space.wavenumbers.max()))
         band = guarded.index(space)
         step = space.fundamental if isinstance(space, Grid) else 1.0
         ring = np.floor(space.wavenumbers / step + 1e-9).astype(int)
@@ -96,7 +96,7 @@ def _moments(space: Space) -> tuple[Array, Array]:
     return space.mode_counts, space.mode_counts * space.wavenumbers
 
 
-def _with_guards(bands: Bands, top: float) -> Bands:
+def with_guards(bands: Bands, top: float) -> Bands:
     """One guard below the bands, and guards of doubling width above them."""
     edges = ([0.0] if bands.edges[0] > 0 else []) + bands.edges.tolist()
     width = edges[-1] - edges[-2]
