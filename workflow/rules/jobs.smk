@@ -5,7 +5,6 @@ import sys
 import psutil
 
 from refield.support.threads import available_cores
-from refield.workflow.plan import DEFAULT_MEMORY_MB
 
 report_job = plan.report()
 jobs = [job for section in plan.sections for job in section.jobs] + [report_job]
@@ -44,7 +43,7 @@ for job in jobs:
         benchmark:
             job.folder / "benchmarks" / f"{job.name}.tsv"
         # Drawing takes less time than a cluster takes to start a job.
-        localrule: job.kind not in ("data", "files") and job.memory_mb <= DEFAULT_MEMORY_MB
+        localrule: job.kind not in ("data", "files") and job.memory_mb <= 1000
         conda:
             "../environment.yaml"
         threads: lambda wildcards, n=job.threads: min(n, available_cores()) if runs_here() else n
