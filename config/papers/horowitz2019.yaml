@@ -29,13 +29,14 @@ default:
     depth: 6  # uK arcmin
     lmax: 4000  # ours
     hole: 0.3  # ours: its side over that of the map
+    padding: 0.25  # ours: the gap that keeps opposite edges apart, over the map's side
     tight_epsilon: 1.0e-4  # appendix B
     max_iterations: 1500  # ours: the cap on each L-BFGS and messenger run
     snapshots: [10, 100]  # ours: early iterations for Figs. 12 and 13
     bands: 20  # ours
     cooling: 0.75  # ours: the messenger's factor from stage to stage
     # Ours: the relative change of the map that ends a stage. The fastest of these counts.
-    stage_tolerances: [1.0e-2, 1.0e-4]
+    stage_tolerances: [1.0e-2]
 
 smoke:
   density: {pixels: 48, bands: 6, rows: 4}
@@ -49,4 +50,4 @@ paper:
   density: {rows: null}
   realisations: 50
   mocks: 1000
-  cmb: {max_iterations: 8000}
+  cmb: {max_iterations: 8000, stage_tolerances: [1.0e-2, 1.0e-4]}

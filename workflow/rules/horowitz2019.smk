@@ -141,9 +141,8 @@ paper.table(
     "pulls",
     "density:ensemble",
     caption=f"""Band amplitudes of {settings.mocks} small maps, whose truth is 1: by probing, and by
-    a mode-decoupled pseudo-spectrum. A mean is good to the stated error times about
-    {(1 / settings.mocks + 0.02) ** 0.5:.2f}, since all maps share one Monte Carlo bias. The paper
-    has no such table.""",
+    a mode-decoupled pseudo-spectrum. All maps share one Monte Carlo bias, which the means inherit.
+    The paper has no such table.""",
     settings=settings.small,
     mocks=settings.mocks,
 )

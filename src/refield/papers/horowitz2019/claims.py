@@ -145,7 +145,7 @@ def _cmb(case: Record, density: Record) -> list[Claim]:
     mask, stop, messenger = case["mask"], case["stopped_iterations"], case["messenger_iterations"]
     # A run that hit the cap before the paper's rule says nothing about that rule.
     stopped = case["stopped_converged"]
-    worst = np.max(case["power_errors"][-2] / case["cosmic_variance"])
+    worst = np.max(case["power_errors"][case["stage_iterations"] == stop] / case["cosmic_variance"])
     seen, hole = (relative_error(case["mean"][m], case["exact"][m]) for m in (mask, ~mask))
     decided = stopped and (case["messenger_converged"] or messenger >= 2.5 * stop)
     return [
@@ -180,11 +180,10 @@ def _cmb(case: Record, density: Record) -> list[Claim]:
             claim="L-BFGS needs fewer iterations than the messenger method",
             paper_value="about 5 times fewer",
             measured=f"{stop} against {'' if case['messenger_converged'] else 'over '}{messenger}",
-            rule="under the same rule, the messenger's fastest cooling needs at least 2.5 times as many",
+            rule="under the same rule, the messenger needs at least 2.5 times as many",
             holds=bool(messenger >= 2.5 * stop) if decided else None,
             note=f"They end {case['stopped_excess']:.3g} and {case['messenger_excess']:.3g} above "
-            f"the least chi2. The slowest cooling tried takes {case['slowest_iterations']}"
-            f"{'' if case['slowest_converged'] else ' or more'}.",
+            "the least chi2. The messenger's count depends on its cooling, which the config sets.",
         ),
     ]
 

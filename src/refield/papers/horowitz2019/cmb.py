@@ -1,5 +1,8 @@
 """Section 3.3 and appendix B: a patch of the CMB with a hole."""
 
+from dataclasses import replace
+from itertools import islice
+
 import numpy as np
 
 from refield.estimators.messenger import Messenger
@@ -12,6 +15,7 @@ from refield.solvers.lbfgs import LBFGS
 from refield.solvers.linear import LinearSystem
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
+from refield.spaces.padding import pad_grid
 from refield.spectra.boltzmann import cmb_spectrum
 from refield.support.arrays import Array, dot
 
@@ -28,58 +32,71 @@ def reconstruct(*, settings: CMBSettings, epsilon: float, rng: np.random.Generat
     sigma = settings.depth / (60 * settings.degrees / settings.pixels)
     mask = central_hole(grid.shape, settings.hole)
     data = observe(truth, noise=sigma, mask=mask, rng=rng)
-    wiener = WienerFilter(grid, spectrum, noise=sigma, mask=mask, periodic=False, form="signal")
-    exact, model = wiener.fit(data), wiener.model
+    padding = pad_grid(grid, round(settings.padding * settings.pixels))
+    padded = padding.embed(np.nan_to_num(data))
+    wiener = WienerFilter(
+        padding.outer, spectrum, noise=sigma, mask=padding.embed(mask), form="signal"
+    )
+    exact, model = wiener.fit(padded), wiener.model
 
     # Each mode is scaled by its curvature in an unmasked map, as the messenger method does too.
     scaling = 1 / (1 + model.gain**2 / sigma**2)
-    rhs = wiener.form.system(np.nan_to_num(data)).rhs
-    system = LinearSystem(model.curvature, rhs, scaling.__mul__, model.prior.field_norm)
-    limits = {"rule": "energy", "max_iterations": settings.max_iterations, "strict": False}
-    early: dict[int, Array] = {}
-
-    def keep(iteration: int, x: Array) -> None:
-        if iteration in settings.snapshots:
-            early[iteration] = x.copy()
-
-    stopped = LBFGS(tolerance=epsilon, **limits).solve(system)
-    tight = LBFGS(tolerance=settings.tight_epsilon, callback=keep, **limits).solve(system)
+    system = replace(wiener.form.system(padded), preconditioner=scaling.__mul__)
+    stages, energy, stop = _optimise(system, settings, epsilon)
     messengers = [
         Messenger(
-            tolerance=epsilon, cooling=settings.cooling, stage_tolerance=each, **limits
-        ).solve(model, data)
+            rule="energy",
+            tolerance=epsilon,
+            max_iterations=settings.max_iterations,
+            strict=False,
+            cooling=settings.cooling,
+            stage_tolerance=each,
+        ).solve(model, padded)
         for each in settings.stage_tolerances
     ]
-    messengers.sort(key=lambda run: run.convergence.iterations)
+    messenger = min(messengers, key=lambda run: run.convergence.iterations)
 
     def excess_chi2(x: Array) -> float:
         return dot(x - exact.white_modes, model.curvature(x - exact.white_modes))
 
     bands = Bands(np.linspace(0, min(settings.lmax, grid.nyquist), settings.bands + 1))
-    runs = {
-        "stopped": stopped,
-        "tight": tight,
-        "messenger": messengers[0],
-        "slowest": messengers[-1],
-    }
-    stages = [*early.values(), stopped.x, tight.x]
-    power = [bands.total(model.space, np.abs(x) ** 2) for x in (*stages, exact.white_modes)]
+    power = bands.total(model.space, np.abs([*stages.values(), exact.white_modes]) ** 2)
     return {
         "box": settings.degrees,
         "mask": mask,
         "sigma": np.full(grid.shape, sigma),
         "truth": truth,
         "data": data,
-        "mean": model.field(stopped.x),
-        "exact": exact.mean,
+        "mean": padding.crop(model.field(stages[stop])),
+        "exact": padding.crop(exact.mean),
         "exact_iterations": exact.convergence.iterations,
-        "energy": stopped.convergence.history["energy"],
-        "stages": [model.field(x) for x in stages],
-        "stage_iterations": [*early, stopped.convergence.iterations, tight.convergence.iterations],
+        "energy": energy[:stop],
+        "stages": [padding.crop(model.field(x)) for x in stages.values()],
+        "stage_iterations": list(stages),
         "ell": bands.average(model.space, model.space.wavenumbers),
-        "power_errors": np.abs(np.array(power[:-1]) / power[-1] - 1),
+        "power_errors": np.abs(power[:-1] / power[-1] - 1),
         "cosmic_variance": np.sqrt(2 / (bands.counts(grid) * mask.mean())),
-        **{f"{name}_iterations": run.convergence.iterations for name, run in runs.items()},
-        **{f"{name}_converged": run.convergence.converged for name, run in runs.items()},
-        **{f"{name}_excess": excess_chi2(run.x) for name, run in runs.items()},
+        "stopped_iterations": stop,
+        "stopped_converged": energy[stop - 1] <= epsilon,
+        "stopped_excess": excess_chi2(stages[stop]),
+        "messenger_iterations": messenger.convergence.iterations,
+        "messenger_converged": messenger.convergence.converged,
+        "messenger_excess": excess_chi2(messenger.x),
     }
+
+
+def _optimise(
+    system: LinearSystem, settings: CMBSettings, epsilon: float
+) -> tuple[dict[int, Array], list[float], int]:
+    """One run past the paper's rule: some iterates, each fall of chi^2, and where it is met."""
+    stages, energy, stop = {}, [], 0
+    steps = LBFGS(memory=1).steps(system, np.zeros_like(system.rhs))
+    for count, step in enumerate(islice(steps, settings.max_iterations), 1):
+        energy.append(step.energy)
+        if not stop and step.energy <= epsilon:
+            stop = count
+        if count == stop or count in settings.snapshots:
+            stages[count] = step.x.copy()
+        if stop and step.energy <= settings.tight_epsilon:
+            break
+    return stages | {count: step.x}, energy, stop or count

@@ -74,9 +74,10 @@ def convergence_by_scale(*, case: Record) -> Figure:
     figure, axes = new_figure()
     ell = case["ell"]
     axes.semilogy(ell, case["cosmic_variance"], "k--", label="Cosmic variance")
-    stages = dict(zip(case["stage_iterations"], case["power_errors"], strict=True))
-    for count, error in sorted(stages.items()):
-        rule = " (the paper's rule)" * int(count == case["stopped_iterations"])
+    for count, error in zip(case["stage_iterations"], case["power_errors"], strict=True):
+        rule = " (the paper's rule)" * int(
+            count == case["stopped_iterations"] and case["stopped_converged"]
+        )
         axes.semilogy(ell, error, label=f"Iteration {count}{rule}")
     axes.set(xlabel=r"$\ell$", ylabel="Relative error of the map's power")
     figure.legend(loc="outside upper center", ncols=2)

@@ -54,9 +54,8 @@ def shear(*, case: Record) -> Figure:
 def stages(*, case: Record) -> Figure:
     """Fig. 12."""
     truth, scale = case["truth"], ColourScale.signed(case["truth"], _TEMPERATURE)
-    shown = sorted(dict(zip(case["stage_iterations"], case["stages"], strict=True)).items())
-    if len(shown) > 3:
-        del shown[1]  # Three columns fit a page.
+    shown = list(zip(case["stage_iterations"], case["stages"], strict=True))
+    del shown[1:-2]  # Three columns fit a page.
     panels = [Panel(f"Iteration {count}", values, scale) for count, values in shown]
     panels += [Panel("Residual", truth - values, scale) for _, values in shown]
     return _figure(panels, case, _ANGLES, columns=len(shown))

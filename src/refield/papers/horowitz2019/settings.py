@@ -27,6 +27,7 @@ class CMBSettings(Settings):
     depth: PositiveFloat
     lmax: Annotated[int, Field(ge=100)]
     hole: Share
+    padding: PositiveFloat
     tight_epsilon: PositiveFloat
     max_iterations: PositiveInt
     snapshots: tuple[PositiveInt, PositiveInt]

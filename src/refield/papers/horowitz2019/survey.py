@@ -111,4 +111,5 @@ def estimate_record(name: str, result: BandPowers) -> dict[str, Any]:
 
 
 def _paper_solver(epsilon: float) -> dict[str, Any]:
-    return {"solver": LBFGS(rule="energy", tolerance=epsilon), "preconditioner": np.copy}
+    # With an exact line search, a longer memory gives the same iterates at a higher cost.
+    return {"solver": LBFGS(rule="energy", tolerance=epsilon, memory=1), "preconditioner": np.copy}
