@@ -88,7 +88,7 @@ def test_e_and_b_without_noise_follow_the_inverse_gamma_distribution(rng):
     exact = invgamma(measured.counts / 2 - 1, scale=measured.counts * measured.power / [[2], [4]])
     uniform = exact.cdf(chain.amplitudes).reshape(600, 4)
     assert kstest(uniform, "uniform").pvalue.min() > 1e-3
-    np.testing.assert_allclose(chain.fiducial, [[1, 1], [2, 2]])
+    np.testing.assert_allclose(chain.reference, [[1, 1], [2, 2]])
 
 
 def test_a_band_of_two_modes_has_its_truncated_posterior_and_a_warning(rng):
@@ -109,6 +109,18 @@ def test_the_rescaling_move_mixes_a_noise_dominated_band(rng):
         plain = sample_spectrum(data, grid, 0.05, bands, rescale=False, **options)
     mixed = sample_spectrum(data, grid, 0.05, bands, **options)
     assert mixed.effective_samples[0] > max(150, 15 * plain.effective_samples[0])
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_guards_keep_wrong_power_outside_the_bands_from_leaking_in(rng):
+    grid = Grid(256)
+    data = gaussian_field(grid, lambda k: np.where(k < 1, 1.0, 100.0), rng=rng)
+    options = {"noise": 0.1, "mask": np.arange(256) % 16 > 2, "samples": 60, "chains": 1}
+    leaky, guarded = (
+        sample_spectrum(data, grid, 1.0, Bands([0, 1]), guards=guards, rng=rng, **options)
+        for guards in (False, True)
+    )
+    assert abs(guarded.amplitude[0] - 1) < 1 < 3 < leaky.amplitude[0]
 
 
 def test_jeffreys_prior_warns_where_nothing_is_detected(rng):

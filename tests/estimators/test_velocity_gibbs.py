@@ -69,7 +69,7 @@ def test_the_quadrupole_shrinks_and_the_map_of_an_nbody_box_improves(line_of_sig
     apparent = (real + units * speeds[:, None] / 100) % 168.0
 
     spectrum, options = peacock_dodds_spectrum(COSMOLOGY), {"pixel_window": True}
-    run = {"line_of_sight": line_of_sight, "samples": 40, "burn_in": 15, "chains": 1, "rng": rng}
+    run = {"line_of_sight": line_of_sight, "samples": 80, "burn_in": 15, "chains": 1, "rng": rng}
     chain = sample_real_space(apparent, grid, spectrum, flow=FLOW, **run, **options)
     true, before, after = (
         quadrupole(count_in_cells(positions, grid) / 3 - 1, grid, bands, sight)[0]

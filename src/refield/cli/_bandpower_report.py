@@ -1,19 +1,24 @@
 """The summary, tables and picture of ``refield bandpowers``."""
 
+import re
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from refield.cli.shared.observation import Observation
 from refield.cli.shared.run import Run
 from refield.estimators.bandpowers.result import BandPowers
+from refield.estimators.spectrum_gibbs import SpectrumChain
 from refield.plots.spectra import draw_band_powers, spectrum_with_ratio
 from refield.support.arrays import Array
+
+Estimate = BandPowers | SpectrumChain
 
 _MOST_LINES = 24
 
 
-def summarise(result: BandPowers, seen: Observation, run: Run) -> None:
-    """Print the amplitudes, and what they cost."""
+def list_bands(result: Estimate, seen: Observation, run: Run) -> None:
+    """Print the amplitudes."""
     columns = band_columns(result, seen)[0]
     rows = list(zip(*list(columns.values())[:5], strict=True))
     for name, low, high, amplitude, error in rows[:_MOST_LINES]:
@@ -22,13 +27,18 @@ def summarise(result: BandPowers, seen: Observation, run: Run) -> None:
         run.say(f"  and {len(rows) - _MOST_LINES} more bands")
     if _b_in_units_of_e(result, seen):
         run.say("The spectrum has no BB, so the amplitudes of BB are relative to EE.")
+
+
+def summarise(result: BandPowers, seen: Observation, run: Run) -> None:
+    """Print the amplitudes, and what they cost."""
+    list_bands(result, seen, run)
     run.say(
         f"Passes: {result.passes}, with {result.solves} solves; Monte Carlo noise makes up to "
         f"{result.monte_carlo_share.max():.1%} of a variance"
     )
 
 
-def band_columns(result: BandPowers, seen: Observation) -> tuple[dict[str, Array], dict[str, str]]:
+def band_columns(result: Estimate, seen: Observation) -> tuple[dict[str, Array], dict[str, str]]:
     """The main table, and the units of its columns."""
     names, abscissa = _spectra(result), _abscissa(seen)
     columns = {
@@ -40,10 +50,11 @@ def band_columns(result: BandPowers, seen: Observation) -> tuple[dict[str, Array
         "power": result.power,
         "power_error": result.power_error,
         abscissa: result.k,
-        "monte_carlo_share": result.monte_carlo_share,
     }
-    if len(names) > 1:
-        columns["leakage"] = result.leakage
+    if isinstance(result, BandPowers):
+        columns["monte_carlo_share"] = result.monte_carlo_share
+        if len(names) > 1:
+            columns["leakage"] = result.leakage
     units = dict.fromkeys(("power", "power_error"), _power_unit(seen))
     if seen.table.dimensions:
         units |= dict.fromkeys(("low", "high", abscissa), "h/Mpc")
@@ -51,7 +62,7 @@ def band_columns(result: BandPowers, seen: Observation) -> tuple[dict[str, Array
     return flat, {name: unit for name, unit in units.items() if unit}
 
 
-def covariance_columns(result: BandPowers) -> dict[str, Array]:
+def covariance_columns(result: Estimate) -> dict[str, Array]:
     """One column for each row of the main table."""
     return dict(zip(_band_names(result), result.covariance, strict=True))
 
@@ -67,11 +78,12 @@ def window_columns(result: BandPowers, seen: Observation) -> dict[str, Array]:
     }
 
 
-def picture(result: BandPowers, seen: Observation) -> Figure:
+def picture(result: Estimate, seen: Observation) -> Figure:
     """The band powers above their amplitudes, for each spectrum."""
     names = _spectra(result)
     figure, axes = spectrum_with_ratio(len(names))
     symbol, unit = r"$C_\ell$" if seen.table.angular else "$P(k)$", _power_unit(seen)
+    unit = re.sub(r"\^(\d)", r"$^\1$", unit)
     arrays = (result.k, result.reference, result.amplitude, result.amplitude_error)
     for n, (k, reference, amplitude, error) in enumerate(
         zip(*map(np.atleast_2d, arrays), strict=True)
@@ -89,11 +101,11 @@ def picture(result: BandPowers, seen: Observation) -> Figure:
     return figure
 
 
-def _spectra(result: BandPowers) -> list[str]:
+def _spectra(result: Estimate) -> list[str]:
     return ["EE", "BB"] if result.amplitude.ndim == 2 else ["TT"]
 
 
-def _band_names(result: BandPowers) -> list[str]:
+def _band_names(result: Estimate) -> list[str]:
     return [f"{name}_{n}" for name in _spectra(result) for n in range(len(result.bands))]
 
 
@@ -106,6 +118,6 @@ def _power_unit(seen: Observation) -> str:
     return f"{f'{seen.unit}^2' if seen.unit else ''} {lengths}".strip()
 
 
-def _b_in_units_of_e(result: BandPowers, seen: Observation) -> bool:
+def _b_in_units_of_e(result: Estimate, seen: Observation) -> bool:
     b_spectrum = seen.table.b_spectrum
     return result.amplitude.ndim == 2 and (b_spectrum is None or not b_spectrum.power.any())

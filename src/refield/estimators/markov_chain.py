@@ -31,6 +31,8 @@ class Checkpoint:
 
     path: str | os.PathLike[str]
     seconds: float = 30.0
+    #: How to give this run's seed again. It is quoted to a later run that has another.
+    seed_note: str = ""
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ def run_chains(
     if checkpoint and Path(checkpoint.path).exists():
         run = _resume(Path(checkpoint.path), run, burn_in + samples, same_seed=rng is not None)
     else:
+        run["seed_note"] = checkpoint.seed_note if checkpoint else ""
         run["states"] = np.stack([start(_stream(run, chain, 0)) for chain in range(chains)])
         _save(checkpoint, run, [])  # A path that cannot be written should fail now.
     trace = list(run.pop("trace", []))
@@ -166,7 +169,8 @@ def _resume(path: Path, fresh: dict[str, Any], steps: int, *, same_seed: bool) -
     if problem != fresh["problem"]:
         raise InputError(f"{path}: this checkpoint is of other data or options. {remedy}")
     if same_seed and seed != fresh["seed"]:
-        raise InputError(f"{path}: this checkpoint was started with another seed. {remedy}")
+        again = f"resume it with {run['seed_note']}" if str(run["seed_note"]) else "give that one"
+        raise InputError(f"{path}: this checkpoint has another seed. Delete it, or {again}.")
     if done > steps:
         raise InputError(
             f"{path}: this checkpoint already holds {done - steps} more samples a chain than were "

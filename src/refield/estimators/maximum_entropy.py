@@ -158,7 +158,7 @@ def maximum_entropy(
         stages = [replace(posterior, likelihood=barrier) for barrier in barriers]
     x = np.zeros(model.input_shape)
 
-    def solve(alpha: float) -> Solution:
+    def solve(alpha: float, stages: list[EntropyPosterior]) -> Solution:
         nonlocal x  # Each solve starts from the last.
         for stage in stages:
             solution = method.minimise(replace(stage, alpha=alpha), x)
@@ -170,10 +170,11 @@ def maximum_entropy(
         probes = np.random.default_rng(rng).choice([-1.0, 1.0], shape)
         mean = model.forward(entropy.map(x)[0]) + background
         alpha = choose_alpha(
-            lambda alpha: replace(posterior, alpha=alpha).balance(solve(alpha).x, probes),
+            # The lowest barriers are the costliest, and hardly move alpha.
+            lambda a: replace(posterior, alpha=a).balance(solve(a, stages[:3]).x, probes),
             guess=float(np.mean(default * model.lumped(likelihood.fisher(mean)))) or 1.0,
         )
-    convergence = solve(alpha).convergence
+    convergence = solve(alpha, stages).convergence
     s, _ = entropy.map(x)
     mean = model.forward(s) + background
     return EntropyFit(model.padding.crop(s), mean, alpha, -entropy.expand(s)[0], convergence)

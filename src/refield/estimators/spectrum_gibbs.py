@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from refield.estimators.bandpowers.layout import with_guards
 from refield.estimators.chain_diagnostics import effective_sample_size, r_hat
 from refield.estimators.markov_chain import Checkpoint, run_chains, warn_if_unmixed
 from refield.estimators.spectrum_moves import SpectrumMoves
@@ -38,10 +39,12 @@ class SpectrumChain:
     """
 
     bands: Bands
+    #: The mean wavenumber of each band's modes.
+    k: Array = field(repr=False)
     #: The power relative to the fiducial, of shape (chains, samples, ...).
     amplitudes: Array = field(repr=False)
     #: The mean fiducial power of each band's modes.
-    fiducial: Array = field(repr=False)
+    reference: Array = field(repr=False)
     #: The posterior mean and standard deviation of the field, with the spectrum marginalised.
     mean: Array = field(repr=False)
     std: Array = field(repr=False)
@@ -57,6 +60,21 @@ class SpectrumChain:
     def amplitude_error(self) -> Array:
         """The posterior standard deviation. Bands of few modes are skewed: see `quantile`."""
         return self.amplitudes.std(axis=(0, 1), ddof=1)
+
+    @property
+    def covariance(self) -> Array:
+        """The posterior covariance of the amplitudes, over E and then B."""
+        return np.atleast_2d(np.cov(self.amplitudes.reshape(-1, self.k.size), rowvar=False))
+
+    @property
+    def power(self) -> Array:
+        """The posterior mean of P(k) or C_l, averaged over each band's modes."""
+        return self.amplitude * self.reference
+
+    @property
+    def power_error(self) -> Array:
+        """Its standard deviation."""
+        return self.amplitude_error * self.reference
 
     def quantile(self, probability: float | Array) -> Array:
         """Posterior quantiles of the amplitudes."""
@@ -86,6 +104,7 @@ def sample_spectrum(
     periodic: bool = True,
     prior: Literal["flat", "jeffreys"] = "flat",
     limits: tuple[float, float] = (1e-4, 1e4),
+    guards: bool = False,
     samples: int = 500,
     burn_in: int = 50,
     chains: int = 2,
@@ -105,8 +124,9 @@ def sample_spectrum(
     ----------
     data, space, noise, mask, beam, response, periodic, solver, tolerance
         As for `wiener_filter`. The noise must have an inverse.
-    spectrum, bands
-        The fiducial spectrum. Modes outside the bands keep it, so cover all that the data see.
+    spectrum, bands, guards
+        The fiducial spectrum. Modes outside the bands keep it; with `guards` their power is sampled
+        too, so that an error in it cannot leak in. Guards that the data do not see inflate `std`.
     prior, limits
         P(A) is constant or 1 / A between the limits. With noise, the posterior under 1 / A has
         no finite integral without a lower limit.
@@ -134,11 +154,19 @@ def sample_spectrum(
         )
     data = np.where(model.observed, np.ma.getdata(data), 0.0)
     chosen = linear_solver(solver, tolerance=tolerance)
-    moves = SpectrumMoves(model, data, bands, chosen, _PRIOR_INDEX[prior], limits, rescale)
+    sampled = with_guards(bands, float(model.space.wavenumbers.max())) if guards else bands
+    moves = SpectrumMoves(model, data, sampled, chosen, _PRIOR_INDEX[prior], limits, rescale)
+    wanted = np.searchsorted(sampled.edges, bands.low)
+    reference = moves.fiducial[..., wanted]
+    for band in np.flatnonzero(np.isnan(np.atleast_2d(reference)).all(axis=0)):
+        raise InputError(
+            f"No mode with fiducial power lies between {bands.low[band]:g} and "
+            f"{bands.high[band]:g}. Move or widen that band."
+        )
     # One image of the model stands for the spectrum, beam, response, mask and noise together.
     ripple = model.space.white_modes(np.random.default_rng(0))
     image = model.weigh(model.predict(ripple))
-    problem = [data, image, moves.fiducial, bands.edges, prior, limits, rescale, chosen.tolerance]
+    problem = [data, image, moves.fiducial, sampled.edges, prior, limits, rescale, chosen.tolerance]
     run = run_chains(
         moves.sweep,
         moves.start,
@@ -150,15 +178,15 @@ def sample_spectrum(
         rng=rng,
     )
 
-    draws = run.trace[..., :-1]
     amplitudes = np.full((chains, samples, *moves.fiducial.shape), np.nan)
-    amplitudes[..., moves.fiducial > 0] = draws
+    amplitudes[..., moves.fiducial > 0] = run.trace[..., :-1]
+    amplitudes = amplitudes[..., wanted]
+    draws = amplitudes[..., reference > 0]
     chi2 = float(run.trace[..., -1].mean() / model.observed.sum())
     _warn_at_limits(draws, limits, lower=prior == "jeffreys")
     warn_if_unmixed(draws, "band amplitudes")
-    return SpectrumChain(
-        bands, amplitudes, moves.fiducial, run.mean["field"], run.std["field"], chi2
-    )
+    k = np.broadcast_to(bands.average(model.space, model.space.wavenumbers), reference.shape)
+    return SpectrumChain(bands, k, amplitudes, reference, run.mean["field"], run.std["field"], chi2)
 
 
 def _warn_at_limits(draws: Array, limits: tuple[float, float], *, lower: bool) -> None:

@@ -12,7 +12,6 @@ from refield.operators.linear_model import LinearModel
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.spaces.bands import Bands
 from refield.support.arrays import Array, divide_or_zero, dot
-from refield.support.errors import InputError
 
 # Chains start this far apart, so that their agreement means something.
 _START_FACTOR = 3.0
@@ -48,8 +47,6 @@ class SpectrumMoves:
         power = bands.total(space, amplitude**2 * space.mode_counts) * space.pixel_volume
         self.fiducial = np.where(counts > 0, power / np.maximum(bands.counts(space), 1), np.nan)
         self.counts = counts[counts > 0]
-        if not self.counts.size:
-            raise InputError(f"No mode with fiducial power lies in {bands}. Check their units.")
         index = np.where(amplitude > 0, bands.index(space), -1)
         if space.spin:
             index[1, index[1] >= 0] += len(bands)
