@@ -1,0 +1,116 @@
+"""The figures that the paper does not have: scaling, all estimators, and the samplers."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from refield.io.records import Record
+from refield.papers.kitaura2008.case_figures import AXES
+from refield.plots.density import count_scale, density_scale
+from refield.plots.maps import Panel, draw_map, map_figure
+from refield.plots.style import COLOURS, new_figure
+from refield.validation.metrics import correlation, relative_error
+
+_K = r"$k$ [$h\,\mathrm{Mpc}^{-1}$]"
+_ESTIMATORS = {
+    "wiener": "Wiener",
+    "gapmap": "GAPMAP",
+    "cobe": "COBE",
+    "tikhonov": "Tikhonov",
+    "ridge": "Ridge, on the gradient",
+    "richardson-lucy": "Richardson-Lucy",
+    "long-lucy": "The same, 100 times as long",
+    "maxent-gaussian": "Entropy, Gaussian",
+    "maxent": "Entropy, Poisson",
+    "maxent-signed": "Signed entropy, Poisson",
+}
+
+
+def scaling(*, times: Record) -> Figure:
+    figure, (total, each) = new_figure(1, 2)
+    for rank, marker in zip((1, 2, 3), "os^", strict=True):
+        pixels, iterations, seconds = times[f"rank{rank}"].T
+        total.loglog(pixels, seconds, marker + "-", label=f"{rank}-D")
+        each.semilogx(pixels, 1e9 * seconds / (iterations * pixels * np.log2(pixels)), marker + "-")
+    guide = pixels * np.log2(pixels)
+    total.plot(pixels, seconds[-1] * guide / guide[-1], "k:", label=r"$\propto n \log_2 n$")
+    total.set(xlabel="Pixels $n$", ylabel="CPU time of a solve [s]", title="(a) In all")
+    each.set(xlabel="Pixels $n$", ylabel=r"CPU time / $n \log_2 n$ [ns]", yscale="log")
+    each.set_title("(b) For each iteration")
+    total.legend()
+    return figure
+
+
+def estimators(*, fits: Record) -> Figure:
+    truth, box = fits["truth"], fits["box"]
+    scale = density_scale(1 + truth)
+    panels = [
+        Panel("Truth", 1 + truth, scale),
+        Panel("Counts", fits["counts"], count_scale(fits["counts"])),
+    ]
+    panels += [Panel(title, 1 + fits[key], scale) for key, title in _ESTIMATORS.items()]
+    figure = map_figure(panels, columns=3, extent=(0, box, 0, box), axis_labels=AXES)
+    for axes in figure.axes:
+        axes.child_axes[0].yaxis.set_minor_formatter(NullFormatter())
+    for axes, key in zip(figure.axes[2:], _ESTIMATORS, strict=True):
+        distance, r = relative_error(fits[key], truth) ** 2, correlation(fits[key], truth)
+        backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
+        note = rf"$\mathcal{{D}}^2$ = {distance:.{2 if distance < 10 else 0}f}, $r$ = {r:.2f}"
+        axes.text(0.04, 0.04, note, transform=axes.transAxes, fontsize=8, bbox=backing)
+    return figure
+
+
+def spectrum_chain(*, chain: Record) -> Figure:
+    figure, ((power, ratio), (trace, mixing)) = new_figure(2, 2, aspect=0.7)
+    k, truth = chain["k"], chain["truth"]
+    power.loglog(k, truth, "k-", label="Truth")
+    power.axhline(chain["noise"], color="0.6", linestyle=":", label="Noise")
+    ratio.axhline(1, color="k", linewidth=0.6)
+    for key, label, shift in (("flat", "Flat prior", 0.97), ("jeffreys", "Jeffreys' prior", 1.03)):
+        low, median, high = np.quantile(chain[key], [0.16, 0.5, 0.84], axis=(0, 1))
+        errors = np.array([median - low, high - median])
+        power.errorbar(shift * k, median * truth, errors * truth, fmt="o", label=label)
+        ratio.errorbar(shift * k, median, errors, fmt="o")
+    power.set(xlabel=_K, ylabel=r"$P(k)$ [$h^{-2}\mathrm{Mpc}^2$]", title="(a) Spectrum")
+    power.set_ylim(bottom=0.1 * truth.min())
+    ratio.set(xlabel=_K, ylabel="Power over the truth", xscale="log", title="(b) Amplitudes")
+    for key, label, colour in (("flat", "With rescaling", 0), ("plain", "Gibbs steps alone", 3)):
+        trace.plot(chain[key][0, :, -1], linewidth=0.7, color=COLOURS[colour])
+        share = chain[f"{key}_effective"] / chain[key][..., 0].size
+        mixing.loglog(k, share, "o-", color=COLOURS[colour], label=label)
+    trace.set(xlabel="Sweep", ylabel="Amplitude", title="(c) The highest band, flat prior")
+    mixing.set(xlabel=_K, ylabel="Effective samples a sweep", title="(d) Mixing")
+    mixing.set_ylim(min(0.008, mixing.get_ylim()[0]), 2)
+    power.legend()
+    mixing.legend()
+    return figure
+
+
+def velocity_chain(*, chain: Record) -> Figure:
+    figure, grid = new_figure(2, 3, aspect=0.92)
+    half, middle = chain["box"] / 2, len(chain["truth"]) // 2
+    scale = density_scale(1 + chain["truth"][middle])
+    titles = {
+        "truth": "(a) Truth",
+        "apparent": "(b) Wiener, redshift space",
+        "moved": "(c) Sampler",
+    }
+    for axes, (key, title) in zip(grid[0], titles.items(), strict=True):
+        image = draw_map(axes, 1 + chain[key][middle], scale, extent=(-half, half, -half, half))
+        axes.set(title=title, xlabel=AXES[0], ylabel=AXES[1] * (key == "truth"))
+    figure.colorbar(image, cax=grid[0, 2].inset_axes((1.04, 0, 0.05, 1)), label=scale.label)
+    anisotropy, coherence, legend = grid[1]
+    anisotropy.axhline(0, color="0.6", linewidth=0.6)
+    for key, name, style in (
+        ("real", "True positions", "k:"),
+        ("apparent", "Redshift space", "C1s--"),
+        ("moved", "Sampler", "C0o-"),
+    ):
+        label = f"{name}: $r$ = {correlation(chain[key], chain['truth']):.3f}"
+        anisotropy.plot(chain["k"], chain[f"{key}_quadrupole"], style)
+        coherence.plot(chain["k"], chain[f"{key}_coherence"], style, label=label)
+    anisotropy.set(xlabel=_K, ylabel=r"$P_2 / P_\mathrm{true}$", title="(d) Galaxies' quadrupole")
+    coherence.set(xlabel=_K, ylabel="Correlation with the truth", title="(e) Maps")
+    legend.set_axis_off()
+    legend.legend(*coherence.get_legend_handles_labels(), loc="center left")
+    return figure
