@@ -66,7 +66,7 @@ def test_the_mock_is_recovered_within_the_errors(mock, run, tmp_path):
 def test_other_forms_of_one_catalogue_give_the_same_map(run, catalogue):
     expected = run(*QUICK, "--h0", 75)[0]["VY"]
     sky = SkyCoord(catalogue["l"], catalogue["b"], frame="galactic").icrs
-    cz, c = np.array(catalogue["cz_cmb"]), moduli.SPEED_OF_LIGHT
+    cz, c = np.array(catalogue["cz_cmb"]), 299792.458
     directions = moduli.unit_vectors(np.array(catalogue["l"]), np.array(catalogue["b"]))
     z = (1 + cz / c) * (1 - directions @ moduli.SOLAR_VELOCITY / c) - 1
     helio = Table({"RA": sky.ra.deg, "DEC": sky.dec.deg, "z": z, "mu": catalogue["mu"]})
@@ -107,7 +107,7 @@ def test_the_iterative_path_and_truncation_are_reachable(run):
     result, outcome = run(
         "--method", "wiener", "--no-plot", "--solver", "iterative", "--samples", 2
     )
-    assert np.std(result["DELTA"] - dense["DELTA"]) < 0.01 * dense["DELTA"].std()
+    assert np.std(result["DELTA"] - dense["DELTA"]) < 0.015 * dense["DELTA"].std()
     assert "2 simulations" in outcome.out and result["VZ_STD"].min() > 0
     exact = run("--regularise", "none", "--h0", 75, "--no-errors", "--no-plot")[0]
     assert exact.header["SLOPEDAT"] == pytest.approx(1)

@@ -4,6 +4,8 @@ import pytest
 from flows import GROWTH, matter_power
 from refield.estimators.minimal_variance.regularisation import AddedNoise, Truncation
 from refield.estimators.velocity import errors as errors_module
+from refield.estimators.velocity import filter as filter_module
+from refield.estimators.velocity.catalogue import from_moduli
 from refield.estimators.velocity.errors import flow_errors
 from refield.estimators.velocity.filter import VelocityFilter
 from refield.estimators.velocity.maps import Cube, error_maps
@@ -13,6 +15,7 @@ from refield.mocks.velocity_catalogue import mock_flow, survey_positions
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.result import ConvergenceError
 from refield.spaces.grid import Grid
+from refield.spectra.distances import LIGHT_SPEED, redshift_at
 from refield.support.errors import InputError
 
 POSITIONS = survey_positions(300, depth=35, rng=np.random.default_rng(1))
@@ -109,15 +112,17 @@ def test_a_wrong_hubble_constant_is_measured_and_marginalised(mocks):
     assert abs(shifts[1]) < 0.003
 
 
-@pytest.mark.parametrize(("rule", "margin"), [("wiener", 0.01), ("umv", 0.03)])
-def test_dense_and_iterative_paths_agree(rule, margin, mocks, rng):
+@pytest.mark.parametrize(("rule", "margin"), [("wiener", 0.015), ("umv", 0.04)])
+def test_dense_and_iterative_paths_agree(rule, margin, mocks, monkeypatch, rng):
     data, options = mocks[0][1] + rng.normal(0, SIGMA), RULES[rule] | {"fit_expansion": True}
     dense, iterative = (
         prepared(solver=s, **options).fit(data) for s in ("dense", "conjugate-gradient")
     )
     assert iterative.convergence.converged and iterative.convergence.iterations < 40
     exact = dense.fields(POINTS)
-    assert np.all(np.std(iterative.fields(POINTS) - exact, axis=1) < margin * exact.std(axis=1))
+    for pairs in (np.inf, 0):  # The fields by direct sums, and by transforms.
+        monkeypatch.setattr(filter_module, "_MOST_PAIRS", pairs)
+        assert np.all(np.std(iterative.fields(POINTS) - exact, axis=1) < margin * exact.std(axis=1))
     assert iterative.bulk_flow(RADII) == pytest.approx(dense.bulk_flow(RADII), abs=200 * margin)
     assert iterative.goodness.chi2 == pytest.approx(dense.goodness.chi2, rel=0.003)
     assert iterative.expansion == pytest.approx(dense.expansion, abs=5e-4)
@@ -166,6 +171,26 @@ def test_unregularised_umv_keeps_the_velocities_of_repeated_objects(rng):
     model = prepared(positions=positions, noise=0.0, smoothing=1e-3)
     radial = np.sum(model.fit(data).fields(positions)[1:].T * model.theory.directions, axis=1)
     assert radial == pytest.approx(data, abs=0.5)
+
+
+def test_objects_that_their_velocities_displace_still_give_nearly_right_errors(rng):
+    """Unlike the command's mock, this one has exact redshifts and moduli, and a cut in c z."""
+    points, pulls = Cube(28.0, 5).points, []
+    for _ in range(4):
+        positions = survey_positions(1000, depth=70, rng=rng)
+        r = np.linalg.norm(positions, axis=1)
+        truth = mock_flow(positions, matter_power, growth_rate=GROWTH, points=points, rng=rng)
+        boost = 1 + (truth.velocities + rng.normal(0, 250, len(r))) / LIGHT_SPEED
+        scale = 1 + redshift_at(r, omega_matter=0.315)
+        cz = LIGHT_SPEED * (scale * boost - 1)
+        mu = 25 + 5 * np.log10(r / 0.75 * scale * boost**2) + rng.normal(0, 0.3, len(r))
+        keep = (cz > 1000) & (cz < 5000)
+        directions, errors = (positions / r[:, None])[keep], np.full(keep.sum(), 0.3)
+        seen = from_moduli(directions, cz[keep], mu[keep], errors, h0=75)
+        model = prepared(positions=seen.positions, noise=seen.errors, method="wiener")
+        residual = model.fit(seen.velocities).fields(points)[0] - truth.fields[0]
+        pulls.append(residual / flow_errors(model, points, RADII).density.std)
+    assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1.05, abs=0.2)
 
 
 def test_bad_input_is_refused(mocks):

@@ -76,7 +76,7 @@ def test_velocities_are_recovered_from_exact_redshifts_and_moduli():
     assert sample.velocities[order] == pytest.approx(v, rel=0.012)
     assert sample.errors[order][0] == pytest.approx(0.4 * np.log(10) / 5 * cz[0], rel=0.01)
     distances = 0.7 * cosmology.comoving_distance(cz / C).value
-    assert np.linalg.norm(sample.positions, axis=1)[order] == pytest.approx(distances)
+    assert np.linalg.norm(sample.positions, axis=1)[order] == pytest.approx(distances, rel=1e-5)
 
 
 def test_repeated_objects_share_one_small_scale_velocity():

@@ -1,12 +1,11 @@
 """How redshifts and distance moduli respond to peculiar velocities, in flat Lambda-CDM."""
 
 import numpy as np
-from scipy.special import hyp2f1
 
+from refield.spectra.distances import LIGHT_SPEED, comoving_distance
 from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array
 
-SPEED_OF_LIGHT = 299_792.458
 _MAGNITUDES_PER_E_FOLD = 5 / np.log(10)
 
 
@@ -25,22 +24,17 @@ SUPERGALACTIC_PLANE = np.stack([_SGX, np.cross(_SGZ, _SGX)])
 
 def to_cmb_frame(cz: Array, directions: Array) -> Array:
     """A heliocentric c z in the frame of the CMB, for Galactic unit vectors."""
-    return (SPEED_OF_LIGHT + cz) / _doppler(directions) - SPEED_OF_LIGHT
+    return (LIGHT_SPEED + cz) / _doppler(directions) - LIGHT_SPEED
 
 
 def redshift_distance(cz: Array, omega_matter: float) -> Array:
     """The comoving distance in Mpc/h."""
-
-    def primitive(scale: Array | float) -> Array:
-        return scale * hyp2f1(1 / 3, 1 / 2, 4 / 3, -omega_matter / (1 - omega_matter) * scale**3)
-
-    hubble_length = SPEED_OF_LIGHT / HUBBLE / np.sqrt(1 - omega_matter)
-    return hubble_length * (primitive(1 + cz / SPEED_OF_LIGHT) - primitive(1.0))
+    return comoving_distance(cz / LIGHT_SPEED, omega_matter=omega_matter)
 
 
 def hubble_flow_modulus(cz: Array, directions: Array, *, h0: float, omega_matter: float) -> Array:
     """The modulus that we would measure for an object at rest, at this c z in the CMB frame."""
-    stretch = (1 + cz / SPEED_OF_LIGHT) * _doppler(directions)
+    stretch = (1 + cz / LIGHT_SPEED) * _doppler(directions)
     return 25 + 5 * np.log10(stretch * redshift_distance(cz, omega_matter) * HUBBLE / h0)
 
 
@@ -49,12 +43,12 @@ def velocity_per_magnitude(cz: Array, omega_matter: float) -> Array:
 
     It is (ln 10 / 5) / ((1 + z) / (H(z) r) - 1 / c), which is 0.46 c z nearby.
     """
-    scale = 1 + cz / SPEED_OF_LIGHT
+    scale = 1 + cz / LIGHT_SPEED
     rate = HUBBLE * np.sqrt(omega_matter * scale**3 + 1 - omega_matter)
-    per_speed = scale / (rate * redshift_distance(cz, omega_matter)) - 1 / SPEED_OF_LIGHT
+    per_speed = scale / (rate * redshift_distance(cz, omega_matter)) - 1 / LIGHT_SPEED
     return 1 / (_MAGNITUDES_PER_E_FOLD * per_speed)
 
 
 def _doppler(directions: Array) -> Array:
     """(1 + z) as seen from the Sun, over (1 + z) in the CMB frame."""
-    return 1 - directions @ SOLAR_VELOCITY / SPEED_OF_LIGHT
+    return 1 - directions @ SOLAR_VELOCITY / LIGHT_SPEED

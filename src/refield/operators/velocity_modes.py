@@ -20,13 +20,15 @@ from refield.spaces.grid import Grid
 from refield.spectra.velocity import HUBBLE, gaussian_window, sphere_window, velocity_variance
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+from refield.support.memory import require_memory
 
 _CELL_RATIO = 4
 _GAP_CELLS = 40
 _LEAST_BOX = 2000.0
 # Cubic splines alias the modes beyond this share of the Nyquist frequency.
 _BAND_LIMIT = 0.6
-_MAX_CELLS = 400**3
+_MAX_CELLS = 512**3
+_BYTES_PER_CELL = 100
 
 
 def cell_for_smoothing(smoothing: float) -> float:
@@ -62,11 +64,14 @@ class VelocityModes(Operator):
         span = np.ptp(
             np.vstack([positions, corners, corners if points is None else points]), axis=0
         )
-        if np.prod(span / cell + _GAP_CELLS) > _MAX_CELLS:
+        count = np.prod(span / cell + _GAP_CELLS)
+        remedy = "Leave out the most distant objects, or smooth more."
+        if count > _MAX_CELLS:
             raise InputError(
-                f"The objects span {span.max():.0f} Mpc/h, too much for cells of {cell:.3g} Mpc/h. "
-                "Leave out the most distant objects (--max-cz), or smooth more."
+                f"The region spans {span.max():.0f} Mpc/h, too much for cells of {cell:.3g} Mpc/h. "
+                + remedy
             )
+        require_memory(_BYTES_PER_CELL * count, "The box of this flow", remedy=remedy)
         cells = [cell]
         while _GAP_CELLS * cells[-1] < max(_LEAST_BOX, 4 * span.max()):
             cells.append(_CELL_RATIO * cells[-1])

@@ -64,7 +64,7 @@ class FlowOptions:
     ] = None
 
     def __post_init__(self) -> None:
-        if not 0 < self.omega_matter < 1:
+        if not 0 < self.omega_matter <= 1:
             raise InputError(f"--omega-matter {self.omega_matter:g}: it must lie between 0 and 1.")
 
     def speeds(self, *, moduli: bool) -> tuple[float, float, float]:
@@ -83,12 +83,13 @@ class FlowOptions:
         self, table: "Catalogue", run: Run, *, moduli: bool
     ) -> tuple["Array", "Array", "Array"]:
         """The rows in range, with their Galactic directions and their c z in the CMB frame."""
-        from refield.operators.distance_moduli import SPEED_OF_LIGHT, to_cmb_frame, unit_vectors
+        from refield.operators.distance_moduli import to_cmb_frame, unit_vectors
+        from refield.spectra.distances import LIGHT_SPEED
 
         sky = table.sky().galactic
         directions = unit_vectors(sky.l.deg, sky.b.deg)
         role = "cz" if "cz" in table else "redshift"
-        cz = table[role] * (1.0 if role == "cz" else SPEED_OF_LIGHT)
+        cz = table[role] * (1.0 if role == "cz" else LIGHT_SPEED)
         helio = self._frame_of(table.names[role]) == "helio"
         cz = to_cmb_frame(cz, directions) if helio else cz
         _, low, high = self.speeds(moduli=moduli)

@@ -23,8 +23,8 @@ from refield.estimators.minimal_variance.regularisation import (
 )
 from refield.estimators.wiener import WienerFilter
 from refield.estimators.wiener_forms import DataSpaceForm
-from refield.operators.noise import Noise, PixelNoise, broadcast_pixels
-from refield.operators.responses import Beam, as_mask, is_missing
+from refield.operators.noise import Noise, PixelNoise, broadcast_mask
+from refield.operators.responses import Beam, is_missing
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
@@ -229,7 +229,7 @@ def umv_filter(
     data = np.ma.asarray(data, float)
     keep = ~is_missing(data)
     if mask is not None:
-        keep &= broadcast_pixels(as_mask(mask), data.shape, "mask") > 0
+        keep &= broadcast_mask(mask, data.shape)
     fit = UMVFilter(
         grid,
         spectrum,

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from refield.operators.distance_moduli import (
-    SPEED_OF_LIGHT,
     hubble_flow_modulus,
     redshift_distance,
     velocity_per_magnitude,
 )
+from refield.spectra.distances import LIGHT_SPEED
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 
 #: Below this c z, in km/s, moduli are far from linear in the velocities.
 NEAREST_MODULUS = 1000.0
-_FURTHEST = 0.5 * SPEED_OF_LIGHT
+_FURTHEST = 0.5 * LIGHT_SPEED
 _PLAUSIBLE_H0 = (30.0, 150.0)
 
 
@@ -37,8 +37,6 @@ class RadialVelocities:
 
 def redshift_positions(directions: Array, cz: Array, omega_matter: float) -> Array:
     """Comoving positions in Mpc/h, for unit vectors and c z in the CMB frame."""
-    if not 0 < omega_matter < 1:
-        raise InputError(f"Omega_m must lie between 0 and 1, not {omega_matter}.")
     if not np.all((cz > 0) & (cz < _FURTHEST)):
         raise InputError(
             f"c z runs from {np.min(cz):.0f} to {np.max(cz):.0f} km/s, but must lie between 0 and "

@@ -36,6 +36,8 @@ DENSE_OBJECTS = 15_000
 _EXPANSION_PRIOR = 1.0
 _PROBES = 256
 _TOLERANCE = 1e-3
+# Beyond this many pairs of an object and a point, transforms are faster than direct sums.
+_MOST_PAIRS = 5e8
 
 
 class VelocityFilter:
@@ -131,6 +133,9 @@ class VelocityFilter:
     def fields(self, weights: Array, points: Array) -> Array:
         """The fields for one fit's `weights`, or for a stack of them: shape (..., 4, points)."""
         points = as_positions(points, "points")
+        if self._implicit and weights.ndim == 1 and len(points) * len(weights) > _MOST_PAIRS:
+            modes = self.modes(points)
+            return modes.fields(modes.adjoint(weights), points, self.smoothing)
         out = np.empty((*weights.shape[:-1], 4, len(points)))
         for block in track(list(self.theory.blocks(len(points))), "fields"):
             out[..., block] = np.inner(
