@@ -1,0 +1,41 @@
+# The target `real`. Set any key under `real:`, as in --config 'real={folder: /data/refield}'.
+
+default:
+  # A folder with the files of src/refield/real/sources.tsv, which is only read. Without one, they
+  # are downloaded from <address>/<repository>/<commit>/<path> into <results>/downloads.
+  folder: null
+  address: https://raw.githubusercontent.com
+
+  # All other keys are options of the commands; null is the command's own default.
+  wmap:
+    samples: 50
+    bins: [2, 10, 20, 30, 45, 64]  # Above l = 2 nside the degraded map is aliased.
+    probes: null
+    tolerance: null
+  cosmos:
+    smoothing_arcmin: 1.16  # Four pixels, for Kaiser-Squires alone.
+    samples: 50
+  cosmicflows:
+    max_cz: 15000  # km/s
+    radius: 90  # Mpc/h
+    grid: 30
+  two_mrs:
+    box: 240  # Mpc/h
+    grid: 48
+    samples: 100
+  fermi:
+    probes: 32
+    tolerance: 0.1
+
+smoke:
+  wmap: {samples: 3, probes: 2, tolerance: 0.01}
+  cosmos: {samples: 3}
+  cosmicflows: {max_cz: 4000, radius: 40, grid: 10}
+  two_mrs: {grid: 16, samples: 10}
+  fermi: {probes: 0, tolerance: 1}
+
+paper:
+  wmap: {samples: 200}
+  cosmos: {samples: 200}
+  cosmicflows: {grid: 40}
+  two_mrs: {grid: 64, samples: 400}

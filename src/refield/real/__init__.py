@@ -1,0 +1,1 @@
+"""The commands at work on public data: sources, command lines and figures."""

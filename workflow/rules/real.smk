@@ -1,0 +1,180 @@
+# The target `real`: the commands on public data. The default target leaves it out.
+
+real = plan.section("real", "The commands on real data", "refield.real", reported=False)
+settings = plan.config.extras["real"]
+downloads = plan.config.run.results / "downloads"
+data = settings.folder.expanduser() if settings.folder else downloads
+
+# Without this rule nothing can write to, or remove from, the user's own folder.
+if not settings.folder:
+
+    include: "real_download.smk"
+
+
+def real_command(result, words, files, *, memory_mb=1000, minutes=10, **options):
+    name = Path(result).stem
+    job = real.files(
+        name,
+        "commands:run_command",
+        outputs=[f"products/{result}", f"products/{name}.txt"],
+        words=words.split(),
+        files=files,
+        options=options,
+        memory_mb=memory_mb,
+        minutes=minutes,
+    )
+    return Path(job.outputs[0])
+
+
+wmap = {
+    "sky": data / "wmap7_nside32/wmap_band_iqumap_r9_7yr_W_v4_udgraded32.fits",
+    "mask": data / "wmap7_nside32/wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits",
+    "spectrum": data / "camb_planck2018/planck_2018_lensedCls.dat",
+}
+wmap_options = {"unit": "mK", "noise": "5uK", "tolerance": settings.wmap.tolerance}
+wmap_credit = """Data: NASA/WMAP, seven years, degraded to nside 32 by the healpy authors.
+    Spectrum: CAMB, for Planck 2018."""
+real.figure(
+    "wmap_maps",
+    "sky_figures:wmap_maps",
+    caption=f"""The microwave sky in Galactic coordinates, less its mean, and filled in under the
+    mask. The error is the scatter of {settings.wmap.samples} constrained realisations.
+    {wmap_credit}""",
+    result=real_command(
+        "wmap_wiener.fits", "wiener sky", wmap, samples=settings.wmap.samples, **wmap_options
+    ),
+    data=wmap["sky"],
+    mask=wmap["mask"],
+)
+real.figure(
+    "wmap_spectrum",
+    "sky_figures:wmap_spectrum",
+    caption=f"""Band powers of the masked map: each band's amplitude times the model at its centre.
+    No foreground is subtracted. {wmap_credit}""",
+    result=real_command(
+        "wmap_bandpowers.ecsv",
+        "bandpowers sky",
+        wmap,
+        bins=",".join(map(str, settings.wmap.bins)),
+        samples=settings.wmap.probes,
+        **wmap_options,
+    ),
+    spectrum=wmap["spectrum"],
+)
+
+cosmos = {
+    name: data / f"cosmos_hst/cosmos_full_{name}_0.29arcmin360.fits"
+    for name in ("e1", "e2", "mask")
+}
+cosmos_model = {
+    "noise": data / "cosmos_hst/std1.fits",
+    "noise2": data / "cosmos_hst/std2.fits",
+    "spectrum": data / "cosmos_hst/ktng_PS_theory.npy",
+}
+real.figure(
+    "cosmos",
+    "sky_figures:cosmos_maps",
+    caption=f"""The lensing convergence of the COSMOS field. Kaiser-Squires is smoothed by a
+    Gaussian of sigma = {settings.cosmos.smoothing_arcmin:g} arcmin; its B modes show the noise.
+    The Wiener filter's error is from {settings.cosmos.samples} realisations. Circles mark the 15
+    brightest X-ray groups of Finoguenov et al. Data: HST shapes of Schrabback et al. (2010),
+    binned by Remy et al., who also give the spectrum.""",
+    direct=real_command(
+        "cosmos_ks.fits",
+        "shear e1 e2",
+        cosmos,
+        pixel="0.29arcmin",
+        method="ks",
+        smooth=f"{settings.cosmos.smoothing_arcmin:g}arcmin",
+    ),
+    wiener=real_command(
+        "cosmos_wiener.fits",
+        "shear e1 e2",
+        cosmos | cosmos_model,
+        pixel="0.29arcmin",
+        spectrum_kind="cl",
+        samples=settings.cosmos.samples,
+    ),
+    mask=cosmos["mask"],
+    groups=data / "cosmos_hst/xray.txt",
+)
+
+flows = settings.cosmicflows
+real.figure(
+    "cosmicflows",
+    "local_figures:cosmicflows",
+    caption=f"""Density and flow in the supergalactic plane, smoothed by 9 Mpc/h, from the distances
+    of groups out to {flows.max_cz:g} km/s; and the bulk flow within spheres about us, with its
+    1-sigma error. Data: Cosmicflows-3 (Tully et al. 2016), tabulated by Lilow and Nusser (2021).
+    Spectrum: CLASS.""",
+    result=real_command(
+        "cosmicflows.fits",
+        "velocity groups",
+        {
+            "groups": data / "cosmicflows3/CF3_group_catalog.dat",
+            "spectrum": data / "class_explanatory/explanatory00_pk.dat",
+        },
+        method="wiener",
+        smooth=9,
+        h0=75,
+        **dict(flows),
+        memory_mb=3000,
+        minutes=10 + flows.grid**3 / 2000,
+    ),
+    radius=flows.radius,
+)
+
+survey, galaxies = settings.two_mrs, data / "2mrs/2MRS_group_member_catalog.dat"
+footprint = real.files("footprint", "commands:two_mrs_footprint", outputs=["data/2mrs_mask.fits"])
+real.figure(
+    "two_mrs",
+    "local_figures:two_mrs",
+    caption=f"""The density of galaxies in the supergalactic plane, in heliocentric redshift space
+    and in cells of {survey.box / survey.grid:.2g} Mpc/h, under a lognormal prior. Mean and error
+    are from {survey.samples} samples. The Milky Way hides a wedge along SGY = 0. Data: 2MRS
+    (Huchra et al. 2012; Macri et al. 2019), tabulated by Lilow and Nusser (2021), who also give the
+    CosmicEmu spectrum.""",
+    result=real_command(
+        "two_mrs.fits",
+        "density galaxies",
+        {
+            "galaxies": galaxies,
+            "mask": Path(footprint.outputs[0]),
+            "spectrum": data / "2mrs/CosmicEmu_spectrum_Planck18.dat",
+        },
+        little_h=0.6736,
+        **dict(survey),
+        memory_mb=1000 + 1e-3 * survey.grid**3,
+        minutes=10 + 1e-6 * survey.samples * survey.grid**3,
+    ),
+    galaxies=galaxies,
+    radius=survey.box / 2,
+)
+
+fermi = {
+    name: data / f"fermi_3fhl_gc/fermi-3fhl-gc-{name}.fits.gz"
+    for name in ("counts", "exposure", "psf")
+}
+photons = {
+    "result": real_command("fermi.fits", "photons counts", fermi, **dict(settings.fermi)),
+    "catalogue": data / "fermi_3fhl_gc/gll_psch_v13.fit.gz",
+}
+fermi_credit = """Data: NASA Fermi-LAT, prepared by Gammapy (CC BY-NC-SA 4.0). Catalogue: 3FHL
+    (Ajello et al. 2017)."""
+real.figure(
+    "fermi_maps",
+    "sky_figures:fermi_maps",
+    caption=f"""The Galactic centre above 10 GeV, split into diffuse emission and point sources with
+    no template for either. {fermi_credit}""",
+    counts=fermi["counts"],
+    **photons,
+)
+real.figure(
+    "fermi_fluxes",
+    "sky_figures:fermi_fluxes",
+    caption=f"""The fluxes of the sources that lie within 0.1 degrees of a 3FHL entry. The line marks
+    equality. {fermi_credit}""",
+    **photons,
+)
+
+real.page()
