@@ -124,7 +124,8 @@ paper.figure(
     "figures:statistics",
     caption="""The distribution of ln(1 + delta) for the matter and for the lognormal filter's
     maps, with its skewness s and excess kurtosis k. Bins are 0.2 wide, and bars show their shot
-    noise. Cells without matter are left out.""",
+    noise. Cells without matter are left out, and the lowest densities of a simulation are
+    the noise of its particles.""",
     moments=moments,
 )
 both = {"truths": list(truths.values()), "fits": list(fits.values()), **light}

@@ -57,7 +57,7 @@ def bin_catalogue(name: str, options: SurveyOptions, h: float | None, run: Run) 
     positions = positions[cell_of(positions, grid) >= 0]
 
     randoms = _read_randoms(options, on_sky, h)
-    angular, cell_mask = _angular(catalogue, randoms, options)
+    angular, cell_mask = _angular(catalogue, randoms, grid, options)
     window = SurveyWindow(angular=angular, observer=tuple(-corner))
     positions, masked = _inside(positions, window, grid, "footprint", name, run)
     radial: ArrayFunction | None = None
@@ -176,15 +176,27 @@ def _read_randoms(options: SurveyOptions, on_sky: bool, h: float | None) -> Cata
     return read_catalogue(options.randoms, attempts[-1][0], h=h)
 
 
+def _has_redshifts(catalogue: Catalogue) -> bool:
+    return "redshift" in catalogue or "cz" in catalogue
+
+
 def _angular(
-    catalogue: Catalogue, randoms: Catalogue | None, options: SurveyOptions
+    catalogue: Catalogue, randoms: Catalogue | None, grid: Grid, options: SurveyOptions
 ) -> tuple[Array | None, str | None]:
     """The completeness on the sky, and ``--mask`` if that is no HEALPix map."""
     if options.mask is not None and (mask := read_map(options.mask, hint="mask")).geometry.nside:
         return galactic_footprint(mask, catalogue), None
     if randoms is None or "x" in randoms:
         return None, options.mask
-    angular = footprint(galactic_directions(randoms))
+    if _has_redshifts(randoms):
+        points, half_sides = _offsets(randoms, options), np.array(grid.size[::-1]) / 2
+        inner = np.linalg.norm(points, axis=1) < half_sides.min()
+        # Randoms that were cut to the box would show its corners on the sky.
+        if np.all(np.abs(points) < 1.02 * half_sides) and inner.mean() > 0.25:
+            points = points[inner]
+    else:
+        points = galactic_directions(randoms)
+    angular = footprint(points)
     if angular.size < 12 * 16**2:
         warn(
             f"{randoms.source}: {randoms.size} randoms trace the footprint only to "
@@ -202,7 +214,7 @@ def _estimate_radial(
     run: Run,
 ) -> ArrayFunction:
     half_sides = np.array(grid.size[::-1]) / 2
-    if randoms is None or not ("redshift" in randoms or "cz" in randoms):
+    if randoms is None or not _has_redshifts(randoms):
         run.say("Radial selection: estimated from the catalogue")
         return radial_selection(offsets, half_sides=half_sides, angular=window.angular)
     run.say("Radial selection: estimated from the randoms")

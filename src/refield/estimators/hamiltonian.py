@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import chdtri
 
 from refield.estimators.chain_diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
 from refield.operators.lognormal_posterior import LognormalPosterior, precise_square
@@ -46,11 +47,13 @@ class ChainReport:
     @property
     def mixed(self) -> bool:
         """Whether most moves were made, and R-hat is as low as chains of this length allow."""
-        length = self.draws / self.chains
+        length, freedom = self.draws / self.chains, 2 * self.chains - 1
+        # What one cell in a million reaches by chance, if every fourth draw is independent.
+        chance = math.sqrt(1 + 8 / length * chdtri(freedom, 1e-6) / freedom)
         return (
             self.acceptance >= _LOW_ACCEPTANCE
             and self.r_hat <= 1.02 + 3 / length
-            and self.highest_r_hat <= 1.05 + 20 / length
+            and self.highest_r_hat <= 0.02 + chance
         )
 
     def __str__(self) -> str:

@@ -48,5 +48,5 @@ def draw_cell_to_cell(
         axes.minorticks_off()
     axes.set(xlim=limits, ylim=limits, box_aspect=1)
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1.5}
-    axes.text(0.05, 0.95, note, transform=axes.transAxes, va="top", fontsize=8, bbox=backing)
+    axes.text(0.96, 0.05, note, transform=axes.transAxes, ha="right", fontsize=8, bbox=backing)
     return mesh

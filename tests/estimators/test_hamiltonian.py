@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+
+from references import grid_covariance
+from refield.estimators import hamiltonian
+from refield.estimators.lognormal import lognormal_map
+from refield.mocks.lognormal import lognormal_field
+from refield.mocks.survey import poisson_counts
+from refield.operators.survey_window import SurveyWindow
+from refield.spaces.grid import Grid
+from refield.spaces.sphere import Sphere
+from refield.spectra.analytic import matern
+from refield.support.errors import InputError, RefieldWarning
+from refield.validation.metrics import coverage
+
+
+def test_moments_match_importance_sampling(rng):
+    grid, spectrum = Grid(5), matern(amplitude=2, knee=1.5, index=-2)
+    counts, share = np.array([0, 6, 1, 0, 0]), np.array([2, 1, 0.5, 0, 1])
+    covariance = np.log1p(grid_covariance(grid, spectrum))
+    s = rng.multivariate_normal(-np.diag(covariance) / 2, covariance, 400_000)
+    weights = np.exp(s @ counts - np.exp(s) @ share)
+    mean = np.average(s, axis=0, weights=weights)
+    std = np.sqrt(np.average((s - mean) ** 2, axis=0, weights=weights))
+
+    fit = lognormal_map(counts, grid, spectrum, completeness=share, mean_count=1)
+    posterior = fit.sample(3000, rng=rng)
+    assert np.allclose(posterior.log_mean, mean, atol=0.05)
+    assert np.allclose(posterior.log_std, std, rtol=0.06)
+    assert np.allclose(1 + posterior.mean, np.average(np.exp(s), 0, weights), rtol=0.06)
+    assert posterior.report.highest_r_hat < 1.01
+
+
+@pytest.mark.parametrize("sphere", [False, True])
+def test_mean_is_unbiased_and_intervals_cover(sphere, rng):
+    if sphere:
+        space, spectrum = Sphere(8), matern(amplitude=0.05, knee=8, index=-2)
+        share = np.abs(space.directions()[:, 2]) > 0.2
+    else:
+        space, spectrum = Grid((12, 12, 12), 96.0), matern(amplitude=20_000, knee=0.06, index=-2)
+        share = SurveyWindow(radial=lambda r: np.exp(-r / 20)).completeness(space)
+    options = {"completeness": share, "mean_count": 4}
+    covered, offsets = [], []
+    for _ in range(8):
+        delta = lognormal_field(space, spectrum, rng=rng)
+        fit = lognormal_map(
+            poisson_counts(delta, space, rng=rng, **options), space, spectrum, **options
+        )
+        posterior = fit.sample(80, chains=1, warmup=25, rng=rng)
+        covered.append(coverage(posterior.log_mean, posterior.log_std, np.log1p(delta)))
+        offsets.append([np.mean(each - delta) for each in (posterior.mean, fit.delta)])
+    (offset, map_offset), error = (
+        np.mean(offsets, axis=0),
+        np.std(offsets, axis=0, ddof=1)[0] / 8**0.5,
+    )
+    print(f"coverage {np.mean(covered):.3f}; {offset:.3f} +- {error:.3f}; MAP {map_offset:.3f}")
+    assert np.mean(covered) == pytest.approx(0.68, abs=0.03)
+    assert abs(offset) < 3.5 * error
+    assert map_offset < offset - 0.01
+
+
+@pytest.fixture
+def fit(rng):
+    counts = rng.poisson(3, (10, 8))
+    return lognormal_map(counts, Grid((10, 8)), matern(knee=1, index=-2), periodic=False)
+
+
+def test_a_seed_fixes_the_draws_and_kept_ones_give_the_moments(fit):
+    first, second = (fit.sample(20, keep=20, rng=np.random.default_rng(3)) for _ in range(2))
+    assert np.array_equal(first.samples, second.samples)
+    assert np.allclose(first.samples.mean(axis=0), first.mean, atol=1e-5)
+    assert np.allclose(first.samples.std(axis=0, ddof=1), first.std, atol=1e-5)
+    with pytest.raises(InputError, match="at least 1"):
+        fit.sample(0)
+
+
+def test_chains_that_hardly_move_draw_a_warning(fit, rng, monkeypatch):
+    monkeypatch.setattr(hamiltonian, "_MOST_LEAPS", 1)
+    monkeypatch.setattr(hamiltonian, "_TARGET_ACCEPTANCE", 1.1)
+    with pytest.warns(RefieldWarning, match="have not mixed"):
+        fit.sample(100, rng=rng)
