@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from refield.operators.noise import broadcast_pixels, restrict_noise
-from refield.operators.responses import as_mask, is_missing
+from refield.operators.noise import broadcast_mask, restrict_noise
+from refield.operators.responses import is_missing
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
@@ -89,9 +89,9 @@ def observed_shear(
     check_shape(shear, space.shape, "shear (g1, g2)")
     keep = ~is_missing(shear)
     if mask is not None:
-        keep &= broadcast_pixels(as_mask(mask), space.shape, "mask") > 0
+        keep &= broadcast_mask(mask, space.shape)
     covariance, keep = restrict_noise(1.0 if noise is None else noise, keep)
-    keep = keep.all(axis=0)
+    keep = keep[0] & keep[1]
     if not keep.any():
         raise InputError("No pixel is left: all are masked, NaN or UNSEEN.")
     shear = np.where(keep, np.ma.getdata(shear), 0.0)

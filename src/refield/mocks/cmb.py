@@ -10,6 +10,7 @@ from refield.spaces.sphere import Sphere
 from refield.spectra.boltzmann import cmb_spectrum
 from refield.spectra.cosmology import Cosmology
 from refield.spectra.evaluate import Spectra
+from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array
 
 #: Planck 2015 XIII, table 4: TT, TE, EE, lowP, lensing and external data.
@@ -23,11 +24,12 @@ PLANCK_2015 = Cosmology(
 )
 
 
-def planck_2015_spectra(*, lmax: int, spin: int = 0) -> Spectra:
+def planck_2015_spectra(
+    *, lmax: int, spin: int = 0
+) -> TabulatedSpectrum | tuple[TabulatedSpectrum, TabulatedSpectrum]:
     """The lensed TT in uK^2; for spin 2, EE and BB."""
-    if spin:
-        return tuple(cmb_spectrum(PLANCK_2015, kind=kind, lmax=lmax) for kind in ("EE", "BB"))
-    return cmb_spectrum(PLANCK_2015, lmax=lmax)
+    tt, ee, bb = (cmb_spectrum(PLANCK_2015, kind=kind, lmax=lmax) for kind in ("TT", "EE", "BB"))
+    return (ee, bb) if spin else tt
 
 
 def cmb_map(

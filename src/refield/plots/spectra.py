@@ -35,7 +35,7 @@ def draw_spectra(
 
 def draw_band_powers(axes: Axes, k: Array, power: Array, error: Array, **style: Any) -> None:
     """Points with error bars. On a logarithmic axis, negative ones become 2-sigma upper limits."""
-    style = {"fmt": "o", "markersize": 2.5, "elinewidth": 0.8} | style
+    style = {"fmt": "o", "markersize": 2.5, "elinewidth": 0.8, **style}
     shown = (power > 0) | (axes.get_yscale() != "log")
     points = axes.errorbar(k[shown], power[shown], error[shown], **style)
     if not shown.all():

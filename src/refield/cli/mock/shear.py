@@ -70,7 +70,7 @@ def command(
     if nside:
         # The sky above lmax is white, and its convergence has the power of both components.
         kappa, shear = (sky.draw_unresolved(run.rng)[0] for _ in range(2))
-        kappa_e, kappa_b = np.sqrt([[2], [2 * b_share]]) / np.sqrt(1 + b_share) * kappa
+        kappa_e, kappa_b = np.sqrt(np.array([[2.0], [2 * b_share]]) / (1 + b_share)) * kappa
         field = LensingField(field.kappa_e + kappa_e, field.kappa_b + kappa_b, field.shear + shear)
     per_pixel = density * space.pixel_volume * (60 * np.degrees(1)) ** 2
 

@@ -39,8 +39,8 @@ class Probes:
             order = np.cumsum(np.diff(space.multipoles, prepend=0) < 0)
             colour = space.multipoles + stride * order
         else:
-            axes = np.indices(space.mode_counts.shape, sparse=True)
-            colour = sum(factor * axis for factor, axis in zip((1, stride, 2), axes, strict=False))
+            factors = (1, stride, 2)[: space.mode_counts.ndim]
+            colour = np.tensordot(factors, np.indices(space.mode_counts.shape), 1)
         colour = colour.ravel()[self._representative] % count
         return (self.modes * (colour == each) for each in range(count))
 

@@ -128,6 +128,6 @@ def _draw_estimates(axes: Any, case: Record, component: int = 0) -> None:
         draw_band_powers(lower, shifted, amplitude, error, **style)
     # Room for the legend, and none for error bars that reach down to 0.
     shown = np.array(list(curves.values()))
-    upper.set_ylim(bottom=shown.min() * min(shown.min() / shown.max(), 0.1) ** 0.5)
+    upper.set_ylim(bottom=shown.min() * min(shown.min() / shown.max(), 0.1) ** 0.3)
     upper.legend(loc="lower center", ncols=2, columnspacing=1)
     lower.set(xlabel=_K, ylabel=r"$P / P_\mathrm{model}$")
