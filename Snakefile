@@ -14,6 +14,7 @@ for name in plan.config.extras:
     include: f"workflow/rules/{name}.smk"
 
 
+include: "workflow/rules/sweep.smk"
 include: "workflow/rules/jobs.smk"
 
 

@@ -12,5 +12,8 @@ seed: 2026
 # The folder that receives <scale>/.
 results: results
 
-# The papers to build and report on; all of them if this is left out.
+# The papers to build and report on; all of them if this is left out. Naming only some also
+# leaves the calibration (calibration.yaml) out of the report.
 # papers: [horowitz2019]
+
+# A block `sweep` describes the target of that name. See sweeps/ for examples.

@@ -6,17 +6,22 @@ import psutil
 
 from refield.support.threads import available_cores
 
+globals().update(snakemake_names)
+
 report_job = plan.report()
 jobs = [job for section in plan.sections for job in section.jobs] + [report_job]
 
 # Whatever --cores says, run no more at once than this machine has cores and memory for.
+cores = available_cores()
 if "cpus" not in workflow.global_resources:
-    workflow.register_resource("cpus", available_cores())
+    workflow.register_resource("cpus", cores)
 if "mem_mb" not in workflow.global_resources:
     workflow.register_resource("local_mb", int(0.8 * psutil.virtual_memory().total / 2**20))
 
-# A cluster's jobs take no share of these. The executor is only known once all rules are read.
-runs_here = lambda: workflow.local_exec and workflow.is_main_process
+# Drawing takes less time than a cluster takes to start a job.
+stays_local = lambda job: job.kind not in ("data", "files") and job.memory_mb <= 1000
+# A cluster's jobs take no share of this machine. The executor is unknown while rules are read.
+runs_here = lambda job: workflow.is_main_process and (workflow.local_exec or stays_local(job))
 in_conda = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
 
 
@@ -42,14 +47,13 @@ for job in jobs:
             job.folder / "logs" / f"{job.name}.log",
         benchmark:
             job.folder / "benchmarks" / f"{job.name}.tsv"
-        # Drawing takes less time than a cluster takes to start a job.
-        localrule: job.kind not in ("data", "files") and job.memory_mb <= 1000
+        localrule: stays_local(job)
         conda:
             "../environment.yaml"
-        threads: lambda wildcards, n=job.threads: min(n, available_cores()) if runs_here() else n
+        threads: lambda wildcards, job=job: min(job.threads, cores) if runs_here(job) else job.threads
         resources:
-            cpus=lambda wildcards, threads: threads if runs_here() else 0,
-            local_mb=lambda wildcards, needed=job.memory_mb: needed if runs_here() else 0,
+            cpus=lambda wildcards, threads, job=job: threads if runs_here(job) else 0,
+            local_mb=lambda wildcards, job=job: job.memory_mb if runs_here(job) else 0,
             # A profile that retries gives each attempt twice as much.
             mem_mb=lambda wildcards, attempt, first=job.memory_mb: first * 2 ** (attempt - 1),
             runtime=lambda wildcards, attempt, first=job.minutes: first * 2 ** (attempt - 1),

@@ -1,5 +1,6 @@
 # Check the config, and start the plan to which each paper's file adds its jobs.
 
+from contextlib import contextmanager
 from pathlib import Path
 
 from snakemake.exceptions import WorkflowError
@@ -9,10 +10,21 @@ from refield.workflow.config import load_config
 from refield.workflow.locks import clear_stale_locks
 from refield.workflow.plan import Plan
 
-try:
+# Rule files run among Snakemake's own names. jobs.smk restores any that they have reused.
+snakemake_names = dict(globals())
+
+
+@contextmanager
+def plain_errors():
+    """Bad input gets its message, and no traceback."""
+    try:
+        yield
+    except InputError as error:
+        raise WorkflowError(str(error)) from None
+
+
+with plain_errors():
     plan = Plan(load_config(Path(workflow.basedir) / "config", config))
-except InputError as error:
-    raise WorkflowError(str(error)) from None
 
 if workflow.is_main_process:
     clear_stale_locks()

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import yaml
-from pydantic import NonNegativeInt, ValidationError
+from pydantic import NonNegativeInt
 
+from refield.studies.settings import SweepSettings
 from refield.support.errors import InputError, suggest
 from refield.support.settings import Settings
-
-Model = TypeVar("Model", bound=Settings)
+from refield.support.validated import validated
 
 #: Blocks that are not papers, each read from ``config/<name>.yaml``, and the model that checks it.
 _EXTRAS = {
@@ -37,9 +37,12 @@ class Config:
     run: RunSettings
     papers: dict[str, Settings]
     extras: dict[str, Settings]
+    #: Whether every paper is wanted, and with them the calibration.
+    complete: bool
+    sweep: SweepSettings | None
 
     def to_yaml(self) -> str:
-        """Every value, in the form that ``--configfile`` takes."""
+        """Every value but the sweep's, in the form that ``--configfile`` takes."""
         blocks = {
             name: block.model_dump(mode="json")
             for name, block in (self.papers | self.extras).items()
@@ -51,19 +54,21 @@ def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
     """Read the shipped config in `folder`, apply the user's `overrides`, and check the result."""
     known = sorted(path.stem for path in (folder / "papers").glob("*.yaml"))
     for key in overrides:
-        if key not in (valid := [*RunSettings.model_fields, *known, *_EXTRAS]):
+        if key not in (valid := [*RunSettings.model_fields, *known, *_EXTRAS, "sweep"]):
+            if key in SweepSettings.model_fields:
+                raise InputError(f"Config: '{key}' belongs in a block 'sweep:'. Indent it there.")
             raise InputError(f"Config: unknown key '{key}'. {suggest(str(key), valid)}")
     values = _merged({"papers": known} | _read(folder / "config.yaml"), overrides)
     if isinstance(values["papers"], str):
         values["papers"] = [name.strip() for name in values["papers"].split(",")]
-    run = _validated(RunSettings, {key: values[key] for key in RunSettings.model_fields}, ())
+    run = validated(RunSettings, {key: values[key] for key in RunSettings.model_fields}, "Config")
 
     def block(name: str, path: Path, model: str) -> Settings:
         scales = _read(path)
         shipped = _merged(scales["default"], scales.get(run.scale) or {})
         module, _, model = model.partition(":")
         given = _merged(shipped, values.get(name) or {})
-        return _validated(getattr(import_module(module), model), given, (name,))
+        return validated(getattr(import_module(module), model), given, "Config", (name,))
 
     papers: dict[str, Settings] = {}
     for name in run.papers:
@@ -76,7 +81,10 @@ def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
         for name, model in _EXTRAS.items()
         if (path := folder / f"{name}.yaml").exists()
     }
-    return Config(run, papers, extras)
+    sweep = values.get("sweep")
+    if sweep is not None:
+        sweep = validated(SweepSettings, sweep, "Config", ("sweep",))
+    return Config(run, papers, extras, set(run.papers) == set(known), sweep)
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -90,14 +98,3 @@ def _merged(base: Any, changes: Any) -> Any:
     if not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
         return changes
     return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}
-
-
-def _validated(model: type[Model], values: Any, where: tuple[str, ...]) -> Model:
-    try:
-        return model.model_validate(values)
-    except ValidationError as error:
-        first = error.errors()[0]
-        key = ".".join(str(part) for part in (*where, *first["loc"]))
-        cause = first["msg"].removeprefix("Value error, ")
-        given = "" if isinstance(first["input"], dict) else f" (got {first['input']!r})"
-        raise InputError(f"Config, at {key}: {cause}{given}") from None

@@ -41,6 +41,8 @@ class Job:
     memory_mb: int = DEFAULT_MEMORY_MB
     threads: int = 1
     minutes: int = 10
+    #: Digests of anything else whose change must rerun the job.
+    depends_on: list[str] = field(default_factory=list)
     inputs: list[str] = field(init=False)
     #: All that the job's result depends on, as JSON. Snakemake reruns the job when it changes.
     description: str = field(init=False)
@@ -49,6 +51,8 @@ class Job:
         self.inputs = []
         content = {key: getattr(self, key) for key in ("name", "kind", "task", "outputs", "seed")}
         content |= {"arguments": self.arguments, "source": self._source_digest()}
+        if self.depends_on:
+            content["depends_on"] = self.depends_on
         self.description = json.dumps(content, default=self._encode)
 
     def _encode(self, value: Any) -> Any:
@@ -130,6 +134,7 @@ class Section:
         self, kind: Kind, name: str, task: str, arguments: dict[str, Any], caption: str = ""
     ) -> Job:
         needs = {k: arguments.pop(k) for k in ("memory_mb", "threads", "minutes") if k in arguments}
+        depends_on = arguments.pop("depends_on", [])
         if kind == "files":
             outputs = arguments["outputs"]
         else:
@@ -143,6 +148,7 @@ class Section:
             seed=self._plan.config.run.seed,
             folder=self._log_folder,
             caption=" ".join(caption.split()),
+            depends_on=depends_on,
             **{key: int(value) for key, value in needs.items()},
         )
         self.jobs.append(job)

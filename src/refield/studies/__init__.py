@@ -1,0 +1,1 @@
+"""Sweeps and calibration: estimators tried on mocks whose truth is known."""

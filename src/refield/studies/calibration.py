@@ -1,0 +1,123 @@
+"""Whether stated errors are right: bias, pulls and coverage, each with its sampling error."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import erf, ndtr, stdtrit
+
+from refield.io.records import Record
+from refield.studies.settings import Criteria
+from refield.studies.tables import gather
+from refield.support.arrays import Array
+
+#: A right standard deviation of these covers neither 68% nor 95%, so only its size is judged.
+SKEWED = ("density",)
+STATISTICS = ("bias", "pull_rms", "coverage_68", "coverage_95")
+_SIGMAS = {"coverage_68": 1, "coverage_95": 2}
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A mean over realisations, and its standard error."""
+
+    value: float
+    error: float
+
+
+def allowed(statistic: str, criteria: Criteria) -> tuple[float, float, float]:
+    """The lowest, ideal and highest value for an estimator that is right within the margins."""
+    if statistic == "bias":
+        return -criteria.bias_margin, 0.0, criteria.bias_margin
+    widths = 1 + criteria.error_margin * np.array([-1, 0, 1])
+    if statistic != "pull_rms":
+        widths = erf(_SIGMAS[statistic] / widths[::-1] / np.sqrt(2))
+    return widths[0], widths[1], widths[2]
+
+
+def verdicts(*, batches: list[Record], controls: list[str], criteria: Criteria) -> pd.DataFrame:
+    """A row for each case, point and quantity that has errors."""
+    table, parameters = gather(batches)
+    rows = []
+    for name, case in table.groupby("study", sort=False):
+        varied = [key for key in parameters if case[key].nunique(dropna=False) > 1]
+        varied = _distinguishing(case, varied)
+        for _, point in case.groupby("point"):
+            first, runs = point.iloc[0], point.groupby("realisation")["converged"].all()
+            details = [_detail(key, first[key]) for key in varied if pd.notna(first[key])]
+            scored = point.dropna(subset="stated_error").groupby("quantity", sort=False)
+            for quantity, part in list(scored) or [("", point.iloc[:0])]:
+                row = {"case": ", ".join([name, *details]), "quantity": quantity}
+                row |= {"realisations": len(runs), "converged": int(runs.sum())}
+                row |= judge(part, criteria, skewed=quantity in SKEWED)
+                rows.append(row | {"control": name in controls})
+    verdict = pd.DataFrame(rows).sort_values("control", kind="stable", ignore_index=True)
+    verdict["control"] = verdict["control"].map({True: "must fail", False: ""})
+    last = ["verdict", "failed", "control"]
+    return verdict[[*verdict.columns.drop(last), *last]]
+
+
+def judge(rows: pd.DataFrame, criteria: Criteria, *, skewed: bool = False) -> dict[str, Any]:
+    """The statistics of one quantity, from a row for each realisation, and the verdict.
+
+    A statistic fails if it lies outside the `allowed` range by more than `sigmas` of its sampling
+    error, widened by Student's t for the number of realisations.
+    """
+    if len(rows) < 2:
+        return {"verdict": "fail", "failed": "no errors to test"}
+    measured = _statistics(rows)
+    reach = stdtrit(len(rows) - 1, ndtr(criteria.sigmas))
+    result: dict[str, Any] = {}
+    failed = []
+    for name, each in measured.items():
+        result |= {name: each.value, f"{name}_se": each.error}
+        if name in STATISTICS and not (skewed and name in _SIGMAS):
+            low, _, high = allowed(name, criteria)
+            if not low - reach * each.error <= each.value <= high + reach * each.error:
+                failed.append(name)
+    sharp = reach * measured["pull_rms"].error <= criteria.resolution
+    verdict = "fail" if failed else "pass" if sharp else "inconclusive"
+    return result | {"verdict": verdict, "failed": ", ".join(failed)}
+
+
+def _statistics(rows: pd.DataFrame) -> dict[str, Measured]:
+    weights = rows["elements"].to_numpy(float)
+
+    def mean(values: Array, variance: float) -> Measured:
+        """Elements are correlated, so the error comes from the scatter between realisations.
+
+        A few of those may agree by chance, so it is at least that of independent elements.
+        """
+        values, count = np.asarray(values, float), len(weights)
+        centre = np.average(values, weights=weights)
+        scatter = np.sum((weights * (values - centre)) ** 2) * count / (count - 1)
+        return Measured(centre, np.sqrt(max(scatter, variance * weights.sum())) / weights.sum())
+
+    stated = np.sqrt(np.average(rows["stated_error"] ** 2, weights=weights))
+    squares = mean(rows["pull_rms"] ** 2, 0)
+    rms = np.sqrt(squares.value)
+    statistics = {
+        "bias": mean(rows["bias"] / stated, 1),
+        "pull_mean": mean(rows["pull_mean"], 1),
+        "pull_rms": Measured(rms, max(squares.error / 2 / rms, 1 / np.sqrt(2 * weights.sum()))),
+    }
+    for name, sigmas in _SIGMAS.items():
+        share = erf(sigmas / np.sqrt(2))
+        statistics[name] = mean(rows[name], share * (1 - share))
+    return statistics
+
+
+def _distinguishing(case: pd.DataFrame, parameters: list[str]) -> list[str]:
+    """The first few parameters, which are enough to tell a case's points apart."""
+    points = case.drop_duplicates("point")
+    for count in range(1, len(parameters)):
+        if not points.duplicated(parameters[:count]).any():
+            return parameters[:count]
+    return parameters
+
+
+def _detail(key: str, value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"

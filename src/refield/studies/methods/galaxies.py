@@ -1,0 +1,127 @@
+"""Estimators of the density from galaxies."""
+
+from typing import Any
+
+from numpy.random import Generator
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from refield.estimators.gapmap import gapmap
+from refield.estimators.linear_density import inverse_weighting, least_squares_density
+from refield.estimators.lognormal import lognormal_map
+from refield.estimators.sight_lines import FlowModel
+from refield.estimators.spectrum_free_density import spectrum_free_density
+from refield.estimators.velocity_gibbs import sample_real_space
+from refield.solvers.linear import LinearSolver
+from refield.solvers.nonlinear import Minimiser
+from refield.studies.estimates import Estimate
+from refield.studies.methods.options import has_mixed
+from refield.studies.observations import ObservedGalaxies, ObservedRedshifts
+
+
+def weighted(seen: ObservedGalaxies) -> Estimate:
+    return Estimate(inverse_weighting(seen.data, **seen.survey).delta)
+
+
+def wiener(
+    seen: ObservedGalaxies,
+    *,
+    samples: NonNegativeInt = 0,
+    solver: LinearSolver | None = None,
+    rng: Generator,
+) -> Estimate:
+    fit = least_squares_density(
+        seen.data, seen.space, seen.spectrum, pixel_window=True, solver=solver, **seen.survey
+    )
+    error = fit.std(samples, rng=rng) if samples else None
+    return Estimate(fit.delta, error, convergence=fit.convergence)
+
+
+def poisson_gaussian(seen: ObservedGalaxies, *, solver: Minimiser | None = None) -> Estimate:
+    fit = gapmap(
+        seen.data, seen.space, seen.spectrum, pixel_window=True, solver=solver, **seen.survey
+    )
+    return Estimate(fit.delta, convergence=fit.convergence)
+
+
+def lognormal(
+    seen: ObservedGalaxies,
+    *,
+    samples: NonNegativeInt = 0,
+    chains: PositiveInt = 2,
+    warmup: NonNegativeInt = 40,
+    solver: Minimiser | None = None,
+    rng: Generator,
+) -> Estimate | list[Estimate]:
+    fit = lognormal_map(
+        seen.data, seen.space, seen.spectrum, pixel_window=True, solver=solver, **seen.survey
+    )
+    if not samples:
+        return Estimate(fit.delta, convergence=fit.convergence)
+    drawn = fit.sample(samples, chains=chains, warmup=warmup, rng=rng)
+    return [
+        Estimate(drawn.mean, drawn.std, "density", fit.convergence, drawn.report.mixed),
+        Estimate(drawn.log_mean, drawn.log_std, "log_density", fit.convergence, drawn.report.mixed),
+    ]
+
+
+def entropic(
+    method: str,
+    seen: ObservedGalaxies,
+    *,
+    alpha: PositiveFloat | None = None,
+    solver: Minimiser | None = None,
+    rng: Generator,
+) -> Estimate:
+    return _spectrum_free(seen, method=method, alpha=alpha, solver=solver, rng=rng)
+
+
+def penalised(
+    method: str,
+    seen: ObservedGalaxies,
+    *,
+    alpha: PositiveFloat | None = None,
+    solver: LinearSolver | None = None,
+    rng: Generator,
+) -> Estimate:
+    return _spectrum_free(seen, method=method, alpha=alpha, solver=solver, rng=rng)
+
+
+def cobe(seen: ObservedGalaxies, *, solver: LinearSolver | None = None, rng: Generator) -> Estimate:
+    return _spectrum_free(seen, method="cobe", solver=solver, rng=rng)
+
+
+def lucy(seen: ObservedGalaxies, *, steps: PositiveInt = 50) -> Estimate:
+    return _spectrum_free(seen, method="richardson-lucy", iterations=steps)
+
+
+def real_space(
+    seen: ObservedRedshifts,
+    *,
+    samples: PositiveInt = 100,
+    burn_in: NonNegativeInt = 50,
+    chains: PositiveInt = 2,
+    smoothing: NonNegativeFloat = FlowModel.smoothing,
+    solver: LinearSolver | None = None,
+    rng: Generator,
+) -> Estimate:
+    chain = sample_real_space(
+        seen.positions,
+        seen.space,
+        seen.spectrum,
+        flow=FlowModel(
+            growth_rate=seen.growth_rate, dispersion=seen.dispersion, index=0, smoothing=smoothing
+        ),
+        pixel_window=True,
+        samples=samples,
+        burn_in=burn_in,
+        chains=chains,
+        solver=solver,
+        rng=rng,
+        **seen.survey,
+    )
+    return Estimate(chain.mean, chain.std, mixed=has_mixed(chain.r_hat))
+
+
+def _spectrum_free(seen: ObservedGalaxies, **options: Any) -> Estimate:
+    fit = spectrum_free_density(seen.data, seen.space, **seen.survey, **options)
+    return Estimate(fit.delta, convergence=fit.convergence)

@@ -1,0 +1,33 @@
+"""The options that several adapters share."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import NonNegativeFloat
+
+from refield.estimators.minimal_variance.regularisation import (
+    AddedNoise,
+    Regularisation,
+    SignalToNoiseCut,
+    Truncation,
+)
+from refield.support.arrays import Array
+
+Regulariser = Literal["added-noise", "truncation", "signal-to-noise"]
+Strength = NonNegativeFloat | None
+
+_HIGHEST_R_HAT = 1.1
+
+
+def regularisation_of(kind: Regulariser, strength: float | None) -> Regularisation | None:
+    """`strength` is the fraction of noise, the number of modes or the threshold; None chooses."""
+    if kind == "truncation":
+        return Truncation(None if strength is None else round(strength))
+    if kind == "signal-to-noise":
+        return SignalToNoiseCut() if strength is None else SignalToNoiseCut(strength)
+    return None if strength is None else AddedNoise(strength)
+
+
+def has_mixed(r_hat: Array) -> bool:
+    """Whether chains agree on every number that they trace."""
+    return bool(np.nan_to_num(r_hat).max() <= _HIGHEST_R_HAT)

@@ -1,0 +1,1 @@
+"""The mocks that a study can name."""

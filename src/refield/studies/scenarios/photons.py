@@ -1,0 +1,63 @@
+"""A photon image of diffuse emission and point sources."""
+
+import numpy as np
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
+
+from refield.mocks.photons import photon_image, scattered_sources, source_positions
+from refield.spaces.grid import Grid
+from refield.studies.observations import ObservedPhotons
+from refield.studies.scenarios.maps import matern_of_variance
+from refield.studies.scenarios.scenario import Mock, Scenario, Side, Streams
+from refield.support.arrays import Array
+from refield.validation.sources import match_sources
+
+
+class Photons(Scenario):
+    """Lengths are in pixels and fluxes in counts. `amplitude` is the variance of the log flux."""
+
+    observation = ObservedPhotons
+    assumable = ("psf", "background")
+
+    grid: Side = 48
+    level: PositiveFloat = 20.0
+    amplitude: PositiveFloat = 0.2
+    scale: PositiveFloat = 6.0
+    index: float = -4.0
+    sources: NonNegativeInt = 10
+    faintest: PositiveFloat = 200.0
+    brightest: PositiveFloat = 5000.0
+    psf: PositiveFloat = 2.5
+    background: NonNegativeFloat = 0.0
+
+    @property
+    def size(self) -> int:
+        return 2 * self.grid**2
+
+    def simulate(self, streams: Streams) -> Mock:
+        grid, rng = Grid((self.grid, self.grid)), streams("sources")
+        point = scattered_sources(
+            grid, self.sources, faintest=self.faintest, brightest=self.brightest, rng=rng
+        )
+        image = photon_image(
+            grid,
+            matern_of_variance(self.amplitude, grid, self.scale, self.index),
+            level=self.level,
+            point=point,
+            psf=self.psf,
+            background=self.background,
+            rng=streams("signal"),
+        )
+
+        def source_flux(found: Array) -> Array:
+            """The true flux of each source that was found; NaN for a spurious one."""
+            places, fluxes = source_positions(point, grid)
+            match = match_sources(found, places, radius=max(1.0, self.psf / 2))
+            truth = np.full(len(found), np.nan)
+            truth[match.found] = fluxes[match.true]
+            return truth
+
+        maps = {"diffuse_flux": image.diffuse, "total_flux": image.diffuse + point}
+        return Mock(image.counts, {**maps, "source_flux": source_flux})
+
+    def describe(self, mock: Mock) -> ObservedPhotons:
+        return ObservedPhotons(mock.data, Grid((self.grid, self.grid)), self.psf, self.background)

@@ -1,0 +1,110 @@
+"""The form of a sweep file and of the calibration's config. `points` checks the names in them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from refield.support.errors import suggest
+from refield.support.settings import Settings
+
+#: The columns that a sweep measures, and their labels in figures.
+METRICS = {
+    "bias": "mean of estimate $-$ truth",
+    "rms_error": "rms error",
+    "relative_error": "relative error",
+    "correlation": "correlation with truth",
+    "slope": "slope against truth",
+    "stated_error": "rms stated error",
+    "pull_mean": "mean pull",
+    "pull_rms": "rms pull",
+    "coverage_68": r"share within $1\sigma$",
+    "coverage_95": r"share within $2\sigma$",
+    "iterations": "iterations",
+    "applications": "operator applications",
+    "cpu_seconds": "CPU time [s]",
+}
+#: The columns of the table that are not parameters.
+RESULT_COLUMNS = ("realisation", "quantity", "status", "converged", "elements", *METRICS, "note")
+# Realisations: a scatter needs two, and with under eight not even a gross error is significant.
+_FEWEST, _FEWEST_IN_CONTROL = 2, 8
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _blocks(value: Any) -> Any:
+    return [{"name": each} if isinstance(each, str) else each for each in _listed(value)]
+
+
+def _metric(name: Any) -> Any:
+    if str(name) not in METRICS:
+        raise ValueError(f"unknown metric. {suggest(str(name), METRICS)}")
+    return name
+
+
+#: A name, a block in which each list is an axis of a grid, or a list of these.
+Blocks = Annotated[list[dict[str, Any]], BeforeValidator(_blocks), Field(min_length=1)]
+Metrics = Annotated[list[Annotated[str, BeforeValidator(_metric)]], BeforeValidator(_listed)]
+
+
+class Study(Settings):
+    """Every mock, under every assumption, given to every estimator."""
+
+    mock: Blocks
+    assume: Blocks = Field(default=[{}])
+    estimators: Blocks
+    realisations: PositiveInt = 10
+    #: The pixels of a map on which it is scored.
+    region: Literal["all", "observed", "masked"] = "all"
+
+
+class PlotSettings(Settings):
+    """What a sweep's figures show."""
+
+    against: Annotated[list[str], BeforeValidator(_listed)] = Field(default=[])
+    metrics: Metrics = Field(default=["relative_error", "pull_rms", "cpu_seconds"], min_length=1)
+
+
+class SweepSettings(Study):
+    """The block ``sweep``; docs/sweeps.md explains it."""
+
+    name: Annotated[str, Field(pattern=r"^\w[\w.-]*$", max_length=100)] = "sweep"
+    plot: PlotSettings = PlotSettings()
+    jobs: PositiveInt | None = None
+    memory_mb: PositiveInt | None = None
+    minutes: PositiveInt | None = None
+
+
+class Case(Study):
+    """A study whose errors are judged. A `control` is wrong on purpose, and must fail."""
+
+    control: bool = False
+
+
+class Criteria(Settings):
+    """What passes; ``config/calibration.yaml`` explains the keys."""
+
+    sigmas: Annotated[float, Field(gt=0, le=6)]
+    error_margin: Annotated[float, Field(ge=0, lt=1)]
+    bias_margin: NonNegativeFloat
+    resolution: PositiveFloat
+
+
+class CalibrationSettings(Settings):
+    """The block ``calibration``."""
+
+    effort: PositiveFloat
+    jobs: PositiveInt
+    criteria: Criteria
+    cases: dict[str, Case | None]
+
+    def scaled_cases(self) -> dict[str, Case]:
+        """The cases that are switched on, with their realisations multiplied by the effort."""
+        cases = {}
+        for name, case in self.cases.items():
+            if case is not None:
+                fewest = _FEWEST_IN_CONTROL if case.control else _FEWEST
+                count = max(fewest, round(self.effort * case.realisations))
+                cases[name] = case.model_copy(update={"realisations": count})
+        return cases
