@@ -1,8 +1,8 @@
 # One Slurm job for each job of the workflow; docs/cluster.md explains the use.
 executor: slurm
 jobs: 100
-# For small figures and tables, downloads and the report, which stay on the login node.
-local-cores: 2
+# Of the login node, for the small figures and tables and the report, which stay there.
+resources: [cpus=2]
 # Each retry doubles the memory and time that the job's rule works out from its grid.
 retries: 2
 keep-going: true

@@ -16,6 +16,8 @@ rule real_download:
     localrule: True
     conda:
         "../environment.yaml"
+    resources:
+        cpus=1,
     params:
         python=sys.executable,
         address=settings.address,
