@@ -34,22 +34,22 @@ comparison = paper.data(
     cosmology=cosmology,
     minutes=10 + 6e-4 * settings.comparison.pixels**2,
 )
-chain = settings.spectrum_chain
+sampler = settings.spectrum_chain
 spectra = paper.data(
     "spectrum_chain",
     "chains:spectrum_chain",
-    settings=chain,
+    settings=sampler,
     cosmology=cosmology,
-    minutes=10 + 5e-7 * chain.pixels**2 * (chain.samples + chain.burn_in),
+    minutes=10 + 5e-7 * sampler.pixels**2 * (sampler.samples + sampler.burn_in),
 )
-chain = settings.velocity_chain
+sampler = settings.velocity_chain
 velocities = paper.data(
     "velocity_chain",
     "chains:velocity_chain",
-    settings=chain,
+    settings=sampler,
     cosmology=cosmology,
-    memory_mb=600 + 200e-6 * (chain.cells * chain.particles_per_cell_side) ** 3,
-    minutes=10 + 4e-7 * chain.cells**3 * (chain.samples + chain.burn_in),
+    memory_mb=600 + 200e-6 * (sampler.cells * sampler.particles_per_cell_side) ** 3,
+    minutes=10 + 4e-7 * sampler.cells**3 * (sampler.samples + sampler.burn_in),
 )
 
 paper.figure(
