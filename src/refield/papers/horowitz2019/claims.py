@@ -122,7 +122,8 @@ def _band_powers(case: Record, large: Record) -> list[Claim]:
             f"{stated.min():.2f} to {stated.max():.2f} of the right ones",
             rule="every band is within one sigma, and every error within 20%",
             holds=bool(worst["once"] < 1 and np.abs(stated - 1).max() < 0.2),
-            note=f"Errors scale with the fiducial. It settles in {case['passes']} passes, with a "
+            note="Errors scale with the fiducial, and a low one magnifies the noise of the Fisher "
+            f"matrix. It settles in {case['passes']} passes, with a "
             f"median error {np.median(case['settled_error'] / error):.2f} of the right one.",
         ),
     ]
