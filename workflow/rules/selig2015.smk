@@ -2,6 +2,11 @@ paper, settings = plan.paper(
     "selig2015", "Selig and Ensslin (2015): denoising, deconvolving and decomposing photons"
 )
 
+
+def photon_needs(pixels, fits):
+    return {"memory_mb": 600 + 9e-4 * pixels**2, "minutes": 5 + 1e-5 * fits * pixels**2}
+
+
 line = paper.data("line", "experiments:line", settings=settings.line)
 mock = paper.data("mock", "experiments:simulate_image", settings=settings.image)
 fits = paper.data(
@@ -12,6 +17,7 @@ fits = paper.data(
     methods=["MAP-delta", "MAP-G", "Gibbs", "MAP, corrected"],
     probes=settings.probes,
     blurs=settings.blurs,
+    **photon_needs(settings.image.pixels, 4),
 )
 weak = paper.data(
     "weak_fits",
@@ -21,6 +27,7 @@ weak = paper.data(
     methods=["MAP-delta", "Gibbs", "MAP, corrected"],
     probes=settings.probes,
     blurs=settings.blurs,
+    **photon_needs(settings.image.pixels, 4),
 )
 parts = [
     paper.data(
@@ -31,12 +38,19 @@ parts = [
         settings=settings.sweep,
         beta=beta,
         blurs=settings.blurs,
-        minutes=30,
+        **photon_needs(settings.image.pixels, len(settings.sweep.eta) * len(settings.sweep.sigma)),
     )
     for number, beta in enumerate(settings.sweep.beta)
 ]
 found = paper.data(
-    "detection", "detection:survey", settings=settings.detection, image=settings.image
+    "detection",
+    "detection:survey",
+    settings=settings.detection,
+    image=settings.image,
+    # The sky is simulated on pixels three times finer.
+    **photon_needs(
+        3 * settings.detection.pixels, (settings.detection.mocks + settings.detection.empty_mocks) / 5
+    ),
 )
 
 paper.figure(

@@ -109,6 +109,7 @@ def spectra(*, mock: Record, record: Record, weak: Record) -> Figure:
         axes.loglog(cycles, first["realised"] / area, "k:", label="Realisation")
         for name, (label, dashes, colour) in reversed(styles.items()):
             axes.loglog(cycles, shown[name]["power"] / area, dashes, color=colour, label=label)
+        axes.tick_params(which="minor", labelbottom=False)
         axes.axvline(0.4, color="0.7", lw=0.6, label="The paper's drop-off")
         axes.set(
             title=rf"({letter}) $\sigma = {first['sigma']:g}$", xlabel=r"$k$ [cycles arcmin$^{-1}$]"
@@ -131,7 +132,7 @@ def point_sources(*, mock: Record, record: Record) -> Figure:
     levels = np.quantile(mock["diffuse"], (0.2, 0.5, 0.8, 0.95))
     dots: dict[str, Any] = {"s": 9, "cmap": "Greys", "edgecolors": "k", "linewidths": 0.3}
     for axes, letter, (name, shown) in zip(maps, "abc", lists.items(), strict=True):
-        places, flux = shown["position"], shown["flux"]
+        places, flux = shown["position"][::-1], shown["flux"][::-1]  # The brightest on top.
         axes.contour(centres, centres, shown["diffuse"], levels, colors=_BLUE, linewidths=0.4)
         marks = axes.scatter(
             *((places + 0.5) * pixel).T, c=flux, norm=LogNorm(*span[[0, -1]]), zorder=3, **dots
