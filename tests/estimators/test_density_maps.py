@@ -1,5 +1,7 @@
 """Each estimator of a density against a general-purpose optimiser or dense algebra."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, minimize
@@ -181,6 +183,20 @@ def test_steepest_selection_and_peaks_above_a_thousand(rng):
     observed = counts / share - 1
     additive = lognormal_gaussian_map(observed, grid, spectrum, noise=share**-0.5, tolerance=1e-3)
     assert additive.delta[12, 12, 12] == pytest.approx(5000, rel=0.1)
+
+
+def test_memory_for_each_cell_leaves_room_for_256_cubed_in_3_gb(rng):
+    grid, spectrum = Grid((48, 64, 50), pixel=2.0), matern(amplitude=4000, knee=0.2, index=-1.6)
+    share = rng.uniform(0, 1, grid.shape)
+    counts = rng.poisson(0.06 * share)
+    tracemalloc.start()
+    try:
+        lognormal_map(counts, grid, spectrum, completeness=share)
+        peak = tracemalloc.get_traced_memory()[1] + counts.nbytes + share.nbytes
+    finally:
+        tracemalloc.stop()
+    print(peak / counts.size)
+    assert peak / counts.size * 256**3 < 2.5e9  # The rest is for the interpreter.
 
 
 @pytest.mark.parametrize("estimator", [lognormal_map, gapmap, least_squares_density])

@@ -80,7 +80,7 @@ def bin_catalogue(name: str, options: SurveyOptions, h: float | None, run: Run) 
     positions, masked = positions[~grazing], masked + beyond + int(grazing.sum())
     geometry = Geometry.box(grid.shape, grid.pixel, corner=tuple(corner[::-1]))
     counts = Map(count_in_cells(positions, grid).astype(float), geometry, source=name)
-    header = {"NOBJECTS": catalogue.size, "NOUTSIDE": outside, "NMASKED": masked}
+    header: dict[str, Any] = {"NOBJECTS": catalogue.size, "NOUTSIDE": outside, "NMASKED": masked}
     header |= {"NBLUE": unplaced, "AXES": "galactic"} if on_sky else {}
     distances = np.linspace(0, np.linalg.norm(np.maximum(-corner, corner + grid.size[::-1])), 200)
     tables = (

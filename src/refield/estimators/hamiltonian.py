@@ -106,7 +106,8 @@ def sample_posterior(
     )
     kept = set(np.linspace(0, total - 1, keep).round().astype(int))
     logarithm, density = _Moments(centre), _Moments(np.expm1(centre))
-    traces, stored, acceptances, leaps = [], [], [], []
+    traces: list[Array] = []
+    stored, acceptances, leaps = [], [], []
 
     with progress_bar("samples") as update:
         for number, stream in enumerate(streams):

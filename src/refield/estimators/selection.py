@@ -92,6 +92,8 @@ def footprint(directions: Array) -> Array:
     nside = _FINEST_NSIDE
     pixels = healpy.vec2pix(nside, *directions.T, nest=True)
     counts = np.bincount(pixels, minlength=12 * nside**2)
-    while (typical := counts @ counts / len(directions) - 1) < _RANDOMS_IN_A_PIXEL and nside > 1:
+    while (
+        typical := float(counts @ counts) / len(directions) - 1
+    ) < _RANDOMS_IN_A_PIXEL and nside > 1:
         counts, nside = counts.reshape(-1, 4).sum(axis=1), nside // 2
     return healpy.reorder(counts / max(typical, 1), n2r=True)

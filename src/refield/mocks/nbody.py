@@ -33,7 +33,7 @@ class Snapshot:
     @property
     def positions(self) -> Array:
         """x, y, z from the corner of the box, of shape (particles, 3)."""
-        return self._in_lengths(self._cells) % np.float32(self.grid.size[::-1])
+        return self._in_lengths(self._cells) % np.array(self.grid.size[::-1], np.float32)
 
     def velocities(self, *, growth_rate: float) -> Array:
         """Peculiar velocities in km/s, as x, y, z, for this f = d ln D / d ln a."""
@@ -44,7 +44,7 @@ class Snapshot:
         return _contrast(self._cells, self.grid).astype(float)
 
     def _in_lengths(self, cells: Array) -> Array:
-        return cells[::-1].T * np.float32(self.grid.pixel[::-1])
+        return cells[::-1].T * np.array(self.grid.pixel[::-1], np.float32)
 
 
 def nbody_snapshot(
