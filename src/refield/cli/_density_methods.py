@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+from refield.cli._chain_options import given, refuse_others
 from refield.cli._density_counts import Survey
+from refield.cli._density_more_methods import SAMPLER_OPTIONS, Tuning, real_space, without_spectrum
 from refield.cli.shared.run import Run
+from refield.estimators import spectrum_free_density
 from refield.estimators.galaxy_counts import CountScatter, DensityFit, observe_counts
 from refield.estimators.gapmap import gapmap
 from refield.estimators.linear_density import inverse_weighting, least_squares_density
@@ -30,6 +34,7 @@ class Problem:
     solver: str | None
     tolerance: float | None
     run: Run
+    tuning: Tuning
 
     @property
     def data_options(self) -> dict[str, Any]:
@@ -71,11 +76,12 @@ class Problem:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A method's fit, with any further maps and header cards."""
+    """A method's fit, with any further maps, header cards and tables."""
 
     fit: DensityFit
     maps: dict[str, Array] = field(default_factory=dict)
     header: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, dict[str, Array]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -86,6 +92,8 @@ class Method:
     needs_spectrum: bool = True
     samples: bool = False
     nonlinear_bias: bool = False
+    #: Those of the options in `Tuning` that it has.
+    options: tuple[str, ...] = ()
     #: The peak of memory, in float64 arrays of the (padded) grid.
     arrays: int = 22
 
@@ -130,19 +138,31 @@ def _inverse_weighting(problem: Problem) -> Estimate:
     return Estimate(inverse_weighting(problem.survey.counts, **problem.data_options))
 
 
+def _without_spectrum(name: str, problem: Problem) -> Estimate:
+    fit = without_spectrum(name, problem)
+    return Estimate(fit, header={} if fit.alpha is None else {"ALPHA": fit.alpha})
+
+
 METHODS = {
     "lognormal": Method(_lognormal, samples=True, nonlinear_bias=True),
     "wiener": Method(_wiener, samples=True),
     "gapmap": Method(_gapmap, arrays=32),
     "inverse-weighting": Method(_inverse_weighting, needs_spectrum=False, arrays=8),
+    "real-space": Method(
+        lambda problem: Estimate(*real_space(problem)), samples=True, options=SAMPLER_OPTIONS
+    ),
+} | {
+    name: Method(partial(_without_spectrum, name), needs_spectrum=False, options=(*own, "beam"))
+    for name, own in spectrum_free_density.METHODS.items()
 }
 
 
-def choose_method(name: str, *, samples: int, bias: float | PowerLawBias) -> Method:
+def choose_method(name: str, *, samples: int, bias: float | PowerLawBias, tuning: Tuning) -> Method:
     """The method of this name, if it can do what is asked."""
     if name not in METHODS:
         raise InputError(f"--method {name}: there is no such method. {suggest(name, METHODS)}")
     method = METHODS[name]
+    refuse_others(given(tuning.penalty, tuning.motion, tuning.chain), method.options, name)
     if samples and not method.samples:
         able = " or ".join(key for key, each in METHODS.items() if each.samples)
         raise InputError(f"--method {name} has no errors. Drop --samples, or use {able}.")

@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from refield.cli._chain_options import ChainOptions
 from refield.cli._density_options import BiasOptions, NoPixelWindow, SurveyOptions
+from refield.cli._density_tuning import MotionOptions, PenaltyOptions
 from refield.cli.shared.options import Samples, SpectrumOptions, Tolerance
 from refield.cli.shared.run import Run
 
@@ -26,10 +28,18 @@ def command(
     spectrum: SpectrumOptions,
     options: SurveyOptions,
     bias: BiasOptions,
+    penalty: PenaltyOptions,
+    motion: MotionOptions,
+    chain: ChainOptions,
     run: Run,
     method: Annotated[
         str,
-        Option("--method", metavar="NAME", help="lognormal, wiener, gapmap or inverse-weighting."),
+        Option(
+            "--method",
+            metavar="NAME",
+            help="lognormal, wiener, gapmap or real-space. Without a spectrum: inverse-weighting, "
+            "maxent, maxent-gaussian, maxent-signed, tikhonov, ridge, cobe or richardson-lucy.",
+        ),
     ] = "lognormal",
     mean_count: Annotated[
         float | None,
@@ -51,11 +61,21 @@ def command(
 
     from refield.cli._density_counts import load_survey
     from refield.cli._density_methods import Problem, choose_method
+    from refield.cli._density_more_methods import Tuning
 
-    chosen = choose_method(method, samples=samples, bias=bias.read())
+    tuning = Tuning(penalty, motion, chain, options.omega_matter, spectrum.little_h)
+    chosen = choose_method(method, samples=samples, bias=bias.read(), tuning=tuning)
     survey = load_survey(galaxies, options, spectrum, run, needs_spectrum=chosen.needs_spectrum)
     problem = Problem(
-        survey, bias.read(), mean_count, not no_pixel_window, samples, solver, tolerance, run
+        survey,
+        bias.read(),
+        mean_count,
+        not no_pixel_window,
+        samples,
+        solver,
+        tolerance,
+        run,
+        tuning,
     )
     chosen.check_memory(problem)
     goodness = problem.scatter()
@@ -69,7 +89,7 @@ def command(
         out,
         maps,
         survey.geometry,
-        tables=survey.tables,
+        tables=survey.tables | estimate.tables,
         header=header,
         convergence=estimate.fit.convergence,
         goodness=goodness,
