@@ -66,7 +66,7 @@ class Galaxies(Cosmological):
     def _delta(self, rng: np.random.Generator) -> Array:
         grid = self._grid()
         if self.truth == "nbody":
-            return nbody_snapshot(grid, self._spectrum(nonlinear=False), rng=rng).delta
+            return nbody_snapshot(grid, self._spectrum(nonlinear=False), rng=rng).delta()
         spectrum = lognormal_spectrum(grid, self._spectrum(nonlinear=True), pixel_window=True)
         return lognormal_field(grid, spectrum, rng=rng)
 

@@ -1,0 +1,94 @@
+# `default` holds every key; `smoke` and `paper` hold what those scales change.
+default:
+  effort: 1  # multiplies the realisations of every case
+  jobs: 4
+  criteria:
+    # An error bar may be off by this share. One from 40 samples adds 2.6% to the rms pull.
+    error_margin: 0.05
+    bias_margin: 0.1  # of the rms stated error
+    sigmas: 3  # by which a statistic must lie outside these margins to fail
+    resolution: 0.25  # a pass needs the rms pull to this, at that confidence
+  # Each case is written as a sweep is. Set one to null to drop it.
+  cases:
+    Wiener:
+      mock: {name: gaussian, grid: 32, noise: 0.5, uneven: 4}
+      estimators: {name: wiener, samples: 40}
+      realisations: 20
+    Wiener, CMB patch:
+      mock: {name: cmb, grid: 32, periodic: false, noise: 30}
+      estimators: {name: wiener, samples: 40}
+      realisations: 10
+    Wiener, sphere:
+      mock: {name: gaussian, nside: 8, scale: 2, noise: 0.7, uneven: 2}
+      estimators: {name: wiener, samples: 40}
+      realisations: 12
+    Map:
+      mock: {name: gaussian, grid: 16, scale: 2, noise: 0.5, uneven: 4}
+      estimators: {name: [umv, cobe, tikhonov], samples: 40}
+      realisations: 20
+    Shear:
+      mock: {name: shear, grid: 32, periodic: false}
+      estimators:
+        - {name: wiener, samples: 40}
+        - {name: kaiser-squires, samples: 40, smoothing: 5}
+      realisations: 10
+    Band powers:
+      mock: {name: gaussian, grid: 24, scale: 1, noise: 0.5}
+      estimators: {name: band-powers, bands: 4, method: [probing, simulations, exact, pseudo]}
+      realisations: 30
+    Band powers, sphere:  # from a fiducial that is too high
+      mock: {name: gaussian, nside: 8, scale: 0.5, noise: 0.5}
+      assume: {amplitude_factor: 2}
+      estimators: {name: band-powers, bands: 4}
+      realisations: 30
+    Gibbs:
+      mock: {name: gaussian, grid: 24, scale: 1, noise: 0.5}
+      estimators: {name: gibbs, bands: 4, samples: 100, burn_in: 20}
+      realisations: 30
+    Galaxies:
+      mock: {name: galaxies, grid: 12, box: 150, density: 0.003}
+      estimators:
+        - {name: wiener, samples: 40}
+        - {name: lognormal, samples: 200}
+      realisations: 10
+    Velocity sampler:
+      mock: {name: redshifts, grid: 12, box: 150, density: 0.003}
+      estimators: {name: velocity-gibbs, samples: 60, burn_in: 20}
+      realisations: 8
+    Velocities:
+      mock: {name: velocities, objects: 200, depth: 40}
+      estimators: [wiener, umv]
+      realisations: 30
+    Series:
+      mock: series
+      estimators: [wiener, umv]
+      realisations: 50
+    Photons:
+      mock: {name: photons, grid: 40}
+      estimators: {name: d3po, method: [map, gibbs]}
+      realisations: 10
+    Wiener, noise halved:
+      control: true
+      mock: {name: gaussian, grid: 32, noise: 0.5, uneven: 4}
+      assume: {noise_factor: 0.5}
+      estimators: {name: wiener, samples: 40}
+      realisations: 20
+    Band powers, noise halved:
+      control: true
+      mock: {name: gaussian, grid: 24, scale: 1, noise: 0.5}
+      assume: {noise_factor: 0.5}
+      estimators: {name: band-powers, bands: 4}
+      realisations: 30
+
+smoke:
+  effort: 0.06
+  jobs: 1
+  cases:
+    Wiener: {realisations: 100}  # enough for one verdict besides those of the controls
+    Wiener, CMB patch: {mock: {grid: 16}}
+    Shear: {mock: {grid: 16}}
+    Photons: {mock: {grid: 24, sources: 4}}
+
+paper:
+  effort: 3
+  jobs: 8
