@@ -123,7 +123,8 @@ def test_dense_and_iterative_paths_agree(rule, margin, mocks, monkeypatch, rng):
     for pairs in (np.inf, 0):  # The fields by direct sums, and by transforms.
         monkeypatch.setattr(filter_module, "_MOST_PAIRS", pairs)
         assert np.all(np.std(iterative.fields(POINTS) - exact, axis=1) < margin * exact.std(axis=1))
-    assert iterative.bulk_flow(RADII) == pytest.approx(dense.bulk_flow(RADII), abs=200 * margin)
+    gap = np.abs(iterative.bulk_flow(RADII) - dense.bulk_flow(RADII))
+    assert np.all(gap < 3 * margin * flow_errors(dense.filter, POINTS, RADII).bulk_flow.std)
     assert iterative.goodness.chi2 == pytest.approx(dense.goodness.chi2, rel=0.003)
     assert iterative.expansion == pytest.approx(dense.expansion, abs=5e-4)
 
