@@ -66,7 +66,7 @@ progress = """From the top: the change between successive maps (eq. 144), the di
 for name, cases, caption in (
     ("fig04", "noise", "Noise that rises outwards, with a random factor in each pixel."),
     ("fig05", ["noise", "plain"], "The solvers with and without the paper's preconditioner."),
-    ("fig06", "poisson", "A Poisson sample of the field."),
+    ("fig06", "poisson", "A Poisson sample of the field; its noise is from the smoothed counts."),
     ("fig07", ["poisson", "blur"], "The solvers under Poisson noise and under blurring."),
     ("fig08", "blur", "A Gaussian blur, with little noise."),
     ("fig09", "selection", "A radial selection of signal and noise (eq. 147)."),

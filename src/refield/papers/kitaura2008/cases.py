@@ -20,6 +20,7 @@ from refield.spectra.peacock_dodds import peacock_dodds_spectrum
 from refield.support.arrays import Array
 
 _LINE_GAP = (0.42, 0.52)
+_SHOT_SMOOTHING = 3  # pixels
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def simulate(*, settings: CaseSettings, cosmology: Cosmology, rng: np.random.Gen
     selection = settings.edge_selection ** radius(plane)
     cases |= {
         "noise": base,
-        "poisson": replace(base, sigma=shot * ones),
+        "poisson": base,
         "blur": replace(base, sigma=settings.blur_noise * sigma, blur=settings.blur),
         "selection": replace(base, sigma=selection * sigma, selection=selection),
         "signal_selection": replace(base, sigma=selection.mean() * sigma, selection=selection),
@@ -126,6 +127,10 @@ def simulate(*, settings: CaseSettings, cosmology: Cosmology, rng: np.random.Gen
         data = case.response(truth) + case.sigma * rng.standard_normal(truth.shape)
         if name.endswith("poisson"):
             data = rng.poisson(settings.mean_count * np.maximum(1 + truth, 0)) * shot**2 - 1
+        if name == "poisson":
+            # The shot noise follows the density, for which the smoothed counts stand in.
+            density = 1 + plane.smooth(data, sigma=_SHOT_SMOOTHING * plane.pixel[0])
+            case = replace(case, sigma=shot * np.sqrt(np.maximum(density, 0.1)))
         record |= {f"{name}_truth": truth, f"{name}_data": data * (case.selection > 0)}
         record |= {f"{name}_{key}": value for key, value in vars(case).items() if key != "grid"}
     return record
