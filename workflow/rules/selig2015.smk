@@ -49,7 +49,8 @@ found = paper.data(
     image=settings.image,
     # The sky is simulated on pixels three times finer.
     **photon_needs(
-        3 * settings.detection.pixels, (settings.detection.mocks + settings.detection.empty_mocks) / 5
+        3 * settings.detection.pixels,
+        (settings.detection.mocks + settings.detection.empty_mocks) / 5,
     ),
 )
 

@@ -31,6 +31,8 @@ _MOST_STARTING_CYCLES = 8
 _SHALLOW, _DEEPER = 30.0, 8.0
 # The change in s after which the preconditioner is built anew.
 _STALE = 1.0
+# k times the width of the PSF, and the Wiener filter, that mark a band as hidden.
+_WITHIN_PSF, _UNMEASURED = 2.5, 0.3
 #: The Gaussian in u fits a dark pixel badly, and for beta near 1 its variance has no bound.
 MOST_POINT_VARIANCE = 4.0
 
@@ -182,7 +184,14 @@ class Cycles:
             measured=local.trust * self.measured(local),
             saturation=np.minimum(local.saturation, 1 - 1e-12),
         )
-        return self.spectrum.update(self.tau, evidence, corrected=corrected)
+        tau, k = self.spectrum.update(self.tau, evidence, corrected=corrected), self.spectrum.k
+        # Within the PSF, a trace of excess noise would pass for a huge variance, and run away.
+        # Where the data cannot tell, the variance in an e-fold of k therefore may not rise.
+        hidden = (k * self.data.psf_width > _WITHIN_PSF) & (local.saturation < _UNMEASURED)
+        for band in np.flatnonzero(hidden[1:]) + 1:
+            fall = self.data.ndim * np.log(k[band] / k[band - 1])
+            tau[band] = min(tau[band], tau[band - 1] - fall)
+        return tau
 
     def _set_spectrum(self, tau: Array) -> None:
         """Change the prior, and carry each mode over as a Wiener filter would."""

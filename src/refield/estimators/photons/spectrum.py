@@ -16,7 +16,7 @@ _BANDS_PER_E_FOLD = 10
 _MEAN_VARIANCE = 1.0
 # The model behind an update holds only nearby, so steps are damped and limited; that leaves the
 # fixed point as it is. Bands of which the data say nothing move along with their neighbours.
-_INERTIA, _COHESION = 0.03, 3.0
+_INERTIA, _COHESION = 0.1, 3.0
 _STEP_RANGE = (-4.0, 2.0)
 
 
