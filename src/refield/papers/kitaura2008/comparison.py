@@ -1,5 +1,7 @@
 """Every estimator of the paper's Table 1 on one mock."""
 
+from typing import Any
+
 import numpy as np
 
 from refield.estimators.gapmap import gapmap
@@ -23,7 +25,7 @@ def compare(
     completeness = settings.edge_selection ** radius(grid)
     expected = settings.mean_count * completeness
     counts = rng.poisson(expected * np.maximum(blur(1 + truth), 0))
-    survey = {"completeness": completeness, "mean_count": settings.mean_count}
+    survey: dict[str, Any] = {"completeness": completeness, "mean_count": settings.mean_count}
 
     record = {"truth": truth, "counts": counts, "box": settings.box}
     record["wiener"] = wiener_filter(
@@ -38,7 +40,11 @@ def compare(
         counts, grid, power, response=blur, solver=settings.minimiser, **survey
     ).delta
     for method in METHODS:
-        options = {"solver": settings.minimiser if "maxent" in method else settings.solver}
+        options: dict[str, Any] = {
+            "solver": settings.minimiser if "maxent" in method else settings.solver
+        }
+        if method == "richardson-lucy":
+            options = {"iterations": settings.lucy_iterations}
         fit = spectrum_free_density(
             counts,
             grid,
@@ -46,7 +52,7 @@ def compare(
             beam=settings.blur,
             rng=rng,
             **survey,
-            **{"iterations": settings.lucy_iterations} if method == "richardson-lucy" else options,
+            **options,
         )
         record[method] = fit.delta
     record["long-lucy"] = spectrum_free_density(

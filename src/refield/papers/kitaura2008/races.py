@@ -1,6 +1,7 @@
 """The solvers against each other: convergence curves, Table 2, and the growth of the cost."""
 
 import time
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,11 @@ def curves(*, mocks: Record, fits: Record, settings: CurveSettings) -> Record:
 
     The quantities are eqs. 144, 143 and 141, and the error against the converged map.
     """
-    options = {"rule": "iterations", "max_iterations": settings.iterations, "strict": False}
+    options: dict[str, Any] = {
+        "rule": "iterations",
+        "max_iterations": settings.iterations,
+        "strict": False,
+    }
     record: dict[str, Array] = {"solvers": np.array(list(settings.solvers))}
     for key, name in [*zip(MAPS, MAPS, strict=True), ("plain", "noise")]:
         wiener = Case.stored(mocks, name).filter(preconditioned=key != "plain")
@@ -58,11 +63,19 @@ def formulae(*, mocks: Record, accuracy: float) -> Record:
     """Table 2: every beta on the windowed case, and on a maximum-entropy deconvolution."""
     case, data = Case.stored(mocks, "window"), mocks["window_data"]
     filters = [case.filter(preconditioned=each) for each in (True, False)]
-    limits = {"tolerance": accuracy, "max_iterations": _MOST_ITERATIONS, "strict": False}
-    early = {"rule": "iterations", "max_iterations": _COMPARED_ITERATES}
+    limits: dict[str, Any] = {
+        "tolerance": accuracy,
+        "max_iterations": _MOST_ITERATIONS,
+        "strict": False,
+    }
+    early: dict[str, Any] = {"rule": "iterations", "max_iterations": _COMPARED_ITERATES}
     reference = np.array(_iterates(filters[0], data, linear_solver(**early)))
     blurred = Case.stored(mocks, "blur")
-    entropy = {"noise": blurred.sigma + blurred.sigma.mean(), "beam": blurred.blur, "alpha": 30.0}
+    entropy: dict[str, Any] = {
+        "noise": blurred.sigma + blurred.sigma.mean(),
+        "beam": blurred.blur,
+        "alpha": 30.0,
+    }
     positive = 1 + mocks["blur_data"]
 
     rows = []

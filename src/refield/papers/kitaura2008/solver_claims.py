@@ -72,14 +72,14 @@ def comparisons(record: Record, mocks: Record, fits: Record, accuracy: float) ->
             holds=errors[solver] > max(accuracy, 10 * errors["EXP"]),
             note=_ONE_ALGORITHM,
         )
-    errors = {key: curves.of(key, "J", 3) for key in ("noise", "plain")}
+    jacobi = {key: curves.of(key, "J", 3) for key in ("noise", "plain")}
     yield Claim(
         item="Fig. 5",
         claim="Jacobi converges only with preconditioning",
         paper_value="unstable without",
-        measured=f"final error {errors['noise'][-1]:.1e} with, {errors['plain'][-1]:.1e} without",
+        measured=f"final error {jacobi['noise'][-1]:.1e} with, {jacobi['plain'][-1]:.1e} without",
         rule="without it, the error does not halve after the first iteration",
-        holds=errors["plain"][-1] > errors["plain"][0] / 2,
+        holds=jacobi["plain"][-1] > jacobi["plain"][0] / 2,
         note="Our adaptive step never raises the quadratic form, so it cannot diverge.",
     )
     yield Claim(
