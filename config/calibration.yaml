@@ -65,8 +65,8 @@ default:
       realisations: 50
     Photons:
       mock: {name: photons, grid: 40}
-      estimators: {name: d3po, method: [map, gibbs]}
-      realisations: 10
+      estimators: d3po
+      realisations: 28
     Wiener, noise halved:
       control: true
       mock: {name: gaussian, grid: 32, noise: 0.5, uneven: 4}
@@ -78,7 +78,7 @@ default:
       mock: {name: gaussian, grid: 24, scale: 1, noise: 0.5}
       assume: {noise_factor: 0.5}
       estimators: {name: band-powers, bands: 4}
-      realisations: 30
+      realisations: 15
 
 smoke:
   effort: 0.06
@@ -92,3 +92,5 @@ smoke:
 paper:
   effort: 3
   jobs: 8
+  cases:
+    Photons: {estimators: {name: d3po, method: [map, gibbs]}}

@@ -2,6 +2,7 @@
 
 import numpy as np
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
+from scipy.spatial import KDTree
 
 from refield.mocks.photons import photon_image, scattered_sources, source_positions
 from refield.spaces.grid import Grid
@@ -9,7 +10,9 @@ from refield.studies.observations import ObservedPhotons
 from refield.studies.scenarios.maps import matern_of_variance
 from refield.studies.scenarios.scenario import Mock, Scenario, Side, Streams
 from refield.support.arrays import Array
-from refield.validation.sources import match_sources
+
+# Sources in pixels that touch are listed as one, whose true flux is then their sum.
+_TOUCHING = 1.5
 
 
 class Photons(Scenario):
@@ -49,12 +52,12 @@ class Photons(Scenario):
         )
 
         def source_flux(found: Array) -> Array:
-            """The true flux of each source that was found; NaN for a spurious one."""
+            """The true flux nearest to each source that was found; NaN for a spurious one."""
             places, fluxes = source_positions(point, grid)
-            match = match_sources(found, places, radius=max(1.0, self.psf / 2))
-            truth = np.full(len(found), np.nan)
-            truth[match.found] = fluxes[match.true]
-            return truth
+            distance, nearest = KDTree(found.reshape(-1, 2)).query(places)
+            near = distance <= max(_TOUCHING, self.psf / 2)
+            truth = np.bincount(nearest[near], fluxes[near], minlength=len(found))
+            return np.where(truth > 0, truth, np.nan)
 
         maps = {"diffuse_flux": image.diffuse, "total_flux": image.diffuse + point}
         return Mock(image.counts, {**maps, "source_flux": source_flux})

@@ -1,0 +1,80 @@
+"""The verdicts, on numbers of known distribution and on estimators."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from refield.studies.calibration import judge, verdicts
+from refield.studies.calibration_figure import overview
+from refield.studies.catalogue import ESTIMATORS
+from refield.studies.estimates import Estimate, score
+from refield.studies.points import expand
+from refield.studies.settings import CalibrationSettings
+from sweeps import run_studies
+
+SHIPPED = yaml.safe_load((Path(__file__).parents[2] / "config/calibration.yaml").read_text())
+SETTINGS = CalibrationSettings.model_validate(SHIPPED["default"])
+
+
+def judged(residuals, **options):
+    """Each row of residuals is a realisation, and all state an error of 1."""
+    truth = {"field": np.zeros(residuals.shape[1])}
+    rows = pd.DataFrame([score(Estimate(each, 1.0), truth, None) for each in residuals])
+    return judge(rows, SETTINGS.criteria, **options)
+
+
+def test_sampling_errors_allow_for_correlated_pixels(rng):
+    """Each value fills 50 pixels, so errors for independent ones would be 7 times too small."""
+    trials = pd.DataFrame(judged(rng.normal(size=(15, 20)).repeat(50, axis=1)) for _ in range(60))
+    for name in ("bias", "pull_mean", "pull_rms", "coverage_68", "coverage_95"):
+        assert trials[f"{name}_se"].mean() == pytest.approx(trials[name].std(), rel=0.3)
+    assert set(trials["verdict"]) == {"pass"}
+
+
+@pytest.mark.parametrize(
+    ("scale", "offset", "failed"),
+    [(1.12, 0, "pull_rms"), (0.88, 0, "pull_rms"), (1, 0.2, "bias"), (1.03, 0.05, "")],
+)
+def test_errors_beyond_the_margins_fail(scale, offset, failed, rng):
+    row = judged(rng.normal(offset, scale, (20, 1000)))
+    assert row["failed"].split(", ")[0] == failed
+    assert row["verdict"] == ("fail" if failed else "pass")
+
+
+def test_a_wrong_shape_fails_by_its_coverage_alone(rng):
+    residuals = rng.laplace(0, np.sqrt(0.5), (20, 1000))
+    assert judged(residuals)["failed"] == "coverage_68"
+    assert judged(residuals, skewed=True)["verdict"] == "pass"
+
+
+def test_too_few_numbers_do_not_pass(rng):
+    assert judged(rng.normal(size=(4, 5)))["verdict"] == "inconclusive"
+
+
+def test_the_wiener_filter_passes_and_a_wrong_noise_level_fails(tmp_path):
+    right = {
+        "mock": {"name": "gaussian", "grid": 16, "noise": 0.5},
+        "estimators": {"name": "wiener", "samples": 30},
+        "realisations": 8,
+    }
+    cases = {"wrong": right | {"assume": {"noise_factor": 0.5}}, "right": right}
+    cases["silent"] = right | {"estimators": "wiener"}
+    done = {"batches": run_studies(tmp_path, **cases), "controls": ["wrong"]}
+    table = verdicts(**done, criteria=SETTINGS.criteria).set_index("case")
+    assert dict(table["verdict"]) == {"right": "pass", "silent": "fail", "wrong": "fail"}
+    assert table.loc["wrong", "pull_rms"] > 1.3
+    assert table.loc["silent", "failed"] == "no errors to test"
+    labels = overview(**done, criteria=SETTINGS.criteria).axes[0].get_yticklabels()
+    assert labels[-1].get_text() == "wrong: field"
+
+
+def test_every_estimator_that_has_errors_is_a_case():
+    methods = {method.function: method for each in ESTIMATORS.values() for method in each.values()}
+    tested = {point.method.function for case in SETTINGS.cases.values() for point in expand(case)}
+    untested = [method for function, method in methods.items() if function not in tested]
+    assert not any("samples" in method.options.model_fields for method in untested)
+    # These state errors without being asked for samples.
+    assert {"quadratic", "d3po", "wiener_series", "umv_series"} <= {f.__name__ for f in tested}

@@ -1,0 +1,116 @@
+"""The target `sweep`, through Snakemake."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+import refield as rf
+from refield.workflow.config import load_config
+from refield.workflow.plan import Plan
+from refield.workflow.studies import calibration_batches, sweep_batches
+
+ROOT = Path(__file__).parents[2]
+PAPERS = {"papers": ["zaroubi2002"]}
+OWN = """
+import numpy as np
+
+def shrink(seen, *, factor):
+    with open("calls.txt", "a") as log:
+        print(factor, file=log)
+    return factor * np.nan_to_num(seen.data)
+"""
+
+
+def snakemake(folder, *arguments):
+    command = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", "--cores", "1"]
+    return subprocess.run([*command, *arguments], cwd=folder, capture_output=True, text=True)
+
+
+def batches_of(sweep):
+    plan = Plan(load_config(ROOT / "config", PAPERS | {"sweep": sweep}))
+    section = plan.section("sweep", "", "refield.studies", reported=False)
+    return sweep_batches(section, plan.config.sweep, 0)
+
+
+def test_a_users_estimator_is_swept_and_a_new_value_runs_only_its_points(tmp_path):
+    (tmp_path / "mine.py").write_text(OWN)
+
+    def run(factors, target):
+        estimators = ["wiener", {"name": "mine:shrink", "factor": factors}]
+        sweep = {"mock": {"name": "gaussian", "grid": 8}, "estimators": estimators}
+        config = PAPERS | {"sweep": sweep | {"name": "own", "realisations": 3}}
+        (tmp_path / "my.yaml").write_text(yaml.safe_dump(config))
+        done = snakemake(tmp_path, target, "--configfile", "my.yaml")
+        assert done.returncode == 0, done.stderr
+        return pd.read_csv(tmp_path / table)
+
+    table = "results/sweeps/own/tables/results.csv"
+    first, second = run([0.5], table), run([0.25, 0.5], "sweep")
+    assert (tmp_path / "calls.txt").read_text().split() == 3 * ["0.5"] + 3 * ["0.25"]
+    pd.testing.assert_frame_equal(second[second["factor"] != 0.25].reset_index(drop=True), first)
+    assert (tmp_path / "results/sweeps/own/figures/factor.png").exists()
+    assert len(pd.read_csv(tmp_path / "results/sweeps/own/tables/summary.csv")) == 3
+    assert not (tmp_path / "results/default").exists()
+
+
+def test_a_thousand_small_points_make_one_job_and_large_ones_many():
+    mock = {"name": "gaussian", "grid": 32, "noise": [0.1 * n for n in range(1, 11)]}
+    sweep = {"mock": mock, "estimators": "wiener", "realisations": 100}
+    assert len(batches_of(sweep)) == 1
+    large = batches_of(sweep | {"mock": mock | {"grid": 2048}})
+    assert len(large) == 64
+    assert large[0].memory_mb > 2000
+    assert len(batches_of(sweep | {"jobs": 5})) == 5
+
+
+def test_the_plots_rerun_no_batch_but_a_users_file_does(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    sweep = {"mock": "gaussian", "estimators": "wiener"}
+    replotted = sweep | {"plot": {"metrics": "bias"}}
+    assert batches_of(sweep)[0].description == batches_of(replotted)[0].description
+
+    (tmp_path / "edited.py").write_text(OWN)
+    sweep["estimators"] = {"name": "edited:shrink", "factor": 1}
+    before = batches_of(sweep)[0].description
+    (tmp_path / "edited.py").write_text(OWN.replace("factor *", "2 * factor *"))
+    from refield.studies.methods.method import users_method
+
+    users_method.cache_clear()  # As a new run would.
+    assert batches_of(sweep)[0].description != before
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "config/sweeps").iterdir()), ids=lambda p: p.stem)
+def test_the_examples_are_valid(path):
+    sweep = yaml.safe_load(path.read_text())["sweep"]
+    assert sweep["name"] == path.stem
+    assert batches_of(sweep)
+
+
+@pytest.mark.parametrize("scale", ["smoke", "default", "paper"])
+def test_the_shipped_calibration_is_valid(scale):
+    plan = Plan(load_config(ROOT / "config", PAPERS | {"scale": scale}))
+    settings, section = plan.config.extras["calibration"], plan.section("c", "", "refield.studies")
+    assert len(calibration_batches(section, settings, 0, shipped=False)) == settings.jobs
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"mock": "cmb"}, "'mock' belongs in a block 'sweep:'"),
+        ({"sweep": {"mock": "cmb"}}, "sweep.estimators: Field required"),
+        ({"sweep": {"mock": "cmb", "estimator": "wiener"}}, "Did you mean 'estimators'"),
+        ({"sweep": {"mock": "cmb", "estimators": "umv", "name": "../up"}}, "sweep.name"),
+        (
+            {"sweep": {"mock": "cmb", "estimators": "umv", "plot": {"metrics": "rms_eror"}}},
+            "Did you mean 'rms_error'",
+        ),
+    ],
+)
+def test_a_bad_sweep_file_names_the_key(config, message):
+    with pytest.raises(rf.InputError, match=message):
+        load_config(ROOT / "config", PAPERS | config)
