@@ -196,3 +196,11 @@ def test_on_mice_the_wiener_map_beats_the_best_smoothing(real_data):
     r, error = score(fit.kappa_e)
     assert r > 1.1 * direct[:, 0].max() > 0.25
     assert error < direct[:, 1].min()
+
+
+def test_kaiser_squires_errors_hold_no_noise_from_under_the_mask(rng):
+    grid = rf.Grid((24, 24), spin=2)
+    mask = np.arange(24 * 24).reshape(24, 24) < 24 * 12
+    result = kaiser_squires(np.zeros(grid.shape), grid, mask=mask, noise=1.0, samples=50, rng=rng)
+    # The inversion is a rotation, so E takes half the variance of the observed half.
+    assert np.mean(result.noise_std**2) == pytest.approx(0.5, rel=0.05)

@@ -66,7 +66,8 @@ def kaiser_squires(
             )
         draws = restrict_noise(noise, np.broadcast_to(keep, space.shape))[0]
         children = track(np.random.default_rng(rng).spawn(samples), "samples")
-        std = np.sqrt(sum(invert(draws.sample(rng=each))[0] ** 2 for each in children) / samples)
+        maps = (invert(keep * draws.sample(rng=each))[0] for each in children)
+        std = np.sqrt(sum(each**2 for each in maps) / samples)
     kappa_e, kappa_b = invert(shear)
     return KaiserSquiresMap(kappa_e, kappa_b, std)
 
