@@ -113,5 +113,5 @@ def _with_gaps(values: Array | float, space: Space, name: str) -> Array:
     """A map with NaN wherever a value is missing."""
     if np.ndim(values):
         check_shape(np.asarray(values), space.shape, name)
-    masked = np.ma.asarray(values, float)
+    masked: np.ma.MaskedArray = np.ma.asarray(values, float)
     return np.broadcast_to(np.where(is_missing(masked), np.nan, masked.data), space.shape)

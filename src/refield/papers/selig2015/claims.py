@@ -16,6 +16,12 @@ from refield.validation.claims import Claim
 
 _PAPER_SHAPE = (320, 320)
 _DIFFUSE = "diffuse [%]"
+_REASONS = {
+    "sigma": "Sigma decides how far bands at the floor drag the others; the paper does not say how "
+    "it discretises that prior.",
+    "eta": "Ours is in counts at the mean exposure; the paper does not state its unit of flux.",
+    "beta": "Here a threshold of significance, more than beta, decides which sources are found.",
+}
 
 
 def all_claims(
@@ -91,7 +97,8 @@ def _spectrum(fits: Mapping[str, Record]) -> list[Claim]:
                 measured=f"{value:.2f} / arcmin",
                 rule="the first band that is a factor 3 from the realisation lies above 0.3",
                 holds=bool(value > 0.3),
-                note="The level of the mock's counts, which is not stated, sets this scale.",
+                note="The mock's counts, which are not stated, set this scale. Under eq. 37, bands "
+                "at the floor also drag their neighbours down through the smoothness prior.",
             )
             for name, value in reach.items()
         ),
@@ -165,6 +172,7 @@ def _parameters(table: pd.DataFrame, priors: PriorSettings) -> list[Claim]:
             measured=", ".join(f"{error:.2f}% at {value:g}" for value, error in errors.items()),
             rule=rule,
             holds=bool(holds) if set(needs) <= set(errors.index) else None,
+            note=_REASONS[name],
         )
 
     sigma, eta, beta = along("sigma"), along("eta"), along("beta")

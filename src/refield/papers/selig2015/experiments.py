@@ -116,7 +116,8 @@ def reconstruct(
     rng: np.random.Generator,
 ) -> Record:
     """A record with the keys ``method/quantity``, which `by_method` takes apart."""
-    grid, record = _grid(mock), {}
+    grid = _grid(mock)
+    record: dict[str, Any] = {}
     places, true = source_positions(mock["point"], grid, above=FAINTEST)
     for name in methods:
         method, corrected = _METHODS[name]

@@ -122,7 +122,8 @@ def spectra(*, mock: Record, record: Record, weak: Record) -> Figure:
 def point_sources(*, mock: Record, record: Record) -> Figure:
     fits = by_method(record)
     figure = Figure(figsize=(PAGE, 5.2), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=(1, 1.15))
+    rows = figure.add_gridspec(2, height_ratios=(1, 1.15))
+    above, below = map(figure.add_subfigure, (rows[0], rows[1]))
     maps, (absolute, relative) = above.subplots(1, 3, sharey=True), below.subplots(1, 2)
     pixel, shape = mock["pixel"], mock["counts"].shape
     centres = (np.arange(shape[0]) + 0.5) * pixel
