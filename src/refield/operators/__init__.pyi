@@ -1,10 +1,16 @@
+from .bias import NonlinearBias as NonlinearBias
+from .bias import PowerLawBias as PowerLawBias
 from .noise import ColouredNoise as ColouredNoise
 from .noise import Noise as Noise
 from .noise import PixelNoise as PixelNoise
 from .operator import FunctionOperator as FunctionOperator
 from .operator import Matrix as Matrix
 from .operator import Operator as Operator
+from .psf import ImagePSF as ImagePSF
+from .psf import RadialPSF as RadialPSF
 from .responses import Blur as Blur
 from .responses import Convolution as Convolution
 from .responses import Mask as Mask
 from .responses import Selection as Selection
+from .survey_window import SurveyWindow as SurveyWindow
+from .survey_window import count_in_cells as count_in_cells

@@ -1,6 +1,11 @@
+from .by_name import linear_solver as linear_solver
+from .by_name import minimiser as minimiser
 from .conjugate_gradient import ConjugateGradient as ConjugateGradient
+from .lbfgs import LBFGS as LBFGS
 from .linear import LinearSystem as LinearSystem
 from .newton_cg import NewtonCG as NewtonCG
+from .probing import probe_diagonal as probe_diagonal
+from .probing import probe_trace as probe_trace
 from .result import Convergence as Convergence
 from .result import ConvergenceError as ConvergenceError
 from .result import Solution as Solution

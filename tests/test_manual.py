@@ -1,0 +1,65 @@
+"""The manual's examples run, its links lead somewhere, and it lists the public API."""
+
+import ast
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import refield as rf
+from command_line import refield
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda page: page.stem)
+def test_shell_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        if line.startswith("refield "):
+            assert "Wrote" in refield(*shlex.split(line, comments=True)[1:]).out
+        else:
+            subprocess.run(line, shell=True, check=True)
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        pytest.param(code, id=page.stem)
+        for page in PAGES
+        for code in blocks(page, "python")
+        if code.startswith("import numpy as np\nimport refield")
+    ],
+)
+def test_python_examples_run(code, capsys):
+    exec(code, {})
+    printed = capsys.readouterr().out
+    assert printed
+    assert "nan" not in printed
+
+
+def test_links_and_names_in_the_manual_exist():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
+        for name in re.findall(r"\brf\.[\w.]*\w", page.read_text()):
+            assert eval(name, {"rf": rf}) is not None
+
+
+@pytest.mark.parametrize(
+    "stub", sorted((ROOT / "src").rglob("__init__.pyi")), ids=lambda stub: stub.parent.name
+)
+def test_every_public_name_loads_and_is_listed(stub):
+    package = rf if stub.parent.name == "refield" else getattr(rf, stub.parent.name)
+    listed = (ROOT / "docs/api.md").read_text()
+    for statement in ast.parse(stub.read_text()).body:
+        for alias in statement.names:
+            assert getattr(package, alias.name) is not None
+            assert f"`{alias.name}`" in listed
