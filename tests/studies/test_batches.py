@@ -108,6 +108,25 @@ def test_a_point_that_fails_is_a_row_that_says_so(tmp_path):
         assert figure.legends[0].texts[-1].get_text() == "not all converged"
 
 
+def test_band_amplitudes_are_scored_against_the_assumed_spectrum(tmp_path):
+    study = {
+        "mock": {"name": "shear", "grid": 24, "noise": 0.001, "masked": 0},
+        "assume": {"amplitude_factor": 0.25},
+        "estimators": {"name": "band-powers", "bands": 2},
+        "realisations": 1,
+    }
+    row = table_of(tmp_path, study).iloc[0]
+    assert row["elements"] == 4
+    assert row["relative_error"] < 0.25  # The truth is 4 for E, and 0 for B.
+
+
+def test_a_region_splits_the_pixels(tmp_path):
+    study = {"mock": MAP | {"masked": 0.25, "noise": 0.1}, "estimators": "wiener"}
+    seen, hidden = (table_of(tmp_path, study | {"region": each}) for each in ("observed", "masked"))
+    assert (seen["elements"][0], hidden["elements"][0]) == (192, 64)
+    assert seen["rms_error"].mean() < 0.1 < hidden["rms_error"].mean()
+
+
 def test_warnings_become_notes(tmp_path):
     table = table_of(tmp_path, STUDY | {"assume": {"noise_factor": 0.01}, "estimators": "wiener"})
     assert table["note"].str.contains("chi").all()

@@ -9,6 +9,7 @@ import pytest
 import yaml
 
 import refield as rf
+from refield.studies.methods.method import users_method
 from refield.workflow.config import load_config
 from refield.workflow.plan import Plan
 from refield.workflow.studies import calibration_batches, sweep_batches
@@ -57,6 +58,16 @@ def test_a_users_estimator_is_swept_and_a_new_value_runs_only_its_points(tmp_pat
     assert not (tmp_path / "results/default").exists()
 
 
+def test_a_mistake_stops_the_run_before_any_job(tmp_path):
+    config = PAPERS | {"sweep": {"mock": "gaussian", "estimators": ["cobe", "weiner"]}}
+    (tmp_path / "my.yaml").write_text(yaml.safe_dump(config))
+    done = snakemake(tmp_path, "sweep", "--configfile", "my.yaml")
+    assert done.returncode
+    assert "Did you mean 'wiener'" in done.stderr + done.stdout
+    assert "Traceback" not in done.stderr
+    assert not (tmp_path / "results").exists()
+
+
 def test_a_thousand_small_points_make_one_job_and_large_ones_many():
     mock = {"name": "gaussian", "grid": 32, "noise": [0.1 * n for n in range(1, 11)]}
     sweep = {"mock": mock, "estimators": "wiener", "realisations": 100}
@@ -78,8 +89,6 @@ def test_the_plots_rerun_no_batch_but_a_users_file_does(tmp_path, monkeypatch):
     sweep["estimators"] = {"name": "edited:shrink", "factor": 1}
     before = batches_of(sweep)[0].description
     (tmp_path / "edited.py").write_text(OWN.replace("factor *", "2 * factor *"))
-    from refield.studies.methods.method import users_method
-
     users_method.cache_clear()  # As a new run would.
     assert batches_of(sweep)[0].description != before
 

@@ -34,6 +34,7 @@ section.table(
     caption=f"""The same in numbers; _se is a standard error, and the bias is in units of the rms
     stated error. A row fails if a statistic lies outside its band by the equivalent of
     {settings.criteria.sigmas:g} sigma. It is inconclusive if it does not, but has too few
-    realisations to show the rms pull to {settings.criteria.resolution:g} at that confidence.""",
+    realisations to show the rms pull to {settings.criteria.resolution:g} at that confidence, or if more than
+    a tenth did not converge.""",
     **judged,
 )

@@ -16,6 +16,8 @@ from refield.support.arrays import Array
 SKEWED = ("density",)
 STATISTICS = ("bias", "pull_rms", "coverage_68", "coverage_95")
 _SIGMAS = {"coverage_68": 1, "coverage_95": 2}
+# Realisations that did not converge may be just those whose errors are wrong.
+_LEAST_CONVERGED = 0.9
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ def verdicts(*, batches: list[Record], controls: list[str], criteria: Criteria) 
                 row = {"case": ", ".join([name, *details]), "quantity": quantity}
                 row |= {"realisations": len(runs), "converged": int(runs.sum())}
                 row |= judge(part, criteria, skewed=quantity in SKEWED)
+                if row["verdict"] == "pass" and runs.mean() < _LEAST_CONVERGED:
+                    row["verdict"] = "inconclusive"
                 rows.append(row | {"control": name in controls})
     verdict = pd.DataFrame(rows).sort_values("control", kind="stable", ignore_index=True)
     verdict["control"] = verdict["control"].map({True: "must fail", False: ""})

@@ -1,5 +1,7 @@
 """The calibration's figure: a row for each verdict, and a panel for each statistic."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -9,7 +11,7 @@ from refield.plots.style import COLOURS, PAGE, new_figure
 from refield.studies.calibration import SKEWED, STATISTICS, allowed, verdicts
 from refield.studies.settings import METRICS, Criteria
 
-_STYLES = {
+_STYLES: dict[str, dict[str, Any]] = {
     "pass": {"color": COLOURS[0], "marker": "o"},
     "inconclusive": {"color": COLOURS[7], "marker": "s"},
     "fail": {"color": COLOURS[1], "marker": "D"},

@@ -5,12 +5,11 @@ import time
 import warnings
 from typing import Any
 
-import numpy as np
-
 from refield.solvers.result import Convergence, ConvergenceError, Status
 from refield.studies.estimates import Estimate, score
 from refield.studies.points import Point
 from refield.studies.scenarios.scenario import Mock
+from refield.support.arrays import Array
 from refield.support.errors import InputError, RefieldWarning
 from refield.support.seeds import named_rng
 
@@ -47,11 +46,10 @@ def measure(point: Point, mock: Mock, seed: int, realisation: int) -> list[Row]:
     return [{"cpu_seconds": seconds, "note": note} | row for row in rows]
 
 
-def _region(region: str, mock: Mock) -> Any:
-    if region == "all":
+def _region(region: str, mock: Mock) -> Array | None:
+    if region == "all" or mock.observed is None:
         return None
-    observed = np.ones(mock.data.shape, bool) if mock.observed is None else mock.observed
-    return observed if region == "observed" else ~observed
+    return mock.observed if region == "observed" else ~mock.observed
 
 
 def _progress(convergence: Convergence | None) -> Row:

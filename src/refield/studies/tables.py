@@ -50,7 +50,7 @@ def summarise(table: pd.DataFrame, parameters: list[str]) -> pd.DataFrame:
 
 
 def _moments(columns: pd.DataFrame) -> dict[str, float]:
-    moments = {}
+    moments: dict[str, float] = {}
     for name, column in columns.items():
         centre, error = column.mean(), column.sem()
         if name == "cpu_seconds":

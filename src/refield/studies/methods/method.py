@@ -122,7 +122,7 @@ def users_method(path: str) -> Method:
     functions = [key for key, value in vars(module).items() if callable(value)]
     if name not in functions:
         raise InputError(f"{module_name} has no function '{name}'. {suggest(name, functions)}")
-    code = Path(module.__file__).read_bytes() if getattr(module, "__file__", None) else b""
+    code = Path(file).read_bytes() if (file := getattr(module, "__file__", None)) else b""
     return Method(getattr(module, name), cost=10, source=hashlib.sha256(code).hexdigest()[:16])
 
 

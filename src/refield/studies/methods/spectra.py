@@ -48,7 +48,7 @@ def quadratic(
         rng=rng,
         **seen.instrument,
     )
-    at = fit.bands, fit.reference
+    at = fit.bands, seen.spectrum
     return Estimate(fit.amplitude, fit.amplitude_error, "band_amplitude", fit.convergence, at=at)
 
 
@@ -77,7 +77,7 @@ def gibbs(
         rng=rng,
         **seen.instrument,
     )
-    mixed, at = has_mixed(chain.r_hat), (chain.bands, chain.reference)
+    mixed, at = has_mixed(chain.r_hat), (chain.bands, seen.spectrum)
     power = Estimate(chain.amplitude, chain.amplitude_error, "band_amplitude", mixed=mixed, at=at)
     if isinstance(seen, ObservedShear):
         return [power]

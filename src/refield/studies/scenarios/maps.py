@@ -104,9 +104,13 @@ class MapScenario(Scenario):
         mask = mask_hiding(self.masked, space, rng=survey_rng())
         data = observe(signal, noise=self._noise(space), mask=mask, rng=streams("noise"))
 
-        def amplitudes(at: tuple[Bands, Array]) -> Array:
-            bands, reference = at
-            return bands.average(space, mode_power(space, self.spectrum())) / reference
+        def amplitudes(at: tuple[Bands, Spectra]) -> Array:
+            bands, assumed = at
+            true, reference = (
+                bands.average(space, mode_power(space, each)) for each in (self.spectrum(), assumed)
+            )
+            # B modes without a spectrum of their own are measured in units of E.
+            return true / np.where(reference > 0, reference, reference[0])
 
         others = {
             "band_amplitude": amplitudes,
@@ -166,7 +170,7 @@ class CMB(SkyScenario):
     def spectrum(self) -> Spectra:
         kinds = ("EE", "BB") if self.polarised else ("TT",)
         tables = [cmb_spectrum(self.cosmology, kind=kind).scaled(self.amplitude) for kind in kinds]
-        return tuple(tables) if self.polarised else tables[0]
+        return (tables[0], tables[1]) if self.polarised else tables[0]
 
     def fwhm(self) -> float:
         return self.beam * _ARCMIN
