@@ -153,7 +153,8 @@ def table(formulae: Record) -> Iterator[Claim]:
         measured=f"their first iterates agree to {formulae['gap'].max():.0e}",
         rule="they agree to 1e-10",
         holds=formulae["gap"].max() < 1e-10,
-        note="The printed D5 has the wrong sign, which is corrected here.",
+        note="The printed D5 has the wrong sign, which is corrected here. In long solves some "
+        "unnamed formulae amplify round-off: see the table.",
     )
     yield Claim(
         item="Eq. 94",
