@@ -122,7 +122,7 @@ paper.table(
 )
 paper.table(
     "detection",
-    "detection:by_brightness",
+    "tables:by_brightness",
     caption="The source list against brightness: means over each bin of flux.",
     found=found,
 )

@@ -115,7 +115,7 @@ def spectra(*, mock: Record, record: Record, weak: Record) -> Figure:
             title=rf"({letter}) $\sigma = {first['sigma']:g}$", xlabel=r"$k$ [cycles arcmin$^{-1}$]"
         )
     grid[0].set_ylabel(r"$\exp\tau$, the variance of one mode")
-    grid[0].legend(loc="lower left")
+    grid[0].legend(loc="upper right")
     return figure
 
 
