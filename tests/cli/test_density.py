@@ -6,9 +6,9 @@ from astropy.io import fits
 from astropy.table import Table
 
 from command_line import refield
-from refield.estimators.gapmap import gapmap
-from refield.estimators.linear_density import inverse_weighting, least_squares_density
-from refield.estimators.lognormal import lognormal_map
+from refield.estimators.density.gapmap import gapmap
+from refield.estimators.density.linear import inverse_weighting, least_squares_density
+from refield.estimators.density.lognormal import lognormal_map
 from refield.io.results import read_result, write_spectrum
 from refield.io.spectra import read_spectrum
 from refield.spaces.grid import Grid

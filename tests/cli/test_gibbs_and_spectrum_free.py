@@ -5,7 +5,7 @@ import pytest
 from astropy.table import Table
 
 from command_line import refield
-from refield.estimators.spectrum_free_density import METHODS, spectrum_free_density
+from refield.estimators.density.spectrum_free import METHODS, spectrum_free_density
 from refield.io.results import read_result
 from refield.spaces.grid import Grid
 from refield.validation.metrics import correlation

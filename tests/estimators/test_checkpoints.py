@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from refield.estimators.bandpowers.gibbs import sample_spectrum
 from refield.estimators.markov_chain import Draw, run_chains
-from refield.estimators.spectrum_gibbs import sample_spectrum
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid

@@ -8,9 +8,9 @@ from scipy.optimize import LinearConstraint, minimize
 from scipy.special import xlogy
 
 from references import circulant, grid_covariance, grid_wavenumbers, sphere_covariance
-from refield.estimators.gapmap import gapmap
-from refield.estimators.linear_density import inverse_weighting, least_squares_density
-from refield.estimators.lognormal import lognormal_gaussian_map, lognormal_map
+from refield.estimators.density.gapmap import gapmap
+from refield.estimators.density.linear import inverse_weighting, least_squares_density
+from refield.estimators.density.lognormal import lognormal_gaussian_map, lognormal_map
 from refield.mocks.lognormal import lognormal_field
 from refield.mocks.survey import poisson_counts
 from refield.operators.bias import NonlinearBias, PowerLawBias

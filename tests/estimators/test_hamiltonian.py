@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from references import grid_covariance
-from refield.estimators import hamiltonian
-from refield.estimators.lognormal import lognormal_map
+from refield.estimators.density import hamiltonian
+from refield.estimators.density.lognormal import lognormal_map
 from refield.mocks.lognormal import lognormal_field
 from refield.mocks.survey import poisson_counts
 from refield.operators.survey_window import SurveyWindow

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from references import circulant, grid_covariance, grid_wavenumbers
-from refield.estimators.least_squares import cobe_filter, tikhonov
+from refield.estimators.spectrum_free.least_squares import cobe_filter, tikhonov
 from refield.operators.noise import ColouredNoise
 from refield.operators.pixel_model import PixelModel
 from refield.operators.responses import Selection

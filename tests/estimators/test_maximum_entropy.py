@@ -6,8 +6,8 @@ from scipy.optimize import LinearConstraint, minimize
 from scipy.special import xlogy
 
 from references import circulant, grid_wavenumbers
-from refield.estimators.maximum_entropy import EntropyPosterior, maximum_entropy
-from refield.estimators.spectrum_free_density import METHODS, spectrum_free_density
+from refield.estimators.density.spectrum_free import METHODS, spectrum_free_density
+from refield.estimators.spectrum_free.maximum_entropy import EntropyPosterior, maximum_entropy
 from refield.operators.entropy import PositiveEntropy, SignedEntropy
 from refield.operators.likelihoods import PoissonLikelihood
 from refield.operators.pixel_model import PixelModel

@@ -5,7 +5,7 @@ import pytest
 
 import refield as rf
 from references import dense_wiener, grid_covariance
-from refield.estimators.messenger import Messenger
+from refield.estimators.wiener.messenger import Messenger
 from refield.operators.linear_model import LinearModel
 from refield.validation.metrics import relative_error
 

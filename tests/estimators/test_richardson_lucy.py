@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 from skimage import restoration
 
-from refield.estimators.richardson_lucy import richardson_lucy
+from refield.estimators.spectrum_free.richardson_lucy import richardson_lucy
 from refield.operators.responses import Convolution, Selection
 from refield.solvers.result import ConvergenceError
 from refield.spaces.grid import Grid

@@ -2,7 +2,7 @@ import healpy
 import numpy as np
 import pytest
 
-from refield.estimators.selection import footprint, radial_selection
+from refield.estimators.density.selection import footprint, radial_selection
 from refield.support.errors import InputError
 
 

@@ -7,9 +7,9 @@ import pytest
 import refield as rf
 from lenses import flat_lens, sky_lens
 from references import dense_wiener, grid_wavenumbers
-from refield.estimators.kaiser_squires import kaiser_squires
-from refield.estimators.shear import wiener_shear
-from refield.estimators.shear_catalogue import bin_shear
+from refield.estimators.shear.catalogue import bin_shear
+from refield.estimators.shear.kaiser_squires import kaiser_squires
+from refield.estimators.shear.wiener import wiener_shear
 from refield.mocks.imaging import central_hole, galactic_mask, observe
 from refield.mocks.shear import lensing_field, shear_catalogue
 from refield.validation.metrics import correlation, coverage

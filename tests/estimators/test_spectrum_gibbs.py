@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import invgamma, kstest
 
 from references import circulant, grid_wavenumbers, sphere_covariance, sphere_directions
-from refield.estimators.spectrum_gibbs import sample_spectrum
+from refield.estimators.bandpowers.gibbs import sample_spectrum
 from refield.mocks.gaussian import gaussian_field
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid

@@ -8,7 +8,7 @@ from refield.estimators.minimal_variance.regularisation import (
     SignalToNoiseCut,
     Truncation,
 )
-from refield.estimators.wiener import wiener_filter
+from refield.estimators.wiener.filter import wiener_filter
 from refield.mocks.gaussian import gaussian_field
 from refield.operators.noise import ColouredNoise
 from refield.spaces.grid import Grid

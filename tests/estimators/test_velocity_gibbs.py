@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from refield.estimators.linear_density import least_squares_density
+from refield.estimators.density.linear import least_squares_density
+from refield.estimators.density.real_space import sample_real_space
+from refield.estimators.density.sight_lines import FlowModel, SightLines
 from refield.estimators.markov_chain import Checkpoint
-from refield.estimators.sight_lines import FlowModel, SightLines
-from refield.estimators.velocity_gibbs import sample_real_space
 from refield.mocks.gaussian import gaussian_field, gaussian_modes
 from refield.mocks.nbody import nbody_snapshot
 from refield.mocks.survey import galaxy_catalogue

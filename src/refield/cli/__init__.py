@@ -1,1 +1,1 @@
-"""The command line, one file for each command."""
+"""The command line, one file or package for each command."""

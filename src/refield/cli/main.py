@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -53,7 +54,7 @@ def _application() -> typer.Typer:
 
 
 def _group(package: str) -> typer.Typer:
-    """The commands of a package: each module's `command`, and each subpackage as a group."""
+    """The commands of a package. A subpackage is one if it has ``command.py``, else a group."""
     parent = import_module(package)
     app = typer.Typer(
         help=None if package == "refield.cli" else parent.__doc__,
@@ -68,7 +69,9 @@ def _group(package: str) -> typer.Typer:
             continue
         name, path = found.name.replace("_", "-"), f"{package}.{found.name}"
         try:
-            if found.ispkg:
+            if found.ispkg and find_spec(f"{path}.command"):
+                path += ".command"
+            elif found.ispkg:
                 app.add_typer(_group(path), name=name)
                 continue
             module = import_module(path)

@@ -33,8 +33,8 @@ def command(
     import numpy as np
 
     from refield.cli.shared.observation import load_observation
-    from refield.estimators.pixel_averages import PixelAverages
-    from refield.estimators.wiener import wiener_filter
+    from refield.estimators.wiener.filter import wiener_filter
+    from refield.estimators.wiener.pixel_averages import PixelAverages
     from refield.support.memory import require_memory
     from refield.support.progress import track
 

@@ -1,1 +1,1 @@
-"""Reconstruction methods, one to a file."""
+"""Reconstruction methods: one package for each kind of data, one method to a file."""

@@ -145,7 +145,7 @@ class LinearModel:
         if self.selection is None or not isinstance(self.noise, PixelNoise):
             return None
         variance = self.noise.variance
-        weights = np.zeros(self.data_shape, precision)
+        weights: Array = np.zeros(self.data_shape, precision)
         np.divide(self.selection**2, variance, out=weights, where=self.observed & (variance > 0))
         return self.padding.embed(weights)
 

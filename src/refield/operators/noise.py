@@ -127,6 +127,14 @@ def broadcast_mask(mask: Array, shape: Shape) -> Array:
     return _broadcast(as_mask(mask), shape, "mask")
 
 
+def observed_pixels(data: Array, mask: Array | None) -> Array:
+    """True where `data` are neither masked, NaN nor UNSEEN."""
+    keep = ~is_missing(np.ma.asarray(data, float))
+    if mask is not None:
+        keep &= broadcast_mask(mask, keep.shape)
+    return keep
+
+
 def _broadcast(array: Array, shape: Shape, what: str) -> Array:
     both_components = len(shape) > 1 and shape[0] == 2 and array.shape == shape[1:]
     if array.shape not in ((), shape) and not both_components:

@@ -9,7 +9,7 @@ import numpy as np
 from refield.operators.linear_model import as_response
 from refield.operators.noise import broadcast_pixels
 from refield.operators.operator import Operator
-from refield.operators.responses import Beam, Blur, Selection, as_mask, is_missing
+from refield.operators.responses import Beam, Blur, Selection, is_missing
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
 from refield.spaces.space import Space, check_shape
@@ -18,14 +18,6 @@ from refield.support.errors import InputError
 
 # The padding for a Gaussian beam, in FWHM: twice the reach from each edge, to 1e-5 of the peak.
 _BEAM_GAP = 4.0
-
-
-def observed_pixels(data: Array, mask: Array | None) -> Array:
-    """True where `data` are neither masked, NaN nor UNSEEN."""
-    keep = ~is_missing(np.ma.asarray(data, float))
-    if mask is not None:
-        keep &= broadcast_pixels(as_mask(mask), keep.shape, "mask") > 0
-    return keep
 
 
 class PixelModel(Operator):

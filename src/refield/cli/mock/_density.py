@@ -1,6 +1,6 @@
 """The box and the spectrum of the mocks of ``refield density``."""
 
-from refield.cli._density_options import parse_box
+from refield.cli.density.options import parse_box
 from refield.cli.shared.options import SpectrumOptions
 from refield.cli.shared.pixels import check_spectrum_fits
 from refield.cli.shared.run import Run

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import healpy
 import numpy as np
 
-from refield.cli._density_options import BiasOptions
+from refield.cli.density.options import BiasOptions
 from refield.cli.mock._density import mock_grid, mock_spectrum
 from refield.cli.mock._gaussian import default_mask
 from refield.cli.shared.options import SpectrumOptions

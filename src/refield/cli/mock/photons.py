@@ -43,9 +43,9 @@ def command(
 
     import numpy as np
 
-    from refield.cli._photon_inputs import psf_length
-    from refield.cli._photon_report import counts_scale, position_columns
     from refield.cli.mock._gaussian import parse_shape
+    from refield.cli.photons.inputs import psf_length
+    from refield.cli.photons.report import counts_scale, position_columns
     from refield.cli.shared.quick_look import quick_look
     from refield.io.geometry import Geometry
     from refield.io.quantities import parse_angle, split_quantity

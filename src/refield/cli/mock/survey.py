@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from refield.cli._density_options import OMEGA_MATTER, BiasOptions, NoPixelWindow, OmegaMatter
+from refield.cli.density.options import OMEGA_MATTER, BiasOptions, NoPixelWindow, OmegaMatter
 from refield.cli.shared.options import SpectrumOptions
 from refield.cli.shared.run import Run
 

@@ -64,7 +64,7 @@ class Run:
         import numpy as np
 
         self.seed = secrets.randbelow(2**31) if self.seed is None else self.seed
-        command = " ".join(module.split(".")[2:]).replace("_", "-")
+        command = " ".join(module.removesuffix(".command").split(".")[2:]).replace("_", "-")
         # A fit that is given its mock's seed must not draw that mock again.
         is_mock = command.startswith("mock")
         self.rng = np.random.default_rng(self.seed if is_mock else [self.seed, 1])

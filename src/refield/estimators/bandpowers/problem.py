@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from refield.estimators.bandpowers.layout import BandLayout
-from refield.estimators.wiener import WienerFilter
+from refield.estimators.wiener.filter import WienerFilter
 from refield.solvers.linear import LinearSolver
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 

@@ -14,7 +14,7 @@ from refield.estimators.bandpowers.pseudo import PseudoSpectrum
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.estimators.goodness import GoodnessOfFit
-from refield.estimators.padded_filter import PaddedSurvey
+from refield.estimators.wiener.padded import PaddedSurvey
 from refield.operators.gaussian_prior import GaussianPrior
 from refield.operators.linear_model import LinearModel
 from refield.operators.responses import Beam, beam_gain

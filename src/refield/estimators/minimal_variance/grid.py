@@ -21,8 +21,8 @@ from refield.estimators.minimal_variance.regularisation import (
     Truncation,
     regularise,
 )
-from refield.estimators.wiener import WienerFilter
-from refield.estimators.wiener_forms import DataSpaceForm
+from refield.estimators.wiener.filter import WienerFilter
+from refield.estimators.wiener.forms import DataSpaceForm
 from refield.operators.noise import Noise, PixelNoise, broadcast_mask
 from refield.operators.responses import Beam, is_missing
 from refield.solvers.by_name import linear_solver

@@ -7,7 +7,7 @@ import numpy as np
 from refield.estimators.minimal_variance.covariances import Covariances
 from refield.estimators.minimal_variance.data_inverse import DIRECT, apply_noise
 from refield.estimators.minimal_variance.regularisation import Regularisation
-from refield.estimators.wiener import WienerFilter
+from refield.estimators.wiener.filter import WienerFilter
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import ColouredNoise, Noise, PixelNoise
 from refield.solvers.result import Convergence

@@ -5,10 +5,10 @@ from copy import copy
 import numpy as np
 
 from refield.operators.likelihoods import PoissonLikelihood
-from refield.operators.noise import broadcast_pixels
+from refield.operators.noise import broadcast_mask
 from refield.operators.photon_response import photon_response
 from refield.operators.psf import PSF
-from refield.operators.responses import as_mask, is_missing
+from refield.operators.responses import is_missing
 from refield.spaces.space import Space, check_shape
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
@@ -41,7 +41,7 @@ class Observation:
         maps = {name: _with_gaps(values, space, name) for name, values in given.items()}
         keep = np.isfinite(sum(maps.values())) & (maps["exposure"] != 0)
         if mask is not None:
-            keep &= broadcast_pixels(as_mask(mask), space.shape, "mask") > 0
+            keep &= broadcast_mask(mask, space.shape)
         for name, values in maps.items():
             maps[name] = np.where(keep, values, 0.0)
             if maps[name].min() < 0:

@@ -5,8 +5,8 @@ from itertools import islice
 
 import numpy as np
 
-from refield.estimators.messenger import Messenger
-from refield.estimators.wiener import WienerFilter
+from refield.estimators.wiener.filter import WienerFilter
+from refield.estimators.wiener.messenger import Messenger
 from refield.io.records import Record
 from refield.mocks.cmb import PLANCK_2015, cmb_map
 from refield.mocks.imaging import central_hole, observe

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from refield.estimators.kaiser_squires import kaiser_squires
+from refield.estimators.shear.kaiser_squires import kaiser_squires
 from refield.io.records import Record
 from refield.mocks.gaussian import gaussian_field
 from refield.mocks.imaging import observe

@@ -9,7 +9,7 @@ from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
-from refield.estimators.wiener import WienerFilter, WienerFit
+from refield.estimators.wiener.filter import WienerFilter, WienerFit
 from refield.io.records import Record
 from refield.mocks.gaussian import gaussian_field
 from refield.mocks.imaging import observe, star_mask, uneven_noise

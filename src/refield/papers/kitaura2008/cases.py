@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from refield.estimators.wiener import WienerFilter
+from refield.estimators.wiener.filter import WienerFilter
 from refield.io.records import Record
 from refield.mocks.gaussian import gaussian_field
 from refield.operators.operator import Operator

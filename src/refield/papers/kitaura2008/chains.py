@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from refield.estimators.linear_density import least_squares_density
-from refield.estimators.sight_lines import FlowModel
-from refield.estimators.spectrum_gibbs import sample_spectrum
-from refield.estimators.velocity_gibbs import sample_real_space
+from refield.estimators.bandpowers.gibbs import sample_spectrum
+from refield.estimators.density.linear import least_squares_density
+from refield.estimators.density.real_space import sample_real_space
+from refield.estimators.density.sight_lines import FlowModel
 from refield.io.records import Record
 from refield.mocks.gaussian import gaussian_field
 from refield.mocks.nbody import nbody_snapshot

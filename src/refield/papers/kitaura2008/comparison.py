@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from refield.estimators.gapmap import gapmap
-from refield.estimators.spectrum_free_density import METHODS, spectrum_free_density
-from refield.estimators.wiener import wiener_filter
+from refield.estimators.density.gapmap import gapmap
+from refield.estimators.density.spectrum_free import METHODS, spectrum_free_density
+from refield.estimators.wiener.filter import wiener_filter
 from refield.io.records import Record
 from refield.mocks.lognormal import lognormal_field
 from refield.operators.responses import Blur

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from refield.estimators.maximum_entropy import maximum_entropy
-from refield.estimators.wiener import WienerFilter
+from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
+from refield.estimators.wiener.filter import WienerFilter
 from refield.io.records import Record
 from refield.mocks.gaussian import gaussian_field
 from refield.papers.kitaura2008.cases import Case, radius, scaled_power, structured_noise

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from refield.estimators.gapmap import gapmap
-from refield.estimators.linear_density import inverse_weighting, least_squares_density
-from refield.estimators.lognormal import lognormal_gaussian_map, lognormal_map
+from refield.estimators.density.gapmap import gapmap
+from refield.estimators.density.linear import inverse_weighting, least_squares_density
+from refield.estimators.density.lognormal import lognormal_gaussian_map, lognormal_map
 from refield.io.records import Record
 from refield.papers.kitaura2010.settings import SELECTIONS, Solving, Universe
 from refield.papers.kitaura2010.surveys import completeness_of

@@ -5,12 +5,12 @@ from typing import Any
 from numpy.random import Generator
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from refield.estimators.gapmap import gapmap
-from refield.estimators.linear_density import inverse_weighting, least_squares_density
-from refield.estimators.lognormal import lognormal_map
-from refield.estimators.sight_lines import FlowModel
-from refield.estimators.spectrum_free_density import spectrum_free_density
-from refield.estimators.velocity_gibbs import sample_real_space
+from refield.estimators.density.gapmap import gapmap
+from refield.estimators.density.linear import inverse_weighting, least_squares_density
+from refield.estimators.density.lognormal import lognormal_map
+from refield.estimators.density.real_space import sample_real_space
+from refield.estimators.density.sight_lines import FlowModel
+from refield.estimators.density.spectrum_free import spectrum_free_density
 from refield.solvers.linear import LinearSolver
 from refield.solvers.nonlinear import Minimiser
 from refield.studies.estimates import Estimate

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from refield.estimators.kaiser_squires import kaiser_squires
-from refield.estimators.least_squares import cobe_filter, tikhonov
-from refield.estimators.maximum_entropy import maximum_entropy
-from refield.estimators.messenger import Messenger
 from refield.estimators.minimal_variance.grid import umv_filter
-from refield.estimators.shear import wiener_shear
-from refield.estimators.wiener import Form, wiener_filter
+from refield.estimators.shear.kaiser_squires import kaiser_squires
+from refield.estimators.shear.wiener import wiener_shear
+from refield.estimators.spectrum_free.least_squares import cobe_filter, tikhonov
+from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
+from refield.estimators.wiener.filter import Form, wiener_filter
+from refield.estimators.wiener.messenger import Messenger
 from refield.operators.linear_model import LinearModel
 from refield.solvers.linear import LinearSolver
 from refield.solvers.nonlinear import Minimiser

@@ -5,9 +5,9 @@ from typing import Any, Literal
 from numpy.random import Generator
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
-from refield.estimators.maximum_entropy import maximum_entropy
 from refield.estimators.photons.fit import decompose_photons
-from refield.estimators.richardson_lucy import richardson_lucy
+from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
+from refield.estimators.spectrum_free.richardson_lucy import richardson_lucy
 from refield.solvers.nonlinear import Minimiser
 from refield.studies.estimates import Estimate
 from refield.studies.observations import ObservedPhotons

@@ -6,11 +6,11 @@ from numpy.random import Generator
 from pydantic import NonNegativeInt, PositiveInt
 
 from refield.estimators.bandpowers.estimate import band_powers
+from refield.estimators.bandpowers.gibbs import sample_spectrum
 from refield.estimators.bandpowers.probing import Probing
 from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.pseudo import PseudoSpectrum
 from refield.estimators.bandpowers.simulations import Simulations
-from refield.estimators.spectrum_gibbs import sample_spectrum
 from refield.solvers.linear import LinearSolver
 from refield.spaces.bands import Bands
 from refield.studies.estimates import Estimate

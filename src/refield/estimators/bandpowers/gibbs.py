@@ -1,0 +1,204 @@
+"""Gibbs sampling of a Gaussian field together with its power in bands."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from refield.estimators.bandpowers.gibbs_moves import SpectrumMoves
+from refield.estimators.bandpowers.layout import with_guards
+from refield.estimators.chain_diagnostics import effective_sample_size, r_hat
+from refield.estimators.markov_chain import Checkpoint, run_chains, warn_if_unmixed
+from refield.operators.linear_model import LinearModel
+from refield.operators.noise import Noise, observed_pixels
+from refield.operators.responses import Beam
+from refield.solvers.by_name import linear_solver
+from refield.solvers.linear import LinearSolver
+from refield.spaces.bands import Bands
+from refield.spaces.space import Space, check_shape
+from refield.spectra.evaluate import Spectra
+from refield.support.arrays import Array
+from refield.support.errors import InputError, suggest, warn
+
+#: The prior on an amplitude A is A to minus this power.
+_PRIOR_INDEX = {"flat": 0, "jeffreys": 1}
+# A limit matters once this share of the samples lies within a factor of 10 of it.
+_CROWDED = 0.05
+
+
+@dataclass(frozen=True)
+class SpectrumChain:
+    """Samples of the band amplitudes, and the field averaged over them.
+
+    Values for each band have the shape (bands,), or (2, bands) for E and B. They are NaN where
+    the fiducial spectrum has no power.
+    """
+
+    bands: Bands
+    #: The mean wavenumber of each band's modes.
+    k: Array = field(repr=False)
+    #: The power relative to the fiducial, of shape (chains, samples, ...).
+    amplitudes: Array = field(repr=False)
+    #: The mean fiducial power of each band's modes.
+    reference: Array = field(repr=False)
+    #: The posterior mean and standard deviation of the field, with the spectrum marginalised.
+    mean: Array = field(repr=False)
+    std: Array = field(repr=False)
+    #: The posterior mean of |d - R s|^2 over the noise, for each pixel: 1 if the model is right.
+    reduced_chi2: float
+
+    @property
+    def amplitude(self) -> Array:
+        """The posterior mean."""
+        return self.amplitudes.mean(axis=(0, 1))
+
+    @property
+    def amplitude_error(self) -> Array:
+        """The posterior standard deviation. Bands of few modes are skewed: see `quantile`."""
+        return self.amplitudes.std(axis=(0, 1), ddof=1)
+
+    @property
+    def covariance(self) -> Array:
+        """The posterior covariance of the amplitudes, over E and then B."""
+        return np.atleast_2d(np.cov(self.amplitudes.reshape(-1, self.k.size), rowvar=False))
+
+    @property
+    def power(self) -> Array:
+        """The posterior mean of P(k) or C_l, averaged over each band's modes."""
+        return self.amplitude * self.reference
+
+    @property
+    def power_error(self) -> Array:
+        """Its standard deviation."""
+        return self.amplitude_error * self.reference
+
+    def quantile(self, probability: float | Array) -> Array:
+        """Posterior quantiles of the amplitudes."""
+        return np.quantile(self.amplitudes, probability, axis=(0, 1))
+
+    @cached_property
+    def r_hat(self) -> Array:
+        """Near 1 for each band whose chains have mixed."""
+        return r_hat(np.nan_to_num(self.amplitudes))
+
+    @cached_property
+    def effective_samples(self) -> Array:
+        """How many independent samples the chains are worth, for each band."""
+        return effective_sample_size(np.nan_to_num(self.amplitudes))
+
+
+def sample_spectrum(
+    data: Array,
+    space: Space,
+    spectrum: Spectra,
+    bands: Bands,
+    *,
+    noise: Noise | Array | float,
+    mask: Array | None = None,
+    beam: Beam | None = None,
+    response: Any = None,
+    periodic: bool = True,
+    prior: Literal["flat", "jeffreys"] = "flat",
+    limits: tuple[float, float] = (1e-4, 1e4),
+    guards: bool = False,
+    samples: int = 500,
+    burn_in: int = 50,
+    chains: int = 2,
+    rescale: bool = True,
+    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
+    solver: str | LinearSolver | None = None,
+    tolerance: float | None = None,
+    rng: np.random.Generator | None = None,
+) -> SpectrumChain:
+    """Sample P(s, A | d), where the spectrum is A_b times the fiducial one in band b.
+
+    Each sweep draws s from the Wiener posterior, and each A_b from the inverse gamma distribution
+    P(A_b) A_b^(-n/2) exp(-|s_b|^2 / 2 A_b) (Kitaura and Ensslin 2008, eqs. 45-51). It costs one
+    solve. A warning says if the chains have not mixed or press against `limits`.
+
+    Parameters
+    ----------
+    data, space, noise, mask, beam, response, periodic, solver, tolerance
+        As for `wiener_filter`. The noise must have an inverse.
+    spectrum, bands, guards
+        The fiducial spectrum. Modes outside the bands keep it; with `guards` their power is sampled
+        too, so that an error in it cannot leak in. Guards that the data do not see inflate `std`.
+    prior, limits
+        P(A) is constant or 1 / A between the limits. With noise, the posterior under 1 / A has
+        no finite integral without a lower limit.
+    samples, burn_in, chains
+        The sweeps that each chain keeps and first discards, and the number of chains.
+    rescale
+        Add a move that changes each A_b and s_b together. Without it, the sweeps needed grow as
+        the square of a band's noise over its signal.
+    checkpoint
+        A file from which an interrupted run resumes, to the same result.
+    """
+    if prior not in _PRIOR_INDEX:
+        raise InputError(f"Unknown prior '{prior}'. {suggest(prior, _PRIOR_INDEX)}")
+    if not 0 < limits[0] < limits[1] < math.inf:
+        raise InputError(f"The limits must be positive, finite and rising, not {limits}.")
+    if response is None:
+        check_shape(data, space.shape, "data")
+    keep = observed_pixels(data, mask)
+    model = LinearModel(
+        space, spectrum, noise=noise, mask=keep, beam=beam, response=response, periodic=periodic
+    )
+    if not model.has_precision:
+        raise InputError(
+            "Sampling needs N^-1, which noise-free pixels and masked coloured noise do not have."
+        )
+    data = np.where(model.observed, np.ma.getdata(data), 0.0)
+    chosen = linear_solver(solver, tolerance=tolerance)
+    sampled = with_guards(bands, float(model.space.wavenumbers.max())) if guards else bands
+    moves = SpectrumMoves(model, data, sampled, chosen, _PRIOR_INDEX[prior], limits, rescale)
+    wanted = np.searchsorted(sampled.edges, bands.low)
+    reference = moves.fiducial[..., wanted]
+    for band in np.flatnonzero(np.isnan(np.atleast_2d(reference)).all(axis=0)):
+        raise InputError(
+            f"No mode with fiducial power lies between {bands.low[band]:g} and "
+            f"{bands.high[band]:g}. Move or widen that band."
+        )
+    # One image of the model stands for the spectrum, beam, response, mask and noise together.
+    ripple = model.space.white_modes(np.random.default_rng(0))
+    image = model.weigh(model.predict(ripple))
+    problem = [data, image, moves.fiducial, sampled.edges, prior, limits, rescale, chosen.tolerance]
+    run = run_chains(
+        moves.sweep,
+        moves.start,
+        problem=problem,
+        samples=samples,
+        burn_in=burn_in,
+        chains=chains,
+        checkpoint=checkpoint,
+        rng=rng,
+    )
+
+    amplitudes = np.full((chains, samples, *moves.fiducial.shape), np.nan)
+    amplitudes[..., moves.fiducial > 0] = run.trace[..., :-1]
+    amplitudes = amplitudes[..., wanted]
+    draws = amplitudes[..., reference > 0]
+    chi2 = float(run.trace[..., -1].mean() / model.observed.sum())
+    _warn_at_limits(draws, limits, lower=prior == "jeffreys")
+    warn_if_unmixed(draws, "band amplitudes")
+    k = np.broadcast_to(bands.average(model.space, model.space.wavenumbers), reference.shape)
+    return SpectrumChain(bands, k, amplitudes, reference, run.mean["field"], run.std["field"], chi2)
+
+
+def _warn_at_limits(draws: Array, limits: tuple[float, float], *, lower: bool) -> None:
+    def crowded(near: Array) -> int:
+        return int(np.sum(near.mean(axis=(0, 1)) > _CROWDED))
+
+    if count := crowded(draws > limits[1] / 10):
+        warn(
+            f"In {count} bands the amplitude nears its upper limit of {limits[1]:g}, on which the "
+            "result then depends. Check the units, or merge bands that the data hardly constrain."
+        )
+    if lower and (count := crowded(draws < limits[0] * 10)):
+        warn(
+            f"In {count} bands no power is detected, so that under Jeffreys' prior the result "
+            f"depends on the lower limit of {limits[0]:g}. The flat prior gives an upper bound."
+        )

@@ -1,0 +1,1 @@
+"""The density from counts of galaxies."""

@@ -1,0 +1,89 @@
+"""The two estimates of a density that are linear in the counts."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from refield.estimators.density.counts import DensityFit, density_padding, observe_counts
+from refield.estimators.wiener.filter import WienerFit, wiener_filter
+from refield.operators.bias import bias_gain
+from refield.solvers.by_name import linear_solver
+from refield.solvers.linear import LinearSolver
+from refield.spaces.padding import Padding
+from refield.spaces.space import Space
+from refield.spectra.cells import cell_power
+from refield.spectra.evaluate import Spectrum
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero
+from refield.support.errors import InputError
+
+
+@dataclass(frozen=True)
+class LeastSquaresFit(DensityFit):
+    """The best linear estimate of delta."""
+
+    #: The filter's result, on the padded space.
+    wiener: WienerFit = field(repr=False)
+    padding: Padding[Space] = field(repr=False)
+
+    def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
+        """Each cell's rms error over all possible densities: too small in the peaks of this one."""
+        return self.padding.crop(self.wiener.std(samples, rng=rng))
+
+
+def inverse_weighting(
+    counts: Array,
+    *,
+    completeness: Array | float = 1.0,
+    mean_count: float | None = None,
+    mask: Array | None = None,
+    bias: float = 1.0,
+) -> DensityFit:
+    """delta = (N / (n w) - 1) / b: the maximum of the likelihood. NaN where there is no data.
+
+    The arguments are those of `lognormal_map`.
+    """
+    if not (isinstance(bias, float | int | np.number) and 0 < bias < np.inf):
+        raise InputError(f"Inverse weighting needs a bias that is a positive number, not {bias}.")
+    observed = observe_counts(counts, np.shape(counts), completeness=completeness, mask=mask)
+    mean_count = observed.mean_count(mean_count)
+    with np.errstate(invalid="ignore"):
+        delta = (observed.counts / (mean_count * observed.completeness) - 1) / bias
+    return DensityFit(delta, mean_count, None)
+
+
+def least_squares_density(
+    counts: Array,
+    space: Space,
+    spectrum: Spectrum,
+    *,
+    completeness: Array | float = 1.0,
+    mean_count: float | None = None,
+    mask: Array | None = None,
+    bias: float | ArrayFunction = 1.0,
+    pixel_window: bool = False,
+    periodic: bool = True,
+    solver: str | LinearSolver | None = None,
+    tolerance: float | None = None,
+) -> LeastSquaresFit:
+    """The LSQ Wiener filter: delta = (S^-1 + b' n w b)^-1 b' (N - n w).
+
+    It is the Wiener filter whose noise is the shot noise at the mean density, and the best of all
+    linear filters for any distribution of delta (Kitaura, Jasche and Metcalf 2010, eq. 46).
+    `bias` is a number or a function of k, and `solver` a `LinearSolver` or its name. The other
+    arguments are those of `lognormal_map`.
+    """
+    padding = density_padding(space, spectrum, periodic)
+    observed = observe_counts(counts, space.shape, completeness=completeness, mask=mask)
+    mean_count = observed.mean_count(mean_count)
+    outer = padding.outer
+    exposure = padding.embed(mean_count * observed.completeness)
+    fit = wiener_filter(
+        divide_or_zero(padding.embed(observed.counts), exposure) - 1,
+        outer,
+        cell_power(outer, spectrum) if pixel_window else spectrum,
+        noise=np.sqrt(divide_or_zero(1.0, exposure)),
+        mask=exposure > 0,
+        beam=np.broadcast_to(bias_gain(outer, bias), outer.mode_shape),
+        solver=linear_solver(solver, tolerance=tolerance),
+    )
+    return LeastSquaresFit(padding.crop(fit.mean), mean_count, fit.convergence, fit, padding)

@@ -1,0 +1,293 @@
+"""The most probable log density under a lognormal prior (Kitaura, Jasche and Metcalf 2010)."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from refield.estimators.density.counts import DensityFit, density_padding, observe_counts
+from refield.estimators.density.hamiltonian import DensityPosterior, sample_posterior
+from refield.operators.bias import (
+    Bias,
+    PowerLawBias,
+    as_local,
+    bias_gain,
+    soft_floor,
+)
+from refield.operators.likelihoods import GaussianLikelihood, PoissonLikelihood
+from refield.operators.linear_model import as_response
+from refield.operators.log_density_terms import DataTerm, LocalData, PowerLawCounts, ResponseData
+from refield.operators.lognormal_posterior import LognormalPosterior, LognormalPrior
+from refield.operators.noise import (
+    broadcast_mask,
+    broadcast_pixels,
+    restrict_noise,
+)
+from refield.operators.operator import FunctionOperator, Operator
+from refield.operators.responses import is_missing
+from refield.solvers.by_name import minimiser
+from refield.solvers.conjugate_gradient import ConjugateGradient
+from refield.solvers.linear import LinearSystem
+from refield.solvers.nonlinear import Minimiser
+from refield.spaces.space import Space, check_shape
+from refield.spectra.evaluate import Spectrum
+from refield.spectra.lognormal import LognormalSpectrum
+from refield.support.arrays import Array, divide_or_zero, norm
+from refield.support.errors import InputError
+
+# Single precision halves time and memory. It serves down to this tolerance, and while the data
+# outweigh the prior by less than this factor.
+_SINGLE_TOLERANCE = 1e-4
+_SINGLE_STIFFNESS = 1e5
+_START_RESIDUAL = 0.05
+
+
+@dataclass(frozen=True)
+class LognormalFit(DensityFit):
+    """The maximum of the posterior of s = ln(1 + delta).
+
+    `delta` is not a mean. Far from data it tends to exp(-variance / 2) - 1, not to 0, so it is
+    too low where they are thin; `sample` gives an unbiased map, with errors.
+    """
+
+    log_density: Array = field(repr=False)
+    posterior: LognormalPosterior = field(repr=False)
+    white_modes: Array = field(repr=False)
+
+    @property
+    def spectrum(self) -> LognormalSpectrum:
+        """The prior's spectrum, with the record of its repair."""
+        return self.posterior.prior.spectrum
+
+    def sample(
+        self,
+        samples: int = 200,
+        *,
+        chains: int = 2,
+        warmup: int = 40,
+        keep: int = 0,
+        rng: np.random.Generator | None = None,
+    ) -> DensityPosterior:
+        """Explore the posterior by Hamiltonian Monte Carlo, which tunes itself.
+
+        Parameters
+        ----------
+        samples
+            The number of draws, shared between the chains; each gets at least 4.
+        chains
+            Independent chains. Each starts from its own draw of the Gaussian approximation.
+        warmup
+            The steps that each chain spends on tuning, and discards.
+        keep
+            How many of the draws to store, evenly spaced.
+        """
+        return sample_posterior(
+            self.posterior,
+            self.white_modes,
+            samples=samples,
+            chains=chains,
+            warmup=warmup,
+            keep=keep,
+            rng=rng,
+        )
+
+
+def lognormal_map(
+    counts: Array,
+    space: Space,
+    spectrum: Spectrum,
+    *,
+    completeness: Array | float = 1.0,
+    mean_count: float | None = None,
+    mask: Array | None = None,
+    bias: Bias = 1.0,
+    mean_field: Array | float | None = None,
+    pixel_window: bool = False,
+    periodic: bool = True,
+    solver: str | Minimiser | None = None,
+    tolerance: float | None = None,
+) -> LognormalFit:
+    """The Poisson-lognormal filter. For unit bias it solves S_L^-1 (s - mu) = N - n w exp(s).
+
+    Parameters
+    ----------
+    counts
+        Galaxies in each cell, N. NaN and UNSEEN cells are masked.
+    space
+        A `Grid` or `Sphere`.
+    spectrum
+        P(k) or C_l of the matter's delta, not of its logarithm.
+    completeness
+        The share w of each cell's galaxies that the survey sees; 0 where it has no data.
+    mean_count
+        The mean number n of galaxies in a cell of completeness 1; by default sum N / sum w.
+    mask
+        1 where there is data. Nothing under the mask has any effect.
+    bias
+        A linear bias as a number or a function of k, a `PowerLawBias` or a `NonlinearBias`.
+    mean_field
+        The prior mean mu of s, as a number or a map; by default minus half the variance of s.
+    pixel_window
+        Take `spectrum` to be that of a continuous field, of which the cells hold averages.
+    periodic
+        If false, a grid is padded so that opposite edges are independent.
+    solver
+        A `Minimiser` or its name; ``newton-cg`` by default, ``nonlinear-krylov`` in the paper.
+    tolerance
+        The relative error that the solver may leave in s - mu; 1e-4 by default.
+
+    Raises
+    ------
+    ConvergenceError
+        If the solver does not reach the tolerance.
+    """
+    method = minimiser(solver, tolerance=tolerance)
+    padding = density_padding(space, spectrum, periodic)
+    observed = observe_counts(counts, space.shape, completeness=completeness, mask=mask)
+    mean_count = observed.mean_count(mean_count)
+    prior = LognormalPrior(padding, spectrum, pixel_window=pixel_window, mean_field=mean_field)
+    local = as_local(bias)
+    peak = max(observed.counts.max(), mean_count * observed.completeness.max())
+    stiffness = max(
+        peak * prior.variance, observed.counts.mean() * prior.gaussian.amplitude.max() ** 2
+    )
+    single = method.tolerance >= _SINGLE_TOLERANCE and stiffness < _SINGLE_STIFFNESS
+    real = np.float32 if single and method.name == "newton-cg" else np.float64
+    counts = padding.embed(observed.counts.astype(real))
+    exposure = padding.embed(observed.completeness.astype(real))
+    exposure *= mean_count
+    del observed
+
+    index = local.index if isinstance(local, PowerLawBias) else 1.0
+    data: DataTerm
+    if local is None:
+        blur = _bias_operator(prior.space, bias)
+        exposure /= _mean_after_floor(prior, blur)
+        data = ResponseData(PoissonLikelihood(counts), blur, exposure)
+    else:
+        exposure /= local.lognormal_mean(prior.variance)
+        if isinstance(local, PowerLawBias):
+            data = PowerLawCounts(counts, exposure, local)
+        else:
+            data = LocalData(PoissonLikelihood(counts), exposure, local)
+    posterior = LognormalPosterior(prior, data)
+    start = _start(posterior, _guess(counts, exposure, prior, index))
+    del counts
+    return _maximise(posterior, start, method, mean_count)
+
+
+def lognormal_gaussian_map(
+    data: Array,
+    space: Space,
+    spectrum: Spectrum,
+    *,
+    noise: Array | float,
+    mask: Array | None = None,
+    response: Any = None,
+    mean_field: Array | float | None = None,
+    pixel_window: bool = False,
+    periodic: bool = True,
+    solver: str | Minimiser | None = None,
+    tolerance: float | None = None,
+) -> LognormalFit:
+    """The lognormal filter for d = R delta + n, with Gaussian noise (the paper's appendix B).
+
+    It solves S_L^-1 (s - mu) = exp(s) R' N^-1 (d - R delta). This objective is not convex, so the
+    maximum may be a local one. The result's `mean_count` is NaN.
+
+    Parameters
+    ----------
+    noise
+        The standard deviation of each datum, above 0: a number or a map.
+    response
+        R: an `Operator`, a matrix or a SciPy `LinearOperator`.
+
+    The others are those of `lognormal_map`.
+    """
+    method = minimiser(solver, tolerance=tolerance)
+    padding = density_padding(space, spectrum, periodic)
+    operator = None if response is None else as_response(response, space)
+    shape = operator.output_shape if operator else space.shape
+    check_shape(data, shape, "data")
+    data = broadcast_pixels(data, shape, "data")
+    keep = ~is_missing(data)
+    if mask is not None:
+        keep &= broadcast_mask(mask, shape)
+    covariance, keep = restrict_noise(broadcast_pixels(noise, shape, "noise"), keep)
+    if not keep.any():
+        raise InputError("No pixel is left: all are masked, NaN or UNSEEN.")
+    if not covariance.variance[keep].all():
+        raise InputError("The noise is 0 in observed pixels; this filter needs it above 0.")
+    weights = divide_or_zero(keep, covariance.variance)
+    prior = LognormalPrior(padding, spectrum, pixel_window=pixel_window, mean_field=mean_field)
+
+    if operator is None:
+        density, weights = padding.embed(np.where(keep, 1 + data, 0.0)), padding.embed(weights)
+        term = LocalData(GaussianLikelihood(density, weights), np.ones(()), PowerLawBias(1.0))
+        posterior = LognormalPosterior(prior, term)
+        significant = density * np.sqrt(weights) > 1
+        start = _start(posterior, np.log(np.where(significant, density, np.exp(prior.mean))))
+    else:
+        crop = FunctionOperator(
+            padding.crop, padding.embed, input_shape=prior.space.shape, output_shape=space.shape
+        )
+        likelihood = GaussianLikelihood(data, weights)
+        posterior = LognormalPosterior(prior, ResponseData(likelihood, operator @ crop))
+        start = prior.gaussian.zeros()
+    return _maximise(posterior, start, method, np.nan)
+
+
+def _bias_operator(space: Space, bias: Bias) -> Operator:
+    """b(k), as 1 + Y (b - 1) Y': on a sphere, Y Y' is not quite 1."""
+    excess = space.transform(bias_gain(space, bias) - 1)
+
+    def apply(delta: Array) -> Array:
+        return delta + excess.convolve(delta)
+
+    return FunctionOperator(apply, apply, input_shape=space.shape, output_shape=space.shape)
+
+
+def _mean_after_floor(prior: LognormalPrior, bias: Operator) -> float:
+    """By how much the floor raises the mean density, in one fixed draw from the prior."""
+    x = prior.gaussian.draw(np.random.default_rng(0))
+    matter = np.exp(prior.gaussian.field(x) - prior.variance / 2)
+    linear = 1 + bias.forward(matter - 1)
+    return 1 + float(np.mean(soft_floor(linear)[0] - linear))
+
+
+def _guess(counts: Array, exposure: Array, prior: LognormalPrior, index: float) -> Array:
+    """The s at which each cell expects its own counts, within what the prior could allow."""
+    with np.errstate(divide="ignore", over="ignore"):
+        guess = np.log(np.maximum(counts, 0.5) / exposure) / index
+    reach = np.where(counts > 0, index * prior.variance * counts + 5, 0)
+    return np.minimum(guess, prior.mean + reach, out=guess)
+
+
+def _start(posterior: LognormalPosterior, guess: Array) -> Array:
+    """One rough Newton step from a guess of s that need not be smooth.
+
+    From the prior's mean, Newton's method overshoots every peak exponentially.
+    """
+    prior, data = posterior.prior, posterior.data
+    curvature = data.curvature(guess)
+    force = (guess - prior.mean).astype(guess.dtype, copy=False)
+    force = curvature.product(force) if curvature.product else force * curvature.weights
+    force -= data.gradient(guess)
+    rhs = prior.gaussian.transform.to_modes(force)
+    del force
+    product, preconditioner = posterior.linearise(curvature)
+    rough = ConjugateGradient(tolerance=_START_RESIDUAL, max_iterations=100, strict=False)
+    start = rough.solve(LinearSystem(product, rhs, preconditioner)).x
+    with np.errstate(over="ignore", invalid="ignore"):
+        neutral = data.evaluate(np.zeros_like(guess) + prior.mean)[0]
+        while start.any() and not posterior.evaluate(start)[0] <= neutral:
+            start *= 0.5 if norm(start) > 1e-3 else 0.0
+    return start
+
+
+def _maximise(
+    posterior: LognormalPosterior, start: Array, method: Minimiser, mean_count: float
+) -> LognormalFit:
+    solution = method.minimise(posterior, start)
+    s = posterior.prior.padding.crop(posterior.prior.log_density(solution.x)).astype(float)
+    return LognormalFit(np.expm1(s), mean_count, solution.convergence, s, posterior, solution.x)

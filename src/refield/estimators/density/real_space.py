@@ -1,0 +1,173 @@
+"""Gibbs sampling of a density together with its galaxies' peculiar velocities."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field
+
+import numpy as np
+
+from refield.estimators.chain_diagnostics import effective_sample_size, r_hat
+from refield.estimators.density.counts import density_padding, observe_counts
+from refield.estimators.density.sight_lines import FlowModel, SightLines
+from refield.estimators.markov_chain import Checkpoint, Draw, run_chains, warn_if_unmixed
+from refield.estimators.wiener.filter import WienerFilter
+from refield.mocks.survey import HUBBLE
+from refield.operators.survey_window import SurveyWindow, cell_of, count_in_cells
+from refield.solvers.by_name import linear_solver
+from refield.solvers.linear import LinearSolver
+from refield.spaces.grid import Grid
+from refield.spectra.cells import cell_power
+from refield.spectra.evaluate import Spectrum
+from refield.support.arrays import Array, divide_or_zero, dot
+from refield.support.errors import InputError
+
+# A sample scatters by its posterior width, so a finer solve than this would be wasted.
+_TOLERANCE = 1e-3
+# A Gaussian density can be negative where there are galaxies; they must be able to stay.
+_EMPTIEST = 0.05
+
+
+@dataclass(frozen=True)
+class RealSpaceChain:
+    """The density in real space, and where the galaxies are in it."""
+
+    #: The mean and standard deviation of the density contrast over the samples.
+    mean: Array = field(repr=False)
+    std: Array = field(repr=False)
+    #: The same for each galaxy's velocity along the line of sight, in km/s. They are NaN for a
+    #: galaxy that appears outside the box, or where the completeness is 0.
+    velocities: Array = field(repr=False)
+    velocity_errors: Array = field(repr=False)
+    #: The galaxies' positions in the last sample of each chain, of shape (chains, galaxies, axes).
+    positions: Array = field(repr=False)
+    mean_count: float
+    #: For each chain and sample: the variance of the density, the rms velocity, and the misfit
+    #: chi^2 for each observed cell.
+    trace: Array = field(repr=False)
+
+    @property
+    def r_hat(self) -> Array:
+        """Near 1 for each column of `trace` in which the chains have mixed."""
+        return r_hat(self.trace)
+
+    @property
+    def effective_samples(self) -> Array:
+        """How many independent samples the chains are worth, for each column of `trace`."""
+        return effective_sample_size(self.trace)
+
+
+def sample_real_space(
+    positions: Array,
+    grid: Grid,
+    spectrum: Spectrum,
+    *,
+    flow: FlowModel,
+    observer: Sequence[float] | None = None,
+    line_of_sight: str = "radial",
+    completeness: Array | float = 1.0,
+    mean_count: float | None = None,
+    bias: float = 1.0,
+    pixel_window: bool = False,
+    periodic: bool = True,
+    samples: int = 100,
+    burn_in: int = 50,
+    chains: int = 2,
+    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
+    solver: str | LinearSolver | None = None,
+    tolerance: float | None = None,
+    rng: np.random.Generator | None = None,
+) -> RealSpaceChain:
+    """Move galaxies from redshift space to real space (Kitaura and Ensslin 2008, eqs. 52-57).
+
+    Each sweep draws the density from the Wiener posterior of the galaxies' present positions, and
+    then each galaxy's velocity u from
+
+        P(u) ~ w(r) (1 + b delta(r)) r^2 N(u; v(r), sigma(r)^2),  with r = (cz - u) / H,
+
+    where v is the density's linear flow along the line of sight. The first step ignores what the
+    velocities say about the density, so the chain only approximates a joint posterior.
+
+    Parameters
+    ----------
+    positions
+        In redshift space, of shape (galaxies, axes): x, y, z in Mpc/h from the box's corner.
+    grid, spectrum, completeness, mean_count, bias, pixel_window, periodic
+        As for `lognormal_map`, in real space. The bias is a number.
+    flow
+        The growth rate and the random motions.
+    observer
+        Its position; the centre of the box by default. It is at rest.
+    line_of_sight
+        ``radial``, or ``x``, ``y`` or ``z`` for a distant observer.
+    samples, burn_in, chains, checkpoint
+        As for `sample_spectrum`.
+    solver, tolerance
+        For the Wiener filter; the tolerance is 1e-3 by default.
+    """
+    if not (isinstance(bias, float | int) and flow.growth_rate < bias < math.inf):
+        raise InputError(
+            f"The bias must be a number above the growth rate {flow.growth_rate:g}, not {bias}: "
+            "otherwise each correction overshoots the last, and the chain diverges."
+        )
+    positions = np.asarray(positions, float)
+    cells = cell_of(positions, grid)
+    observed = observe_counts(
+        count_in_cells(positions, grid), grid.shape, completeness=completeness
+    )
+    mean_count = observed.mean_count(mean_count)
+    expected = mean_count * observed.completeness
+    used = (cells >= 0) & (expected.flat[cells] > 0)
+    if not used.any():
+        raise InputError("No galaxy lies in an observed cell. Check the box and the units.")
+    offsets = SurveyWindow(observer=observer).offsets(positions[used], grid)
+    lines = SightLines(positions[used], offsets, grid, line_of_sight, periodic=periodic)
+
+    padding = density_padding(grid, spectrum, periodic)
+    outer, exposure = padding.outer, padding.embed(expected)
+    assert isinstance(outer, Grid)
+    wiener = WienerFilter(
+        outer,
+        cell_power(outer, spectrum) if pixel_window else spectrum,
+        noise=divide_or_zero(1 / bias, np.sqrt(exposure)),
+        mask=exposure > 0,
+        solver=linear_solver(solver, tolerance=_TOLERANCE if tolerance is None else tolerance),
+    )
+    model = wiener.model
+
+    def sweep(shifts: Array, rng: np.random.Generator) -> Draw:
+        counts = padding.embed(count_in_cells(lines.positions(shifts), grid))
+        data = divide_or_zero(counts - exposure, bias * exposure)
+        x = model.prior.draw(rng)
+        surprise = data - model.predict(x) - model.draw_noise(rng)
+        padded = model.field(x + wiener.form.solve(surprise, wiener.solver).white_modes)
+        delta, velocity = padding.crop(padded), padding.crop(flow.velocity(padded, outer))
+        rate = expected * np.maximum(1 + bias * delta, _EMPTIEST)
+        shifts = lines.move(shifts, rate, velocity, flow.scatter(delta), rng)
+
+        misfit = data - model.observed * padded
+        chi2 = dot(misfit, model.weigh(misfit)) / model.observed.sum()
+        speeds = HUBBLE * shifts
+        trace = np.array([delta.var(), np.sqrt(np.mean(speeds**2)), chi2])
+        return Draw(shifts, trace, {"data": data, "delta": delta, "speeds": speeds})
+
+    problem = [positions, offsets, expected, model.gain, grid, astuple(flow), line_of_sight]
+    run = run_chains(
+        sweep,
+        lambda rng: np.zeros(used.sum()),
+        problem=[*problem, float(bias), periodic, wiener.solver.tolerance],
+        samples=samples,
+        burn_in=burn_in,
+        chains=chains,
+        checkpoint=checkpoint,
+        rng=rng,
+    )
+    warn_if_unmixed(run.trace, "density's variance, rms velocity and misfit")
+    speeds = np.full((2, len(positions)), np.nan)
+    speeds[:, used] = run.mean["speeds"], run.std["speeds"]
+    moved = np.repeat(positions[None], chains, axis=0)
+    moved[:, used] = [lines.positions(shifts) for shifts in run.states]
+    # The filter is linear, so the mean counts give the mean density without the draws' own noise.
+    solution = wiener.form.solve(run.mean["data"], wiener.solver)
+    mean, std = padding.crop(model.field(solution.white_modes)), run.std["delta"]
+    return RealSpaceChain(mean, std, speeds[0], speeds[1], moved, mean_count, run.trace)

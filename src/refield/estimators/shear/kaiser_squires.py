@@ -1,0 +1,121 @@
+"""The direct inversion of shear (Kaiser and Squires 1993), and the check of its handedness."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from refield.operators.noise import broadcast_mask, restrict_noise
+from refield.operators.responses import is_missing
+from refield.spaces.bands import Bands
+from refield.spaces.grid import Grid
+from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.space import FWHM_PER_SIGMA, Space, check_shape
+from refield.spectra.shear import shear_gain
+from refield.support.arrays import Array, divide_or_zero
+from refield.support.errors import InputError, warn
+from refield.support.sampling import root_mean_square
+
+_FLIP_SIGMAS, _FLIP_MARGIN = 2.8, 2.4
+_FLIP_BANDS = 12
+
+
+@dataclass(frozen=True)
+class KaiserSquiresMap:
+    """The convergence and its curl counterpart, each without its mass sheet."""
+
+    kappa_e: Array
+    kappa_b: Array
+    #: The scatter that noise causes in `kappa_e`, if samples were asked for. It leaves out what
+    #: the mask and the smoothing do to the signal.
+    noise_std: Array | None = None
+
+
+def kaiser_squires(
+    shear: Array,
+    space: Space,
+    *,
+    mask: Array | None = None,
+    smoothing: float = 0.0,
+    periodic: bool = True,
+    noise: Array | float | None = None,
+    samples: int = 0,
+    rng: np.random.Generator | None = None,
+) -> KaiserSquiresMap:
+    """kappa_E + i kappa_B = exp(-2 i phi) (g1 + i g2), with masked pixels set to 0.
+
+    The arguments are those of `wiener_shear`. The noise serves only to draw `samples`.
+    """
+    space = space.with_spin(2)
+    shear, keep = observed_shear(shear, space, mask, noise)
+    padding: Padding[Space] = Padding(space, space)
+    if not periodic and isinstance(space, Grid):
+        padding = pad_grid(space, space.pixel_shape)
+    outer = padding.outer
+    inverse = divide_or_zero(smoothing_gain(outer, smoothing), shear_gain(outer))
+    synthesis = outer.with_spin(0).transform(inverse)
+
+    def invert(field: Array) -> list[Array]:
+        modes = outer.analyse(padding.embed(field))
+        return [padding.crop(synthesis.to_field(each)) for each in modes]
+
+    std = None
+    if samples:
+        if noise is None or samples < 0:
+            raise InputError(
+                "Errors of a Kaiser-Squires map need the noise, and 1 or more samples."
+            )
+        draws = restrict_noise(noise, np.broadcast_to(keep, space.shape))[0]
+        std = root_mean_square(lambda each: invert(keep * draws.sample(rng=each))[0], samples, rng)
+    kappa_e, kappa_b = invert(shear)
+    return KaiserSquiresMap(kappa_e, kappa_b, std)
+
+
+def smoothing_gain(space: Space, sigma: float) -> Array:
+    """What a Gaussian of this sigma does to each mode of a scalar map."""
+    if not 0 <= sigma < np.inf:
+        raise InputError(f"The smoothing must be finite and not negative, not {sigma}.")
+    return space.with_spin(0).gaussian_beam(sigma * FWHM_PER_SIGMA)
+
+
+def observed_shear(
+    shear: Array, space: Space, mask: Array | None, noise: Array | float | None
+) -> tuple[Array, Array]:
+    """The shear, 0 wherever a component is missing, and the pixels that are left.
+
+    It warns if g2 seems to have the wrong sign.
+    """
+    shear = np.ma.asarray(shear, float)
+    check_shape(shear, space.shape, "shear (g1, g2)")
+    keep = ~is_missing(shear)
+    if mask is not None:
+        keep &= broadcast_mask(mask, space.shape)
+    covariance, keep = restrict_noise(1.0 if noise is None else noise, keep)
+    keep = keep[0] & keep[1]
+    if not keep.any():
+        raise InputError("No pixel is left: all are masked, NaN or UNSEEN.")
+    shear = np.where(keep, np.ma.getdata(shear), 0.0)
+
+    variance = covariance.variance.mean(axis=0)
+    weighted = shear / (variance + (np.median(variance[keep]) or 1.0))
+    flipped = np.stack([weighted[0], -weighted[1]])
+    given, other = (_excess_of_e(each, space, float(keep.mean())) for each in (weighted, flipped))
+    if other > max(_FLIP_SIGMAS, given + _FLIP_MARGIN):
+        warn(
+            f"The sign of g2 looks wrong: E exceeds B by {given:.1f} sigma as given, but by "
+            f"{other:.1f} sigma with g2 flipped. Flip it (--flip-e2), or mirror the x axis."
+        )
+    return shear, keep
+
+
+def _excess_of_e(shear: Array, space: Space, coverage: float) -> float:
+    """By how many sigma E has more power than B, with each range of log k given one vote.
+
+    Lensing makes E alone, and mirroring g2 shares it equally between E and B.
+    """
+    if space.pixel_count < 16:
+        return 0.0
+    bands = Bands.logarithmic(space, _FLIP_BANDS)
+    e, b = np.abs(space.to_modes(shear)) ** 2
+    sigmas = divide_or_zero(bands.total(space, e - b), np.sqrt(bands.total(space, (e - b) ** 2)))
+    # A mask ties modes together, which leaves fewer independent ones.
+    return float(sigmas.sum() * np.sqrt(coverage / len(bands)))

@@ -1,0 +1,119 @@
+"""Maps of the convergence from shear: the Wiener filter, for E alone or for E and B."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from refield.estimators.goodness import GoodnessOfFit
+from refield.estimators.shear.kaiser_squires import observed_shear, smoothing_gain
+from refield.estimators.wiener.filter import WienerFit
+from refield.estimators.wiener.padded import PaddedSurvey
+from refield.operators.linear_model import LinearModel
+from refield.operators.responses import Beam
+from refield.solvers.by_name import linear_solver
+from refield.solvers.linear import LinearSolver
+from refield.solvers.result import Convergence
+from refield.spaces.padding import Padding
+from refield.spaces.space import Space
+from refield.spectra.evaluate import Spectra
+from refield.spectra.shear import convergence_power, shear_gain, shear_power
+from refield.support.arrays import Array
+from refield.support.sampling import root_mean_square
+
+
+@dataclass(frozen=True)
+class ShearFit:
+    """The Gaussian posterior of the convergence. Its methods return E and B along a first axis."""
+
+    convergence: Convergence
+    goodness: GoodnessOfFit
+    _fit: WienerFit = field(repr=False)
+    _data: Array = field(repr=False)
+    _padding: Padding[Space] = field(repr=False)
+    #: From white modes to the convergence's: for those that cause shear, and for the mass sheet.
+    _seen: Array = field(repr=False)
+    _unseen: Array = field(repr=False)
+
+    @cached_property
+    def mean(self) -> Array:
+        """The posterior means of kappa_E and kappa_B."""
+        return self._maps(self._seen * self._fit.white_modes)
+
+    @property
+    def kappa_e(self) -> Array:
+        """The convergence."""
+        return self.mean[0]
+
+    @property
+    def kappa_b(self) -> Array:
+        """Its curl counterpart, which is 0 unless B was given a spectrum."""
+        return self.mean[1]
+
+    def null_map(self) -> Array:
+        """kappa_E of the shear turned by 45 degrees: noise, B modes, and E leaked by the mask."""
+        wiener = self._fit.filter
+        turned = np.stack([self._data[1], -self._data[0]])
+        return self._maps(self._seen * wiener.form.solve(turned, wiener.solver).white_modes)[0]
+
+    def sample(self, *, rng: np.random.Generator | None = None) -> Array:
+        """One constrained realisation, with a mass sheet drawn from the prior."""
+        rng = np.random.default_rng(rng)
+        scalar = self._padding.outer.with_spin(0)
+        sheets = self._unseen * np.stack([scalar.white_modes(rng) for _ in "EB"])
+        return self.mean + self._maps(self._seen * self._fit.filter.draw_error(rng) + sheets)
+
+    def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
+        """The error of each pixel, from realisations: itself good to 1 / sqrt(2 samples)."""
+        return root_mean_square(lambda child: self.sample(rng=child) - self.mean, samples, rng)
+
+    def _maps(self, modes: Array) -> Array:
+        scalar = self._padding.outer.with_spin(0)
+        return self._padding.crop(np.stack([scalar.to_field(each) for each in modes]))
+
+
+def wiener_shear(
+    shear: Array,
+    space: Space,
+    spectrum: Spectra,
+    *,
+    noise: Array | float,
+    mask: Array | None = None,
+    beam: Beam | None = None,
+    smoothing: float = 0.0,
+    periodic: bool = True,
+    solver: str | LinearSolver | None = None,
+    tolerance: float | None = None,
+) -> ShearFit:
+    """Reconstruct kappa from g1 + i g2 = exp(2 i phi) (kappa_E + i kappa_B) + noise.
+
+    Shear does not show a uniform sheet of mass (on the sphere, l = 0 and 1). The map holds none,
+    and its errors include the prior's. A warning is given if g2 seems to have the wrong sign.
+
+    Parameters
+    ----------
+    shear
+        (g1, g2). On a grid g1 stretches along x and g2 along x = y. On the sphere they are
+        HEALPix's (Q, U): x points south and y east.
+    space
+        A `Grid` in radians, or a `Sphere`.
+    spectrum
+        C_l of the convergence; or a pair for E and B, to fit both.
+    noise
+        The standard deviation of one component in a pixel: a number, a map, or a map for each.
+    smoothing
+        The sigma of a Gaussian with which the map and its samples are smoothed.
+    mask, beam, periodic, solver, tolerance
+        As for `wiener_filter`.
+    """
+    space = space.with_spin(2)
+    shear, keep = observed_shear(shear, space, mask, noise)
+    model = LinearModel(space, spectrum, noise=noise, mask=keep, beam=beam, periodic=periodic)
+    outer = model.space
+    power, gain = convergence_power(outer, spectrum), shear_gain(outer)
+    survey = PaddedSurvey(model, model.padding, beam, linear_solver(solver, tolerance=tolerance))
+    data = survey.embed(shear)
+    fit = survey.filter(shear_power(outer, power)).fit(data)
+    amplitude = np.sqrt(power / outer.pixel_volume) * smoothing_gain(outer, smoothing)
+    seen, unseen = amplitude * (gain > 0), amplitude * (gain == 0)
+    return ShearFit(fit.convergence, fit.goodness, fit, data, model.padding, seen, unseen)

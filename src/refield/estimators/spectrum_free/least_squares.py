@@ -1,0 +1,233 @@
+"""Least squares without a spectrum: the COBE filter, and Tikhonov and ridge regularisation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from refield.estimators.spectrum_free.alpha import PROBES, check_alpha, choose_alpha
+from refield.operators.linear_model import as_response
+from refield.operators.noise import (
+    Noise,
+    PixelNoise,
+    observed_pixels,
+    restrict_noise,
+)
+from refield.operators.pixel_model import PixelModel
+from refield.operators.responses import Beam, Blur
+from refield.solvers.by_name import linear_solver
+from refield.solvers.conjugate_gradient import ConjugateGradient
+from refield.solvers.linear import LinearSolver, LinearSystem
+from refield.solvers.result import Convergence, Solution
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero, dot
+from refield.support.errors import InputError, warn
+from refield.support.sampling import root_mean_square
+
+# A pixel is undetermined if more than this of a unit random field is lost in it.
+_LOST = 1e-6
+_PROBE_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class LinearMapFit:
+    """A map that is linear in the data."""
+
+    map: Array = field(repr=False)
+    #: The weight of the penalty, as given or as chosen; 0 for the COBE filter.
+    alpha: float
+    #: (d - R s)' N^-1 (d - R s).
+    chi2: float
+    convergence: Convergence
+    _filter_noise: Callable[[np.random.Generator], Array] = field(repr=False)
+
+    def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
+        """The scatter that noise causes in each pixel. It leaves out the bias of any penalty."""
+        return root_mean_square(self._filter_noise, samples, rng)
+
+
+@dataclass(frozen=True)
+class CobeFit(LinearMapFit):
+    """The maximum-likelihood map."""
+
+    #: True where the data fix the pixel's value. Elsewhere `map` and `std` are one choice of many.
+    determined: Array = field(repr=False)
+
+
+class _NormalEquations:
+    """(R' N^-1 R + alpha G' G) s = R' N^-1 d, where G is the identity unless it is set."""
+
+    def __init__(
+        self,
+        data: Array,
+        space: Space,
+        noise: Noise | Array | float,
+        mask: Array | None,
+        solver: LinearSolver,
+        **options: Any,
+    ) -> None:
+        self.noise, observed = restrict_noise(noise, observed_pixels(data, mask))
+        self.model = PixelModel(space, observed, **options)
+        self.data, self.solver = self.model.observe(data, "data"), solver
+        self.white = isinstance(self.noise, PixelNoise)
+        if not (self.noise.variance[observed].all() if self.white else observed.all()):
+            raise InputError(
+                "Least squares needs N^-1, which noise-free pixels and masked coloured noise do "
+                "not have. The Wiener filter takes both."
+            )
+        self.weight = self.model.lumped(divide_or_zero(1.0, self.noise.variance))
+        self.penalty: ArrayFunction = np.copy
+        #: G' G for each mode, where a penalty is a function of k.
+        self.penalty_gain: Array | None = None
+
+    def source(self, data: Array) -> Array:
+        return self.model.adjoint(self.noise.solve(data))
+
+    def system(self, rhs: Array, alpha: float) -> LinearSystem:
+        def operator(s: Array) -> Array:
+            return self.source(self.model.forward(s)) + alpha * self.penalty(s)
+
+        return LinearSystem(operator, rhs, self._preconditioner(alpha))
+
+    def solve(self, data: Array, alpha: float) -> Solution:
+        return self.solver.solve(self.system(self.source(data), alpha))
+
+    def fit(self, alpha: float) -> LinearMapFit:
+        def filter_noise(rng: np.random.Generator) -> Array:
+            return self.model.padding.crop(self.solve(self.noise.sample(rng=rng), alpha).x)
+
+        solution = self.solve(self.data, alpha)
+        misfit = self.data - self.model.forward(solution.x)
+        chi2 = dot(misfit, self.noise.solve(misfit))
+        crop = self.model.padding.crop(solution.x)
+        return LinearMapFit(crop, alpha, chi2, solution.convergence, filter_noise)
+
+    def _preconditioner(self, alpha: float) -> ArrayFunction:
+        if self.model.diagonal and self.white and self.penalty is np.copy:
+            inverse = divide_or_zero(1.0, self.weight + alpha)
+            return lambda residual: inverse * residual
+        if alpha and isinstance(self.model.space, Grid):
+            seen = self.weight.mean() * (self.model.blur.gain**2 if self.model.blur else 1.0)
+            penalty = 1.0 if self.penalty_gain is None else self.penalty_gain
+            return self.model.space.transform(divide_or_zero(1.0, seen + alpha * penalty)).convolve
+        # Any other would change which of a singular system's solutions is found.
+        return np.copy
+
+
+def cobe_filter(
+    data: Array,
+    space: Space,
+    *,
+    noise: Noise | Array | float,
+    mask: Array | None = None,
+    beam: Beam | None = None,
+    response: Any = None,
+    periodic: bool = True,
+    solver: str | LinearSolver | None = None,
+    tolerance: float | None = None,
+    rng: np.random.Generator | None = None,
+) -> CobeFit:
+    """The maximum-likelihood map (R' N^-1 R)^-1 R' N^-1 d (Kitaura and Ensslin 2008, eq. 25).
+
+    Where the matrix is singular the result is the solution of least norm: 0 in pixels that no
+    datum sees. `CobeFit.determined` marks the pixels on which all solutions agree, found by
+    recovering a random field drawn from `rng`; a warning says if a pixel that is seen is not one.
+
+    The arguments are those of `wiener_filter`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the response all but erases some modes, as a wide beam does, either this or the warning
+        results. Use `tikhonov` then.
+    """
+    chosen = linear_solver(solver, tolerance=tolerance)
+    equations = _NormalEquations(
+        data, space, noise, mask, chosen, beam=beam, response=response, periodic=periodic
+    )
+    fit, model = equations.fit(0.0), equations.model
+    probe = np.random.default_rng(rng).standard_normal(model.input_shape)
+    system = equations.system(equations.source(model.forward(probe)), 0.0)
+    patience = 10 * fit.convergence.iterations + 100
+    prober = ConjugateGradient(tolerance=_PROBE_TOLERANCE, max_iterations=patience, strict=False)
+    lost = model.padding.crop(np.abs(prober.solve(system).x - probe) > _LOST)
+    seen = model.padding.crop(system.rhs != 0)
+    if (count := np.sum(lost & seen)) and fit.convergence.converged:
+        warn(
+            f"The data do not determine {count} of the pixels that they see: R' N^-1 R is "
+            "singular, or nearly so. The map is the solution of least norm."
+        )
+    return CobeFit(**vars(fit), determined=seen & ~lost)
+
+
+def tikhonov(
+    data: Array,
+    space: Space,
+    *,
+    noise: Noise | Array | float = 1.0,
+    alpha: float | None = None,
+    penalty: Any = None,
+    mask: Array | None = None,
+    beam: Beam | None = None,
+    response: Any = None,
+    periodic: bool = True,
+    solver: str | LinearSolver | None = None,
+    tolerance: float | None = None,
+    rng: np.random.Generator | None = None,
+) -> LinearMapFit:
+    """Minimise chi^2 + alpha |G s|^2 (Kitaura and Ensslin 2008, eqs. 18 and 19).
+
+    The other arguments are those of `wiener_filter`.
+
+    Parameters
+    ----------
+    alpha
+        The weight of the penalty. If None, it maximises the evidence, which needs the true noise
+        and draws probes from `rng`.
+    penalty
+        G, which makes this ridge regression: an `Operator`, a matrix, or on a grid a function of
+        k, such as ``lambda k: k`` for the gradient. By default G is the identity. A function of k
+        treats the grid as periodic.
+    """
+    check_alpha(alpha)
+    chosen = linear_solver(solver, tolerance=tolerance)
+    equations = _NormalEquations(
+        data, space, noise, mask, chosen, beam=beam, response=response, periodic=periodic
+    )
+    if penalty is not None:
+        _set_penalty(equations, penalty)
+    return equations.fit(alpha or _best_alpha(equations, np.random.default_rng(rng)))
+
+
+def _set_penalty(equations: _NormalEquations, penalty: Any) -> None:
+    space = equations.model.space
+    if hasattr(penalty, "shape") or hasattr(penalty, "input_shape"):
+        operator = as_response(penalty, space)
+        equations.penalty = lambda s: operator.adjoint(operator.forward(s))
+    elif callable(penalty) and isinstance(space, Grid):
+        equations.penalty_gain = Blur(space, penalty).gain ** 2
+        equations.penalty = space.transform(equations.penalty_gain).convolve
+    else:
+        raise InputError("A penalty must be an Operator, a matrix or, on a grid, a function of k.")
+
+
+def _best_alpha(equations: _NormalEquations, rng: np.random.Generator) -> float:
+    model, noise = equations.model, equations.noise
+    probes = [noise.sample(rng=rng) for _ in range(PROBES)]
+    if equations.white:  # Signs have the same covariance, and give a diagonal's trace exactly.
+        probes = [np.sign(probe) * np.sqrt(noise.variance) for probe in probes]
+    gain = equations.penalty_gain
+    unpenalised = 0.0 if gain is None else float(np.sum(model.space.mode_counts * (gain == 0)))
+
+    def balance(alpha: float) -> tuple[float, float]:
+        s = equations.solve(equations.data, alpha).x
+        good = np.mean([dot(equations.source(n), equations.solve(n, alpha).x) for n in probes])
+        return alpha * dot(s, equations.penalty(s)), float(good) - unpenalised
+
+    white = rng.standard_normal(model.input_shape)
+    seen = dot(white, equations.source(model.forward(white)))
+    if not (seen and (penalised := dot(white, equations.penalty(white)))):
+        raise InputError("The response or the penalty is zero, so that alpha has no effect.")
+    return choose_alpha(balance, seen / penalised)

@@ -1,0 +1,190 @@
+"""The Wiener filter: the posterior of a Gaussian field under linear data with Gaussian noise."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from refield.estimators.goodness import GoodnessOfFit
+from refield.estimators.wiener.forms import DataSpaceForm, SignalSpaceForm, WienerForm
+from refield.operators.linear_model import LinearModel
+from refield.operators.noise import Noise, observed_pixels
+from refield.operators.preconditioners.choose import prefers_data_space
+from refield.operators.responses import Beam, is_missing
+from refield.solvers.by_name import linear_solver
+from refield.solvers.linear import LinearSolver
+from refield.solvers.result import Convergence
+from refield.spaces.space import Space, check_shape
+from refield.spectra.evaluate import Spectra
+from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError, suggest
+from refield.support.sampling import child_streams, root_mean_square
+
+Form = Literal["auto", "signal", "data"]
+_FORMS: dict[str, type[WienerForm]] = {"signal": SignalSpaceForm, "data": DataSpaceForm}
+
+
+class WienerFilter:
+    """One mask, noise and spectrum, prepared once to filter many maps.
+
+    The arguments are those of `wiener_filter`; missing pixels must be in the mask.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        spectrum: Spectra,
+        *,
+        noise: Noise | Array | float,
+        mask: Array | None = None,
+        beam: Beam | None = None,
+        response: Any = None,
+        periodic: bool = True,
+        form: Form = "auto",
+        solver: str | LinearSolver | None = None,
+        tolerance: float | None = None,
+        preconditioner: ArrayFunction | None = None,
+    ) -> None:
+        if form not in ("auto", *_FORMS):
+            raise InputError(f"Unknown form '{form}'. {suggest(form, ['auto', *_FORMS])}")
+        self.solver = linear_solver(solver, tolerance=tolerance)
+        self.model = LinearModel(
+            space, spectrum, noise=noise, mask=mask, beam=beam, response=response, periodic=periodic
+        )
+        if form == "auto":
+            # A preconditioner of the user's is one for the signal, wherever that form exists.
+            free_choice = preconditioner is None or not self.model.has_precision
+            form = "data" if free_choice and prefers_data_space(self.model) else "signal"
+        self.form = _FORMS[form](self.model, preconditioner)
+
+    def fit(self, data: Array) -> "WienerFit":
+        """Filter one map, and warn if it is grossly at odds with the model."""
+        check_shape(data, self.model.data_shape, "data")
+        if np.any(is_missing(data) & self.model.observed):
+            raise InputError("The data have NaN or UNSEEN pixels outside this filter's mask.")
+        data = np.where(self.model.observed, np.asarray(data, float), 0.0)
+        solution = self.form.solve(data, self.solver)
+        goodness = GoodnessOfFit(solution.chi2, self.form.dof, self._variance_ratio(data))
+        if solution.convergence.converged:
+            goodness.warn_if_gross()
+        return WienerFit(self, solution.white_modes, solution.convergence, goodness)
+
+    def draw_error(self, rng: np.random.Generator) -> Array:
+        """White modes distributed as truth minus estimate (Hoffman and Ribak 1991)."""
+        truth = self.model.prior.draw(rng)
+        data = self.model.predict(truth) + self.model.draw_noise(rng)
+        return truth - self.form.solve(data, self.solver).white_modes
+
+    def _variance_ratio(self, data: Array) -> float:
+        model = self.model
+        if model.selection is None or self.form.dof < 100:
+            return math.nan
+        modes = model.prior.gradient(model.gain**2)
+        modes.flat[0] = 0.0  # The variance is taken about the mean.
+        seen = model.observed
+        response = np.broadcast_to(model.selection**2, seen.shape).mean(where=seen)
+        signal = response * model.space.pixel_variance(modes)
+        expected = signal + model.noise.variance.mean(where=seen)
+        return float(self.form.free.remove(data)[seen].var() / (expected or math.nan))
+
+
+@dataclass(frozen=True)
+class WienerFit:
+    """The Gaussian posterior of the field."""
+
+    filter: WienerFilter = field(repr=False)
+    #: The posterior mean as white modes of `filter.model.prior`.
+    white_modes: Array = field(repr=False)
+    convergence: Convergence
+    goodness: GoodnessOfFit
+
+    @cached_property
+    def mean(self) -> Array:
+        """The Wiener-filtered map: free of the beam, and filled in under the mask."""
+        return self.filter.model.field(self.white_modes)
+
+    def sample(self, *, rng: np.random.Generator | None = None) -> Array:
+        """One constrained realisation. It costs one solve."""
+        error = self.filter.draw_error(np.random.default_rng(rng))
+        return self.mean + self.filter.model.field(error)
+
+    def samples(self, count: int, *, rng: np.random.Generator | None = None) -> Array:
+        """Constrained realisations along a new first axis. Each has its own child seed."""
+        return np.stack([self.sample(rng=child) for child in child_streams(count, rng)])
+
+    def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
+        """The error of each pixel, from realisations: itself good to 1 / sqrt(2 samples)."""
+        return root_mean_square(lambda child: self.sample(rng=child) - self.mean, samples, rng)
+
+    def covariance(self, weights: Array) -> Array:
+        """The posterior covariance applied to a map w; the variance of sum(w s) is w . result."""
+        model = self.filter.model
+        check_shape(weights, model.padding.inner.shape, "weights")
+        x = model.prior.transform.to_modes(model.padding.embed(np.asarray(weights, float)))
+        return model.field(self.filter.form.covariance(x, self.filter.solver))
+
+
+def wiener_filter(
+    data: Array,
+    space: Space,
+    spectrum: Spectra,
+    *,
+    noise: Noise | Array | float,
+    mask: Array | None = None,
+    beam: Beam | None = None,
+    response: Any = None,
+    periodic: bool = True,
+    form: Form = "auto",
+    solver: str | LinearSolver | None = None,
+    tolerance: float | None = None,
+) -> WienerFit:
+    """Reconstruct s from d = R s + n: the mean is S R' (R S R' + N)^-1 d.
+
+    Parameters
+    ----------
+    data
+        The map, or whatever `response` produces. NaN and UNSEEN pixels are masked.
+    space
+        The `Grid` or `Sphere` of the signal.
+    spectrum
+        P(k) or C_l; with spin 2, a pair for E and B, or one spectrum for E alone. On the sphere,
+        a monopole and dipole without power get a flat prior.
+    noise
+        A standard deviation per pixel (a number or a map; 0 makes a pixel exact), or a `Noise`.
+    mask
+        1 where there is data. Nothing under the mask has any effect.
+    beam
+        The FWHM of a Gaussian (in radians on the sky), or a function of k or l.
+    response
+        What acts on the map after the beam: an `Operator`, a matrix or a SciPy `LinearOperator`.
+    periodic
+        If false, a grid is padded so that opposite edges are independent.
+    form
+        Solve for the signal or for C^-1 d. ``auto`` takes the faster of those that apply.
+    solver
+        A solver or its name; conjugate gradients by default.
+    tolerance
+        The relative error that the solver may leave in the map; 1e-4 by default.
+
+    Raises
+    ------
+    ConvergenceError
+        If the solver does not reach the tolerance.
+    """
+    data = np.ma.asarray(data, float)
+    if response is None:
+        check_shape(data, space.shape, "data")
+    return WienerFilter(
+        space,
+        spectrum,
+        noise=noise,
+        mask=observed_pixels(data, mask),
+        beam=beam,
+        response=response,
+        periodic=periodic,
+        form=form,
+        solver=solver,
+        tolerance=tolerance,
+    ).fit(data)
