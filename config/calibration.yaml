@@ -6,14 +6,15 @@ default:
     # An error bar may be off by this share. One from 40 samples adds 2.6% to the rms pull.
     error_margin: 0.05
     bias_margin: 0.1  # of the rms stated error
-    sigmas: 3  # by which a statistic must lie outside these margins to fail
-    resolution: 0.25  # a pass needs the rms pull to this, at that confidence
+    fail_sigmas: 3  # a row fails if a statistic lies this far outside these margins
+    pass_sigmas: 2  # and passes if none lies further outside than this
+    resolution: 0.25  # provided that the rms pull is known to this, at fail_sigmas
   # Each case is written as a sweep is. Set one to null to drop it.
   cases:
     Wiener:
       mock: {name: gaussian, grid: 32, noise: 0.5, uneven: 4}
       estimators: {name: wiener, samples: 40}
-      realisations: 20
+      realisations: 12
     Wiener, CMB patch:
       mock: {name: cmb, grid: 32, periodic: false, noise: 30}
       estimators: {name: wiener, samples: 40}
@@ -54,7 +55,7 @@ default:
     Velocity sampler:
       mock: {name: redshifts, grid: 12, box: 150, density: 0.003}
       estimators: {name: velocity-gibbs, samples: 60, burn_in: 20}
-      realisations: 8
+      realisations: 10
     Velocities:
       mock: {name: velocities, objects: 200, depth: 40}
       estimators: [wiener, umv]
@@ -72,7 +73,7 @@ default:
       mock: {name: gaussian, grid: 32, noise: 0.5, uneven: 4}
       assume: {noise_factor: 0.5}
       estimators: {name: wiener, samples: 40}
-      realisations: 20
+      realisations: 12
     Band powers, noise halved:
       control: true
       mock: {name: gaussian, grid: 24, scale: 1, noise: 0.5}

@@ -31,7 +31,8 @@ def test_sampling_errors_allow_for_correlated_pixels(rng):
     trials = pd.DataFrame(judged(rng.normal(size=(15, 20)).repeat(50, axis=1)) for _ in range(60))
     for name in ("bias", "pull_mean", "pull_rms", "coverage_68", "coverage_95"):
         assert trials[f"{name}_se"].mean() == pytest.approx(trials[name].std(), rel=0.3)
-    assert set(trials["verdict"]) == {"pass"}
+    assert (trials["verdict"] == "pass").mean() > 0.9
+    assert "fail" not in set(trials["verdict"])
 
 
 @pytest.mark.parametrize(
@@ -52,6 +53,14 @@ def test_a_wrong_shape_fails_by_its_coverage_alone(rng):
 
 def test_too_few_numbers_do_not_pass(rng):
     assert judged(rng.normal(size=(4, 5)))["verdict"] == "inconclusive"
+
+
+def test_a_doubtful_excess_does_not_pass(rng):
+    residuals = rng.normal(size=(30, 1000))
+    residuals -= residuals.mean(axis=1, keepdims=True)
+    beyond = SETTINGS.criteria.bias_margin + np.array([1.5, 2.5, 4]) / np.sqrt(residuals.size)
+    found = [judged(residuals + offset)["verdict"] for offset in beyond]
+    assert found == ["pass", "inconclusive", "fail"]
 
 
 def test_the_wiener_filter_passes_and_a_wrong_noise_level_fails(tmp_path):

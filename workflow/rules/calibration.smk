@@ -33,8 +33,9 @@ section.table(
     "calibration:verdicts",
     caption=f"""The same in numbers; _se is a standard error, and the bias is in units of the rms
     stated error. A row fails if a statistic lies outside its band by the equivalent of
-    {settings.criteria.sigmas:g} sigma. It is inconclusive if it does not, but has too few
-    realisations to show the rms pull to {settings.criteria.resolution:g} at that confidence, or if more than
-    a tenth did not converge.""",
+    {settings.criteria.fail_sigmas:g} sigma. It passes if none does by
+    {settings.criteria.pass_sigmas:g}, nine fits in ten converged, and there are enough of them to
+    show an error of {settings.criteria.resolution:g} in the rms pull. Otherwise it is
+    inconclusive.""",
     **judged,
 )

@@ -65,23 +65,25 @@ def verdicts(*, batches: list[Record], controls: list[str], criteria: Criteria) 
 def judge(rows: pd.DataFrame, criteria: Criteria, *, skewed: bool = False) -> dict[str, Any]:
     """The statistics of one quantity, from a row for each realisation, and the verdict.
 
-    A statistic fails if it lies outside the `allowed` range by more than `sigmas` of its sampling
-    error, widened by Student's t for the number of realisations.
+    What counts is how far a statistic lies outside its `allowed` range, in sampling errors. The
+    thresholds are widened by Student's t for the number of realisations.
     """
     if len(rows) < 2:
         return {"verdict": "fail", "failed": "no errors to test"}
     measured = _statistics(rows)
-    reach = stdtrit(len(rows) - 1, ndtr(criteria.sigmas))
+    doubt, reach = stdtrit(len(rows) - 1, ndtr([criteria.pass_sigmas, criteria.fail_sigmas]))
     result: dict[str, Any] = {}
-    failed = []
+    excess = {}
     for name, each in measured.items():
         result |= {name: each.value, f"{name}_se": each.error}
         if name in STATISTICS and not (skewed and name in _SIGMAS):
             low, _, high = allowed(name, criteria)
-            if not low - reach * each.error <= each.value <= high + reach * each.error:
-                failed.append(name)
-    sharp = reach * measured["pull_rms"].error <= criteria.resolution
-    verdict = "fail" if failed else "pass" if sharp else "inconclusive"
+            excess[name] = max(low - each.value, each.value - high) / each.error
+    failed = [name for name, each in excess.items() if not each <= reach]  # NaN fails too.
+    sure = (
+        max(excess.values()) <= doubt and reach * measured["pull_rms"].error <= criteria.resolution
+    )
+    verdict = "fail" if failed else "pass" if sure else "inconclusive"
     return result | {"verdict": verdict, "failed": ", ".join(failed)}
 
 

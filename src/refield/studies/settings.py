@@ -85,7 +85,8 @@ class Case(Study):
 class Criteria(Settings):
     """What passes; ``config/calibration.yaml`` explains the keys."""
 
-    sigmas: Annotated[float, Field(gt=0, le=6)]
+    fail_sigmas: Annotated[float, Field(gt=0, le=6)]
+    pass_sigmas: Annotated[float, Field(gt=0, le=6)]
     error_margin: Annotated[float, Field(ge=0, lt=1)]
     bias_margin: NonNegativeFloat
     resolution: PositiveFloat
