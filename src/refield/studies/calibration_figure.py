@@ -18,7 +18,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 _LIMITS = {
     "bias": (-0.7, 0.7),
-    "pull_rms": (0.5, 1.7),
+    "pull_rms": (0.6, 1.8),
     "coverage_68": (0.4, 0.9),
     "coverage_95": (0.75, 1.01),
 }
