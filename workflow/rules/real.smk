@@ -105,7 +105,8 @@ real.figure(
     "local_figures:cosmicflows",
     caption=f"""Density and flow in the supergalactic plane, smoothed by 9 Mpc/h, from the distances
     of groups out to {flows.max_cz:g} km/s; and the bulk flow within spheres about us, with its
-    1-sigma error. Data: Cosmicflows-3 (Tully et al. 2016), tabulated by Lilow and Nusser (2021).
+    1-sigma error. Clusters are projected onto the plane.
+    Data: Cosmicflows-3 (Tully et al. 2016), tabulated by Lilow and Nusser (2021).
     Spectrum: CLASS.""",
     result=real_command(
         "cosmicflows.fits",
@@ -131,7 +132,8 @@ real.figure(
     "local_figures:two_mrs",
     caption=f"""The density of galaxies in the supergalactic plane, in heliocentric redshift space
     and in cells of {survey.box / survey.grid:.2g} Mpc/h, under a lognormal prior. Mean and error
-    are from {survey.samples} samples. The Milky Way hides a wedge along SGY = 0. Data: 2MRS
+    are from {survey.samples} samples. The Milky Way hides a wedge along SGY = 0. Clusters
+    are projected onto the plane. Data: 2MRS
     (Huchra et al. 2012; Macri et al. 2019), tabulated by Lilow and Nusser (2021), who also give the
     CosmicEmu spectrum.""",
     result=real_command(
@@ -165,7 +167,8 @@ real.figure(
     "fermi_maps",
     "sky_figures:fermi_maps",
     caption=f"""The Galactic centre above 10 GeV, split into diffuse emission and point sources with
-    no template for either. {fermi_credit}""",
+    no template for either. Errors that are found by probing show its noise as speckle.
+    {fermi_credit}""",
     counts=fermi["counts"],
     **photons,
 )

@@ -115,7 +115,7 @@ def fermi_maps(*, result: Path, counts: Path, catalogue: Path) -> Figure:
     found, axes = fit["SOURCES"], figure.axes[1]
     _mark(axes, _wrapped(found["l"]), found["b"], "o", color="white", label="refield")
     _mark(axes, _wrapped(known["GLON"]), known["GLAT"], "+", color=COLOURS[5], label="3FHL")
-    axes.legend(loc="lower left", ncols=2, labelcolor="white", handletextpad=0, columnspacing=0.5)
+    axes.legend(loc="lower right", labelcolor="white", frameon=True, facecolor="k", handletextpad=0)
     return figure
 
 

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
@@ -62,7 +63,7 @@ def _section(section: dict[str, Any], folder: Path, home: Path) -> dict[str, Any
 
     exhibits = [
         {
-            "title": Path(job["files"][0]).stem,
+            "title": _title(Path(job["files"][0]).stem),
             "caption": job["caption"],
             "links": links(job),
             "table": pd.read_csv(job["files"][0]) if job["kind"] == "table" else None,
@@ -77,6 +78,11 @@ def _section(section: dict[str, Any], folder: Path, home: Path) -> dict[str, Any
     ]
     costs = [_cost(folder / "benchmarks" / f"{job['name']}.tsv") for job in section["jobs"]]
     return section | {"exhibits": exhibits, "files": files, "costs": list(filter(None, costs))}
+
+
+def _title(name: str) -> str:
+    """``fig04`` and ``table2`` as the paper writes them; any other name as it is."""
+    return re.sub(r"^table0*(?=\d)", "Table ", re.sub(r"^fig0*(?=\d)", "Fig. ", name))
 
 
 def _transcript(files: list[str]) -> str:
