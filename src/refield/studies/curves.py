@@ -54,7 +54,9 @@ def curves(*, batches: list[Record], against: str, metrics: list[str]) -> Figure
         axes.remove()
     for axes, (quantity, metric) in zip(grid.flat, panels, strict=False):
         _draw_panel(axes, parts[quantity], metric, styles, numeric)
-        axes.set(xlabel=_plain(against), ylabel=METRICS[metric], title=_plain(quantity))
+        axes.set(xlabel=_plain(against), ylabel=METRICS[metric])
+        if len(quantities) > 1:
+            axes.set_title(_plain(quantity))
         if not numeric:
             axes.set_xticks(range(len(values)), map(_text, values), rotation=30, ha="right")
             axes.set_xlim(-0.5, len(values) - 0.5)

@@ -44,6 +44,11 @@ class Galaxies(Cosmological):
 
     def describe(self, mock: Mock) -> ObservedGalaxies:
         spectrum = self._spectrum(nonlinear=True)
+        if self.truth == "nbody":
+            # Particles are clouds the size of a cell, which smooth the field once more.
+            k = spectrum.k[spectrum.k < 10 * self._grid().nyquist]
+            cloud = np.exp(-((k * self.box / self.grid) ** 2) / 12)
+            spectrum = TabulatedSpectrum(k, spectrum(k) * cloud)
         return ObservedGalaxies(mock.data, self._grid(), spectrum, **self._survey())
 
     def _grid(self) -> Grid:
