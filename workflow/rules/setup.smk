@@ -23,6 +23,13 @@ def plain_errors():
         raise WorkflowError(str(error)) from None
 
 
+def ask_for_a_sweep(wildcards):
+    raise WorkflowError(
+        "The config has no block 'sweep'. Give one, as in: snakemake sweep --cores 2 "
+        f"--configfile {Path(workflow.basedir) / 'config/sweeps/wrong_noise.yaml'}"
+    )
+
+
 with plain_errors():
     plan = Plan(load_config(Path(workflow.basedir) / "config", config))
 

@@ -2,14 +2,6 @@
 
 from refield.workflow.studies import sweep_batches
 
-
-def ask_for_a_sweep(wildcards):
-    raise WorkflowError(
-        "The config has no block 'sweep'. Give one, as in: snakemake sweep --cores 2 "
-        f"--configfile {Path(workflow.basedir) / 'config/sweeps/wrong_noise.yaml'}"
-    )
-
-
 if sweep := plan.config.sweep:
     from refield.studies.sweep import plot_axes
 
