@@ -1,6 +1,7 @@
 """Figures of WMAP, COSMOS and Fermi-LAT."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -88,6 +89,7 @@ def cosmos_maps(*, direct: Path, wiener: Path, mask: Path, groups: Path) -> Figu
         if number in (0, 2):
             _mark(axes, brightest[:, 0], brightest[:, 1], "o", color="black")
         axes.invert_xaxis()
+        axes.locator_params(nbins=5)
     return figure
 
 
@@ -161,5 +163,5 @@ def _wrapped(longitude: Array) -> Array:
     return (np.asarray(longitude) + 180) % 360 - 180
 
 
-def _mark(axes: Axes, x: Array, y: Array, marker: str, **style: str) -> None:
+def _mark(axes: Axes, x: Array, y: Array, marker: str, **style: Any) -> None:
     axes.plot(x, y, marker, mfc="none", ms=6, mew=0.6, scalex=False, scaley=False, **style)
