@@ -12,7 +12,7 @@ from refield.spaces.space import Space
 from refield.support.arrays import Array
 
 # The reference is solved this much more tightly than the accuracy that it judges.
-_REFERENCE_MARGIN = 1e-3
+_REFERENCE_MARGIN = 1e-2
 
 
 def data_only(case: Mapping[str, Any]) -> dict[str, Any]:

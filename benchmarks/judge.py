@@ -1,14 +1,12 @@
 """A stopwatch for a peer, which stops it at the first iterate that is accurate enough."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-#: A peer is given up on after this long, and its time is then a lower bound.
-TIME_LIMIT = 240.0
 
 
 @dataclass
@@ -27,8 +25,9 @@ def relative_error(estimate: NDArray, reference: NDArray) -> float:
 class Judge:
     """The clock stands still while an iterate is compared with the reference."""
 
-    def __init__(self, reference: NDArray, accuracy: float) -> None:
-        self._reference, self._accuracy = reference, accuracy
+    def __init__(self, case: Mapping[str, Any]) -> None:
+        self._reference, self._accuracy = case["reference"], case["accuracy"]
+        self._time_limit = case["time_limit"]
         self.outcome = Outcome(0.0, np.inf, 0)
         self._calls = 0
         self._resumed = time.perf_counter()
@@ -41,4 +40,4 @@ class Judge:
             self.outcome.error = relative_error(current_map(), self._reference)
         self._calls += 1
         self._resumed = time.perf_counter()
-        return self.outcome.error <= self._accuracy or self.outcome.seconds > TIME_LIMIT
+        return self.outcome.error <= self._accuracy or self.outcome.seconds > self._time_limit

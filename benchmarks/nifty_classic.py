@@ -42,7 +42,7 @@ def _field_operator(case: Mapping[str, Any], amplitude: Any) -> Any:
 def wiener(case: Mapping[str, Any]) -> Outcome:
     data, weights, amplitude, gain = (case[key] for key in ("data", "weights", "amplitude", "gain"))
     signal = _field_operator(case, amplitude)
-    judge = Judge(case["reference"], case["accuracy"])
+    judge = Judge(case)
     response = _field_operator(case, gain)
     precision = ift.makeOp(ift.makeField(response.target, weights))
     curvature = ift.SandwichOperator.make(response, precision) + ift.ScalingOperator(
@@ -56,7 +56,7 @@ def wiener(case: Mapping[str, Any]) -> Outcome:
 
 def lognormal(case: Mapping[str, Any]) -> Outcome:
     counts, exposure, amplitude = (case[key] for key in ("data", "exposure", "amplitude"))
-    judge = Judge(case["reference"], case["accuracy"])
+    judge = Judge(case)
     signal = _field_operator(case, amplitude)
     rate = ift.makeOp(ift.makeField(signal.target, exposure)) @ signal.exp()
     likelihood = ift.PoissonianEnergy(ift.makeField(signal.target, counts)) @ rate

@@ -85,7 +85,7 @@ def lognormal(case: Mapping[str, Any]) -> Outcome:
         return jft.conjugate_gradient._cg(curvature, gradient, **options)
 
     minimise(jft.conjugate_gradient._cg, 2)
-    judge = Judge(case["reference"], case["accuracy"])
+    judge = Judge(case)
     with contextlib.suppress(_FinishedError):
         minimise(judged_cg, 500)
     return judge.outcome

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 _NIFTY = ("nifty_classic", "nifty_jax")
 
@@ -58,12 +59,14 @@ def run_row(name: str, threads: int, folder: Path) -> None:
         outcome = _spawn(contender if ":" in contender else f"{contender}:{row.task}", case, folder)
         if contender == "ours":
             our_seconds = outcome["seconds"]
+            # A peer that has not arrived by then is stopped, and its time is a lower bound.
+            case["time_limit"] = max(45.0, 6 * our_seconds)
         case["iterations"] = outcome["iterations"]
         share = outcome["transform_share"]
         print(
             f"| {name} | {contender} | {outcome['seconds']:.3g} "
             f"| {outcome['seconds'] / our_seconds:.1f} | {outcome['error']:.1e} "
-            f"| {outcome['iterations']} | {outcome['memory_mb']:.0f} "
+            f"| {outcome['iterations']} | {outcome['memory_mb']:.0f} ({outcome['added_mb']:.0f}) "
             f"| {'' if share is None else f'{share:.0%}'} |",
             flush=True,
         )
@@ -86,9 +89,12 @@ def _call(function: str, settings: str, folder: str) -> None:
     if module == "cases":
         np.savez(arrays, **call(case))
     else:
-        outcome = asdict(call(case | dict(np.load(arrays))))
+        case |= dict(np.load(arrays))
+        before = psutil.Process().memory_info().rss
+        outcome = asdict(call(case))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         outcome["memory_mb"] = peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+        outcome["added_mb"] = outcome["memory_mb"] - before / 1e6
     (Path(folder) / "outcome.json").write_text(json.dumps(outcome))
 
 
@@ -105,7 +111,7 @@ def main() -> None:
     from refield.support.threads import available_cores
 
     print(
-        "| row | contender | seconds | over ours | error | iterations | peak MB | in transforms |"
+        "| row | contender | seconds | over ours | error | iterations | MB (added) | in transforms |"
     )
     print("|---" * 8 + "|")
     for name in options.rows or ROWS:

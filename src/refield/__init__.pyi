@@ -43,6 +43,7 @@ from .spaces.bands import Bands as Bands
 from .spaces.bands import measure_spectrum as measure_spectrum
 from .spaces.grid import Grid as Grid
 from .spaces.sphere import Sphere as Sphere
+from .studies.estimates import Estimate as Estimate
 from .support.errors import InputError as InputError
 from .support.errors import RefieldError as RefieldError
 from .support.errors import RefieldWarning as RefieldWarning

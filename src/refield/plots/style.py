@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib as mpl
 from cycler import cycler
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from refield.support.files import atomic_path
@@ -60,8 +61,16 @@ def new_figure(
     return figure, figure.subplots(rows, columns, **options)
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write a PDF or PNG, whole or not at all, and without a date."""
-    metadata = {"CreationDate": None} if Path(path).suffix == ".pdf" else None
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, metadata=metadata, bbox_inches="tight", pad_inches=0.03)
+def save_figure(figure: Figure, *paths: str | os.PathLike[str]) -> None:
+    """Write PDF or PNG files, each whole or not at all, and without a date."""
+    # Laying a figure out takes longer than drawing it, so it is done once for all files.
+    renderer = FigureCanvasAgg(figure).get_renderer()
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+    box = figure.get_tightbbox(renderer).padded(0.04)
+    # With any engine in place, even "none", Matplotlib would draw the figure an extra time.
+    figure.set_layout_engine(None)
+    for path in paths:
+        metadata = {"CreationDate": None} if Path(path).suffix == ".pdf" else None
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary, metadata=metadata, bbox_inches=box)

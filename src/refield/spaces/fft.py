@@ -19,7 +19,7 @@ THREADED_FROM = 2**17
 # From this many points, an estimated plan can be several times slower than a measured one.
 MEASURED_FROM = 2**21
 # From this many points, ducc0 is twice as fast as an estimated plan, and needs no planning,
-# unless every length is a power of two.
+# unless every length is a power of two and the precision is double.
 UNPLANNED_FROM = 2**16
 PLANNING_SECONDS = 10.0
 WISDOM_FILE = f"fftw-wisdom-{pyfftw.__version__}.json"
@@ -40,7 +40,8 @@ class RealFFT:
         self.complex = pyfftw.empty_aligned((*shape[:-1], shape[-1] // 2 + 1), complex_type)
         self._options = {"axes": tuple(range(-axes, 0)), "threads": threads}
         points = math.prod(shape)
-        if points >= UNPLANNED_FROM and points & (points - 1):
+        suits_fftw = points & (points - 1) == 0 and (points >= MEASURED_FROM or not single)
+        if points >= UNPLANNED_FROM and not suits_fftw:
             self._use_ducc(axes, threads)
         elif points < MEASURED_FROM:
             self._plan("FFTW_ESTIMATE")

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 ArrayFunction = Callable[[Array], Array]
 
-_SINGLE_BLOCK = 2**16
+# Longer sums lose their small terms in single precision. They also wake BLAS's threads, which then
+# spin and take the cores from the next transform.
+_DOT_BLOCK = 8192
 
 
 def is_single(array: Array) -> bool:
@@ -32,12 +34,12 @@ def as_real_vector(array: Array) -> Array:
 
 def dot(a: Array, b: Array) -> float:
     """The real inner product, Re(a' b)."""
-    if a.size <= _SINGLE_BLOCK or not (is_single(a) and a.dtype == b.dtype):
+    if a.size <= _DOT_BLOCK or a.dtype != b.dtype:
         return float(np.vdot(a, b).real)
-    # A long sum in single precision would lose its small terms.
     a, b = as_real_vector(a), as_real_vector(b)
-    blocks = (slice(start, start + _SINGLE_BLOCK) for start in range(0, a.size, _SINGLE_BLOCK))
-    return sum(float(a[block] @ b[block]) for block in blocks)
+    whole = a.size - a.size % _DOT_BLOCK
+    blocks = np.vecdot(a[:whole].reshape(-1, _DOT_BLOCK), b[:whole].reshape(-1, _DOT_BLOCK))
+    return float(blocks.sum(dtype=float)) + float(a[whole:] @ b[whole:])
 
 
 def norm(a: Array) -> float:

@@ -26,9 +26,7 @@ def run_job(description: str) -> None:
         from refield.plots.style import journal_style, save_figure
 
         with journal_style():
-            figure = function(**arguments)
-            for path in job["outputs"]:
-                save_figure(figure, path)
+            save_figure(function(**arguments), *job["outputs"])
         return
     result = function(**arguments)
     if job["kind"] == "data":

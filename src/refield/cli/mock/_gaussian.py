@@ -10,7 +10,8 @@ from refield.cli.shared.options import MapOptions, SpectrumOptions
 from refield.cli.shared.pixels import beam_width, check_spectrum_fits, linear_geometry, parse_pixel
 from refield.io.geometry import Geometry
 from refield.io.spectra import SpectrumTable
-from refield.mocks.gaussian import gaussian_field, gaussian_modes
+from refield.mocks.gaussian import gaussian_modes
+from refield.mocks.masks import mask_hiding
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere
 from refield.spectra.analytic import matern
@@ -95,12 +96,9 @@ class Scene:
 
 
 def default_mask(geometry: Geometry, share: float, rng: np.random.Generator) -> Array:
-    """A band around the equator of a sphere, or round holes in a grid, that hides this share."""
-    if geometry.nside:
-        return np.abs(Sphere(geometry.nside).directions()[:, 2]) >= share
-    grid = Grid(geometry.shape, size=1.0)
-    blobs = gaussian_field(grid, lambda k: np.exp(-((k / 25) ** 2)), rng=rng)
-    return blobs >= np.quantile(blobs, share)
+    """A mask on these pixels that hides this share of them."""
+    space = Sphere(geometry.nside) if geometry.nside else Grid(geometry.shape)
+    return mask_hiding(share, space, rng=rng)
 
 
 def parse_shape(text: str) -> tuple[int, ...]:

@@ -9,7 +9,6 @@ import numpy as np
 
 from refield.cli.density.options import BiasOptions
 from refield.cli.mock._density import mock_grid, mock_spectrum
-from refield.cli.mock._gaussian import default_mask
 from refield.cli.shared.options import SpectrumOptions
 from refield.cli.shared.quick_look import quick_look
 from refield.cli.shared.run import Run
@@ -19,10 +18,12 @@ from refield.io.quantities import parse_length, parse_speed
 from refield.io.sky_survey import angular_completeness
 from refield.io.snapshots import read_density_field
 from refield.mocks.lognormal import lognormal_field
+from refield.mocks.masks import mask_hiding
 from refield.mocks.survey import galaxy_catalogue, linear_velocity
 from refield.operators.survey_window import SurveyWindow, count_in_cells
 from refield.plots.density import count_scale, density_scale
 from refield.plots.maps import Panel
+from refield.spaces.sphere import Sphere
 from refield.spectra.distances import redshift_at
 from refield.spectra.lognormal import lognormal_spectrum
 from refield.spectra.velocity import linear_growth_rate
@@ -103,7 +104,7 @@ def write_survey(
 
 def _footprint(options: "MockSurveyOptions", run: Run) -> Array:
     if options.mask is None:
-        return default_mask(Geometry.healpix(_NSIDE), options.masked, run.rng).astype(float)
+        return mask_hiding(options.masked, Sphere(_NSIDE)).astype(float)
     return angular_completeness(read_map(options.mask, hint="mask"))
 
 
