@@ -46,7 +46,7 @@ def lognormal(case: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def band_powers(case: Mapping[str, Any]) -> dict[str, Any]:
-    """The reference is the optimal error, from a Fisher matrix with eight times the probes."""
+    """The reference is the optimal error, from a Fisher matrix with 64 probes."""
     problem = problems.build(case)
     data = problem.observe()
     result = problem.band_powers(data, method=Probing(probes=64))

@@ -110,9 +110,7 @@ def main() -> None:
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
     from refield.support.threads import available_cores
 
-    print(
-        "| row | contender | seconds | over ours | error | iterations | MB (added) | in transforms |"
-    )
+    print("| row | contender | seconds | ratio | error | iterations | MB (added) | in transforms |")
     print("|---" * 8 + "|")
     for name in options.rows or ROWS:
         with tempfile.TemporaryDirectory() as folder:

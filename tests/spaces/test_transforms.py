@@ -73,6 +73,15 @@ def test_shear_of_a_plane_wave_follows_its_direction():
         np.testing.assert_allclose(shear, np.multiply.outer(expected, np.cos(wave)), atol=1e-12)
 
 
+def test_a_lean_grid_gives_the_same_modes(monkeypatch, rng):
+    field = rng.normal(size=(6, 8))
+    usual = rf.Grid((6, 8))
+    expected = usual.transform(usual.wavenumbers).to_modes(field)
+    monkeypatch.setattr("refield.spaces.grid.LEAN_FROM", 1)
+    lean = rf.Grid((6, 8))
+    np.testing.assert_allclose(lean.transform(lean.wavenumbers).to_modes(field), expected)
+
+
 def test_derivative_of_a_sine():
     grid = rf.Grid((8, 9), size=2 * np.pi)
     y, x = grid.coordinates()

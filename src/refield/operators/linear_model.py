@@ -108,6 +108,8 @@ class LinearModel:
 
     def weigh(self, y: Array) -> Array:
         """N^-1 y on the observed pixels."""
+        if is_single(y) and self.response is None and self.single_weights is not None:
+            return self.padding.crop(self.single_weights) * y
         weighed = self.noise.solve(y).astype(y.dtype, copy=False)
         weighed *= self.observed
         return weighed

@@ -11,6 +11,9 @@ from refield.spaces.space import FWHM_PER_SIGMA, Space, Transform, check_shape, 
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 
+#: From this many pixels, a grid repeats a little work to hold fewer arrays.
+LEAN_FROM = 2**26
+
 
 class Grid(Space):
     """A periodic grid. Arrays are indexed [x], [y, x] or [z, y, x].
@@ -58,6 +61,7 @@ class Grid(Space):
         #: Side length along each axis, in array order.
         self.size = tuple(float(side) for side in spacing * counts)
         self.pixel_volume = math.prod(self.pixel)
+        self._wavenumbers: Array | None = None
 
     def __repr__(self) -> str:
         return f"Grid({self.pixel_shape}, size={self.size}, spin={self.spin})"
@@ -99,9 +103,14 @@ class Grid(Space):
         k = self.wavevectors[axis]
         return np.where(np.isclose(np.abs(k) * self.pixel[axis], np.pi, rtol=1e-12), 0, 1j * k)
 
-    @cached_property
+    @property
     def wavenumbers(self) -> Array:
-        return np.sqrt(sum(k**2 for k in self.wavevectors))
+        if self._wavenumbers is not None:
+            return self._wavenumbers
+        lengths = np.sqrt(sum(k**2 for k in self.wavevectors))
+        if self.pixel_count < LEAN_FROM:
+            self._wavenumbers = lengths
+        return lengths
 
     @cached_property
     def mode_counts(self) -> Array:
@@ -204,14 +213,17 @@ class _GridTransform(Transform):
     def _adjoint(self, fft: RealFFT) -> Array:
         fft.forward()
         self._rotate(fft.complex, -1)
-        return fft.complex * self._scale(0.5, -0.5, fft)
+        if self._grid.pixel_count < LEAN_FROM:
+            return fft.complex * self._scale(0.5, -0.5, fft)
+        fft.complex *= self._grid._column_counts.astype(fft.real.dtype)
+        return fft.complex * self._scale(-0.5, -0.5, fft)
 
     def _scale(self, count_power: float, size_power: float, fft: RealFFT) -> Array:
         """The gain times powers of the mode counts and of the pixel count."""
         key = (count_power, size_power, fft.real.dtype.char)
         if key not in self._scales:
             norm = self._grid._column_counts**count_power * self._grid.pixel_count**size_power
-            self._scales[key] = np.asarray(self._gain * norm, fft.real.dtype)
+            self._scales[key] = np.multiply(self._gain, norm, dtype=fft.real.dtype)
         return self._scales[key]
 
     def _rotate(self, modes: Array, sense: int) -> None:

@@ -22,7 +22,7 @@ def is_single(array: Array) -> bool:
 
 def multiplier(factor: Array) -> ArrayFunction:
     """A function that multiplies by a real array, and keeps the precision of its argument."""
-    single = cache(lambda: factor.astype(np.float32))
+    single = cache(lambda: factor.astype(np.float32, copy=False))
     return lambda x: x * (single() if is_single(x) else factor)
 
 

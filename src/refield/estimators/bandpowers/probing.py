@@ -45,7 +45,7 @@ class Probing(Method):
 
     name = "probing"
 
-    probes: int = 8
+    probes: int = 12
 
     def __post_init__(self) -> None:
         if self.probes < 1:

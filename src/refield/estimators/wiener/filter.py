@@ -65,8 +65,10 @@ class WienerFilter:
         if np.any(is_missing(data) & self.model.observed):
             raise InputError("The data have NaN or UNSEEN pixels outside this filter's mask.")
         data = np.where(self.model.observed, np.asarray(data, float), 0.0)
+        ratio = self._variance_ratio(data)
+        data = self.form.in_working_precision(data, self.solver)
         solution = self.form.solve(data, self.solver)
-        goodness = GoodnessOfFit(solution.chi2, self.form.dof, self._variance_ratio(data))
+        goodness = GoodnessOfFit(solution.chi2, self.form.dof, ratio)
         if solution.convergence.converged:
             goodness.warn_if_gross()
         return WienerFit(self, solution.white_modes, solution.convergence, goodness)

@@ -77,6 +77,10 @@ class WienerForm(ABC):
         self._given_preconditioner = preconditioner
         self._energy_scale = _POSTERIOR_WIDTHS**2 * max(self.dof, 1)
 
+    def in_working_precision(self, data: Array, solver: LinearSolver) -> Array:
+        """The data as `solve` would copy them, so that a caller can let go of its own."""
+        return data
+
     @abstractmethod
     def system(self, data: Array) -> LinearSystem:
         """The system to solve for these data."""
@@ -113,7 +117,7 @@ class SignalSpaceForm(WienerForm):
         # A large monopole would otherwise set the scale against which the error is judged.
         rest = self.free.remove(data)
         if self._single_suffices(solver, rest):
-            rest = rest.astype(np.float32)
+            rest = rest.astype(np.float32, copy=False)
         solution = solver.solve(self.system(rest))
         x = solution.x
         misfit = rest - self.model.predict(x)
@@ -124,6 +128,10 @@ class SignalSpaceForm(WienerForm):
 
     def covariance(self, x: Array, solver: LinearSolver) -> Array:
         return solver.solve(self._system_for(x)).x
+
+    def in_working_precision(self, data: Array, solver: LinearSolver) -> Array:
+        single = not self.free.count and self._single_suffices(solver, data)
+        return data.astype(np.float32) if single else data
 
     def _single_suffices(self, solver: LinearSolver, data: Array) -> bool:
         """Single precision halves time and memory, where its round-off is far below tolerance."""

@@ -38,7 +38,8 @@ ALIASED_FROM = 2.6
 
 def pseudo_inverse(space: Space, gain: Array, weights: Array) -> ArrayFunction:
     """The preconditioner, for a gain and weights that are not all zero."""
-    signal = np.max(np.reshape(gain**2, (-1, *space.mode_counts.shape)), axis=0)
+    gain = gain.astype(weights.dtype, copy=False)
+    signal = np.max(gain**2, axis=0) if space.spin else gain**2
     peak = float(signal.max())
     if edge := band_edge_variance(space, gain):
         # No local operator can follow a sharp band limit, so its signal is taken as extra noise.
@@ -82,7 +83,7 @@ def _with_holes(
 
     reference = _middle(weights[..., ~hole])
     noise = 1 / np.where(hole, reference, weights)
-    variance = gain[coarsening.index] ** 2 * coarsening.shared
+    variance = np.square(gain[coarsening.index], dtype=float) * coarsening.shared
     covariance = Vecchia(coarsening.coarse, lattice, variance, noise, hole, conditional=True)
 
     def weigh(transform: Transform, modes: Array) -> Array:
