@@ -40,11 +40,11 @@ ROWS = {
         "density", 512, 0.05, "band_powers", ("ours:paper_recipe", "ours:paper_recipe_once")
     ),
     "mock": Row("mock_box", 256, 0.02, "mock_field", ("powerbox_mock",)),
-    # Ten times the pixels, and the largest grid: refield alone.
+    # Other sizes: refield alone.
     "hole-x10": Row("cmb_hole", 1620, 1e-4, peers=()),
     "ragged-x10": Row("cmb_ragged", 1620, 1e-4, peers=()),
     "density-x10": Row("density", 1620, 1e-4, peers=()),
-    "smoothed-sky-x16": Row("smoothed_sky", 1024, 1e-3, peers=()),
+    "smoothed-sky-small": Row("smoothed_sky", 64, 1e-3, peers=()),
     "lognormal-x10": Row("survey", 280, 1e-3, "lognormal", peers=()),
     "cube": Row("cube", 512, 1e-4, peers=()),
 }
