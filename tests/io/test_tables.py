@@ -32,7 +32,7 @@ def saved(folder, content):
 
 
 SPELLINGS = {
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "latin-1": f"# Ångström\n{CLEAN}".encode("latin-1"),
@@ -110,7 +110,7 @@ def test_rubbish_is_read_or_refused_but_never_crashes(tmp_path_factory, content)
         ("k;P\n0,5;1.234\n0,6;5,5\n", "'1.234'"),
         ("k,P\n", "no rows"),
         ("", "empty"),
-        (gzip.compress(CLEAN.encode() * 50)[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode() * 50, mtime=0)[:-12], "cut short"),
         (pickle.dumps([1.0]), "pickle"),
     ],
 )
