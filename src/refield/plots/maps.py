@@ -64,6 +64,8 @@ def draw_map(
     image = axes.imshow(
         values,
         origin="lower",
+        # Averaging colours would turn fine structure grey.
+        interpolation="nearest",
         extent=extent,
         cmap=mpl.colormaps[scale.colours].with_extremes(bad=MASKED),
         norm=(LogNorm if scale.logarithmic else Normalize)(scale.low, scale.high),

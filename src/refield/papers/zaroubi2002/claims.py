@@ -98,8 +98,8 @@ def catalogue_claims(
             paper_value="slightly below 1",
             measured=f"{slopes.mean():.2f}, scattering by {slopes.std(ddof=1):.2f} between "
             f"catalogues, where the error is below {limit:.2g}",
-            rule="the slope, averaged over the catalogues, is between 0.9 and 1.1",
-            holds=bool(abs(slopes.mean() - 1) < 0.1),
+            rule="at the paper's limit on the error, the mean slope is between 0.9 and 1.1",
+            holds=None if limit > limits.scatter else bool(abs(slopes.mean() - 1) < 0.1),
             note=raised if limit > limits.scatter else "",
         ),
     ]
