@@ -5,8 +5,8 @@ import numpy as np
 from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
-from refield.operators.noise import broadcast_mask
-from refield.operators.responses import Beam, is_missing
+from refield.operators.noise import observed_pixels
+from refield.operators.responses import Beam
 from refield.solvers.linear import LinearSolver
 from refield.spaces.bands import Bands
 from refield.spaces.space import Space, check_shape
@@ -63,9 +63,7 @@ def band_powers(
     """
     data = np.ma.asarray(data, float)
     check_shape(data, space.shape, "data")
-    keep = ~is_missing(data)
-    if mask is not None:
-        keep &= broadcast_mask(mask, data.shape)
+    keep = observed_pixels(data, mask)
     workspace = BandPowerWorkspace(
         space,
         spectrum,

@@ -19,12 +19,11 @@ from refield.operators.linear_model import as_response
 from refield.operators.log_density_terms import DataTerm, LocalData, PowerLawCounts, ResponseData
 from refield.operators.lognormal_posterior import LognormalPosterior, LognormalPrior
 from refield.operators.noise import (
-    broadcast_mask,
     broadcast_pixels,
+    observed_pixels,
     restrict_noise,
 )
 from refield.operators.operator import FunctionOperator, Operator
-from refield.operators.responses import is_missing
 from refield.solvers.by_name import minimiser
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
@@ -210,9 +209,7 @@ def lognormal_gaussian_map(
     shape = operator.output_shape if operator else space.shape
     check_shape(data, shape, "data")
     data = broadcast_pixels(data, shape, "data")
-    keep = ~is_missing(data)
-    if mask is not None:
-        keep &= broadcast_mask(mask, shape)
+    keep = observed_pixels(data, mask)
     covariance, keep = restrict_noise(broadcast_pixels(noise, shape, "noise"), keep)
     if not keep.any():
         raise InputError("No pixel is left: all are masked, NaN or UNSEEN.")

@@ -23,7 +23,7 @@ from refield.estimators.minimal_variance.regularisation import (
 )
 from refield.estimators.wiener.filter import WienerFilter
 from refield.estimators.wiener.forms import DataSpaceForm
-from refield.operators.noise import Noise, PixelNoise, broadcast_mask
+from refield.operators.noise import Noise, PixelNoise, observed_pixels
 from refield.operators.responses import Beam, is_missing
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
@@ -227,9 +227,7 @@ def umv_filter(
         Naming one makes even a small problem iterative. Truncation is always dense.
     """
     data = np.ma.asarray(data, float)
-    keep = ~is_missing(data)
-    if mask is not None:
-        keep &= broadcast_mask(mask, data.shape)
+    keep = observed_pixels(data, mask)
     fit = UMVFilter(
         grid,
         spectrum,

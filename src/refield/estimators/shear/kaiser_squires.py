@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from refield.operators.noise import broadcast_mask, restrict_noise
-from refield.operators.responses import is_missing
+from refield.operators.noise import observed_pixels, restrict_noise
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
@@ -86,9 +85,7 @@ def observed_shear(
     """
     shear = np.ma.asarray(shear, float)
     check_shape(shear, space.shape, "shear (g1, g2)")
-    keep = ~is_missing(shear)
-    if mask is not None:
-        keep &= broadcast_mask(mask, space.shape)
+    keep = observed_pixels(shear, mask)
     covariance, keep = restrict_noise(1.0 if noise is None else noise, keep)
     keep = keep[0] & keep[1]
     if not keep.any():
