@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
@@ -10,6 +11,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from refield.solvers.iteration import BreakdownError, Step
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.support.arrays import Array, dot, norm
+from refield.support.blockwise import in_blocks
 
 # A residual this share of the machine's precision is round-off, and another step would be noise.
 _ROUND_OFF = 1e-6
@@ -42,23 +44,35 @@ class ConjugateGradient(LinearSolver):
             if not (curvature > 0 and rho > 0):
                 raise BreakdownError("the operator or preconditioner is not positive definite")
             alpha = rho / curvature
-            product *= alpha
-            residual -= product
-            x += np.multiply(direction, alpha, out=product)
+            squares = in_blocks(partial(_advance, alpha), x, residual, direction, product)
             del product  # The largest grids have no memory for a spare vector.
 
             preconditioned = system.preconditioner(residual)
             previous, rho = rho, dot(residual, preconditioned)
-            direction *= rho / previous
-            direction += preconditioned
+            in_blocks(partial(_turn, rho / previous), direction, preconditioned)
             del preconditioned
 
             error = gauge.after_step(x, alpha, previous, rho, length)
-            relative = norm(residual) / rhs_norm
+            if system.residual_error is not None and error <= self.tolerance:
+                error = max(error, system.residual_error(residual))
+            relative = math.sqrt(sum(squares)) / rhs_norm
             step = alpha * length / gauge.x_norm if gauge.x_norm else 0.0
             yield Step(x, step, relative, alpha * previous, error)
             if relative < floor:
                 return
+
+
+def _advance(alpha: float, x: Array, residual: Array, direction: Array, product: Array) -> float:
+    """Take a step, in place and at the cost of `product`. Returns the squared residual."""
+    product *= alpha
+    residual -= product
+    x += np.multiply(direction, alpha, out=product)
+    return dot(residual, residual)
+
+
+def _turn(beta: float, direction: Array, preconditioned: Array) -> None:
+    direction *= beta
+    direction += preconditioned
 
 
 class _ErrorGauge:
@@ -78,7 +92,8 @@ class _ErrorGauge:
         beta = abs(rho / before)
         self._alphas.append(alpha)
         self._betas.append(beta)
-        self._ratios.append(length**2 * self._share / before)
+        scale = self._share if self._system.slow_errors_matter else alpha
+        self._ratios.append(length**2 * scale / before)
         self._share /= self._share + beta
         # Both quantities settle fast and cost something, so they are renewed only now and then.
         count = len(self._alphas)
@@ -90,8 +105,11 @@ class _ErrorGauge:
     def _error(self, rho: float) -> float:
         if not self._lowest > 0:
             return math.inf
-        ratio = max(self._ratios[-_RECENT_STEPS:])
-        weight = ratio / (self._lowest * self.x_norm**2) if self.x_norm else math.inf
+        if self._system.slow_errors_matter:
+            ratio = max(self._ratios[-_RECENT_STEPS:]) / self._lowest
+        else:
+            ratio = max(self._ratios[-_REFRESH_EVERY:])
+        weight = ratio / self.x_norm**2 if self.x_norm else math.inf
         if self._system.energy_scale is not None:
             weight = max(weight, 1 / self._system.energy_scale)
         return math.sqrt(weight * abs(rho) * self._share / self._lowest) if rho else 0.0

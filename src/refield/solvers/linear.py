@@ -28,6 +28,11 @@ class LinearSystem:
     norm: Norm = arrays.norm
     #: If given, an error e counts as a relative error of at least sqrt(e' A e / energy_scale).
     energy_scale: float | None = None
+    #: Whether the errors that a solver is slowest to remove may be the largest in that norm, as in
+    #: a map's holes. If not, an error is taken to be as large for its e' A e as recent steps were.
+    slow_errors_matter: bool = True
+    #: If given, a residual r counts as a relative error of at least this function of it.
+    residual_error: Norm | None = None
     #: A x and the norm of x at once, where finding them apart would repeat a transform.
     measured_operator: Callable[[Array], tuple[Array, float]] | None = None
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from refield.spaces.fft import RealFFT, real_fft
 from refield.spaces.space import FWHM_PER_SIGMA, Space, Transform, check_shape, check_spin
-from refield.support.arrays import Array
+from refield.support.arrays import Array, as_factor, multiply
 from refield.support.errors import InputError
 
 #: From this many pixels, a grid repeats a little work to hold fewer arrays.
@@ -184,14 +184,14 @@ class _GridTransform(Transform):
 
     def weigh(self, modes: Array, weights: Array) -> Array:
         fft = self._synthesise(modes)
-        fft.real *= weights
+        multiply(fft.real, weights, out=fft.real)
         return self._adjoint(fft)
 
     def convolve(self, field: Array) -> Array:
         fft = self._load(field)
         fft.forward()
         self._rotate(fft.complex, -1)
-        fft.complex *= self._scale(0, -1, fft)
+        multiply(fft.complex, self._scale(0, -1, fft), out=fft.complex)
         self._rotate(fft.complex, +1)
         fft.backward()
         return fft.real.copy()
@@ -205,7 +205,7 @@ class _GridTransform(Transform):
     def _synthesise(self, modes: Array) -> RealFFT:
         check_shape(modes, self._grid.mode_shape, "modes")
         fft = real_fft(self._grid.shape, self._grid.ndim, modes.dtype)
-        np.multiply(modes, self._scale(-0.5, -0.5, fft), out=fft.complex)
+        multiply(modes, self._scale(-0.5, -0.5, fft), out=fft.complex)
         self._rotate(fft.complex, +1)
         fft.backward()
         return fft
@@ -214,16 +214,17 @@ class _GridTransform(Transform):
         fft.forward()
         self._rotate(fft.complex, -1)
         if self._grid.pixel_count < LEAN_FROM:
-            return fft.complex * self._scale(0.5, -0.5, fft)
+            return multiply(fft.complex, self._scale(0.5, -0.5, fft))
         fft.complex *= self._grid._column_counts.astype(fft.real.dtype)
-        return fft.complex * self._scale(-0.5, -0.5, fft)
+        return multiply(fft.complex, self._scale(-0.5, -0.5, fft))
 
     def _scale(self, count_power: float, size_power: float, fft: RealFFT) -> Array:
         """The gain times powers of the mode counts and of the pixel count."""
         key = (count_power, size_power, fft.real.dtype.char)
         if key not in self._scales:
             norm = self._grid._column_counts**count_power * self._grid.pixel_count**size_power
-            self._scales[key] = np.multiply(self._gain, norm, dtype=fft.real.dtype)
+            scale = np.multiply(self._gain, norm, dtype=fft.real.dtype)
+            self._scales[key] = as_factor(scale, fft.complex.dtype)
         return self._scales[key]
 
     def _rotate(self, modes: Array, sense: int) -> None:

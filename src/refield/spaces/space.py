@@ -1,5 +1,6 @@
 """The interface that grids and spheres share."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -67,7 +68,7 @@ class Space(ABC):
     @property
     def pixel_count(self) -> int:
         """The number of pixels in one component."""
-        return int(np.prod(self.pixel_shape))
+        return math.prod(self.pixel_shape)
 
     @property
     @abstractmethod

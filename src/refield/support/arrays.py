@@ -1,11 +1,13 @@
 """The array type, and the vector algebra that solvers use on real and complex arrays alike."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from refield.support.blockwise import BLOCKWISE_FROM_BYTES, in_blocks
 
 Array = NDArray[Any]
 ArrayFunction = Callable[[Array], Array]
@@ -22,8 +24,24 @@ def is_single(array: Array) -> bool:
 
 def multiplier(factor: Array) -> ArrayFunction:
     """A function that multiplies by a real array, and keeps the precision of its argument."""
-    single = cache(lambda: factor.astype(np.float32, copy=False))
-    return lambda x: x * (single() if is_single(x) else factor)
+    suited = cache(partial(as_factor, factor))
+    return lambda x: multiply(x, suited(x.dtype))
+
+
+def as_factor(values: Array, dtype: np.dtype) -> Array:
+    """Real `values` in the type by which arrays of `dtype` are multiplied fastest."""
+    # NumPy would convert real to complex in every call, which matters only inside the cache.
+    in_cache = values.size * dtype.itemsize < BLOCKWISE_FROM_BYTES
+    return values.astype(dtype if in_cache else np.finfo(dtype).dtype, copy=False)
+
+
+def multiply(array: Array, factor: Array, out: Array | None = None) -> Array:
+    """The product, in the type and shape of `array`, using all threads if it is large."""
+    out = np.empty_like(array) if out is None else out
+    if array.nbytes < BLOCKWISE_FROM_BYTES:
+        return np.multiply(array, factor, out=out)
+    in_blocks(np.multiply, array, np.broadcast_to(factor, array.shape), out)
+    return out
 
 
 def as_real_vector(array: Array) -> Array:

@@ -1,5 +1,6 @@
 """The two linear systems whose solution is the Wiener filter."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -164,13 +165,20 @@ class DataSpaceForm(WienerForm):
             product, x = model.covariance_and_modes(y)
             return self.free.remove(product), model.prior.field_norm(x)
 
+        def posterior_error(residual: Array) -> float:
+            # r' N^-1 r bounds the error of x in the posterior's metric, and e' A e does not.
+            return math.sqrt(dot(residual, model.weigh(residual)) / self._energy_scale)
+
         return LinearSystem(
             lambda y: self.free.remove(model.data_covariance(y)),
             self.free.remove(data),
             self.preconditioner,
             lambda y: model.prior.field_norm(model.predict_adjoint(y)),
             self._energy_scale,
-            measured,
+            # The slowest parts of y are those with little signal.
+            slow_errors_matter=False,
+            residual_error=posterior_error if model.has_precision else None,
+            measured_operator=measured,
         )
 
     def solve(self, data: Array, solver: LinearSolver) -> WienerSolution:

@@ -16,6 +16,9 @@ from refield.support.arrays import Array, ArrayFunction, multiplier
 
 # Up to this condition number, a preconditioner that doubles the cost of an iteration cannot pay.
 _EASY = 6.0
+# Ratios of signal to noise in the modes at a sphere's lmax.
+_NOTABLE_EDGE, _SHARP_EDGE = 0.3, 20.0
+_LARGE_NSIDE = 128
 
 
 def weighted_preconditioner(space: Space, gain: Array, weights: Array) -> ArrayFunction:
@@ -44,13 +47,14 @@ def prefers_data_space(model: LinearModel) -> bool:
     """Whether the data-space form is the only one, or the faster one."""
     if not model.has_precision:
         return True
-    # Modes near the pixel scale that stand out of the noise are far from orthogonal on the sphere.
     space = model.space
-    return (
-        isinstance(space, Sphere)
-        and not space.spin
-        and space.lmax >= ALIASED_FROM * space.nside
-        and has_sparse_inverse(model)
-        and band_edge_variance(space, model.gain)
-        > 0.3 * np.median(model.noise.variance[model.observed])
-    )
+    if not isinstance(space, Sphere) or space.spin or space.lmax < ALIASED_FROM * space.nside:
+        return False
+    if not has_sparse_inverse(model):
+        return False
+    edge = band_edge_variance(space, model.gain) / np.median(model.noise.variance[model.observed])
+    # A sharp band limit slows both forms, but only the data form ever more as nside grows.
+    if edge > _SHARP_EDGE and space.lmax <= 3 * space.nside and space.nside >= _LARGE_NSIDE:
+        return False
+    # Modes near the pixel scale that stand out of the noise are far from orthogonal.
+    return bool(edge > _NOTABLE_EDGE)

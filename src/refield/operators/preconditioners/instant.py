@@ -6,7 +6,7 @@ They work in the precision of W.
 import numpy as np
 
 from refield.spaces.space import Space
-from refield.support.arrays import Array, ArrayFunction
+from refield.support.arrays import Array, ArrayFunction, multiplier
 
 _SAMPLED_WEIGHTS = 10_000
 
@@ -35,7 +35,7 @@ def peaked_preconditioner(
     typical = weight_quantile(weights, 0.5)
     if typical * variance < 1:
         inverse = uniform_inverse(gain, typical, weights.dtype)
-        return lambda residual: inverse * residual
+        return multiplier(inverse)
     mean = float(weights.mean())
     inverse = uniform_inverse(gain, mean, weights.dtype)
     # The prior precision of a pixel that would give this posterior variance at the mean weight.

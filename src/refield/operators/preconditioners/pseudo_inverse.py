@@ -43,7 +43,7 @@ def pseudo_inverse(space: Space, gain: Array, weights: Array) -> ArrayFunction:
     peak = float(signal.max())
     if edge := band_edge_variance(space, gain):
         # No local operator can follow a sharp band limit, so its signal is taken as extra noise.
-        weights = weights / (1 + 0.1 * edge * weights)
+        weights = weights / (1 + 0.2 * edge * weights)
     for negligible in _NEGLIGIBLE_SIGNAL:
         needed = space.wavenumbers[signal * weights.max() > negligible]
         coarsening = coarsen(space, needed.max(initial=0.0))
