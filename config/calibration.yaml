@@ -33,6 +33,10 @@ default:
         - {name: wiener, samples: 40}
         - {name: kaiser-squires, samples: 40, smoothing: 5}
       realisations: 10
+    Shear catalogue:  # its noise is measured from the galaxies
+      mock: {name: shear-catalogue, grid: 24}
+      estimators: {name: wiener, samples: 40}
+      realisations: 10
     Band powers:
       mock: {name: gaussian, grid: 24, scale: 1, noise: 0.5}
       estimators: {name: band-powers, bands: 4, method: [probing, simulations, exact, pseudo]}
@@ -42,6 +46,10 @@ default:
       assume: {amplitude_factor: 2}
       estimators: {name: band-powers, bands: 4}
       realisations: 30
+    Band powers, E and B:
+      mock: {name: cmb, polarised: true, grid: 24, noise: 0.3, beam: 0}
+      estimators: {name: band-powers, bands: 3}
+      realisations: 20
     Gibbs:
       mock: {name: gaussian, grid: 24, scale: 1, noise: 0.5}
       estimators: {name: gibbs, bands: 4, samples: 100, burn_in: 20}
@@ -50,16 +58,24 @@ default:
       mock: {name: galaxies, grid: 12, box: 150, density: 0.003}
       estimators:
         - {name: wiener, samples: 40}
-        - {name: lognormal, samples: 200}
+        - {name: lognormal, samples: 100}
+      realisations: 10
+    Galaxies, sphere:
+      mock: {name: sky-galaxies, nside: 8}
+      estimators: {name: lognormal, samples: 60}
       realisations: 10
     Velocity sampler:
       mock: {name: redshifts, grid: 12, box: 150, density: 0.003}
-      estimators: {name: velocity-gibbs, samples: 60, burn_in: 20}
+      estimators: {name: real-space, samples: 60, burn_in: 20}
       realisations: 10
     Velocities:
       mock: {name: velocities, objects: 200, depth: 40}
       estimators: [wiener, umv]
       realisations: 30
+    Velocities, iterative:  # its errors come from simulations
+      mock: {name: velocities, objects: 100, depth: 40, smoothing: 12}
+      estimators: {name: wiener, solver: conjugate-gradient, samples: 40}
+      realisations: 8
     Series:
       mock: series
       estimators: [wiener, umv]

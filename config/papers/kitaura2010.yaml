@@ -27,13 +27,13 @@ default:
   solving:
     solver: newton-cg  # the paper's scheme is nonlinear-krylov; both reach the same maps
     tolerance: 1.0e-3  # the relative error of a map
-    samples: 60  # for the posterior mean, which is not in the paper
+    samples: 30  # in each of two chains, for the posterior mean, which is not in the paper
   slab: {centre: 176, thickness: 30}  # Mpc/h, along y
 
 smoke:
   universe: {box: 125, grids: [24, 12, 6]}
   galaxies: {uniform: 15625, soft: 5484, steep: 1932}  # the same densities
-  solving: {samples: 20}
+  solving: {samples: 10}
   slab: {centre: 44}
 
 paper:

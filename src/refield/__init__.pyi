@@ -8,6 +8,7 @@ from . import validation as validation
 from .estimators.bandpowers.estimate import band_powers as band_powers
 from .estimators.bandpowers.gibbs import sample_spectrum as sample_spectrum
 from .estimators.bandpowers.probing import Probing as Probing
+from .estimators.bandpowers.pseudo import PseudoSpectrum as PseudoSpectrum
 from .estimators.bandpowers.result import BandPowers as BandPowers
 from .estimators.bandpowers.simulations import Simulations as Simulations
 from .estimators.bandpowers.workspace import BandPowerWorkspace as BandPowerWorkspace

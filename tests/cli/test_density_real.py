@@ -5,7 +5,7 @@ import pytest
 from command_line import refield
 from refield.io.results import read_result
 from refield.io.snapshots import read_gadget
-from refield.operators.survey_window import count_in_cells
+from refield.operators.density.survey_window import count_in_cells
 from refield.spaces.grid import Grid
 from refield.validation.metrics import correlation, rms_error
 

@@ -47,16 +47,16 @@ def test_real_space_beats_the_wiener_filter_and_resumes(survey, tmp_path):
     shared += ["--grid", 16, "--periodic", "--no-plot", "--overwrite"]
     refield("density", *shared, "--method", "wiener", "--out", tmp_path / "wiener.fits")
     shared += ["--method", "real-space", "--burn-in", 15, "--out", tmp_path / "real.fits"]
-    refield("density", *shared, "--samples", 30, "--seed", 2)
+    refield("density", *shared, "--samples", 60, "--seed", 2)
     whole, truth = read_result(tmp_path / "real.fits"), read_result(survey / "truth.fits")["TRUTH"]
     plain = read_result(tmp_path / "wiener.fits")["DELTA"]
     assert correlation(whole["DELTA"], truth) > correlation(plain, truth)
     assert len(whole.tables["GALAXIES"]["velocity"]) == whole["COUNTS"].sum()
 
     shared += ["--checkpoint", tmp_path / "chain.npz"]
-    refield("density", *shared, "--samples", 5, "--seed", 2)
-    assert "--seed 2" in refield("density", *shared, "--samples", 30, code=2).err
-    refield("density", *shared, "--samples", 30, "--seed", 2)
+    refield("density", *shared, "--samples", 10, "--seed", 2)
+    assert "--seed 2" in refield("density", *shared, "--samples", 60, code=2).err
+    refield("density", *shared, "--samples", 60, "--seed", 2)
     np.testing.assert_allclose(read_result(tmp_path / "real.fits")["STD"], whole["STD"], rtol=1e-5)
 
 
@@ -86,7 +86,7 @@ def test_gibbs_band_powers_agree_with_the_quadratic_estimate(maps, tmp_path, rng
     shared = [*files, "--spectrum", tmp_path / "cl.txt", "--spectrum-kind", "cl", "--noise", 0.5]
     shared += ["--pixel", "1arcmin", "--periodic", "--bins", "0,7000,11000", "--seed", 1]
     refield("bandpowers", *shared, "--out", tmp_path / "quadratic.ecsv", "--no-plot")
-    options = ["--method", "gibbs", "--prior", "jeffreys", "--samples", 60, "--burn-in", 10]
+    options = ["--method", "gibbs", "--prior", "jeffreys", "--samples", 120, "--burn-in", 10]
     refield("bandpowers", *shared, *options, "--out", tmp_path / "gibbs.ecsv")
     quadratic, gibbs, chain = (
         Table.read(tmp_path / f"{name}.ecsv") for name in ("quadratic", "gibbs", "gibbs_chain")

@@ -7,7 +7,7 @@ from scipy.ndimage import map_coordinates
 from command_line import refield
 from flows import matter_power
 from refield.io.results import read_result
-from refield.operators import distance_moduli as moduli
+from refield.operators.velocity import moduli
 from refield.plots.flows import supergalactic_plane
 
 FIELDS = ("DELTA", "VX", "VY", "VZ")
@@ -80,8 +80,8 @@ def test_other_forms_of_one_catalogue_give_the_same_map(run, catalogue):
     assert "merging 9 repeats" in outcome.out and "left out 2" in outcome.out
     assert "taken to be in the CMB frame" in run(*QUICK, table=helio)[1].err
 
-    scale = moduli.velocity_per_magnitude(cz, 0.315)
-    at_rest = moduli.hubble_flow_modulus(cz, directions, h0=75, omega_matter=0.315)
+    scale = moduli.velocity_per_magnitude(cz, 0.3152)
+    at_rest = moduli.hubble_flow_modulus(cz, directions, h0=75, omega_matter=0.3152)
     plain = catalogue["l", "b", "cz_cmb"]
     plain["velocity"] = scale * (at_rest - catalogue["mu"])
     plain["velocity_error"] = scale * catalogue["mu_error"]

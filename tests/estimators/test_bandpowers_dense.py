@@ -190,7 +190,7 @@ def test_windows_give_the_mean_for_a_spectrum_of_another_shape(name, rng):
     np.testing.assert_allclose(1 + (windows @ change(result.window_k)).ravel(), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("method", [Probing(probes=2), PseudoSpectrum(simulations=20)], ids=str)
+@pytest.mark.parametrize("method", [Probing(probes=2), PseudoSpectrum(realisations=20)], ids=str)
 def test_windows_add_up_to_one_in_their_own_band_and_to_zero_in_others(method, rng):
     dense = dense_case("flat2")
     result = dense.workspace(method, rng).estimate(dense.draw(rng))

@@ -9,7 +9,8 @@ from refield.estimators.bandpowers.fiducial import next_fiducial
 from refield.estimators.bandpowers.pseudo import PseudoSpectrum
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
-from refield.mocks.imaging import central_hole, galactic_mask, observe, uneven_noise
+from refield.mocks.masks import central_hole, galactic_mask
+from refield.mocks.noise import observe, uneven_noise
 from refield.mocks.shear import lensing_field
 
 MOCKS = 200

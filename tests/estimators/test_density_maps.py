@@ -13,8 +13,8 @@ from refield.estimators.density.linear import inverse_weighting, least_squares_d
 from refield.estimators.density.lognormal import lognormal_gaussian_map, lognormal_map
 from refield.mocks.lognormal import lognormal_field
 from refield.mocks.survey import poisson_counts
-from refield.operators.bias import NonlinearBias, PowerLawBias
-from refield.operators.survey_window import SurveyWindow
+from refield.operators.density.bias import NonlinearBias, PowerLawBias
+from refield.operators.density.survey_window import SurveyWindow
 from refield.solvers.newton_cg import NewtonCG
 from refield.solvers.result import ConvergenceError
 from refield.spaces.grid import Grid

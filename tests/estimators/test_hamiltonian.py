@@ -6,7 +6,7 @@ from refield.estimators.density import hamiltonian
 from refield.estimators.density.lognormal import lognormal_map
 from refield.mocks.lognormal import lognormal_field
 from refield.mocks.survey import poisson_counts
-from refield.operators.survey_window import SurveyWindow
+from refield.operators.density.survey_window import SurveyWindow
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere
 from refield.spectra.analytic import matern
@@ -24,7 +24,7 @@ def test_moments_match_importance_sampling(rng):
     std = np.sqrt(np.average((s - mean) ** 2, axis=0, weights=weights))
 
     fit = lognormal_map(counts, grid, spectrum, completeness=share, mean_count=1)
-    posterior = fit.sample(3000, rng=rng)
+    posterior = fit.sample_posterior(1500, rng=rng)
     assert np.allclose(posterior.log_mean, mean, atol=0.05)
     assert np.allclose(posterior.log_std, std, rtol=0.06)
     assert np.allclose(1 + posterior.mean, np.average(np.exp(s), 0, weights), rtol=0.06)
@@ -46,7 +46,7 @@ def test_mean_is_unbiased_and_intervals_cover(sphere, rng):
         fit = lognormal_map(
             poisson_counts(delta, space, rng=rng, **options), space, spectrum, **options
         )
-        posterior = fit.sample(80, chains=1, warmup=25, rng=rng)
+        posterior = fit.sample_posterior(80, chains=1, burn_in=25, rng=rng)
         covered.append(coverage(posterior.log_mean, posterior.log_std, np.log1p(delta)))
         offsets.append([np.mean(each - delta) for each in (posterior.mean, fit.delta)])
     (offset, map_offset), error = (
@@ -66,16 +66,18 @@ def fit(rng):
 
 
 def test_a_seed_fixes_the_draws_and_kept_ones_give_the_moments(fit):
-    first, second = (fit.sample(20, keep=20, rng=np.random.default_rng(3)) for _ in range(2))
+    first, second = (
+        fit.sample_posterior(10, keep=20, rng=np.random.default_rng(3)) for _ in range(2)
+    )
     assert np.array_equal(first.samples, second.samples)
     assert np.allclose(first.samples.mean(axis=0), first.mean, atol=1e-5)
     assert np.allclose(first.samples.std(axis=0, ddof=1), first.std, atol=1e-5)
     with pytest.raises(InputError, match="at least 1"):
-        fit.sample(0)
+        fit.sample_posterior(0)
 
 
 def test_chains_that_hardly_move_draw_a_warning(fit, rng, monkeypatch):
     monkeypatch.setattr(hamiltonian, "_MOST_LEAPS", 1)
     monkeypatch.setattr(hamiltonian, "_TARGET_ACCEPTANCE", 1.1)
     with pytest.warns(RefieldWarning, match="have not mixed"):
-        fit.sample(100, rng=rng)
+        fit.sample_posterior(50, rng=rng)

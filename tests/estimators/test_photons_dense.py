@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.stats import invgamma, kstest, poisson
 
+from refield.estimators.photons.data import PhotonData
 from refield.estimators.photons.local import LocalFilter
-from refield.estimators.photons.observation import Observation
-from refield.estimators.photons.posterior import Estimate, Posterior
+from refield.estimators.photons.posterior import Fluxes, Posterior
 from refield.estimators.photons.spectrum import BandEvidence, SpectrumModel
 from refield.estimators.photons.uncertainty import probe_uncertainty
 from refield.mocks.photons import inverse_gamma_sources
@@ -27,7 +27,7 @@ LIT = np.array([0, 3, 4])
 def posterior_of(counts, space, psf, *, gibbs=False):
     exposure = np.linspace(0.5, 1.5, space.pixel_count).reshape(space.shape)
     exposure.flat[7:10] = 0
-    data = Observation(counts, space, psf=psf, exposure=exposure, background=0.5)
+    data = PhotonData(counts, space, psf=psf, exposure=exposure, background=0.5)
     prior = GaussianPrior(data.space, lambda k: 2 * space.pixel_volume / (1 + k) ** 3)
     variance = np.linspace(0, 1, data.space.pixel_count).reshape(data.space.shape) * gibbs
     return Posterior(data, prior, 2 + variance / 2, 1.5, 0.01 * np.exp(variance))
@@ -40,7 +40,7 @@ def somewhere(posterior, rng):
 
 
 def objective(posterior):
-    return lambda vector: Estimate(posterior, vector, LIT).expansion()
+    return lambda vector: Fluxes(posterior, vector, LIT).expansion()
 
 
 @pytest.mark.parametrize("gibbs", [False, True])
@@ -61,7 +61,7 @@ def test_curvature_is_the_hessian_where_the_counts_equal_their_mean(space, psf, 
     # At the prior's mode in u, the damping vanishes too.
     posterior = Posterior(first.data, first.prior, first.offset, 1.5, 300 * first.eta)
     vector = posterior.join(posterior.prior.draw(rng), np.log(2 * posterior.eta))
-    mean = first.data.padding.crop(Estimate(posterior, vector, LIT).expected)
+    mean = first.data.padding.crop(Fluxes(posterior, vector, LIT).expected)
     with pytest.warns(RefieldWarning, match="whole numbers"):
         data = posterior_of(mean, space, psf).data
     posterior = Posterior(data, first.prior, first.offset, 1.5, posterior.eta)
@@ -73,7 +73,7 @@ def test_value_is_the_hamiltonian_of_the_stated_distributions(rng):
     posterior = posterior_of(counts, space, 2.5)
     data, differences = posterior.data, []
     for _ in range(2):
-        here = Estimate(posterior, somewhere(posterior, rng), LIT)
+        here = Fluxes(posterior, somewhere(posterior, rng), LIT)
         mean = data.response.to_matrix() @ (np.exp(here.s + 2) + np.exp(here.u)) + 0.5
         log_p = poisson.logpmf(data.counts, mean)[data.observed].sum()
         log_p += np.sum(invgamma.logpdf(here.point, 0.5, scale=0.01) + here.u)
@@ -85,10 +85,10 @@ def test_probed_variances_and_traces_match_dense_ones(rng):
     space = Grid((10, 12))
     first = posterior_of(np.ones(space.shape), space, 2.0)
     start = somewhere(first, rng)
-    counts = rng.poisson(first.data.padding.crop(Estimate(first, start, LIT).expected))
+    counts = rng.poisson(first.data.padding.crop(Fluxes(first, start, LIT).expected))
     posterior = posterior_of(counts, space, 2.0)
     best = NewtonCG(tolerance=1e-5).minimise(objective(posterior), start).x
-    here, outer = Estimate(posterior, best, LIT), posterior.data.space
+    here, outer = Fluxes(posterior, best, LIT), posterior.data.space
 
     size = outer.pixel_count
     units = np.eye(size).reshape(size, *outer.shape)

@@ -10,7 +10,8 @@ from references import dense_wiener, grid_wavenumbers
 from refield.estimators.shear.catalogue import bin_shear
 from refield.estimators.shear.kaiser_squires import kaiser_squires
 from refield.estimators.shear.wiener import wiener_shear
-from refield.mocks.imaging import central_hole, galactic_mask, observe
+from refield.mocks.masks import central_hole, galactic_mask
+from refield.mocks.noise import observe
 from refield.mocks.shear import lensing_field, shear_catalogue
 from refield.validation.metrics import correlation, coverage
 
@@ -121,8 +122,8 @@ def test_errors_cover_the_truth(flat, rng):
 
 
 def test_the_noise_of_kaiser_squires_is_that_of_one_component(rng):
-    result = kaiser_squires(np.zeros(GRID.shape), GRID, noise=0.3, samples=20, rng=rng)
-    assert np.sqrt(np.mean(result.noise_std**2)) == pytest.approx(0.3, rel=0.02)
+    result = kaiser_squires(np.zeros(GRID.shape), GRID, noise=0.3)
+    assert np.sqrt(np.mean(result.std(20, rng=rng) ** 2)) == pytest.approx(0.3, rel=0.02)
 
 
 @pytest.mark.parametrize("centre", [(0.0, 0.0), (200.0, -89.7)])
@@ -201,6 +202,6 @@ def test_on_mice_the_wiener_map_beats_the_best_smoothing(real_data):
 def test_kaiser_squires_errors_hold_no_noise_from_under_the_mask(rng):
     grid = rf.Grid((24, 24), spin=2)
     mask = np.arange(24 * 24).reshape(24, 24) < 24 * 12
-    result = kaiser_squires(np.zeros(grid.shape), grid, mask=mask, noise=1.0, samples=50, rng=rng)
+    result = kaiser_squires(np.zeros(grid.shape), grid, mask=mask, noise=1.0)
     # The inversion is a rotation, so E takes half the variance of the observed half.
-    assert np.mean(result.noise_std**2) == pytest.approx(0.5, rel=0.05)
+    assert np.mean(result.std(50, rng=rng)[0] ** 2) == pytest.approx(0.5, rel=0.05)

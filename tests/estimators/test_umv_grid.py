@@ -49,7 +49,7 @@ def test_both_forms_match_dense_algebra(solver, coloured, rng):
         tolerance=1e-7,
     )
     assert (fit.convergence.iterations > 0) == bool(solver)
-    assert fit.mean.ravel() == pytest.approx(gain @ data, abs=1e-5)
+    assert fit.map.ravel() == pytest.approx(gain @ data, abs=1e-5)
     assert fit.goodness.chi2 == pytest.approx(
         data @ np.linalg.solve(signal + noise, data), rel=1e-5
     )
@@ -70,7 +70,7 @@ def test_truncation_takes_any_response(rng):
         data, GRID, SPECTRUM, noise=1.0, response=response, regularisation=Truncation(6)
     )
     u, w, _ = np.linalg.svd(response @ PRIOR @ response.T)
-    assert fit.mean.ravel() == pytest.approx(PRIOR @ response.T @ u[:, :6] @ (data @ u / w)[:6])
+    assert fit.map.ravel() == pytest.approx(PRIOR @ response.T @ u[:, :6] @ (data @ u / w)[:6])
 
 
 def test_on_a_large_padded_map_umv_keeps_the_amplitude_that_wiener_loses(rng):

@@ -55,7 +55,7 @@ def test_estimate_and_covariances_match_the_formulae_and_monte_carlo(rule, corre
     data = truths @ BLUR.T + rng.multivariate_normal(0 * SIGMA, noise, len(truths))
 
     fit = model.fit(data[0])
-    assert fit.mean(NODES) == pytest.approx(gain @ data[0], abs=1e-9)
+    assert fit.map(NODES) == pytest.approx(gain @ data[0], abs=1e-9)
     assert fit.goodness.chi2 == pytest.approx(data[0] @ np.linalg.solve(signal + noise, data[0]))
     found, estimates = model.covariances(NODES, full=True), data @ gain.T
     assert found.estimate == pytest.approx(gain @ (signal + noise) @ gain.T, abs=1e-9)
@@ -70,16 +70,16 @@ def test_estimate_and_covariances_match_the_formulae_and_monte_carlo(rule, corre
 def test_unregularised_umv_returns_the_data_with_their_own_errors(rng):
     positions, data = rng.uniform(0, 20, (25, 3)), rng.standard_normal(25)
     fit = ScatteredFilter(positions, rough, noise=0.7, regularisation=SignalToNoiseCut(0)).fit(data)
-    assert fit.mean(positions) == pytest.approx(data)
+    assert fit.map(positions) == pytest.approx(data)
     assert fit.std(positions) == pytest.approx(0.7)
-    assert fit.mean([[999, 0, 0]]) == pytest.approx(0)
+    assert fit.map([[999, 0, 0]]) == pytest.approx(0)
     assert fit.std([[999, 0, 0]]) == pytest.approx(1)
 
 
 def test_repeated_points_are_averaged_by_their_errors():
     model = ScatteredFilter([0, 0, 3], rough, noise=[1, 2, 1], regularisation=SignalToNoiseCut(0))
-    assert model.fit([1.0, 6.0, -1.0]).mean([0, 3]) == pytest.approx([2, -1])
-    assert ScatteredFilter([0, 0, 3], rough, noise=0).fit([1.0, 1, 2]).mean([0]) == pytest.approx(1)
+    assert model.fit([1.0, 6.0, -1.0]).map([0, 3]) == pytest.approx([2, -1])
+    assert ScatteredFilter([0, 0, 3], rough, noise=0).fit([1.0, 1, 2]).map([0]) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("sigma", [0.01, 0.3, 3.0, 30.0])
@@ -106,7 +106,7 @@ def test_constrained_realisations_follow_the_posterior(rng):
     )
     fit = ScatteredFilter(NODES, rough, **options).fit(data)
     draws = np.array([fit.sample(points, rng=rng) for _ in range(800)])
-    assert draws.mean(axis=0) == pytest.approx(wiener.fit(data).mean(points), abs=0.13)
+    assert draws.mean(axis=0) == pytest.approx(wiener.fit(data).map(points), abs=0.13)
     assert np.cov(draws.T) == pytest.approx(
         wiener.covariances(points, full=True).residual, abs=0.15
     )

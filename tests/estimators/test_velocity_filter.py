@@ -11,7 +11,7 @@ from refield.estimators.velocity.filter import VelocityFilter
 from refield.estimators.velocity.maps import Cube, error_maps
 from refield.mocks.gaussian import gaussian_field
 from refield.mocks.survey import linear_velocity
-from refield.mocks.velocity_catalogue import mock_flow, survey_positions
+from refield.mocks.velocity_catalogue import flow_field, survey_positions
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.result import ConvergenceError
 from refield.spaces.grid import Grid
@@ -167,7 +167,7 @@ def test_constrained_realisations_scatter_about_the_wiener_map_by_its_errors(moc
 
 def test_unregularised_umv_keeps_the_velocities_of_repeated_objects(rng):
     positions = np.vstack([POSITIONS[:50], POSITIONS[:5]])
-    data = mock_flow(POSITIONS[:50], matter_power, growth_rate=GROWTH, rng=rng).velocities
+    data = flow_field(POSITIONS[:50], matter_power, growth_rate=GROWTH, rng=rng).velocities
     data = np.r_[data, data[:5]]
     model = prepared(positions=positions, noise=0.0, smoothing=1e-3)
     radial = np.sum(model.fit(data).fields(positions)[1:].T * model.theory.directions, axis=1)
@@ -180,14 +180,14 @@ def test_objects_that_their_velocities_displace_still_give_nearly_right_errors(r
     for _ in range(4):
         positions = survey_positions(1000, depth=70, rng=rng)
         r = np.linalg.norm(positions, axis=1)
-        truth = mock_flow(positions, matter_power, growth_rate=GROWTH, points=points, rng=rng)
+        truth = flow_field(positions, matter_power, growth_rate=GROWTH, points=points, rng=rng)
         boost = 1 + (truth.velocities + rng.normal(0, 250, len(r))) / LIGHT_SPEED
         scale = 1 + redshift_at(r, omega_matter=0.315)
         cz = LIGHT_SPEED * (scale * boost - 1)
         mu = 25 + 5 * np.log10(r / 0.75 * scale * boost**2) + rng.normal(0, 0.3, len(r))
         keep = (cz > 1000) & (cz < 5000)
         directions, errors = (positions / r[:, None])[keep], np.full(keep.sum(), 0.3)
-        seen = from_moduli(directions, cz[keep], mu[keep], errors, h0=75)
+        seen = from_moduli(directions, cz[keep], mu[keep], errors, h0=75, omega_matter=0.315)
         model = prepared(positions=seen.positions, noise=seen.errors, method="wiener")
         residual = model.fit(seen.velocities).fields(points)[0] - truth.fields[0]
         pulls.append(residual / flow_errors(model, points, RADII).density.std)

@@ -11,7 +11,7 @@ from refield.estimators.markov_chain import Checkpoint
 from refield.mocks.gaussian import gaussian_field, gaussian_modes
 from refield.mocks.nbody import nbody_snapshot
 from refield.mocks.survey import galaxy_catalogue
-from refield.operators.survey_window import count_in_cells
+from refield.operators.density.survey_window import count_in_cells
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
@@ -109,7 +109,9 @@ def test_an_interrupted_chain_resumes_to_the_same_result(tmp_path):
 
     checkpoint = Checkpoint(tmp_path / "chain.npz", seconds=0)
     with pytest.raises(KeyboardInterrupt):
-        small_run(checkpoint=checkpoint, solver=ConjugateGradient(callback=interrupt))
+        small_run(
+            checkpoint=checkpoint, solver=ConjugateGradient(tolerance=1e-3, callback=interrupt)
+        )
     resumed, whole = small_run(checkpoint=checkpoint), small_run()
     for name in ("mean", "std", "positions", "trace"):
         np.testing.assert_allclose(getattr(resumed, name), getattr(whole, name), atol=1e-9)

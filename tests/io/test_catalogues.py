@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from refield.io.catalogues import read_catalogue
-from refield.io.cells import parse_sexagesimal
+from refield.io.tables.cells import parse_sexagesimal
 from refield.support.errors import InputError, RefieldWarning
 
 SKY = ("ra dec | l b", "redshift | cz")

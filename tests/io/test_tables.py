@@ -13,7 +13,7 @@ from astropy.units import Unit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from refield.io.tables import is_catalogue, open_table
+from refield.io.tables.formats import is_catalogue, open_table
 from refield.support.errors import InputError
 
 EXPECTED = [[0.001, 0.25, 12.0], [-3.5, 1200.0, 7.0]]
@@ -164,8 +164,8 @@ def test_nothing_is_unpickled(tmp_path):
 
 @pytest.mark.parametrize("name", ["wide.csv", "wide.fits.gz"])
 def test_memory_follows_the_columns_used(tmp_path, monkeypatch, name):
-    monkeypatch.setattr("refield.io.text_tables._BLOCK_CHARACTERS", 50_000)
-    monkeypatch.setattr("refield.io.tables._BLOCK_BYTES", 50_000)
+    monkeypatch.setattr("refield.io.tables.text._BLOCK_CHARACTERS", 50_000)
+    monkeypatch.setattr("refield.io.tables.formats._BLOCK_BYTES", 50_000)
     rows, names = 20_000, ["k", "P", *(f"c{n}" for n in range(48))]
     path = tmp_path / name
     if name == "wide.csv":

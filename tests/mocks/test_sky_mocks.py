@@ -6,7 +6,7 @@ import pytest
 
 import refield as rf
 from refield.mocks.cmb import cmb_map
-from refield.mocks.imaging import star_mask
+from refield.mocks.masks import star_mask
 from refield.mocks.shear import lensing_field
 
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from refield.mocks.survey import galaxy_catalogue, linear_velocity, poisson_counts
-from refield.operators.bias import NonlinearBias, PowerLawBias
-from refield.operators.survey_window import SurveyWindow, count_in_cells
+from refield.operators.density.bias import NonlinearBias, PowerLawBias
+from refield.operators.density.survey_window import SurveyWindow, count_in_cells
 from refield.spaces.grid import Grid
 from refield.support.errors import InputError
 

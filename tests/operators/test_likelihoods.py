@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from refield.operators.bias import PowerLawBias, as_local
+from refield.operators.density.bias import PowerLawBias, as_local
+from refield.operators.density.data_terms import LocalData, PowerLawCounts, ResponseData
 from refield.operators.likelihoods import GaussianLikelihood, PoissonLikelihood
-from refield.operators.log_density_terms import LocalData, PowerLawCounts, ResponseData
 from refield.operators.operator import Matrix
 from refield.solvers.nonlinear import Expansion
 from refield.support.errors import InputError

@@ -4,9 +4,9 @@ from scipy.signal import convolve2d
 from scipy.special import erf
 
 from references import sphere_directions
-from refield.operators.photon_response import photon_response
+from refield.operators.photons.psf import ImagePSF, RadialPSF
+from refield.operators.photons.response import photon_response
 from refield.operators.preconditioners.low_modes import low_mode_preconditioner
-from refield.operators.psf import ImagePSF, RadialPSF
 from refield.spaces.grid import Grid
 from refield.spaces.space import FWHM_PER_SIGMA
 from refield.spaces.sphere import Sphere

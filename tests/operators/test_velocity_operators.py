@@ -6,9 +6,9 @@ from astropy.cosmology import FlatLambdaCDM
 from flows import GROWTH, matter_power
 from refield.estimators.velocity.catalogue import from_moduli, from_velocities
 from refield.mocks.velocity_catalogue import survey_positions
-from refield.operators import distance_moduli as moduli
-from refield.operators.velocity_covariance import VelocityCovariance
-from refield.operators.velocity_modes import VelocityModes
+from refield.operators.velocity import moduli
+from refield.operators.velocity.covariance import VelocityCovariance
+from refield.operators.velocity.modes import VelocityModes
 from refield.spectra.velocity import velocity_correlations
 from refield.support.errors import InputError
 from refield.validation.derivatives import adjoint_error
@@ -71,7 +71,9 @@ def test_velocities_are_recovered_from_exact_redshifts_and_moduli():
 
     cz = moduli.to_cmb_frame(C * observed, directions)
     assert (cz - C * observed)[:2] == pytest.approx([374, -381], abs=2)
-    sample = from_moduli(directions, cz, mu, np.full(4, 0.4), h0=70, dispersion=0)
+    sample = from_moduli(
+        directions, cz, mu, np.full(4, 0.4), h0=70, dispersion=0, omega_matter=0.315
+    )
     order = np.argsort(np.linalg.norm(sample.positions, axis=1))
     assert sample.velocities[order] == pytest.approx(v, rel=0.012)
     assert sample.errors[order][0] == pytest.approx(0.4 * np.log(10) / 5 * cz[0], rel=0.01)
@@ -82,7 +84,7 @@ def test_velocities_are_recovered_from_exact_redshifts_and_moduli():
 def test_repeated_objects_share_one_small_scale_velocity():
     directions, cz = np.tile([1.0, 0, 0], (4, 1)), np.array([3000.0, 3000, 3000, 5000])
     velocities, errors = np.array([100.0, 100, 600, 7]), np.array([100.0, 100, 200, 0])
-    sample = from_velocities(directions, cz, velocities, errors, dispersion=250)
+    sample = from_velocities(directions, cz, velocities, errors, dispersion=250, omega_matter=0.315)
     assert sample.repeats == 2
     assert sample.velocities == pytest.approx([200, 7])
     assert sample.errors == pytest.approx([np.sqrt(8000 + 250**2), 250])
@@ -91,8 +93,8 @@ def test_repeated_objects_share_one_small_scale_velocity():
 def test_columns_that_are_no_moduli_or_redshifts_are_refused():
     directions, cz = np.eye(3), np.full(3, 5000.0)
     with pytest.raises(InputError, match="imply H0"):
-        from_moduli(directions, cz, np.full(3, 70.0), np.ones(3))
+        from_moduli(directions, cz, np.full(3, 70.0), np.ones(3), omega_matter=0.315)
     with pytest.raises(InputError, match="must lie between 0"):
-        from_moduli(directions, -cz, np.full(3, 34.0), np.ones(3))
+        from_moduli(directions, -cz, np.full(3, 34.0), np.ones(3), omega_matter=0.315)
     with pytest.raises(InputError, match="such as 75"):
-        from_moduli(directions, cz, np.full(3, 34.0), np.ones(3), h0=0.75)
+        from_moduli(directions, cz, np.full(3, 34.0), np.ones(3), h0=0.75, omega_matter=0.315)

@@ -154,7 +154,7 @@ SMALL = {
 QUICK = {
     "band-powers": {"bands": 2},
     "gibbs": {"bands": 2, "samples": 10, "burn_in": 5},
-    "velocity-gibbs": {"samples": 4, "burn_in": 2},
+    "real-space": {"samples": 4, "burn_in": 2},
     "d3po": {"probes": 2},
 }
 
@@ -176,12 +176,44 @@ def test_every_estimator_recovers_good_data(mock, tmp_path):
         {"name": "gaussian", "nside": 4, "noise": 0.3, "uneven": 2},
         {"name": "cmb", "grid": 12, "noise": 0.5, "polarised": True},
         {"name": "galaxies", "truth": "nbody", "grid": 8, "box": 200},
+        {"name": "shear-catalogue", "grid": 12, "shape_noise": 0.02, "masked": 0},
+        {"name": "sky-galaxies", "nside": 4, "mean_count": 50},
     ],
     ids=lambda mock: mock["name"],
 )
 def test_the_other_mocks_are_recovered(mock, tmp_path):
     study = {"mock": mock, "estimators": "wiener", "realisations": 1}
     assert table_of(tmp_path, study)["correlation"].item() > 0.75
+
+
+def test_sources_on_the_sphere_are_matched_with_their_truth(tmp_path):
+    mock = {"name": "photons", "nside": 8, "sources": 4, "psf": 1.5, "faintest": 1000}
+    study = {"mock": mock, "estimators": {"name": "d3po", "probes": 2}, "realisations": 1}
+    row = table_of(tmp_path, study).set_index("quantity").loc["source_flux"]
+    assert row["elements"] == 4
+    assert row["relative_error"] < 0.1
+
+
+def test_a_users_spectrum_is_drawn_assumed_and_watched(tmp_path):
+    """White signal of variance S in noise N has the slope S / (S + N), for the S assumed."""
+    area = np.radians(5 / 60) ** 2
+
+    def write(name, variance):
+        rows = [f"{ell} {variance * area}" for ell in (0, 1, 10000)]
+        (tmp_path / name).write_text("\n".join(["l C_l", *rows]))
+        return str(tmp_path / name)
+
+    true, wrong = write("true.txt", 3.0), write("wrong.txt", 1.0)
+    mock = {"name": "cmb", "spectrum_file": true, "noise": 1, "beam": 0, "masked": 0}
+    study = {"mock": mock, "assume": {"spectrum_file": [true, wrong]}, "estimators": "wiener"}
+    study["realisations"] = 1
+    assert list(table_of(tmp_path / "store", study)["slope"]) == pytest.approx(
+        [0.75, 0.5], abs=0.03
+    )
+    write("wrong.txt", 0.25)
+    assert table_of(tmp_path / "store", study)["slope"][1] == pytest.approx(0.2, abs=0.03)
+    with pytest.raises(InputError, match=r"true.txt must hold P\(k\)"):
+        table_of(tmp_path, study | {"mock": {"name": "galaxies", "spectrum_file": true}})
 
 
 def test_the_manual_names_every_mock_estimator_and_parameter():

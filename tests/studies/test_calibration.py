@@ -51,6 +51,12 @@ def test_a_wrong_shape_fails_by_its_coverage_alone(rng):
     assert judged(residuals, skewed=True)["verdict"] == "pass"
 
 
+def test_one_wild_pull_fails_though_it_inflates_the_sampling_error(rng):
+    residuals = rng.normal(size=(20, 1000))
+    residuals[0, :2] = 1e4, -1e4
+    assert judged(residuals)["failed"] == "pull_rms"
+
+
 def test_too_few_numbers_do_not_pass(rng):
     assert judged(rng.normal(size=(4, 5)))["verdict"] == "inconclusive"
 

@@ -10,7 +10,7 @@ from refield.cli.shared.run import Run
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from refield.cli.shared.observation import Observation
+    from refield.cli.shared.load_map import LoadedMap
     from refield.support.arrays import Array
 
 
@@ -32,13 +32,13 @@ def command(
 
     import numpy as np
 
-    from refield.cli.shared.observation import load_observation
+    from refield.cli.shared.load_map import load_map
     from refield.estimators.wiener.filter import wiener_filter
     from refield.estimators.wiener.pixel_averages import PixelAverages
     from refield.support.memory import require_memory
-    from refield.support.progress import track
+    from refield.support.sampling import child_streams
 
-    seen = load_observation([map_file], options, spectrum, run)
+    seen = load_map([map_file], options, spectrum, run)
     # The samples are held twice as they are stacked, and again as they are written.
     require_memory(
         3 * samples * seen.data.nbytes, f"Keeping {samples} samples", remedy="Lower --samples."
@@ -56,7 +56,7 @@ def command(
     posterior = PixelAverages(fit, seen.data, seen.sky) if seen.sky else fit
     maps = {"MEAN": posterior.mean}
     if samples:
-        children = track(run.rng.spawn(samples), "samples")
+        children = child_streams(samples, run.rng)
         drawn = np.stack([posterior.sample(rng=child) for child in children])
         maps["STD"] = np.sqrt(sum((sample - maps["MEAN"]) ** 2 for sample in drawn) / samples)
         maps["SAMPLES"] = drawn
@@ -73,7 +73,7 @@ def command(
     run.plot(lambda: _picture(seen, maps))
 
 
-def _picture(seen: "Observation", maps: dict[str, "Array"]) -> "Figure":
+def _picture(seen: "LoadedMap", maps: dict[str, "Array"]) -> "Figure":
     import numpy as np
 
     from refield.cli.shared.quick_look import quick_look

@@ -13,6 +13,7 @@ from refield.support.errors import InputError
 
 #: The fewest draws in a chain from which anything can be said.
 FEWEST_DRAWS = 4
+HIGHEST_R_HAT = 1.1
 
 
 def r_hat(draws: Array) -> Array:
@@ -68,3 +69,8 @@ def _variances(draws: Array) -> tuple[Array, Array]:
     within = draws.var(axis=1, ddof=1).mean(axis=0)
     between = draws.mean(axis=1).var(axis=0, ddof=1)
     return within * (1 - 1 / draws.shape[1]) + between, within
+
+
+def has_mixed(r_hats: Array) -> bool:
+    """Whether chains agree on every number that they trace."""
+    return bool(np.nan_to_num(r_hats).max() <= HIGHEST_R_HAT)

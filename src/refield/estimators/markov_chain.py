@@ -11,14 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from refield.estimators.chain_diagnostics import FEWEST_DRAWS, r_hat
+from refield.estimators.chain_diagnostics import FEWEST_DRAWS, HIGHEST_R_HAT, r_hat
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.files import atomic_path
 from refield.support.progress import track
 from refield.support.version import FORMAT_VERSION
-
-_UNMIXED = 1.1
 
 
 @dataclass(frozen=True)
@@ -87,6 +85,7 @@ def run_chains(
     if checkpoint and Path(checkpoint.path).exists():
         run = _resume(Path(checkpoint.path), run, burn_in + samples, same_seed=rng is not None)
     else:
+        run["format_version"] = FORMAT_VERSION
         run["seed_note"] = checkpoint.seed_note if checkpoint else ""
         run["states"] = np.stack([start(_stream(run, chain, 0)) for chain in range(chains)])
         _save(checkpoint, run, [])  # A path that cannot be written should fail now.
@@ -118,10 +117,10 @@ def run_chains(
 def warn_if_unmixed(draws: Array, what: str) -> None:
     """Warn if any R-hat of these draws, of shape (chains, samples, ...), is above 1.1."""
     worst = np.nan_to_num(r_hat(draws)).max()
-    if worst > _UNMIXED:
+    if worst > HIGHEST_R_HAT:
         warn(
             f"The chains have not mixed: R-hat of the {what} reaches {worst:.2f}, where under "
-            f"{_UNMIXED} is needed. Their means and errors are unreliable; draw more samples."
+            f"{HIGHEST_R_HAT} is needed. Their means and errors are unreliable; draw more samples."
         )
 
 
@@ -138,7 +137,7 @@ def _accumulate(run: dict[str, Any], arrays: dict[str, Array], count: int) -> No
 
 
 def _digest(parts: list[Any]) -> str:
-    digest = hashlib.sha256(str(FORMAT_VERSION).encode())
+    digest = hashlib.sha256()
     for part in parts:
         # Single precision hides the round-off by which two machines or FFT plans differ.
         is_array = isinstance(part, np.ndarray)
@@ -164,8 +163,11 @@ def _resume(path: Path, fresh: dict[str, Any], steps: int, *, same_seed: bool) -
         with np.load(path) as file:
             run = dict(file)
         problem, seed, done = str(run["problem"]), int(run["seed"]), int(run["done"])
+        version = int(run["format_version"])
     except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: not a readable checkpoint. {remedy}") from error
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path}: a newer refield wrote this checkpoint. Upgrade to resume it.")
     if problem != fresh["problem"]:
         raise InputError(f"{path}: this checkpoint is of other data or options. {remedy}")
     if same_seed and seed != fresh["seed"]:

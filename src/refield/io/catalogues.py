@@ -9,8 +9,8 @@ import numpy as np
 from refield.io import quantities
 from refield.io.roles import assign_roles, parse_columns
 from refield.io.sources import FileName
-from refield.io.table import Table
-from refield.io.tables import open_table
+from refield.io.tables.formats import open_table
+from refield.io.tables.table import Table
 from refield.support.arrays import Array
 from refield.support.errors import warn
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
+from refield.io.encodings import open_text
 from refield.io.sources import FileName, Source
-from refield.io.text_tables import open_text
 
 
 class _Loader(yaml.SafeLoader):

@@ -18,6 +18,12 @@ _SKY_AXES = {
     "galactic": ("GLON", "GLAT"),
     "ecliptic": ("ELON", "ELAT"),
 }
+#: Each frame by its name in astropy.
+ASTROPY_FRAMES = {
+    "equatorial": "icrs",
+    "galactic": "galactic",
+    "ecliptic": "barycentricmeanecliptic",
+}
 # Axes whose cosine is below this count as perpendicular.
 _SKEW = 1e-2
 _STEP = 0.1  # Pixels.

@@ -8,7 +8,7 @@ import numpy as np
 
 from refield.io.geometry import Geometry
 from refield.io.sources import Source
-from refield.operators.responses import is_missing
+from refield.operators.pixels import is_missing
 from refield.support.arrays import Array
 from refield.support.errors import suggest, warn
 

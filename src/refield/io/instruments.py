@@ -6,11 +6,13 @@ import numpy as np
 
 from refield.io.energy_cubes import EnergyRange, as_image, find_column, read_energies
 from refield.io.maps import Map, aligned, read_map
+from refield.io.profiles import read_profile
 from refield.io.quantities import radians_in
 from refield.io.sources import FileName, Source
-from refield.io.tables import is_catalogue, open_table
-from refield.operators.psf import ImagePSF, RadialPSF
+from refield.io.tables.formats import is_catalogue, open_table
+from refield.operators.photons.psf import ImagePSF, RadialPSF
 from refield.support.arrays import Array
+from refield.support.errors import InputError
 
 
 def read_exposure(path: FileName, counts: Map, energies: EnergyRange | None) -> Map:
@@ -47,11 +49,14 @@ def read_psf_profile(path: FileName, energies: EnergyRange | None) -> tuple[Radi
     if not is_catalogue(path):
         return None
     table = open_table(path)
-    if len(table.names) != 2:
-        raise source.error("a radial PSF has two columns: the radius, and the brightness there.")
-    words = re.split(r"[\W_]+", table.names[0].lower())[1:]
+    profile = read_profile(table, "radius", "brightness")
+    words = re.split(r"[\W_]+", table.names[profile.column].lower())[1:]
     named = [word for word in words if radians_in(word) or word.startswith("pix")]
-    return RadialPSF(*table.read([0, 1])), table.units[0] or "".join(named[-1:])
+    try:
+        psf = RadialPSF(profile.radius, profile.values)
+    except InputError as error:
+        raise source.error(str(error)) from None
+    return psf, table.units[profile.column] or "".join(named[-1:])
 
 
 def read_psf_image(

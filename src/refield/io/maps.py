@@ -10,7 +10,7 @@ from refield.io.alignment import align
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import in_ring_order, is_healpix, map_columns, nside_of, read_healpix
 from refield.io.sources import FileName, Source
-from refield.operators.responses import as_mask, is_missing
+from refield.operators.pixels import as_mask, is_missing
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from refield.io.table import Table, simplified
+from refield.io.tables.table import Table, simplified
 from refield.support.errors import InputError, suggest
 
 #: The usual headings of each role besides its own name, as `simplified` leaves them.

@@ -4,14 +4,18 @@ import healpy
 import numpy as np
 
 from refield.io.catalogues import Catalogue
+from refield.io.geometry import ASTROPY_FRAMES
 from refield.io.maps import Map
+from refield.io.profiles import read_profile
 from refield.io.quantities import megaparsecs_in
+from refield.io.roles import USUAL_NAMES
 from refield.io.sources import FileName
-from refield.io.tables import open_table
+from refield.io.tables.formats import open_table
+from refield.io.tables.table import simplified
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
 
-_ASTROPY_FRAMES = {"equatorial": "icrs", "ecliptic": "barycentricmeanecliptic"}
+_REDSHIFTS = ("cz", "redshift", *USUAL_NAMES["cz"].split(), *USUAL_NAMES["redshift"].split())
 # A rotated mask gets twice its own nside, within these limits.
 _ROTATED_NSIDES = (128, 512)
 
@@ -45,12 +49,12 @@ def galactic_footprint(mask: Map, catalogue: Catalogue) -> Array:
     if frame is None and "ra" in catalogue:
         frame = "equatorial"
         warn(f"{mask.source} states no frame (COORDSYS); it was taken as equatorial.")
-    if frame not in _ASTROPY_FRAMES or "x" in catalogue:
+    if frame is None or frame == "galactic" or "x" in catalogue:
         return values
     from astropy.coordinates import SkyCoord
 
     axes = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame="galactic")
-    rotation = axes.transform_to(_ASTROPY_FRAMES[frame]).cartesian.xyz.value
+    rotation = axes.transform_to(ASTROPY_FRAMES[frame]).cartesian.xyz.value
     own = healpy.npix2nside(values.size)
     nside = int(np.clip(2 * own, *_ROTATED_NSIDES))
     directions = rotation @ np.array(healpy.pix2vec(nside, np.arange(12 * nside**2)))
@@ -60,15 +64,13 @@ def galactic_footprint(mask: Map, catalogue: Catalogue) -> Array:
 def read_selection(path: FileName, *, h: float | None = None) -> ArrayFunction:
     """A completeness against distance, from two columns: linear between rows, 0 beyond the last."""
     table = open_table(path)
-    if len(table.names) != 2:
+    profile = read_profile(table, "distance", "completeness")
+    name, unit = table.names[profile.column], table.units[profile.column]
+    factor = megaparsecs_in(unit, h=h) if unit else 1.0
+    if factor is None or simplified(name) in _REDSHIFTS:
+        raise table.source.error(f"column '{name}' must be a comoving distance, such as in Mpc/h.")
+    if profile.values.min() < 0:
         raise table.source.error(
-            f"a selection has two columns, distance and completeness, not {len(table.names)}."
+            f"a completeness is {profile.values.min():g}. None can be negative."
         )
-    distances, values = table.read([0, 1])
-    factor = megaparsecs_in(table.units[0], h=h) if table.units[0] else 1.0
-    if factor is None or table.names[0].lower() in ("z", "cz", "redshift"):
-        raise table.source.error("its first column must be a comoving distance, such as in Mpc/h.")
-    if distances.size < 2 or not np.all(np.isfinite(distances + values) & (values >= 0)):
-        raise table.source.error("it needs two or more rows, all finite and none negative.")
-    order = np.argsort(distances)
-    return lambda distance: np.interp(distance, factor * distances[order], values[order], right=0.0)
+    return lambda distance: np.interp(distance, factor * profile.radius, profile.values, right=0.0)

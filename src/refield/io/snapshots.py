@@ -7,8 +7,8 @@ import numpy as np
 from refield.io.catalogues import read_catalogue
 from refield.io.maps import read_map
 from refield.io.sources import FileName, Source
-from refield.io.tables import is_catalogue
-from refield.operators.survey_window import count_in_cells
+from refield.io.tables.formats import is_catalogue
+from refield.operators.density.survey_window import count_in_cells
 from refield.spaces.blocks import block_mean
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array

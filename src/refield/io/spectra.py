@@ -9,8 +9,8 @@ import numpy as np
 from refield.io import quantities
 from refield.io.sources import FileName
 from refield.io.spectrum_units import cmb_unit, power_unit, to_h_units
-from refield.io.table import Table, simplified
-from refield.io.tables import open_table
+from refield.io.tables.formats import open_table
+from refield.io.tables.table import Table, simplified
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest, warn

@@ -3,7 +3,7 @@
 import re
 
 from refield.io import quantities
-from refield.io.table import Table
+from refield.io.tables.table import Table
 from refield.support.arrays import Array
 from refield.support.errors import warn
 

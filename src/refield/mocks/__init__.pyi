@@ -1,7 +1,7 @@
 from .cmb import cmb_map as cmb_map
 from .gaussian import gaussian_field as gaussian_field
-from .imaging import star_mask as star_mask
 from .lognormal import lognormal_field as lognormal_field
+from .masks import star_mask as star_mask
 from .nbody import nbody_snapshot as nbody_snapshot
 from .photons import photon_image as photon_image
 from .photons import scattered_sources as scattered_sources
@@ -10,5 +10,5 @@ from .shear import shear_catalogue as shear_catalogue
 from .survey import galaxy_catalogue as galaxy_catalogue
 from .survey import linear_velocity as linear_velocity
 from .survey import poisson_counts as poisson_counts
-from .velocity_catalogue import mock_flow as mock_flow
+from .velocity_catalogue import flow_field as flow_field
 from .velocity_catalogue import survey_positions as survey_positions

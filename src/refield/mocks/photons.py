@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import gammainc, gammaincinv
 
 from refield.mocks.gaussian import gaussian_field
-from refield.operators.photon_response import photon_response
-from refield.operators.psf import PSF
+from refield.operators.photons.psf import PSF
+from refield.operators.photons.response import photon_response
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.spectra.evaluate import Spectra

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from refield.operators.bias import Bias, galaxy_density
-from refield.operators.noise import broadcast_pixels
-from refield.operators.survey_window import SurveyWindow, cell_corners
+from refield.operators.density.bias import Bias, galaxy_density
+from refield.operators.density.survey_window import SurveyWindow, cell_corners
+from refield.operators.pixels import broadcast_pixels
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space, check_shape
 from refield.spectra.velocity import HUBBLE

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from refield.operators.distance_moduli import unit_vectors
-from refield.operators.velocity_covariance import as_positions, as_radii
-from refield.operators.velocity_modes import VelocityModes, cell_for_smoothing
+from refield.operators.velocity.covariance import as_positions, as_radii
+from refield.operators.velocity.modes import VelocityModes, cell_for_smoothing
+from refield.operators.velocity.moduli import unit_vectors
 from refield.spectra.velocity import check_flow_prior
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
@@ -54,7 +54,7 @@ class MockFlow:
     bulk_flow: Array
 
 
-def mock_flow(
+def flow_field(
     positions: Array,
     spectrum: ArrayFunction,
     *,

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from refield.operators.gaussian_prior import GaussianPrior
-from refield.operators.noise import Noise, PixelNoise, broadcast_mask, restrict_noise
+from refield.operators.noise import Noise, PixelNoise, restrict_noise
 from refield.operators.operator import Composition, Matrix, Operator
+from refield.operators.pixels import broadcast_mask, is_missing, require_observed
 from refield.operators.responses import Beam, Blur, Selection, beam_gain
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
-from refield.spaces.space import Space
+from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import Spectra
 from refield.spectra.padding import pad_for_spectrum
 from refield.support.arrays import Array, is_single
@@ -77,8 +78,14 @@ class LinearModel:
         if self.selection is not None:
             # A pixel with neither signal nor noise holds no data.
             self.observed = self.observed & ((self.selection != 0) | (self.noise.variance > 0))
-        if not self.observed.any():
-            raise InputError("No pixel is left: all are masked, NaN or UNSEEN.")
+        require_observed(self.observed)
+
+    def checked(self, data: Array) -> Array:
+        """The data as solvers take them: in double precision, and 0 where masked."""
+        check_shape(data, self.data_shape, "data")
+        if np.any(is_missing(data) & self.observed):
+            raise InputError("The data have NaN or UNSEEN pixels outside this filter's mask.")
+        return np.where(self.observed, np.asarray(data, float), 0.0)
 
     def predict(self, x: Array) -> Array:
         """L x: the data without noise, 0 where masked."""

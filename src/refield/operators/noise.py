@@ -5,8 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from refield.operators.operator import Operator, Shape
-from refield.operators.responses import as_mask, is_missing
+from refield.operators.operator import Operator
+from refield.operators.pixels import (
+    broadcast_pixels,
+    is_missing,
+)
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space, Transform
 from refield.spectra.evaluate import Spectrum, mode_power
@@ -114,32 +117,6 @@ class ColouredNoise(Noise):
     @cached_property
     def _precision(self) -> Transform:
         return self.space.transform(1 / self.mode_variance)
-
-
-def broadcast_pixels(values: Array | float, shape: Shape, what: str) -> Array:
-    """A number, or a map that may serve both components of spin 2, as an array of `shape`."""
-    array: Array = np.ma.filled(np.ma.asarray(values, float), np.nan)
-    return _broadcast(array, shape, what)
-
-
-def broadcast_mask(mask: Array, shape: Shape) -> Array:
-    """As `broadcast_pixels`, for a mask: true where there is data."""
-    return _broadcast(as_mask(mask), shape, "mask")
-
-
-def observed_pixels(data: Array, mask: Array | None) -> Array:
-    """True where `data` are neither masked, NaN nor UNSEEN."""
-    keep = ~is_missing(np.ma.asarray(data, float))
-    if mask is not None:
-        keep &= broadcast_mask(mask, keep.shape)
-    return keep
-
-
-def _broadcast(array: Array, shape: Shape, what: str) -> Array:
-    both_components = len(shape) > 1 and shape[0] == 2 and array.shape == shape[1:]
-    if array.shape not in ((), shape) and not both_components:
-        raise InputError(f"The {what} has shape {array.shape}, but the data have shape {shape}.")
-    return np.broadcast_to(array, shape)
 
 
 def restrict_noise(noise: Noise | Array | float, observed: Array) -> tuple[Noise, Array]:

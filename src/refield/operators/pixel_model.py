@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from refield.operators.linear_model import as_response
-from refield.operators.noise import broadcast_pixels
 from refield.operators.operator import Operator
-from refield.operators.responses import Beam, Blur, Selection, is_missing
+from refield.operators.pixels import broadcast_pixels, is_missing, require_observed
+from refield.operators.responses import Beam, Blur, Selection
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
 from refield.spaces.space import Space, check_shape
@@ -41,8 +41,7 @@ class PixelModel(Operator):
         self.input_shape = self.space.shape
         self.output_shape = self.response.output_shape if self.response else space.shape
         check_shape(observed, self.output_shape, "data")
-        if not observed.any():
-            raise InputError("No pixel is left: all are masked, NaN or UNSEEN.")
+        require_observed(observed)
         self.observed = observed
         stages = self.response.stages if self.response else []
         #: Whether each datum sees its own pixel and no other.

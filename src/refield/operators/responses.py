@@ -3,37 +3,12 @@
 import numpy as np
 
 from refield.operators.operator import Operator
+from refield.operators.pixels import as_mask
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spectra.evaluate import mode_values
 from refield.support.arrays import Array, ArrayFunction
-from refield.support.errors import InputError, warn
-
-#: healpy's marker for a missing pixel.
-UNSEEN = -1.6375e30
-
-
-def is_missing(values: Array) -> Array:
-    """True for NaN, infinite and UNSEEN pixels, and for those that a masked array hides."""
-    plain = np.ma.getdata(values)
-    unseen = (plain < 0.99999 * UNSEEN) & (plain > 1.00001 * UNSEEN)
-    return np.ma.getmaskarray(values) | ~np.isfinite(plain) | unseen
-
-
-def as_mask(mask: Array) -> Array:
-    """True where a mask keeps a pixel: where it is at least 1/2, and not missing."""
-    if isinstance(mask, np.ndarray) and mask.dtype == bool:
-        return np.ma.filled(mask, False)
-    values = np.where(is_missing(np.ma.asarray(mask, float)), 0.0, np.ma.getdata(mask))
-    if values.min() < -1e-6 or values.max() > 1 + 1e-6:
-        raise InputError(
-            f"The mask runs from {values.min():g} to {values.max():g}; "
-            "it must be 1 where there is data and 0 elsewhere."
-        )
-    fractional = np.count_nonzero((values > 1e-6) & (values < 1 - 1e-6))
-    if fractional:
-        warn(f"The mask has {fractional} fractional pixels; those of 0.5 and above were kept.")
-    return values >= 0.5
+from refield.support.errors import InputError
 
 
 class Selection(Operator):

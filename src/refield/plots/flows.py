@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
 
-from refield.operators.distance_moduli import SUPERGALACTIC_PLANE
+from refield.operators.velocity.moduli import SUPERGALACTIC_PLANE
 from refield.plots.maps import ColourScale, draw_map
 from refield.plots.style import COLOURS, new_figure
 from refield.support.arrays import Array

@@ -9,7 +9,7 @@ from matplotlib.patheffects import withStroke
 
 from refield.io.catalogues import read_catalogue
 from refield.io.results import read_result
-from refield.operators.distance_moduli import SUPERGALACTIC_PLANE, unit_vectors
+from refield.operators.velocity.moduli import SUPERGALACTIC_PLANE, unit_vectors
 from refield.plots.density import density_scale
 from refield.plots.flows import flow_figure, supergalactic_plane
 from refield.plots.maps import ColourScale, Panel, map_figure

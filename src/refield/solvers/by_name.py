@@ -58,6 +58,15 @@ def linear_solver(solver: str | LinearSolver | None = None, **options: Any) -> L
     return _with_options(solver, options)
 
 
+def linear_solver_or(
+    default_tolerance: float, solver: str | LinearSolver | None, tolerance: float | None
+) -> LinearSolver:
+    """For estimators with a default of their own, which yields to that of a solver object."""
+    if tolerance is None and not isinstance(solver, LinearSolver):
+        tolerance = default_tolerance
+    return linear_solver(solver, tolerance=tolerance)
+
+
 def minimiser(solver: str | Minimiser | None = None, **options: Any) -> Minimiser:
     """A solver for non-linear problems, with `options` changed; those that are None are ignored.
 

@@ -79,6 +79,9 @@ def judge(rows: pd.DataFrame, criteria: Criteria, *, skewed: bool = False) -> di
         if name in STATISTICS and not (skewed and name in _SIGMAS):
             low, _, high = allowed(name, criteria)
             excess[name] = max(low - each.value, each.value - high) / each.error
+            if name == "pull_rms" and each.value > high:
+                # One wild pull inflates the error as much as the rms, and must not hide by that.
+                excess[name] = np.log(each.value / high) * each.value / each.error
     failed = [name for name, each in excess.items() if not each <= reach]  # NaN fails too.
     sure = (
         max(excess.values()) <= doubt and reach * measured["pull_rms"].error <= criteria.resolution

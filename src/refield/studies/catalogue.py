@@ -5,8 +5,8 @@ from functools import partial
 from refield.studies import observations
 from refield.studies.methods import galaxies, maps, photons, scattered, spectra
 from refield.studies.methods.method import Method, users_method
-from refield.studies.scenarios.galaxies import Galaxies, Redshifts
-from refield.studies.scenarios.maps import CMB, Gaussian, Shear
+from refield.studies.scenarios.galaxies import Galaxies, Redshifts, SkyGalaxies
+from refield.studies.scenarios.maps import CMB, Gaussian, Shear, ShearCatalogue
 from refield.studies.scenarios.photons import Photons
 from refield.studies.scenarios.scattered import Series, Velocities
 from refield.studies.scenarios.scenario import Scenario
@@ -16,7 +16,9 @@ MOCKS: dict[str, type[Scenario]] = {
     "gaussian": Gaussian,
     "cmb": CMB,
     "shear": Shear,
+    "shear-catalogue": ShearCatalogue,
     "galaxies": Galaxies,
+    "sky-galaxies": SkyGalaxies,
     "redshifts": Redshifts,
     "velocities": Velocities,
     "series": Series,
@@ -32,6 +34,7 @@ _DENSITY = {
     "wiener": Method(galaxies.wiener),
     "gapmap": Method(galaxies.poisson_gaussian, cost=20),
     "lognormal": Method(galaxies.lognormal, cost=3),
+    "lognormal-gaussian": Method(galaxies.lognormal_gaussian, cost=5),
     "cobe": Method(galaxies.cobe),
     "richardson-lucy": Method(galaxies.lucy),
     **{name: Method(partial(galaxies.penalised, name), cost=20) for name in ("tikhonov", "ridge")},
@@ -57,7 +60,7 @@ ESTIMATORS: dict[type[observations.Observation], dict[str, Method]] = {
     },
     observations.ObservedGalaxies: _DENSITY,
     observations.ObservedRedshifts: {
-        "velocity-gibbs": Method(galaxies.real_space, cost=3, tolerance=1e-3),
+        "real-space": Method(galaxies.real_space, cost=3, tolerance=1e-3),
         **_DENSITY,
     },
     observations.ObservedVelocities: {

@@ -39,9 +39,9 @@ class ObservedShear(ObservedMap):
 
 @dataclass(frozen=True)
 class ObservedGalaxies(Observation):
-    """Counts in the cells of a periodic box. The spectrum is that of the continuous field."""
+    """Counts in a periodic box or on the sphere. The spectrum is that of the continuous field."""
 
-    space: Grid
+    space: Space
     spectrum: ArrayFunction
     completeness: Array
     mean_count: float
@@ -57,6 +57,7 @@ class ObservedGalaxies(Observation):
 class ObservedRedshifts(ObservedGalaxies):
     """Counts in redshift space, and the positions there of galaxies seen from the box's centre."""
 
+    space: Grid
     positions: Array
     growth_rate: float
     dispersion: float
@@ -89,6 +90,6 @@ class ObservedSeries(Observation):
 class ObservedPhotons(Observation):
     """Photon counts at unit exposure. The PSF is a Gaussian of this FWHM."""
 
-    space: Grid
+    space: Space
     psf: float
     background: float

@@ -13,7 +13,7 @@ from refield.studies.methods.method import Method, as_number
 from refield.studies.scenarios.scenario import Scenario
 from refield.studies.settings import RESULT_COLUMNS, Study
 from refield.support.errors import InputError, suggest
-from refield.support.validated import validated
+from refield.support.settings import validated
 
 _FACTOR = "_factor"
 
@@ -38,9 +38,14 @@ class Point:
         defaults = self.method.options.model_fields
         changed = {k: v for k, v in self.options.items() if v != defaults[k].default}
         parts = [self.mock, dict(self.scenario), dict(self.assumed), self.region]
-        parts += [self.estimator, self.method.source, changed]
+        parts += [self.estimator, self.sources, changed]
         text = json.dumps(parts, sort_keys=True, default=repr)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+    @property
+    def sources(self) -> list[str]:
+        """Digests of the user's own files: code and spectra."""
+        return [self.method.source, self.scenario.source, self.assumed.source]
 
     @property
     def seconds(self) -> float:
@@ -96,9 +101,11 @@ def _named(block: dict[str, Any], what: str) -> tuple[str, dict[str, Any]]:
 
 def _values(model: Any, blocks: list[dict[str, Any]]) -> dict[str, Any]:
     named = (key for block in blocks for key in block if key in type(model).model_fields)
-    values = {key: getattr(model, key) for key in named}
-    plain = str | int | float | None
-    return {key: each if isinstance(each, plain) else str(each) for key, each in values.items()}
+    return {key: _plain(getattr(model, key)) for key in named}
+
+
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, str | int | float | None) else str(value)
 
 
 def _assume(truth: Scenario, mock: str, belief: dict[str, Any]) -> tuple[Scenario, dict[str, Any]]:
@@ -118,7 +125,7 @@ def _assume(truth: Scenario, mock: str, belief: dict[str, Any]) -> tuple[Scenari
     values = truth.model_dump(exclude_unset=True) | changes
     assumed = validated(type(truth), values, f"What is assumed of '{mock}'")
     columns = {
-        key if key.endswith(_FACTOR) else f"assumed_{key}": getattr(assumed, key, value)
+        key if key.endswith(_FACTOR) else f"assumed_{key}": _plain(getattr(assumed, key, value))
         for key, value in belief.items()
     }
     return assumed, columns

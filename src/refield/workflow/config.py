@@ -11,8 +11,7 @@ from pydantic import NonNegativeInt
 
 from refield.studies.settings import SweepSettings
 from refield.support.errors import InputError, suggest
-from refield.support.settings import Settings
-from refield.support.validated import validated
+from refield.support.settings import Settings, validated
 
 #: Blocks that are not papers, each read from ``config/<name>.yaml``, and the model that checks it.
 _EXTRAS = {

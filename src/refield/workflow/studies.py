@@ -60,7 +60,7 @@ def _checked_batches(
         studies,
         seed,
         guess.jobs,
-        sorted({point.method.source for point, _ in points} - {""}),
+        sorted({source for point, _ in points for source in point.sources} - {""}),
         memory_mb=memory_mb or DEFAULT_MEMORY_MB + guess.memory_mb,
         minutes=minutes or guess.minutes,
     )

@@ -60,7 +60,7 @@ def command(
     from refield.cli.bandpowers import report
     from refield.cli.bandpowers.gibbs import sample_and_write
     from refield.cli.bandpowers.methods import METHODS, Request, choose_bands
-    from refield.cli.shared.observation import load_observation
+    from refield.cli.shared.load_map import load_map
     from refield.support.errors import InputError, suggest
 
     if method not in (names := [*METHODS, "gibbs"]):
@@ -70,7 +70,7 @@ def command(
     if noise2 and not second_file:
         raise InputError("--noise2 is the noise of a second map. Give MAP2, or leave it out.")
     sources = [map_file, second_file] if second_file else [map_file]
-    seen = load_observation(sources, options, spectrum, run, noise2=noise2)
+    seen = load_map(sources, options, spectrum, run, noise2=noise2)
     request = Request(
         seen=seen,
         bands=choose_bands(bins, seen),

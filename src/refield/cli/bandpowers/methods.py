@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from refield.cli.shared.observation import Observation
+from refield.cli.shared.load_map import LoadedMap
 from refield.cli.shared.run import Run
 from refield.estimators.bandpowers.estimate import band_powers
 from refield.estimators.bandpowers.exact import Exact
@@ -30,7 +30,7 @@ _NARROWEST_DEFAULT = 2
 class Request:
     """What a method is asked for."""
 
-    seen: Observation
+    seen: LoadedMap
     bands: Bands
     pixel_window: bool
     #: ``--samples``, or None for the method's own default.
@@ -78,12 +78,12 @@ METHODS: dict[str, Callable[[Request], BandPowers]] = {
     "simulations": lambda r: _quadratic(r, Simulations(realisations=r.samples or 1)),
     "exact": lambda r: _quadratic(r, Exact()),
     "pseudo": lambda r: _quadratic(
-        r, PseudoSpectrum(simulations=r.samples or PseudoSpectrum.simulations)
+        r, PseudoSpectrum(realisations=r.samples or PseudoSpectrum.realisations)
     ),
 }
 
 
-def choose_bands(text: str | None, seen: Observation) -> Bands:
+def choose_bands(text: str | None, seen: LoadedMap) -> Bands:
     """The bands of ``--bins``: edges, or a count of equal ones over what the map resolves."""
     try:
         numbers = [float(part) for part in text.split(",")] if text is not None else []

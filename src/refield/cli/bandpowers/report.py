@@ -5,7 +5,7 @@ import re
 import numpy as np
 from matplotlib.figure import Figure
 
-from refield.cli.shared.observation import Observation
+from refield.cli.shared.load_map import LoadedMap
 from refield.cli.shared.run import Run
 from refield.estimators.bandpowers.gibbs import SpectrumChain
 from refield.estimators.bandpowers.result import BandPowers
@@ -17,7 +17,7 @@ Estimate = BandPowers | SpectrumChain
 _MOST_LINES = 24
 
 
-def list_bands(result: Estimate, seen: Observation, run: Run) -> None:
+def list_bands(result: Estimate, seen: LoadedMap, run: Run) -> None:
     """Print the amplitudes."""
     columns = band_columns(result, seen)[0]
     rows = list(zip(*list(columns.values())[:5], strict=True))
@@ -29,7 +29,7 @@ def list_bands(result: Estimate, seen: Observation, run: Run) -> None:
         run.say("The spectrum has no BB, so the amplitudes of BB are relative to EE.")
 
 
-def summarise(result: BandPowers, seen: Observation, run: Run) -> None:
+def summarise(result: BandPowers, seen: LoadedMap, run: Run) -> None:
     """Print the amplitudes, and what they cost."""
     list_bands(result, seen, run)
     run.say(
@@ -38,7 +38,7 @@ def summarise(result: BandPowers, seen: Observation, run: Run) -> None:
     )
 
 
-def band_columns(result: Estimate, seen: Observation) -> tuple[dict[str, Array], dict[str, str]]:
+def band_columns(result: Estimate, seen: LoadedMap) -> tuple[dict[str, Array], dict[str, str]]:
     """The main table, and the units of its columns."""
     names, abscissa = _spectra(result), _abscissa(seen)
     columns = {
@@ -67,7 +67,7 @@ def covariance_columns(result: Estimate) -> dict[str, Array]:
     return dict(zip(_band_names(result), result.covariance, strict=True))
 
 
-def window_columns(result: BandPowers, seen: Observation) -> dict[str, Array]:
+def window_columns(result: BandPowers, seen: LoadedMap) -> dict[str, Array]:
     """One column for each row of the main table, and one row for each true spectrum and k."""
     names = _spectra(result)
     windows = result.windows.reshape(result.amplitude.size, -1)
@@ -78,7 +78,7 @@ def window_columns(result: BandPowers, seen: Observation) -> dict[str, Array]:
     }
 
 
-def picture(result: Estimate, seen: Observation) -> Figure:
+def picture(result: Estimate, seen: LoadedMap) -> Figure:
     """The band powers above their amplitudes, for each spectrum."""
     names = _spectra(result)
     figure, axes = spectrum_with_ratio(len(names))
@@ -109,15 +109,15 @@ def _band_names(result: Estimate) -> list[str]:
     return [f"{name}_{n}" for name in _spectra(result) for n in range(len(result.bands))]
 
 
-def _abscissa(seen: Observation) -> str:
+def _abscissa(seen: LoadedMap) -> str:
     return "ell" if seen.table.angular else "k"
 
 
-def _power_unit(seen: Observation) -> str:
+def _power_unit(seen: LoadedMap) -> str:
     lengths = f"(Mpc/h)^{seen.table.dimensions}" if seen.table.dimensions else ""
     return f"{f'{seen.unit}^2' if seen.unit else ''} {lengths}".strip()
 
 
-def _b_in_units_of_e(result: Estimate, seen: Observation) -> bool:
+def _b_in_units_of_e(result: Estimate, seen: LoadedMap) -> bool:
     b_spectrum = seen.table.b_spectrum
     return result.amplitude.ndim == 2 and (b_spectrum is None or not b_spectrum.power.any())

@@ -13,7 +13,7 @@ from refield.io.catalogues import Catalogue, read_catalogue
 from refield.io.geometry import Geometry
 from refield.io.maps import Map, read_map
 from refield.io.sky_survey import galactic_directions, galactic_footprint, read_selection
-from refield.operators.survey_window import SurveyWindow, cell_of, count_in_cells
+from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
 from refield.spaces.grid import Grid
 from refield.spectra.distances import LIGHT_SPEED, comoving_distance
 from refield.support.arrays import Array, ArrayFunction

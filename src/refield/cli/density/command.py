@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from refield.cli.density.method_options import MotionOptions, PenaltyOptions
 from refield.cli.density.options import BiasOptions, NoPixelWindow, SurveyOptions
-from refield.cli.density.tuning import MotionOptions, PenaltyOptions
 from refield.cli.shared.chain_options import ChainOptions
 from refield.cli.shared.options import Samples, SpectrumOptions, Tolerance
 from refield.cli.shared.run import Run
@@ -60,8 +60,8 @@ def command(
     out = run.output("density.fits")
 
     from refield.cli.density.counts import load_survey
+    from refield.cli.density.method_options import Tuning
     from refield.cli.density.methods import Problem, choose_method
-    from refield.cli.density.tuned_methods import Tuning
 
     tuning = Tuning(penalty, motion, chain, options.omega_matter, spectrum.little_h)
     chosen = choose_method(method, samples=samples, bias=bias.read(), tuning=tuning)

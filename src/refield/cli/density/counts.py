@@ -13,7 +13,7 @@ from refield.cli.shared.run import Run
 from refield.io.geometry import Geometry
 from refield.io.maps import Map, mask_unexposed, read_counts, read_like, read_mask
 from refield.io.spectra import SpectrumTable
-from refield.io.tables import is_catalogue
+from refield.io.tables.formats import is_catalogue
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere

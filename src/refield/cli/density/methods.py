@@ -6,15 +6,17 @@ from functools import partial
 from typing import Any
 
 from refield.cli.density.counts import Survey
-from refield.cli.density.tuned_methods import SAMPLER_OPTIONS, Tuning, real_space, without_spectrum
-from refield.cli.shared.chain_options import given, refuse_others
+from refield.cli.density.method_options import Tuning
+from refield.cli.density.real_space import SAMPLER_OPTIONS, real_space
+from refield.cli.density.spectrum_free import without_spectrum
+from refield.cli.shared.chain_options import given, per_chain, refuse_others
 from refield.cli.shared.run import Run
 from refield.estimators.density import spectrum_free
 from refield.estimators.density.counts import CountScatter, DensityFit, observe_counts
 from refield.estimators.density.gapmap import gapmap
 from refield.estimators.density.linear import inverse_weighting, least_squares_density
 from refield.estimators.density.lognormal import lognormal_map
-from refield.operators.bias import PowerLawBias
+from refield.operators.density.bias import PowerLawBias
 from refield.spectra.cells import cell_power
 from refield.spectra.evaluate import mode_power
 from refield.support.arrays import Array
@@ -75,7 +77,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Outcome:
     """A method's fit, with any further maps, header cards and tables."""
 
     fit: DensityFit
@@ -88,7 +90,7 @@ class Estimate:
 class Method:
     """One choice of ``--method``."""
 
-    estimate: Callable[[Problem], Estimate]
+    estimate: Callable[[Problem], Outcome]
     needs_spectrum: bool = True
     samples: bool = False
     nonlinear_bias: bool = False
@@ -105,14 +107,14 @@ class Method:
         require_memory(8 * arrays * survey.counts.size, "This grid", remedy="Use fewer cells.")
 
 
-def _lognormal(problem: Problem) -> Estimate:
+def _lognormal(problem: Problem) -> Outcome:
     fit, run = problem.solve(lognormal_map), problem.run
     run.say(f"Lognormal prior: {fit.spectrum}")
     header = {"LOGVAR": fit.spectrum.variance, "MISMATCH": fit.spectrum.mismatch}
     if not problem.samples:
         run.say("DELTA is the most probable map, too low where data are thin: see --samples.")
-        return Estimate(fit, header=header)
-    posterior = fit.sample(problem.samples, rng=run.rng)
+        return Outcome(fit, header=header)
+    posterior = fit.sample_posterior(per_chain(problem.samples), rng=run.rng)
     report = posterior.report
     run.say(f"Samples: {report}")
     maps = {"MEAN": posterior.mean, "STD": posterior.std}
@@ -120,27 +122,27 @@ def _lognormal(problem: Problem) -> Estimate:
     header |= {"NSAMPLES": report.draws, "ACCEPT": report.acceptance}
     header |= {"ESS": report.effective_samples, "ESSMIN": report.least_effective_samples}
     header |= {"RHAT": report.r_hat, "RHATMAX": report.highest_r_hat}
-    return Estimate(fit, maps, header)
+    return Outcome(fit, maps, header)
 
 
-def _wiener(problem: Problem) -> Estimate:
+def _wiener(problem: Problem) -> Outcome:
     fit = problem.solve(least_squares_density)
     if not problem.samples:
-        return Estimate(fit)
-    return Estimate(fit, {"MEAN": fit.delta, "STD": fit.std(problem.samples, rng=problem.run.rng)})
+        return Outcome(fit)
+    return Outcome(fit, {"MEAN": fit.delta, "STD": fit.std(problem.samples, rng=problem.run.rng)})
 
 
-def _gapmap(problem: Problem) -> Estimate:
-    return Estimate(problem.solve(gapmap))
+def _gapmap(problem: Problem) -> Outcome:
+    return Outcome(problem.solve(gapmap))
 
 
-def _inverse_weighting(problem: Problem) -> Estimate:
-    return Estimate(inverse_weighting(problem.survey.counts, **problem.data_options))
+def _inverse_weighting(problem: Problem) -> Outcome:
+    return Outcome(inverse_weighting(problem.survey.counts, **problem.data_options))
 
 
-def _without_spectrum(name: str, problem: Problem) -> Estimate:
+def _without_spectrum(name: str, problem: Problem) -> Outcome:
     fit = without_spectrum(name, problem)
-    return Estimate(fit, header={} if fit.alpha is None else {"ALPHA": fit.alpha})
+    return Outcome(fit, header={} if fit.alpha is None else {"ALPHA": fit.alpha})
 
 
 METHODS = {
@@ -149,7 +151,7 @@ METHODS = {
     "gapmap": Method(_gapmap, arrays=32),
     "inverse-weighting": Method(_inverse_weighting, needs_spectrum=False, arrays=8),
     "real-space": Method(
-        lambda problem: Estimate(*real_space(problem)), samples=True, options=SAMPLER_OPTIONS
+        lambda problem: Outcome(*real_space(problem)), samples=True, options=SAMPLER_OPTIONS
     ),
 } | {
     name: Method(partial(_without_spectrum, name), needs_spectrum=False, options=(*own, "beam"))

@@ -9,7 +9,8 @@ from refield.cli.shared.options import Columns, Periodic
 from refield.support.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from refield.operators.bias import PowerLawBias
+    from refield.operators.density.bias import PowerLawBias
+from refield.cli.shared.options import OMEGA_MATTER
 
 OmegaMatter = Annotated[
     float, Option("--omega-matter", metavar="X", help="For distances and growth, in flat LCDM.")
@@ -18,8 +19,6 @@ NoPixelWindow = Annotated[
     bool,
     Option("--no-pixel-window", help="The spectrum is that of the cells' values as they stand."),
 ]
-#: Planck 2018's.
-OMEGA_MATTER = 0.3152
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class BiasOptions:
 
     def read(self) -> "float | PowerLawBias":
         """The bias, as mocks and estimators take it."""
-        from refield.operators.bias import PowerLawBias
+        from refield.operators.density.bias import PowerLawBias
 
         if self.model not in (models := ("linear", "power-law")):
             raise InputError(f"--bias-model {self.model}: unknown. {suggest(self.model, models)}")

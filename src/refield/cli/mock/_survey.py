@@ -20,7 +20,7 @@ from refield.io.snapshots import read_density_field
 from refield.mocks.lognormal import lognormal_field
 from refield.mocks.masks import mask_hiding
 from refield.mocks.survey import galaxy_catalogue, linear_velocity
-from refield.operators.survey_window import SurveyWindow, count_in_cells
+from refield.operators.density.survey_window import SurveyWindow, count_in_cells
 from refield.plots.density import count_scale, density_scale
 from refield.plots.maps import Panel
 from refield.spaces.sphere import Sphere

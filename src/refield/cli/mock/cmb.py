@@ -39,7 +39,8 @@ def command(
     from refield.io.quantities import parse_angle
     from refield.mocks.cmb import cmb_map, planck_2015_spectra
     from refield.mocks.gaussian import gaussian_field
-    from refield.mocks.imaging import central_hole, galactic_mask, observe
+    from refield.mocks.masks import central_hole, galactic_mask
+    from refield.mocks.noise import observe
     from refield.plots.maps import ColourScale, Panel
     from refield.spaces.grid import Grid
     from refield.spaces.space import Space

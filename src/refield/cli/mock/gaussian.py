@@ -39,7 +39,7 @@ def command(
     from refield.cli.shared.noise import read_noise
     from refield.cli.shared.quick_look import quick_look
     from refield.io.maps import Map, read_mask
-    from refield.operators.responses import UNSEEN
+    from refield.operators.pixels import UNSEEN
     from refield.plots.maps import ColourScale, Panel
     from refield.support.errors import InputError
 

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from typer import Option
 
-from refield.cli.density.options import OMEGA_MATTER, OmegaMatter
-from refield.cli.shared.options import SpectrumOptions
+from refield.cli.density.options import OmegaMatter
+from refield.cli.shared.options import OMEGA_MATTER, SpectrumOptions
 from refield.cli.shared.run import Run
 
 

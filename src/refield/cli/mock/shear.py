@@ -39,7 +39,8 @@ def command(
     from refield.cli.shared.quick_look import quick_look
     from refield.io.geometry import Geometry
     from refield.io.quantities import parse_angle
-    from refield.mocks.imaging import galactic_mask, observe, star_mask
+    from refield.mocks.masks import galactic_mask, star_mask
+    from refield.mocks.noise import observe
     from refield.mocks.shear import LensingField, lensing_field, shear_catalogue
     from refield.plots.maps import ColourScale, Panel
     from refield.spaces.grid import Grid

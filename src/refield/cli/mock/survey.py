@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from refield.cli.density.options import OMEGA_MATTER, BiasOptions, NoPixelWindow, OmegaMatter
-from refield.cli.shared.options import SpectrumOptions
+from refield.cli.density.options import BiasOptions, NoPixelWindow, OmegaMatter
+from refield.cli.shared.options import OMEGA_MATTER, SpectrumOptions
 from refield.cli.shared.run import Run
 
 _FILES = ("truth", "counts", "completeness", "mask", "catalogue", "sky")

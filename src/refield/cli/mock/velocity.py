@@ -4,15 +4,10 @@ from typing import Annotated
 
 from typer import Option
 
-from refield.cli.shared.flow_options import (
-    FIELD_NAMES,
-    POSITION_ROLES,
-    FlowOptions,
-    flow_spectrum,
-    write_flow,
-)
 from refield.cli.shared.options import Columns, SpectrumOptions
 from refield.cli.shared.run import Run
+from refield.cli.velocity.options import POSITION_ROLES, FlowOptions, flow_spectrum
+from refield.cli.velocity.output import FIELD_NAMES, write_flow
 from refield.support.errors import InputError
 
 _DEPTH = 6000.0
@@ -47,8 +42,8 @@ def command(
     from refield.estimators.velocity.catalogue import redshift_positions
     from refield.io.catalogues import read_catalogue
     from refield.io.quantities import parse_angle
-    from refield.mocks.velocity_catalogue import mock_flow, survey_positions
-    from refield.operators.distance_moduli import hubble_flow_modulus, velocity_per_magnitude
+    from refield.mocks.velocity_catalogue import flow_field, survey_positions
+    from refield.operators.velocity.moduli import hubble_flow_modulus, velocity_per_magnitude
     from refield.plots.flows import flow_figure
     from refield.spectra.velocity import linear_growth_rate
 
@@ -76,7 +71,7 @@ def command(
 
     power = flow_spectrum(spectrum, run)
     smoothing, cube, radii = flow.layout(positions, spectrum.little_h)
-    truth = mock_flow(
+    truth = flow_field(
         positions,
         power,
         growth_rate=linear_growth_rate(flow.omega_matter),

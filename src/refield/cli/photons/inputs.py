@@ -13,7 +13,7 @@ from refield.io.instruments import read_background, read_exposure, read_psf_imag
 from refield.io.maps import Map, mask_unexposed, read_counts, read_mask
 from refield.io.quantities import parse_size, split_quantity
 from refield.io.sources import Source
-from refield.operators.psf import PSF, RadialPSF
+from refield.operators.photons.psf import PSF, RadialPSF
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere

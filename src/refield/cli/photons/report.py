@@ -9,12 +9,11 @@ from matplotlib.figure import Figure
 from refield.cli.photons.inputs import PhotonInputs
 from refield.cli.shared.quick_look import quick_look
 from refield.estimators.photons.fit import PhotonFit
-from refield.io.geometry import Geometry
+from refield.io.geometry import ASTROPY_FRAMES, Geometry
 from refield.plots.maps import ColourScale, Panel
 from refield.plots.style import COLOURS
 from refield.support.arrays import Array
 
-_FRAMES = {"equatorial": "icrs", "galactic": "galactic", "ecliptic": "barycentricmeanecliptic"}
 SKY_COLUMNS = ("ra", "dec", "l", "b")
 
 
@@ -26,7 +25,7 @@ def position_columns(position: Array, geometry: Geometry) -> dict[str, Array]:
     if not len(position):
         return columns | {name: np.empty(0) for name in SKY_COLUMNS}
     if geometry.nside:
-        sky = SkyCoord(*position.T, unit="deg", frame=_FRAMES[geometry.frame])
+        sky = SkyCoord(*position.T, unit="deg", frame=ASTROPY_FRAMES[geometry.frame])
     else:
         sky = geometry.wcs.pixel_to_world(*position.T)
     angles = sky.icrs.ra, sky.icrs.dec, sky.galactic.l, sky.galactic.b

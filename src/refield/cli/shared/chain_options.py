@@ -8,6 +8,8 @@ from typer import Option
 from refield.cli.shared.run import Run
 from refield.support.errors import InputError
 
+_CHAINS = 2
+
 
 @dataclass(frozen=True)
 class ChainOptions:
@@ -31,13 +33,22 @@ class ChainOptions:
         """The arguments of a sampler, for those options that were given."""
         from refield.estimators.markov_chain import Checkpoint
 
-        keywords = given(self) | {"rng": run.rng} | ({"samples": samples} if samples else {})
+        keywords = given(self) | {"rng": run.rng}
+        if samples:
+            keywords["samples"] = per_chain(samples, self.chains)
         if self.checkpoint is not None:
             if not self.checkpoint.endswith(".npz"):
                 raise InputError(f"--checkpoint {self.checkpoint}: the name must end in .npz.")
             keywords["checkpoint"] = Checkpoint(self.checkpoint, seed_note=f"--seed {run.seed}")
             run.say(f"Checkpoint: {self.checkpoint}")
         return keywords
+
+
+def per_chain(samples: int, chains: int | None = None) -> int:
+    """The length of each chain, for ``--samples``, which counts the draws of all."""
+    from refield.estimators.chain_diagnostics import FEWEST_DRAWS
+
+    return max(-(-samples // (chains or _CHAINS)), FEWEST_DRAWS)
 
 
 def given(*groups: Any) -> dict[str, Any]:

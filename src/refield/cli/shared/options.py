@@ -1,6 +1,5 @@
 """The options that several commands take. Nothing numerical is imported here."""
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +8,16 @@ from typer import Option
 from refield.support.errors import InputError
 
 if TYPE_CHECKING:
+    pass
+
+import math
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
     from refield.io.spectra import SpectrumTable
+
+#: Planck 2018's.
+OMEGA_MATTER = 0.3152
 
 Samples = Annotated[
     int,
@@ -86,7 +94,7 @@ class SpectrumOptions:
 
 @dataclass(frozen=True)
 class MapOptions:
-    """How a map was observed; `load_observation` reads what they name."""
+    """How a map was observed; `load_map` reads what they name."""
 
     noise: Annotated[
         str | None,

@@ -77,10 +77,9 @@ def command(
             smoothing=smoothing,
             periodic=seen.periodic,
             noise=seen.noise if options.noise or extras else None,
-            samples=samples,
-            rng=run.rng,
         )
-        kappa_e, kappa_b, std = direct.kappa_e, direct.kappa_b, direct.noise_std
+        kappa_e, kappa_b = direct.kappa_e, direct.kappa_b
+        std = direct.std(samples, rng=run.rng)[0] if samples else None
     else:
         fit = wiener_shear(
             seen.data,

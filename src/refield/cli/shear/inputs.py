@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from refield.cli.shared.observation import Observation, load_observation
+from refield.cli.shared.load_map import LoadedMap, load_map
 from refield.cli.shared.options import MapOptions, SpectrumOptions
 from refield.cli.shared.quick_look import quick_look
 from refield.cli.shared.run import Run
@@ -14,7 +14,7 @@ from refield.io.catalogues import read_catalogue
 from refield.io.geometry import Geometry
 from refield.io.maps import Map
 from refield.io.quantities import parse_angle, parse_size
-from refield.io.tables import is_catalogue
+from refield.io.tables.formats import is_catalogue
 from refield.plots.maps import ColourScale, Panel
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere
@@ -40,11 +40,11 @@ class Sources:
 
     def load(
         self, options: MapOptions, spectrum: SpectrumOptions, run: Run, *, model: bool
-    ) -> tuple[Observation, dict[str, Array]]:
+    ) -> tuple[LoadedMap, dict[str, Array]]:
         """The observation; and for a catalogue, the binned maps that go into the result."""
         if self.second is not None:
             pair = [self.first, self.second]
-            seen = load_observation(pair, options, spectrum, run, noise2=self.noise2, model=model)
+            seen = load_map(pair, options, spectrum, run, noise2=self.noise2, model=model)
             if seen.geometry.nside:
                 run.say("Signs: those of HEALPix's Q and U, with x to the south and y to the east")
             return replace(seen, data=(seen.data.T * self.signs).T), {}
@@ -59,7 +59,7 @@ class Sources:
         maps = [
             Map(np.where(binned.mask, g, np.nan), geometry, None, self.first) for g in binned.shear
         ]
-        seen = load_observation(
+        seen = load_map(
             maps,
             replace(options, pixel=None),
             spectrum,
@@ -107,7 +107,7 @@ class Sources:
         return binned
 
 
-def prior(seen: Observation, *, b_modes: bool) -> Spectra:
+def prior(seen: LoadedMap, *, b_modes: bool) -> Spectra:
     """The spectrum of E; with `b_modes` also that of B, which is E's if the table has none."""
     e, b = seen.table.spectrum, seen.table.b_spectrum
     has_b = b is not None and b.power.any()
@@ -116,7 +116,7 @@ def prior(seen: Observation, *, b_modes: bool) -> Spectra:
     return (e, b if has_b else e) if b_modes else e
 
 
-def unresolved_variance(seen: Observation) -> float:
+def unresolved_variance(seen: LoadedMap) -> float:
     """What the sky above lmax adds to the mean convergence of a HEALPix pixel."""
     if seen.sky is None:
         return 0.0
@@ -125,7 +125,7 @@ def unresolved_variance(seen: Observation) -> float:
     return 2 * seen.sky.beam_free_variance * float(e / (e + b or 1.0))
 
 
-def smoothing_length(text: str | None, seen: Observation, h: float | None) -> float:
+def smoothing_length(text: str | None, seen: LoadedMap, h: float | None) -> float:
     """``--smooth``, in the unit of the map's lengths."""
     if text is None:
         return 0.0
@@ -138,7 +138,7 @@ def smoothing_length(text: str | None, seen: Observation, h: float | None) -> fl
     return size.value
 
 
-def picture(seen: Observation, maps: dict[str, Array]) -> Figure:
+def picture(seen: LoadedMap, maps: dict[str, Array]) -> Figure:
     """The data beside E and B, which share a colour scale."""
     g1 = np.where(seen.mask, seen.data[0], np.nan)
     scale = ColourScale.signed(maps["KAPPA_E"], r"$\kappa$")

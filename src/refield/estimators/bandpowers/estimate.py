@@ -5,7 +5,7 @@ import numpy as np
 from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
-from refield.operators.noise import observed_pixels
+from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
 from refield.solvers.linear import LinearSolver
 from refield.spaces.bands import Bands

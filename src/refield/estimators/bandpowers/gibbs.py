@@ -13,7 +13,8 @@ from refield.estimators.bandpowers.layout import with_guards
 from refield.estimators.chain_diagnostics import effective_sample_size, r_hat
 from refield.estimators.markov_chain import Checkpoint, run_chains, warn_if_unmixed
 from refield.operators.linear_model import LinearModel
-from refield.operators.noise import Noise, observed_pixels
+from refield.operators.noise import Noise
+from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver

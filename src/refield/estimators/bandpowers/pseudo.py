@@ -25,8 +25,8 @@ class PseudoSpectrum(Method):
 
     Parameters
     ----------
-    simulations
-        The number of mocks. The errors are themselves good to 1 / sqrt(2 `simulations`).
+    realisations
+        The number of mocks. The errors are themselves good to 1 / sqrt(2 `realisations`).
     apodisation
         The width, as a Gaussian's sigma in pixels, over which the weights fall to 0 at the mask.
         Steep spectra need a few pixels.
@@ -34,11 +34,11 @@ class PseudoSpectrum(Method):
 
     name = "pseudo"
 
-    simulations: int = 400
+    realisations: int = 400
     apodisation: float = 0.0
 
     def __post_init__(self) -> None:
-        if self.simulations < 2 or not self.apodisation >= 0:
+        if self.realisations < 2 or not self.apodisation >= 0:
             raise InputError(
                 "A pseudo-spectrum needs 2 or more mocks, and no negative apodisation."
             )
@@ -50,7 +50,7 @@ class PseudoSpectrum(Method):
 
     def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
         weigh = self.weighting(problem)
-        mocks = track(rng.spawn(self.simulations), "mocks")
+        mocks = track(rng.spawn(self.realisations), "mocks")
         powers = np.array([problem.power(weigh(problem.simulate(child)[1])) for child in mocks])
         scatter = np.atleast_2d(np.cov(powers.T))
         responses = np.array([self._response(problem, child) for child in rng.spawn(_REPEATS)])
@@ -60,7 +60,7 @@ class PseudoSpectrum(Method):
             fisher=couplings.mean(axis=0),
             shell_response=responses.mean(axis=0),
             scatter=scatter,
-            bias_covariance=scatter / self.simulations,
+            bias_covariance=scatter / self.realisations,
             fisher_error=couplings.std(axis=0, ddof=1) / np.sqrt(_REPEATS),
         )
 

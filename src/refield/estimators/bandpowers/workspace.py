@@ -18,7 +18,7 @@ from refield.estimators.wiener.padded import PaddedSurvey
 from refield.operators.gaussian_prior import GaussianPrior
 from refield.operators.linear_model import LinearModel
 from refield.operators.responses import Beam, beam_gain
-from refield.solvers.by_name import linear_solver
+from refield.solvers.by_name import linear_solver_or
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence, ConvergenceError, Solution, Status
 from refield.spaces.bands import Bands
@@ -69,9 +69,7 @@ class BandPowerWorkspace:
         preconditioner: ArrayFunction | None = None,
         rng: np.random.Generator | None = None,
     ) -> None:
-        if tolerance is None and not isinstance(solver, LinearSolver):
-            tolerance = _TOLERANCE
-        solver = linear_solver(solver, tolerance=tolerance)
+        solver = linear_solver_or(_TOLERANCE, solver, tolerance)
         if isinstance(method, str) and method not in METHODS:
             raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
         self.method = METHODS[method]() if isinstance(method, str) else method

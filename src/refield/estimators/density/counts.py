@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from refield.operators.noise import broadcast_mask, broadcast_pixels
-from refield.operators.responses import is_missing
+from refield.operators.pixels import broadcast_mask, broadcast_pixels, is_missing
 from refield.solvers.result import Convergence
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from refield.estimators.density.counts import DensityFit, density_padding, observe_counts
-from refield.operators.bias import bias_gain
+from refield.operators.density.bias import bias_gain
 from refield.operators.gaussian_prior import GaussianPrior
 from refield.operators.linear_model import as_response
-from refield.operators.noise import broadcast_pixels
 from refield.operators.operator import Operator
+from refield.operators.pixels import broadcast_pixels
 from refield.operators.preconditioners.instant import uniform_inverse
 from refield.solvers.by_name import minimiser
 from refield.solvers.iteration import BreakdownError, IterativeSolver, Step

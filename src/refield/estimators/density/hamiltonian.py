@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from refield.estimators.chain_diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
-from refield.operators.lognormal_posterior import LognormalPosterior, precise_square
+from refield.operators.density.lognormal_posterior import LognormalPosterior, precise_square
 from refield.operators.preconditioners.instant import uniform_inverse, weight_quantile
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
@@ -22,7 +22,7 @@ _LOW_ACCEPTANCE = 0.4
 # is wide so that no faster mode always ends at its start, or at the mirror image of it.
 _DURATION = (0.6, 2.4)
 _MOST_LEAPS = 1000
-_FULL_WARMUP_MOVES = 5
+_FULL_BURN_IN_MOVES = 5
 _WATCHED_CELLS = 500
 _WATCHED_PEAKS = 20
 
@@ -80,24 +80,24 @@ class DensityPosterior:
     report: ChainReport
 
 
-def sample_posterior(
+def run_hamiltonian(
     posterior: LognormalPosterior,
     maximum: Array,
     *,
     samples: int,
     chains: int,
-    warmup: int,
+    burn_in: int,
     keep: int,
     rng: np.random.Generator | None,
 ) -> DensityPosterior:
-    """Run chains around the white modes `maximum`; `LognormalFit.sample` explains the rest."""
-    if min(samples, chains, warmup) < 1 or not 0 <= keep <= samples:
+    """Run chains around the white modes `maximum`; see `LognormalFit.sample_posterior`."""
+    total = chains * samples
+    if samples < FEWEST_DRAWS or min(chains, burn_in) < 1 or not 0 <= keep <= total:
         raise InputError(
-            "samples, chains and warmup must be at least 1, and keep between 0 and samples."
+            f"samples must be at least {FEWEST_DRAWS}, chains and burn_in at least 1, and keep "
+            "between 0 and the draws of all chains."
         )
     prior = posterior.prior
-    length = max(math.ceil(samples / chains), FEWEST_DRAWS)
-    total = chains * length
     chooser, *streams = np.random.default_rng(rng).spawn(chains + 1)
     centre = prior.padding.crop(prior.log_density(maximum)).astype(float)
     watched = np.union1d(
@@ -112,9 +112,9 @@ def sample_posterior(
     with progress_bar("samples") as update:
         for number, stream in enumerate(streams):
             chain = _Chain(posterior, maximum, stream)
-            for step, (chance, leap_count) in enumerate(chain.run(warmup, length)):
-                update((number + step / (warmup + length)) / chains)
-                if step < warmup:
+            for step, (chance, leap_count) in enumerate(chain.run(burn_in, samples)):
+                update((number + step / (burn_in + samples)) / chains)
+                if step < burn_in:
                     continue
                 s = prior.padding.crop(prior.log_density(chain.x)).astype(float)
                 logarithm.add(s)
@@ -125,7 +125,7 @@ def sample_posterior(
                 acceptances.append(chance)
                 leaps.append(leap_count)
 
-    draws = np.reshape(traces, (chains, length, -1))
+    draws = np.reshape(traces, (chains, samples, -1))
     sizes = np.minimum(np.nan_to_num(effective_sample_size(draws), nan=1.0), total)
     ratios = np.nan_to_num(r_hat(draws), nan=np.inf)
     report = ChainReport(
@@ -194,16 +194,16 @@ class _Chain:
         # Stability bounds a leap by the highest frequency, and the energy's error by the size.
         self._leap = min(norm(probe) ** -0.5, 1.5 * prior.space.pixel_count**-0.25)
 
-    def run(self, warmup: int, length: int) -> Iterator[tuple[float, int]]:
+    def run(self, burn_in: int, length: int) -> Iterator[tuple[float, int]]:
         """Tune the leap, then hold it fixed. Yields each move's acceptance and number of leaps."""
         tuned = []
-        for step in range(warmup):
+        for step in range(burn_in):
             # Short moves tell the acceptance as well as long ones.
-            chance, leaps = self._move(1.0 if step >= warmup - _FULL_WARMUP_MOVES else 0.3)
+            chance, leaps = self._move(1.0 if step >= burn_in - _FULL_BURN_IN_MOVES else 0.3)
             self._leap *= math.exp((chance - _TARGET_ACCEPTANCE) / math.sqrt(1 + step / 4))
             tuned.append(math.log(self._leap))
             yield chance, leaps
-        self._leap = math.exp(np.mean(tuned[warmup // 2 :]))
+        self._leap = math.exp(np.mean(tuned[burn_in // 2 :]))
         for _ in range(length):
             yield self._move(1.0)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from refield.estimators.density.counts import DensityFit, density_padding, observe_counts
 from refield.estimators.wiener.filter import WienerFit, wiener_filter
-from refield.operators.bias import bias_gain
+from refield.operators.density.bias import bias_gain
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.spaces.padding import Padding

@@ -6,24 +6,21 @@ from typing import Any
 import numpy as np
 
 from refield.estimators.density.counts import DensityFit, density_padding, observe_counts
-from refield.estimators.density.hamiltonian import DensityPosterior, sample_posterior
-from refield.operators.bias import (
+from refield.estimators.density.hamiltonian import DensityPosterior, run_hamiltonian
+from refield.operators.density.bias import (
     Bias,
     PowerLawBias,
     as_local,
     bias_gain,
     soft_floor,
 )
+from refield.operators.density.data_terms import DataTerm, LocalData, PowerLawCounts, ResponseData
+from refield.operators.density.lognormal_posterior import LognormalPosterior, LognormalPrior
 from refield.operators.likelihoods import GaussianLikelihood, PoissonLikelihood
 from refield.operators.linear_model import as_response
-from refield.operators.log_density_terms import DataTerm, LocalData, PowerLawCounts, ResponseData
-from refield.operators.lognormal_posterior import LognormalPosterior, LognormalPrior
-from refield.operators.noise import (
-    broadcast_pixels,
-    observed_pixels,
-    restrict_noise,
-)
+from refield.operators.noise import restrict_noise
 from refield.operators.operator import FunctionOperator, Operator
+from refield.operators.pixels import broadcast_pixels, observed_pixels, require_observed
 from refield.solvers.by_name import minimiser
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
@@ -46,7 +43,7 @@ class LognormalFit(DensityFit):
     """The maximum of the posterior of s = ln(1 + delta).
 
     `delta` is not a mean. Far from data it tends to exp(-variance / 2) - 1, not to 0, so it is
-    too low where they are thin; `sample` gives an unbiased map, with errors.
+    too low where they are thin; `sample_posterior` gives an unbiased map, with errors.
     """
 
     log_density: Array = field(repr=False)
@@ -58,12 +55,12 @@ class LognormalFit(DensityFit):
         """The prior's spectrum, with the record of its repair."""
         return self.posterior.prior.spectrum
 
-    def sample(
+    def sample_posterior(
         self,
-        samples: int = 200,
+        samples: int = 100,
         *,
         chains: int = 2,
-        warmup: int = 40,
+        burn_in: int = 40,
         keep: int = 0,
         rng: np.random.Generator | None = None,
     ) -> DensityPosterior:
@@ -72,20 +69,20 @@ class LognormalFit(DensityFit):
         Parameters
         ----------
         samples
-            The number of draws, shared between the chains; each gets at least 4.
+            The draws of each chain; at least 4.
         chains
             Independent chains. Each starts from its own draw of the Gaussian approximation.
-        warmup
+        burn_in
             The steps that each chain spends on tuning, and discards.
         keep
             How many of the draws to store, evenly spaced.
         """
-        return sample_posterior(
+        return run_hamiltonian(
             self.posterior,
             self.white_modes,
             samples=samples,
             chains=chains,
-            warmup=warmup,
+            burn_in=burn_in,
             keep=keep,
             rng=rng,
         )
@@ -211,8 +208,7 @@ def lognormal_gaussian_map(
     data = broadcast_pixels(data, shape, "data")
     keep = observed_pixels(data, mask)
     covariance, keep = restrict_noise(broadcast_pixels(noise, shape, "noise"), keep)
-    if not keep.any():
-        raise InputError("No pixel is left: all are masked, NaN or UNSEEN.")
+    require_observed(keep)
     if not covariance.variance[keep].all():
         raise InputError("The noise is 0 in observed pixels; this filter needs it above 0.")
     weights = divide_or_zero(keep, covariance.variance)

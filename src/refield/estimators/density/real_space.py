@@ -12,13 +12,13 @@ from refield.estimators.density.counts import density_padding, observe_counts
 from refield.estimators.density.sight_lines import FlowModel, SightLines
 from refield.estimators.markov_chain import Checkpoint, Draw, run_chains, warn_if_unmixed
 from refield.estimators.wiener.filter import WienerFilter
-from refield.mocks.survey import HUBBLE
-from refield.operators.survey_window import SurveyWindow, cell_of, count_in_cells
-from refield.solvers.by_name import linear_solver
+from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
+from refield.solvers.by_name import linear_solver_or
 from refield.solvers.linear import LinearSolver
 from refield.spaces.grid import Grid
 from refield.spectra.cells import cell_power
 from refield.spectra.evaluate import Spectrum
+from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array, divide_or_zero, dot
 from refield.support.errors import InputError
 
@@ -131,7 +131,7 @@ def sample_real_space(
         cell_power(outer, spectrum) if pixel_window else spectrum,
         noise=divide_or_zero(1 / bias, np.sqrt(exposure)),
         mask=exposure > 0,
-        solver=linear_solver(solver, tolerance=_TOLERANCE if tolerance is None else tolerance),
+        solver=linear_solver_or(_TOLERANCE, solver, tolerance),
     )
     model = wiener.model
 

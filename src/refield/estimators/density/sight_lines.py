@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
-from refield.mocks.survey import HUBBLE, linear_velocity
+from refield.mocks.survey import linear_velocity
 from refield.spaces.grid import Grid
+from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, suggest
 

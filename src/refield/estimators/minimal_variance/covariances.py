@@ -85,7 +85,7 @@ class Covariances:
 
 
 @dataclass(frozen=True)
-class Bias:
+class Suppression:
     """Expected slopes of the reconstruction against the truth."""
 
     #: At the data, where only regularisation, or a marginalised H0, can bring it below 1.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from refield.estimators.goodness import GoodnessOfFit
-from refield.estimators.minimal_variance.covariances import Bias, Covariances
+from refield.estimators.minimal_variance.covariances import Covariances, Suppression
 from refield.estimators.minimal_variance.grid_forms import (
     DenseForm,
     IterativeForm,
@@ -23,8 +23,9 @@ from refield.estimators.minimal_variance.regularisation import (
 )
 from refield.estimators.wiener.filter import WienerFilter
 from refield.estimators.wiener.forms import DataSpaceForm
-from refield.operators.noise import Noise, PixelNoise, observed_pixels
-from refield.operators.responses import Beam, is_missing
+from refield.operators.noise import Noise, PixelNoise
+from refield.operators.pixels import observed_pixels
+from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
@@ -91,10 +92,7 @@ class UMVFilter:
 
     def fit(self, data: Array) -> "UMVFit":
         """Reconstruct one map."""
-        check_shape(data, self.model.data_shape, "data")
-        if np.any(is_missing(data) & self.model.observed):
-            raise InputError("The data have NaN or UNSEEN pixels outside this filter's mask.")
-        data = np.where(self.model.observed, np.asarray(data, float), 0.0)
+        data = self.model.checked(data)
         modes, convergence = self.form.solve(data)
         return UMVFit(self, data, self.model.field(modes), convergence)
 
@@ -112,10 +110,12 @@ class UMVFilter:
         return self.form.pixel_covariances(samples, np.random.default_rng(rng))
 
     @cached_property
-    def bias(self) -> Bias:
+    def bias(self) -> Suppression:
         """The suppression that is left, at the data and in the map, from a few random probes."""
         probes = [self.model.predict_adjoint(signs) for signs in _signs(self.model.data_shape)]
-        return Bias(self.form.covariances(probes).mean_slope, self._assess(self.form).mean_slope)
+        return Suppression(
+            self.form.covariances(probes).mean_slope, self._assess(self.form).mean_slope
+        )
 
     def _form(self, regularisation: Regularisation) -> DenseForm | IterativeForm:
         if self._matrices is not None:
@@ -143,7 +143,7 @@ class UMVFit:
     filter: UMVFilter = field(repr=False)
     data: Array = field(repr=False)
     #: The estimate: free of the beam, and interpolated under the mask.
-    mean: Array = field(repr=False)
+    map: Array = field(repr=False)
     convergence: Convergence
 
     @cached_property

@@ -14,6 +14,7 @@ from refield.solvers.result import Convergence
 from refield.support.arrays import Array, ArrayFunction, as_real_vector
 from refield.support.errors import InputError
 from refield.support.progress import track
+from refield.support.sampling import child_streams
 
 
 def dense_covariances(model: LinearModel) -> tuple[Array, Array]:
@@ -102,7 +103,7 @@ class IterativeForm:
         """The variances in each pixel, from simulations."""
         model = self._model
         truths, estimates = np.empty((2, samples, *model.padding.inner.shape))
-        for index, child in enumerate(track(rng.spawn(samples), "samples")):
+        for index, child in enumerate(child_streams(samples, rng)):
             truth = model.prior.draw(child)
             estimate, _ = self.solve(model.predict(truth) + model.draw_noise(child))
             truths[index], estimates[index] = model.field(truth), model.field(estimate)

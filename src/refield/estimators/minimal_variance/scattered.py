@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
 from refield.estimators.goodness import GoodnessOfFit
-from refield.estimators.minimal_variance.covariances import Bias, Covariances
+from refield.estimators.minimal_variance.covariances import Covariances, Suppression
 from refield.estimators.minimal_variance.data_inverse import DenseInverse
 from refield.estimators.minimal_variance.regularisation import (
     Method,
@@ -89,10 +89,10 @@ class ScatteredFilter:
         return self.inverse.covariances(self.cross(points), prior, full=full)
 
     @cached_property
-    def bias(self) -> Bias:
+    def bias(self) -> Suppression:
         """The suppression that is left, at the data and in the field at `positions`."""
         at_data = self.inverse.covariances(self.signal, np.diag(self.signal))
-        return Bias(at_data.mean_slope, self._assess(self.inverse).mean_slope)
+        return Suppression(at_data.mean_slope, self._assess(self.inverse).mean_slope)
 
     def prior(self, a: Array, b: Array) -> Array:
         """S between two sets of points."""
@@ -133,7 +133,7 @@ class ScatteredFit:
         """d' (O + N)^-1 d."""
         return self.filter.inverse.goodness(self.data)
 
-    def mean(self, points: Array) -> Array:
+    def map(self, points: Array) -> Array:
         """The estimate at `points`."""
         return np.concatenate([self.weights @ self.filter.cross(each) for each in _blocks(points)])
 

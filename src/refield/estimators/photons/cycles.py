@@ -9,9 +9,9 @@ from itertools import islice
 
 import numpy as np
 
+from refield.estimators.photons.data import PhotonData
 from refield.estimators.photons.local import LocalFilter
-from refield.estimators.photons.observation import Observation
-from refield.estimators.photons.posterior import Estimate, Posterior
+from refield.estimators.photons.posterior import Fluxes, Posterior
 from refield.estimators.photons.seeding import SourceFinder
 from refield.estimators.photons.spectrum import BandEvidence, SpectrumModel
 from refield.estimators.photons.uncertainty import (
@@ -45,7 +45,7 @@ _COARSE = replace(_FINE, max_iterations=3, max_inner_iterations=6)
 class Cycles:
     """The state of a fit. Its generators yield after each cycle, with the change as the error."""
 
-    def __init__(self, data: Observation, spectrum: SpectrumModel, finder: SourceFinder) -> None:
+    def __init__(self, data: PhotonData, spectrum: SpectrumModel, finder: SourceFinder) -> None:
         self.data, self.spectrum, self.finder = data, spectrum, finder
         self.counts: Counter[str] = Counter(operator=0)
         self.tau = spectrum.start(data.ndim)
@@ -54,7 +54,7 @@ class Cycles:
         prior = spectrum.prior(self.tau - 4 * np.log1p((spectrum.k * data.psf_width) ** 2))
         posterior = Posterior(data, prior, np.log(data.level), finder.beta, finder.eta)
         dark = np.full(data.space.shape, np.log(finder.dark_flux(finder.eta)))
-        self.estimate = Estimate(posterior, posterior.join(prior.zeros(), dark), np.empty(0, int))
+        self.estimate = Fluxes(posterior, posterior.join(prior.zeros(), dark), np.empty(0, int))
         self.uncertainty: Uncertainty
         #: The degrees of freedom of s that the data fix under the corrected spectrum.
         self.measured_at_start = 0.0
@@ -147,9 +147,9 @@ class Cycles:
             if solved and not changed and self._latest.step < tolerance:
                 return
 
-    def _use(self, data: Observation) -> None:
+    def _use(self, data: PhotonData) -> None:
         old = self.estimate
-        self.estimate = Estimate(replace(old.posterior, data=data), old.vector, old.lit)
+        self.estimate = Fluxes(replace(old.posterior, data=data), old.vector, old.lit)
 
     def _revise_sources(self) -> None:
         self.estimate = self.finder.revise(self.estimate, self.local().unabsorbed)
@@ -162,7 +162,7 @@ class Cycles:
         def objective(vector: Array) -> Expansion:
             nonlocal latest, anchor
             if not np.array_equal(latest.vector, vector):
-                latest = Estimate(posterior, vector, start.lit)
+                latest = Fluxes(posterior, vector, start.lit)
             if np.abs(latest.s - anchor.s)[self.data.observed].max() > _STALE:
                 anchor = latest
             return latest.expansion(anchor)
@@ -173,7 +173,7 @@ class Cycles:
         solution = solver.minimise(objective, start.vector, norm=start.distance)
         self.counts.update(solution.convergence.counts)
         if not np.array_equal(latest.vector, solution.x):
-            latest = Estimate(posterior, solution.x, start.lit)
+            latest = Fluxes(posterior, solution.x, start.lit)
         self.estimate = latest
         return solution.convergence.converged
 
@@ -201,7 +201,7 @@ class Cycles:
         signal = old.gain**2 * old.diffuse_weights.max()
         x = old.x * np.sqrt(growth) * (1 + signal) / (1 + growth * signal)
         self.tau, posterior = tau, replace(old.posterior, prior=prior)
-        self.estimate = Estimate(posterior, posterior.join(x, old.u), old.lit)
+        self.estimate = Fluxes(posterior, posterior.join(x, old.u), old.lit)
 
     def _include_uncertainty(self) -> None:
         """Go over to the Gibbs free energy at the latest variances."""
@@ -211,10 +211,10 @@ class Cycles:
         posterior = replace(old.posterior, offset=offset, eta=eta)
         u = old.u + np.log(eta / old.posterior.eta)
         u.flat[old.lit] = old.u.flat[old.lit]
-        self.estimate = Estimate(posterior, posterior.join(old.x, u), old.lit)
+        self.estimate = Fluxes(posterior, posterior.join(old.x, u), old.lit)
         self._descend()
 
-    def _report(self, before: Estimate, *, settled: bool) -> Step:
+    def _report(self, before: Fluxes, *, settled: bool) -> Step:
         """The rms change of s since `before`, in its standard deviations, where there is data."""
         now, observed = self.estimate, self.data.observed
         variance = self.local().variance + 1 / max(now.data.counts.sum(), 1)

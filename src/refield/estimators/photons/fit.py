@@ -10,11 +10,11 @@ from scipy.special import ndtri
 
 from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.photons.cycles import MOST_POINT_VARIANCE, Cycles
-from refield.estimators.photons.observation import Observation
+from refield.estimators.photons.data import PhotonData
 from refield.estimators.photons.seeding import SourceFinder
 from refield.estimators.photons.sources import SourceList, list_sources
 from refield.estimators.photons.spectrum import SpectrumModel
-from refield.operators.psf import PSF
+from refield.operators.photons.psf import PSF
 from refield.solvers.iteration import IterativeSolver
 from refield.solvers.result import Convergence
 from refield.spaces.bands import MeasuredSpectrum
@@ -138,7 +138,7 @@ def decompose_photons(
         raise InputError(f"Unknown method '{method}'. {suggest(method, get_args(Method))}")
     _check_ranges(alpha, q, sigma, beta, eta, threshold, probes)
     solver = _CycleSolver(tolerance=tolerance, max_iterations=max_cycles, strict=strict)
-    data = Observation(
+    data = PhotonData(
         counts,
         space,
         psf=psf,
@@ -225,7 +225,7 @@ def _result(cycles: Cycles, method: Method, convergence: Convergence) -> PhotonF
     )
 
 
-def _goodness(data: Observation, expected: Array, fitted: float) -> GoodnessOfFit:
+def _goodness(data: PhotonData, expected: Array, fitted: float) -> GoodnessOfFit:
     """Pearson's chi^2, scaled with its degrees of freedom to the variance it has at few counts."""
     counts, mean = data.counts[data.observed], expected[data.observed]
     dof = max(counts.size - fitted, 1.0)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from refield.estimators.photons.posterior import Estimate
+from refield.estimators.photons.posterior import Fluxes
 from refield.spaces.bands import Bands
 from refield.support.arrays import Array
 
@@ -21,7 +21,7 @@ class LocalFilter:
     It is exact for uniform weights, and for modes so weak that w is small.
     """
 
-    def __init__(self, estimate: Estimate, bands: Bands) -> None:
+    def __init__(self, estimate: Fluxes, bands: Bands) -> None:
         space, weights = estimate.data.space, estimate.diffuse_weights
         self._estimate, self._bands = estimate, bands
         self._counts = bands.counts(space)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from refield.estimators.photons.observation import Observation
+from refield.estimators.photons.data import PhotonData
 from refield.operators.gaussian_prior import GaussianPrior
 from refield.operators.preconditioners.choose import weighted_preconditioner
 from refield.operators.preconditioners.low_modes import MOST_MODES, low_mode_preconditioner
@@ -33,7 +33,7 @@ class Posterior:
     m_u + D_u / 2, and `eta` multiplied by e^D_u.
     """
 
-    data: Observation
+    data: PhotonData
     prior: GaussianPrior
     offset: Array | float
     beta: float
@@ -50,7 +50,7 @@ class Posterior:
         return modes.view(complex).reshape(space.mode_shape), pixels.reshape(space.shape)
 
 
-class Estimate:
+class Fluxes:
     """The fluxes at one vector, and the posterior around them.
 
     Parameters
@@ -67,7 +67,7 @@ class Estimate:
         self.diffuse, self.point = np.exp(self.s + posterior.offset), np.exp(self.u)
         self.expected = self.data.expected(self.diffuse + self.point)
 
-    def expansion(self, nearby: "Estimate | None" = None) -> Expansion:
+    def expansion(self, nearby: "Fluxes | None" = None) -> Expansion:
         """The value and gradient (eqs. 32-33, 49-50), with the Fisher curvature."""
         posterior = self.posterior
         value = self.data.likelihood.value(self.expected) + posterior.prior.value(self.x)
@@ -153,7 +153,7 @@ class Estimate:
             return low_mode_preconditioner(space, self.gain, weights)
         return weighted_preconditioner(space, self.gain, weights)
 
-    def precondition(self, vector: Array, nearby: "Estimate | None" = None) -> Array:
+    def precondition(self, vector: Array, nearby: "Fluxes | None" = None) -> Array:
         """An approximate inverse of `curvature`. Its costly half may be a nearby estimate's."""
         x, u = self.posterior.split(vector)
         return self.posterior.join((nearby or self).solve_diffuse(x), self.solve_point(u))

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from refield.estimators.photons.posterior import Estimate
-from refield.operators.photon_response import PhotonResponse
+from refield.estimators.photons.posterior import Fluxes
+from refield.operators.photons.response import PhotonResponse
 from refield.support.arrays import Array, divide_or_zero
 
 # In standard deviations: a source goes once it is this far below the threshold; a neighbouring
@@ -33,7 +33,7 @@ def group_pixels(response: PhotonResponse, lit: Array) -> sparse.csr_array:
     return sparse.csr_array((np.ones(lit.size), (labels, np.arange(lit.size))))
 
 
-def significances(estimate: Estimate, groups: sparse.csr_array, unabsorbed: Array) -> Array:
+def significances(estimate: Fluxes, groups: sparse.csr_array, unabsorbed: Array) -> Array:
     """The root of the likelihood ratio, 2 log(L / L without it), of each source.
 
     It is reduced by what the diffuse field, and other sources nearby, would take over.
@@ -68,7 +68,7 @@ class SourceFinder:
         """The mode of the prior in u; for beta near 1, where it has none, a small flux."""
         return eta / max(self.beta - 1, 0.1)
 
-    def revise(self, estimate: Estimate, unabsorbed: Array) -> Estimate:
+    def revise(self, estimate: Fluxes, unabsorbed: Array) -> Fluxes:
         """One round of changes. Returns `estimate` itself if there are none."""
         flux = estimate.point.copy()
         lit = estimate.lit
@@ -78,13 +78,13 @@ class SourceFinder:
         if not (gone.size or shared.size or new.size):
             return estimate
         lit = np.union1d(np.setdiff1d(lit, gone), np.concatenate([shared, new]))
-        return Estimate(estimate.posterior, estimate.posterior.join(estimate.x, np.log(flux)), lit)
+        return Fluxes(estimate.posterior, estimate.posterior.join(estimate.x, np.log(flux)), lit)
 
     def forget(self) -> None:
         """Give the pixels that were put out another chance."""
         self._strikes.clear()
 
-    def keep_obvious(self, estimate: Estimate, unabsorbed: Array) -> Estimate:
+    def keep_obvious(self, estimate: Fluxes, unabsorbed: Array) -> Fluxes:
         """Put out every source below twice the threshold."""
         flux = estimate.point.copy()
         groups = group_pixels(estimate.response, estimate.lit)
@@ -92,22 +92,22 @@ class SourceFinder:
         gone = groups.T @ doubtful > 0
         self._darken(estimate, estimate.lit[gone], flux)
         vector = estimate.posterior.join(estimate.x, np.log(flux))
-        return Estimate(estimate.posterior, vector, estimate.lit[~gone])
+        return Fluxes(estimate.posterior, vector, estimate.lit[~gone])
 
     def _needed(self, flux: Array) -> Array:
         """The significance at which a source of this flux is accepted."""
         barrier = (self.beta - 1) * (np.log(np.maximum(flux / self.dark_flux(self.eta), 1)) - 1)
         return np.sqrt(np.maximum(2 * barrier, self.threshold**2))
 
-    def _darken(self, estimate: Estimate, pixels: Array, flux: Array) -> None:
+    def _darken(self, estimate: Fluxes, pixels: Array, flux: Array) -> None:
         dark = np.broadcast_to(self.dark_flux(estimate.posterior.eta), flux.shape)
         flux.flat[pixels] = np.minimum(dark.flat[pixels], flux.flat[pixels])
 
-    def _allowed(self, estimate: Estimate, pixels: Array) -> Array:
+    def _allowed(self, estimate: Fluxes, pixels: Array) -> Array:
         struck = [pixel for pixel, count in self._strikes.items() if count >= _MOST_STRIKES]
         return ~np.isin(pixels, struck) & (estimate.data.seen.ravel()[pixels] > _LEAST_SEEN)
 
-    def _unsupported(self, estimate: Estimate, unabsorbed: Array, flux: Array) -> Array:
+    def _unsupported(self, estimate: Fluxes, unabsorbed: Array, flux: Array) -> Array:
         """Put out weak sources, and the weakest needless pixel of each of the others."""
         lit = estimate.lit
         if not lit.size:
@@ -139,7 +139,7 @@ class SourceFinder:
         self._darken(estimate, lit[gone], flux)
         return lit[gone]
 
-    def _share_with_neighbours(self, estimate: Estimate, gone: Array, flux: Array) -> Array:
+    def _share_with_neighbours(self, estimate: Fluxes, gone: Array, flux: Array) -> Array:
         """Move light to the next pixel, for sources that lie between pixels."""
         response, lit = estimate.response, estimate.lit
         if not lit.size:
@@ -171,7 +171,7 @@ class SourceFinder:
             joined.append(pixels[i])
         return np.array(joined, int)
 
-    def _seed(self, estimate: Estimate, unabsorbed: Array, changed: Array, flux: Array) -> Array:
+    def _seed(self, estimate: Fluxes, unabsorbed: Array, changed: Array, flux: Array) -> Array:
         """Light the peaks of a matched filter on the residuals, strongest first."""
         response, counts = estimate.response, estimate.data.counts
         kept = unabsorbed.ravel()

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from refield.estimators.photons.posterior import Estimate
+from refield.estimators.photons.posterior import Fluxes
 from refield.estimators.photons.seeding import group_pixels, significances
 from refield.estimators.photons.uncertainty import Uncertainty
 from refield.operators.likelihoods import PoissonLikelihood
-from refield.operators.photon_response import PhotonResponse
+from refield.operators.photons.response import PhotonResponse
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
 
@@ -39,7 +39,7 @@ class SourceList:
         return self.flux.size
 
 
-def list_sources(estimate: Estimate, uncertainty: Uncertainty, unabsorbed: Array) -> SourceList:
+def list_sources(estimate: Fluxes, uncertainty: Uncertainty, unabsorbed: Array) -> SourceList:
     """Merge the lit pixels that touch, and measure each source."""
     data, lit = estimate.data, estimate.lit
     groups = group_pixels(estimate.response, lit)
@@ -60,7 +60,7 @@ def list_sources(estimate: Estimate, uncertainty: Uncertainty, unabsorbed: Array
     )
 
 
-def _measure(estimate: Estimate, pixels: Array) -> tuple[Array, float, float]:
+def _measure(estimate: Fluxes, pixels: Array) -> tuple[Array, float, float]:
     """The position, the flux, and a lower bound on its variance.
 
     Pixels that share a source between them make an image that is too wide, and a flux that is too

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from refield.estimators.photons.local import LocalFilter
-from refield.estimators.photons.posterior import Estimate
+from refield.estimators.photons.posterior import Fluxes
 from refield.estimators.photons.seeding import group_pixels
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
@@ -27,7 +27,7 @@ class Uncertainty:
     calibration: Array
 
 
-def approximate_uncertainty(estimate: Estimate, bands: Bands) -> Uncertainty:
+def approximate_uncertainty(estimate: Fluxes, bands: Bands) -> Uncertainty:
     """The uncertainty without any solve, from the `LocalFilter`."""
     local = LocalFilter(estimate, bands)
     lit = estimate.lit
@@ -39,7 +39,7 @@ def approximate_uncertainty(estimate: Estimate, bands: Bands) -> Uncertainty:
 
 
 def probe_uncertainty(
-    estimate: Estimate, bands: Bands, *, probes: int, rng: np.random.Generator
+    estimate: Fluxes, bands: Bands, *, probes: int, rng: np.random.Generator
 ) -> Uncertainty:
     """The uncertainty from draws of the joint Gaussian of s and u. Each costs one solve.
 

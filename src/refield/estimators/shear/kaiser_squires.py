@@ -1,10 +1,12 @@
 """The direct inversion of shear (Kaiser and Squires 1993), and the check of its handedness."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from refield.operators.noise import observed_pixels, restrict_noise
+from refield.operators.noise import restrict_noise
+from refield.operators.pixels import observed_pixels, require_observed
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
@@ -19,14 +21,19 @@ _FLIP_BANDS = 12
 
 
 @dataclass(frozen=True)
-class KaiserSquiresMap:
+class KaiserSquiresFit:
     """The convergence and its curl counterpart, each without its mass sheet."""
 
-    kappa_e: Array
-    kappa_b: Array
-    #: The scatter that noise causes in `kappa_e`, if samples were asked for. It leaves out what
-    #: the mask and the smoothing do to the signal.
-    noise_std: Array | None = None
+    kappa_e: Array = field(repr=False)
+    kappa_b: Array = field(repr=False)
+    _invert_noise: Callable[[np.random.Generator], Array] = field(repr=False)
+
+    def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
+        """The scatter that noise causes in E and B, along a first axis.
+
+        It leaves out what the mask and the smoothing do to the signal.
+        """
+        return root_mean_square(self._invert_noise, samples, rng)
 
 
 def kaiser_squires(
@@ -37,12 +44,10 @@ def kaiser_squires(
     smoothing: float = 0.0,
     periodic: bool = True,
     noise: Array | float | None = None,
-    samples: int = 0,
-    rng: np.random.Generator | None = None,
-) -> KaiserSquiresMap:
+) -> KaiserSquiresFit:
     """kappa_E + i kappa_B = exp(-2 i phi) (g1 + i g2), with masked pixels set to 0.
 
-    The arguments are those of `wiener_shear`. The noise serves only to draw `samples`.
+    The arguments are those of `wiener_shear`. The noise serves only for `std`.
     """
     space = space.with_spin(2)
     shear, keep = observed_shear(shear, space, mask, noise)
@@ -53,20 +58,18 @@ def kaiser_squires(
     inverse = divide_or_zero(smoothing_gain(outer, smoothing), shear_gain(outer))
     synthesis = outer.with_spin(0).transform(inverse)
 
-    def invert(field: Array) -> list[Array]:
-        modes = outer.analyse(padding.embed(field))
-        return [padding.crop(synthesis.to_field(each)) for each in modes]
+    def invert(values: Array) -> Array:
+        modes = outer.analyse(padding.embed(values))
+        return padding.crop(np.stack([synthesis.to_field(each) for each in modes]))
 
-    std = None
-    if samples:
-        if noise is None or samples < 0:
-            raise InputError(
-                "Errors of a Kaiser-Squires map need the noise, and 1 or more samples."
-            )
-        draws = restrict_noise(noise, np.broadcast_to(keep, space.shape))[0]
-        std = root_mean_square(lambda each: invert(keep * draws.sample(rng=each))[0], samples, rng)
+    def invert_noise(rng: np.random.Generator) -> Array:
+        if noise is None:
+            raise InputError("The errors of a Kaiser-Squires map need the noise. Give it.")
+        draws, _ = restrict_noise(noise, np.broadcast_to(keep, space.shape))
+        return invert(keep * draws.sample(rng=rng))
+
     kappa_e, kappa_b = invert(shear)
-    return KaiserSquiresMap(kappa_e, kappa_b, std)
+    return KaiserSquiresFit(kappa_e, kappa_b, invert_noise)
 
 
 def smoothing_gain(space: Space, sigma: float) -> Array:
@@ -88,8 +91,7 @@ def observed_shear(
     keep = observed_pixels(shear, mask)
     covariance, keep = restrict_noise(1.0 if noise is None else noise, keep)
     keep = keep[0] & keep[1]
-    if not keep.any():
-        raise InputError("No pixel is left: all are masked, NaN or UNSEEN.")
+    require_observed(keep)
     shear = np.where(keep, np.ma.getdata(shear), 0.0)
 
     variance = covariance.variance.mean(axis=0)

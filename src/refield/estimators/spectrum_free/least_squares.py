@@ -8,13 +8,9 @@ import numpy as np
 
 from refield.estimators.spectrum_free.alpha import PROBES, check_alpha, choose_alpha
 from refield.operators.linear_model import as_response
-from refield.operators.noise import (
-    Noise,
-    PixelNoise,
-    observed_pixels,
-    restrict_noise,
-)
+from refield.operators.noise import Noise, PixelNoise, restrict_noise
 from refield.operators.pixel_model import PixelModel
+from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam, Blur
 from refield.solvers.by_name import linear_solver
 from refield.solvers.conjugate_gradient import ConjugateGradient

@@ -10,12 +10,9 @@ from refield.estimators.spectrum_free.alpha import PROBES, check_alpha, choose_a
 from refield.estimators.spectrum_free.richardson_lucy import poisson_data
 from refield.operators.entropy import Entropy, PositiveEntropy, SignedEntropy
 from refield.operators.likelihoods import GaussianLikelihood, Likelihood, PoissonLikelihood
-from refield.operators.noise import (
-    broadcast_pixels,
-    observed_pixels,
-    restrict_noise,
-)
+from refield.operators.noise import restrict_noise
 from refield.operators.pixel_model import PixelModel
+from refield.operators.pixels import broadcast_pixels, observed_pixels
 from refield.operators.responses import Beam
 from refield.solvers.by_name import minimiser
 from refield.solvers.conjugate_gradient import ConjugateGradient

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from refield.operators.likelihoods import PoissonLikelihood
-from refield.operators.noise import observed_pixels
 from refield.operators.pixel_model import PixelModel
+from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
 from refield.solvers.iteration import IterativeSolver, Step
 from refield.solvers.result import Convergence, Solution

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from refield.operators.distance_moduli import (
+from refield.operators.velocity.moduli import (
     hubble_flow_modulus,
     redshift_distance,
     velocity_per_magnitude,
@@ -52,7 +52,7 @@ def from_velocities(
     errors: Array,
     *,
     dispersion: float = 250.0,
-    omega_matter: float = 0.315,
+    omega_matter: float,
 ) -> RadialVelocities:
     """Place objects at their redshifts, merge those that are repeated, and add the dispersion.
 
@@ -85,7 +85,7 @@ def from_moduli(
     *,
     h0: float | None = None,
     dispersion: float = 250.0,
-    omega_matter: float = 0.315,
+    omega_matter: float,
 ) -> RadialVelocities:
     """The same for distance moduli, by an estimator that is linear in them.
 

@@ -1,5 +1,6 @@
 """The errors of reconstructed flows: exact from a dense inverse, and otherwise by simulation."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,10 @@ from refield.estimators.minimal_variance.covariances import Covariances
 from refield.estimators.minimal_variance.data_inverse import DenseInverse
 from refield.estimators.velocity.filter import VelocityFilter
 from refield.estimators.velocity.iterative import IterativeInverse
-from refield.operators.velocity_covariance import as_positions, as_radii
+from refield.operators.velocity.covariance import as_positions, as_radii
 from refield.support.arrays import Array
-from refield.support.errors import InputError
 from refield.support.progress import track
+from refield.support.sampling import child_streams
 
 # Triangular solves reach full speed on this many columns at once.
 _COLUMNS = 768
@@ -57,10 +58,7 @@ def flow_errors(
     others = points if velocity_points is None else as_positions(velocity_points, "points")
     if isinstance(model.inverse, DenseInverse):
         return _exact(model, model.inverse, points, others, radii)
-    if samples < 1:
-        raise InputError(f"The number of samples must be at least 1, not {samples}.")
-    children = np.random.default_rng(rng).spawn(samples)
-    return _simulated(model, model.inverse, points, others, radii, children)
+    return _simulated(model, model.inverse, points, others, radii, child_streams(samples, rng))
 
 
 def _exact(
@@ -95,12 +93,12 @@ def _simulated(
     points: Array,
     others: Array,
     radii: Array,
-    generators: list[np.random.Generator],
+    generators: Iterable[np.random.Generator],
 ) -> FlowErrors:
     places = np.concatenate([points, others])
     modes = model.modes(places, radii.max())
     runs = []
-    for rng in track(generators, "simulations"):
+    for rng in generators:
         white = rng.standard_normal(modes.input_shape)
         data = modes(white) + rng.normal(0, np.sqrt(model.noise))
         truth = modes.fields(white, places, model.smoothing), modes.bulk_flow(white, radii)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from refield.estimators.goodness import GoodnessOfFit
-from refield.estimators.minimal_variance.covariances import Bias, Covariances
+from refield.estimators.minimal_variance.covariances import Covariances, Suppression
 from refield.estimators.minimal_variance.data_inverse import DIRECT, DenseInverse
 from refield.estimators.minimal_variance.regularisation import (
     AddedNoise,
@@ -18,9 +18,9 @@ from refield.estimators.minimal_variance.regularisation import (
     regularise,
 )
 from refield.estimators.velocity.iterative import ImplicitCovariance, IterativeInverse
-from refield.operators.velocity_covariance import VelocityCovariance, as_positions, as_radii
-from refield.operators.velocity_modes import VelocityModes, cell_for_smoothing
-from refield.solvers.by_name import linear_solver
+from refield.operators.velocity.covariance import VelocityCovariance, as_positions, as_radii
+from refield.operators.velocity.modes import VelocityModes, cell_for_smoothing
+from refield.solvers.by_name import linear_solver_or
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
 from refield.spaces.space import check_shape
@@ -110,10 +110,7 @@ class VelocityFilter:
                 "An iterative solver needs errors above 0, and regularisation by added noise."
             )
         else:
-            default = None if isinstance(solver, LinearSolver) else _TOLERANCE
-            self._solver = linear_solver(
-                solver, tolerance=default if tolerance is None else tolerance
-            )
+            self._solver = linear_solver_or(_TOLERANCE, solver, tolerance)
             self._implicit = ImplicitCovariance(self.theory, self.noise, self._template, smoothing)
         self.regularisation, self.inverse = regularise(
             method, regularisation, self._invert, self._assess, noisy=bool(self.noise.any())
@@ -160,12 +157,12 @@ class VelocityFilter:
         )
 
     @cached_property
-    def bias(self) -> Bias:
+    def bias(self) -> Suppression:
         """The suppression that is left: of the objects' velocities, and of the density nearby."""
         chosen = np.arange(0, len(self.noise), 1 + len(self.noise) // _PROBES)
         rows = self.theory.with_objects(chosen)
         at_data = _moments(self.inverse, rows.T, rows[:, chosen])
-        return Bias(at_data.mean_slope, self._assess(self.inverse).mean_slope)
+        return Suppression(at_data.mean_slope, self._assess(self.inverse).mean_slope)
 
     def _invert(self, regularisation: Regularisation) -> DenseInverse | IterativeInverse:
         if self._implicit is not None:

@@ -9,8 +9,8 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from refield.estimators.minimal_variance.covariances import Covariances
-from refield.operators.velocity_covariance import VelocityCovariance
-from refield.operators.velocity_modes import VelocityModes, cell_for_smoothing
+from refield.operators.velocity.covariance import VelocityCovariance
+from refield.operators.velocity.modes import VelocityModes, cell_for_smoothing
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.result import Solution
 from refield.spectra.velocity import velocity_correlations

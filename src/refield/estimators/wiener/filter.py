@@ -10,9 +10,10 @@ import numpy as np
 from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.wiener.forms import DataSpaceForm, SignalSpaceForm, WienerForm
 from refield.operators.linear_model import LinearModel
-from refield.operators.noise import Noise, observed_pixels
+from refield.operators.noise import Noise
+from refield.operators.pixels import observed_pixels
 from refield.operators.preconditioners.choose import prefers_data_space
-from refield.operators.responses import Beam, is_missing
+from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
@@ -61,10 +62,7 @@ class WienerFilter:
 
     def fit(self, data: Array) -> "WienerFit":
         """Filter one map, and warn if it is grossly at odds with the model."""
-        check_shape(data, self.model.data_shape, "data")
-        if np.any(is_missing(data) & self.model.observed):
-            raise InputError("The data have NaN or UNSEEN pixels outside this filter's mask.")
-        data = np.where(self.model.observed, np.asarray(data, float), 0.0)
+        data = self.model.checked(data)
         ratio = self._variance_ratio(data)
         data = self.form.in_working_precision(data, self.solver)
         solution = self.form.solve(data, self.solver)
@@ -106,6 +104,11 @@ class WienerFit:
     def mean(self) -> Array:
         """The Wiener-filtered map: free of the beam, and filled in under the mask."""
         return self.filter.model.field(self.white_modes)
+
+    @property
+    def map(self) -> Array:
+        """`mean`, by the name that every estimator of a plain map gives its estimate."""
+        return self.mean
 
     def sample(self, *, rng: np.random.Generator | None = None) -> Array:
         """One constrained realisation. It costs one solve."""

@@ -7,10 +7,10 @@ import numpy as np
 from refield.estimators.wiener.filter import WienerFilter
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import PixelNoise
-from refield.operators.responses import Beam, is_missing
+from refield.operators.responses import Beam
 from refield.solvers.linear import LinearSolver
 from refield.spaces.padding import Padding
-from refield.spaces.space import Space, check_shape
+from refield.spaces.space import Space
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 
@@ -43,7 +43,4 @@ class PaddedSurvey:
 
     def embed(self, data: Array) -> Array:
         """The data as such a filter takes them."""
-        check_shape(data, self.model.data_shape, "data")
-        if np.any(is_missing(data) & self.model.observed):
-            raise InputError("The data have NaN or UNSEEN pixels outside the mask.")
-        return self.padding.embed(np.where(self.model.observed, np.asarray(data, float), 0.0))
+        return self.padding.embed(self.model.checked(data))

@@ -5,6 +5,7 @@ import numpy as np
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import ColouredNoise
 from refield.operators.preconditioners.data_space import has_sparse_inverse
+from refield.operators.preconditioners.instant import uniform_inverse
 from refield.operators.preconditioners.pseudo_inverse import (
     ALIASED_FROM,
     band_edge_variance,
@@ -25,7 +26,7 @@ def weighted_preconditioner(space: Space, gain: Array, weights: Array) -> ArrayF
     """An approximate inverse of 1 + g Y' W Y g, for any weights W >= 0."""
     peak = float(np.abs(gain).max()) ** 2
     if 1 + peak * float(weights.max()) <= _EASY * (1 + peak * float(weights.min())):
-        return multiplier(1 / (1 + gain**2 * float(weights.mean())))
+        return multiplier(uniform_inverse(gain, float(weights.mean()), gain.dtype))
     return pseudo_inverse(space, gain, weights)
 
 

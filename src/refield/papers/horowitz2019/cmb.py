@@ -9,7 +9,8 @@ from refield.estimators.wiener.filter import WienerFilter
 from refield.estimators.wiener.messenger import Messenger
 from refield.io.records import Record
 from refield.mocks.cmb import PLANCK_2015, cmb_map
-from refield.mocks.imaging import central_hole, observe
+from refield.mocks.masks import central_hole
+from refield.mocks.noise import observe
 from refield.papers.horowitz2019.settings import CMBSettings
 from refield.solvers.lbfgs import LBFGS
 from refield.solvers.linear import LinearSystem

@@ -12,7 +12,8 @@ from refield.estimators.bandpowers.workspace import BandPowerWorkspace
 from refield.estimators.wiener.filter import WienerFilter, WienerFit
 from refield.io.records import Record
 from refield.mocks.gaussian import gaussian_field
-from refield.mocks.imaging import observe, star_mask, uneven_noise
+from refield.mocks.masks import star_mask
+from refield.mocks.noise import observe, uneven_noise
 from refield.papers.horowitz2019.settings import DensitySettings
 from refield.solvers.lbfgs import LBFGS
 from refield.spaces.bands import Bands, measure_spectrum

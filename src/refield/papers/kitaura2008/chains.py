@@ -11,8 +11,7 @@ from refield.estimators.density.sight_lines import FlowModel
 from refield.io.records import Record
 from refield.mocks.gaussian import gaussian_field
 from refield.mocks.nbody import nbody_snapshot
-from refield.mocks.survey import HUBBLE
-from refield.operators.survey_window import count_in_cells
+from refield.operators.density.survey_window import count_in_cells
 from refield.papers.kitaura2008.cases import radius, scaled_power
 from refield.papers.kitaura2008.settings import SpectrumChainSettings, VelocityChainSettings
 from refield.spaces.bands import Bands, measure_spectrum
@@ -20,7 +19,7 @@ from refield.spaces.grid import Grid
 from refield.spectra.cells import cell_power
 from refield.spectra.cosmology import Cosmology
 from refield.spectra.peacock_dodds import bbks_spectrum, peacock_dodds_spectrum
-from refield.spectra.velocity import linear_growth_rate
+from refield.spectra.velocity import HUBBLE, linear_growth_rate
 from refield.validation.anisotropy import quadrupole
 from refield.validation.metrics import correlation
 

@@ -57,7 +57,7 @@ def _estimates(
     print(grid, fit.convergence, fit.spectrum)
     yield "lognormal", fit.delta
     if rng is not None:
-        posterior = fit.sample(solving.samples, rng=rng)
+        posterior = fit.sample_posterior(solving.samples, rng=rng)
         print(posterior.report)
         yield "mean", posterior.mean
         observed, noise = counts / expected - 1, expected**-0.5

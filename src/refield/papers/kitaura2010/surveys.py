@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from refield.io.records import Record
 from refield.mocks.lognormal import lognormal_field
 from refield.mocks.survey import poisson_counts
-from refield.operators.bias import PowerLawBias
+from refield.operators.density.bias import PowerLawBias
 from refield.papers.kitaura2010.settings import SELECTIONS, Galaxies, Gravity, Universe
 from refield.spaces.blocks import block_mean
 from refield.spaces.grid import Grid

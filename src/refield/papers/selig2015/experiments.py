@@ -15,8 +15,8 @@ from refield.mocks.photons import (
     scattered_sources,
     source_positions,
 )
-from refield.operators.photon_response import photon_response
-from refield.operators.psf import RadialPSF
+from refield.operators.photons.psf import RadialPSF
+from refield.operators.photons.response import photon_response
 from refield.papers.selig2015.records import FAINTEST
 from refield.papers.selig2015.settings import (
     ImageSettings,

@@ -6,8 +6,8 @@ from refield.estimators.minimal_variance.regularisation import Truncation
 from refield.estimators.velocity.filter import VelocityFilter
 from refield.estimators.velocity.maps import Cube
 from refield.io.records import Record
-from refield.mocks.velocity_catalogue import mock_flow, survey_positions
-from refield.operators.distance_moduli import SUPERGALACTIC_PLANE
+from refield.mocks.velocity_catalogue import flow_field, survey_positions
+from refield.operators.velocity.moduli import SUPERGALACTIC_PLANE
 from refield.papers.zaroubi2002.settings import CatalogueSettings
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.tabulated import TabulatedSpectrum
@@ -27,7 +27,7 @@ def simulate(*, settings: CatalogueSettings, rng: np.random.Generator) -> Record
     plane = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2) @ SUPERGALACTIC_PLANE
     cube = Cube(depth, max(round(2 * depth / settings.spacing), 2)).points
     points = np.concatenate([plane, cube[np.linalg.norm(cube, axis=1) <= depth]])
-    flow = mock_flow(
+    flow = flow_field(
         positions,
         spectrum,
         growth_rate=linear_growth_rate(settings.cosmology.omega_matter),

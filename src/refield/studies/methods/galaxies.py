@@ -2,20 +2,22 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.random import Generator
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from refield.estimators.chain_diagnostics import has_mixed
 from refield.estimators.density.gapmap import gapmap
 from refield.estimators.density.linear import inverse_weighting, least_squares_density
-from refield.estimators.density.lognormal import lognormal_map
+from refield.estimators.density.lognormal import lognormal_gaussian_map, lognormal_map
 from refield.estimators.density.real_space import sample_real_space
 from refield.estimators.density.sight_lines import FlowModel
 from refield.estimators.density.spectrum_free import spectrum_free_density
 from refield.solvers.linear import LinearSolver
 from refield.solvers.nonlinear import Minimiser
 from refield.studies.estimates import Estimate
-from refield.studies.methods.options import has_mixed
 from refield.studies.observations import ObservedGalaxies, ObservedRedshifts
+from refield.support.arrays import divide_or_zero
 
 
 def weighted(seen: ObservedGalaxies) -> Estimate:
@@ -48,7 +50,7 @@ def lognormal(
     *,
     samples: NonNegativeInt = 0,
     chains: PositiveInt = 2,
-    warmup: NonNegativeInt = 40,
+    burn_in: NonNegativeInt = 40,
     solver: Minimiser | None = None,
     rng: Generator,
 ) -> Estimate | list[Estimate]:
@@ -57,11 +59,24 @@ def lognormal(
     )
     if not samples:
         return Estimate(fit.delta, convergence=fit.convergence)
-    drawn = fit.sample(samples, chains=chains, warmup=warmup, rng=rng)
+    drawn = fit.sample_posterior(samples, chains=chains, burn_in=burn_in, rng=rng)
     return [
         Estimate(drawn.mean, drawn.std, "density", fit.convergence, drawn.report.mixed),
         Estimate(drawn.log_mean, drawn.log_std, "log_density", fit.convergence, drawn.report.mixed),
     ]
+
+
+def lognormal_gaussian(seen: ObservedGalaxies, *, solver: Minimiser | None = None) -> Estimate:
+    """The shot noise is taken to be Gaussian, with its variance at the mean density."""
+    fit = lognormal_gaussian_map(
+        inverse_weighting(seen.data, **seen.survey).delta,
+        seen.space,
+        seen.spectrum,
+        noise=divide_or_zero(1 / seen.bias, np.sqrt(seen.mean_count * seen.completeness)),
+        pixel_window=True,
+        solver=solver,
+    )
+    return Estimate(fit.delta, convergence=fit.convergence)
 
 
 def entropic(

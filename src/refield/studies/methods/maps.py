@@ -68,7 +68,7 @@ def umv(
         seen.data, seen.space, seen.spectrum, regularisation=rule, solver=solver, **seen.instrument
     )
     error = fit.std(samples, rng=rng) if samples else None
-    return Estimate(fit.mean, error, convergence=fit.convergence)
+    return Estimate(fit.map, error, convergence=fit.convergence)
 
 
 def cobe(
@@ -141,12 +141,13 @@ def direct_kappa(
 ) -> list[Estimate]:
     options: dict[str, Any] = {"mask": seen.mask, "periodic": seen.periodic, "noise": seen.noise}
     options["smoothing"] = np.radians(smoothing / 60)
-    fit = kaiser_squires(seen.data, seen.space, samples=samples, rng=rng, **options)
+    fit = kaiser_squires(seen.data, seen.space, **options)
     estimates = [Estimate(fit.kappa_e)]
 
     def again(data: Array) -> Array:
         return kaiser_squires(data, seen.space, **options).kappa_e
 
-    if fit.noise_std is not None:
-        estimates.append(Estimate(fit.kappa_e, fit.noise_std, "noise_free_map", at=again))
+    if samples:
+        error = fit.std(samples, rng=rng)[0]
+        estimates.append(Estimate(fit.kappa_e, error, "noise_free_map", at=again))
     return estimates

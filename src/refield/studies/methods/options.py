@@ -2,7 +2,6 @@
 
 from typing import Literal
 
-import numpy as np
 from pydantic import NonNegativeFloat
 
 from refield.estimators.minimal_variance.regularisation import (
@@ -11,12 +10,9 @@ from refield.estimators.minimal_variance.regularisation import (
     SignalToNoiseCut,
     Truncation,
 )
-from refield.support.arrays import Array
 
 Regulariser = Literal["added-noise", "truncation", "signal-to-noise"]
 Strength = NonNegativeFloat | None
-
-_HIGHEST_R_HAT = 1.1
 
 
 def regularisation_of(kind: Regulariser, strength: float | None) -> Regularisation | None:
@@ -26,8 +22,3 @@ def regularisation_of(kind: Regulariser, strength: float | None) -> Regularisati
     if kind == "signal-to-noise":
         return SignalToNoiseCut() if strength is None else SignalToNoiseCut(strength)
     return None if strength is None else AddedNoise(strength)
-
-
-def has_mixed(r_hat: Array) -> bool:
-    """Whether chains agree on every number that they trace."""
-    return bool(np.nan_to_num(r_hat).max() <= _HIGHEST_R_HAT)

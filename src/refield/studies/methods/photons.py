@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+import numpy as np
 from numpy.random import Generator
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -44,9 +45,12 @@ def d3po(
         rng=rng,
     )
     found = fit.sources
+    # The error of a dark pixel exceeds its flux, and is no limit on a source that was missed.
+    lit = np.where(fit.point > fit.point_std, fit.point, np.nan)
     return [
         Estimate(fit.diffuse, fit.diffuse_std, "diffuse_flux", fit.convergence),
         Estimate(found.flux, found.flux_error, "source_flux", fit.convergence, at=found.position),
+        Estimate(lit, fit.point_std, "point_flux", fit.convergence),
         Estimate(fit.diffuse + fit.point, None, "total_flux", fit.convergence),
     ]
 

@@ -77,4 +77,4 @@ def _series(seen: ObservedSeries, method: Method, rule: Regularisation | None) -
     fit = ScatteredFilter(
         seen.positions, seen.correlation, noise=seen.noise, method=method, regularisation=rule
     ).fit(seen.data)
-    return Estimate(fit.mean(seen.points), fit.std(seen.points))
+    return Estimate(fit.map(seen.points), fit.std(seen.points))

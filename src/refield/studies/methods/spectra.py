@@ -11,10 +11,10 @@ from refield.estimators.bandpowers.probing import Probing
 from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.pseudo import PseudoSpectrum
 from refield.estimators.bandpowers.simulations import Simulations
+from refield.estimators.chain_diagnostics import has_mixed
 from refield.solvers.linear import LinearSolver
 from refield.spaces.bands import Bands
 from refield.studies.estimates import Estimate
-from refield.studies.methods.options import has_mixed
 from refield.studies.observations import ObservedMap, ObservedShear
 
 Spacing = Literal["linear", "logarithmic"]
@@ -36,7 +36,7 @@ def quadratic(
         chosen = {
             "probing": Probing(probes=draws),
             "simulations": Simulations(realisations=draws),
-        }.get(method) or PseudoSpectrum(simulations=draws)
+        }.get(method) or PseudoSpectrum(realisations=draws)
     fit = band_powers(
         seen.data,
         seen.space,

@@ -1,15 +1,16 @@
 """Maps with Gaussian noise: a plain Gaussian field, the CMB, and weak lensing."""
 
 from abc import abstractmethod
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
+from refield.estimators.shear.catalogue import bin_shear
 from refield.mocks.gaussian import gaussian_modes
-from refield.mocks.imaging import observe
 from refield.mocks.masks import mask_hiding
-from refield.mocks.shear import lensing_field
+from refield.mocks.noise import observe
+from refield.mocks.shear import lensing_field, shear_catalogue
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
@@ -30,8 +31,10 @@ from refield.studies.scenarios.scenario import (
     survey_rng,
 )
 from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError
 
 _ARCMIN = np.radians(1 / 60)
+_FEWEST_GALAXIES = 4
 
 
 def matern_of_variance(variance: float, space: Space, scale: float, index: float) -> ArrayFunction:
@@ -90,7 +93,7 @@ class MapScenario(Scenario):
 
     def describe(self, mock: Mock) -> ObservedMap:
         space, mask = self.space(), np.asarray(mock.observed)
-        noise, beam = self._noise(space), self.fwhm() or None
+        noise, beam = mock.extras.get("noise", self._noise(space)), self.fwhm() or None
         return self.observation(mock.data, space, self.spectrum(), noise, mask, beam, self.periodic)
 
     def _noise(self, space: Space) -> Array | float:
@@ -99,10 +102,17 @@ class MapScenario(Scenario):
         ramp = self.uneven ** np.linspace(-0.5, 0.5, space.pixel_shape[-1])
         return self.noise * ramp * np.ones(space.pixel_shape)
 
+    def _measure(
+        self, signal: Array, mask: Array, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, Array]]:
+        """The data; and their ``noise``, if it is not known but estimated from them."""
+        return observe(signal, noise=self._noise(self.space()), mask=mask, rng=rng), {}
+
     def _observed(self, signal: Array, maps: dict[str, Array], streams: Streams) -> Mock:
         space = self.space()
         mask = mask_hiding(self.masked, space, rng=survey_rng())
-        data = observe(signal, noise=self._noise(space), mask=mask, rng=streams("noise"))
+        data, extras = self._measure(signal, mask, streams("noise"))
+        mask = np.isfinite(data).reshape(-1, *mask.shape)[0]
 
         def amplitudes(at: tuple[Bands, Spectra]) -> Array:
             bands, assumed = at
@@ -117,7 +127,7 @@ class MapScenario(Scenario):
             # For estimators whose errors are those of the noise alone.
             "noise_free_map": lambda reconstruct: reconstruct(np.where(mask, signal, np.nan)),
         }
-        return Mock(data, maps | others, mask)
+        return Mock(data, maps | others, mask, extras)
 
 
 class Gaussian(MapScenario):
@@ -147,6 +157,8 @@ class Gaussian(MapScenario):
 class SkyScenario(MapScenario, Cosmological):
     """A map of the sky. Angles are in arcminutes."""
 
+    angular = True
+
     pixel: PositiveFloat = 5.0
 
     def _sky(self, spin: int) -> Space:
@@ -168,9 +180,14 @@ class CMB(SkyScenario):
         return self._sky(2 * self.polarised)
 
     def spectrum(self) -> Spectra:
-        kinds = ("EE", "BB") if self.polarised else ("TT",)
-        tables = [cmb_spectrum(self.cosmology, kind=kind).scaled(self.amplitude) for kind in kinds]
-        return (tables[0], tables[1]) if self.polarised else tables[0]
+        if self.spectrum_file:
+            table = self.users_table(2 * self.polarised).in_unit("uK")
+            tables = [each for each in (table.spectrum, table.b_spectrum) if each]
+        else:
+            kinds = ("EE", "BB") if self.polarised else ("TT",)
+            tables = [cmb_spectrum(self.cosmology, kind=kind) for kind in kinds]
+        first, *b_modes = (each.scaled(self.amplitude) for each in tables)
+        return (first, b_modes[0]) if b_modes else first
 
     def fwhm(self) -> float:
         return self.beam * _ARCMIN
@@ -190,6 +207,8 @@ class Shear(SkyScenario):
         return self._sky(2)
 
     def spectrum(self) -> Spectra:
+        if self.spectrum_file:
+            return self.users_table().spectrum.scaled(self.amplitude)
         table = convergence_spectrum(self.cosmology, source_redshift=self.source_redshift)
         return table.scaled(self.amplitude)
 
@@ -197,3 +216,35 @@ class Shear(SkyScenario):
         rng = streams("signal")
         lens = lensing_field(self.space(), self.spectrum(), periodic=self.periodic, rng=rng)
         return self._observed(lens.shear, {"kappa": lens.kappa_e}, streams)
+
+
+class ShearCatalogue(Shear):
+    """Galaxies with ellipticities and weights, binned as a user's are. That measures the noise."""
+
+    assumable = (*COSMOLOGICAL, "source_redshift", "periodic")
+
+    #: In a square arcminute.
+    density: PositiveFloat = 2.0
+    shape_noise: PositiveFloat = 0.26
+
+    @model_validator(mode="after")
+    def _check_catalogue(self) -> Self:
+        for key in self.model_fields_set & {"nside", "noise", "uneven"}:
+            raise ValueError(f"a catalogue is flat, and sets its own noise. Drop '{key}'.")
+        if self.density * self.pixel**2 < _FEWEST_GALAXIES:
+            raise ValueError(f"a pixel needs {_FEWEST_GALAXIES} galaxies. Raise density or pixel.")
+        return self
+
+    def _measure(
+        self, signal: Array, mask: Array, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, Array]]:
+        grid = Grid(mask.shape, pixel=self.pixel * _ARCMIN, spin=2)
+        count = round(self.density * (self.grid * self.pixel) ** 2)
+        columns: dict[str, Any] = shear_catalogue(
+            signal, grid, galaxies=count, centre=(180, 0), shape_noise=self.shape_noise, rng=rng
+        )
+        # The mask comes last, since binning takes its frame from the outermost galaxies.
+        binned = bin_shear(**columns, pixel=grid.pixel[0])
+        if binned.space != grid:
+            raise InputError("The mock's galaxies do not fill its map. Raise their density.")
+        return np.where(mask & binned.mask, binned.shear, np.nan), {"noise": binned.noise}

@@ -1,11 +1,14 @@
 """A photon image of diffuse emission and point sources."""
 
 import numpy as np
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from scipy.spatial import KDTree
 
 from refield.mocks.photons import photon_image, scattered_sources, source_positions
+from refield.operators.velocity.moduli import unit_vectors
 from refield.spaces.grid import Grid
+from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
 from refield.studies.observations import ObservedPhotons
 from refield.studies.scenarios.maps import matern_of_variance
 from refield.studies.scenarios.scenario import Mock, Scenario, Side, Streams
@@ -22,6 +25,8 @@ class Photons(Scenario):
     assumable = ("psf", "background")
 
     grid: Side = 48
+    #: If given, HEALPix takes the place of the grid.
+    nside: PositiveInt | None = None
     level: PositiveFloat = 20.0
     amplitude: PositiveFloat = 0.2
     scale: PositiveFloat = 6.0
@@ -34,33 +39,42 @@ class Photons(Scenario):
 
     @property
     def size(self) -> int:
-        return 2 * self.grid**2
+        return 60 * self.nside**2 if self.nside else 2 * self.grid**2
 
     def simulate(self, streams: Streams) -> Mock:
-        grid, rng = Grid((self.grid, self.grid)), streams("sources")
+        (space, pixel), rng = self._pixels(), streams("sources")
         point = scattered_sources(
-            grid, self.sources, faintest=self.faintest, brightest=self.brightest, rng=rng
+            space, self.sources, faintest=self.faintest, brightest=self.brightest, rng=rng
         )
         image = photon_image(
-            grid,
-            matern_of_variance(self.amplitude, grid, self.scale, self.index),
+            space,
+            matern_of_variance(self.amplitude, space, self.scale * pixel, self.index),
             level=self.level,
             point=point,
-            psf=self.psf,
+            psf=self.psf * pixel,
             background=self.background,
             rng=streams("signal"),
         )
 
         def source_flux(found: Array) -> Array:
             """The true flux nearest to each source that was found; NaN for a spurious one."""
-            places, fluxes = source_positions(point, grid)
-            distance, nearest = KDTree(found.reshape(-1, 2)).query(places)
+            places, fluxes = source_positions(point, space)
+            found = found.reshape(-1, 2)
+            if self.nside:
+                found, places = (unit_vectors(*each.T) / pixel for each in (found, places))
+            distance, nearest = KDTree(found).query(places)
             near = distance <= max(_TOUCHING, self.psf / 2)
             truth = np.bincount(nearest[near], fluxes[near], minlength=len(found))
             return np.where(truth > 0, truth, np.nan)
 
         maps = {"diffuse_flux": image.diffuse, "total_flux": image.diffuse + point}
-        return Mock(image.counts, {**maps, "source_flux": source_flux})
+        return Mock(image.counts, {**maps, "point_flux": point, "source_flux": source_flux})
 
     def describe(self, mock: Mock) -> ObservedPhotons:
-        return ObservedPhotons(mock.data, Grid((self.grid, self.grid)), self.psf, self.background)
+        space, pixel = self._pixels()
+        return ObservedPhotons(mock.data, space, self.psf * pixel, self.background)
+
+    def _pixels(self) -> tuple[Space, float]:
+        """The space, and the side of its pixels."""
+        space = Sphere(self.nside) if self.nside else Grid((self.grid, self.grid))
+        return space, float(np.sqrt(space.pixel_volume))

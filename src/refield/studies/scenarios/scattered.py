@@ -6,10 +6,8 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from refield.estimators.velocity.maps import Cube
-from refield.mocks.velocity_catalogue import mock_flow, survey_positions
-from refield.spectra.boltzmann import matter_spectrum
-from refield.spectra.tabulated import TabulatedSpectrum
-from refield.spectra.velocity import linear_growth_rate
+from refield.mocks.velocity_catalogue import flow_field, survey_positions
+from refield.spectra.velocity import HUBBLE, linear_growth_rate
 from refield.studies.observations import ObservedSeries, ObservedVelocities
 from refield.studies.scenarios.scenario import (
     COSMOLOGICAL,
@@ -21,8 +19,6 @@ from refield.studies.scenarios.scenario import (
 )
 from refield.support.arrays import Array
 
-# km/s for each Mpc/h.
-_HUBBLE = 100.0
 # Flows are scored on a lattice with this many points across the survey, and a series on these.
 _LATTICE, _TIMES = 6, 50
 
@@ -51,9 +47,9 @@ class Velocities(Cosmological):
         lattice = Cube(self.depth, _LATTICE).points
         points = lattice[np.linalg.norm(lattice, axis=1) < self.depth]
         radii = self.depth * np.array([0.5, 1.0])
-        flow = mock_flow(
+        flow = flow_field(
             positions,
-            self._spectrum(),
+            self.matter(nonlinear=False),
             growth_rate=linear_growth_rate(self.omega_matter),
             points=points,
             radii=radii,
@@ -72,18 +68,15 @@ class Velocities(Cosmological):
         return ObservedVelocities(
             mock.data,
             noise=self._noise(mock.extras["positions"]),
-            spectrum=self._spectrum(),
+            spectrum=self.matter(nonlinear=False),
             growth_rate=linear_growth_rate(self.omega_matter),
             smoothing=self.smoothing,
             **mock.extras,
         )
 
-    def _spectrum(self) -> TabulatedSpectrum:
-        return matter_spectrum(self.cosmology).scaled(self.amplitude)
-
     def _noise(self, positions: Array) -> Array:
         distances = np.linalg.norm(positions, axis=1)
-        return np.hypot(_HUBBLE * self.distance_error * distances, self.dispersion)
+        return np.hypot(HUBBLE * self.distance_error * distances, self.dispersion)
 
 
 class Series(Scenario):

@@ -1,14 +1,19 @@
 """What all named mocks share."""
 
+import hashlib
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar
+from functools import lru_cache
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import Field, FilePath, PositiveFloat, model_validator
 
+from refield.io.spectra import SpectrumTable, read_spectrum
+from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cosmology import Cosmology
+from refield.spectra.tabulated import TabulatedSpectrum
 from refield.studies.estimates import Truth
 from refield.studies.observations import Observation
 from refield.support.arrays import Array
@@ -52,6 +57,11 @@ class Scenario(Settings):
     def size(self) -> int:
         """The pixels of a map that would cost as much time and memory."""
 
+    @property
+    def source(self) -> str:
+        """A digest of the user's files that it reads, if any."""
+        return ""
+
     @abstractmethod
     def simulate(self, streams: Streams) -> Mock:
         """Draw a realisation."""
@@ -62,10 +72,36 @@ class Scenario(Settings):
 
 
 class Cosmological(Scenario):
-    """A mock whose spectrum comes from CAMB."""
+    """A mock whose spectrum comes from CAMB, or from a user's table."""
+
+    #: Whether that spectrum is a C_l.
+    angular: ClassVar[bool] = False
 
     omega_matter: PositiveFloat = _PLANCK.omega_matter
     spectral_index: PositiveFloat = _PLANCK.spectral_index
+
+    spectrum_file: FilePath | None = None
+
+    @model_validator(mode="after")
+    def _check_table(self) -> Self:
+        if self.spectrum_file and self.users_table().angular != self.angular:
+            raise ValueError(f"{self.spectrum_file} must hold {'C_l' if self.angular else 'P(k)'}.")
+        return self
+
+    @property
+    def source(self) -> str:
+        file = self.spectrum_file
+        return hashlib.sha256(file.read_bytes()).hexdigest()[:16] if file else ""
+
+    def users_table(self, spin: int = 0) -> SpectrumTable:
+        """The table in `spectrum_file`."""
+        return _read(str(self.spectrum_file), self.source, spin)
+
+    def matter(self, *, nonlinear: bool) -> TabulatedSpectrum:
+        """P(k) of the matter. A user's table serves as both the linear and the non-linear one."""
+        if self.spectrum_file:
+            return self.users_table().spectrum.scaled(self.amplitude)
+        return matter_spectrum(self.cosmology, nonlinear=nonlinear).scaled(self.amplitude)
 
     @property
     def cosmology(self) -> Cosmology:
@@ -74,6 +110,11 @@ class Cosmological(Scenario):
 
 
 COSMOLOGICAL = tuple(Cosmological.model_fields)
+
+
+@lru_cache(maxsize=32)
+def _read(path: str, digest: str, spin: int) -> SpectrumTable:
+    return read_spectrum(path, spin=spin)
 
 
 def survey_rng() -> np.random.Generator:

@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from refield.io.cells import is_blank, is_row, is_value, parse_number, split_line
 from refield.io.sources import Source
-from refield.io.text_headers import find_header
+from refield.io.tables.cells import is_blank, is_row, is_value, parse_number, split_line
+from refield.io.tables.text_headers import find_header
 
 #: None stands for any run of blanks. Where several fit, the first is taken.
 _DELIMITERS = ("\t", ";", "|", ",", None)

@@ -3,12 +3,11 @@
 import math
 import re
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
-from refield.cli.shared.options import SpectrumOptions
+from refield.cli.shared.options import OMEGA_MATTER, SpectrumOptions
 from refield.cli.shared.run import Run
 from refield.support.errors import InputError, warn
 
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
 
 #: The roles that place an object.
 POSITION_ROLES = ("l b | ra dec", "cz | redshift")
-FIELD_NAMES = ("DELTA", "VX", "VY", "VZ")
 _STEP = 10.0
 _MOST_DEFAULT_CELLS = 64
 
@@ -46,7 +44,7 @@ class FlowOptions:
     omega_matter: Annotated[
         float,
         Option("--omega-matter", metavar="X", help="Sets distances, and f = X^0.55."),
-    ] = 0.315
+    ] = OMEGA_MATTER
     smooth: Annotated[
         str, Option("--smooth", metavar="SIGMA", help="The Gaussian that smooths the fields.")
     ] = "9Mpc/h"
@@ -83,7 +81,7 @@ class FlowOptions:
         self, table: "Catalogue", run: Run, *, moduli: bool
     ) -> tuple["Array", "Array", "Array"]:
         """The rows in range, with their Galactic directions and their c z in the CMB frame."""
-        from refield.operators.distance_moduli import to_cmb_frame, unit_vectors
+        from refield.operators.velocity.moduli import to_cmb_frame, unit_vectors
         from refield.spectra.distances import LIGHT_SPEED
 
         sky = table.sky().galactic
@@ -146,22 +144,3 @@ def flow_spectrum(options: SpectrumOptions, run: Run) -> "TabulatedSpectrum":
         raise InputError(f"{options.path}: velocities need a P(k), not an angular spectrum.")
     run.say(f"Spectrum: {table.description}")
     return table.spectrum
-
-
-def write_flow(
-    run: Run,
-    path: Path,
-    cube: "Cube",
-    maps: dict[str, "Array"],
-    bulk: dict[str, "Array"],
-    header: dict[str, Any],
-    **options: Any,
-) -> None:
-    """Write cubes on Galactic axes and the table BULK; `options` go to `Run.write_maps`."""
-    from refield.io.geometry import Geometry
-
-    box = Geometry.box(cube.shape, 2 * cube.radius / cube.cells, corner=-cube.radius)
-    units = {name: "km/s" for name in (*maps, *bulk) if name.lower().startswith("v")}
-    units["radius"] = "Mpc/h"
-    header = {**header, "AXES": "Galactic"}
-    run.write_maps(path, maps, box, units=units, header=header, tables={"BULK": bulk}, **options)

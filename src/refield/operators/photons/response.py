@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from refield.operators.operator import Operator
-from refield.operators.psf import PSF, RadialPSF, as_psf, shifted
+from refield.operators.photons.psf import PSF, RadialPSF, as_psf, shifted
 from refield.operators.responses import Blur, Convolution
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid

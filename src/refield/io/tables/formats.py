@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from refield.io.cells import parse_number, parse_sexagesimal
 from refield.io.healpix_files import is_healpix
 from refield.io.sources import FileName, Source
-from refield.io.table import Table
-from refield.io.text_tables import TextTable
+from refield.io.tables.cells import parse_number, parse_sexagesimal
+from refield.io.tables.table import Table
+from refield.io.tables.text import TextTable
 from refield.support.arrays import Array
 
 _BLOCK_BYTES = 1 << 23

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
+from refield.operators.density.data_terms import Curvature, DataTerm
 from refield.operators.gaussian_prior import GaussianPrior
-from refield.operators.log_density_terms import Curvature, DataTerm
-from refield.operators.noise import broadcast_pixels
+from refield.operators.pixels import broadcast_pixels
 from refield.operators.preconditioners.instant import peaked_preconditioner
 from refield.solvers.nonlinear import OUTSIDE_DOMAIN, Expansion
 from refield.spaces.padding import Padding

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from refield.operators.bias import LocalBias, PowerLawBias, soft_floor
+from refield.operators.density.bias import LocalBias, PowerLawBias, soft_floor
 from refield.operators.likelihoods import Likelihood, PoissonLikelihood
 from refield.operators.operator import Operator
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero

@@ -1,6 +1,13 @@
 """The options that only some methods of ``refield density`` have. Nothing numerical is imported."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from refield.cli.shared.chain_options import ChainOptions
+
+if TYPE_CHECKING:
+    pass
+
 from typing import Annotated
 
 from typer import Option
@@ -47,3 +54,14 @@ class MotionOptions:
         str | None,
         Option("--line-of-sight", metavar="radial|x|y|z", help="real-space: radial by default."),
     ] = None
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """All of them, with the cosmology that they need."""
+
+    penalty: PenaltyOptions
+    motion: MotionOptions
+    chain: ChainOptions
+    omega_matter: float
+    little_h: float | None

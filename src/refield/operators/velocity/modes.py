@@ -15,7 +15,7 @@ from scipy.ndimage import map_coordinates
 from scipy.sparse import csr_array
 
 from refield.operators.operator import Operator
-from refield.operators.velocity_covariance import lines_of_sight
+from refield.operators.velocity.covariance import lines_of_sight
 from refield.spaces.grid import Grid
 from refield.spectra.velocity import HUBBLE, gaussian_window, sphere_window, velocity_variance
 from refield.support.arrays import Array, ArrayFunction

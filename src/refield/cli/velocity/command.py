@@ -5,15 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from refield.cli.shared.flow_options import (
-    FIELD_NAMES,
-    POSITION_ROLES,
-    FlowOptions,
-    flow_spectrum,
-    write_flow,
-)
 from refield.cli.shared.options import Columns, SpectrumOptions, Tolerance
 from refield.cli.shared.run import Run
+from refield.cli.velocity.options import POSITION_ROLES, FlowOptions, flow_spectrum
+from refield.cli.velocity.output import FIELD_NAMES, write_flow
 from refield.support.errors import InputError, warn
 
 if TYPE_CHECKING:

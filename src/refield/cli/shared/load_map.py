@@ -25,11 +25,11 @@ from refield.support.errors import InputError, warn
 from refield.support.memory import memory_limit, require_memory
 
 # The peak of a Wiener solve, for each value of the padded map or of its modes.
-_BYTES_A_VALUE = 240
+_BYTES_A_VALUE = 330
 
 
 @dataclass(frozen=True)
-class Observation:
+class LoadedMap:
     """A map with its model, all in the map's unit."""
 
     #: 0 where masked.
@@ -52,7 +52,7 @@ class Observation:
     sky: PixelisedSpectrum | None = None
 
 
-def load_observation(
+def load_map(
     sources: Sequence[str | Map],
     options: MapOptions,
     spectrum: SpectrumOptions,
@@ -61,7 +61,7 @@ def load_observation(
     noise2: str | None = None,
     noise: Array | None = None,
     model: bool = True,
-) -> Observation:
+) -> LoadedMap:
     """Read one map, or the two of a spin-2 field, with its mask, noise and spectrum.
 
     `noise2` is the second map's ``--noise``, and `noise` an array that takes that option's place.
@@ -125,7 +125,7 @@ def load_observation(
         space, power = Grid(geometry.shape, pixel=pixel, spin=spin), table and table.spectra
         _require_grid(space, None if options.periodic else power)
     periodic = options.periodic or bool(geometry.nside)
-    return Observation(
+    return LoadedMap(
         data, space, power, table, sigma, keep, beam, periodic, geometry, unit, header, sky
     )
 

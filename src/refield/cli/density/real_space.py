@@ -1,68 +1,25 @@
-"""The methods of ``refield density`` that need no spectrum, and the one that moves galaxies."""
+"""``refield density --method real-space``."""
 
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from refield.cli.density.tuning import MotionOptions, PenaltyOptions
+from refield.cli.density.method_options import MotionOptions
 from refield.cli.shared.chain_options import ChainOptions
 from refield.estimators.density.counts import DensityFit
 from refield.estimators.density.real_space import sample_real_space
 from refield.estimators.density.sight_lines import FlowModel
-from refield.estimators.density.spectrum_free import RegularisedDensity, spectrum_free_density
-from refield.io.quantities import parse_length, parse_size, parse_speed
+from refield.io.quantities import parse_length, parse_speed
 from refield.spectra.velocity import linear_growth_rate
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 
 if TYPE_CHECKING:
     from refield.cli.density.methods import Problem
+from refield.cli.density.method_options import Tuning
 
 SAMPLER_OPTIONS = tuple(each.name for each in (*fields(MotionOptions), *fields(ChainOptions)))
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The options of these methods."""
-
-    penalty: PenaltyOptions
-    motion: MotionOptions
-    chain: ChainOptions
-    omega_matter: float
-    little_h: float | None
-
-
-def without_spectrum(method: str, problem: "Problem") -> RegularisedDensity:
-    """Run one of the methods of `spectrum_free_density`."""
-    survey, options = problem.survey, problem.tuning.penalty
-    fit = spectrum_free_density(
-        survey.counts,
-        survey.space,
-        method=method,
-        beam=None if options.beam is None else _beam(options.beam, problem),
-        periodic=survey.periodic,
-        alpha=options.alpha,
-        iterations=options.iterations,
-        solver=problem.solver,
-        tolerance=problem.tolerance,
-        rng=problem.run.rng,
-        **problem.data_options,
-    )
-    if fit.alpha is not None and options.alpha is None:
-        problem.run.say(f"Alpha: {fit.alpha:.3g}, where the evidence is highest")
-    return fit
-
-
-def _beam(text: str, problem: "Problem") -> float:
-    geometry, size = problem.survey.geometry, parse_size(text, "--beam", h=problem.tuning.little_h)
-    kinds = ["plain"] if geometry.pixel is None else ["length", "plain"]
-    if geometry.angular or geometry.nside:
-        kinds = ["angle"]
-    if size.kind not in kinds:
-        wanted = {"angle": "an angle", "length": "a length", "plain": "a number of cells"}
-        raise InputError(f"--beam {text}: these counts need {wanted[kinds[0]]}.")
-    return float(size.value)
 
 
 def real_space(
@@ -94,6 +51,7 @@ def real_space(
         "km/s rms along the line of sight"
     )
     run.say(f"Samples: {chains} x {samples}, worth {effective:.0f}; R-hat up to {r_hat:.2f}")
+    run.say("STD is approximate: on mocks it is too large in most cells, and too small in peaks.")
     header = {"GROWTH": flow.growth_rate, "NSAMPLES": chains * samples}
     header |= {"ESSMIN": effective, "RHATMAX": r_hat}
     x, y, z = catalogue.window.offsets(catalogue.positions, catalogue.grid).T

@@ -5,10 +5,9 @@ from copy import copy
 import numpy as np
 
 from refield.operators.likelihoods import PoissonLikelihood
-from refield.operators.noise import broadcast_mask
-from refield.operators.photon_response import photon_response
-from refield.operators.psf import PSF
-from refield.operators.responses import is_missing
+from refield.operators.photons.psf import PSF
+from refield.operators.photons.response import photon_response
+from refield.operators.pixels import broadcast_mask, is_missing
 from refield.spaces.space import Space, check_shape
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
@@ -19,7 +18,7 @@ _SURROUNDINGS = 6.0
 _MOST_CLIPS = 50
 
 
-class Observation:
+class PhotonData:
     """Counts, response and background on the padded space.
 
     Fluxes are counts at the mean exposure, `unit`, so that nothing depends on its scale.
@@ -77,7 +76,7 @@ class Observation:
         #: The mean diffuse flux of a pixel, roughly; at least its own noise.
         self.level = float(max(total - self.background.sum(), np.sqrt(total)) / keep.sum())
 
-    def thinned(self, share: float, *, clipped: bool = False) -> "Observation":
+    def thinned(self, share: float, *, clipped: bool = False) -> "PhotonData":
         """The observation with only this share of its exposure, and perhaps its peaks clipped."""
         thin, counts = copy(self), self._clipped if clipped else self.counts
         if share < 1:

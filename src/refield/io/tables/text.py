@@ -1,61 +1,26 @@
 """Delimited and whitespace tables, read a block of lines at a time."""
 
-import codecs
-import io
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import islice
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import yaml
 
-from refield.io.cells import parse_number, parse_sexagesimal, split_line
+from refield.io.encodings import open_text
 from refield.io.sources import Source
-from refield.io.table import Table
-from refield.io.text_layout import find_layout
+from refield.io.tables.cells import parse_number, parse_sexagesimal, split_line
+from refield.io.tables.table import Table
+from refield.io.tables.text_layout import find_layout
 from refield.support.arrays import Array
 
 _SNIFFED_ROWS = 200
 _BLOCK_CHARACTERS = 4_000_000
 _PLAINLY_A_ROW = re.compile(r'[\s"]*[-+]?[^\W_]')
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-
-
-@contextmanager
-def open_text(source: Source) -> Iterator[IO[str]]:
-    """Text in any common encoding, with any line ending."""
-    with source.open() as file:
-        encoding = _encoding(file.read(1 << 16))
-        if encoding is None:
-            raise source.error("this is neither text nor FITS nor npy. Convert it to one of them.")
-        file.seek(0)
-        yield io.TextIOWrapper(file, encoding=encoding, errors="replace")
-
-
-def _encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if b"\0" in start:
-        halves = {"utf-16-le": start[1::2], "utf-16-be": start[::2]}
-        return next(
-            (name for name, half in halves.items() if half.count(0) > 0.9 * len(half)), None
-        )
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"  # Latin-1, as Windows extends it. Digits are the same in all code pages.
-    return "utf-8"
 
 
 class TextTable(Table):

@@ -1,0 +1,1 @@
+"""``refield velocity``."""

@@ -1,0 +1,1 @@
+"""How galaxies trace a density."""

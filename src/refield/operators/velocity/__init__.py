@@ -1,0 +1,1 @@
+"""How radial velocities trace a linear flow."""
