@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+#: A run is repeated this often, and its median taken, unless it lasts more than so many seconds.
+REPEATS, TIMED_ONCE_FROM = 5, 5.0
+
 
 @dataclass
 class Outcome:
@@ -19,7 +22,8 @@ class Outcome:
 
 
 def relative_error(estimate: NDArray, reference: NDArray) -> float:
-    return float(np.linalg.norm(estimate - reference) / np.linalg.norm(reference))
+    # No BLAS here: its threads would spin on, and take the cores from what is timed next.
+    return float(np.sqrt(np.sum((estimate - reference) ** 2) / np.sum(reference**2)))
 
 
 class Judge:

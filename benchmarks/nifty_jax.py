@@ -11,9 +11,11 @@ import nifty.re as jft
 import numpy as np
 from nifty.re.correlated_field import get_sht, hartley
 
-from benchmarks.judge import Judge, Outcome, relative_error
+from benchmarks.judge import REPEATS, TIMED_ONCE_FROM, Judge, Outcome, relative_error
 
 jax.config.update("jax_enable_x64", True)
+
+_TRIAL_STEPS = 40
 
 
 def _transform(case: Mapping[str, Any]) -> Callable[[Any], Any]:
@@ -26,7 +28,10 @@ def _transform(case: Mapping[str, Any]) -> Callable[[Any], Any]:
 
 
 def wiener(case: Mapping[str, Any]) -> Outcome:
-    """The whole solve is one compiled loop, of as many iterations as `nifty.cl` needed."""
+    """The whole solve is one compiled loop, of as many iterations as `nifty.cl` needed.
+
+    If that was given up on, the loop runs for about as long.
+    """
     transform, iterations = _transform(case), int(case["iterations"])
 
     @jax.jit
@@ -45,10 +50,18 @@ def wiener(case: Mapping[str, Any]) -> Outcome:
 
     arrays = [jnp.asarray(case[key]) for key in ("data", "weights", "amplitude", "gain")]
     solve(*arrays, 1).block_until_ready()
-    started = time.perf_counter()
-    mean = np.asarray(solve(*arrays, iterations))
-    seconds = time.perf_counter() - started
-    return Outcome(seconds, relative_error(mean, case["reference"]), iterations)
+    if case["error"] > case["accuracy"]:
+        started = time.perf_counter()
+        solve(*arrays, _TRIAL_STEPS).block_until_ready()
+        iterations = round(
+            case["time_limit"] * (_TRIAL_STEPS + 2) / (time.perf_counter() - started)
+        )
+    times: list[float] = []
+    while len(times) < REPEATS and max(times, default=0) < TIMED_ONCE_FROM:
+        started = time.perf_counter()
+        mean = np.asarray(solve(*arrays, iterations))
+        times.append(time.perf_counter() - started)
+    return Outcome(float(np.median(times)), relative_error(mean, case["reference"]), iterations)
 
 
 class _FinishedError(Exception):

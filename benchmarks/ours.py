@@ -11,7 +11,7 @@ import numpy as np
 
 import refield as rf
 from benchmarks import problems
-from benchmarks.judge import Outcome, relative_error
+from benchmarks.judge import REPEATS, TIMED_ONCE_FROM, Outcome, relative_error
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.solvers.lbfgs import LBFGS
 from refield.spaces import fft
@@ -47,18 +47,18 @@ def transform_clock() -> Iterator[list[float]]:
 
 
 def time_call(solve: Callable[[], tuple[Any, int]], error: Callable[[Any], float]) -> Outcome:
-    """The median of three calls, after one that loads modules, compiled loops and wisdom."""
+    """The median of some calls, after one that loads modules, compiled loops and wisdom."""
     outcomes = []
-    for _ in range(4):
+    for _ in range(1 + REPEATS):
         with transform_clock() as durations:
             started = time.perf_counter()
             result, iterations = solve()
             seconds = time.perf_counter() - started
         outcomes.append(Outcome(seconds, error(result), iterations, sum(durations) / seconds))
         del result
-        if seconds > 30 or (seconds > 5 and len(outcomes) > 1):
+        if seconds > 30 or (seconds > TIMED_ONCE_FROM and len(outcomes) > 1):
             return outcomes[-1]
-    return sorted(outcomes[1:], key=lambda outcome: outcome.seconds)[1]
+    return sorted(outcomes[1:], key=lambda outcome: outcome.seconds)[REPEATS // 2]
 
 
 def _error_against(case: Mapping[str, Any]) -> Callable[[Any], float]:

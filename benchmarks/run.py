@@ -60,12 +60,13 @@ def run_row(name: str, threads: int, folder: Path) -> None:
         if contender == "ours":
             our_seconds = outcome["seconds"]
             # A peer that has not arrived by then is stopped, and its time is a lower bound.
-            case["time_limit"] = max(45.0, 6 * our_seconds)
-        case["iterations"] = outcome["iterations"]
+            case["time_limit"] = max(45.0, 7 * our_seconds)
+        case |= {key: outcome[key] for key in ("iterations", "error")}
+        bound = "over " * (contender in _NIFTY and outcome["error"] > row.accuracy)
         share = outcome["transform_share"]
         print(
-            f"| {name} | {contender} | {outcome['seconds']:.3g} "
-            f"| {outcome['seconds'] / our_seconds:.1f} | {outcome['error']:.1e} "
+            f"| {name} | {contender} | {bound}{outcome['seconds']:.3g} "
+            f"| {bound}{outcome['seconds'] / our_seconds:.1f} | {outcome['error']:.1e} "
             f"| {outcome['iterations']} | {outcome['memory_mb']:.0f} ({outcome['added_mb']:.0f}) "
             f"| {'' if share is None else f'{share:.0%}'} |",
             flush=True,

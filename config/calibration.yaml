@@ -104,10 +104,12 @@ smoke:
     Wiener: {realisations: 100}  # enough for one verdict besides those of the controls
     Wiener, CMB patch: {mock: {grid: 16}}
     Shear: {mock: {grid: 16}}
+    Band powers, E and B: {mock: {grid: 12}, estimators: {bands: 2}}
+    Velocities, iterative: {estimators: {samples: 4}}
     Photons: {mock: {grid: 24, sources: 4}}
 
 paper:
   effort: 3
   jobs: 8
   cases:
-    Photons: {estimators: {name: d3po, method: [map, gibbs]}}
+    Photons: {estimators: {name: d3po, method: [map, map-gauss, gibbs]}, realisations: 20}

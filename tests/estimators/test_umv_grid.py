@@ -80,7 +80,7 @@ def test_on_a_large_padded_map_umv_keeps_the_amplitude_that_wiener_loses(rng):
     data[60:63] = np.nan
     fit = umv_filter(data, grid, spectrum, noise=2.0, periodic=False)
     wiener = wiener_filter(data, grid, spectrum, noise=2.0, periodic=False)
-    slopes = [np.mean(each.mean * truth) / np.mean(truth**2) for each in (fit, wiener)]
+    slopes = [np.mean(each.map * truth) / np.mean(truth**2) for each in (fit, wiener)]
     assert slopes[0] == pytest.approx(fit.filter.bias.map_slope, abs=0.1)
     assert slopes[0] > 0.85 > 0.75 > slopes[1]
 

@@ -5,6 +5,7 @@ import yaml
 
 import refield as rf
 from refield.workflow.config import load_config
+from refield.workflow.plan import Plan, priorities
 
 FOLDER = Path(__file__).parents[2] / "config"
 
@@ -33,3 +34,15 @@ def test_yaml_exponents_are_numbers():
 def test_bad_config_names_the_key(overrides, message):
     with pytest.raises(rf.InputError, match=message):
         load_config(FOLDER, {"papers": ["horowitz2019"]} | overrides)
+
+
+def test_the_job_that_starts_the_longest_chain_goes_first(tmp_path):
+    plan = Plan(load_config(Path(__file__).parents[2] / "config", {"results": tmp_path}))
+    section, _ = plan.paper("kitaura2010", "")
+    task = "surveys:observe"
+    quick = section.data("quick", task)
+    section.data("slow", task, minutes=40, truth=quick)
+    section.data("alone", task, minutes=25)
+    ranks = priorities(section.jobs)
+    order = sorted(ranks, key=ranks.get, reverse=True)
+    assert [name.split("_")[-1] for name in order] == ["quick", "slow", "alone"]

@@ -5,11 +5,13 @@ import sys
 import psutil
 
 from refield.support.threads import available_cores
+from refield.workflow.plan import priorities
 
 globals().update(snakemake_names)
 
 report_job = plan.report()
 jobs = [job for section in plan.sections for job in section.jobs] + [report_job]
+chain_lengths = priorities(jobs)
 
 # Whatever --cores says, run no more at once than this machine has cores and memory for.
 cores = available_cores()
@@ -47,6 +49,7 @@ for job in jobs:
             job.folder / "logs" / f"{job.name}.log",
         benchmark:
             job.folder / "benchmarks" / f"{job.name}.tsv"
+        priority: chain_lengths[job.name]
         localrule: stays_local(job)
         conda:
             "../environment.yaml"

@@ -22,6 +22,7 @@ _OUTPUTS: dict[Kind, tuple[str, ...]] = {
 }
 #: Enough for the interpreter, its libraries and arrays of a million pixels.
 DEFAULT_MEMORY_MB = 600
+DEFAULT_MINUTES = 10
 
 
 @dataclass
@@ -40,7 +41,7 @@ class Job:
     caption: str = ""
     memory_mb: int = DEFAULT_MEMORY_MB
     threads: int = 1
-    minutes: int = 10
+    minutes: int = DEFAULT_MINUTES
     #: Digests of anything else whose change must rerun the job.
     depends_on: list[str] = field(default_factory=list)
     inputs: list[str] = field(init=False)
@@ -73,6 +74,21 @@ class Job:
         if self.kind == "figure":
             sources += sorted((_PACKAGE / "plots").glob("*.py"))
         return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def priorities(jobs: list[Job]) -> dict[str, int]:
+    """By name, the length of the longest chain that each job starts. Jobs follow their inputs.
+
+    A long chain that began last would end the run with one core at work.
+    """
+    waiting: dict[str, int] = {}
+    lengths = {}
+    for job in reversed(jobs):
+        own = 1 + max(job.minutes - DEFAULT_MINUTES, 0)
+        length = lengths[job.name] = own + max(waiting.get(path, 0) for path in job.outputs)
+        for path in job.inputs:
+            waiting[path] = max(waiting.get(path, 0), length)
+    return lengths
 
 
 class Section:

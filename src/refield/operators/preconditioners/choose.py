@@ -1,5 +1,7 @@
 """The automatic choice of a preconditioner."""
 
+import math
+
 import numpy as np
 
 from refield.operators.linear_model import LinearModel
@@ -13,13 +15,15 @@ from refield.operators.preconditioners.pseudo_inverse import (
 )
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
-from refield.support.arrays import Array, ArrayFunction, multiplier
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero, multiplier
 
 # Up to this condition number, a preconditioner that doubles the cost of an iteration cannot pay.
 _EASY = 6.0
 # Ratios of signal to noise in the modes at a sphere's lmax.
 _NOTABLE_EDGE, _SHARP_EDGE = 0.3, 20.0
 _LARGE_NSIDE = 128
+_SAMPLED_PAIRS = 4000
+_LEAST_ROUGHNESS = 0.15
 
 
 def weighted_preconditioner(space: Space, gain: Array, weights: Array) -> ArrayFunction:
@@ -48,14 +52,39 @@ def prefers_data_space(model: LinearModel) -> bool:
     """Whether the data-space form is the only one, or the faster one."""
     if not model.has_precision:
         return True
-    space = model.space
-    if not isinstance(space, Sphere) or space.spin or space.lmax < ALIASED_FROM * space.nside:
+    if model.space.spin or model.selection is None:
         return False
-    if not has_sparse_inverse(model):
+    return (_is_aliased(model) or _has_rough_weights(model)) and has_sparse_inverse(model)
+
+
+def _is_aliased(model: LinearModel) -> bool:
+    """Whether a sphere's finest modes, which are far from orthogonal, stand out of the noise."""
+    space = model.space
+    if not isinstance(space, Sphere) or space.lmax < ALIASED_FROM * space.nside:
         return False
     edge = band_edge_variance(space, model.gain) / np.median(model.noise.variance[model.observed])
     # A sharp band limit slows both forms, but only the data form ever more as nside grows.
     if edge > _SHARP_EDGE and space.lmax <= 3 * space.nside and space.nside >= _LARGE_NSIDE:
         return False
-    # Modes near the pixel scale that stand out of the noise are far from orthogonal.
     return bool(edge > _NOTABLE_EDGE)
+
+
+def _has_rough_weights(model: LinearModel) -> bool:
+    """Whether the weights jump from pixel to pixel, in a map whose signal reaches that scale.
+
+    The signal form's preconditioner takes them to change slowly. The bound is where, on mocks, it
+    then needs twice the iterations of the data form.
+    """
+    assert model.selection is not None
+    shape = model.data_shape
+    first = np.random.default_rng(0).integers(model.observed.size, size=_SAMPLED_PAIRS)
+    pairs = np.unravel_index([first, first - (first > 0)], shape)
+    response = np.broadcast_to(model.selection, shape)[pairs] ** 2 * model.observed[pairs]
+    weights = divide_or_zero(response, model.noise.variance[pairs])
+    logs = np.log(weights[:, weights.all(axis=0)])
+    # For independent pixels, this is the scatter of the logarithm of the noise.
+    roughness = float(np.sqrt(np.mean((logs[0] - logs[1]) ** 2) / 8)) if logs.size else 0.0
+    if roughness < _LEAST_ROUGHNESS:
+        return False
+    signal = float(np.median(model.gain.ravel()[::7] ** 2))
+    return signal > 0 and math.log(signal) + float(np.median(logs)) + 10 * roughness > 6

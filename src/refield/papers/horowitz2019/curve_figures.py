@@ -10,7 +10,7 @@ from refield.io.records import Record
 from refield.plots.convergence import draw_convergence
 from refield.plots.maps import ColourScale, draw_map
 from refield.plots.spectra import draw_band_powers, draw_spectra, spectrum_with_ratio
-from refield.plots.style import COLOURS, POSITIVE, new_figure
+from refield.plots.style import COLOURS, PAGE, POSITIVE, new_figure
 
 _K = r"$k$ [$h\,\mathrm{Mpc}^{-1}$]"
 _POWER = r"$P(k)$ [$h^{-2}\mathrm{Mpc}^2$]"
@@ -126,8 +126,15 @@ def _draw_estimates(axes: Any, case: Record, component: int = 0) -> None:
             upper, shifted, amplitude * reference, error * reference, label=label, **style
         )
         draw_band_powers(lower, shifted, amplitude, error, **style)
-    # Room for the legend, and none for error bars that reach down to 0.
-    shown = np.array(list(curves.values()))
-    upper.set_ylim(bottom=shown.min() * min(shown.min() / shown.max(), 0.1) ** 0.3)
-    upper.legend(loc="lower center", ncols=2, columnspacing=1)
+    # Error bars may reach down to 0.
+    upper.set_ylim(bottom=0.5 * np.min(list(curves.values())))
+    upper.get_legend().remove()
+    if not upper.figure.legends:
+        columns = 4 if upper.figure.get_figwidth() >= PAGE else 3 if len(names) > 2 else 2
+        upper.figure.legend(
+            *upper.get_legend_handles_labels(),
+            loc="outside upper center",
+            ncols=columns,
+            columnspacing=1,
+        )
     lower.set(xlabel=_K, ylabel=r"$P / P_\mathrm{model}$")

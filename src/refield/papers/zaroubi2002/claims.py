@@ -3,7 +3,7 @@
 import numpy as np
 
 from refield.io.records import Record
-from refield.papers.zaroubi2002.catalogue import in_plane, in_sphere, slope, well_measured
+from refield.papers.zaroubi2002.measures import in_plane, in_sphere, slope, well_measured
 from refield.papers.zaroubi2002.settings import ErrorLimits
 from refield.validation.claims import Claim
 from refield.validation.metrics import correlation

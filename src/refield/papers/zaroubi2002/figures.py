@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from refield.io.records import Record
-from refield.papers.zaroubi2002.catalogue import in_plane, in_sphere, slope, well_measured
+from refield.papers.zaroubi2002.measures import in_plane, in_sphere, slope, well_measured
 from refield.papers.zaroubi2002.settings import ErrorLimits, SeriesSettings
 from refield.plots.maps import ColourScale, Panel, map_figure
 from refield.plots.style import COLOURS, PAGE, new_figure
