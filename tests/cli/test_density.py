@@ -158,7 +158,7 @@ def test_doubtful_input_draws_a_warning(density):
         (("catalogue.fits",), "--box"),
         (("catalogue.fits", "--box", 1, "--periodic"), "outside the box"),
         (("catalogue.fits", "--box", 160, "--grid", 9000), "GB"),
-        (("sky.fits", "--selection", "sky.fits"), "two columns"),
+        (("sky.fits", "--selection", "sky.fits"), "which of its 3 columns"),
     ],
 )
 def test_bad_input_is_named(density, arguments, message, tmp_path):

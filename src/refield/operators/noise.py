@@ -50,7 +50,7 @@ class PixelNoise(Noise):
         sigma = np.asarray(sigma, float)
         # A number that was broadcast to a map stays one number in memory.
         compact = sigma[tuple(slice(None if stride else 1) for stride in sigma.strides)]
-        if not np.all(np.isfinite(compact) & (compact >= 0)):
+        if not (compact.min(initial=0) >= 0 and compact.max(initial=0) < np.inf):
             raise InputError("The noise is a standard deviation: finite, and not negative.")
         self.variance = np.broadcast_to(compact**2, sigma.shape)
         self.input_shape = self.output_shape = sigma.shape

@@ -13,6 +13,9 @@ UNSEEN = -1.6375e30
 def is_missing(values: Array) -> Array:
     """True for NaN, infinite and UNSEEN pixels, and for those that a masked array hides."""
     plain = np.ma.getdata(values)
+    # NaN fails both comparisons.
+    if plain.size and np.isrealobj(plain) and plain.min() > UNSEEN / 2 and plain.max() < np.inf:
+        return np.ma.getmaskarray(values).copy()
     unseen = (plain < 0.99999 * UNSEEN) & (plain > 1.00001 * UNSEEN)
     return np.ma.getmaskarray(values) | ~np.isfinite(plain) | unseen
 

@@ -10,7 +10,7 @@ import scipy.fft
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
-from refield.support.arrays import Array
+from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 from refield.support.threads import get_threads
 
@@ -70,6 +70,10 @@ class Octant(Correlator):
         self.mode_counts = copies
         self.shares = copies / self._volume
         self.lag_weights = copies * grid.pixel_volume
+
+    def isotropic(self, function: ArrayFunction) -> Array:
+        """As `Space.isotropic`."""
+        return np.array(np.broadcast_to(function(self.wavenumbers), self.wavenumbers.shape), float)
 
     def fold(self, power: Array) -> Array:
         folded = power[tuple(slice(k.size) for k in self.axes)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from refield.spaces.fft import RealFFT, real_fft
 from refield.spaces.space import FWHM_PER_SIGMA, Space, Transform, check_shape, check_spin
-from refield.support.arrays import Array, as_factor, multiply
+from refield.support.arrays import Array, ArrayFunction, as_factor, multiply
 from refield.support.errors import InputError
 
 #: From this many pixels, a grid repeats a little work to hold fewer arrays.
@@ -111,6 +111,15 @@ class Grid(Space):
         if self.pixel_count < LEAN_FROM:
             self._wavenumbers = lengths
         return lengths
+
+    def isotropic(self, function: ArrayFunction) -> Array:
+        # Negative wavenumbers repeat the positive ones, so these alone are evaluated.
+        half = tuple(slice(n // 2 + 1) for n in self.pixel_shape)
+        lengths = np.sqrt(sum(k[half] ** 2 for k in self.wavevectors))
+        values = np.array(np.broadcast_to(function(lengths), lengths.shape), float)
+        for axis, n in enumerate(self.pixel_shape[:-1]):
+            values = values.take(np.minimum(np.arange(n), n - np.arange(n)), axis)
+        return values
 
     @cached_property
     def mode_counts(self) -> Array:

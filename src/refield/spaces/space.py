@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from refield.support.arrays import Array
+from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 
 
@@ -100,6 +100,10 @@ class Space(ABC):
     def gaussian_beam(self, fwhm: float) -> Array:
         """The factor by which a Gaussian beam damps each mode. Angles are in radians."""
 
+    def isotropic(self, function: ArrayFunction) -> Array:
+        """A function of the wavenumber, as a new array with a value for each stored mode."""
+        return np.array(np.broadcast_to(function(self.wavenumbers), self.mode_counts.shape), float)
+
     def to_field(self, modes: Array) -> Array:
         """Synthesise a field: Y modes."""
         return self._unit_transform.to_field(modes)
@@ -118,7 +122,8 @@ class Space(ABC):
 
     def pixel_variance(self, mode_variance: Array) -> float:
         """The variance in a pixel of a field whose modes have these variances."""
-        total = np.sum(np.broadcast_to(mode_variance, self.mode_shape) * self.mode_counts)
+        variances = np.broadcast_to(mode_variance, self.mode_shape)
+        total = np.einsum("...i,...i->...", variances, self.mode_counts).sum()
         return float(total / np.prod(self.shape))
 
     @cached_property

@@ -40,7 +40,7 @@ def folded_power(
             raise InputError("The pixel window needs the spectrum as a function of k.")
         # White noise is its own average over cells.
         return folding.fold(mode_power(space, spectrum))
-    # Of a space, `mode_power` needs only the wavenumbers and mode counts, which an octant has.
+    # Of a space, `mode_power` needs only what concerns its modes, and an octant has that.
     power = mode_power(cast(Space, folding), spectrum)
     if pixel_window:
         power *= _window_squared(space, folding.axes)

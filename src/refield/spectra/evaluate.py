@@ -40,7 +40,7 @@ def mode_values(space: Space, values: Spectrum, what: str) -> Array:
     shape = space.mode_counts.shape
     if callable(values):
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.array(np.broadcast_to(values(space.wavenumbers), shape), float)
+            return space.isotropic(values)
     array = np.asarray(values, float)
     if array.shape in (shape, ()):
         return np.array(np.broadcast_to(array, shape))

@@ -25,6 +25,7 @@ from refield.support.sampling import child_streams, root_mean_square
 
 Form = Literal["auto", "signal", "data"]
 _FORMS: dict[str, type[WienerForm]] = {"signal": SignalSpaceForm, "data": DataSpaceForm}
+_CHECKED_PIXELS = 10_000
 
 
 class WienerFilter:
@@ -83,10 +84,11 @@ class WienerFilter:
             return math.nan
         modes = model.prior.gradient(model.gain**2)
         modes.flat[0] = 0.0  # The variance is taken about the mean.
-        seen = model.observed
-        response = np.broadcast_to(model.selection**2, seen.shape).mean(where=seen)
-        signal = response * model.space.pixel_variance(modes)
-        expected = signal + model.noise.variance.mean(where=seen)
+        # Only a gross gap matters, so some of the pixels will do.
+        pixels = np.flatnonzero(model.observed)
+        seen = np.unravel_index(pixels[:: 1 + pixels.size // _CHECKED_PIXELS], model.data_shape)
+        response = np.mean(np.broadcast_to(model.selection, model.data_shape)[seen] ** 2)
+        expected = response * model.space.pixel_variance(modes) + model.noise.variance[seen].mean()
         return float(self.form.free.remove(data)[seen].var() / (expected or math.nan))
 
 

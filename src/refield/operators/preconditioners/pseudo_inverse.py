@@ -96,7 +96,7 @@ def _with_holes(
 
 def _middle(weights: Array) -> float:
     """The geometric middle of the range of weights, less its outliers."""
-    sample = weights.ravel()[:: 2 * (weights.size // 200_000) + 1]
+    sample = weights.ravel()[:: 2 * (weights.size // 40_000) + 1]
     return float(np.sqrt(np.prod(np.quantile(sample, [0.02, 0.995]))))
 
 
