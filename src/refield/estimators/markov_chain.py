@@ -16,6 +16,7 @@ from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.files import atomic_path
 from refield.support.progress import track
+from refield.support.sampling import RunningMoments
 from refield.support.version import FORMAT_VERSION
 
 
@@ -97,8 +98,11 @@ def run_chains(
             draw = sweep(run["states"][chain], _stream(run, chain, step + 1))
             run["states"][chain] = draw.state
             if step >= burn_in:
+                for name, value in draw.averaged.items():
+                    moments = _moments(run, name, len(trace))
+                    moments.add(value)
+                    run[f"mean_{name}"], run[f"squares_{name}"] = moments.mean, moments.squares
                 trace.append(draw.trace)
-                _accumulate(run, draw.averaged, len(trace))
         run["done"] = step + 1
         if checkpoint and time.monotonic() - saved >= checkpoint.seconds:
             _save(checkpoint, run, trace)
@@ -109,7 +113,7 @@ def run_chains(
     return Chains(
         trace=np.reshape(trace, (samples, chains, -1)).swapaxes(0, 1),
         mean={name: run[f"mean_{name}"] for name in names},
-        std={name: np.sqrt(run[f"squares_{name}"] / (len(trace) - 1)) for name in names},
+        std={name: _moments(run, name, len(trace)).std for name in names},
         states=run["states"],
     )
 
@@ -128,12 +132,10 @@ def _stream(run: dict[str, Any], chain: int, step: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(int(run["seed"]), spawn_key=(chain, step)))
 
 
-def _accumulate(run: dict[str, Any], arrays: dict[str, Array], count: int) -> None:
-    """Welford's running mean and sum of squared deviations."""
-    for name, value in arrays.items():
-        deviation = value - run.get(f"mean_{name}", 0.0)
-        mean = run[f"mean_{name}"] = run.get(f"mean_{name}", 0.0) + deviation / count
-        run[f"squares_{name}"] = run.get(f"squares_{name}", 0.0) + deviation * (value - mean)
+def _moments(run: dict[str, Any], name: str, count: int) -> RunningMoments:
+    if not count:
+        return RunningMoments()
+    return RunningMoments(count, run[f"mean_{name}"], run[f"squares_{name}"])
 
 
 def _digest(parts: list[Any]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from refield.support.arrays import Array, ArrayFunction, dot
 from refield.support.errors import InputError
 from refield.support.progress import track
+from refield.support.sampling import RunningMoments
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,10 @@ def probe_mean(
     """The mean of `draw` over probes, each with its own child seed. Only running sums are kept."""
     if probes < 2:
         raise InputError(f"Probing needs at least 2 probes to know its error, not {probes}.")
-    mean, scatter = np.zeros(()), np.zeros(())
-    for done, child in enumerate(track(np.random.default_rng(rng).spawn(probes), "probes"), 1):
-        gap = draw(child) - mean
-        mean = mean + gap / done
-        scatter = scatter + gap**2 * (1 - 1 / done)
-    return Probed(mean, np.sqrt(scatter / (probes * (probes - 1))))
+    moments = RunningMoments()
+    for child in track(np.random.default_rng(rng).spawn(probes), "probes"):
+        moments.add(draw(child))
+    return Probed(moments.mean, moments.std / np.sqrt(probes))
 
 
 def probe_diagonal(

@@ -1,12 +1,33 @@
-"""Repeated random draws, each from its own child seed."""
+"""Repeated random draws, each from its own child seed, and their moments."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.progress import track
+
+
+@dataclass
+class RunningMoments:
+    """The mean and scatter of draws that are not kept, by Welford's updates."""
+
+    count: int = 0
+    mean: Array = field(default_factory=lambda: np.zeros(()))
+    #: The sum of squared deviations from the mean.
+    squares: Array = field(default_factory=lambda: np.zeros(()))
+
+    def add(self, value: Array | float) -> None:
+        self.count += 1
+        deviation = value - self.mean
+        self.mean = self.mean + deviation / self.count
+        self.squares = self.squares + deviation * (value - self.mean)
+
+    @property
+    def std(self) -> Array:
+        return np.sqrt(self.squares / (self.count - 1))
 
 
 def child_streams(count: int, rng: np.random.Generator | None) -> Iterator[np.random.Generator]:

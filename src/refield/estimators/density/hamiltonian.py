@@ -15,6 +15,7 @@ from refield.solvers.linear import LinearSystem
 from refield.support.arrays import Array, norm
 from refield.support.errors import InputError, warn
 from refield.support.progress import progress_bar
+from refield.support.sampling import RunningMoments
 
 _TARGET_ACCEPTANCE = 0.9
 _LOW_ACCEPTANCE = 0.4
@@ -105,7 +106,7 @@ def run_hamiltonian(
         np.argsort(centre, axis=None)[-_WATCHED_PEAKS:],
     )
     kept = set(np.linspace(0, total - 1, keep).round().astype(int))
-    logarithm, density = _Moments(centre), _Moments(np.expm1(centre))
+    logarithm, density = RunningMoments(), RunningMoments()
     traces: list[Array] = []
     stored, acceptances, leaps = [], [], []
 
@@ -144,26 +145,7 @@ def run_hamiltonian(
             "Draw more samples, or use larger cells or a power-law bias."
         )
     draws = np.array(stored, np.float32).reshape(keep, *centre.shape)
-    return DensityPosterior(*density.result(), *logarithm.result(), draws, report)
-
-
-class _Moments:
-    """A running mean and standard deviation, summed about a map that is close to the mean."""
-
-    def __init__(self, centre: Array) -> None:
-        self._centre, self._count = centre, 0
-        self._sum, self._squares = np.zeros_like(centre), np.zeros_like(centre)
-
-    def add(self, values: Array) -> None:
-        offset = values - self._centre
-        self._count += 1
-        self._sum += offset
-        self._squares += offset**2
-
-    def result(self) -> tuple[Array, Array]:
-        mean = self._sum / self._count
-        variance = (self._squares - self._sum * mean) / (self._count - 1)
-        return self._centre + mean, np.sqrt(np.maximum(variance, 0))
+    return DensityPosterior(density.mean, density.std, logarithm.mean, logarithm.std, draws, report)
 
 
 class _Chain:
