@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
 
 from refield.operators.velocity.moduli import SUPERGALACTIC_PLANE
-from refield.plots.maps import ColourScale, draw_map
+from refield.plots.maps import ColourScale, add_colour_bar, draw_map
 from refield.plots.style import COLOURS, new_figure
 from refield.support.arrays import Array
 
@@ -63,7 +63,7 @@ def flow_figure(
 def _draw_plane(axes: Axes, values: Array, scale: ColourScale, radius: float) -> None:
     image = draw_map(axes, values, scale, extent=(-radius, radius, -radius, radius))
     image.set_cmap(image.get_cmap().with_extremes(bad="white"))
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.05, 1)), label=scale.label)
+    add_colour_bar(axes, image, scale.label)
     axes.set(xlabel=r"SGX [$h^{-1}$Mpc]", ylabel=r"SGY [$h^{-1}$Mpc]")
 
 

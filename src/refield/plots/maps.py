@@ -8,10 +8,12 @@ from string import ascii_lowercase
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Ellipse
+from matplotlib.ticker import LogLocator, StrMethodFormatter
 
 from refield.plots.style import MASKED, PAGE, POSITIVE, SIGNED, new_figure
 from refield.support.arrays import Array
@@ -75,6 +77,18 @@ def draw_map(
     return image
 
 
+def add_colour_bar(axes: Axes, image: ScalarMappable, label: str, *, below: bool = False) -> None:
+    """A bar beside the axes, or below them."""
+    place = axes.inset_axes((0.15, -0.1, 0.7, 0.05) if below else (1.03, 0, 0.05, 1))
+    orientation = "horizontal" if below else "vertical"
+    bar = axes.figure.colorbar(image, cax=place, label=label, orientation=orientation)
+    low, high = image.get_clim()
+    # Powers of ten alone could leave a short logarithmic bar with one number.
+    if isinstance(image.norm, LogNorm) and high < 100 * low:
+        bar.locator, bar.formatter = LogLocator(subs=(1, 2, 5)), StrMethodFormatter("{x:g}")
+    bar.minorticks_off()
+
+
 def map_figure(
     panels: Sequence[Panel],
     *,
@@ -95,9 +109,7 @@ def map_figure(
         image = draw_map(axes, panel.values, panel.scale, extent=extent)
         letter = f"({ascii_lowercase[number]}) " if len(panels) > 1 else ""
         axes.set_title(letter + panel.title)
-        bar = axes.inset_axes((0.15, -0.1, 0.7, 0.05) if sky else (1.03, 0, 0.05, 1))
-        orientation = "horizontal" if sky else "vertical"
-        figure.colorbar(image, cax=bar, label=panel.scale.label, orientation=orientation)
+        add_colour_bar(axes, image, panel.scale.label, below=sky)
         lowest, leftmost = number + columns >= len(panels), number % columns == 0
         axes.set(xlabel=axis_labels[0] * lowest, ylabel=axis_labels[1] * leftmost)
         axes.tick_params(labelbottom=lowest, labelleft=leftmost)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from refield.io.records import Record
 from refield.plots.convergence import draw_convergence
-from refield.plots.maps import ColourScale, draw_map
+from refield.plots.maps import ColourScale, add_colour_bar, draw_map
 from refield.plots.spectra import draw_band_powers, draw_spectra, spectrum_with_ratio
 from refield.plots.style import COLOURS, PAGE, POSITIVE, new_figure
 
@@ -32,7 +32,7 @@ def noise_dominated(*, case: Record) -> Figure:
     picture = figure.add_subplot(axes[0, 1].get_gridspec()[:, 0])
     scale = ColourScale.signed(case["data"], r"$\delta / \sigma_\delta$")
     image = draw_map(picture, case["data"], scale, extent=(0, case["box"], 0, case["box"]))
-    figure.colorbar(image, cax=picture.inset_axes((1.03, 0, 0.05, 1)), label=scale.label)
+    add_colour_bar(picture, image, scale.label)
     picture.set(xlabel=r"$x$ [$h^{-1}$Mpc]", ylabel=r"$y$ [$h^{-1}$Mpc]", title="Observed")
     _draw_estimates(axes[:, 1], case)
     return figure
@@ -91,7 +91,7 @@ def fisher(*, case: Record) -> Figure:
     bands, label = len(matrix) // 2, r"$|F_{ab}| / \sqrt{F_{aa} F_{bb}}$"
     figure, (left, right) = new_figure(1, 2, aspect=0.85)
     image = left.imshow(np.maximum(matrix, 1e-5), origin="lower", cmap=POSITIVE, norm=LogNorm())
-    figure.colorbar(image, cax=left.inset_axes((1.03, 0, 0.05, 1)), label=label)
+    add_colour_bar(left, image, label)
     for column in (bands // 4, bands // 2, bands + bands // 2):
         name = f"$b$ = {'EB'[column // bands]}{column % bands + 1}"
         right.semilogy(matrix[:, column], ".-", label=name)

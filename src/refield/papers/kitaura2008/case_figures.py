@@ -11,7 +11,7 @@ from refield.io.records import Record
 from refield.papers.kitaura2008.measures import LINES, quality
 from refield.plots.cell_to_cell import draw_cell_to_cell
 from refield.plots.convergence import draw_convergence
-from refield.plots.maps import ColourScale, draw_map
+from refield.plots.maps import ColourScale, add_colour_bar, draw_map
 from refield.plots.style import COLOURS, PAGE, new_figure
 from refield.support.arrays import Array
 
@@ -58,7 +58,7 @@ def maps(*, mocks: Record, fits: Record, case: str) -> Figure:
     ):
         image = draw_map(axes, values, scale, extent=(0, box, 0, box))
         axes.set(title=f"({letter}) {title}", xlabel=AXES[0], ylabel=AXES[1])
-    figure.colorbar(image, cax=grid[0, 2].inset_axes((1.04, 0, 0.05, 1)), label=scale.label)
+    add_colour_bar(grid[0, 2], image, scale.label)
     for letter, axes, (title, values) in zip("ef", grid[1, 1:], estimates.items(), strict=True):
         note = "$\\mathcal{{D}}^2$ = {:.3f}, $r$ = {:.3f}".format(*quality(values, truth))
         if not selection.all():
@@ -68,7 +68,7 @@ def maps(*, mocks: Record, fits: Record, case: str) -> Figure:
         mesh = draw_cell_to_cell(axes, truth, values, limits=limits, logarithmic=False, note=note)
         mesh.set_clim(1, max(truth.size / 100, 10))
         axes.set(title=f"({letter}) {title}", xlabel=r"True $\delta$", ylabel=r"Estimated $\delta$")
-    figure.colorbar(mesh, cax=grid[1, 2].inset_axes((1.04, 0, 0.05, 1)), label="Pixels")
+    add_colour_bar(grid[1, 2], mesh, "Pixels")
     return figure
 
 

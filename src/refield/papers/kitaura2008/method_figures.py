@@ -7,7 +7,7 @@ from matplotlib.ticker import NullFormatter
 from refield.io.records import Record
 from refield.papers.kitaura2008.case_figures import AXES
 from refield.plots.density import count_scale, density_scale
-from refield.plots.maps import Panel, draw_map, map_figure
+from refield.plots.maps import Panel, add_colour_bar, draw_map, map_figure
 from refield.plots.style import COLOURS, new_figure
 from refield.validation.metrics import correlation, relative_error
 
@@ -98,7 +98,7 @@ def velocity_chain(*, chain: Record) -> Figure:
     for axes, (key, title) in zip(grid[0], titles.items(), strict=True):
         image = draw_map(axes, 1 + chain[key][middle], scale, extent=(-half, half, -half, half))
         axes.set(title=title, xlabel=AXES[0], ylabel=AXES[1] * (key == "truth"))
-    figure.colorbar(image, cax=grid[0, 2].inset_axes((1.04, 0, 0.05, 1)), label=scale.label)
+    add_colour_bar(grid[0, 2], image, scale.label)
     anisotropy, coherence, legend = grid[1]
     anisotropy.axhline(0, color="0.6", linewidth=0.6)
     for key, name, style in (

@@ -18,7 +18,7 @@ from refield.papers.kitaura2010.scores import (
 from refield.papers.kitaura2010.settings import Slab
 from refield.plots.cell_to_cell import draw_cell_to_cell
 from refield.plots.density import density_scale
-from refield.plots.maps import draw_map
+from refield.plots.maps import add_colour_bar, draw_map
 from refield.plots.style import COLOURS, PAGE, new_figure
 from refield.support.arrays import Array
 
@@ -98,14 +98,13 @@ def _figure(views: Sequence[_View], truth: Record, slab: Slab | None = None) -> 
     figure, grid = new_figure(len(views) // 2, 2, width=0.9 * PAGE, aspect=0.8)
     for letter, axes, view in zip(ascii_lowercase, grid.flat, views, strict=False):
         matter = truth[str(len(view.delta))]
-        bar = axes.inset_axes((1.03, 0, 0.05, 1))
         if view.slab and slab:
             box = truth["box"]
             scale = density_scale(_slab_mean(matter, box, slab))
             image = draw_map(
                 axes, _slab_mean(view.delta, box, slab), scale, extent=(0, box, 0, box)
             )
-            figure.colorbar(image, cax=bar, label=scale.label)
+            add_colour_bar(axes, image, scale.label)
             axes.set(xlabel=f"$x$ {_MPC}", ylabel=f"$z$ {_MPC}")
         else:
             r, distance = score(view.delta, matter)
@@ -116,10 +115,9 @@ def _figure(views: Sequence[_View], truth: Record, slab: Slab | None = None) -> 
                 limits=(_LEAST_DENSITY, 4 * (1 + float(matter.max()))),
                 note=f"$r$ = {r:.3f}\n$D_\\mathrm{{Euc}}$ = {distance:.3g}",
             )
-            figure.colorbar(mesh, cax=bar, label="Cells")
+            add_colour_bar(axes, mesh, "Cells")
             axes.set(xlabel=r"$1 + \delta$, matter", ylabel=r"$1 + \delta$, estimate")
         axes.set_title(f"({letter}) {view.title}")
-        bar.minorticks_off()
     return figure
 
 
