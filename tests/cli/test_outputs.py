@@ -57,6 +57,14 @@ def test_bad_paths_are_found_before_the_work(options, cause):
     assert contents() == before
 
 
+@pytest.fixture
+def interruptible():
+    """A run in the background inherits an ignored SIGINT, where a terminal's does not."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 def full_disk():
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
@@ -69,6 +77,7 @@ def full_disk():
         (lambda: signal.raise_signal(signal.SIGTERM), 130),
     ],
 )
+@pytest.mark.usefixtures("interruptible")
 def test_a_mishap_in_the_last_file_changes_nothing(monkeypatch, mishap, code):
     def save_half(figure, path):
         path.write_text("half")
