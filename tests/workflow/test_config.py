@@ -37,7 +37,7 @@ def test_bad_config_names_the_key(overrides, message):
 
 
 def test_the_job_that_starts_the_longest_chain_goes_first(tmp_path):
-    plan = Plan(load_config(Path(__file__).parents[2] / "config", {"results": tmp_path}))
+    plan = Plan(load_config(FOLDER, {"results": tmp_path}))
     section, _ = plan.paper("kitaura2010", "")
     task = "surveys:observe"
     quick = section.data("quick", task)

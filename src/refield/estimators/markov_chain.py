@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from refield.estimators.chain_diagnostics import FEWEST_DRAWS, HIGHEST_R_HAT, r_hat
+from refield.estimators.chain_diagnostics import FEWEST_DRAWS, HIGHEST_R_HAT, has_mixed, r_hat
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.files import atomic_path
@@ -120,8 +120,8 @@ def run_chains(
 
 def warn_if_unmixed(draws: Array, what: str) -> None:
     """Warn if any R-hat of these draws, of shape (chains, samples, ...), is above 1.1."""
-    worst = np.nan_to_num(r_hat(draws)).max()
-    if worst > HIGHEST_R_HAT:
+    if not has_mixed(ratios := r_hat(draws)):
+        worst = np.nan_to_num(ratios).max()
         warn(
             f"The chains have not mixed: R-hat of the {what} reaches {worst:.2f}, where under "
             f"{HIGHEST_R_HAT} is needed. Their means and errors are unreliable; draw more samples."

@@ -1,7 +1,5 @@
 """The exposure, background and PSF that go with a photon image."""
 
-import re
-
 import numpy as np
 
 from refield.io.energy_cubes import EnergyRange, as_image, find_column, read_energies
@@ -10,6 +8,7 @@ from refield.io.profiles import read_profile
 from refield.io.quantities import radians_in
 from refield.io.sources import FileName, Source
 from refield.io.tables.formats import is_catalogue, open_table
+from refield.io.tables.table import words_of
 from refield.operators.photons.psf import ImagePSF, RadialPSF
 from refield.support.arrays import Array
 from refield.support.errors import InputError
@@ -50,7 +49,7 @@ def read_psf_profile(path: FileName, energies: EnergyRange | None) -> tuple[Radi
         return None
     table = open_table(path)
     profile = read_profile(table, "radius", "brightness")
-    words = re.split(r"[\W_]+", table.names[profile.column].lower())[1:]
+    words = words_of(table.names[profile.column])[1:]
     named = [word for word in words if radians_in(word) or word.startswith("pix")]
     try:
         psf = RadialPSF(profile.radius, profile.values)

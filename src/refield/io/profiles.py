@@ -5,13 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from refield.io.tables.table import Table
+from refield.io.tables.table import Table, words_of
 from refield.support.arrays import Array
-from refield.support.errors import warn
 
 _RADIUS = r"r|d|chi|dist|distance|rad|radius|radii|theta|angle|offset|sep|separation"
 _VALUE = r"w|phi|comp|completeness|selection|fraction|weight|psf|brightness|intensity|profile"
-_SENTINELS = (-99.0, -999.0, -9999.0)
 
 
 @dataclass(frozen=True)
@@ -27,13 +25,8 @@ class Profile:
 def read_profile(table: Table, radius: str, value: str) -> Profile:
     """The two columns by their headings, or else in order. The words name them in messages."""
     first, second = _columns(table, radius, value)
-    rows = np.array(table.read([first, second]))
-    keep = np.all(np.isfinite(rows) & ~np.isin(rows, _SENTINELS), axis=0)
-    if keep.sum() < 2:
-        raise table.source.error(f"it needs two or more complete rows of {radius} and {value}.")
-    if lost := np.count_nonzero(~keep):
-        warn(f"{table.source}: dropped {lost} of {keep.size} rows for a blank, NaN or sentinel.")
-    radii, values = np.unique(rows[:, keep], axis=1)
+    too_few = f"it needs two or more complete rows of {radius} and {value}."
+    radii, values = np.unique(table.complete_rows(table.read([first, second]), too_few), axis=1)
     if radii[0] < 0:
         raise table.source.error(f"a {radius} is {radii[0]:g}. None can be negative.")
     for repeated in radii[1:][np.diff(radii) == 0]:
@@ -46,9 +39,9 @@ def read_profile(table: Table, radius: str, value: str) -> Profile:
 
 def _columns(table: Table, radius: str, value: str) -> tuple[int, int]:
     named = [n for n, name in enumerate(table.names) if name]
+    words = [words_of(name) for name in table.names]
 
     def matching(pattern: str) -> list[int]:
-        words = {n: re.split(r"[\W_]+", table.names[n].lower()) for n in named}
         return [n for n in named if any(re.fullmatch(pattern, word) for word in words[n])]
 
     radii = matching(_RADIUS)

@@ -21,7 +21,6 @@ _WAVENUMBERS = ("k", "kh", "wavenumber", "khmpc")
 _CMB_COLUMNS = {"TT": "temperature", "EE": "gradient", "BB": "curl"}  # With healpy's names.
 _CAMB_HEADERS = ("l tt ee bb te", "l tt ee te")
 _POWERS = {"cl": r"c(l|ell)(tt|ee|bb)?", "dl": r"d(l|ell)(tt|ee|bb)?", "pk": r"p|pk|pow|power"}
-_SENTINELS = (-99.0, -999.0, -9999.0)
 
 
 @dataclass(frozen=True)
@@ -190,13 +189,9 @@ def _complete_rows(table: Table, abscissa: int | None, chosen: list[int]) -> lis
         columns = [np.arange(len(powers[0]), dtype=float), *powers]
     else:
         columns = table.read([abscissa, *chosen])
-    keep = np.all(np.isfinite(columns) & ~np.isin(columns, _SENTINELS), axis=0)
-    if keep.sum() < 2:
-        raise table.source.error("a spectrum needs at least two complete rows.")
+    too_few = "a spectrum needs at least two complete rows."
     # Dividing D_l by l (l + 1) leaves a NaN at l = 0, which is no loss.
-    if lost := np.count_nonzero(~keep & (columns[0] != 0)):
-        warn(f"{table.source}: dropped {lost} of {keep.size} rows for a blank, NaN or sentinel.")
-    return [column[keep] for column in columns]
+    return table.complete_rows(columns, too_few, counted=columns[0] != 0)
 
 
 def _recognise(table: Table, abscissa: int | None, power: int) -> tuple[str | None, str | None]:

@@ -30,7 +30,6 @@ def draw_spectra(
             linestyle=_LINES[number % len(_LINES)],
         )
     axes.set(xlabel=labels[0], ylabel=labels[1])
-    axes.legend()
 
 
 def draw_band_powers(axes: Axes, k: Array, power: Array, error: Array, **style: Any) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 
 from refield.spaces.grid import Grid
-from refield.spaces.space import Space
+from refield.spaces.space import Space, evaluated
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
@@ -73,7 +73,7 @@ class Octant(Correlator):
 
     def isotropic(self, function: ArrayFunction) -> Array:
         """As `Space.isotropic`."""
-        return np.array(np.broadcast_to(function(self.wavenumbers), self.wavenumbers.shape), float)
+        return evaluated(function, self.wavenumbers)
 
     def fold(self, power: Array) -> Array:
         folded = power[tuple(slice(k.size) for k in self.axes)]

@@ -7,7 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from refield.spaces.fft import RealFFT, real_fft
-from refield.spaces.space import FWHM_PER_SIGMA, Space, Transform, check_shape, check_spin
+from refield.spaces.space import (
+    FWHM_PER_SIGMA,
+    Space,
+    Transform,
+    check_shape,
+    check_spin,
+    evaluated,
+)
 from refield.support.arrays import Array, ArrayFunction, as_factor, multiply
 from refield.support.errors import InputError
 
@@ -116,7 +123,7 @@ class Grid(Space):
         # Negative wavenumbers repeat the positive ones, so these alone are evaluated.
         half = tuple(slice(n // 2 + 1) for n in self.pixel_shape)
         lengths = np.sqrt(sum(k[half] ** 2 for k in self.wavevectors))
-        values = np.array(np.broadcast_to(function(lengths), lengths.shape), float)
+        values = evaluated(function, lengths)
         for axis, n in enumerate(self.pixel_shape[:-1]):
             values = values.take(np.minimum(np.arange(n), n - np.arange(n)), axis)
         return values

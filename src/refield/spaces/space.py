@@ -102,7 +102,7 @@ class Space(ABC):
 
     def isotropic(self, function: ArrayFunction) -> Array:
         """A function of the wavenumber, as a new array with a value for each stored mode."""
-        return np.array(np.broadcast_to(function(self.wavenumbers), self.mode_counts.shape), float)
+        return evaluated(function, self.wavenumbers)
 
     def to_field(self, modes: Array) -> Array:
         """Synthesise a field: Y modes."""
@@ -132,6 +132,11 @@ class Space(ABC):
 
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+
+def evaluated(function: ArrayFunction, wavenumbers: Array) -> Array:
+    """A new array of the function at each wavenumber, even if it returns one number."""
+    return np.array(np.broadcast_to(function(wavenumbers), wavenumbers.shape), float)
 
 
 def check_shape(array: Array, shape: tuple[int, ...], what: str) -> None:

@@ -1,16 +1,11 @@
 """The options that only some methods of ``refield density`` have. Nothing numerical is imported."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
-from refield.cli.shared.chain_options import ChainOptions
-
-if TYPE_CHECKING:
-    pass
-
 from typing import Annotated
 
 from typer import Option
+
+from refield.cli.shared.chain_options import ChainOptions
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,12 @@
 """The options that several commands take. Nothing numerical is imported here."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from refield.support.errors import InputError
-
-if TYPE_CHECKING:
-    pass
-
-import math
-from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from refield.io.spectra import SpectrumTable

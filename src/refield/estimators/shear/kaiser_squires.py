@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
-from refield.operators.noise import restrict_noise
+from refield.operators.noise import Noise, restrict_noise
 from refield.operators.pixels import observed_pixels, require_observed
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
@@ -62,11 +63,14 @@ def kaiser_squires(
         modes = outer.analyse(padding.embed(values))
         return padding.crop(np.stack([synthesis.to_field(each) for each in modes]))
 
-    def invert_noise(rng: np.random.Generator) -> Array:
+    @cache
+    def covariance() -> Noise:
         if noise is None:
             raise InputError("The errors of a Kaiser-Squires map need the noise. Give it.")
-        draws, _ = restrict_noise(noise, np.broadcast_to(keep, space.shape))
-        return invert(keep * draws.sample(rng=rng))
+        return restrict_noise(noise, np.broadcast_to(keep, space.shape))[0]
+
+    def invert_noise(rng: np.random.Generator) -> Array:
+        return invert(keep * covariance().sample(rng=rng))
 
     kappa_e, kappa_b = invert(shear)
     return KaiserSquiresFit(kappa_e, kappa_b, invert_noise)

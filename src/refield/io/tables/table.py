@@ -4,11 +4,14 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from refield.io.sources import Source
 from refield.support.arrays import Array
-from refield.support.errors import suggest
+from refield.support.errors import suggest, warn
 
 _UNIT_IN_LABEL = re.compile(r"(.+?)[\s_]*(?:\[([^][]*)\]|(\(.*\)\S*))")
+_SENTINELS = (-99.0, -999.0, -9999.0)
 
 
 class Table(ABC):
@@ -54,10 +57,29 @@ class Table(ABC):
             return int(name) - 1
         raise self.source.error(f"there is no column '{name}'. {suggest(name, self.names)}")
 
+    def complete_rows(
+        self, columns: Sequence[Array], too_few: str, *, counted: Array | bool = True
+    ) -> list[Array]:
+        """The samples of a curve, less rows with a blank, NaN or sentinel.
+
+        Fewer than two are the error `too_few`. The loss of a `counted` row draws a warning.
+        """
+        keep = np.all(np.isfinite(columns) & ~np.isin(columns, _SENTINELS), axis=0)
+        if keep.sum() < 2:
+            raise self.source.error(too_few)
+        if lost := np.count_nonzero(~keep & counted):
+            warn(f"{self.source}: dropped {lost} of {keep.size} rows for a blank, NaN or sentinel.")
+        return [column[keep] for column in columns]
+
 
 def simplified(name: str) -> str:
     """A heading in lower case, with letters and digits alone."""
     return re.sub(r"[\W_]", "", name.lower())
+
+
+def words_of(name: str) -> list[str]:
+    """The words of a heading, in lower case."""
+    return re.split(r"[\W_]+", name.lower())
 
 
 def _name_and_unit(label: str) -> tuple[str, str]:

@@ -128,7 +128,6 @@ def _draw_estimates(axes: Any, case: Record, component: int = 0) -> None:
         draw_band_powers(lower, shifted, amplitude, error, **style)
     # Error bars may reach down to 0.
     upper.set_ylim(bottom=0.5 * np.min(list(curves.values())))
-    upper.get_legend().remove()
     if not upper.figure.legends:
         columns = 4 if upper.figure.get_figwidth() >= PAGE else 3 if len(names) > 2 else 2
         upper.figure.legend(
