@@ -9,10 +9,13 @@ default:
     fail_sigmas: 3  # a row fails if a statistic lies this far outside these margins
     pass_sigmas: 2  # and passes if none lies further outside than this
     resolution: 0.25  # provided that the rms pull is known to this, at fail_sigmas
-  # Each case is written as a sweep is. Set one to null to drop it.
+  # Each case is written as a sweep is. Set one to null to drop it. The mocks are those on which
+  # the commands' defaults are right: flat maps and boxes are not periodic, HEALPix pixels are
+  # averages, the mean count and H0 are unknown. An estimator with errors that no case here names
+  # gets one, with the mock of its command's first case.
   cases:
     Wiener:
-      mock: {name: gaussian, grid: 32, noise: 0.5, uneven: 4}
+      mock: &flat {name: gaussian, grid: 32, noise: 0.5, uneven: 4, periodic: false}
       estimators: {name: wiener, samples: 40}
       realisations: 12
     Wiener, CMB patch:
@@ -20,11 +23,11 @@ default:
       estimators: {name: wiener, samples: 40}
       realisations: 10
     Wiener, sphere:
-      mock: {name: gaussian, nside: 8, scale: 2, noise: 0.7, uneven: 2}
+      mock: {name: gaussian, nside: 8, pixel_window: true, scale: 2, noise: 0.7, uneven: 2}
       estimators: {name: wiener, samples: 40}
       realisations: 12
     Map:
-      mock: {name: gaussian, grid: 16, scale: 2, noise: 0.5, uneven: 4}
+      mock: {name: gaussian, grid: 16, scale: 2, noise: 0.5, uneven: 4, periodic: false}
       estimators: {name: [umv, cobe, tikhonov], samples: 40}
       realisations: 20
     Shear:
@@ -33,48 +36,60 @@ default:
         - {name: wiener, samples: 40}
         - {name: kaiser-squires, samples: 40, smoothing: 5}
       realisations: 10
+    Shear, sphere:
+      mock: {name: shear, nside: 8, pixel_window: true, noise: 0.0005}
+      estimators: {name: wiener, samples: 40}
+      realisations: 10
     Shear catalogue:  # its noise is measured from the galaxies
-      mock: {name: shear-catalogue, grid: 24}
+      mock: {name: shear-catalogue, grid: 24, periodic: false}
       estimators: {name: wiener, samples: 40}
       realisations: 10
     Band powers:
-      mock: {name: gaussian, grid: 24, scale: 1, noise: 0.5}
-      estimators: {name: band-powers, bands: 4, method: [probing, simulations, exact, pseudo]}
+      mock: &bands {name: gaussian, grid: 24, scale: 1, noise: 0.5, periodic: false}
+      estimators: {name: band-powers, bins: auto, method: [probing, simulations, exact, pseudo]}
       realisations: 30
     Band powers, sphere:  # from a fiducial that is too high
-      mock: {name: gaussian, nside: 8, scale: 0.5, noise: 0.5}
+      mock: {name: gaussian, nside: 8, pixel_window: true, scale: 0.5, noise: 0.5}
       assume: {amplitude_factor: 2}
-      estimators: {name: band-powers, bands: 4}
+      estimators: {name: band-powers, bins: auto}
       realisations: 30
     Band powers, E and B:
-      mock: {name: cmb, polarised: true, grid: 24, noise: 0.3, beam: 0}
-      estimators: {name: band-powers, bands: 3}
+      mock: {name: cmb, polarised: true, grid: 16, noise: 0.3, beam: 0, periodic: false}
+      estimators: {name: band-powers, bins: auto}
       realisations: 20
     Gibbs:
-      mock: {name: gaussian, grid: 24, scale: 1, noise: 0.5}
-      estimators: {name: gibbs, bands: 4, samples: 100, burn_in: 20}
+      mock: *bands
+      estimators: {name: gibbs, bins: auto, samples: 150, burn_in: 30}
       realisations: 30
     Galaxies:
-      mock: {name: galaxies, grid: 12, box: 150, density: 0.003}
+      mock: {name: galaxies, grid: 12, box: 150, density: 0.003, periodic: false, known_mean: false}
       estimators:
         - {name: wiener, samples: 40}
         - {name: lognormal, samples: 100}
       realisations: 10
     Galaxies, sphere:
-      mock: {name: sky-galaxies, nside: 8}
+      mock: {name: sky-galaxies, nside: 8, known_mean: false}
       estimators: {name: lognormal, samples: 60}
       realisations: 10
     Velocity sampler:
-      mock: {name: redshifts, grid: 12, box: 150, density: 0.003}
+      mock:
+        name: redshifts
+        grid: 12
+        box: 150
+        density: 0.003
+        periodic: false
+        known_mean: false
+        dispersion: 150
+        dispersion_index: 0.3
       estimators: {name: real-space, samples: 60, burn_in: 20}
       realisations: 10
     Velocities:
-      mock: {name: velocities, objects: 200, depth: 40}
+      mock: {name: velocities, moduli: true, objects: 200, depth: 40, grid: 10}
       estimators: [wiener, umv]
       realisations: 30
     Velocities, iterative:  # its errors come from simulations
-      mock: {name: velocities, objects: 100, depth: 40, smoothing: 12}
-      estimators: {name: wiener, solver: conjugate-gradient, samples: 40}
+      mock: {name: velocities, moduli: true, objects: 100, depth: 40, smoothing: 12, grid: 8}
+      estimators: {name: wiener, solver: iterative}
       realisations: 8
     Series:
       mock: series
@@ -86,15 +101,15 @@ default:
       realisations: 28
     Wiener, noise halved:
       control: true
-      mock: {name: gaussian, grid: 32, noise: 0.5, uneven: 4}
+      mock: *flat
       assume: {noise_factor: 0.5}
       estimators: {name: wiener, samples: 40}
       realisations: 12
     Band powers, noise halved:
       control: true
-      mock: {name: gaussian, grid: 24, scale: 1, noise: 0.5}
+      mock: *bands
       assume: {noise_factor: 0.5}
-      estimators: {name: band-powers, bands: 4}
+      estimators: {name: band-powers, bins: auto}
       realisations: 15
 
 smoke:
@@ -104,7 +119,7 @@ smoke:
     Wiener: {realisations: 100}  # enough for one verdict besides those of the controls
     Wiener, CMB patch: {mock: {grid: 16}}
     Shear: {mock: {grid: 16}}
-    Band powers, E and B: {mock: {grid: 12}, estimators: {bands: 2}}
+    Band powers, E and B: {mock: {grid: 12}}
     Velocities, iterative: {estimators: {samples: 4}}
     Photons: {mock: {grid: 24, sources: 4}}
 

@@ -1,7 +1,10 @@
 from . import io as io
+from . import methods as methods
 from . import mocks as mocks
+from . import observations as observations
 from . import operators as operators
 from . import plots as plots
+from . import scenarios as scenarios
 from . import solvers as solvers
 from . import spectra as spectra
 from . import validation as validation
@@ -39,14 +42,15 @@ from .estimators.velocity.filter import VelocityFilter as VelocityFilter
 from .estimators.wiener.filter import WienerFilter as WienerFilter
 from .estimators.wiener.filter import WienerFit as WienerFit
 from .estimators.wiener.filter import wiener_filter as wiener_filter
+from .methods.fit import Estimate as Estimate
 from .solvers.result import ConvergenceError as ConvergenceError
 from .spaces.bands import Bands as Bands
 from .spaces.bands import measure_spectrum as measure_spectrum
 from .spaces.grid import Grid as Grid
 from .spaces.sphere import Sphere as Sphere
-from .studies.estimates import Estimate as Estimate
 from .support.errors import InputError as InputError
 from .support.errors import RefieldError as RefieldError
 from .support.errors import RefieldWarning as RefieldWarning
 from .support.threads import set_threads as set_threads
 from .support.version import __version__ as __version__
+from .workflow import snakefile as snakefile

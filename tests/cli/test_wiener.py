@@ -8,7 +8,7 @@ from astropy.io import fits
 from command_line import refield
 from refield.io.geometry import Geometry
 from refield.io.results import read_result
-from refield.mocks.gaussian import gaussian_modes
+from refield.mocks.fields import gaussian_modes
 from refield.spaces.sphere import Sphere
 
 ARCMIN = np.radians(1 / 60)

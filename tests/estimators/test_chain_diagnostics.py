@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from refield.estimators.chain_diagnostics import effective_sample_size, r_hat
-from refield.support.errors import InputError
+from refield.estimators.chain_diagnostics import effective_sample_size, has_mixed, r_hat
+from refield.estimators.markov_chain import warn_if_unmixed
+from refield.support.errors import InputError, RefieldWarning
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.5, 0.9])
@@ -27,3 +28,15 @@ def test_constant_and_short_chains():
     assert np.isnan(effective_sample_size(np.ones((2, 8))))
     with pytest.raises(InputError, match="at least 4"):
         r_hat(np.ones((2, 3)))
+
+
+@pytest.mark.parametrize("frozen", [np.s_[:], np.s_[:1]], ids=["all chains", "one chain"])
+def test_a_frozen_chain_has_not_mixed(frozen, rng):
+    draws = rng.standard_normal((2, 200, 3))
+    assert has_mixed(r_hat(draws))
+    draws[frozen, :, 1] = 0.0
+    assert not has_mixed(r_hat(draws))
+    with pytest.warns(
+        RefieldWarning, match="have not mixed: R-hat of the trace reaches (inf|[12])"
+    ):
+        warn_if_unmixed(draws, "trace")

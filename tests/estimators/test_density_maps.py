@@ -11,7 +11,7 @@ from references import circulant, grid_covariance, grid_wavenumbers, sphere_cova
 from refield.estimators.density.gapmap import gapmap
 from refield.estimators.density.linear import inverse_weighting, least_squares_density
 from refield.estimators.density.lognormal import lognormal_gaussian_map, lognormal_map
-from refield.mocks.lognormal import lognormal_field
+from refield.mocks.fields import lognormal_field
 from refield.mocks.survey import poisson_counts
 from refield.operators.density.bias import NonlinearBias, PowerLawBias
 from refield.operators.density.survey_window import SurveyWindow

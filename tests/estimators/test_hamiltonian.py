@@ -4,7 +4,7 @@ import pytest
 from references import grid_covariance
 from refield.estimators.density import hamiltonian
 from refield.estimators.density.lognormal import lognormal_map
-from refield.mocks.lognormal import lognormal_field
+from refield.mocks.fields import lognormal_field
 from refield.mocks.survey import poisson_counts
 from refield.operators.density.survey_window import SurveyWindow
 from refield.spaces.grid import Grid

@@ -6,7 +6,7 @@ from scipy.stats import invgamma, kstest
 
 from references import circulant, grid_wavenumbers, sphere_covariance, sphere_directions
 from refield.estimators.bandpowers.gibbs import sample_spectrum
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere

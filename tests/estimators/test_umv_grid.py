@@ -9,7 +9,7 @@ from refield.estimators.minimal_variance.regularisation import (
     Truncation,
 )
 from refield.estimators.wiener.filter import wiener_filter
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.operators.noise import ColouredNoise
 from refield.spaces.grid import Grid
 from refield.spectra.analytic import matern

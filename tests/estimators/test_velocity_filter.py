@@ -9,13 +9,13 @@ from refield.estimators.velocity.catalogue import from_moduli
 from refield.estimators.velocity.errors import flow_errors
 from refield.estimators.velocity.filter import VelocityFilter
 from refield.estimators.velocity.maps import Cube, error_maps
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.mocks.survey import linear_velocity
 from refield.mocks.velocity_catalogue import flow_field, survey_positions
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.result import ConvergenceError
 from refield.spaces.grid import Grid
-from refield.spectra.distances import LIGHT_SPEED, redshift_at
+from refield.spectra.cosmology import LIGHT_SPEED, redshift_at
 from refield.support.errors import InputError
 
 POSITIONS = survey_positions(300, depth=35, rng=np.random.default_rng(1))

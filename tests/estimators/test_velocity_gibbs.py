@@ -8,7 +8,7 @@ from refield.estimators.density.linear import least_squares_density
 from refield.estimators.density.real_space import sample_real_space
 from refield.estimators.density.sight_lines import FlowModel, SightLines
 from refield.estimators.markov_chain import Checkpoint
-from refield.mocks.gaussian import gaussian_field, gaussian_modes
+from refield.mocks.fields import gaussian_field, gaussian_modes
 from refield.mocks.nbody import nbody_snapshot
 from refield.mocks.survey import galaxy_catalogue
 from refield.operators.density.survey_window import count_in_cells
@@ -18,8 +18,7 @@ from refield.spaces.grid import Grid
 from refield.spectra.cosmology import Cosmology
 from refield.spectra.peacock_dodds import bbks_spectrum, peacock_dodds_spectrum
 from refield.support.errors import InputError
-from refield.validation.anisotropy import quadrupole
-from refield.validation.metrics import correlation, coverage
+from refield.validation.metrics import correlation, coverage, quadrupole
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 

@@ -4,7 +4,7 @@ import pytest
 
 from refield.io.results import write_spectrum
 from refield.io.spectra import read_spectrum
-from refield.spectra.moments import top_hat_sigma
+from refield.spectra.peacock_dodds import top_hat_sigma
 from refield.support.errors import InputError, RefieldWarning
 
 ELL = np.arange(2.0, 61)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from refield.mocks.lognormal import lognormal_field
+from refield.mocks.fields import lognormal_field
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere

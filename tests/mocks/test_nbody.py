@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.mocks.nbody import evolve
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid

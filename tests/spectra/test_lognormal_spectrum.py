@@ -4,7 +4,7 @@ from numpy.polynomial import legendre
 from scipy.optimize import minimize
 
 from references import grid_wavenumbers
-from refield.spaces.blocks import block_mean
+from refield.spaces.coarsening import block_mean
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere
 from refield.spectra.analytic import matern

@@ -5,8 +5,7 @@ import pytest
 
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cosmology import Cosmology
-from refield.spectra.moments import top_hat_sigma
-from refield.spectra.peacock_dodds import bbks_spectrum, peacock_dodds_spectrum
+from refield.spectra.peacock_dodds import bbks_spectrum, peacock_dodds_spectrum, top_hat_sigma
 from refield.support.errors import InputError
 
 

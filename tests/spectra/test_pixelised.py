@@ -2,7 +2,7 @@ import healpy
 import numpy as np
 import pytest
 
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.spaces.sphere import Sphere
 from refield.spectra.pixelised import pixelise
 from refield.spectra.tabulated import TabulatedSpectrum

@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import quad
 
 from flows import GROWTH, matter_power
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.mocks.survey import linear_velocity
 from refield.spaces.grid import Grid
 from refield.spectra.tabulated import TabulatedSpectrum

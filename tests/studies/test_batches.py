@@ -1,4 +1,4 @@
-"""Running points: seeds, the store, failures, tables, and every name in the catalogue."""
+"""Running points: seeds, the store, failures, tables, and every name in the registries."""
 
 import re
 from pathlib import Path
@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from refield.methods.registry import KINDS, METHODS
+from refield.scenarios.registry import SCENARIOS
 from refield.studies import batches
-from refield.studies.catalogue import ESTIMATORS, MOCKS
-from refield.studies.curves import curves
-from refield.studies.estimates import Estimate, score
+from refield.studies.figures import curves
+from refield.studies.measure import Estimate, score
 from refield.studies.tables import results, summary
 from refield.support.errors import InputError
+from refield.support.options import load
 from sweeps import run_studies
 
 MAP = {"name": "gaussian", "grid": 16}
@@ -59,7 +61,7 @@ def test_numbers_depend_on_the_seed_and_not_on_jobs_or_company(tmp_path):
     assert not np.isin(table_of(tmp_path / "a", seed=1)["rms_error"], one["rms_error"]).any()
 
 
-def test_estimators_share_mocks_and_only_new_or_damaged_points_run(tmp_path, calls):
+def test_estimators_share_mocks_and_only_new_or_damaged_points_run(tmp_path, calls, monkeypatch):
     table_of(tmp_path)
     assert calls == {"simulate": 6, "measure": 12}
     table_of(tmp_path, STUDY | {"mock": MAP | {"noise": [2, 1, 0.5]}}, jobs=2)
@@ -67,7 +69,8 @@ def test_estimators_share_mocks_and_only_new_or_damaged_points_run(tmp_path, cal
     next(tmp_path.iterdir()).write_text('[{"bias"')
     table_of(tmp_path, STUDY | {"mock": MAP | {"noise": [2, 1, 0.5]}})
     assert calls == {"simulate": 10, "measure": 19}
-    table_of(tmp_path, code="edited")
+    monkeypatch.setattr(batches, "code_digest", lambda modules: "edited")
+    table_of(tmp_path)
     assert calls["measure"] == 31
 
 
@@ -161,7 +164,7 @@ QUICK = {
 
 @pytest.mark.parametrize("mock", SMALL)
 def test_every_estimator_recovers_good_data(mock, tmp_path):
-    names = list(ESTIMATORS[MOCKS[mock].observation])
+    names = [each.name for key in KINDS[SCENARIOS[mock][1]].commands for each in METHODS[key]]
     estimators = [{"name": name} | QUICK.get(name, {}) for name in names]
     study = {"mock": {"name": mock} | SMALL[mock], "estimators": estimators, "realisations": 1}
     best = table_of(tmp_path, study).groupby("estimator")["relative_error"].min()
@@ -216,11 +219,9 @@ def test_a_users_spectrum_is_drawn_assumed_and_watched(tmp_path):
         table_of(tmp_path, study | {"mock": {"name": "galaxies", "spectrum_file": true}})
 
 
-def test_the_manual_names_every_mock_estimator_and_parameter():
+def test_the_manual_names_every_mock_and_parameter():
     manual = (Path(__file__).parents[2] / "docs/sweeps.md").read_text()
     words = {word for code in re.findall(r"`([^`\n]+)`", manual) for word in code.split()}
-    names = {name for mock, model in MOCKS.items() for name in (mock, *model.model_fields)}
-    for methods in ESTIMATORS.values():
-        for name, method in methods.items():
-            names |= {name, *method.options.model_fields}
-    assert names <= words
+    fields = [load(target).model_fields for target, _ in SCENARIOS.values()]
+    # What is not shown in a repr holds objects, which no config can give.
+    assert {*SCENARIOS, *(key for each in fields for key in each if each[key].repr)} <= words

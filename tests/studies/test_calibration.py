@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 import yaml
 
+from refield.methods.registry import METHODS
 from refield.studies.calibration import judge, verdicts
-from refield.studies.calibration_figure import overview
-from refield.studies.catalogue import ESTIMATORS
-from refield.studies.estimates import Estimate, score
+from refield.studies.figures import overview
+from refield.studies.measure import Estimate, score, simulate
 from refield.studies.points import expand
 from refield.studies.settings import CalibrationSettings
 from sweeps import run_studies
@@ -87,9 +87,30 @@ def test_the_wiener_filter_passes_and_a_wrong_noise_level_fails(tmp_path):
 
 
 def test_every_estimator_that_has_errors_is_a_case():
-    methods = {method.function: method for each in ESTIMATORS.values() for method in each.values()}
-    tested = {point.method.function for case in SETTINGS.cases.values() for point in expand(case)}
-    untested = [method for function, method in methods.items() if function not in tested]
-    assert not any("samples" in method.options.model_fields for method in untested)
-    # These state errors without being asked for samples.
-    assert {"quadratic", "d3po", "wiener_series", "umv_series"} <= {f.__name__ for f in tested}
+    tested = {point.method for case in SETTINGS.cases.values() for point in expand(case)}
+    for method in (each for methods in METHODS.values() for each in methods):
+        assert (method in tested) == method.errors, method.name
+        assert method.errors or "samples" not in method.options.model_fields
+
+
+#: What a case may set: how long to sample, and which of several shipped variants to run.
+EFFORT = {"samples", "burn_in", "keep_samples", "method", "smoothing", "solver"}
+
+
+@pytest.mark.parametrize("name", SETTINGS.cases)
+def test_a_case_runs_what_the_command_runs_by_default(name):
+    for point in expand(SETTINGS.cases[name]):
+        assert point.options.keys() - {"bins"} <= EFFORT
+        assert point.options.get("bins", "auto") == "auto"
+        seen = point.assumed.describe(simulate(point, 0, 0))
+        on_sphere = bool(seen.geometry.nside)
+        if hasattr(seen, "periodic") and not on_sphere:
+            assert not seen.periodic
+        if hasattr(seen, "pixel_window"):
+            assert seen.pixel_window == (on_sphere or seen.quantity == "density")
+        if hasattr(seen, "mean_count"):
+            assert seen.mean_count is None
+        if getattr(seen, "positions", None) is not None and seen.quantity == "density":
+            assert (seen.dispersion, seen.dispersion_index) == (150, 0.3)
+        if hasattr(seen, "fit_expansion"):
+            assert seen.fit_expansion and seen.cube

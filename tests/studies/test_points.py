@@ -2,9 +2,8 @@
 
 import pytest
 
-from refield.studies.points import expand
+from refield.studies.points import expand, plot_axes
 from refield.studies.settings import Study, SweepSettings
-from refield.studies.sweep import plot_axes
 from refield.support.errors import InputError
 
 

@@ -9,7 +9,6 @@ import pytest
 import yaml
 
 import refield as rf
-from refield.studies.methods.method import users_method
 from refield.workflow.config import load_config
 from refield.workflow.plan import Plan
 from refield.workflow.studies import calibration_batches, sweep_batches
@@ -78,19 +77,10 @@ def test_a_thousand_small_points_make_one_job_and_large_ones_many():
     assert len(batches_of(sweep | {"jobs": 5})) == 5
 
 
-def test_the_plots_rerun_no_batch_but_a_users_file_does(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
+def test_the_plots_rerun_no_batch():
     sweep = {"mock": "gaussian", "estimators": "wiener"}
     replotted = sweep | {"plot": {"metrics": "bias"}}
     assert batches_of(sweep)[0].description == batches_of(replotted)[0].description
-
-    (tmp_path / "edited.py").write_text(OWN)
-    sweep["estimators"] = {"name": "edited:shrink", "factor": 1}
-    before = batches_of(sweep)[0].description
-    (tmp_path / "edited.py").write_text(OWN.replace("factor *", "2 * factor *"))
-    users_method.cache_clear()  # As a new run would.
-    assert batches_of(sweep)[0].description != before
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "config/sweeps").iterdir()), ids=lambda p: p.stem)

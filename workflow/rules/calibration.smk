@@ -19,7 +19,7 @@ judged = {
 }
 section.figure(
     "calibration",
-    "calibration_figure:overview",
+    "figures:overview",
     caption=f"""Stated errors against the truth of mocks. A pull is (estimate - truth) / error. Bars
     are standard errors across realisations, and arrows lie off the scale. Grey bands allow an error
     bar to be {settings.criteria.error_margin:.0%} off, and a bias of

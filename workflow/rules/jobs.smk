@@ -6,12 +6,13 @@ import psutil
 
 from refield.support.threads import available_cores
 from refield.workflow.plan import priorities
+from refield.workflow.studies import forget_points
 
 globals().update(snakemake_names)
 
 report_job = plan.report()
-jobs = [job for section in plan.sections for job in section.jobs] + [report_job]
-chain_lengths = priorities(jobs)
+planned_jobs = [job for section in plan.sections for job in section.jobs] + [report_job]
+chain_lengths = priorities(planned_jobs)
 
 # Whatever --cores says, run no more at once than this machine has cores and memory for.
 cores = available_cores()
@@ -27,6 +28,13 @@ runs_here = lambda job: workflow.is_main_process and (workflow.local_exec or sta
 in_conda = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
 
 
+onstart:
+    if workflow.is_main_process:
+        dag = workflow.dag
+        forced = {each.rule.name for each in dag.needrun_jobs() if dag.reason(each).forced}
+        forget_points(job for job in planned_jobs if job.name in forced)
+
+
 for section in plan.sections:
 
     rule:
@@ -36,7 +44,7 @@ for section in plan.sections:
             section.products,
 
 
-for job in jobs:
+for job in planned_jobs:
 
     rule:
         name:

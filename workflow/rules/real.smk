@@ -1,5 +1,7 @@
 # The target `real`: the commands on public data. The default target leaves it out.
 
+from refield.cli.commands import modules_of_command
+
 real = plan.section("real", "The commands on real data", "refield.real", reported=False)
 settings = plan.config.extras["real"]
 downloads = plan.config.run.results / "downloads"
@@ -20,6 +22,7 @@ def real_command(result, words, files, *, memory_mb=1000, minutes=10, **options)
         words=words.split(),
         files=files,
         options=options,
+        imports=modules_of_command(words.split()[0], options.get("method")),
         memory_mb=memory_mb,
         minutes=minutes,
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 from snakemake.exceptions import WorkflowError
 
 from refield.support.errors import InputError
+from refield.workflow import snakefile
 from refield.workflow.config import load_config
 from refield.workflow.locks import clear_stale_locks
 from refield.workflow.plan import Plan
@@ -26,12 +27,12 @@ def plain_errors():
 def ask_for_a_sweep(wildcards):
     raise WorkflowError(
         "The config has no block 'sweep'. Give one, as in: snakemake sweep --cores 2 "
-        f"--configfile {Path(workflow.basedir) / 'config/sweeps/wrong_noise.yaml'}"
+        f"--configfile {snakefile().parent / 'config/sweeps/wrong_noise.yaml'}"
     )
 
 
 with plain_errors():
-    plan = Plan(load_config(Path(workflow.basedir) / "config", config))
+    plan = Plan(load_config(Path(str(workflow.current_basedir)).parents[1] / "config", config))
 
 if workflow.is_main_process:
     clear_stale_locks()

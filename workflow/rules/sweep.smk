@@ -3,7 +3,7 @@
 from refield.workflow.studies import sweep_batches
 
 if sweep := plan.config.sweep:
-    from refield.studies.sweep import plot_axes
+    from refield.studies.points import plot_axes
 
     folder = plan.config.run.results / "sweeps" / sweep.name
     section = plan.section("sweep", sweep.name, "refield.studies", reported=False, folder=folder)
@@ -15,7 +15,7 @@ if sweep := plan.config.sweep:
     for against in axes:
         section.figure(
             against,
-            "curves:curves",
+            "figures:curves",
             caption="",
             batches=batches,
             against=against,

@@ -1,21 +1,18 @@
-"""The ``refield`` command: finds the commands, runs one, and turns failures into exit codes."""
+"""The ``refield`` command: runs one of its commands, and turns failures into exit codes."""
 
-import pkgutil
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
 
-from refield.cli.shared.signature import expand_groups
+from refield.cli import commands, workflow
 from refield.support.errors import InputError, RefieldError, RefieldWarning
+from refield.support.options import load
 from refield.support.version import __version__
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
-_NOT_COMMANDS = ("main", "shared")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", RefieldWarning)
         warnings.showwarning = _warning_printer()
         try:
-            _application()(arguments, prog_name="refield")
+            _application(arguments)(arguments, prog_name="refield")
         except SystemExit as stop:
             return int(stop.code or 0)
         except KeyboardInterrupt:
@@ -39,8 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _application() -> typer.Typer:
-    app = _group("refield.cli")
+def _application(arguments: list[str]) -> typer.Typer:
+    """Only the command that is asked for is built, so that it does not wait for the others."""
+    words = [word for word in arguments if not word.startswith("-")]
+    app = _group(None)
 
     @app.callback()
     def options(
@@ -50,55 +49,31 @@ def _application() -> typer.Typer:
     ) -> None:
         """Reconstruct cosmological fields from noisy, masked data."""
 
+    for name, command in commands.COMMANDS.items():
+        built = commands.build(name) if words[:1] == [name] else _unbuilt
+        app.command(name, help=command.summary)(built)
+    app.command("workflow", context_settings=workflow.CONTEXT)(workflow.command)
+    mocks = _group("Simulate data for the other commands, with their truth.")
+    app.add_typer(mocks, name="mock")
+    for kind, model in load("refield.scenarios.commands:COMMANDS").items():
+        built = load("refield.cli.mock:build")(kind) if words[:2] == ["mock", kind] else _unbuilt
+        mocks.command(kind, help=model.__doc__)(built)
     return app
 
 
-def _group(package: str) -> typer.Typer:
-    """The commands of a package. A subpackage is one if it has ``command.py``, else a group."""
-    parent = import_module(package)
-    app = typer.Typer(
-        help=None if package == "refield.cli" else parent.__doc__,
+def _group(summary: str | None) -> typer.Typer:
+    return typer.Typer(
+        help=summary,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
-    for found in pkgutil.iter_modules(parent.__path__):
-        if found.name in _NOT_COMMANDS or found.name.startswith("_"):
-            continue
-        name, path = found.name.replace("_", "-"), f"{package}.{found.name}"
-        try:
-            if found.ispkg and find_spec(f"{path}.command"):
-                path += ".command"
-            elif found.ispkg:
-                app.add_typer(_group(path), name=name)
-                continue
-            module = import_module(path)
-            command, settings = expand_groups(module.command), getattr(module, "SETTINGS", {})
-            _check(command)
-        except Exception as error:  # One broken command must not take the others with it.
-            command, settings = _broken(error), {"context_settings": _PASS_THROUGH}
-        app.command(name, **settings)(command)
-    return app
 
 
-_PASS_THROUGH = {"allow_extra_args": True, "ignore_unknown_options": True}
-
-
-def _check(command: Callable[..., None]) -> None:
-    """typer inspects a signature only as it builds the whole tree, so build this one alone."""
-    trial = typer.Typer(add_completion=False)
-    trial.command()(command)
-    typer.main.get_command(trial)
-
-
-def _broken(error: Exception) -> Callable[[], None]:
-    def command() -> None:
-        raise error
-
-    command.__doc__ = f"Cannot be loaded: {error!r}"
-    return command
+def _unbuilt() -> None:
+    raise InputError("Name the command first, and its options after it.")
 
 
 def _print_version(wanted: bool) -> None:

@@ -10,8 +10,9 @@ import typer
 
 from refield.support.errors import InputError
 from refield.support.files import write_text
+from refield.workflow import snakefile
 
-SETTINGS = {"context_settings": {"allow_extra_args": True, "ignore_unknown_options": True}}
+CONTEXT = {"allow_extra_args": True, "ignore_unknown_options": True}
 _CONFIG_FLAGS = ("--configfile", "--configfiles")
 
 
@@ -39,15 +40,6 @@ def snakemake_arguments(arguments: list[str]) -> list[str]:
         else:
             passed.append(_plain_copy(argument) if in_configs else argument)
     return passed
-
-
-def snakefile() -> Path:
-    """The Snakefile inside an installed wheel, or else that of the checkout."""
-    package = Path(__file__).parents[1]
-    for folder in (package / "workflow" / "files", package.parents[1]):
-        if (folder / "Snakefile").is_file():
-            return folder / "Snakefile"
-    raise InputError("This installation of refield has no Snakefile. Install it again with pip.")
 
 
 def _plain_copy(name: str) -> str:

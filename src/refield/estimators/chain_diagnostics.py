@@ -72,5 +72,5 @@ def _variances(draws: Array) -> tuple[Array, Array]:
 
 
 def has_mixed(r_hats: Array) -> bool:
-    """Whether chains agree on every number that they trace."""
-    return bool(np.nan_to_num(r_hats).max() <= HIGHEST_R_HAT)
+    """Whether chains agree on every number that they trace. One that never moved has not mixed."""
+    return bool(np.all(np.asarray(r_hats) <= HIGHEST_R_HAT))

@@ -121,7 +121,7 @@ def run_chains(
 def warn_if_unmixed(draws: Array, what: str) -> None:
     """Warn if any R-hat of these draws, of shape (chains, samples, ...), is above 1.1."""
     if not has_mixed(ratios := r_hat(draws)):
-        worst = np.nan_to_num(ratios).max()
+        worst = np.where(np.isnan(ratios), np.inf, ratios).max()
         warn(
             f"The chains have not mixed: R-hat of the {what} reaches {worst:.2f}, where under "
             f"{HIGHEST_R_HAT} is needed. Their means and errors are unreliable; draw more samples."

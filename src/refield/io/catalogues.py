@@ -8,8 +8,7 @@ import numpy as np
 
 from refield.io import quantities
 from refield.io.roles import assign_roles, parse_columns
-from refield.io.sources import FileName
-from refield.io.tables.formats import open_table
+from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import Table
 from refield.support.arrays import Array
 from refield.support.errors import warn
@@ -80,7 +79,7 @@ class Catalogue:
 
 
 def read_catalogue(
-    path: FileName,
+    path: TableLike,
     *needs: str,
     optional: Sequence[str] = (),
     columns: str | Mapping[str, str] | None = None,
@@ -93,7 +92,7 @@ def read_catalogue(
     Parameters
     ----------
     path
-        A FITS, ECSV, CSV, TSV, whitespace or npy table.
+        A FITS, ECSV, CSV, TSV, whitespace or npy table; or columns by name, as in a dictionary.
     *needs
         Roles that must be found, with alternatives: ``"ra dec | l b", "redshift | cz"``. The first
         alternative that the table has is taken, unless `columns` points to another.

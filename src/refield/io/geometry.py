@@ -1,5 +1,6 @@
 """Where the pixels of a map lie."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +10,6 @@ import numpy as np
 from astropy.io import fits
 
 from refield.io import quantities
-from refield.io.wcs_cards import world_cards
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 
@@ -27,6 +27,10 @@ ASTROPY_FRAMES = {
 # Axes whose cosine is below this count as perpendicular.
 _SKEW = 1e-2
 _STEP = 0.1  # Pixels.
+_OF_AN_AXIS = re.compile(r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA|CNAME)(\d)")
+_OF_TWO_AXES = re.compile(r"(PC|CD)0*(\d)_?0*(\d)")
+_OF_A_PROJECTION = re.compile(r"(PV|PS)(\d)(_\d+)")
+_OF_ALL = re.compile(r"RADESYS|RADECSYS|EQUINOX|EPOCH|LONPOLE|LATPOLE|[AB]P?_(ORDER|\d+_\d+)")
 
 
 @dataclass(frozen=True)
@@ -184,3 +188,19 @@ def _add_axis(
         cards[f"CUNIT{axis}"] = unit
     for key, number in (("CRPIX", pixel), ("CRVAL", value), ("CDELT", step)):
         cards[f"{key}{axis}"] = float(number)
+
+
+def world_cards(header: fits.Header, axes: Sequence[int]) -> fits.Header | None:
+    """The keywords of these FITS axes, renumbered from 1; None if they have none."""
+    new = {str(old): number for number, old in enumerate(axes, 1)}
+    cards, general = fits.Header(), fits.Header()
+    for key in header:
+        if (match := _OF_AN_AXIS.fullmatch(key)) and match[2] in new:
+            cards[f"{match[1]}{new[match[2]]}"] = header[key]
+        elif (match := _OF_TWO_AXES.fullmatch(key)) and match[2] in new and match[3] in new:
+            cards[f"{match[1]}{new[match[2]]}_{new[match[3]]}"] = header[key]
+        elif (match := _OF_A_PROJECTION.fullmatch(key)) and match[2] in new:
+            cards[f"{match[1]}{new[match[2]]}{match[3]}"] = header[key]
+        elif _OF_ALL.fullmatch(key):
+            general[key] = header[key]
+    return cards + general if cards else None

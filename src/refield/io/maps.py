@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from refield.io.sources import FileName, Source
 from refield.operators.pixels import as_mask, is_missing
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
+from refield.support.files import is_file_name
 
 _NO_UNIT = ("", "unknown", "none", "n/a", "dimensionless", "1", "-")
 
@@ -28,16 +30,29 @@ class Map:
     source: str = "the map"
 
 
-def read_map(path: FileName, *, hint: str | None = None) -> Map:
+#: A file, a map that has been read, or the array that an npy file would hold.
+MapLike = FileName | Map | Array
+
+
+def read_map(path: MapLike, *, hint: str | None = None) -> Map:
     """Read a FITS image, a HEALPix table, or an npy array. Axes of length 1 are dropped.
 
     Parameters
     ----------
     path
         ``file.fits[NAME]`` picks an extension or a HEALPix column, and ``file.fits[2][NAME]`` both.
+        An array is taken as an npy file would be.
     hint
         The extension or column to take, if the file has one of this name and `path` names none.
     """
+    if isinstance(path, Map):
+        return path
+    if not is_file_name(path):
+        source = Source(Path(f"the {hint or 'map'}"))
+        values = _as_values(source, np.ma.filled(np.ma.asarray(path, float), np.nan))
+        return Map(
+            values, Geometry(values.shape), str(getattr(path, "unit", "")) or None, str(source)
+        )
     source = Source.find(path)
     kind = source.format()
     if kind == "text":
@@ -60,7 +75,7 @@ def read_map(path: FileName, *, hint: str | None = None) -> Map:
     return Map(values, geometry, None if unit.lower() in _NO_UNIT else unit, str(source))
 
 
-def read_like(path: FileName, reference: Map, what: str) -> Map:
+def read_like(path: MapLike, reference: Map, what: str) -> Map:
     """Read a map that must lie on the pixels of `reference`; `what` it is goes into messages.
 
     Axes that its WCS shows to be flipped are flipped back.
@@ -68,7 +83,7 @@ def read_like(path: FileName, reference: Map, what: str) -> Map:
     return aligned(read_map(path, hint=what), reference, what)
 
 
-def read_mask(path: FileName, reference: Map) -> Array:
+def read_mask(path: MapLike, reference: Map) -> Array:
     """True where a mask keeps a pixel of `reference`: where it is at least 1/2.
 
     A HEALPix mask may have another nside. Of a finer one, all the parts of a pixel must be kept.
@@ -89,7 +104,7 @@ def read_mask(path: FileName, reference: Map) -> Array:
     return keep
 
 
-def read_counts(path: FileName) -> Map:
+def read_counts(path: MapLike) -> Map:
     """Read a map of counts. Negative ones are an error, and fractional ones draw a warning."""
     counts = read_map(path, hint="counts")
     values = counts.values[np.isfinite(counts.values)]

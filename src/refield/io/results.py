@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from refield.io.geometry import Geometry
 from refield.io.healpix_files import FRAME_LETTERS, is_healpix, read_healpix
 from refield.io.sources import FileName, Source
 from refield.support.arrays import Array
-from refield.support.errors import suggest
+from refield.support.errors import InputError, suggest
 from refield.support.files import atomic_path
 from refield.support.version import FORMAT_VERSION, __version__
 
@@ -25,6 +26,7 @@ Units = str | Mapping[str, str | None] | None
 Header = Mapping[str, Any]
 
 FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz")
+RESULT_ENDINGS = (".ecsv", ".csv", *FITS_ENDINGS)
 _MOST_COLUMNS = 900  # FITS allows 999.
 
 
@@ -131,6 +133,42 @@ def write_spectrum(
     rows = np.column_stack([k, *np.atleast_2d(power)])
     with atomic_path(path) as temporary:
         np.savetxt(temporary, rows, fmt="%.12g", header=" ".join(labels), encoding="utf-8")
+
+
+@dataclass(frozen=True)
+class File:
+    """What a file is to hold: one of the writers above, and its arguments but for the path."""
+
+    writer: Callable[..., None]
+    arguments: dict[str, Any]
+
+    @classmethod
+    def of_maps(cls, maps: Mapping[str, Array], geometry: Geometry, **options: Any) -> "File":
+        return cls(write_maps, {"maps": maps, "geometry": geometry, **options})
+
+    @classmethod
+    def of_table(cls, columns: Columns, **options: Any) -> "File":
+        return cls(write_table, {"columns": columns, **options})
+
+    def write(self, path: FileName, header: Header | None = None) -> None:
+        """Write it, with these cards before its own if it has a header."""
+        cards = {"header": {**(header or {}), **self.arguments.get("header", {})}}
+        self.writer(path, **self.arguments | ({} if self.writer is write_spectrum else cards))
+
+
+def write_files(files: Mapping[Path, File]) -> None:
+    """Write several files: all of them, or none."""
+    with ExitStack() as stack:
+        for path, file in files.items():
+            if not path.parent.is_dir():
+                raise InputError(f"{path}: the folder {path.parent} does not exist.")
+            file.write(stack.enter_context(atomic_path(path)))
+
+
+def beside(path: Path, ending: str) -> Path:
+    """The file that shares a result's name up to its ending."""
+    known = (each for each in RESULT_ENDINGS if path.name.lower().endswith(each))
+    return path.with_name(path.name[: len(path.name) - len(next(known, ""))] + ending)
 
 
 def read_result(path: FileName) -> Result:

@@ -9,8 +9,7 @@ from refield.io.maps import Map
 from refield.io.profiles import read_profile
 from refield.io.quantities import megaparsecs_in
 from refield.io.roles import USUAL_NAMES
-from refield.io.sources import FileName
-from refield.io.tables.formats import open_table
+from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import simplified
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
@@ -61,7 +60,7 @@ def galactic_footprint(mask: Map, catalogue: Catalogue) -> Array:
     return values[healpy.vec2pix(own, *directions)]
 
 
-def read_selection(path: FileName, *, h: float | None = None) -> ArrayFunction:
+def read_selection(path: TableLike, *, h: float | None = None) -> ArrayFunction:
     """A completeness against distance, from two columns: linear between rows, 0 beyond the last."""
     table = open_table(path)
     profile = read_profile(table, "distance", "completeness")

@@ -9,7 +9,7 @@ from refield.io.maps import read_map
 from refield.io.sources import FileName, Source
 from refield.io.tables.formats import is_catalogue
 from refield.operators.density.survey_window import count_in_cells
-from refield.spaces.blocks import block_mean
+from refield.spaces.coarsening import block_mean
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array
 from refield.support.errors import warn

@@ -1,6 +1,6 @@
 from .cmb import cmb_map as cmb_map
-from .gaussian import gaussian_field as gaussian_field
-from .lognormal import lognormal_field as lognormal_field
+from .fields import gaussian_field as gaussian_field
+from .fields import lognormal_field as lognormal_field
 from .masks import star_mask as star_mask
 from .nbody import nbody_snapshot as nbody_snapshot
 from .photons import photon_image as photon_image

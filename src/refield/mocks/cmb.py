@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from refield.mocks.gaussian import gaussian_modes
+from refield.mocks.fields import gaussian_modes
 from refield.spaces.grid import Grid
 from refield.spaces.sky_patch import cut_patch
 from refield.spaces.space import Space

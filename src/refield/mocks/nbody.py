@@ -1,12 +1,13 @@
 """A density field evolved by gravity: 2LPT initial conditions and a particle-mesh run."""
 
 import itertools
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from numba import njit
 
-from refield.mocks.gaussian import gaussian_modes
-from refield.mocks.particle_mesh import accelerate, deposit
+from refield.mocks.fields import gaussian_modes
 from refield.spaces.grid import Grid
 from refield.spaces.space import check_shape
 from refield.spectra.evaluate import Spectrum
@@ -135,3 +136,44 @@ def _contrast(cells: Array, grid: Grid) -> Array:
     deposit(cells, mesh)
     mesh -= 1
     return mesh
+
+
+# The loops over particles. Positions are in cells, of shape (3, particles) in array order, on a
+# periodic mesh whose values sit at the cells' centres.
+
+
+@njit(cache=True, inline="always")
+def _neighbours(position: float, cells: int) -> tuple[int, int, float]:
+    """The two cells that a particle's cloud overlaps, and its share in the second."""
+    below = math.floor(position - 0.5)
+    share = position - 0.5 - below
+    if not 0 <= below < cells:
+        below %= cells
+    return below, below + 1 if below + 1 < cells else 0, share
+
+
+@njit(cache=True, fastmath=True)
+def deposit(positions: Array, mesh: Array) -> None:
+    """Add each particle to the mesh as a cloud the size of a cell."""
+    for p in range(positions.shape[1]):
+        z0, z1, dz = _neighbours(positions[0, p], mesh.shape[0])
+        y0, y1, dy = _neighbours(positions[1, p], mesh.shape[1])
+        x0, x1, dx = _neighbours(positions[2, p], mesh.shape[2])
+        for z, along_z in ((z0, 1 - dz), (z1, dz)):
+            for y, along_y in ((y0, 1 - dy), (y1, dy)):
+                mesh[z, y, x0] += along_z * along_y * (1 - dx)
+                mesh[z, y, x1] += along_z * along_y * dx
+
+
+@njit(cache=True, fastmath=True)
+def accelerate(positions: Array, force: Array, velocities: Array) -> None:
+    """Add to one component of the velocities the force, averaged over each particle's cloud."""
+    for p in range(positions.shape[1]):
+        z0, z1, dz = _neighbours(positions[0, p], force.shape[0])
+        y0, y1, dy = _neighbours(positions[1, p], force.shape[1])
+        x0, x1, dx = _neighbours(positions[2, p], force.shape[2])
+        total = np.float64(0)
+        for z, along_z in ((z0, 1 - dz), (z1, dz)):
+            for y, along_y in ((y0, 1 - dy), (y1, dy)):
+                total += along_z * along_y * ((1 - dx) * force[z, y, x0] + dx * force[z, y, x1])
+        velocities[p] += total

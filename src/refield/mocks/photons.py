@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammainc, gammaincinv
 
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.operators.photons.psf import PSF
 from refield.operators.photons.response import photon_response
 from refield.spaces.space import Space

@@ -10,7 +10,7 @@ from refield.operators.gaussian_prior import GaussianPrior
 from refield.operators.noise import Noise, PixelNoise, restrict_noise
 from refield.operators.operator import Composition, Matrix, Operator
 from refield.operators.pixels import broadcast_mask, is_missing, require_observed
-from refield.operators.responses import Beam, Blur, Selection, beam_gain
+from refield.operators.responses import Beam, Blur, Selection, beam_gain, beam_reach
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space, check_shape
@@ -19,8 +19,6 @@ from refield.spectra.padding import pad_for_spectrum
 from refield.support.arrays import Array, is_single
 from refield.support.errors import InputError
 
-# A Gaussian beam has fallen to 1e-5 of its peak this many FWHM from its centre.
-_BEAM_REACH = 2.0
 # Single precision gains nothing on small maps, and needs variances well inside its range.
 _SINGLE_FROM_PIXELS = 2**16
 _SINGLE_RANGE = 1e16
@@ -47,8 +45,7 @@ class LinearModel:
     ) -> None:
         self.padding: Padding[Space] = Padding(space, space)
         if not periodic and isinstance(space, Grid):
-            reach = _BEAM_REACH * beam if isinstance(beam, float | int) else 0.0
-            self.padding = pad_for_spectrum(space, spectrum, extra=reach)
+            self.padding = pad_for_spectrum(space, spectrum, extra=beam_reach(space, beam))
         #: The space of the prior: padded, unless the problem is periodic.
         self.space = self.padding.outer
         self.prior = GaussianPrior(self.space, spectrum, marginalise=True)

@@ -1,6 +1,5 @@
 """The response to a field that is solved for pixel by pixel, without a spectrum."""
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -9,15 +8,12 @@ import numpy as np
 from refield.operators.linear_model import as_response
 from refield.operators.operator import Operator
 from refield.operators.pixels import broadcast_pixels, is_missing, require_observed
-from refield.operators.responses import Beam, Blur, Selection
+from refield.operators.responses import Beam, Blur, Selection, beam_reach
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
 from refield.spaces.space import Space, check_shape
 from refield.support.arrays import Array
 from refield.support.errors import InputError
-
-# The padding for a Gaussian beam, in FWHM: twice the reach from each edge, to 1e-5 of the peak.
-_BEAM_GAP = 4.0
 
 
 class PixelModel(Operator):
@@ -32,8 +28,13 @@ class PixelModel(Operator):
         self.padding: Padding[Space] = Padding(space, space)
         if beam is not None and not periodic and isinstance(space, Grid):
             gaps = list(space.pixel_shape)
-            if isinstance(beam, float | int) and 0 <= beam < math.inf:
-                gaps = [math.ceil(_BEAM_GAP * beam / pixel) for pixel in space.pixel]
+            if callable(beam) or np.ndim(beam) == 0:
+                # The field beyond each of two opposite edges needs room of its own.
+                gaps = (
+                    np.ceil(2 * np.divide(beam_reach(space, beam), space.pixel))
+                    .astype(int)
+                    .tolist()
+                )
             self.padding = pad_grid(space, gaps)
         self.space = self.padding.outer
         self.blur = None if beam is None else Blur(self.space, beam)

@@ -1,5 +1,7 @@
 """The responses of an instrument or survey to a field."""
 
+from typing import Any
+
 import numpy as np
 
 from refield.operators.operator import Operator
@@ -7,8 +9,13 @@ from refield.operators.pixels import as_mask
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spectra.evaluate import mode_values
+from refield.spectra.padding import kernel_reach
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+
+_NEGLIGIBLE_BEAM = 1e-5
+# A Gaussian has fallen that far this many FWHM from its centre.
+_GAUSSIAN_REACH = 2.0
 
 
 class Selection(Operator):
@@ -48,13 +55,27 @@ Beam = float | ArrayFunction | Array
 def beam_gain(space: Space, beam: Beam) -> Array:
     """The factor by which a beam multiplies each mode."""
     if not callable(beam) and np.ndim(beam) == 0:
-        if not 0 <= beam < np.inf:
-            raise InputError(f"A beam's FWHM must be finite and not negative, not {beam}.")
-        return space.gaussian_beam(float(beam))
+        return space.gaussian_beam(_checked_width(beam))
     gain = mode_values(space, beam, "beam")
     if not np.isfinite(gain).all():
         raise InputError("The beam is NaN or infinite for some modes.")
     return gain
+
+
+def beam_reach(grid: Grid, beam: Beam | None) -> list[float]:
+    """The length along each axis beyond which a beam has fallen to 1e-5 of its peak."""
+    if beam is None or not (callable(beam) or np.ndim(beam) == 0):
+        return [0.0] * grid.ndim  # A gain for each mode belongs to one grid, whatever its padding.
+    if not callable(beam):
+        return [_GAUSSIAN_REACH * _checked_width(beam)] * grid.ndim
+    lags = (kernel_reach(grid, axis, beam, _NEGLIGIBLE_BEAM) for axis in range(grid.ndim))
+    return [lag * pixel for lag, pixel in zip(lags, grid.pixel, strict=True)]
+
+
+def _checked_width(beam: Any) -> float:
+    if not 0 <= beam < np.inf:
+        raise InputError(f"A beam's FWHM must be finite and not negative, not {beam}.")
+    return float(beam)
 
 
 class Blur(Operator):

@@ -44,6 +44,20 @@ class ColourScale:
         return cls(0.0, float(np.nanpercentile(values, 99.7)) or 1.0, label)
 
 
+def density_scale(density: Array) -> ColourScale:
+    """A logarithmic scale for 1 + delta that holds nearly all of `density`."""
+    low, high = np.nanpercentile(density, [0.5, 99.95])
+    high = max(high, 1.1)
+    low = min(max(low, 0.05), 0.9)
+    return ColourScale(low, high, r"$1 + \delta$", "magma", logarithmic=True)
+
+
+def count_scale(counts: Array) -> ColourScale:
+    """A logarithmic scale on which empty cells stand apart from those with one galaxy."""
+    low, high = np.nanpercentile(counts, [0.5, 99.95])
+    return ColourScale(max(low, 0.5), max(high, low + 2), "Galaxies", "magma", logarithmic=True)
+
+
 @dataclass(frozen=True)
 class Panel:
     """A map to draw: a [y, x] image, or a HEALPix map in RING order. NaN is drawn grey."""

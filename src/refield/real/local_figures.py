@@ -10,9 +10,8 @@ from matplotlib.patheffects import withStroke
 from refield.io.catalogues import read_catalogue
 from refield.io.results import read_result
 from refield.operators.velocity.moduli import SUPERGALACTIC_PLANE, unit_vectors
-from refield.plots.density import density_scale
 from refield.plots.flows import flow_figure, supergalactic_plane
-from refield.plots.maps import ColourScale, Panel, map_figure
+from refield.plots.maps import ColourScale, Panel, density_scale, map_figure
 
 #: Approximate l, b and heliocentric cz of clusters near the supergalactic plane.
 _CLUSTERS = {

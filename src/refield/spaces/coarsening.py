@@ -1,4 +1,4 @@
-"""A space with fewer pixels that holds the low modes of another."""
+"""Fewer pixels: a space that holds the low modes of another, and means over blocks."""
 
 import math
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
+from refield.support.errors import InputError
 
 _LEAST_PIXELS = 16
 _LEAST_NSIDE = 8
@@ -107,3 +108,13 @@ def _average_axis(field: Array, axis: int, pixels: int) -> Array:
     moved = np.moveaxis(field, axis, 0)
     means = (shares @ moved.reshape(fine, -1)).reshape(pixels, *moved.shape[1:])
     return np.ascontiguousarray(np.moveaxis(means, 0, axis))
+
+
+def block_mean(field: Array, factor: int) -> Array:
+    """The mean over blocks of `factor` cells along each axis."""
+    if factor < 1 or any(n % factor for n in field.shape):
+        raise InputError(f"A field of shape {field.shape} has no blocks of {factor} cells a side.")
+    for axis, n in enumerate(field.shape):
+        shape = (*field.shape[:axis], n // factor, factor, *field.shape[axis + 1 :])
+        field = field.reshape(shape).mean(axis=axis + 1)
+    return field

@@ -33,6 +33,8 @@ class Sphere(Space):
             raise InputError(f"nside must be a positive whole number, not {nside}.")
         self.nside = int(nside)
         self.lmax = 3 * self.nside - 1 if lmax is None else int(lmax)
+        #: None if lmax was left to the default, which an estimator may then raise.
+        self.given_lmax = None if lmax is None else self.lmax
         self.spin = check_spin(spin)
         if self.lmax < spin:
             raise InputError(f"lmax must be at least {spin}, not {lmax}.")
@@ -69,7 +71,7 @@ class Sphere(Space):
         return ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(np.arange(self.pixel_count))
 
     def with_spin(self, spin: int) -> "Sphere":
-        return self if spin == self.spin else Sphere(self.nside, lmax=self.lmax, spin=spin)
+        return self if spin == self.spin else Sphere(self.nside, lmax=self.given_lmax, spin=spin)
 
     def transform(self, gain: Array | float = 1.0) -> Transform:
         return _SphereTransform(self, gain)

@@ -5,9 +5,9 @@ from .boltzmann import cmb_spectrum as cmb_spectrum
 from .boltzmann import convergence_spectrum as convergence_spectrum
 from .boltzmann import matter_spectrum as matter_spectrum
 from .cosmology import Cosmology as Cosmology
+from .cosmology import top_hat_sigma as top_hat_sigma
 from .evaluate import mode_power as mode_power
 from .lognormal import lognormal_spectrum as lognormal_spectrum
-from .moments import top_hat_sigma as top_hat_sigma
 from .peacock_dodds import peacock_dodds_spectrum as peacock_dodds_spectrum
 from .tabulated import TabulatedSpectrum as TabulatedSpectrum
 from .velocity import velocity_correlations as velocity_correlations

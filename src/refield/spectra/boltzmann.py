@@ -5,6 +5,7 @@ import io
 import zipfile
 from collections.abc import Callable
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from refield.support.files import cache_path, store_in_cache
 
 _CMB_COLUMNS = ("TT", "EE", "BB")
 _NEUTRINO_EV_PER_OMEGA_H2 = 93.14
+_SOURCE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
 
 def matter_spectrum(
@@ -91,7 +93,8 @@ def convergence_spectrum(
 
 
 def _run_camb(compute: Callable[[Any, Any], Array], cosmology: Cosmology, *key: object) -> Array:
-    label = repr((version("camb"), cosmology.model_dump(), key))
+    # A table also depends on how this file asks for it.
+    label = repr((version("camb"), _SOURCE, cosmology.model_dump(), key))
     name = f"camb-{hashlib.sha256(label.encode()).hexdigest()[:24]}.npy"
     try:
         return np.load(cache_path(name))

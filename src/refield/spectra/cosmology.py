@@ -1,8 +1,16 @@
-"""The parameters of a flat Lambda-CDM cosmology."""
+"""The parameters of flat Lambda-CDM, its distances, and sigma8."""
 
+import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat
+from scipy.special import spherical_jn
 
+from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError
 from refield.support.settings import Settings
+
+#: In km/s.
+LIGHT_SPEED = 299_792.458
+_HIGHEST_REDSHIFT = 30.0
 
 
 class Cosmology(Settings):
@@ -20,3 +28,30 @@ class Cosmology(Settings):
     optical_depth: PositiveFloat = 0.0544
     #: The sum of the masses, in eV.
     neutrino_mass: NonNegativeFloat = 0.06
+
+
+def comoving_distance(redshift: Array, *, omega_matter: float) -> Array:
+    """The distance at each redshift; 0 at those that are not positive."""
+    return np.interp(redshift, *_table(omega_matter))
+
+
+def redshift_at(distance: Array, *, omega_matter: float) -> Array:
+    """The inverse of `comoving_distance`."""
+    return np.interp(distance, *_table(omega_matter)[::-1])
+
+
+def _table(omega_matter: float) -> tuple[Array, Array]:
+    from astropy.cosmology import FlatLambdaCDM  # Slow to load.
+
+    if not 0 < omega_matter <= 1:
+        raise InputError(f"omega_matter must be above 0 and at most 1, not {omega_matter}.")
+    redshifts = np.append(0, np.geomspace(1e-4, _HIGHEST_REDSHIFT, 4000))
+    return redshifts, FlatLambdaCDM(100, omega_matter).comoving_distance(redshifts).value
+
+
+def top_hat_sigma(spectrum: ArrayFunction, radius: float = 8.0) -> float:
+    """The standard deviation of the field in spheres of this radius; sigma8 by default."""
+    x = np.geomspace(1e-4, 300, 6000)
+    k = x / radius
+    window = 3 * spherical_jn(1, x) / x
+    return float(np.sqrt(np.trapezoid(k**3 * spectrum(k) * window**2, np.log(k)) / (2 * np.pi**2)))

@@ -1,5 +1,7 @@
 """How far a grid must be padded before its edges are uncorrelated."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from refield.spaces.grid import Grid
@@ -11,7 +13,9 @@ _NEGLIGIBLE_CORRELATION = 0.01
 _LEAST_GAP = 8
 
 
-def pad_for_spectrum(grid: Grid, spectrum: Spectra, *, extra: float = 0.0) -> Padding[Grid]:
+def pad_for_spectrum(
+    grid: Grid, spectrum: Spectra, *, extra: float | Sequence[float] = 0.0
+) -> Padding[Grid]:
     """Pad each axis by the lag beyond which correlations stay under 1%, plus the length `extra`.
 
     The gap is at least 8 pixels or an eighth of the axis (half, for the long reach of spin 2), and
@@ -20,15 +24,16 @@ def pad_for_spectrum(grid: Grid, spectrum: Spectra, *, extra: float = 0.0) -> Pa
     parts = spectrum if isinstance(spectrum, tuple) else (spectrum,)
     if not all(callable(part) or np.ndim(part) == 0 for part in parts):
         raise InputError("A padded grid needs the spectrum as a function of k, not an array.")
-    gaps = []
+    gaps, more = [], np.ceil(np.divide(extra, grid.pixel)).astype(int)
     for axis, pixels in enumerate(grid.pixel_shape):
         least = max(_LEAST_GAP, pixels // (2 if grid.spin else 8))
-        reach = max(_correlation_reach(grid, axis, part) for part in parts)
-        gaps.append(min(pixels, max(least, reach) + int(np.ceil(extra / grid.pixel[axis]))))
+        reach = max(kernel_reach(grid, axis, part, _NEGLIGIBLE_CORRELATION) for part in parts)
+        gaps.append(min(pixels, max(least, reach) + more[axis]))
     return pad_grid(grid, gaps)
 
 
-def _correlation_reach(grid: Grid, axis: int, spectrum: Spectrum) -> int:
+def kernel_reach(grid: Grid, axis: int, spectrum: Spectrum, share: float) -> int:
+    """The lag in pixels beyond which the kernel of a spectrum or gain stays below this share."""
     # The axis in question goes last, doubled; the others only have to be summed over.
     order = [other for other in range(grid.ndim) if other != axis] + [axis]
     shape = [min(grid.pixel_shape[each], 256) for each in order]
@@ -37,5 +42,5 @@ def _correlation_reach(grid: Grid, axis: int, spectrum: Spectrum) -> int:
     power = np.nan_to_num(mode_values(doubled, spectrum, "spectrum"), posinf=0.0)
     line = Grid(shape[-1])
     correlation = line.kernel_of(power.reshape(-1, power.shape[-1]).sum(axis=0))
-    beyond = np.abs(correlation[: shape[-1] // 2]) > _NEGLIGIBLE_CORRELATION * correlation[0]
+    beyond = np.abs(correlation[: shape[-1] // 2]) > share * np.abs(correlation).max()
     return int(np.flatnonzero(beyond).max(initial=0)) + 1

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from refield.spectra.cosmology import Cosmology
-from refield.spectra.moments import top_hat_sigma
+from refield.spectra.cosmology import Cosmology, top_hat_sigma
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError

@@ -1,15 +1,17 @@
 """What a HEALPix map, whose pixels average the sky, sees of a spectrum."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from refield.spaces.healpix_window import healpix_window
-from refield.spaces.space import FWHM_PER_SIGMA
+from refield.spaces.space import FWHM_PER_SIGMA, evaluated
 from refield.spaces.sphere import Sphere
-from refield.spectra.evaluate import mode_power
+from refield.spectra.evaluate import Spectra, Spectrum, mode_power
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array
+from refield.support.errors import InputError, warn
 
 # Power beyond 3 nside - 1 is worth its own modes once it is this share of the noise variance.
 _NOTABLE_SHARE = 0.1
@@ -17,6 +19,8 @@ _NOTABLE_SHARE = 0.1
 # sharp-edged pixel that is 2 perimeter / (area^2 l^3), which here is 7.7 (nside / l)^3.
 _WINDOW_REACH = 12
 _WINDOW_TAIL = 7.7
+# A spectrum without an end is summed to this many nside, which leaves out 0.5% of a white sky.
+_ENDLESS_REACH = 256
 
 
 @dataclass(frozen=True)
@@ -24,13 +28,20 @@ class PixelisedSpectrum:
     """A model of a HEALPix map: modes up to `space.lmax`, and white noise for those above."""
 
     space: Sphere
-    #: C_l times the squared pixel window, for each mode of `space`.
-    spectrum: Array
+    #: C_l as it was given, and whether the pixels average it.
+    given: Spectra
+    window: bool
     #: The variance in a pixel of the sky above lmax. Add it to that of the noise.
     unresolved_variance: float
     #: That variance without the beam, and the covariance of the sky with and without it.
     beam_free_variance: float
     beam_covariance: float
+
+    @cached_property
+    def spectrum(self) -> Array:
+        """C_l times the squared pixel window, for each mode of `space`."""
+        power = mode_power(self.space, self.given)
+        return power * self.space.pixel_window() ** 2 if self.window else power
 
     def draw_unresolved(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Maps of the sky above lmax: without the beam, and with it."""
@@ -42,10 +53,10 @@ class PixelisedSpectrum:
 
 def pixelise(
     nside: int,
-    spectrum: TabulatedSpectrum | tuple[TabulatedSpectrum, TabulatedSpectrum],
+    spectrum: Spectra,
     *,
     noise: float,
-    beam: float | None = None,
+    beam: Spectrum | None = None,
     lmax: int | None = None,
     spin: int = 0,
     window: bool = True,
@@ -59,11 +70,11 @@ def pixelise(
     nside, spin
         As for `Sphere`.
     spectrum
-        C_l; with spin 2, a pair for E and B, or one table for E alone.
+        C_l as a table, a function or an array; with spin 2, a pair for E and B, or one for E alone.
     noise
         The typical standard deviation of the noise in a pixel.
     beam
-        The FWHM of the Gaussian beam b, in radians. It is not folded into the spectrum.
+        The FWHM of a Gaussian in radians, or b_l. It is not folded into the spectrum.
     lmax
         By default 4 nside if the variance above 3 nside - 1 exceeds a tenth of the noise's, and
         else 3 nside - 1; never past the table's end.
@@ -71,19 +82,60 @@ def pixelise(
         If false, the map holds samples of a sky that has no power above lmax.
     """
     parts = spectrum if isinstance(spectrum, tuple) else (spectrum,)
-    end = int(min(part.k[-1] for part in parts))
+    end = last_multipole(spectrum, nside)
     ell = np.arange(end + 1.0)
-    power = sum(part(ell) for part in parts) / (2 if spin else 1)
+    power = sum(_by_multipole(part, ell) for part in parts) / (2 if spin else 1)
     variance = (2 * ell + 1) / (4 * np.pi) * power
     variance *= _squared_window(nside, end, spin) if window else 0.0
-    blur = np.exp(-0.5 * (ell * (ell + 1) - spin**2).clip(0) * ((beam or 0) / FWHM_PER_SIGMA) ** 2)
+    blur = _beam_by_multipole(beam, ell, spin, variance, noise)
     if lmax is None:
         notable = (variance * blur**2)[3 * nside :].sum() > _NOTABLE_SHARE * noise**2
         lmax = min(4 * nside if notable else 3 * nside - 1, end)
-    space = Sphere(nside, lmax=lmax, spin=spin)
-    modes = mode_power(space, spectrum) * (space.pixel_window() ** 2 if window else 1.0)
+        if lmax < 3 * nside - 1:
+            warn(
+                f"The spectrum ends at l = {lmax}, but the map resolves l = {3 * nside - 1}. Power "
+                "in between is not modelled: extend the table, or extrapolate it with --lmax."
+            )
     above = (float((variance * blur**n)[lmax + 1 :].sum()) for n in (2, 0, 1))
-    return PixelisedSpectrum(space, modes, *above)
+    return PixelisedSpectrum(Sphere(nside, lmax=lmax, spin=spin), spectrum, window, *above)
+
+
+def last_multipole(spectrum: Spectra, nside: int) -> int:
+    """Where a spectrum ends, or ceases to matter to pixels of this nside."""
+    if isinstance(spectrum, tuple):
+        return min(last_multipole(part, nside) for part in spectrum)
+    if isinstance(spectrum, TabulatedSpectrum):
+        return int(spectrum.k[-1])
+    if callable(spectrum) or np.ndim(spectrum) == 0:
+        return _ENDLESS_REACH * nside
+    if np.ndim(spectrum) > 1:
+        raise InputError("The pixel window needs C_l for each l; with spin 2, a tuple (E, B).")
+    return np.size(spectrum) - 1
+
+
+def _by_multipole(values: Spectrum, ell: Array) -> Array:
+    if not callable(values):
+        return np.broadcast_to(
+            values if np.ndim(values) == 0 else np.ravel(values)[: ell.size], ell.shape
+        )
+    # The monopole, where a function may be infinite, never lies above lmax.
+    return np.append(0.0, evaluated(values, ell[1:]))
+
+
+def _beam_by_multipole(
+    beam: Spectrum | None, ell: Array, spin: int, variance: Array, noise: float
+) -> Array:
+    if callable(beam):
+        return _by_multipole(beam, ell)
+    gain = np.asarray(0.0 if beam is None else beam, float)
+    if gain.ndim == 0:
+        return np.exp(-0.5 * (ell * (ell + 1) - spin**2).clip(0) * (gain / FWHM_PER_SIGMA) ** 2)
+    if gain.ndim > 1 or gain[-1] ** 2 * variance[gain.size :].sum() > 1e-3 * noise**2:
+        raise InputError(
+            "With the pixel window, the beam must be given for each l until the sky is far below "
+            f"the noise, or to the spectrum's end at l = {ell.size - 1}."
+        )
+    return np.pad(gain, (0, ell.size))[: ell.size]
 
 
 def _squared_window(nside: int, lmax: int, spin: int) -> Array:

@@ -5,7 +5,8 @@ import numpy as np
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
-from refield.spectra.evaluate import Spectra, mode_power
+from refield.spectra.evaluate import Spectra, Spectrum, mode_power
+from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, divide_or_zero
 
 
@@ -18,6 +19,13 @@ def shear_gain(space: Space) -> Array:
     if isinstance(space, Sphere):
         return np.sqrt(divide_or_zero(np.maximum((k + 2) * (k - 1), 0), k * (k + 1)))
     return (k > 0).astype(float)
+
+
+def with_b_modes(spectrum: Spectra) -> tuple[Spectrum, Spectrum]:
+    """The pair for E and B, in which a B without power has the spectrum of E."""
+    e, b = spectrum if isinstance(spectrum, tuple) else (spectrum, 0.0)
+    values = b.power if isinstance(b, TabulatedSpectrum) else b
+    return e, b if callable(values) or np.any(values) else e
 
 
 def convergence_power(space: Space, spectrum: Spectra) -> Array:

@@ -16,8 +16,9 @@ from pathlib import Path
 from refield.io.records import Record
 from refield.studies.measure import Row, measure, simulate
 from refield.studies.points import Point, expand
-from refield.studies.settings import Study
+from refield.studies.settings import Study, modules_of
 from refield.support.files import write_text
+from refield.support.imports import code_digest
 
 # A job starts in about 2 s, so it should have several times as much to do.
 _JOB_SECONDS = 15
@@ -44,7 +45,7 @@ def needs(points: list[tuple[Point, int]], jobs: int | None) -> Needs:
 
 
 def run_batch(
-    *, studies: dict[str, Study], batch: int, batches: int, seed: int, code: str, store: Path
+    *, studies: dict[str, Study], batch: int, batches: int, seed: int, store: Path
 ) -> Record:
     """Run every `batches`-th mock of the studies through all estimators that it has not yet met."""
     # Each realisation of each mock, and the points that share it.
@@ -55,12 +56,15 @@ def run_batch(
             shared[point.scenario, realisation].append((name, number, point))
 
     store.mkdir(parents=True, exist_ok=True)
+    code = cache(lambda *modules: code_digest([__name__, *modules]))
     rows: list[Row] = []
     computed = 0
     for (_, realisation), users in list(shared.items())[batch::batches]:
         mock = cache(partial(simulate, users[0][2], seed, realisation))
         for name, number, point in users:
-            label = f"{code} {seed} {point.key} {realisation}"
+            label = (
+                f"{code(*modules_of(point.mock, point.method))} {seed} {point.key} {realisation}"
+            )
             path = store / f"{hashlib.sha256(label.encode()).hexdigest()[:32]}.json"
             if (results := _stored(path)) is None:
                 results = measure(point, mock(), seed, realisation)

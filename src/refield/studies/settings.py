@@ -4,29 +4,23 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from refield.methods.method import Method
+from refield.methods.registry import KINDS, METHODS, find
+from refield.scenarios.registry import entry
 from refield.support.errors import suggest
 from refield.support.settings import Settings
 
-#: The columns that a sweep measures, and their labels in figures.
-METRICS = {
-    "bias": "mean of estimate $-$ truth",
-    "rms_error": "rms error",
-    "relative_error": "relative error",
-    "correlation": "correlation with truth",
-    "slope": "slope against truth",
-    "stated_error": "rms stated error",
-    "pull_mean": "mean pull",
-    "pull_rms": "rms pull",
-    "coverage_68": r"share within $1\sigma$",
-    "coverage_95": r"share within $2\sigma$",
-    "iterations": "iterations",
-    "applications": "operator applications",
-    "cpu_seconds": "CPU time [s]",
-}
+#: The columns that a sweep measures.
+METRICS = (
+    *("bias", "rms_error", "relative_error", "correlation", "slope", "stated_error"),
+    *("pull_mean", "pull_rms", "coverage_68", "coverage_95"),
+    *("iterations", "applications", "cpu_seconds"),
+)
 #: The columns of the table that are not parameters.
 RESULT_COLUMNS = ("realisation", "quantity", "status", "converged", "elements", *METRICS, "note")
 # Realisations: a scatter needs two, and with under eight not even a gross error is significant.
 _FEWEST, _FEWEST_IN_CONTROL = 2, 8
+_SAMPLES = 40
 
 
 def _listed(value: Any) -> Any:
@@ -48,6 +42,16 @@ Blocks = Annotated[list[dict[str, Any]], BeforeValidator(_blocks), Field(min_len
 Metrics = Annotated[list[Annotated[str, BeforeValidator(_metric)]], BeforeValidator(_listed)]
 
 
+def estimator_for(mock: str, name: str) -> tuple[Method, dict[str, Any]]:
+    """The method of this name for a mock's kind of data, and the options that the name sets."""
+    return find(name, KINDS[entry(mock)[1]].commands, f"The mock '{mock}'")
+
+
+def modules_of(mock: str, method: Method) -> list[str]:
+    """Those of a point that registries load by name, and that no import therefore leads to."""
+    return [target.partition(":")[0] for target in (entry(mock)[0], method.path)]
+
+
 class Study(Settings):
     """Every mock, under every assumption, given to every estimator."""
 
@@ -57,6 +61,14 @@ class Study(Settings):
     realisations: PositiveInt = 10
     #: The pixels of a map on which it is scored.
     region: Literal["all", "observed", "masked"] = "all"
+
+    def pairs(self) -> list[tuple[str, Method]]:
+        """Each mock's name with each method. Unlike `points.expand`, this loads neither."""
+        mocks, estimators = (
+            [name for block in blocks for name in _listed(block["name"])]
+            for blocks in (self.mock, self.estimators)
+        )
+        return [(mock, estimator_for(mock, name)[0]) for mock in mocks for name in estimators]
 
 
 class PlotSettings(Settings):
@@ -109,3 +121,23 @@ class CalibrationSettings(Settings):
                 count = max(fewest, round(self.effort * case.realisations))
                 cases[name] = case.model_copy(update={"realisations": count})
         return cases
+
+
+def with_missing_cases(cases: dict[str, Any]) -> dict[str, Any]:
+    """The shipped cases, and one for each method that states errors and is in none of them.
+
+    It gets the mock of the first case for its command.
+    """
+    tested = {
+        method: name
+        for name, case in reversed(cases.items())
+        if not case.get("control")
+        for _, method in Case.model_validate(case).pairs()
+    }
+    added = {}
+    for command, methods in METHODS.items():
+        for method in (each for each in methods if each.errors and each not in tested):
+            samples = {"samples": _SAMPLES} if "samples" in method.options.model_fields else {}
+            estimators = {"estimators": {"name": method.name} | samples}
+            added[f"{command} {method.name}"] = cases[tested[methods[0]]] | estimators
+    return cases | added

@@ -17,6 +17,12 @@ ArrayFunction = Callable[[Array], Array]
 _DOT_BLOCK = 8192
 
 
+def is_positive_number(value: Any) -> bool:
+    """Whether it is one finite number above 0, of any of Python's or NumPy's types."""
+    number = np.asarray(value)
+    return number.ndim == 0 and number.dtype.kind in "iuf" and bool(0 < number < np.inf)
+
+
 def is_single(array: Array) -> bool:
     """Whether a real or complex array has single precision."""
     return array.dtype in (np.float32, np.complex64)

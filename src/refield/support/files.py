@@ -5,8 +5,14 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeGuard
 
 import platformdirs
+
+
+def is_file_name(value: object) -> TypeGuard[str | os.PathLike[str]]:
+    """Whether an argument names a file, and is not what a file would hold."""
+    return isinstance(value, str | os.PathLike)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
-"""Repeated random draws, each from its own child seed, and their moments."""
+"""Random streams by name, repeated draws from child seeds, and their moments."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -42,3 +43,9 @@ def root_mean_square(
 ) -> Array:
     """The scatter of `count` draws whose mean is known to be zero."""
     return np.sqrt(sum(draw(child) ** 2 for child in child_streams(count, rng)) / count)
+
+
+def named_rng(seed: int, name: str) -> np.random.Generator:
+    """The generator that belongs to `name` in a run with this seed."""
+    digest = hashlib.sha256(name.encode()).digest()
+    return np.random.default_rng([seed, int.from_bytes(digest[:16], "little")])

@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal
 
 import yaml
 from pydantic import NonNegativeInt
 
-from refield.studies.settings import SweepSettings
+from refield.studies.settings import SweepSettings, with_missing_cases
 from refield.support.errors import InputError, suggest
+from refield.support.options import load
 from refield.support.settings import Settings, validated
 
 #: Blocks that are not papers, each read from ``config/<name>.yaml``, and the model that checks it.
@@ -65,9 +65,10 @@ def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
     def block(name: str, path: Path, model: str) -> Settings:
         scales = _read(path)
         shipped = _merged(scales["default"], scales.get(run.scale) or {})
-        module, _, model = model.partition(":")
+        if name == "calibration":
+            shipped["cases"] = with_missing_cases(shipped["cases"])
         given = _merged(shipped, values.get(name) or {})
-        return validated(getattr(import_module(module), model), given, "Config", (name,))
+        return validated(load(model), given, "Config", (name,))
 
     papers: dict[str, Settings] = {}
     for name in run.papers:

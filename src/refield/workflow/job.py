@@ -4,45 +4,38 @@ import inspect
 import json
 import sys
 from collections.abc import Callable
-from importlib import import_module
+from contextlib import nullcontext
 from typing import Any, get_type_hints
 
 from pydantic import TypeAdapter
 
 from refield.io.records import read_record, write_record
-from refield.support.seeds import named_rng
+from refield.support.options import load
+from refield.support.sampling import named_rng
+
+#: What stores the result of each other kind of job. A job depends on its own writer alone.
+WRITERS = {
+    "figure": "refield.plots.style:save_figure",
+    "table": "refield.workflow.tables:write_table",
+    "rows": "refield.workflow.tables:write_csv",
+    "claims": "refield.workflow.scorecard:write_claims",
+}
 
 
 def run_job(description: str) -> None:
     """Call the job's function, and store what it returns."""
     job = json.loads(description)
-    module, _, name = job["task"].partition(":")
-    function = getattr(import_module(module), name)
+    function, kind = load(job["task"]), job["kind"]
     arguments = _typed_arguments(function, job["arguments"])
     if "rng" in inspect.signature(function).parameters:
         arguments["rng"] = named_rng(job["seed"], job["name"])
 
-    if job["kind"] == "figure":
-        from refield.plots.style import journal_style, save_figure
-
-        with journal_style():
-            save_figure(function(**arguments), *job["outputs"])
-        return
-    result = function(**arguments)
-    if job["kind"] == "data":
-        write_record(job["outputs"][0], result)
-    elif job["kind"] == "table":
-        from refield.workflow.tables import write_table
-
-        write_table(result, *job["outputs"])
-    elif job["kind"] == "rows":
-        from refield.workflow.tables import write_csv
-
-        write_csv(result, job["outputs"][0])
-    elif job["kind"] == "claims":
-        from refield.workflow.scorecard import write_claims
-
-        write_claims(result, job["outputs"][0])
+    with load("refield.plots.style:journal_style")() if kind == "figure" else nullcontext():
+        result = function(**arguments)
+        if kind == "data":
+            write_record(job["outputs"][0], result)
+        elif kind in WRITERS:
+            load(WRITERS[kind])(result, *job["outputs"])
 
 
 def _typed_arguments(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:

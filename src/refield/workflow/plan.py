@@ -1,18 +1,20 @@
 """The jobs of a run, as the rule files declare them. Snakemake makes one rule of each."""
 
-import hashlib
 import json
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import BaseModel
 
+from refield.support.imports import code_digest
 from refield.workflow.config import Config
+from refield.workflow.job import WRITERS
 
 Kind = Literal["data", "figure", "table", "rows", "claims", "files", "report"]
 
-_PACKAGE = Path(__file__).parents[1]
+_digest = cache(code_digest)
 _OUTPUTS: dict[Kind, tuple[str, ...]] = {
     "data": ("data/{}.npz",),
     "figure": ("figures/{}.png", "figures/{}.pdf"),
@@ -42,6 +44,8 @@ class Job:
     memory_mb: int = DEFAULT_MEMORY_MB
     threads: int = 1
     minutes: int = DEFAULT_MINUTES
+    #: Modules that it loads by name, to which no import leads.
+    imports: list[str] = field(default_factory=list)
     #: Digests of anything else whose change must rerun the job.
     depends_on: list[str] = field(default_factory=list)
     inputs: list[str] = field(init=False)
@@ -68,12 +72,10 @@ class Job:
         raise TypeError(f"Job {self.name} cannot take an argument of type {type(value).__name__}.")
 
     def _source_digest(self) -> str:
-        """Editing a task's file reruns its jobs, and editing the plot code redraws the figures."""
-        module = self.task.partition(":")[0].removeprefix("refield.")
-        sources = [_PACKAGE / f"{module.replace('.', '/')}.py"]
-        if self.kind == "figure":
-            sources += sorted((_PACKAGE / "plots").glob("*.py"))
-        return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+        """That of all code that the job imports. A command that it starts draws no picture."""
+        targets = (self.task, "refield.workflow.job", WRITERS.get(self.kind), *self.imports)
+        modules = tuple(target.partition(":")[0] for target in targets if target)
+        return _digest(modules, without=("refield.plots",) if self.kind == "files" else ())
 
 
 def priorities(jobs: list[Job]) -> dict[str, int]:
@@ -149,8 +151,9 @@ class Section:
     def _add(
         self, kind: Kind, name: str, task: str, arguments: dict[str, Any], caption: str = ""
     ) -> Job:
-        needs = {k: arguments.pop(k) for k in ("memory_mb", "threads", "minutes") if k in arguments}
-        depends_on = arguments.pop("depends_on", [])
+        needs: dict[str, Any] = {key: arguments.pop(key, []) for key in ("imports", "depends_on")}
+        for key in arguments.keys() & {"memory_mb", "threads", "minutes"}:
+            needs[key] = int(arguments.pop(key))
         if kind == "files":
             outputs = arguments["outputs"]
         else:
@@ -164,8 +167,7 @@ class Section:
             seed=self._plan.config.run.seed,
             folder=self._log_folder,
             caption=" ".join(caption.split()),
-            depends_on=depends_on,
-            **{key: int(value) for key, value in needs.items()},
+            **needs,
         )
         self.jobs.append(job)
         return job

@@ -1,10 +1,10 @@
 """The jobs that measure a sweep or the calibration."""
 
 import json
-from collections.abc import Mapping
+import shutil
+from collections.abc import Iterable, Mapping
 
-from refield.studies.settings import CalibrationSettings, Study, SweepSettings
-from refield.studies.version import code_digest
+from refield.studies.settings import CalibrationSettings, Study, SweepSettings, modules_of
 from refield.support.errors import InputError
 from refield.workflow.plan import DEFAULT_MEMORY_MB, Job, Section
 
@@ -34,6 +34,13 @@ def calibration_batches(
     if shipped:
         return _batches(section, cases, seed, settings.jobs, [], minutes=30)
     return _checked_batches(section, cases, seed, jobs=settings.jobs)
+
+
+def forget_points(forced: Iterable[Job]) -> None:
+    """Empty the stores of the batches among these jobs, which would else compute nothing."""
+    for job in forced:
+        if job.task.endswith(":run_batch"):
+            shutil.rmtree(job.arguments["store"], ignore_errors=True)
 
 
 def _checked_batches(
@@ -79,7 +86,9 @@ def _batches(
     plain = {name: study.model_dump(include=keys) for name, study in studies.items()}
     if len(json.dumps(plain)) > _LONGEST_DESCRIPTION:
         raise InputError(f"The {section.name} lists too many blocks. Write them as grids.")
-    shared = {"studies": plain, "batches": jobs, "seed": seed, "code": code_digest()}
+    shared = {"studies": plain, "batches": jobs, "seed": seed}
+    pairs = [pair for study in studies.values() for pair in study.pairs()]
+    shared["imports"] = sorted({module for pair in pairs for module in modules_of(*pair)})
     shared |= {"store": str(section.folder / "points"), "depends_on": sources} | needs
     return [
         section.data(f"batch{batch:02}", "batches:run_batch", batch=batch, **shared)

@@ -27,6 +27,7 @@ def band_powers(
     mask: Array | None = None,
     beam: Beam | None = None,
     periodic: bool = True,
+    pixel_window: bool = False,
     method: str | Method = "probing",
     iterate: bool = True,
     solver: str | LinearSolver | None = None,
@@ -40,7 +41,7 @@ def band_powers(
 
     Parameters
     ----------
-    data, space, mask, beam, periodic, solver, tolerance
+    data, space, mask, beam, periodic, pixel_window, solver, tolerance
         As for `wiener_filter`, but the tolerance is 1e-3 by default.
     spectrum
         The first fiducial, and the shape within each band. With spin 2, a pair for E and B; given
@@ -72,6 +73,7 @@ def band_powers(
         mask=keep,
         beam=beam,
         periodic=periodic,
+        pixel_window=pixel_window,
         method=method,
         solver=solver,
         tolerance=tolerance,

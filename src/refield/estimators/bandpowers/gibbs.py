@@ -10,8 +10,9 @@ import numpy as np
 
 from refield.estimators.bandpowers.gibbs_moves import SpectrumMoves
 from refield.estimators.bandpowers.layout import with_guards
-from refield.estimators.chain_diagnostics import effective_sample_size, r_hat
+from refield.estimators.chain_diagnostics import effective_sample_size, has_mixed, r_hat
 from refield.estimators.markov_chain import Checkpoint, run_chains, warn_if_unmixed
+from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import Noise
 from refield.operators.pixels import observed_pixels
@@ -21,6 +22,7 @@ from refield.solvers.linear import LinearSolver
 from refield.spaces.bands import Bands
 from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import Spectra
+from refield.spectra.shear import with_b_modes
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest, warn
 
@@ -85,6 +87,11 @@ class SpectrumChain:
         """Near 1 for each band whose chains have mixed."""
         return r_hat(np.nan_to_num(self.amplitudes))
 
+    @property
+    def mixed(self) -> bool:
+        """Whether they have mixed in every band that was sampled."""
+        return has_mixed(self.r_hat[self.reference > 0])
+
     @cached_property
     def effective_samples(self) -> Array:
         """How many independent samples the chains are worth, for each band."""
@@ -102,9 +109,11 @@ def sample_spectrum(
     beam: Beam | None = None,
     response: Any = None,
     periodic: bool = True,
+    pixel_window: bool = False,
     prior: Literal["flat", "jeffreys"] = "flat",
     limits: tuple[float, float] = (1e-4, 1e4),
     guards: bool = False,
+    b_modes: bool = False,
     samples: int = 500,
     burn_in: int = 50,
     chains: int = 2,
@@ -127,6 +136,10 @@ def sample_spectrum(
     spectrum, bands, guards
         The fiducial spectrum. Modes outside the bands keep it; with `guards` their power is sampled
         too, so that an error in it cannot leak in. Guards that the data do not see inflate `std`.
+    pixel_window
+        As for `wiener_filter`, but the field that is returned is the sky itself, up to lmax.
+    b_modes
+        With spin 2, sample B even if it has no spectrum, in units of E's.
     prior, limits
         P(A) is constant or 1 / A between the limits. With noise, the posterior under 1 / A has
         no finite integral without a lower limit.
@@ -145,6 +158,11 @@ def sample_spectrum(
     if response is None:
         check_shape(data, space.shape, "data")
     keep = observed_pixels(data, mask)
+    if pixel_window:
+        pixels = PixelAverages.of(space, spectrum, noise, keep, beam, response)
+        space, noise, beam = pixels.sky.space, pixels.noise, pixels.beam_and_window
+    if b_modes and space.spin:
+        spectrum = with_b_modes(spectrum)
     model = LinearModel(
         space, spectrum, noise=noise, mask=keep, beam=beam, response=response, periodic=periodic
     )

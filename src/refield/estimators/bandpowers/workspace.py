@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from refield.estimators.bandpowers.exact import Exact
-from refield.estimators.bandpowers.fiducial import next_fiducial
 from refield.estimators.bandpowers.layout import BandLayout
 from refield.estimators.bandpowers.probing import Probing
 from refield.estimators.bandpowers.problem import BandProblem, Method
@@ -15,6 +14,7 @@ from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.wiener.padded import PaddedSurvey
+from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.operators.gaussian_prior import GaussianPrior
 from refield.operators.linear_model import LinearModel
 from refield.operators.responses import Beam, beam_gain
@@ -44,6 +44,12 @@ _FIRST_B_LEVEL = 1e-4
 _GUARD_PRIOR = 100.0
 # Modes this far below the strongest are lost in round-off.
 _INVISIBLE_GAIN = 1e-12
+# Bands are pooled until their signal plus noise is known this well.
+_POOLED_PRECISION = 0.05
+# Pooling may move a band by this many of its own errors.
+_MOST_SIGMAS = 3.0
+# Power this far under its error has no effect on the weights.
+_FLOOR_SIGMAS = 0.05
 
 
 class BandPowerWorkspace:
@@ -63,6 +69,7 @@ class BandPowerWorkspace:
         mask: Array | None = None,
         beam: Beam | None = None,
         periodic: bool = True,
+        pixel_window: bool = False,
         method: str | Method = "probing",
         solver: str | LinearSolver | None = None,
         tolerance: float | None = None,
@@ -75,6 +82,9 @@ class BandPowerWorkspace:
         self.method = METHODS[method]() if isinstance(method, str) else method
         # Every pass draws the same probes, or their noise would keep the fiducial from settling.
         self._seed = int(np.random.default_rng(rng).integers(2**63))
+        if pixel_window:
+            pixels = PixelAverages.of(space, spectrum, noise, mask, beam)
+            space, noise, beam = pixels.sky.space, pixels.noise, pixels.beam_and_window
         # The padding is fixed here: it must not follow the steps of a band-wise spectrum.
         model = LinearModel(space, spectrum, noise=noise, mask=mask, beam=beam, periodic=periodic)
         padding, prior = model.padding, model.prior
@@ -223,3 +233,33 @@ def _pad_for_spin_2(grid: Grid, bands: Bands) -> Padding[Grid]:
     """
     longest = bands.edges[0] < 2 * grid.fundamental and bands.edges[1] < 4 * grid.fundamental
     return pad_grid(grid, [side * (2 if longest else 1) for side in grid.pixel_shape])
+
+
+def next_fiducial(amplitude: Array, error: Array, level: Array, total: Array) -> Array:
+    """Positive amplitudes that follow an estimate without following its noise.
+
+    A band that set its own fiducial would get a small error whenever it came out low.
+
+    Parameters
+    ----------
+    amplitude, error
+        The estimate for one component's bands, in order.
+    level, total
+        The fiducial that it was made with, and that plus the noise, in the same units.
+    """
+    position = np.arange(amplitude.size)
+    pooled = np.empty_like(amplitude)
+    for band in position:
+        distance = np.abs(position - band)
+        precision = np.cumsum(np.bincount(distance, error**-2.0))
+        sums = np.cumsum(np.bincount(distance, amplitude * error**-2.0))
+        # The outermost neighbours count in part, so that the result is continuous.
+        wanted = np.clip((_POOLED_PRECISION * total[band]) ** -2.0, precision[0], precision[-1])
+        pooled[band] = np.interp(wanted, precision, sums) / wanted
+
+    # Errors grow with signal plus noise, which makes these limits lopsided.
+    noise, reach = total - level, _MOST_SIGMAS * error / total
+    measured = amplitude + noise
+    lowest = measured / (1 + reach) - noise
+    highest = np.where(reach < 0.5, measured / np.maximum(1 - reach, 0.5) - noise, np.inf)
+    return np.maximum(np.clip(pooled, lowest, highest), np.minimum(level, _FLOOR_SIGMAS * error))

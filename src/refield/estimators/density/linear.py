@@ -13,7 +13,7 @@ from refield.spaces.padding import Padding
 from refield.spaces.space import Space
 from refield.spectra.cells import cell_power
 from refield.spectra.evaluate import Spectrum
-from refield.support.arrays import Array, ArrayFunction, divide_or_zero
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero, is_positive_number
 from refield.support.errors import InputError
 
 
@@ -42,7 +42,7 @@ def inverse_weighting(
 
     The arguments are those of `lognormal_map`.
     """
-    if not (isinstance(bias, float | int | np.number) and 0 < bias < np.inf):
+    if not is_positive_number(bias):
         raise InputError(f"Inverse weighting needs a bias that is a positive number, not {bias}.")
     observed = observe_counts(counts, np.shape(counts), completeness=completeness, mask=mask)
     mean_count = observed.mean_count(mean_count)

@@ -1,6 +1,5 @@
 """Gibbs sampling of a density together with its galaxies' peculiar velocities."""
 
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field
@@ -19,7 +18,7 @@ from refield.spaces.grid import Grid
 from refield.spectra.cells import cell_power
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.velocity import HUBBLE
-from refield.support.arrays import Array, divide_or_zero, dot
+from refield.support.arrays import Array, divide_or_zero, dot, is_positive_number
 from refield.support.errors import InputError
 
 # A sample scatters by its posterior width, so a finer solve than this would be wasted.
@@ -105,7 +104,7 @@ def sample_real_space(
     solver, tolerance
         For the Wiener filter; the tolerance is 1e-3 by default.
     """
-    if not (isinstance(bias, float | int) and flow.growth_rate < bias < math.inf):
+    if not (is_positive_number(bias) and flow.growth_rate < bias):
         raise InputError(
             f"The bias must be a number above the growth rate {flow.growth_rate:g}, not {bias}: "
             "otherwise each correction overshoots the last, and the chain diverges."

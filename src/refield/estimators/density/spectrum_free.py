@@ -1,6 +1,5 @@
 """The estimators that need no spectrum, applied to counts with the mean n w B (1 + b delta)."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
 from refield.estimators.spectrum_free.richardson_lucy import richardson_lucy
 from refield.operators.responses import Selection
 from refield.spaces.space import Space
-from refield.support.arrays import Array
+from refield.support.arrays import Array, is_positive_number
 from refield.support.errors import InputError, suggest
 
 #: Each method, with the options that it takes besides the shared ones.
@@ -71,7 +70,7 @@ def spectrum_free_density(
     options = {key: value for key, value in options.items() if value is not None}
     for key in options.keys() - METHODS[method]:
         raise InputError(f"The method {method} has no option '{key}'.")
-    if not (isinstance(bias, float | int) and 0 < bias < math.inf):
+    if not is_positive_number(bias):
         raise InputError(f"The method {method} needs the bias as a positive number, not {bias}.")
     observed = observe_counts(counts, space.shape, completeness=completeness, mask=mask)
     mean_count = observed.mean_count(mean_count)

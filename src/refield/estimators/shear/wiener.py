@@ -9,6 +9,7 @@ from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.shear.kaiser_squires import observed_shear, smoothing_gain
 from refield.estimators.wiener.filter import WienerFit
 from refield.estimators.wiener.padded import PaddedSurvey
+from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.operators.linear_model import LinearModel
 from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
@@ -16,9 +17,9 @@ from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space
-from refield.spectra.evaluate import Spectra
-from refield.spectra.shear import convergence_power, shear_gain, shear_power
-from refield.support.arrays import Array
+from refield.spectra.evaluate import Spectra, mode_power
+from refield.spectra.shear import convergence_power, shear_gain, shear_power, with_b_modes
+from refield.support.arrays import Array, divide_or_zero
 from refield.support.sampling import root_mean_square
 
 
@@ -34,6 +35,8 @@ class ShearFit:
     #: From white modes to the convergence's: for those that cause shear, and for the mass sheet.
     _seen: Array = field(repr=False)
     _unseen: Array = field(repr=False)
+    #: The variance that the sky above lmax adds to a pixel of E and of B.
+    _unresolved: Array | float = field(repr=False)
 
     @cached_property
     def mean(self) -> Array:
@@ -59,13 +62,19 @@ class ShearFit:
     def sample(self, *, rng: np.random.Generator | None = None) -> Array:
         """One constrained realisation, with a mass sheet drawn from the prior."""
         rng = np.random.default_rng(rng)
-        scalar = self._padding.outer.with_spin(0)
-        sheets = self._unseen * np.stack([scalar.white_modes(rng) for _ in "EB"])
-        return self.mean + self._maps(self._seen * self._fit.filter.draw_error(rng) + sheets)
+        sample = self.mean + self._draw_error(rng)
+        if np.any(self._unresolved):
+            sample += np.sqrt(self._unresolved) * rng.standard_normal(sample.shape)
+        return sample
 
     def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
         """The error of each pixel, from realisations: itself good to 1 / sqrt(2 samples)."""
-        return root_mean_square(lambda child: self.sample(rng=child) - self.mean, samples, rng)
+        return np.sqrt(root_mean_square(self._draw_error, samples, rng) ** 2 + self._unresolved)
+
+    def _draw_error(self, rng: np.random.Generator) -> Array:
+        scalar = self._padding.outer.with_spin(0)
+        sheets = self._unseen * np.stack([scalar.white_modes(rng) for _ in "EB"])
+        return self._maps(self._seen * self._fit.filter.draw_error(rng) + sheets)
 
     def _maps(self, modes: Array) -> Array:
         scalar = self._padding.outer.with_spin(0)
@@ -82,6 +91,8 @@ def wiener_shear(
     beam: Beam | None = None,
     smoothing: float = 0.0,
     periodic: bool = True,
+    pixel_window: bool = False,
+    b_modes: bool | None = None,
     solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
 ) -> ShearFit:
@@ -103,11 +114,25 @@ def wiener_shear(
         The standard deviation of one component in a pixel: a number, a map, or a map for each.
     smoothing
         The sigma of a Gaussian with which the map and its samples are smoothed.
-    mask, beam, periodic, solver, tolerance
+    b_modes
+        Whether to fit B; by default, if it has a spectrum. Without one it takes that of E.
+    mask, beam, periodic, pixel_window, solver, tolerance
         As for `wiener_filter`.
     """
     space = space.with_spin(2)
     shear, keep = observed_shear(shear, space, mask, noise)
+    pixels = PixelAverages.of(space, spectrum, noise, keep, beam) if pixel_window else None
+    if b_modes is not None:
+        spectrum = with_b_modes(spectrum) if b_modes else with_b_modes(spectrum)[0]
+    unresolved: Array | float = 0.0
+    if pixels:
+        sky = pixels.sky
+        space, noise = sky.space, pixels.noise
+        e, b = mode_power(space, spectrum) * space.pixel_window() ** 2
+        spectrum, last = (e, b), sky.spectrum[:, -1:]
+        if not smoothing:
+            # The variance of one component of the shear is the mean of those of E and B.
+            unresolved = 2 * sky.beam_free_variance * divide_or_zero(last, last.sum())
     model = LinearModel(space, spectrum, noise=noise, mask=keep, beam=beam, periodic=periodic)
     outer = model.space
     power, gain = convergence_power(outer, spectrum), shear_gain(outer)
@@ -116,4 +141,6 @@ def wiener_shear(
     fit = survey.filter(shear_power(outer, power)).fit(data)
     amplitude = np.sqrt(power / outer.pixel_volume) * smoothing_gain(outer, smoothing)
     seen, unseen = amplitude * (gain > 0), amplitude * (gain == 0)
-    return ShearFit(fit.convergence, fit.goodness, fit, data, model.padding, seen, unseen)
+    return ShearFit(
+        fit.convergence, fit.goodness, fit, data, model.padding, seen, unseen, unresolved
+    )

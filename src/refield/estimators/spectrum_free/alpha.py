@@ -6,6 +6,7 @@ from functools import cache
 
 from scipy.optimize import brentq
 
+from refield.support.arrays import is_positive_number
 from refield.support.errors import InputError, warn
 
 #: Random vectors for the trace that counts the well-measured directions.
@@ -16,7 +17,7 @@ _MOST_STRIDES = 12
 
 def check_alpha(alpha: float | None) -> None:
     """Refuse a weight that is neither None nor a positive number."""
-    if alpha is not None and not (isinstance(alpha, float | int) and 0 < alpha < math.inf):
+    if alpha is not None and not is_positive_number(alpha):
         raise InputError(f"alpha must be a positive number, or None to choose it; not {alpha!r}.")
 
 

@@ -9,7 +9,7 @@ from refield.operators.velocity.moduli import (
     redshift_distance,
     velocity_per_magnitude,
 )
-from refield.spectra.distances import LIGHT_SPEED
+from refield.spectra.cosmology import LIGHT_SPEED
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 

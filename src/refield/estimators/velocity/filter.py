@@ -35,7 +35,7 @@ DENSE_OBJECTS = 15_000
 # The prior on a fitted ln H0: so wide that it is as good as flat.
 _EXPANSION_PRIOR = 1.0
 _PROBES = 256
-_TOLERANCE = 1e-3
+TOLERANCE = 1e-3
 # Beyond this many pairs of an object and a point, transforms are faster than direct sums.
 _MOST_PAIRS = 5e8
 
@@ -110,11 +110,16 @@ class VelocityFilter:
                 "An iterative solver needs errors above 0, and regularisation by added noise."
             )
         else:
-            self._solver = linear_solver_or(_TOLERANCE, solver, tolerance)
+            self._solver = linear_solver_or(TOLERANCE, solver, tolerance)
             self._implicit = ImplicitCovariance(self.theory, self.noise, self._template, smoothing)
         self.regularisation, self.inverse = regularise(
             method, regularisation, self._invert, self._assess, noisy=bool(self.noise.any())
         )
+
+    @property
+    def dense(self) -> bool:
+        """Whether the covariance is factorised, so that solves and errors are exact."""
+        return self._implicit is None
 
     def fit(self, velocities: Array) -> "VelocityFit":
         """Solve for the objects' radial velocities, in km/s."""

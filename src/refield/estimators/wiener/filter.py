@@ -9,6 +9,7 @@ import numpy as np
 
 from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.wiener.forms import DataSpaceForm, SignalSpaceForm, WienerForm
+from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import Noise
 from refield.operators.pixels import observed_pixels
@@ -44,6 +45,7 @@ class WienerFilter:
         beam: Beam | None = None,
         response: Any = None,
         periodic: bool = True,
+        pixel_window: bool = False,
         form: Form = "auto",
         solver: str | LinearSolver | None = None,
         tolerance: float | None = None,
@@ -52,6 +54,10 @@ class WienerFilter:
         if form not in ("auto", *_FORMS):
             raise InputError(f"Unknown form '{form}'. {suggest(form, ['auto', *_FORMS])}")
         self.solver = linear_solver(solver, tolerance=tolerance)
+        self.averages: PixelAverages | None = None
+        if pixel_window:
+            self.averages = pixels = PixelAverages.of(space, spectrum, noise, mask, beam, response)
+            space, spectrum, noise = pixels.sky.space, pixels.sky.spectrum, pixels.noise
         self.model = LinearModel(
             space, spectrum, noise=noise, mask=mask, beam=beam, response=response, periodic=periodic
         )
@@ -64,13 +70,13 @@ class WienerFilter:
     def fit(self, data: Array) -> "WienerFit":
         """Filter one map, and warn if it is grossly at odds with the model."""
         data = self.model.checked(data)
-        ratio = self._variance_ratio(data)
+        ratio, kept = self._variance_ratio(data), data if self.averages else None
         data = self.form.in_working_precision(data, self.solver)
         solution = self.form.solve(data, self.solver)
         goodness = GoodnessOfFit(solution.chi2, self.form.dof, ratio)
         if solution.convergence.converged:
             goodness.warn_if_gross()
-        return WienerFit(self, solution.white_modes, solution.convergence, goodness)
+        return WienerFit(self, solution.white_modes, solution.convergence, goodness, kept)
 
     def draw_error(self, rng: np.random.Generator) -> Array:
         """White modes distributed as truth minus estimate (Hoffman and Ribak 1991)."""
@@ -101,11 +107,17 @@ class WienerFit:
     white_modes: Array = field(repr=False)
     convergence: Convergence
     goodness: GoodnessOfFit
+    #: With the pixel window, whose sky above lmax is estimated from the misfit.
+    _data: Array | None = field(default=None, repr=False)
 
     @cached_property
     def mean(self) -> Array:
         """The Wiener-filtered map: free of the beam, and filled in under the mask."""
-        return self.filter.model.field(self.white_modes)
+        model, pixels = self.filter.model, self.filter.averages
+        mean = model.field(self.white_modes)
+        if pixels is None:
+            return mean
+        return mean + pixels.share(model) * (self._data - model.predict(self.white_modes))
 
     @property
     def map(self) -> Array:
@@ -114,8 +126,11 @@ class WienerFit:
 
     def sample(self, *, rng: np.random.Generator | None = None) -> Array:
         """One constrained realisation. It costs one solve."""
-        error = self.filter.draw_error(np.random.default_rng(rng))
-        return self.mean + self.filter.model.field(error)
+        rng, model = np.random.default_rng(rng), self.filter.model
+        sample = self.mean + self._change(self.filter.draw_error(rng))
+        if pixels := self.filter.averages:
+            sample += np.sqrt(pixels.variance(model)) * rng.standard_normal(sample.shape)
+        return sample
 
     def samples(self, count: int, *, rng: np.random.Generator | None = None) -> Array:
         """Constrained realisations along a new first axis. Each has its own child seed."""
@@ -130,7 +145,15 @@ class WienerFit:
         model = self.filter.model
         check_shape(weights, model.padding.inner.shape, "weights")
         x = model.prior.transform.to_modes(model.padding.embed(np.asarray(weights, float)))
-        return model.field(self.filter.form.covariance(x, self.filter.solver))
+        if pixels := self.filter.averages:
+            x -= model.predict_adjoint(pixels.share(model) * weights)
+        product = self._change(self.filter.form.covariance(x, self.filter.solver))
+        return product + pixels.variance(model) * weights if pixels else product
+
+    def _change(self, x: Array) -> Array:
+        """What a change of the white modes does to the map."""
+        model, pixels = self.filter.model, self.filter.averages
+        return model.field(x) - pixels.share(model) * model.predict(x) if pixels else model.field(x)
 
 
 def wiener_filter(
@@ -143,6 +166,7 @@ def wiener_filter(
     beam: Beam | None = None,
     response: Any = None,
     periodic: bool = True,
+    pixel_window: bool = False,
     form: Form = "auto",
     solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
@@ -168,6 +192,9 @@ def wiener_filter(
         What acts on the map after the beam: an `Operator`, a matrix or a SciPy `LinearOperator`.
     periodic
         If false, a grid is padded so that opposite edges are independent.
+    pixel_window
+        HEALPix pixels are averages of the sky, as ``refield wiener`` takes them, and not samples.
+        The sky above lmax is then allowed for, and a `Sphere` without an lmax may get 4 nside.
     form
         Solve for the signal or for C^-1 d. ``auto`` takes the faster of those that apply.
     solver
@@ -191,6 +218,7 @@ def wiener_filter(
         beam=beam,
         response=response,
         periodic=periodic,
+        pixel_window=pixel_window,
         form=form,
         solver=solver,
         tolerance=tolerance,

@@ -1,22 +1,31 @@
 """Opening a table in any format."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from refield.io.healpix_files import is_healpix
-from refield.io.sources import FileName, Source
+from refield.io.sources import Source
 from refield.io.tables.cells import parse_number, parse_sexagesimal
 from refield.io.tables.table import Table
 from refield.io.tables.text import TextTable
 from refield.support.arrays import Array
+from refield.support.files import is_file_name
 
 _BLOCK_BYTES = 1 << 23
 
 
-def open_table(name: FileName) -> Table:
-    """A FITS, ECSV, CSV, TSV, whitespace or npy table, compressed or not."""
+#: A file; or columns by name, as in a dictionary, a structured array, an astropy or pandas table.
+TableLike = Any
+
+
+def open_table(name: TableLike) -> Table:
+    """A FITS, ECSV, CSV, TSV, whitespace or npy table, compressed or not; or one in memory."""
+    if not is_file_name(name):
+        source = Source(Path("the table"))
+        return _ArrayTable(source, name) if isinstance(name, np.ndarray) else _Columns(source, name)
     source = Source.find(name)
     kind = source.format()
     if kind == "text":
@@ -30,19 +39,20 @@ def open_table(name: FileName) -> Table:
         return _FitsTable(source, hdu, hdus.index(hdu))
 
 
-def is_catalogue(name: FileName) -> bool:
+def is_catalogue(name: TableLike) -> bool:
     """Whether a file holds a list of objects, and not an image or a HEALPix map.
 
     A plain array counts as a catalogue if it is long and has two to four columns.
     """
+    if isinstance(name, np.ndarray):
+        narrow = name.ndim == 2 and 2 <= name.shape[1] <= 4 < name.shape[0]
+        return narrow or name.dtype.names is not None
+    if not is_file_name(name):
+        return hasattr(name, "keys")
     source = Source.find(name)
     kind = source.format()
-    if kind == "text":
-        return True
     if kind != "fits":
-        array = source.load_array()
-        narrow = array.ndim == 2 and 2 <= array.shape[1] <= 4 < array.shape[0]
-        return narrow or array.dtype.names is not None
+        return kind == "text" or is_catalogue(source.load_array())
     with source.open_fits() as hdus:
         if source.parts and source.parts[0].upper() in [hdu.name for hdu in hdus]:
             hdus = [hdus[source.parts[0]]]
@@ -83,6 +93,32 @@ class _ArrayTable(Table):
         self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
     ) -> list[Array]:
         return [_as_numbers(self, n, self._columns[n], angles or {}) for n in columns]
+
+
+class _Columns(Table):
+    """Columns by name, perhaps with units and masks."""
+
+    def __init__(self, source: Source, columns: Any) -> None:
+        if not hasattr(columns, "keys"):
+            raise source.error(f"give a file or columns by name, not a {type(columns).__name__}.")
+        self._columns = [columns[name] for name in columns.keys()]  # noqa: SIM118
+        super().__init__(source, [str(name) for name in columns.keys()])  # noqa: SIM118
+        pairs = zip(self._columns, self.units, strict=True)
+        self.units = [str(getattr(column, "unit", None) or unit) for column, unit in pairs]
+
+    def read(
+        self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
+    ) -> list[Array]:
+        arrays = []
+        for n in columns:
+            values = np.asarray(self._columns[n])
+            values = values.astype(str) if values.dtype == object else values
+            arrays.append(_as_numbers(self, n, values, angles or {}))
+            if isinstance(self._columns[n], np.ma.MaskedArray):
+                arrays[-1][np.ma.getmaskarray(self._columns[n])] = np.nan
+        if len({len(each) for each in arrays}) > 1:
+            raise self.source.error("its columns differ in length.")
+        return arrays
 
 
 class _FitsTable(Table):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from refield.spectra.distances import LIGHT_SPEED, comoving_distance
+from refield.spectra.cosmology import LIGHT_SPEED, comoving_distance
 from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array
 

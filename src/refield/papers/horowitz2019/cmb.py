@@ -8,14 +8,13 @@ import numpy as np
 from refield.estimators.wiener.filter import WienerFilter
 from refield.estimators.wiener.messenger import Messenger
 from refield.io.records import Record
-from refield.mocks.cmb import PLANCK_2015, cmb_map
-from refield.mocks.masks import central_hole
-from refield.mocks.noise import observe
+from refield.io.spectra import SpectrumTable
+from refield.mocks.cmb import PLANCK_2015
 from refield.papers.horowitz2019.settings import CMBSettings
+from refield.scenarios.maps import CMB
 from refield.solvers.lbfgs import LBFGS
 from refield.solvers.linear import LinearSystem
 from refield.spaces.bands import Bands
-from refield.spaces.grid import Grid
 from refield.spaces.padding import pad_grid
 from refield.spectra.boltzmann import cmb_spectrum
 from refield.support.arrays import Array, dot
@@ -23,16 +22,27 @@ from refield.support.arrays import Array, dot
 
 def reconstruct(*, settings: CMBSettings, epsilon: float, rng: np.random.Generator) -> Record:
     """Figs. 8, 12 and 13, and the race against the messenger method."""
-    grid = Grid((settings.pixels,) * 2, np.radians(settings.degrees))
-    table = cmb_spectrum(PLANCK_2015, lmax=settings.lmax)
+    table, pixel = (
+        cmb_spectrum(PLANCK_2015, lmax=settings.lmax),
+        60 * settings.degrees / settings.pixels,
+    )
+    seen, fields = CMB(
+        table=SpectrumTable(table, None, True, "uK", None, "Planck 2015"),
+        lmax=settings.lmax,
+        grid=settings.pixels,
+        pixel=pixel,
+        curved=True,
+        periodic=False,
+        beam=0,
+        noise=settings.depth / pixel,
+        footprint="square",
+        masked=settings.hole**2,
+    ).draw(rng)
+    grid, truth, data, mask, sigma = seen.space, fields["field"], seen.data, seen.mask, seen.noise
 
     def spectrum(ell: Array) -> Array:
         return np.where(ell <= settings.lmax, table(np.maximum(ell, grid.fundamental / 2)), 0.0)
 
-    truth = cmb_map(grid, table, lmax=settings.lmax, rng=rng)
-    sigma = settings.depth / (60 * settings.degrees / settings.pixels)
-    mask = central_hole(grid.shape, settings.hole)
-    data = observe(truth, noise=sigma, mask=mask, rng=rng)
     padding = pad_grid(grid, round(settings.padding * settings.pixels))
     padded = padding.embed(np.nan_to_num(data))
     wiener = WienerFilter(

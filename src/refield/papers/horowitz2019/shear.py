@@ -4,7 +4,7 @@ import numpy as np
 
 from refield.estimators.shear.kaiser_squires import kaiser_squires
 from refield.io.records import Record
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.mocks.noise import observe
 from refield.papers.horowitz2019.settings import DensitySettings
 from refield.papers.horowitz2019.survey import Survey, density_power

@@ -11,7 +11,7 @@ from refield.estimators.bandpowers.simulations import Simulations
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
 from refield.estimators.wiener.filter import WienerFilter, WienerFit
 from refield.io.records import Record
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.mocks.masks import star_mask
 from refield.mocks.noise import observe, uneven_noise
 from refield.papers.horowitz2019.settings import DensitySettings

@@ -6,7 +6,7 @@ import numpy as np
 
 from refield.estimators.wiener.filter import WienerFilter
 from refield.io.records import Record
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.operators.operator import Operator
 from refield.operators.preconditioners.fourier_diagonal import fourier_diagonal_preconditioner
 from refield.operators.responses import Blur, Selection

@@ -9,7 +9,7 @@ from refield.estimators.density.linear import least_squares_density
 from refield.estimators.density.real_space import sample_real_space
 from refield.estimators.density.sight_lines import FlowModel
 from refield.io.records import Record
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.mocks.nbody import nbody_snapshot
 from refield.operators.density.survey_window import count_in_cells
 from refield.papers.kitaura2008.cases import radius, scaled_power
@@ -20,8 +20,7 @@ from refield.spectra.cells import cell_power
 from refield.spectra.cosmology import Cosmology
 from refield.spectra.peacock_dodds import bbks_spectrum, peacock_dodds_spectrum
 from refield.spectra.velocity import HUBBLE, linear_growth_rate
-from refield.validation.anisotropy import quadrupole
-from refield.validation.metrics import correlation
+from refield.validation.metrics import correlation, quadrupole
 
 _RUNS: dict[str, dict[str, Any]] = {
     "flat": {},

@@ -8,7 +8,7 @@ from refield.estimators.density.gapmap import gapmap
 from refield.estimators.density.spectrum_free import METHODS, spectrum_free_density
 from refield.estimators.wiener.filter import wiener_filter
 from refield.io.records import Record
-from refield.mocks.lognormal import lognormal_field
+from refield.mocks.fields import lognormal_field
 from refield.operators.responses import Blur
 from refield.papers.kitaura2008.cases import radius, scaled_power
 from refield.papers.kitaura2008.settings import ComparisonSettings

@@ -6,8 +6,14 @@ from matplotlib.ticker import NullFormatter
 
 from refield.io.records import Record
 from refield.papers.kitaura2008.case_figures import AXES
-from refield.plots.density import count_scale, density_scale
-from refield.plots.maps import Panel, add_colour_bar, draw_map, map_figure
+from refield.plots.maps import (
+    Panel,
+    add_colour_bar,
+    count_scale,
+    density_scale,
+    draw_map,
+    map_figure,
+)
 from refield.plots.style import COLOURS, new_figure
 from refield.validation.metrics import correlation, relative_error
 

@@ -9,7 +9,7 @@ import pandas as pd
 from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
 from refield.estimators.wiener.filter import WienerFilter
 from refield.io.records import Record
-from refield.mocks.gaussian import gaussian_field
+from refield.mocks.fields import gaussian_field
 from refield.papers.kitaura2008.cases import Case, radius, scaled_power, structured_noise
 from refield.papers.kitaura2008.measures import MAPS, quality
 from refield.papers.kitaura2008.settings import CaseSettings, CurveSettings, ScalingSettings

@@ -17,8 +17,7 @@ from refield.papers.kitaura2010.scores import (
 )
 from refield.papers.kitaura2010.settings import Slab
 from refield.plots.cell_to_cell import draw_cell_to_cell
-from refield.plots.density import density_scale
-from refield.plots.maps import add_colour_bar, draw_map
+from refield.plots.maps import add_colour_bar, density_scale, draw_map
 from refield.plots.style import COLOURS, PAGE, new_figure
 from refield.support.arrays import Array
 

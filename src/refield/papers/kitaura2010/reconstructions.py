@@ -12,7 +12,7 @@ from refield.estimators.density.lognormal import lognormal_gaussian_map, lognorm
 from refield.io.records import Record
 from refield.papers.kitaura2010.settings import SELECTIONS, Solving, Universe
 from refield.papers.kitaura2010.surveys import completeness_of
-from refield.spaces.blocks import block_mean
+from refield.spaces.coarsening import block_mean
 from refield.spaces.grid import Grid
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.evaluate import Spectrum

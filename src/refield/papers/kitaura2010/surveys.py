@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from refield.io.records import Record
-from refield.mocks.lognormal import lognormal_field
+from refield.mocks.fields import lognormal_field
 from refield.mocks.survey import poisson_counts
 from refield.operators.density.bias import PowerLawBias
 from refield.papers.kitaura2010.settings import SELECTIONS, Galaxies, Gravity, Universe
-from refield.spaces.blocks import block_mean
+from refield.spaces.coarsening import block_mean
 from refield.spaces.grid import Grid
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.lognormal import lognormal_spectrum

@@ -1,0 +1,207 @@
+"""The commands that read data, run a method on them, and write its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from refield.cli.flags import Given, Shown, as_command, in_effect, keywords, shown
+from refield.cli.run import Run, RunOptions
+from refield.methods.method import Method
+from refield.methods.options import checked_checkpoint
+from refield.methods.registry import KINDS, METHODS, find, names, seeded
+from refield.observations import options as reading
+from refield.support.errors import InputError, suggest, warn
+from refield.support.options import Options, load
+
+_MAP = Shown("MAP", "A 1-3 D FITS image or npy array, or HEALPix.")
+
+
+@dataclass(frozen=True)
+class Command:
+    """The help and the input of a command. Its methods, and their flags, are the registry's."""
+
+    summary: str
+    #: The class in `refield.observations`, and the options of its ``from_files``.
+    observation: str
+    options: type[Options]
+    arguments: dict[str, Shown]
+    ending: str = ".fits"
+    #: Whether the data are checked against a spectrum that the method does not need.
+    checks_spectrum: bool = False
+
+
+COMMANDS = {
+    "bandpowers": Command(
+        """Estimate the power spectrum in bands, with the least possible errors.
+
+        Writes an ECSV table, and beside it the covariance and the windows of its amplitudes.
+        """,
+        "SkyMap",
+        reading.PairOptions,
+        {
+            "map-file": _MAP,
+            "second-file": Shown("[MAP2]", "With it, the maps are Q and U, or g1 and g2."),
+        },
+        ".ecsv",
+    ),
+    "density": Command(
+        """Reconstruct the density of matter from counts or a catalogue of galaxies.
+
+        Writes DELTA, COUNTS and COMPLETENESS to a FITS file, and with --samples also MEAN and STD.
+        The lognormal DELTA is the most probable map, too low where data are thin; MEAN is not.
+        """,
+        "Galaxies",
+        reading.SurveyOptions,
+        {
+            "galaxies": Shown(
+                "COUNTS|CATALOGUE",
+                "Counts on a 1-3 D grid or HEALPix, or a table of x y z or of sky and redshift.",
+            )
+        },
+        checks_spectrum=True,
+    ),
+    "photons": Command(
+        """Split photon counts into diffuse emission and point sources (D3PO).
+
+        Writes DIFFUSE, POINT, their _STD, MODEL, and the tables SOURCES and SPECTRUM to a FITS
+        file. Fluxes are counts over exposure, in each pixel.
+        """,
+        "Photons",
+        reading.InstrumentOptions,
+        {"counts": Shown("COUNTS", "Photon counts: 1-D, 2-D, an energy cube or HEALPix.")},
+    ),
+    "shear": Command(
+        """Map the lensing convergence from shear maps or a catalogue of ellipticities.
+
+        Writes KAPPA_E and KAPPA_B to a FITS file, and with --samples also STD.
+        """,
+        "Shear",
+        reading.ShearOptions,
+        {
+            "first": Shown("G1|CATALOGUE", "A map of g1, or a table of ra dec e1 e2 weight."),
+            "second": Shown("[G2]", "The map of g2."),
+        },
+    ),
+    "velocity": Command(
+        """Density, 3-D velocity and bulk flow from radial peculiar velocities.
+
+        Writes DELTA, VX, VY and VZ on Galactic axes, each with its _STD, and the table BULK.
+        Objects are placed at their redshifts, which avoids the Malmquist bias of distance errors.
+        """,
+        "Velocities",
+        reading.DistanceOptions,
+        {
+            "catalogue": Shown(
+                "CATALOGUE",
+                "Roles: ra dec or l b; redshift or cz; mu mu_error or velocity velocity_error.",
+            )
+        },
+    ),
+    "wiener": Command(
+        """Wiener-filter a map: remove noise and beam, and fill in the mask.
+
+        Writes MEAN to a FITS file, and with --samples also STD and SAMPLES.
+        """,
+        "SkyMap",
+        reading.MapOptions,
+        {"map-file": _MAP},
+    ),
+}
+
+
+def build(name: str) -> Callable[..., None]:
+    """The command, with the flags of its observation, of all its methods, and of every run."""
+    command, choices = COMMANDS[name], list(names(name))
+    first = METHODS[name][0]
+    default = first.options.model_fields["method"].default if first.variants else first.name
+    flags = shown(command.options)
+    flags["--method"] = Shown("NAME", f"{', '.join(choices)}. Default: {default}.")
+    flags |= {flag: line for flag, line in method_flags(name).items() if flag not in flags}
+
+    def action(arguments: dict[str, str], given: Given) -> None:
+        _estimate(name, arguments, {"--method": default} | given)
+
+    return as_command(action, command.arguments.items(), flags | shown(RunOptions))
+
+
+def method_flags(name: str) -> dict[str, Shown]:
+    """The flags of a command's methods. Each says which of them it is for, unless all."""
+    users: dict[str, dict[Shown, list[str]]] = {}
+    for method in METHODS[name]:
+        for flag, line in shown(method.options).items():
+            users.setdefault(flag, {}).setdefault(line, []).append(method.name)
+    return {
+        flag: Shown(
+            next(iter(lines)).metavar,
+            " ".join(
+                f"For {', '.join(some)}: " * (len(some) < len(METHODS[name])) + line.help
+                for line, some in lines.items()
+            ),
+        )
+        for flag, lines in users.items()
+    }
+
+
+def modules_of_command(name: str, method: str | None) -> list[str]:
+    """All that a run of this command starts from, for the workflow to watch."""
+    chosen = find(method, (name,), name)[0] if method else METHODS[name][0]
+    return ["refield.__main__", KINDS[COMMANDS[name].observation].module, chosen.path]
+
+
+def _estimate(name: str, arguments: dict[str, str], given: Given) -> None:
+    command, run = COMMANDS[name], Run(name, arguments, given)
+    with run.started():
+        out = run.output(name + command.ending)
+        method, options = _choose(name, given)
+        for table in method.side_tables:
+            run.side_file(f"_{table}.ecsv")
+        inputs = keywords(command.options, given)
+        unread = method in METHODS[name] and not (method.spectrum or command.checks_spectrum)
+        if unread and "spectrum" in inputs:
+            warn(f"--spectrum was ignored: --method {given['--method']} needs none.")
+            inputs = {key: x for key, x in inputs.items() if not key.startswith("spectrum")}
+        run.record(in_effect(command.options, inputs) | {"method": given["--method"]})
+        run.record(in_effect(method.options, options))
+
+        kind = load(f"{KINDS[command.observation].module}:{command.observation}")
+        seen = kind.from_files(*arguments.values(), **inputs)
+        run.say(*seen.notes)
+        if path := options.get("checkpoint"):
+            options["checkpoint"] = checked_checkpoint(path, f"--seed {run.seed}")
+            run.say(f"Checkpoint: {path}")
+        fit = method.fit(seen, options, seeded(run.seed))
+        run.say(*fit.notes)
+        run.write(fit.files(out))
+        run.plot(fit)
+
+
+def _choose(name: str, given: Given) -> tuple[Method, dict[str, Any]]:
+    """The method and its options. A flag of another method is an error, or if lenient a warning."""
+    chosen, known = given["--method"], names(name)
+    if chosen not in known and ":" not in chosen:
+        raise InputError(f"--method {chosen}: there is no such method. {suggest(chosen, known)}")
+    method, implied = find(chosen, (name,), name)
+    for flag in sorted(given.keys() - {*method.options.flags(), *COMMANDS[name].options.flags()}):
+        users = [each for each in METHODS[name] if flag in each.options.flags()]
+        if not users or (flag, given[flag]) in (("--samples", "0"), ("--regularise", "auto")):
+            continue  # Those two ask for nothing.
+        able = " or ".join(each.name for each in users)
+        if flag == "--samples" and not method.errors:
+            raise InputError(f"--method {chosen} has no errors. Drop --samples, or use {able}.")
+        if not any(each.options.shown(each.options.flags()[flag]).lenient for each in users):
+            raise InputError(f"--method {chosen} has no use for {flag}. Drop it, or use {able}.")
+        _require_valid(users, {flag: given[flag]})
+        warn(f"{flag} was ignored: --method {chosen} has no use for it.")
+    return method, method.checked(implied | keywords(method.options, given))
+
+
+def _require_valid(methods: list[Method], given: Given) -> None:
+    """Refuse a value that none of these methods would take."""
+    errors = []
+    for method in methods:
+        try:
+            method.checked(keywords(method.options, given))
+        except InputError as error:
+            errors.append(error)
+    if len(errors) == len(methods):
+        raise errors[0]

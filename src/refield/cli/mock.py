@@ -1,0 +1,27 @@
+"""``refield mock``."""
+
+from collections.abc import Callable
+
+from refield.cli.flags import Given, as_command, in_effect, keywords, shown
+from refield.cli.run import Run, RunOptions
+from refield.scenarios.commands import COMMANDS
+
+
+def build(kind: str) -> Callable[..., None]:
+    """The command that simulates this kind of data."""
+    model = COMMANDS[kind]
+
+    def action(arguments: dict[str, str], given: Given) -> None:
+        run = Run(f"mock {kind}", arguments, given)
+        with run.started():
+            values = keywords(model, given)
+            options = model(**values)
+            folder = run.folder("mock", options.file_names())
+            run.record(in_effect(model, values))
+            mock = options.draw(run.seed)
+            run.write({folder / name: file for name, file in mock.scenario.files(mock).items()})
+            run.plot(mock)
+            run.say(*options.summary(mock))
+            run.suggest(options.next_command(mock, folder))
+
+    return as_command(action, (), shown(model) | shown(RunOptions))

@@ -1,1 +1,0 @@
-"""Simulate data for the other commands, with their truth."""

@@ -1,0 +1,174 @@
+"""One run of a command: its common options, its seed, its summary and its files."""
+
+import errno
+import json
+import os
+import secrets
+import shlex
+import signal
+import sys
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import Field
+
+from refield.cli.flags import Given, in_effect, keywords
+from refield.cli.outputs import Outputs
+from refield.support.errors import InputError
+from refield.support.options import Flag, Options
+from refield.support.progress import show_progress
+from refield.support.threads import set_threads
+
+if TYPE_CHECKING:
+    from refield.io.results import File
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class RunOptions(Options):
+    """The options of every command."""
+
+    out: Annotated[Path | None, Flag("The result; for a mock, its folder.", "PATH")] = None
+    seed: Annotated[
+        int | None, Field(ge=0), Flag("By default a new one, which is recorded.", "N")
+    ] = None
+    threads: Annotated[int | None, Field(ge=1), Flag("By default all cores.", "N")] = None
+    quiet: Annotated[bool, Flag("Print warnings and errors alone.")] = False
+    overwrite: Annotated[bool, Flag("Replace existing results.")] = False
+    no_plot: Annotated[bool, Flag("Draw no quick-look PNG.")] = False
+
+
+class Run:
+    """The way in which a command reports and writes.
+
+    A command first names its files (`output`, `side_file`, `folder`), then works, then writes.
+    The files appear together when it returns, or not at all.
+    """
+
+    def __init__(self, command: str, arguments: dict[str, str], given: Given) -> None:
+        values = keywords(RunOptions, given)
+        self.options = RunOptions(**values)
+        self.seed = secrets.randbelow(2**31) if self.options.seed is None else self.options.seed
+        self._command, self._recorded = command, arguments | in_effect(RunOptions, values)
+        self._words = [word for name, word in (arguments | given).items() if name != "--out"]
+        self._next_command = ""
+
+    @contextmanager
+    def started(self) -> Iterator[None]:
+        """The context in which the command runs."""
+        if self.options.threads:
+            set_threads(self.options.threads)
+        show_progress(not self.options.quiet)
+        self._outputs = Outputs(_files_named(self._words), overwrite=self.options.overwrite)
+        try:
+            with _stopping_cleanly():
+                yield
+                written = self._outputs.commit()
+        finally:
+            self._outputs.discard()
+            show_progress(True)
+        self.say(f"Wrote {', '.join(map(str, written))} (seed {self.seed})")
+        if self._next_command:
+            self.say(f"Next: {self._next_command}")
+
+    def output(self, default: str) -> Path:
+        """The checked path of the result, from ``--out`` or else `default`."""
+        from refield.io.results import FITS_ENDINGS, RESULT_ENDINGS
+
+        self._out = path = (self.options.out or Path(default)).expanduser()
+        endings = FITS_ENDINGS if default.endswith(".fits") else RESULT_ENDINGS
+        self._outputs.claim(path)
+        if path.suffix and not path.name.lower().endswith(endings):
+            raise InputError(f"--out {path}: the name must end in {' or '.join(endings[:2])}.")
+        self._picture = None if self.options.no_plot else self.side_file(".png")
+        return path
+
+    def side_file(self, ending: str) -> Path:
+        """The checked path of a file beside the result, whose name it shares up to `ending`."""
+        from refield.io.results import beside
+
+        return self._outputs.claim(beside(self._out, ending))
+
+    def folder(self, default: str, names: Iterable[str]) -> Path:
+        """The folder ``--out``, or else `default`, in which these files may be written."""
+        folder = (self.options.out or Path(default)).expanduser()
+        self._outputs.make_folder(folder)
+        for name in names:
+            self._outputs.claim(folder / name)
+        self._picture = None if self.options.no_plot else self._outputs.claim(folder / "mock.png")
+        return folder
+
+    def record(self, options: Mapping[str, Any]) -> None:
+        """Note options for the headers of the files."""
+        self._recorded |= options
+
+    def say(self, *lines: str) -> None:
+        """Print lines of the summary."""
+        for line in () if self.options.quiet else lines:
+            try:
+                print(line, flush=True)
+            except BrokenPipeError:  # A reader such as head has left; the results still matter.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    def suggest(self, arguments: Iterable[object]) -> None:
+        """End the summary with the refield command that reads what this one wrote."""
+        self._next_command = shlex.join(["refield", *map(str, arguments)])
+
+    def write(self, files: Mapping[Path, "File"]) -> None:
+        """Write files, each with the command, its options and its seed."""
+        options = json.dumps(self._recorded, default=str)
+        for path, file in files.items():
+            with self._writing(path) as temporary:
+                file.write(
+                    temporary, {"COMMAND": self._command, "OPTIONS": options, "SEED": self.seed}
+                )
+
+    def plot(self, subject: Any) -> None:
+        """Draw the quick look at a fit or a mock, unless ``--no-plot`` was given."""
+        if self._picture is not None:
+            from refield.plots.quick_looks import quick_look
+            from refield.plots.style import journal_style, save_figure
+
+            with journal_style(), self._writing(self._picture) as temporary:
+                save_figure(quick_look(subject), temporary)
+
+    @contextmanager
+    def _writing(self, path: Path) -> Iterator[Path]:
+        try:
+            yield self._outputs.stage(path)
+        except OSError as error:
+            raise InputError(
+                f"{path}: it could not be written ({error.strerror or error}). Nothing was "
+                "changed. Free some space, or choose another --out."
+            ) from None
+
+
+def _files_named(words: Iterable[Any]) -> Iterator[Path]:
+    """The existing files among the words of a command line."""
+    from refield.io.sources import Source
+
+    for word in words:
+        if isinstance(word, str) and (source := Source.split(word)).is_file():
+            yield source.path
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """Treat a batch system's SIGTERM as Ctrl-C, so that temporary files are removed."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main_thread else None
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("Interrupted. Nothing was written.", file=sys.stderr)
+        raise
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        raise InputError(f"{error.strerror}. Nothing was written. Free some space.") from None
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)

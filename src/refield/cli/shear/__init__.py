@@ -1,1 +1,0 @@
-"""``refield shear``."""

@@ -1,0 +1,162 @@
+"""Estimators of a map from a noisy map."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import Field
+
+from refield.methods.fit import Estimate, Fit
+from refield.methods.options import (
+    Alpha,
+    Regulariser,
+    Samples,
+    Strength,
+    accuracy_note,
+    regularisation_of,
+)
+from refield.support.errors import InputError
+from refield.support.options import Flag
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+    from refield.observations.maps import SkyMap
+    from refield.solvers.linear import LinearSolver
+    from refield.solvers.nonlinear import Minimiser
+    from refield.support.arrays import Array
+
+
+def wiener(
+    seen: SkyMap,
+    *,
+    samples: Samples = 0,
+    keep_samples: Annotated[bool, Flag("Keep no SAMPLES, only their STD.")] = True,
+    form: Annotated[
+        Literal["auto", "signal", "data"], Flag("Solve for the signal, or for C^-1 d.")
+    ] = "auto",
+    solver: LinearSolver | None = None,
+    rng: Generator,
+) -> Fit:
+    """The posterior mean, with constrained realisations."""
+    import numpy as np
+
+    from refield.estimators.wiener.filter import wiener_filter
+    from refield.support.memory import require_memory
+
+    if kept := samples * (keep_samples and not seen.space.spin):
+        # The samples are held twice as they are stacked, and again as they are written.
+        need = 3 * kept * seen.data.nbytes
+        require_memory(need, f"Keeping {kept} samples", remedy="Lower --samples.")
+    fit = wiener_filter(
+        seen.data, seen.space, seen.spectrum, form=form, solver=solver, **seen.model
+    )
+    maps = {"MEAN": fit.mean}
+    if kept:
+        drawn = fit.samples(samples, rng=rng)
+        maps["STD"] = np.sqrt(sum((sample - fit.mean) ** 2 for sample in drawn) / samples)
+        maps["SAMPLES"] = drawn
+    elif samples:
+        maps["STD"] = fit.std(samples, rng=rng)
+    estimate = Estimate(fit.mean, maps.get("STD"), convergence=fit.convergence)
+    return Fit([estimate], maps, notes=accuracy_note(samples), goodness=fit.goodness, result=fit)
+
+
+def messenger(
+    seen: SkyMap,
+    *,
+    cooling: Annotated[float, Field(ge=0), Flag("By which each stage lowers its noise.")] = 0.75,
+    tolerance: Annotated[float, Field(gt=0), Flag("As for the others.", lenient=True)] = 1e-4,
+    max_iterations: Annotated[int, Field(ge=1), Flag("As for the others.", "N")] = 20_000,
+) -> Fit:
+    """The Wiener filter of a flat map, by a messenger field."""
+    from refield.estimators.wiener.messenger import Messenger
+    from refield.operators.linear_model import LinearModel
+
+    solver = Messenger(cooling=cooling, tolerance=tolerance, max_iterations=max_iterations)
+    model = LinearModel(seen.space, seen.spectrum, **seen.instrument)
+    solution = solver.solve(model, seen.data)
+    mean = model.field(solution.x)
+    return Fit([Estimate(mean, convergence=solution.convergence)], {"MEAN": mean}, result=solution)
+
+
+def umv(
+    seen: SkyMap,
+    *,
+    samples: Samples = 0,
+    regularisation: Regulariser = "added-noise",
+    strength: Strength = None,
+    solver: LinearSolver | None = None,
+    rng: Generator,
+) -> Fit:
+    """A flat map that keeps its amplitude, at the price of more noise."""
+    from refield.estimators.minimal_variance.grid import umv_filter
+    from refield.spaces.grid import Grid
+
+    if not isinstance(seen.space, Grid):
+        raise InputError("The estimator umv needs a flat map.")
+    rule = regularisation_of(regularisation, strength)
+    fit = umv_filter(
+        seen.data, seen.space, seen.spectrum, regularisation=rule, solver=solver, **seen.instrument
+    )
+    error = fit.std(samples, rng=rng) if samples else None
+    estimate = Estimate(fit.map, error, convergence=fit.convergence)
+    return Fit([estimate], notes=accuracy_note(samples), goodness=fit.goodness, result=fit)
+
+
+def cobe(
+    seen: SkyMap, *, samples: Samples = 0, solver: LinearSolver | None = None, rng: Generator
+) -> Fit:
+    """Least squares without a prior; NaN where the data fix nothing."""
+    import numpy as np
+
+    from refield.estimators.spectrum_free.least_squares import cobe_filter
+
+    fit = cobe_filter(seen.data, seen.space, solver=solver, rng=rng, **seen.instrument)
+    error = fit.std(samples, rng=rng) if samples else None
+    value = np.where(fit.determined, fit.map, np.nan)
+    estimate = Estimate(value, error, convergence=fit.convergence)
+    return Fit([estimate], notes=accuracy_note(samples), result=fit)
+
+
+def tikhonov(
+    seen: SkyMap,
+    *,
+    samples: Samples = 0,
+    alpha: Alpha = None,
+    derivative: Annotated[float, Field(ge=0), Flag("The penalty is k to this power.")] = 0,
+    solver: LinearSolver | None = None,
+    rng: Generator,
+) -> Fit:
+    """Least squares with a penalty. Its errors are those of the noise alone."""
+    import numpy as np
+
+    from refield.estimators.spectrum_free import least_squares
+
+    options: dict[str, Any] = {"solver": solver, "rng": rng, **seen.instrument}
+    options["penalty"] = (lambda k: k**derivative) if derivative else None
+    fit = least_squares.tikhonov(seen.data, seen.space, alpha=alpha, **options)
+    estimates, maps = [Estimate(fit.map, convergence=fit.convergence)], {"MAP": fit.map}
+
+    def again(data: Array) -> Array:
+        return least_squares.tikhonov(data, seen.space, alpha=fit.alpha, **options).map
+
+    if samples:
+        maps["STD"] = error = fit.std(samples, rng=rng)
+        reached = np.where(error > 0, fit.map, np.nan)  # No noise gets under a mask.
+        estimates.append(Estimate(reached, error, "noise_free_map", fit.convergence, at=again))
+    notes = accuracy_note(samples) + ["STD is the scatter from noise alone."] * bool(samples)
+    return Fit(estimates, maps, header={"ALPHA": fit.alpha}, notes=notes, result=fit)
+
+
+def maxent(
+    seen: SkyMap, *, alpha: Alpha = None, solver: Minimiser | None = None, rng: Generator
+) -> Fit:
+    """Maximum entropy, for a field of either sign."""
+    from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
+
+    fit = maximum_entropy(
+        seen.data, seen.space, signed=True, alpha=alpha, solver=solver, rng=rng, **seen.instrument
+    )
+    estimate = Estimate(fit.map, convergence=fit.convergence)
+    return Fit([estimate], header={"ALPHA": fit.alpha}, result=fit)

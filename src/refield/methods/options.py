@@ -1,0 +1,133 @@
+"""The options that several methods share, and what they stand for."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field
+
+from refield.support.errors import InputError
+from refield.support.files import is_file_name
+from refield.support.options import Flag, Options
+
+if TYPE_CHECKING:
+    from refield.estimators.minimal_variance.regularisation import Regularisation
+
+Samples = Annotated[int, Field(ge=0), Flag("Posterior samples to draw, for an error map.", "K")]
+Alpha = Annotated[
+    float | None, Field(gt=0), Flag("The weight of entropy or penalty; else by the evidence.")
+]
+Steps = Annotated[int, Field(ge=1), Flag("When to stop.", "N", aliases=("iterations",))]
+
+Tolerance = Annotated[
+    float | None, Field(gt=0), Flag("The relative error that the solver may leave.", lenient=True)
+]
+MaxIterations = Annotated[int | None, Field(ge=1), Flag("The solver fails after this many.", "N")]
+StoppingRule = Annotated[
+    Literal["error", "residual", "step", "energy", "iterations"] | None,
+    Flag("What the tolerance limits."),
+]
+
+
+class SolverOptions(Options):
+    """What a parameter ``solver`` is made from."""
+
+    solver: Annotated[Any, Flag("Such as conjugate-gradient or l-bfgs.", "NAME", lenient=True)] = (
+        None
+    )
+    tolerance: Tolerance = None
+    max_iterations: MaxIterations = None
+    rule: StoppingRule = None
+
+
+# On the command line --samples counts the draws of all chains; elsewhere, `samples` those of each.
+ChainLength = Annotated[int | None, Field(ge=0), Flag("The draws of each chain.", "N", flag="")]
+Draws = Annotated[
+    int | None, Field(ge=0), Flag("The draws of all chains together.", "K", flag="samples")
+]
+Chains = Annotated[int, Field(ge=1), Flag("How many chains to run.", "N")]
+BurnIn = Annotated[int, Field(ge=0), Flag("The steps that each chain first discards.", "N")]
+CheckpointFile = Annotated[Any, Flag("Keep the chains here; resume if it exists.", "FILE.npz")]
+
+
+def chain_length(samples: int | None, draws: int | None, chains: int, usual: int) -> int:
+    """The draws of each chain, from either count."""
+    from refield.estimators.chain_diagnostics import FEWEST_DRAWS
+
+    if samples and draws:
+        raise InputError("Give samples, for each chain, or draws, for all; not both.")
+    return max(-(-draws // chains), FEWEST_DRAWS) if draws else samples or usual
+
+
+def checked_checkpoint(checkpoint: Any, seed_note: str = "") -> Any:
+    """A `Checkpoint` from a file's name, which must not be that of a map or table."""
+    from refield.estimators.markov_chain import Checkpoint
+
+    if not is_file_name(checkpoint):
+        return checkpoint
+    if not str(checkpoint).endswith(".npz"):
+        raise InputError(f"--checkpoint {checkpoint}: the name must end in .npz.")
+    return Checkpoint(checkpoint, seed_note=seed_note)
+
+
+def accuracy_note(samples: int) -> list[str]:
+    """How far an error map from this many samples can be trusted."""
+    if not samples:
+        return []
+    return [f"Samples: {samples}, so STD is good to {(2 * samples) ** -0.5:.0%} in each pixel"]
+
+
+_RULES = {"noise": "added-noise", "modes": "truncation", "sn": "signal-to-noise"}
+_NAMED_RULES = {"auto": "added-noise", "knee": "truncation", "none": "sn:0"}
+
+
+def _split_rule(text: str) -> tuple[str, float | None]:
+    kind, colon, number = _NAMED_RULES.get(text.lower(), text.lower()).partition(":")
+    kind = _RULES.get(kind, kind) if colon else kind
+    pattern = r"[-+]?\d+" if kind == "truncation" else r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
+    if kind not in _RULES.values() or (colon and not re.fullmatch(pattern, number)):
+        raise InputError("give one such as noise:0.03, knee, modes:200, sn:1, none.")
+    return kind, float(number) if colon else None
+
+
+def _valid_rule(text: str) -> str:
+    _split_rule(text)
+    return text
+
+
+Regulariser = Annotated[
+    str,
+    AfterValidator(_valid_rule),
+    Flag(
+        "added-noise, truncation or signal-to-noise, with a strength; or in one word "
+        "noise:FRACTION, modes:N, sn:THRESHOLD, knee or none.",
+        "RULE",
+        aliases=("regularise",),
+    ),
+]
+Strength = Annotated[
+    float | None,
+    Field(ge=0),
+    Flag("The fraction of noise, number of modes or threshold; else chosen."),
+]
+
+
+def regularisation_of(rule: str, strength: float | None) -> Regularisation | None:
+    """The regularisation of UMV; None lets the filter choose its added noise."""
+    from refield.estimators.minimal_variance import regularisation as rules
+
+    kind, number = _split_rule(rule)
+    if None not in (number, strength):
+        raise InputError(f"--regularise {rule} has its strength. Drop --strength.")
+    strength = strength if number is None else number
+    try:
+        if kind == "truncation":
+            return rules.Truncation(None if strength is None else round(strength))
+        if kind == "signal-to-noise":
+            return (
+                rules.SignalToNoiseCut() if strength is None else rules.SignalToNoiseCut(strength)
+            )
+        return None if strength is None else rules.AddedNoise(strength)
+    except InputError as error:
+        raise InputError(f"--regularise {rule}: {error}") from None

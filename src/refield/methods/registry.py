@@ -1,0 +1,172 @@
+"""Every method, by the command that offers it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from refield.methods.method import Method, users_method
+from refield.support.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+    from refield.methods.fit import Fit
+    from refield.observations.observation import Observation
+
+_NO_ERRORS: dict[str, Any] = {"errors": False}
+_PLAIN: dict[str, Any] = {"errors": False, "spectrum": False}
+
+#: The first of each list is the command's default. No command reads a series.
+METHODS: dict[str, list[Method]] = {
+    "wiener": [
+        Method("wiener", ".maps:wiener"),
+        Method("messenger", ".maps:messenger", cost=20, **_NO_ERRORS),
+        Method("umv", ".maps:umv", cost=20),
+        Method("cobe", ".maps:cobe", spectrum=False),
+        Method("tikhonov", ".maps:tikhonov", spectrum=False, cost=5),
+        Method("maxent", ".maps:maxent", cost=50, **_PLAIN),
+    ],
+    "bandpowers": [
+        Method(
+            "band-powers",
+            ".spectra:quadratic",
+            cost=60,
+            tolerance=1e-3,
+            side_tables=("covariance", "windows"),
+        ),
+        Method("gibbs", ".spectra:gibbs", cost=3, side_tables=("covariance", "chain")),
+    ],
+    "shear": [
+        Method("wiener", ".shear:wiener", cost=2),
+        Method("ks", ".shear:direct", ("kaiser-squires",), spectrum=False, cost=0.2),
+    ],
+    "density": [
+        Method("lognormal", ".galaxies:lognormal", cost=3),
+        Method("wiener", ".galaxies:wiener"),
+        Method("gapmap", ".galaxies:gapmap", cost=20, **_NO_ERRORS),
+        Method("lognormal-gaussian", ".galaxies:lognormal_gaussian", cost=5, **_NO_ERRORS),
+        Method("real-space", ".galaxies:real_space", cost=3, tolerance=1e-3),
+        Method("inverse-weighting", ".galaxies:weighted", **_PLAIN),
+        Method("maxent", ".galaxies:maxent", cost=50, **_PLAIN),
+        Method("maxent-signed", ".galaxies:maxent_signed", cost=50, **_PLAIN),
+        Method("maxent-gaussian", ".galaxies:maxent_gaussian", cost=50, **_PLAIN),
+        Method("tikhonov", ".galaxies:tikhonov", cost=20, **_PLAIN),
+        Method("ridge", ".galaxies:ridge", cost=20, **_PLAIN),
+        Method("cobe", ".galaxies:cobe", **_PLAIN),
+        Method("richardson-lucy", ".galaxies:lucy", **_PLAIN),
+    ],
+    "velocity": [
+        Method("umv", ".scattered:umv_flow", cost=0.02),
+        Method("wiener", ".scattered:wiener_flow", cost=0.02),
+    ],
+    "photons": [
+        Method("d3po", ".photons:d3po", cost=200),
+        Method("richardson-lucy", ".photons:lucy", **_PLAIN),
+        Method("maxent", ".photons:maxent", cost=100, **_PLAIN),
+    ],
+    "series": [
+        Method("wiener", ".scattered:wiener_series"),
+        Method("umv", ".scattered:umv_series"),
+    ],
+}
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A class in `refield.observations`: its module, and the lists of methods that apply to it."""
+
+    module: str
+    commands: tuple[str, ...]
+
+
+KINDS = {
+    "SkyMap": Kind("refield.observations.maps", ("wiener", "bandpowers")),
+    "Shear": Kind("refield.observations.shear", ("shear", "bandpowers")),
+    "Galaxies": Kind("refield.observations.galaxies", ("density",)),
+    "Velocities": Kind("refield.observations.velocities", ("velocity",)),
+    "Photons": Kind("refield.observations.photons", ("photons",)),
+    "Series": Kind("refield.observations.observation", ("series",)),
+}
+
+
+def names(*commands: str) -> dict[str, tuple[Method, dict[str, Any]]]:
+    """Every name of these commands' methods, with the options that the name itself sets."""
+    known: dict[str, tuple[Method, dict[str, Any]]] = {}
+    for method in (each for command in commands for each in METHODS[command]):
+        known |= dict.fromkeys((method.name, *method.aliases), (method, {}))
+        known |= {variant: (method, {"method": variant}) for variant in method.variants}
+    return known
+
+
+def find(name: str, commands: tuple[str, ...], owner: str) -> tuple[Method, dict[str, Any]]:
+    """One of `names`, or a user's function by its import path. An error names the `owner`."""
+    if ":" in name or "." in name:
+        return users_method(name), {}
+    for method in (each for command in commands for each in METHODS[command]):
+        if name in (method.name, *method.aliases):  # This loads no other method.
+            return method, {}
+    if name not in (known := names(*commands)):
+        raise InputError(
+            f"{owner} has no estimator '{name}'. {suggest(name, known)} "
+            "Name one of your own as module:function."
+        )
+    return known[name]
+
+
+def available(observation: Observation) -> dict[str, list[str]]:
+    """The name of each method that `run` takes for this observation, with those of its options."""
+    known = names(*_commands_for(observation))
+    return {name: list(method.options.model_fields) for name, (method, _) in known.items()}
+
+
+def run(
+    method: str,
+    observation: Observation,
+    /,
+    *,
+    rng: Generator | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> Fit:
+    """Run an estimator as its command does.
+
+    Parameters
+    ----------
+    method
+        A name from `available`, which ``--method`` and sweeps take too; or ``module:function``.
+    observation
+        One of `refield.observations`.
+    rng, seed
+        The source of randomness; or a seed, which gives the numbers that ``--seed`` gives.
+    **options
+        The method's own. One that it does not have is an `InputError`.
+
+    Returns
+    -------
+    Fit
+        The maps, tables and summary of the command.
+    """
+    import numpy as np
+
+    if rng is not None and seed is not None:
+        raise InputError("Give rng or seed, but not both.")
+    found, implied = find(method, _commands_for(observation), type(observation).__name__)
+    stream = np.random.default_rng(rng) if seed is None else seeded(seed)
+    return found.fit(observation, found.checked(implied | options), stream)
+
+
+def seeded(seed: int) -> Generator:
+    """An estimator's stream, which is not that of a mock with the same seed."""
+    import numpy as np
+
+    return np.random.default_rng([seed, 1])
+
+
+def _commands_for(observation: Observation) -> tuple[str, ...]:
+    for kind in type(observation).__mro__:
+        if kind.__name__ in KINDS:
+            return KINDS[kind.__name__].commands
+    raise InputError(
+        f"A method takes one of refield.observations, not a {type(observation).__name__}."
+    )

@@ -1,0 +1,212 @@
+"""The Wiener and UMV estimators for data at scattered places: velocities, and series."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import Field
+
+from refield.methods.fit import Estimate, Fit
+from refield.methods.options import (
+    MaxIterations,
+    Regulariser,
+    StoppingRule,
+    Strength,
+    Tolerance,
+    regularisation_of,
+)
+from refield.support.errors import warn
+from refield.support.options import Flag
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+    from refield.estimators.velocity.filter import VelocityFilter, VelocityFit
+    from refield.observations.observation import Series
+    from refield.observations.velocities import Velocities
+    from refield.support.arrays import Array
+
+_SIMULATIONS = 50
+_SUSPECT_SIGMAS = 4.0
+# Velocity catalogues have few enough outliers that a chi2 / dof beyond this means wrong errors.
+_SUSPECT_CHI2 = 1.5
+
+Simulations = Annotated[
+    int | None, Field(ge=1), Flag("Simulations for an iterative solve's errors; 50.", "K")
+]
+Errors = Annotated[bool, Flag("Skip the costly errors.")]
+FlowSolver = Annotated[Any, Flag("By default dense up to 15,000 objects.", "dense|iterative|NAME")]
+
+
+def umv_flow(
+    seen: Velocities,
+    *,
+    regularisation: Regulariser = "added-noise",
+    strength: Strength = None,
+    errors: Errors = True,
+    samples: Simulations = None,
+    solver: FlowSolver = None,
+    tolerance: Tolerance = None,
+    max_iterations: MaxIterations = None,
+    rule: StoppingRule = None,
+    rng: Generator,
+) -> Fit:
+    """Fields that keep most of their amplitude, and are noisy."""
+    chosen = {"method": "umv", "regularisation": regularisation_of(regularisation, strength)}
+    model = _filter(seen, solver, tolerance, max_iterations, rule, chosen)
+    return _flow(seen, model, f"UMV, {model.regularisation}", errors, samples, rng)
+
+
+def wiener_flow(
+    seen: Velocities,
+    *,
+    errors: Errors = True,
+    samples: Simulations = None,
+    solver: FlowSolver = None,
+    tolerance: Tolerance = None,
+    max_iterations: MaxIterations = None,
+    rule: StoppingRule = None,
+    rng: Generator,
+) -> Fit:
+    """The fields of least error."""
+    model = _filter(seen, solver, tolerance, max_iterations, rule, {"method": "wiener"})
+    return _flow(seen, model, "Wiener filter", errors, samples, rng)
+
+
+def wiener_series(seen: Series) -> Estimate:
+    """The interpolation of least error."""
+    return _series(seen, method="wiener")
+
+
+def umv_series(
+    seen: Series, *, regularisation: Regulariser = "added-noise", strength: Strength = None
+) -> Estimate:
+    """An interpolation that keeps most of its amplitude."""
+    return _series(seen, method="umv", regularisation=regularisation_of(regularisation, strength))
+
+
+def _series(seen: Series, **options: Any) -> Estimate:
+    from refield.estimators.minimal_variance.scattered import ScatteredFilter
+
+    model = ScatteredFilter(seen.positions, seen.correlation, noise=seen.noise, **options)
+    fit = model.fit(seen.data)
+    return Estimate(fit.map(seen.points), fit.std(seen.points))
+
+
+def _filter(
+    seen: Velocities,
+    solver: Any,
+    tolerance: float | None,
+    max_iterations: int | None,
+    rule: str | None,
+    options: dict[str, Any],
+) -> VelocityFilter:
+    from refield.estimators.velocity.filter import TOLERANCE, VelocityFilter
+    from refield.solvers.by_name import linear_solver, linear_solver_or
+
+    if solver != "dense" and (solver or max_iterations or rule):
+        solver = linear_solver_or(TOLERANCE, None if solver == "iterative" else solver, tolerance)
+        solver = linear_solver(solver, max_iterations=max_iterations, rule=rule)
+    model = VelocityFilter(
+        seen.positions,
+        seen.spectrum,
+        noise=seen.noise,
+        growth_rate=seen.growth_rate,
+        smoothing=seen.smoothing,
+        fit_expansion=seen.fit_expansion,
+        solver=solver,
+        tolerance=tolerance,
+        **options,
+    )
+    if model.dense and (tolerance or max_iterations or rule):
+        warn("The solver's options were ignored: this solve is dense. See --solver iterative.")
+    return model
+
+
+def _flow(
+    seen: Velocities,
+    model: VelocityFilter,
+    title: str,
+    errors: bool,
+    samples: int | None,
+    rng: Generator,
+) -> Fit:
+    from refield.observations.velocities import flow_layout
+
+    if samples and (model.dense or not errors):
+        warn("--samples was ignored: only the errors of an iterative solve are simulated.")
+    fit, shape, radii = model.fit(seen.data), seen.geometry.shape, seen.radii
+    notes = [f"Method: {title}; {model.bias}"]
+    header = {"METHOD": title, "NOBJECTS": len(seen.positions), "SMOOTH": seen.smoothing}
+    header |= {"GROWTH": seen.growth_rate, "SLOPE": model.bias.map_slope}
+    header |= {"SLOPEDAT": model.bias.data_slope, **_check_model(fit, seen.h0, notes)}
+
+    fields, bulk_flow = fit.fields(seen.points), fit.bulk_flow(radii)
+    shown = abs(radii - 50).argmin()
+    text = ", ".join(f"{value:.0f}" for value in bulk_flow[shown])
+    layout = flow_layout(shape, radii, fields, bulk_flow)
+    stated: list[Array | None] = [None] * 3
+    if errors:
+        samples = samples or _SIMULATIONS
+        std, slope, bulk_std = _errors(seen, model, samples, rng)
+        stated = [std[0], std[1:], bulk_std]
+        layout = flow_layout(shape, radii, fields, bulk_flow, (std, bulk_std))
+        layout["maps"]["DELTA_SLOPE"] = slope.reshape(shape)
+        text += ") +- (" + ", ".join(f"{value:.0f}" for value in bulk_std[shown])
+        if not model.dense:
+            accuracy = (2 * samples) ** -0.5
+            notes.append(f"Errors: from {samples} simulations, so good to {accuracy:.0%}")
+    if cube := seen.cube:
+        notes.append(
+            f"Grid: {cube.cells}^3 to +-{cube.radius:g} Mpc/h, smoothed by {seen.smoothing:g} Mpc/h"
+        )
+    notes.append(f"Bulk flow within {radii[shown]:g} Mpc/h: ({text}) km/s on Galactic axes")
+    found = {"smoothed_density": fields[0], "velocity": fields[1:], "bulk_flow": bulk_flow}
+    estimates = [
+        Estimate(value, error, quantity, fit.convergence)
+        for (quantity, value), error in zip(found.items(), stated, strict=True)
+    ]
+    return Fit(estimates, header=header, notes=notes, goodness=fit.goodness, result=fit, **layout)
+
+
+def _errors(
+    seen: Velocities, model: VelocityFilter, samples: int, rng: Generator
+) -> tuple[Array, Array, Array]:
+    """Those of the four fields at each point, the density's slope, and the bulk flows' errors."""
+    import numpy as np
+
+    from refield.estimators.velocity.errors import flow_errors
+    from refield.estimators.velocity.maps import error_maps
+
+    if seen.cube:
+        maps = error_maps(model, seen.cube, seen.radii, samples=samples, rng=rng)
+        return maps.std.reshape(4, -1), maps.density_slope, maps.bulk_flow_std
+    at = flow_errors(model, seen.points, seen.radii, samples=samples, rng=rng)
+    return np.vstack([at.density.std, at.velocity.std]), at.density.slope, at.bulk_flow.std
+
+
+def _check_model(fit: VelocityFit, h0: float | None, notes: list[str]) -> dict[str, Any]:
+    """Report the H0 that the data prefer, warn of a poor fit, and return the header's entries."""
+    outflow, error = fit.expansion
+    if h0 is None:
+        finding = f"an outflow of {outflow:.1%} +- {error:.1%} of the Hubble flow"
+        remedy, record = "Check the H0 with which they were derived.", {"OUTFLOW": outflow}
+        notes.append(f"H0: the catalogue's own; the velocities hold {finding}")
+    else:
+        best = h0 * math.exp(outflow)
+        finding = f"H0 = {best:.2f} +- {best * error:.2f} km/s/Mpc"
+        remedy, record = "Leave out --h0.", {"H0FIT": best, "H0ERR": best * error}
+        how = "marginalised" if fit.filter.fit_expansion else f"held at {h0:g}"
+        notes.append(f"H0: {how}; the data give {finding}")
+    goodness = fit.goodness
+    if not fit.filter.fit_expansion and abs(outflow) > _SUSPECT_SIGMAS * error:
+        warn(f"The data give {finding}, which the map shows as a false void or excess. {remedy}")
+    elif abs(math.log(goodness.reduced_chi2 or 1e-300)) > math.log(_SUSPECT_CHI2) and (
+        min(goodness.p_value, 1 - goodness.p_value) < 1e-6
+    ):
+        warn(
+            f"Velocities, errors and spectrum disagree: {goodness}, where 1 is expected, so the "
+            "errors cannot be trusted. Look for outliers; check units, --frame and --dispersion."
+        )
+    return record

@@ -1,0 +1,98 @@
+"""Estimators of the convergence from shear."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Annotated, Any
+
+from refield.methods.fit import Estimate, Fit
+from refield.methods.options import Samples, accuracy_note
+from refield.support.errors import InputError
+from refield.support.options import Amount, Flag
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+    from refield.observations.shear import Shear
+    from refield.solvers.linear import LinearSolver
+    from refield.support.arrays import Array
+
+_SMOOTHING = Flag(
+    "Smooth the result by a Gaussian of this sigma, such as 2arcmin. In Python and in sweeps, a "
+    "number is in arcminutes.",
+    "SIGMA",
+    aliases=("smooth",),
+)
+
+
+def wiener(
+    seen: Shear,
+    *,
+    samples: Samples = 0,
+    smoothing: Annotated[Amount | None, _SMOOTHING] = None,
+    b_modes: Annotated[
+        bool, Flag("Fit B too, with the table's BB or else E's spectrum.", lenient=True)
+    ] = False,
+    solver: LinearSolver | None = None,
+    rng: Generator,
+) -> Fit:
+    """The posterior mean. Unless B is fitted, KAPPA_B is a null test."""
+    from refield.estimators.shear.wiener import wiener_shear
+
+    options: dict[str, Any] = {"b_modes": b_modes, "solver": solver}
+    options["smoothing"] = _length(smoothing or 0.0, seen)
+    fit = wiener_shear(seen.data, seen.space, seen.spectrum, **options | seen.model)
+    error = fit.std(samples, rng=rng)[0] if samples else None
+    estimates = [Estimate(fit.kappa_e, error, convergence=fit.convergence)]
+    report = _report(seen, fit.kappa_e, fit.kappa_b if b_modes else fit.null_map(), error, samples)
+    return Fit(estimates, goodness=fit.goodness, result=fit, **report)
+
+
+def direct(
+    seen: Shear,
+    *,
+    samples: Samples = 0,
+    smoothing: Annotated[Amount, _SMOOTHING] = 0.0,
+    rng: Generator,
+) -> Fit:
+    """Kaiser and Squires' inversion. Its errors are those of the noise alone."""
+    from refield.estimators.shear.kaiser_squires import kaiser_squires
+
+    if seen.beam is not None:
+        raise InputError("Kaiser-Squires cannot undo a beam. Leave out --beam.")
+    options: dict[str, Any] = {"mask": seen.mask, "periodic": seen.periodic, "noise": seen.noise}
+    options["smoothing"] = _length(smoothing, seen)
+    fit = kaiser_squires(seen.data, seen.space, **options)
+    estimates, error = [Estimate(fit.kappa_e)], None
+
+    def again(data: Array) -> Array:
+        return kaiser_squires(data, seen.space, **options).kappa_e
+
+    if samples:
+        error = fit.std(samples, rng=rng)[0]
+        estimates.append(Estimate(fit.kappa_e, error, "noise_free_map", at=again))
+    return Fit(estimates, result=fit, **_report(seen, fit.kappa_e, fit.kappa_b, error, samples))
+
+
+def _report(seen: Shear, e: Array, b: Array, error: Array | None, samples: int) -> dict[str, Any]:
+    scatter = [each[seen.mask].std() for each in (e, b)]
+    line = "Where there are data, E scatters by {:.3g} and B by {:.3g}".format(*scatter)
+    maps = {"KAPPA_E": e, "KAPPA_B": b} | ({} if error is None else {"STD": error})
+    return {"maps": maps, "notes": [line, *accuracy_note(samples)]}
+
+
+def _length(smoothing: float | str, seen: Shear) -> float:
+    """The smoothing in the unit of the map's lengths."""
+    from refield.io.quantities import parse_size
+
+    angular = seen.geometry.angular or seen.angular
+    if not isinstance(smoothing, str):
+        return math.radians(smoothing / 60) if angular else smoothing
+    size = parse_size(smoothing, "--smooth", h=seen.little_h)
+    if size.value and angular and size.kind != "angle":
+        raise InputError(f"--smooth {smoothing}: it must be an angle, such as 2arcmin.")
+    if size.value and not angular and size.kind == "angle":
+        raise InputError(
+            f"--smooth {smoothing}: the map's pixels are not angles. Give --pixel as one."
+        )
+    return size.value

@@ -1,0 +1,66 @@
+"""Gaussian and lognormal random fields."""
+
+import numpy as np
+
+from refield.spaces.space import Space
+from refield.spectra.evaluate import Spectra, Spectrum, mode_power
+from refield.spectra.lognormal import LognormalSpectrum, lognormal_spectrum
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+
+
+def gaussian_modes(
+    space: Space, spectrum: Spectra, *, rng: np.random.Generator | None = None
+) -> Array:
+    """The modes of a Gaussian field with this spectrum; ``space.to_field`` makes the map."""
+    modes = space.white_modes(np.random.default_rng(rng))
+    modes *= np.sqrt(mode_power(space, spectrum) / space.pixel_volume)
+    return modes
+
+
+def gaussian_field(
+    space: Space, spectrum: Spectra, *, rng: np.random.Generator | None = None
+) -> Array:
+    """A Gaussian random field with zero mean.
+
+    Parameters
+    ----------
+    space
+        A grid, on which the field is periodic, or a sphere.
+    spectrum
+        P(k) or C_l. With spin 2, a pair for E and B, or one spectrum for pure E.
+    rng
+        The source of randomness; without it, every call differs.
+    """
+    return space.to_field(gaussian_modes(space, spectrum, rng=rng))
+
+
+def lognormal_field(
+    space: Space,
+    spectrum: Spectrum | LognormalSpectrum,
+    *,
+    rng: np.random.Generator | None = None,
+) -> Array:
+    """A density contrast delta = exp(g - variance / 2) - 1, with g Gaussian.
+
+    Parameters
+    ----------
+    space
+        A grid, on which the field is periodic, or a sphere.
+    spectrum
+        P(k) or C_l of delta itself. Or the result of `lognormal_spectrum`, which tells the
+        spectrum that is achieved and serves any number of fields.
+    rng
+        The source of randomness; without it, every call differs.
+    """
+    if not isinstance(spectrum, LognormalSpectrum):
+        spectrum = lognormal_spectrum(space, spectrum)
+    elif spectrum.space != space:
+        raise InputError(f"The spectrum was transformed for {spectrum.space}, not for {space}.")
+    modes = space.white_modes(np.random.default_rng(rng))
+    modes *= np.sqrt(spectrum.gaussian / space.pixel_volume)
+    delta = space.to_field(modes)
+    delta -= spectrum.variance / 2
+    np.exp(delta, out=delta)
+    delta -= 1
+    return delta

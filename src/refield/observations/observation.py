@@ -1,0 +1,72 @@
+"""What all kinds of data share, and the simplest of them."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar
+
+from refield.io.geometry import Geometry
+from refield.support.arrays import Array, ArrayFunction
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Data, with all that an estimator is told about them."""
+
+    #: The quantity that an estimate is of unless it names another; and its map and error in files.
+    quantity: ClassVar[str] = "field"
+    map_names: ClassVar[tuple[str, str]] = ("MAP", "STD")
+
+    data: Array = field(repr=False)
+    _: KW_ONLY
+    #: Where the pixels of results lie, and the unit of their values.
+    geometry: Geometry = field(default=Geometry(()), repr=False)
+    unit: str | None = None
+    #: How the input was understood: in lines for the reader, and in cards and tables for a result.
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    header: dict[str, Any] = field(default_factory=dict, repr=False)
+    tables: dict[str, dict[str, Array]] = field(default_factory=dict, repr=False)
+
+    def __str__(self) -> str:
+        return "\n".join(self.notes) or repr(self)
+
+    @property
+    def goodness(self) -> object:
+        """How the data compare with the model, if that can be told without a fit."""
+        return None
+
+    def describe_model(self) -> tuple[list[str], dict[str, Any]]:
+        """Lines and cards on what was decided for an estimator that takes the spectrum."""
+        return [], {}
+
+    def with_inputs(self, maps: dict[str, Array]) -> dict[str, Array]:
+        """The maps of a result, and those that were made from the input on the way."""
+        return maps
+
+    def _set(self, **values: Any) -> None:
+        """Fill in defaults, from ``__post_init__``."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True)
+class Series(Observation):
+    """Noisy values at scattered times.
+
+    Parameters
+    ----------
+    data, positions
+        The values, and their times.
+    noise
+        The standard deviation of each value.
+    correlation
+        That of the signal, as a function of the lag.
+    points
+        The times at which the signal is wanted.
+    """
+
+    positions: Array = field(repr=False)
+    noise: Array | float = field(repr=False)
+    correlation: ArrayFunction
+    points: Array = field(repr=False)
+
+    def __post_init__(self) -> None:
+        self._set(geometry=Geometry((len(self.points),)))

@@ -1,0 +1,214 @@
+"""What each kind of observation takes besides its data: keywords of ``from_files``, and flags."""
+
+import math
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from pydantic import Field
+
+from refield.support.errors import InputError, suggest
+from refield.support.files import is_file_name
+from refield.support.options import FileOrArray, Flag, Options, Text
+
+if TYPE_CHECKING:
+    from refield.io.spectra import SpectrumTable
+    from refield.operators.density.bias import PowerLawBias
+
+#: Planck 2018's.
+OMEGA_MATTER = 0.3152
+
+OmegaMatter = Annotated[
+    float, Field(gt=0, le=1), Flag("For distances and for growth, f = X^0.55, in flat LCDM.")
+]
+Columns = Annotated[
+    str | dict[str, str] | None, Flag("Columns that have no usual name.", "ROLE=NAME,...")
+]
+Periodic = Annotated[bool, Flag("Opposite edges meet, as in a simulation: do not pad.")]
+Mask = Annotated[FileOrArray, Flag("1 where there is data, 0 elsewhere.", "MAP")]
+
+
+class SpectrumOptions(Options):
+    """A spectrum table, and how to read it."""
+
+    spectrum: Annotated[FileOrArray, Flag("The power spectrum: CAMB, CLASS or plain.", "TABLE")] = (
+        None
+    )
+    spectrum_kind: Annotated[str | None, Flag("What a plain table holds.", "pk|cl|dl")] = None
+    spectrum_unit: Annotated[
+        str | None,
+        Flag("Such as uK^2 or Mpc^3. By default the table's, else the map's unit squared.", "UNIT"),
+    ] = None
+    spectrum_column: Annotated[
+        Text | None,
+        Flag("The power's column, by name or number. By default TT; for spin 2, EE,BB.", "NAME"),
+    ] = None
+    little_h: Annotated[float | None, Flag("Converts Mpc to Mpc/h; 0.6736 by default.", "H")] = None
+
+    def table(
+        self, *, dimensions: int = 3, spin: int = 0, needed: float = math.inf
+    ) -> "SpectrumTable | None":
+        """The table, if one was given; the arguments are those of `refield.io.read_spectrum`."""
+        from refield.io.spectra import SpectrumTable, read_spectrum
+
+        if self.spectrum is None or isinstance(self.spectrum, SpectrumTable):
+            self.ignore("spectrum_kind spectrum_unit spectrum_column", "no spectrum is read")
+            return self.spectrum
+        if not is_file_name(self.spectrum):
+            raise InputError("Give the spectrum as a file, or as a table from read_spectrum.")
+        return read_spectrum(
+            self.spectrum,
+            kind=self.spectrum_kind,
+            column=self.spectrum_column,
+            unit=self.spectrum_unit,
+            h=self.little_h,
+            dimensions=dimensions,
+            spin=spin,
+            needed=needed,
+        )
+
+
+class MapOptions(SpectrumOptions):
+    """How a map was observed."""
+
+    noise: Annotated[
+        FileOrArray,
+        Flag("The standard deviation per pixel: a number, a quantity (5uK), or a map.", "SIGMA"),
+    ] = None
+    mask: Mask = None
+    beam: Annotated[Text | None, Flag("A Gaussian beam, such as 5arcmin.", "FWHM")] = None
+    pixel: Annotated[
+        Text | None,
+        Flag("Such as 0.29arcmin or 2Mpc/h, or one an axis as x,y,z. Else from the WCS.", "SIZE"),
+    ] = None
+    unit: Annotated[str | None, Flag("The map's unit, if its file has none.", "UNIT")] = None
+    periodic: Periodic = False
+    lmax: Annotated[
+        int | None, Field(ge=2), Flag("HEALPix: by default 3 nside - 1 or 4 nside.", "L")
+    ] = None
+    pixel_window: Annotated[bool, Flag("HEALPix: pixels sample a sky that ends at lmax.")] = True
+
+
+class PairOptions(MapOptions):
+    """How one map, or the two of a spin-2 field, were observed."""
+
+    noise2: Annotated[FileOrArray, Flag("That of the second map, if it differs.", "SIGMA")] = None
+
+
+class ShearOptions(PairOptions):
+    """How shear maps were observed, or how to bin a catalogue."""
+
+    flip_e1: Annotated[bool, Flag("Change the sign of g1.")] = False
+    flip_e2: Annotated[bool, Flag("Change the sign of g2.")] = False
+    nside: Annotated[
+        int | None, Field(ge=1), Flag("Bin a catalogue in HEALPix, not by --pixel.", "N")
+    ] = None
+    columns: Columns = None
+
+
+class TracerOptions(SpectrumOptions):
+    """How galaxies trace matter."""
+
+    bias: Annotated[float, Flag("The galaxies' bias.", "B")] = 1.0
+    bias_model: Annotated[
+        str, Flag("1 + B delta, or in proportion to (1 + delta)^B.", "linear|power-law")
+    ] = "linear"
+    omega_matter: OmegaMatter = OMEGA_MATTER
+    pixel_window: Annotated[
+        bool, Flag("The spectrum is that of the cells' values as they stand.")
+    ] = True
+
+
+def bias_of(factor: float, model: str) -> "float | PowerLawBias":
+    """The bias, as mocks and estimators take it."""
+    from refield.operators.density.bias import PowerLawBias
+
+    if model not in (models := ("linear", "power-law")):
+        raise InputError(f"--bias-model {model}: unknown. {suggest(model, models)}")
+    checked = PowerLawBias(factor)
+    return checked if model == "power-law" else checked.index
+
+
+class SurveyOptions(TracerOptions):
+    """Where the galaxies are counted, and what share of them was seen."""
+
+    box: Annotated[Text | None, Flag("The side, such as 500Mpc/h, or three as x,y,z.", "SIZE")] = (
+        None
+    )
+    grid: Annotated[
+        int | None, Field(ge=2), Flag("Catalogues: cells on the longest side; 64.", "N")
+    ] = None
+    periodic: Periodic = False
+    completeness: Annotated[
+        FileOrArray, Flag("The share of galaxies seen in each cell.", "MAP")
+    ] = None
+    mask: Annotated[
+        FileOrArray, Flag("1 where there is data: on the cells, or HEALPix.", "MAP")
+    ] = None
+    randoms: Annotated[FileOrArray, Flag("Unclustered points that fill the survey.", "TABLE")] = (
+        None
+    )
+    selection: Annotated[
+        FileOrArray,
+        Flag("Distance and completeness, or 'uniform'. Else estimated on the sky.", "TABLE"),
+    ] = None
+    columns: Columns = None
+    mean_count: Annotated[
+        float | None, Flag("Galaxies in a complete cell; else estimated.", "N")
+    ] = None
+
+
+class FlowOptions(SpectrumOptions):
+    """Which objects to use, the theory of their velocities, and the cube of the fields."""
+
+    frame: Annotated[
+        Literal["helio", "cmb"] | None,
+        Flag("The frame of the redshifts; by default as their column is named."),
+    ] = None
+    min_cz: Annotated[
+        Text | None, Flag("In the CMB frame; 1000km/s for moduli, else 0.", "SPEED")
+    ] = None
+    max_cz: Annotated[Text | None, Flag("Leave out more distant objects.", "SPEED")] = None
+    dispersion: Annotated[Text, Flag("Velocities beyond linear theory.", "SPEED")] = "250km/s"
+    omega_matter: OmegaMatter = OMEGA_MATTER
+    smooth: Annotated[
+        Text, Flag("The Gaussian that smooths the fields.", "SIGMA", aliases=("smoothing",))
+    ] = "9Mpc/h"
+    radius: Annotated[
+        Text | None, Flag("Half the cube's side; by default the median depth.", "SIZE")
+    ] = None
+    grid: Annotated[
+        int | None, Field(ge=2), Flag("Cells a side; two a smoothing length, up to 64.", "N")
+    ] = None
+    columns: Columns = None
+
+
+class DistanceOptions(FlowOptions):
+    """The same for a catalogue that may hold distance moduli."""
+
+    h0: Annotated[
+        float | None, Flag("For moduli, in km/s/Mpc; by default it is marginalised.", "H0")
+    ] = None
+
+
+class InstrumentOptions(Options):
+    """How photons were observed."""
+
+    psf: Annotated[
+        FileOrArray,
+        Flag("Such as 0.2arcmin or 2pix, an image, or a radial table; 0 for none.", "FWHM|FILE"),
+    ] = None
+    psf_centre: Annotated[str | None, Flag("The source's place in a PSF image, from 0.", "X,Y")] = (
+        None
+    )
+    psf_unit: Annotated[
+        str | None, Flag("Of a radial table's radii: deg, arcsec, pix.", "UNIT")
+    ] = None
+    exposure: Annotated[
+        FileOrArray, Flag("Counts for a unit of flux; 0 masks a pixel.", "MAP|X")
+    ] = "1"
+    background: Annotated[FileOrArray, Flag("Known counts in each pixel.", "MAP|X")] = "0"
+    mask: Mask = None
+    energy: Annotated[
+        str | None, Flag("Such as 10GeV,50GeV. By default a whole cube.", "LOW,HIGH")
+    ] = None
+    pixel: Annotated[Text | None, Flag("The side of a pixel, without a WCS.", "SIZE")] = None
+    periodic: Periodic = False

@@ -1,0 +1,131 @@
+"""Weak-lensing shear, from two maps or from a catalogue of ellipticities."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from refield.estimators.shear.catalogue import BinnedShear, bin_shear
+from refield.io.catalogues import read_catalogue
+from refield.io.geometry import Geometry
+from refield.io.maps import Map, MapLike
+from refield.io.quantities import parse_angle
+from refield.io.tables.formats import TableLike, is_catalogue
+from refield.observations.maps import SkyMap, read_maps
+from refield.observations.options import ShearOptions
+from refield.observations.sizes import geometry_of
+from refield.spaces.grid import Grid
+from refield.spaces.sphere import Sphere
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+from refield.support.memory import require_memory
+
+# The peak of binning, in bytes for each HEALPix pixel.
+_BYTES_A_PIXEL = 100
+
+
+@dataclass(frozen=True)
+class Shear(SkyMap):
+    """(g1, g2) on a grid in radians, or on HEALPix, with the C_l of the convergence.
+
+    The arguments are those of `SkyMap`; `refield.wiener_shear` has the signs.
+    """
+
+    quantity = "kappa"
+    map_names = ("KAPPA_E", "STD")
+
+    _: KW_ONLY
+    #: The catalogue in pixels, if the maps were made from one.
+    binned: BinnedShear | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        self._set(space=self.space.with_spin(2))
+        self._set(geometry=geometry_of(self.space, "angle", self.geometry))
+        super().__post_init__()
+
+    @classmethod
+    def from_files(cls, first: MapLike, second: MapLike | None = None, /, **options: Any) -> Self:
+        """Read the maps of g1 and g2, or one catalogue, as ``refield shear`` does.
+
+        The options are those of `SkyMap.from_files`, with `flip_e1` and `flip_e2`.
+        """
+        if second is None:
+            return cls.from_catalogue(first, **options)
+        given = ShearOptions.checked(options, cls.__name__)
+        if given.nside or given.columns:
+            raise InputError("--nside and --columns are for a catalogue, but two maps were given.")
+        read = read_maps([first, second], given)
+        read["data"] = (read["data"].T * _signs(given)).T
+        if read["geometry"].nside:
+            signs = "Signs: those of HEALPix's Q and U, with x to the south and y to the east"
+            read["notes"] += (signs,)
+        return cls(**read)
+
+    @classmethod
+    def from_catalogue(cls, catalogue: TableLike, /, **options: Any) -> Self:
+        """Bin a catalogue, and measure its noise unless `noise` is given.
+
+        Parameters
+        ----------
+        catalogue
+            A file, a table or a dictionary of columns, with ``ra dec e1 e2`` and any ``weight``.
+        **options
+            Those of `from_files`, with `columns`, and `pixel` or `nside` for the map.
+        """
+        given = ShearOptions.checked(options, cls.__name__)
+        binned, name, notes = _bin(catalogue, given)
+        space = binned.space
+        geometry = Geometry.healpix(given.nside or 0, "equatorial")
+        if isinstance(space, Grid) and binned.centre:
+            geometry = Geometry.sky(
+                space.pixel_shape, space.pixel, centre=binned.centre, longitude_grows=True
+            )
+        maps = [Map(np.where(binned.mask, g, np.nan), geometry, None, name) for g in binned.shear]
+        read = read_maps(maps, given.model_copy(update={"pixel": None}), binned.noise)
+        read["notes"] = (*notes, *read["notes"])
+        return cls(**read, binned=binned)
+
+    def with_inputs(self, maps: dict[str, Array]) -> dict[str, Array]:
+        if (binned := self.binned) is None:
+            return maps
+        g1, g2 = binned.shear
+        return maps | {"G1": g1, "G2": g2, "NOISE": binned.noise, "COUNTS": binned.counts}
+
+
+def _signs(options: ShearOptions) -> tuple[int, int]:
+    return -1 if options.flip_e1 else 1, -1 if options.flip_e2 else 1
+
+
+def _bin(catalogue: TableLike, options: ShearOptions) -> tuple[BinnedShear, str, list[str]]:
+    if not is_catalogue(catalogue):
+        raise InputError(
+            f"{catalogue} is not a catalogue. Give the maps of both g1 and g2; for two "
+            "parts of one file, as in shear.fits[G1] shear.fits[G2]."
+        )
+    if (nside := options.nside) and options.pixel:
+        raise InputError("Give --pixel for a flat map, or --nside for HEALPix, but not both.")
+    if nside:
+        job = f"A map of nside {nside}"
+        require_memory(_BYTES_A_PIXEL * 12 * nside**2, job, remedy="Lower --nside.")
+    pixel = parse_angle(options.pixel, "--pixel") if options.pixel else None
+    table = read_catalogue(
+        catalogue, "ra dec", "e1 e2", optional=["weight"], columns=options.columns
+    )
+    try:
+        binned = bin_shear(
+            table["ra"],
+            table["dec"],
+            *(sign * table[e] for sign, e in zip(_signs(options), ("e1", "e2"), strict=True)),
+            weight=table.columns.get("weight"),
+            pixel=pixel,
+            sphere=Sphere(nside) if nside else None,
+        )
+    except InputError as error:
+        raise InputError(f"{table.source}: {error}") from None
+    side = np.degrees(np.sqrt(binned.space.pixel_volume)) * 60
+    notes = [
+        f"Catalogue: {table.description}",
+        f"Binned: a pixel of {side:.3g} arcmin holds {np.median(binned.counts[binned.mask]):g} "
+        f"galaxies and noise of {np.median(binned.noise[binned.mask]):.3g} (medians)",
+    ]
+    return binned, table.source, notes

@@ -1,0 +1,3 @@
+from .registry import draw as draw
+from .registry import mock as mock
+from .scenario import Mock as Mock

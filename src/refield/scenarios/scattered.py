@@ -1,0 +1,193 @@
+"""Data at scattered places: a catalogue of peculiar velocities, and a time series."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from refield.estimators.velocity.catalogue import NEAREST_MODULUS, redshift_positions
+from refield.estimators.velocity.maps import Cube
+from refield.io.geometry import Geometry
+from refield.io.results import File
+from refield.io.spectra import SpectrumTable
+from refield.mocks.velocity_catalogue import MockFlow, flow_field, survey_positions
+from refield.observations.observation import Series
+from refield.observations.velocities import (
+    Velocities,
+    bulk_flow_radii,
+    cube_around,
+    cube_geometry,
+    flow_layout,
+)
+from refield.operators.velocity.moduli import hubble_flow_modulus, velocity_per_magnitude
+from refield.scenarios.scenario import (
+    COSMOLOGICAL,
+    Cosmological,
+    Mock,
+    Scenario,
+    Streams,
+    spectrum_file,
+)
+from refield.spectra.velocity import HUBBLE, linear_growth_rate
+from refield.support.arrays import Array
+
+# Flows are scored on a lattice with this many points across the survey, and a series on these.
+_LATTICE, _TIMES = 6, 50
+
+
+class Flow(Cosmological):
+    """Objects in a linear flow, which fill a sphere but for a zone of avoidance."""
+
+    assumable = (*COSMOLOGICAL, "distance_error", "dispersion")
+
+    objects: PositiveInt = 500
+    depth: PositiveFloat = 60.0
+    avoidance: Annotated[float, Field(ge=0, lt=90)] = 15.0
+    distance_error: NonNegativeFloat = 0.2
+    dispersion: NonNegativeFloat = 250.0
+    smoothing: PositiveFloat = 9.0
+    #: A catalogue of redshifts and moduli, fitted on the command's cube; and not plain velocities.
+    #: The parameters below belong to it.
+    moduli: bool = False
+    h0: PositiveFloat = 75.0
+    min_cz: NonNegativeFloat = NEAREST_MODULUS
+    radius: PositiveFloat | None = None
+    grid: Annotated[int, Field(ge=2)] | None = None
+    #: The directions, c z and errors of moduli (or None) of given objects, and lines about them.
+    like: Any = Field(default=None, repr=False)
+
+    @property
+    def size(self) -> int:
+        return 100_000 + min(self.objects, 15_000) ** 2 // 20
+
+    def simulate(self, streams: Streams) -> Mock:
+        if self.moduli:
+            return self._catalogue(streams)
+        positions = self._places(0.0, self.depth, streams)
+        lattice = Cube(self.depth, _LATTICE).points
+        points = lattice[np.linalg.norm(lattice, axis=1) < self.depth]
+        radii = self.depth * np.array([0.5, 1.0])
+        flow, truth = self._flow(positions, points, radii, streams)
+        data = streams("noise").normal(flow.velocities, self._noise(positions))
+        extras = {"positions": positions, "points": points, "radii": radii}
+        return Mock(self, data, truth, Geometry((len(points),)), extras=extras)
+
+    def describe(self, mock: Mock) -> Velocities:
+        spectrum = self.matter(nonlinear=False)
+        if not self.moduli:
+            return Velocities(
+                mock.data,
+                noise=self._noise(mock.extras["positions"]),
+                spectrum=spectrum,
+                growth_rate=linear_growth_rate(self.omega_matter),
+                smoothing=self.smoothing,
+                **mock.extras,
+            )
+        return Velocities.from_catalogue(
+            mock.data | {"mu_error": self._modulus_errors(len(mock.data["mu"]))},
+            spectrum=SpectrumTable(spectrum, None, False, None, 3, "the mock's"),
+            min_cz=self.min_cz,
+            dispersion=self.dispersion,
+            omega_matter=self.omega_matter,
+            smooth=self.smoothing,
+            radius=mock.extras["cube"].radius,
+            grid=mock.extras["cube"].cells,
+        )
+
+    def files(self, mock: Mock) -> dict[str, File]:
+        cube, flow = mock.extras["cube"], mock.extras["flow"]
+        units = {"l": "deg", "b": "deg", "cz_cmb": "km/s", "true_velocity": "km/s"}
+        layout = flow_layout(cube.shape, mock.extras["radii"], flow.fields, flow.bulk_flow)
+        header = {"SMOOTH": self.smoothing, "AXES": "Galactic"}
+        return {
+            "catalogue.ecsv": File.of_table(mock.data, units=units, header={"H0": self.h0}),
+            "truth.fits": File.of_maps(geometry=mock.geometry, header=header, **layout),
+            **spectrum_file(self.matter(nonlinear=False), angular=False),
+        }
+
+    def _catalogue(self, streams: Streams) -> Mock:
+        if self.like is None:
+            places = self._places(self.min_cz, HUBBLE * self.depth, streams)
+            cz = np.linalg.norm(places, axis=1)
+            directions = places / cz[:, None]
+        else:
+            directions, cz = self.like[:2]
+        positions = redshift_positions(directions, cz, self.omega_matter)
+        cube = cube_around(positions, self.smoothing, self.radius, self.grid)
+        radii = bulk_flow_radii(cube)
+        flow, truth = self._flow(positions, cube.points, radii, streams)
+
+        rng, errors = streams("noise"), self._modulus_errors(len(cz))
+        velocities = flow.velocities + rng.normal(0, self.dispersion, len(cz))
+        at_rest = hubble_flow_modulus(cz, directions, h0=self.h0, omega_matter=self.omega_matter)
+        moved = at_rest - velocities / velocity_per_magnitude(cz, self.omega_matter)
+        x, y, z = directions.T
+        catalogue = {
+            "l": np.degrees(np.arctan2(y, x)) % 360,
+            "b": np.degrees(np.arcsin(z)),
+            "cz_cmb": cz,
+            "mu": moved + rng.normal(0, errors),
+            "mu_error": errors,
+            "true_velocity": velocities,
+        }
+        extras = {"cube": cube, "flow": flow, "radii": radii}
+        return Mock(self, catalogue, truth, cube_geometry(cube), extras=extras)
+
+    def _places(self, nearest: float, depth: float, streams: Streams) -> Array:
+        shell = {"nearest": nearest, "depth": depth, "avoidance": self.avoidance}
+        return survey_positions(self.objects, rng=streams("survey"), **shell)
+
+    def _flow(
+        self, positions: Array, points: Array, radii: Array, streams: Streams
+    ) -> tuple[MockFlow, dict[str, Array]]:
+        flow = flow_field(
+            positions,
+            self.matter(nonlinear=False),
+            growth_rate=linear_growth_rate(self.omega_matter),
+            points=points,
+            radii=radii,
+            smoothing=self.smoothing,
+            rng=streams("signal"),
+        )
+        truth = {"smoothed_density": flow.fields[0], "velocity": flow.fields[1:]}
+        return flow, truth | {"bulk_flow": flow.bulk_flow}
+
+    def _modulus_errors(self, count: int) -> Array:
+        if self.like is not None and self.like[2] is not None:
+            return self.like[2]
+        return np.full(count, 5 / np.log(10) * self.distance_error)
+
+    def _noise(self, positions: Array) -> Array:
+        distances = np.linalg.norm(positions, axis=1)
+        return np.hypot(HUBBLE * self.distance_error * distances, self.dispersion)
+
+
+class TimeSeries(Scenario):
+    """A signal with a Gaussian correlation, sampled at random times between 0 and 1."""
+
+    assumable = ("amplitude", "scale", "noise")
+
+    measurements: PositiveInt = 100
+    scale: PositiveFloat = 0.03
+    noise: PositiveFloat = 0.5
+
+    @property
+    def size(self) -> int:
+        return self.measurements**2
+
+    def simulate(self, streams: Streams) -> Mock:
+        points, positions = np.linspace(0, 1, _TIMES), streams("survey").random(self.measurements)
+        times = np.concatenate([points, positions])
+        # The covariance is singular but for this trace of white noise.
+        covariance = self._correlation(times[:, None] - times)
+        covariance += 1e-10 * self.amplitude * np.eye(times.size)
+        signal = np.linalg.cholesky(covariance) @ streams("signal").standard_normal(times.size)
+        data = streams("noise").normal(signal[_TIMES:], self.noise)
+        extras = {"positions": positions, "points": points}
+        return Mock(self, data, {"field": signal[:_TIMES]}, Geometry((_TIMES,)), extras=extras)
+
+    def describe(self, mock: Mock) -> Series:
+        return Series(mock.data, noise=self.noise, correlation=self._correlation, **mock.extras)
+
+    def _correlation(self, lag: Array) -> Array:
+        return self.amplitude * np.exp(-0.5 * (lag / self.scale) ** 2)

@@ -1,0 +1,132 @@
+"""Weak lensing, as maps of the shear or as a catalogue of galaxies."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat, model_validator
+
+from refield.io.geometry import Geometry
+from refield.io.results import File
+from refield.io.spectra import SpectrumTable
+from refield.mocks.shear import lensing_field, shear_catalogue
+from refield.observations.shear import Shear
+from refield.scenarios.maps import ARCMIN, SkyScenario
+from refield.scenarios.scenario import COSMOLOGICAL, Mock, Streams, spectrum_file
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
+from refield.spectra.boltzmann import convergence_spectrum
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+
+#: RA and Dec of a patch.
+_CENTRE = (150.0, 2.0)
+_FEWEST_GALAXIES = 4
+
+
+class Lensing(SkyScenario):
+    """The shear of sources at one redshift."""
+
+    observation = Shear
+    assumable: ClassVar[tuple[str, ...]] = (
+        *COSMOLOGICAL,
+        "source_redshift",
+        "noise",
+        "uneven",
+        "periodic",
+        "pixel_window",
+    )
+
+    # 30 galaxies a square arcminute, each with a shape noise of 0.26.
+    noise: PositiveFloat | str | None = 0.0095
+    source_redshift: PositiveFloat = 1.0
+    #: The power of B over that of E.
+    b_share: NonNegativeFloat = 0.0
+
+    def space(self) -> Space:
+        return self._pixels(2)
+
+    def geometry(self) -> Geometry:
+        return Geometry.healpix(self.nside) if self.nside else self._patch(_CENTRE)
+
+    def spectrum(self) -> Any:
+        table = self.users_table()
+        redshift = self.source_redshift
+        e = (
+            table.spectrum
+            if table
+            else convergence_spectrum(self.cosmology, source_redshift=redshift)
+        )
+        e = e.scaled(self.amplitude)
+        return (e, e.scaled(self.b_share)) if self.b_share else e
+
+    def simulate(self, streams: Streams) -> Mock:
+        mask, rng = self._mask(streams("survey")), streams("signal")
+        space, spectrum, above = self.space(), self.spectrum(), np.zeros((2, 2))
+        sky = self._sky(space) if isinstance(space, Sphere) and self.pixel_window else None
+        if sky:
+            space, spectrum = sky.space, tuple(sky.spectrum)
+        lens = lensing_field(space, spectrum, periodic=self.periodic, rng=rng)
+        if sky:
+            # The sky above lmax is white, and its convergence has the power of both components.
+            above = np.stack([sky.draw_unresolved(rng)[0] for _ in range(2)])
+            above[0] *= np.sqrt(np.array([[2.0], [2 * self.b_share]]) / (1 + self.b_share))
+        maps = {"kappa": lens.kappa_e + above[0, 0], "kappa_b": lens.kappa_b + above[0, 1]}
+        return self._observed(
+            lens.shear + above[1] if sky else lens.shear, maps, mask, streams("noise")
+        )
+
+    def files(self, mock: Mock) -> dict[str, File]:
+        truth = {"KAPPA_E": mock.truth["kappa"], "KAPPA_B": mock.truth["kappa_b"]}
+        files = self._data_files(mock) | {"truth.fits": File.of_maps(truth, mock.geometry)}
+        return files | spectrum_file(self.spectrum(), angular=True)
+
+    def _data_files(self, mock: Mock) -> dict[str, File]:
+        return mock.map_file("g1", mock.data[0]) | mock.map_file("g2", mock.data[1])
+
+
+class LensedGalaxies(Lensing):
+    """Galaxies with ellipticities and weights, binned as a user's are. That measures the noise."""
+
+    assumable = (*COSMOLOGICAL, "source_redshift", "periodic")
+
+    #: In a square arcminute.
+    density: PositiveFloat = 2.0
+    shape_noise: PositiveFloat = 0.26
+
+    @model_validator(mode="after")
+    def _check_catalogue(self) -> Self:
+        for key in self.model_fields_set & {"nside", "noise", "uneven"}:
+            raise ValueError(f"a catalogue is flat, and sets its own noise. Drop '{key}'.")
+        return self
+
+    def check_scorable(self) -> None:
+        if self.density * self.pixel**2 < _FEWEST_GALAXIES:
+            raise InputError(f"A pixel needs {_FEWEST_GALAXIES} galaxies. Raise density or pixel.")
+
+    def describe(self, mock: Mock) -> Shear:
+        e, b = self.spectrum() if self.b_share else (self.spectrum(), None)
+        table = SpectrumTable(e, b, True, None, None, "the mock's")
+        options = {"pixel": f"{self.pixel}arcmin", "spectrum": table, "periodic": self.periodic}
+        try:
+            return Shear.from_catalogue(mock.data, mask=mock.observed, **options)
+        except InputError as error:
+            raise InputError(f"The mock's galaxies do not fill its map: {error}") from None
+
+    def _measure(
+        self, signal: Array, maps: dict[str, Array], mask: Array, rng: np.random.Generator
+    ) -> tuple[Any, Array]:
+        # Binning takes its frame from the outermost galaxies, so holes are cut from the map.
+        hidden = mask if self.footprint == "stars" else None
+        return shear_catalogue(
+            signal,
+            Grid(mask.shape, pixel=self.pixel * ARCMIN, spin=2),
+            galaxies=round(self.density * (self.grid * self.pixel) ** 2),
+            centre=_CENTRE,
+            shape_noise=self.shape_noise,
+            mask=hidden,
+            rng=rng,
+        ), mask
+
+    def _data_files(self, mock: Mock) -> dict[str, File]:
+        return {"catalogue.fits": File.of_table(mock.data, units={"ra": "deg", "dec": "deg"})}

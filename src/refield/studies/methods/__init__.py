@@ -1,1 +1,0 @@
-"""Thin adapters that give every estimator one form. Their keywords are a study's options."""

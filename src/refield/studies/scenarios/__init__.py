@@ -1,1 +1,0 @@
-"""The mocks that a study can name."""

@@ -1,0 +1,94 @@
+"""Options that are declared once, and serve as keywords, command-line flags and keys of a sweep.
+
+Nothing numerical is imported here, nor by the modules that declare options: ``--help`` reads them.
+"""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, ConfigDict, NonNegativeFloat, model_validator
+
+from refield.support.errors import warn
+from refield.support.settings import Settings, validated
+
+
+@dataclass(frozen=True)
+class Flag:
+    """How an option is shown, as in ``Annotated[float, Flag("What it means.")]``."""
+
+    help: str = ""
+    metavar: str = "X"
+    #: By default the keyword with dashes, after ``no-`` for a switch that is on. Empty for none.
+    flag: str | None = None
+    #: Other spellings of the keyword, each of which is a flag too.
+    aliases: tuple[str, ...] = ()
+    #: Given to a method that lacks it, the flag draws a warning and not an error.
+    lenient: bool = False
+
+
+#: A number with its unit, such as ``5arcmin``. Numbers and astropy quantities are turned into one.
+Text = Annotated[str, BeforeValidator(str)]
+#: The same, where a sweep needs plain numbers to stay numbers.
+Amount = Annotated[
+    NonNegativeFloat | str, BeforeValidator(lambda x: str(x) if hasattr(x, "unit") else x)
+]
+#: A file's name, or in Python what the file would hold.
+FileOrArray = Any
+
+
+class Options(Settings):
+    """A block of options."""
+
+    model_config = ConfigDict(
+        arbitrary_types_allowed=True, protected_namespaces=(), defer_build=True
+    )
+
+    @classmethod
+    def shown(cls, key: str) -> Flag:
+        """The `Flag` of an option."""
+        flags = [each for each in cls.model_fields[key].metadata if isinstance(each, Flag)]
+        return flags[-1] if flags else Flag()
+
+    @classmethod
+    def flags(cls) -> dict[str, str]:
+        """The keyword of each flag."""
+        keys = {}
+        for key, field in cls.model_fields.items():
+            shown = cls.shown(key)
+            usual = "--" + "no-" * (field.default is True) + key
+            for flag in (usual if shown.flag is None else shown.flag, *shown.aliases):
+                if flag:
+                    keys["--" + flag.removeprefix("--").replace("_", "-")] = key
+        return keys
+
+    @classmethod
+    def respelt(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """The same values, with each alias replaced by its keyword."""
+        keys = {alias: key for key in cls.model_fields for alias in cls.shown(key).aliases}
+        for alias in values.keys() & keys.keys():
+            if keys[alias] in values:
+                raise ValueError(f"'{alias}' and '{keys[alias]}' are one option. Give only one.")
+        return {keys.get(key, key): value for key, value in values.items()}
+
+    @classmethod
+    def checked(cls, values: dict[str, Any], what: str) -> Self:
+        """The `values`, or an `InputError` that names `what` they were given to."""
+        return validated(cls, values, what)
+
+    def ignore(self, keys: str, reason: str) -> None:
+        """Warn of those among these options that were set, and have no effect."""
+        for flag, key in self.flags().items():
+            if key in keys.split() and getattr(self, key) != type(self).model_fields[key].default:
+                warn(f"{flag} was ignored: {reason}.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_aliases(cls, values: Any) -> Any:
+        return cls.respelt(values) if isinstance(values, dict) else values
+
+
+def load(target: str) -> Any:
+    """What ``module:name`` stands for. Registries name entries so, to load only those used."""
+    module, _, name = target.partition(":")
+    return getattr(import_module(module), name)
