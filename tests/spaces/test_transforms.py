@@ -173,3 +173,16 @@ def test_large_grids_match_numpy_in_either_library(shape, precision, rng):
     grid, field = rf.Grid(shape), rng.normal(size=shape).astype(precision)
     np.testing.assert_allclose(grid.gain_of(field), np.fft.rfftn(field), atol=2e-3)
     np.testing.assert_allclose(grid.to_field(grid.to_modes(field)), field, atol=1e-5)
+
+
+@pytest.mark.parametrize(("nside", "margin"), [(4, 3e-3), (16, 3e-3), (32, 0.01)])
+def test_the_dipoles_pixel_window_is_the_length_of_a_pixels_mean_direction(nside, margin):
+    """Above nside 16, the window comes from a sample of the pixels."""
+    parts = 16**2
+    points = np.array(healpy.pix2vec(16 * nside, np.arange(12 * nside**2 * parts), nest=True))
+    squared = np.sum(points.reshape(3, -1, parts).mean(axis=-1) ** 2, axis=0).mean()
+    # A lattice of n x n points has 1 - 1 / n^2 of the spread of the whole pixel.
+    expected = (1 - squared) / (1 - 1 / parts)
+    assert 1 - rf.Sphere(nside, lmax=2).pixel_window()[1] ** 2 == pytest.approx(
+        expected, rel=margin
+    )

@@ -77,3 +77,14 @@ def test_cell_power_is_that_of_block_means_of_a_finer_field():
     seen = np.fft.irfft2(np.fft.rfft2(cell) * spectrum(fine.wavenumbers)) / fine.pixel_volume
     expected = np.fft.rfft2(block_mean(seen, 15)).real
     assert np.allclose(cell_power(coarse, spectrum), expected, rtol=0.02)
+
+
+@pytest.mark.parametrize(("height", "notable"), [(5.0, False), (10.0, True)])
+def test_a_spectrum_that_is_missed_by_over_a_tenth_is_reported(height, notable, recwarn):
+    # The exponential of one wave has overtones, which this spectrum does not ask for.
+    line = np.where(np.arange(33) == 3, height, 0.0)
+    gaussian = lognormal_spectrum(Grid(64), line).gaussian
+    achieved = np.fft.rfft(np.expm1(np.fft.irfft(gaussian))).real
+    missed = np.fft.irfft(np.abs(achieved - line))[0] / np.fft.irfft(line)[0]
+    assert 0.1 < missed < 0.2 if notable else 0.05 < missed < 0.1
+    assert any("No lognormal field" in str(each.message) for each in recwarn) == notable

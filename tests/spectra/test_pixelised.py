@@ -33,3 +33,20 @@ def test_the_default_lmax():
     assert pixelise(8, TabulatedSpectrum([2, 28], [1, 1]), noise=0).space.lmax == 28
     plain = pixelise(8, WHITE, noise=1, window=False)
     assert (plain.space.lmax, plain.unresolved_variance, plain.spectrum.min()) == (23, 0, 1)
+
+
+def test_the_first_multipoles_above_lmax_keep_what_averaging_leaves_of_them(rng):
+    fine = Sphere(64, lmax=32)
+    maps = [gaussian_field(fine, 1.0 * (fine.wavenumbers > 24), rng=rng) for _ in range(12)]
+    kept = np.var([healpy.ud_grade(each, 8) for each in maps]) / np.var(maps)
+    sky = pixelise(8, TabulatedSpectrum([2, 32], [1, 1]), noise=1, lmax=24)
+    whole = (33**2 - 25**2) / (4 * np.pi)
+    assert sky.unresolved_variance == pytest.approx(kept * whole, rel=0.07)
+
+
+@pytest.mark.parametrize(("share", "lmax"), [(0.05, 23), (0.2, 32)])
+def test_power_above_3_nside_gets_modes_once_it_is_a_tenth_of_the_noise(share, lmax):
+    sphere, ell = Sphere(8), np.arange(24)
+    resolved = (2 * ell + 1) / (4 * np.pi) @ sphere.pixel_window()[:24] ** 2
+    above = 1 / sphere.pixel_volume - resolved
+    assert pixelise(8, WHITE, noise=np.sqrt(above / share)).space.lmax == lmax

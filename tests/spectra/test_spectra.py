@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import refield as rf
 from refield.spectra import TabulatedSpectrum, mode_power
+from refield.spectra.distances import comoving_distance, redshift_at
 
 
 def test_a_table_of_a_power_law_is_exact_inside_and_outside():
@@ -88,3 +90,35 @@ def test_convergence_matches_cambs_own_source_windows():
     expected = camb.get_results(parameters).get_source_cls_dict(raw_cl=True)["W1xW1"]
     ell = np.array([50, 200, 800])
     np.testing.assert_allclose(rf.spectra.convergence_spectrum()(ell), expected[ell], rtol=0.03)
+
+
+def test_the_last_rows_of_a_noisy_table_do_not_set_its_slope(rng):
+    k = np.geomspace(1, 10, 500)
+    table = TabulatedSpectrum(k, k**-2 * rng.normal(1, 0.01, k.size))
+    np.testing.assert_allclose(table([0.5, 20]), [0.5**-2, 20.0**-2], rtol=0.06)
+
+
+def test_a_few_per_cent_of_extrapolated_variance_are_reported_and_a_trace_is_not():
+    # On a line, a white spectrum spreads its variance evenly from k = 0 to pi.
+    line = rf.Grid(2000)
+    mode_power(line, TabulatedSpectrum([1e-3, 0.995 * np.pi], [1, 1]))
+    with pytest.warns(rf.RefieldWarning, match="holds 2% of the variance"):
+        mode_power(line, TabulatedSpectrum([1e-3, 0.98 * np.pi], [1, 1]))
+
+
+def test_the_default_cosmology_has_plancks_sigma8():
+    # Planck 2018 derive 0.8111 from these parameters. Massless neutrinos would give 1.5% more.
+    sigma8 = rf.spectra.top_hat_sigma(rf.spectra.matter_spectrum(k_max=3))
+    assert sigma8 == pytest.approx(0.8111, abs=0.002)
+
+
+@pytest.mark.parametrize("omega_matter", [0.3, 1.0])
+def test_distances_match_quadrature_at_any_redshift_that_a_catalogue_may_hold(omega_matter):
+    def slowness(z):
+        return 2997.92458 / np.sqrt(omega_matter * (1 + z) ** 3 + 1 - omega_matter)
+
+    redshifts = np.array([0.003, 0.1, 1.0, 6.0, 29.0])
+    distances = np.array([quad(slowness, 0, z)[0] for z in redshifts])
+    options = {"omega_matter": omega_matter}
+    np.testing.assert_allclose(comoving_distance(redshifts, **options), distances, rtol=1e-5)
+    np.testing.assert_allclose(redshift_at(distances, **options), redshifts, rtol=1e-5)

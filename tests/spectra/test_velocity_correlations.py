@@ -1,13 +1,18 @@
 import numpy as np
 import pytest
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 
 from flows import GROWTH, matter_power
 from refield.mocks.fields import gaussian_field
 from refield.mocks.survey import linear_velocity
 from refield.spaces.grid import Grid
 from refield.spectra.tabulated import TabulatedSpectrum
-from refield.spectra.velocity import check_flow_prior, velocity_correlations, velocity_variance
+from refield.spectra.velocity import (
+    check_flow_prior,
+    linear_growth_rate,
+    velocity_correlations,
+    velocity_variance,
+)
 from refield.support.errors import InputError, RefieldWarning
 
 RATE = 100 * GROWTH
@@ -72,3 +77,13 @@ def test_unusable_priors_are_refused_or_flagged():
     k = np.geomspace(0.001, 0.1, 50)
     with pytest.warns(RefieldWarning, match="continued as a power law"):
         check_flow_prior(TabulatedSpectrum(k, 1e3 * k / (1 + (k / 0.05) ** 4)), GROWTH)
+
+
+@pytest.mark.parametrize("omega_matter", [0.25, 0.315, 0.6, 1.0])
+def test_the_growth_rate_solves_the_equation_of_growth(omega_matter):
+    def slope(log_a, f):
+        matter = 1 / (1 + (1 / omega_matter - 1) * np.exp(3 * log_a))
+        return 1.5 * matter - f**2 - (2 - 1.5 * matter) * f
+
+    exact = solve_ivp(slope, (-7, 0), [1.0], rtol=1e-8, atol=1e-10).y[0, -1]
+    assert linear_growth_rate(omega_matter) == pytest.approx(exact, rel=0.01)
