@@ -62,3 +62,14 @@ def test_collapse_keeps_mass_and_momentum_and_builds_peaks(rng):
 def test_a_run_needs_three_dimensions():
     with pytest.raises(InputError, match="3-D"):
         evolve(np.zeros((4, 4)), Grid((4, 4)))
+
+
+def test_second_order_velocities_are_twice_the_displacements():
+    # The second order grows as D^2, and v = H f d(displacement) / d ln D.
+    _, y, x = (axis - GRID.pixel[0] / 2 for axis in GRID.coordinates())
+    linear = np.broadcast_to(0.3 * (np.cos(K * x) + np.cos(K * y)), GRID.shape)
+    snapshot = evolve(linear, GRID, steps=0)
+    lattice, _ = displacements(snapshot)
+    pattern = np.sin(K * lattice[:, 0]) * np.cos(K * lattice[:, 1])
+    speed = snapshot.velocities(growth_rate=0.5)[:, 0] @ pattern / (pattern @ pattern)
+    assert speed == pytest.approx(50 * 2 * -3 / 14 * 0.3**2 / K, rel=1e-3)

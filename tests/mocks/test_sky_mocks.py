@@ -3,11 +3,12 @@
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.cosmology import Planck15
 
 import refield as rf
-from refield.mocks.cmb import cmb_map
+from refield.mocks.cmb import PLANCK_2015, cmb_map
 from refield.mocks.masks import star_mask
-from refield.mocks.shear import lensing_field
+from refield.mocks.shear import lensing_field, shear_catalogue
 
 
 @pytest.mark.parametrize("spin", [0, 2])
@@ -36,3 +37,34 @@ def test_the_star_mask_does_not_depend_on_resolution():
     coarse, fine = (star_mask((n, n), rng=np.random.default_rng(1)) for n in (100, 300))
     assert np.mean(coarse != fine[1::3, 1::3]) < 1e-3
     assert 0.6 < fine.mean() < 0.9
+
+
+def test_no_patch_is_cut_whose_edges_are_distorted_by_over_a_few_per_cent(rng):
+    # Pixels at the top and the bottom are narrower by the cosine of half the side.
+    slight, gross = (rf.Grid((4, 4), 2 * np.arccos(1 - loss)) for loss in (0.03, 0.05))
+    assert cmb_map(slight, 1.0, lmax=4, rng=rng).shape == (4, 4)
+    with pytest.raises(rf.InputError, match="flat patch"):
+        cmb_map(gross, 1.0, lmax=4, rng=rng)
+
+
+def test_the_cosmology_of_planck_2015_is_astropys_and_has_its_sigma8():
+    expected = {
+        "h": Planck15.h,
+        "omega_matter": Planck15.Om0 + Planck15.Onu0,
+        "omega_baryon": Planck15.Ob0,
+        "spectral_index": Planck15.meta["n"],
+        "optical_depth": Planck15.meta["tau"],
+    }
+    found = {name: getattr(PLANCK_2015, name) for name in expected}
+    assert found == pytest.approx(expected, rel=1e-3)
+    sigma8 = rf.spectra.top_hat_sigma(rf.spectra.matter_spectrum(PLANCK_2015, k_max=3))
+    assert sigma8 == pytest.approx(Planck15.meta["sigma8"], abs=0.002)
+
+
+def test_the_weights_of_a_shear_catalogue_are_inverse_variances(rng):
+    grid = rf.Grid((4, 4), pixel=1e-3, spin=2)
+    options = {"galaxies": 20_000, "centre": (30, 60), "shape_noise": 0.3, "rng": rng}
+    columns = shear_catalogue(np.zeros(grid.shape), grid, **options)
+    pulls = np.stack([columns["e1"], columns["e2"]]) * np.sqrt(columns["weight"]) / 0.3
+    heavy = columns["weight"] > np.median(columns["weight"])
+    assert [pulls[:, heavy].std(), pulls[:, ~heavy].std()] == pytest.approx([1, 1], abs=0.02)

@@ -1,6 +1,7 @@
 import healpy
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 from refield.mocks.survey import galaxy_catalogue, linear_velocity, poisson_counts
 from refield.operators.density.bias import NonlinearBias, PowerLawBias
@@ -82,3 +83,20 @@ def test_bad_input_is_refused():
         galaxy_catalogue(0 * WAVE, GRID, mean_count=1, window=SurveyWindow(radial=lambda r: r))
     with pytest.raises(InputError, match="line of sight"):
         galaxy_catalogue(0 * WAVE, GRID, mean_count=1, line_of_sight="w")
+
+
+def test_the_completeness_of_a_smooth_window_is_its_mean_over_each_cell():
+    grid, width = Grid((16, 16)), 2.0
+    window = SurveyWindow(radial=lambda r: np.exp(-0.5 * (r / width) ** 2))
+    line = np.diff(ndtr((np.arange(17) - 8) / width)) * width * np.sqrt(2 * np.pi)
+    found, exact = window.completeness(grid), np.outer(line, line)
+    np.testing.assert_allclose(found, exact, atol=1e-3)
+    np.testing.assert_allclose(found[exact > 0.01], exact[exact > 0.01], rtol=0.025)
+
+
+def test_cells_on_the_edge_of_a_survey_hold_the_share_of_them_that_is_inside():
+    window = SurveyWindow(radial=lambda r: 1.0 * (r < 9.3))
+    y, x = (np.indices((24 * 40, 24 * 40)) + 0.5) / 40 - 12
+    exact = (np.hypot(x, y) < 9.3).reshape(24, 40, 24, 40).mean(axis=(1, 3))
+    gaps = (window.completeness(Grid((24, 24))) - exact)[(exact > 0) & (exact < 1)]
+    assert np.sqrt(np.mean(gaps**2)) < 0.04
