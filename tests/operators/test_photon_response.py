@@ -1,3 +1,4 @@
+import healpy
 import numpy as np
 import pytest
 from scipy.signal import convolve2d
@@ -98,3 +99,20 @@ def test_the_low_mode_preconditioner_is_exact_for_a_band_limited_field(shape, rn
     x = grid.white_modes(rng)
     product = x + grid.transform(gain).weigh(x, weights)
     np.testing.assert_allclose(low_mode_preconditioner(grid, gain, weights)(product), x, atol=1e-7)
+
+
+def test_a_psf_narrower_than_a_pixel_of_the_sphere_still_spills_into_the_next(rng):
+    sphere, sigma = Sphere(8), 0.25
+    fwhm = sigma * np.sqrt(8 * np.log(2) * sphere.pixel_volume)
+    response = photon_response(sphere, fwhm, np.ones(sphere.shape), periodic=True)
+    kept = response.columns(np.arange(sphere.pixel_count)).diagonal().mean()
+    sources = np.repeat(np.arange(sphere.pixel_count), 100)
+    scatter = sigma * np.sqrt(sphere.pixel_volume) * rng.standard_normal((sources.size, 3))
+    landed = healpy.vec2pix(8, *(sphere_directions(8)[sources] + scatter).T)
+    # The response takes every pixel for a square, which is rough for so narrow a PSF.
+    assert 1 - kept == pytest.approx(np.mean(landed != sources), rel=0.3)
+
+
+def test_round_off_below_zero_is_clipped_from_a_psf():
+    kernel = ImagePSF(np.where(SKEWED > 0, SKEWED, -1e-5)).kernel(Grid((8, 8)))
+    np.testing.assert_allclose(kernel, SKEWED / SKEWED.sum())

@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.cosmology import FlatLambdaCDM
+from scipy.integrate import quad
 
 from flows import GROWTH, matter_power
-from refield.estimators.velocity.catalogue import from_moduli, from_velocities
+from refield.estimators.velocity.catalogue import NEAREST_MODULUS, from_moduli, from_velocities
 from refield.mocks.velocity_catalogue import survey_positions
 from refield.operators.velocity import moduli
 from refield.operators.velocity.covariance import VelocityCovariance
-from refield.operators.velocity.modes import VelocityModes
+from refield.operators.velocity.modes import VelocityModes, cell_for_smoothing
 from refield.spectra.velocity import velocity_correlations
 from refield.support.errors import InputError
 from refield.validation.derivatives import adjoint_error
@@ -98,3 +99,50 @@ def test_columns_that_are_no_moduli_or_redshifts_are_refused():
         from_moduli(directions, -cz, np.full(3, 34.0), np.ones(3), omega_matter=0.315)
     with pytest.raises(InputError, match="such as 75"):
         from_moduli(directions, cz, np.full(3, 34.0), np.ones(3), h0=0.75, omega_matter=0.315)
+
+
+def test_the_nearest_moduli_that_are_kept_are_roughly_linear_in_a_typical_velocity():
+    directions, cz = moduli.unit_vectors(np.array([174.0, 354]), np.zeros(2)), NEAREST_MODULUS
+    v = np.array([300.0, -300.0])
+    mu = 25 + 5 * np.log10((cz - v) / 70)
+    sample = from_moduli(directions, np.full(2, cz), mu, np.ones(2), h0=70, omega_matter=0.315)
+    assert np.sort(sample.velocities) == pytest.approx(np.sort(v), rel=0.25)
+
+
+@pytest.mark.parametrize("h0", [15.0, 300.0])
+def test_moduli_that_imply_an_absurd_hubble_constant_are_refused(h0):
+    cz = np.array([3000.0, 5000, 8000])
+    with pytest.raises(InputError, match="imply H0"):
+        from_moduli(np.eye(3), cz, 25 + 5 * np.log10(cz / h0), np.ones(3), omega_matter=0.315)
+
+
+def test_redshifts_in_metres_a_second_are_refused():
+    with pytest.raises(InputError, match="must lie between 0"):
+        from_velocities(np.eye(3), np.full(3, 3e6), np.zeros(3), np.ones(3), omega_matter=0.315)
+
+
+def test_the_cell_for_a_fine_smoothing_holds_the_fields_of_theory(rng):
+    positions, points = survey_positions(30, depth=20, rng=rng), rng.uniform(-15, 15, (20, 3))
+    theory = VelocityCovariance(positions, matter_power, GROWTH)
+    modes = VelocityModes(
+        positions, matter_power, GROWTH, cell=cell_for_smoothing(4.0), points=points
+    )
+    matrix, spread = theory.with_objects(np.arange(30)), theory.field_variances(4.0)[:, None] ** 0.5
+    one, variance = np.eye(30)[0], matrix[0, 0]
+    gap = modes.fields(modes.adjoint(one), points, 4.0) - theory.with_fields(points, 4.0) @ one
+    assert np.abs(gap / spread).max() < 0.005 * variance**0.5
+
+
+def test_the_boxes_alias_no_variance_into_the_objects_velocities(rng):
+    modes = VelocityModes(survey_positions(40, depth=20, rng=rng), matter_power, GROWTH, cell=8.0)
+    integral = quad(lambda log_k: np.exp(log_k) * matter_power(np.exp(log_k)), -12, 7)[0]
+    variance = np.array([one @ modes.covariance(one) for one in np.eye(40)])
+    assert variance == pytest.approx((100 * GROWTH) ** 2 * integral / (6 * np.pi**2), rel=0.01)
+
+
+def test_a_tiny_survey_in_fine_cells_still_feels_the_longest_waves(rng):
+    positions = survey_positions(20, depth=5, rng=rng)
+    matrix = VelocityCovariance(positions, matter_power, GROWTH).with_objects(np.arange(20))
+    modes = VelocityModes(positions, matter_power, GROWTH, cell=1.0)
+    found = np.array([modes.covariance(one) for one in np.eye(20)[:4]])
+    assert found == pytest.approx(matrix[:4], abs=0.02 * matrix[0, 0])
