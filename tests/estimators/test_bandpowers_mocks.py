@@ -1,5 +1,7 @@
 """Band powers over many mocks, on real data, and on bad input."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -183,3 +185,35 @@ def test_bad_input(changes, message, rng):
     arguments = {"space": GRID, "spectrum": spectrum(), "bands": BANDS, **OPTIONS, **changes}
     with pytest.raises(rf.InputError, match=message):
         band_powers(mock(rng), **arguments)
+
+
+@pytest.mark.parametrize(
+    ("amplitude", "finding"), [(1e-3, "far less"), (0.1, None), (10.0, None), (1e3, "far more")]
+)
+def test_a_rough_spectrum_draws_no_warning_but_a_thousandfold_slip_does(amplitude, finding, rng):
+    grid, bands = rf.Grid(256), rf.Bands([0, 1.0, 2.0, 3.2])
+    data = rng.normal(0, np.sqrt(amplitude), 256)
+    with pytest.warns(rf.RefieldWarning, match=finding) if finding else nullcontext():
+        result = band_powers(data, grid, 1.0, bands, noise=1e-3, method="exact")
+    assert result.amplitude.mean() == pytest.approx(amplitude, rel=0.3)
+
+
+def test_the_longest_modes_of_shear_that_is_not_periodic_are_unbiased():
+    side, wide = 8, (128, 128)
+    grid, bands = rf.Grid((side, side), spin=2), rf.Bands([0.2, 1.2, 4.5])
+    steep = rf.spectra.matern(amplitude=30.0, knee=0.4, index=-3)
+    ky, kx = np.meshgrid(*map(np.fft.fftfreq, wide), indexing="ij")
+    angle, power = 2 * np.arctan2(ky, kx), steep(2 * np.pi * np.hypot(kx, ky))
+    parts = np.stack([np.cos(angle), np.sin(angle)])
+    tensor = parts[:, None] * parts * power
+    tensor[..., 0, 0] = np.eye(2) * power[0, 0] / 2
+    y, x = np.indices((side, side)).reshape(2, -1)
+    blocks = np.fft.ifft2(tensor).real[..., y[:, None] - y, x[:, None] - x]
+    covariance = np.block([list(row) for row in blocks]) + 0.1**2 * np.eye(2 * side**2)
+
+    workspace = BandPowerWorkspace(grid, steep, bands, noise=0.1, periodic=False, method="exact")
+    # The estimate is quadratic, so the columns of a root of the covariance give its exact mean.
+    empty = workspace.estimate(np.zeros(grid.shape))
+    columns = np.linalg.cholesky(covariance).T.reshape(-1, *grid.shape)
+    mean = empty.amplitude + sum(workspace.estimate(c).amplitude - empty.amplitude for c in columns)
+    assert np.all(np.abs(mean - [[1], [0]]) < 0.1 * empty.amplitude_error)

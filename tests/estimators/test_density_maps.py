@@ -1,6 +1,7 @@
 """Each estimator of a density against a general-purpose optimiser or dense algebra."""
 
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from scipy.optimize import LinearConstraint, minimize
 from scipy.special import xlogy
 
 from references import circulant, grid_covariance, grid_wavenumbers, sphere_covariance
+from refield.estimators.density.counts import CountScatter
 from refield.estimators.density.gapmap import gapmap
 from refield.estimators.density.linear import inverse_weighting, least_squares_density
 from refield.estimators.density.lognormal import lognormal_gaussian_map, lognormal_map
@@ -231,3 +233,22 @@ def test_failures_are_named(estimator, survey):
         estimator(counts + 1, GRID, SPECTRUM, completeness=share)
     with pytest.raises(ConvergenceError):
         estimator(counts, GRID, SPECTRUM, solver=NewtonCG(max_iterations=1))
+
+
+def test_the_scatter_of_counts_is_measured_beyond_shot_noise_and_has_its_error(rng):
+    expected = rng.uniform(0.5, 1.5, 4000) * 20
+    # Counts with a gamma-distributed rate: its variance is 1 / shape.
+    clustered = rng.poisson(expected * rng.gamma(4, 1 / 4, expected.size))
+    assert CountScatter.of(clustered, expected, 0.25).measured == pytest.approx(0.25, rel=0.1)
+    plain = [CountScatter.of(rng.poisson(expected), expected, 1e-4) for _ in range(300)]
+    pulls = [each.measured / each.error for each in plain]
+    assert (np.mean(pulls), np.std(pulls)) == pytest.approx((0, 1), abs=0.15)
+
+
+@pytest.mark.parametrize("factor", [1 / 100, 1 / 4, 4, 100])
+def test_a_bias_wrong_by_two_draws_no_warning_but_one_wrong_by_ten_does(factor, rng):
+    expected = np.full(4000, 20.0)
+    counts = rng.poisson(expected * rng.gamma(4, 1 / 4, expected.size))
+    gross = not 0.1 < factor < 10
+    with pytest.warns(RefieldWarning, match="model disagree") if gross else nullcontext():
+        CountScatter.of(counts, expected, factor * 0.25).warn_if_gross()

@@ -81,3 +81,21 @@ def test_chains_that_hardly_move_draw_a_warning(fit, rng, monkeypatch):
     monkeypatch.setattr(hamiltonian, "_TARGET_ACCEPTANCE", 1.1)
     with pytest.warns(RefieldWarning, match="have not mixed"):
         fit.sample_posterior(50, rng=rng)
+
+
+@pytest.mark.parametrize(
+    ("acceptance", "apart", "cells", "mixed"),
+    [(0.9, 0.0, 0, True), (0.1, 0.0, 0, False), (0.9, 0.7, 500, False), (0.9, 3.0, 1, False)],
+    ids=["independent", "rejected", "all cells a little apart", "one cell far apart"],
+)
+def test_each_sign_of_poor_mixing_is_enough_alone(acceptance, apart, cells, mixed, rng):
+    draws = rng.standard_normal((2, 100, 500))
+    draws[0, :, :cells] += apart
+    # Gelman and Rubin's ratio of the pooled to the mean variance, over the halves of the chains.
+    halves = draws.reshape(4, 50, 500)
+    within = halves.var(axis=1, ddof=1).mean(axis=0)
+    r_hat = np.sqrt(49 / 50 + halves.mean(axis=1).var(axis=0, ddof=1) / within)
+    report = hamiltonian.ChainReport(
+        2, 200, acceptance, 10, 200, 100, np.median(r_hat), r_hat.max()
+    )
+    assert report.mixed == mixed
