@@ -173,3 +173,10 @@ def test_each_true_source_is_matched_once():
     found, true = np.array([[0.0, 0], [0, 1], [9, 9]]), np.array([[5.0, 5], [0, 0.5]])
     match = match_sources(found, true, radius=2)
     assert (match.found.tolist(), match.true.tolist(), match.distance.tolist()) == ([0], [1], [0.5])
+
+
+def test_a_background_above_the_counts_is_reported_unless_it_is_nearly_right(rng):
+    grid, counts = Grid((32, 32)), rng.poisson(100, (32, 32))
+    PhotonData(counts, grid, psf=2.0, background=103.0)
+    with pytest.warns(RefieldWarning, match="The background holds"):
+        PhotonData(counts, grid, psf=2.0, background=120.0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import poisson
 
 from refield.estimators.photons.fit import decompose_photons
 from refield.mocks.photons import photon_image, scattered_sources, source_positions
@@ -199,3 +200,21 @@ def test_running_out_of_cycles_raises(rng):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         fit_of(np.ones(GRID.shape), **options)
+
+
+def test_the_significance_of_a_source_is_the_root_of_its_likelihood_ratio(rng):
+    counts = rng.poisson(20, GRID.shape)
+    counts[20, 25] = 100
+    found = fit_of(counts, psf=None).sources
+    ratio = 2 * (poisson.logpmf(100, 100) - poisson.logpmf(100, 20))
+    assert found.significance == pytest.approx([np.sqrt(ratio)], rel=0.05)
+
+
+def test_counts_that_are_not_raw_photons_are_reported(rng):
+    with pytest.warns(RefieldWarning, match="fits the counts badly"):
+        fit_of(2 * rng.poisson(20, GRID.shape), psf=6.0, probes=0)
+
+
+def test_with_beta_near_1_dark_pixels_keep_errors_below_a_photon(rng):
+    fit = fit_of(observe(rng).counts, beta=1.05, method="map-gauss")
+    assert np.median(fit.point_std) < 1

@@ -205,3 +205,22 @@ def test_kaiser_squires_errors_hold_no_noise_from_under_the_mask(rng):
     result = kaiser_squires(np.zeros(grid.shape), grid, mask=mask, noise=1.0)
     # The inversion is a rotation, so E takes half the variance of the observed half.
     assert np.mean(result.std(50, rng=rng)[0] ** 2) == pytest.approx(0.5, rel=0.05)
+
+
+def test_a_flat_map_that_stretches_lengths_is_reported_and_then_refused(rng):
+    def binned(stretch):
+        # A gnomonic projection stretches radial lengths by 1 / cos^2 of the distance.
+        radius, turn = np.degrees(np.arccos(stretch**-0.5)), np.linspace(0, 2 * np.pi, 401)[1:]
+        ra, dec = 50 + radius * np.cos(turn), radius * np.sin(turn)
+        return bin_shear(ra, dec, *rng.normal(0, 0.3, (2, 400)))
+
+    binned(1.02)
+    with pytest.warns(rf.RefieldWarning, match="distorted"):
+        binned(1.05)
+    with pytest.raises(rf.InputError, match="too far for a flat map"):
+        binned(1.5)
+
+
+def test_default_pixels_hold_about_ten_galaxies(rng):
+    binned = bin_shear(*rng.random((2, 20_000)), *rng.normal(0, 0.3, (2, 20_000)))
+    assert binned.counts.mean() == pytest.approx(10, rel=0.1)

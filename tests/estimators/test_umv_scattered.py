@@ -143,3 +143,18 @@ def test_noisy_realisations_keep_the_data_and_have_the_variance_of_theory(correl
 def test_bad_input_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         ScatteredFilter(np.r_[SEEN, 0], smooth, **{"noise": 1.0} | options)
+
+
+def test_the_automatic_choice_sheds_nearly_all_bias_where_the_noise_allows():
+    # Independent points keep 1 / (1 + fraction sigma^2) of the signal, with less than its noise.
+    model = ScatteredFilter(100 * NODES, rough, noise=0.7)
+    assert model.fit(np.ones(30)).map(100 * NODES) == pytest.approx(1, abs=0.02)
+
+
+def test_a_gentle_decline_has_no_knee():
+    assert knee(np.geomspace(1, 0.3, 30)) == 30
+
+
+def test_the_default_cut_keeps_the_modes_with_more_signal_than_noise():
+    model = ScatteredFilter([0, 500], rough, noise=[0.9, 1.1], regularisation=SignalToNoiseCut())
+    assert model.fit([3.0, 3.0]).map([0, 500]) == pytest.approx([3, 0])

@@ -207,3 +207,12 @@ def test_bad_input_is_refused(mocks):
         prepared(method="wiener").fit(np.nan * SIGMA)
     with pytest.raises(ConvergenceError):
         prepared(method="wiener", solver=ConjugateGradient(max_iterations=1)).fit(mocks[0][0])
+
+
+def test_error_maps_follow_exact_errors_when_the_smoothing_is_fine(rng):
+    model, cube = prepared(method="wiener", smoothing=5.0), Cube(45.0, 20)
+    chosen = rng.choice(20**3, 400)
+    exact = flow_errors(model, cube.points[chosen], RADII)
+    maps = error_maps(model, cube, RADII).std.reshape(4, -1)[:, chosen]
+    ratio = maps / np.vstack([exact.density.std, exact.velocity.std])
+    assert np.sqrt(np.mean((ratio - 1) ** 2)) < 0.015

@@ -123,3 +123,13 @@ def test_bad_input_is_refused():
         small_run(line_of_sight="w")
     with pytest.raises(InputError, match="dispersion above 0"):
         FlowModel(growth_rate=0.5, dispersion=0.0)
+
+
+def test_random_motions_do_not_fill_a_void(rng):
+    grid, flow = Grid((4, 4, 16), pixel=5.0), FlowModel(growth_rate=0.0, dispersion=300.0, index=0)
+    real = rng.uniform(0, (40, 20, 20), (4000, 3))
+    apparent = (real + [3.0, 0, 0] * rng.standard_normal((4000, 1))) % (80, 20, 20)
+    run = {"line_of_sight": "x", "samples": 10, "burn_in": 20, "chains": 1, "rng": rng}
+    chain = sample_real_space(apparent, grid, 125.0, flow=flow, **run)
+    before, after = (np.mean(each[:, 0] > 40) for each in (apparent, chain.positions[0]))
+    assert after < 0.8 * before
