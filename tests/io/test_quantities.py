@@ -64,3 +64,10 @@ def test_other_units():
 def test_bad_quantities_are_refused(attempt):
     with pytest.raises(InputError):
         attempt()
+
+
+def test_the_rarer_units_agree_with_astropy():
+    assert parse_angle("7mas", "--beam") == pytest.approx((7 * u.mas).to_value("rad"))
+    assert parse_length("7pc/h", "--box") == pytest.approx((7 * u.pc).to_value("Mpc"))
+    assert parse_speed("7 m s-1", "--max-cz") == pytest.approx((7 * u.m / u.s).to_value("km/s"))
+    assert unit_factor("K", "nK") == pytest.approx(u.K.to(u.nK))

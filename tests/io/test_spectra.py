@@ -124,3 +124,9 @@ def test_real_spectra(real_data):
     camb = read_spectrum(real_data / "camb_planck2018/planck_2018_matterpower.dat")
     emulator = read_spectrum(real_data / "2mrs/CosmicEmu_spectrum_Planck18.dat", h=0.6736)
     np.testing.assert_allclose(emulator.spectrum(K), camb.spectrum(K), rtol=0.06)
+
+
+def test_faint_b_modes_in_microkelvin_are_not_taken_for_dimensionless(read):
+    # A tensor-to-scalar ratio of 1e-4 gives a D_l of some 1e-6 uK^2.
+    table = read("L TT EE BB TE", ELL, DL, DL / 100, 1e-9 * DL, -DL, column="bb")
+    np.testing.assert_allclose(table.spectrum(ELL), 1e-9 * CL)
