@@ -4,6 +4,7 @@ import ast
 import re
 import shlex
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -38,11 +39,17 @@ def test_shell_examples_run(page, tmp_path, monkeypatch):
         if code.startswith("import numpy as np\nimport refield")
     ],
 )
-def test_python_examples_run(code, capsys):
+def test_python_examples_run(code, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec(code, {})
     printed = capsys.readouterr().out
     assert printed
     assert "nan" not in printed
+
+
+def test_the_page_of_options_is_that_of_the_registry():
+    written = subprocess.check_output([sys.executable, ROOT / "scripts/options-page"], text=True)
+    assert written == (ROOT / "docs/options.md").read_text()
 
 
 def test_links_and_names_in_the_manual_exist():

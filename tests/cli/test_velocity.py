@@ -133,8 +133,8 @@ def test_a_mock_takes_the_positions_and_errors_of_a_catalogue(mock, catalogue, t
         (("--smooth", "3deg"), "give a length"),
         (("--regularise", "noise:2"), "at most 1"),
         (("--regularise", "modes:many"), "give one such as"),
-        (("--method", "wiener", "--regularise", "knee"), "takes no regularisation"),
-        (("--omega-matter", 3), "between 0 and 1"),
+        (("--method", "wiener", "--regularise", "knee"), "no use for --regularise"),
+        (("--omega-matter", 3), "less than or equal to 1"),
         (("--columns", "mu=true_velocity"), "a pure number"),
     ],
 )

@@ -4,7 +4,7 @@ from scipy.integrate import quad
 
 import refield as rf
 from refield.spectra import TabulatedSpectrum, mode_power
-from refield.spectra.distances import comoving_distance, redshift_at
+from refield.spectra.cosmology import comoving_distance, redshift_at
 
 
 def test_a_table_of_a_power_law_is_exact_inside_and_outside():

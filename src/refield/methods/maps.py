@@ -66,8 +66,8 @@ def messenger(
     seen: SkyMap,
     *,
     cooling: Annotated[float, Field(ge=0), Flag("By which each stage lowers its noise.")] = 0.75,
-    tolerance: Annotated[float, Field(gt=0), Flag("As for the others.", lenient=True)] = 1e-4,
-    max_iterations: Annotated[int, Field(ge=1), Flag("As for the others.", "N")] = 20_000,
+    tolerance: Annotated[float, Field(gt=0), Flag("The relative error.", lenient=True)] = 1e-4,
+    max_iterations: Annotated[int, Field(ge=1), Flag("It fails after this many.", "N")] = 20_000,
 ) -> Fit:
     """The Wiener filter of a flat map, by a messenger field."""
     from refield.estimators.wiener.messenger import Messenger

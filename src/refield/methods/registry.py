@@ -61,7 +61,7 @@ METHODS: dict[str, list[Method]] = {
         Method("wiener", ".scattered:wiener_flow", cost=0.02),
     ],
     "photons": [
-        Method("d3po", ".photons:d3po", cost=200),
+        Method("d3po", ".photons:d3po", spectrum=False, cost=200),
         Method("richardson-lucy", ".photons:lucy", **_PLAIN),
         Method("maxent", ".photons:maxent", cost=100, **_PLAIN),
     ],

@@ -187,7 +187,7 @@ def choose_bands(seen: SkyMap, bins: Any, bands: int | None, spacing: str) -> Ba
     from refield.spaces.sphere import Sphere
 
     space = seen.resolved[0]
-    if bands and bins is not None:
+    if bands and str(bins) not in ("None", "auto"):
         raise InputError("Give --bins or --bands, but not both.")
     if bands:
         return getattr(Bands, spacing)(space, bands)

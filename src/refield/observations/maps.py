@@ -158,7 +158,12 @@ def read_maps(
         raise InputError(f"{first.source}: no pixel is left; all are masked, NaN or UNSEEN.")
 
     if table:
-        table = _in_map_unit(table, unit, first)
+        if table.unit and not unit and noise is not None:
+            warn(
+                f"{first.source} states no unit, so it and the noise were taken to be in "
+                f"{table.unit}, like the spectrum. If they are not, give --unit."
+            )
+        table = _in_map_unit(table, unit, first) if unit else table
         unit = table.unit
     in_unit = f", in {unit}" if unit else ""
     notes = [f"Map: {first.source}: {first.geometry}{in_unit}, {keep.mean():.1%} observed"]
@@ -283,14 +288,7 @@ def _stated_unit(first: Map, given: str | None) -> str | None:
     return first.unit or given
 
 
-def _in_map_unit(table: SpectrumTable, unit: str | None, first: Map) -> SpectrumTable:
-    if unit is None:
-        if table.unit:
-            warn(
-                f"{first.source} states no unit, so it and the noise were taken to be in "
-                f"{table.unit}, like the spectrum. If they are not, give --unit."
-            )
-        return table
+def _in_map_unit(table: SpectrumTable, unit: str, first: Map) -> SpectrumTable:
     try:
         return table.in_unit(unit)
     except InputError:

@@ -15,6 +15,7 @@ from importlib import metadata
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
+from pkgutil import iter_modules
 
 _PACKAGE = __name__.partition(".")[0]
 # Templates and tables that lie beside a module of ours, which names them.
@@ -45,8 +46,18 @@ def imported_code(modules: Iterable[str], *, without: tuple[str, ...] = ()) -> d
         waiting += [name.rpartition(".")[0]] * ("." in name)
         if spec.has_location and spec.origin:
             code[name], imports = _read(Path(spec.origin), spec.parent or "")
-            waiting += [module for each in imports for module in _modules_behind(each)]
+            reached = [module for each in imports for module in _modules_behind(each)]
+            waiting += reached if top == _PACKAGE else [*reached, *_registered(reached)]
     return code
+
+
+def _registered(modules: list[str]) -> Iterator[str]:
+    """All that a registry among these can load. Our own jobs name the entries that they use."""
+    for package, _, leaf in (name.rpartition(".") for name in modules):
+        if leaf == "registry" and package.startswith(f"{_PACKAGE}.") and (spec := _spec(package)):
+            yield from (
+                x.name for x in iter_modules(spec.submodule_search_locations, f"{package}.")
+            )
 
 
 @cache

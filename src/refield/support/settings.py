@@ -1,10 +1,14 @@
 """Validated configuration: its base class, and its errors as one `InputError`."""
 
+import re
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from refield.support.errors import InputError, suggest
+
+# What pydantic adds to the place of an error in a value that may have several types.
+_UNION_BRANCH = re.compile(r"(constrained-)?(int|float|str|bool)|.*\[.*\]")
 
 
 class Settings(BaseModel):
@@ -31,7 +35,8 @@ def validated(model: type[Model], values: Any, what: str, where: tuple[str, ...]
         return model.model_validate(values)
     except ValidationError as error:
         first = error.errors()[0]
-        key = ".".join(str(part) for part in (*where, *first["loc"]))
+        parts = map(str, (*where, *first["loc"]))
+        key = ".".join(part for part in parts if not _UNION_BRANCH.fullmatch(part))
         cause = first["msg"].removeprefix("Value error, ")
         given = "" if isinstance(first["input"], dict) else f" (got {first['input']!r})"
         raise InputError(f"{what}{', at ' if key else ''}{key}: {cause}{given}") from None

@@ -1,0 +1,186 @@
+"""A job reruns when code that it imports changes, and only then."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+from refield.spectra import boltzmann
+from refield.support.imports import code_digest, imported_code
+
+ROOT = Path(__file__).parents[2]
+MINE = """
+def scaled(seen):
+    import helpers.factors
+
+    with open("calls.txt", "a") as log:
+        print("called", file=log)
+    return helpers.factors.FACTOR * seen.mask * (seen.data > 0)
+"""
+SWEEP = {"mock": {"name": "gaussian", "grid": 8}, "estimators": "mine:scaled", "realisations": 2}
+RESULTS = "results/sweeps/sweep/tables/results.csv"
+# Every job's description, which is what Snakemake compares with that of the last run.
+DESCRIBE = """
+include: "Snakefile"
+import json
+Path("jobs.json").write_text(json.dumps({job.name: job.description for job in planned_jobs}))
+"""
+
+
+def snakemake(folder, *arguments):
+    paths = os.environ | {"PYTHONPATH": str(folder / "src"), "PYTHONDONTWRITEBYTECODE": "1"}
+    command = [sys.executable, "-m", "refield", "workflow", *arguments, "--cores", "1"]
+    done = subprocess.run(command, cwd=folder, env=paths, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def edit(path):
+    path.write_text(path.read_text() + "\n# Edited.\n")
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    """A copy of the project, and a function that tells which jobs an edit changes."""
+    folder = tmp_path_factory.mktemp("project")
+    for part in ("src", "config", "workflow"):
+        shutil.copytree(ROOT / part, folder / part)
+    shutil.copy(ROOT / "Snakefile", folder)
+    (folder / "describe.smk").write_text(DESCRIBE)
+    (folder / "my.yaml").write_text(yaml.safe_dump({"sweep": SWEEP | {"estimators": "wiener"}}))
+
+    def describe():
+        snakemake(folder, "-s", "describe.smk", "--list-target-rules", "--configfile", "my.yaml")
+        return yaml.safe_load((folder / "jobs.json").read_text())
+
+    before = describe()
+
+    def changed_by(*names):
+        paths = [folder / "src/refield" / name for name in names]
+        for path in paths:
+            edit(path)
+        after = describe()
+        for path in paths:
+            shutil.copy(ROOT / path.relative_to(folder), path)
+        return {job for job in before if before[job] != after[job]}, set(before)
+
+    return changed_by
+
+
+def test_restyling_redraws_every_figure_and_reruns_nothing_else(project):
+    changed, jobs = project("plots/style.py", "plots/quick_looks.py", "studies/figures.py")
+    assert changed == {job for job in jobs if "_figure_" in job}
+
+
+def test_a_papers_own_module_reruns_that_paper_alone(project):
+    changed, _ = project("papers/horowitz2019/survey.py")
+    assert {"horowitz2019_data_density", "horowitz2019_data_shear"} <= changed
+    assert all(job.startswith("horowitz2019") for job in changed)
+    assert "horowitz2019_data_cmb" not in changed
+
+
+def test_an_estimator_reruns_those_that_use_it(project):
+    changed, _ = project("estimators/wiener/filter.py")
+    users = ("horowitz2019_data_cmb", "sweep_data_batch00", "calibration_data_batch00")
+    assert {*users, "real_files_wmap_wiener"} <= changed
+    assert not any(job.startswith("zaroubi2002") for job in changed)
+
+    changed, _ = project("estimators/photons/cycles.py")
+    assert {job.partition("_")[0] for job in changed} == {"selig2015", "calibration", "real"}
+    assert [job for job in changed if job.startswith("real")] == ["real_files_fermi"]
+
+
+@pytest.mark.parametrize(
+    ("name", "job"),
+    [
+        ("support/blockwise.py", "sweep_data_batch00"),
+        ("io/spectra.py", "sweep_data_batch00"),
+        ("workflow/report.html", "report"),
+    ],
+)
+def test_nothing_that_a_job_loads_is_left_out(project, name, job):
+    assert job in project(name)[0]
+
+
+def test_a_sweep_follows_a_users_modules_and_forceall(tmp_path):
+    (tmp_path / "mine.py").write_text(MINE)
+    (tmp_path / "helpers").mkdir()
+    (tmp_path / "helpers/factors.py").write_text("FACTOR = 1.0")
+    (tmp_path / "helpers/unused.py").write_text("")
+    (tmp_path / "my.yaml").write_text(yaml.safe_dump({"papers": "zaroubi2002", "sweep": SWEEP}))
+
+    def calls(*flags):
+        snakemake(tmp_path, RESULTS, *flags, "--configfile", "my.yaml")
+        return len((tmp_path / "calls.txt").read_text().split())
+
+    assert calls() == 2
+    slopes = pd.read_csv(tmp_path / RESULTS)["slope"]
+    edit(tmp_path / "helpers/unused.py")
+    assert calls("--forceall", "--dry-run") == calls() == 2
+    assert len(list(tmp_path.glob("results/sweeps/sweep/points/*"))) == 2
+
+    (tmp_path / "helpers/factors.py").write_text("FACTOR = 3.0")
+    assert calls() == 4
+    pd.testing.assert_series_equal(pd.read_csv(tmp_path / RESULTS)["slope"], 3 * slopes)
+    assert calls("--forceall") == calls() == 6
+
+
+def test_the_manuals_own_rule_builds_on_the_workflow(tmp_path):
+    page = (ROOT / "docs/workflow.md").read_text()
+    (tmp_path / "Snakefile").write_text(re.search(r"```snakemake\n(.*?)```", page, re.S)[1])
+    line = re.search(r"^snakemake series_error .*", page, re.M)[0].split()
+
+    def run(*more):
+        command = [sys.executable, "-m", *line, "papers=zaroubi2002", *more]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return float((tmp_path / "mine/series_error.txt").read_text()), done.stderr
+
+    first, _ = run()
+    assert 0 < first < 1
+    assert "Nothing to be done" in run()[1]
+    assert run("seed=1")[0] != first
+
+
+@pytest.mark.parametrize(
+    ("source", "used", "unused"),
+    [
+        ("import refield as rf\nrf.io.read_map", "refield.io.maps", "refield.io.results"),
+        ("from refield import gapmap", "refield.solvers.newton_cg", "refield.plots.style"),
+        ("from refield import mocks\nmocks.cmb_map", "refield.mocks.cmb", "refield.mocks.nbody"),
+        ("import refield\ngetattr(refield, 'x')", "refield.mocks.nbody", "refield.cli.main"),
+        ("import importlib\nimportlib.import_module('other')", "other", "importlib"),
+        ("try:\n import absent\nexcept ImportError:\n from other import x", "other", "absent"),
+        ("import numpy.fft\nif TYPE_CHECKING:\n import other", "numpy", "other"),
+        ("import refield as rf\nrf.methods.run('wiener', 0)", "refield.methods.maps", "other"),
+    ],
+)
+def test_each_way_to_import_is_followed(source, used, unused, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "start.py").write_text(source)
+    (tmp_path / "other.py").write_text("import start")
+    code = imported_code(["start"])
+    assert used in code and unused not in code
+    before = code_digest(["start"])
+    edit(tmp_path / "other.py")
+    assert (code_digest(["start"]) != before) == (used == "other")
+
+
+def test_the_camb_cache_follows_the_code_that_fills_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("REFIELD_CACHE", str(tmp_path))
+    cosmology = boltzmann.Cosmology()
+    assert boltzmann._run_camb(lambda *_: 1, cosmology) == boltzmann._run_camb(
+        lambda *_: 2, cosmology
+    )
+
+    copy = tmp_path / "boltzmann.py"
+    copy.write_text(Path(boltzmann.__file__).read_text() + "# Edited.\n")
+    edited = {"__file__": str(copy)}
+    exec(copy.read_text(), edited)
+    assert edited["_run_camb"](lambda *_: 2, cosmology) == 2
