@@ -5,8 +5,9 @@ include: "workflow/rules/setup.smk"
 
 
 for name in plan.config.run.papers:
+    with plain_errors():
 
-    include: f"workflow/rules/{name}.smk"
+        include: f"workflow/rules/{name}.smk"
 
 
 for name in plan.config.extras:

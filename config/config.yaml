@@ -9,6 +9,13 @@ scale: default
 # Each job draws from a stream that depends on this and on the job's name alone.
 seed: 2026
 
+# The number of mocks on which every claim is judged. With null, each experiment has its own.
+seeds: null
+
+# The widths and fonts of the figures: mnras, aa, jcap or apj; a Matplotlib style or its file; or a
+# list of these, of which the last has the last word.
+style: []
+
 # The folder that receives <scale>/.
 results: results
 

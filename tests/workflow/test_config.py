@@ -5,6 +5,7 @@ import yaml
 
 import refield as rf
 from refield.workflow.config import load_config
+from refield.workflow.papers import Paper
 from refield.workflow.plan import Plan, priorities
 
 FOLDER = Path(__file__).parents[2] / "config"
@@ -38,7 +39,7 @@ def test_bad_config_names_the_key(overrides, message):
 
 def test_the_job_that_starts_the_longest_chain_goes_first(tmp_path):
     plan = Plan(load_config(FOLDER, {"results": tmp_path}))
-    section, _ = plan.paper("kitaura2010", "")
+    section = Paper(plan, "kitaura2010", "")
     task = "surveys:observe"
     quick = section.data("quick", task)
     section.data("slow", task, minutes=40, truth=quick)

@@ -10,7 +10,7 @@ import yaml
 
 import refield as rf
 from refield.workflow.config import load_config
-from refield.workflow.plan import Plan
+from refield.workflow.plan import Plan, Section
 from refield.workflow.studies import calibration_batches, sweep_batches
 
 ROOT = Path(__file__).parents[2]
@@ -32,7 +32,7 @@ def snakemake(folder, *arguments):
 
 def batches_of(sweep):
     plan = Plan(load_config(ROOT / "config", PAPERS | {"sweep": sweep}))
-    section = plan.section("sweep", "", "refield.studies", reported=False)
+    section = Section(plan, "sweep", "", "refield.studies", reported=False)
     return sweep_batches(section, plan.config.sweep, 0)
 
 
@@ -93,7 +93,7 @@ def test_the_examples_are_valid(path):
 @pytest.mark.parametrize("scale", ["smoke", "default", "paper"])
 def test_the_shipped_calibration_is_valid(scale):
     plan = Plan(load_config(ROOT / "config", PAPERS | {"scale": scale}))
-    settings, section = plan.config.extras["calibration"], plan.section("c", "", "refield.studies")
+    settings, section = plan.config.extras["calibration"], Section(plan, "c", "", "refield.studies")
     assert len(calibration_batches(section, settings, 0, shipped=False)) == settings.jobs
 
 

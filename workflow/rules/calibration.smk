@@ -3,7 +3,8 @@
 from refield.workflow.studies import calibration_batches
 
 settings = plan.config.extras["calibration"]
-section = plan.section(
+section = Section(
+    plan,
     "calibration",
     "Calibration: are the stated errors right?",
     "refield.studies",

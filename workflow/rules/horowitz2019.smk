@@ -1,6 +1,7 @@
-paper, settings = plan.paper(
-    "horowitz2019", "Horowitz, Seljak and Aslanyan (2019): optimal maps and band powers"
+paper = Paper(
+    plan, "horowitz2019", "Horowitz, Seljak and Aslanyan (2019): optimal maps and band powers"
 )
+settings = paper.settings
 
 rule_of_paper = {"epsilon": settings.epsilon}
 large = {"settings": settings.density, **rule_of_paper}

@@ -1,6 +1,7 @@
-paper, settings = plan.paper(
-    "kitaura2008", "Kitaura and Ensslin (2008): solvers, estimators and Gibbs samplers"
+paper = Paper(
+    plan, "kitaura2008", "Kitaura and Ensslin (2008): solvers, estimators and Gibbs samplers"
 )
+settings = paper.settings
 
 cosmology, accuracy = settings.cosmology, settings.curves.accuracy
 area = settings.cases.pixels**2

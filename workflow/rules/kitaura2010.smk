@@ -1,6 +1,7 @@
-paper, settings = plan.paper(
-    "kitaura2010", "Kitaura, Jasche and Metcalf (2010): the Poisson-lognormal filter"
+paper = Paper(
+    plan, "kitaura2010", "Kitaura, Jasche and Metcalf (2010): the Poisson-lognormal filter"
 )
+settings = paper.settings
 universe, slab = settings.universe, settings.slab
 megacells = universe.grids[0] ** 3 / 2**20
 light = {"memory_mb": 600 + 100 * megacells}

@@ -2,7 +2,7 @@
 
 from refield.cli.commands import modules_of_command
 
-real = plan.section("real", "The commands on real data", "refield.real", reported=False)
+real = Section(plan, "real", "The commands on real data", "refield.real", reported=False)
 settings = plan.config.extras["real"]
 downloads = plan.config.run.results / "downloads"
 data = settings.folder.expanduser() if settings.folder else downloads

@@ -1,6 +1,7 @@
-paper, settings = plan.paper(
-    "selig2015", "Selig and Ensslin (2015): denoising, deconvolving and decomposing photons"
+paper = Paper(
+    plan, "selig2015", "Selig and Ensslin (2015): denoising, deconvolving and decomposing photons"
 )
+settings = paper.settings
 
 
 def photon_needs(pixels, fits):

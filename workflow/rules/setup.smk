@@ -9,7 +9,8 @@ from refield.support.errors import InputError
 from refield.workflow import snakefile
 from refield.workflow.config import load_config
 from refield.workflow.locks import clear_stale_locks
-from refield.workflow.plan import Plan
+from refield.workflow.papers import Paper
+from refield.workflow.plan import Plan, Section
 
 # Rule files run among Snakemake's own names. jobs.smk restores any that they have reused.
 snakemake_names = dict(globals())

@@ -6,7 +6,7 @@ if sweep := plan.config.sweep:
     from refield.studies.points import plot_axes
 
     folder = plan.config.run.results / "sweeps" / sweep.name
-    section = plan.section("sweep", sweep.name, "refield.studies", reported=False, folder=folder)
+    section = Section(plan, "sweep", sweep.name, "refield.studies", reported=False, folder=folder)
     with plain_errors():
         batches = sweep_batches(section, sweep, plan.config.run.seed)
         axes = plot_axes(sweep)

@@ -1,6 +1,5 @@
-paper, settings = plan.paper(
-    "zaroubi2002", "Zaroubi (2002): the unbiased minimal variance estimator"
-)
+paper = Paper(plan, "zaroubi2002", "Zaroubi (2002): the unbiased minimal variance estimator")
+settings = paper.settings
 
 series = paper.data("series", "series:reconstruct", settings=settings.series)
 paper.figure(

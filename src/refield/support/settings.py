@@ -1,6 +1,7 @@
 """Validated configuration: its base class, and its errors as one `InputError`."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
@@ -40,3 +41,10 @@ def validated(model: type[Model], values: Any, what: str, where: tuple[str, ...]
         cause = first["msg"].removeprefix("Value error, ")
         given = "" if isinstance(first["input"], dict) else f" (got {first['input']!r})"
         raise InputError(f"{what}{', at ' if key else ''}{key}: {cause}{given}") from None
+
+
+def merged(base: Any, changes: Any) -> Any:
+    """Blocks of config, key by key at every depth; anything else is replaced."""
+    if not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
+        return changes
+    return {**base, **{key: merged(base.get(key), value) for key, value in changes.items()}}

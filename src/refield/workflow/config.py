@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 import yaml
-from pydantic import NonNegativeInt
+from pydantic import NonNegativeInt, PositiveInt
 
 from refield.studies.settings import SweepSettings, with_missing_cases
 from refield.support.errors import InputError, suggest
 from refield.support.options import load
-from refield.support.settings import Settings, validated
+from refield.support.settings import Settings, merged, validated
 
 #: Blocks that are not papers, each read from ``config/<name>.yaml``, and the model that checks it.
 _EXTRAS = {
@@ -25,6 +25,8 @@ class RunSettings(Settings):
 
     scale: Literal["smoke", "default", "paper"]
     seed: NonNegativeInt
+    seeds: PositiveInt | None
+    style: tuple[str, ...]
     results: Path
     papers: tuple[str, ...]
 
@@ -57,17 +59,19 @@ def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
             if key in SweepSettings.model_fields:
                 raise InputError(f"Config: '{key}' belongs in a block 'sweep:'. Indent it there.")
             raise InputError(f"Config: unknown key '{key}'. {suggest(str(key), valid)}")
-    values = _merged({"papers": known} | _read(folder / "config.yaml"), overrides)
-    if isinstance(values["papers"], str):
-        values["papers"] = [name.strip() for name in values["papers"].split(",")]
+    values = merged({"papers": known} | _read(folder / "config.yaml"), overrides)
+    for key in ("papers", "style"):
+        if isinstance(values[key], str):
+            values[key] = [name.strip() for name in values[key].split(",")]
+    values["style"] = values["style"] or []
     run = validated(RunSettings, {key: values[key] for key in RunSettings.model_fields}, "Config")
 
     def block(name: str, path: Path, model: str) -> Settings:
         scales = _read(path)
-        shipped = _merged(scales["default"], scales.get(run.scale) or {})
+        shipped = merged(scales["default"], scales.get(run.scale) or {})
         if name == "calibration":
             shipped["cases"] = with_missing_cases(shipped["cases"])
-        given = _merged(shipped, values.get(name) or {})
+        given = merged(shipped, values.get(name) or {})
         return validated(load(model), given, "Config", (name,))
 
     papers: dict[str, Settings] = {}
@@ -92,9 +96,3 @@ def _read(path: Path) -> dict[str, Any]:
         return yaml.safe_load(path.read_bytes())
     except yaml.YAMLError as error:
         raise InputError(f"{path}: not valid YAML. {error}") from error
-
-
-def _merged(base: Any, changes: Any) -> Any:
-    if not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
-        return changes
-    return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}

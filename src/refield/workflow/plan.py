@@ -100,16 +100,29 @@ class Section:
     package. `memory_mb`, `threads` and `minutes` declare what it needs; other keywords go to the
     function. They may be JSON values, settings, paths of input files, earlier `data` jobs, and
     lists or dicts of these. A function with an argument ``rng`` gets the job's own generator.
+
+    Unless it is `reported`, the report and the default target leave it out. Given a `folder`, all
+    its files go there, logs included, whatever the scale.
     """
 
     def __init__(
-        self, plan: "Plan", name: str, title: str, package: str, reported: bool, folder: Path | None
+        self,
+        plan: "Plan",
+        name: str,
+        title: str,
+        package: str,
+        *,
+        reported: bool = True,
+        folder: Path | None = None,
     ) -> None:
         self.name, self.title, self.reported = name, title, reported
         self.folder = folder or plan.folder / name
         self._log_folder = folder or plan.folder
         self.jobs: list[Job] = []
+        #: What the report's first screen shows of it.
+        self.card: dict[str, str] = {}
         self._plan, self._package = plan, package
+        plan.sections.append(self)
 
     def data(self, name: str, task: str, /, **arguments: Any) -> Job:
         """A function that returns a record: a dict of arrays, numbers and strings."""
@@ -128,7 +141,7 @@ class Section:
         return self._add("rows", name, task, arguments)
 
     def claims(self, name: str, task: str, /, **arguments: Any) -> Job:
-        """A function that returns a list of `Claim`."""
+        """A function that returns rows of the scorecard."""
         return self._add("claims", name, task, arguments)
 
     def files(self, name: str, task: str, /, *, outputs: list[str], **arguments: Any) -> Job:
@@ -161,7 +174,7 @@ class Section:
         job = Job(
             name=f"{self.name}_{kind}_{name}",
             kind=kind,
-            task=f"{self._package}.{task}",
+            task=task if task.startswith("refield.") else f"{self._package}.{task}",
             arguments=arguments,
             outputs=outputs,
             seed=self._plan.config.run.seed,
@@ -181,27 +194,6 @@ class Plan:
         self.folder = config.run.results / config.run.scale
         self.sections: list[Section] = []
 
-    def paper(self, name: str, title: str) -> tuple[Section, Any]:
-        """Open a paper's section. Returns it, and the paper's settings."""
-        return self.section(name, title, f"refield.papers.{name}"), self.config.papers[name]
-
-    def section(
-        self,
-        name: str,
-        title: str,
-        package: str,
-        *,
-        reported: bool = True,
-        folder: Path | None = None,
-    ) -> Section:
-        """Open a section whose tasks lie in `package`, and whose target is `name`.
-
-        Unless it is `reported`, the report and the default target leave it out. Given a `folder`,
-        all its files go there, logs included, whatever the scale.
-        """
-        self.sections.append(Section(self, name, title, package, reported, folder))
-        return self.sections[-1]
-
     def report(self) -> Job:
         """The job that writes ``index.html`` and the scorecard from the reported sections."""
         sections = [section for section in self.sections if section.reported]
@@ -216,6 +208,7 @@ class Plan:
             {
                 "name": section.name,
                 "title": section.title,
+                "card": section.card,
                 "jobs": [
                     {
                         "name": job.name,

@@ -8,7 +8,10 @@ from refield.support.files import write_text
 from refield.support.version import FORMAT_VERSION
 from refield.validation.claims import Claim
 
-COLUMNS = ("paper", "item", "claim", "paper_value", "measured", "verdict", "note")
+COLUMNS = (
+    *("paper", "item", "claim", "paper_value", "measured", "verdict", "note"),
+    *("kind", "seeds", "support", "control", "depends_on"),
+)
 
 
 def write_claims(claims: Iterable[Claim], path: str) -> None:
@@ -22,6 +25,8 @@ def write_claims(claims: Iterable[Claim], path: str) -> None:
             "verdict": claim.verdict,
             "note": f"Rule: {claim.rule.rstrip('.')}. {claim.note}".strip(),
         }
+        if isinstance(claim, Claim)
+        else claim
         for claim in claims
     ]
     write_text(path, json.dumps({"format_version": FORMAT_VERSION, "claims": rows}, indent=1))

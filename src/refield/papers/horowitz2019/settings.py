@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
+from refield.papers.settings import Judged
 from refield.support.settings import Settings
 
 Pixels = Annotated[int, Field(ge=16)]
@@ -36,7 +37,7 @@ class CMBSettings(Settings):
     stage_tolerances: Annotated[tuple[Share, ...], Field(min_length=1)]
 
 
-class PaperSettings(Settings):
+class PaperSettings(Judged):
     epsilon: PositiveFloat
     density: DensitySettings
     small: DensitySettings

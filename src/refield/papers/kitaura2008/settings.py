@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
+from refield.papers.settings import Judged
 from refield.solvers.by_name import linear_solver, minimiser
 from refield.spectra.cosmology import Cosmology
 from refield.support.settings import Settings
@@ -90,7 +91,7 @@ class VelocityChainSettings(Settings):
     solver: LinearName
 
 
-class PaperSettings(Settings):
+class PaperSettings(Judged):
     cosmology: Cosmology
     cases: CaseSettings
     curves: CurveSettings

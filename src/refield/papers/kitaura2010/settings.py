@@ -5,6 +5,7 @@ from typing import Self
 
 from pydantic import FilePath, PositiveFloat, PositiveInt, field_validator, model_validator
 
+from refield.papers.settings import Judged
 from refield.solvers.by_name import minimiser
 from refield.spaces.grid import Grid
 from refield.spectra.cosmology import Cosmology
@@ -66,7 +67,7 @@ class Slab(Settings):
     thickness: PositiveFloat
 
 
-class PaperSettings(Settings):
+class PaperSettings(Judged):
     universe: Universe
     gravity: Gravity
     snapshot: FilePath | None

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
+from refield.papers.settings import Judged
 from refield.support.settings import Settings
 
 Slope = Annotated[float, Field(ge=1)]
@@ -53,7 +54,7 @@ class DetectionSettings(Settings):
     probes: NonNegativeInt
 
 
-class PaperSettings(Settings):
+class PaperSettings(Judged):
     image: ImageSettings
     line: LineSettings
     priors: PriorSettings

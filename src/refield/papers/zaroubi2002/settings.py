@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from refield.papers.settings import Judged
 from refield.spectra.cosmology import Cosmology
 from refield.support.settings import Settings
 
@@ -37,7 +38,7 @@ class ErrorLimits(Settings):
     scatter: PositiveFloat
 
 
-class PaperSettings(Settings):
+class PaperSettings(Judged):
     series: SeriesSettings
     catalogue: CatalogueSettings
     limits: ErrorLimits

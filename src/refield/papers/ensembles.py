@@ -1,0 +1,114 @@
+"""Repeat an experiment over mocks and settings, and judge its claims by what it measured."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any, get_type_hints
+
+from pydantic import TypeAdapter
+
+from refield.io.records import Record
+from refield.papers.claims import AS_PRINTED, Claim, Runs, Tally, Trial, judge
+from refield.support.options import load
+from refield.support.sampling import named_rng
+
+
+def repeat(
+    *,
+    experiment: str,
+    claims: str,
+    seed: int,
+    seeds: int,
+    control_seeds: int,
+    settings: dict[str, Any],
+    cases: list[dict[str, Any]],
+) -> Record:
+    """Trials at the `settings`, and then in each case until it cannot overturn a verdict any more.
+
+    A case has a `setting`, its `value`, the most `seeds` to try and, unless it is the usual one,
+    its own `settings`. Only the first `control_seeds` mocks get the runs after the printed one.
+    """
+    run = _prepared(experiment, seed)
+    usual = [run(settings, number, number < control_seeds) for number in range(seeds)]
+    verdicts = [(each.holds, Tally.of(each.holds, usual).verdict) for each in load(claims)]
+
+    def undecided(trials: list[Trial], most: int) -> bool:
+        return len(trials) < most and any(
+            Tally.of(rule, trials).opposes(verdict, at_best_after=most)
+            for rule, verdict in verdicts
+        )
+
+    tried = []
+    for case in cases:
+        trials: list[Trial] = []
+        while case["settings"] and (not trials or undecided(trials, case["seeds"])):
+            trials.append(run(case["settings"], len(trials), False))
+        tried.append([case["setting"], case["value"], trials or None])
+    return {"claims": claims, "trials": json.dumps(usual), "cases": json.dumps(tried)}
+
+
+def vary(*, experiment: str, claims: str, seed: int, cases: list[dict[str, Any]]) -> Record:
+    """Every seed of each case, for a user's sweep of a paper's settings."""
+    run = _prepared(experiment, seed)
+    tried = [
+        [x["setting"], x["value"], [run(x["settings"], n, False) for n in range(x["seeds"])]]
+        for x in cases
+    ]
+    return {"claims": claims, "trials": "[]", "cases": json.dumps(tried)}
+
+
+def trials_of(record: Record) -> list[Trial]:
+    """Those of an ensemble at its usual settings."""
+    return json.loads(record["trials"])
+
+
+def cases_of(record: Record) -> dict[str, dict[str, list[Trial]]]:
+    """Its trials by setting and value."""
+    usual, cases = trials_of(record), dict[str, dict[str, list[Trial]]]()
+    for setting, value, trials in json.loads(record["cases"]):
+        cases.setdefault(setting, {})[value] = trials or usual
+    return cases
+
+
+def claims_of(record: Record) -> Sequence[Claim]:
+    """The claims that it tests."""
+    return load(record["claims"])
+
+
+def scorecard_rows(*, ensembles: list[Record]) -> list[dict[str, Any]]:
+    """The row of each claim of these ensembles."""
+    return [
+        judge(claim, trials_of(record), cases_of(record))
+        for record in ensembles
+        for claim in claims_of(record)
+    ]
+
+
+def tallies(record: Record) -> Iterator[tuple[Claim, str, str, Tally]]:
+    """For each claim: as printed, its control, and each setting with its value."""
+    usual, cases = trials_of(record), cases_of(record)
+    repeated = {key: [value] for key, value, own in json.loads(record["cases"]) if not own}
+    for claim in claims_of(record):
+        if usual:
+            yield claim, AS_PRINTED, "", Tally.of(claim.holds, usual)
+            yield claim, "control", "", Tally.of(claim.holds, usual, claim.control)
+        for setting, by_value in cases.items():
+            for value, trials in by_value.items():
+                if value not in repeated.get(setting, ()):
+                    yield claim, setting, value, Tally.of(claim.holds, trials)
+
+
+def _prepared(experiment: str, seed: int) -> Callable[[Mapping[str, Any], int, bool], Trial]:
+    function: Callable[..., Runs] = load(experiment)
+    hints = get_type_hints(function)
+
+    def run(settings: Mapping[str, Any], number: int, whole: bool) -> Trial:
+        typed = {key: TypeAdapter(hints[key]).validate_python(x) for key, x in settings.items()}
+        # A mock's random numbers do not change with the settings.
+        runs = function(**typed, rng=named_rng(seed, f"{experiment} {number}"))
+        return {
+            name: {key: float(value) for key, value in measures.items()}
+            for name, measures in islice(runs, None if whole else 1)
+        }
+
+    return run

@@ -1,0 +1,53 @@
+"""What the config of every paper has: how its claims are tried."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt
+
+from refield.support.errors import InputError, suggest
+from refield.support.settings import Settings, merged, validated
+
+
+def _without_nulls(block: Any) -> Any:
+    """In a config that is merged over another, null drops an entry."""
+    if isinstance(block, Mapping):
+        return {key: value for key, value in block.items() if value is not None}
+    return {} if block is None else block
+
+
+#: Settings by their dotted keys, such as ``catalogue.smoothing``, each with the values to try.
+Ranges = Annotated[dict[str, list[Any]], BeforeValidator(_without_nulls)]
+
+
+class Ensemble(Settings):
+    """The mocks on which one experiment is repeated; ``docs/workflow.md`` explains each key."""
+
+    seeds: PositiveInt
+    control_seeds: PositiveInt = 5
+    smaller: Annotated[dict[str, Any], BeforeValidator(lambda block: block or {})] = Field(
+        default={}
+    )
+    full_size_seeds: NonNegativeInt = 3
+    choices: Ranges = Field(default={})
+    choice_seeds: NonNegativeInt = 9
+
+
+class Judged(Settings):
+    """The base of each paper's ``PaperSettings``."""
+
+    ensembles: dict[str, Ensemble] = Field(default={})
+    vary: Ranges = Field(default={})
+
+    def changed(self, changes: Mapping[str, Any], where: str = "") -> Self:
+        """These settings with other values at some dotted keys. An error names `where` they are."""
+        values = self.model_dump(mode="json", exclude=set(Judged.model_fields))
+        for key, value in changes.items():
+            if (first := key.partition(".")[0]) not in values:
+                raise InputError(
+                    f"{where}: there is no setting '{first}'. {suggest(first, values)}"
+                )
+            for part in reversed(key.split(".")):
+                value = {part: value}
+            values = merged(values, value)
+        return validated(type(self), values, where)
