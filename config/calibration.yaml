@@ -54,9 +54,9 @@ default:
       estimators: {name: band-powers, bins: auto}
       realisations: 30
     Band powers, E and B:
-      mock: {name: cmb, polarised: true, grid: 16, noise: 0.3, beam: 0, periodic: false}
+      mock: {name: cmb, polarised: true, grid: 16, noise: 1.5, beam: 0, periodic: false}
       estimators: {name: band-powers, bins: auto}
-      realisations: 20
+      realisations: 24
     Gibbs:
       mock: *bands
       estimators: {name: gibbs, bins: auto, samples: 150, burn_in: 30}

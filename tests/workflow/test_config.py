@@ -7,6 +7,7 @@ import refield as rf
 from refield.workflow.config import load_config
 from refield.workflow.papers import Paper
 from refield.workflow.plan import Plan, priorities
+from verdicts import planned
 
 FOLDER = Path(__file__).parents[2] / "config"
 
@@ -47,3 +48,13 @@ def test_the_job_that_starts_the_longest_chain_goes_first(tmp_path):
     ranks = priorities(section.jobs)
     order = sorted(ranks, key=ranks.get, reverse=True)
     assert [name.split("_")[-1] for name in order] == ["quick", "slow", "alone"]
+
+
+def test_a_style_reaches_the_figures_alone(tmp_path):
+    (style := tmp_path / "my.mplstyle").write_text("font.size: 7\n")
+    plain, styled = (planned("zaroubi2002", **x).jobs for x in ({}, {"style": f"aa,{style}"}))
+    for before, job in zip(plain, styled, strict=True):
+        assert (job.description != before.description) == (job.kind == "figure")
+        assert (str(style) in job.inputs) == (job.kind == "figure")
+    with pytest.raises(rf.InputError, match="Did you mean 'mnras'"):
+        planned("zaroubi2002", style="mnars")

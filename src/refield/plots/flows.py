@@ -35,8 +35,14 @@ def flow_figure(
 
     `fields` holds cubes of (delta, vx, vy, vz) on Galactic axes.
     """
-    columns = 2 if density_std is None else 3
-    figure, panels = new_figure(1, columns, width=3.6 * columns, aspect=0.82)
+    if density_std is None:
+        figure, panels = new_figure(1, 2, aspect=0.82)
+    else:
+        figure, grid = new_figure(2, 2, aspect=0.65, height_ratios=(1.8, 1))
+        strip = figure.add_subplot(grid[1, 0].get_gridspec()[1, :])
+        for unused in grid[1]:
+            unused.remove()
+        panels = [*grid[0], strip]
     density, *velocity = (supergalactic_plane(cube, radius) for cube in fields)
     _draw_plane(panels[0], density, ColourScale.signed(density, r"$\delta$"), radius)
     _draw_arrows(panels[0], np.tensordot(SUPERGALACTIC_PLANE, velocity, 1), radius)
@@ -56,7 +62,8 @@ def flow_figure(
     axes.axhline(0, color="0.6", linewidth=0.5)
     axes.set(xlabel=r"radius [$h^{-1}$Mpc]", ylabel=r"$B$ [km s$^{-1}$]")
     axes.set_title("Bulk flow, on Galactic axes")
-    axes.legend(ncols=3)
+    axes.margins(y=0.2)
+    axes.legend(ncols=3, loc="upper right")
     return figure
 
 

@@ -91,6 +91,17 @@ def draw_map(
     return image
 
 
+def draw_graticule(axes: Axes) -> None:
+    """Meridians and parallels, every 30 degrees, on a map of the whole sky."""
+    style = {"color": "0.25", "linewidth": 0.25, "alpha": 0.6, "gid": "guide"}
+    angle = np.linspace(-np.pi / 2, np.pi / 2, 181)
+    for longitude in np.linspace(-2, 2, 13):
+        axes.plot(longitude * np.cos(angle), np.sin(angle), **style)  # type: ignore[arg-type]
+    sine = (2 * angle + np.sin(2 * angle)) / np.pi
+    for each in np.interp(np.sin(np.radians([-60, -30, 0, 30, 60])), sine, angle):
+        axes.plot(np.array([-2, 2]) * np.cos(each), [np.sin(each)] * 2, **style)  # type: ignore[arg-type]
+
+
 def add_colour_bar(axes: Axes, image: ScalarMappable, label: str, *, below: bool = False) -> None:
     """A bar beside the axes, or below them."""
     place = axes.inset_axes((0.15, -0.1, 0.7, 0.05) if below else (1.03, 0, 0.05, 1))

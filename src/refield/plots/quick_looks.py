@@ -1,21 +1,16 @@
 """The picture that a command draws beside its result or its mock."""
 
 import math
-import re
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from refield.io.geometry import Geometry
 from refield.methods.fit import Fit
-from refield.methods.spectra import b_in_units_of_e
 from refield.plots.flows import flow_figure
 from refield.plots.maps import ColourScale, Panel, count_scale, density_scale, map_figure
-from refield.plots.spectra import draw_band_powers, spectrum_with_ratio
-from refield.plots.style import COLOURS, PAGE, new_figure
+from refield.plots.results import plot_band_powers, plot_flow, side_by_side
+from refield.plots.style import COLOURS, new_figure
 from refield.support.arrays import Array
 
 
@@ -25,9 +20,9 @@ def quick_look(subject: Any) -> Figure:
         return _mock(subject)
     quantity, maps = subject.observation.quantity, subject.maps
     if not maps:
-        return _band_powers(subject) if "TABLE" in subject.tables else _columns(subject)
+        return plot_band_powers(subject) if "TABLE" in subject.tables else _columns(subject)
     if "VX" in maps and subject.observation.cube:
-        return _flow(subject)
+        return plot_flow(subject)
     if "SOURCES" in subject.tables:
         return _photons(subject)
     if quantity == "density" and "DELTA" in maps:
@@ -59,7 +54,7 @@ def _plain_map(fit: Fit) -> Figure:
         panels.append(Panel("One sample", fit.maps["SAMPLES"][0], scale))
     if (error := fit.maps.get("STD", fit.maps.get(f"{name}_STD"))) is not None:
         panels.append(Panel("Error", first(error), ColourScale.positive(error, label)))
-    return _side_by_side(panels, seen.geometry)
+    return side_by_side(panels, seen.geometry)
 
 
 def _columns(fit: Fit) -> Figure:
@@ -85,7 +80,7 @@ def _shear(fit: Fit) -> Figure:
         panels.append(
             Panel("Error of E", maps["STD"], ColourScale.positive(maps["STD"], scale.label))
         )
-    return _side_by_side(panels, fit.observation.geometry)
+    return side_by_side(panels, fit.observation.geometry)
 
 
 def _density(fit: Fit) -> Figure:
@@ -103,7 +98,7 @@ def _density(fit: Fit) -> Figure:
         error = ColourScale.positive(maps["STD"], r"$\sigma_\delta$")
         panels.append(Panel("Error", maps["STD"], error))
     if "AXES" not in survey.header:
-        return _side_by_side(panels, survey.geometry)
+        return side_by_side(panels, survey.geometry)
     # The usual slice would be the Galactic plane, which surveys cannot see.
     height, width, _ = np.array(survey.space.size) / 2
     middle = seen.shape[2] // 2
@@ -111,19 +106,6 @@ def _density(fit: Fit) -> Figure:
         [Panel(f"{each.title}, $x = 0$", each.values[..., middle], each.scale) for each in panels],
         extent=(-width, width, -height, height),
         axis_labels=("Galactic $y$ [Mpc/h]", "Galactic $z$ [Mpc/h]"),
-    )
-
-
-def _flow(fit: Fit) -> Figure:
-    bulk = fit.estimates[-1]
-    return flow_figure(
-        np.stack([fit.maps[name] for name in ("DELTA", "VX", "VY", "VZ")]),
-        fit.observation.cube.radius,
-        title=fit.header["METHOD"],
-        radii=fit.observation.radii,
-        bulk_flow=bulk.value,
-        density_std=fit.maps.get("DELTA_STD"),
-        bulk_flow_std=None if bulk.error is None else np.asarray(bulk.error),
     )
 
 
@@ -143,7 +125,7 @@ def _photons(whole: Fit) -> Figure:
         Panel("Diffuse flux", fit.diffuse, flux),
         Panel("Its relative error", relative, ColourScale.positive(relative, "error / flux")),
     ]
-    figure = _side_by_side(panels, geometry)
+    figure = side_by_side(panels, geometry)
     if len(geometry.shape) == 2:
         axes = figure.axes[1]
         left, right, bottom, top = axes.images[0].get_extent()
@@ -153,29 +135,6 @@ def _photons(whole: Fit) -> Figure:
         axes.plot(
             x, y, "o", mfc="none", ms=size, mew=0.6, color=COLOURS[1], scalex=False, scaley=False
         )
-    return figure
-
-
-def _band_powers(fit: Fit) -> Figure:
-    """The band powers above their amplitudes, for each spectrum."""
-    result, seen, names = fit.result, fit.observation, list(dict.fromkeys(fit["spectrum"]))
-    figure, axes = spectrum_with_ratio(len(names))
-    symbol, unit = r"$C_\ell$" if seen.angular else "$P(k)$", fit.units.get("power", "")
-    unit = re.sub(r"\^(\d)", r"$^\1$", unit)
-    arrays = (result.k, result.reference, result.amplitude, result.amplitude_error)
-    for n, (k, reference, amplitude, error) in enumerate(
-        zip(*map(np.atleast_2d, arrays), strict=True)
-    ):
-        upper, lower = axes[:, n]
-        borrowed = n == 1 and b_in_units_of_e(seen)
-        upper.semilogy(k, reference, "k-", label="Given spectrum" + " of EE" * borrowed)
-        draw_band_powers(upper, k, amplitude * reference, error * reference, label="Estimate")
-        upper.set(ylabel=symbol + f" [{unit}]" * bool(unit), title=names[n] * (len(names) > 1))
-        upper.legend()
-        lower.axhline(0.0 if borrowed else 1.0, color="k", linewidth=0.6)
-        draw_band_powers(lower, k, amplitude, error)
-        length = r" [$h\,\mathrm{Mpc}^{-1}$]" * ("low" in fit.units)
-        lower.set(xlabel=r"$\ell$" if seen.angular else f"$k${length}", ylabel="Amplitude")
     return figure
 
 
@@ -209,7 +168,7 @@ def _mock(mock: Any) -> Figure:
             field, f"Q [{unit}]" if data.shape != seen.shape else unit or "map units"
         )
         panels = [Panel("Truth", field, scale), Panel("Data", seen, scale)]
-    return _side_by_side(panels, mock.geometry)
+    return side_by_side(panels, mock.geometry)
 
 
 def _photon_scale(counts: Array) -> ColourScale:
@@ -217,48 +176,3 @@ def _photon_scale(counts: Array) -> ColourScale:
     low, high = np.nanpercentile(counts, (1, 99.95))
     low = max(low / 2, 0.1)
     return ColourScale(low, max(high, 101 * low), "counts", logarithmic=True)
-
-
-def _side_by_side(panels: Sequence[Panel], geometry: Geometry) -> Figure:
-    """Maps side by side: curves in 1-D, the middle slice in 3-D, and the sky for HEALPix."""
-    panels = [
-        replace(panel, scale=replace(panel.scale, label=panel.scale.label.replace("uK", "\u03bcK")))
-        for panel in panels
-    ]
-    if geometry.nside:
-        return map_figure(panels)
-    edges, labels = _axes(geometry)
-    if len(geometry.shape) == 1:
-        return _curves(panels, edges[0], labels[0])
-    if len(geometry.shape) == 3:
-        middle = geometry.shape[0] // 2
-        panels = [
-            replace(panel, title=f"{panel.title}, slice {middle}", values=panel.values[middle])
-            for panel in panels
-        ]
-    return map_figure(panels, extent=(*edges[0], *edges[1]), axis_labels=(labels[0], labels[1]))
-
-
-def _axes(geometry: Geometry) -> tuple[list[tuple[float, float]], list[str]]:
-    """The ends and the label of each axis: in world units if they are linear, else in pixels."""
-    cards, steps = geometry.cards, geometry.matrix()
-    diagonal = np.array_equal(steps, np.diag(np.diag(steps))) and np.diag(steps).all()
-    linear = cards is not None and diagonal and not geometry.frame and len(set(geometry.units)) == 1
-    edges, labels = [], []
-    for n, length in enumerate(geometry.shape[::-1]):
-        ends, unit = np.array([-0.5, length - 0.5]), "pixel"
-        if cards is not None and linear:
-            offsets = ends + 1 - cards.get(f"CRPIX{n + 1}", 0)
-            ends, unit = cards.get(f"CRVAL{n + 1}", 0) + steps[n, n] * offsets, geometry.units[n]
-        edges.append((float(ends[0]), float(ends[1])))
-        labels.append(f"${'xyz'[n]}$" + f" [{unit}]" * bool(unit))
-    return edges, labels
-
-
-def _curves(panels: Sequence[Panel], ends: tuple[float, float], label: str) -> Figure:
-    figure, grid = new_figure(len(panels), width=PAGE, aspect=0.22, sharex=True, squeeze=False)
-    for axes, panel in zip(grid.flat, panels, strict=True):
-        axes.plot(np.linspace(*ends, 2 * panel.values.size + 1)[1::2], panel.values)
-        axes.set(title=panel.title, ylabel=panel.scale.label, xlim=ends)
-    grid[-1, 0].set_xlabel(label)
-    return figure

@@ -1,18 +1,25 @@
-"""The one style of all figures."""
+"""The style of all figures: ours, a journal's, or a user's own."""
 
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from cycler import cycler
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from refield.support.files import atomic_path
+from refield.plots.curves import curves_csv
+from refield.support.errors import InputError, suggest
+from refield.support.files import atomic_path, write_text
 
-#: The widths of one and two journal columns, in inches.
+FileName = str | os.PathLike[str]
+
+#: The widths of one and two columns, in inches. `new_figure` turns them into the journal's.
 COLUMN, PAGE = 3.5, 7.2
 #: Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -40,11 +47,61 @@ _SETTINGS: dict[Any, Any] = {
     "xtick.top": True,
     "ytick.right": True,
 }
+# Three journals are set in Times, which STIX matches. JCAP has one column of Computer Modern.
+_TIMES: dict[str, Any] = {"font.family": "STIXGeneral", "mathtext.fontset": "stix"}
+_MODERN = {"font.family": ["cmr10", "STIXGeneral"], "mathtext.fontset": "cm"}
+_JOURNALS: dict[str, tuple[dict[str, Any], tuple[float, float]]] = {
+    "mnras": (_TIMES, (240 / 72.27, 504 / 72.27)),
+    "aa": (_TIMES, (88 / 25.4, 180 / 25.4)),
+    "apj": (_TIMES, (242 / 72.27, 513 / 72.27)),
+    "jcap": (_MODERN | {"axes.unicode_minus": False, "font.size": 8.5}, (3.6, 151 / 25.4)),
+}
+
+_widths = ContextVar("widths", default=(COLUMN, PAGE))
 
 
-def journal_style() -> AbstractContextManager[None]:
-    """The context in which to draw and save figures."""
-    return mpl.rc_context(_SETTINGS)
+@contextmanager
+def journal_style(*styles: FileName) -> Iterator[None]:
+    """The context in which to draw and save figures.
+
+    Parameters
+    ----------
+    *styles
+        ``mnras``, ``aa``, ``jcap`` or ``apj`` for that journal's column widths and fonts; or the
+        name or file of a Matplotlib style. Each is laid over those before it. The width of a
+        style's ``figure.figsize`` is that of a column.
+    """
+    settings, widths = dict(_SETTINGS), (COLUMN, PAGE)
+    for style in styles:
+        own, own_widths = read_style(style)
+        settings, widths = settings | own, own_widths or widths
+    token = _widths.set(widths)
+    try:
+        with mpl.rc_context(settings):
+            yield
+    finally:
+        _widths.reset(token)
+
+
+def read_style(style: FileName) -> tuple[dict[str, Any], tuple[float, float] | None]:
+    """The settings of one style, and its widths if it has any."""
+    if journal := _JOURNALS.get(str(style).lower().replace("&", "")):
+        return journal
+    from matplotlib.style import library
+
+    settings: dict[Any, Any]
+    if (path := Path(style).expanduser()).is_file():
+        try:
+            settings = dict(mpl.rc_params_from_file(path, True, use_default_template=False))
+        except (ValueError, OSError) as error:
+            raise InputError(f"{style}: not a Matplotlib style. {error}") from None
+    elif str(style) in library:
+        settings = dict(library[str(style)])
+    else:
+        hint = suggest(str(style), [*_JOURNALS, *(x for x in library if x[0] != "_")])
+        raise InputError(f"The style '{style}' is no journal, Matplotlib style or file. {hint}")
+    column = settings.get("figure.figsize", [None])[0]
+    return settings, column and (column, column * PAGE / COLUMN)
 
 
 def new_figure(
@@ -57,20 +114,29 @@ def new_figure(
 ) -> tuple[Figure, Any]:
     """A figure and its axes, as from ``subplots``. `aspect` is a panel's height over its width."""
     width = width or (COLUMN if columns == 1 else PAGE)
+    width = float(np.interp(width, (0, COLUMN, PAGE), (0, *_widths.get())))
     figure = Figure(figsize=(width, width / columns * aspect * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, **options)
 
 
 def save_figure(figure: Figure, *paths: str | os.PathLike[str]) -> None:
-    """Write PDF or PNG files, each whole or not at all, and without a date."""
+    """Write PDF or PNG files, each whole or not at all, and without a date.
+
+    A name that ends in ``.csv`` gets the numbers behind each curve.
+    """
     # Laying a figure out takes longer than drawing it, so it is done once for all files.
     renderer = FigureCanvasAgg(figure).get_renderer()
     if (engine := figure.get_layout_engine()) is not None:
         engine.execute(figure)
-    box = figure.get_tightbbox(renderer).padded(0.04)
+    box, width = figure.get_tightbbox(renderer).padded(0.04), figure.get_figwidth()
+    # At exactly its column's width, a figure is printed with fonts of their true size.
+    box = box.expanded(max(width / box.width, 1), 1)
     # With any engine in place, even "none", Matplotlib would draw the figure an extra time.
     figure.set_layout_engine(None)
     for path in paths:
+        if Path(path).suffix == ".csv":
+            write_text(path, curves_csv(figure))
+            continue
         metadata = {"CreationDate": None} if Path(path).suffix == ".pdf" else None
         with atomic_path(path) as temporary:
             figure.savefig(temporary, metadata=metadata, bbox_inches=box)

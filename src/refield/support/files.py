@@ -1,13 +1,17 @@
 """Writing files whole or not at all, and the cache folder."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import platformdirs
+
+# What a spreadsheet would run as a formula. Signed numbers are left alone.
+_FORMULA = re.compile(r"\s*([=@]|[+-](?![\d.])(?=.)|[+-].*[(|!].*[!|])")
 
 
 def is_file_name(value: object) -> TypeGuard[str | os.PathLike[str]]:
@@ -47,3 +51,8 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Write UTF-8 text, whole or not at all."""
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def defused(cell: Any) -> Any:
+    """A cell of a CSV file, with a quote mark before text that a spreadsheet would execute."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell

@@ -30,7 +30,8 @@ def run_job(description: str) -> None:
     if "rng" in inspect.signature(function).parameters:
         arguments["rng"] = named_rng(job["seed"], job["name"])
 
-    with load("refield.plots.style:journal_style")() if kind == "figure" else nullcontext():
+    style = load("refield.plots.style:journal_style") if kind == "figure" else nullcontext
+    with style(*job.get("style", ())):
         result = function(**arguments)
         if kind == "data":
             write_record(job["outputs"][0], result)

@@ -17,7 +17,7 @@ Kind = Literal["data", "figure", "table", "rows", "claims", "files", "report"]
 _digest = cache(code_digest)
 _OUTPUTS: dict[Kind, tuple[str, ...]] = {
     "data": ("data/{}.npz",),
-    "figure": ("figures/{}.png", "figures/{}.pdf"),
+    "figure": ("figures/{}.png", "figures/{}.pdf", "figures/{}.csv"),
     "table": ("tables/{}.csv", "tables/{}.tex"),
     "rows": ("tables/{}.csv",),
     "claims": ("claims/{}.json",),
@@ -48,6 +48,8 @@ class Job:
     imports: list[str] = field(default_factory=list)
     #: Digests of anything else whose change must rerun the job.
     depends_on: list[str] = field(default_factory=list)
+    #: For a figure: the arguments of `journal_style`.
+    style: list[str | Path] = field(default_factory=list)
     inputs: list[str] = field(init=False)
     #: All that the job's result depends on, as JSON. Snakemake reruns the job when it changes.
     description: str = field(init=False)
@@ -56,8 +58,7 @@ class Job:
         self.inputs = []
         content = {key: getattr(self, key) for key in ("name", "kind", "task", "outputs", "seed")}
         content |= {"arguments": self.arguments, "source": self._source_digest()}
-        if self.depends_on:
-            content["depends_on"] = self.depends_on
+        content |= {key: x for key in ("depends_on", "style") if (x := getattr(self, key))}
         self.description = json.dumps(content, default=self._encode)
 
     def _encode(self, value: Any) -> Any:
@@ -179,6 +180,7 @@ class Section:
             outputs=outputs,
             seed=self._plan.config.run.seed,
             folder=self._log_folder,
+            style=self._plan.style if kind == "figure" else [],
             caption=" ".join(caption.split()),
             **needs,
         )
@@ -193,6 +195,14 @@ class Plan:
         self.config = config
         self.folder = config.run.results / config.run.scale
         self.sections: list[Section] = []
+        # A style's file is an input of every figure.
+        paths = {name: Path(name).expanduser() for name in config.run.style}
+        self.style = [path if path.is_file() else name for name, path in paths.items()]
+        if self.style:
+            from refield.plots.style import read_style  # Loads Matplotlib.
+
+            for style in self.style:
+                read_style(style)
 
     def report(self) -> Job:
         """The job that writes ``index.html`` and the scorecard from the reported sections."""

@@ -15,8 +15,13 @@ from refield.support.files import write_text
 from refield.support.version import FORMAT_VERSION
 from refield.workflow.scorecard import COLUMNS, read_claims
 from refield.workflow.tables import format_cell, write_csv
+from refield.workflow.typeset import typeset
 
 _PACKAGES = ("refield", "numpy", "scipy", "pyfftw", "ducc0", "camb", "matplotlib", "snakemake")
+_WORDS = {"reproduced": "reproduced", "differs": "differing", "not-comparable": "not comparable"}
+_HEADINGS = {"reproduced": "Holds", "differs": "Does not hold", "not-comparable": "Undecided"}
+#: The most claims of each verdict on a card.
+_ON_A_CARD = {"reproduced": 3, "differs": 3, "not-comparable": 2}
 
 
 def write_report(
@@ -24,13 +29,8 @@ def write_report(
 ) -> None:
     """Write ``scorecard.csv`` and ``index.html`` into `folder`, or else that `page` alone."""
     target = page or folder / "index.html"
-    claims = [
-        row
-        for section in sections
-        for job in section["jobs"]
-        if job["kind"] == "claims"
-        for row in read_claims(Path(job["files"][0]), section["name"])
-    ]
+    shown = [_section(section, folder, target.parent) for section in sections]
+    claims = [row for section in shown for row in section["claims"]]
     if page is None:
         write_csv(pd.DataFrame(claims, columns=COLUMNS), str(folder / "scorecard.csv"))
 
@@ -40,14 +40,15 @@ def write_report(
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters["cell"] = format_cell
+    environment.filters |= {"cell": format_cell, "typeset": typeset}
     text = environment.get_template("report.html").render(
         title=sections[0]["title"] if page else f"Results at the {folder.name} scale",
         smoke=folder.name == "smoke",
         main=page is None,
-        claims=claims,
-        verdicts=Counter(row["verdict"] for row in claims),
-        sections=[_section(section, folder, target.parent) for section in sections],
+        verdicts=_counts(claims),
+        words=_WORDS,
+        headings=_HEADINGS,
+        sections=shown,
         config=config,
         versions={"python": platform.python_version()} | {n: version(n) for n in _PACKAGES},
         format_version=FORMAT_VERSION,
@@ -59,30 +60,74 @@ def _section(section: dict[str, Any], folder: Path, home: Path) -> dict[str, Any
     """A section as the template wants it, with links that start from the page's `home`."""
 
     def links(job: dict[str, Any]) -> list[str]:
-        return [Path(os.path.relpath(path, home)).as_posix() for path in job["files"]]
+        files = (path for path in job["files"] if job["kind"] != "figure" or _has_content(path))
+        return [Path(os.path.relpath(path, home)).as_posix() for path in files]
 
-    exhibits = [
-        {
-            "title": _title(Path(job["files"][0]).stem),
-            "caption": job["caption"],
-            "links": links(job),
-            "table": pd.read_csv(job["files"][0]) if job["kind"] == "table" else None,
-        }
+    claims = [
+        row
         for job in section["jobs"]
-        if job["kind"] in ("figure", "table")
+        if job["kind"] == "claims"
+        for row in read_claims(Path(job["files"][0]), section["name"])
     ]
+    claims = [row | {"anchor": f"{section['name']}-{n}"} for n, row in enumerate(claims, 1)]
+    waiting, exhibits = list(claims), []
+    for job in (each for each in section["jobs"] if each["kind"] in ("figure", "table")):
+        name = Path(job["files"][0]).stem
+        exhibits.append(
+            {
+                "title": _title(name),
+                "caption": job["caption"],
+                "links": links(job),
+                "table": pd.read_csv(job["files"][0]) if job["kind"] == "table" else None,
+                "claims": [row for row in waiting if row["exhibit"] == name],
+            }
+        )
+        waiting = [row for row in waiting if row["exhibit"] != name]
     files = [
         {"links": links(job), "text": _transcript(job["files"])}
         for job in section["jobs"]
         if job["kind"] in ("files", "rows")
     ]
     costs = [_cost(folder / "benchmarks" / f"{job['name']}.tsv") for job in section["jobs"]]
-    return section | {"exhibits": exhibits, "files": files, "costs": list(filter(None, costs))}
+    card = section.get("card") or {}
+    pictures = (links(job)[0] for job in section["jobs"] if job["name"] == card.get("picture"))
+    return section | {
+        "card": card,
+        "picture": next(pictures, ""),
+        "claims": claims,
+        "other_claims": waiting,
+        "verdicts": _counts(claims),
+        "highlights": _highlights(claims),
+        "exhibits": exhibits,
+        "files": files,
+        "costs": list(filter(None, costs)),
+    }
+
+
+def _counts(claims: list[dict[str, Any]]) -> dict[str, int]:
+    """The verdicts on the papers' own claims."""
+    counts = Counter(row["verdict"] for row in claims if row["kind"] == "paper")
+    return {verdict: counts[verdict] for verdict in _WORDS if counts[verdict]}
+
+
+def _highlights(claims: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
+    """For each verdict, the main claims first."""
+    own = sorted((row for row in claims if row["kind"] == "paper"), key=lambda row: not row["main"])
+    found = {
+        key: [row for row in own if row["verdict"] == key][:n] for key, n in _ON_A_CARD.items()
+    }
+    return {verdict: rows for verdict, rows in found.items() if rows}
+
+
+def _has_content(path: str) -> bool:
+    """A figure of maps has no curves, so its CSV holds only the header."""
+    return not path.endswith(".csv") or Path(path).read_bytes().count(b"\n") > 1
 
 
 def _title(name: str) -> str:
-    """``fig04`` and ``table2`` as the paper writes them; any other name as it is."""
-    return re.sub(r"^table0*(?=\d)", "Table ", re.sub(r"^fig0*(?=\d)", "Fig. ", name))
+    """``fig04`` and ``table2`` as the paper writes them; any other name as words."""
+    name = re.sub(r"^table0*(?=\d)", "Table ", re.sub(r"^fig0*(?=\d)", "Fig. ", name))
+    return name[:1].upper() + name[1:].replace("_", " ")
 
 
 def _transcript(files: list[str]) -> str:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from refield.support.files import write_text
 from refield.support.version import FORMAT_VERSION
@@ -24,6 +25,10 @@ def write_claims(claims: Iterable[Claim], path: str) -> None:
             "measured": claim.measured,
             "verdict": claim.verdict,
             "note": f"Rule: {claim.rule.rstrip('.')}. {claim.note}".strip(),
+            **dict.fromkeys(
+                ("exhibit", "control", "reason", "rule", "remark", "seeds", "main"), ""
+            ),
+            "kind": "paper",
         }
         if isinstance(claim, Claim)
         else claim
@@ -32,6 +37,6 @@ def write_claims(claims: Iterable[Claim], path: str) -> None:
     write_text(path, json.dumps({"format_version": FORMAT_VERSION, "claims": rows}, indent=1))
 
 
-def read_claims(path: Path, paper: str) -> list[dict[str, str]]:
+def read_claims(path: Path, paper: str) -> list[dict[str, Any]]:
     """The scorecard rows in one file."""
     return [{"paper": paper, **row} for row in json.loads(path.read_bytes())["claims"]]

@@ -1,14 +1,11 @@
 """Tables as CSV and LaTeX, with their text made harmless for each."""
 
-import re
 from typing import Any
 
 import pandas as pd
 
-from refield.support.files import write_text
+from refield.support.files import defused, write_text
 
-# What a spreadsheet would run as a formula. Signed numbers are left alone.
-_FORMULA = re.compile(r"\s*([=@]|[+-](?![\d.])(?=.)|[+-].*[(|!].*[!|])")
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -30,7 +27,7 @@ def format_cell(value: Any) -> str:
 
 def write_csv(table: pd.DataFrame, path: str) -> None:
     """Write every digit, with a quote mark before text that a spreadsheet would execute."""
-    safe = table.astype(object).map(_defused).rename(columns=_defused)
+    safe = table.astype(object).map(defused).rename(columns=defused)
     write_text(path, safe.to_csv(index=False))
 
 
@@ -55,10 +52,6 @@ def write_table(table: pd.DataFrame, csv_path: str, latex_path: str) -> None:
         r"\end{tabular}",
     ]
     write_text(latex_path, "\n".join(lines) + "\n")
-
-
-def _defused(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def _latex(text: str) -> str:

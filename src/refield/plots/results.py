@@ -1,0 +1,371 @@
+"""Figures for a paper, from results: a `Fit`, a stored file, or what an estimator returned.
+
+Each function returns a Matplotlib figure. Call it, and `save_figure`, within `journal_style`.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from refield.io.geometry import Geometry
+from refield.io.results import Result, read_result
+from refield.methods.fit import Fit
+from refield.plots.cell_to_cell import draw_cell_to_cell
+from refield.plots.convergence import draw_convergence
+from refield.plots.flows import flow_figure
+from refield.plots.maps import (
+    ColourScale,
+    Panel,
+    add_colour_bar,
+    density_scale,
+    draw_graticule,
+    map_figure,
+)
+from refield.plots.spectra import draw_band_powers
+from refield.plots.style import COLOURS, PAGE, new_figure
+from refield.support.arrays import Array
+from refield.support.errors import InputError, suggest
+from refield.support.files import is_file_name
+
+#: What the estimators on plain arrays call their maps.
+_ESTIMATES = ("delta", "kappa_e", "diffuse", "map", "mean")
+#: Titles, and labels for maps without a unit.
+_NAMES = {
+    "DELTA": ("Density", r"$\delta$"),
+    "KAPPA_E": ("E mode", r"$\kappa$"),
+    "KAPPA_B": ("B mode", r"$\kappa$"),
+    "COUNTS": ("Counts", "galaxies"),
+    "COMPLETENESS": ("Completeness", "$w$"),
+}
+_PROGRESS = {
+    "error": "Estimated relative error",
+    "residual": "Relative residual",
+    "step": "Relative step",
+    "energy": "Change of the objective",
+}
+
+
+def plot_cell_to_cell(
+    truth: Any, estimate: Any, *, name: str | None = None, density: bool | None = None
+) -> Figure:
+    """The number of cells at each pair of true and estimated values.
+
+    Parameters
+    ----------
+    truth, estimate
+        Results, files or arrays, of one shape. NaN cells are left out.
+    name
+        The estimate's map; by default its first.
+    density
+        Draw 1 + delta on logarithmic axes; by default if the map is a density contrast.
+    """
+    true = _map(_opened(truth), None)[1]
+    name, found = _map(result := _opened(estimate), name)
+    if true.shape != found.shape:
+        raise InputError(f"The truth has the shape {true.shape}, but the estimate {found.shape}.")
+    known = np.isfinite(true) & np.isfinite(found)
+    if not known.any():
+        raise InputError("No cell has both a true and an estimated value.")
+    density = _is_density(result, name) if density is None else density
+    true, found = true[known] + density, found[known] + density
+    both = np.concatenate([true, found])
+    low = max(both.min(), 1e-2) if density else both.min()
+    figure, axes = new_figure()
+    mesh = draw_cell_to_cell(
+        axes,
+        true,
+        found,
+        limits=(low, max(both.max(), low + 1e-12)),
+        logarithmic=density,
+        note=f"$r$ = {np.corrcoef(true, found)[0, 1]:.2f}",
+    )
+    add_colour_bar(axes, mesh, "Cells")
+    quantity = r"$1 + \delta$" if density else "value" + _bracket(result.units.get(name))
+    axes.set(xlabel=f"True {quantity}", ylabel=f"Estimated {quantity}")
+    return figure
+
+
+def plot_band_powers(results: Any, *, angular: bool | None = None) -> Figure:
+    """Band powers with their errors, above their ratio to the spectrum that was given.
+
+    Parameters
+    ----------
+    results
+        A result or file of ``bandpowers``, `band_powers` or `sample_spectrum`; or a dictionary of
+        them by label. The ratios are all to the spectrum of the first.
+    angular
+        Whether the axis is l and not k, for a result that does not say.
+    """
+    opened = {label: _opened(each) for label, each in _labelled(results, "Estimate").items()}
+    if not all("amplitude" in _table(each, "TABLE") for each in opened.values()):
+        raise InputError("These results hold no band powers.")
+    first = next(iter(opened.values()))
+    angular = "ell" in _table(first, "TABLE") if angular is None else angular
+    names = list(dict.fromkeys(_table(first, "TABLE")["spectrum"]))
+    layout: dict[str, Any] = {"sharex": "col", "squeeze": False, "height_ratios": (2.2, 1)}
+    figure, axes = new_figure(2, len(names), aspect=0.55, **layout)
+    for name, (upper, lower) in zip(names, axes.T, strict=True):
+        k, _, _, reference = _bands(first, name)
+        borrowed = name == "BB" and np.allclose(reference, _bands(first, "EE")[3], atol=0)
+        upper.semilogy(k, reference, "k-", label="Given spectrum" + " of EE" * borrowed)
+        level, negative = 0.0 if borrowed else 1.0, False
+        lower.axhline(level, color="k", linewidth=0.6)
+        for number, (label, result) in enumerate(opened.items()):
+            at, power, error, own = _bands(result, name)
+            style: dict[str, Any] = {"label": label, "color": COLOURS[number % len(COLOURS)]}
+            style |= {"fmt": "os^DP"[number % 5], "fillstyle": "none" if number else "full"}
+            style |= {"capsize": 2 * bool(number), "zorder": 3 - number / len(opened)}
+            # Between bands of its own, the first spectrum can only be interpolated.
+            unit = own if number == 0 else np.exp(np.interp(at, k, np.log(reference)))
+            draw_band_powers(upper, at, power, error, **style)
+            draw_band_powers(lower, at, power / unit, error / unit, **style)
+            negative |= bool((power <= 0).any())
+        if negative:
+            upper.plot([], [], "kv", fillstyle="none", label=r"$2\sigma$, if negative")
+        # Bands that the data hardly measure would flatten all others.
+        _, power, error, _ = _bands(first, name)
+        reach = 3 * np.percentile((np.abs(power - level * reference) + error) / reference, 60)
+        lower.set_ylim(np.clip(lower.get_ylim(), level - reach, level + reach))
+        symbol = (r"$C_\ell$" if angular else "$P(k)$") + _bracket(first.units.get("power"))
+        upper.set(ylabel=symbol, title=name * (len(names) > 1))
+        upper.legend()
+        length = r" [$h\,\mathrm{Mpc}^{-1}$]" * ("low" in first.units)
+        lower.set(xlabel=r"$\ell$" if angular else f"$k${length}", ylabel="Ratio")
+    return figure
+
+
+def plot_convergence(results: Any, *, quantity: str = "error") -> Figure:
+    """The progress of solves, against the iteration.
+
+    Parameters
+    ----------
+    results
+        A result with a ``convergence``, that report itself, or a dictionary of either by label.
+    quantity
+        ``error``, ``residual``, ``step`` or ``energy``, as the stopping rules define them.
+    """
+    if quantity not in _PROGRESS:
+        raise InputError(f"There is no quantity '{quantity}'. {suggest(quantity, _PROGRESS)}")
+    curves = {}
+    for label, each in _labelled(results, "").items():
+        report = getattr(each, "convergence", each)
+        if not len(values := getattr(report, "history", {}).get(quantity, ())):
+            raise InputError(f"{label or 'This result'} holds no history of an iterative solve.")
+        curves[label or report.solver] = np.abs(values)
+    figure, axes = new_figure()
+    draw_convergence(axes, curves, label=_PROGRESS[quantity])
+    return figure
+
+
+def plot_slices(
+    result: Any, *names: str, axis: str = "z", index: int | None = None, thickness: int = 1
+) -> Figure:
+    """Flat maps side by side; of a cube, the mean over a slab.
+
+    Parameters
+    ----------
+    result
+        A result, a file or an array.
+    *names
+        Its maps; by default the first, and its error if there is one.
+    axis, index, thickness
+        The slab's normal, its middle cell (by default that of the cube), and its cells.
+    """
+    geometry, panels = _panels(_opened(result), names)
+    if geometry.nside:
+        raise InputError("These are HEALPix maps. Draw them with plot_sky.")
+    return side_by_side(panels, geometry, axis=axis, index=index, thickness=thickness)
+
+
+def plot_sky(result: Any, *names: str) -> Figure:
+    """HEALPix maps in Mollweide projection, with a graticule of 30 degrees.
+
+    Parameters
+    ----------
+    result
+        A result, a file or an array in RING order.
+    *names
+        Its maps; by default the first, and its error if there is one.
+    """
+    geometry, panels = _panels(_opened(result), names)
+    if not geometry.nside and geometry.shape != (12 * round((geometry.shape[0] / 12) ** 0.5) ** 2,):
+        raise InputError("These are not HEALPix maps. Draw them with plot_slices.")
+    figure = map_figure(panels)
+    for axes in figure.axes:
+        draw_graticule(axes)
+    return figure
+
+
+def plot_flow(result: Any) -> Figure:
+    """The supergalactic plane's density with arrows of velocity, its error, and the bulk flow.
+
+    Parameters
+    ----------
+    result
+        The `Fit` or the file of ``refield velocity``, or the truth of its mock.
+    """
+    opened = _opened(result)
+    bulk, geometry = _table(opened, "BULK"), opened.geometry
+    if "VX" not in opened.maps or not bulk or geometry is None or len(geometry.shape) != 3:
+        raise InputError("This result holds no cube of velocities.")
+    flow, error = (
+        np.column_stack([bulk[f"v{x}{end}"] for x in "xyz"]) if f"vx{end}" in bulk else None
+        for end in ("", "_error")
+    )
+    return flow_figure(
+        np.stack([opened.maps[name] for name in ("DELTA", "VX", "VY", "VZ")]),
+        geometry.shape[0] * geometry.matrix()[0, 0] / 2,
+        title="Density and flow",
+        radii=bulk["radius"],
+        bulk_flow=np.asarray(flow),
+        density_std=opened.maps.get("DELTA_STD"),
+        bulk_flow_std=error,
+    )
+
+
+def side_by_side(
+    panels: Sequence[Panel],
+    geometry: Geometry,
+    *,
+    axis: str = "z",
+    index: int | None = None,
+    thickness: int = 1,
+) -> Figure:
+    """Maps side by side: curves in 1-D, a slab in 3-D, and the sky for HEALPix."""
+    panels = [replace(x, scale=replace(x.scale, label=_typeset(x.scale.label))) for x in panels]
+    if geometry.nside:
+        return map_figure(panels)
+    edges, labels = _axes(geometry)
+    if len(geometry.shape) == 1:
+        return _curves(panels, edges[0], labels[0])
+    if len(geometry.shape) == 3:
+        if axis not in ("x", "y", "z"):
+            raise InputError(f"The axis must be x, y or z, not '{axis}'.")
+        along = "zyx".index(axis)
+        cells = geometry.shape[along]
+        first = (cells // 2 if index is None else index) - (thickness - 1) // 2
+        if not 0 <= first < first + thickness <= cells:
+            raise InputError(f"The slab must lie within the {cells} cells along {axis}.")
+        slab = np.arange(first, first + thickness)
+        where = f"slice {first}" if thickness == 1 else f"slices {first} to {slab[-1]}"
+        panels = [
+            Panel(f"{x.title}, {where}", x.values.take(slab, along).mean(along), x.scale)
+            for x in panels
+        ]
+        del edges[2 - along], labels[2 - along]
+    return map_figure(panels, extent=(*edges[0], *edges[1]), axis_labels=(labels[0], labels[1]))
+
+
+def _opened(subject: Any) -> Result:
+    """Anything that holds results, in the form of a stored file."""
+    if is_file_name(subject):
+        return read_result(subject)
+    if isinstance(subject, Result):
+        return subject
+    if isinstance(subject, Fit):
+        geometry = subject.observation.geometry
+        return Result(subject.maps, subject.tables, subject.header, geometry, subject.units)
+    if hasattr(subject, "amplitude_error"):
+        spectra = ["EE", "BB"] if subject.amplitude.ndim == 2 else ["TT"]
+        keys = ("k", "amplitude", "amplitude_error", "power", "power_error")
+        table = {key: np.ravel(getattr(subject, key)) for key in keys}
+        table["spectrum"] = np.repeat(spectra, len(subject.bands))
+        return Result({}, {"TABLE": table}, {}, None, {})
+    found = {key.upper(): getattr(subject, key, None) for key in _ESTIMATES}
+    maps = {"MAP": subject} if isinstance(subject, np.ndarray) else found
+    maps = {name: x for name, x in maps.items() if isinstance(x, np.ndarray)}
+    if not maps:
+        raise InputError(f"A {type(subject).__name__} is no result, file or array.")
+    return Result(maps, {}, {}, Geometry(next(iter(maps.values())).shape), {})
+
+
+def _labelled(results: Any, label: str) -> Mapping[str, Any]:
+    if isinstance(results, Mapping) and not results:
+        raise InputError("There are no results to draw.")
+    return results if isinstance(results, Mapping) else {label: results}
+
+
+def _table(result: Result, name: str) -> dict[str, Array]:
+    table = result.tables.get(name, {})
+    return {key: np.asarray(table[key]) for key in getattr(table, "colnames", table)}
+
+
+def _bands(result: Result, spectrum: str) -> tuple[Array, Array, Array, Array]:
+    """k, the power, its error, and the given spectrum, of the bands that have a result."""
+    table = _table(result, "TABLE")
+    rows = (table["spectrum"].astype(str) == str(spectrum)) & (table["amplitude_error"] > 0)
+    k, power, error = (
+        table[x][rows] for x in ("ell" if "ell" in table else "k", "power", "power_error")
+    )
+    return k, power, error, error / table["amplitude_error"][rows]
+
+
+def _map(result: Result, name: str | None) -> tuple[str, Array]:
+    if not result.maps:
+        raise InputError("This result holds no map.")
+    if (name := name or next(iter(result.maps))) not in result.maps:
+        raise InputError(f"There is no map '{name}'. {suggest(name, result.maps)}")
+    return name, np.asarray(result.maps[name], float)
+
+
+def _is_density(result: Result, name: str) -> bool:
+    # A flow's contrast is linear, and can fall below -1.
+    return name in ("DELTA", "MEAN") and "DELTA" in result.maps and "VX" not in result.maps
+
+
+def _panels(result: Result, names: Sequence[str]) -> tuple[Geometry, list[Panel]]:
+    first = _map(result, None)[0]
+    names = names or [first, *(x for x in (f"{first}_STD", "STD") if x in result.maps)][:2]
+    geometry, panels = result.geometry, []
+    assert geometry is not None
+    for name, stack in (_map(result, each) for each in names):
+        values, quantity = stack.reshape(-1, *geometry.shape)[0], name.removesuffix("_STD")
+        title, symbol = _NAMES.get(first if name == "STD" else quantity, (None, "map units"))
+        title = title or quantity.replace("_", " ").capitalize()
+        if _is_density(result, name):
+            values, scale = 1 + values, density_scale(1 + values)
+        else:
+            scale_of = ColourScale.signed if np.nanmin(values) < 0 else ColourScale.positive
+            scale = scale_of(values, _typeset(result.units.get(name) or symbol))
+        panels.append(Panel("Error" if name.endswith("STD") else title, values, scale))
+    return geometry, panels
+
+
+def _typeset(unit: str) -> str:
+    if "$" in unit:
+        return unit
+    unit = re.sub(r"\^(-?\d)", r"$^{\1}$", unit).replace("uK", r"$\mu$K")
+    return unit.replace("Mpc/h", "$h^{-1}$Mpc")
+
+
+def _bracket(unit: str | None) -> str:
+    return f" [{_typeset(unit)}]" if unit else ""
+
+
+def _axes(geometry: Geometry) -> tuple[list[tuple[float, float]], list[str]]:
+    """The ends and the label of each axis: in world units if they are linear, else in pixels."""
+    cards, steps = geometry.cards, geometry.matrix()
+    diagonal = np.array_equal(steps, np.diag(np.diag(steps))) and np.diag(steps).all()
+    linear = cards is not None and diagonal and not geometry.frame and len(set(geometry.units)) == 1
+    edges, labels = [], []
+    for n, length in enumerate(geometry.shape[::-1]):
+        ends, unit = np.array([-0.5, length - 0.5]), "pixel"
+        if cards is not None and linear:
+            offsets = ends + 1 - cards.get(f"CRPIX{n + 1}", 0)
+            ends, unit = cards.get(f"CRVAL{n + 1}", 0) + steps[n, n] * offsets, geometry.units[n]
+        edges.append((float(ends[0]), float(ends[1])))
+        labels.append(f"${'xyz'[n]}$" + _bracket(unit))
+    return edges, labels
+
+
+def _curves(panels: Sequence[Panel], ends: tuple[float, float], label: str) -> Figure:
+    figure, grid = new_figure(len(panels), width=PAGE, aspect=0.22, sharex=True, squeeze=False)
+    for axes, panel in zip(grid.flat, panels, strict=True):
+        axes.plot(np.linspace(*ends, 2 * panel.values.size + 1)[1::2], panel.values)
+        axes.set(title=panel.title, ylabel=panel.scale.label, xlim=ends)
+    grid[-1, 0].set_xlabel(label)
+    return figure
