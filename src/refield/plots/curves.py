@@ -67,8 +67,8 @@ def _curves(axes: Axes) -> Iterator[_Curve]:
             values, edges, _ = artist.get_data()
             yield label, {"x": (edges[1:] + edges[:-1]) / 2, "y": values}
         elif isinstance(artist, QuadMesh):
-            corners, counts = np.asarray(artist.get_coordinates()), np.ma.array(artist.get_array())
-            counts = counts.ravel()
+            corners = np.asarray(artist.get_coordinates())
+            counts: Any = np.ma.array(artist.get_array()).ravel()
             x, y = ((corners[1:, 1:] + corners[:-1, :-1]) / 2).reshape(-1, 2).T
             filled = ~np.ma.getmaskarray(counts)
             yield label, {"x": x[filled], "y": y[filled], "count": counts[filled]}
