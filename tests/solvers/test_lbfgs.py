@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import rosen, rosen_der
+from scipy.optimize import minimize, rosen, rosen_der
 
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.lbfgs import LBFGS, LBFGSMinimiser
@@ -27,10 +27,34 @@ def test_iterates_are_those_of_conjugate_gradients(problem, memory):
     assert ours.convergence.counts["operator"] == 8
 
 
-def test_the_energy_rule_watches_the_change_in_chi2(problem):
+@pytest.mark.parametrize("memory", [2, 10])
+def test_the_wolfe_search_follows_scipy_on_the_scaled_variables(problem, memory):
+    matrix, rhs, _ = problem
+    # SciPy's first trial has unit length. If that overshoots, its search too ends at the minimum.
+    rhs, scale = 1e-3 * rhs, np.geomspace(0.2, 1, 60)
+    scaled, theirs, ours = scale[:, None] * matrix * scale, [], []
+    minimize(
+        lambda y: (y @ scaled @ y / 2 - scale * rhs @ y, scaled @ y - scale * rhs),
+        np.zeros(60),
+        jac=True,
+        method="L-BFGS-B",
+        callback=lambda y: theirs.append(scale * y),
+        options={"maxcor": memory, "maxiter": 25, "ftol": 0, "gtol": 0},
+    )
+    options = {"rule": "iterations", "max_iterations": 25, "memory": memory}
+    solver = LBFGS(line_search="wolfe", callback=lambda _, x: ours.append(x.copy()), **options)
+    system = LinearSystem(matrix.__matmul__, rhs, lambda r: scale**2 * r)
+    assert solver.solve(system).convergence.counts["operator"] == 25
+    np.testing.assert_allclose(ours, theirs, atol=1e-10)
+    assert np.abs(LBFGS(**options).solve(system).x - ours[-1]).max() > 1e-7
+
+
+@pytest.mark.parametrize("line_search", ["exact", "wolfe"])
+def test_the_energy_rule_watches_the_change_in_chi2(problem, line_search):
     matrix, rhs, system = problem
     chi2 = [0.0]
     solver = LBFGS(
+        line_search=line_search,
         rule="energy",
         tolerance=1e-3,
         callback=lambda _, x: chi2.append(x @ matrix @ x - 2 * rhs @ x),
@@ -58,3 +82,5 @@ def test_failures_are_reported():
         LBFGS().solve(LinearSystem(np.negative, np.ones(3)))
     with pytest.raises(InputError, match="memory"):
         LBFGS(memory=0)
+    with pytest.raises(InputError, match="Did you mean 'wolfe'"):
+        LBFGS(line_search="wolf")

@@ -3,7 +3,7 @@ paper = Paper(
 )
 settings = paper.settings
 
-rule_of_paper = {"epsilon": settings.epsilon}
+rule_of_paper = {"optimiser": {"epsilon": settings.epsilon, "memory": settings.memory}}
 large = {"settings": settings.density, **rule_of_paper}
 tiny = {"settings": settings.small, **rule_of_paper}
 # Bytes for each pixel: the vectors of L-BFGS, and the maps that are kept.
@@ -20,7 +20,6 @@ sizes = paper.data(
 small = paper.data(
     "small",
     "density:small",
-    realisations=settings.realisations,
     memory_mb=600 + 40 * settings.small.pixels**4 / 2**20,
     **tiny,
 )
@@ -34,22 +33,31 @@ cmb = paper.data(
     **rule_of_paper,
 )
 shear, joint = (
-    paper.data(name, "shear:reconstruct", case=density, b_share=share, memory_mb=large_mb, **large)
+    paper.data(
+        name,
+        "shear:reconstruct",
+        case=density,
+        b_share=share,
+        b_priors=[settings.b_prior, settings.loose_b_prior],
+        memory_mb=large_mb,
+        **large,
+    )
     for name, share in (("shear", 0.0), ("joint", settings.b_share))
 )
 
-paper.figure(
+picture = paper.figure(
     "fig01",
     "map_figures:reconstruction",
-    caption="""The Wiener filter of a projected density field, by L-BFGS. The paper gives neither
-    its mask nor its noise, so ours only resemble them. Grey is masked.""",
+    caption="""The Wiener filter of a projected density field, by L-BFGS with the true spectrum.
+    The paper gives neither its mask, nor its noise, nor the unit of k in its spectrum, so these
+    are ours. Grey is masked.""",
     case=density,
 )
 paper.figure(
     "fig02",
     "curve_figures:band_powers",
-    caption="""Its band powers by the paper's recipe and by probing, refield's default. The errors
-    include cosmic variance and Monte Carlo noise.""",
+    caption="""Its band powers by the paper's recipe, in one pass from the scrambled fiducial and
+    with the errors of eq. 2.6; and by probing, refield's default, from the true spectrum.""",
     case=density,
 )
 paper.figure(
@@ -84,7 +92,7 @@ paper.figure(
     "fig08",
     "map_figures:reconstruction",
     caption="""A patch cut from a full CMB sky. It is not periodic, so the filter pads it. L-BFGS
-    works on modes scaled by their curvature in an unmasked map.""",
+    stops by the paper's rule.""",
     case=cmb,
     cmb=True,
 )
@@ -97,15 +105,16 @@ paper.figure(
 paper.figure(
     "fig10",
     "curve_figures:band_powers",
-    caption="Its band powers. Unlike the paper's, they are marginalised over the power of B.",
+    caption="Its band powers by the paper's recipe.",
     case=shear,
 )
 paper.figure(
     "fig11",
     "curve_figures:convergence",
-    caption="L-BFGS in the four cases. The grey line is the paper's rule.",
+    caption="""(a) L-BFGS in the four cases. The grey line is the paper's rule. (b) Other solvers on
+    the CMB, until they reach the chi^2 at which L-BFGS stops. The paper has no such panel.""",
     cases={"Density": density, "CMB": cmb, "Shear, E": shear, "Shear, E and B": joint},
-    **rule_of_paper,
+    epsilon=settings.epsilon,
 )
 paper.figure(
     "fig12",
@@ -123,7 +132,8 @@ paper.figure(
 paper.figure(
     "fig14",
     "map_figures:e_and_b",
-    caption="E and B fitted together, as convergences. Note the two scales of B.",
+    caption="""E and B fitted together, as convergences. B is filtered under two priors, and each of
+    its maps has a scale of its own.""",
     case=joint,
 )
 paper.figure(
@@ -135,7 +145,8 @@ paper.figure(
 paper.figure(
     "fig16",
     "curve_figures:e_and_b_power",
-    caption="Their band powers. Triangles are two-sigma limits on negative estimates.",
+    caption="""Their band powers by the paper's recipe. Those of B are upper limits. Whether its map
+    has too much power or too little depends on the prior.""",
     case=joint,
 )
 paper.table(
@@ -148,11 +159,51 @@ paper.table(
     settings=settings.small,
     mocks=settings.mocks,
 )
-paper.claims(
+
+small_mb = 600 + 40 * settings.small.pixels**4 / 2**20
+# The module of each experiment, that of its claims, what it reads and its memory.
+experiments = {
+    "maps": ("density_trials:maps", "density_claims:MAPS", "density", large_mb),
+    "spectra": ("density_trials:spectra", "density_claims:SPECTRA", "density few_rows", large_mb),
+    "growth": ("density_trials:growth", "density_claims:GROWTH", "density sizes", sizes.memory_mb),
+    "direct_maps": ("density_trials:direct_maps", "density_claims:DIRECT_MAPS", "small", small_mb),
+    "direct_spectra": (
+        "density_trials:direct_spectra",
+        "density_claims:DIRECT_SPECTRA",
+        "small realisations",
+        small_mb,
+    ),
+    "noisy": (
+        "density_trials:noise_dominated",
+        "density_claims:NOISE_DOMINATED",
+        "small noisy_variance",
+        600,
+    ),
+    "cmb": ("cmb_trials:maps", "cmb_claims:MAPS", "cmb density", cmb.memory_mb),
+    "race": ("cmb_trials:rivals", "cmb_claims:RIVALS", "cmb", cmb.memory_mb),
+    "shear": ("shear:e_alone", "shear_claims:E_ALONE", "density", large_mb),
+    "joint_maps": (
+        "shear:joint_maps",
+        "shear_claims:JOINT_MAPS",
+        "density b_share b_prior",
+        large_mb,
+    ),
+    "joint_spectra": (
+        "shear:joint_spectra",
+        "shear_claims:JOINT_SPECTRA",
+        "density b_share",
+        large_mb,
+    ),
+}
+paper.judge(
     "claims",
-    "claims:score",
-    cases={
-        job.name.rpartition("_")[2]: job
-        for job in (density, sizes, small, noisy, cmb, shear, joint)
-    },
+    *(
+        paper.ensemble(name, task, claims, reads=f"{reads} epsilon memory", memory_mb=memory)
+        for name, (task, claims, reads, memory) in experiments.items()
+    ),
+)
+paper.close(
+    picture=picture,
+    summary="""The paper finds the Wiener filter of a masked, noisy map by L-BFGS, and its band
+    powers from that map and from simulations. It tries this on density, CMB and shear maps.""",
 )

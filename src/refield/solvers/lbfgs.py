@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -11,7 +12,11 @@ from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.nonlinear import Minimiser, Objective, backtrack, expand_at_start
 from refield.support import arrays
 from refield.support.arrays import Array, ArrayFunction, dot
-from refield.support.errors import InputError
+from refield.support.errors import InputError, suggest
+
+_LINE_SEARCHES = ("exact", "wolfe")
+# The share of the slope that a step may leave: the usual value for quasi-Newton methods.
+_WOLFE_SLOPE = 0.9
 
 
 class _InverseHessian:
@@ -62,10 +67,22 @@ class _LimitedMemory(IterativeSolver):
 class LBFGS(_LimitedMemory, LinearSolver):
     """L-BFGS on x' A x / 2 - b' x, with one application of A for each iteration.
 
-    The line search is exact, which costs nothing on a quadratic. But for round-off, the iterates
-    are then those of conjugate gradients. Horowitz et al. (2019) stop at
-    ``rule="energy", tolerance=0.1``.
+    Parameters
+    ----------
+    line_search
+        ``exact`` costs nothing on a quadratic. But for round-off, the iterates are then those of
+        conjugate gradients, whatever the memory. ``wolfe`` is the search of general optimisers such
+        as L-BFGS-B: it keeps the whole quasi-Newton step if that meets the strong Wolfe conditions.
+        Horowitz et al. (2019) stop such an optimiser at ``rule="energy", tolerance=0.1``.
     """
+
+    line_search: Literal["exact", "wolfe"] = "exact"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.line_search not in _LINE_SEARCHES:
+            hint = suggest(self.line_search, _LINE_SEARCHES)
+            raise InputError(f"Unknown line search '{self.line_search}'. {hint}")
 
     def steps(self, system: LinearSystem, x: Array) -> Iterator[Step]:
         inverse = _InverseHessian(self.memory)
@@ -73,20 +90,28 @@ class LBFGS(_LimitedMemory, LinearSolver):
         floor = float(np.finfo(x.dtype).eps) * rhs_norm
         residual = system.residual(x)
         size = arrays.norm(residual)
+        inexact = False  # The first step has no scale yet.
         while size > floor:
-            step = inverse.apply(residual, system.preconditioner)
+            initial = inverse.scaled(system.preconditioner) if inexact else system.preconditioner
+            step = inverse.apply(residual, initial)
             change = system.operator(step)
             slope, curvature = dot(step, residual), dot(step, change)
             if not curvature > 0:
                 raise BreakdownError("the operator is not positive definite")
-            step *= slope / curvature
-            change *= slope / curvature
+            # On a quadratic, a step that flattens the slope this much also falls far enough.
+            if inexact and abs(slope - curvature) <= _WOLFE_SLOPE * slope:
+                fall = 2 * slope - curvature
+            else:
+                fall = slope**2 / curvature
+                step *= slope / curvature
+                change *= slope / curvature
+            inexact = self.line_search == "wolfe"
             x += step
             residual -= change
             inverse.update(step, change)
             size = arrays.norm(residual)
             relative = system.norm(step) / (system.norm(x) or 1.0)
-            yield Step(x, relative, size / rhs_norm, slope**2 / curvature)
+            yield Step(x, relative, size / rhs_norm, fall)
 
 
 @dataclass(frozen=True, kw_only=True)

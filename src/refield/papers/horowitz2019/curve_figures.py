@@ -15,6 +15,14 @@ from refield.plots.style import COLOURS, PAGE, POSITIVE, new_figure
 _K = r"$k$ [$h\,\mathrm{Mpc}^{-1}$]"
 _POWER = r"$P(k)$ [$h^{-2}\mathrm{Mpc}^2$]"
 _ESTIMATES = {"recipe": "Paper's recipe", "default": "Probing", "exact": "Direct inversion"}
+_RIVALS = {
+    "lbfgs": "L-BFGS",
+    "messenger": "Messenger",
+    "dual": "Dual messenger",
+    "white": "L-BFGS, white modes",
+    "rescaled": "L-BFGS, rescaled",
+    "default": "Preconditioned CG",
+}
 
 
 def band_powers(*, case: Record) -> Figure:
@@ -39,11 +47,25 @@ def noise_dominated(*, case: Record) -> Figure:
 
 
 def e_and_b_power(*, case: Record) -> Figure:
-    """Fig. 16."""
+    """Fig. 16. B is far below its errors, so its bands are limits, and its residuals in sigmas."""
     figure, axes = spectrum_with_ratio(2)
-    for component, title in enumerate(("E", "B")):
-        _draw_estimates(axes[:, component], case, component)
-        axes[0, component].set_title(title)
+    _draw_estimates(axes[:, 0], case, legend=False)
+    axes[0, 0].set_title("E")
+    axes[0, 0].legend(loc="upper right")
+
+    upper, lower = axes[:, 1]
+    k, model, amplitude, error = (case[x][1] for x in ("k", "reference", "recipe", "recipe_error"))
+    usual, loose = (rf"Map, prior of {each:g} $P_B$" for each in case["b_priors"])
+    curves = {"True field": "truth_power", usual: "map_power", loose: "loose_power"}
+    draw_spectra(upper, k, {name: case[x][1] for name, x in curves.items()}, labels=("", _POWER))
+    upper.lines[-1].set_color(COLOURS[2])
+    limit = (np.maximum(amplitude, 0) + 2 * error) * model
+    upper.plot(k, limit, "v", color=COLOURS[1], label=r"Paper's recipe, $2\sigma$ limit")
+    upper.set(xscale="linear", title="B", ylim=(None, 3e3 * np.nanmax(limit)))
+    upper.legend(loc="upper center", ncols=2, columnspacing=1)
+    lower.axhline(0, color="black", gid="guide")
+    draw_band_powers(lower, k, (amplitude - 1) / error, np.ones_like(k), color=COLOURS[1])
+    lower.set(xlabel=_K, ylabel=r"$(P - P_\mathrm{model}) / \sigma$")
     return figure
 
 
@@ -60,12 +82,18 @@ def sizes(*, case: Record) -> Figure:
 
 
 def convergence(*, cases: dict[str, Record], epsilon: float) -> Figure:
-    """Fig. 11."""
-    figure, axes = new_figure()
+    """Fig. 11, and beside it the race that section 4 reports."""
+    figure, (left, right) = new_figure(1, 2, aspect=0.9)
     curves = {name: case["energy"] for name, case in cases.items()}
-    draw_convergence(axes, curves, label=r"Fall of $\chi^2$ in one iteration")
-    axes.axhline(epsilon, color="0.6", linewidth=0.6)
-    axes.set_xscale("log")
+    draw_convergence(left, curves, label=r"Fall of $\chi^2$ in one iteration")
+    left.axhline(epsilon, color="0.6", linewidth=0.6, gid="guide")
+    left.set(xscale="log", title="(a) L-BFGS")
+    curves = {name: cases["CMB"][f"{key}_curve"] for key, name in _RIVALS.items()}
+    draw_convergence(right, curves, label=r"$\chi^2 - \chi^2_\mathrm{min}$")
+    right.axhline(curves["L-BFGS"][-1], color="0.6", linewidth=0.6, gid="guide")
+    right.set(xscale="log", title=r"(b) The CMB, to equal $\chi^2$")
+    right.set_ylim(top=1e3 * right.get_ylim()[1])
+    right.legend(loc="upper center", ncols=2, columnspacing=1)
     return figure
 
 
@@ -106,9 +134,9 @@ def fisher(*, case: Record) -> Figure:
     return figure
 
 
-def _draw_estimates(axes: Any, case: Record, component: int = 0) -> None:
+def _draw_estimates(axes: Any, case: Record, *, legend: bool = True) -> None:
     def row(key: str) -> Any:
-        return np.atleast_2d(case[key])[component]
+        return np.atleast_2d(case[key])[0]
 
     upper, lower = axes
     k, reference, truth = row("k"), row("reference"), row("truth_power")
@@ -128,7 +156,7 @@ def _draw_estimates(axes: Any, case: Record, component: int = 0) -> None:
         draw_band_powers(lower, shifted, amplitude, error, **style)
     # Error bars may reach down to 0.
     upper.set_ylim(bottom=0.5 * np.min(list(curves.values())))
-    if not upper.figure.legends:
+    if legend:
         columns = 4 if upper.figure.get_figwidth() >= PAGE else 3 if len(names) > 2 else 2
         upper.figure.legend(
             *upper.get_legend_handles_labels(),

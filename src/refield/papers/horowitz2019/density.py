@@ -6,60 +6,47 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve
 
+from refield.estimators.bandpowers.exact import Exact
 from refield.io.records import Record
+from refield.papers.horowitz2019.optimiser import Optimiser
 from refield.papers.horowitz2019.settings import DensitySettings
-from refield.papers.horowitz2019.survey import Survey, estimate_record
+from refield.papers.horowitz2019.survey import Survey
 from refield.support.arrays import Array
 
 
-def large(*, settings: DensitySettings, epsilon: float, rng: np.random.Generator) -> Record:
+def large(*, settings: DensitySettings, optimiser: Optimiser, rng: np.random.Generator) -> Record:
     """Figs. 1 and 2."""
-    survey = Survey.draw(settings, rng)
-    truth, data = survey.simulate(rng)
-    return _analyse(survey, truth, data, epsilon, rng)
+    survey = Survey.draw(settings, optimiser, rng)
+    return _analyse(survey, *survey.simulate(rng), rng)
 
 
 def sizes(
-    *, settings: DensitySettings, sides: list[int], epsilon: float, rng: np.random.Generator
+    *, settings: DensitySettings, sides: list[int], optimiser: Optimiser, rng: np.random.Generator
 ) -> Record:
-    """Fig. 3: ever larger boxes of the same pixels, and so of the same noise in a given area."""
-    seed, counts = rng.integers(2**63), []
+    """Fig. 3."""
+    seed, counts = int(rng.integers(2**63)), []
     for side in sides:
-        box = settings.box * side / settings.pixels
-        resized = settings.model_copy(update={"pixels": side, "box": box})
-        survey = Survey.draw(resized, np.random.default_rng(seed))
+        survey = resized(settings, side, optimiser, seed)
         data = survey.simulate(rng)[1]
-        fits = survey.optimise(data, epsilon), survey.filter().fit(data)
-        counts.append([fit.convergence.iterations for fit in fits])
+        both = survey, replace(survey, optimiser=None)
+        counts.append([each.filter().fit(data).convergence.iterations for each in both])
     lbfgs, default = np.transpose(counts)
     return {"sides": sides, "lbfgs": lbfgs, "default": default}
 
 
-def small(
-    *, settings: DensitySettings, epsilon: float, realisations: int, rng: np.random.Generator
-) -> Record:
-    """Figs. 4 to 6: against direct inversion, with more realisations, and from a poor fiducial."""
-    survey = Survey.draw(settings, rng)
+def resized(settings: DensitySettings, side: int, optimiser: Optimiser, seed: int) -> Survey:
+    """Another box of the same pixels, and so of the same noise in a given area."""
+    changes = {"pixels": side, "box": settings.box * side / settings.pixels}
+    return Survey.draw(settings.model_copy(update=changes), optimiser, np.random.default_rng(seed))
+
+
+def small(*, settings: DensitySettings, optimiser: Optimiser, rng: np.random.Generator) -> Record:
+    """Figs. 4 to 6."""
+    survey = Survey.draw(settings, optimiser, rng)
     truth, data = survey.simulate(rng)
-    epsilons = epsilon * np.array([1, 1e-2, 1e-4, 1e-6, 1e-8])
-    # The paper's start: the true spectrum, times a random number from 0.01 to 1 in each band.
-    factors = rng.uniform(0.01, 1, settings.bands)
-    scrambled = replace(survey, power=survey.power * factors[survey.bands.index(survey.grid)])
-    start = scrambled.workspace("probing", rng)
-    once, settled = start.estimate(data), start.settle(data)
-    return {
-        **_analyse(survey, truth, data, epsilon, rng),
-        **estimate_record("exact", survey.workspace("exact", rng).estimate(data)),
-        **estimate_record("many", survey.recipe(epsilon, rng, realisations).estimate(data)),
-        "realisations": realisations,
-        "direct": _invert_directly(survey, data),
-        "epsilons": epsilons,
-        "tighter": [survey.optimise(data, each).mean for each in epsilons],
-        "once": factors * once.amplitude,
-        "once_error": factors * once.amplitude_error,
-        "settled_error": factors * settled.amplitude_error,
-        "passes": settled.passes,
-    }
+    record = _analyse(survey, truth, data, rng)
+    exact = replace(survey, optimiser=None).estimate(data, record["fiducial"], rng, Exact())
+    return {**record, **survey.record("exact", exact), "direct": invert_directly(survey, data)}
 
 
 def noisy(
@@ -67,22 +54,22 @@ def noisy(
     case: Record,
     settings: DensitySettings,
     variance: float,
-    epsilon: float,
+    optimiser: Optimiser,
     rng: np.random.Generator,
 ) -> Record:
     """Fig. 7: the mask of `case`, with uniform noise of this variance."""
-    survey = Survey.draw(settings, rng)
+    survey = Survey.draw(settings, optimiser, rng)
     survey = replace(survey, mask=case["mask"], sigma=np.full(survey.grid.shape, variance**0.5))
-    return _analyse(survey, *survey.simulate(rng), epsilon, rng)
+    return _analyse(survey, *survey.simulate(rng), rng)
 
 
 def ensemble(*, settings: DensitySettings, mocks: int, rng: np.random.Generator) -> pd.DataFrame:
     """The default estimator and the pseudo-spectrum over many mocks, whose true amplitude is 1."""
-    survey = Survey.draw(settings, rng)
+    survey = Survey.draw(settings, None, rng)
     maps = [survey.simulate(child)[1] for child in rng.spawn(mocks)]
 
     def measure(factor: float, method: str) -> tuple[Array, Array]:
-        workspace = replace(survey, power=factor * survey.power).workspace(method, rng)
+        workspace = survey.workspace(method, rng, factor)
         results = [workspace.estimate(data) for data in maps]
         amplitudes, errors = np.swapaxes([(r.amplitude, r.amplitude_error) for r in results], 0, 1)
         return factor * amplitudes, factor * errors
@@ -102,17 +89,7 @@ def ensemble(*, settings: DensitySettings, mocks: int, rng: np.random.Generator)
     )
 
 
-def _analyse(
-    survey: Survey, truth: Array, data: Array, epsilon: float, rng: np.random.Generator
-) -> Record:
-    recipe = survey.recipe(epsilon, rng).estimate(data)
-    return {
-        **survey.describe(truth, data, survey.optimise(data, epsilon), recipe),
-        **estimate_record("default", survey.workspace("probing", rng).estimate(data)),
-    }
-
-
-def _invert_directly(survey: Survey, data: Array) -> Array:
+def invert_directly(survey: Survey, data: Array) -> Array:
     """Eq. A.1, in pixel space."""
     grid, mask = survey.grid, survey.mask
     correlation = grid.kernel_of(survey.power / grid.pixel_volume)
@@ -120,3 +97,11 @@ def _invert_directly(survey: Survey, data: Array) -> Array:
     cross = correlation[y - seen_y, x - seen_x]
     covariance = cross[mask.ravel()] + np.diag(survey.sigma[mask] ** 2)
     return (cross @ solve(covariance, data[mask], assume_a="pos")).reshape(grid.shape)
+
+
+def _analyse(survey: Survey, truth: Array, data: Array, rng: np.random.Generator) -> Record:
+    recipe = survey.estimate(data, survey.scramble(rng), rng)
+    return {
+        **survey.describe(truth, data, survey.filter().fit(data), recipe),
+        **survey.record("default", survey.workspace("probing", rng).estimate(data)),
+    }

@@ -38,7 +38,7 @@ def difference(*, case: Record) -> Figure:
 
 def shear(*, case: Record) -> Figure:
     """Fig. 9."""
-    truth, mean, data = case["truth"][0], case["mean"][0], case["data"]
+    truth, mean, data = case["truth"], case["mean"], case["data"]
     kappa = ColourScale.signed(truth, r"$\kappa / \sigma_\kappa$")
     gamma = ColourScale.signed(truth, r"$\gamma / \sigma_\kappa$")
     panels = [
@@ -62,16 +62,15 @@ def stages(*, case: Record) -> Figure:
 
 
 def e_and_b(*, case: Record) -> Figure:
-    """Fig. 14. The reconstruction of B is far weaker than B, and has a scale of its own."""
+    """Fig. 14. The maps of B differ by orders of magnitude, so each has a scale of its own."""
     (e, b), (e_mean, b_mean) = case["truth"], case["mean"]
     label = r"$\kappa_{} / \sigma_\kappa$".format
     e_scale = ColourScale.signed(e, label("E"))
-    panels = [
-        Panel("True E", e, e_scale),
-        Panel("Reconstructed E", e_mean, e_scale),
-        Panel("True B", b, ColourScale.signed(b, label("B"))),
-        Panel("Reconstructed B", b_mean, ColourScale.signed(b_mean, label("B"))),
-    ]
+    e_maps = {"True E": e, "Reconstructed E": e_mean, "Residual of E": e - e_mean}
+    usual, loose = (rf"B, prior of {each:g} $P_B$" for each in case["b_priors"])
+    b_maps = [("True B", b), (usual, b_mean), (loose, case["loose_mean"][1])]
+    panels = [Panel(title, values, e_scale) for title, values in e_maps.items()]
+    panels += [Panel(title, x, ColourScale.signed(x, label("B"))) for title, x in b_maps]
     return _figure(panels, case, _LENGTHS)
 
 

@@ -20,6 +20,7 @@ class DensitySettings(Settings):
     stars: NonNegativeInt
     bands: Several
     rows: Several | None
+    scramble: tuple[PositiveFloat, PositiveFloat]
 
 
 class CMBSettings(Settings):
@@ -27,6 +28,7 @@ class CMBSettings(Settings):
     degrees: PositiveFloat
     depth: PositiveFloat
     lmax: Annotated[int, Field(ge=100)]
+    curved: bool
     hole: Share
     padding: PositiveFloat
     tight_epsilon: PositiveFloat
@@ -39,11 +41,15 @@ class CMBSettings(Settings):
 
 class PaperSettings(Judged):
     epsilon: PositiveFloat
+    memory: PositiveInt
     density: DensitySettings
     small: DensitySettings
     sizes: Annotated[tuple[Pixels, ...], Field(min_length=2)]
     realisations: Several
     noisy_variance: PositiveFloat
     mocks: Several
+    few_rows: Several
     b_share: PositiveFloat
+    b_prior: PositiveFloat
+    loose_b_prior: PositiveFloat
     cmb: CMBSettings

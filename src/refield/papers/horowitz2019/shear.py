@@ -1,19 +1,45 @@
 """Section 3.4 and appendix C: the shear of the same field, under the same mask and noise."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from refield.estimators.shear.kaiser_squires import kaiser_squires
 from refield.io.records import Record
 from refield.mocks.fields import gaussian_field
-from refield.mocks.noise import observe
+from refield.operators.operator import Operator
+from refield.papers.claims import AS_PRINTED, Measures, Runs
+from refield.papers.horowitz2019.optimiser import Optimiser
 from refield.papers.horowitz2019.settings import DensitySettings
-from refield.papers.horowitz2019.survey import Survey, density_power
+from refield.papers.horowitz2019.survey import Estimate, Survey, recovery, rms
 from refield.spaces.grid import Grid
-from refield.spectra.shear import shear_gain
 from refield.support.arrays import Array
 
 # The widths, in pixels, among which Kaiser-Squires gets its best.
 _SMOOTHINGS = (0.0, 0.4, 0.5, 0.6, 0.8, 1.0, 1.5, 2.0, 3.0)
+# The leak of one field scatters widely, so that of several is averaged.
+_SKIES = 8
+
+
+class Shear(Operator):
+    """From a convergence to its two shear maps, which have no B."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._scalar, self._spin_2 = grid.transform(), grid.with_spin(2).transform()
+        self.input_shape, self.output_shape = grid.shape, (2, *grid.shape)
+
+    def forward(self, x: Array) -> Array:
+        modes = self._scalar.to_modes(x)
+        return self._spin_2.to_field(np.stack([modes, np.zeros_like(modes)]))
+
+    def adjoint(self, y: Array) -> Array:
+        return self._scalar.to_field(self._spin_2.to_modes(y)[0])
+
+
+def with_b(survey: Survey, share: float) -> Survey:
+    """A survey of the shear, whose unknowns are E and a B with this share of its power."""
+    power = np.stack([survey.power, share * survey.power])
+    return replace(survey, grid=survey.grid.with_spin(2), power=power)
 
 
 def reconstruct(
@@ -21,35 +47,131 @@ def reconstruct(
     case: Record,
     settings: DensitySettings,
     b_share: float,
-    epsilon: float,
+    b_priors: tuple[float, float],
+    optimiser: Optimiser,
     rng: np.random.Generator,
 ) -> Record:
     """Figs. 9 and 10; or with a `b_share` above 0, Figs. 14 to 16."""
-    scalar = Grid(case["mask"].shape, settings.box)
-    grid = scalar.with_spin(2)
-    # The mass sheet causes no shear, and the paper's mock has no mean shear in its place.
-    power = density_power(scalar, settings) * shear_gain(grid)
-    survey = Survey(settings, grid, np.stack([power, b_share * power]), case["sigma"], case["mask"])
-    e = case["truth"]
-    kappa = np.stack([e - e.mean(), gaussian_field(scalar, b_share * power, rng=rng)])
-    shear = grid.to_field(np.stack([scalar.to_modes(each) for each in kappa]))
-    data = observe(shear, noise=survey.sigma, mask=survey.mask, rng=rng)
-
-    fit, workspace = survey.optimise(data, epsilon), survey.recipe(epsilon, rng)
-    result = workspace.estimate(data)
-    mean = np.stack([scalar.to_field(each) for each in grid.to_modes(fit.mean)])
-    direct = kaiser_squires(data, grid).kappa_e
-    smoothed = [scalar.smooth(direct, sigma=width * scalar.pixel[0]) for width in _SMOOTHINGS]
-
-    def error(estimate: Array) -> float:
-        return float(np.std((estimate - kappa[0])[survey.mask]))
-
-    return {
-        **survey.describe(shear, data, fit, result),
+    density = replace(Survey.draw(settings, optimiser, rng), mask=case["mask"], sigma=case["sigma"])
+    scalar, truth = density.grid, case["truth"]
+    if not b_share:
+        survey = replace(density, response=Shear(scalar))
+        return _analyse(survey, truth, survey.observe(truth, rng), rng)
+    kappa = np.stack([truth, gaussian_field(scalar, b_share * density.power, rng=rng)])
+    survey = with_b(density, b_share)
+    truth = survey.grid.to_field(np.stack([scalar.to_modes(each) for each in kappa]))
+    data = survey.observe(truth, rng)
+    mean, loose = (with_b(density, b_share * each).map(data) for each in b_priors)
+    return _analyse(survey, truth, data, rng) | {
         "truth": kappa,
-        "mean": mean,
-        "fisher": workspace.calibration.fisher,
-        "leakage": result.leakage,
-        "wiener_error": error(mean[0]),
-        "direct_error": min(map(error, smoothed)),
+        "mean": _convergences(survey, mean),
+        "map_power": survey.band_power(mean),
+        "loose_mean": _convergences(survey, loose),
+        "loose_power": survey.band_power(loose),
+        "b_priors": b_priors,
     }
+
+
+def e_alone(
+    *, density: DensitySettings, epsilon: float, memory: int, rng: np.random.Generator
+) -> Runs:
+    """Figs. 9 and 10, on one mock."""
+    survey = Survey.draw(density, Optimiser(epsilon, memory), rng)
+    survey = replace(survey, response=Shear(survey.grid))
+    truth, data = survey.simulate(rng)
+    result, error = survey.estimate(data, survey.scramble(rng), rng), survey.optimal_errors(rng)
+
+    def errors(data: Array) -> Measures:
+        residual = survey.map(data) - truth
+        return {"quiet": rms(residual[survey.quiet]), "error": rms(residual[survey.mask])}
+
+    direct = {"direct": _direct_error(survey, data, truth)}
+    yield AS_PRINTED, {**errors(data), **direct, **recovery(result, error)}
+    yield "shuffled data", errors(survey.shuffle(data, rng))
+    yield "no noise bias subtracted", recovery(replace(result, bias=0 * result.bias), error)
+
+
+def joint_maps(
+    *,
+    density: DensitySettings,
+    b_share: float,
+    b_prior: float,
+    epsilon: float,
+    memory: int,
+    rng: np.random.Generator,
+) -> Runs:
+    """Fig. 14, on one mock."""
+    scalar = Survey.draw(density, Optimiser(epsilon, memory), rng)
+    truth, data = with_b(scalar, b_share).simulate(rng)
+    survey = with_b(scalar, b_prior * b_share)
+
+    def maps(mean: Array) -> Measures:
+        return {
+            "quiet": rms(_convergences(survey, mean - truth)[0][survey.quiet]),
+            "excess": np.median(survey.band_power(mean)[1] / survey.band_power(truth)[1]),
+        }
+
+    fit = survey.filter().fit(data)
+    yield AS_PRINTED, {**maps(fit.mean), "iterations": fit.convergence.iterations}
+    yield "shuffled data", maps(survey.map(survey.shuffle(data, rng)))
+    yield "no B in the prior", maps(with_b(scalar, 0.0).map(data))
+    common = replace(survey, optimiser=Optimiser(epsilon, memory, own_units=False)).filter()
+    stalled = common.form.solve(common.model.checked(data), replace(common.solver, strict=False))
+    yield "E and B in one unit", {"common": stalled.convergence.iterations}
+
+
+def joint_spectra(
+    *,
+    density: DensitySettings,
+    b_share: float,
+    epsilon: float,
+    memory: int,
+    rng: np.random.Generator,
+) -> Runs:
+    """Figs. 15 and 16, on one mock."""
+    scalar = Survey.draw(density, Optimiser(epsilon, memory), rng)
+    survey, b_bands = with_b(scalar, b_share), slice(density.bands, None)
+    result = survey.estimate(survey.simulate(rng)[1], survey.scramble(rng), rng)
+    # In noisy data, the errors of B would hide whether the leak is removed.
+    skies = (with_b(scalar, 0.0).simulate(rng)[0] for _ in range(_SKIES))
+    pure_e = np.mean([survey.statistics(each, result.level) for each in skies], axis=0)
+    blocks = np.kron(np.eye(2), np.ones((density.bands,) * 2))
+    leaked = replace(result, fisher=blocks * result.fisher).response(pure_e)[b_bands]
+
+    def left(result: Estimate) -> Measures:
+        share = np.abs(result.response(pure_e)[b_bands] / leaked)
+        return {"left": np.median(share), "leaked": np.median(leaked)}
+
+    def leaks(result: Estimate) -> Measures:
+        into_e, into_b = np.median(leakage(result.fisher), axis=1)
+        return {"into_e": into_e, "into_b": into_b, "b_error": np.nanmedian(result.error[b_bands])}
+
+    yield AS_PRINTED, {**leaks(result), **left(result)}
+    diagonal = replace(result, fisher=np.diag(result.fisher.diagonal()))
+    yield "the diagonal of the Fisher matrix alone", left(diagonal)
+    strong = with_b(scalar, 1.0)
+    yield "B as strong as E", leaks(strong.estimate(strong.simulate(rng)[1], 1.0, rng))
+
+
+def leakage(fisher: Array) -> Array:
+    """[E or B, band]: the share of the map's signal that stems from the other of the two."""
+    blocks = fisher.reshape(2, -1, 2, len(fisher) // 2).sum(axis=3)
+    return np.stack([blocks[0, :, 1], blocks[1, :, 0]]) / blocks.sum(axis=2)
+
+
+def _analyse(survey: Survey, truth: Array, data: Array, rng: np.random.Generator) -> Record:
+    fit, result = survey.filter().fit(data), survey.estimate(data, survey.scramble(rng), rng)
+    return survey.describe(truth, data, fit, result) | {"fisher": result.fisher}
+
+
+def _convergences(survey: Survey, shear: Array) -> Array:
+    scalar = survey.grid.with_spin(0)
+    return np.stack([scalar.to_field(each) for each in survey.grid.to_modes(shear)])
+
+
+def _direct_error(survey: Survey, data: Array, truth: Array) -> float:
+    """That of Kaiser-Squires where observed, with the Gaussian smoothing that makes it least."""
+    grid = survey.grid
+    direct = kaiser_squires(data, grid.with_spin(2)).kappa_e
+    smoothed = (grid.smooth(direct, sigma=width * grid.pixel[0]) for width in _SMOOTHINGS)
+    return min(rms((each - truth)[survey.mask]) for each in smoothed)

@@ -1,26 +1,66 @@
 """The mock survey of section 3.1, and the paper's way of analysing any such survey."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from refield.estimators.bandpowers.problem import Method
+from refield.estimators.bandpowers.layout import BandLayout
+from refield.estimators.bandpowers.problem import BandProblem, Method
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
 from refield.estimators.wiener.filter import WienerFilter, WienerFit
-from refield.io.records import Record
 from refield.mocks.fields import gaussian_field
 from refield.mocks.masks import star_mask
 from refield.mocks.noise import observe, uneven_noise
+from refield.operators.operator import Operator
+from refield.papers.horowitz2019.optimiser import Optimiser
 from refield.papers.horowitz2019.settings import DensitySettings
-from refield.solvers.lbfgs import LBFGS
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
 from refield.spectra.analytic import broken_power_law
 from refield.spectra.evaluate import mode_power
 from refield.support.arrays import Array
+
+#: In standard deviations of the field.
+LOW_NOISE = 0.4
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The terms of eq. 2.22 at a fiducial spectrum, which is `level` times the true one."""
+
+    level: Array
+    power: Array
+    bias: Array
+    fisher: Array
+
+    @property
+    def amplitude(self) -> Array:
+        """The band powers over the true ones; with spin 2, those of E and then those of B."""
+        return self.level + self.response(self.power - self.bias)
+
+    @property
+    def covariance(self) -> Array:
+        """Eq. 2.6, which leaves out the noise of the simulations."""
+        return self._inverse * np.outer(self.level, self.level)
+
+    @property
+    def error(self) -> Array:
+        """NaN where the simulated Fisher matrix gives no positive variance."""
+        variance = self.covariance.diagonal()
+        return np.sqrt(np.where(variance > 0, variance, np.nan))
+
+    def response(self, power: Array) -> Array:
+        """What a signal that gives the map this `power` adds to `amplitude`."""
+        return self.level * (self._inverse @ power)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        scale = np.outer(*[np.sqrt(np.abs(self.fisher.diagonal()))] * 2)
+        return np.linalg.inv(self.fisher / scale) / scale
 
 
 @dataclass(frozen=True)
@@ -32,52 +72,112 @@ class Survey:
     power: Array
     sigma: Array
     mask: Array
+    #: Without one, refield's default solver makes the maps.
+    optimiser: Optimiser | None = None
+    response: Operator | None = None
 
     @classmethod
-    def draw(cls, settings: DensitySettings, rng: np.random.Generator) -> "Survey":
+    def draw(
+        cls, settings: DensitySettings, optimiser: Optimiser | None, rng: np.random.Generator
+    ) -> "Survey":
         """A new mask, with eq. 3.1 scaled to unit variance."""
         grid = Grid((settings.pixels,) * 2, settings.box)
         mask = star_mask(grid.shape, stars=settings.stars, rng=rng)
         sigma = uneven_noise(grid.shape, *settings.noise)
-        return cls(settings, grid, density_power(grid, settings), sigma, mask)
+        return cls(settings, grid, density_power(grid, settings), sigma, mask, optimiser)
+
+    @cached_property
+    def bands(self) -> Bands:
+        """Equal bands up to the Nyquist frequency. The last holds the grid's corners too."""
+        edges = np.linspace(0, self.grid.nyquist, self.settings.bands + 1)
+        return Bands([*edges[:-1], 1.001 * self.grid.wavenumbers.max()])
+
+    @cached_property
+    def layout(self) -> BandLayout:
+        """The band of each mode."""
+        return BandLayout(self.grid, self.bands, self.power > 0)
 
     @property
-    def bands(self) -> Bands:
-        """Equal bands that hold every mode."""
-        return Bands(np.linspace(0, 1.001 * self.grid.wavenumbers.max(), self.settings.bands + 1))
+    def quiet(self) -> Array:
+        """The observed pixels in which the noise is low."""
+        return self.mask & (self.sigma < LOW_NOISE)
 
     def simulate(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """A field, and its observation."""
         truth = gaussian_field(self.grid, self.power, rng=rng)
-        return truth, observe(truth, noise=self.sigma, mask=self.mask, rng=rng)
+        return truth, self.observe(truth, rng)
 
-    def filter(self, **options: Any) -> WienerFilter:
-        """This survey's Wiener filter."""
-        return WienerFilter(self.grid, self.power, noise=self.sigma, mask=self.mask, **options)
+    def observe(self, field: Array, rng: np.random.Generator) -> Array:
+        """The data that this field gives."""
+        signal = self.response(field) if self.response else field
+        return observe(signal, noise=self.sigma, mask=self.mask, rng=rng)
 
-    def optimise(self, data: Array, epsilon: float) -> WienerFit:
-        """The paper's map: L-BFGS without a preconditioner, until chi^2 changes by `epsilon`."""
-        return self.filter(form="signal", **_paper_solver(epsilon)).fit(data)
+    def shuffle(self, data: Array, rng: np.random.Generator) -> Array:
+        """The same values in other observed pixels."""
+        shuffled = data.copy()
+        shuffled[..., self.mask] = rng.permutation(data[..., self.mask], axis=-1)
+        return shuffled
+
+    def fiducial(self, level: Array | float) -> Array:
+        """The true spectrum, times a `level` in each band."""
+        return self.power * self.layout.spread(np.broadcast_to(level, len(self.layout)))
+
+    def filter(self, level: Array | None = None) -> WienerFilter:
+        """The Wiener filter for the true spectrum, or for a fiducial."""
+        power = self.power if level is None else self.fiducial(level)
+        make = self.optimiser.filter if self.optimiser else WienerFilter
+        return make(self.grid, power, noise=self.sigma, mask=self.mask, response=self.response)
+
+    def map(self, data: Array, **changes: Any) -> Array:
+        """The filtered map, by a survey with these `changes`. They may be wrong on purpose."""
+        wiener = replace(self, **changes).filter()
+        solution = wiener.form.solve(wiener.model.checked(np.nan_to_num(data)), wiener.solver)
+        return wiener.model.field(solution.white_modes)
+
+    def scramble(self, rng: np.random.Generator) -> Array:
+        """The paper's fiducial over the true spectrum: a random factor for each band."""
+        return rng.uniform(*self.settings.scramble, len(self.layout))
+
+    def estimate(
+        self,
+        data: Array,
+        level: Array | float,
+        rng: np.random.Generator,
+        method: Method | None = None,
+    ) -> Estimate:
+        """One pass from a fiducial. By default, bias and Fisher matrix come from one simulation."""
+        level = np.broadcast_to(level, len(self.layout))
+        problem = BandProblem(self.layout, self.filter(level))
+        found = (method or Simulations(rows=self.settings.rows)).calibrate(problem, rng)
+        return Estimate(level, self.statistics(data, level), found.bias, found.fisher)
+
+    def statistics(self, data: Array, level: Array) -> Array:
+        """E_l of eq. 2.18."""
+        problem = BandProblem(self.layout, self.filter(level))
+        return problem.power(problem.filter(problem.model.checked(data)))
+
+    def optimal_errors(self, rng: np.random.Generator) -> Array:
+        """Those of converged maps at the true spectrum, by which any estimate can be judged."""
+        problem = BandProblem(self.layout, replace(self, optimiser=None).filter())
+        found = Simulations(rows=self.settings.rows).calibrate(problem, rng)
+        return Estimate(np.ones(len(self.layout)), found.bias, found.bias, found.fisher).error
 
     def workspace(
-        self, method: str | Method, rng: np.random.Generator, **options: Any
+        self, method: str, rng: np.random.Generator, level: Array | float = 1.0
     ) -> BandPowerWorkspace:
-        """Bias and Fisher matrix by any method."""
-        options |= {"noise": self.sigma, "mask": self.mask, "method": method, "rng": rng}
-        return BandPowerWorkspace(self.grid, self.power, self.bands, **options)
+        """refield's estimator. Its amplitudes are relative to the fiducial."""
+        options: dict[str, Any] = {"noise": self.sigma, "mask": self.mask, "method": method}
+        return BandPowerWorkspace(self.grid, self.fiducial(level), self.bands, rng=rng, **options)
 
-    def recipe(
-        self, epsilon: float, rng: np.random.Generator, realisations: int = 1
-    ) -> BandPowerWorkspace:
-        """Bias and Fisher matrix as the paper finds them."""
-        method = Simulations(realisations=realisations, rows=self.settings.rows)
-        return self.workspace(method, rng, **_paper_solver(epsilon))
+    def band_power(self, field: Array) -> Array:
+        """The plain power of a complete field."""
+        return measure_spectrum(field, self.grid, self.bands).power
 
-    def describe(self, truth: Array, data: Array, fit: WienerFit, result: BandPowers) -> Record:
+    def describe(
+        self, truth: Array, data: Array, fit: WienerFit, result: Estimate
+    ) -> dict[str, Any]:
         """What the figures show of any case. With spin 2, `truth` and the map are of shear."""
-        truth_power, map_power = (
-            measure_spectrum(each, self.grid, self.bands).power for each in (truth, fit.mean)
-        )
+        layout = self.layout
         return {
             "box": self.settings.box,
             "mask": self.mask,
@@ -86,11 +186,22 @@ class Survey:
             "data": data,
             "mean": fit.mean,
             "energy": fit.convergence.history["energy"],
-            "k": result.k,
-            "reference": result.reference,
-            "truth_power": truth_power,
-            "map_power": map_power,
-            **estimate_record("recipe", result),
+            "k": layout.averages(self.grid.wavenumbers)[layout.wanted],
+            "reference": layout.averages(self.power)[layout.wanted],
+            "truth_power": self.band_power(truth),
+            "map_power": self.band_power(fit.mean),
+            "fiducial": result.level[layout.wanted],
+            **self.record("recipe", result),
+        }
+
+    def record(self, name: str, result: Estimate | BandPowers) -> dict[str, Any]:
+        """The entries ``name``, ``name_error`` and so on."""
+        shape = self.layout.wanted.shape
+        error = result.amplitude_error if isinstance(result, BandPowers) else result.error
+        return {
+            name: result.amplitude.reshape(shape),
+            f"{name}_error": error.reshape(shape),
+            f"{name}_covariance": result.covariance,
         }
 
 
@@ -100,17 +211,12 @@ def density_power(grid: Grid, settings: DensitySettings) -> Array:
     return power / grid.pixel_variance(power / grid.pixel_volume)
 
 
-def estimate_record(name: str, result: BandPowers) -> dict[str, Any]:
-    """The entries ``name``, ``name_error`` and so on."""
-    return {
-        name: result.amplitude,
-        f"{name}_error": result.amplitude_error,
-        f"{name}_covariance": result.covariance,
-        f"{name}_share": result.monte_carlo_share,
-        f"{name}_solves": result.solves,
-    }
+def rms(values: Array) -> float:
+    """NaN if there are none."""
+    return float(np.sqrt(np.mean(values**2))) if values.size else np.nan
 
 
-def _paper_solver(epsilon: float) -> dict[str, Any]:
-    # With an exact line search, a longer memory gives the same iterates at a higher cost.
-    return {"solver": LBFGS(rule="energy", tolerance=epsilon, memory=1), "preconditioner": np.copy}
+def recovery(result: Estimate, error: Array) -> dict[str, float]:
+    """The median band's distance from the input spectrum: in these errors, and as a share."""
+    gap = np.abs(result.amplitude - 1)
+    return {"pull": float(np.median(gap / error)), "gap": float(np.median(gap))}
