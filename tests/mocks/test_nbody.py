@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 
 from refield.mocks.fields import gaussian_field
-from refield.mocks.nbody import evolve
+from refield.mocks.nbody import evolve, resolved_run
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
+from refield.spectra.boltzmann import matter_spectrum
+from refield.spectra.cells import cell_power
+from refield.spectra.cosmology import Cosmology
 from refield.support.errors import InputError
 
 GRID = Grid((32, 32, 32), 100.0)
@@ -73,3 +76,21 @@ def test_second_order_velocities_are_twice_the_displacements():
     pattern = np.sin(K * lattice[:, 0]) * np.cos(K * lattice[:, 1])
     speed = snapshot.velocities(growth_rate=0.5)[:, 0] @ pattern / (pattern @ pattern)
     assert speed == pytest.approx(50 * 2 * -3 / 14 * 0.3**2 / K, rel=1e-3)
+
+
+@pytest.mark.parametrize("cell", [4, 12])
+def test_a_resolved_run_has_halofits_power_up_to_the_size_of_its_cells(cell, rng):
+    grid, mesh = (Grid((n,) * 3, 32 * cell) for n in (32, 64))
+    linear, halofit = (matter_spectrum(Cosmology(), nonlinear=x) for x in (False, True))
+    bands = Bands(np.array([0.3, 0.6, 1]) * grid.nyquist)
+    fields = [gaussian_field(mesh, linear, rng=rng) for _ in range(3)]
+    runs = [resolved_run(each, mesh)[0] for each in fields]
+    power = np.mean([measure_spectrum(each, grid, bands).power for each in runs], axis=0)
+    assert power == pytest.approx(bands.average(grid, cell_power(grid, halofit)), rel=0.2)
+    assert abs(runs[0].mean()) < 1e-5
+    assert runs[0].min() >= -1
+
+
+def test_a_resolved_run_needs_whole_blocks():
+    with pytest.raises(InputError, match="no blocks of 3"):
+        resolved_run(np.zeros(GRID.shape), GRID, refinement=3)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.cosmology import FlatLambdaCDM
-from scipy.integrate import quad
+from scipy.integrate import cumulative_trapezoid, quad
+from scipy.stats import kstest
 
 from flows import GROWTH, matter_power
 from refield.estimators.velocity.catalogue import NEAREST_MODULUS, from_moduli, from_velocities
@@ -55,6 +56,23 @@ def test_a_survey_keeps_out_of_its_zone_of_avoidance_and_fills_its_volume(rng):
     assert np.degrees(np.arcsin(np.abs(positions[:, 2]) / r)).min() == pytest.approx(15, abs=0.2)
     assert np.mean(r < 30) == pytest.approx(1 / 8, abs=0.02)
     assert np.abs(positions.mean(axis=0)).max() < 2
+
+
+@pytest.mark.parametrize(("nearest", "core"), [(0, 15), (10, 30), (25, 15), (5, 90)])
+def test_a_survey_thins_out_beyond_its_core(nearest, core, rng):
+    distances = np.linalg.norm(
+        survey_positions(20_000, nearest=nearest, core=core, rng=rng), axis=1
+    )
+    r = np.linspace(nearest, 60, 2000)
+    within = cumulative_trapezoid(np.minimum(r, core) ** 2, r, initial=0)
+    assert kstest(distances, lambda x: np.interp(x, r, within / within[-1])).statistic < 0.015
+    assert nearest <= distances.min() < distances.max() <= 60
+
+
+@pytest.mark.parametrize("core", [0, -5, np.nan])
+def test_a_core_needs_a_radius(core):
+    with pytest.raises(InputError, match="core of a survey"):
+        survey_positions(core=core)
 
 
 def test_the_supergalactic_axes_are_astropys():

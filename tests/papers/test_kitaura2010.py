@@ -4,13 +4,25 @@ from matplotlib.figure import Figure
 from pydantic import ValidationError
 from scipy import stats
 
-from refield.papers.kitaura2010.claims import all_claims
+from references import grid_covariance
+from refield.estimators.density.lognormal import lognormal_map
+from refield.mocks.fields import gaussian_field
+from refield.papers.kitaura2010.printed import Race, gaussian_prior_map
 from refield.papers.kitaura2010.scores import matter_statistics, score
-from refield.papers.kitaura2010.settings import SELECTIONS, Galaxies, Universe
-from refield.papers.kitaura2010.surveys import observe, snapshot_truth
+from refield.papers.kitaura2010.settings import SELECTIONS, Galaxies, Schemes, Universe
+from refield.papers.kitaura2010.surveys import observe, snapshot_truth, with_peak
 from refield.plots.cell_to_cell import draw_cell_to_cell
+from refield.solvers.by_name import minimiser
+from refield.spaces.grid import Grid
+from refield.spectra.lognormal import lognormal_spectrum
+from verdicts import ensembles
 
 UNIVERSE = Universe(box=500, grids=(16, 8, 4), cosmology={})
+SMALL = Grid((6, 6, 6), 12.0)
+
+
+def power(k):
+    return 100 / (1 + (2 * k) ** 2)
 
 
 @pytest.fixture
@@ -26,25 +38,52 @@ def test_selections_leave_the_papers_numbers(truth, rng):
         assert survey[name].sum() == pytest.approx(getattr(galaxies, name), rel=0.015)
 
 
-def test_verdicts_follow_the_maps(truth, rng):
-    def verdicts(best):
-        maps = {
-            f"{selection}_{key}_{n}": truth[str(n)] * (0.99 if key == best else 0.3)
-            + rng.uniform(0, 0.001 if key == best else 0.3, (n, n, n))
-            for selection in SELECTIONS
-            for key in ("weighting", "lsq", "gaussian", "lognormal")
-            for n in UNIVERSE.grids
-        }
-        moments = matter_statistics(truth=truth, maps=maps)
-        logarithm = np.log1p(truth["16"].ravel().astype(float))
-        assert moments["skewness"][0, 0, 0] == pytest.approx(stats.skew(logarithm), abs=1e-4)
-        assert moments["kurtosis"][0, 0, 0] == pytest.approx(stats.kurtosis(logarithm), abs=1e-4)
-        claims = all_claims(truths=[truth], fits=[maps], moments=moments)
-        words = ("beats", "Gaussian prior", "fails to recover", "above delta = 1000")
-        return [next(each.holds for each in claims if word in each.claim) for word in words]
+def test_moments_are_scipys(truth):
+    maps = {f"{x}_lognormal_{n}": truth[str(n)] for x in SELECTIONS for n in UNIVERSE.grids}
+    moments = matter_statistics(truth=truth, maps=maps)
+    logarithm = np.log1p(truth["16"].ravel().astype(float))
+    assert moments["skewness"][0, 0, 0] == pytest.approx(stats.skew(logarithm), abs=1e-4)
+    assert moments["kurtosis"][0, 0, 0] == pytest.approx(stats.kurtosis(logarithm), abs=1e-4)
 
-    assert verdicts("lognormal") == [True, True, False, None]
-    assert verdicts("gaussian") == [False, False, True, None]
+
+def test_the_gaussian_prior_solves_eq_12_and_goes_below_minus_one(rng):
+    counts = rng.poisson(2 * rng.lognormal(-1, 1.4, SMALL.shape)) * (np.arange(6) > 2)
+    expected, method = np.full(SMALL.shape, 2.0), minimiser("newton-cg", tolerance=1e-8)
+    delta = gaussian_prior_map(counts, expected, SMALL, power, method)
+    signal = grid_covariance(SMALL, lambda k: power(k) * (k > 0))
+    pull = np.divide(counts, 1 + delta, where=counts > 0, out=np.zeros(SMALL.shape)) - expected
+    assert signal @ pull.ravel() == pytest.approx(delta.ravel(), abs=1e-5)
+    assert delta.min() < -1
+
+
+@pytest.mark.parametrize("scheme", ["krylov", "raphson"])
+def test_both_printed_schemes_reach_refields_map(scheme, rng):
+    counts, prior = rng.poisson(3, SMALL.shape), lognormal_spectrum(SMALL, lambda k: power(k) / 10)
+    schemes = Schemes(
+        **ensembles("kitaura2010")["kitaura2010_data_trials_race"]["settings"]["schemes"]
+    )
+    race = Race(counts, np.full(SMALL.shape, 3.0), prior, schemes)
+    steps = race.newton_krylov() if scheme == "krylov" else race.newton_raphson(1e-6)
+    assert race.cost(steps) < schemes.most_products
+    delta = lognormal_map(counts, SMALL, prior, mean_count=3.0, tolerance=1e-7).delta
+    assert np.expm1(race.solution - prior.variance / 2) == pytest.approx(delta, abs=2e-3)
+
+
+def test_a_constrained_field_has_its_peak(rng):
+    grid = Grid((32,) * 3, 64.0)
+    field = with_peak(gaussian_field(grid, power, rng=rng), grid, power, radius=12, height=2.4)
+    lags = 2 * np.minimum(np.indices(grid.shape), 32 - np.indices(grid.shape))
+    assert field[np.linalg.norm(lags, axis=0) < 12].mean() == pytest.approx(2.4, rel=0.08)
+
+
+def test_counts_give_no_stripes():
+    counts = np.arange(300.0)
+    mesh = draw_cell_to_cell(
+        Figure().subplots(), 0 * counts, counts, limits=(-1, 300), logarithmic=False, step=1
+    )
+    rows = mesh.get_array().sum(axis=1).compressed()
+    assert rows.sum() == 300
+    assert np.ptp(rows[:-1]) == 0
 
 
 def test_score_is_that_of_the_papers_equations():

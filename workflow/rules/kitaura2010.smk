@@ -54,13 +54,13 @@ moments = paper.data("statistics", "scores:matter_statistics", truth=evolved, ma
 source = "your snapshot" if settings.snapshot else "a particle-mesh run"
 setting = f"""The matter is {source}, not the Millennium simulation, on {universe.grids[0]} cells
 a side. Maps are means over a slab about {slab.thickness:g} Mpc/h thick. The cell-to-cell panels
-hold the whole box; values beyond an axis are drawn at its end."""
+hold the whole box."""
 
 paper.figure(
     "fig01",
     "figures:radial_selections",
-    caption="""The radial selections, w = exp(-r / r0). The paper only draws its own; r0 is set
-    to leave the configured number of galaxies on average.""",
+    caption="""The radial selections, w = exp(-(r / r0)^falloff). The paper only draws its own; r0
+    is set to leave the configured number of galaxies on average.""",
     survey=surveys["gravity"],
     box=universe.box,
 )
@@ -68,8 +68,7 @@ paper.figure(
     "fig02",
     "figures:sampling",
     caption=f"""Galaxy counts against the matter in {source}. (a) A power-law bias of index
-    {settings.galaxies.bias:g}, in place of the paper's semi-analytic galaxies. (b) No bias.
-    Empty cells are drawn in the bottom row.""",
+    {settings.galaxies.bias:g}, in place of the paper's semi-analytic galaxies. (b) No bias.""",
     truth=evolved,
     survey=surveys["gravity"],
     **light,
@@ -77,16 +76,16 @@ paper.figure(
 paper.figure(
     "fig03",
     "figures:estimators",
-    caption=f"""A Gaussian prior with the Poisson likelihood, for the uniform sample. Unlike the
-    paper's, this solution may not fall below delta = -1. {setting}""",
+    caption=f"""A Gaussian prior with the Poisson likelihood, for the uniform sample: as
+    printed (a, b), and with refield's bound of delta >= -1 (c, d). {setting}""",
     truth=evolved,
     maps=maps,
     selection="uniform",
-    keys=["gaussian"],
+    keys=["gaussian", "bounded"],
     slab=slab,
     **light,
 )
-paper.figure(
+uniform = paper.figure(
     "fig04",
     "figures:uniform_sample",
     caption=f"The lognormal and LSQ filters for the uniform sample. {setting}",
@@ -137,4 +136,46 @@ paper.table(
     and the posterior mean, which the paper does not run, are on the coarsest grid alone.""",
     **both,
 )
-paper.claims("claims", "claims:all_claims", moments=moments, **both)
+histories = paper.data(
+    "schemes",
+    "trials:race_histories",
+    universe=universe,
+    gravity=settings.gravity,
+    galaxies=settings.galaxies,
+    solving=settings.solving,
+    schemes=settings.schemes,
+    mocks=settings.changed(settings.ensembles["race"].smaller).mocks,
+)
+paper.figure(
+    "schemes",
+    "figures:race",
+    caption="""The two schemes of section 3.1, as printed, for the uniform sample of a small
+    particle-mesh box. Each is stopped at an error of 1%. Newton-Raphson's inverse comes from
+    conjugate gradients, to the relative residual in the legend. The paper has no such figure.""",
+    histories=histories,
+)
+
+reads = "universe gravity galaxies solving mocks"
+# An ensemble reads the snapshot by its name, so a change to the file must be declared.
+stamp = [str(settings.snapshot.stat().st_mtime_ns)] if settings.snapshot else []
+whole = settings.snapshot or any(x.full_size_seeds for x in settings.ensembles.values())
+needs = {"memory_mb": evolved.memory_mb + 300 * megacells if whole else 2000, "minutes": 20}
+ensembles = [
+    paper.ensemble(
+        name,
+        f"trials:{name}",
+        f"claims:{name.upper()}",
+        reads=f"{reads} snapshot",
+        depends_on=stamp,
+        **needs,
+    )
+    for name in ("peaks", "filters", "volume", "derivations")
+]
+race = paper.ensemble("race", "trials:race", "claims:RACE", reads=f"{reads} schemes", **needs)
+paper.judge("claims", *ensembles, race)
+paper.close(
+    picture=uniform,
+    summary="""The most probable matter density, given Poisson counts of galaxies and a lognormal
+    prior. The paper tests it on a simulation, in cells of 2 Mpc/h, against inverse weighting, the
+    Wiener filter and a Gaussian prior.""",
+)

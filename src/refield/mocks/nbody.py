@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numba import njit
+from scipy.ndimage import correlate1d, gaussian_filter
 
 from refield.mocks.fields import gaussian_modes
 from refield.spaces.grid import Grid
@@ -19,6 +20,9 @@ from refield.support.progress import track
 # The second-order growth factor is this times D^2, to under 1% for omega_matter above 0.25.
 _SECOND_ORDER = -3 / 7
 _START_GROWTH = 0.1
+# The halo correction, in cells of the mesh: the smoothing of the density, the step, and the density
+# from which it acts in full. They were set to give halofit's variance in cells of 2 to 16 Mpc/h.
+_HALO_SMOOTHING, _HALO_STEP, _HALO_DENSITY = 0.8, 0.6, 4.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,59 @@ def nbody_snapshot(
     return evolve(grid.to_field(modes), grid, steps=steps)
 
 
-def evolve(linear: Array, grid: Grid, *, steps: int = 10) -> Snapshot:
+def resolved_run(
+    linear: Array, mesh: Grid, *, refinement: int = 2, steps: int = 10
+) -> tuple[Array, Snapshot]:
+    """Evolve a linear field, and give its density contrast the variance of a resolved simulation.
+
+    A mesh leaves haloes too puffy. So after a run with sharp forces, each particle takes one step
+    up the gradient of the log density, which undoes a blur (after Dai, Feng and Seljak 2018).
+    Nothing is fitted to the realisation.
+
+    Parameters
+    ----------
+    linear, mesh, steps
+        As for `evolve`. With 0 steps the particles stay where 2LPT puts them.
+    refinement
+        Cells of the mesh along the side of a cell of the result. With 1, power is still missing.
+
+    Returns
+    -------
+    delta
+        The mean density contrast in each block of `refinement` cells a side.
+    snapshot
+        One particle for each of those cells: a uniform sample of the run's.
+    """
+    if refinement < 1 or any(n % refinement for n in mesh.shape):
+        raise InputError(
+            f"A mesh of shape {mesh.shape} has no blocks of {refinement} cells a side."
+        )
+    run = evolve(linear, mesh, steps=steps, sharp=True)
+    grid = Grid([n // refinement for n in mesh.shape], mesh.size)
+
+    def sample(values: Array) -> Array:
+        lattice = values.reshape(3, *mesh.shape)[:, ::refinement, ::refinement, ::refinement]
+        return lattice.reshape(3, -1) / np.float32(refinement)
+
+    cells, rates = run._cells, sample(run._rates)
+    del run
+    density = gaussian_filter(1 + _contrast(cells, mesh), _HALO_SMOOTHING, mode="wrap")
+    # Small clouds keep the peaks sharp, and wide ones keep the voids free of particle noise.
+    sides = np.zeros_like(cells[0])
+    accelerate(cells, density, sides)
+    sides **= -0.5
+    if steps:
+        height, moves = np.log(_HALO_DENSITY + density, out=density), np.zeros_like(cells)
+        stencil = [-_HALO_STEP / 2, 0, _HALO_STEP / 2]
+        for axis, move in enumerate(moves):
+            accelerate(cells, correlate1d(height, stencil, axis, mode="wrap"), move)
+        cells += moves
+    mass = np.zeros(grid.shape)
+    _spread(cells, sides, 1 / refinement, mass)
+    return mass / refinement**3 - 1, Snapshot(grid, sample(cells), rates)
+
+
+def evolve(linear: Array, grid: Grid, *, steps: int = 10, sharp: bool = False) -> Snapshot:
     """Move one particle for each cell under gravity, up to the time of the field `linear`.
 
     Particles start at q + D psi1 - (3/7) D^2 psi2 with the growth factor D = 0.1, and reach D = 1
@@ -71,6 +127,8 @@ def evolve(linear: Array, grid: Grid, *, steps: int = 10) -> Snapshot:
         The periodic 3-D mesh.
     steps
         The number of times that forces are computed. With 0 the result is 2LPT.
+    sharp
+        Divide the force by the window of the clouds, which blur it twice.
     """
     if not isinstance(grid, Grid) or grid.ndim != 3 or steps < 0:
         raise InputError("An N-body run needs a 3-D grid, and a number of steps of 0 or more.")
@@ -82,7 +140,9 @@ def evolve(linear: Array, grid: Grid, *, steps: int = 10) -> Snapshot:
     # A difference stencil in place of i k keeps the force of a single cell from ringing.
     phases = [k * step for k, step in zip(grid.wavevectors, grid.pixel, strict=True)]
     stencils = [(8 * np.sin(phase) - np.sin(2 * phase)) / 6 for phase in phases]
-    green = grid.transform(divide_or_zero(1.0, grid.wavenumbers**2).astype(np.float32))
+    blur = grid.pixel_window() ** 4 if sharp else 1.0
+    green = grid.transform(divide_or_zero(1.0, blur * grid.wavenumbers**2).astype(np.float32))
+    del blur
 
     for before, after in track(list(itertools.pairwise(times)), "gravity"):
         half, middle = (after - before) / 2, (after + before) / 2
@@ -177,3 +237,24 @@ def accelerate(positions: Array, force: Array, velocities: Array) -> None:
             for y, along_y in ((y0, 1 - dy), (y1, dy)):
                 total += along_z * along_y * ((1 - dx) * force[z, y, x0] + dx * force[z, y, x1])
         velocities[p] += total
+
+
+@njit(cache=True, inline="always")
+def _overlap(cell: int, start: float, side: float) -> float:
+    return (min(cell + 1.0, start + side) - max(float(cell), start)) / side
+
+
+@njit(cache=True, fastmath=True)
+def _spread(positions: Array, sides: Array, scale: float, mesh: Array) -> None:
+    """Add each particle as a uniform cube of its own side. `scale` takes both to this mesh."""
+    nz, ny, nx = mesh.shape
+    for p in range(positions.shape[1]):
+        side = scale * sides[p]
+        z0 = scale * positions[0, p] - side / 2
+        y0 = scale * positions[1, p] - side / 2
+        x0 = scale * positions[2, p] - side / 2
+        for z in range(math.floor(z0), math.ceil(z0 + side)):
+            for y in range(math.floor(y0), math.ceil(y0 + side)):
+                row, share = mesh[z % nz, y % ny], _overlap(z, z0, side) * _overlap(y, y0, side)
+                for x in range(math.floor(x0), math.ceil(x0 + side)):
+                    row[x % nx] += share * _overlap(x, x0, side)

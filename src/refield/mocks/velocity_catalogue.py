@@ -18,9 +18,10 @@ def survey_positions(
     depth: float = 60.0,
     nearest: float = 0.0,
     avoidance: float = 15.0,
+    core: float | None = None,
     rng: np.random.Generator | None = None,
 ) -> Array:
-    """Objects spread evenly through a shell, but for a zone of avoidance: rows (x, y, z).
+    """Objects spread through a shell, but for a zone of avoidance: rows (x, y, z).
 
     The defaults resemble the SEcat catalogue of Zaroubi (2002).
 
@@ -30,16 +31,25 @@ def survey_positions(
         The shell's radii, in Mpc/h.
     avoidance
         No object lies within this many degrees of the plane z = 0.
+    core
+        The radius, in Mpc/h, out to which the objects are spread evenly; by default the depth.
+        Beyond it their density falls as 1 / r^2, so that each step in distance holds as many.
     """
     if count < 1 or not 0 <= nearest < depth < np.inf or not 0 <= avoidance < 90:
         raise InputError(
             f"A survey needs objects, a depth beyond {nearest:g}, and a zone of avoidance from 0 "
             f"to 90 degrees; not {count}, {depth:g} and {avoidance:g}."
         )
-    rng = np.random.default_rng(rng)
+    if core is not None and not core > 0:
+        raise InputError(f"The core of a survey needs a radius above 0, not {core:g}.")
+    rng, even = np.random.default_rng(rng), min(core or depth, depth)
     sines = rng.uniform(np.sin(np.radians(avoidance)), 1, count) * rng.choice([-1, 1], count)
     directions = unit_vectors(rng.uniform(0, 360, count), np.degrees(np.arcsin(sines)))
-    return directions * np.cbrt(rng.uniform(nearest**3, depth**3, (count, 1)))
+    # The number within r is proportional to r^3 in the core, and then follows its tangent.
+    low, high = (min(r, even) ** 3 + 3 * even**2 * max(r - even, 0) for r in (nearest, depth))
+    within = rng.uniform(low, high, (count, 1))
+    beyond = (within - even**3).clip(0) / (3 * even**2)
+    return directions * (np.cbrt(within.clip(max=even**3)) + beyond)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """An estimate against the truth, cell by cell."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
@@ -18,26 +20,36 @@ def draw_cell_to_cell(
     *,
     limits: tuple[float, float],
     logarithmic: bool = True,
+    step: float | None = None,
     note: str = "",
 ) -> QuadMesh:
     """The number of cells at each pair of values, with the diagonal. Returns it for a colour bar.
 
-    Values beyond `limits` are drawn in the outermost bins, and NaN is left out.
+    Values beyond `limits` are drawn in the outermost bins, and NaN is left out. `step` is the
+    spacing of an estimate that takes only discrete values, such as counts, on linear axes. Each bin
+    then spans a whole number of steps, so that none is fuller than its neighbours by chance.
     """
     known = np.isfinite(truth) & np.isfinite(estimate)
     scale = np.log if logarithmic else np.asarray
+    number = _BINS
+    if step and not logarithmic:
+        width = step * math.ceil((limits[1] - limits[0]) / (step * _BINS))
+        edge = float(estimate[known].min()) - step / 2
+        edge -= width * math.ceil((edge - limits[0]) / width)
+        number = math.ceil((limits[1] - edge) / width)
+        limits = (edge, edge + number * width)
     low, high = scale(limits)
 
     def bins(values: Array) -> Array:
         position = (scale(np.clip(values[known], *limits)) - low) / (high - low)
-        return np.clip((position * _BINS).astype(int), 0, _BINS - 1)
+        return np.clip((position * number).astype(int), 0, number - 1)
 
-    counts = np.bincount(bins(estimate) * _BINS + bins(truth), minlength=_BINS**2)
-    edges = (np.geomspace if logarithmic else np.linspace)(*limits, _BINS + 1)
+    counts = np.bincount(bins(estimate) * number + bins(truth), minlength=number**2)
+    edges = (np.geomspace if logarithmic else np.linspace)(*limits, number + 1)
     mesh = axes.pcolormesh(
         edges,
         edges,
-        np.ma.masked_equal(counts.reshape(_BINS, _BINS), 0),
+        np.ma.masked_equal(counts.reshape(number, number), 0),
         cmap=POSITIVE,
         norm=LogNorm(1, max(counts.max(), 10)),
         rasterized=True,

@@ -273,7 +273,7 @@ class LognormalCommand(SpectrumOptions, MockCommand):
 
 
 class NBodyCommand(SpectrumOptions, MockCommand):
-    """Dark matter evolved by gravity: 2LPT initial conditions and a particle-mesh run.
+    """Dark matter evolved by gravity: 2LPT, a particle-mesh run and a correction of its haloes.
 
     --spectrum is the linear spectrum at the final time; without it, Planck's today.
     """
@@ -281,17 +281,20 @@ class NBodyCommand(SpectrumOptions, MockCommand):
     written = "truth.fits particles.fits"
 
     box: Annotated[Text, Flag("The cube's side.", "SIZE")] = "250Mpc/h"
-    grid: Annotated[int, Field(ge=4), Flag("Particles, and cells, a side.", "N")] = 64
+    grid: Annotated[int, Field(ge=4), Flag("Cells, and saved particles, a side.", "N")] = 64
+    refinement: Annotated[int, Field(ge=1), Flag("Particles run along a cell's side.", "N")] = 2
     steps: Annotated[int, Field(ge=0), Flag("With 0, 2LPT alone.", "N")] = 10
     omega_matter: OmegaMatter = OMEGA_MATTER
 
     def scenario(self) -> Scenario:
-        given = _cube(self, self.box, self.grid, arrays=20, nonlinear=False)
-        given |= {"steps": self.steps, "omega_matter": self.omega_matter}
+        given = _cube(self, self.box, self.grid, arrays=20 * self.refinement**3, nonlinear=False)
+        given |= self.model_dump(include={"refinement", "steps", "omega_matter"})
         return _scenario("galaxies", truth="nbody", **given)
 
     def summary(self, mock: Mock) -> list[str]:
-        return _density_summary(mock, f"{self.grid**3} particles")
+        return _density_summary(
+            mock, f"{self.grid**3} of {(self.refinement * self.grid) ** 3} particles saved"
+        )
 
     def next_command(self, mock: Mock, folder: Path) -> list[Any]:
         made: Any = mock.scenario

@@ -10,7 +10,7 @@ from refield.io.geometry import Geometry
 from refield.io.maps import read_map
 from refield.io.results import File
 from refield.io.snapshots import read_density_field
-from refield.mocks.fields import lognormal_field
+from refield.mocks.fields import gaussian_field, lognormal_field
 from refield.mocks.masks import mask_hiding
 from refield.mocks.survey import galaxy_catalogue, linear_velocity, poisson_counts
 from refield.observations.galaxies import Galaxies
@@ -71,6 +71,8 @@ class Counts(Tracers, Cosmological):
 
     truth: Literal["lognormal", "nbody"] = "lognormal"
     steps: NonNegativeInt = 10
+    #: Particles, and cells of the force mesh, along the side of a cell.
+    refinement: PositiveInt = 2
     #: A density cube or a snapshot, in place of either.
     field_file: Any = None
     grid: Annotated[int, Field(ge=2)] = 32
@@ -87,7 +89,8 @@ class Counts(Tracers, Cosmological):
 
     @property
     def size(self) -> int:
-        return 3 * self._outer()[0].pixel_count
+        particles = self.refinement**3 if self.truth == "nbody" else 1
+        return max(3, particles) * self._outer()[0].pixel_count
 
     def simulate(self, streams: Streams) -> Mock:
         grid, (delta, extras) = self._grid(), self._delta(streams("signal"))
@@ -121,13 +124,7 @@ class Counts(Tracers, Cosmological):
         return Grid((2 * self.grid,) * 3, 2 * self.box), (slice(start, start + self.grid),) * 3
 
     def _spectrum(self) -> TabulatedSpectrum:
-        spectrum = self.matter(nonlinear=True)
-        if self.truth == "nbody":
-            # Particles are clouds the size of a cell, which smooth the field once more.
-            k = spectrum.k[spectrum.k < 10 * self._grid().nyquist]
-            cloud = np.exp(-((k * self.box / self.grid) ** 2) / 12)
-            spectrum = TabulatedSpectrum(k, spectrum(k) * cloud)
-        return spectrum
+        return self.matter(nonlinear=True)
 
     def _radial(self, distance: Array) -> Array:
         return np.exp(-distance / (self.depth or np.inf))
@@ -162,10 +159,12 @@ class Counts(Tracers, Cosmological):
         if self.field_file is not None:
             return read_density_field(self.field_file, grid), {}
         if self.truth == "nbody":
-            from refield.mocks.nbody import nbody_snapshot  # Loads numba.
+            from refield.mocks.nbody import resolved_run  # Loads numba.
 
-            snapshot = nbody_snapshot(grid, self.matter(nonlinear=False), steps=self.steps, rng=rng)
-            return snapshot.delta(), {"snapshot": snapshot}
+            mesh = Grid([self.refinement * n for n in grid.shape], grid.size)
+            linear = gaussian_field(mesh, self.matter(nonlinear=False), rng=rng)
+            delta, sample = resolved_run(linear, mesh, refinement=self.refinement, steps=self.steps)
+            return delta, {"snapshot": sample}
         power = self.matter(nonlinear=True)
         spectrum = lognormal_spectrum(grid, power, pixel_window=self.pixel_window)
         return lognormal_field(grid, spectrum, rng=rng), {"lognormal": spectrum}

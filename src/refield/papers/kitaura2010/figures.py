@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from refield.io.records import Record
+from refield.papers.kitaura2010.printed import ARRIVED
 from refield.papers.kitaura2010.scores import (
     ESTIMATORS,
     LOG_DENSITY_EDGES,
@@ -16,6 +17,7 @@ from refield.papers.kitaura2010.scores import (
     score,
 )
 from refield.papers.kitaura2010.settings import Slab
+from refield.papers.kitaura2010.surveys import completeness_of
 from refield.plots.cell_to_cell import draw_cell_to_cell
 from refield.plots.maps import add_colour_bar, density_scale, draw_map
 from refield.plots.style import COLOURS, PAGE, new_figure
@@ -23,7 +25,6 @@ from refield.support.arrays import Array
 
 _SYMBOLS = {"uniform": "uniform", "soft": "$w_1$", "steep": "$w_2$"}
 _MPC = r"[$h^{-1}$Mpc]"
-_LEAST_DENSITY = 0.02
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class _View:
     title: str
     delta: Array
     slab: bool
+    #: The contrast of one galaxy, if `delta` is a uniform sample's counts.
+    step: float | None = None
 
 
 def radial_selections(*, survey: Record, box: float) -> Figure:
@@ -41,7 +44,7 @@ def radial_selections(*, survey: Record, box: float) -> Figure:
     for name, line in (("soft", "-"), ("steep", "--")):
         depth, seen = survey[f"{name}_depth"], survey[name].sum()
         label = f"{_SYMBOLS[name]}: $r_0$ = {depth:.0f} $h^{{-1}}$Mpc, {seen:,} galaxies"
-        axes.plot(distance, np.exp(-distance / depth), line, label=label)
+        axes.plot(distance, completeness_of(survey, name, distance), line, label=label)
     axes.set(xlabel=f"$r$ {_MPC}", ylabel="Completeness, relative to the uniform sample")
     axes.set(xlim=(0, distance[-1]), ylim=(0, 1))
     axes.legend()
@@ -51,9 +54,8 @@ def radial_selections(*, survey: Record, box: float) -> Figure:
 def sampling(*, truth: Record, survey: Record) -> Figure:
     mean = survey["galaxies"] / truth["grids"][0] ** 3
     names = {"biased": "Biased galaxies", "uniform": "Poisson sample of the matter"}
-    return _figure(
-        [_View(name, survey[key] / mean - 1, False) for key, name in names.items()], truth
-    )
+    views = [_View(name, survey[key] / mean - 1, False, 1 / mean) for key, name in names.items()]
+    return _figure(views, truth)
 
 
 def uniform_sample(*, truth: Record, maps: Record, slab: Slab) -> Figure:
@@ -107,15 +109,21 @@ def _figure(views: Sequence[_View], truth: Record, slab: Slab | None = None) -> 
             axes.set(xlabel=f"$x$ {_MPC}", ylabel=f"$z$ {_MPC}")
         else:
             r, distance = score(view.delta, matter)
+            # As in the paper the axes are linear, so they hold every cell, negative ones too.
+            top = 1.05 * float(max(matter.max(), view.delta.max()))
+            limits = (min(float(view.delta.min()), -0.04 * top), top)
+            note = f"$r$ = {r:.3f}\n$D_\\mathrm{{Euc}}$ = {distance:.3g}"
             mesh = draw_cell_to_cell(
                 axes,
-                1 + matter,
-                1 + view.delta,
-                limits=(_LEAST_DENSITY, 4 * (1 + float(matter.max()))),
-                note=f"$r$ = {r:.3f}\n$D_\\mathrm{{Euc}}$ = {distance:.3g}",
+                matter,
+                view.delta,
+                limits=limits,
+                logarithmic=False,
+                step=view.step,
+                note=note,
             )
             add_colour_bar(axes, mesh, "Cells")
-            axes.set(xlabel=r"$1 + \delta$, matter", ylabel=r"$1 + \delta$, estimate")
+            axes.set(xlabel=r"$\delta$, matter", ylabel=r"$\delta$, estimate")
         axes.set_title(f"({letter}) {view.title}")
     return figure
 
@@ -125,6 +133,18 @@ def _slab_mean(delta: Array, box: float, slab: Slab) -> Array:
     half = round(max(slab.thickness - cell, 0) / (2 * cell))
     rows = int(slab.centre / cell) + np.arange(-half, half + 1)
     return 1 + delta.take(rows, axis=1, mode="wrap").mean(axis=1)
+
+
+def race(*, histories: Record) -> Figure:
+    figure, axes = new_figure()
+    for index, (name, line) in enumerate(zip(histories["names"], ("-", "o--", "s:"), strict=False)):
+        products, errors = histories[f"curve_{index}"]
+        axes.plot(products, errors, line, markersize=2, label=name)
+    axes.axhline(ARRIVED, color="0.6", linewidth=0.6, gid="guide")
+    axes.set(xlabel="Pairs of FFTs", ylabel=r"Relative error of $s - \mu$", yscale="log")
+    axes.set(xlim=(0, None), ylim=(ARRIVED / 3, None))
+    figure.legend(loc="outside upper center")
+    return figure
 
 
 def statistics(*, moments: Record) -> Figure:

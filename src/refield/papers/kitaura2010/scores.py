@@ -11,6 +11,7 @@ ESTIMATORS = {
     "weighting": "Inverse weighting",
     "lsq": "LSQ Wiener",
     "gaussian": "Poisson, Gaussian prior",
+    "bounded": "Poisson, Gaussian prior, bounded",
     "lognormal": "Poisson-lognormal",
     "additive": "Gaussian noise, lognormal prior",
     "mean": "Poisson-lognormal, posterior mean",
@@ -28,6 +29,25 @@ def score(estimate: Array, truth: Array) -> tuple[float, float]:
     return dot(estimate, truth) / (norm(estimate) * norm(truth)), rms_error(estimate, truth)
 
 
+def slope(estimate: Array, truth: Array) -> float:
+    """That of the least-squares line through the estimate against the truth."""
+    offsets = truth.astype(float) - truth.mean(dtype=float)
+    return dot(estimate.astype(float), offsets) / dot(offsets, offsets)
+
+
+def log_density(delta: Array, grid: Grid, sigma: float = 0) -> Array:
+    """ln(1 + delta) after a Gaussian smoothing, without the cells that hold no matter."""
+    density = 1 + (grid.smooth(delta.astype(float), sigma=sigma) if sigma else delta)
+    return np.log(density[~(density <= 0)], dtype=float)
+
+
+def shape_of(values: Array) -> tuple[float, float]:
+    """The skewness and the excess kurtosis."""
+    standard = (values - values.mean()) / values.std()
+    squared = standard * standard
+    return dot(squared, standard) / values.size, dot(squared, squared) / values.size - 3
+
+
 def matter_statistics(*, truth: Record, maps: Record) -> Record:
     """Histograms and moments of ln(1 + delta), on the axes (smoothing, grid, field)."""
     shape = (len(SMOOTHINGS), len(truth["grids"]), len(FIELDS))
@@ -38,13 +58,8 @@ def matter_statistics(*, truth: Record, maps: Record) -> Record:
         for layer, name in enumerate(FIELDS):
             delta = truth[str(cells)] if name == "truth" else maps[f"{name}_lognormal_{cells}"]
             for row, sigma in enumerate(SMOOTHINGS):
-                density = 1 + (grid.smooth(delta.astype(float), sigma=sigma) if sigma else delta)
-                logarithm = np.log(density[density > 0], dtype=float)
-                here = row, column, layer
+                logarithm, here = log_density(delta, grid, sigma), (row, column, layer)
                 histograms[here] = np.histogram(logarithm, LOG_DENSITY_EDGES)[0]
-                standard = (logarithm - logarithm.mean()) / logarithm.std()
-                squared = standard * standard
-                skewness[here] = dot(squared, standard) / standard.size
-                kurtosis[here] = dot(squared, squared) / standard.size - 3
+                skewness[here], kurtosis[here] = shape_of(logarithm)
     record = {"histograms": histograms, "skewness": skewness, "kurtosis": kurtosis}
     return record | {"grids": truth["grids"]}

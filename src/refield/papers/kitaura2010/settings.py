@@ -1,17 +1,19 @@
 """The config of this paper; ``config/papers/kitaura2010.yaml`` explains each key."""
 
 from itertools import pairwise
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import FilePath, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from refield.papers.settings import Judged
+from refield.solvers.beta_formulae import beta_formula
 from refield.solvers.by_name import minimiser
 from refield.spaces.grid import Grid
 from refield.spectra.cosmology import Cosmology
 from refield.support.settings import Settings
 
-SELECTIONS = ("uniform", "soft", "steep")
+RADIAL = ("soft", "steep")
+SELECTIONS = ("uniform", *RADIAL)
 
 
 class Universe(Settings):
@@ -40,6 +42,7 @@ class Galaxies(Settings):
     soft: PositiveInt
     steep: PositiveInt
     bias: PositiveFloat
+    falloff: PositiveFloat = 1.0
 
     @model_validator(mode="after")
     def _check_numbers(self) -> Self:
@@ -54,12 +57,34 @@ class Solving(Settings):
     solver: str
     tolerance: PositiveFloat
     samples: PositiveInt
+    pixel_window: bool = True
+    sigma8: PositiveFloat | None = None
 
     @field_validator("solver")
     @classmethod
     def _check_solver(cls, name: str) -> str:
         minimiser(name)
         return name
+
+
+class Schemes(Settings):
+    start: Literal["prior", "counts"]
+    halving: bool
+    formula: str
+    least_power: PositiveFloat
+    inner_tolerance: PositiveFloat
+    most_products: PositiveInt
+
+    @field_validator("formula")
+    @classmethod
+    def _check_formula(cls, name: str) -> str:
+        beta_formula(name)
+        return name
+
+
+class Mocks(Settings):
+    cell: PositiveFloat
+    cells: PositiveInt | None
 
 
 class Slab(Settings):
@@ -73,4 +98,6 @@ class PaperSettings(Judged):
     snapshot: FilePath | None
     galaxies: Galaxies
     solving: Solving
+    schemes: Schemes
     slab: Slab
+    mocks: Mocks

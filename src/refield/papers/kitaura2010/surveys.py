@@ -4,17 +4,23 @@ from pathlib import Path
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import spherical_jn
 
 from refield.io.records import Record
-from refield.mocks.fields import lognormal_field
+from refield.mocks.fields import gaussian_field, lognormal_field
 from refield.mocks.survey import poisson_counts
 from refield.operators.density.bias import PowerLawBias
-from refield.papers.kitaura2010.settings import SELECTIONS, Galaxies, Gravity, Universe
+from refield.papers.kitaura2010.settings import SELECTIONS, Galaxies, Gravity, Mocks, Universe
 from refield.spaces.coarsening import block_mean
 from refield.spaces.grid import Grid
 from refield.spectra.boltzmann import matter_spectrum
+from refield.spectra.evaluate import Spectrum, mode_power
 from refield.spectra.lognormal import lognormal_spectrum
 from refield.support.arrays import Array
+
+# A rich cluster: the radius in Mpc/h that holds its 2e15 Msun/h at the paper's mean density, and
+# a linear contrast there that makes it collapse well before today.
+_CLUSTER_RADIUS, _CLUSTER_CONTRAST = 19.0, 2.4
 
 
 def lognormal_truth(*, universe: Universe, rng: np.random.Generator) -> Record:
@@ -25,13 +31,27 @@ def lognormal_truth(*, universe: Universe, rng: np.random.Generator) -> Record:
     return _truth("lognormal", lognormal_field(grid, spectrum, rng=rng), universe)
 
 
-def gravity_truth(*, universe: Universe, gravity: Gravity, rng: np.random.Generator) -> Record:
-    from refield.mocks.nbody import nbody_snapshot  # Loads numba.
+def gravity_truth(
+    *, universe: Universe, gravity: Gravity, rng: np.random.Generator, cluster: bool = False
+) -> Record:
+    """With `cluster`, the initial field is constrained to form a rich one."""
+    from refield.mocks.nbody import resolved_run  # Loads numba.
 
     mesh = universe.grid(gravity.refinement * universe.grids[0])
-    linear = matter_spectrum(universe.cosmology)
-    delta = nbody_snapshot(mesh, linear, steps=gravity.steps, rng=rng).delta()
-    return _truth("N-body", block_mean(delta, gravity.refinement), universe)
+    spectrum = matter_spectrum(universe.cosmology)
+    linear = gaussian_field(mesh, spectrum, rng=rng).astype(np.float32)
+    if cluster:
+        linear = with_peak(linear, mesh, spectrum, _CLUSTER_RADIUS, _CLUSTER_CONTRAST)
+    delta, _ = resolved_run(linear, mesh, refinement=gravity.refinement, steps=gravity.steps)
+    return _truth("N-body", delta, universe)
+
+
+def with_peak(field: Array, grid: Grid, spectrum: Spectrum, radius: float, height: float) -> Array:
+    """The field, given its mean in a sphere about the first cell (Hoffman and Ribak 1991)."""
+    x = np.maximum(grid.wavenumbers * radius, 1e-6)
+    window = 3 * spherical_jn(1, x) / x
+    sphere, response = grid.kernel_of(window), grid.kernel_of(window * mode_power(grid, spectrum))
+    return field + response * (height - np.vdot(sphere, field)) / np.vdot(sphere, response)
 
 
 def snapshot_truth(*, universe: Universe, path: Path) -> Record:
@@ -46,13 +66,28 @@ def _truth(name: str, delta: Array, universe: Universe) -> Record:
     return {"name": name, "box": universe.box, "grids": universe.grids, **maps}
 
 
+def resized(universe: Universe, galaxies: Galaxies, mocks: Mocks) -> tuple[Universe, Galaxies]:
+    """The box of an ensemble, with the same ratios of its grids and density of galaxies."""
+    finest, _, coarsest = universe.grids
+    blocks = max(round((mocks.cells or universe.box / mocks.cell) * coarsest / finest), 2)
+    grids = tuple(blocks * n // coarsest for n in universe.grids)
+    box = grids[0] * mocks.cell
+    numbers = {name: (box / universe.box) ** 3 * getattr(galaxies, name) for name in SELECTIONS}
+    smaller = universe.model_copy(update={"box": box, "grids": grids})
+    return smaller, galaxies.model_copy(update=numbers)
+
+
 def selection_depth(selection: str, galaxies: Galaxies, box: float) -> float:
-    """The r0 for which w = exp(-r / r0) leaves the wanted number of galaxies, on average."""
+    """The r0 for which the selection leaves the wanted number of galaxies, on average."""
     share = getattr(galaxies, selection) / galaxies.uniform
     if share == 1:
         return np.inf
-    distances = distances_from_centre(Grid((64,) * 3, box))
-    return 1 / brentq(lambda rate: np.exp(-rate * distances).mean() - share, 0, 100 / box)
+    distances = distances_from_centre(Grid((32,) * 3, box))
+
+    def excess(rate: float) -> float:
+        return np.exp(-((rate * distances) ** galaxies.falloff)).mean() - share
+
+    return 1 / brentq(excess, 0, 1e4 / box)
 
 
 def distances_from_centre(grid: Grid) -> Array:
@@ -60,20 +95,20 @@ def distances_from_centre(grid: Grid) -> Array:
     return np.sqrt(sum((axis - grid.size[0] / 2) ** 2 for axis in grid.coordinates()))
 
 
-def completeness_of(depth: float, grid: Grid) -> Array:
-    """w = exp(-r / depth) in each cell."""
-    return np.exp(-distances_from_centre(grid) / depth)
+def completeness_of(survey: Record, selection: str, distance: Array) -> Array:
+    """w = exp(-(r / r0)^falloff)."""
+    return np.exp(-((distance / survey[f"{selection}_depth"]) ** survey["falloff"]))
 
 
 def observe(*, truth: Record, galaxies: Galaxies, rng: np.random.Generator) -> Record:
     """Counts on the finest grid, for each selection and for a biased population."""
     cells = int(truth["grids"][0])
     delta, grid = truth[str(cells)], Grid((cells,) * 3, truth["box"])
-    mean = galaxies.uniform / grid.pixel_count
-    record: dict[str, Array | float] = {"galaxies": galaxies.uniform}
+    mean, distance = galaxies.uniform / grid.pixel_count, distances_from_centre(grid)
+    record: dict[str, Array | float] = {"galaxies": galaxies.uniform, "falloff": galaxies.falloff}
     for name in SELECTIONS:
-        depth = record[f"{name}_depth"] = selection_depth(name, galaxies, truth["box"])
-        share = completeness_of(depth, grid)
+        record[f"{name}_depth"] = selection_depth(name, galaxies, truth["box"])
+        share = completeness_of(record, name, distance)
         counts = poisson_counts(delta, grid, mean_count=mean, completeness=share, rng=rng)
         record[name] = counts.astype(np.int32)
     biased = poisson_counts(delta, grid, mean_count=mean, bias=PowerLawBias(galaxies.bias), rng=rng)
