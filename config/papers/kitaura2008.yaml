@@ -8,20 +8,27 @@ default:
     pixels: 128
     box: 10  # Mpc/h; on larger scales the spectrum gives nearly white maps, unlike the paper's
     rms: 0.3  # of the field; low enough for Poisson sampling
-    noise: [0.2, 1.5]  # at the centre and the edge, over the rms; times a random 0.5 to 1.5
+    # At the centre and the edge, over the rms; times a random 0.5 to 1.5. The data then peak at
+    # about 3.5 times the field, as in the paper's Fig. 4.
+    noise: [0.2, 2.4]
     mean_count: 10  # for Poisson noise
     blur: 0.4  # FWHM in Mpc/h
     blur_noise: 0.01  # the factor on the noise of the blurred case
     edge_selection: 0.1  # the selection falls exponentially to this at the edge
     stripes: 4  # they hide half of the map
+    gap: 0.1  # the share of the line of Fig. 3 that is hidden
+    lines: 200  # a trial of Fig. 3 averages over this many
+    cube: 24  # pixels a side, for the claim about three dimensions
+    extreme_noise: 100  # the factor on the noise in the last test of section 4.2.6
     solver: conjugate-gradient
 
   curves:  # Figs. 5, 7 and 10, and Table 2
-    iterations: 100
+    iterations: 100  # in the figures
+    most_iterations: 300  # in the claims and the table
     accuracy: 1.0e-3  # the relative map error at which a solver counts as done
     solvers:  # label: a name and its options. More may be added.
       Asymptotic: {solver: asymptotic}
-      J: {solver: jacobi}
+      J: {solver: jacobi, growth: 1.1, cut: 0.5}
       SD: {solver: steepest-descent}
       FR: {solver: FR}
       PR: {solver: PR}
@@ -46,37 +53,109 @@ default:
     minimiser: newton-cg
 
   spectrum_chain:  # a field of unit variance in a round footprint; two chains
-    pixels: 64
-    box: 200  # Mpc/h
+    pixels: 32
+    box: 100  # Mpc/h
     noise: 1.5
-    bands: 9
+    bands: 7
     samples: 300
     burn_in: 50
     solver: conjugate-gradient
 
   velocity_chain:  # an N-body box seen from its centre; two chains
-    cells: 40
-    box: 280  # Mpc/h
-    particles_per_cell_side: 3
-    mean_count: 3  # galaxies a cell
+    cells: 32
+    box: 160  # Mpc/h
+    particles_per_cell_side: 2
+    # Groups of particles within this share of their spacing become haloes with virial motions.
+    linking_length: 0.22
+    mean_count: 2  # galaxies a cell
     dispersion: 150  # km/s, at and below the mean density
     index: 0.3  # above it the dispersion grows as (1 + delta) to this power
     smoothing: 5  # Mpc/h, of the flow
-    samples: 60
-    burn_in: 30
+    samples: 30
+    burn_in: 20
     solver: conjugate-gradient
 
+  # The choices are what the paper leaves unsaid. The box sets the slope of the spectrum. The noise
+  # at the edge follows from the paper's Fig. 4, but not that at the centre.
+  ensembles:
+    lines:
+      seeds: 20
+      choices:
+        cases.box: [3, 30]
+        cases.gap: [0.07, 0.25]
+        cases.mean_count: [2, 100]
+        cases.noise: [[0.1, 0.5], [1.0, 2.4]]
+    maps:
+      seeds: 15
+      control_seeds: 3
+      choice_seeds: 4
+      choices:
+        cases.box: [3, 30]
+        cases.noise: [[0.05, 2.4], [1.0, 2.4]]
+        cases.mean_count: [2, 100]
+        cases.blur: [0.2, 0.8]
+        cases.stripes: [2, 8]
+    krylov:
+      seeds: 8
+      control_seeds: 2
+      choice_seeds: 4
+      choices:
+        cases.box: [3, 30]
+    solvers:
+      seeds: 8
+      control_seeds: 2
+      choice_seeds: 4
+      choices:
+        cases.box: [3, 30]
+        cases.noise: [[1.0, 2.4]]
+        # How Jacobi's step adapts, and "extreme noise" read as very little.
+        curves.solvers.J: [{growth: 1.01, cut: 0.1}]
+        cases.extreme_noise: [0.01]
+    cost:
+      seeds: 8
+      control_seeds: 3
+      smaller: {scaling.most_pixels: 65536}
+      full_size_seeds: 1
+      choice_seeds: 4
+      choices:
+        scaling.pixel: [0.2, 3]
+    estimators:
+      seeds: 20
+      choice_seeds: 5
+      choices:
+        comparison.mean_count: [5, 100]
+        comparison.rms: [0.3, 2]
+    spectrum:
+      seeds: 10
+      control_seeds: 2
+      choice_seeds: 4
+      choices:
+        spectrum_chain.noise: [0.3]
+    velocity:
+      seeds: 8
+      control_seeds: 2
+      choice_seeds: 4
+      choices:
+        # Eq. 56 has no smoothing, and eq. 57 no value for the dispersion.
+        velocity_chain.smoothing: [0, 10]
+        velocity_chain.dispersion: [50, 300]
+
 smoke:
-  cases: {pixels: 32}
-  curves: {iterations: 20}
+  cases: {pixels: 32, lines: 100, cube: 16}
+  curves: {iterations: 20, most_iterations: 100}
   scaling: {most_pixels: 8192}
   comparison: {pixels: 16, box: 48}
-  spectrum_chain: {pixels: 16, bands: 4, samples: 20, burn_in: 5}
-  velocity_chain: {cells: 16, box: 112, particles_per_cell_side: 2, samples: 8, burn_in: 5}
+  spectrum_chain: {pixels: 16, box: 50, bands: 4, samples: 100, burn_in: 10}
+  velocity_chain: {cells: 16, box: 80, samples: 8, burn_in: 5}
+  ensembles:
+    lines: &once {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: null}
+    maps: *once
+    krylov: *once
+    solvers: *once
+    cost: *once
+    estimators: *once
+    spectrum: *once
+    velocity: *once
 
 paper:
   curves: {iterations: 300}
-  scaling: {most_pixels: 4194304, repeats: 2}
-  comparison: {pixels: 128, box: 256}
-  spectrum_chain: {pixels: 128, box: 400, bands: 12, samples: 1000, burn_in: 100}
-  velocity_chain: {cells: 64, box: 448, samples: 150, burn_in: 50}

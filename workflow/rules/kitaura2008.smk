@@ -13,15 +13,19 @@ curves = paper.data(
     mocks=mocks,
     fits=fits,
     settings=settings.curves,
-    memory_mb=600 + 20e-6 * area * settings.curves.iterations,
     minutes=10 + 5e-7 * area * settings.curves.iterations,
 )
 formulae = paper.data(
-    "formulae", "races:formulae", mocks=mocks, accuracy=accuracy, minutes=10 + 1e-4 * area
+    "formulae",
+    "races:formulae",
+    mocks=mocks,
+    fits=fits,
+    settings=settings.curves,
+    minutes=10 + 1e-4 * area,
 )
 times = paper.data(
     "scaling",
-    "races:scaling",
+    "cost:scaling",
     settings=settings.scaling,
     cases=settings.cases,
     cosmology=cosmology,
@@ -38,7 +42,7 @@ comparison = paper.data(
 sampler = settings.spectrum_chain
 spectra = paper.data(
     "spectrum_chain",
-    "chains:spectrum_chain",
+    "spectrum_sampler:spectrum_chain",
     settings=sampler,
     cosmology=cosmology,
     minutes=10 + 5e-7 * sampler.pixels**2 * (sampler.samples + sampler.burn_in),
@@ -46,10 +50,10 @@ spectra = paper.data(
 sampler = settings.velocity_chain
 velocities = paper.data(
     "velocity_chain",
-    "chains:velocity_chain",
+    "velocity_sampler:velocity_chain",
     settings=sampler,
     cosmology=cosmology,
-    memory_mb=600 + 200e-6 * (sampler.cells * sampler.particles_per_cell_side) ** 3,
+    memory_mb=600 + 400e-6 * (sampler.cells * sampler.particles_per_cell_side) ** 3,
     minutes=10 + 4e-7 * sampler.cells**3 * (sampler.samples + sampler.burn_in),
 )
 
@@ -62,35 +66,34 @@ paper.figure(
     fits=fits,
 )
 progress = """From the top: the change between successive maps (eq. 144), the distance from the
-    truth (eq. 143) and the correlation with it (eq. 141). Curves of equivalent solvers coincide;
-    the paper's CJ variant is the same filter, and has none of its own."""
+    truth (eq. 143) and the correlation with it (eq. 141). Solvers with the same first maps
+    share a curve. FR and PR are also run with the sign of beta reversed. The paper's CJ variant is
+    the same filter, and has no curve of its own."""
+figures = {}
 for name, cases, caption in (
     ("fig04", "noise", "Noise that rises outwards, with a random factor in each pixel."),
     ("fig05", ["noise", "plain"], "The solvers with and without the paper's preconditioner."),
     ("fig06", "poisson", "A Poisson sample of the field; its noise is from the smoothed counts."),
     ("fig07", ["poisson", "blur"], "The solvers under Poisson noise and under blurring."),
     ("fig08", "blur", "A Gaussian blur, with little noise."),
-    ("fig09", "selection", "A radial selection of signal and noise (eq. 147)."),
+    ("fig09", "selection", "A radial selection of signal and noise (eq. 147), with its contours."),
     ("fig09b", "signal_selection", "The same selection, of the signal alone (eq. 148)."),
-    (
-        "fig10",
-        ["selection", "signal_selection", "window"],
-        "The solvers under both selections and under a window.",
-    ),
-    ("fig11", "window", "Stripes without data, and the noise of Fig. 4."),
+    ("fig10", ["selection", "window"], "The solvers under a selection and under a window."),
+    ("fig11", "window", "Stripes without data, and the noise of Fig. 4. The dots are a sample."),
 ):
     shared = {"mocks": mocks, "fits": fits}
     if isinstance(cases, str):
-        paper.figure(name, "case_figures:maps", caption=caption, case=cases, **shared)
+        task, shared = "case_figures:maps", shared | {"case": cases}
     else:
-        shared |= {"caption": f"{caption} {progress}", "curves": curves}
-        paper.figure(name, "case_figures:convergence", cases=cases, **shared)
+        task, caption = "case_figures:convergence", f"{caption} {progress}"
+        shared |= {"cases": cases, "curves": curves}
+    figures[name] = paper.figure(name, task, caption=caption, **shared)
 
 paper.figure(
     "scaling",
     "method_figures:scaling",
-    caption="""The CPU time of the filter of Fig. 4 on grids of one pixel size, in one to three
-    dimensions. It depends on the machine.""",
+    caption="""The filter of Fig. 4 on grids of one pixel size, in one to three dimensions. The
+    times depend on the machine and its load; the scorecard counts operations.""",
     times=times,
 )
 paper.figure(
@@ -111,28 +114,39 @@ paper.figure(
 paper.figure(
     "velocity_sampler",
     "method_figures:velocity_chain",
-    caption="""Density and velocities sampled together, for galaxies of an N-body box seen from its
-    centre. The quadrupole is that of one sample's galaxies; the sampler's map is the mean.""",
+    caption="""Density and velocities sampled together, for an N-body box with virialised haloes,
+    seen from its centre: by the paper's eq. 57, and by refield's sampler, which also weights each
+    position by its density. The maps are slices of the Wiener filter and of the samplers' means.
+    The quadrupole is that of one sample's galaxies.""",
     chain=velocities,
 )
 paper.table(
     "table2",
     "races:formula_table",
-    caption=f"""The 16 formulae for beta, run to an estimated error of {accuracy:g}: on the windowed
-    case, and without a clamp on a maximum-entropy deconvolution of the blurred case. A blank count
-    means no convergence.""",
+    caption=f"""The 16 formulae for beta, run to a map error of {accuracy:g}: on the windowed
+    case, and without a clamp on a maximum-entropy deconvolution of the blurred case. The sign of D5
+    is corrected in all but the first count. A blank means no convergence in
+    {settings.curves.most_iterations} iterations.""",
     formulae=formulae,
 )
-paper.claims(
-    "claims",
-    "claims:all_claims",
-    mocks=mocks,
-    fits=fits,
-    curves=curves,
-    formulae=formulae,
-    times=times,
-    comparison=comparison,
-    spectra=spectra,
-    velocities=velocities,
-    accuracy=accuracy,
+
+ensembles = [
+    paper.ensemble(name, task, claims, reads=f"{reads} cosmology", minutes=30)
+    for name, task, claims, reads in (
+        ("lines", "map_claims:line_trial", "map_claims:LINE_CLAIMS", "cases"),
+        ("maps", "map_claims:map_trial", "map_claims:MAP_CLAIMS", "cases"),
+        ("krylov", "krylov_claims:trial", "krylov_claims:CLAIMS", "cases curves"),
+        ("solvers", "solver_claims:trial", "solver_claims:CLAIMS", "cases curves"),
+        ("cost", "cost:trial", "cost:CLAIMS", "scaling cases"),
+        ("estimators", "comparison:trial", "comparison:CLAIMS", "comparison"),
+        ("spectrum", "spectrum_sampler:trial", "spectrum_sampler:CLAIMS", "spectrum_chain"),
+        ("velocity", "velocity_sampler:trial", "velocity_sampler:CLAIMS", "velocity_chain"),
+    )
+]
+paper.judge("claims", *ensembles)
+paper.close(
+    picture=figures["fig11"],
+    summary="""The paper writes the Wiener filter as FFT-based operators, and races iterative solvers
+    on maps with noise, blur, a selection and a window. It also outlines Gibbs samplers for the power
+    spectrum and for peculiar velocities.""",
 )

@@ -1,5 +1,6 @@
 """Section 4: the paper's test cases, filtered properly and naively."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +20,6 @@ from refield.spectra.evaluate import mode_power
 from refield.spectra.peacock_dodds import peacock_dodds_spectrum
 from refield.support.arrays import Array
 
-_LINE_GAP = (0.42, 0.52)
 _SHOT_SMOOTHING = 3  # pixels
 
 
@@ -34,19 +34,13 @@ class Case:
     #: The FWHM of the blur.
     blur: float = 0.0
 
-    @classmethod
-    def stored(cls, mocks: Record, name: str) -> "Case":
-        """The true model of one mock."""
-        parts = [mocks[f"{name}_{key}"] for key in ("power", "sigma", "selection", "blur")]
-        return cls(Grid(parts[1].shape, mocks["box"]), *parts)
-
     @property
     def response(self) -> Operator:
         selection = Selection(self.selection)
         return Blur(self.grid, self.blur) @ selection if self.blur else selection
 
-    def filter(self, *, preconditioned: bool = True) -> WienerFilter:
-        """The paper's system (R S R' + N) y = d, with its preconditioner or with none."""
+    def filter(self) -> WienerFilter:
+        """The paper's system (R S R' + N) y = d, with its preconditioner."""
         inverse = fourier_diagonal_preconditioner(
             self.grid,
             self.power,
@@ -60,21 +54,65 @@ class Case:
             noise=self.sigma,
             response=self.response,
             form="data",
-            preconditioner=inverse if preconditioned else np.copy,
+            preconditioner=inverse,
         )
 
-    def reconstruct(self, data: Array, solver: str, tolerance: float) -> Array:
+    def reconstruct(self, data: Array, solver: str, tolerance: float = 1e-4) -> Array:
         wiener = self.filter()
         solution = wiener.form.solve(data, linear_solver(solver, tolerance=tolerance))
         return wiener.model.field(solution.white_modes)
 
     def naive(self, name: str) -> "Case":
-        """The model that ignores what this case is about."""
-        if name == "noise":
+        """The best model that ignores what this case is about."""
+        if name in ("noise", "poisson"):
             return replace(self, sigma=np.full_like(self.sigma, np.sqrt(np.mean(self.sigma**2))))
-        if name == "poisson":
-            return replace(self, sigma=1e-3 * self.sigma)
         return replace(self, selection=np.ones(self.grid.shape), blur=0.0)
+
+    def dense_filter(self, left: Array | None = None, right: Array | None = None) -> Array:
+        """The filter of an unblurred line, as a matrix.
+
+        With `left` and `right` it solves F <(left d) (right' d)'> = <s (right' d)'>. The Fourier
+        matrix with its conjugate makes that eq. I6, and with its transpose eq. I7.
+        """
+        index = np.arange(self.sigma.size)
+        signal = self.grid.kernel_of(self.power / self.grid.pixel_volume)[index[:, None] - index]
+        cross = signal * self.selection
+        covariance = self.selection[:, None] * cross + np.diag(self.sigma**2)
+        if left is None or right is None:
+            return np.linalg.solve(covariance, cross.T).T
+        return (cross @ right @ np.linalg.solve(left @ covariance @ right, left)).real
+
+    def both_mappings(self) -> list[Array]:
+        """The filters of eq. I6, which the paper calls CJ, and of eq. I7."""
+        waves = np.fft.fft(np.eye(self.sigma.size), norm="ortho")
+        return [self.dense_filter(waves, right) for right in (waves.conj().T, waves.T)]
+
+
+@dataclass(frozen=True)
+class Mock:
+    """Data, with the field and the model behind them."""
+
+    case: Case
+    truth: Array
+    data: Array
+
+    @classmethod
+    def stored(cls, mocks: Record, name: str) -> "Mock":
+        parts = [mocks[f"{name}_{key}"] for key in ("power", "sigma", "selection", "blur")]
+        case = Case(Grid(parts[1].shape, mocks["box"]), *parts)
+        return cls(case, mocks[f"{name}_truth"], mocks[f"{name}_data"])
+
+    @classmethod
+    def observed(cls, case: Case, truth: Array, rng: np.random.Generator) -> "Mock":
+        """With Gaussian noise."""
+        data = case.response(truth) + case.sigma * rng.standard_normal(truth.shape)
+        return cls(case, truth, data * (case.selection > 0))
+
+    @classmethod
+    def counted(cls, case: Case, truth: Array, mean: float, rng: np.random.Generator) -> "Mock":
+        """As the contrast of a Poisson sample with this mean count."""
+        data = rng.poisson(mean * np.maximum(1 + truth, 0)) / mean - 1
+        return cls(case, truth, data * (case.selection > 0))
 
 
 def scaled_power(grid: Grid, cosmology: Cosmology, rms: float) -> Array:
@@ -95,67 +133,67 @@ def structured_noise(distance: Array, settings: CaseSettings, rng: np.random.Gen
     return settings.rms * (near + (far - near) * distance) * rng.uniform(0.5, 1.5, distance.shape)
 
 
-def simulate(*, settings: CaseSettings, cosmology: Cosmology, rng: np.random.Generator) -> Record:
-    line, plane = (Grid((settings.pixels,) * rank, settings.box) for rank in (1, 2))
-    shot = settings.mean_count**-0.5
+def line_mocks(
+    settings: CaseSettings, cosmology: Cosmology, rng: np.random.Generator
+) -> Iterator[dict[str, Mock]]:
+    """Both panels of Fig. 3, for one field after another under the same two models."""
+    line = Grid((settings.pixels,), settings.box)
     x = line.coordinates()[0] / settings.box
-    seen = 1.0 * ((x < _LINE_GAP[0]) | (x > _LINE_GAP[1]))
+    seen = 1.0 * (np.abs(x - 0.5) > settings.gap / 2)
     power = scaled_power(line, cosmology, settings.rms)
+    noise = Case(line, power, structured_noise(x, settings, rng), seen)
+    shot = replace(noise, sigma=np.full(line.shape, settings.mean_count**-0.5))
+    while True:
+        truth = gaussian_field(line, power, rng=rng)
+        yield {
+            "line_noise": Mock.observed(noise, truth, rng),
+            "line_poisson": Mock.counted(shot, truth, settings.mean_count, rng),
+        }
+
+
+def map_mocks(
+    settings: CaseSettings, cosmology: Cosmology, rng: np.random.Generator, *, cube: bool = False
+) -> dict[str, Mock]:
+    """One field under each of the paper's effects. A cube has the pixel size of the maps."""
+    shape = (settings.cube,) * 3 if cube else (settings.pixels,) * 2
+    grid = Grid(shape, pixel=settings.box / settings.pixels)
+    sigma, ones = structured_noise(radius(grid), settings, rng), np.ones(shape)
+    base = Case(grid, scaled_power(grid, cosmology, settings.rms), sigma, ones)
+    selection = settings.edge_selection ** radius(grid)
+    stripes = settings.stripes * (np.arange(shape[-1]) + 0.5) / shape[-1] % 1 < 0.5
     cases = {
-        "line_noise": Case(line, power, structured_noise(x, settings, rng), seen),
-        "line_poisson": Case(line, power, np.full(line.shape, shot), seen),
-    }
-    sigma, ones = structured_noise(radius(plane), settings, rng), np.ones(plane.shape)
-    base = Case(plane, scaled_power(plane, cosmology, settings.rms), sigma, ones)
-    selection = settings.edge_selection ** radius(plane)
-    cases |= {
         "noise": base,
-        "poisson": base,
         "blur": replace(base, sigma=settings.blur_noise * sigma, blur=settings.blur),
         "selection": replace(base, sigma=selection * sigma, selection=selection),
         "signal_selection": replace(base, sigma=selection.mean() * sigma, selection=selection),
-        "window": replace(base, selection=ones * (settings.stripes * x % 1 < 0.5)),
+        "window": replace(base, selection=ones * stripes),
     }
+    truth = gaussian_field(grid, base.power, rng=rng)
+    mocks = {name: Mock.observed(case, truth, rng) for name, case in cases.items()}
+    counts = Mock.counted(base, truth, settings.mean_count, rng)
+    # The shot noise follows the density, for which the smoothed counts stand in.
+    density = 1 + grid.smooth(counts.data, sigma=_SHOT_SMOOTHING * grid.pixel[0])
+    shot = np.sqrt(np.maximum(density, 0.1) / settings.mean_count)
+    return mocks | {"poisson": replace(counts, case=replace(base, sigma=shot))}
 
-    truths = {
-        1: gaussian_field(line, power, rng=rng),
-        2: gaussian_field(plane, base.power, rng=rng),
-    }
+
+def simulate(*, settings: CaseSettings, cosmology: Cosmology, rng: np.random.Generator) -> Record:
+    mocks = next(line_mocks(settings, cosmology, rng)) | map_mocks(settings, cosmology, rng)
     record: dict[str, Array | float] = {"box": settings.box}
-    for name, case in cases.items():
-        truth = truths[case.grid.ndim]
-        data = case.response(truth) + case.sigma * rng.standard_normal(truth.shape)
-        if name.endswith("poisson"):
-            data = rng.poisson(settings.mean_count * np.maximum(1 + truth, 0)) * shot**2 - 1
-        if name == "poisson":
-            # The shot noise follows the density, for which the smoothed counts stand in.
-            density = 1 + plane.smooth(data, sigma=_SHOT_SMOOTHING * plane.pixel[0])
-            case = replace(case, sigma=shot * np.sqrt(np.maximum(density, 0.1)))
-        record |= {f"{name}_truth": truth, f"{name}_data": data * (case.selection > 0)}
-        record |= {f"{name}_{key}": value for key, value in vars(case).items() if key != "grid"}
+    for name, mock in mocks.items():
+        parts = vars(mock.case) | {"truth": mock.truth, "data": mock.data}
+        record |= {f"{name}_{key}": value for key, value in parts.items() if key != "grid"}
     return record
 
 
 def reconstruct(*, mocks: Record, solver: str) -> Record:
-    record: dict[str, Array | float] = {}
+    record = {}
     for name in (*LINES, *MAPS):
-        case, data = Case.stored(mocks, name), mocks[f"{name}_data"]
-        record[f"{name}_proper"] = case.reconstruct(data, solver, 1e-7)
-        record[f"{name}_naive"] = case.naive(name).reconstruct(data, solver, 1e-4)
-    record["conjugated"], record["unconjugated"] = _both_mappings(
-        Case.stored(mocks, "line_noise"), mocks["line_noise_data"]
+        mock = Mock.stored(mocks, name)
+        record[f"{name}_proper"] = mock.case.reconstruct(mock.data, solver, 1e-7)
+        record[f"{name}_naive"] = mock.case.naive(name).reconstruct(mock.data, solver)
+    line = Mock.stored(mocks, "line_noise")
+    record["conjugated"], record["unconjugated"] = (
+        f @ line.data for f in line.case.both_mappings()
     )
     return record
-
-
-def _both_mappings(case: Case, data: Array) -> list[Array]:
-    """The dense filters in k of eq. I6, from <d conj(d)>, and of eq. I7, from <d d>."""
-    index = np.arange(data.size)
-    signal = case.grid.kernel_of(case.power / case.grid.pixel_volume)[index[:, None] - index]
-    cross = signal * case.selection
-    covariance = case.selection[:, None] * cross + np.diag(case.sigma**2)
-    waves = np.fft.fft(np.eye(data.size), norm="ortho")
-    return [
-        (cross @ right @ np.linalg.solve(waves @ covariance @ right, waves @ data)).real
-        for right in (waves.conj().T, waves.T)
-    ]

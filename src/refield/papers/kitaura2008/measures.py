@@ -5,6 +5,8 @@ from refield.validation.metrics import relative_error
 
 LINES = ("line_noise", "line_poisson")
 MAPS = ("noise", "poisson", "blur", "selection", "signal_selection", "window")
+#: Round-off has not yet parted equivalent solvers after this many iterations.
+EARLY = 10
 
 
 def quality(estimate: Array, truth: Array) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from refield.plots.maps import (
     draw_map,
     map_figure,
 )
-from refield.plots.style import COLOURS, new_figure
+from refield.plots.style import COLOURS, PAGE, new_figure
 from refield.validation.metrics import correlation, relative_error
 
 _K = r"$k$ [$h\,\mathrm{Mpc}^{-1}$]"
@@ -33,16 +33,16 @@ _ESTIMATORS = {
 
 
 def scaling(*, times: Record) -> Figure:
-    figure, (total, each) = new_figure(1, 2)
+    figure, (total, count) = new_figure(1, 2, width=PAGE)
     for rank, marker in zip((1, 2, 3), "os^", strict=True):
         pixels, iterations, seconds = times[f"rank{rank}"].T
         total.loglog(pixels, seconds, marker + "-", label=f"{rank}-D")
-        each.semilogx(pixels, 1e9 * seconds / (iterations * pixels * np.log2(pixels)), marker + "-")
+        count.semilogx(pixels, iterations, marker + "-", label=f"{rank}-D")
     guide = pixels * np.log2(pixels)
     total.plot(pixels, seconds[-1] * guide / guide[-1], "k:", label=r"$\propto n \log_2 n$")
-    total.set(xlabel="Pixels $n$", ylabel="CPU time of a solve [s]", title="(a) In all")
-    each.set(xlabel="Pixels $n$", ylabel=r"CPU time / $n \log_2 n$ [ns]", yscale="log")
-    each.set_title("(b) For each iteration")
+    total.set(xlabel="Pixels $n$", ylabel="CPU time of a solve [s]", title="(a) Time")
+    count.set(xlabel="Pixels $n$", ylabel="Iterations of a solve", title="(b) Iterations")
+    count.set_ylim(bottom=0)
     total.legend()
     return figure
 
@@ -62,12 +62,12 @@ def estimators(*, fits: Record) -> Figure:
         distance, r = relative_error(fits[key], truth) ** 2, correlation(fits[key], truth)
         backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
         note = rf"$\mathcal{{D}}^2$ = {distance:.{2 if distance < 10 else 0}f}, $r$ = {r:.2f}"
-        axes.text(0.04, 0.04, note, transform=axes.transAxes, fontsize=8, bbox=backing)
+        axes.text(0.04, 0.04, note, transform=axes.transAxes, fontsize="small", bbox=backing)
     return figure
 
 
 def spectrum_chain(*, chain: Record) -> Figure:
-    figure, ((power, ratio), (trace, mixing)) = new_figure(2, 2, aspect=0.7)
+    figure, ((power, ratio), (trace, mixing)) = new_figure(2, 2, width=PAGE, aspect=0.7)
     k, truth = chain["k"], chain["truth"]
     power.loglog(k, truth, "k-", label="Truth")
     power.axhline(chain["noise"], color="0.6", linestyle=":", label="Noise")
@@ -76,12 +76,12 @@ def spectrum_chain(*, chain: Record) -> Figure:
         low, median, high = np.quantile(chain[key], [0.16, 0.5, 0.84], axis=(0, 1))
         errors = np.array([median - low, high - median])
         power.errorbar(shift * k, median * truth, errors * truth, fmt="o", label=label)
-        ratio.errorbar(shift * k, median, errors, fmt="o")
+        ratio.errorbar(shift * k, median, errors, fmt="o", label=label)
     power.set(xlabel=_K, ylabel=r"$P(k)$ [$h^{-2}\mathrm{Mpc}^2$]", title="(a) Spectrum")
     power.set_ylim(bottom=0.1 * truth.min())
     ratio.set(xlabel=_K, ylabel="Power over the truth", xscale="log", title="(b) Amplitudes")
     for key, label, colour in (("flat", "With rescaling", 0), ("plain", "Gibbs steps alone", 3)):
-        trace.plot(chain[key][0, :, -1], linewidth=0.7, color=COLOURS[colour])
+        trace.plot(chain[key][0, :, -1], linewidth=0.7, color=COLOURS[colour], label=label)
         share = chain[f"{key}_effective"] / chain[key][..., 0].size
         mixing.loglog(k, share, "o-", color=COLOURS[colour], label=label)
     trace.set(xlabel="Sweep", ylabel="Amplitude", title="(c) The highest band, flat prior")
@@ -93,30 +93,28 @@ def spectrum_chain(*, chain: Record) -> Figure:
 
 
 def velocity_chain(*, chain: Record) -> Figure:
-    figure, grid = new_figure(2, 3, aspect=0.92)
+    figure, whole = new_figure(width=PAGE, aspect=0.72)
+    whole.remove()
+    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 1.45))
     half, middle = chain["box"] / 2, len(chain["truth"]) // 2
     scale = density_scale(1 + chain["truth"][middle])
-    titles = {
-        "truth": "(a) Truth",
-        "apparent": "(b) Wiener, redshift space",
-        "moved": "(c) Sampler",
-    }
-    for axes, (key, title) in zip(grid[0], titles.items(), strict=True):
+    names = {"apparent": "Redshift space", "printed": "Eq. 57", "moved": "With density weight"}
+    titles = {"truth": "Truth"} | names
+    for letter, axes, key in zip("abcd", top.subplots(1, 4, sharey=True), titles, strict=True):
         image = draw_map(axes, 1 + chain[key][middle], scale, extent=(-half, half, -half, half))
-        axes.set(title=title, xlabel=AXES[0], ylabel=AXES[1] * (key == "truth"))
-    add_colour_bar(grid[0, 2], image, scale.label)
-    anisotropy, coherence, legend = grid[1]
+        ylabel = AXES[1] * (key == "truth")
+        axes.set(title=f"({letter}) {titles[key]}", xlabel=AXES[0], ylabel=ylabel)
+    add_colour_bar(axes, image, scale.label)
+    anisotropy, coherence = bottom.subplots(1, 2)
     anisotropy.axhline(0, color="0.6", linewidth=0.6)
-    for key, name, style in (
-        ("real", "True positions", "k:"),
-        ("apparent", "Redshift space", "C1s--"),
-        ("moved", "Sampler", "C0o-"),
+    styles = ("k:", "C1s--", "C2^-.", "C0o-")
+    for (key, name), style in zip(
+        ({"real": "True positions"} | names).items(), styles, strict=True
     ):
         label = f"{name}: $r$ = {correlation(chain[key], chain['truth']):.3f}"
-        anisotropy.plot(chain["k"], chain[f"{key}_quadrupole"], style)
+        anisotropy.plot(chain["k"], chain[f"{key}_quadrupole"], style, label=name)
         coherence.plot(chain["k"], chain[f"{key}_coherence"], style, label=label)
-    anisotropy.set(xlabel=_K, ylabel=r"$P_2 / P_\mathrm{true}$", title="(d) Galaxies' quadrupole")
-    coherence.set(xlabel=_K, ylabel="Correlation with the truth", title="(e) Maps")
-    legend.set_axis_off()
-    legend.legend(*coherence.get_legend_handles_labels(), loc="center left")
+    anisotropy.set(xlabel=_K, ylabel="$P_2 / P_0$", title="(e) Quadrupole of the galaxies")
+    coherence.set(xlabel=_K, ylabel="Correlation with the truth", title="(f) Maps")
+    coherence.legend(loc="lower left")
     return figure

@@ -1,29 +1,116 @@
-"""The solvers against each other: convergence curves, Table 2, and the growth of the cost."""
+"""The solvers against each other: convergence curves, and Table 2."""
 
-import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
-from refield.estimators.wiener.filter import WienerFilter
 from refield.io.records import Record
-from refield.mocks.fields import gaussian_field
-from refield.papers.kitaura2008.cases import Case, radius, scaled_power, structured_noise
-from refield.papers.kitaura2008.measures import MAPS, quality
-from refield.papers.kitaura2008.settings import CaseSettings, CurveSettings, ScalingSettings
-from refield.solvers.beta_formulae import FORMULAE, NAMED_FORMULAE
+from refield.papers.kitaura2008.cases import Mock
+from refield.papers.kitaura2008.measures import EARLY, MAPS, quality
+from refield.papers.kitaura2008.settings import CurveSettings
+from refield.solvers.beta_formulae import FORMULAE, NAMED_FORMULAE, Turn, beta_formula
 from refield.solvers.by_name import linear_solver, minimiser
-from refield.solvers.linear import LinearSolver
-from refield.spaces.grid import Grid
-from refield.spectra.cosmology import Cosmology
-from refield.support.arrays import Array
+from refield.solvers.iteration import BreakdownError
+from refield.solvers.krylov import Krylov
+from refield.solvers.linear import LinearSolver, LinearSystem
+from refield.support.arrays import Array, ArrayFunction, dot, norm
 from refield.validation.metrics import relative_error
 
-_COMPARED_ITERATES = 10
-_MOST_ITERATIONS = 2000
-_FEWEST_PIXELS = 512
+
+@dataclass(frozen=True, kw_only=True)
+class Negated(Krylov):
+    """Conjugate gradients with -beta, which the paper's footnote 17 takes to be a free choice."""
+
+    def beta(self, turn: Turn) -> float:
+        beta = -beta_formula(self.formula)(turn)
+        return max(beta, 0.0) if self.clamp else beta
+
+
+@dataclass(frozen=True)
+class Race:
+    """One linear system, on which solvers are followed map by map."""
+
+    system: LinearSystem
+    #: From the system's unknown to the map.
+    to_map: ArrayFunction
+    truth: Array
+    #: The converged map.
+    exact: Array
+
+    @classmethod
+    def on(cls, mock: Mock, exact: Array | None = None) -> "Race":
+        """The paper's preconditioned system for this mock."""
+        wiener = mock.case.filter()
+        if exact is None:
+            exact = mock.case.reconstruct(mock.data, "conjugate-gradient", 1e-6)
+        # The solvers' own estimates of their errors go unused, so they get a norm without FFTs.
+        system = replace(wiener.form.system(mock.data), norm=norm)
+        model = wiener.model
+        return cls(system, lambda y: model.field(model.predict_adjoint(y)), mock.truth, exact)
+
+    def preconditioned_by(self, function: ArrayFunction) -> "Race":
+        return replace(self, system=replace(self.system, preconditioner=function))
+
+    @property
+    def plain(self) -> "Race":
+        """Without a preconditioner."""
+        return self.preconditioned_by(np.copy)
+
+    def maps(self, solver: LinearSolver, most: int) -> Iterator[Array]:
+        """The map after each iteration, until the solver cannot go on."""
+        with suppress(BreakdownError):
+            for step in islice(solver.steps(self.system, np.zeros_like(self.system.rhs)), most):
+                yield self.to_map(step.x)
+
+    def errors(self, solver: LinearSolver, most: int, accuracy: float) -> Array:
+        """The relative error of each map, up to the first that is below `accuracy`."""
+        errors = []
+        for now in self.maps(solver, most):
+            errors.append(relative_error(now, self.exact))
+            if errors[-1] < accuracy:
+                break
+        return np.array(errors)
+
+    def distance(self, solver: LinearSolver, iterations: int) -> float:
+        """Eq. 143 after this many iterations."""
+        *_, last = self.maps(solver, iterations)
+        return quality(last, self.truth)[0]
+
+    def gap(self, solver: LinearSolver, reference: list[Array]) -> float:
+        """The largest relative difference between the solver's first maps and these."""
+        pairs = zip(self.maps(solver, len(reference)), reference, strict=False)
+        return max(relative_error(*pair) for pair in pairs)
+
+
+def printed_exp(system: LinearSystem) -> Iterator[Array]:
+    """Eqs. 83, 86, 88, 93 and 94 to the letter, with two applications of A in each iteration."""
+    apply, precondition = system.operator, system.preconditioner
+    x, residual, search = np.zeros_like(system.rhs), system.rhs, system.rhs
+    while True:
+        direction = precondition(search)
+        product = apply(direction)
+        curvature = dot(product, direction)
+        tau = dot(residual, direction) / curvature
+        x, residual = x + tau * direction, residual - tau * product
+        search = residual - dot(apply(precondition(residual)), direction) / curvature * search
+        yield x
+
+
+def printed_maps(race: Race) -> list[Array]:
+    """The first maps of `printed_exp`."""
+    return [race.to_map(x) for x in islice(printed_exp(race.system), EARLY)]
+
+
+def printed_formula(name: str) -> Krylov:
+    """A cell of Table 2 as printed: the fifth denominator has the wrong sign."""
+    kind: Callable[..., Krylov] = Negated if name.endswith("D5") else Krylov
+    return kind(formula=name)
 
 
 def curves(*, mocks: Record, fits: Record, settings: CurveSettings) -> Record:
@@ -31,64 +118,47 @@ def curves(*, mocks: Record, fits: Record, settings: CurveSettings) -> Record:
 
     The quantities are eqs. 144, 143 and 141, and the error against the converged map.
     """
-    options: dict[str, Any] = {
-        "rule": "iterations",
-        "max_iterations": settings.iterations,
-        "strict": False,
-    }
-    record: dict[str, Array] = {"solvers": np.array(list(settings.solvers))}
-    for key, name in [*zip(MAPS, MAPS, strict=True), ("plain", "noise")]:
-        wiener = Case.stored(mocks, name).filter(preconditioned=key != "plain")
-        data, truth, exact = mocks[f"{name}_data"], mocks[f"{name}_truth"], fits[f"{name}_proper"]
-        record[key] = np.full((len(settings.solvers), settings.iterations, 4), np.nan)
-        for rows, choice in zip(record[key], settings.solvers.values(), strict=True):
-            maps = _iterates(wiener, data, linear_solver(**choice | options))
-            for row, before, now in zip(rows, [0.0, *maps], maps, strict=False):
-                change = np.mean((now - before) ** 2)
-                row[:] = change, *quality(now, truth), relative_error(now, exact)
+    solvers = {label: linear_solver(**options) for label, options in settings.solvers.items()}
+    solvers |= {f"{name} with -beta": Negated(formula=name) for name in ("FR", "PR")}
+    races = {name: Race.on(Mock.stored(mocks, name), fits[f"{name}_proper"]) for name in MAPS}
+    record = {"solvers": np.array(list(solvers))}
+    for name, race in (races | {"plain": races["noise"].plain}).items():
+        record[name] = np.full((len(solvers), settings.iterations, 4), np.nan)
+        for rows, solver in zip(record[name], solvers.values(), strict=True):
+            before = np.zeros_like(race.truth)
+            for row, now in zip(rows, race.maps(solver, settings.iterations), strict=False):
+                change, before = np.mean((now - before) ** 2), now
+                row[:] = change, *quality(now, race.truth), relative_error(now, race.exact)
     return record
 
 
-def _iterates(wiener: WienerFilter, data: Array, solver: LinearSolver) -> list[Array]:
-    model, maps = wiener.model, []
-
-    def keep(iteration: int, y: Array) -> None:
-        maps.append(model.field(model.predict_adjoint(y)))
-
-    linear_solver(solver, callback=keep).solve(wiener.form.system(data))
-    return maps
-
-
-def formulae(*, mocks: Record, accuracy: float) -> Record:
+def formulae(*, mocks: Record, fits: Record, settings: CurveSettings) -> Record:
     """Table 2: every beta on the windowed case, and on a maximum-entropy deconvolution."""
-    case, data = Case.stored(mocks, "window"), mocks["window_data"]
-    filters = [case.filter(preconditioned=each) for each in (True, False)]
-    limits: dict[str, Any] = {
-        "tolerance": accuracy,
-        "max_iterations": _MOST_ITERATIONS,
-        "strict": False,
-    }
-    early: dict[str, Any] = {"rule": "iterations", "max_iterations": _COMPARED_ITERATES}
-    reference = np.array(_iterates(filters[0], data, linear_solver(**early)))
-    blurred = Case.stored(mocks, "blur")
-    entropy: dict[str, Any] = {
-        "noise": blurred.sigma + blurred.sigma.mean(),
-        "beam": blurred.blur,
-        "alpha": 30.0,
-    }
-    positive = 1 + mocks["blur_data"]
+    race = Race.on(Mock.stored(mocks, "window"), fits["window_proper"])
+    most, accuracy, reference = settings.most_iterations, settings.accuracy, printed_maps(race)
+    blurred = Mock.stored(mocks, "blur")
+    grid, sigma = blurred.case.grid, blurred.case.sigma
+    entropy: dict[str, Any] = {"noise": sigma + sigma.mean(), "beam": blurred.case.blur}
+
+    def needed(race: Race, solver: LinearSolver) -> float:
+        errors = race.errors(solver, most, accuracy)
+        return errors.size if errors[-1] < accuracy else np.nan
 
     rows = []
     for formula in FORMULAE:
-        runs = [f.form.solve(data, linear_solver(formula, **limits)).convergence for f in filters]
-        solver = minimiser(formula, clamp=False, **limits)
-        runs.append(maximum_entropy(positive, case.grid, solver=solver, **entropy).convergence)
-        iterates = np.array(_iterates(filters[0], data, linear_solver(formula, **early)))
-        rows.append(
-            [run.iterations if run.converged else np.nan for run in runs]
-            + [runs[0].counts["operator"] / runs[0].iterations, relative_error(iterates, reference)]
+        solver = Krylov(formula=formula)
+        corrected = needed(race, solver)
+        printed = needed(race, printed_formula(formula)) if "D5" in formula else corrected
+        early = replace(solver, rule="iterations", max_iterations=EARLY, strict=False)
+        applications = early.solve(race.system).convergence.counts["operator"] / EARLY
+        search = minimiser(
+            formula, clamp=False, tolerance=accuracy, max_iterations=most, strict=False
         )
-    keys = ("preconditioned", "plain", "nonlinear", "applications", "gap")
+        run = maximum_entropy(1 + blurred.data, grid, solver=search, alpha=30.0, **entropy)
+        nonlinear = run.convergence.iterations if run.convergence.converged else np.nan
+        linear = [printed, corrected, needed(race.plain, solver)]
+        rows.append([*linear, nonlinear, applications, race.gap(solver, reference)])
+    keys = ("printed", "preconditioned", "plain", "nonlinear", "applications", "gap")
     return dict(zip(keys, np.transpose(rows), strict=True))
 
 
@@ -98,6 +168,7 @@ def formula_table(*, formulae: Record) -> pd.DataFrame:
         {
             "formula": FORMULAE,
             "name": [names.get(formula, "") for formula in FORMULAE],
+            "iterations, as printed": formulae["printed"],
             "iterations, preconditioned": formulae["preconditioned"],
             "iterations, plain": formulae["plain"],
             "applications of A an iteration": formulae["applications"],
@@ -105,33 +176,3 @@ def formula_table(*, formulae: Record) -> pd.DataFrame:
             "iterations, non-linear": formulae["nonlinear"],
         }
     )
-
-
-def scaling(
-    *,
-    settings: ScalingSettings,
-    cases: CaseSettings,
-    cosmology: Cosmology,
-    rng: np.random.Generator,
-) -> Record:
-    """For each rank, rows of pixels, iterations and the least CPU time of the noise case."""
-    record = {}
-    for rank, strides in ((1, 2), (2, 1), (3, 1)):
-        sides = [2**power for power in range(1, 31, strides)]
-        if rank == 3:
-            sides = sorted(sides + [3 * side for side in sides])
-        rows = []
-        for side in (n for n in sides if _FEWEST_PIXELS <= n**rank <= settings.most_pixels):
-            grid = Grid((side,) * rank, pixel=settings.pixel)
-            power = scaled_power(grid, cosmology, cases.rms)
-            sigma = structured_noise(radius(grid), cases, rng)
-            data = gaussian_field(grid, power, rng=rng) + sigma * rng.standard_normal(grid.shape)
-            form = Case(grid, power, sigma, np.ones(grid.shape)).filter().form
-            seconds = []
-            for _ in range(settings.repeats + 1):  # The first also plans the transforms.
-                start = time.process_time()
-                solution = form.solve(data, linear_solver(cases.solver))
-                seconds.append(time.process_time() - start)
-            rows.append([grid.pixel_count, solution.convergence.iterations, min(seconds)])
-        record[f"rank{rank}"] = np.array(rows)
-    return record

@@ -9,8 +9,12 @@ from refield.solvers.by_name import linear_solver, minimiser
 from refield.spectra.cosmology import Cosmology
 from refield.support.settings import Settings
 
+_COMPARED = ("J", "SD", "FR", "PR", "EXP")
+
 
 def _check_curves(solvers: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    if missing := [label for label in _COMPARED if label not in solvers]:
+        raise ValueError(f"the paper's claims need the solvers {', '.join(missing)}")
     for options in solvers.values():
         linear_solver(**options)
     return solvers
@@ -41,11 +45,16 @@ class CaseSettings(Settings):
     blur_noise: PositiveFloat
     edge_selection: Annotated[float, Field(gt=0, le=1)]
     stripes: PositiveInt
+    gap: Annotated[float, Field(ge=0.07, lt=0.9)]
+    lines: PositiveInt
+    cube: Pixels
+    extreme_noise: PositiveFloat
     solver: LinearName
 
 
 class CurveSettings(Settings):
     iterations: Annotated[int, Field(ge=10)]
+    most_iterations: Annotated[int, Field(ge=10)]
     accuracy: PositiveFloat
     solvers: Annotated[dict[str, dict[str, Any]], AfterValidator(_check_curves)]
 
@@ -82,6 +91,7 @@ class VelocityChainSettings(Settings):
     cells: Pixels
     box: PositiveFloat
     particles_per_cell_side: PositiveInt
+    linking_length: Annotated[float, Field(ge=0, le=0.5)]
     mean_count: PositiveFloat
     dispersion: PositiveFloat
     index: Annotated[float, Field(ge=0)]

@@ -1,186 +1,177 @@
-"""The paper's claims about its solvers."""
+"""The paper's claims about preconditioning, the simple solvers, and stopping early."""
 
-import math
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from refield.io.records import Record
-from refield.papers.kitaura2008.measures import MAPS, quality
-from refield.support.arrays import Array
-from refield.validation.claims import Claim
-from refield.validation.metrics import relative_error
+from refield.papers.claims import AS_PRINTED, Cause, Claim, Runs
+from refield.papers.kitaura2008.cases import Mock, map_mocks
+from refield.papers.kitaura2008.measures import quality
+from refield.papers.kitaura2008.races import Race
+from refield.papers.kitaura2008.settings import CaseSettings, CurveSettings
+from refield.solvers.by_name import linear_solver
+from refield.solvers.relaxation import AsymptoticRegularisation, SteepestDescent
+from refield.spectra.cosmology import Cosmology
 
-_ONE_ALGORITHM = "With a symmetric preconditioner all formulae for beta are one algorithm."
-# Smaller grids measure the interpreter's overhead, not the transforms.
-_LARGE_GRID = 2**14
-
-
-class _Curves:
-    def __init__(self, record: Record, accuracy: float) -> None:
-        self.solvers, self.accuracy = list(record["solvers"]), accuracy
-        self._cases = {key: record[key] for key in (*MAPS, "plain")}
-        self.length = self._cases["plain"].shape[1]
-
-    def of(self, case: str, solver: str, quantity: int) -> Array:
-        values = self._cases[case][self.solvers.index(solver), :, quantity]
-        return values[np.isfinite(values)]
-
-    def error(self, case: str, solver: str) -> float:
-        return float(self.of(case, solver, 3)[-1])
-
-    def needed(self, case: str, solver: str) -> float:
-        """The iterations after which the map is accurate; infinite if it never is."""
-        accurate = self.of(case, solver, 3) < self.accuracy
-        return float(accurate.argmax() + 1) if accurate.any() else math.inf
-
-    def text(self, cases: tuple[str, ...], *solvers: str) -> str:
-        counts = {each: [f"{self.needed(case, each):g}" for case in cases] for each in solvers}
-        text = "; ".join(f"{solver} {', '.join(values)}" for solver, values in counts.items())
-        return text.replace("inf", f"over {self.length}")
+_UNINVERTED = "the covariance as preconditioner, not its inverse"
+_BOTH, _DESCENT = "preconditioner in both runs", "steepest descent in place of each solver"
+_FIXED_STEP = "constant step of eq. 77"
+_EXTREME_ITERATIONS = 30
 
 
-def comparisons(record: Record, mocks: Record, fits: Record, accuracy: float) -> Iterator[Claim]:
-    curves = _Curves(record, accuracy)
-    to_accuracy = f"iterations to a map error of {accuracy:g}"
-    wins = sum(
-        curves.needed(case, "EXP") < 0.9 * min(curves.needed(case, each) for each in ("FR", "PR"))
-        for case in MAPS
+def trial(
+    *, cases: CaseSettings, curves: CurveSettings, cosmology: Cosmology, rng: np.random.Generator
+) -> Runs:
+    mocks = map_mocks(cases, cosmology, rng)
+    noise, poisson, blur, selection, window = (
+        Race.on(mocks[name]) for name in ("noise", "poisson", "blur", "selection", "window")
     )
-    yield Claim(
-        item="Abstract, section 4",
-        claim="EXP converges faster than FR and PR",
-        paper_value="superior",
-        measured=f"{to_accuracy} in the six cases: {curves.text(MAPS, 'EXP', 'FR', 'PR')}",
-        rule="EXP needs 10% fewer iterations than both in most cases",
-        holds=wins > len(MAPS) / 2,
-        note=_ONE_ALGORITHM,
-    )
-    for solver, cases, item, claim in (
-        ("FR", ("window",), "Fig. 10", "FR diverges from the solution under a window"),
-        ("PR", ("poisson", "blur", "selection"), "Figs. 7, 10", "PR stagnates at a poorer map"),
-        ("FR", ("plain",), "Fig. 5", "Without preconditioning FR does not reach the solution"),
-        ("PR", ("plain",), "Fig. 5", "Without preconditioning PR converges to a wrong map"),
-    ):
-        errors = {each: max(curves.error(case, each) for case in cases) for each in (solver, "EXP")}
-        yield Claim(
-            item=item,
-            claim=claim,
-            paper_value="unlike EXP",
-            measured="final map error: " + ", ".join(f"{k} {v:.1e}" for k, v in errors.items()),
-            rule=f"its final error is above {accuracy:g} and ten times that of EXP",
-            holds=errors[solver] > max(accuracy, 10 * errors["EXP"]),
-            note=_ONE_ALGORITHM,
-        )
-    jacobi = {key: curves.of(key, "J", 3) for key in ("noise", "plain")}
-    yield Claim(
+    solvers = {key.lower(): linear_solver(**curves.solvers[key]) for key in ("J", "SD", "EXP")}
+    most, accuracy = curves.most_iterations, curves.accuracy
+
+    def needed(name: str, race: Race) -> dict[str, float]:
+        """A solver that never gets there counts with the iterations that it was given."""
+        return {f"{name}_{k}": race.errors(x, most, accuracy).size for k, x in solvers.items()}
+
+    def with_and_without(race: Race, plain: Race) -> dict[str, float]:
+        measures = {}
+        for key, solver in solvers.items():
+            errors = race.errors(solver, most, accuracy)
+            without = plain.errors(solver, max(most, 2 * errors.size), accuracy)
+            measures |= {f"noise_{key}": errors.size, f"plain_{key}": without.size}
+            measures |= {f"error_{key}": errors[-1], f"plain_error_{key}": without[-1]}
+            measures[f"plain_rises_{key}"] = np.sum(np.diff(without) > 0) / without.size
+        early = [race.distance(x, 9) for x in solvers.values()]
+        excess = np.array(early) / quality(race.exact, race.truth)[0] - 1
+        return measures | {"excess": np.median(np.abs(excess)), "accuracy": accuracy}
+
+    def jacobi_lag() -> dict[str, float]:
+        errors = selection.errors(solvers["j"], most, accuracy)
+        descent = selection.errors(solvers["sd"], most, max(accuracy, errors.min() * (1 + 1e-9)))
+        counts = {"selection_j": errors.size, "selection_sd": descent.size}
+        return counts | {"selection_error": errors.min()}
+
+    def truncated(race: Race) -> dict[str, float]:
+        early = min(race.distance(each, 3) for each in solvers.values())
+        return {"third": early, "converged": quality(race.exact, race.truth)[0]}
+
+    def peak(race: Race) -> dict[str, float]:
+        maps = (x for each in solvers.values() for x in race.maps(each, _EXTREME_ITERATIONS))
+        return {"peak": max(np.abs(x).max() for x in maps) / np.abs(race.truth).max()}
+
+    def uninverted(race: Race) -> Race:
+        return race.preconditioned_by(race.system.operator)
+
+    case, truth = mocks["window"].case, window.truth
+    loud = Mock.observed(replace(case, sigma=cases.extreme_noise * case.sigma), truth, rng)
+    extreme = Race.on(loud, truth)
+    measures = with_and_without(noise, noise.plain) | needed("poisson", poisson)
+    measures |= needed("blur", blur) | jacobi_lag() | truncated(window) | peak(extreme)
+    yield AS_PRINTED, measures
+
+    broken = with_and_without(uninverted(noise), noise.plain) | peak(uninverted(extreme))
+    yield _UNINVERTED, broken | truncated(uninverted(window))
+    yield _BOTH, with_and_without(noise, noise)
+    yield "no preconditioner", needed("poisson", poisson.plain)
+    solvers = {"j": AsymptoticRegularisation(time_step=1.0)}
+    yield _FIXED_STEP, peak(extreme)
+    solvers = dict.fromkeys(("j", "sd", "exp"), SteepestDescent())
+    yield _DESCENT, needed("blur", blur) | jacobi_lag()
+
+
+CLAIMS = [
+    Claim(
         item="Fig. 5",
-        claim="Jacobi converges only with preconditioning",
-        paper_value="unstable without",
-        measured=f"final error {jacobi['noise'][-1]:.1e} with, {jacobi['plain'][-1]:.1e} without",
-        rule="without it, the error does not halve after the first iteration",
-        holds=jacobi["plain"][-1] > jacobi["plain"][0] / 2,
-        note="Our adaptive step never raises the quadratic form, so it cannot diverge.",
-    )
-    yield Claim(
-        item="Section 4.2.2",
-        claim="Clamping beta makes PR much slower",
-        paper_value="significantly slower",
-        measured=f"{to_accuracy}: {curves.text(MAPS, 'PR', 'PR+')}",
-        rule="it needs 20% more iterations in some case",
-        holds=any(curves.needed(case, "PR+") > 1.2 * curves.needed(case, "PR") for case in MAPS),
-        note="On a linear problem beta is positive, so the clamp is idle.",
-    )
-    yield Claim(
-        item="Fig. 5",
-        claim="Preconditioning speeds up every solver",
+        claim="Preconditioning speeds up steepest descent and conjugate gradients",
         paper_value="necessary for speed",
-        measured=f"{to_accuracy}, with and without: "
-        + curves.text(("noise", "plain"), "J", "SD", "EXP"),
-        rule="every solver's map error is lower with it after 10 iterations",
-        holds=all(
-            curves.of("noise", each, 3)[:10][-1] < curves.of("plain", each, 3)[:10][-1]
-            for each in curves.solvers
-        ),
-    )
-    yield Claim(
-        item="Section 3.1.4",
-        claim="Preconditioned steepest descent competes with any other method",
-        paper_value="competitive",
-        measured=f"{to_accuracy}: {curves.text(MAPS, 'SD', 'EXP')}",
-        rule="it needs under twice the iterations of EXP in most cases",
-        holds=sum(curves.needed(c, "SD") < 2 * curves.needed(c, "EXP") for c in MAPS) > 3,
-        note="It does where the preconditioner is nearly exact.",
-    )
-    final = quality(fits["noise_proper"], mocks["noise_truth"])[0]
-    excess = [curves.of("noise", each, 1)[:10][-1] / final - 1 for each in curves.solvers]
-    yield Claim(
+        rule="with it, SD and EXP each need at most two thirds of the iterations",
+        holds=lambda m: all(1.5 * m[f"noise_{k}"] <= m[f"plain_{k}"] for k in ("sd", "exp")),
+        measured="iterations to a map error of {accuracy:.0e}, with and without: EXP "
+        "{noise_exp:.0f} and {plain_exp:.0f}; SD {noise_sd:.0f} and at least {plain_sd:.0f}",
+        control=_UNINVERTED,
+        exhibit="fig05",
+        main=True,
+    ),
+    Claim(
         item="Fig. 5",
-        claim="After 10 iterations most maps no longer improve",
-        paper_value="under 10 iterations",
-        measured=f"the squared distance is then {np.median(excess):+.1%} off its limit (median)",
-        rule="that median is under 2%",
-        holds=bool(np.median(excess) < 0.02),
-    )
-    final = quality(fits["window_proper"], mocks["window_truth"])[0]
-    early = min(curves.of("window", each, 1)[2] for each in ("J", "SD", "EXP"))
-    yield Claim(
+        claim="The Jacobi method converges only with preconditioning",
+        paper_value="stabilised by it",
+        rule="within `curves.most_iterations` it reaches the map error `curves.accuracy` with the "
+        "preconditioner; without, it does not, even with twice the iterations that it needed",
+        holds=lambda m: m["error_j"] < m["accuracy"] <= m["plain_error_j"],
+        measured="map error {error_j:.1e} after {noise_j:.0f} iterations with it; "
+        "{plain_error_j:.1e} after {plain_j:.0f} without",
+        note="Without it the map error rises in {plain_rises_j:.0%} of the steps.",
+        control=_BOTH,
+        exhibit="fig05",
+    ),
+    Claim(
+        item="Figs. 4, 5",
+        claim="Most preconditioned solvers reach their final quality in under ten iterations",
+        paper_value="no significant gain after that",
+        rule="after nine, two of J, SD and EXP are within 2% of the converged squared distance",
+        holds=lambda m: m["excess"] < 0.02,
+        measured="the middle one of the three is {excess:.1%} off",
+        control=_UNINVERTED,
+        exhibit="fig05",
+    ),
+    Claim(
+        item="Section 3.1.4, Fig. 7",
+        claim="Under Poisson noise on a whole map, Jacobi and steepest descent compete with EXP",
+        paper_value="comparable",
+        rule="each needs at most twice the iterations of EXP",
+        holds=lambda m: max(m["poisson_j"], m["poisson_sd"]) <= 2 * m["poisson_exp"],
+        measured="iterations: J {poisson_j:.0f}, SD {poisson_sd:.0f}, EXP {poisson_exp:.0f}",
+        control="no preconditioner",
+        exhibit="fig07",
+    ),
+    Claim(
+        item="Fig. 7",
+        claim="In deblurring, EXP converges much faster than Jacobi and steepest descent",
+        paper_value="significantly faster",
+        rule="each needs at least 1.5 times the iterations of EXP",
+        holds=lambda m: min(m["blur_j"], m["blur_sd"]) >= 1.5 * m["blur_exp"],
+        measured="iterations: EXP {blur_exp:.0f}; J at least {blur_j:.0f}, SD at least {blur_sd:.0f}",
+        control=_DESCENT,
+        exhibit="fig07",
+    ),
+    Claim(
+        item="Fig. 10",
+        claim="Under a selection function, Jacobi converges much more slowly than steepest descent",
+        paper_value="significantly slower",
+        rule="it needs at least 1.5 times the iterations of SD to the same map error",
+        holds=lambda m: m["selection_j"] >= 1.5 * m["selection_sd"],
+        measured="iterations to a map error of {selection_error:.0e}: J {selection_j:.0f}, SD at "
+        "least {selection_sd:.0f}",
+        control=_DESCENT,
+        exhibit="fig10",
+    ),
+    Claim(
         item="Section 4.2.6",
-        claim="Under a window the map is best after three iterations",
-        paper_value="better than at convergence",
-        measured=f"squared distance {early:.3f} after three, {final:.3f} at convergence",
+        claim="Under a window the map is best after three iterations, before it has converged",
+        paper_value="best after three",
         rule="J, SD or EXP is nearer the truth after three iterations than at convergence",
-        holds=early < final,
-        note="With the right model the converged filter has the least expected distance.",
-    )
-    gap = relative_error(fits["conjugated"], fits["unconjugated"])
-    yield Claim(
-        item="Fig. 10, appendix I",
-        claim="The conjugated mapping (CJ) gives another, slightly better, map",
-        paper_value="slightly better",
-        measured=f"the two dense filters differ by {gap:.0e} on the 1-D case",
-        rule="they differ by more than 1e-8",
-        holds=gap > 1e-8,
-        note="For a real field, eq. I7 is eq. I6 with its columns reordered from k to -k.",
-    )
-
-
-def table(formulae: Record) -> Iterator[Claim]:
-    yield Claim(
-        item="Table 2",
-        claim="The 16 formulae for beta are equivalent",
-        paper_value="mathematically",
-        measured=f"their first iterates agree to {formulae['gap'].max():.0e}",
-        rule="they agree to 1e-10",
-        holds=formulae["gap"].max() < 1e-10,
-        note="The printed D5 has the wrong sign, which is corrected here. In long solves some "
-        "unnamed formulae amplify round-off: see the table.",
-    )
-    yield Claim(
-        item="Eq. 94",
-        claim="EXP needs a second application of A in each iteration",
-        paper_value="2",
-        measured=f"{formulae['applications'][-1]:.2f}",
-        rule="it needs over 1.5",
-        holds=formulae["applications"][-1] > 1.5,
-        note="A is symmetric, so the product that gives the step length also gives beta.",
-    )
-
-
-def scaling(times: Record) -> Iterator[Claim]:
-    slopes = []
-    for rank in (1, 2, 3):
-        rows = times[f"rank{rank}"]
-        pixels, _, seconds = rows[rows[:, 0] >= _LARGE_GRID].T
-        if pixels.size > 2:
-            slopes.append(np.polyfit(np.log(pixels * np.log2(pixels)), np.log(seconds), 1)[0])
-    enough = len(slopes) == 3
-    yield Claim(
-        item="Section 4.2",
-        claim="The cost grows as n log n in one, two and three dimensions",
-        paper_value="slope 1",
-        measured=f"slopes {', '.join(f'{slope:.2f}' for slope in slopes)}" if enough else "",
-        rule=f"from {_LARGE_GRID} pixels, CPU time goes as (n log n)^(1 +- 0.25)",
-        holds=all(abs(slope - 1) < 0.25 for slope in slopes) if enough else None,
-        note="" if enough else "This run has too few large grids.",
-    )
+        holds=lambda m: m["third"] < m["converged"],
+        measured="squared distance {third:.3f} after three, {converged:.3f} at convergence",
+        control=_UNINVERTED,
+        note="With the right noise and spectrum, no linear filter has a lower expected error than "
+        "the converged one.",
+        exhibit="fig10",
+    ),
+    Claim(
+        item="Section 4.2.6",
+        claim="Under extreme noise the inversion diverges",
+        paper_value="values approach infinity",
+        rule="within 30 iterations, a map of J, SD or EXP exceeds 100 times the truth's peak",
+        holds=lambda m: m["peak"] > 100,
+        measured="the largest value is {peak:.2g} of that peak",
+        control=_UNINVERTED,
+        cause=Cause(
+            "A is positive definite and each step lowers its quadratic form, so these solvers "
+            "cannot diverge. Jacobi can if its step is never cut: it then reaches {peak:.0e} times "
+            "that peak",
+            run=_FIXED_STEP,
+        ),
+        exhibit="fig10",
+    ),
+]
