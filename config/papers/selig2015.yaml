@@ -1,10 +1,11 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
-# Fluxes, and eta, are in counts at the mean exposure.
+# Fluxes are in counts at the mean exposure.
 default:
   image:
     pixels: 320
     pixel: 0.1  # arcmin
     psf: 0.2  # FWHM, arcmin
+    support: 11  # of the PSF, in pixels; an even number is rounded up
     # The paper states none of the following.
     # The k of eq. 61 counts cycles in this length, in arcmin. Only with the side of the image does
     # the spectrum meet the noise near 0.4 / arcmin, as in Fig. 6. With 1, s would scatter by 3.
@@ -20,15 +21,27 @@ default:
     diffuse: 20
     fluxes: [200, 2000]
   priors: {alpha: 1, q: 1.0e-12, sigma: 10, beta: 1.5, eta: 1.0e-4}
+  # The algorithm of section 3.4. Of these values, the paper gives only `map_slope`.
+  scheme:
+    cycles: 8  # "several"; eq. 37 goes on losing power for dozens
+    settled: 0.01  # converged, if the last cycle changed the diffuse flux by less than this share
+    unit: 1  # the counts in the paper's unit of flux: that of `priors.eta`, and the start of e^u
+    coarse: 6  # the band limit of step 2, in cycles across the image
+    map_slope: -2  # the starting spectrum is k to this power
+    gibbs_slope: -5  # the same for Gibbs, which diverges from -2; in one dimension, 1 is added
+    rescaled: true  # descend in units of each variable's uncertainty; false stalls
+    steps: 15  # at most, in one descent
+    tolerance: 1  # a descent ends once a step lowers the potential by less
+    probes: 2  # in each cycle of Gibbs
   weak_sigma: 1000  # Fig. 6b
-  probes: 24  # not stated
+  probes: 24  # for the final uncertainties; not stated
   blurs: 10  # the N of eq. 60, which is not stated
   sweep:
     sigma: [1, 10, 100, 1000, null]  # null: no smoothness prior
     beta: [1, 1.25, 1.5, 1.75, 2]
     eta: [1.0e-6, 1.0e-4, 1.0e-2, 1]
     full: false  # every combination, or else one parameter at a time around `priors`
-    max_cycles: 30  # a fit that needs more is listed as not converged
+    max_cycles: 40  # a fit goes on until it has converged, or is listed as not converged
   # Not in the paper: source lists from the default settings, with sources between pixels.
   detection:
     pixels: 128
@@ -37,13 +50,48 @@ default:
     sources: 40  # in each mock, uniform in log flux between the outer edges
     edges: [15, 30, 60, 120, 300, 1000, 3000]
     probes: 8
+  ensembles:
+    images:
+      seeds: 10
+      control_seeds: 3
+      choice_seeds: 3
+      choices:
+        image.diffuse: [1, 100]  # from the paper's "low count rates" to a deep image
+        scheme.gibbs_slope: [-4, -9]  # starts above and below eq. 61
+        scheme.cycles: [16]
+    sources:
+      seeds: 10
+      control_seeds: 3
+      choice_seeds: 3
+      choices:
+        image.diffuse: [1, 100]
+        scheme.unit: [0.5, 2]  # it sets how bright a source must be to be seeded
+    parameters:
+      seeds: 10
+      control_seeds: 2
+      smaller: {image.pixels: 128, image.wavenumber_unit: 12.8}
+      full_size_seeds: 0
+      choice_seeds: 3
+      choices:
+        image: [{pixels: 200, wavenumber_unit: 20}]  # half way to the paper's size
+        scheme.cycles: [5, 20]
+        scheme.unit: [0.5, 2]
+    lines:
+      seeds: 40
+      choices:
+        line.fluxes: [[50, 500], [1000, 10000]]
 
 smoke:
-  image: {pixels: 48, wavenumber_unit: 4.8, eta: 1.0e-3, brightest: 2.0e+3}
+  image: {pixels: 64, wavenumber_unit: 6.4, diffuse: 20, eta: 1.0e-3, brightest: 2.0e+3}
   line: {pixels: 256, sources: 3}
   probes: 4
   sweep: {sigma: [10, 1000], beta: [1.25, 1.5], eta: [1.0e-4, 1.0e-2]}
   detection: {pixels: 48, mocks: 2, empty_mocks: 1, sources: 8, probes: 4}
+  ensembles:
+    images: &once {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: null}
+    sources: *once
+    parameters: *once
+    lines: *once
 
 paper:
   sweep: {full: true}

@@ -215,6 +215,12 @@ def test_counts_that_are_not_raw_photons_are_reported(rng):
         fit_of(2 * rng.poisson(20, GRID.shape), psf=6.0, probes=0)
 
 
+def test_with_a_flat_prior_the_diffuse_flux_stays_diffuse(rng):
+    mock = observe(rng, level=20.0)
+    flat, usual = (fit_of(mock.counts, beta=beta, probes=0).diffuse for beta in (1.0, 1.5))
+    assert relative_error(flat, mock.diffuse) < 1.2 * relative_error(usual, mock.diffuse)
+
+
 def test_with_beta_near_1_dark_pixels_keep_errors_below_a_photon(rng):
     fit = fit_of(observe(rng).counts, beta=1.05, method="map-gauss")
     assert np.median(fit.point_std) < 1

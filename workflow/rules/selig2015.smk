@@ -8,16 +8,16 @@ def photon_needs(pixels, fits):
     return {"memory_mb": 600 + 9e-4 * pixels**2, "minutes": 5 + 1e-5 * fits * pixels**2}
 
 
-line = paper.data("line", "experiments:line", settings=settings.line)
+how = {"priors": settings.priors, "scheme": settings.scheme}
+line = paper.data("line", "experiments:line", settings=settings.line, probes=settings.probes, **how)
 mock = paper.data("mock", "experiments:simulate_image", settings=settings.image)
 fits = paper.data(
     "fits",
     "experiments:reconstruct",
     mock=mock,
-    priors=settings.priors,
-    methods=["MAP-delta", "MAP-G", "Gibbs", "MAP, corrected"],
     probes=settings.probes,
     blurs=settings.blurs,
+    **how,
     **photon_needs(settings.image.pixels, 4),
 )
 weak = paper.data(
@@ -25,8 +25,8 @@ weak = paper.data(
     "experiments:reconstruct",
     mock=mock,
     priors=settings.priors.model_copy(update={"sigma": settings.weak_sigma}),
-    methods=["MAP-delta", "Gibbs", "MAP, corrected"],
-    probes=settings.probes,
+    scheme=settings.scheme,
+    probes=0,  # Only its spectra are shown.
     blurs=settings.blurs,
     **photon_needs(settings.image.pixels, 4),
 )
@@ -35,10 +35,10 @@ parts = [
         f"sweep_{number}",
         "experiments:sweep",
         mock=mock,
-        priors=settings.priors,
         settings=settings.sweep,
         beta=beta,
         blurs=settings.blurs,
+        **how,
         **photon_needs(settings.image.pixels, len(settings.sweep.eta) * len(settings.sweep.sigma)),
     )
     for number, beta in enumerate(settings.sweep.beta)
@@ -61,7 +61,7 @@ paper.figure(
     caption="One dimension: (a) the truth, (b) the data, (c) the Gibbs solution, (d) its response.",
     mock=line,
 )
-paper.figure(
+responses = paper.figure(
     "fig03",
     "figures:responses",
     caption="""The mock, and the response to each reconstruction. The paper gives neither its
@@ -72,22 +72,23 @@ paper.figure(
 paper.figure(
     "fig04",
     "figures:diffuse_flux",
-    caption="The diffuse flux, and its difference from the truth.",
+    caption="The diffuse flux from the paper's three methods, and its difference from the truth.",
     mock=mock,
     record=fits,
 )
 paper.figure(
     "fig05",
     "figures:diffuse_field",
-    caption="""The logarithm s of the diffuse flux, and its uncertainty. As in the paper, MAP uses
-    the uncorrected spectrum. The mottling in (g) and (h) is the noise of probing.""",
+    caption="""The logarithm s of the diffuse flux, and its uncertainty. Panel (i) is not in the
+    paper: it shows refield's own decomposition. The mottling in (g) and (h) is the noise of probing.""",
     mock=mock,
     record=fits,
 )
 paper.figure(
     "fig06",
     "figures:spectra",
-    caption="The spectrum of s under two smoothness priors.",
+    caption="""The spectrum of s under two smoothness priors. Gibbs and refield's own decomposition
+    are drawn only as far as the data fix a tenth of a band's modes; MAP is drawn to its floor.""",
     mock=mock,
     record=fits,
     weak=weak,
@@ -103,36 +104,53 @@ paper.figure(
 paper.figure(
     "detection",
     "figures:detection",
-    caption="""Not in the paper: the source list at the default settings, on mocks whose sources
-    lie between pixel centres. Dotted lines show the coverage of Gaussian errors.""",
+    caption="""Not in the paper: the source list of refield's own decomposition, on mocks whose
+    sources lie between pixel centres. Dotted lines show the coverage of Gaussian errors.""",
     found=found,
 )
 paper.table(
     "table1",
     "tables:methods",
-    caption="""The errors of eqs. 59 and 60; the latter leaves out sources in the gaps. The last
-    row is refield's default, which the paper mentions but does not test.""",
+    caption="""The errors of eqs. 59 and 60; the latter leaves out sources in or beside the gaps.
+    The last row is refield's own decomposition: MAP fields, with the spectrum of eq. 53.""",
     record=fits,
 )
 paper.table(
     "table2",
     "tables:parameters",
-    caption="""MAP-delta under other priors. The paper's Tables 1 and 2 disagree at the same
-    parameters, and its row for beta = 2, eta = 1 resembles those for beta = 1.""",
+    caption="""MAP-delta under other priors. A fit has converged if its last cycle changed the
+    diffuse flux by less than `scheme.settled`; one that has not gives no errors. The paper's
+    Tables 1 and 2 disagree at the same parameters, and its row for beta = 2, eta = 1 resembles
+    those for beta = 1.""",
     parts=parts,
 )
 paper.table(
     "detection",
     "tables:by_brightness",
-    caption="The source list against brightness: means over each bin of flux.",
+    caption="The source list of refield's own decomposition against brightness: means over each bin of flux.",
     found=found,
 )
-paper.claims(
+
+needs = photon_needs(settings.image.pixels, 40)
+paper.judge(
     "claims",
-    "claims:all_claims",
-    mock=mock,
-    record=fits,
-    parts=parts,
-    found=found,
-    priors=settings.priors,
+    paper.ensemble("lines", "trials:lines", "claims:LINES", reads="line priors scheme probes blurs"),
+    paper.ensemble(
+        "images", "trials:images", "claims:IMAGES", reads="image priors scheme blurs", **needs
+    ),
+    paper.ensemble(
+        "sources", "trials:sources", "claims:SOURCES", reads="image priors scheme", **needs
+    ),
+    paper.ensemble(
+        "parameters",
+        "trials:parameters",
+        "prior_claims:PARAMETERS",
+        reads="image priors scheme sweep",
+        **needs,
+    ),
+)
+paper.close(
+    picture=responses,
+    summary="""D3PO splits an image of photon counts into diffuse emission and point sources,
+    removes the noise and the instrument's blur from both, and learns the diffuse spectrum.""",
 )

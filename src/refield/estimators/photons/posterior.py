@@ -21,6 +21,9 @@ _LONGEST_STEP = 3.0
 _LEAST_OVERLAP = 1e-3
 # The signal-to-noise ratio of the modes that a preconditioner has to deal with.
 _STRONG = 30.0
+#: The least beta - 1 of a pixel without a source. A flatter prior would not hold it down, and
+#: Newton steps would hand it the diffuse flux.
+LEAST_DARK_SLOPE = 0.1
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,7 @@ class Fluxes:
         posterior = self.posterior
         value = self.data.likelihood.value(self.expected) + posterior.prior.value(self.x)
         value += float((posterior.beta - 1) * self.u.sum() + self._repulsion.sum())
+        value += float(np.sum(self._steepening * self.u)) if np.ndim(self._steepening) else 0.0
         if not np.isfinite(value):
             return OUTSIDE_DOMAIN
         slope = posterior.prior.transform.to_modes(self.diffuse * self.pull) + self.x
@@ -178,7 +182,17 @@ class Fluxes:
 
     @cached_property
     def _point_slope(self) -> Array:
-        return self.point * self.pull + (self.posterior.beta - 1) - self._repulsion
+        slope = self.posterior.beta - 1 + self._steepening
+        return self.point * self.pull + slope - self._repulsion
+
+    @cached_property
+    def _steepening(self) -> Array | float:
+        """What dark pixels add to beta."""
+        if (lack := 1 + LEAST_DARK_SLOPE - self.posterior.beta) <= 0:
+            return 0.0
+        added = np.full(self.u.shape, lack)
+        added.flat[self.lit] = 0
+        return added
 
     @cached_property
     def _single(self) -> tuple[Array, ...]:

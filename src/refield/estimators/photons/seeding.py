@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from refield.estimators.photons.posterior import Fluxes
+from refield.estimators.photons.posterior import LEAST_DARK_SLOPE, Fluxes
 from refield.operators.photons.response import PhotonResponse
 from refield.support.arrays import Array, divide_or_zero
 
@@ -65,8 +65,8 @@ class SourceFinder:
         self._strikes: Counter[int] = Counter()
 
     def dark_flux(self, eta: Array | float) -> Array | float:
-        """The mode of the prior in u; for beta near 1, where it has none, a small flux."""
-        return eta / max(self.beta - 1, 0.1)
+        """The mode of the prior in u, for a pixel without a source."""
+        return eta / max(self.beta - 1, LEAST_DARK_SLOPE)
 
     def revise(self, estimate: Fluxes, unabsorbed: Array) -> Fluxes:
         """One round of changes. Returns `estimate` itself if there are none."""

@@ -1,13 +1,14 @@
 """The paper's mocks, and their reconstructions."""
 
 import math
-import warnings
 from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
-from refield.estimators.photons.fit import Method, PhotonFit, decompose_photons
+from refield.estimators.photons.data import PhotonData
+from refield.estimators.photons.fit import decompose_photons
 from refield.io.records import Record
 from refield.mocks.photons import (
     inverse_gamma_sources,
@@ -17,29 +18,27 @@ from refield.mocks.photons import (
 )
 from refield.operators.photons.psf import RadialPSF
 from refield.operators.photons.response import photon_response
-from refield.papers.selig2015.records import FAINTEST
+from refield.papers.selig2015.records import FAINTEST, REFIELD
+from refield.papers.selig2015.scheme import Scheme
 from refield.papers.selig2015.settings import (
     ImageSettings,
     LineSettings,
     PriorSettings,
+    SchemeSettings,
     SweepSettings,
 )
-from refield.spaces.bands import measure_spectrum
+from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array, ArrayFunction
-from refield.support.errors import RefieldWarning
 from refield.validation.metrics import relative_error
 from refield.validation.sources import match_sources, point_error
 
 #: How far a found source may lie from a true one, in pixels.
 MATCH_RADIUS = 2.0
-# For each name, the method and whether its spectrum is corrected.
-_METHODS: dict[str, tuple[Method, bool]] = {
-    "MAP-delta": ("map", False),
-    "MAP-G": ("map-gauss", False),
-    "Gibbs": ("gibbs", True),
-    "MAP, corrected": ("map", True),
-}
+# The same for the paper's fits: wide enough for a source to be found and yet be misplaced.
+_WIDE_RADIUS = 3.0
+# A pixel is clear of the gaps if this share of its light falls on data.
+_CLEAR = 0.9
 
 
 def diffuse_spectrum(unit: float, *, index: float = -7, ndim: int = 2) -> ArrayFunction:
@@ -54,6 +53,9 @@ def simulate_image(*, settings: ImageSettings, rng: np.random.Generator) -> Reco
     gaps = np.minimum(np.abs(x + 0.15 * y + 0.1), np.abs(y - 0.15 * x - 0.1)) < 0.006
     exposure = (1 - 1.2 * (x**2 + y**2)) * ~gaps
     exposure /= exposure[~gaps].mean()
+    lags = np.arange(-(settings.support // 2), settings.support // 2 + 1) * settings.pixel
+    kernel = RadialPSF.gaussian(settings.psf).in_pixels([lags[:, None], lags], grid.pixel)
+    kernel /= kernel.sum()
     mock = photon_image(
         grid,
         diffuse_spectrum(settings.wavenumber_unit),
@@ -61,7 +63,7 @@ def simulate_image(*, settings: ImageSettings, rng: np.random.Generator) -> Reco
         point=inverse_gamma_sources(
             grid, beta=1.5, eta=settings.eta, brightest=settings.brightest, rng=rng
         ),
-        psf=settings.psf,
+        psf=kernel,
         exposure=exposure,
         periodic=True,
         rng=rng,
@@ -69,7 +71,7 @@ def simulate_image(*, settings: ImageSettings, rng: np.random.Generator) -> Reco
     places, flux = source_positions(mock.point, grid, above=FAINTEST)
     return vars(mock) | {
         "exposure": exposure,
-        "kernel": RadialPSF.gaussian(settings.psf).kernel(grid),
+        "kernel": kernel,
         "pixel": settings.pixel,
         "wavenumber_unit": settings.wavenumber_unit,
         "position": places,
@@ -77,114 +79,190 @@ def simulate_image(*, settings: ImageSettings, rng: np.random.Generator) -> Reco
     }
 
 
-def line(*, settings: LineSettings, rng: np.random.Generator) -> Record:
-    """Fig. 1: a mock in one dimension, and its Gibbs solution."""
+def simulate_line(settings: LineSettings, rng: np.random.Generator) -> Record:
+    """The mock of Fig. 1."""
     grid = Grid(settings.pixels)
     shape = diffuse_spectrum(settings.pixels, index=-4, ndim=1)
     faintest, brightest = settings.fluxes
     point = scattered_sources(
         grid, settings.sources, faintest=faintest, brightest=brightest, rng=rng
     )
+    kernel = RadialPSF.gaussian(settings.psf).kernel(grid)
     mock = photon_image(
         grid,
         lambda k: shape(k) / 30,
         level=settings.diffuse,
         point=point,
-        psf=settings.psf,
+        psf=kernel,
         periodic=True,
         rng=rng,
     )
-    fit = decompose_photons(
-        mock.counts, grid, psf=settings.psf, method="gibbs", periodic=True, rng=rng
-    )
-    return vars(mock) | {
-        "found_diffuse": fit.diffuse,
-        "diffuse_std": fit.diffuse_std,
-        "model": fit.model,
-        "position": fit.sources.position,
-        "flux": fit.sources.flux,
+    return vars(mock) | {"exposure": np.ones(grid.shape), "kernel": kernel, "pixel": 1.0}
+
+
+def fit_printed(
+    mock: Record,
+    priors: PriorSettings,
+    scheme: SchemeSettings,
+    rng: np.random.Generator,
+    *,
+    gibbs: bool = False,
+    max_cycles: int = 40,
+) -> Scheme:
+    """A fit by the paper's own scheme."""
+    instrument = {"psf": mock["kernel"], "exposure": mock["exposure"]}
+    data = PhotonData(mock["counts"], _grid(mock), periodic=True, **instrument)
+    return Scheme(data, priors, scheme, gibbs=gibbs).run(rng, max_cycles=max_cycles)
+
+
+def solutions(fit: Scheme, probes: int, rng: np.random.Generator) -> dict[str, Record]:
+    """Eqs. 54 to 58, by method. Each peak of the point-like flux is a source, with no refit."""
+    variance, trace = fit.probe_diffuse(max(probes, fit.settings.probes), rng)
+    variances, found = np.stack([variance, fit.point_variance()]), (fit.diffuse, fit.point)
+    means = np.stack(found) if fit.gibbs else found * np.exp(variances / 2)
+    errors = means * np.sqrt(np.expm1(variances))
+    peaks = fit.point * (fit.point == maximum_filter(fit.point, 3, mode="wrap"))
+    places, _ = source_positions(peaks, fit.grid, above=FAINTEST / 2)
+    at = tuple(places.T[::-1].astype(int))
+    fluxes = {"Gibbs": means} if fit.gibbs else {"MAP-delta": np.stack(found), "MAP-G": means}
+    return {
+        name: {
+            "diffuse": diffuse,
+            "diffuse_std": errors[0],
+            "point": point,
+            "point_std": errors[1],
+            "model": fit.data.expected(diffuse + point),
+            "log_diffuse": fit.s + np.log(fit.data.level),
+            "log_diffuse_std": np.sqrt(variance),
+            "position": places,
+            "flux": point[at],
+            "conditional_error": errors[1][at],
+            "k": fit.spectrum.k,
+            "power": fit.spectrum.volume * np.exp(fit.tau),
+            "measured_share": 1 - trace / fit.spectrum.counts,
+            "converged": fit.converged,
+        }
+        for name, (diffuse, point) in fluxes.items()
     }
+
+
+def fit_refield(
+    mock: Record, priors: PriorSettings, probes: int, rng: np.random.Generator
+) -> Record:
+    """A fit by `decompose_photons`, with the keys of `solutions`."""
+    fit = decompose_photons(
+        mock["counts"],
+        _grid(mock),
+        psf=mock["kernel"],
+        exposure=mock["exposure"],
+        periodic=True,
+        probes=probes,
+        strict=False,
+        rng=rng,
+        **priors.model_dump() | {"sigma": priors.sigma or math.inf},
+    )
+    maps = {key: value for key, value in vars(fit).items() if isinstance(value, np.ndarray)}
+    spectrum = {key: getattr(fit.spectrum, key) for key in ("k", "power", "measured_share")}
+    return maps | vars(fit.sources) | spectrum | {"converged": fit.convergence.converged}
+
+
+def errors(mock: Record, diffuse: Array, point: Array, blurs: int) -> dict[str, float]:
+    """Eqs. 59 and 60."""
+    blur = photon_response(_grid(mock), mock["kernel"], mock["exposure"], periodic=True).blur
+    # A source in a gap leaves little trace, and would otherwise decide the error alone.
+    clear = _clear(mock)
+    return {
+        "diffuse_error": relative_error(diffuse, mock["diffuse"]),
+        "point_error": point_error(point * clear, mock["point"] * clear, blur, blurs=blurs),
+    }
+
+
+def partners(mock: Record, fit: Record) -> dict[str, Array]:
+    """For each found source, the true flux and the larger offset along an axis; NaN if none."""
+    places, true = source_positions(mock["point"], _grid(mock), above=FAINTEST)
+    match = match_sources(fit["position"], places, radius=_WIDE_RADIUS)
+    flux, offset = np.full((2, len(fit["position"])), np.nan)
+    clear = np.where(_clear(mock)[tuple(places[match.true].T[::-1].astype(int))], 1, np.nan)
+    flux[match.found] = clear * true[match.true]
+    offset[match.found] = clear * np.abs(fit["position"][match.found] - places[match.true]).max(1)
+    return {"true_flux": flux, "offset": offset * mock["pixel"]}
+
+
+def realised(mock: Record, bands: Bands) -> Array:
+    """The power of the true s."""
+    return measure_spectrum(np.log(mock["diffuse"]), _grid(mock), bands).power
+
+
+def line(
+    *,
+    settings: LineSettings,
+    priors: PriorSettings,
+    scheme: SchemeSettings,
+    probes: int,
+    rng: np.random.Generator,
+) -> Record:
+    """Fig. 1: a mock in one dimension, and its Gibbs solution."""
+    mock = simulate_line(settings, rng)
+    fit = solutions(fit_printed(mock, priors, scheme, rng, gibbs=True), probes, rng)["Gibbs"]
+    kept = {key: fit[key] for key in ("diffuse_std", "model", "position", "flux")}
+    return {**mock, **kept, "found_diffuse": fit["diffuse"]}
 
 
 def reconstruct(
     *,
     mock: Record,
     priors: PriorSettings,
-    methods: list[str],
+    scheme: SchemeSettings,
     probes: int,
     blurs: int,
     rng: np.random.Generator,
 ) -> Record:
-    """A record with the keys ``method/quantity``, which `by_method` takes apart."""
-    grid = _grid(mock)
+    """All methods, in a record with the keys ``method/quantity``, which `by_method` takes apart."""
+    fits: dict[str, Record] = {}
+    for gibbs in (False, True):
+        printed = fit_printed(mock, priors, scheme, rng, gibbs=gibbs)
+        fits |= solutions(printed, probes, rng)
+    fits[REFIELD] = fit_refield(mock, priors, probes, rng)
+    shared = {
+        "given": diffuse_spectrum(mock["wavenumber_unit"])(printed.spectrum.k),
+        "realised": realised(mock, printed.spectrum.bands),
+        "sigma": priors.sigma or math.inf,
+    }
     record: dict[str, Any] = {}
-    places, true = source_positions(mock["point"], grid, above=FAINTEST)
-    for name in methods:
-        method, corrected = _METHODS[name]
-        fit = _fit(
-            mock, priors, method=method, corrected_spectrum=corrected, probes=probes, rng=rng
-        )
-        match = match_sources(fit.sources.position, places, radius=MATCH_RADIUS)
-        true_flux = np.full(len(fit.sources), np.nan)
-        true_flux[match.found] = true[match.true]
-        spectrum = fit.spectrum
-        values = {
-            **{key: value for key, value in vars(fit).items() if isinstance(value, np.ndarray)},
-            **vars(fit.sources),
-            **_errors(mock, fit, blurs),
-            "true_flux": true_flux,
-            "k": spectrum.k,
-            "power": spectrum.power,
-            "given": diffuse_spectrum(mock["wavenumber_unit"])(spectrum.k),
-            "realised": measure_spectrum(np.log(mock["diffuse"]), grid, spectrum.bands).power,
-            "sigma": priors.sigma or math.inf,
-        }
-        record |= {f"{name}/{key}": value for key, value in values.items()}
+    for name, fit in fits.items():
+        scores = errors(mock, fit["diffuse"], fit["point"], blurs) | partners(mock, fit)
+        record |= {f"{name}/{key}": value for key, value in {**fit, **scores, **shared}.items()}
     return record
 
 
 def sweep(
-    *, mock: Record, priors: PriorSettings, settings: SweepSettings, beta: float, blurs: int
+    *,
+    mock: Record,
+    priors: PriorSettings,
+    scheme: SchemeSettings,
+    settings: SweepSettings,
+    beta: float,
+    blurs: int,
+    rng: np.random.Generator,
 ) -> Record:
     """The rows of Table 2 that have this beta."""
-    rows = []
+    rows, cycles = [], []
     for eta, sigma in product(settings.eta, settings.sigma):
         changed = (beta != priors.beta) + (eta != priors.eta) + (sigma != priors.sigma)
         if changed > 1 and not settings.full:
             continue
         varied = priors.model_copy(update={"beta": beta, "eta": eta, "sigma": sigma})
-        # The sweep is meant to reach settings that fail; its table shows how badly.
-        with warnings.catch_warnings(action="ignore", category=RefieldWarning):
-            options = {"probes": 0, "max_cycles": settings.max_cycles, "strict": False}
-            fit = _fit(mock, varied, corrected_spectrum=False, **options)
-        errors = _errors(mock, fit, blurs).values()
-        rows.append([beta, eta, sigma or math.inf, *errors, fit.convergence.converged])
-    return {"rows": np.reshape(rows, (-1, 6))}
+        fit = fit_printed(mock, varied, scheme, rng, max_cycles=settings.max_cycles)
+        scores = errors(mock, fit.diffuse, fit.point, blurs).values()
+        rows.append([beta, eta, sigma or math.inf, *scores, fit.converged])
+        cycles.append(fit.cycles)
+    return {"rows": np.reshape(rows, (-1, 6)), "cycles": np.array(cycles, int)}
 
 
 def _grid(mock: Record) -> Grid:
     return Grid(mock["counts"].shape, pixel=mock["pixel"])
 
 
-def _fit(mock: Record, priors: PriorSettings, **options: Any) -> PhotonFit:
-    options |= priors.model_dump() | {"sigma": priors.sigma or math.inf}
-    return decompose_photons(
-        mock["counts"],
-        _grid(mock),
-        psf=mock["kernel"],
-        exposure=mock["exposure"],
-        periodic=True,
-        **options,
-    )
-
-
-def _errors(mock: Record, fit: PhotonFit, blurs: int) -> dict[str, float]:
-    """Eqs. 59 and 60."""
-    exposure: Array = mock["exposure"]
-    blur = photon_response(_grid(mock), mock["kernel"], exposure, periodic=True).blur
-    # A source in a gap leaves no trace, and would otherwise decide the error alone.
-    seen = exposure > 0
-    return {
-        "diffuse_error": relative_error(fit.diffuse, mock["diffuse"]),
-        "point_error": point_error(fit.point * seen, mock["point"] * seen, blur, blurs=blurs),
-    }
+def _clear(mock: Record) -> Array:
+    response = photon_response(_grid(mock), mock["kernel"], mock["exposure"], periodic=True)
+    return response.blur_adjoint(1.0 * (mock["exposure"] > 0)) > _CLEAR

@@ -7,7 +7,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from refield.io.records import Record
-from refield.papers.selig2015.records import FAINTEST, by_method
+from refield.papers.selig2015.records import FAINTEST, REFIELD, by_method
 from refield.plots.maps import ColourScale, Panel, map_figure
 from refield.plots.style import COLOURS, PAGE, new_figure
 
@@ -15,6 +15,7 @@ _AXES = ("$x$ [arcmin]", "$y$ [arcmin]")
 _TITLES = {"MAP-delta": r"MAP-$\delta$", "MAP-G": r"MAP-$\mathcal{G}$", "Gibbs": "Gibbs"}
 _FLUX = "flux [counts / pixel]"
 _BLUE, _ORANGE, _GREEN = COLOURS[:3]
+_LEAST_MEASURED = 0.1
 
 
 def line(*, mock: Record) -> Figure:
@@ -90,6 +91,7 @@ def diffuse_field(*, mock: Record, record: Record) -> Figure:
         Panel("MAP $-$ Gibbs", mode["log_diffuse"] - gibbs["log_diffuse"], gap),
         Panel("Uncertainty, MAP", relative[0], error),
         Panel("Uncertainty, Gibbs", relative[1], error),
+        Panel("Truth $-$ refield", truth - np.log(fits[REFIELD]["diffuse"]), gap),
     ]
     return _maps(panels, mock)
 
@@ -99,23 +101,27 @@ def spectra(*, mock: Record, record: Record, weak: Record) -> Figure:
     area = mock["counts"].size * mock["pixel"] ** 2
     styles = {
         "MAP-delta": ("MAP", "-", _ORANGE),
-        "MAP, corrected": ("MAP with the correction", "--", _ORANGE),
         "Gibbs": ("Gibbs", "-", _BLUE),
+        REFIELD: ("refield", "-.", _GREEN),
     }
     for axes, letter, shown in zip(grid, "ab", map(by_method, (record, weak)), strict=True):
         first = shown["Gibbs"]
         cycles = first["k"] / (2 * np.pi)
         axes.loglog(cycles, first["given"] / area, "k--", label="Eq. 61")
         axes.loglog(cycles, first["realised"] / area, "k:", label="Realisation")
-        for name, (label, dashes, colour) in reversed(styles.items()):
-            axes.loglog(cycles, shown[name]["power"] / area, dashes, color=colour, label=label)
+        for name, (label, dashes, colour) in styles.items():
+            fit = shown[name]
+            # Beyond the data, a spectrum with the trace says only where it started.
+            fixed = np.logical_and.accumulate(fit["measured_share"] > _LEAST_MEASURED)
+            power = np.where(fixed | (name == "MAP-delta"), fit["power"], np.nan)
+            axes.loglog(fit["k"] / (2 * np.pi), power / area, dashes, color=colour, label=label)
         axes.tick_params(which="minor", labelbottom=False)
         axes.axvline(0.4, color="0.7", lw=0.6, label="The paper's drop-off")
         axes.set(
             title=rf"({letter}) $\sigma = {first['sigma']:g}$", xlabel=r"$k$ [cycles arcmin$^{-1}$]"
         )
     grid[0].set_ylabel(r"$\exp\tau$, the variance of one mode")
-    grid[0].legend(loc="upper right")
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
     return figure
 
 

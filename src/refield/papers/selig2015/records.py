@@ -6,6 +6,8 @@ from refield.io.records import Record
 
 #: True sources below this many counts are neither drawn nor matched.
 FAINTEST = 10.0
+#: The name of the fit by `decompose_photons`: MAP fields, with the spectrum of eq. 53.
+REFIELD = "MAP, corrected"
 
 
 def by_method(record: Record) -> dict[str, dict[str, Any]]:

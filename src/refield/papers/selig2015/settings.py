@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from refield.papers.settings import Judged
 from refield.support.settings import Settings
@@ -19,6 +19,21 @@ class PriorSettings(Settings):
     eta: PositiveFloat
 
 
+class SchemeSettings(Settings):
+    #: The second cycle is a restart.
+    cycles: Annotated[int, Field(ge=2)]
+    settled: PositiveFloat
+    unit: PositiveFloat
+    coarse: PositiveFloat
+    map_slope: NegativeFloat
+    #: From a flatter start, e^(D / 2) overflows.
+    gibbs_slope: Annotated[float, Field(le=-3)]
+    rescaled: bool
+    steps: PositiveInt
+    tolerance: PositiveFloat
+    probes: PositiveInt
+
+
 class ImageSettings(Settings):
     pixels: Annotated[int, Field(ge=32)]
     pixel: PositiveFloat
@@ -27,6 +42,7 @@ class ImageSettings(Settings):
     diffuse: PositiveFloat
     eta: PositiveFloat
     brightest: PositiveFloat
+    support: PositiveInt = 11
 
 
 class LineSettings(Settings):
@@ -58,6 +74,7 @@ class PaperSettings(Judged):
     image: ImageSettings
     line: LineSettings
     priors: PriorSettings
+    scheme: SchemeSettings
     weak_sigma: PositiveFloat
     probes: NonNegativeInt
     blurs: PositiveInt

@@ -53,7 +53,8 @@ def parameters(*, parts: list[Record]) -> pd.DataFrame:
         listed = _TABLE_2.get((eta, beta)) if sigma in _SIGMAS else None
         theirs = listed[_SIGMAS.index(sigma) :: len(_SIGMAS)] if listed else (0, 0)
         first, second = (value / 1000 or math.nan for value in theirs)
-        rows.append([eta, beta, sigma, 100 * diffuse, first, 100 * point, second, bool(done)])
+        scale = 100 if done else math.nan
+        rows.append([eta, beta, sigma, scale * diffuse, first, scale * point, second, bool(done)])
     table = pd.DataFrame(rows, columns=["eta", "beta", "sigma", *_COLUMNS, "converged"])
     return table.sort_values(["eta", "beta", "sigma"], ignore_index=True)
 
