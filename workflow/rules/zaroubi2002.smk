@@ -28,11 +28,13 @@ paper.table(
     "regularisations",
     "series:compare_regularisations",
     caption="""Not in the paper: what each regularisation leaves of the time series, expected
-    over signals and noise. Errors are in standard deviations of the signal.""",
+    over signals and noise. Errors are in standard deviations of the signal. The last row drops
+    only the modes that are round-off.""",
     settings=settings.series,
 )
-paper.claims("series", "claims:series_claims", series=series)
+paper.judge("series", paper.ensemble("series", "series:trial", "claims:SERIES", reads="series"))
 
+memory_mb = 600 + 50e-6 * settings.catalogue.objects**2
 mock = paper.data("catalogue", "catalogue:simulate", settings=settings.catalogue)
 umv, regularised, wiener = (
     paper.data(
@@ -41,17 +43,18 @@ umv, regularised, wiener = (
         mock=mock,
         settings=settings.catalogue,
         estimator=estimator,
-        memory_mb=600 + 50e-6 * settings.catalogue.objects**2,
+        memory_mb=memory_mb,
     )
     for estimator in ("plain", "regularised", "wiener")
 )
-paper.figure(
+picture = paper.figure(
     "fig04",
     "figures:density_test",
-    caption=f"""The smoothed density in the supergalactic plane, from a mock SEcat catalogue by
-    UMV without regularisation. In (d) the error is the rms over {settings.catalogue.mocks} noisy
-    catalogues; the white line marks a ratio of 1, and dots an error below
-    {settings.limits.shaded:g}.""",
+    caption=f"""The density in the supergalactic plane, smoothed over
+    {settings.catalogue.smoothing:g} Mpc/h, from a mock SEcat catalogue by UMV without
+    regularisation. Contours are 0.5 apart, without the one at zero. In (d) the error is the rms
+    over {settings.catalogue.mocks} noisy catalogues; the black line marks a ratio of 1, and
+    hatching an error below {settings.limits.shaded:g}.""",
     mock=mock,
     umv=umv,
     limits=settings.limits,
@@ -59,7 +62,9 @@ paper.figure(
 paper.figure(
     "fig05",
     "figures:noise_realisations",
-    caption="The same with other noise, and the Wiener filter of the catalogue in (a).",
+    caption="""UMV densities from three more noisy catalogues of the flow in Fig. 4, and the Wiener
+    filter of the first. We add (e), UMV with refield's automatic regularisation, and the target.""",
+    regularised=regularised,
     mock=mock,
     umv=umv,
     wiener=wiener,
@@ -67,17 +72,45 @@ paper.figure(
 paper.figure(
     "fig06",
     "figures:scatter",
-    caption="UMV against the true density, at the points of the sphere where the error is small.",
+    caption=f"""UMV against the true density, at the points of the sphere where the error is below
+    {settings.limits.scatter:g}, or at the best twentieth of them if that is more.""",
     mock=mock,
     umv=umv,
     limits=settings.limits,
 )
-paper.claims(
-    "catalogue",
-    "claims:catalogue_claims",
+paper.figure(
+    "velocity",
+    "figures:velocity",
+    caption="""Not drawn in the paper: the smoothed 3-D velocity of the flow in Fig. 4. Arrows show
+    the two components in the supergalactic plane, and colours the third.""",
     mock=mock,
     umv=umv,
-    regularised=regularised,
     wiener=wiener,
-    limits=settings.limits,
+)
+varied = {"dependence": settings.dependence, "limits": settings.limits}
+grid = paper.data(
+    "dependence", "catalogue:vary", settings=settings.catalogue, memory_mb=memory_mb, **varied
+)
+paper.figure(
+    "dependence",
+    "figures:dependences",
+    caption="""Not in the paper: how UMV's maps of the plane, from noisy catalogues, depend on the
+    smoothing and on the radial profile of the catalogue. Objects are spread evenly out to some
+    radius, and thin out as 1/r^2 beyond it. Each point is one trial of the ensemble.""",
+    grid=grid,
+    **varied,
+)
+trials = paper.ensemble(
+    "catalogue",
+    "catalogue:trial",
+    "claims:CATALOGUE",
+    reads="catalogue limits",
+    memory_mb=memory_mb,
+    minutes=15,
+)
+paper.judge("catalogue", trials)
+paper.close(
+    picture=picture,
+    summary="""A linear estimator that, unlike the Wiener filter, keeps the amplitude of the signal.
+    It is tried on a time series with a gap, and on a mock catalogue of peculiar velocities.""",
 )

@@ -1,105 +1,286 @@
 """The paper's claims."""
 
-import numpy as np
+from refield.papers.claims import Cause, Claim
+from refield.papers.zaroubi2002 import catalogue, series
+from refield.papers.zaroubi2002.measures import A_FEW, GOOD, MOST, STABLE, VERY_GOOD
 
-from refield.io.records import Record
-from refield.papers.zaroubi2002.measures import in_plane, in_sphere, slope, well_measured
-from refield.papers.zaroubi2002.settings import ErrorLimits
-from refield.validation.claims import Claim
-from refield.validation.metrics import correlation
+SERIES = [
+    Claim(
+        item="Fig. 1",
+        claim="The Wiener reconstruction of a time series has less variance than the signal",
+        paper_value="smaller",
+        rule="over many signals and noises, its variance is under 0.9 of the signal's",
+        holds=lambda m: m["wiener_power"] < 0.9,
+        measured="{wiener_power:.2f} of the signal's; UMV has {umv_power:.2f}",
+        control=series.UMV_FOR_WIENER,
+        exhibit="fig01",
+    ),
+    Claim(
+        item="Fig. 1",
+        claim="The Wiener reconstruction of a time series is much smoother than the signal",
+        paper_value="much smoother",
+        rule="over many signals and noises, its mean square gradient is under half of the signal's",
+        holds=lambda m: m["wiener_roughness"] < 0.5,
+        measured="{wiener_roughness:.2f} of the signal's; UMV has {umv_roughness:.1f}",
+        control=series.UMV_FOR_WIENER,
+        exhibit="fig01",
+    ),
+    Claim(
+        item="Fig. 2",
+        claim="The singular values drop abruptly, so that a few modes hold nearly all the signal",
+        paper_value="a drop near mode 10",
+        rule="under a fifth of the modes precede the knee, and they hold over 95% of the variance",
+        holds=lambda m: m["knee_share"] < 0.2 and m["knee_signal"] > 0.95,
+        measured="{knee:.0f} modes hold {knee_signal:.1%}",
+        control=series.WHITE_SIGNAL,
+        exhibit="fig02",
+        note="The place of the knee is no test: we chose `correlation_length` to match it.",
+    ),
+    Claim(
+        item="Fig. 2",
+        claim="Adding a small fraction of the noise stabilises the UMV deconvolution",
+        paper_value="unstable without it",
+        rule="it cuts the rms error more than tenfold, to under 3 times the signal's rms",
+        holds=lambda m: m["umv_error"] < min(m["plain_error"] / 10, 3),
+        measured="rms error {umv_error:.2f}, against {plain_error:.0e} without",
+        control=series.UNREGULARISED,
+        exhibit="fig02",
+    ),
+    Claim(
+        item="Fig. 3",
+        claim="Averaged over noise, the regularised UMV estimate returns the time series",
+        paper_value="negligible bias",
+        rule="the mean estimate has a slope of 0.9 to 1.1 against the signal",
+        holds=lambda m: abs(m["umv_slope"] - 1) < 0.1,
+        measured="slope {umv_slope:.2f}",
+        control=series.WIENER_FOR_UMV,
+        exhibit="fig03",
+        main=True,
+    ),
+    Claim(
+        item="Fig. 3",
+        claim="Averaged over noise, the Wiener filter suppresses the time series",
+        paper_value="an evident bias",
+        rule="the mean estimate has a slope of 0 to 0.9 against the signal",
+        holds=lambda m: 0 < m["wiener_slope"] < 0.9,
+        measured="slope {wiener_slope:.2f}",
+        control=series.UMV_FOR_WIENER,
+        exhibit="fig03",
+    ),
+    Claim(
+        item="Sec. 6",
+        claim="UMV pays for its lack of bias with a larger error than the Wiener filter's",
+        paper_value="the Wiener filter has the least variance",
+        rule="over many signals and noises, the Wiener filter has the smaller rms error",
+        holds=lambda m: m["wiener_error"] < m["umv_error"],
+        measured="rms error {umv_error:.2f} for UMV, {wiener_error:.2f} for Wiener",
+        control=series.NOISELESS_WIENER,
+        exhibit="regularisations",
+    ),
+    Claim(
+        item="Sec. 2",
+        claim="Given a noise model, the variance of the residual predicts UMV's errors",
+        paper_value="derived, not tested",
+        rule="the predicted rms error is within 10% of that over many signals and noises",
+        holds=lambda m: abs(m["formula_error"] / m["umv_error"] - 1) < 0.1,
+        measured="{formula_error:.2f} predicted, {umv_error:.2f} found",
+        control=series.NOISE_IGNORED,
+        exhibit="regularisations",
+        kind="extension",
+    ),
+    Claim(
+        item="Sec. 3.1",
+        claim="Cutting the singular values at their knee stabilises the UMV deconvolution too",
+        paper_value="outlined",
+        rule="it cuts the rms error more than tenfold, to under 3 times the signal's rms",
+        holds=lambda m: m["truncated_error"] < min(m["plain_error"] / 10, 3),
+        measured="rms error {truncated_error:.2f}, with a slope of {truncated_slope:.2f}",
+        control=series.UNREGULARISED,
+        exhibit="regularisations",
+        kind="extension",
+    ),
+    Claim(
+        item="Sec. 4",
+        claim="A noisy constrained realisation fills a gap with the variance of signal plus noise",
+        paper_value="outlined",
+        rule="for the time series without its window, the variance in the gap is within 10% of that",
+        holds=lambda m: abs(m["gap_variance"] - 1) < 0.1,
+        measured="{gap_variance:.2f} times that variance",
+        control=series.NOISE_FREE_DRAWS,
+        exhibit="fig01",
+        kind="extension",
+        cause=Cause(
+            "UMV carries the noise of both the data and the realisation into the gap",
+            series.JOINT_ESTIMATOR,
+        ),
+        note="With the estimator for signal and noise together, it is {joint:.2f}.",
+    ),
+]
 
+_NOISE = "the distance errors leave too much noise in the map; with a fifth of them, "
 
-def series_claims(*, series: Record) -> list[Claim]:
-    signal = series["signal"]
-    umv, wiener = (
-        series[key].mean(axis=0) @ signal / (signal @ signal) for key in ("umv", "wiener")
-    )
-    power = series["wiener_power"]
-    return [
-        Claim(
-            item="Fig. 1",
-            claim="The Wiener reconstruction has less variance than the signal",
-            paper_value="smaller",
-            measured=f"{power:.2f} of the signal's; UMV has {series['umv_power']:.2f}",
-            rule="its variance, expected over signals and noise, is under 0.9 of the signal's",
-            holds=bool(power < 0.9),
+CATALOGUE = [
+    Claim(
+        item="Sec. 2",
+        claim="Without regularisation, UMV keeps the measured values at the data points",
+        paper_value="exactly",
+        rule="the radial velocities of the objects are returned to 1e-6 of their errors",
+        holds=lambda m: m["misfit"] < 1e-6,
+        measured="rms misfit {misfit:.0e} errors; Wiener {wiener_misfit:.2f}",
+        control=catalogue.WIENER_FOR_UMV,
+        exhibit="fig04",
+    ),
+    Claim(
+        item="Fig. 4",
+        claim="Without noise, the catalogue's radial velocities suffice to recover the density",
+        paper_value="very good agreement",
+        rule=f"in the plane, the correlation with the target exceeds {VERY_GOOD}",
+        holds=lambda m: m["coverage"] > VERY_GOOD,
+        measured="r = {coverage:.2f}; {sphere_coverage:.2f} in the whole sphere",
+        control=catalogue.SHUFFLED,
+        exhibit="fig04",
+        main=True,
+    ),
+    Claim(
+        item="Fig. 4",
+        claim="With realistic distance errors, the UMV density still agrees well with the target",
+        paper_value="good agreement",
+        rule=f"in the plane, noisy maps correlate with the target above {GOOD} on average",
+        holds=lambda m: m["agreement"] > GOOD,
+        measured="r = {agreement:.2f}",
+        control=catalogue.LARGE_ERRORS,
+        exhibit="fig04",
+        cause=Cause(_NOISE + "r = {agreement:.2f}", catalogue.SMALL_ERRORS),
+        note="With refield's regularisation, r = {regularised_agreement:.2f}.",
+    ),
+    Claim(
+        item="Fig. 4",
+        claim="The signal-to-noise ratio of the UMV density exceeds a few in most of the plane",
+        paper_value="more than a few",
+        rule=f"the median of |target| / rms error is above {A_FEW:g}",
+        holds=lambda m: m["ratio"] > A_FEW,
+        measured="median {ratio:.1f}",
+        control=catalogue.LARGE_ERRORS,
+        exhibit="fig04",
+        main=True,
+        cause=Cause(
+            "such a catalogue holds too little information: even the Wiener filter, which has the "
+            "least error of any estimate, reaches a median of only {wiener_ratio:.1f}",
+            shown_by=lambda m: m["wiener_ratio"] < A_FEW,
         ),
-        Claim(
-            item="Fig. 3",
-            claim="Averaged over noise, UMV returns the signal and the Wiener filter suppresses it",
-            paper_value="negligible bias for UMV alone",
-            measured=f"slope {umv:.2f} for UMV, {wiener:.2f} for Wiener",
-            rule="against the signal, the mean UMV has a slope of 0.9 to 1.1, and Wiener under 0.9",
-            holds=bool(abs(umv - 1) < 0.1 and wiener < 0.9),
-            note=f"Over all signals the slopes are {series['umv_slope']:.2f} and "
-            f"{series['wiener_slope']:.2f}.",
+        note="The target's rms is {signal:.2f}, and the median error {error:.2f}. With refield's "
+        "regularisation the median ratio is {regularised_ratio:.1f}.",
+    ),
+    Claim(
+        item="Fig. 4",
+        claim="In places, the signal-to-noise ratio of the UMV density reaches 15",
+        paper_value="up to 15",
+        rule="the highest |target| / rms error in a plane is within a factor 1.5 of 15",
+        holds=lambda m: 10 < m["peak_ratio"] < 22.5,
+        measured="up to {peak_ratio:.1f}",
+        control=catalogue.LARGE_ERRORS,
+        exhibit="fig04",
+        cause=Cause(
+            _NOISE + "it reaches {peak_ratio:.0f}",
+            catalogue.SMALL_ERRORS,
+            shown_by=lambda m: m["peak_ratio"] > 10,
         ),
-    ]
-
-
-def catalogue_claims(
-    *, mock: Record, umv: Record, regularised: Record, wiener: Record, limits: ErrorLimits
-) -> list[Claim]:
-    truth = in_sphere(mock, mock["density"])
-    good, limit = well_measured(mock, umv, limits.scatter)
-    slopes = slope(truth[good], in_sphere(mock, umv["noisy"])[:, good])
-    coverage = correlation(in_sphere(mock, umv["noise_free"]), truth)
-    whole, tamed, suppressed = (
-        slope(truth, in_sphere(mock, fit["noisy"]).mean(axis=0))
-        for fit in (umv, regularised, wiener)
-    )
-    ratio, best = (in_plane(mock, np.abs(mock["density"]) / fit["error"]) for fit in (umv, wiener))
-    raised = (
-        f"Under 5% of the sphere has an error below {limits.scatter:g}, so the limit was raised."
-    )
-    return [
-        Claim(
-            item="Sec. 2",
-            claim="UMV keeps the measured values at the data points",
-            paper_value="exactly",
-            measured=f"rms misfit {umv['misfit']:.0e} errors; Wiener {wiener['misfit']:.2f}",
-            rule="the radial velocities at the objects are returned to 1e-6 of their errors",
-            holds=umv["misfit"] < 1e-6,
-            note=f"Only without regularisation: with {regularised['regularisation']} the misfit is "
-            f"{regularised['misfit']:.2f}.",
-        ),
-        Claim(
-            item="Fig. 4",
-            claim="Without noise, the catalogue's coverage suffices to recover the density",
-            paper_value="very good agreement",
-            measured=f"r = {coverage:.3f}",
-            rule="the correlation with the target exceeds 0.9 in the whole sphere",
-            holds=coverage > 0.9,
-        ),
-        Claim(
-            item="Fig. 4",
-            claim="The signal-to-noise ratio exceeds a few in most of the plane",
-            paper_value="a few, and up to 15",
-            measured=f"median {np.nanmedian(ratio):.1f}, up to {np.nanmax(ratio):.1f}",
-            rule="the median of |target| / rms error is above 2",
-            holds=bool(np.nanmedian(ratio) > 2),
-            note=f"The target's rms is {truth.std():.2f} and the median error "
-            f"{np.median(in_sphere(mock, umv['error'])):.2f}. The Wiener filter, with the "
-            f"least error, has a median ratio of {np.nanmedian(best):.1f}. SEcat's positions "
-            "and the paper's spectrum are not known to us.",
-        ),
-        Claim(
-            item="Fig. 5",
-            claim="The Wiener density is suppressed, compared with UMV's",
-            paper_value="suppressed throughout",
-            measured=f"slope {suppressed:.2f} for Wiener, {whole:.2f} for UMV",
-            rule="over the sphere, the mean Wiener map has under 0.8 of the mean UMV's slope",
-            holds=bool(suppressed < 0.8 * whole),
-            note=f"UMV with {regularised['regularisation']} has {tamed:.2f}.",
-        ),
-        Claim(
-            item="Fig. 6",
-            claim="Where the error is small, the noisy UMV density has a slope near 1",
-            paper_value="slightly below 1",
-            measured=f"{slopes.mean():.2f}, scattering by {slopes.std(ddof=1):.2f} between "
-            f"catalogues, where the error is below {limit:.2g}",
-            rule="at the paper's limit on the error, the mean slope is between 0.9 and 1.1",
-            holds=None if limit > limits.scatter else bool(abs(slopes.mean() - 1) < 0.1),
-            note=raised if limit > limits.scatter else "",
-        ),
-    ]
+    ),
+    Claim(
+        item="Fig. 4",
+        claim="The UMV density has a small error in a very large part of the plane",
+        paper_value="a very large region; errors under 0.45 are shaded",
+        rule="the rms error is below `limits.shaded` in over half of the plane",
+        holds=lambda m: m["shaded"] > MOST,
+        measured="{shaded:.0%} of the plane; {precise:.0%} is below `limits.scatter`",
+        control=catalogue.LARGE_ERRORS,
+        exhibit="dependence",
+        cause=Cause(_NOISE + "the share is {shaded:.0%}", catalogue.SMALL_ERRORS),
+        note="With refield's regularisation, the shares are {regularised_shaded:.0%} and "
+        "{regularised_precise:.0%}.",
+    ),
+    Claim(
+        item="Fig. 5",
+        claim="The UMV density is stable: catalogues with different noise give similar maps",
+        paper_value="similar maps",
+        rule=f"in the plane, pairs of noisy maps correlate above {STABLE} on average",
+        holds=lambda m: m["likeness"] > STABLE,
+        measured="r = {likeness:.2f}",
+        control=catalogue.LARGE_ERRORS,
+        exhibit="fig05",
+        main=True,
+        cause=Cause(_NOISE + "r = {likeness:.2f}", catalogue.SMALL_ERRORS),
+        note="With refield's regularisation, r = {regularised_likeness:.2f}.",
+    ),
+    Claim(
+        item="Fig. 5",
+        claim="The Wiener density roughly recovers the features of the target",
+        paper_value="roughly",
+        rule="in the plane, its maps correlate with the target above 0.5 on average",
+        holds=lambda m: m["wiener_agreement"] > 0.5,
+        measured="r = {wiener_agreement:.2f}",
+        control=catalogue.SHUFFLED,
+        exhibit="fig05",
+    ),
+    Claim(
+        item="Fig. 5",
+        claim="The Wiener density is suppressed, compared with UMV's",
+        paper_value="suppressed throughout the plane",
+        rule="against the target in the plane, it has under 0.8 of UMV's mean slope",
+        holds=lambda m: m["wiener_slope"] < 0.8 * m["slope"],
+        measured="slope {wiener_slope:.2f} for Wiener, {slope:.2f} for UMV",
+        control=catalogue.UMV_FOR_WIENER,
+        exhibit="fig05",
+        main=True,
+        note="With refield's regularisation, UMV has {regularised_slope:.2f}.",
+    ),
+    Claim(
+        item="Fig. 6",
+        claim="Where its error is small, the noisy UMV density has a slope just below 1",
+        paper_value="slightly below 1",
+        rule="the mean slope is 0.85 to 1.05 where the noisy maps scatter by under `limits.scatter`",
+        holds=lambda m: 0.85 < m["best_slope"] < 1.05,
+        measured="{best_slope:.2f}, +- {best_slope_scatter:.2f} for one catalogue, in "
+        "{best_share:.0%} of the sphere",
+        control=catalogue.HALVED,
+        exhibit="fig06",
+    ),
+    Claim(
+        item="Abstract",
+        claim="UMV recovers the 3-D velocity field from noisy radial velocities",
+        paper_value="stated, but not drawn",
+        rule=f"in the plane, its vectors correlate with the target's above {GOOD} on average, "
+        "bulk flow apart",
+        holds=lambda m: m["flow"] > GOOD,
+        measured="r = {flow:.2f}; {noise_free_flow:.2f} without noise",
+        control=catalogue.SHUFFLED,
+        exhibit="velocity",
+        main=True,
+        cause=Cause(_NOISE + "r = {flow:.2f}", catalogue.SMALL_ERRORS),
+        note="With refield's regularisation r = {regularised_flow:.2f}, and with the Wiener filter "
+        "{wiener_flow:.2f}.",
+    ),
+    Claim(
+        item="Sec. 5.2",
+        claim="Without noise, UMV recovers the velocity across the line of sight, which no datum "
+        "measures",
+        paper_value="implied",
+        rule=f"in the plane, that part correlates with the target's above {GOOD}",
+        holds=lambda m: m["across"] > GOOD,
+        measured="r = {across:.2f}",
+        control=catalogue.SHUFFLED,
+        exhibit="velocity",
+        kind="extension",
+    ),
+    Claim(
+        item="Abstract",
+        claim="Without noise, UMV predicts the density in the zone of avoidance",
+        paper_value="outlined",
+        rule=f"in that zone, the correlation with the target exceeds {GOOD}",
+        holds=lambda m: m["hidden"] > GOOD,
+        measured="r = {hidden:.2f}",
+        control=catalogue.SHUFFLED,
+        exhibit="fig04",
+        kind="extension",
+    ),
+]

@@ -1,16 +1,23 @@
 """The paper's figures."""
 
+from string import ascii_lowercase
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from refield.io.records import Record
+from refield.operators.velocity.moduli import SUPERGALACTIC_PLANE
+from refield.papers.zaroubi2002 import measures
 from refield.papers.zaroubi2002.measures import in_plane, in_sphere, slope, well_measured
-from refield.papers.zaroubi2002.settings import ErrorLimits, SeriesSettings
-from refield.plots.maps import ColourScale, Panel, map_figure
-from refield.plots.style import COLOURS, PAGE, new_figure
+from refield.papers.zaroubi2002.settings import Dependence, ErrorLimits, SeriesSettings
+from refield.plots.maps import ColourScale, draw_map
+from refield.plots.style import COLOURS, PAGE, SIGNED, new_figure
+from refield.support.arrays import Array
 
-_AXES = (r"SGX [$h^{-1}$Mpc]", r"SGY [$h^{-1}$Mpc]")
+_MPC = r"[$h^{-1}$Mpc]"
+_CONTOUR_STEP, _ARROW_EVERY = 0.5, 4
 
 
 def one_series(*, series: Record, settings: SeriesSettings) -> Figure:
@@ -43,48 +50,102 @@ def mean_series(*, series: Record, settings: SeriesSettings) -> Figure:
 
 
 def density_test(*, mock: Record, umv: Record, limits: ErrorLimits) -> Figure:
-    truth, error = in_plane(mock, mock["density"]), in_plane(mock, umv["error"])
-    scale, ratio = ColourScale.signed(truth, r"$\delta$"), np.abs(truth) / error
-    figure = _planes(
-        mock,
-        Panel("Target", truth, scale),
-        Panel("UMV, no noise", in_plane(mock, umv["noise_free"]), scale),
-        Panel("UMV, noisy catalogue", in_plane(mock, umv["noisy"][0]), scale),
-        Panel("Signal to noise", ratio, ColourScale.positive(ratio, r"$|\delta| / \sigma_\delta$")),
-    )
-    axes, axis = figure.axes[3], mock["axis"]
-    axes.contour(axis, axis, ratio, [1], colors="white", linewidths=1.2)
-    shaded = axes.contourf(axis, axis, error, [0, limits.shaded], colors="none", hatches=["..."])
-    shaded.set(edgecolor="0.85", linewidth=0)
+    figure, panels = _planes(2, 2, aspect=0.84)
+    maps = {"Target": mock["density"], "UMV, no noise": umv["noise_free"]}
+    maps["UMV, catalogue 1"] = umv["noisy"][0]
+    images = _draw_densities(panels, mock, maps)
+    for axes, image in zip(panels, images, strict=False):
+        figure.colorbar(image, ax=axes, label=r"$\delta$", extend="both")
+
+    axes, axis, error = panels[3], mock["axis"], in_plane(mock, umv["error"])
+    ratio = np.abs(in_plane(mock, mock["density"])) / error
+    scale = ColourScale(0, np.nanmax(ratio), r"$|\delta| / \sigma_\delta$", "YlGn")
+    figure.colorbar(_draw_plane(axes, mock, ratio, scale), ax=axes, label=scale.label)
+    axes.set_title("(d) Signal to noise")
+    axes.contour(axis, axis, ratio, [1], colors="k", linewidths=1.2)
+    shaded = axes.contourf(axis, axis, error, [0, limits.shaded], colors="none", hatches=["//"])
+    shaded.set(edgecolor="0.45", linewidth=0.5, hatch_linewidth=0.4)
     return figure
 
 
-def noise_realisations(*, mock: Record, umv: Record, wiener: Record) -> Figure:
-    scale = ColourScale.signed(in_plane(mock, mock["density"]), r"$\delta$")
-    panels = [
-        Panel(f"UMV, catalogue {number + 1}", in_plane(mock, umv["noisy"][number]), scale)
-        for number in (1, 2, 3)
-    ]
-    filtered = Panel("Wiener filter, catalogue 2", in_plane(mock, wiener["noisy"][1]), scale)
-    return _planes(mock, *panels, filtered)
+def noise_realisations(*, mock: Record, umv: Record, wiener: Record, regularised: Record) -> Figure:
+    figure, panels = _planes(2, 3, aspect=0.95)
+    maps = {f"UMV, catalogue {number + 1}": umv["noisy"][number] for number in (1, 2, 3)}
+    maps["Wiener filter, catalogue 2"] = wiener["noisy"][1]
+    maps |= {"Regularised, catalogue 2": regularised["noisy"][1], "Target": mock["density"]}
+    image = _draw_densities(panels, mock, maps)[0]
+    figure.colorbar(image, ax=panels, label=r"$\delta$", extend="both", aspect=35)
+    return figure
 
 
 def scatter(*, mock: Record, umv: Record, limits: ErrorLimits) -> Figure:
-    good, limit = well_measured(mock, umv, limits.scatter)
+    good, limit = well_measured(in_sphere(mock, umv["noisy"]), limits.scatter)
     truth = in_sphere(mock, mock["density"])[good]
-    figure, panels = new_figure(1, 2, aspect=0.95, sharex=True, sharey=True)
-    cases = {"(a) No noise": umv["noise_free"], "(b) Noisy catalogue": umv["noisy"][0]}
+    figure, panels = new_figure(1, 2, aspect=0.85, sharex=True, sharey=True)
+    cases = {"(a) No noise": umv["noise_free"], "(b) Catalogue 1": umv["noisy"][0]}
     ends = np.array([truth.min(), truth.max()])
     for axes, (title, values) in zip(panels, cases.items(), strict=True):
         estimate = in_sphere(mock, values)[good]
         gain = slope(truth, estimate)
         axes.plot(truth, estimate, ".", markersize=2, label=rf"$\sigma_\delta \leq {limit:.2g}$")
-        axes.plot(ends, ends, "k:", label="equality")
         line = estimate.mean() + gain * (ends - truth.mean())
         axes.plot(ends, line, color=COLOURS[1], label=f"slope {gain:.2f}")
+        axes.plot(ends, ends, "k:", label="equality")
         axes.set(title=title, xlabel=r"true $\delta$")
         axes.legend(loc="upper left")
     panels[0].set_ylabel(r"reconstructed $\delta$")
+    return figure
+
+
+def velocity(*, mock: Record, umv: Record, wiener: Record) -> Figure:
+    figure, panels = _planes(2, 2, aspect=0.88)
+    flows = {"Target": mock["flow"], "UMV, no noise": umv["noise_free_flow"]}
+    flows["UMV, catalogue 1"] = umv["noisy_flow"]
+    flows["Wiener filter, catalogue 1"] = wiener["noisy_flow"]
+    rotation = np.vstack([SUPERGALACTIC_PLANE, np.cross(*SUPERGALACTIC_PLANE)])
+    turned = np.array([[in_plane(mock, v) for v in rotation @ each] for each in flows.values()])
+    scale = ColourScale.signed(turned[:, 2], r"$v_\mathrm{SGZ}$ [km s$^{-1}$]")
+    speed = float(f"{np.nanpercentile(np.hypot(*turned[0, :2]), 90):.1g}")
+    some = slice(_ARROW_EVERY // 2, None, _ARROW_EVERY)
+    axis = mock["axis"][some]
+    for axes, letter, title, flow in zip(panels, ascii_lowercase, flows, turned, strict=False):
+        image = _draw_plane(axes, mock, flow[2], scale)
+        vx, vy = np.ma.masked_invalid(flow[:2, some, some])
+        arrows = axes.quiver(axis, axis, vx, vy, scale=15 * speed, width=0.004, pivot="middle")
+        axes.set_title(f"({letter}) {title}")
+    label = rf"{speed:g} km s$^{{-1}}$"
+    axes.quiverkey(arrows, 0.89, 0.03, speed, label, labelsep=0.04, fontproperties={"size": 7})
+    figure.colorbar(image, ax=panels, label=scale.label, extend="both", aspect=40)
+    return figure
+
+
+def dependences(*, grid: Record, dependence: Dependence, limits: ErrorLimits) -> Figure:
+    share = r"share with $\sigma_\delta < {:g}$".format
+    panels = {
+        "agreement": ("Density", "$r$ with the target", measures.GOOD),
+        "likeness": ("Stability", "$r$ between noisy maps", measures.STABLE),
+        "flow": ("3-D velocity", "$r$ with the target", measures.GOOD),
+        "ratio": ("Signal to noise", r"median $|\delta| / \sigma_\delta$", measures.A_FEW),
+        "shaded": ("Small errors", share(limits.shaded), measures.MOST),
+        "precise": ("Very small errors", share(limits.scatter), None),
+    }
+    figure, axes_grid = new_figure(2, 3, aspect=0.85, sharex=True)
+    order, smoothings = np.argsort(dependence.smoothings), sorted(dependence.smoothings)
+    for axes, letter, key in zip(axes_grid.flat, ascii_lowercase, panels, strict=False):
+        title, label, needed = panels[key]
+        for number, (core, values) in enumerate(zip(dependence.cores, grid[key], strict=True)):
+            name = "even throughout" if core == 1 else f"even to {core:g} of the depth"
+            style = ("o-", "s--", "^-.")[number % 3]
+            axes.plot(smoothings, values[order], style, markerfacecolor="none", label=name)
+        if needed is not None:
+            axes.axhline(needed, color="k", linestyle=":", label="what the claim needs")
+        axes.set(title=f"({letter}) {title}", ylabel=label, xticks=smoothings)
+        axes.margins(0.08)
+    for axes in axes_grid[1]:
+        axes.set_xlabel(f"smoothing {_MPC}")
+        axes.set_ylim(bottom=0)
+    handles, labels = axes_grid[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=4)
     return figure
 
 
@@ -101,7 +162,30 @@ def _draw_series(
     axes.legend(ncols=5, loc="upper center")
 
 
-def _planes(mock: Record, *panels: Panel) -> Figure:
-    axis = mock["axis"]
-    edge = axis[-1] + (axis[1] - axis[0]) / 2
-    return map_figure(panels, extent=(-edge, edge, -edge, edge), axis_labels=_AXES)
+def _planes(rows: int, columns: int, *, aspect: float) -> tuple[Figure, list[Axes]]:
+    figure, grid = new_figure(rows, columns, width=PAGE, aspect=aspect, sharex=True, sharey=True)
+    for axes in grid[-1]:
+        axes.set_xlabel(f"SGX {_MPC}")
+    for axes in grid[:, 0]:
+        axes.set_ylabel(f"SGY {_MPC}")
+    return figure, list(grid.flat)
+
+
+def _draw_plane(axes: Axes, mock: Record, values: Array, scale: ColourScale) -> AxesImage:
+    edge = mock["axis"][-1] + (mock["axis"][1] - mock["axis"][0]) / 2
+    image = draw_map(axes, values, scale, extent=(-edge, edge, -edge, edge))
+    image.set_cmap(image.get_cmap().with_extremes(bad="white"))
+    return image
+
+
+def _draw_densities(panels: list[Axes], mock: Record, maps: dict[str, Array]) -> list[AxesImage]:
+    """On a scale that depends on the target alone, so that two figures can be compared."""
+    limit, axis = 1.5 * np.nanmax(np.abs(in_plane(mock, mock["density"]))), mock["axis"]
+    steps = _CONTOUR_STEP * np.arange(1, 7)
+    images = []
+    for axes, letter, title in zip(panels, ascii_lowercase, maps, strict=False):
+        values = in_plane(mock, maps[title])
+        images.append(_draw_plane(axes, mock, values, ColourScale(-limit, limit, "", SIGNED)))
+        axes.contour(axis, axis, values, np.r_[-steps[::-1], steps], colors="0.2", linewidths=0.4)
+        axes.set_title(f"({letter}) {title}")
+    return images

@@ -13,11 +13,21 @@ from refield.estimators.minimal_variance.regularisation import (
 )
 from refield.estimators.minimal_variance.scattered import ScatteredFilter
 from refield.io.records import Record
+from refield.papers.claims import AS_PRINTED, Runs
 from refield.papers.zaroubi2002.settings import SeriesSettings
-from refield.support.arrays import Array
+from refield.support.arrays import Array, ArrayFunction
 
 # The signal goes on for this many window widths beyond both ends of the record.
 _MARGIN = 4
+
+UNREGULARISED = "no regularisation"
+UMV_FOR_WIENER = "UMV in place of the Wiener filter"
+WIENER_FOR_UMV = "Wiener filter in place of UMV"
+NOISELESS_WIENER = "noise left out of the Wiener filter"
+NOISE_IGNORED = "noise left out of the errors"
+WHITE_SIGNAL = "white signal, no window"
+NOISE_FREE_DRAWS = "realisations drawn without noise"
+JOINT_ESTIMATOR = "estimator for signal and noise together"
 
 
 def _times(settings: SeriesSettings) -> tuple[Array, Array]:
@@ -27,26 +37,38 @@ def _times(settings: SeriesSettings) -> tuple[Array, Array]:
     return np.arange(settings.length + 1.0), outside + (end - start) * (outside > start)
 
 
+def _correlation(settings: SeriesSettings) -> ArrayFunction:
+    return lambda lag: np.exp(-0.5 * (lag / settings.correlation_length) ** 2)
+
+
 def _filter(settings: SeriesSettings, regularisation: Regularisation | None) -> ScatteredFilter:
     margin = np.ceil(_MARGIN * settings.window)
     nodes = np.arange(-margin, settings.length + margin + 1)
     window = np.exp(-0.5 * (np.subtract.outer(_times(settings)[1], nodes) / settings.window) ** 2)
     return ScatteredFilter(
         nodes,
-        lambda lag: np.exp(-0.5 * (lag / settings.correlation_length) ** 2),
+        _correlation(settings),
         noise=settings.noise,
         response=window / window.sum(axis=1, keepdims=True),
         regularisation=regularisation,
     )
 
 
+def _signals(model: ScatteredFilter, nodes: Array, count: int, rng: np.random.Generator) -> Array:
+    prior = model.prior(nodes, nodes)
+    return rng.multivariate_normal(np.zeros(len(nodes)), prior, count, method="eigh", tol=1e-6)
+
+
+def _gain(model: ScatteredFilter, times: Array) -> Array:
+    """The matrix that turns rows of data into estimates at these times."""
+    return model.inverse.solve(model.cross(times[:, None]))
+
+
 def reconstruct(*, settings: SeriesSettings, rng: np.random.Generator) -> Record:
     """One signal, observed many times, and both estimators' view of each observation."""
     times, sampled = _times(settings)
     umv, wiener = (_filter(settings, AddedNoise(each)) for each in (settings.added_noise, 1.0))
-    nodes = umv.positions
-    prior = umv.prior(nodes, nodes)
-    signal = rng.multivariate_normal(np.zeros(len(nodes)), prior, method="eigh", tol=1e-6)
+    nodes, signal = umv.positions, _signals(umv, umv.positions, 1, rng)[0]
     data = umv.observe(signal) + rng.normal(
         0, settings.noise, (settings.realisations, len(sampled))
     )
@@ -60,10 +82,87 @@ def reconstruct(*, settings: SeriesSettings, rng: np.random.Generator) -> Record
         "knee": knee(values),
     }
     for name, model in (("umv", umv), ("wiener", wiener)):
-        record[name] = model.inverse.solve(data.T).T @ model.cross(times[:, None])
+        record[name] = data @ _gain(model, times)
         expected = model.covariances(times)
         record[f"{name}_slope"], record[f"{name}_power"] = expected.mean_slope, expected.mean_power
     return record
+
+
+def trial(*, series: SeriesSettings, rng: np.random.Generator) -> Runs:
+    """One signal under many noises gives a bias; as many signals give variances and errors."""
+    times = _times(series)[0]
+    model = _filter(series, AddedNoise(series.added_noise))
+    umv, wiener, truncated = (
+        _gain(each, times)
+        for each in (model, _filter(series, AddedNoise(1.0)), _filter(series, Truncation()))
+    )
+    # The library always drops the modes that are round-off, which is a regularisation too.
+    plain = np.linalg.solve(model.signal, model.cross(times[:, None]))
+    signals = _signals(model, model.positions, series.realisations, rng)
+    truths, exact = signals[:, np.isin(model.positions[:, 0], times)], model.observe(signals.T).T
+    noise = rng.normal(0, series.noise, exact.shape)
+
+    def measures(name: str, gain: Array) -> dict[str, float]:
+        maps, mean = (exact + noise) @ gain, (exact[0] + noise.mean(axis=0)) @ gain
+        return {
+            f"{name}_slope": mean @ truths[0] / (truths[0] @ truths[0]),
+            f"{name}_power": np.mean(maps**2) / np.mean(truths**2),
+            f"{name}_roughness": np.mean(np.diff(maps) ** 2) / np.mean(np.diff(truths) ** 2),
+            f"{name}_error": np.sqrt(np.mean((maps - truths) ** 2)),
+        }
+
+    expected, noisy = model.covariances(times), gap_variances(series, rng)
+    printed = measures("umv", umv) | measures("wiener", wiener) | _drop(model.signal)
+    printed |= measures("truncated", truncated) | measures("plain", plain)
+    printed |= {"formula_error": np.sqrt(expected.residual.mean())}
+    yield AS_PRINTED, printed | {"gap_variance": noisy[AS_PRINTED]}
+    yield UMV_FOR_WIENER, measures("wiener", umv)
+    yield WIENER_FOR_UMV, measures("umv", wiener)
+    yield UNREGULARISED, measures("umv", plain) | measures("truncated", plain)
+    yield NOISELESS_WIENER, measures("wiener", plain)
+    yield NOISE_IGNORED, {"formula_error": np.sqrt(np.mean(expected.prior - expected.cross))}
+    white = ScatteredFilter(_times(series)[1], lambda lag: 1.0 * (lag == 0), noise=series.noise)
+    yield WHITE_SIGNAL, _drop(white.signal)
+    yield NOISE_FREE_DRAWS, {"gap_variance": noisy[NOISE_FREE_DRAWS]}
+    yield JOINT_ESTIMATOR, {"gap_variance": noisy[JOINT_ESTIMATOR], "joint": noisy[JOINT_ESTIMATOR]}
+
+
+def gap_variances(settings: SeriesSettings, rng: np.random.Generator) -> dict[str, float]:
+    """Section 4: the variance of t + H (d - t) in the gap, over that of signal plus noise.
+
+    The data have no window here, so that the noise is a field like the signal.
+    """
+    sampled, gap = _times(settings)[1], np.linspace(*settings.gap, 12)[1:-1]
+    count, total = settings.realisations, 1 + settings.noise**2
+    model = ScatteredFilter(
+        sampled,
+        _correlation(settings),
+        noise=settings.noise,
+        regularisation=AddedNoise(settings.added_noise),
+    )
+    signals = _signals(model, np.append(gap, sampled)[:, None], 2 * count, rng)
+    noisy = signals + rng.normal(0, settings.noise, signals.shape)
+    data = noisy[count:, len(gap) :]
+
+    def variance(draws: Array, model: ScatteredFilter) -> float:
+        filled = draws[:, : len(gap)] + (data - draws[:, len(gap) :]) @ _gain(model, gap)
+        return float(np.mean(filled**2) / total)
+
+    # Away from the data, the UMV estimator for signal plus white noise is the Wiener filter.
+    joint = ScatteredFilter(sampled, model.correlation, noise=settings.noise, method="wiener")
+    return {
+        AS_PRINTED: variance(noisy[:count], model),
+        NOISE_FREE_DRAWS: variance(signals[:count], model),
+        JOINT_ESTIMATOR: variance(noisy[:count], joint),
+    }
+
+
+def _drop(covariance: Array) -> dict[str, float]:
+    """The modes before the knee: their number, and their shares of all modes and of the signal."""
+    values = eigvalsh(covariance)[::-1]
+    modes = knee(values)
+    held = values[:modes].sum() / values.sum()
+    return {"knee": modes, "knee_share": modes / len(values), "knee_signal": held}
 
 
 def compare_regularisations(*, settings: SeriesSettings) -> pd.DataFrame:

@@ -25,11 +25,13 @@ class SeriesSettings(Settings):
 class CatalogueSettings(Settings):
     objects: PositiveInt
     depth: PositiveFloat
+    core: Fraction
     avoidance: NonNegativeFloat
     distance_error: PositiveFloat
     smoothing: PositiveFloat
     cosmology: Cosmology
     mocks: Annotated[int, Field(ge=4)]
+    flows: PositiveInt
     spacing: PositiveFloat
 
 
@@ -38,7 +40,13 @@ class ErrorLimits(Settings):
     scatter: PositiveFloat
 
 
+class Dependence(Settings):
+    smoothings: Annotated[list[PositiveFloat], Field(min_length=1)]
+    cores: Annotated[list[Fraction], Field(min_length=1)]
+
+
 class PaperSettings(Judged):
     series: SeriesSettings
     catalogue: CatalogueSettings
     limits: ErrorLimits
+    dependence: Dependence
