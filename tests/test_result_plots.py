@@ -60,7 +60,7 @@ def test_a_file_has_its_journals_width(style, column, page):
 
 
 def test_a_users_style_is_laid_over_a_journals(tmp_path):
-    (tmp_path / "my.mplstyle").write_text("font.size: 12\nfigure.figsize: 3, 2\n")
+    (tmp_path / "my.mplstyle").write_text("font.size: 12\nfigure.figsize: 3, 2\n", "utf-16")
     with plots.journal_style("jcap", "my.mplstyle"):
         assert (mpl.rcParams["font.size"], mpl.rcParams["mathtext.fontset"]) == (12, "cm")
         assert new_figure()[0].get_figwidth() == pytest.approx(3)

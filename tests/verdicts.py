@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from refield.papers.claims import outcome
+from refield.support.options import load
 from refield.workflow.config import load_config
 from refield.workflow.papers import Paper
 from refield.workflow.plan import Plan
@@ -25,9 +26,10 @@ def ensembles(paper, **config):
     return {job.name: json.loads(job.description)["arguments"] for job in jobs}
 
 
-def check_rules(claims, examples):
+def check_rules(paper, examples):
     """Each claim has, under some of its words, measures that meet its rule; and then, one for
     each way to fail, changes to them that do not."""
+    claims = [claim for each in ensembles(paper).values() for claim in load(each["claims"])]
     for claim in claims:
         found = [each for words, each in examples.items() if words in claim.claim]
         assert len(found) == 1, f"{len(found)} examples for: {claim.claim}"

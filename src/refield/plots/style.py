@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import matplotlib as mpl
@@ -13,11 +14,11 @@ from cycler import cycler
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from refield.io.encodings import open_text
+from refield.io.sources import FileName, Source
 from refield.plots.curves import curves_csv
 from refield.support.errors import InputError, suggest
 from refield.support.files import atomic_path, write_text
-
-FileName = str | os.PathLike[str]
 
 #: The widths of one and two columns, in inches. `new_figure` turns them into the journal's.
 COLUMN, PAGE = 3.5, 7.2
@@ -92,7 +93,10 @@ def read_style(style: FileName) -> tuple[dict[str, Any], tuple[float, float] | N
     settings: dict[Any, Any]
     if (path := Path(style).expanduser()).is_file():
         try:
-            settings = dict(mpl.rc_params_from_file(path, True, use_default_template=False))
+            # Matplotlib reads only UTF-8 without a byte-order mark.
+            with open_text(Source(path)) as file, TemporaryDirectory() as folder:
+                (copy := Path(folder, path.name)).write_text(file.read(), "utf-8")
+                settings = dict(mpl.rc_params_from_file(copy, True, use_default_template=False))
         except (ValueError, OSError) as error:
             raise InputError(f"{style}: not a Matplotlib style. {error}") from None
     elif str(style) in library:

@@ -1,13 +1,11 @@
 """Claims on disk, and the scorecard that they add up to."""
 
 import json
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from refield.support.files import write_text
 from refield.support.version import FORMAT_VERSION
-from refield.validation.claims import Claim
 
 COLUMNS = (
     *("paper", "item", "claim", "paper_value", "measured", "verdict", "note"),
@@ -15,25 +13,8 @@ COLUMNS = (
 )
 
 
-def write_claims(claims: Iterable[Claim], path: str) -> None:
-    """Store one job's claims as rows of the scorecard."""
-    rows = [
-        {
-            "item": claim.item,
-            "claim": claim.claim,
-            "paper_value": claim.paper_value,
-            "measured": claim.measured,
-            "verdict": claim.verdict,
-            "note": f"Rule: {claim.rule.rstrip('.')}. {claim.note}".strip(),
-            **dict.fromkeys(
-                ("exhibit", "control", "reason", "rule", "remark", "seeds", "main"), ""
-            ),
-            "kind": "paper",
-        }
-        if isinstance(claim, Claim)
-        else claim
-        for claim in claims
-    ]
+def write_claims(rows: list[dict[str, Any]], path: str) -> None:
+    """Store one job's rows of the scorecard."""
     write_text(path, json.dumps({"format_version": FORMAT_VERSION, "claims": rows}, indent=1))
 
 
