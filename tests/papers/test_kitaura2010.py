@@ -58,14 +58,17 @@ def test_the_gaussian_prior_solves_eq_12_and_goes_below_minus_one(rng):
 
 @pytest.mark.parametrize("scheme", ["krylov", "raphson"])
 def test_both_printed_schemes_reach_refields_map(scheme, rng):
-    counts, prior = rng.poisson(3, SMALL.shape), lognormal_spectrum(SMALL, lambda k: power(k) / 10)
+    def weak(k):
+        return power(k) / 10
+
+    counts, prior = rng.poisson(3, SMALL.shape), lognormal_spectrum(SMALL, weak)
     schemes = Schemes(
         **ensembles("kitaura2010")["kitaura2010_data_trials_race"]["settings"]["schemes"]
     )
     race = Race(counts, np.full(SMALL.shape, 3.0), prior, schemes)
     steps = race.newton_krylov() if scheme == "krylov" else race.newton_raphson(1e-6)
     assert race.cost(steps) < schemes.most_products
-    delta = lognormal_map(counts, SMALL, prior, mean_count=3.0, tolerance=1e-7).delta
+    delta = lognormal_map(counts, SMALL, weak, mean_count=3.0, tolerance=1e-7).delta
     assert np.expm1(race.solution - prior.variance / 2) == pytest.approx(delta, abs=2e-3)
 
 

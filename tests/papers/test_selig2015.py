@@ -19,7 +19,9 @@ def test_the_printed_scheme_runs_its_cycles_and_ends_on_eq_37(fit):
     assert fit.converged
     assert fit.cycles == SETTINGS.scheme.cycles
     spectrum, priors = fit.spectrum, SETTINGS.priors
-    power = spectrum.bands.total(fit.grid, np.abs(np.fft.rfftn(fit.s, norm="forward")) ** 2)
+    along = 2 * np.pi * np.fft.fftfreq(len(fit.s), fit.grid.size[0] / len(fit.s))
+    k, modes = np.hypot(along[:, None], along), np.fft.fftn(fit.s, norm="forward")
+    power = np.histogram(k * (1 + 1e-12), spectrum.bands.edges, weights=np.abs(modes) ** 2)[0]
     gamma = priors.alpha - 1 + spectrum.counts / 2 + spectrum.smoothness @ fit.tau
     assert ((priors.q + power / 2) * np.exp(-fit.tau))[:10] == pytest.approx(gamma[:10], rel=0.01)
 

@@ -162,7 +162,7 @@ def fit_refield(
         **priors.model_dump() | {"sigma": priors.sigma or math.inf},
     )
     maps = {key: value for key, value in vars(fit).items() if isinstance(value, np.ndarray)}
-    spectrum = {key: getattr(fit.spectrum, key) for key in ("k", "power", "measured_share")}
+    spectrum = {key: getattr(fit.spectrum, key) for key in ("k", "power")}
     return maps | vars(fit.sources) | spectrum | {"converged": fit.convergence.converged}
 
 
