@@ -12,10 +12,18 @@ CASES = {name: each for paper in PAPERS for name, each in ensembles(paper).items
 
 @pytest.mark.parametrize("arguments", CASES.values(), ids=CASES)
 def test_each_control_fails_its_rule(arguments):
+    def controls(record):
+        mocks = trials.trials_of(record)
+        return {x.claim: Tally.of(x.holds, mocks, x.control) for x in trials.claims_of(record)}
+
     record = trials.repeat(**arguments | {"seeds": 1, "cases": []})
+    if not all(tally.judged for tally in controls(record).values()):
+        # A tiny mock may lack what a rule needs, such as a faint source.
+        record = trials.repeat(**arguments | {"seeds": 4, "control_seeds": 4, "cases": []})
     for claim in trials.claims_of(record):
-        control = Tally.of(claim.holds, trials.trials_of(record), claim.control)
-        assert control == Tally(met=0, judged=1, tried=1), claim.claim
+        control = controls(record)[claim.claim]
+        assert control.judged, claim.claim
+        assert not control.met, claim.claim
         assert not claim.cause or claim.cause.run in trials.trials_of(record)[0]
 
     exhibits = {

@@ -116,4 +116,6 @@ def _text(value: Any) -> str:
         return ", ".join(f"{key} {_text(each)}" for key, each in value.items())
     if isinstance(value, list):
         return f"[{', '.join(map(_text, value))}]"
+    if value is None:
+        return "its default"
     return f"{value:g}" if isinstance(value, float) else str(value).lower()

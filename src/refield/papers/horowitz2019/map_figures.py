@@ -14,18 +14,16 @@ _DENSITY, _TEMPERATURE = r"$\delta / \sigma_\delta$", r"$T$ [$\mu$K]"
 def reconstruction(*, case: Record, cmb: bool = False) -> Figure:
     """Figs. 1, 4 and 8."""
     field = ColourScale.signed(case["truth"], _TEMPERATURE if cmb else _DENSITY)
-    sigma = np.where(case["mask"], case["sigma"], np.nan)
-    noise = ColourScale.positive(
-        sigma, r"$\sigma_n$ [$\mu$K]" if cmb else r"$\sigma_n / \sigma_\delta$"
-    )
     panels = [
         Panel("Truth", case["truth"], field),
-        Panel("Noise and mask", sigma, noise),
-        Panel("Observed", case["data"], field),
         Panel("Reconstruction", case["mean"], field),
-        Panel("Residual", case["truth"] - case["mean"], field),
+        Panel("Observed", case["data"], field),
+        _noise(case, r"$\sigma_n$ [$\mu$K]" if cmb else r"$\sigma_n / \sigma_\delta$"),
+        Panel(r"Truth $-$ reconstruction", case["truth"] - case["mean"], field),
+        Panel(r"Observed $-$ reconstruction", case["data"] - case["mean"], field),
     ]
-    return _figure(panels, case, _ANGLES if cmb else _LENGTHS)
+    # The density's structures are small, and need the larger panels.
+    return _figure(panels, case, _ANGLES if cmb else _LENGTHS, columns=3 if cmb else 2)
 
 
 def difference(*, case: Record) -> Figure:
@@ -43,12 +41,13 @@ def shear(*, case: Record) -> Figure:
     gamma = ColourScale.signed(truth, r"$\gamma / \sigma_\kappa$")
     panels = [
         Panel("Truth", truth, kappa),
+        Panel("Reconstruction", mean, kappa),
         Panel(r"Observed $\gamma_1$", data[0], gamma),
         Panel(r"Observed $\gamma_2$", data[1], gamma),
-        Panel("Reconstruction", mean, kappa),
-        Panel("Residual", truth - mean, kappa),
+        Panel(r"Truth $-$ reconstruction", truth - mean, kappa),
+        _noise(case, r"$\sigma_n / \sigma_\kappa$"),
     ]
-    return _figure(panels, case, _LENGTHS)
+    return _figure(panels, case, _LENGTHS, columns=2)
 
 
 def stages(*, case: Record) -> Figure:
@@ -72,6 +71,11 @@ def e_and_b(*, case: Record) -> Figure:
     panels = [Panel(title, values, e_scale) for title, values in e_maps.items()]
     panels += [Panel(title, x, ColourScale.signed(x, label("B"))) for title, x in b_maps]
     return _figure(panels, case, _LENGTHS)
+
+
+def _noise(case: Record, label: str) -> Panel:
+    sigma = np.where(case["mask"], case["sigma"], np.nan)
+    return Panel("Noise and mask", sigma, ColourScale.positive(sigma, label))
 
 
 def _figure(
