@@ -46,7 +46,7 @@ default:
     stage_tolerances: [1.0e-4]
   ensembles:
     maps:
-      seeds: 60
+      seeds: 40
       smaller: {density.pixels: 128}
       choices:
         density.knee: &knees [0.01, 0.1, 1.0]
@@ -63,7 +63,6 @@ default:
       smaller: {sizes: [64, 512]}
       full_size_seeds: 0
       choices: {density.knee: [0.01, 1.0]}
-      choice_seeds: 3
     direct_maps:
       seeds: 20
       smaller: {small.pixels: 32}
@@ -76,7 +75,7 @@ default:
       seeds: 20
       choices: {small.knee: *knees}
     cmb:
-      seeds: 15
+      seeds: 10
       control_seeds: 3
       smaller: {cmb: {pixels: 96, degrees: 4, curved: false, bands: 10}}
       choices: {cmb.hole: [0.15, 0.45], cmb.lmax: [3000], density.knee: [0.01, 1.0], memory: [20]}
@@ -86,7 +85,7 @@ default:
       smaller: {cmb: {pixels: 96, degrees: 4, curved: false}}
       choices: {cmb.stage_tolerances: [[1.0e-2], [1.0e-3]], cmb.cooling: [0.5], memory: [20]}
     shear:
-      seeds: 15
+      seeds: 10
       smaller: {density.pixels: 64}
       choices: {density.knee: *knees, density.noise: *noises}
     joint_maps:

@@ -88,7 +88,6 @@ default:
     maps:
       seeds: 15
       control_seeds: 3
-      choice_seeds: 4
       choices:
         cases.box: [3, 30]
         cases.noise: [[0.05, 2.4], [1.0, 2.4]]
@@ -98,13 +97,11 @@ default:
     krylov:
       seeds: 8
       control_seeds: 2
-      choice_seeds: 4
       choices:
         cases.box: [3, 30]
     solvers:
       seeds: 8
       control_seeds: 2
-      choice_seeds: 4
       choices:
         cases.box: [3, 30]
         cases.noise: [[1.0, 2.4]]
@@ -116,25 +113,21 @@ default:
       control_seeds: 3
       smaller: {scaling.most_pixels: 65536}
       full_size_seeds: 1
-      choice_seeds: 4
       choices:
         scaling.pixel: [0.2, 3]
     estimators:
       seeds: 20
-      choice_seeds: 5
       choices:
         comparison.mean_count: [5, 100]
         comparison.rms: [0.3, 2]
     spectrum:
       seeds: 10
       control_seeds: 2
-      choice_seeds: 4
       choices:
         spectrum_chain.noise: [0.3]
     velocity:
       seeds: 8
       control_seeds: 2
-      choice_seeds: 4
       choices:
         # Eq. 56 has no smoothing, and eq. 57 no value for the dispersion.
         velocity_chain.smoothing: [0, 10]

@@ -54,7 +54,7 @@ default:
     images:
       seeds: 10
       control_seeds: 3
-      choice_seeds: 3
+      choice_seeds: 7
       choices:
         image.diffuse: [1, 100]  # from the paper's "low count rates" to a deep image
         scheme.gibbs_slope: [-4, -9]  # starts above and below eq. 61
@@ -62,7 +62,7 @@ default:
     sources:
       seeds: 10
       control_seeds: 3
-      choice_seeds: 3
+      choice_seeds: 7
       choices:
         image.diffuse: [1, 100]
         scheme.unit: [0.5, 2]  # it sets how bright a source must be to be seeded
@@ -71,7 +71,7 @@ default:
       control_seeds: 2
       smaller: {image.pixels: 128, image.wavenumber_unit: 12.8}
       full_size_seeds: 0
-      choice_seeds: 3
+      choice_seeds: 7
       choices:
         image: [{pixels: 200, wavenumber_unit: 20}]  # half way to the paper's size
         scheme.cycles: [5, 20]

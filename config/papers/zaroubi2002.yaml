@@ -50,7 +50,6 @@ default:
         catalogue.distance_error: [0.15, 0.21]  # usual for Tully-Fisher and Dn-sigma distances
         catalogue.avoidance: [10, 20]
         catalogue.cosmology.sigma8: [1.1]  # spectra of the time had more power than Planck's
-      choice_seeds: 5
 
 smoke:
   series: {realisations: 100}

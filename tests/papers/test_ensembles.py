@@ -94,11 +94,18 @@ def test_a_cause_is_given_only_if_its_run_shows_it():
 
 
 @pytest.mark.parametrize("verdict", ["reproduced", "differs"])
-def test_stopping_early_loses_no_flip(verdict):
-    for tried in range(1, 10):
-        for met in range(tried + 1):
-            ends = [Tally(met + more, 9, 9).opposes(verdict) for more in range(10 - tried)]
-            assert Tally(met, tried, tried).opposes(verdict, at_best_after=9) == any(ends)
+@pytest.mark.parametrize(("agree", "low", "high"), [(0.9, 0, 0.01), (0.8, 0, 0.04), (0.2, 0.9, 1)])
+def test_a_choice_that_is_plain_seldom_decides_wrongly(verdict, agree, low, high):
+    """The chance of a flip, summed exactly over all sequences of up to nine mocks."""
+    share = agree if verdict == "reproduced" else 1 - agree
+
+    def chance(met, tried):
+        tally = Tally(met, tried, tried)
+        if tried == 9 or tally.settles(verdict):
+            return tally.opposes(verdict)
+        return share * chance(met + 1, tried + 1) + (1 - share) * chance(met, tried + 1)
+
+    assert low <= chance(0, 0) <= high
 
 
 def run(config=None, **settings):
@@ -131,7 +138,7 @@ def test_an_ensemble_tries_each_choice_and_the_full_size_as_often_as_it_must():
     assert (row["seeds"], row["support"], row["depends_on"]) == (12, 1, "mean")
     assert "holds at 10; 20 and fails at -20" in row["note"]
     counts = {each: calls.count(each) for each in calls}
-    assert counts == {(10, 16): 12, "control": 3, (-20, 16): 9, (20, 16): 2, (10, 64): 1}
+    assert counts == {(10, 16): 12, "control": 3, (-20, 16): 3, (20, 16): 2, (10, 64): 1}
     table = verdicts.table(ensembles=records)
     assert list(table["setting"]) == [AS_PRINTED, "control", "mean", "mean", "size"]
     assert list(table["met"]) == [12, 0, 0, 2, 1]

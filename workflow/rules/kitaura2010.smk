@@ -133,7 +133,8 @@ paper.table(
     "scores",
     "tables:all_scores",
     caption="""r and D_Euc (eqs. 49 and 50), and the mean of each map. The filter of appendix B
-    and the posterior mean, which the paper does not run, are on the coarsest grid alone.""",
+    and the posterior mean, which the paper does not run, are on the coarsest grid alone. On the
+    finest, the Gaussian prior is applied only to the uniform sample.""",
     **both,
 )
 histories = paper.data(

@@ -21,6 +21,8 @@ Trial = Mapping[str, Measures]
 AS_PRINTED = "as printed"
 #: A claim needs this share of the mocks to be reproduced, and differs if as many contradict it.
 CLEAR_SHARE = 0.8
+# A choice is tried no further once the mocks against the usual verdict lead by this many.
+_LEAD_AGAINST = 3
 
 
 class Verdict(StrEnum):
@@ -98,14 +100,23 @@ class Tally:
         clear = self.judged - self.met >= CLEAR_SHARE * self.judged
         return Verdict.DIFFERS if clear else Verdict.NOT_COMPARABLE
 
-    def opposes(self, verdict: Verdict, *, at_best_after: int = 0) -> bool:
-        """Whether it is the opposite of a verdict; or still could be, at this many mocks in all."""
-        if verdict == Verdict.NOT_COMPARABLE:
-            return False
-        more = max(at_best_after - self.tried, 0)
-        met = self.met + more * (verdict == Verdict.DIFFERS)
-        end = Tally(met, self.judged + more, self.tried + more).verdict
-        return end not in (verdict, Verdict.NOT_COMPARABLE)
+    @property
+    def majority(self) -> Verdict:
+        """What most of these mocks say. A choice is held to this, since it has few."""
+        if 2 * self.judged <= self.tried or 2 * self.met == self.judged:
+            return Verdict.NOT_COMPARABLE
+        return Verdict.REPRODUCED if 2 * self.met > self.judged else Verdict.DIFFERS
+
+    def opposes(self, verdict: Verdict) -> bool:
+        """Whether most of these mocks say the opposite of a verdict."""
+        return {verdict, self.majority} == {Verdict.REPRODUCED, Verdict.DIFFERS}
+
+    def settles(self, verdict: Verdict, needed: int = 2) -> bool:
+        """Whether the mocks for a verdict have the `needed` lead, or those against it theirs."""
+        if verdict == Verdict.NOT_COMPARABLE or (not self.judged and self.tried >= _LEAD_AGAINST):
+            return True
+        lead = (2 * self.met - self.judged) * (1 if verdict == Verdict.REPRODUCED else -1)
+        return lead >= needed or -lead >= _LEAD_AGAINST
 
     def __str__(self) -> str:
         return f"{self.met} of {self.judged}"
@@ -205,7 +216,7 @@ def _dependence(choice: str, tallies: Mapping[str, Tally]) -> str:
     parts = [
         f"{words.get(verdict, 'fails')} at {'; '.join(values)}"
         for verdict in (Verdict.REPRODUCED, Verdict.NOT_COMPARABLE, Verdict.DIFFERS)
-        if (values := [value for value, each in tallies.items() if each.verdict == verdict])
+        if (values := [value for value, each in tallies.items() if each.majority == verdict])
     ]
     return f"It depends on `{choice}`: it {', '.join(parts[:-1])} and {parts[-1]}."
 

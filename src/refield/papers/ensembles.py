@@ -12,6 +12,9 @@ from refield.papers.claims import AS_PRINTED, Claim, Runs, Tally, Trial, judge
 from refield.support.options import load
 from refield.support.sampling import named_rng
 
+#: The setting of the case that tries the figures' own size.
+SIZE = "size"
+
 
 def repeat(
     *,
@@ -23,7 +26,7 @@ def repeat(
     settings: dict[str, Any],
     cases: list[dict[str, Any]],
 ) -> Record:
-    """Trials at the `settings`, and then in each case until it cannot overturn a verdict any more.
+    """Trials at the `settings`, and then in each case until its effect on every verdict is plain.
 
     A case has a `setting`, its `value`, the most `seeds` to try and, unless it is the usual one,
     its own `settings`. Only the first `control_seeds` mocks get the runs after the printed one.
@@ -32,16 +35,15 @@ def repeat(
     usual = [run(settings, number, number < control_seeds) for number in range(seeds)]
     verdicts = [(each.holds, Tally.of(each.holds, usual).verdict) for each in load(claims)]
 
-    def undecided(trials: list[Trial], most: int) -> bool:
-        return len(trials) < most and any(
-            Tally.of(rule, trials).opposes(verdict, at_best_after=most)
-            for rule, verdict in verdicts
-        )
+    def undecided(trials: list[Trial], case: Mapping[str, Any]) -> bool:
+        lead = 1 if case["setting"] == SIZE else 2  # Mocks of the full size are costly.
+        settled = (Tally.of(rule, trials).settles(verdict, lead) for rule, verdict in verdicts)
+        return len(trials) < case["seeds"] and not all(settled)
 
     tried = []
     for case in cases:
         trials: list[Trial] = []
-        while case["settings"] and (not trials or undecided(trials, case["seeds"])):
+        while case["settings"] and (not trials or undecided(trials, case)):
             trials.append(run(case["settings"], len(trials), False))
         tried.append([case["setting"], case["value"], trials or None])
     return {"claims": claims, "trials": json.dumps(usual), "cases": json.dumps(tried)}

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from refield.papers.ensembles import SIZE
 from refield.papers.settings import Judged
 from refield.support.errors import InputError, suggest
 from refield.workflow.plan import Job, Plan, Section
@@ -52,7 +53,7 @@ class Paper(Section):
         }
         others = list(cases(choices, min(seeds, plan.choice_seeds), f"{where}.choices"))
         if (full := paper.model_dump(mode="json", include=keys)) != own:
-            size = {"setting": "size", "seeds": min(seeds, plan.full_size_seeds)}
+            size = {"setting": SIZE, "seeds": min(seeds, plan.full_size_seeds)}
             others.append(size | {"value": "of the ensemble", "settings": own})
             others.append(size | {"value": "of the figures", "settings": full})
         others = [
@@ -90,8 +91,8 @@ class Paper(Section):
             "verdicts",
             f"{_VERDICTS}:chart",
             caption="""The mocks that meet each rule, out of those judged: as printed, in its broken
-            control, and with one setting changed. An unstated choice is tried only until it can no
-            longer overturn a verdict.""",
+            control, and with one setting changed. An unstated choice is tried until its effect on
+            each verdict is plain, and reverses one if most of its mocks do.""",
             ensembles=self._ensembles,
         )
 

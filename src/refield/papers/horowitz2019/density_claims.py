@@ -17,7 +17,7 @@ RECOVERED: dict[str, Any] = {
 #: For each claim that a map is accurate where the noise is low.
 ACCURATE: dict[str, Any] = {
     "paper_value": "by eye",
-    "rule": f"where the noise is under {LOW_NOISE} of the field's rms, the residual is under a third",
+    "rule": f"where the noise is under {LOW_NOISE} of the field's rms, the residual is under 1/3",
     "holds": lambda m: m["quiet"] < 1 / 3,
     "measured": "a residual of {quiet:.2f} of the field",
     "control": "shuffled data",

@@ -62,7 +62,8 @@ def reconstruct(
     truth = survey.grid.to_field(np.stack([scalar.to_modes(each) for each in kappa]))
     data = survey.observe(truth, rng)
     mean, loose = (with_b(density, b_share * each).map(data) for each in b_priors)
-    return _analyse(survey, truth, data, rng) | {
+    return {
+        **_analyse(survey, truth, data, rng),
         "truth": kappa,
         "mean": _convergences(survey, mean),
         "map_power": survey.band_power(mean),

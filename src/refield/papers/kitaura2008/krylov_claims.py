@@ -70,7 +70,7 @@ def trial(
 
     yield _NEGATED_EXP, standings(fr, pr, run(Negated())[0])
     (slow_fr, left), (slow_pr, _) = run(Negated(formula="FR")), run(Negated(formula="PR"))
-    pattern = {"stalled": np.sum(left > 10 * curves.accuracy)}
+    pattern = {"stalled": float(np.sum(left > 10 * curves.accuracy))}
     pattern["clamped"] = run(Negated(formula="PR", clamp=True))[0].sum()
     yield _NEGATED_RIVALS, standings(slow_fr, slow_pr, exp) | pattern
     yield _CORRECTED, agreeing([Krylov(formula=each) for each in _NEW_FORMULAE])

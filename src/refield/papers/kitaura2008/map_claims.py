@@ -32,7 +32,7 @@ def line_trial(*, cases: CaseSettings, cosmology: Cosmology, rng: np.random.Gene
         return np.mean((data[name] @ matrix.T - truth) ** 2, axis=1) / np.mean(truth**2)
 
     def measure(change: Callable[[Case], Case]) -> dict[str, float]:
-        measures = {}
+        measures: dict[str, float] = {}
         for name, case in models.items():
             proper, naive = (
                 errors(name, each.dense_filter()) for each in (change(case), case.naive(name))
@@ -44,7 +44,7 @@ def line_trial(*, cases: CaseSettings, cosmology: Cosmology, rng: np.random.Gene
         gain = (
             1 - errors("line_noise", conjugated).mean() / errors("line_noise", unconjugated).mean()
         )
-        return measures | {"cj_gain": gain, "cj_gap": relative_error(conjugated, unconjugated)}
+        return measures | {"cj_gain": float(gain), "cj_gap": relative_error(conjugated, unconjugated)}
 
     yield AS_PRINTED, measure(lambda case: case) | {"lines": cases.lines}
     shift = cases.pixels // 3
@@ -58,7 +58,7 @@ def map_trial(*, cases: CaseSettings, cosmology: Cosmology, rng: np.random.Gener
         return case.reconstruct(mock.data, cases.solver, _TOLERANCE)
 
     def measure(model: Callable[[Case, str], Case]) -> dict[str, float]:
-        measures = {}
+        measures: dict[str, float] = {}
         for name, mock in mocks.items():
             measures |= _qualities(name, fitted(mock, model(mock.case, name)), mock)
         for name in _EFFECTS:
@@ -211,8 +211,8 @@ MAP_CLAIMS = [
         item="Figs. 8, 9",
         claim="Ignoring a blur or a selection understates the contrasts, and treating it does not",
         paper_value="pixels lie along the diagonal only if it is treated",
-        rule="the truth against the map has a slope of 1 +- 0.1 if the effect is treated, and above "
-        "1.1 if it is ignored",
+        rule="the truth against the map has a slope of 1 +- 0.1 if the effect is treated, and "
+        "above 1.1 if it is ignored",
         holds=lambda m: all(
             abs(m[f"{key}_slope"] - 1) < 0.1 < m[f"{key}_slope_naive"] - 1
             for key in ("blur", "selection")

@@ -95,7 +95,8 @@ def spectrum_chain(*, chain: Record) -> Figure:
 def velocity_chain(*, chain: Record) -> Figure:
     figure, whole = new_figure(width=PAGE, aspect=0.72)
     whole.remove()
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 1.45))
+    rows = figure.add_gridspec(2, 1, height_ratios=(1, 1.45))
+    top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     half, middle = chain["box"] / 2, len(chain["truth"]) // 2
     scale = density_scale(1 + chain["truth"][middle])
     names = {"apparent": "Redshift space", "printed": "Eq. 57", "moved": "With density weight"}

@@ -34,7 +34,7 @@ def trial(
         return {f"{name}_{k}": race.errors(x, most, accuracy).size for k, x in solvers.items()}
 
     def with_and_without(race: Race, plain: Race) -> dict[str, float]:
-        measures = {}
+        measures: dict[str, float] = {}
         for key, solver in solvers.items():
             errors = race.errors(solver, most, accuracy)
             without = plain.errors(solver, max(most, 2 * errors.size), accuracy)
@@ -131,7 +131,8 @@ CLAIMS = [
         paper_value="significantly faster",
         rule="each needs at least 1.5 times the iterations of EXP",
         holds=lambda m: min(m["blur_j"], m["blur_sd"]) >= 1.5 * m["blur_exp"],
-        measured="iterations: EXP {blur_exp:.0f}; J at least {blur_j:.0f}, SD at least {blur_sd:.0f}",
+        measured="iterations: EXP {blur_exp:.0f}; J at least {blur_j:.0f}, "
+        "SD at least {blur_sd:.0f}",
         control=_DESCENT,
         exhibit="fig07",
     ),

@@ -22,7 +22,7 @@ from refield.support.arrays import Array, divide_or_zero
 from refield.validation.metrics import correlation, quadrupole
 
 _BANDS = 6
-# In h/Mpc. Coherent infall sets the quadrupole below the first, and virial motions above the second.
+# In h/Mpc. Infall sets the quadrupole below the first, and virial motions above the second.
 _INFALL, _FINGERS = 0.2, 0.35
 _REVERSED, _WEIGHTED = "velocities added, not subtracted", "with refield's density weight"
 

@@ -81,7 +81,7 @@ def distributions(maps: Maps, grid: Grid) -> dict[str, float]:
 
 
 def moments(shapes: Array) -> dict[str, float]:
-    """The right column of Fig. 9. `shapes` has the axes (smoothing, field, skewness or kurtosis)."""
+    """The right column of Fig. 9. `shapes` has axes (smoothing, field, skewness or kurtosis)."""
     found = {}
     found["skewness_10"], found["kurtosis_10"] = np.abs(shapes[2]).max(axis=0)
     found["skewness_rise"], found["kurtosis_rise"] = (shapes[1] - shapes[2]).min(axis=0)

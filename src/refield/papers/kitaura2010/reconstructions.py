@@ -88,7 +88,7 @@ def reconstruct(
     *, survey: Record, universe: Universe, solving: Solving, rng: np.random.Generator
 ) -> Record:
     """The record holds each map as ``<selection>_<estimator>_<cells a side>``."""
-    record = {}
+    record: dict[str, Array] = {}
     for selection, (level, cells) in product(SELECTIONS, enumerate(universe.grids)):
         sample = Sample.of(survey, selection, universe, solving, level)
         fit = sample.lognormal()
@@ -100,7 +100,10 @@ def reconstruct(
             maps["mean"] = posterior.mean
             maps["additive"] = sample.additive(maps["weighting"], sample.expected**-0.5)
         del fit
-        maps |= {"lsq": sample.lsq(), "gaussian": sample.gaussian()}
+        maps["lsq"] = sample.lsq()
+        # The paper runs it on the uniform sample. On the others it takes ten times as long.
+        if selection == "uniform" or level:
+            maps["gaussian"] = sample.gaussian()
         if selection == "uniform":
             maps["bounded"] = sample.bounded()
         record |= {f"{selection}_{k}_{cells}": x.astype(np.float32) for k, x in maps.items()}

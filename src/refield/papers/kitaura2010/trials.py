@@ -290,7 +290,7 @@ def _matter(
 
 
 def _map(estimate: Callable[[], Array], sample: Sample) -> Array:
-    """NaN where the fit does not converge. Controls are meant to misfit, so that is not reported."""
+    """NaN if the fit does not converge. Controls are meant to misfit, so that is not reported."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Data, spectrum and noise disagree")

@@ -81,7 +81,7 @@ IMAGES = [
         rule="both errors of all three methods are under 15%, the worst of Table 2",
         holds=lambda m: all(m[f"{name}_{part}"] < 15 for name in _METHODS for part in _PRINTED),
         measured="Gibbs: {gibbs_diffuse:.1f}% diffuse, {gibbs_point:.1f}% point-like",
-        control="exposure ignored in the fit",
+        control="all flux taken for diffuse",
         exhibit="fig04",
         main=True,
     ),

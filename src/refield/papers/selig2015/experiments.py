@@ -150,6 +150,7 @@ def fit_refield(
     mock: Record, priors: PriorSettings, probes: int, rng: np.random.Generator
 ) -> Record:
     """A fit by `decompose_photons`, with the keys of `solutions`."""
+    options: dict[str, Any] = priors.model_dump() | {"sigma": priors.sigma or math.inf}
     fit = decompose_photons(
         mock["counts"],
         _grid(mock),
@@ -159,7 +160,7 @@ def fit_refield(
         probes=probes,
         strict=False,
         rng=rng,
-        **priors.model_dump() | {"sigma": priors.sigma or math.inf},
+        **options,
     )
     maps = {key: value for key, value in vars(fit).items() if isinstance(value, np.ndarray)}
     spectrum = {key: getattr(fit.spectrum, key) for key in ("k", "power")}

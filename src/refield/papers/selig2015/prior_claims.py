@@ -4,7 +4,6 @@ from refield.papers.claims import Cause, Claim, Measures
 
 _IGNORED = "the parameter ignored"
 _LARGE_ETA = "eta in a unit 10^4 times too large"
-_HIGH_FLOOR = "a floor q of 0.01 under the weaker prior"
 _SIGMAS, _ETAS = ("sigma_1000", "sigma_inf"), ("eta_small", "eta_large")
 _BETAS = ("beta_1", "beta_125", "beta_2")
 
@@ -23,7 +22,7 @@ PARAMETERS = [
         rule="the errors at 10, at 1000 and without that prior differ by under 20%",
         holds=lambda m: _span(m, *_SIGMAS) < 1.2,
         measured="{usual:.2f}%, {sigma_1000:.2f}%, {sigma_inf:.2f}%",
-        control=_HIGH_FLOOR,
+        control="a floor q of 0.01 under the weaker prior",
         exhibit="table2",
     ),
     Claim(
@@ -43,7 +42,7 @@ PARAMETERS = [
         rule="the k up to which it follows the realisation differs by under a factor 1.5",
         holds=lambda m: m["reach"] / 1.5 < m["weak_reach"] < 1.5 * m["reach"],
         measured="{reach:.2f} and {weak_reach:.2f} / arcmin",
-        control=_HIGH_FLOOR,
+        control="the second spectrum times 100",
         exhibit="fig06",
     ),
     Claim(

@@ -82,12 +82,14 @@ def images(
         measures |= scores(fits[method]["diffuse"], fits[method]["point"], name)
     yield AS_PRINTED, _if_converged(measures | spectra(*powers), mode, gibbs)
 
+    names = _METHODS.values()
     flat = fit_printed({**mock, "exposure": 1.0 * seen}, priors, scheme, rng)
-    yield "exposure ignored in the fit", scores(flat.diffuse, flat.point, *_METHODS.values())
+    yield "exposure ignored in the fit", scores(flat.diffuse, flat.point, *names)
+    yield "all flux taken for diffuse", scores(mode.diffuse + mode.point, 0 * mode.point, *names)
     yield "exposure left out of the response", misfit(mode.response.blur(mode.diffuse + mode.point))
     inflated = mode.diffuse * np.exp(1000 * fits["MAP-G"]["log_diffuse_std"] ** 2 / 2).clip(max=1e6)
     yield "variances times 1000", scores(inflated, fits["MAP-G"]["point"], "gauss")
-    same = scores(mode.diffuse, mode.point, *_METHODS.values()) | spectra(powers[0], powers[0])
+    same = scores(mode.diffuse, mode.point, *names) | spectra(powers[0], powers[0])
     yield "Gibbs without any uncertainty terms", same
     yield "residuals shuffled", contrast(rng.permutation(residuals[0].ravel()).reshape(truth.shape))
     yield "spectra times 100", spectra(100 * powers[0], 100 * powers[1])
@@ -149,8 +151,8 @@ def parameters(
     def false_sources(each: Scheme) -> int:
         return int(np.sum((each.point > FAINT / 3) & (mock["point"] < 1)))
 
-    def spectrum(each: Scheme) -> float:
-        power = each.spectrum.volume * np.exp(each.tau)
+    def spectrum(each: Scheme, factor: float = 1) -> float:
+        power = factor * each.spectrum.volume * np.exp(each.tau)
         return reach(each.spectrum.k / (2 * np.pi), power / realised(mock, each.spectrum.bands))
 
     fits = {
@@ -183,9 +185,10 @@ def parameters(
     yield "the parameter ignored", ignored | dict.fromkeys(("false", "false_at_1"), noise["false"])
     large = error(fit(eta=100))
     yield "eta in a unit 10^4 times too large", ignored | {"eta_large": large}
-    rigid = fit(q=1e-2, sigma=1000)
-    broken = {"sigma_1000": error(rigid), "reach": spectrum(usual), "weak_reach": spectrum(rigid)}
-    yield "a floor q of 0.01 under the weaker prior", ignored | broken
+    rigid = error(fit(q=1e-2, sigma=1000))
+    yield "a floor q of 0.01 under the weaker prior", ignored | {"sigma_1000": rigid}
+    scaled = {"reach": spectrum(usual), "weak_reach": spectrum(fits["sigma_1000"], 100)}
+    yield "the second spectrum times 100", scaled
     plain = scheme.model_copy(update={"rescaled": False})
     stalled = error(fit_printed(mock, priors, plain, rng))
     yield "descent without rescaling", {"usual": stalled, "other_start": error(steep)}

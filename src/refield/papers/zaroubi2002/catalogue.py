@@ -126,7 +126,7 @@ def vary(
 
 
 class BothEstimators:
-    """UMV as printed and the Wiener filter, at little more than the cost of one `VelocityFilter`."""
+    """UMV as printed and the Wiener filter, for little more than one `VelocityFilter`."""
 
     def __init__(self, mock: Record, settings: CatalogueSettings) -> None:
         self._points, self._errors = mock["points"], mock["errors"]

@@ -103,7 +103,7 @@ SERIES = [
         item="Sec. 4",
         claim="A noisy constrained realisation fills a gap with the variance of signal plus noise",
         paper_value="outlined",
-        rule="for the time series without its window, the variance in the gap is within 10% of that",
+        rule="for the series without its window, the variance in the gap is within 10% of that",
         holds=lambda m: abs(m["gap_variance"] - 1) < 0.1,
         measured="{gap_variance:.2f} times that variance",
         control=series.NOISE_FREE_DRAWS,
@@ -238,7 +238,7 @@ CATALOGUE = [
         item="Fig. 6",
         claim="Where its error is small, the noisy UMV density has a slope just below 1",
         paper_value="slightly below 1",
-        rule="the mean slope is 0.85 to 1.05 where the noisy maps scatter by under `limits.scatter`",
+        rule="the mean slope is 0.85 to 1.05 where noisy maps scatter by under `limits.scatter`",
         holds=lambda m: 0.85 < m["best_slope"] < 1.05,
         measured="{best_slope:.2f}, +- {best_slope_scatter:.2f} for one catalogue, in "
         "{best_share:.0%} of the sphere",
