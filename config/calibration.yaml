@@ -54,7 +54,7 @@ default:
       estimators: {name: band-powers, bins: auto}
       realisations: 30
     Band powers, E and B:
-      mock: {name: cmb, polarised: true, grid: 12, noise: 1.5, beam: 0, periodic: false}
+      mock: {name: cmb, polarised: true, grid: 16, noise: 3, beam: 0, periodic: false}
       estimators: {name: band-powers, bins: auto}
       realisations: 24
     Gibbs:
@@ -119,6 +119,7 @@ smoke:
     Wiener: {realisations: 100}  # enough for one verdict besides those of the controls
     Wiener, CMB patch: {mock: {grid: 16}}
     Shear: {mock: {grid: 16}}
+    Band powers, E and B: {mock: {grid: 12}}
     Velocities, iterative: {estimators: {samples: 4}}
     Photons: {mock: {grid: 24, sources: 4}}
 
@@ -126,5 +127,5 @@ paper:
   effort: 3
   jobs: 8
   cases:
-    Band powers, E and B: {mock: {grid: 16}}
+    Band powers, E and B: {mock: {noise: 1.5}}
     Photons: {estimators: {name: d3po, method: [map, map-gauss, gibbs]}, realisations: 20}

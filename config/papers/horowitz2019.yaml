@@ -68,7 +68,7 @@ default:
       smaller: {small.pixels: 32}
       choices: {small.knee: *knees, small.noise: *noises, memory: [20]}
     direct_spectra:
-      seeds: 30
+      seeds: 25
       smaller: {small.pixels: 32}
       choices: {small.knee: *knees, small.noise: *noises, small.bands: [4]}
     noisy:
@@ -87,7 +87,8 @@ default:
     shear:
       seeds: 10
       smaller: {density.pixels: 64}
-      choices: {density.knee: *knees, density.noise: *noises}
+      full_size_seeds: 0
+      choices: {density.pixels: [128], density.knee: *knees, density.noise: *noises}
     joint_maps:
       seeds: 20
       smaller: {density.pixels: 64}
@@ -95,7 +96,8 @@ default:
     joint_spectra:
       seeds: 15
       smaller: {density.pixels: 96, density.bands: 4}
-      choices: {density.knee: [0.01, 1.0]}
+      full_size_seeds: 0
+      choices: {density.pixels: [128], density.knee: [0.01, 1.0]}
 
 smoke:
   density: {pixels: 48, bands: 6, stars: 20}

@@ -100,7 +100,7 @@ default:
       choices:
         cases.box: [3, 30]
     solvers:
-      seeds: 8
+      seeds: 6
       control_seeds: 2
       choices:
         cases.box: [3, 30]

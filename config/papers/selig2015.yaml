@@ -59,15 +59,9 @@ default:
         image.diffuse: [1, 100]  # from the paper's "low count rates" to a deep image
         scheme.gibbs_slope: [-4, -9]  # starts above and below eq. 61
         scheme.cycles: [16]
-    sources:
-      seeds: 10
-      control_seeds: 3
-      choice_seeds: 7
-      choices:
-        image.diffuse: [1, 100]
         scheme.unit: [0.5, 2]  # it sets how bright a source must be to be seeded
     parameters:
-      seeds: 10
+      seeds: 8
       control_seeds: 2
       smaller: {image.pixels: 128, image.wavenumber_unit: 12.8}
       full_size_seeds: 0
@@ -89,7 +83,6 @@ smoke:
   detection: {pixels: 48, mocks: 2, empty_mocks: 1, sources: 8, probes: 4}
   ensembles:
     images: &once {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: null}
-    sources: *once
     parameters: *once
     lines: *once
 

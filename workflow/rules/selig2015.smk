@@ -139,9 +139,6 @@ paper.judge(
         "images", "trials:images", "claims:IMAGES", reads="image priors scheme blurs", **needs
     ),
     paper.ensemble(
-        "sources", "trials:sources", "claims:SOURCES", reads="image priors scheme", **needs
-    ),
-    paper.ensemble(
         "parameters",
         "trials:parameters",
         "prior_claims:PARAMETERS",

@@ -54,13 +54,13 @@ class TabulatedSpectrum:
             beside_zero = np.isnan(power)
             power[beside_zero] = np.interp(flat[beside_zero], nodes, values)
 
-            above = flat > nodes[-1]
-            slope = min(_end_slope(nodes[::-1], values[::-1]), 0.0)
-            power[above] = values[-1] * (flat[above] / nodes[-1]) ** slope
+            if (above := flat > nodes[-1]).any():
+                slope = min(_end_slope(nodes[::-1], values[::-1]), 0.0)
+                power[above] = values[-1] * (flat[above] / nodes[-1]) ** slope
             below = flat < nodes[0]
             if self.k[0] == 0:
                 power[below] = np.interp(flat[below], self.k[:2], self.power[:2])
-            else:
+            elif below.any():
                 power[below] = values[0] * (flat[below] / nodes[0]) ** _end_slope(nodes, values)
                 power[flat == 0] = 0.0
         return power.reshape(k.shape)

@@ -44,7 +44,8 @@ def line_trial(*, cases: CaseSettings, cosmology: Cosmology, rng: np.random.Gene
         gain = (
             1 - errors("line_noise", conjugated).mean() / errors("line_noise", unconjugated).mean()
         )
-        return measures | {"cj_gain": float(gain), "cj_gap": relative_error(conjugated, unconjugated)}
+        gap = relative_error(conjugated, unconjugated)
+        return measures | {"cj_gain": float(gain), "cj_gap": gap}
 
     yield AS_PRINTED, measure(lambda case: case) | {"lines": cases.lines}
     shift = cases.pixels // 3

@@ -136,9 +136,6 @@ IMAGES = [
             shown_by=lambda m: m["log_map_over_gibbs"] > -0.5,
         ),
     ),
-]
-
-SOURCES = [
     Claim(
         item="Fig. 7",
         claim="Point sources are located to 0.1 arcmin",

@@ -47,7 +47,7 @@ def images(
     blurs: int,
     rng: np.random.Generator,
 ) -> Runs:
-    """Table 1 and Figs. 3 to 6."""
+    """Table 1 and Figs. 3 to 7."""
     mock = simulate_image(settings=image, rng=rng)
     mode, gibbs = (fit_printed(mock, priors, scheme, rng, gibbs=each) for each in (False, True))
     fits = solutions(mode, 0, rng) | solutions(gibbs, 0, rng)
@@ -80,8 +80,11 @@ def images(
     measures = misfit(*(fit["model"] for fit in fits.values())) | contrast(*residuals)
     for method, name in _METHODS.items():
         measures |= scores(fits[method]["diffuse"], fits[method]["point"], name)
-    yield AS_PRINTED, _if_converged(measures | spectra(*powers), mode, gibbs)
+    sources = _sources(mock, mode, gibbs, priors, scheme, rng)
+    measures |= spectra(*powers) | dict(next(sources)[1])
+    yield AS_PRINTED, _if_converged(measures, mode, gibbs)
 
+    yield from sources
     names = _METHODS.values()
     flat = fit_printed({**mock, "exposure": 1.0 * seen}, priors, scheme, rng)
     yield "exposure ignored in the fit", scores(flat.diffuse, flat.point, *names)
@@ -100,18 +103,21 @@ def images(
     yield "same start, with eq. 37", spectra(powers[0], plain.spectrum.volume * np.exp(plain.tau))
 
 
-def sources(
-    *, image: ImageSettings, priors: PriorSettings, scheme: SchemeSettings, rng: np.random.Generator
+def _sources(
+    mock: Record,
+    mode: Scheme,
+    gibbs: Scheme,
+    priors: PriorSettings,
+    scheme: SchemeSettings,
+    rng: np.random.Generator,
 ) -> Runs:
     """Fig. 7. Most measures pool the sources of MAP-delta and Gibbs."""
-    mock = simulate_image(settings=image, rng=rng)
-    mode, gibbs = (fit_printed(mock, priors, scheme, rng, gibbs=each) for each in (False, True))
     lists = [_matched(mock, fit, rng) for fit in (mode, gibbs)]
     both = {key: np.concatenate([each[key] for each in lists]) for key in lists[0]}
     true, flux, error = both["true_flux"], both["flux"], both["conditional_error"]
     measures = _places(both) | _bias(true, flux) | _error_bars(true, flux, error)
     measures |= _spread(lists[0]["true_flux"], lists[0]["flux"])
-    yield AS_PRINTED, _if_converged(measures, mode, gibbs)
+    yield AS_PRINTED, measures
 
     kernel = np.pad(mock["kernel"], ((0, 0), (4, 0)))
     shifted = fit_printed({**mock, "kernel": kernel}, priors, scheme, rng)
