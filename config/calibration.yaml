@@ -60,7 +60,7 @@ default:
     Gibbs:
       mock: *bands
       estimators: {name: gibbs, bins: auto, samples: 150, burn_in: 30}
-      realisations: 30
+      realisations: 22
     Galaxies:
       mock: {name: galaxies, grid: 12, box: 150, density: 0.003, periodic: false, known_mean: false}
       estimators:
@@ -87,10 +87,6 @@ default:
       mock: {name: velocities, moduli: true, objects: 200, depth: 40, grid: 10}
       estimators: [wiener, umv]
       realisations: 30
-    Velocities, iterative:  # its errors come from simulations
-      mock: {name: velocities, moduli: true, objects: 100, depth: 40, smoothing: 12, grid: 8}
-      estimators: {name: wiener, solver: iterative}
-      realisations: 8
     Series:
       mock: series
       estimators: [wiener, umv]
@@ -120,7 +116,10 @@ smoke:
     Wiener, CMB patch: {mock: {grid: 16}}
     Shear: {mock: {grid: 16}}
     Band powers, E and B: {mock: {grid: 12}}
-    Velocities, iterative: {estimators: {samples: 4}}
+    Velocities, iterative:
+      mock: &few {name: velocities, moduli: true, objects: 100, depth: 40, smoothing: 12, grid: 8}
+      estimators: {name: wiener, solver: iterative, samples: 4}
+      realisations: 8
     Photons: {mock: {grid: 24, sources: 4}}
 
 paper:
@@ -128,4 +127,9 @@ paper:
   jobs: 8
   cases:
     Band powers, E and B: {mock: {noise: 1.5}}
+    Gibbs: {realisations: 30}
+    Velocities, iterative:  # its errors come from simulations, which are costly
+      mock: *few
+      estimators: {name: wiener, solver: iterative}
+      realisations: 8
     Photons: {estimators: {name: d3po, method: [map, map-gauss, gibbs]}, realisations: 20}

@@ -54,7 +54,7 @@ default:
         density.stars: [20, 200]
         memory: [20]
     spectra:
-      seeds: 25
+      seeds: 20
       control_seeds: 10
       smaller: {density.pixels: 64}
       choices: {density.knee: *knees, density.noise: *noises}
@@ -69,6 +69,7 @@ default:
       choices: {small.knee: *knees, small.noise: *noises, memory: [20]}
     direct_spectra:
       seeds: 25
+      choice_seeds: 5
       smaller: {small.pixels: 32}
       choices: {small.knee: *knees, small.noise: *noises, small.bands: [4]}
     noisy:

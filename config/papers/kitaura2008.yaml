@@ -95,13 +95,14 @@ default:
         cases.blur: [0.2, 0.8]
         cases.stripes: [2, 8]
     krylov:
-      seeds: 8
+      seeds: 6
       control_seeds: 2
       choices:
         cases.box: [3, 30]
     solvers:
       seeds: 6
       control_seeds: 2
+      choice_seeds: 5
       choices:
         cases.box: [3, 30]
         cases.noise: [[1.0, 2.4]]
@@ -121,7 +122,7 @@ default:
         comparison.mean_count: [5, 100]
         comparison.rms: [0.3, 2]
     spectrum:
-      seeds: 10
+      seeds: 6
       control_seeds: 2
       choices:
         spectrum_chain.noise: [0.3]

@@ -51,27 +51,27 @@ default:
       control_seeds: 2
       smaller: {mocks.cells: 32}
       full_size_seeds: 0
-      choice_seeds: 7
+      choice_seeds: 5
       choices:
         mocks.cells: [48]
         # The paper names halofit, but no window; and WMAP3, whose sigma8 is below Millennium's.
         solving.pixel_window: [false]
         solving.sigma8: [0.76]
     filters:
-      seeds: 8
+      seeds: 6
       control_seeds: 2
       smaller: {mocks.cells: 64}
       full_size_seeds: 0
-      choice_seeds: 7
+      choice_seeds: 5
       choices:
         galaxies.falloff: [2]  # the paper says only that its selections decay exponentially
         solving.pixel_window: [false]
         solving.sigma8: [0.76]
     volume:  # only the coarsest grid is made, so it takes the whole box
-      seeds: 8
+      seeds: 6
       control_seeds: 3
       full_size_seeds: 0
-      choice_seeds: 7
+      choice_seeds: 5
       choices:
         galaxies.falloff: [2]
     derivations:  # on the coarsest grid too
@@ -79,7 +79,7 @@ default:
       control_seeds: 3
       smaller: {mocks.cells: 128}
       full_size_seeds: 0
-      choice_seeds: 7
+      choice_seeds: 5
       choices:
         solving.pixel_window: [false]
     race:
@@ -87,7 +87,7 @@ default:
       control_seeds: 2
       smaller: {mocks.cells: 32}
       full_size_seeds: 0
-      choice_seeds: 7
+      choice_seeds: 5
       choices:
         schemes.inner_tolerance: [0.1]
         schemes.least_power: [0.1]

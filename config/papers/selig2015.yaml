@@ -53,8 +53,8 @@ default:
   ensembles:
     images:
       seeds: 10
-      control_seeds: 3
-      choice_seeds: 7
+      control_seeds: 2
+      choice_seeds: 5
       choices:
         image.diffuse: [1, 100]  # from the paper's "low count rates" to a deep image
         scheme.gibbs_slope: [-4, -9]  # starts above and below eq. 61
@@ -65,7 +65,7 @@ default:
       control_seeds: 2
       smaller: {image.pixels: 128, image.wavenumber_unit: 12.8}
       full_size_seeds: 0
-      choice_seeds: 7
+      choice_seeds: 5
       choices:
         image: [{pixels: 200, wavenumber_unit: 20}]  # half way to the paper's size
         scheme.cycles: [5, 20]

@@ -42,6 +42,7 @@ default:
     catalogue:
       seeds: 10
       control_seeds: 3
+      choice_seeds: 5
       choices:
         catalogue.smoothing: [7, 12, 15]  # from the mean separation of the objects to twice that
         catalogue.core: [0.25, 0.5]  # real catalogues are concentrated towards the observer

@@ -144,6 +144,15 @@ def test_an_ensemble_tries_each_choice_and_the_full_size_as_often_as_it_must():
     assert list(table["met"]) == [12, 0, 0, 2, 1]
 
 
+def test_a_choice_that_reverses_a_verdict_spares_the_others_their_mocks():
+    def mocks_at_zero(seed, *means):
+        run({"seed": seed}, ensembles={"one": {"seeds": 9, "choices": {"mean": [0, *means]}}})
+        return calls.count((0, 64))
+
+    assert max(mocks_at_zero(seed) for seed in range(6)) > 3
+    assert max(mocks_at_zero(seed, -20) for seed in range(6)) == 3
+
+
 def test_a_user_sets_the_seeds_and_sweeps_a_setting():
     settings = {"ensembles": {"one": {"seeds": 3}}, "vary": {"mean": ["-9", 0, 9]}}
     row, records = run({"seeds": 40}, **settings)

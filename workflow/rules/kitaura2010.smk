@@ -43,6 +43,7 @@ fits = {
         survey=survey,
         universe=universe,
         solving=settings.solving,
+        finest=name == "gravity",
         memory_mb=600 + 300 * megacells,
         minutes=10 + 2 * megacells,
     )
@@ -134,7 +135,8 @@ paper.table(
     "tables:all_scores",
     caption="""r and D_Euc (eqs. 49 and 50), and the mean of each map. The filter of appendix B
     and the posterior mean, which the paper does not run, are on the coarsest grid alone. On the
-    finest, the Gaussian prior is applied only to the uniform sample.""",
+    finest, the Gaussian prior is applied only to the uniform sample, and the lognormal
+    truth, which is ours, is left out.""",
     **both,
 )
 histories = paper.data(

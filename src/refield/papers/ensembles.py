@@ -8,7 +8,7 @@ from typing import Any, get_type_hints
 from pydantic import TypeAdapter
 
 from refield.io.records import Record
-from refield.papers.claims import AS_PRINTED, Claim, Runs, Tally, Trial, judge
+from refield.papers.claims import AS_PRINTED, Claim, Rule, Runs, Tally, Trial, Verdict, judge
 from refield.support.options import load
 from refield.support.sampling import named_rng
 
@@ -34,18 +34,26 @@ def repeat(
     run = _prepared(experiment, seed)
     usual = [run(settings, number, number < control_seeds) for number in range(seeds)]
     verdicts = [(each.holds, Tally.of(each.holds, usual).verdict) for each in load(claims)]
+    found: list[list[Trial]] = [[] for _ in cases]
+
+    def reversed_by_a_case(rule: Rule, verdict: Verdict) -> bool:
+        tallies = (Tally.of(rule, trials) for trials in found)
+        return any(each.settles(verdict) and each.opposes(verdict) for each in tallies)
 
     def undecided(trials: list[Trial], case: Mapping[str, Any]) -> bool:
         lead = 1 if case["setting"] == SIZE else 2  # Mocks of the full size are costly.
-        settled = (Tally.of(rule, trials).settles(verdict, lead) for rule, verdict in verdicts)
-        return len(trials) < case["seeds"] and not all(settled)
+        return len(trials) < lead or not all(
+            Tally.of(rule, trials).settles(verdict, lead) or reversed_by_a_case(rule, verdict)
+            for rule, verdict in verdicts
+        )
 
-    tried = []
-    for case in cases:
-        trials: list[Trial] = []
-        while case["settings"] and (not trials or undecided(trials, case)):
-            trials.append(run(case["settings"], len(trials), False))
-        tried.append([case["setting"], case["value"], trials or None])
+    # The cases take turns, since one that reverses a verdict spares the others their mocks.
+    for number in range(max((case["seeds"] for case in cases), default=0)):
+        for case, trials in zip(cases, found, strict=True):
+            running = case["settings"] and len(trials) == number < case["seeds"]
+            if running and undecided(trials, case):
+                trials.append(run(case["settings"], number, False))
+    tried = [[x["setting"], x["value"], y or None] for x, y in zip(cases, found, strict=True)]
     return {"claims": claims, "trials": json.dumps(usual), "cases": json.dumps(tried)}
 
 

@@ -38,7 +38,7 @@ def line_trial(*, cases: CaseSettings, cosmology: Cosmology, rng: np.random.Gene
                 errors(name, each.dense_filter()) for each in (change(case), case.naive(name))
             )
             measures |= {name: proper.mean(), f"{name}_naive": naive.mean()}
-            measures[f"{name}_share"] = np.mean(proper < naive)
+            measures[f"{name}_share"] = float(np.mean(proper < naive))
         conjugated = change(models["line_noise"]).both_mappings()[0]
         unconjugated = models["line_noise"].both_mappings()[1]
         gain = (

@@ -85,11 +85,13 @@ class Sample:
 
 
 def reconstruct(
-    *, survey: Record, universe: Universe, solving: Solving, rng: np.random.Generator
+    *, survey: Record, universe: Universe, solving: Solving, finest: bool, rng: np.random.Generator
 ) -> Record:
     """The record holds each map as ``<selection>_<estimator>_<cells a side>``."""
     record: dict[str, Array] = {}
     for selection, (level, cells) in product(SELECTIONS, enumerate(universe.grids)):
+        if not (level or finest):
+            continue
         sample = Sample.of(survey, selection, universe, solving, level)
         fit = sample.lognormal()
         print(sample.grid, fit.convergence, fit.spectrum)
