@@ -60,7 +60,7 @@ default:
     Gibbs:
       mock: *bands
       estimators: {name: gibbs, bins: auto, samples: 150, burn_in: 30}
-      realisations: 22
+      realisations: 30
     Galaxies:
       mock: {name: galaxies, grid: 12, box: 150, density: 0.003, periodic: false, known_mean: false}
       estimators:
@@ -127,7 +127,6 @@ paper:
   jobs: 8
   cases:
     Band powers, E and B: {mock: {noise: 1.5}}
-    Gibbs: {realisations: 30}
     Velocities, iterative:  # its errors come from simulations, which are costly
       mock: *few
       estimators: {name: wiener, solver: iterative}

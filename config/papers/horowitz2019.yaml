@@ -21,11 +21,11 @@ default:
     bands: 8
     rows: null
     scramble: [0.01, 1]
-  sizes: [64, 128, 256, 512, 1024]  # Fig. 3
+  sizes: [64, 128, 256, 512]  # Fig. 3; the paper goes on to 1024
   realisations: 30  # ours: what one realisation is compared with
   few_rows: 4  # ours: the rows from which section 3.1 would interpolate the Fisher matrix
   noisy_variance: 1.5  # Fig. 7, in variances of the field
-  mocks: 200  # for the table of pulls
+  mocks: 100  # for the table of pulls
   b_share: 1.0e-5  # the power of B over that of E
   b_prior: 1  # ours: the power of B that its map assumes, over the true one
   loose_b_prior: 1000  # ours: a second one, for Figs. 14 and 16
@@ -123,6 +123,7 @@ smoke:
 
 paper:
   density: {pixels: 512}
+  sizes: [64, 128, 256, 512, 1024]
   realisations: 50
   mocks: 1000
   cmb: {pixels: 512}

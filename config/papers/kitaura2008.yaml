@@ -38,7 +38,7 @@ default:
 
   scaling:
     pixel: 0.8  # Mpc/h
-    most_pixels: 1048576
+    most_pixels: 262144
     repeats: 1
 
   comparison:  # all estimators, on counts from a lognormal field
@@ -152,4 +152,5 @@ smoke:
     velocity: *once
 
 paper:
+  scaling: {most_pixels: 1048576}
   curves: {iterations: 300}

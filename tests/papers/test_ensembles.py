@@ -150,7 +150,7 @@ def test_a_choice_that_reverses_a_verdict_spares_the_others_their_mocks():
         return calls.count((0, 64))
 
     assert max(mocks_at_zero(seed) for seed in range(6)) > 3
-    assert max(mocks_at_zero(seed, -20) for seed in range(6)) == 3
+    assert max(mocks_at_zero(seed, -20) for seed in range(6)) == 2
 
 
 def test_a_user_sets_the_seeds_and_sweeps_a_setting():

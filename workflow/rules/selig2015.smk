@@ -134,7 +134,9 @@ paper.table(
 needs = photon_needs(settings.image.pixels, 40)
 paper.judge(
     "claims",
-    paper.ensemble("lines", "trials:lines", "claims:LINES", reads="line priors scheme probes blurs"),
+    paper.ensemble(
+        "lines", "trials:lines", "claims:LINES", reads="line priors scheme probes blurs"
+    ),
     paper.ensemble(
         "images", "trials:images", "claims:IMAGES", reads="image priors scheme blurs", **needs
     ),

@@ -14,13 +14,14 @@ _DENSITY, _TEMPERATURE = r"$\delta / \sigma_\delta$", r"$T$ [$\mu$K]"
 def reconstruction(*, case: Record, cmb: bool = False) -> Figure:
     """Figs. 1, 4 and 8."""
     field = ColourScale.signed(case["truth"], _TEMPERATURE if cmb else _DENSITY)
+    left = case["data"] - case["mean"]
     panels = [
         Panel("Truth", case["truth"], field),
         Panel("Reconstruction", case["mean"], field),
         Panel("Observed", case["data"], field),
         _noise(case, r"$\sigma_n$ [$\mu$K]" if cmb else r"$\sigma_n / \sigma_\delta$"),
         Panel(r"Truth $-$ reconstruction", case["truth"] - case["mean"], field),
-        Panel(r"Observed $-$ reconstruction", case["data"] - case["mean"], field),
+        Panel(r"Observed $-$ reconstruction", left, ColourScale.signed(left, field.label)),
     ]
     # The density's structures are small, and need the larger panels.
     return _figure(panels, case, _ANGLES if cmb else _LENGTHS, columns=3 if cmb else 2)
