@@ -39,4 +39,5 @@ constraints:
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[test,lint,cluster]"
+	$(BIN)/python -m compileall -q src
 	touch $@

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import refield as rf
-from refield.papers import ensembles, verdicts
+from refield.papers import ensembles, verdict_chart, verdicts
 from refield.papers.claims import AS_PRINTED, Cause, Claim, Tally, judge
 from refield.papers.settings import Judged
 from refield.workflow.config import load_config
@@ -160,7 +160,7 @@ def test_a_user_sets_the_seeds_and_sweeps_a_setting():
     swept = verdicts.table(ensembles=records).query("setting == 'mean'")
     assert list(swept["verdict"]) == ["differs", "not-comparable", "reproduced"]
     assert set(swept["seeds"]) == {40}
-    assert len(verdicts.chart(ensembles=records).axes[0].texts) == 5
+    assert len(verdict_chart.chart(ensembles=records).axes[0].texts) == 5
 
 
 def test_mocks_differ_with_their_number_and_the_seed_alone():

@@ -1,14 +1,14 @@
 """Repeat an experiment over mocks and settings, and judge its claims by what it measured."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
 from typing import Any, get_type_hints
 
 from pydantic import TypeAdapter
 
 from refield.io.records import Record
-from refield.papers.claims import AS_PRINTED, Claim, Rule, Runs, Tally, Trial, Verdict, judge
+from refield.papers.claims import Claim, Rule, Runs, Tally, Trial, Verdict, judge
 from refield.support.options import load
 from refield.support.sampling import named_rng
 
@@ -92,20 +92,6 @@ def scorecard_rows(*, ensembles: list[Record]) -> list[dict[str, Any]]:
         for record in ensembles
         for claim in claims_of(record)
     ]
-
-
-def tallies(record: Record) -> Iterator[tuple[Claim, str, str, Tally]]:
-    """For each claim: as printed, its control, and each setting with its value."""
-    usual, cases = trials_of(record), cases_of(record)
-    repeated = {key: [value] for key, value, own in json.loads(record["cases"]) if not own}
-    for claim in claims_of(record):
-        if usual:
-            yield claim, AS_PRINTED, "", Tally.of(claim.holds, usual)
-            yield claim, "control", "", Tally.of(claim.holds, usual, claim.control)
-        for setting, by_value in cases.items():
-            for value, trials in by_value.items():
-                if value not in repeated.get(setting, ()):
-                    yield claim, setting, value, Tally.of(claim.holds, trials)
 
 
 def _prepared(experiment: str, seed: int) -> Callable[[Mapping[str, Any], int, bool], Trial]:

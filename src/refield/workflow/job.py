@@ -1,5 +1,6 @@
 """Run one job of the workflow: ``python -m refield.workflow.job DESCRIPTION``."""
 
+import gc
 import inspect
 import json
 import sys
@@ -56,5 +57,17 @@ def _open_record(value: dict[str, Any]) -> Any:
     return read_record(value["$record"]) if "$record" in value else value
 
 
+def _run_alone(description: str) -> None:
+    """Most jobs are so short that scanning their imports for garbage takes a seventh of them."""
+    job = json.loads(description)
+    gc.disable()
+    load(job["task"])
+    if job["kind"] == "data":  # Its garbage may hold large arrays.
+        gc.freeze()
+        gc.enable()
+    run_job(description)
+    gc.freeze()
+
+
 if __name__ == "__main__":
-    run_job(sys.argv[1])
+    _run_alone(sys.argv[1])

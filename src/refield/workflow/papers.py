@@ -8,7 +8,7 @@ from refield.papers.settings import Judged
 from refield.support.errors import InputError, suggest
 from refield.workflow.plan import Job, Plan, Section
 
-_ENSEMBLES, _VERDICTS = "refield.papers.ensembles", "refield.papers.verdicts"
+_ENSEMBLES = "refield.papers.ensembles"
 
 
 class Paper(Section):
@@ -86,10 +86,10 @@ class Paper(Section):
             if key.partition(".")[0] not in self._read:
                 raise InputError(f"{where}: '{key}' shapes only figures, so no verdict can move.")
         self.card = {"picture": picture.name, "summary": " ".join(summary.split())}
-        self.rows("verdicts", f"{_VERDICTS}:table", ensembles=self._ensembles)
+        self.rows("verdicts", "refield.papers.verdicts:table", ensembles=self._ensembles)
         self.figure(
             "verdicts",
-            f"{_VERDICTS}:chart",
+            "refield.papers.verdict_chart:chart",
             caption="""The mocks that meet each rule, out of those judged: as printed, in its broken
             control, and with one setting changed. An unstated choice is tried until its effect on
             each verdict is plain, and reverses one if most of its mocks do.""",
