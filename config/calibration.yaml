@@ -115,7 +115,11 @@ smoke:
     Wiener: {realisations: 100}  # enough for one verdict besides those of the controls
     Wiener, CMB patch: {mock: {grid: 16}}
     Shear: {mock: {grid: 16}}
-    Band powers, E and B: {mock: {grid: 12}}
+    Band powers: {mock: {grid: 12}}
+    Band powers, sphere: {mock: {nside: 4}}
+    Band powers, E and B: {mock: {grid: 12, noise: 10}}
+    Gibbs: {mock: {grid: 12}, estimators: {samples: 20, burn_in: 10}}
+    Velocity sampler: {estimators: {samples: 10, burn_in: 5}}
     Velocities, iterative:
       mock: &few {name: velocities, moduli: true, objects: 100, depth: 40, smoothing: 12, grid: 8}
       estimators: {name: wiener, solver: iterative, samples: 4}
