@@ -20,8 +20,9 @@ def test_each_control_fails_its_rule(arguments):
     if not all(tally.judged for tally in controls(record).values()):
         # A tiny mock may lack what a rule needs, such as a faint source.
         record = trials.repeat(**arguments | {"seeds": 4, "control_seeds": 4, "cases": []})
+    tallies = controls(record)
     for claim in trials.claims_of(record):
-        control = controls(record)[claim.claim]
+        control = tallies[claim.claim]
         assert control.judged, claim.claim
         assert not control.met, claim.claim
         assert not claim.cause or claim.cause.run in trials.trials_of(record)[0]

@@ -21,8 +21,8 @@ Trial = Mapping[str, Measures]
 AS_PRINTED = "as printed"
 #: A claim needs this share of the mocks to be reproduced, and differs if as many contradict it.
 CLEAR_SHARE = 0.8
-# A choice is tried no further once the mocks against the usual verdict lead by this many.
-_LEAD_AGAINST = 3
+#: A choice is settled once the mocks for the usual verdict, or those against it, lead by this many.
+LEAD_FOR, _LEAD_AGAINST = 2, 3
 
 
 class Verdict(StrEnum):
@@ -111,7 +111,7 @@ class Tally:
         """Whether most of these mocks say the opposite of a verdict."""
         return {verdict, self.majority} == {Verdict.REPRODUCED, Verdict.DIFFERS}
 
-    def settles(self, verdict: Verdict, needed: int = 2) -> bool:
+    def settles(self, verdict: Verdict, needed: int = LEAD_FOR) -> bool:
         """Whether the mocks for a verdict have the `needed` lead, or those against it theirs."""
         if verdict == Verdict.NOT_COMPARABLE or (not self.judged and self.tried >= _LEAD_AGAINST):
             return True

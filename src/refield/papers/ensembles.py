@@ -8,7 +8,7 @@ from typing import Any, get_type_hints
 from pydantic import TypeAdapter
 
 from refield.io.records import Record
-from refield.papers.claims import Claim, Rule, Runs, Tally, Trial, Verdict, judge
+from refield.papers.claims import LEAD_FOR, Claim, Rule, Runs, Tally, Trial, Verdict, judge
 from refield.support.options import load
 from refield.support.sampling import named_rng
 
@@ -41,7 +41,7 @@ def repeat(
         return any(each.settles(verdict) and each.opposes(verdict) for each in tallies)
 
     def undecided(trials: list[Trial], case: Mapping[str, Any]) -> bool:
-        lead = 1 if case["setting"] == SIZE else 2  # Mocks of the full size are costly.
+        lead = 1 if case["setting"] == SIZE else LEAD_FOR  # Mocks of the full size are costly.
         return len(trials) < lead or not all(
             Tally.of(rule, trials).settles(verdict, lead) or reversed_by_a_case(rule, verdict)
             for rule, verdict in verdicts

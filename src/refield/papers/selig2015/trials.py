@@ -81,7 +81,8 @@ def images(
     for method, name in _METHODS.items():
         measures |= scores(fits[method]["diffuse"], fits[method]["point"], name)
     sources = _sources(mock, mode, gibbs, priors, scheme, rng)
-    measures |= spectra(*powers) | dict(next(sources)[1])
+    _, of_sources = next(sources)
+    measures |= {**spectra(*powers), **of_sources}
     yield AS_PRINTED, _if_converged(measures, mode, gibbs)
 
     yield from sources
