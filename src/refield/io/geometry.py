@@ -147,7 +147,7 @@ class Geometry:
             return None
         steps = np.array(factors)[:, None] * self.matrix()
         if self.frame and len(self.shape) == 2:
-            steps = self._steps_on_sky(steps)
+            steps = self._steps_at_centre(steps)
         sides = np.linalg.norm(steps, axis=0)
         if not sides.all():
             return None
@@ -164,17 +164,34 @@ class Geometry:
         rotation = np.array([[cards.get(f"PC{i}_{j}", i == j) for j in axes] for i in axes], float)
         return np.array([cards.get(f"CDELT{i}", 1.0) for i in axes], float)[:, None] * rotation
 
-    def _steps_on_sky(self, nominal: Array) -> Array:
-        """The steps at the map's centre, where a projection may have another scale than CDELT."""
-        offsets = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]]) * _STEP / 2
+    def steps_on_sky(self, x: Array, y: Array) -> Array | None:
+        """At these pixels, the radians [east, north] of a step along [x, y]; None if not known."""
+        if not (self.frame and len(self.shape) == 2):
+            return None
+
+        def direction(dx: float, dy: float) -> tuple[Array, Array]:
+            world = np.radians(wcs.wcs_pix2world(x + dx, y + dy, 0))
+            return world[wcs.wcs.lng], world[wcs.wcs.lat]
+
+        def offset(dx: float, dy: float) -> Array:
+            to_lon, to_lat = direction(dx, dy)
+            cos, turn = np.cos(to_lat), to_lon - lon
+            north = np.sin(to_lat) * np.cos(lat) - cos * np.sin(lat) * np.cos(turn)
+            return np.array([cos * np.sin(turn), north])
+
         try:
-            wcs = self.wcs
-            world = np.radians(wcs.wcs_pix2world((np.array(self.shape[::-1]) - 1) / 2 + offsets, 0))
+            wcs, half = self.wcs, _STEP / 2
+            lon, lat = direction(0, 0)
+            along = [offset(dx, dy) - offset(-dx, -dy) for dx, dy in ((half, 0), (0, half))]
         except ValueError:
+            return None
+        return np.stack(along, axis=1) / _STEP
+
+    def _steps_at_centre(self, nominal: Array) -> Array:
+        """The steps at the map's centre, where a projection may have another scale than CDELT."""
+        steps = self.steps_on_sky(*(np.array(self.shape[::-1]) - 1) / 2)
+        if steps is None:
             return nominal
-        lon, lat = world[:, wcs.wcs.lng], world[:, wcs.wcs.lat]
-        points = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-        steps = (points[:, ::2] - points[:, 1::2]) / _STEP
         metric = nominal.T @ nominal
         differs = np.abs(steps.T @ steps - metric).max() > 1e-5 * metric.max()
         return steps if differs else nominal

@@ -1,7 +1,6 @@
 """HEALPix maps in FITS tables."""
 
 import math
-import re
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ from refield.io.geometry import Geometry
 from refield.io.sources import Source
 from refield.operators.pixels import is_missing
 from refield.support.arrays import Array
-from refield.support.errors import suggest, warn
+from refield.support.errors import suggest
 
 FRAME_LETTERS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 _FRAMES = {"G": "galactic", "C": "equatorial", "Q": "equatorial", "E": "ecliptic"}
 _FRAMES |= {"GAL": "galactic", "CEL": "equatorial", "EQU": "equatorial", "ECL": "ecliptic"}
 _FRAMES |= {"ICR": "equatorial", "FK5": "equatorial"}
-_U_COLUMN = re.compile(r"U([_-]?(STOKES|POL).*)?", re.IGNORECASE)
 
 
 def is_healpix(hdu: Any) -> bool:
@@ -64,9 +62,6 @@ def read_healpix(source: Source, hdu: Any, column: str | None) -> tuple[Array, G
             f"it has {values.size} pixels, which is not 12 nside^2 for NSIDE = {nside}. "
             "A partial map needs a PIXEL column and INDXSCHM = 'EXPLICIT'."
         )
-    if str(header.get("POLCCONV", "")).upper().startswith("IAU") and _U_COLUMN.fullmatch(name):
-        warn(f"{source}: the sign of {name} was turned from the IAU's convention to HEALPix's.")
-        values = -values
     return *in_ring_order(source, header, values), hdu.columns[name].unit or ""
 
 

@@ -11,6 +11,7 @@ from refield.io.alignment import align
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import in_ring_order, is_healpix, map_columns, nside_of, read_healpix
 from refield.io.sources import FileName, Source
+from refield.io.stokes import LETTERS, convention_of, find_plane, stokes_axis, stokes_columns
 from refield.operators.pixels import as_mask, is_missing
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
@@ -28,6 +29,11 @@ class Map:
     unit: str | None = None
     #: The name by which messages call it.
     source: str = "the map"
+    #: ``I``, ``Q`` or ``U``, if the file tells.
+    stokes: str | None = None
+    #: Of polarisation, ``iau`` or ``cosmo``: as the file states it, and as its form suggests.
+    convention: str | None = None
+    usual_convention: str | None = None
 
 
 #: A file, a map that has been read, or the array that an npy file would hold.
@@ -41,10 +47,22 @@ def read_map(path: MapLike, *, hint: str | None = None) -> Map:
     ----------
     path
         ``file.fits[NAME]`` picks an extension or a HEALPix column, and ``file.fits[2][NAME]`` both.
+        ``[I]``, ``[Q]`` and ``[U]`` pick the column of that meaning, or that plane of a cube.
         An array is taken as an npy file would be.
     hint
         The extension or column to take, if the file has one of this name and `path` names none.
+
+    The U of a HEALPix map is turned into HEALPix's convention, if its header states the IAU's.
     """
+    found = read_as_stored(path, hint)
+    if not (found.geometry.nside and (found.stokes, found.convention) == ("U", "iau")):
+        return found
+    warn(f"{found.source}: the sign of U was turned from the IAU's convention to HEALPix's.")
+    return replace(found, values=-found.values, convention="cosmo")
+
+
+def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
+    """As `read_map`, but no sign is changed."""
     if isinstance(path, Map):
         return path
     if not is_file_name(path):
@@ -57,22 +75,35 @@ def read_map(path: MapLike, *, hint: str | None = None) -> Map:
     kind = source.format()
     if kind == "text":
         raise source.error("this is text, but a map must be FITS or npy.")
+    polarisation: dict[str, Any] = {}
     if kind == "fits":
         with source.open_fits() as hdus:
-            hdu, column = _locate(source, hdus, hint)
+            hdu, part = _locate(source, hdus, hint)
+            polarisation["convention"] = convention_of(hdu.header, hdus[0].header)
             if hdu.is_image:
-                values, geometry, unit = read_image(source, hdu)
+                values, geometry, unit = read_image(source, hdu, part)
+                if part in LETTERS:
+                    # FITS defines its Stokes axis by the IAU's convention; pixell writes no axis.
+                    usual = "iau" if stokes_axis(hdu.header) else "cosmo"
+                    polarisation |= {"stokes": part, "usual_convention": usual}
             else:
+                names = map_columns(hdu)
+                columns = stokes_columns(hdu.header, names)
+                column = part if part in map(str.upper, names) else columns.get(part or "", part)
                 values, geometry, unit = read_healpix(source, hdu, column)
-                if not source.parts and len(names := map_columns(hdu)) > 1:
+                letters = {name.upper(): letter for letter, name in columns.items()}
+                # healpy names a lone column TEMPERATURE or T, whatever it holds.
+                if len(names) > 1 or "I" not in columns:
+                    polarisation["stokes"] = letters.get((column or names[0]).upper())
+                if not source.parts and len(names) > 1:
                     source = replace(source, parts=(column or names[0],))
     else:
         values, unit = _as_values(source, source.load_array()), ""
         geometry = Geometry(values.shape)
     if not 1 <= values.ndim <= 3:
         raise source.error(f"a map has one to three axes, but this has shape {values.shape}.")
-    unit = unit.strip()
-    return Map(values, geometry, None if unit.lower() in _NO_UNIT else unit, str(source))
+    known = None if unit.strip().lower() in _NO_UNIT else unit.strip()
+    return Map(values, geometry, known, str(source), **polarisation)
 
 
 def read_like(path: MapLike, reference: Map, what: str) -> Map:
@@ -80,7 +111,7 @@ def read_like(path: MapLike, reference: Map, what: str) -> Map:
 
     Axes that its WCS shows to be flipped are flipped back.
     """
-    return aligned(read_map(path, hint=what), reference, what)
+    return aligned(read_as_stored(path, what), reference, what)
 
 
 def read_mask(path: MapLike, reference: Map) -> Array:
@@ -88,7 +119,7 @@ def read_mask(path: MapLike, reference: Map) -> Array:
 
     A HEALPix mask may have another nside. Of a finer one, all the parts of a pixel must be kept.
     """
-    mask = read_map(path, hint="mask")
+    mask = read_as_stored(path, "mask")
     try:
         keep = as_mask(mask.values)
     except InputError as error:
@@ -140,18 +171,22 @@ def mask_unexposed(counts: Map, exposure: Array | float) -> Array:
     return keep
 
 
-def read_image(source: Source, hdu: Any) -> tuple[Array, Geometry, str]:
-    """The values of an image extension, their geometry and their unit."""
+def read_image(source: Source, hdu: Any, plane: str | None = None) -> tuple[Array, Geometry, str]:
+    """The values of an image extension, or of one plane of it, their geometry and their unit."""
     if not hdu.shape:
         raise source.error("this extension is empty. Name another in brackets.")
     source.require_memory(math.prod(hdu.shape))
     header = hdu.header.copy()  # Reading scaled data changes the header.
-    values = _as_values(source, hdu.data)
-    if hdu.data.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
+    stored = hdu.data
+    if plane is not None:
+        axis, index = find_plane(source, header, plane)
+        stored = stored.take([index], stored.ndim - axis)
+    values = _as_values(source, stored)
+    if stored.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
         values[values == header["BLANK"] + header.get("BZERO", 0)] = np.nan
     if "ORDERING" in header and values.ndim == 1 and nside_of(values.size):
         return *in_ring_order(source, header, values), str(header.get("BUNIT") or "")
-    return values, Geometry.of_image(header, hdu.shape), str(header.get("BUNIT") or "")
+    return values, Geometry.of_image(header, stored.shape), str(header.get("BUNIT") or "")
 
 
 def _as_values(source: Source, array: Array) -> Array:
@@ -164,7 +199,7 @@ def _as_values(source: Source, array: Array) -> Array:
 
 
 def _locate(source: Source, hdus: Any, hint: str | None) -> tuple[Any, str | None]:
-    """The extension that holds the map, and the column if one is named."""
+    """The extension that holds the map, and the column or plane if one is named."""
     maps = [hdu for hdu in hdus if is_healpix(hdu) or (hdu.is_image and hdu.shape)]
     wanted = (source.parts[0] if source.parts else hint or "").upper()
     if len(source.parts) < 2 and wanted not in [hdu.name for hdu in maps if hdu.name]:
@@ -173,11 +208,13 @@ def _locate(source: Source, hdus: Any, hint: str | None) -> tuple[Any, str | Non
                 return hdu, wanted
         if source.parts and not wanted.isdecimal() and len(maps) == 1 and is_healpix(maps[0]):
             return maps[0], wanted
+        if source.parts and wanted in LETTERS and maps and (len(maps) == 1 or maps[0] is hdus[0]):
+            return maps[0], wanted
     if source.parts:
         hdu = source.pick_hdu(hdus, source.parts[0])
         if not hdu.is_image and not is_healpix(hdu):
             raise source.error("this extension is a table without HEALPix keywords, not a map.")
-        return hdu, source.parts[1] if len(source.parts) > 1 else None
+        return hdu, source.parts[1].upper() if len(source.parts) > 1 else None
     if not maps:
         raise source.error("it holds no image, and no table with HEALPix keywords.")
     hinted = [hdu for hdu in maps if wanted and hdu.name == wanted]

@@ -1,4 +1,4 @@
-"""Power spectra from plain, CAMB and CLASS tables."""
+"""Power spectra from plain, CAMB and CLASS tables, and beams."""
 
 import math
 import re
@@ -8,11 +8,11 @@ import numpy as np
 
 from refield.io import quantities
 from refield.io.sources import FileName
-from refield.io.spectrum_units import cmb_unit, power_unit, to_h_units
+from refield.io.spectrum_units import CMB_MICROKELVIN, cmb_unit, power_unit, to_h_units
 from refield.io.tables.formats import open_table
 from refield.io.tables.table import Table, simplified
 from refield.spectra.tabulated import TabulatedSpectrum
-from refield.support.arrays import Array
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 from refield.support.errors import InputError, suggest, warn
 
 KINDS = ("pk", "cl", "dl")
@@ -20,6 +20,8 @@ _MULTIPOLES = ("l", "ell", "multipole", "leff", "elleff")
 _WAVENUMBERS = ("k", "kh", "wavenumber", "khmpc")
 _CMB_COLUMNS = {"TT": "temperature", "EE": "gradient", "BB": "curl"}  # With healpy's names.
 _CAMB_HEADERS = ("l tt ee bb te", "l tt ee te")
+#: The lensing potential, or the deflection, in tables of CAMB and CLASS.
+_POTENTIAL = re.compile(r"pp|phiphi|dd|lens(\[\d+\])-lens\1")
 _POWERS = {"cl": r"c(l|ell)(tt|ee|bb)?", "dl": r"d(l|ell)(tt|ee|bb)?", "pk": r"p|pk|pow|power"}
 
 
@@ -96,7 +98,7 @@ def read_spectrum(
     kind = _settle_kind(table, kind, found, origin, abscissa)
 
     field_unit, length_unit = power_unit(table, chosen[0], unit)
-    factor, stated = 1.0, None
+    factor, stated, meaning = 1.0, None, ""
     if kind == "pk":
         in_h = table.names[abscissa or 0].lower() == "k/h"
         k_unit = "h/Mpc" if in_h else table.units[abscissa or 0]
@@ -106,6 +108,12 @@ def read_spectrum(
         k = k * k_factor
     elif length_unit:
         raise table.source.error(f"C_l cannot be in '{length_unit}'. Check the kind and the unit.")
+    elif origin and _POTENTIAL.fullmatch(table.names[chosen[0]].lower()):
+        powers = [
+            _convergence(table, origin, n, k, power)
+            for n, power in zip(chosen, powers, strict=True)
+        ]
+        meaning = " turned into the convergence's"
     elif origin:
         field_unit, factor = cmb_unit(table, origin, chosen[0], powers[0], field_unit)
     if kind == "dl":
@@ -127,11 +135,54 @@ def read_spectrum(
     symbol = {"pk": "P(k)", "cl": "C_l", "dl": "D_l"}[kind]
     description = (
         f"{table.source}: {origin + ' ' if origin else ''}{symbol}, "
-        f"column {' and '.join(table.names[n] for n in chosen)}, "
+        f"column {' and '.join(table.names[n] for n in chosen)}{meaning}, "
         f"{'k' if kind == 'pk' else 'l'} = {k.min():.5g} to {k.max():.5g}{' h/Mpc' * bool(stated)}"
     )
     b_spectrum = spectra[1] if len(spectra) > 1 else None
     return SpectrumTable(spectra[0], b_spectrum, kind != "pk", field_unit, stated, description)
+
+
+def read_beam(path: FileName, *, spin: int = 0) -> ArrayFunction:
+    """b_l from a table of l and b_l, a lone column from l = 0, or healpy's FITS.
+
+    With spin 2, a column for E is taken if there is one. Past the table's end it goes on as the
+    Gaussian through its last rows, and never rises.
+    """
+    table = open_table(path)
+    abscissa, names = _abscissa(table), [simplified(name) for name in table.names]
+    if abscissa == 0 and names[0] in ("t", "beam", "bl", "bell"):
+        abscissa = None
+    others = [n for n, name in enumerate(names) if n != abscissa and name]
+    polarised = [n for n in others if spin and names[n] in ("e", "ee", "gradient", "pol")]
+    if not others:
+        raise table.source.error("it has no column for b_l, beside that of l.")
+    ell, gain = _complete_rows(table, abscissa, (polarised or others)[:1])
+    order = np.argsort(ell)
+    ell, gain = ell[order], gain[order]
+    if ell[0] < 0 or not np.all(np.diff(ell) > 0):
+        raise table.source.error("each l must stand once, and none be negative.")
+    if not 0.1 < np.abs(gain).max() < 2:
+        raise table.source.error(f"b_l peaks at {np.abs(gain).max():g}. Scale it to 1.")
+    back = min(np.searchsorted(ell, 0.9 * ell[-1]), len(ell) - 2)
+    falls = 0 < gain[-1] < gain[back]
+    rate = np.log(gain[back] / gain[-1]) / (ell[-1] ** 2 - ell[back] ** 2) if falls else 0.0
+
+    def beam(k: Array) -> Array:
+        tail = np.exp(-rate * np.maximum(np.square(k) - ell[-1] ** 2, 0))
+        return np.interp(k, ell, gain) * tail
+
+    return beam
+
+
+def _convergence(table: Table, origin: str, column: int, ell: Array, power: Array) -> Array:
+    """The convergence's D_l, whose C_l is (l (l + 1) / 2)^2 times that of the potential."""
+    squared = ell * (ell + 1)
+    if origin == "CLASS" and table.names[column].lower() != "dd":
+        return power * squared**2 / 4
+    # CAMB's scalar table, which has no BB, holds l^4 C_l in uK^2; the others the deflection's D_l.
+    if origin == "CAMB" and "BB" not in map(str.upper, table.names):
+        power = divide_or_zero(power * squared**2 / (2 * np.pi), ell**4 * CMB_MICROKELVIN**2)
+    return power * squared / 4
 
 
 def _abscissa(table: Table) -> int | None:

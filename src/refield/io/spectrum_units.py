@@ -7,7 +7,7 @@ from refield.io.tables.table import Table
 from refield.support.arrays import Array
 from refield.support.errors import warn
 
-_CMB_MICROKELVIN = 2.7255e6
+CMB_MICROKELVIN = 2.7255e6
 _LEAST_MICROKELVIN_SQUARED = 1e-8
 
 
@@ -18,15 +18,15 @@ def cmb_unit(
     name = table.names[column]
     if name.upper() not in ("TT", "EE", "BB"):
         if origin == "CAMB":
-            raise table.source.error(f"'{name}' is not the D_l of a map. Choose TT, EE or BB.")
+            raise table.source.error(f"'{name}' is not the D_l of a map. Choose TT, EE, BB or PP.")
         return given, 1.0
     if "dimensionless" in table.comments:
         if given:
             raise table.source.error("its header says it has no unit. Leave out --spectrum-unit.")
-        return "uK", _CMB_MICROKELVIN**2
+        return "uK", CMB_MICROKELVIN**2
     if not given and 0 < power.max() < _LEAST_MICROKELVIN_SQUARED:
         warn(f"{table.source} is too small for uK^2, and was read as (dT / T)^2 (--spectrum-unit).")
-        return "uK", _CMB_MICROKELVIN**2
+        return "uK", CMB_MICROKELVIN**2
     return given or "uK", 1.0
 
 

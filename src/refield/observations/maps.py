@@ -1,7 +1,6 @@
 """A map of a Gaussian field with Gaussian noise, on a grid or on HEALPix."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
@@ -12,13 +11,14 @@ import numpy as np
 from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import nside_of
-from refield.io.maps import Map, MapLike, read_like, read_map, read_mask
-from refield.io.quantities import split_quantity, unit_factor
-from refield.io.sources import Source
+from refield.io.maps import Map, MapLike, read_as_stored, read_like, read_map, read_mask
+from refield.io.quantities import unit_factor
 from refield.io.spectra import SpectrumTable
+from refield.observations.instrument import beam_of, is_depth, read_hits, read_noise
 from refield.observations.observation import Observation
 from refield.observations.options import PairOptions
-from refield.observations.sizes import beam_width, flat_geometry, geometry_of, require_angular
+from refield.observations.polarisation import in_own_frame
+from refield.observations.sizes import flat_geometry, geometry_of, parse_pixel, require_angular
 from refield.operators.noise import restrict_noise
 from refield.operators.pixels import observed_pixels, require_observed
 from refield.operators.responses import Beam
@@ -91,8 +91,9 @@ class SkyMap(Observation):
             FITS or npy files, as in ``"map.fits[Q_STOKES]"``; or arrays.
         **options
             The command's flags: `spectrum` (with `spectrum_kind`, `spectrum_unit`,
-            `spectrum_column` and `little_h`), `noise`, `noise2`, `mask`, `beam`, `pixel`, `unit`,
-            `periodic`, `lmax` and `pixel_window`. Sizes carry their unit, as in ``"5arcmin"``.
+            `spectrum_column` and `little_h`), `noise` (with `noise_kind` and `hits`), `noise2`,
+            `mask`, `beam`, `pixel`, `unit`, `periodic`, `lmax`, `pixel_window` and
+            `pol_convention`. Sizes carry their unit, as in ``"5arcmin"``.
         """
         sources = [first] if second is None else [first, second]
         return cls(**read_maps(sources, PairOptions.checked(options, cls.__name__)))
@@ -148,8 +149,9 @@ def read_maps(
     if options.mask is not None:
         keep &= read_mask(options.mask, first)
     if options.noise is not None:
-        given = [options.noise, options.noise if options.noise2 is None else options.noise2]
-        noise = _stack([read_noise(each, first, unit, keep) for each in given[: len(maps)]])
+        noise = _read_noise(options, first, unit, keep, len(maps))
+    elif options.hits is not None or options.noise_kind:
+        raise InputError("--hits and --noise-kind describe --noise. Give that too.")
     if noise is not None:
         noise = np.broadcast_to(noise, data.shape)
         keep &= _all_finite(noise, spin)
@@ -157,6 +159,11 @@ def read_maps(
     if not keep.any():
         raise InputError(f"{first.source}: no pixel is left; all are masked, NaN or UNSEEN.")
 
+    signs: list[str] = []
+    if spin and (first.geometry.nside or first.values.ndim == 2):
+        data, noise, signs = in_own_frame(first, maps[1], options.pol_convention, data, noise)
+    elif options.pol_convention:
+        warn("--pol-convention was ignored: it is for two maps, Q and U.")
     if table:
         if table.unit and not unit and noise is not None:
             warn(
@@ -168,6 +175,7 @@ def read_maps(
     in_unit = f", in {unit}" if unit else ""
     notes = [f"Map: {first.source}: {first.geometry}{in_unit}, {keep.mean():.1%} observed"]
     notes += [f"Spectrum: {table.description}"] if table else []
+    notes += signs
     layout = _on_sphere if first.geometry.nside else _on_grid
     space, geometry, kind = layout(first, spin, options, table)
     return {
@@ -176,7 +184,7 @@ def read_maps(
         "spectrum": table,
         "noise": noise,
         "mask": keep,
-        "beam": beam_width(options.beam, kind, options.little_h),
+        "beam": beam_of(options.beam, kind, options.little_h, spin),
         "periodic": options.periodic,
         "pixel_window": options.pixel_window,
         "geometry": geometry,
@@ -186,29 +194,31 @@ def read_maps(
     }
 
 
-def read_noise(given: Any, first: Map, unit: str | None, keep: Array) -> Array:
-    """The standard deviation of each pixel of `first`, in `unit`; `keep` is where it matters."""
-    if quantity := _as_quantity(given):
-        if not 0 <= quantity[0] < math.inf or quantity[1].startswith(","):
-            raise InputError(
-                f"--noise {given}: give one number that is not negative, with a point for decimals."
-            )
-        noise = Map(np.array(quantity[0]), first.geometry, quantity[1], f"--noise {given}")
-    else:
-        noise = read_like(given, first, "noise")
-        _check_pixels(noise.values[keep], noise.source)
-    if noise.unit and not unit:
-        raise InputError(
-            f"{first.source} states no unit, so the noise in {noise.unit} cannot be compared with "
-            "it. Give the map's unit with --unit, such as --unit mK."
-        )
-    try:
-        factor = _conversion(noise, noise.unit, unit)
-    except InputError as error:
-        raise InputError(
-            f"{error} Give a standard deviation per pixel, in the map's unit."
-        ) from None
-    return np.broadcast_to(noise.values * factor, keep.shape)
+def _read_noise(
+    options: PairOptions, first: Map, unit: str | None, keep: Array, count: int
+) -> Array:
+    """The standard deviation of each of `count` components."""
+    given = [options.noise, options.noise if options.noise2 is None else options.noise2][:count]
+    if any(map(is_depth, given)) and options.hits is not None:
+        raise InputError("With --hits, --noise is that of one hit, and not a depth.")
+    known: dict[str, Any] = {"kind": options.noise_kind}
+    known["pixel_area"] = lambda: _pixel_area(first, options)
+    noise = _stack([read_noise(each, first, unit, keep, **known) for each in given])
+    return noise if options.hits is None else noise / np.sqrt(read_hits(options.hits, first))
+
+
+def _pixel_area(first: Map, options: PairOptions) -> Any:
+    """That of each pixel, in steradians; None if its sides are not angles."""
+    geometry = first.geometry
+    if geometry.nside or len(geometry.shape) != 2:
+        return geometry.nside and math.pi / (3 * geometry.nside**2)
+    if options.pixel:
+        sides, kind = parse_pixel(options.pixel, 2, options.little_h)
+        return math.prod(sides) if kind == "angle" else None
+    steps = geometry.steps_on_sky(*np.indices(geometry.shape)[::-1])
+    if steps is not None:
+        return np.abs(steps[0, 0] * steps[1, 1] - steps[0, 1] * steps[1, 0])
+    return math.prod(geometry.pixel) if geometry.angular and geometry.pixel else None
 
 
 def _read_components(sources: Sequence[MapLike], options: PairOptions) -> list[Map]:
@@ -216,7 +226,7 @@ def _read_components(sources: Sequence[MapLike], options: PairOptions) -> list[M
         raise InputError("--noise2 is the noise of a second map. Give MAP2, or leave it out.")
     if options.noise2 is not None and options.noise is None:
         raise InputError("--noise2 is the noise of the second map alone. Give --noise too.")
-    first = read_map(sources[0])
+    first = read_as_stored(sources[0]) if len(sources) == 2 else read_map(sources[0])
     if len(sources) == 2 and all(map(is_file_name, sources)) and sources[0] == sources[1]:
         raise InputError(
             f"{first.source} is given for both components. Name each in brackets after the file, "
@@ -296,30 +306,6 @@ def _in_map_unit(table: SpectrumTable, unit: str, first: Map) -> SpectrumTable:
             f"{first.source} is in '{unit}', but the spectrum is that of a field in "
             f"'{table.unit}'. Convert one of them, or correct it with --spectrum-unit."
         ) from None
-
-
-def _as_quantity(given: Any) -> tuple[float, str] | None:
-    """The number and unit of an option that may also be a map, or a file such as ``2mass.fits``."""
-    parts = None if isinstance(given, Map) or np.ndim(given) else split_quantity(str(given))
-    if parts is None or not parts[1]:
-        return parts
-    is_file = Source.split(str(given)).is_file()
-    return None if is_file or re.search(r"\.(fits?|np[yz])", str(given), re.IGNORECASE) else parts
-
-
-def _check_pixels(sigma: Array, name: str) -> None:
-    if negative := np.count_nonzero(sigma < 0):
-        raise InputError(
-            f"{name}: {negative} observed pixels are negative, but the noise is a standard "
-            "deviation. Correct or mask them."
-        )
-    if lost := np.count_nonzero(np.isnan(sigma)):
-        warn(f"{name}: {lost} pixels with data have no finite noise, and were masked.")
-    if exact := np.count_nonzero(sigma == 0):
-        warn(
-            f"{name}: {exact} observed pixels have a noise of 0, and were taken as exact. "
-            "If they hold no data, give a --mask."
-        )
 
 
 def _stack(components: list[Array]) -> Array:

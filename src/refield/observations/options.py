@@ -71,10 +71,15 @@ class MapOptions(SpectrumOptions):
 
     noise: Annotated[
         FileOrArray,
-        Flag("The standard deviation per pixel: a number, a quantity (5uK), or a map.", "SIGMA"),
+        Flag("Per pixel, as a number, a quantity (5uK) or a map; or 30uK-arcmin.", "SIGMA"),
     ] = None
+    noise_kind: Annotated[
+        Literal["sigma", "variance", "ivar"] | None,
+        Flag("What the noise is; by default as its unit says, or a standard deviation."),
+    ] = None
+    hits: Annotated[FileOrArray, Flag("The noise is then that of one hit.", "MAP")] = None
     mask: Mask = None
-    beam: Annotated[Text | None, Flag("A Gaussian beam, such as 5arcmin.", "FWHM")] = None
+    beam: Annotated[Text | None, Flag("A Gaussian, such as 5arcmin; or b_l.", "FWHM|TABLE")] = None
     pixel: Annotated[
         Text | None,
         Flag("Such as 0.29arcmin or 2Mpc/h, or one an axis as x,y,z. Else from the WCS.", "SIZE"),
@@ -91,6 +96,9 @@ class PairOptions(MapOptions):
     """How one map, or the two of a spin-2 field, were observed."""
 
     noise2: Annotated[FileOrArray, Flag("That of the second map, if it differs.", "SIGMA")] = None
+    pol_convention: Annotated[
+        Literal["cosmo", "iau"] | None, Flag("That of Q and U, where the header does not say.")
+    ] = None
 
 
 class ShearOptions(PairOptions):

@@ -88,8 +88,8 @@ class Shear(SkyMap):
     def with_inputs(self, maps: dict[str, Array]) -> dict[str, Array]:
         if (binned := self.binned) is None:
             return maps
-        g1, g2 = binned.shear
-        return maps | {"G1": g1, "G2": g2, "NOISE": binned.noise, "COUNTS": binned.counts}
+        g1, g2, noise = (np.where(binned.mask, x, np.nan) for x in (*binned.shear, binned.noise))
+        return maps | {"G1": g1, "G2": g2, "NOISE": noise, "COUNTS": binned.counts}
 
 
 def _signs(options: ShearOptions) -> tuple[int, int]:

@@ -18,6 +18,7 @@ _EXAMPLES = {"angle": "an angle, such as 2arcmin", "length": "a length, such as 
 _EXAMPLES["plain"] = "a plain number, as the pixel is"
 # A plane this wide distorts scales at its edge by about a tenth.
 _WIDEST_FLAT_SKY = math.radians(50)
+_NOTABLE_DISTORTION = 0.04
 
 
 def parse_pixel(text: str, ndim: int, h: float | None) -> tuple[tuple[float, ...], str]:
@@ -76,9 +77,30 @@ def flat_geometry(
         warn(
             f"{of.source} is over 50 degrees wide, but was treated as flat. HEALPix would be exact."
         )
+    elif kind == "angle" and (stretch := _distortion(of)) > _NOTABLE_DISTORTION:
+        warn(
+            f"{of.source} was treated as flat, but its projection stretches lengths by up to "
+            f"{stretch:.0%}, which biases the result. Reproject it to HEALPix or a tangent plane."
+        )
     if geometry.cards is None:
         geometry = linear_geometry(geometry.shape, pixel, kind)
     return geometry, pixel, kind
+
+
+def _distortion(image: Map) -> float:
+    """The most by which a length, where there are data, differs from the same at the centre."""
+    geometry = image.geometry
+    if len(geometry.shape) != 2:
+        return 0.0
+    lattice = (np.linspace(0, side - 1, 17).round().astype(int) for side in geometry.shape)
+    y, x = np.meshgrid(*lattice)
+    seen = np.isfinite(image.values[y, x])
+    centre = geometry.steps_on_sky(*(np.array(geometry.shape[::-1]) - 1) / 2)
+    if centre is None or not seen.any() or not abs(np.linalg.det(centre)) > 0:
+        return 0.0
+    steps = np.moveaxis(np.asarray(geometry.steps_on_sky(x[seen], y[seen])), -1, 0)
+    steps = steps[np.isfinite(steps).all(axis=(1, 2))] @ np.linalg.inv(centre)
+    return float(np.abs(np.linalg.svd(steps, compute_uv=False) - 1).max(initial=0))
 
 
 def check_spectrum_fits(table: SpectrumTable, kind: str, ndim: int, name: str) -> str:

@@ -72,6 +72,9 @@ class PixelNoise(Noise):
 class ColouredNoise(Noise):
     """Noise with a power spectrum, times a structure function f: N = f Y (P / V) Y' f.
 
+    A sphere has more pixels than modes. There the spectrum's lowest level counts as white noise in
+    the pixels, which goes on above lmax.
+
     Parameters
     ----------
     space, spectrum
@@ -88,9 +91,12 @@ class ColouredNoise(Noise):
         )
         if not np.isfinite(self.structure).all():
             raise InputError("The structure function holds NaN or infinite values.")
-        self.variance = self.structure**2 * space.pixel_variance(self.mode_variance)
+        real = (space.wavenumbers >= 2) & (space.mode_counts > 0)
+        self._white = 0.0 if isinstance(space, Grid) else float(self.mode_variance[..., real].min())
+        self._colour = np.maximum(self.mode_variance - self._white, 0)
+        self.variance = self.structure**2 * (space.pixel_variance(self._colour) + self._white)
         self.input_shape = self.output_shape = space.shape
-        self._covariance = space.transform(self.mode_variance)
+        self._covariance = space.transform(self._colour)
 
     def variance_of_modes(self, space: Space) -> Array:
         """P / V on any space."""
@@ -98,7 +104,8 @@ class ColouredNoise(Noise):
         return mode_power(space, both) / space.pixel_volume
 
     def forward(self, x: Array) -> Array:
-        return self.structure * self._covariance.convolve(self.structure * x)
+        scaled = self.structure * x
+        return self.structure * (self._covariance.convolve(scaled) + self._white * scaled)
 
     def solve(self, y: Array) -> Array:
         if not self.invertible:
@@ -111,8 +118,11 @@ class ColouredNoise(Noise):
         return isinstance(self.space, Grid) and bool(positive)
 
     def sample(self, *, rng: np.random.Generator | None = None) -> Array:
-        modes = self.space.white_modes(np.random.default_rng(rng))
-        return self.structure * self.space.to_field(np.sqrt(self.mode_variance) * modes)
+        rng = np.random.default_rng(rng)
+        noise = self.space.to_field(np.sqrt(self._colour) * self.space.white_modes(rng))
+        if self._white:
+            noise = noise + np.sqrt(self._white) * rng.standard_normal(self.input_shape)
+        return self.structure * noise
 
     @cached_property
     def _precision(self) -> Transform:

@@ -8,6 +8,8 @@ from refield.support.errors import InputError, warn
 
 #: healpy's marker for a missing pixel.
 UNSEEN = -1.6375e30
+# A mask that was smoothed or resampled rings at its edges, by up to 9% of the step.
+_OVERSHOOT = 0.1
 
 
 def is_missing(values: Array) -> Array:
@@ -25,7 +27,7 @@ def as_mask(mask: Array) -> Array:
     if isinstance(mask, np.ndarray) and mask.dtype == bool:
         return np.ma.filled(mask, False)
     values = np.where(is_missing(np.ma.asarray(mask, float)), 0.0, np.ma.getdata(mask))
-    if values.min() < -1e-6 or values.max() > 1 + 1e-6:
+    if values.min() < -_OVERSHOOT or values.max() > 1 + _OVERSHOOT:
         raise InputError(
             f"The mask runs from {values.min():g} to {values.max():g}; "
             "it must be 1 where there is data and 0 elsewhere."

@@ -16,7 +16,8 @@ from refield.mocks.cmb import cmb_map
 from refield.mocks.fields import gaussian_modes
 from refield.mocks.masks import central_hole, galactic_mask, mask_hiding, star_mask
 from refield.mocks.noise import observe
-from refield.observations.maps import SkyMap, read_noise
+from refield.observations.instrument import read_noise
+from refield.observations.maps import SkyMap
 from refield.observations.sizes import (
     beam_width,
     check_spectrum_fits,

@@ -69,9 +69,11 @@ def convergence_spectrum(
     cosmology = cosmology or Cosmology()
 
     def compute(camb: Any, parameters: Any) -> Array:
+        # Growth is smooth in ln(1 + z), and a distant source's lenses are nearly all at low z.
+        nodes = max(24, round(10 * np.log1p(source_redshift)))
         power = camb.get_matter_power_interpolator(
             parameters,
-            zs=np.linspace(0, source_redshift, 24),
+            zs=np.expm1(np.linspace(0, np.log1p(source_redshift), nodes)),
             kmax=50.0,
             extrap_kmax=1e8,
             hubble_units=False,

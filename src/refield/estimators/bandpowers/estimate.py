@@ -91,7 +91,8 @@ def _warn_if_gross(result: BandPowers) -> None:
     elif np.median(amplitude + 3 * error) < 1 / _GROSS_AMPLITUDE:
         finding = "far less"
     else:
-        return
+        # What no change of the bands can absorb, such as noise that is far too low.
+        return result.goodness.warn_if_gross() if result.goodness else None
     warn(
         f"The map has {finding} power than the spectrum: the median amplitude is "
         f"{np.median(amplitude):.3g}. Check the units (mK or uK, C_l or D_l), the pixel size, the "

@@ -28,10 +28,15 @@ def find_header(lines: list[str], delimiter: str | None, width: int) -> list[str
         return []
     units = candidates.pop(0)[1] if len(candidates) > 1 and _is_unit_row(candidates[0][1]) else []
     # A title or comment may happen to have as many words. Familiar names tell them apart.
-    _, labels = max(candidates, key=lambda line: (any(map(_FAMILIAR.match, line[1])), line[0]))
+    _, labels = max(candidates, key=lambda line: (any(map(_is_familiar, line[1])), line[0]))
     for n, unit in enumerate(units):
         labels[n] += f" {unit}" if unit.startswith(("[", "(")) else f" [{unit}]"
     return labels
+
+
+def _is_familiar(label: str) -> bool:
+    """CLASS numbers its headings, as in ``1:l``."""
+    return bool(_FAMILIAR.match(label.removeprefix("1:")))
 
 
 def _headings(text: str) -> list[str]:
