@@ -1,46 +1,31 @@
 """A Gaussian prior on a field, in whitened coordinates."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
-from refield.spaces.space import Space
+from refield.spaces.fields import Fields, Mixing
+from refield.spaces.space import Space, Transform
 from refield.spaces.sphere import Sphere
 from refield.spectra.evaluate import Spectra, mode_power
-from refield.support.arrays import Array, dot, multiplier, norm
+from refield.support.arrays import Array, divide_or_zero, dot, multiplier, norm
 
 
-class GaussianPrior:
-    """The field s = Y a x, with a = sqrt(P / pixel_volume) and x white modes.
+class WhitePrior(ABC):
+    """White modes x of `space`, of which `transform` makes a field."""
 
-    Estimators solve for x. Its prior is |x|^2 / 2, so that no spectrum is ever inverted, and a
-    mode without power simply stays at zero.
+    space: Space
+    transform: Transform
+    #: The flat indices of the stored modes that have a flat prior.
+    free: Array
 
-    Parameters
-    ----------
-    marginalise
-        On a sphere of spin 0, give a monopole or dipole that has no power a flat prior.
-    """
-
-    def __init__(self, space: Space, spectrum: Spectra, *, marginalise: bool = False) -> None:
-        self.space = space
-        self.amplitude = np.sqrt(mode_power(space, spectrum) / space.pixel_volume)
-        #: The variance of the field in a pixel, apart from the free modes.
-        self.variance = space.pixel_variance(self.amplitude**2)
-        #: The flat indices of the stored modes that have a flat prior.
-        self.free = np.empty(0, int)
-        if marginalise and isinstance(space, Sphere) and not space.spin:
-            self.free = np.flatnonzero((space.multipoles < 2) & (self.amplitude == 0))
-            # Any scale would do; this one keeps them in step with the other modes.
-            self.amplitude[self.free] = self.amplitude.max() or 1.0
-        self.transform = space.transform(self.amplitude)
-        self._times_amplitude = multiplier(self.amplitude)
-
-    def field(self, x: Array) -> Array:
-        """The field Y a x."""
-        return self.transform.to_field(x)
-
+    @abstractmethod
     def field_norm(self, x: Array) -> float:
         """The norm of the field, found without a transform."""
-        return norm(self._times_amplitude(x))
+
+    def field(self, x: Array) -> Array:
+        """The field that `x` stands for."""
+        return self.transform.to_field(x)
 
     def gradient(self, x: Array) -> Array:
         """The gradient of `value`, which is also its curvature applied to `x`. It may be `x`."""
@@ -64,9 +49,63 @@ class GaussianPrior:
 
     def free_basis(self) -> list[Array]:
         """One unit vector for each real degree of freedom with a flat prior."""
-        basis = []
+        basis, counts = [], self.space.mode_counts
         for index in self.free:
-            for value in (1, 1j)[: int(self.space.mode_counts[index])]:
+            for value in (1, 1j)[: int(counts[index % counts.size])]:
                 basis.append(self.zeros())
-                basis[-1][index] = value
+                basis[-1].flat[index] = value
         return basis
+
+
+class GaussianPrior(WhitePrior):
+    """The field s = Y a x, with a = sqrt(P / pixel_volume) and x white modes.
+
+    Estimators solve for x. Its prior is |x|^2 / 2, so that no spectrum is ever inverted, and a
+    mode without power simply stays at zero.
+
+    Parameters
+    ----------
+    marginalise
+        On a sphere of spin 0, give a monopole or dipole that has no power a flat prior.
+    """
+
+    def __init__(self, space: Space, spectrum: Spectra, *, marginalise: bool = False) -> None:
+        self.space = space
+        self.amplitude = np.sqrt(mode_power(space, spectrum) / space.pixel_volume)
+        #: The variance of the field in a pixel, apart from the free modes.
+        self.variance = space.pixel_variance(self.amplitude**2)
+        self.free = np.empty(0, int)
+        if marginalise and isinstance(space, Sphere) and not space.spin:
+            self.free = np.flatnonzero((space.multipoles < 2) & (self.amplitude == 0))
+            # Any scale would do; this one keeps them in step with the other modes.
+            self.amplitude[self.free] = self.amplitude.max() or 1.0
+        self.transform = space.transform(self.amplitude)
+        self._times_amplitude = multiplier(self.amplitude)
+
+    def field_norm(self, x: Array) -> float:
+        return norm(self._times_amplitude(x))
+
+
+class JointPrior(WhitePrior):
+    """Several fields, Y A x, with a matrix A for each mode in place of the amplitude.
+
+    Parameters
+    ----------
+    amplitude
+        A, as [component, white component, condensed mode].
+    free
+        For each [white component, condensed mode], whether it has a flat prior.
+    """
+
+    def __init__(self, fields: Fields, amplitude: Array, free: Array) -> None:
+        self.space = Fields(fields, [0] * fields.components)
+        self.transform: Mixing = Mixing(fields, amplitude)
+        self.free = np.flatnonzero(fields.expand(free))
+        # Each component counts relative to its own variance, or T would hide the errors of B.
+        power = fields.expand(np.sum(amplitude**2 * ~free, axis=1))
+        variances = [fields.base.pixel_variance(each) for each in power]
+        weights = np.tensordot(divide_or_zero(1.0, np.array(variances)), amplitude**2, 1)
+        self._weights = fields.expand(np.sqrt(weights))
+
+    def field_norm(self, x: Array) -> float:
+        return norm(self._weights * x)

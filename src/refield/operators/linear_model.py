@@ -1,19 +1,21 @@
 """The model d = R s + n, with a Gaussian signal and Gaussian noise."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from refield.operators.gaussian_prior import GaussianPrior
+from refield.operators.gaussian_prior import GaussianPrior, WhitePrior
 from refield.operators.noise import Noise, PixelNoise, restrict_noise
 from refield.operators.operator import Composition, Matrix, Operator
 from refield.operators.pixels import broadcast_mask, is_missing, require_observed
 from refield.operators.responses import Beam, Blur, Selection, beam_gain, beam_reach
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
-from refield.spaces.space import Space, check_shape
+from refield.spaces.space import Space, Transform, check_shape
 from refield.spectra.evaluate import Spectra
 from refield.spectra.padding import pad_for_spectrum
 from refield.support.arrays import Array, is_single
@@ -25,57 +27,27 @@ _SINGLE_RANGE = 1e16
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
-class LinearModel:
-    """d = L x + n on the observed pixels, with x the prior's white modes.
+class DataModel(ABC):
+    """d = L x + T t + n on the observed pixels: white modes x, and templates T of any amplitude."""
 
-    L is, in order: the prior's amplitude, the beam, synthesis, the crop of any padding, the
-    response and the mask. The arguments are those of `refield.wiener_filter`.
-    """
+    prior: WhitePrior
+    #: From white modes to the padded maps, which `response` then turns into data.
+    transform: Transform
+    padding: Padding[Space]
+    response: Operator | None = None
+    noise: Noise
+    observed: Array
+    data_shape: tuple[int, ...]
+    templates: Sequence[Array] = ()
 
-    def __init__(
-        self,
-        space: Space,
-        spectrum: Spectra,
-        *,
-        noise: Noise | Array | float,
-        mask: Array | None = None,
-        beam: Beam | None = None,
-        response: Any = None,
-        periodic: bool = True,
-    ) -> None:
-        self.padding: Padding[Space] = Padding(space, space)
-        if not periodic and isinstance(space, Grid):
-            self.padding = pad_for_spectrum(space, spectrum, extra=beam_reach(space, beam))
-        #: The space of the prior: padded, unless the problem is periodic.
-        self.space = self.padding.outer
-        self.prior = GaussianPrior(self.space, spectrum, marginalise=True)
+    @property
+    @abstractmethod
+    def has_precision(self) -> bool:
+        """Whether N^-1 on the observed pixels is at hand, as the signal-space form needs."""
 
-        stages = [] if response is None else as_response(response, space).stages
-        #: The amplitude of each mode as the data see it.
-        self.gain = self.prior.amplitude
-        if beam is not None:
-            self.gain = self.gain * beam_gain(self.space, beam)
-        while stages and isinstance(first := stages[0], Blur) and first.space == self.space:
-            self.gain, stages = self.gain * first.gain, stages[1:]
-        self.transform = (
-            self.prior.transform
-            if self.gain is self.prior.amplitude
-            else self.space.transform(self.gain)
-        )
-        self.response: Operator | None = Composition(stages) if stages else None
-        self.data_shape = self.response.output_shape if self.response else space.shape
-
-        #: The factor on each pixel, if the response is no more than that; else None.
-        self.selection = _pixel_factor(stages)
-
-        observed = np.ones(self.data_shape, bool)
-        if mask is not None:
-            observed = np.array(broadcast_mask(mask, self.data_shape))
-        self.noise, self.observed = restrict_noise(noise, observed)
-        if self.selection is not None:
-            # A pixel with neither signal nor noise holds no data.
-            self.observed = self.observed & ((self.selection != 0) | (self.noise.variance > 0))
-        require_observed(self.observed)
+    @abstractmethod
+    def weigh(self, y: Array) -> Array:
+        """N^-1 y on the observed pixels."""
 
     def checked(self, data: Array) -> Array:
         """The data as solvers take them: in double precision, and 0 where masked."""
@@ -103,15 +75,75 @@ class LinearModel:
         """A realisation of the noise, 0 where masked."""
         return self.observed * self.noise.sample(rng=rng)
 
+    def data_covariance(self, y: Array) -> Array:
+        """(L L' + N) y on the observed pixels, leaving out the free modes."""
+        return self.covariance_and_modes(y)[0]
+
+    def covariance_and_modes(self, y: Array) -> tuple[Array, Array]:
+        """`data_covariance`, and the modes L' y that it finds on its way."""
+        x = self.prior.gradient(self.predict_adjoint(y))
+        return self.predict(x) + self.observed * self.noise.forward(self.observed * y), x
+
+
+class LinearModel(DataModel):
+    """d = L x + n on the observed pixels, with x the prior's white modes.
+
+    L is, in order: the prior's amplitude, the beam, synthesis, the crop of any padding, the
+    response and the mask. The arguments are those of `refield.wiener_filter`.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        spectrum: Spectra,
+        *,
+        noise: Noise | Array | float,
+        mask: Array | None = None,
+        beam: Beam | None = None,
+        response: Any = None,
+        periodic: bool = True,
+    ) -> None:
+        self.padding = Padding(space, space)
+        if not periodic and isinstance(space, Grid):
+            self.padding = pad_for_spectrum(space, spectrum, extra=beam_reach(space, beam))
+        #: The space of the prior: padded, unless the problem is periodic.
+        self.space = self.padding.outer
+        self.prior: GaussianPrior = GaussianPrior(self.space, spectrum, marginalise=True)
+
+        stages = [] if response is None else as_response(response, space).stages
+        #: The amplitude of each mode as the data see it.
+        self.gain = self.prior.amplitude
+        if beam is not None:
+            self.gain = self.gain * beam_gain(self.space, beam)
+        while stages and isinstance(first := stages[0], Blur) and first.space == self.space:
+            self.gain, stages = self.gain * first.gain, stages[1:]
+        self.transform = (
+            self.prior.transform
+            if self.gain is self.prior.amplitude
+            else self.space.transform(self.gain)
+        )
+        self.response = Composition(stages) if stages else None
+        self.data_shape = self.response.output_shape if self.response else space.shape
+
+        #: The factor on each pixel, if the response is no more than that; else None.
+        self.selection = _pixel_factor(stages)
+
+        observed = np.ones(self.data_shape, bool)
+        if mask is not None:
+            observed = np.array(broadcast_mask(mask, self.data_shape))
+        self.noise, self.observed = restrict_noise(noise, observed)
+        if self.selection is not None:
+            # A pixel with neither signal nor noise holds no data.
+            self.observed = self.observed & ((self.selection != 0) | (self.noise.variance > 0))
+        require_observed(self.observed)
+
     @cached_property
     def has_precision(self) -> bool:
-        """Whether N^-1 on the observed pixels is at hand, as the signal-space form needs."""
         if isinstance(self.noise, PixelNoise):
             return bool(self.noise.variance.all(where=self.observed))
         return bool(self.observed.all()) and self.noise.invertible
 
     def weigh(self, y: Array) -> Array:
-        """N^-1 y on the observed pixels."""
         if is_single(y) and self.response is None and self.single_weights is not None:
             return self.padding.crop(self.single_weights) * y
         weighed = self.noise.solve(y).astype(y.dtype, copy=False)
@@ -164,15 +196,6 @@ class LinearModel:
             product = self.predict_adjoint(self.weigh(self.predict(x)))
         product += self.prior.gradient(x)
         return product
-
-    def data_covariance(self, y: Array) -> Array:
-        """(L L' + N) y on the observed pixels, leaving out the free modes."""
-        return self.covariance_and_modes(y)[0]
-
-    def covariance_and_modes(self, y: Array) -> tuple[Array, Array]:
-        """`data_covariance`, and the modes L' y that it finds on its way."""
-        x = self.prior.gradient(self.predict_adjoint(y))
-        return self.predict(x) + self.observed * self.noise.forward(self.observed * y), x
 
 
 def _pixel_factor(stages: list[Operator]) -> Array | float | None:

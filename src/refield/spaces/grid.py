@@ -146,7 +146,7 @@ class Grid(Space):
         return counts
 
     @cached_property
-    def _rotation(self) -> tuple[Array, Array]:
+    def rotation(self) -> tuple[Array, Array]:
         """cos 2 phi and sin 2 phi."""
         ky, kx = (k.copy() for k in np.broadcast_arrays(*self.wavevectors))
         if self.pixel_shape[-1] % 2 == 0:
@@ -154,6 +154,12 @@ class Grid(Space):
             ky[:, -1] = np.abs(ky[:, -1])
         angle = 2 * np.arctan2(ky, kx)
         return np.cos(angle), np.sin(angle)
+
+    def made_even(self, values: Array) -> Array:
+        """Values for each mode, averaged over k and -k in the columns that hold both."""
+        axes = tuple(range(-self.ndim, -1))
+        mirrored = np.roll(np.flip(values, axes), 1, axes)
+        return np.where(self._column_counts == 1, (values + mirrored) / 2, values)
 
     def with_spin(self, spin: int) -> "Grid":
         return self if spin == self.spin else Grid(self.pixel_shape, pixel=self.pixel, spin=spin)
@@ -246,7 +252,7 @@ class _GridTransform(Transform):
     def _rotate(self, modes: Array, sense: int) -> None:
         """Turn (E, B) into (g1, g2), or back, in place."""
         if self._grid.spin:
-            cos, sin = self._grid._rotation
+            cos, sin = self._grid.rotation
             first, second = modes if sense > 0 else modes[::-1]
             crossed = sin * first
             first *= cos

@@ -1,4 +1,4 @@
-"""The HEALPix pixel window, computed, so that no table has to be downloaded."""
+"""The shapes of HEALPix pixels, and their window: computed, so that no table is downloaded."""
 
 from functools import lru_cache
 
@@ -28,6 +28,24 @@ def healpix_window(nside: int, lmax: int, spin: int = 0) -> Array:
     window = np.sqrt(np.maximum(squared, 0))
     window.flags.writeable = False
     return window
+
+
+def healpix_cells(nside: int, pixels: Array) -> Array:
+    """The two sides of each pixel, as [pixel, side, south or east], in radians."""
+    coarse, fine = (
+        ducc0.healpix.Healpix_Base(*each) for each in ((nside, "RING"), (_FINEST_NSIDE, "NEST"))
+    )
+    xyf = coarse.pix2xyf(pixels)
+
+    def angles(dx: float, dy: float) -> Array:
+        # Off the centre, which may lie on a line along which the pixels' shape jumps.
+        xy = (xyf[:, :2] + [0.6 + dx, 0.47 + dy]) / nside * _FINEST_NSIDE
+        return fine.pix2ang(fine.xyf2pix(np.column_stack([xy.astype(np.int64), xyf[:, 2]])))
+
+    step, centre = 0.02, angles(0, 0)
+    sides = np.stack([angles(step, 0) - centre, angles(0, step) - centre], axis=1)
+    sides[..., 1] = ((sides[..., 1] + np.pi) % (2 * np.pi) - np.pi) * np.sin(centre[:, :1])
+    return sides / step
 
 
 def _pair_separations(nside: int) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from refield.spaces.coarsening import is_nested
 from refield.spaces.grid import Grid
+from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
@@ -54,6 +55,8 @@ def lattice_of(space: Space) -> Lattice | None:
     """The lattices of a space, if it has any."""
     if isinstance(space, Grid):
         return _GridLattice(space)
+    if isinstance(space, PlateCarree):
+        return _GridLattice(space.as_grid())
     return _SphereLattice(space) if isinstance(space, Sphere) and is_nested(space) else None
 
 

@@ -54,16 +54,38 @@ class Space(ABC):
     #: Length, area, volume or solid angle of a pixel.
     pixel_volume: float
 
+    #: The share of the modes' domain that the pixels cover: below 1 for a patch of the sphere.
+    coverage: float = 1.0
+
+    @property
+    def spins(self) -> tuple[int, ...]:
+        """The spin of each field that the space holds."""
+        return (self.spin,)
+
+    @property
+    def base(self) -> "Space":
+        """The grid or sphere on which those fields lie."""
+        return self
+
+    @property
+    def components(self) -> int:
+        """The number of maps: one for each field of spin 0, and two for each of spin 2."""
+        return sum(1 + spin // 2 for spin in self.spins)
+
+    @property
+    def component_axis(self) -> tuple[int, ...]:
+        """The shape of the leading axis, which a lone scalar does not have."""
+        return (2,) if self.spin else ()
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of a field."""
-        return (2, *self.pixel_shape) if self.spin else self.pixel_shape
+        return (*self.component_axis, *self.pixel_shape)
 
     @property
     def mode_shape(self) -> tuple[int, ...]:
         """The shape of a field's modes."""
-        one = self.mode_counts.shape
-        return (2, *one) if self.spin else one
+        return (*self.component_axis, *self.mode_counts.shape)
 
     @property
     def pixel_count(self) -> int:
@@ -104,6 +126,14 @@ class Space(ABC):
         """A function of the wavenumber, as a new array with a value for each stored mode."""
         return evaluated(function, self.wavenumbers)
 
+    def condense(self, values: Array) -> Array:
+        """Of a spectrum given for each mode, the values that can differ: on a sphere, one an l."""
+        return values
+
+    def expand(self, values: Array) -> Array:
+        """The inverse of `condense`. Both keep leading axes."""
+        return values
+
     def to_field(self, modes: Array) -> Array:
         """Synthesise a field: Y modes."""
         return self._unit_transform.to_field(modes)
@@ -124,7 +154,7 @@ class Space(ABC):
         """The variance in a pixel of a field whose modes have these variances."""
         variances = np.broadcast_to(mode_variance, self.mode_shape)
         total = np.einsum("...i,...i->...", variances, self.mode_counts).sum()
-        return float(total / np.prod(self.shape))
+        return float(total * self.coverage / np.prod(self.shape))
 
     @cached_property
     def _unit_transform(self) -> Transform:

@@ -1,12 +1,13 @@
-"""The HEALPix sphere."""
+"""Spherical harmonics, and the HEALPix sphere."""
 
+from abc import abstractmethod
 from functools import cached_property
 from typing import Any
 
 import ducc0
 import numpy as np
 
-from refield.spaces.healpix_window import healpix_window
+from refield.spaces.healpix_window import healpix_cells, healpix_window
 from refield.spaces.space import FWHM_PER_SIGMA, Space, Transform, check_shape, check_spin
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
@@ -15,37 +16,37 @@ from refield.support.threads import get_threads
 THREADED_FROM_NSIDE = 64
 
 
-class Sphere(Space):
-    """HEALPix pixels in RING order, with modes in healpy's order of (l, m).
+class SphericalSpace(Space):
+    """Pixels on the sphere, with modes up to `lmax` in healpy's order of (l, m)."""
 
-    Parameters
-    ----------
-    nside
-        The HEALPix resolution.
-    lmax
-        The highest multipole; by default 3 nside - 1. Higher ones alias, as they do on the sky.
-    spin
-        2 for (Q, U) in the HEALPix convention, whose E and B are healpy's.
-    """
+    lmax: int
+    #: None if lmax was left to the default, which an estimator may then raise.
+    given_lmax: int | None
+    #: The sign of the two maps of spin 2, relative to HEALPix's Q and U.
+    stokes_sign = 1.0
 
-    def __init__(self, nside: int, *, lmax: int | None = None, spin: int = 0) -> None:
-        if nside < 1 or nside != int(nside):
-            raise InputError(f"nside must be a positive whole number, not {nside}.")
-        self.nside = int(nside)
-        self.lmax = 3 * self.nside - 1 if lmax is None else int(lmax)
-        #: None if lmax was left to the default, which an estimator may then raise.
-        self.given_lmax = None if lmax is None else self.lmax
-        self.spin = check_spin(spin)
-        if self.lmax < spin:
-            raise InputError(f"lmax must be at least {spin}, not {lmax}.")
-        self.pixel_shape = (12 * self.nside**2,)
-        self.pixel_volume = 4 * np.pi / self.pixel_shape[0]
+    @abstractmethod
+    def with_lmax(self, lmax: int) -> "SphericalSpace":
+        """The same pixels with other modes."""
 
-    def __repr__(self) -> str:
-        return f"Sphere({self.nside}, lmax={self.lmax}, spin={self.spin})"
+    @abstractmethod
+    def directions(self) -> Array:
+        """Unit vectors to the pixel centres, of shape (pixels, 3)."""
+
+    @abstractmethod
+    def cells(self, pixels: Array) -> Array:
+        """The sides of these pixels as parallelograms: [pixel, side, south or east] in radians."""
+
+    @abstractmethod
+    def synthesise(self, alm: Array) -> Array:
+        """The maps of healpy's a_lm, which have an axis for the components."""
+
+    @abstractmethod
+    def synthesise_adjoint(self, field: Array) -> Array:
+        """The adjoint of `synthesise`, as ducc defines it."""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sphere) and repr(self) == repr(other)
+        return isinstance(other, SphericalSpace) and repr(self) == repr(other)
 
     def __hash__(self) -> int:
         return hash(repr(self))
@@ -66,12 +67,11 @@ class Sphere(Space):
         counts[self.multipoles < self.spin] = 0.0
         return counts
 
-    def directions(self) -> Array:
-        """Unit vectors to the pixel centres, of shape (pixels, 3)."""
-        return ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(np.arange(self.pixel_count))
+    def condense(self, values: Array) -> Array:
+        return values[..., : self.lmax + 1]
 
-    def with_spin(self, spin: int) -> "Sphere":
-        return self if spin == self.spin else Sphere(self.nside, lmax=self.given_lmax, spin=spin)
+    def expand(self, values: Array) -> Array:
+        return values[..., self.multipoles]
 
     def transform(self, gain: Array | float = 1.0) -> Transform:
         return _SphereTransform(self, gain)
@@ -81,13 +81,6 @@ class Sphere(Space):
         modes.imag[..., : self.lmax + 1] = 0.0
         return modes * (self.mode_counts > 0)
 
-    def analyse(self, field: Array) -> Array:
-        check_shape(field, self.shape, "field")
-        alm, *_ = ducc0.sht.pseudo_analysis(
-            map=np.atleast_2d(np.asarray(field, float)), maxiter=30, epsilon=1e-10, **self._options
-        )
-        return self.from_alm(alm.reshape(self.mode_shape))
-
     def from_alm(self, alm: Array) -> Array:
         """Modes from healpy's a_lm."""
         return alm * np.sqrt(self.mode_counts / self.pixel_volume)
@@ -96,13 +89,67 @@ class Sphere(Space):
         """healpy's a_lm from modes."""
         return modes * np.sqrt(divide_or_zero(self.pixel_volume, self.mode_counts))
 
-    def pixel_window(self) -> Array:
-        return healpix_window(self.nside, self.lmax, self.spin)[self.multipoles]
-
     def gaussian_beam(self, fwhm: float) -> Array:
         ell = self.wavenumbers
         laplacian = np.maximum(ell * (ell + 1) - self.spin**2, 0)
         return np.exp(-0.5 * laplacian * (fwhm / FWHM_PER_SIGMA) ** 2)
+
+
+class Sphere(SphericalSpace):
+    """HEALPix pixels in RING order, with modes in healpy's order of (l, m).
+
+    Parameters
+    ----------
+    nside
+        The HEALPix resolution.
+    lmax
+        The highest multipole; by default 3 nside - 1. Higher ones alias, as they do on the sky.
+    spin
+        2 for (Q, U) in the HEALPix convention, whose E and B are healpy's.
+    """
+
+    def __init__(self, nside: int, *, lmax: int | None = None, spin: int = 0) -> None:
+        if nside < 1 or nside != int(nside):
+            raise InputError(f"nside must be a positive whole number, not {nside}.")
+        self.nside = int(nside)
+        self.lmax = 3 * self.nside - 1 if lmax is None else int(lmax)
+        self.given_lmax = None if lmax is None else self.lmax
+        self.spin = check_spin(spin)
+        if self.lmax < spin:
+            raise InputError(f"lmax must be at least {spin}, not {lmax}.")
+        self.pixel_shape = (12 * self.nside**2,)
+        self.pixel_volume = 4 * np.pi / self.pixel_shape[0]
+
+    def __repr__(self) -> str:
+        return f"Sphere({self.nside}, lmax={self.lmax}, spin={self.spin})"
+
+    def directions(self) -> Array:
+        return ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(np.arange(self.pixel_count))
+
+    def with_spin(self, spin: int) -> "Sphere":
+        return self if spin == self.spin else Sphere(self.nside, lmax=self.given_lmax, spin=spin)
+
+    def with_lmax(self, lmax: int) -> "Sphere":
+        return Sphere(self.nside, lmax=lmax, spin=self.spin)
+
+    def cells(self, pixels: Array) -> Array:
+        return healpix_cells(self.nside, pixels)
+
+    def synthesise(self, alm: Array) -> Array:
+        return ducc0.sht.synthesis(alm=alm, **self._options)
+
+    def synthesise_adjoint(self, field: Array) -> Array:
+        return ducc0.sht.adjoint_synthesis(map=np.atleast_2d(field), **self._options)
+
+    def analyse(self, field: Array) -> Array:
+        check_shape(field, self.shape, "field")
+        alm, *_ = ducc0.sht.pseudo_analysis(
+            map=np.atleast_2d(np.asarray(field, float)), maxiter=30, epsilon=1e-10, **self._options
+        )
+        return self.from_alm(alm.reshape(self.mode_shape))
+
+    def pixel_window(self) -> Array:
+        return healpix_window(self.nside, self.lmax, self.spin)[self.multipoles]
 
     @cached_property
     def _rings(self) -> dict[str, Array]:
@@ -115,7 +162,7 @@ class Sphere(Space):
 
 
 class _SphereTransform(Transform):
-    def __init__(self, sphere: Sphere, gain: Array | float) -> None:
+    def __init__(self, sphere: SphericalSpace, gain: Array | float) -> None:
         self._sphere = sphere
         self._into_alm = gain * sphere.to_alm(np.ones(()))
         self._from_alm = self._into_alm * sphere.mode_counts
@@ -125,13 +172,13 @@ class _SphereTransform(Transform):
         check_shape(modes, sphere.mode_shape, "modes")
         precision = np.complex64 if modes.dtype == np.complex64 else complex
         alm = np.atleast_2d(np.multiply(modes, self._into_alm, dtype=precision))
-        return ducc0.sht.synthesis(alm=alm, **sphere._options).reshape(sphere.shape)
+        return sphere.synthesise(alm).reshape(sphere.shape)
 
     def to_modes(self, field: Array) -> Array:
         sphere = self._sphere
         check_shape(field, sphere.shape, "field")
-        maps = np.atleast_2d(field if field.dtype == np.float32 else np.asarray(field, float))
-        alm = ducc0.sht.adjoint_synthesis(map=maps, **sphere._options).reshape(sphere.mode_shape)
+        maps = field if field.dtype == np.float32 else np.asarray(field, float)
+        alm = sphere.synthesise_adjoint(maps).reshape(sphere.mode_shape)
         alm *= self._from_alm
         return alm
 

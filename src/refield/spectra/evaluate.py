@@ -3,7 +3,7 @@
 import numpy as np
 
 from refield.spaces.space import Space
-from refield.spaces.sphere import Sphere
+from refield.spaces.sphere import SphericalSpace
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
@@ -44,7 +44,7 @@ def mode_values(space: Space, values: Spectrum, what: str) -> Array:
     array = np.asarray(values, float)
     if array.shape in (shape, ()):
         return np.array(np.broadcast_to(array, shape))
-    if isinstance(space, Sphere) and array.ndim == 1:
+    if isinstance(space, SphericalSpace) and array.ndim == 1:
         if array.size <= space.lmax:
             raise InputError(
                 f"The {what} ends at l = {array.size - 1}, below lmax = {space.lmax}. "
@@ -61,7 +61,7 @@ def _component_power(space: Space, spectrum: Spectrum) -> Array:
     k = space.wavenumbers
     first_row = spectrum.k[0] if isinstance(spectrum, TabulatedSpectrum) else 0.0
     undefined_mean = first_row > 0 or not np.isfinite(power.flat[0])
-    if isinstance(space, Sphere):
+    if isinstance(space, SphericalSpace):
         power[(k < min(first_row, 2)) | (space.mode_counts == 0)] = 0.0
         if undefined_mean:
             power[0] = 0.0

@@ -19,8 +19,8 @@ _NOTABLE_SHARE = 0.1
 # sharp-edged pixel that is 2 perimeter / (area^2 l^3), which here is 7.7 (nside / l)^3.
 _WINDOW_REACH = 12
 _WINDOW_TAIL = 7.7
-# A spectrum without an end is summed to this many nside, which leaves out 0.5% of a white sky.
-_ENDLESS_REACH = 256
+#: A spectrum without an end is summed to this many nside, which leaves out 0.5% of a white sky.
+ENDLESS_REACH = 256
 
 
 @dataclass(frozen=True)
@@ -86,18 +86,29 @@ def pixelise(
     ell = np.arange(end + 1.0)
     power = sum(_by_multipole(part, ell) for part in parts) / (2 if spin else 1)
     variance = (2 * ell + 1) / (4 * np.pi) * power
-    variance *= _squared_window(nside, end, spin) if window else 0.0
+    variance *= squared_window(nside, end, spin) if window else 0.0
     blur = _beam_by_multipole(beam, ell, spin, variance, noise)
     if lmax is None:
-        notable = (variance * blur**2)[3 * nside :].sum() > _NOTABLE_SHARE * noise**2
-        lmax = min(4 * nside if notable else 3 * nside - 1, end)
-        if lmax < 3 * nside - 1:
-            warn(
-                f"The spectrum ends at l = {lmax}, but the map resolves l = {3 * nside - 1}. Power "
-                "in between is not modelled: extend the table, or extrapolate it with --lmax."
-            )
+        notable = is_notable((variance * blur**2)[3 * nside :].sum(), noise**2)
+        lmax = default_lmax(nside, end, notable=notable)
     above = (float((variance * blur**n)[lmax + 1 :].sum()) for n in (2, 0, 1))
     return PixelisedSpectrum(Sphere(nside, lmax=lmax, spin=spin), spectrum, window, *above)
+
+
+def is_notable(rest: Array, noise_variance: Array | float) -> bool:
+    """Whether a sky with this variance, in any component, is worth modes of its own."""
+    return bool(np.any(rest > _NOTABLE_SHARE * noise_variance))
+
+
+def default_lmax(nside: int, end: float, *, notable: bool) -> int:
+    """That for a spectrum that ends there, and is `notable` above 3 nside - 1 or not."""
+    lmax = int(min(4 * nside if notable else 3 * nside - 1, end))
+    if lmax < 3 * nside - 1:
+        warn(
+            f"The spectrum ends at l = {lmax}, but the map resolves l = {3 * nside - 1}. Power "
+            "in between is not modelled: extend the table, or extrapolate it with --lmax."
+        )
+    return lmax
 
 
 def last_multipole(spectrum: Spectra, nside: int) -> int:
@@ -107,7 +118,7 @@ def last_multipole(spectrum: Spectra, nside: int) -> int:
     if isinstance(spectrum, TabulatedSpectrum):
         return int(spectrum.k[-1])
     if callable(spectrum) or np.ndim(spectrum) == 0:
-        return _ENDLESS_REACH * nside
+        return ENDLESS_REACH * nside
     if np.ndim(spectrum) > 1:
         raise InputError("The pixel window needs C_l for each l; with spin 2, a tuple (E, B).")
     return np.size(spectrum) - 1
@@ -138,7 +149,8 @@ def _beam_by_multipole(
     return np.pad(gain, (0, ell.size))[: ell.size]
 
 
-def _squared_window(nside: int, lmax: int, spin: int) -> Array:
+def squared_window(nside: int, lmax: int, spin: int) -> Array:
+    """w_l^2 up to any l."""
     reach = min(lmax, _WINDOW_REACH * nside)
     tail = _WINDOW_TAIL * (nside / np.arange(reach + 1, lmax + 1)) ** 3
     return np.append(healpix_window(nside, reach, spin) ** 2, tail)

@@ -4,7 +4,7 @@ import numpy as np
 
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
-from refield.spaces.sphere import Sphere
+from refield.spaces.sphere import SphericalSpace
 from refield.spectra.evaluate import Spectra, Spectrum, mode_power
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, divide_or_zero
@@ -16,7 +16,7 @@ def shear_gain(space: Space) -> Array:
     It is sqrt((l + 2)(l - 1) / (l (l + 1))) on the sphere, and 1 on a grid but for k = 0.
     """
     k = space.wavenumbers
-    if isinstance(space, Sphere):
+    if isinstance(space, SphericalSpace):
         return np.sqrt(divide_or_zero(np.maximum((k + 2) * (k - 1), 0), k * (k + 1)))
     return (k > 0).astype(float)
 

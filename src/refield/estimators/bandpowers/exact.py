@@ -1,18 +1,19 @@
 """Bias and Fisher matrix by dense algebra, for small maps."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
+from refield.estimators.bandpowers.joint_problems import JointProblem, SplitProblem
 from refield.estimators.bandpowers.problem import BandProblem, Calibration, Method
-from refield.operators.linear_model import LinearModel
-from refield.support.arrays import Array, as_real_vector
+from refield.support.arrays import Array, ArrayFunction, as_real_vector
 from refield.support.errors import InputError
 
-# About 3 GB, and minutes.
-_MOST_ELEMENTS = 1.5e8
-_BLOCK = 1024
+#: Observed values times modes: about 3 GB, and minutes.
+MOST_ELEMENTS = 1.5e8
+_BLOCK_ELEMENTS = 2**23
 
 
 @dataclass(frozen=True)
@@ -22,46 +23,85 @@ class Exact(Method):
     name = "exact"
 
     def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
-        layout = problem.layout
-        root = whitened_response(problem.model)
-        index = np.repeat(layout.index.ravel(), 2)
+        layout, factors = problem.layout, _factors(problem)
+        index = np.repeat(layout.on_components(layout.index).ravel(), 2)
+        response = np.zeros((2, *layout.membership.shape))
 
-        def shell_totals(values: Array) -> Array:
-            return layout.shell_totals(values.reshape(-1, 2).sum(axis=1)) / 2
+        def as_modes(rows: Array) -> Array:
+            return np.ascontiguousarray(rows).view(complex).reshape(-1, *layout.space.mode_shape)
 
-        response = np.zeros(layout.membership.shape)
-        for band in range(len(layout)):
-            columns = np.flatnonzero(index == band)
-            for block in np.split(columns, range(_BLOCK, columns.size, _BLOCK)):
-                response[band] += shell_totals(np.sum((root[:, block].T @ root) ** 2, axis=0))
-        bias = layout.membership @ shell_totals(np.einsum("ij,ij->j", root, root))
-        fisher = response @ layout.membership.T
-        return Calibration(bias, fisher, response, fisher, 0 * fisher, 0 * fisher)
+        for group in np.unique(layout.group):
+            members = np.flatnonzero(layout.group == group)
+            autos = np.unique(layout.autos[:, members])
+            # Where one field has modes that another lacks, those of the other are left at 0.
+            places = np.flatnonzero(np.repeat(layout.modes_of(group), 2))
+            stride = layout.crossed * 2 * layout.space.mode_counts.size
+            size = max(_BLOCK_ELEMENTS // (index.size * autos.size * len(factors)), 16)
+            for block in np.split(places, range(size, places.size, size)):
+                images = {}
+                for auto in autos:
+                    columns = block + stride * layout.spectrum[auto]
+                    own = index[columns] == auto
+                    images[auto] = [as_modes((x[:, columns] * own).T @ y) for y, x in factors]
+                for row in members:
+                    a, b = layout.autos[:, row]
+                    response[:, row] += (1 + (a != b)) * problem.products(images[a], images[b])
+        traces = [layout.half_products(as_modes(x), as_modes(y)) for x, y in factors]
+        bias = layout.membership @ problem.mean_image(np.array(traces))
+        fisher, scatter = response @ layout.membership.T
+        return Calibration(bias, fisher, response[0], scatter, 0 * fisher, 0 * fisher)
 
 
-def whitened_response(model: LinearModel) -> Array:
-    """The matrix H with H' H = G. Its columns are the modes' real and imaginary parts."""
-    pixels = np.flatnonzero(model.observed)
-    columns = 2 * int(np.prod(model.space.mode_shape))
-    if pixels.size * max(pixels.size, columns) > _MOST_ELEMENTS:
+def _factors(problem: BandProblem) -> list[tuple[Array, Array]]:
+    """X and Y with X' Y the matrix of each of the problem's images.
+
+    Their columns are the modes' real and imaginary parts.
+    """
+    if not isinstance(problem, SplitProblem):
+        root = _whitened(problem)[0]
+        return [(root, root)]
+    (first, whiten_first), (second, whiten_second) = map(_whitened, problem.halves)
+    seen = problem.halves[0].model.observed
+    shared = np.array([problem.shared(1, unit)[seen] for unit in _units(problem.halves[1])])
+    shared = whiten_first(whiten_second(shared).T)
+    return [(first, first), (second, second), (first, shared @ second), (second, shared.T @ first)]
+
+
+def _whitened(problem: BandProblem) -> tuple[Array, ArrayFunction]:
+    """W L, and the function W on columns of data. W' W is C^-1, with free modes projected out."""
+    model, seen = problem.model, problem.model.observed
+    count, columns = int(seen.sum()), 2 * int(np.prod(problem.layout.space.mode_shape))
+    if count * max(count, columns) > MOST_ELEMENTS:
         raise InputError(
-            f"The exact method cannot hold {pixels.size} observed values by {columns} modes in "
+            f"The exact method cannot hold {count} observed values by {columns} modes in "
             "memory. Use the default method, or a coarser map."
         )
-    response = np.empty((pixels.size, columns), order="F")
-    for row, pixel in enumerate(pixels):
-        unit = np.zeros(model.data_shape)
-        unit.flat[pixel] = 1.0
-        response[row] = as_real_vector(model.predict_adjoint(unit))
-    # The free modes may keep their prior here, because they are projected out below.
-    covariance = response @ response.T
-    covariance[np.diag_indices(pixels.size)] += model.noise.variance.ravel()[pixels]
+    response = np.empty((count, columns))
+    for row, unit in enumerate(_units(problem)):
+        response[row] = as_real_vector(problem.predict_adjoint(unit))
+    if isinstance(problem, JointProblem):
+        covariance = np.array([model.data_covariance(unit)[seen] for unit in _units(problem)])
+    else:
+        covariance = response @ response.T
+        covariance[np.diag_indices(count)] += model.noise.variance[seen]
     try:
         factor = cholesky(covariance.T, lower=True, overwrite_a=True)
     except LinAlgError:
         raise InputError("The data's covariance is singular: give the noise a floor.") from None
-    root = solve_triangular(factor, response, lower=True, overwrite_b=True)
-    if free := [as_real_vector(vector) for vector in model.prior.free_basis()]:
-        templates, _ = np.linalg.qr(root @ np.transpose(free))
-        root -= templates @ (templates.T @ root)
-    return root
+    free = problem.form.free.templates[:, seen.ravel()]
+    templates = np.linalg.qr(solve_triangular(factor, free.T, lower=True))[0]
+
+    def whiten(values: Array) -> Array:
+        root = solve_triangular(factor, values, lower=True)
+        if free.size:
+            root -= templates @ (templates.T @ root)
+        return root
+
+    return whiten(response), whiten
+
+
+def _units(problem: BandProblem) -> Iterator[Array]:
+    for pixel in np.flatnonzero(problem.model.observed):
+        unit = np.zeros(problem.model.data_shape)
+        unit.flat[pixel] = 1.0
+        yield unit

@@ -5,28 +5,36 @@ import numpy as np
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
-from refield.support.arrays import Array
+from refield.spectra.matrix import all_pairs
+from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
 
 
 class BandLayout:
-    """The parameters of a fit: one for each band, guard band and component that has modes.
+    """The parameters of a fit: one for each band, guard band and spectrum that has modes.
 
     A *shell* is a part of a band that is one multipole, or one fundamental, wide. Windows are
-    resolved into shells, which E and B share.
+    resolved into shells, which all spectra share. Values "for each mode" have a leading axis over
+    the spectra, as modes have one over the components; the auto spectra come first.
 
     Parameters
     ----------
     usable
-        For each mode, whether it has power that the data can see.
+        For each mode of the space, whether it has power that the data can see.
+    crossed
+        Whether each two components have a cross spectrum too.
     """
 
-    def __init__(self, space: Space, bands: Bands, usable: Array) -> None:
+    def __init__(self, space: Space, bands: Bands, usable: Array, *, crossed: bool = False) -> None:
         self.space, self.bands = space, bands
-        self.components = 2 if space.spin else 1
+        #: The two components of each spectrum.
+        self.pairs = all_pairs(space.components)[: None if crossed else space.components]
+        self.crossed = len(self.pairs) > space.components
+        if self.crossed:
+            usable = np.array([usable[f] & usable[g] for f, g in self.pairs])
         guarded = with_guards(bands, float(space.wavenumbers.max()))
         band = guarded.index(space)
-        step = space.fundamental if isinstance(space, Grid) else 1.0
+        step = space.base.fundamental if isinstance(space.base, Grid) else 1.0
         ring = np.floor(space.wavenumbers / step + 1e-9).astype(int)
         # Band and ring both rise with k, so their sum tells the shells apart.
         _, shell = np.unique(np.where(space.mode_counts > 0, band + ring, 0), return_inverse=True)
@@ -35,26 +43,32 @@ class BandLayout:
         #: The mean wavenumber of each shell.
         self.shell_k = totals[1] / np.maximum(totals[0], 1)
 
-        component = np.arange(self.components).reshape(-1, *[1] * band.ndim)
+        spectrum = np.arange(len(self.pairs)).reshape(-1, *[1] * band.ndim)
         usable = usable & (band >= 0)
-        slot = (band + len(guarded) * component).reshape(space.mode_shape)
+        slot = (band + len(guarded) * spectrum).reshape(usable.shape)
         slots = np.unique(slot[usable])
         #: The parameter of each mode; -1 for a mode that has none.
         self.index = np.where(usable, np.searchsorted(slots, slot), -1)
-        #: The component of each parameter: 0 for a scalar or E, 1 for B.
-        self.component = slots // len(guarded)
+        #: The spectrum of each parameter: 0 for a scalar or EE, 1 for BB.
+        self.spectrum = slots // len(guarded)
+        #: The two parameters, of auto spectra, whose modes each parameter correlates.
+        self.autos = np.searchsorted(
+            slots, np.array(self.pairs)[self.spectrum].T * len(guarded) + slots % len(guarded)
+        )
+        #: Parameters of one group are probed together: with cross spectra, those of a band.
+        self.group = np.unique(slots % len(guarded) if self.crossed else slots, return_inverse=True)[1]
         self._shell = np.where(
-            usable, (shell + self.shell_k.size * component).reshape(slot.shape), -1
+            usable, (shell + self.shell_k.size * spectrum).reshape(slot.shape), -1
         )
         #: For each parameter and shell, whether the shell is part of it.
-        self.membership = np.zeros((slots.size, self.components * self.shell_k.size))
+        self.membership = np.zeros((slots.size, len(self.pairs) * self.shell_k.size))
         self.membership[self.index[usable], self._shell[usable]] = 1.0
         self.shell_counts = self.shell_totals(np.broadcast_to(space.mode_counts, slot.shape))
         #: The real degrees of freedom of each parameter.
         self.counts = self.membership @ self.shell_counts
 
         first = int(np.searchsorted(guarded.edges, bands.edges[0]))
-        wanted = first + np.arange(len(bands)) + len(guarded) * component.reshape(-1, 1)
+        wanted = first + np.arange(len(bands)) + len(guarded) * spectrum.reshape(-1, 1)
         for _, empty in np.argwhere(~np.isin(wanted, slots)):
             k = space.wavenumbers[usable.reshape(-1, *band.shape).any(axis=0)]
             raise InputError(
@@ -63,15 +77,15 @@ class BandLayout:
                 f"{k.max(initial=0):.4g}, in steps of {step:.4g}: move or widen the band."
             )
         #: The parameters that were asked for, in the shape of the results.
-        self.wanted = np.searchsorted(slots, wanted if space.spin else wanted[0])
+        self.wanted = np.searchsorted(slots, wanted if space.component_axis else wanted[0])
         self.is_guard = ~np.isin(slots, wanted)
 
     def __len__(self) -> int:
-        return self.component.size
+        return self.spectrum.size
 
     def shell_totals(self, values: Array) -> Array:
-        """Sum real values, given for each mode, over each shell of each component."""
-        size = self.components * self.shell_k.size
+        """Sum real values, given for each mode, over each shell of each spectrum."""
+        size = len(self.pairs) * self.shell_k.size
         return np.bincount(self._shell.ravel() + 1, values.ravel(), minlength=size + 1)[1:]
 
     def totals(self, values: Array) -> Array:
@@ -87,9 +101,53 @@ class BandLayout:
         """Give each mode the value of its parameter."""
         return np.append(values, fill)[self.index]
 
+    def leakage(self, fisher: Array) -> Array:
+        """The share of the signal in each band of EE or BB that stems from the other."""
+        sizes = [1 + spin // 2 for spin in self.space.spins]
+        field = np.append(np.repeat(np.arange(len(sizes)), sizes), [-1] * len(self.pairs))
+        field = field[self.spectrum]
+        own = fisher * ((field[:, None] == field) & (field >= 0))
+        other = own * (self.spectrum[:, None] != self.spectrum)
+        return divide_or_zero(other.sum(axis=1), own.sum(axis=1))
+
+    def on_components(self, values: Array) -> Array:
+        """Of values for each mode of each spectrum, those of the auto spectra."""
+        return values[: self.space.components] if self.crossed else values
+
+    def on_spectra(self, values: Array) -> Array:
+        """From values for each mode of each component, their geometric mean in each spectrum."""
+        if not self.crossed:
+            return values
+        return np.array([np.sqrt(values[f] * values[g]) for f, g in self.pairs])
+
+    def modes_of(self, group: int) -> Array:
+        """Whether each mode is in a group; with cross spectra, in any component."""
+        inside = np.isin(self.index, np.flatnonzero(self.group == group))
+        return inside.any(axis=0) if self.crossed else inside
+
+    def auto_means(self, values: Array) -> Array:
+        """For each parameter, the geometric mean of the sizes of its two autos' values."""
+        return np.sqrt(np.abs(values[self.autos[0]])) * np.sqrt(np.abs(values[self.autos[1]]))
+
+    def products(self, first: Array, second: Array) -> Array:
+        """first* Q second for each mode, with Q the symmetric matrix of ones that picks a spectrum.
+
+        Any further leading axis is summed over.
+        """
+        first, second = (x.reshape(-1, self.space.components, self._size) for x in (first, second))
+        first, total = first.conj(), np.zeros((len(self.pairs), self._size), complex)
+        for n, (f, g) in enumerate(self.pairs):
+            for a, b in {(f, g), (g, f)}:
+                total[n] += np.einsum("bm,bm->m", first[:, a], second[:, b])
+        return total.reshape(self.index.shape)
+
     def half_products(self, first: Array, second: Array) -> Array:
-        """Re(first' second) / 2 in each shell."""
-        return 0.5 * self.shell_totals((first.conj() * second).real)
+        """Half the real part of `products`, in each shell."""
+        return 0.5 * self.shell_totals(self.products(first, second).real)
+
+    @property
+    def _size(self) -> int:
+        return self.space.mode_counts.size
 
 
 def _moments(space: Space) -> tuple[Array, Array]:

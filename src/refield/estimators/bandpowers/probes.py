@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from refield.spaces.space import Space
-from refield.spaces.sphere import Sphere
+from refield.spaces.sphere import SphericalSpace
 from refield.support.arrays import Array, divide_or_zero
 
 _ROUND_OFF = 1e-9
@@ -29,19 +29,23 @@ class Probes:
         self.is_complex = np.abs(turn) > _ROUND_OFF
         self._turned = 1j * self.modes * np.sign(turn) * self.is_complex
 
-    def lattices(self, count: int) -> Iterator[Array]:
+    def lattices(self, count: int, *, staggered: bool = False) -> Iterator[Array]:
         """Split all modes into `count` lattices, so that close neighbours never share a probe.
 
         A mask couples close neighbours most, and modes in different probes add no noise.
+        Correlated components must be `staggered`, which keeps those of one mode apart too.
         """
         space, stride = self._space, round(count**0.5) | 1
-        if isinstance(space, Sphere):
-            order = np.cumsum(np.diff(space.multipoles, prepend=0) < 0)
-            colour = space.multipoles + stride * order
+        if isinstance(sphere := space.base, SphericalSpace):
+            order = np.cumsum(np.diff(sphere.multipoles, prepend=0) < 0)
+            colour = sphere.multipoles + stride * order
         else:
             factors = (1, stride, 2)[: space.mode_counts.ndim]
             colour = np.tensordot(factors, np.indices(space.mode_counts.shape), 1)
         colour = colour.ravel()[self._representative] % count
+        if staggered:
+            shifts = np.arange(space.components) * max(count // space.components, 1)
+            colour = np.add.outer(shifts, colour) % count
         return (self.modes * (colour == each) for each in range(count))
 
     def parts(self, selected: Array, count: int) -> Iterator[Array]:

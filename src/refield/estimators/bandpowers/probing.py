@@ -35,7 +35,7 @@ class Probing(Method):
     The bias takes `probes` solves. A band with few modes takes several of its own, and is exact
     if there are as many as it has modes. All B other bands share about sqrt(2 B) solves: each
     enters two of them, no two enter the same two, and so the product of two solutions holds one
-    row of F.
+    row of F. With cross spectra, each probe of a row is solved in every component.
 
     Parameters
     ----------
@@ -52,95 +52,118 @@ class Probing(Method):
             raise InputError(f"The number of probes must be at least 1, not {self.probes}.")
 
     def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
-        layout = problem.layout
-        run = _Run(problem, Probes(layout.space, rng))
-        seen = layout.counts * problem.model.observed.mean()
+        layout, group = problem.layout, problem.layout.group
+        run = _Run(problem, rng)
+        counts = np.zeros(group.max() + 1)
+        np.maximum.at(counts, group, layout.counts)
+        seen = counts * problem.model.observed.mean() * layout.space.coverage
         parts = np.ceil(self.probes * np.minimum(_MODES_A_ROW / seen, _SOLVES_A_ROW)).astype(int)
-        exact = layout.counts <= np.minimum(2 * parts, _SOLVES_A_ROW * self.probes)
+        exact = counts <= np.minimum(2 * parts, _SOLVES_A_ROW * self.probes)
 
         # A band that takes as many solves as the bias does gets its bias from them.
         own_bias = exact | (parts >= self.probes)
         if not own_bias.all():
-            run.trace(~own_bias, self.probes)
+            run.trace(~own_bias[group], self.probes)
         shared = np.flatnonzero((parts == 1) & ~own_bias)
         solves = next(m for m in count(2) if math.comb(m, 2) >= shared.size)
         if solves >= shared.size:
             shared = shared[:0]
-        for band in track(np.setdiff1d(np.arange(len(layout)), shared).tolist(), "bands"):
-            selected = layout.index == band
-            if exact[band]:
-                run.row(band, run.probes.basis(selected), with_bias=True)
-            else:
-                run.row(band, run.probes.parts(selected, parts[band]), with_bias=own_bias[band])
+        for band in track(np.setdiff1d(np.arange(counts.size), shared).tolist(), "bands"):
+            selected = layout.modes_of(band)
+            probes = run.probes.basis(selected) if exact[band] else run.probes.parts(selected, parts[band])
+            tight = own_bias[band] and counts[band] > _MODES_A_ROW
+            run.rows(band, probes, with_bias=own_bias[band], tight=tight)
         crosstalk = run.shared_rows(shared, solves)
 
-        rows = run.response @ layout.membership.T
-        variance = leak_variance((rows + rows.T) / 2, run.bias) * (~exact / parts)[:, None]
-        fisher, error = symmetrise(rows, variance + crosstalk / seen)
-        bias_covariance = np.diag(run.bias_variance * ~exact)
-        return Calibration(run.bias, fisher, run.response, fisher, bias_covariance, error)
+        rows, scatter = run.response @ layout.membership.T
+        variance = leak_variance((rows + rows.T) / 2, layout.auto_means(run.bias))
+        variance = variance * (~exact / parts)[group, None] + crosstalk / seen[group]
+        fisher, error = symmetrise(rows, variance)
+        bias_covariance = np.diag(run.bias_variance * ~exact[group])
+        scatter = symmetrise(scatter, variance)[0]
+        return Calibration(run.bias, fisher, run.response[0], scatter, bias_covariance, error)
 
 
 class _Run:
     """The sums that the solves add to."""
 
-    def __init__(self, problem: BandProblem, probes: Probes) -> None:
-        self.problem, self.layout, self.probes = problem, problem.layout, probes
+    def __init__(self, problem: BandProblem, rng: np.random.Generator) -> None:
+        self.problem, self.layout = problem, problem.layout
+        space = self.layout.space
+        self._for_trace = Probes(space, rng)
+        #: A cross spectrum needs the same probe in each of its components.
+        self.probes = Probes(space.base, rng) if self.layout.crossed else self._for_trace
         self.bias, self.bias_variance = np.zeros((2, len(self.layout)))
-        self.response = np.zeros(self.layout.membership.shape)
-        self._loose = solver = problem.wiener.solver
+        #: That of the statistics, and that of their scatter.
+        self.response = np.zeros((2, *self.layout.membership.shape))
+        self._loose = solver = problem.solver
         if solver.rule == "error" and solver.tolerance < _LOOSEST_TOLERANCE:
             tolerance = min(_FISHER_SLACK * solver.tolerance, _LOOSEST_TOLERANCE)
             self._loose = replace(solver, tolerance=tolerance)
 
     def trace(self, bands: Array, lattices: int) -> None:
         """The bias of these bands, all at once."""
+        layout = self.layout
         # Weak modes are boosted to the noise level, or strong ones would drown them.
-        root = np.sqrt(self.problem.signal_share) * self.layout.spread(bands)
+        root = np.sqrt(self.problem.signal_share) * layout.on_components(layout.spread(bands))
         boost = divide_or_zero(1.0, root)
-        for probe in self.probes.lattices(lattices):
+        for probe in self._for_trace.lattices(lattices, staggered=layout.crossed):
             self._add_bias(root * probe, self._apply(boost * probe, tight=True))
 
-    def row(self, band: int, probes: Iterable[Array], *, with_bias: bool) -> None:
-        """One band's row of F, from solves of its own."""
+    def rows(self, band: int, probes: Iterable[Array], *, with_bias: bool, tight: bool) -> None:
+        """The rows of F of one group, from solves of its own."""
+        layout = self.layout
+        index, members = layout.on_components(layout.index), np.flatnonzero(layout.group == band)
         for probe in probes:
-            image = self._apply(probe, tight=with_bias and self.layout.counts[band] > _MODES_A_ROW)
-            self.response[band] += self.layout.half_products(image, image)
-            if with_bias:
-                self._add_bias(probe, image)
+            images = {}
+            for auto in np.unique(layout.autos[:, members]):
+                images[auto] = self._apply(probe * (index == auto), tight=tight)
+                if with_bias:
+                    self._add_bias(probe * (index == auto), images[auto])
+            for row in members:
+                a, b = layout.autos[:, row]
+                self.response[:, row] += (1 + (a != b)) * self.problem.products(images[a], images[b])
 
     def shared_rows(self, bands: Array, solves: int) -> Array:
-        """The rows of many bands from few solves. Returns the products that set their noise."""
-        layout = self.layout
+        """The rows of many groups from few solves. Returns the products that set their noise."""
+        layout, problem = self.layout, self.problem
         crosstalk = np.zeros((len(layout),) * 2)
         if not bands.size:
             return crosstalk
         pairs = dict(zip(bands, combinations(range(solves), 2), strict=False))
-        share = layout.averages(self.problem.signal_share)
-        boost = np.zeros((solves, len(layout)))
-        for band, pair in pairs.items():
-            boost[pair, band] = share[band] ** -0.5
-        images = [self._apply(layout.spread(row) * self.probes.modes) for row in boost]
-        powers = [self.problem.power(image) for image in images]
-        for band, (i, j) in pairs.items():
-            product = layout.half_products(images[i], images[j])
-            self.response[band] = share[band] * product
-            others = powers[i] * powers[j] - (layout.membership @ product) ** 2
-            crosstalk[band] = 2 * share[band] ** 2 * np.abs(others)
+        share = layout.auto_means(layout.averages(layout.on_spectra(problem.signal_share)))
+        # With cross spectra, each component has solves of its own.
+        source = layout.spectrum * layout.crossed
+        rows = np.flatnonzero(np.isin(layout.group, bands))
+        boosts: dict[tuple[int, int], Array] = {}
+        for auto in np.unique(layout.autos[:, rows]):
+            for solve in pairs[layout.group[auto]]:
+                boosts.setdefault((solve, source[auto]), 0 * share)[auto] = share[auto] ** -0.5
+        images = {
+            key: self._apply(layout.on_components(layout.spread(boost)) * self.probes.modes)
+            for key, boost in boosts.items()
+        }
+        powers = {key: layout.auto_means(problem.power(x[0])) for key, x in images.items()}
+        for row in rows:
+            (i, j), (a, b) = pairs[layout.group[row]], source[layout.autos[:, row]]
+            for first, second in {((i, a), (j, b)), ((i, b), (j, a))}:
+                product = problem.products(images[first], images[second])
+                self.response[:, row] += share[row] * product
+                others = powers[first] * powers[second] - (layout.membership @ product[0]) ** 2
+                crosstalk[row] += 2 * share[row] ** 2 * np.abs(others)
         return crosstalk
 
     def _apply(self, probe: Array, *, tight: bool = False) -> Array:
-        """G z."""
-        problem = self.problem
+        """G z, as the problem's `images`."""
+        problem, layout = self.problem, self.layout
         # The solver's rule expects data as strong as real ones.
-        strength = np.sum(np.abs(probe) ** 2 * problem.signal_share) / self.layout.counts.sum()
-        scale = np.sqrt(strength) or 1.0
-        data = problem.model.predict(probe / scale)
-        return scale * problem.filter(data, None if tight else self._loose)
+        modes = layout.counts[layout.spectrum < layout.space.components].sum()
+        scale = np.sqrt(np.sum(np.abs(probe) ** 2 * problem.signal_share) / modes) or 1.0
+        return scale * problem.images(probe / scale, None if tight else self._loose)
 
-    def _add_bias(self, probe: Array, image: Array) -> None:
+    def _add_bias(self, probe: Array, images: Array) -> None:
         layout = self.layout
-        terms = probe.conj() * image
+        terms = layout.products(probe, self.problem.mean_image(images))
         self.bias += layout.totals(terms.real) / 2
         # The imaginary parts are pure noise, as strong as that in the real parts. Two modes feed
         # each other's noise, which at most doubles the variance of the sum.

@@ -8,8 +8,12 @@ from typing import ClassVar
 import numpy as np
 
 from refield.estimators.bandpowers.layout import BandLayout
+from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.wiener.filter import WienerFilter
+from refield.estimators.wiener.forms import WienerSolution
+from refield.operators.linear_model import LinearModel
 from refield.solvers.linear import LinearSolver
+from refield.solvers.result import Convergence
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
 
@@ -21,25 +25,74 @@ class BandProblem:
     """
 
     def __init__(self, layout: BandLayout, wiener: WienerFilter) -> None:
-        self.layout, self.wiener, self.model = layout, wiener, wiener.model
-        #: How often `filter` has solved the system, and with how many iterations in all.
+        self.layout, self.form, self.solver = layout, wiener.form, wiener.solver
+        self.model = wiener.form.model
+        #: How often the system was solved, and with how many iterations in all.
         self.solves = self.iterations = 0
+
+    def predict(self, modes: Array) -> Array:
+        """L x."""
+        return self.model.predict(modes)
+
+    def predict_adjoint(self, data: Array) -> Array:
+        """L' y."""
+        return self.model.predict_adjoint(data)
+
+    def solve(self, data: Array, solver: LinearSolver | None = None) -> WienerSolution:
+        """The filter's solution, which is counted."""
+        solution = self.form.solve(data, solver or self.solver)
+        self.solves += 1
+        self.iterations += solution.convergence.iterations
+        return solution
 
     def filter(self, data: Array, solver: LinearSolver | None = None) -> Array:
         """L' C^-1 d."""
-        solution = self.wiener.form.solve(data, solver or self.wiener.solver)
-        self.solves += 1
-        self.iterations += solution.convergence.iterations
+        return self.filtered(self.solve(data, solver))
+
+    def filtered(self, solution: WienerSolution) -> Array:
+        """The same, from a solution."""
         return solution.white_modes
+
+    def measure(self, data: Array) -> tuple[Array, GoodnessOfFit, Convergence]:
+        """The statistics E_a of a map."""
+        solution = self.form.solve(data, self.solver)
+        goodness = GoodnessOfFit(solution.chi2, self.form.dof)
+        return self.power(self.filtered(solution)), goodness, solution.convergence
 
     def simulate(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """White modes drawn from the fiducial spectrum, and data made of them and of noise."""
         modes = self.model.prior.draw(rng)
-        return modes, self.model.predict(modes) + self.model.draw_noise(rng)
+        data = self.model.predict(modes) + self.model.draw_noise(rng)
+        return modes[: self.layout.space.mode_shape[0]], data
 
     def power(self, modes: Array) -> Array:
-        """E_a = |P_a x|^2 / 2, with P_a the projector on band a."""
-        return self.layout.totals(0.5 * np.abs(modes) ** 2)
+        """E_a = x' P_a x / 2, with P_a the projector on band a."""
+        return self.layout.membership @ self.layout.half_products(modes, modes)
+
+    def images(self, probe: Array, solver: LinearSolver | None = None) -> Array:
+        """G z, along a new axis on which a split map has more matrices."""
+        return self.filter(self.predict(probe), solver)[None]
+
+    def mean_image(self, images: Array) -> Array:
+        """Of `images`, that whose trace is the mean of the statistics."""
+        return images[0]
+
+    def products(self, first: Array, second: Array) -> Array:
+        """What two `images` add, in each shell, to the statistics' response and to their scatter."""
+        return np.stack([self.layout.half_products(first[0], second[0])] * 2)
+
+    def shares(self, calibration: "Calibration") -> Array:
+        """The signal's share of signal plus noise, in each band."""
+        fisher, spectrum = calibration.fisher, self.layout.spectrum
+        # Power that leaks in from the other of E and B acts as noise.
+        signal = np.maximum((fisher * (spectrum[:, None] == spectrum)).sum(axis=1), fisher.diagonal())
+        return signal / calibration.bias
+
+    @cached_property
+    def gain(self) -> Array:
+        """The amplitude of each mode as the data see it."""
+        assert isinstance(self.model, LinearModel)
+        return self.model.prior.gradient(self.model.gain)
 
     @cached_property
     def noise_variance(self) -> float:
@@ -49,7 +102,7 @@ class BandProblem:
     @cached_property
     def signal_share(self) -> Array:
         """S / (S + N) for each mode at the typical noise: a rough diagonal of G."""
-        return divide_or_zero(self.model.gain**2, self.model.gain**2 + self.noise_variance)
+        return divide_or_zero(self.gain**2, self.gain**2 + self.noise_variance)
 
 
 @dataclass(frozen=True)
@@ -74,6 +127,8 @@ class Method(ABC):
     """A way of finding the bias and the Fisher matrix."""
 
     name: ClassVar[str]
+    #: Whether it can treat several maps, and their cross spectra.
+    joint: ClassVar[bool] = True
 
     @abstractmethod
     def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:

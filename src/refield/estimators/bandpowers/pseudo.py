@@ -33,6 +33,7 @@ class PseudoSpectrum(Method):
     """
 
     name = "pseudo"
+    joint = False
 
     realisations: int = 400
     apodisation: float = 0.0
@@ -45,8 +46,8 @@ class PseudoSpectrum(Method):
 
     def weighting(self, problem: BandProblem) -> ArrayFunction:
         weights, gain = self._weights(problem)
-        transform = problem.model.space.transform(gain)
-        return lambda data: transform.to_modes(weights * problem.wiener.form.free.remove(data))
+        transform, embed = problem.layout.space.transform(gain), problem.model.padding.embed
+        return lambda data: transform.to_modes(embed(weights * problem.form.free.remove(data)))
 
     def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
         weigh = self.weighting(problem)
@@ -67,28 +68,28 @@ class PseudoSpectrum(Method):
     def _response(self, problem: BandProblem, rng: np.random.Generator) -> Array:
         layout, model = problem.layout, problem.model
         weights, gain = self._weights(problem)
-        transform, probes = model.space.transform(gain), Probes(model.space, rng)
+        transform, probes = layout.space.transform(gain), Probes(layout.space, rng)
         response = np.zeros(layout.membership.shape)
-        for band, modes in enumerate(layout.counts * model.observed.mean()):
+        for band, modes in enumerate(layout.counts * model.observed.mean() * layout.space.coverage):
             parts = min(int(np.ceil(_MODES_A_REPEAT / modes)), _MOST_PARTS)
             for probe in probes.parts(layout.index == band, parts):
-                pixels = problem.wiener.form.free.remove(weights * transform.to_field(probe))
-                image = model.predict_adjoint(pixels)
+                pixels = weights * model.padding.crop(transform.to_field(probe))
+                image = problem.predict_adjoint(problem.form.free.remove(pixels))
                 response[band] += layout.half_products(image, image)
         return response
 
     def _weights(self, problem: BandProblem) -> tuple[Array, Array]:
         """Those of the pixels and those of the modes."""
-        model, space = problem.model, problem.model.space
-        signal = space.pixel_variance(model.prior.gradient(model.gain**2))
+        model, space = problem.model, problem.layout.space
+        signal = space.pixel_variance(problem.gain**2)
         weights = model.observed / (signal + model.noise.variance)
         if self.apodisation:
             scalar = space.with_spin(0)
-            pixel = space.pixel_volume ** (1 / (space.ndim if isinstance(space, Grid) else 2))
-            kept = model.observed.reshape(-1, *space.pixel_shape).all(axis=0)
+            pixel = space.pixel_volume ** (1 / (scalar.ndim if isinstance(scalar, Grid) else 2))
+            kept = model.padding.embed(model.observed).reshape(-1, *space.pixel_shape).all(axis=0)
             inside = scalar.smooth(kept.astype(float), sigma=self.apodisation * pixel)
-            weights = weights * np.clip(2 * inside - 1, 0, 1) ** 2
+            weights = weights * np.clip(2 * model.padding.crop(inside) - 1, 0, 1) ** 2
         if not weights.any():
             raise InputError("The apodisation leaves no pixel with any weight. Make it narrower.")
-        gain = divide_or_zero(model.gain, model.gain**2 + problem.noise_variance)
+        gain = divide_or_zero(problem.gain, problem.gain**2 + problem.noise_variance)
         return weights / weights[model.observed].mean(), gain

@@ -15,6 +15,7 @@ class BandPowers:
     """An estimate, marginalised over the power outside its bands.
 
     With spin 2, each array of bands has two rows, EE and BB, and matrices run over EE and then BB.
+    With several fields it has a row for each of `spectra`.
     """
 
     bands: Bands
@@ -45,6 +46,13 @@ class BandPowers:
     #: How many fiducial spectra were tried, and the solves that bias and Fisher matrix took.
     passes: int
     solves: int
+    #: With several fields, the name of each row. A cross spectrum may change its sign, so windows
+    #: act on the true spectra over `window_scale`, and the mean of an amplitude has an `offset`.
+    spectra: tuple[str, ...] = ()
+    window_scale: Array | None = field(default=None, repr=False)
+    offset: Array | None = field(default=None, repr=False)
+    #: For the cross spectra of two splits, the fitted over the stated variance of each one's noise.
+    noise_factors: Array | None = field(default=None, repr=False)
 
     @property
     def amplitude_error(self) -> Array:
@@ -65,4 +73,4 @@ class BandPowers:
     @property
     def power_error(self) -> Array:
         """One standard deviation."""
-        return self.amplitude_error * self.reference
+        return self.amplitude_error * np.abs(self.reference)

@@ -37,6 +37,7 @@ class Simulations(Method):
     """
 
     name = "simulations"
+    joint = False
 
     realisations: int = 1
     rows: int | None = None
@@ -58,13 +59,13 @@ class Simulations(Method):
             base = problem.filter(data)
             bias += problem.power(base) / self.realisations
             for band in track(np.flatnonzero(sampled).tolist(), "bands"):
-                injected = problem.model.predict(growth[band] * modes * (layout.index == band))
+                injected = problem.predict(growth[band] * modes * (layout.index == band))
                 raised = problem.filter(data + injected)
                 change = layout.half_products(raised - base, raised + base)
                 response[band] += change / (steps[band] * self.realisations)
 
         rows = response @ layout.membership.T
-        _interpolate(rows, sampled, bias / np.sqrt(layout.counts), layout.component)
+        _interpolate(rows, sampled, bias / np.sqrt(layout.counts), layout.spectrum)
         typical = np.abs(rows + rows.T) / 2
         # The injected signal beats against the rest of the mock.
         beat = 2 * np.outer((growth / steps) ** 2, share) * typical

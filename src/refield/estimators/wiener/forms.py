@@ -4,16 +4,19 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from refield.operators.linear_model import LinearModel
+from refield.operators.joint_model import JointModel
+from refield.operators.linear_model import DataModel, LinearModel
 from refield.operators.preconditioners.choose import signal_space_preconditioner
 from refield.operators.preconditioners.data_space import data_space_preconditioner
+from refield.operators.preconditioners.joint import joint_preconditioner
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.result import Convergence
-from refield.support.arrays import Array, ArrayFunction, dot
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero, dot
 from refield.support.errors import InputError
 
 # A map can be right to the tolerance and still be wrong by more than its error bars, if these are
@@ -28,50 +31,62 @@ class WienerSolution:
     white_modes: Array
     chi2: float
     convergence: Convergence
+    #: C^-1 d, from the data-space form.
+    weighted: Array | None = None
 
 
 class FreeModes:
-    """The data that the modes with a flat prior produce, T, and least squares on them."""
+    """The data that templates and modes with a flat prior produce, T, and least squares on them."""
 
-    def __init__(self, model: LinearModel) -> None:
+    def __init__(self, model: DataModel) -> None:
         self._model = model
         self._basis = model.prior.free_basis()
-        self.count = len(self._basis)
-        templates = [model.predict(vector).ravel() for vector in self._basis]
-        self._templates = np.reshape(templates, (self.count, model.observed.size))
-        gram = self._templates @ self._templates.T
-        if self.count and np.linalg.cond(gram) > 1e12:
+        maps = [*map(model.predict, self._basis), *(model.observed * t for t in model.templates)]
+        self.count = len(maps)
+        #: One in each row.
+        self.templates = np.reshape(maps, (self.count, model.observed.size))
+        gram = self.templates @ self.templates.T
+        units = np.outer(*[np.sqrt(gram.diagonal())] * 2)
+        gram, own = divide_or_zero(gram, units), len(self._basis)
+        if own and np.linalg.cond(gram[:own, :own]) > 1e12:
             raise InputError(
                 "Too little sky is observed to fit a monopole and dipole. "
                 "Give the spectrum some power at l = 0 and 1."
             )
-        self._inverse_gram = np.linalg.inv(gram)
+        if self.count > own and np.linalg.cond(gram) > 1e12:
+            raise InputError(
+                "Where there are data, a template is 0, or a sum of the other templates and of the "
+                "monopole and dipole, which are fitted anyway. Leave it out."
+            )
+        self._inverse_gram = np.linalg.inv(gram) / units
 
     def fit(self, y: Array) -> Array | float:
         """The white modes that explain as much of `y` as the free modes can."""
-        if not self.count:
+        if not self._basis:
             return 0.0
-        return np.tensordot(self._coefficients(y), self._basis, 1)
+        return np.tensordot(self.coefficients(y)[: len(self._basis)], self._basis, 1)
 
     def remove(self, y: Array) -> Array:
         """`y` less that fit."""
-        return y - self._combine(self._coefficients(y)) if self.count else y
+        return y - self._combine(self.coefficients(y)) if self.count else y
 
     def dual(self, x: Array) -> Array:
-        """The shortest y for which L' y equals `x` in the free modes."""
-        return self._combine(self._inverse_gram @ np.array([dot(b, x) for b in self._basis]))
+        """The shortest y for which L' y equals `x` in the free modes, and that no template sees."""
+        products = np.array([dot(b, x) for b in self._basis])
+        return self._combine(self._inverse_gram[:, : products.size] @ products)
 
-    def _coefficients(self, y: Array) -> Array:
-        return self._inverse_gram @ (self._templates @ y.ravel())
+    def coefficients(self, y: Array) -> Array:
+        """Those of the fit: first the free modes', and then the templates'."""
+        return self._inverse_gram @ (self.templates @ y.ravel())
 
     def _combine(self, coefficients: Array) -> Array:
-        return (coefficients @ self._templates).reshape(self._model.data_shape)
+        return (coefficients @ self.templates).reshape(self._model.data_shape)
 
 
 class WienerForm(ABC):
-    """One way of solving a `LinearModel`. Data are 0 where masked."""
+    """One way of solving a model. Data are 0 where masked."""
 
-    def __init__(self, model: LinearModel, preconditioner: ArrayFunction | None = None) -> None:
+    def __init__(self, model: DataModel, preconditioner: ArrayFunction | None = None) -> None:
         self.model = model
         self.free = FreeModes(model)
         self.dof = int(model.observed.sum()) - self.free.count
@@ -97,6 +112,8 @@ class WienerForm(ABC):
 
 class SignalSpaceForm(WienerForm):
     """(1 + L' N^-1 L) x = L' N^-1 d."""
+
+    model: LinearModel
 
     def __init__(self, model: LinearModel, preconditioner: ArrayFunction | None = None) -> None:
         if not model.has_precision:
@@ -155,7 +172,11 @@ class DataSpaceForm(WienerForm):
     @cached_property
     def preconditioner(self) -> ArrayFunction:
         """The approximate inverse, which is built once and serves every solve."""
-        inverse = self._given_preconditioner or data_space_preconditioner(self.model)
+        model, inverse = self.model, self._given_preconditioner
+        if isinstance(model, JointModel):
+            inverse = inverse or joint_preconditioner(model)
+        else:
+            inverse = inverse or data_space_preconditioner(cast(LinearModel, model))
         return lambda residual: self.free.remove(inverse(self.free.remove(residual)))
 
     def system(self, data: Array) -> LinearSystem:
@@ -188,7 +209,7 @@ class DataSpaceForm(WienerForm):
         explained, x = model.covariance_and_modes(y)
         x += self.free.fit(data - explained)
         # In this form chi^2 is second order in the error of y.
-        return WienerSolution(x, dot(y, 2 * system.rhs - explained), solution.convergence)
+        return WienerSolution(x, dot(y, 2 * system.rhs - explained), solution.convergence, y)
 
     def covariance(self, x: Array, solver: LinearSolver) -> Array:
         model = self.model

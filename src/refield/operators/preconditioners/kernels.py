@@ -48,7 +48,7 @@ def regress(
                     weights[own, a] = weights[twin, a]
                 continue
             solved[key] = own
-            _grid_covariances(places[: count + 1], table.lags, factor)
+            _grid_covariances(places[: count + 1], table, factor)
         else:
             _sphere_covariances(chosen[: count + 1], table, factor)
         for a in range(count + 1):
@@ -124,36 +124,44 @@ def _locate(chosen: Array, nugget: Array, table: PairCovariance, places: Array) 
 
 
 @njit(cache=True)
-def _grid_covariances(places: Array, lags: Array, out: Array) -> None:
+def _grid_covariances(places: Array, table: PairCovariance, out: Array) -> None:
     for a in range(len(places)):
-        component, z, y, x = places[a, 0], places[a, 1], places[a, 2], places[a, 3]
+        rows, z, y, x = table.rows[places[a, 0]], places[a, 1], places[a, 2], places[a, 3]
         for b in range(a + 1):
-            out[a, b] = lags[
-                component + places[b, 0], z - places[b, 1], y - places[b, 2], x - places[b, 3]
+            out[a, b] = table.lags[
+                rows[places[b, 0]], z - places[b, 1], y - places[b, 2], x - places[b, 3]
             ]
 
 
 @njit(cache=True, fastmath=True)
 def _sphere_covariances(chosen: Array, table: PairCovariance, out: Array) -> None:
-    at, angles, pixels = table.directions, table.angles, table.pixels
+    at, angles, phases = table.directions, table.angles, table.phases
+    components = chosen // table.pixels
+    pixels = chosen - components * table.pixels
+    polarised, last = (phases != 0).any(), angles.shape[2] - 1
+    low, rest, turn_p, turn_q = 0, 0.0, 1.0 + 0j, 1.0 + 0j
     for a in range(chosen.size):
-        a_is_u = chosen[a] >= pixels
-        p = chosen[a] - pixels * a_is_u
+        c, p = components[a], pixels[a]
         for b in range(a + 1):
-            b_is_u = chosen[b] >= pixels
-            q = chosen[b] - pixels * b_is_u
-            dx, dy, dz = at[q, 0] - at[p, 0], at[q, 1] - at[p, 1], at[q, 2] - at[p, 2]
-            node = np.sqrt(np.sqrt(dx * dx + dy * dy + dz * dz) / 2) * (angles.shape[1] - 1)
-            low = min(int(node), angles.shape[1] - 2)
-            plus = angles[0, low] + (node - low) * (angles[0, low + 1] - angles[0, low])
-            if len(angles) == 1:
-                out[a, b] = plus
+            d, q = components[b], pixels[b]
+            if b == 0 or q != pixels[b - 1]:
+                dx, dy, dz = at[q, 0] - at[p, 0], at[q, 1] - at[p, 1], at[q, 2] - at[p, 2]
+                node = np.sqrt(np.sqrt(dx * dx + dy * dy + dz * dz) / 2) * last
+                low = min(int(node), last - 1)
+                rest = node - low
+                if polarised:
+                    turn_p, turn_q = _turn(at, p, dx, dy, dz), _turn(at, q, dx, dy, dz)
+            row = table.rows[c, d]
+            plus = angles[row, 0, low] + rest * (angles[row, 0, low + 1] - angles[row, 0, low])
+            white = table.white[c, d] if p == q else 0.0
+            if phases[c] == 0 and phases[d] == 0:
+                out[a, b] = white + plus
                 continue
-            minus = angles[1, low] + (node - low) * (angles[1, low + 1] - angles[1, low])
+            minus = angles[row, 1, low] + rest * (angles[row, 1, low + 1] - angles[row, 1, low])
             # Q and U are measured from the geodesic between the two points, and turned back.
-            turn_p, turn_q = _turn(at, p, dx, dy, dz), _turn(at, q, dx, dy, dz)
-            turn_p, turn_q = turn_p * (-1j if a_is_u else 1), turn_q * (-1j if b_is_u else 1)
-            out[a, b] = (turn_p * (plus * turn_q.conjugate() + minus * turn_q)).real / 2
+            first = turn_p * phases[c] if phases[c] != 0 else 1.0 + 0j
+            second = turn_q * phases[d] if phases[d] != 0 else 1.0 + 0j
+            out[a, b] = white + (first * (plus * second.conjugate() + minus * second)).real / 2
 
 
 @njit(cache=True, fastmath=True)

@@ -1,12 +1,14 @@
-"""The covariance of a stationary field between any two of its values, as tables."""
+"""The covariance of stationary fields between any two of their values, as tables."""
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
+from refield.spaces.fields import Fields, Mixing, diagonal_matrix
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
-from refield.spaces.sphere import Sphere
+from refield.spaces.sphere import SphericalSpace
 from refield.spaces.wigner import wigner_d
 from refield.support.arrays import Array
 
@@ -17,46 +19,74 @@ class PairCovariance(NamedTuple):
     """Tables for the compiled loops. Those that a space does not use are empty."""
 
     pixels: int
-    #: On a grid: the covariance by [sum of the two component numbers, lag z, lag y, lag x].
-    lags: Array
-    #: On the sphere: xi, or xi_+ and xi_-, at chords 2 u^2, for even steps of u from 0 to 1.
-    angles: Array
-    directions: Array
+    #: For each two components, their row in the tables.
+    rows: Array
+    #: On a grid: the covariance by [row, lag z, lag y, lag x].
+    lags: Array = np.empty((0, 0, 0, 0))
+    #: On the sphere: [row, xi_+ or xi_-, node], at chords 2 u^2, for even steps of u from 0 to 1.
+    angles: Array = np.empty((0, 0, 0))
+    directions: Array = np.empty((0, 3))
+    #: The factor with which each component picks its part of Q + i U; 0 for a scalar.
+    phases: Array = np.empty(0, complex)
+    #: On the sphere: what the components of one pixel share besides.
+    white: Array = np.empty((0, 0))
 
 
 def pair_covariance(space: Space, mode_variance: Array) -> PairCovariance:
-    """The tables for a field whose modes have these variances."""
-    no_lags, no_angles, no_directions = np.empty((0, 0, 0, 0)), np.empty((0, 0)), np.empty((0, 3))
-    if isinstance(space, Grid):
-        lags = _grid_lags(space, mode_variance)
-        return PairCovariance(space.pixel_count, lags, no_angles, no_directions)
-    assert isinstance(space, Sphere)
-    angles = _sphere_angles(space, mode_variance)
-    return PairCovariance(space.pixel_count, no_lags, angles, space.directions())
+    """The tables for modes with these variances; for `Fields`, with these condensed matrices."""
+    if isinstance(space, Grid) and not space.spin:
+        lags = space.kernel_of(mode_variance).reshape((1,) * (4 - space.ndim) + space.shape)
+        return PairCovariance(space.pixel_count, np.zeros((1, 1), int), lags)
+    fields, matrix = Fields(space, space.spins), mode_variance
+    if not isinstance(space, Fields):
+        matrix = diagonal_matrix(space.condense(mode_variance.reshape(fields.mode_shape)))
+    if isinstance(fields.base, SphericalSpace):
+        return _by_angle(fields, fields.base, matrix)
+    return _by_lag(fields, matrix)
 
 
-def _grid_lags(grid: Grid, mode_variance: Array) -> Array:
-    if not grid.spin:
-        return grid.kernel_of(mode_variance).reshape((1,) * (4 - grid.ndim) + grid.shape)
-    covariance = grid.transform(mode_variance)
-    impulse = np.zeros(grid.shape)
-    impulse[0, 0, 0] = 1.0
-    first, second = covariance.convolve(impulse), covariance.convolve(impulse[::-1])
-    return np.stack([first[0], first[1], second[1]])[:, None]
+def _by_lag(fields: Fields, matrix: Array) -> PairCovariance:
+    covariance, count = Mixing(fields, matrix), fields.components
+    rows, lags = np.zeros((count, count), int), list[Array]()
+    for source in range(count):
+        impulse = np.zeros(fields.shape)
+        impulse[source].flat[0] = 1.0
+        rows[source, source:] = rows[source:, source] = len(lags) + np.arange(count - source)
+        lags.extend(covariance.convolve(impulse)[source:])
+    shape = (1,) * (3 - len(fields.pixel_shape)) + fields.pixel_shape
+    return PairCovariance(fields.pixel_count, rows, np.reshape(lags, (-1, *shape)))
 
 
-def _sphere_angles(sphere: Sphere, mode_variance: Array) -> Array:
-    size, spin = sphere.lmax + 1, sphere.spin
+def _by_angle(fields: Fields, sphere: SphericalSpace, matrix: Array) -> PairCovariance:
+    """Spectra that are odd in a mirror, TB and EB, are left out."""
+    size = sphere.lmax + 1
     cosine = 1 - 2 * np.linspace(0, 1, _ANGLES_A_MULTIPOLE * size + 256) ** 4
-    share = (2 * np.arange(size) + 1) / sphere.pixel_count
-    e, b = mode_variance[:, :size] if spin else (mode_variance[:size], 0.0)
-
-    def correlation(variance: Array, n: int) -> Array:
-        total = np.zeros_like(cosine)
-        for ell, values in wigner_d(cosine, sphere.lmax, spin, n):
-            total += share[ell] * variance[ell] * values
-        return total
-
-    if not spin:
-        return correlation(e, 0)[None]
-    return np.stack([correlation(e + b, spin), correlation(e - b, -spin)])
+    matrix = matrix * (2 * np.arange(size) + 1) * sphere.pixel_volume / (4 * np.pi)
+    pairs = list(combinations_with_replacement(fields.parts, 2))
+    rows, angles = np.zeros(matrix.shape[:2], int), np.zeros((len(pairs), 2, cosine.size))
+    # For each Wigner function, the tables that are sums over it, with their coefficients.
+    sums: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
+    for row, ((first, a), (second, b)) in enumerate(pairs):
+        rows[a, b] = rows[b, a] = row
+        even = matrix[a.start, b.start]
+        if first.spin and second.spin:
+            odd = matrix[a.start + 1, b.start + 1]
+            sums.setdefault((2, 2), []).append((angles[row, 0], even + odd))
+            sums.setdefault((2, -2), []).append((angles[row, 1], even - odd))
+        elif first.spin or second.spin:
+            sums.setdefault((2, 0), []).append((angles[row], -even))
+        else:
+            sums.setdefault((0, 0), []).append((angles[row, 0], even))
+    for (m, n), tables in sums.items():
+        for ell, values in wigner_d(cosine, sphere.lmax, m, n):
+            for table, coefficients in tables:
+                table += coefficients[ell] * values
+    phases = np.concatenate([[1, -1j] if spin else [0j] for spin in fields.spins])
+    return PairCovariance(
+        sphere.pixel_count,
+        rows,
+        angles=angles,
+        directions=sphere.directions(),
+        phases=phases * sphere.stokes_sign,
+        white=np.zeros(rows.shape),
+    )

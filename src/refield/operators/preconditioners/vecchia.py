@@ -11,6 +11,7 @@ import numpy as np
 
 from refield.operators.preconditioners.kernels import apply_covariance, apply_precision, regress
 from refield.operators.preconditioners.pair_covariance import pair_covariance
+from refield.spaces.fields import Fields
 from refield.spaces.lattice import Lattice
 from refield.spaces.space import Space
 from refield.support.arrays import Array
@@ -19,6 +20,7 @@ from refield.support.threads import get_threads
 #: By dimension: how many pixels each one is regressed on, and how many are looked at to find them.
 _PARENTS = {1: 8, 2: 20, 3: 30}
 _CANDIDATES = {1: 24, 2: 48, 3: 122}
+_MOST_PARENTS = 72
 # A sparse lattice can step over a hole's edge, so this many pixels of the edge are added.
 _EDGE_PARENTS = 5
 _SMOOTH_SIGNAL_TO_NOISE = 3e3
@@ -27,16 +29,18 @@ _GIVEN, _UNUSED = -1, np.iinfo(np.int32).max
 
 
 class Vecchia:
-    """The covariance among the pixels where `chosen`, a map of one component, is true.
+    """The covariance among the values where `chosen`, a map of one component or of each, is true.
 
     Parameters
     ----------
     mode_variance
-        The signal's variance in each mode.
+        The signal's variance in each mode; for `Fields`, a matrix for each condensed mode.
     noise_variance
         A map with the shape of a field.
     conditional
         Whether the covariance is conditional on all other pixels, or ignores them.
+    white
+        On the sphere, a covariance among the components within each pixel.
     """
 
     def __init__(
@@ -48,21 +52,27 @@ class Vecchia:
         chosen: Array,
         *,
         conditional: bool,
+        white: Array | None = None,
     ) -> None:
-        pixels, strides, edge = _coarse_to_fine(lattice, chosen, conditional)
-        components = np.arange(2 if space.spin else 1, dtype=np.int32) * space.pixel_count
+        each = np.broadcast_to(chosen, (space.components, *space.pixel_shape))
+        pixels, strides, edge = _coarse_to_fine(lattice, each.any(axis=0), conditional)
+        components = np.arange(space.components, dtype=np.int32) * space.pixel_count
+        wanted = each.ravel()
 
         def values_at(pixels: Array) -> Array:
             return (pixels[..., None] + components).reshape(*pixels.shape[:-1], -1)
 
         self._values = values_at(pixels)
+        self._values = self._values[wanted[self._values]]
         rank = np.full(noise_variance.size, _GIVEN if conditional else _UNUSED, np.int32)
         rank[self._values] = np.arange(self._values.size)
         with np.errstate(divide="ignore"):  # Rounded noise lets more pixels share a stencil.
             nugget = np.exp2(np.rint(2 * np.log2(noise_variance.ravel())) / 2)
         table = pair_covariance(space, mode_variance)
+        table = table if white is None else table._replace(white=np.ascontiguousarray(white))
         effort = 1.8 if _is_smooth(space, mode_variance, noise_variance) else 1.0
-        shape = (self._values.size, int(effort * _PARENTS[lattice.ndim]) * components.size)
+        parents = min(int(effort * _PARENTS[lattice.ndim]) * components.size, _MOST_PARENTS)
+        shape = (self._values.size, parents)
         self._factor = np.full(shape, -1, np.int32), np.zeros(shape, "f4"), np.zeros(shape[0])
 
         def regress_chunk(chunk: Array, stride: int) -> None:
@@ -70,9 +80,12 @@ class Vecchia:
             if conditional and stride > 1:
                 around = np.column_stack([chunk, near[:, : _EDGE_PARENTS - 1]])
                 near = np.column_stack([edge[around], near])
-            if space.spin:
-                near = np.repeat(values_at(np.column_stack([chunk, near])), 2, axis=0)
-            regress(values_at(chunk), near, rank, nugget, table, *self._factor)
+            values = values_at(chunk)
+            if components.size > 1:
+                rows = np.flatnonzero(wanted[values])
+                near = values_at(np.column_stack([chunk, near]))[rows // components.size]
+                values = values[rows]
+            regress(values, near, rank, nugget, table, *self._factor)
 
         with ThreadPoolExecutor(get_threads()) as pool:
             jobs = [
@@ -101,9 +114,13 @@ class Vecchia:
 
 def _is_smooth(space: Space, mode_variance: Array, noise_variance: Array) -> bool:
     """Whether the data fix the field's higher derivatives, which takes a wider stencil."""
+    if space.spin:
+        return False
+    if isinstance(space, Fields):
+        mode_variance, space = space.expand(mode_variance[0, 0]), space.base
     noise = float(np.median(noise_variance.ravel()[::7]))
     strong = space.pixel_variance(mode_variance) > _SMOOTH_SIGNAL_TO_NOISE * noise
-    return not space.spin and strong and float(np.quantile(mode_variance, 0.1)) < noise
+    return strong and float(np.quantile(mode_variance, 0.1)) < noise
 
 
 def _coarse_to_fine(lattice: Lattice, chosen: Array, conditional: bool) -> tuple[Array, ...]:

@@ -1,0 +1,321 @@
+"""The spectra at which band powers are weighted, and how they follow the data."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from refield.estimators.bandpowers.joint_problems import JointProblem, SplitProblem
+from refield.estimators.bandpowers.layout import BandLayout
+from refield.estimators.bandpowers.problem import BandProblem
+from refield.estimators.survey import Survey
+from refield.estimators.wiener.forms import DataSpaceForm
+from refield.estimators.wiener.padded import PaddedSurvey
+from refield.operators.gaussian_prior import GaussianPrior
+from refield.operators.responses import beam_gain
+from refield.solvers.linear import LinearSolver
+from refield.spaces.bands import Bands
+from refield.spaces.fields import matrix_diagonal, without_negative_power
+from refield.spaces.grid import Grid
+from refield.spectra.shear import isotropic_mean_shear
+from refield.spectra.unresolved import Rest
+from refield.support.arrays import Array, divide_or_zero
+
+# Where B has no spectrum of its own, its fiducial starts at this share of E's.
+_FIRST_B_LEVEL = 1e-4
+# Modes this far below the strongest are lost in round-off.
+_INVISIBLE_GAIN = 1e-12
+# Bands are pooled until their signal plus noise is known this well.
+_POOLED_PRECISION = 0.05
+# Pooling may move a band by this many of its own errors.
+_MOST_SIGMAS = 3.0
+# Power this far under its error has no effect on the weights.
+_FLOOR_SIGMAS = 0.05
+# A correlation that is taken from the data stays this far from 1.
+_LEAST_INDEPENDENCE = 0.01
+# The aliased sky follows the bands above this k, in units of one over the pixel's side, once they
+# differ from it by this much. A smaller gap could be the model's own.
+_FINE_BANDS, _ALIAS_GAP = 0.8, 0.05
+_NOISE_STEPS, _NOISE_GAP = 8, 0.03
+
+
+@dataclass(frozen=True)
+class Fiducial:
+    """How the spectra differ from those that were given."""
+
+    #: The amplitude of each band; for a cross spectrum, the geometric mean of its autos'.
+    level: Array
+    #: What is added to the correlation coefficient in each band of a cross spectrum.
+    shift: Array | float = 0.0
+    #: The amplitude of each component above the modes that are fitted.
+    aliased: Array | None = None
+    #: The factor on the noise variance of each component of the data.
+    noise: Array | None = None
+
+
+class Fiducials(ABC):
+    """The problems of one survey at any fiducial."""
+
+    layout: BandLayout
+    #: The unit of amplitudes, for each mode: for a cross spectrum, the autos' geometric mean.
+    reference: Array
+    first: Fiducial
+
+    @abstractmethod
+    def problem(self, fiducial: Fiducial) -> BandProblem:
+        """The filter at this fiducial."""
+
+    @abstractmethod
+    def checked(self, data: Array) -> Array:
+        """The data as that takes them."""
+
+    def amplitudes(self, fiducial: Fiducial) -> Array:
+        """Those of the fiducial itself."""
+        return fiducial.level
+
+    def excess_scatter(self, fiducial: Fiducial, problem: BandProblem) -> Array | float:
+        """The factor by which each statistic scatters more than the model says."""
+        return 1.0
+
+    def follow(
+        self, fiducial: Fiducial, amplitude: Array, error: Array, share: Array
+    ) -> tuple[Fiducial, float]:
+        """The next fiducial, and the most by which it would change an error."""
+        layout, old = self.layout, fiducial.level
+        total, level = old / np.clip(share, 1e-100, 1), old.copy()
+        for component in range(layout.space.components):
+            own = layout.spectrum == component
+            level[own] = next_fiducial(amplitude[own], error[own], old[own], total[own])
+        moves = np.abs(level - old) / total
+        return replace(fiducial, level=layout.auto_means(level)), self._drift(moves)
+
+    def _drift(self, moves: Array) -> float:
+        # A guard band matters only through what it leaks, so it has more room.
+        return float(np.max(moves * np.where(self.layout.is_guard, 0.25, 1.0)))
+
+
+class PlainFiducials(Fiducials):
+    """One field in one channel, with white noise."""
+
+    def __init__(self, survey: PaddedSurvey, prior: GaussianPrior, bands: Bands) -> None:
+        self._survey, outer, beam = survey, survey.padding.outer, survey.beam
+        self.reference = prior.gradient(prior.amplitude**2) * outer.pixel_volume
+        self._fixed = isotropic_mean_shear(outer, self.reference)
+        borrowed = bool(outer.spin) and not self.reference[1].any()
+        if borrowed:
+            self.reference[1] = self.reference[0]
+        gain = np.sqrt(self.reference) * np.abs(1.0 if beam is None else beam_gain(outer, beam))
+        usable = gain > _INVISIBLE_GAIN * gain.max()
+        if outer.spin and isinstance(outer, Grid):
+            usable[:, 0, 0] = False  # The mean shear is neither E nor B.
+        self.layout = BandLayout(outer, bands, usable)
+        self.first = Fiducial(np.where(borrowed & (self.layout.spectrum == 1), _FIRST_B_LEVEL, 1.0))
+
+    def problem(self, fiducial: Fiducial) -> BandProblem:
+        layout = self.layout
+        scaled = layout.spread(fiducial.level) * self.reference
+        return BandProblem(layout, self._survey.filter(np.where(layout.index >= 0, scaled, self._fixed)))
+
+    def checked(self, data: Array) -> Array:
+        return self._survey.embed(data)
+
+
+class JointFiducials(Fiducials):
+    """Any survey. With `split`, the second half of its channels repeats the first."""
+
+    def __init__(
+        self, survey: Survey, bands: Bands, solver: LinearSolver, *, crossed: bool, split: bool = False
+    ) -> None:
+        self.survey, self._solver, self._split = survey, solver, split
+        fields, odd = survey.fields, survey.spectra.odd
+        autos = matrix_diagonal(survey.power).copy()
+        self._correlation = divide_or_zero(survey.power, np.sqrt(autos * autos[:, None]))
+        borrowed = odd & ~matrix_diagonal(survey.sky.power).reshape(odd.size, -1).any(axis=1)
+        autos[borrowed] = autos[np.flatnonzero(borrowed) - 1]
+        gain = np.sqrt(autos) * np.abs(survey.gain).max(axis=0)
+        peaks = gain.max(axis=tuple(range(1, gain.ndim)), keepdims=True)
+        self._usable = gain > _INVISIBLE_GAIN * peaks
+        if isinstance(fields.base, Grid) and fields.spin:
+            self._usable[odd | np.roll(odd, -1), 0, 0] = False  # The mean is neither E nor B.
+        self.layout = layout = BandLayout(fields, bands, fields.expand(self._usable), crossed=crossed)
+        self._autos, self.reference = autos, layout.on_spectra(fields.expand(autos))
+        start = np.where(np.isin(layout.spectrum, np.flatnonzero(borrowed)), _FIRST_B_LEVEL, 1.0)
+        self.first = Fiducial(layout.auto_means(start))
+        self._rest = survey.rest()
+        #: Whether there is one channel, and no cross spectrum.
+        self.alone = len(survey.channels) == 1 and not layout.crossed
+
+    def power(self, fiducial: Fiducial) -> Array:
+        """The fiducial matrix."""
+        layout, given = self.layout, self.survey.power
+        spread = layout.space.condense(layout.spread(fiducial.level))[: len(given)]
+        scale = np.sqrt(np.where(self._usable, spread * self._autos, matrix_diagonal(given)))
+        correlation = self._correlation.copy()
+        matrix_diagonal(correlation)[:] = 1.0
+        if np.any(fiducial.shift):
+            shifts = layout.space.condense(layout.spread(np.asarray(fiducial.shift)))
+            for (f, g), shift in zip(layout.pairs, shifts, strict=True):
+                correlation[f, g] = correlation[g, f] = correlation[f, g] + shift
+            correlation = without_negative_power(correlation, 1 + 0 * scale, _LEAST_INDEPENDENCE)
+            scale = scale / np.sqrt(matrix_diagonal(correlation))
+        return correlation * scale * scale[:, None]
+
+    def on_spectra(self, matrix: Array) -> Array:
+        """The elements of a matrix that are the layout's spectra, for each mode."""
+        return self.layout.space.expand(np.array([matrix[pair] for pair in self.layout.pairs]))
+
+    def amplitudes(self, fiducial: Fiducial) -> Array:
+        averages = self.layout.averages
+        return averages(self.on_spectra(self.power(fiducial))) / averages(self.reference)
+
+    def problem(self, fiducial: Fiducial) -> BandProblem:
+        survey, power = self.survey, self.power(fiducial)
+        amplitude = np.sqrt(self._usable * matrix_diagonal(power) / survey.fields.pixel_volume)
+        factors = 1.0 if fiducial.noise is None else fiducial.noise
+        shared = survey.shared_noise(self._rest_at(fiducial), noise_factors=factors)
+        problems = [
+            JointProblem(
+                self.layout,
+                survey.model(shared, power, only=half.tolist(), noise_factors=factors),
+                survey.gain[survey.rows(half.tolist())] * amplitude,
+                self._solver,
+            )
+            for half in np.split(np.arange(len(survey.channels)), 1 + self._split)
+        ]
+        return SplitProblem(problems, shared) if self._split else problems[0]
+
+    def checked(self, data: Array) -> Array:
+        return self.survey.checked(data)
+
+    def excess_scatter(self, fiducial: Fiducial, problem: BandProblem) -> Array | float:
+        """The aliased power depends on a wave's direction, and the model holds only its mean."""
+        assert isinstance(problem, JointProblem)
+        uneven = self._rest_at(fiducial).unevenness
+        if uneven is None:
+            return 1.0
+        best = np.ix_(*[problem.best_channels] * 2)
+        total = problem.total[best] * self.survey.fields.pixel_volume
+        autos = matrix_diagonal(total)
+        excess = self.on_spectra(divide_or_zero(uneven[best], total**2 + autos * autos[:, None]))
+        weight = self.layout.on_spectra(problem.signal_share) ** 2
+        return np.sqrt(1 + self.layout.averages(weight * excess) / self.layout.averages(weight))
+
+    def fitted_noise(self, rng: np.random.Generator) -> Array:
+        """The factors on the noise variance that two splits ask for: it is what they do not share."""
+        survey, data = self.survey, self.survey.data
+        factors = np.ones(len(data))
+        channels = [survey.rows([n]) for n in range(len(survey.channels))]
+        seed = rng.integers(2**63)
+        for _ in range(_NOISE_STEPS):
+            model = survey.model(survey.shared_noise(self._rest, (), factors), noise_factors=factors)
+            form, rng = DataSpaceForm(model), np.random.default_rng(seed)
+            mock = model.predict(model.prior.draw(rng)) + model.draw_noise(rng)
+            found, expected = (
+                survey.variance * np.asarray(form.solve(each, self._solver).weighted) ** 2
+                for each in (data, mock)
+            )
+            ratio = np.ones(len(data))
+            for rows in channels:
+                gap = max(_NOISE_GAP, 2 * _MOST_SIGMAS / np.sqrt(survey.observed[rows].sum()))
+                change = found[rows].sum() / expected[rows].sum() if found[rows].any() else 1.0
+                # Stated noise stands unless the data rule it out.
+                if abs(np.log(change)) > (gap if factors[rows[0]] == 1 else _NOISE_GAP):
+                    ratio[rows] = change
+            if np.all(ratio == 1):
+                break
+            factors = factors * ratio
+        return factors
+
+    def follow(
+        self, fiducial: Fiducial, amplitude: Array, error: Array, share: Array
+    ) -> tuple[Fiducial, float]:
+        following, drift = super().follow(fiducial, amplitude, error, share)
+        following, moves = self._follow_correlations(fiducial, following, amplitude, error, share)
+        aliased = self._follow_aliased(fiducial, amplitude, error)
+        if aliased is not None:
+            before = 1.0 if fiducial.aliased is None else fiducial.aliased
+            drift = max(drift, float(np.max(np.abs(aliased / before - 1))))
+        return replace(following, aliased=aliased), max(drift, self._drift(moves))
+
+    def _rest_at(self, fiducial: Fiducial) -> Rest:
+        return self._rest if fiducial.aliased is None else self.survey.rest(fiducial.aliased)
+
+    def _follow_correlations(
+        self, old: Fiducial, new: Fiducial, amplitude: Array, error: Array, share: Array
+    ) -> tuple[Fiducial, Array]:
+        layout, odd = self.layout, self.survey.spectra.odd
+        plain = self.amplitudes(replace(new, shift=0.0))
+        shift = np.zeros(len(layout))
+        for n, (f, g) in enumerate(layout.pairs):
+            if f != g and odd[f] == odd[g]:
+                own, level = layout.spectrum == n, new.level[layout.spectrum == n]
+                gap = (amplitude[own] - plain[own]) / level
+                mean, spread = pooled(gap, error[own] / level, 1 / np.clip(share[own], 1e-100, 1))
+                # The given correlation stands unless the data rule it out.
+                shift[own] = mean * np.clip(np.abs(mean) / spread - (_MOST_SIGMAS - 1), 0, 1)
+        new = replace(new, shift=shift)
+        before, after = (self.amplitudes(x) / x.level * share for x in (old, new))
+        crossing = layout.autos[0] != layout.autos[1]
+        return new, crossing * np.abs(after**2 - before**2) / (2 + 2 * before**2)
+
+    def _follow_aliased(self, fiducial: Fiducial, amplitude: Array, error: Array) -> Array | None:
+        """The sky above the modes keeps the amplitude of the finest bands. B follows its E."""
+        layout, survey = self.layout, self.survey
+        if not survey.sky.is_aliased:
+            return None
+        fields, odd = survey.fields, survey.spectra.odd
+        old = np.ones(odd.size) if fiducial.aliased is None else fiducial.aliased
+        side = fields.pixel_volume ** (1 / getattr(fields.base, "ndim", 2))
+        fine = layout.averages(fields.wavenumbers) * side >= _FINE_BANDS
+        new = old.copy()
+        for n in np.flatnonzero(~odd):
+            own = fine & (layout.spectrum == n)
+            if not own.any():
+                continue
+            # These bands have also absorbed the error of the aliased power itself.
+            row = np.abs(survey.gain[:, n]).reshape(len(survey.gain), -1).sum(axis=1).argmax()
+            resolved = fields.expand(survey.gain[row, n] ** 2 * self._autos[n])
+            aliased = self._rest.power[row, row] + self._rest.white[row, row] * fields.pixel_volume
+            direct, extra = (layout.averages(x)[own] for x in (resolved, fields.expand(aliased)))
+            lever = 1 + np.maximum(extra, 0) / direct
+            weight = (lever / error[own]) ** 2
+            gap = np.average((amplitude[own] - old[n]) / lever, weights=weight)
+            if abs(gap) > max(_ALIAS_GAP * old[n], _MOST_SIGMAS * weight.sum() ** -0.5):
+                new[n] = max(old[n] + gap, old[n] / 100)
+        new[odd] = new[np.flatnonzero(odd) - 1]
+        return fiducial.aliased if np.array_equal(new, old) else new
+
+
+def pooled(amplitude: Array, error: Array, total: Array) -> tuple[Array, Array]:
+    """For each band, the mean of as many neighbours as fix `total` well; and its error."""
+    position = np.arange(amplitude.size)
+    mean, precisions = np.empty((2, amplitude.size))
+    for band in position:
+        distance = np.abs(position - band)
+        precision = np.cumsum(np.bincount(distance, error**-2.0))
+        sums = np.cumsum(np.bincount(distance, amplitude * error**-2.0))
+        # The outermost neighbours count in part, so that the result is continuous.
+        wanted = np.clip((_POOLED_PRECISION * total[band]) ** -2.0, precision[0], precision[-1])
+        mean[band], precisions[band] = np.interp(wanted, precision, sums) / wanted, wanted
+    return mean, precisions**-0.5
+
+
+def next_fiducial(amplitude: Array, error: Array, level: Array, total: Array) -> Array:
+    """Positive amplitudes that follow an estimate without following its noise.
+
+    A band that set its own fiducial would get a small error whenever it came out low.
+
+    Parameters
+    ----------
+    amplitude, error
+        The estimate for one component's bands, in order.
+    level, total
+        The fiducial that it was made with, and that plus the noise, in the same units.
+    """
+    # Errors grow with signal plus noise, which makes these limits lopsided.
+    noise, reach = total - level, _MOST_SIGMAS * error / total
+    measured = amplitude + noise
+    lowest = measured / (1 + reach) - noise
+    highest = np.where(reach < 0.5, measured / np.maximum(1 - reach, 0.5) - noise, np.inf)
+    mean = pooled(amplitude, error, total)[0]
+    return np.maximum(np.clip(mean, lowest, highest), np.minimum(level, _FLOOR_SIGMAS * error))

@@ -1,0 +1,199 @@
+"""The Wiener filter of several fields, seen in several channels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from refield.estimators.goodness import GoodnessOfFit
+from refield.estimators.survey import Channel, Survey
+from refield.estimators.wiener.forms import DataSpaceForm, WienerSolution
+from refield.solvers.by_name import linear_solver
+from refield.solvers.linear import LinearSolver
+from refield.solvers.result import Convergence
+from refield.spaces.fields import Fields, Mixing, matrix_product
+from refield.spaces.space import Space, check_shape
+from refield.spectra.matrix import POLARISATION, NamedSpectra
+from refield.spectra.unresolved import Seen
+from refield.support.arrays import Array
+from refield.support.sampling import child_streams, root_mean_square
+
+
+class JointFilter:
+    """A survey, prepared once to filter many sets of data.
+
+    Its maps, along one axis, are each field, and with `potentials` then E and B of those of spin 2.
+    `shape` is that in which they are returned, if not that.
+    """
+
+    def __init__(
+        self,
+        survey: Survey,
+        solver: LinearSolver,
+        *,
+        potentials: bool = False,
+        shape: tuple[int, ...] | None = None,
+    ) -> None:
+        self.survey, self.solver, fields = survey, solver, survey.fields
+        unit, spins = np.eye(fields.components), survey.spectra.fields
+        wanted = [Seen(space.spin, unit[place]) for space, place in fields.parts]
+        #: The name of each map.
+        self.names = [each for item in spins.items() for each in _map_names(*item)]
+        for n in np.flatnonzero(survey.spectra.odd * potentials):
+            wanted += [Seen(0, unit[[m]], potential=True) for m in (n - 1, n)]
+            self.names += survey.names[n - 1 : n + 1]
+        self._shared = survey.shared_noise(survey.rest(wanted=wanted), wanted)
+        self.model = survey.model(self._shared)
+        self.form = DataSpaceForm(self.model)
+        root = self.model.prior.transform.matrix
+        maps = Fields(fields, [each.spin for each in wanted])
+        self._maps = Mixing(maps, matrix_product(survey.sky.gain(wanted), root))
+        self._shape = (len(self.names), *survey.data.shape[1:])
+        self.shape = shape or self._shape
+
+    def fit(self, data: Array | Sequence[Array]) -> "JointFit":
+        """Filter the data of each channel, and warn if they are grossly at odds with the model."""
+        checked = self.survey.checked(data)
+        solution = self.form.solve(checked, self.solver)
+        goodness = GoodnessOfFit(solution.chi2, self.form.dof)
+        if solution.convergence.converged:
+            goodness.warn_if_gross()
+        return JointFit(self, solution, solution.convergence, goodness, checked)
+
+    def estimate(self, solution: WienerSolution) -> Array:
+        """The maps of a solution."""
+        maps = self._maps.to_field(solution.white_modes)
+        maps += self._shared_with(np.asarray(solution.weighted), 0 * maps)[1]
+        return self._returned(maps)
+
+    def draw(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """White modes from the prior, the maps that go with them, and their data."""
+        model, modes = self.model, self.model.prior.draw(rng)
+        seen, rest = np.split(self._shared.sample(rng), [len(model.observed)])
+        noise = model.padding.crop(seen) + model.noise.sample(rng=rng)
+        maps = self._returned(self._maps.to_field(modes) + rest)
+        return modes, maps, model.predict(modes) + model.observed * noise
+
+    def draw_error(self, rng: np.random.Generator) -> Array:
+        """Maps distributed as truth minus estimate (Hoffman and Ribak 1991)."""
+        _, truth, data = self.draw(rng)
+        return truth - self.estimate(self.form.solve(data, self.solver))
+
+    def covariance(self, weights: Array) -> Array:
+        """The posterior covariance applied to maps."""
+        check_shape(weights, self.shape, "weights")
+        model = self.model
+        weights = model.padding.embed(np.asarray(weights, float).reshape(self._shape))
+        # Data that cancel the weights' response to the modes with a flat prior.
+        x = self._maps.to_modes(weights)
+        dual = self.form.free.dual(x)
+        x = model.prior.gradient(x - model.predict_adjoint(dual))
+        seen, rest = self._shared_with(-dual, weights)
+        data = model.predict(x) + model.observed * (seen - model.noise.forward(dual))
+        prior = self._returned(self._maps.to_field(x) + rest)
+        return prior - self.estimate(self.form.solve(data, self.solver))
+
+    def _shared_with(self, data: Array, maps: Array) -> tuple[Array, Array]:
+        """The covariance of the shared noise applied to data and padded maps, in the same form."""
+        both = self._shared.apply(np.concatenate([self.model.padding.embed(data), maps]))
+        return self.model.padding.crop(both[: len(data)]), both[len(data) :]
+
+    def _returned(self, maps: Array) -> Array:
+        return self.model.padding.crop(maps).reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """The Gaussian posterior of several maps, which lie along a first axis in the order of `names`.
+
+    ``fit["E"]`` is the mean of one.
+    """
+
+    filter: JointFilter = field(repr=False)
+    solution: WienerSolution = field(repr=False)
+    convergence: Convergence
+    goodness: GoodnessOfFit
+    _data: Array = field(repr=False)
+
+    @property
+    def names(self) -> list[str]:
+        """For I, Q and U: T, Q, U, E and B. Another field of spin 2 has its name before each."""
+        return self.filter.names
+
+    def __getitem__(self, name: str) -> Array:
+        return dict(zip(self.names, self.mean, strict=True))[name]
+
+    @cached_property
+    def mean(self) -> Array:
+        """The Wiener-filtered maps: free of the beams, and filled in under the masks."""
+        return self.filter.estimate(self.solution)
+
+    @property
+    def map(self) -> Array:
+        """`mean`, by the name that every estimator of a plain map gives its estimate."""
+        return self.mean
+
+    @cached_property
+    def template_amplitudes(self) -> Array:
+        """The best amplitude of each template, in the order of the channels."""
+        model, free = self.filter.model, self.filter.form.free
+        explained = model.data_covariance(np.asarray(self.solution.weighted))
+        found = free.coefficients(self._data - explained)[free.count - len(model.templates) :]
+        return found[: sum(len(each.templates) for each in self.filter.survey.channels)]
+
+    def sample(self, *, rng: np.random.Generator | None = None) -> Array:
+        """One constrained realisation of all the maps. It costs one solve."""
+        return self.mean + self.filter.draw_error(np.random.default_rng(rng))
+
+    def samples(self, count: int, *, rng: np.random.Generator | None = None) -> Array:
+        """Constrained realisations along a new first axis. Each has its own child seed."""
+        return np.stack([self.sample(rng=child) for child in child_streams(count, rng)])
+
+    def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
+        """The error of each pixel, from realisations: itself good to 1 / sqrt(2 samples)."""
+        return root_mean_square(self.filter.draw_error, samples, rng)
+
+    def covariance(self, weights: Array) -> Array:
+        """The posterior covariance applied to maps w; the variance of sum(w s) is w . result."""
+        return self.filter.covariance(weights)
+
+
+def joint_wiener_filter(
+    channels: Sequence[Channel],
+    space: Space,
+    spectra: NamedSpectra,
+    *,
+    periodic: bool = True,
+    pixel_window: bool = False,
+    solver: str | LinearSolver | None = None,
+    tolerance: float | None = None,
+) -> JointFit:
+    """Reconstruct correlated fields, such as T, E and B, from any channels that see them.
+
+    Parameters
+    ----------
+    channels
+        The maps, each with its own mask, noise and beam.
+    space
+        The `Grid`, `Sphere` or `PlateCarree` of all of them.
+    spectra
+        By the names of two components, as ``"TE"`` or ``("galaxies", "shear_E")``; an auto
+        spectrum also by one name. The field ``P`` has the components ``E`` and ``B``, and another
+        of spin 2 has ``name_E`` and ``name_B``. Those that are left out are 0.
+    periodic, pixel_window, solver, tolerance
+        As for `wiener_filter`.
+
+    Returns
+    -------
+    JointFit
+        Each field without the beams, and then the maps of E and B.
+    """
+    survey = Survey(space, channels, spectra, periodic=periodic, pixel_window=pixel_window)
+    prepared = JointFilter(survey, linear_solver(solver, tolerance=tolerance), potentials=True)
+    return prepared.fit([each.data for each in channels])
+
+
+def _map_names(name: str, spin: int) -> list[str]:
+    prefix = "" if name == POLARISATION else f"{name}_"
+    return [prefix + "Q", prefix + "U"] if spin else [name]

@@ -1,0 +1,184 @@
+"""The power that averaging over pixels folds down from the sky that they do not resolve.
+
+A wave k + G, with G a vector of the pixels' reciprocal lattice, looks like the wave k, damped by
+the window of a pixel at k + G. That window vanishes at k = 0, so the aliased power rises as k^2:
+it is far from white. An aliased wave also has another direction than k, which turns E into B.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from refield.spaces.fields import matrix_diagonal, turn_matrices
+from refield.spaces.grid import Grid
+from refield.support.arrays import Array, ArrayFunction
+
+#: The orders of G along an axis, each with the range of orders that it stands for.
+_ORDERS = {n: (n, n) for n in range(1, 7)}
+_ORDERS |= {8: (7, 9), 12: (10, 15), 21: (16, 31), 50: (32, 99), 200: (100, 10_000)}
+# Far from the axes the window is negligible.
+_OFF_AXIS = 3
+_GRID_NODES = 24
+_MULTIPOLE_NODES = 24
+_DIRECTIONS = 4
+_MATCHING_STEPS = 20
+
+
+def _reciprocal_orders(ndim: int) -> tuple[Array, Array]:
+    """The whole-number coordinates of each G, that of 0 first, and their weights."""
+    weights = {0: 1.0}
+    for order, (low, high) in _ORDERS.items():
+        weights[order] = weights[-order] = float(np.sum((order / np.arange(low, high + 1)) ** 2))
+    orders = [
+        each
+        for each in itertools.product(weights, repeat=ndim)
+        if ndim == 1 or sorted(map(abs, each))[-2] <= (_OFF_AXIS if ndim == 2 else 1)
+    ]
+    return np.array(orders), np.array([np.prod([weights[n] for n in each]) for each in orders])
+
+
+def _turned(matrix: Array, spins: Sequence[int], cos: Array, sin: Array) -> Array:
+    if not any(spins):
+        return matrix
+    turn = np.tensordot(turn_matrices(spins), np.broadcast_arrays(1.0, cos, sin), (0, 0))
+    return np.einsum("ik...,jk...->ij...", np.einsum("il...,lk...->ik...", turn, matrix), turn)
+
+
+def aliased_on_grid(grid: Grid, spins: Sequence[int], sky: ArrayFunction) -> Array:
+    """The aliased power [component, component, mode] of fields whose matrix at k is `sky`."""
+    # Along the grid's own axes it varies slowly, so it is summed on few nodes and interpolated.
+    half = np.linspace(0, 1, _GRID_NODES) ** 1.5
+    axes = [k.ravel() for k in grid.wavevectors]
+    nodes = [
+        np.sort(k) if k.size < 2 * _GRID_NODES else np.unique([-half, half]) * np.pi / step
+        for k, step in zip(axes, grid.pixel, strict=True)
+    ]
+    total: Array = np.zeros(())
+    orders, weights = _reciprocal_orders(grid.ndim)
+    for order, weight in zip(orders[1:], weights[1:], strict=True):
+        cycles = [k * d / (2 * np.pi) + n for k, d, n in zip(nodes, grid.pixel, order, strict=True)]
+        waves = np.meshgrid(*(2 * np.pi * c / d for c, d in zip(cycles, grid.pixel, strict=True)), indexing="ij")
+        window = reduce(np.multiply.outer, [np.sinc(c) ** 2 for c in cycles])
+        power = sky(np.sqrt(sum(k**2 for k in waves))) * (weight * window)
+        angle = 2 * np.arctan2(waves[0], waves[-1])
+        total = total + _turned(power, spins, np.cos(angle), np.sin(angle))
+    for coarse, fine in zip(nodes, axes, strict=True):
+        at, wanted = coarse * np.abs(coarse), fine * np.abs(fine)
+        hats = np.array([np.interp(wanted, at, row) for row in np.eye(coarse.size)])
+        total = np.tensordot(total, hats, (2, 0))  # Each axis in turn goes last.
+    if not any(spins):
+        return total
+    cos, sin = grid.rotation
+    return grid.made_even(_turned(total, spins, cos, -sin))
+
+
+@dataclass(frozen=True)
+class AliasedSky:
+    """Matrices [component, component, l]."""
+
+    #: What to add to the sky's own modes and to the white noise.
+    power: Array
+    #: How that power varies with the direction of a wave and the shape of a pixel: the variance of
+    #: each element, plus the covariance of the two auto spectra.
+    unevenness: Array
+
+
+def mean_squared_window(cells: Array, k: Array) -> Array:
+    """That of pixels with these sides, over all directions of a wave."""
+    angle = np.pi * (np.arange(2 * _DIRECTIONS) + 0.5) / (2 * _DIRECTIONS)
+    along = cells @ np.array([np.cos(angle), np.sin(angle)]) / (2 * np.pi)
+    nodes = np.linspace(0, k.max(), 4 * _MULTIPOLE_NODES)
+    window = np.prod(np.sinc(np.multiply.outer(nodes, along)) ** 2, axis=2).mean(axis=(1, 2))
+    return np.interp(k**2, nodes**2, window)
+
+
+class CellLattices:
+    """Aliasing on the sphere, where each pixel and its neighbours are nearly a flat lattice.
+
+    Parameters
+    ----------
+    cells
+        The two sides of each of a sample of pixels.
+    lmax
+        The model's modes end here. It samples them at the pixels' centres, which aliases them too.
+    """
+
+    def __init__(self, cells: Array, lmax: int) -> None:
+        self._lmax = lmax
+        unit = float(np.abs(np.linalg.det(cells)).mean()) ** -0.5
+        self._nodes = (lmax + 0.5) * np.linspace(0, 1, _MULTIPOLE_NODES) ** 1.25
+        fine = np.linspace(0, 12 * unit, 145)
+        self._far = np.append(fine, np.geomspace(12.3 * unit, 2000 * unit, 48))
+        # Each cell sees evenly spaced directions, and the golden ratio deals out those between.
+        offset = np.arange(len(cells)) * (np.sqrt(5) - 1) / 2 % 1
+        angle = np.pi * np.add.outer(offset, np.arange(_DIRECTIONS)).ravel() / _DIRECTIONS
+        cells = np.repeat(cells, _DIRECTIONS, axis=0)
+        heading = np.column_stack([np.cos(angle), np.sin(angle)])
+        cycles = np.einsum("csx,cx,l->cls", cells, heading, self._nodes / (2 * np.pi))
+
+        orders, weights = _reciprocal_orders(2)
+        # As complex numbers, relative to the direction of k.
+        reciprocal = 2 * np.pi * np.einsum("cxs,x->cs", np.linalg.inv(cells), [1, 1j])
+        waves = self._nodes[:, None] + ((reciprocal.T * np.exp(-1j * angle)).T @ orders.T)[:, None]
+        length = np.abs(waves)
+        turn = (waves + 1e-9) ** 2 / np.abs(waves + 1e-9) ** 2
+        steps, which = np.unique(orders, return_inverse=True)
+        sides = np.sinc(cycles[..., None] + steps) ** 2
+        window = weights * sides[:, :, 0, which[:, 0]] * sides[:, :, 1, which[:, 1]]
+        inside = length <= self._nodes[-1] * (1 + 1e-9)
+        window[inside] -= np.interp(length[inside] ** 2, self._nodes**2, window[..., 0].mean(axis=0))
+        self._missing = self._kernels(length, turn, window, self._far)
+        near = np.abs(orders).max(axis=1) <= 2
+        sampling = self._kernels(length[..., near], turn[..., near], inside[..., near], self._nodes)
+        self._sampling = sampling.mean(axis=1, keepdims=True)
+
+    def aliased(self, spins: Sequence[int], sky: ArrayFunction, white: Array) -> AliasedSky:
+        """For fields whose matrix at l is `sky`, in a model that has this white power already."""
+        # Averages about each node, since a table may end anywhere between them.
+        steps = np.arange(self._far.size)[:, None] + np.linspace(-0.45, 0.45, 10)
+        far = sky(np.interp(steps, np.arange(self._far.size), self._far).clip(2.5) - 0.5)
+        each_cell = _folded(self._missing, far.mean(axis=-1), spins)
+        missing = each_cell.mean(axis=2)
+        copies = self._sampling[0, 0].sum(axis=1)
+        power = np.zeros_like(missing)
+        for _ in range(_MATCHING_STEPS):
+            modelled = white[..., None] + _folded(self._sampling, power, spins)[:, :, 0]
+            power += (missing - modelled) / copies**2
+
+        change = each_cell - missing[:, :, None]
+        autos = matrix_diagonal(change)
+        unevenness = np.mean(change**2 + autos * autos[:, None], axis=2)
+        ell = np.arange(self._lmax + 1.0)
+        k = np.sqrt(np.maximum(ell * (ell + 1) - max(spins) ** 2, 0))
+        return AliasedSky(self._interpolated(power, k), self._interpolated(unevenness, k))
+
+    def _interpolated(self, values: Array, k: Array) -> Array:
+        return np.apply_along_axis(lambda row: np.interp(k**2, self._nodes**2, row), -1, values)
+
+    @staticmethod
+    def _kernels(length: Array, turn: Array, weight: Array, nodes: Array) -> Array:
+        """From a spectrum on `nodes` to each [cell, k], for each product of 1, cos and sin."""
+        place = np.interp(length, nodes, np.arange(nodes.size))
+        low = np.minimum(place.astype(int), nodes.size - 2)
+        rows = np.arange(length[..., 0].size).reshape(*length.shape[:2], 1)
+        slots, size = (rows * nodes.size + low).ravel(), rows.size * nodes.size
+        kernels = []
+        for first, second in itertools.combinations_with_replacement((1.0, turn.real, turn.imag), 2):
+            both = weight * first * second
+            upper = (both * (place - low)).ravel()
+            kernels.append(
+                np.bincount(slots, both.ravel() - upper, size) + np.bincount(slots + 1, upper, size)
+            )
+        return np.reshape(kernels, (6, *length.shape[:2], nodes.size))
+
+
+def _folded(kernels: Array, power: Array, spins: Sequence[int]) -> Array:
+    """[component, component, cell, k], from the matrices `power` on the kernels' nodes."""
+    turns, total = turn_matrices(spins), np.zeros(())
+    for kernel, (a, b) in zip(kernels, itertools.combinations_with_replacement(range(3), 2), strict=True):
+        term = np.einsum("ik,klq,jl->ijq", turns[a], power, turns[b])
+        total = total + np.tensordot(term + term.swapaxes(0, 1) * (a != b), kernel, (2, 2))
+    return total
