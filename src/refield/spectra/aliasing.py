@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from refield.spaces.fields import matrix_diagonal, turn_matrices
+from refield.spaces.fields import matrix_diagonal, mean_over_turns, turn_matrices, without_negative_power
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array, ArrayFunction
 
@@ -25,6 +25,7 @@ _GRID_NODES = 24
 _MULTIPOLE_NODES = 24
 _DIRECTIONS = 4
 _MATCHING_STEPS = 20
+_LEAST_CORNERS = 0.25
 
 
 def _reciprocal_orders(ndim: int) -> tuple[Array, Array]:
@@ -77,9 +78,10 @@ def aliased_on_grid(grid: Grid, spins: Sequence[int], sky: ArrayFunction) -> Arr
 
 @dataclass(frozen=True)
 class AliasedSky:
-    """Matrices [component, component, l]."""
+    """Matrices among the components."""
 
-    #: What to add to the sky's own modes and to the white noise.
+    #: The power of white noise in the pixels, and for each l what to add to the sky's own modes.
+    white: Array
     power: Array
     #: How that power varies with the direction of a wave and the shape of a pixel: the variance of
     #: each element, plus the covariance of the two auto spectra.
@@ -108,7 +110,8 @@ class CellLattices:
 
     def __init__(self, cells: Array, lmax: int) -> None:
         self._lmax = lmax
-        unit = float(np.abs(np.linalg.det(cells)).mean()) ** -0.5
+        self._area = float(np.abs(np.linalg.det(cells)).mean())
+        unit = self._area**-0.5
         self._nodes = (lmax + 0.5) * np.linspace(0, 1, _MULTIPOLE_NODES) ** 1.25
         fine = np.linspace(0, 12 * unit, 145)
         self._far = np.append(fine, np.geomspace(12.3 * unit, 2000 * unit, 48))
@@ -136,24 +139,38 @@ class CellLattices:
         self._sampling = sampling.mean(axis=1, keepdims=True)
 
     def aliased(self, spins: Sequence[int], sky: ArrayFunction, white: Array) -> AliasedSky:
-        """For fields whose matrix at l is `sky`, in a model that has this white power already."""
+        """For fields whose matrix at l is `sky`, and whose rest has the variance of this white power."""
         # Averages about each node, since a table may end anywhere between them.
         steps = np.arange(self._far.size)[:, None] + np.linspace(-0.45, 0.45, 10)
         far = sky(np.interp(steps, np.arange(self._far.size), self._far).clip(2.5) - 0.5)
         each_cell = _folded(self._missing, far.mean(axis=-1), spins)
         missing = each_cell.mean(axis=2)
-        copies = self._sampling[0, 0].sum(axis=1)
-        power = np.zeros_like(missing)
-        for _ in range(_MATCHING_STEPS):
-            modelled = white[..., None] + _folded(self._sampling, power, spins)[:, :, 0]
-            power += (missing - modelled) / copies**2
+        # The white noise alone fills the corners of the Brillouin zone, which the modes leave out.
+        # It is raised until the variance of a pixel is right, and the modes make up for that.
+        inside = self._variance(self._matched(np.ones((1, 1, self._nodes.size)), [0]), [0]).item()
+        lost = self._variance(self._matched(white[..., None] - missing, spins), spins)
+        scale = np.sqrt(white.diagonal())[:, None]
+        white = without_negative_power((white + lost / max(1 - inside, _LEAST_CORNERS))[..., None], scale)
+        power = self._matched(missing - white, spins)
 
         change = each_cell - missing[:, :, None]
         autos = matrix_diagonal(change)
         unevenness = np.mean(change**2 + autos * autos[:, None], axis=2)
         ell = np.arange(self._lmax + 1.0)
         k = np.sqrt(np.maximum(ell * (ell + 1) - max(spins) ** 2, 0))
-        return AliasedSky(self._interpolated(power, k), self._interpolated(unevenness, k))
+        return AliasedSky(white[..., 0], *(self._interpolated(x, k) for x in (power, unevenness)))
+
+    def _matched(self, wanted: Array, spins: Sequence[int]) -> Array:
+        """The power of modes that, with their own aliases, have this power on average."""
+        copies, power = self._sampling[0, 0].sum(axis=1), np.zeros_like(wanted)
+        for _ in range(_MATCHING_STEPS):
+            power += (wanted - _folded(self._sampling, power, spins)[:, :, 0]) / copies**2
+        return power
+
+    def _variance(self, power: Array, spins: Sequence[int]) -> Array:
+        """That of a pixel, times its area."""
+        total = np.trapezoid(power, self._nodes**2) * self._area / (4 * np.pi)
+        return mean_over_turns(total, spins)
 
     def _interpolated(self, values: Array, k: Array) -> Array:
         return np.apply_along_axis(lambda row: np.interp(k**2, self._nodes**2, row), -1, values)

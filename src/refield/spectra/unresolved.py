@@ -152,9 +152,9 @@ class _AliasedOnSphere(_AveragedOnSphere):
         structure = rest.structure
         if spin.any():
             power += self._leaked_by_turning(maps, scale)
-            structure = self._noise_of_turning(rest.white * volume, power, np.flatnonzero(spin))
+            structure = self._noise_of_turning(found.white, power, np.flatnonzero(spin))
         exists = np.arange(self.space.lmax + 1) >= np.maximum(spin, 1)[:, None]
-        return Rest(rest.white, power * exists * exists[:, None], structure, found.unevenness)
+        return Rest(found.white / volume, power * exists * exists[:, None], structure, found.unevenness)
 
     # Q and U are averaged as they stand, while the meridian turns across a pixel. To the average,
     # a wave then seems to have an eastward wavenumber of 2 cot(theta) more, or less.
