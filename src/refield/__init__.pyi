@@ -9,6 +9,7 @@ from . import solvers as solvers
 from . import spectra as spectra
 from . import validation as validation
 from .estimators.bandpowers.estimate import band_powers as band_powers
+from .estimators.bandpowers.estimate import joint_band_powers as joint_band_powers
 from .estimators.bandpowers.gibbs import sample_spectrum as sample_spectrum
 from .estimators.bandpowers.probing import Probing as Probing
 from .estimators.bandpowers.pseudo import PseudoSpectrum as PseudoSpectrum
@@ -37,16 +38,19 @@ from .estimators.spectrum_free.least_squares import cobe_filter as cobe_filter
 from .estimators.spectrum_free.least_squares import tikhonov as tikhonov
 from .estimators.spectrum_free.maximum_entropy import maximum_entropy as maximum_entropy
 from .estimators.spectrum_free.richardson_lucy import richardson_lucy as richardson_lucy
+from .estimators.survey import Channel as Channel
 from .estimators.velocity.errors import flow_errors as flow_errors
 from .estimators.velocity.filter import VelocityFilter as VelocityFilter
 from .estimators.wiener.filter import WienerFilter as WienerFilter
 from .estimators.wiener.filter import WienerFit as WienerFit
 from .estimators.wiener.filter import wiener_filter as wiener_filter
+from .estimators.wiener.joint import joint_wiener_filter as joint_wiener_filter
 from .methods.fit import Estimate as Estimate
 from .solvers.result import ConvergenceError as ConvergenceError
 from .spaces.bands import Bands as Bands
 from .spaces.bands import measure_spectrum as measure_spectrum
 from .spaces.grid import Grid as Grid
+from .spaces.plate_carree import PlateCarree as PlateCarree
 from .spaces.sphere import Sphere as Sphere
 from .support.errors import InputError as InputError
 from .support.errors import RefieldError as RefieldError

@@ -13,7 +13,13 @@ from refield.operators.joint_model import JointModel, SharedNoise
 from refield.operators.noise import Noise, PixelNoise, restrict_noise
 from refield.operators.pixels import is_missing, observed_pixels, require_observed
 from refield.operators.responses import Beam, beam_reach
-from refield.spaces.fields import Fields, matrix_diagonal, matrix_product, matrix_root, mean_over_turns
+from refield.spaces.fields import (
+    Fields,
+    matrix_diagonal,
+    matrix_product,
+    matrix_root,
+    mean_over_turns,
+)
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space, check_shape
@@ -107,7 +113,10 @@ class Survey:
             spectra = SpectrumMatrix(fields_of(channels, space), spectra)
         self.spectra, self.channels = spectra, channels
         inner = Fields(space, [channel.spin_on(space) for channel in channels])
-        parts = [_pixels_of(each, space.with_spin(s)) for each, s in zip(channels, inner.spins, strict=True)]
+        parts = [
+            _pixels_of(each, space.with_spin(s))
+            for each, s in zip(channels, inner.spins, strict=True)
+        ]
         #: Those of all channels along one axis; the data are 0 where masked.
         self.data, self.variance, self.observed = map(np.concatenate, zip(*parts, strict=True))
         self._seen = [
@@ -210,7 +219,12 @@ class Survey:
             shared,
             noise=np.sqrt((self.variance.T * noise_factors).T * self.observed)[rows],
             observed=self.observed[rows],
-            templates=[x[rows] for made in (self._templates, self._offsets) for n in only for x in made(n, only)],
+            templates=[
+                x[rows]
+                for made in (self._templates, self._offsets)
+                for n in only
+                for x in made(n, only)
+            ],
         )
 
     def _factors(self, channel: Channel, spin: int, space: Space) -> Array:
@@ -280,7 +294,11 @@ class Survey:
         """A channel's monopole and dipole, where those of the fields cannot stand for them."""
         space, seen = self.fields.base, self._seen[channel]
         firsts = np.array([self._seen[n].factors[0] for n in among])
-        if seen.spin or not isinstance(space, SphericalSpace) or _independent(firsts)[list(among).index(channel)]:
+        if (
+            seen.spin
+            or not isinstance(space, SphericalSpace)
+            or _independent(firsts)[list(among).index(channel)]
+        ):
             return []
         monopole, dipole = self._free_modes(among)[seen.factors[0] != 0, :2].any(axis=0).tolist()
         maps = [np.ones(space.shape)] * monopole + list(space.directions().T) * dipole
@@ -293,7 +311,12 @@ class Survey:
 
 
 def survey_of_one(
-    space: Space, spectrum: Spectra, instrument: dict[str, Any], *, plain: bool = False, **options: Any
+    space: Space,
+    spectrum: Spectra,
+    instrument: dict[str, Any],
+    *,
+    plain: bool = False,
+    **options: Any,
 ) -> Survey | None:
     """The survey of one map with the keywords of a `Channel`; None if a `LinearModel` will do.
 
@@ -311,7 +334,9 @@ def survey_of_one(
             "A response, a preconditioner or the signal-space form cannot be combined with "
             "templates, a noise spectrum, a CAR map, or the pixel window of a grid."
         )
-    if not needed and (plain or not options["pixel_window"]):
+    if not needed and (
+        plain or not options["pixel_window"] or options.get("tolerance") == math.inf
+    ):
         return None
     channel = Channel(np.broadcast_to(0.0, space.shape), **instrument)
     survey = Survey(space, [channel], SpectrumMatrix.of_one(space.spin, spectrum), **options)

@@ -38,7 +38,10 @@ class SharedNoise:
     def among(self, maps: Sequence[int]) -> "SharedNoise":
         """That of some of the fields."""
         rows = self.fields.rows(maps)
-        block, fields = np.ix_(rows, rows), Fields(self.fields, np.take(self.fields.spins, maps).tolist())
+        block, fields = (
+            np.ix_(rows, rows),
+            Fields(self.fields, np.take(self.fields.spins, maps).tolist()),
+        )
         return SharedNoise(fields, self.white[block], self.modes[block], self.structure[rows])
 
     def apply(self, y: Array) -> Array:
@@ -59,6 +62,13 @@ class SharedNoise:
             more = np.tensordot(root, rng.standard_normal(unit.shape), 1)
             noise += np.sqrt(self.structure**2 - 1) * more
         return noise
+
+    def pixel_variances(self) -> Array:
+        """That of each component, apart from the structure."""
+        smooth = map(
+            self.fields.base.pixel_variance, self.fields.expand(matrix_diagonal(self.modes))
+        )
+        return self.white.diagonal() + np.array(list(smooth))
 
     @cached_property
     def total(self) -> Array:

@@ -57,7 +57,10 @@ class PlateCarree(SphericalSpace):
         self.pixel_shape = (int(shape[0]), int(shape[1]))
         self.latitude, self.step, self.spin = float(latitude), (rise, abs(width)), check_spin(spin)
         rows = (latitude + rise * np.arange(shape[0])) * np.sign(rise)
-        if not np.abs(rows).max() <= np.pi / 2 + 1e-6 or (shape[1] - 1.001) * abs(width) > 2 * np.pi:
+        if (
+            not np.abs(rows).max() <= np.pi / 2 + 1e-6
+            or (shape[1] - 1.001) * abs(width) > 2 * np.pi
+        ):
             raise InputError("The CAR map runs beyond a pole, or more than once round the sphere.")
         self._theta = np.clip(np.pi / 2 - rows, 0, np.pi)
         upper, lower = (np.cos((self._theta + s * abs(rise) / 2).clip(0, np.pi)) for s in (-1, 1))

@@ -12,7 +12,12 @@ from functools import reduce
 
 import numpy as np
 
-from refield.spaces.fields import matrix_diagonal, mean_over_turns, turn_matrices, without_negative_power
+from refield.spaces.fields import (
+    matrix_diagonal,
+    mean_over_turns,
+    turn_matrices,
+    without_negative_power,
+)
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array, ArrayFunction
 
@@ -61,7 +66,9 @@ def aliased_on_grid(grid: Grid, spins: Sequence[int], sky: ArrayFunction) -> Arr
     orders, weights = _reciprocal_orders(grid.ndim)
     for order, weight in zip(orders[1:], weights[1:], strict=True):
         cycles = [k * d / (2 * np.pi) + n for k, d, n in zip(nodes, grid.pixel, order, strict=True)]
-        waves = np.meshgrid(*(2 * np.pi * c / d for c, d in zip(cycles, grid.pixel, strict=True)), indexing="ij")
+        waves = np.meshgrid(
+            *(2 * np.pi * c / d for c, d in zip(cycles, grid.pixel, strict=True)), indexing="ij"
+        )
         window = reduce(np.multiply.outer, [np.sinc(c) ** 2 for c in cycles])
         power = sky(np.sqrt(sum(k**2 for k in waves))) * (weight * window)
         angle = 2 * np.arctan2(waves[0], waves[-1])
@@ -132,7 +139,9 @@ class CellLattices:
         sides = np.sinc(cycles[..., None] + steps) ** 2
         window = weights * sides[:, :, 0, which[:, 0]] * sides[:, :, 1, which[:, 1]]
         inside = length <= self._nodes[-1] * (1 + 1e-9)
-        window[inside] -= np.interp(length[inside] ** 2, self._nodes**2, window[..., 0].mean(axis=0))
+        window[inside] -= np.interp(
+            length[inside] ** 2, self._nodes**2, window[..., 0].mean(axis=0)
+        )
         self._missing = self._kernels(length, turn, window, self._far)
         near = np.abs(orders).max(axis=1) <= 2
         sampling = self._kernels(length[..., near], turn[..., near], inside[..., near], self._nodes)
@@ -150,7 +159,9 @@ class CellLattices:
         inside = self._variance(self._matched(np.ones((1, 1, self._nodes.size)), [0]), [0]).item()
         lost = self._variance(self._matched(white[..., None] - missing, spins), spins)
         scale = np.sqrt(white.diagonal())[:, None]
-        white = without_negative_power((white + lost / max(1 - inside, _LEAST_CORNERS))[..., None], scale)
+        white = without_negative_power(
+            (white + lost / max(1 - inside, _LEAST_CORNERS))[..., None], scale
+        )
         power = self._matched(missing - white, spins)
 
         change = each_cell - missing[:, :, None]
@@ -183,7 +194,9 @@ class CellLattices:
         rows = np.arange(length[..., 0].size).reshape(*length.shape[:2], 1)
         slots, size = (rows * nodes.size + low).ravel(), rows.size * nodes.size
         kernels = []
-        for first, second in itertools.combinations_with_replacement((1.0, turn.real, turn.imag), 2):
+        for first, second in itertools.combinations_with_replacement(
+            (1.0, turn.real, turn.imag), 2
+        ):
             both = weight * first * second
             upper = (both * (place - low)).ravel()
             kernels.append(
@@ -195,7 +208,9 @@ class CellLattices:
 def _folded(kernels: Array, power: Array, spins: Sequence[int]) -> Array:
     """[component, component, cell, k], from the matrices `power` on the kernels' nodes."""
     turns, total = turn_matrices(spins), np.zeros(())
-    for kernel, (a, b) in zip(kernels, itertools.combinations_with_replacement(range(3), 2), strict=True):
+    for kernel, (a, b) in zip(
+        kernels, itertools.combinations_with_replacement(range(3), 2), strict=True
+    ):
         term = np.einsum("ik,klq,jl->ijq", turns[a], power, turns[b])
         total = total + np.tensordot(term + term.swapaxes(0, 1) * (a != b), kernel, (2, 2))
     return total

@@ -75,7 +75,9 @@ class SpectrumMatrix:
     def of_one(cls, spin: int, spectrum: Spectra) -> "SpectrumMatrix":
         """That of a lone field, as `wiener_filter` takes it."""
         field = POLARISATION if spin else "T"
-        paired = isinstance(spectrum, tuple) or (spin and np.shape(spectrum)[:1] == (2,))  # type: ignore[arg-type]
+        paired = isinstance(spectrum, tuple) or (
+            spin and getattr(spectrum, "shape", ())[:1] == (2,)
+        )
         parts = tuple(spectrum) if paired else (spectrum,)  # type: ignore[arg-type]
         if paired and (not spin or len(parts) != 2):
             raise InputError("A tuple of spectra must be a pair (E, B), on a space of spin 2.")

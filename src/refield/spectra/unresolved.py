@@ -154,7 +154,9 @@ class _AliasedOnSphere(_AveragedOnSphere):
             power += self._leaked_by_turning(maps, scale)
             structure = self._noise_of_turning(found.white, power, np.flatnonzero(spin))
         exists = np.arange(self.space.lmax + 1) >= np.maximum(spin, 1)[:, None]
-        return Rest(found.white / volume, power * exists * exists[:, None], structure, found.unevenness)
+        return Rest(
+            found.white / volume, power * exists * exists[:, None], structure, found.unevenness
+        )
 
     # Q and U are averaged as they stand, while the meridian turns across a pixel. To the average,
     # a wave then seems to have an eastward wavenumber of 2 cot(theta) more, or less.
@@ -214,7 +216,9 @@ class _AliasedOnSphere(_AveragedOnSphere):
 
     def _cells(self, pixels: Array, weights: Array | None = None) -> Array:
         # Even steps would keep to one longitude, and so to one shape of pixel.
-        steps = (np.arange(_SAMPLED_CELLS) + np.arange(_SAMPLED_CELLS) * np.sqrt(2) % 1) / _SAMPLED_CELLS
+        steps = (
+            np.arange(_SAMPLED_CELLS) + np.arange(_SAMPLED_CELLS) * np.sqrt(2) % 1
+        ) / _SAMPLED_CELLS
         if weights is None:
             return self.space.cells(pixels[(steps * pixels.size).astype(int)])
         return self.space.cells(pixels[np.searchsorted(np.cumsum(weights), steps * weights.sum())])
@@ -241,9 +245,15 @@ def resolve(
     if isinstance(space, PlateCarree):
         if space.given_lmax is None:
             lmax = min(space.lmax, 0.95 * np.pi / abs(space.step[0]))
-            lmax = max(lmax, top * (top < math.inf)) if averaged else _sampled_lmax(space, spectra, maps, noise)
+            lmax = (
+                max(lmax, top * (top < math.inf))
+                if averaged
+                else _sampled_lmax(space, spectra, maps, noise)
+            )
             space = space.with_lmax(int(min(lmax, spectra.end)))
-        return _AliasedOnSphere(space, spectra, observed) if averaged else ResolvedSky(space, spectra)
+        return (
+            _AliasedOnSphere(space, spectra, observed) if averaged else ResolvedSky(space, spectra)
+        )
     assert isinstance(space, Sphere)
     if not averaged:
         return ResolvedSky(space, spectra)
@@ -259,7 +269,9 @@ def resolve(
     gain = white.gain(maps)
     signal = matrix_diagonal(matrix_product(gain, white.power, gain.swapaxes(0, 1)))
     least = signal[:, 2 : int(np.clip(top, 2, lmax)) + 1].min(axis=1, initial=np.inf)
-    if np.all(white.rest(maps).white.diagonal() <= tolerance * (noise + least / space.pixel_volume)):
+    if np.all(
+        white.rest(maps).white.diagonal() <= tolerance * (noise + least / space.pixel_volume)
+    ):
         return white
     # Sampled at the pixels' centres, finer modes would alias in other directions than the sky's.
     if not space.given_lmax and not usual + 1 < top < math.inf:
@@ -276,11 +288,15 @@ def _matrix_among(
 ) -> Array:
     """That at any wavenumbers, before the pixel window."""
     root = 1.0 if scale is None else np.sqrt(scale)
-    gain = np.concatenate([np.multiply.outer(x.factors * root, x.blur(k, curved=curved)) for x in maps])
+    gain = np.concatenate(
+        [np.multiply.outer(x.factors * root, x.blur(k, curved=curved)) for x in maps]
+    )
     return matrix_product(gain, spectra.at(k), gain.swapaxes(0, 1))
 
 
-def _multipoles_above(space: SphericalSpace, spectra: SpectrumMatrix, lmax: int) -> tuple[Array, Array]:
+def _multipoles_above(
+    space: SphericalSpace, spectra: SpectrumMatrix, lmax: int
+) -> tuple[Array, Array]:
     """Those of the rest, and the weights with which their C_l add to the variance of a pixel."""
     # Of CAR pixels only the area matters here: the aliased power makes up for the difference.
     nside = max(round(math.sqrt(np.pi / 3 / space.pixel_volume)), 1)

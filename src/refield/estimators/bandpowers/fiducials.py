@@ -114,7 +114,9 @@ class PlainFiducials(Fiducials):
     def problem(self, fiducial: Fiducial) -> BandProblem:
         layout = self.layout
         scaled = layout.spread(fiducial.level) * self.reference
-        return BandProblem(layout, self._survey.filter(np.where(layout.index >= 0, scaled, self._fixed)))
+        return BandProblem(
+            layout, self._survey.filter(np.where(layout.index >= 0, scaled, self._fixed))
+        )
 
     def checked(self, data: Array) -> Array:
         return self._survey.embed(data)
@@ -124,7 +126,13 @@ class JointFiducials(Fiducials):
     """Any survey. With `split`, the second half of its channels repeats the first."""
 
     def __init__(
-        self, survey: Survey, bands: Bands, solver: LinearSolver, *, crossed: bool, split: bool = False
+        self,
+        survey: Survey,
+        bands: Bands,
+        solver: LinearSolver,
+        *,
+        crossed: bool,
+        split: bool = False,
     ) -> None:
         self.survey, self._solver, self._split = survey, solver, split
         fields, odd = survey.fields, survey.spectra.odd
@@ -137,7 +145,9 @@ class JointFiducials(Fiducials):
         self._usable = gain > _INVISIBLE_GAIN * peaks
         if isinstance(fields.base, Grid) and fields.spin:
             self._usable[odd | np.roll(odd, -1), 0, 0] = False  # The mean is neither E nor B.
-        self.layout = layout = BandLayout(fields, bands, fields.expand(self._usable), crossed=crossed)
+        self.layout = layout = BandLayout(
+            fields, bands, fields.expand(self._usable), crossed=crossed
+        )
         self._autos, self.reference = autos, layout.on_spectra(fields.expand(autos))
         start = np.where(np.isin(layout.spectrum, np.flatnonzero(borrowed)), _FIRST_B_LEVEL, 1.0)
         self.first = Fiducial(layout.auto_means(start))
@@ -207,7 +217,9 @@ class JointFiducials(Fiducials):
         channels = [survey.rows([n]) for n in range(len(survey.channels))]
         seed = rng.integers(2**63)
         for _ in range(_NOISE_STEPS):
-            model = survey.model(survey.shared_noise(self._rest, (), factors), noise_factors=factors)
+            model = survey.model(
+                survey.shared_noise(self._rest, (), factors), noise_factors=factors
+            )
             form, rng = DataSpaceForm(model), np.random.default_rng(seed)
             mock = model.predict(model.prior.draw(rng)) + model.draw_noise(rng)
             found, expected = (

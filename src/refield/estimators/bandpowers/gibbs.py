@@ -10,8 +10,10 @@ import numpy as np
 
 from refield.estimators.bandpowers.gibbs_moves import SpectrumMoves
 from refield.estimators.bandpowers.layout import with_guards
+from refield.estimators.bandpowers.workspace import survey_options
 from refield.estimators.chain_diagnostics import effective_sample_size, has_mixed, r_hat
 from refield.estimators.markov_chain import Checkpoint, run_chains, warn_if_unmixed
+from refield.estimators.survey import Survey, survey_of_one
 from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import Noise
@@ -20,16 +22,19 @@ from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.spaces.bands import Bands
+from refield.spaces.fields import matrix_diagonal
 from refield.spaces.space import Space, check_shape
-from refield.spectra.evaluate import Spectra
+from refield.spectra.evaluate import Spectra, mode_power
 from refield.spectra.shear import with_b_modes
-from refield.support.arrays import Array
+from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, suggest, warn
 
 #: The prior on an amplitude A is A to minus this power.
 _PRIOR_INDEX = {"flat": 0, "jeffreys": 1}
 # A limit matters once this share of the samples lies within a factor of 10 of it.
 _CROWDED = 0.05
+# The share of a mode's power that must be left once its aliased power is added.
+_LEAST_KEPT = 0.3
 
 
 @dataclass(frozen=True)
@@ -158,10 +163,23 @@ def sample_spectrum(
     if response is None:
         check_shape(data, space.shape, "data")
     keep = observed_pixels(data, mask)
-    if pixel_window:
+    instrument: dict[str, Any] = {"noise": noise, "mask": keep, "beam": beam}
+    options = survey_options(space, bands, periodic) | {"pixel_window": pixel_window}
+    survey = survey_of_one(space, spectrum, instrument, plain=response is not None, **options)
+    if survey:
+        aliased = _AliasedSky(
+            survey, with_b_modes(spectrum) if b_modes and space.spin else spectrum
+        )
+        space, spectrum, noise, beam = aliased.space, aliased.spectrum, aliased.noise, aliased.gain
+        data, keep, periodic = (
+            aliased.embed(survey.checked(data)),
+            aliased.embed(survey.observed),
+            True,
+        )
+    elif pixel_window:
         pixels = PixelAverages.of(space, spectrum, noise, keep, beam, response)
         space, noise, beam = pixels.sky.space, pixels.noise, pixels.beam_and_window
-    if b_modes and space.spin:
+    if b_modes and space.spin and not survey:
         spectrum = with_b_modes(spectrum)
     model = LinearModel(
         space, spectrum, noise=noise, mask=keep, beam=beam, response=response, periodic=periodic
@@ -204,7 +222,51 @@ def sample_spectrum(
     _warn_at_limits(draws, limits, lower=prior == "jeffreys")
     warn_if_unmixed(draws, "band amplitudes")
     k = np.broadcast_to(bands.average(model.space, model.space.wavenumbers), reference.shape)
-    return SpectrumChain(bands, k, amplitudes, reference, run.mean["field"], run.std["field"], chi2)
+    mean, std = run.mean["field"], run.std["field"]
+    if survey:
+        amplitudes, reference = aliased.own_amplitudes(amplitudes, bands)
+        mean, std = map(survey.padding.crop, (mean, std))
+    return SpectrumChain(bands, k, amplitudes, reference, mean, std, chi2)
+
+
+class _AliasedSky:
+    """The sampler needs white noise, so the rest of the aliased power is counted as signal.
+
+    That rest is negative on large scales. A band whose own power it would cancel is lost.
+    """
+
+    def __init__(self, survey: Survey, spectrum: Spectra) -> None:
+        self._padding, fields, rest = survey.padding, survey.fields, survey.rest()
+        self.space = space = fields.with_spin(fields.spin)
+        white = survey.variance + (rest.white.diagonal() * rest.structure.T**2).T
+        self.noise, self.gain = self.embed(np.sqrt(white)), fields.expand(survey.gain[0, 0])
+        self._given = mode_power(space, spectrum)
+        extra = fields.expand(matrix_diagonal(rest.power)).reshape(space.mode_shape)
+        total = self._given + divide_or_zero(extra, self.gain**2) * (self._given > 0)
+        self._lost = total < _LEAST_KEPT * self._given
+        self.spectrum = np.where(self._lost, self._given, total)
+        self._noise_power = divide_or_zero(np.median(white) * space.pixel_volume, self.gain**2)
+
+    def embed(self, values: Array) -> Array:
+        """From the survey's pixels to those of `space`."""
+        return self._padding.embed(values).reshape(self.space.shape)
+
+    def own_amplitudes(self, amplitudes: Array, bands: Bands) -> tuple[Array, Array]:
+        """Those of the sky alone, and their reference."""
+        space, given = self.space, self._given
+        weight = divide_or_zero(self.spectrum, (self.spectrum + self._noise_power) ** 2)
+        with np.errstate(invalid="ignore"):
+            lever = bands.average(space, weight * self.spectrum) / bands.average(
+                space, weight * given
+            )
+        lost = bands.total(space, self._lost * space.mode_counts) > 0
+        if lost.any():
+            warn(
+                f"In {lost.sum()} bands the sky that the pixels alias is too strong for the sampler "
+                "to take out, and they are left as NaN. The default method measures them."
+            )
+        reference = np.where(lost | np.isnan(lever), np.nan, bands.average(space, given))
+        return 1 + (amplitudes - 1) * np.where(lost, np.nan, lever), reference
 
 
 def _warn_at_limits(draws: Array, limits: tuple[float, float], *, lower: bool) -> None:

@@ -56,7 +56,9 @@ class BandLayout:
             slots, np.array(self.pairs)[self.spectrum].T * len(guarded) + slots % len(guarded)
         )
         #: Parameters of one group are probed together: with cross spectra, those of a band.
-        self.group = np.unique(slots % len(guarded) if self.crossed else slots, return_inverse=True)[1]
+        self.group = np.unique(
+            slots % len(guarded) if self.crossed else slots, return_inverse=True
+        )[1]
         self._shell = np.where(
             usable, (shell + self.shell_k.size * spectrum).reshape(slot.shape), -1
         )

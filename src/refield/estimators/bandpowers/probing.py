@@ -70,7 +70,11 @@ class Probing(Method):
             shared = shared[:0]
         for band in track(np.setdiff1d(np.arange(counts.size), shared).tolist(), "bands"):
             selected = layout.modes_of(band)
-            probes = run.probes.basis(selected) if exact[band] else run.probes.parts(selected, parts[band])
+            probes = (
+                run.probes.basis(selected)
+                if exact[band]
+                else run.probes.parts(selected, parts[band])
+            )
             tight = own_bias[band] and counts[band] > _MODES_A_ROW
             run.rows(band, probes, with_bias=own_bias[band], tight=tight)
         crosstalk = run.shared_rows(shared, solves)
@@ -122,7 +126,9 @@ class _Run:
                     self._add_bias(probe * (index == auto), images[auto])
             for row in members:
                 a, b = layout.autos[:, row]
-                self.response[:, row] += (1 + (a != b)) * self.problem.products(images[a], images[b])
+                self.response[:, row] += (1 + (a != b)) * self.problem.products(
+                    images[a], images[b]
+                )
 
     def shared_rows(self, bands: Array, solves: int) -> Array:
         """The rows of many groups from few solves. Returns the products that set their noise."""

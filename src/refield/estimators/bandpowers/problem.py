@@ -85,7 +85,9 @@ class BandProblem:
         """The signal's share of signal plus noise, in each band."""
         fisher, spectrum = calibration.fisher, self.layout.spectrum
         # Power that leaks in from the other of E and B acts as noise.
-        signal = np.maximum((fisher * (spectrum[:, None] == spectrum)).sum(axis=1), fisher.diagonal())
+        signal = np.maximum(
+            (fisher * (spectrum[:, None] == spectrum)).sum(axis=1), fisher.diagonal()
+        )
         return signal / calibration.bias
 
     @cached_property

@@ -129,7 +129,9 @@ class Workspace:
         response = calibration.shell_response + missing @ shares
         windows = (self._unmix @ response * (1 / self.level @ layout.membership))[self._wanted]
         spectra = len(layout.pairs)
-        return windows.reshape(*self._wanted.shape, spectra, -1) if self._wanted.ndim > 1 else windows
+        return (
+            windows.reshape(*self._wanted.shape, spectra, -1) if self._wanted.ndim > 1 else windows
+        )
 
     def _estimate(self, data: Array) -> tuple[BandPowers, Fiducial]:
         """The result, and the fiducial that it suggests."""
@@ -211,7 +213,9 @@ class BandPowerWorkspace(Workspace):
         instrument: dict[str, Any] = {"noise": noise, "mask": mask, "beam": beam}
         options = survey_options(space, bands, periodic) | {"pixel_window": pixel_window}
         more: dict[str, Any] = {"noise_spectrum": noise_spectrum, "templates": templates}
-        survey = survey_of_one(space, spectrum, instrument | more, plain=bool(preconditioner), **options)
+        survey = survey_of_one(
+            space, spectrum, instrument | more, plain=bool(preconditioner), **options
+        )
         if survey:
             super().__init__(JointFiducials(survey, bands, solver, crossed=False), method, rng)
             return
@@ -258,7 +262,9 @@ class JointWorkspace(Workspace):
         rng: np.random.Generator | None = None,
     ) -> None:
         solver, rng = linear_solver_or(_TOLERANCE, solver, tolerance), np.random.default_rng(rng)
-        first, second = ([(x.spin_on(space), x.factors_on(space)) for x in y] for y in (channels, cross))
+        first, second = (
+            [(x.spin_on(space), x.factors_on(space)) for x in y] for y in (channels, cross)
+        )
         if cross and first != second:
             raise InputError("The second split must have the same channels as the first, in order.")
         polarised = space.with_spin(max((spin for spin, _ in first), default=0))

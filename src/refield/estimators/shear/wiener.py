@@ -1,13 +1,18 @@
 """Maps of the convergence from shear: the Wiener filter, for E alone or for E and B."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.shear.kaiser_squires import observed_shear, smoothing_gain
-from refield.estimators.wiener.filter import WienerFit
+from refield.estimators.survey import Survey, survey_of_one
+from refield.estimators.wiener.filter import WienerFilter
+from refield.estimators.wiener.forms import WienerForm
+from refield.estimators.wiener.joint import JointFilter
 from refield.estimators.wiener.padded import PaddedSurvey
 from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.operators.linear_model import LinearModel
@@ -15,10 +20,12 @@ from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
+from refield.spaces.fields import diagonal_matrix
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space
 from refield.spectra.evaluate import Spectra, mode_power
 from refield.spectra.shear import convergence_power, shear_gain, shear_power, with_b_modes
+from refield.spectra.unresolved import Seen
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.sampling import root_mean_square
 
@@ -29,7 +36,9 @@ class ShearFit:
 
     convergence: Convergence
     goodness: GoodnessOfFit
-    _fit: WienerFit = field(repr=False)
+    _form: WienerForm = field(repr=False)
+    _solver: LinearSolver = field(repr=False)
+    _white_modes: Array = field(repr=False)
     _data: Array = field(repr=False)
     _padding: Padding[Space] = field(repr=False)
     #: From white modes to the convergence's: for those that cause shear, and for the mass sheet.
@@ -41,7 +50,7 @@ class ShearFit:
     @cached_property
     def mean(self) -> Array:
         """The posterior means of kappa_E and kappa_B."""
-        return self._maps(self._seen * self._fit.white_modes)
+        return self._maps(self._seen * self._white_modes)
 
     @property
     def kappa_e(self) -> Array:
@@ -55,9 +64,8 @@ class ShearFit:
 
     def null_map(self) -> Array:
         """kappa_E of the shear turned by 45 degrees: noise, B modes, and E leaked by the mask."""
-        wiener = self._fit.filter
         turned = np.stack([self._data[1], -self._data[0]])
-        return self._maps(self._seen * wiener.form.solve(turned, wiener.solver).white_modes)[0]
+        return self._maps(self._seen * self._form.solve(turned, self._solver).white_modes)[0]
 
     def sample(self, *, rng: np.random.Generator | None = None) -> Array:
         """One constrained realisation, with a mass sheet drawn from the prior."""
@@ -74,7 +82,7 @@ class ShearFit:
     def _draw_error(self, rng: np.random.Generator) -> Array:
         scalar = self._padding.outer.with_spin(0)
         sheets = self._unseen * np.stack([scalar.white_modes(rng) for _ in "EB"])
-        return self._maps(self._seen * self._fit.filter.draw_error(rng) + sheets)
+        return self._maps(self._seen * self._form.draw_error(self._solver, rng) + sheets)
 
     def _maps(self, modes: Array) -> Array:
         scalar = self._padding.outer.with_spin(0)
@@ -92,6 +100,8 @@ def wiener_shear(
     smoothing: float = 0.0,
     periodic: bool = True,
     pixel_window: bool = False,
+    noise_spectrum: Spectra | None = None,
+    templates: Sequence[Array] = (),
     b_modes: bool | None = None,
     solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
@@ -107,7 +117,7 @@ def wiener_shear(
         (g1, g2). On a grid g1 stretches along x and g2 along x = y. On the sphere they are
         HEALPix's (Q, U): x points south and y east.
     space
-        A `Grid` in radians, or a `Sphere`.
+        A `Grid` in radians, a `Sphere` or a `PlateCarree`.
     spectrum
         C_l of the convergence; or a pair for E and B, to fit both.
     noise
@@ -116,11 +126,18 @@ def wiener_shear(
         The sigma of a Gaussian with which the map and its samples are smoothed.
     b_modes
         Whether to fit B; by default, if it has a spectrum. Without one it takes that of E.
-    mask, beam, periodic, pixel_window, solver, tolerance
+    mask, beam, periodic, pixel_window, noise_spectrum, templates, solver, tolerance
         As for `wiener_filter`.
     """
     space = space.with_spin(2)
     shear, keep = observed_shear(shear, space, mask, noise)
+    chosen = linear_solver(solver, tolerance=tolerance)
+    instrument: dict[str, Any] = {"noise": noise, "mask": keep, "beam": beam}
+    instrument |= {"noise_spectrum": noise_spectrum, "templates": templates}
+    if joint := survey_of_one(
+        space, spectrum, instrument, periodic=periodic, pixel_window=pixel_window
+    ):
+        return _fit_survey(joint, shear, b_modes, smoothing, chosen)
     pixels = PixelAverages.of(space, spectrum, noise, keep, beam) if pixel_window else None
     if b_modes is not None:
         spectrum = with_b_modes(spectrum) if b_modes else with_b_modes(spectrum)[0]
@@ -135,12 +152,42 @@ def wiener_shear(
             unresolved = 2 * sky.beam_free_variance * divide_or_zero(last, last.sum())
     model = LinearModel(space, spectrum, noise=noise, mask=keep, beam=beam, periodic=periodic)
     outer = model.space
-    power, gain = convergence_power(outer, spectrum), shear_gain(outer)
-    survey = PaddedSurvey(model, model.padding, beam, linear_solver(solver, tolerance=tolerance))
-    data = survey.embed(shear)
-    fit = survey.filter(shear_power(outer, power)).fit(data)
-    amplitude = np.sqrt(power / outer.pixel_volume) * smoothing_gain(outer, smoothing)
-    seen, unseen = amplitude * (gain > 0), amplitude * (gain == 0)
-    return ShearFit(
-        fit.convergence, fit.goodness, fit, data, model.padding, seen, unseen, unresolved
+    power = convergence_power(outer, spectrum)
+    survey = PaddedSurvey(model, model.padding, beam, chosen)
+    wiener = survey.filter(shear_power(outer, power))
+    return _fit(wiener, survey.embed(shear), model.padding, power, smoothing, unresolved)
+
+
+def _fit_survey(
+    survey: Survey, shear: Array, b_modes: bool | None, smoothing: float, solver: LinearSolver
+) -> ShearFit:
+    """The same, where the model has more in it than white noise."""
+    fields, spectrum = survey.fields, survey.spectra.autos
+    if b_modes is not None:
+        spectrum = with_b_modes(spectrum) if b_modes else with_b_modes(spectrum)[0]  # type: ignore[arg-type, assignment]
+    outer = fields.with_spin(2)
+    power = convergence_power(outer, spectrum)  # type: ignore[arg-type]
+    wanted = [Seen(0, row[None], potential=True) for row in np.eye(2)]
+    shared = survey.shared_noise(survey.rest(wanted=wanted), wanted)
+    matrix = diagonal_matrix(fields.condense(shear_power(outer, power)))
+    window = fields.expand(survey.sky.gain([Seen(0, np.ones((1, 1)))])[0, 0])
+    unresolved = shared.among([1, 2]).pixel_variances().reshape(2, *[1] * len(outer.pixel_shape))
+    data, wiener = survey.checked(shear), JointFilter(survey, solver, power=matrix)
+    return _fit(
+        wiener, data, survey.padding, power * window**2, smoothing, unresolved * (not smoothing)
     )
+
+
+def _fit(
+    wiener: WienerFilter | JointFilter,
+    data: Array,
+    padding: Padding[Space],
+    power: Array,
+    smoothing: float,
+    unresolved: Array | float,
+) -> ShearFit:
+    outer, fit = padding.outer.base, wiener.fit(data)
+    amplitude = np.sqrt(power / outer.pixel_volume) * smoothing_gain(outer, smoothing)
+    seen, unseen = (amplitude * ((shear_gain(outer) > 0) == shears) for shears in (True, False))
+    solved = wiener.form, wiener.solver, fit.white_modes, data
+    return ShearFit(fit.convergence, fit.goodness, *solved, padding, seen, unseen, unresolved)

@@ -1,6 +1,7 @@
 """The Wiener filter: the posterior of a Gaussian field under linear data with Gaussian noise."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
@@ -8,7 +9,9 @@ from typing import Any, Literal
 import numpy as np
 
 from refield.estimators.goodness import GoodnessOfFit
+from refield.estimators.survey import MAP_TOLERANCE, survey_of_one
 from refield.estimators.wiener.forms import DataSpaceForm, SignalSpaceForm, WienerForm
+from refield.estimators.wiener.joint import JointFilter, JointFit
 from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import Noise
@@ -46,6 +49,8 @@ class WienerFilter:
         response: Any = None,
         periodic: bool = True,
         pixel_window: bool = False,
+        noise_spectrum: Spectra | None = None,
+        templates: Sequence[Array] = (),
         form: Form = "auto",
         solver: str | LinearSolver | None = None,
         tolerance: float | None = None,
@@ -55,6 +60,20 @@ class WienerFilter:
             raise InputError(f"Unknown form '{form}'. {suggest(form, ['auto', *_FORMS])}")
         self.solver = linear_solver(solver, tolerance=tolerance)
         self.averages: PixelAverages | None = None
+        instrument: dict[str, Any] = {"noise": noise, "mask": mask, "beam": beam}
+        survey = survey_of_one(
+            space,
+            spectrum,
+            instrument | {"noise_spectrum": noise_spectrum, "templates": templates},
+            plain=response is not None or preconditioner is not None or form == "signal",
+            periodic=periodic,
+            pixel_window=pixel_window,
+            # A scalar's map is its own aliased sky too, so it hardly depends on that spectrum.
+            tolerance=MAP_TOLERANCE if space.spin else math.inf,
+        )
+        self._joint = survey and JointFilter(survey, self.solver, shape=space.shape)
+        if self._joint:
+            return
         if pixel_window:
             self.averages = pixels = PixelAverages.of(space, spectrum, noise, mask, beam, response)
             space, spectrum, noise = pixels.sky.space, pixels.sky.spectrum, pixels.noise
@@ -67,8 +86,10 @@ class WienerFilter:
             form = "data" if free_choice and prefers_data_space(self.model) else "signal"
         self.form = _FORMS[form](self.model, preconditioner)
 
-    def fit(self, data: Array) -> "WienerFit":
+    def fit(self, data: Array) -> "WienerFit | JointFit":
         """Filter one map, and warn if it is grossly at odds with the model."""
+        if self._joint:
+            return self._joint.fit(data)
         data = self.model.checked(data)
         ratio, kept = self._variance_ratio(data), data if self.averages else None
         data = self.form.in_working_precision(data, self.solver)
@@ -79,10 +100,8 @@ class WienerFilter:
         return WienerFit(self, solution.white_modes, solution.convergence, goodness, kept)
 
     def draw_error(self, rng: np.random.Generator) -> Array:
-        """White modes distributed as truth minus estimate (Hoffman and Ribak 1991)."""
-        truth = self.model.prior.draw(rng)
-        data = self.model.predict(truth) + self.model.draw_noise(rng)
-        return truth - self.form.solve(data, self.solver).white_modes
+        """White modes distributed as truth minus estimate."""
+        return self.form.draw_error(self.solver, rng)
 
     def _variance_ratio(self, data: Array) -> float:
         model = self.model
@@ -167,10 +186,12 @@ def wiener_filter(
     response: Any = None,
     periodic: bool = True,
     pixel_window: bool = False,
+    noise_spectrum: Spectra | None = None,
+    templates: Sequence[Array] = (),
     form: Form = "auto",
     solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
-) -> WienerFit:
+) -> WienerFit | JointFit:
     """Reconstruct s from d = R s + n: the mean is S R' (R S R' + N)^-1 d.
 
     Parameters
@@ -178,7 +199,7 @@ def wiener_filter(
     data
         The map, or whatever `response` produces. NaN and UNSEEN pixels are masked.
     space
-        The `Grid` or `Sphere` of the signal.
+        The `Grid`, `Sphere` or `PlateCarree` of the signal.
     spectrum
         P(k) or C_l; with spin 2, a pair for E and B, or one spectrum for E alone. On the sphere,
         a monopole and dipole without power get a flat prior.
@@ -193,8 +214,13 @@ def wiener_filter(
     periodic
         If false, a grid is padded so that opposite edges are independent.
     pixel_window
-        HEALPix pixels are averages of the sky, as ``refield wiener`` takes them, and not samples.
-        The sky above lmax is then allowed for, and a `Sphere` without an lmax may get 4 nside.
+        Pixels are averages of the sky, as ``refield wiener`` takes those of HEALPix, and not
+        samples. The finer sky that they alias is then allowed for, and a `Sphere` without an lmax
+        may get 4 nside.
+    noise_spectrum
+        That of stationary noise, such as 1/f, on top of `noise`. With spin 2, one serves E and B.
+    templates
+        Maps of contaminants whose amplitudes are unknown, and marginalised.
     form
         Solve for the signal or for C^-1 d. ``auto`` takes the faster of those that apply.
     solver
@@ -219,6 +245,8 @@ def wiener_filter(
         response=response,
         periodic=periodic,
         pixel_window=pixel_window,
+        noise_spectrum=noise_spectrum,
+        templates=templates,
         form=form,
         solver=solver,
         tolerance=tolerance,

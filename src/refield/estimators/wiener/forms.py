@@ -97,6 +97,12 @@ class WienerForm(ABC):
         """The data as `solve` would copy them, so that a caller can let go of its own."""
         return data
 
+    def draw_error(self, solver: LinearSolver, rng: np.random.Generator) -> Array:
+        """White modes distributed as truth minus estimate (Hoffman and Ribak 1991)."""
+        truth = self.model.prior.draw(rng)
+        data = self.model.predict(truth) + self.model.draw_noise(rng)
+        return truth - self.solve(data, solver).white_modes
+
     @abstractmethod
     def system(self, data: Array) -> LinearSystem:
         """The system to solve for these data."""

@@ -24,7 +24,7 @@ class JointFilter:
     """A survey, prepared once to filter many sets of data.
 
     Its maps, along one axis, are each field, and with `potentials` then E and B of those of spin 2.
-    `shape` is that in which they are returned, if not that.
+    They are returned in any other `shape` that is given. `power` replaces the survey's.
     """
 
     def __init__(
@@ -32,6 +32,7 @@ class JointFilter:
         survey: Survey,
         solver: LinearSolver,
         *,
+        power: Array | None = None,
         potentials: bool = False,
         shape: tuple[int, ...] | None = None,
     ) -> None:
@@ -44,7 +45,7 @@ class JointFilter:
             wanted += [Seen(0, unit[[m]], potential=True) for m in (n - 1, n)]
             self.names += survey.names[n - 1 : n + 1]
         self._shared = survey.shared_noise(survey.rest(wanted=wanted), wanted)
-        self.model = survey.model(self._shared)
+        self.model = survey.model(self._shared, power)
         self.form = DataSpaceForm(self.model)
         root = self.model.prior.transform.matrix
         maps = Fields(fields, [each.spin for each in wanted])
@@ -67,17 +68,13 @@ class JointFilter:
         maps += self._shared_with(np.asarray(solution.weighted), 0 * maps)[1]
         return self._returned(maps)
 
-    def draw(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """White modes from the prior, the maps that go with them, and their data."""
+    def draw_error(self, rng: np.random.Generator) -> Array:
+        """Maps distributed as truth minus estimate (Hoffman and Ribak 1991)."""
         model, modes = self.model, self.model.prior.draw(rng)
         seen, rest = np.split(self._shared.sample(rng), [len(model.observed)])
         noise = model.padding.crop(seen) + model.noise.sample(rng=rng)
-        maps = self._returned(self._maps.to_field(modes) + rest)
-        return modes, maps, model.predict(modes) + model.observed * noise
-
-    def draw_error(self, rng: np.random.Generator) -> Array:
-        """Maps distributed as truth minus estimate (Hoffman and Ribak 1991)."""
-        _, truth, data = self.draw(rng)
+        truth = self._returned(self._maps.to_field(modes) + rest)
+        data = model.predict(modes) + model.observed * noise
         return truth - self.estimate(self.form.solve(data, self.solver))
 
     def covariance(self, weights: Array) -> Array:
@@ -133,6 +130,11 @@ class JointFit:
     def map(self) -> Array:
         """`mean`, by the name that every estimator of a plain map gives its estimate."""
         return self.mean
+
+    @property
+    def white_modes(self) -> Array:
+        """The posterior mean of the fields, as white modes of the model's prior."""
+        return self.solution.white_modes
 
     @cached_property
     def template_amplitudes(self) -> Array:

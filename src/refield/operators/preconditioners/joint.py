@@ -44,7 +44,7 @@ def _correlated_groups(channels: Fields, total: Array) -> list[list[int]]:
     scale = np.sqrt(np.abs(matrix_diagonal(total)))
     linked = np.abs(divide_or_zero(total, scale * scale[:, None])).max(axis=2) > _STRONG_CORRELATION
     places = [place for _, place in channels.parts]
-    _, labels = connected_components([[linked[a, b].any() for a in places] for b in places])
+    _, labels = connected_components(np.array([[linked[a, b].any() for a in places] for b in places]))
     return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
 
 
