@@ -31,6 +31,9 @@ _MULTIPOLE_NODES = 24
 _DIRECTIONS = 4
 _MATCHING_STEPS = 20
 _LEAST_CORNERS = 0.25
+# The first of these shares of the white noise is taken that leaves the covariance this margin,
+# counting on this share of the signal.
+_WHITE_SHARES, _WHITE_MARGIN, _SURE_SIGNAL = 0.88 ** np.arange(16), 0.1, 0.25
 
 
 def _reciprocal_orders(ndim: int) -> tuple[Array, Array]:
@@ -139,9 +142,9 @@ class CellLattices:
         sides = np.sinc(cycles[..., None] + steps) ** 2
         window = weights * sides[:, :, 0, which[:, 0]] * sides[:, :, 1, which[:, 1]]
         inside = length <= self._nodes[-1] * (1 + 1e-9)
-        window[inside] -= np.interp(
-            length[inside] ** 2, self._nodes**2, window[..., 0].mean(axis=0)
-        )
+        self._window = window[..., 0].mean(axis=0)
+        window[inside] -= np.interp(length[inside] ** 2, self._nodes**2, self._window)
+        self._shortest = np.abs(waves[:, 0, 1:]).min()
         self._missing = self._kernels(length, turn, window, self._far)
         near = np.abs(orders).max(axis=1) <= 2
         sampling = self._kernels(length[..., near], turn[..., near], inside[..., near], self._nodes)
@@ -155,14 +158,16 @@ class CellLattices:
         each_cell = _folded(self._missing, far.mean(axis=-1), spins)
         missing = each_cell.mean(axis=2)
         # The white noise alone fills the corners of the Brillouin zone, which the modes leave out.
-        # It is raised until the variance of a pixel is right, and the modes make up for that.
+        # So it is raised towards the right variance of a pixel, and the modes make up for that.
         inside = self._variance(self._matched(np.ones((1, 1, self._nodes.size)), [0]), [0]).item()
         lost = self._variance(self._matched(white[..., None] - missing, spins), spins)
-        scale = np.sqrt(white.diagonal())[:, None]
-        white = without_negative_power(
-            (white + lost / max(1 - inside, _LEAST_CORNERS))[..., None], scale
-        )
-        power = self._matched(missing - white, spins)
+        raised = (white + lost / max(1 - inside, _LEAST_CORNERS))[..., None]
+        raised = without_negative_power(raised, np.sqrt(white.diagonal())[:, None])
+        own = matrix_diagonal(sky(self._nodes.clip(2))) * self._window * _SURE_SIGNAL
+        for share in _WHITE_SHARES:
+            white, power = share * raised, self._matched(missing - share * raised, spins)
+            if self._stays_positive(matrix_diagonal(white), matrix_diagonal(power) + own):
+                break
 
         change = each_cell - missing[:, :, None]
         autos = matrix_diagonal(change)
@@ -177,6 +182,13 @@ class CellLattices:
         for _ in range(_MATCHING_STEPS):
             power += (wanted - _folded(self._sampling, power, spins)[:, :, 0]) / copies**2
         return power
+
+    def _stays_positive(self, white: Array, power: Array) -> bool:
+        """Whether two modes that the narrowest pixels confuse leave some of the white noise."""
+        partners = self._shortest - self._nodes
+        twice = partners <= self._nodes[-1]
+        others = np.array([np.interp(partners[twice], self._nodes, row) for row in power])
+        return bool(np.all(power[:, twice] + others >= (_WHITE_MARGIN - 1) * white))
 
     def _variance(self, power: Array, spins: Sequence[int]) -> Array:
         """That of a pixel, times its area."""

@@ -70,6 +70,20 @@ class FreeModes:
         """`y` less that fit."""
         return y - self._combine(self.coefficients(y)) if self.count else y
 
+    def marginalised(self, inverse: ArrayFunction) -> ArrayFunction:
+        """From an approximate C^-1, M, the same with T marginalised: M - M T (T' M T)^-1 T' M."""
+        if not self.count:
+            return inverse
+        basis = np.linalg.qr(self.templates.T)[0].T
+        images = np.array([inverse(each.reshape(self._model.data_shape)).ravel() for each in basis])
+        taken = np.linalg.solve(images @ basis.T, images)
+
+        def apply(residual: Array) -> Array:
+            product = inverse(residual)
+            return self.remove(product - ((basis @ product.ravel()) @ taken).reshape(product.shape))
+
+        return apply
+
     def dual(self, x: Array) -> Array:
         """The shortest y for which L' y equals `x` in the free modes, and that no template sees."""
         products = np.array([dot(b, x) for b in self._basis])
@@ -183,7 +197,7 @@ class DataSpaceForm(WienerForm):
             inverse = inverse or joint_preconditioner(model)
         else:
             inverse = inverse or data_space_preconditioner(cast(LinearModel, model))
-        return lambda residual: self.free.remove(inverse(self.free.remove(residual)))
+        return self.free.marginalised(inverse)
 
     def system(self, data: Array) -> LinearSystem:
         model = self.model

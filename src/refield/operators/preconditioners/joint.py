@@ -4,17 +4,19 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from refield.operators.joint_model import JointModel
-from refield.spaces.fields import Fields, Mixing, matrix_diagonal, without_negative_power
-from refield.spaces.grid import Grid
+from refield.spaces.fields import Fields, Mixing, matrix_diagonal, matrix_root, without_negative_power
 from refield.spaces.lattice import lattice_of
 from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.sphere import SphericalSpace
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
 # Channels whose modes correlate less than this are inverted apart, which costs under twice the
-# iterations and saves most of the set-up.
-_STRONG_CORRELATION = 0.65
-_SPARSE_FROM_SIGNAL_TO_NOISE = 10.0
+# iterations and saves most of the set-up. Different spins are best served by different inverses.
+_STRONG_CORRELATION = {True: 0.65, False: 0.9}
+# By spin, the peak signal-to-noise from which the sparse form pays; and the factor on it for
+# complete maps with uniform noise.
+_SPARSE_FROM_SIGNAL_TO_NOISE = {0: 30.0, 2: 1e5}
+_UNIFORM = 1e5
 # The sparse form takes 8 bytes for each parent of each value.
 _MOST_SPARSE_WEIGHTS = 13_000_000
 _EDGE_SHARE = 0.1
@@ -23,11 +25,10 @@ _VARIANCE_FLOOR = 1e-12
 
 def joint_preconditioner(model: JointModel) -> ArrayFunction:
     """An approximate inverse of `model.data_covariance`."""
-    channels, signal = model.channels, model.mode_covariance
-    blocks = []
-    for group in _correlated_groups(channels, (signal.T + model.typical_white).T):
+    channels, blocks = model.channels, []
+    for group in _correlated_groups(model):
         fields, rows = Fields(channels, [channels.spins[n] for n in group]), channels.rows(group)
-        build = _sparse if _sparse_pays(model, rows) else _stationary
+        build = _sparse if _sparse_pays(model, rows, min(fields.spins)) else _stationary
         blocks.append((rows, build(model, fields, rows)))
 
     def apply(residual: Array) -> Array:
@@ -39,13 +40,22 @@ def joint_preconditioner(model: JointModel) -> ArrayFunction:
     return apply
 
 
-def _correlated_groups(channels: Fields, total: Array) -> list[list[int]]:
+def _correlated_groups(model: JointModel) -> list[list[int]]:
+    channels, white = model.channels, model.typical_white.diagonal()
+    total = (model.mode_covariance.T + model.typical_white).T
     total = total.reshape(*total.shape[:2], -1)
     scale = np.sqrt(np.abs(matrix_diagonal(total)))
-    linked = np.abs(divide_or_zero(total, scale * scale[:, None])).max(axis=2) > _STRONG_CORRELATION
+    correlation = np.abs(divide_or_zero(total, scale * scale[:, None])).max(axis=2)
     places = [place for _, place in channels.parts]
-    _, labels = connected_components(np.array([[linked[a, b].any() for a in places] for b in places]))
-    return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
+    linked = [
+        [correlation[a, b].max() > _STRONG_CORRELATION[x.spin == y.spin] for x, a in channels.parts]
+        for y, b in channels.parts
+    ]
+    labels = connected_components(np.array(linked))[1]
+    # The channel whose modes stand highest above its white noise comes first.
+    gains = np.log(divide_or_zero(scale**2, white[:, None]).clip(1)).mean(axis=1)
+    order = np.argsort([-gains[place].mean() for place in places], kind="stable")
+    return [order[labels[order] == label].tolist() for label in np.unique(labels)]
 
 
 def _peaks(model: JointModel, rows: Array) -> Array:
@@ -53,14 +63,15 @@ def _peaks(model: JointModel, rows: Array) -> Array:
     return autos.max(axis=1) + model.shared.white.diagonal()[rows]
 
 
-def _sparse_pays(model: JointModel, rows: Array) -> bool:
+def _sparse_pays(model: JointModel, rows: Array, spin: int) -> bool:
     observed, base = model.observed[rows], model.channels.base
-    noise = np.where(observed, model.noise.variance[rows], np.inf).reshape(rows.size, -1)
-    # The stationary inverse of a complete and uniform grid is exact.
-    complete = isinstance(base, Grid) and noise[0].size == base.pixel_count
+    noise = np.where(observed, model.white_variance[rows], np.inf).reshape(rows.size, -1)
+    # The stationary inverse of complete and uniform maps is all but exact.
+    complete = noise[0].size == base.pixel_count and base.coverage > 0.99
+    uniform = complete and np.all(noise.max(axis=1) <= 2 * noise.min(axis=1))
+    least = _SPARSE_FROM_SIGNAL_TO_NOISE[spin] * (_UNIFORM if uniform else 1)
     return (
-        bool(np.any(_peaks(model, rows) > _SPARSE_FROM_SIGNAL_TO_NOISE * noise.min(axis=1)))
-        and not (complete and np.all(noise == noise[:, :1]))
+        bool(np.any(_peaks(model, rows) > least * noise.min(axis=1)))
         and observed.sum() * min(rows.size, 4) <= _MOST_SPARSE_WEIGHTS
         and lattice_of(base) is not None
     )
@@ -95,14 +106,20 @@ def _stationary(model: JointModel, fields: Fields, rows: Array) -> ArrayFunction
     conditional = _per_component(np.maximum(1 / precision - level, 1e-3 * level), fields)
     own = embed(model.observed[rows]) * (conditional + embed(model.white_variance[rows]))
     weight = np.sqrt(divide_or_zero(conditional + _per_component(level, fields), own))
-    mixing = Mixing(fields, inverse)
     if not isinstance(base, SphericalSpace):
+        mixing = Mixing(fields, inverse)
         return lambda residual: weight * mixing.convolve(weight * residual)
-    # A sphere's modes do not span its pixels, and the rest must not be lost.
-    rest = _per_component(matrix_diagonal(inverse)[:, -1], fields) * weight**2
-    if isinstance(base, PlateCarree):
-        weight = weight * np.sqrt(base.areas / base.pixel_volume)[:, None]
-    return lambda residual: weight * mixing.convolve(weight * residual) + rest * residual
+    # A sphere's modes do not span its pixels. So a root of the inverse is that of the white noise,
+    # put right in the modes; and its square is positive, whatever the error of the quadrature.
+    rest = matrix_root(np.linalg.inv(white))
+    change = (matrix_root(inverse).T - rest.T).T
+    mixing, adjoint = Mixing(fields, change), Mixing(fields, change.swapaxes(0, 1))
+    area = np.sqrt(base.areas / base.pixel_volume)[:, None] if isinstance(base, PlateCarree) else 1.0
+
+    def root(values: Array, matrix: Array, modes: Mixing) -> Array:
+        return np.tensordot(matrix, values, 1) + area * modes.convolve(area * values)
+
+    return lambda residual: weight * root(root(weight * residual, rest.T, adjoint), rest, mixing)
 
 
 def _per_component(values: Array, fields: Fields) -> Array:

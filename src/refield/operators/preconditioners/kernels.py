@@ -15,6 +15,7 @@ _PRIME = 1099511628211
 def regress(
     values: Array,
     candidates: Array,
+    most: int,
     rank: Array,
     nugget: Array,
     table: PairCovariance,
@@ -22,12 +23,11 @@ def regress(
     weights: Array,
     variance: Array,
 ) -> None:
-    """Regress each of `values` on its first few candidates that come before it in `rank`.
+    """Regress each of `values` on its first `most` candidates that come before it in `rank`.
 
     Given values have rank -1, and are held at zero. The ranks and weights of the others, and
     the variance that is left, go into the rows that `rank` names.
     """
-    most = parents.shape[1]
     chosen = np.empty(most + 1, np.int64)
     places = np.empty((most + 1, 4), np.int64)
     factor = np.empty((most + 1, most + 1))

@@ -2,7 +2,8 @@
 
 This is Vecchia's approximation. The pixels are ordered from the sparsest lattice to the densest,
 and each is regressed on a few nearby pixels that come earlier or are given. Set-up and application
-are then linear in the number of pixels, whatever the mask.
+are then linear in the number of pixels, whatever the mask. Several fields are taken one after the
+other, so the most informative should come first.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +21,6 @@ from refield.support.threads import get_threads
 #: By dimension: how many pixels each one is regressed on, and how many are looked at to find them.
 _PARENTS = {1: 8, 2: 20, 3: 30}
 _CANDIDATES = {1: 24, 2: 48, 3: 122}
-_MOST_PARENTS = 72
 # A sparse lattice can step over a hole's edge, so this many pixels of the edge are added.
 _EDGE_PARENTS = 5
 _SMOOTH_SIGNAL_TO_NOISE = 3e3
@@ -55,14 +55,12 @@ class Vecchia:
         white: Array | None = None,
     ) -> None:
         each = np.broadcast_to(chosen, (space.components, *space.pixel_shape))
-        pixels, strides, edge = _coarse_to_fine(lattice, each.any(axis=0), conditional)
-        components = np.arange(space.components, dtype=np.int32) * space.pixel_count
-        wanted = each.ravel()
-
-        def values_at(pixels: Array) -> Array:
-            return (pixels[..., None] + components).reshape(*pixels.shape[:-1], -1)
-
-        self._values = values_at(pixels)
+        wanted, fields = each.ravel(), Fields(space, space.spins)
+        stages = [
+            _Stage(lattice, each, fields.rows([n]), [fields.rows([m]) for m in range(n)], conditional)
+            for n in range(len(space.spins))
+        ]
+        self._values = np.concatenate([stage.values_at(stage.pixels) for stage in stages])
         self._values = self._values[wanted[self._values]]
         rank = np.full(noise_variance.size, _GIVEN if conditional else _UNUSED, np.int32)
         rank[self._values] = np.arange(self._values.size)
@@ -71,27 +69,22 @@ class Vecchia:
         table = pair_covariance(space, mode_variance)
         table = table if white is None else table._replace(white=np.ascontiguousarray(white))
         effort = 1.8 if _is_smooth(space, mode_variance, noise_variance) else 1.0
-        parents = min(int(effort * _PARENTS[lattice.ndim]) * components.size, _MOST_PARENTS)
-        shape = (self._values.size, parents)
+        shape = (self._values.size, max(stage.parents(effort) for stage in stages))
         self._factor = np.full(shape, -1, np.int32), np.zeros(shape, "f4"), np.zeros(shape[0])
 
-        def regress_chunk(chunk: Array, stride: int) -> None:
-            near = lattice.neighbours(chunk, stride, int(effort * _CANDIDATES[lattice.ndim]))
-            if conditional and stride > 1:
-                around = np.column_stack([chunk, near[:, : _EDGE_PARENTS - 1]])
-                near = np.column_stack([edge[around], near])
-            values = values_at(chunk)
-            if components.size > 1:
-                rows = np.flatnonzero(wanted[values])
-                near = values_at(np.column_stack([chunk, near]))[rows // components.size]
-                values = values[rows]
-            regress(values, near, rank, nugget, table, *self._factor)
+        def regress_chunk(stage: _Stage, chunk: Array, stride: int) -> None:
+            values, near = stage.values_at(chunk), stage.candidates(chunk, stride, effort)
+            if stage.rows.size > 1:
+                kept = np.flatnonzero(wanted[values])
+                values, near = values[kept], near[kept // stage.rows.size]
+            regress(values, near, stage.parents(effort), rank, nugget, table, *self._factor)
 
         with ThreadPoolExecutor(get_threads()) as pool:
             jobs = [
-                pool.submit(regress_chunk, level[start : start + _CHUNK], stride)
-                for stride in np.unique(strides).tolist()
-                for level in [pixels[strides == stride]]
+                pool.submit(regress_chunk, stage, level[start : start + _CHUNK], stride)
+                for stage in stages
+                for stride in np.unique(stage.strides).tolist()
+                for level in [stage.pixels[stage.strides == stride]]
                 for start in range(0, level.size, _CHUNK)
             ]
         for job in jobs:
@@ -110,6 +103,51 @@ class Vecchia:
         result = np.zeros(field.shape, field.dtype)
         result.ravel()[self._values] = apply_precision(*self._factor, inside)
         return result
+
+
+class _Stage:
+    """One field, whose components are `rows`, given all the values of the `earlier` ones."""
+
+    def __init__(
+        self, lattice: Lattice, chosen: Array, rows: Array, earlier: list[Array], conditional: bool
+    ) -> None:
+        self.rows, self._lattice, self._size = rows, lattice, chosen[0].size
+        self._conditional = conditional
+        self.pixels, self.strides, self._edge = _coarse_to_fine(
+            lattice, chosen[rows].any(axis=0), conditional
+        )
+        self._earlier = np.concatenate([np.empty(0, int), *earlier])
+        #: For each pixel, the values of the first earlier field, of this spin if any, that has it.
+        self._guides = np.empty((self._size, 0), np.int32)
+        for other in ([x for x in earlier if x.size == rows.size] or earlier)[::-1]:
+            values = self.values_at(np.arange(self._size)[:, None], other)
+            has = chosen[other].any(axis=0).reshape(-1, 1)
+            self._guides = np.where(has, values, self._guides) if self._guides.size else values
+
+    def values_at(self, pixels: Array, rows: Array | None = None) -> Array:
+        """The flat indices of its values, or of those of other components."""
+        offsets = ((self.rows if rows is None else rows) * self._size).astype(np.int32)
+        return (pixels[..., None].astype(np.int32) + offsets).reshape(*pixels.shape[:-1], -1)
+
+    def parents(self, effort: float) -> int:
+        """How many values each of its own is regressed on."""
+        pixels = int(effort * _PARENTS[self._lattice.ndim])
+        return pixels * (self.rows.size + self._guides.shape[1]) + self._earlier.size
+
+    def candidates(self, chunk: Array, stride: int, effort: float) -> Array:
+        """For each pixel, the values among which those are chosen, the best first."""
+        lattice = self._lattice
+        near = lattice.neighbours(chunk, stride, int(effort * _CANDIDATES[lattice.ndim]))
+        if self._conditional and stride > 1:
+            around = np.column_stack([chunk, near[:, : _EDGE_PARENTS - 1]])
+            near = np.column_stack([self._edge[around], near])
+        own = self.values_at(np.column_stack([chunk, near]) if self.rows.size > 1 else near)
+        if not self._earlier.size:
+            return own
+        close = lattice.neighbours(chunk, 1, int(effort * _PARENTS[lattice.ndim]))
+        guides = self._guides[close].reshape(chunk.size, -1)
+        here = self.values_at(chunk[:, None], self._earlier)
+        return np.column_stack([here, guides, own])
 
 
 def _is_smooth(space: Space, mode_variance: Array, noise_variance: Array) -> bool:
