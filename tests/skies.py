@@ -55,7 +55,9 @@ def _plane_waves(grid):
         ky, kx = 2 * np.pi * np.array([j, i]) / grid.size
         phase, angle = 2 * np.pi * (j * y / ny + i * x / nx), 2 * np.arctan2(ky, kx)
         turn = block_diag(1, [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        for wave in np.sqrt(2) * np.array([np.cos(phase), np.sin(phase)]) if i or j else [1 + 0 * x]:
+        for wave in (
+            np.sqrt(2) * np.array([np.cos(phase), np.sin(phase)]) if i or j else [1 + 0 * x]
+        ):
             ks.append(np.hypot(ky, kx))
             columns.append(np.kron(turn.T, wave) / np.sqrt(np.prod(grid.size)))
     return np.array(ks), np.moveaxis(columns, 0, -1)

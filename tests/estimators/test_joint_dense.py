@@ -48,7 +48,9 @@ class Split:
         self.response = (sky.synthesis * self.gain)[:, self.keep]
         correlated = sky.covariance(np.eye(3)[..., None] * self.colour(k))
         self.noise = (correlated + np.diag(self.sigma.ravel() ** 2))[np.ix_(self.keep, self.keep)]
-        self.free = np.array([np.r_[t.ravel(), np.zeros(2 * t.size)][self.keep] for t in self.templates])
+        self.free = np.array(
+            [np.r_[t.ravel(), np.zeros(2 * t.size)][self.keep] for t in self.templates]
+        )
         self.data = np.zeros((3, *shape))
 
     def shared(self, other, matrix):
@@ -60,7 +62,13 @@ class Split:
         self.data.ravel()[self.keep] = self.values
         shared = {"beam": self.beam, "noise_spectrum": self.colour}
         return [
-            rf.Channel(self.data[0], noise=self.sigma[0], mask=self.masks[0], templates=self.templates, **shared),
+            rf.Channel(
+                self.data[0],
+                noise=self.sigma[0],
+                mask=self.masks[0],
+                templates=self.templates,
+                **shared,
+            ),
             rf.Channel(self.data[1:], noise=self.sigma[1:], mask=self.masks[1], **shared),
         ]
 
@@ -82,7 +90,9 @@ def derivatives(name):
                 change = 0 * matrix
                 change[f, g] = change[g, f] = inside * np.sqrt(matrix[f, f] * matrix[g, g])
                 found.append(change)
-                wanted.append((low in BANDS.low, matrix[f, g, inside].mean(), change[f, g, inside].mean()))
+                wanted.append(
+                    (low in BANDS.low, matrix[f, g, inside].mean(), change[f, g, inside].mean())
+                )
     wanted, given, scale = np.transpose(wanted)
     return found, wanted > 0, given, scale
 
@@ -128,7 +138,9 @@ def test_two_frequencies_give_the_dense_posterior_of_i_q_u_e_and_b(name, rng):
 
     posterior = sky.of_maps(matrix)[1] - link @ inverse @ link.T
     weights = rng.standard_normal(fit.mean.shape)
-    np.testing.assert_allclose(fit.covariance(weights).ravel(), posterior @ weights.ravel(), atol=1e-6)
+    np.testing.assert_allclose(
+        fit.covariance(weights).ravel(), posterior @ weights.ravel(), atol=1e-6
+    )
     loose = rf.joint_wiener_filter(channels, SPACES[name], NAMED, tolerance=1e-2)
     ratio = loose.std(60, rng=rng).reshape(5, -1) ** 2 / posterior.diagonal().reshape(5, -1)
     np.testing.assert_allclose(ratio.mean(axis=1), 1, atol=0.12)
@@ -151,7 +163,10 @@ def test_six_spectra_are_those_of_dense_algebra(name, rng):
 @everywhere
 def test_the_cross_spectra_of_splits_are_those_of_dense_algebra(name, rng):
     (_, matrix), a, b = dense_sky(name), Split(name, rng), Split(name, rng, fwhm=0.2)
-    modes, options = draw_modes(matrix, rng), {"method": "exact", "iterate": False, "tolerance": 1e-9}
+    modes, options = (
+        draw_modes(matrix, rng),
+        {"method": "exact", "iterate": False, "tolerance": 1e-9},
+    )
     first, second = a.observe(modes, rng), b.observe(modes, rng)
     fit = rf.joint_band_powers(first, SPACES[name], NAMED, BANDS, cross=second, **options)
 
@@ -168,7 +183,9 @@ def test_the_cross_spectra_of_splits_are_those_of_dense_algebra(name, rng):
 def test_windows_and_offsets_give_the_mean_for_another_spectrum(rng):
     (sky, matrix), split = dense_sky("healpix"), Split("healpix", rng, template=False)
     channels = split.observe(draw_modes(matrix, rng), rng)
-    workspace = JointWorkspace(channels, SPACES["healpix"], NAMED, BANDS, method="exact", tolerance=1e-9)
+    workspace = JointWorkspace(
+        channels, SPACES["healpix"], NAMED, BANDS, method="exact", tolerance=1e-9
+    )
 
     def other(k):
         changed = spectra(k) * (1 + 0.3 * np.sin(k)) + 0.01 * (k > 1)

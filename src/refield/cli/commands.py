@@ -13,7 +13,8 @@ from refield.observations import options as reading
 from refield.support.errors import InputError, suggest, warn
 from refield.support.options import Options, load
 
-_MAP = Shown("MAP", "A 1-3 D FITS image or npy array, or HEALPix.")
+_MAP = Shown("[MAP]", "A 1-3 D FITS image or npy array, or HEALPix. Needed without --fields.")
+_READ_SKY = "refield.observations.fields:read_sky"
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Command:
     ending: str = ".fits"
     #: Whether the data are checked against a spectrum that the method does not need.
     checks_spectrum: bool = False
+    #: The function that reads the data, if that class does not.
+    reader: str | None = None
 
 
 COMMANDS = {
@@ -35,14 +38,16 @@ COMMANDS = {
         """Estimate the power spectrum in bands, with the least possible errors.
 
         Writes an ECSV table, and beside it the covariance and the windows of its amplitudes.
+        With --out NAME.sacc.fits the table is in SACC.
         """,
         "SkyMap",
-        reading.PairOptions,
+        reading.SpectraOptions,
         {
-            "map-file": _MAP,
+            "map-file": Shown(_MAP.metavar, f"{_MAP.help} Or a catalogue of shear."),
             "second-file": Shown("[MAP2]", "With it, the maps are Q and U, or g1 and g2."),
         },
         ".ecsv",
+        reader=_READ_SKY,
     ),
     "density": Command(
         """Reconstruct the density of matter from counts or a catalogue of galaxies.
@@ -100,11 +105,13 @@ COMMANDS = {
     "wiener": Command(
         """Wiener-filter a map: remove noise and beam, and fill in the mask.
 
-        Writes MEAN to a FITS file, and with --samples also STD and SAMPLES.
+        Writes MEAN to a FITS file, and with --samples also STD and SAMPLES. With --stokes,
+        each is there for I, Q, U, E and B, as in MEAN_E.
         """,
         "SkyMap",
-        reading.MapOptions,
+        reading.StokesOptions,
         {"map-file": _MAP},
+        reader=_READ_SKY,
     ),
 }
 
@@ -145,7 +152,9 @@ def method_flags(name: str) -> dict[str, Shown]:
 def modules_of_command(name: str, method: str | None) -> list[str]:
     """All that a run of this command starts from, for the workflow to watch."""
     chosen = find(method, (name,), name)[0] if method else METHODS[name][0]
-    return ["refield.__main__", KINDS[COMMANDS[name].observation].module, chosen.path]
+    command = COMMANDS[name]
+    reader = command.reader.partition(":")[0] if command.reader else None
+    return ["refield.__main__", reader or KINDS[command.observation].module, chosen.path]
 
 
 def _estimate(name: str, arguments: dict[str, str], given: Given) -> None:
@@ -164,7 +173,8 @@ def _estimate(name: str, arguments: dict[str, str], given: Given) -> None:
         run.record(in_effect(method.options, options))
 
         kind = load(f"{KINDS[command.observation].module}:{command.observation}")
-        seen = kind.from_files(*arguments.values(), **inputs)
+        read = load(command.reader) if command.reader else kind.from_files
+        seen = read(*arguments.values(), **inputs)
         run.say(*seen.notes)
         if path := options.get("checkpoint"):
             options["checkpoint"] = checked_checkpoint(path, f"--seed {run.seed}")

@@ -21,6 +21,7 @@ class Shown:
 
     metavar: str
     help: str
+    repeated: bool = False
 
 
 def shown(model: type[Options]) -> dict[str, Shown]:
@@ -32,11 +33,13 @@ def shown(model: type[Options]) -> dict[str, Shown]:
         literals = (x for x in (field.annotation, *get_args(field.annotation)) if _is_literal(x))
         metavar = "|".join(get_args(next(literals, None))) or declared.metavar
         text = declared.help
-        if isinstance(field.default, bool):
+        if isinstance(field.default, bool) or model.is_three_way(key):
             metavar = ""
         elif field.default is not None and not field.is_required():
             text += f" Default: {field.default}."
-        lines[flag] = Shown(metavar, f"The same as {first[key]}." if key in first else text.strip())
+        if key in first:
+            text = f"The {'opposite of' if model.is_three_way(key) else 'same as'} {first[key]}."
+        lines[flag] = Shown(metavar, text.strip(), declared.repeated)
         first.setdefault(key, flag)
     return lines
 
@@ -48,7 +51,7 @@ def keywords(model: type[Options], given: Given) -> dict[str, Any]:
         if flag in given and flags.setdefault(key, flag) != flag:
             raise InputError(f"{flags[key]} and {flag} are one option. Give only one.")
     values = {
-        key: not model.model_fields[key].default if given[flag] is True else given[flag]
+        key: _switched(model, key, flag) if given[flag] is True else given[flag]
         for key, flag in flags.items()
     }
     try:
@@ -68,7 +71,8 @@ def in_effect(model: type[Options], values: Mapping[str, Any]) -> dict[str, Any]
     for flag, key in model.flags().items():
         default = model.model_fields[key].default
         value = values.get(key, default)
-        record[flag[2:]] = value != default if isinstance(default, bool) else value
+        is_switch = isinstance(default, bool) or model.is_three_way(key)
+        record[flag[2:]] = value == _switched(model, key, flag) if is_switch else value
     return {name: value for name, value in record.items() if value is not None}
 
 
@@ -89,12 +93,13 @@ def as_command(
     for flag, line in flags.items():
         spellings = (flag, "-o") if flag == "--out" else (flag,)
         option = typer.Option(*spellings, metavar=line.metavar or None, help=line.help)
-        hint = Annotated[str | None, option] if line.metavar else Annotated[bool, option]
+        kind: Any = list[str] | None if line.repeated else str | None if line.metavar else bool
+        hint = Annotated[kind, option]
         declared.append((flag, hint, None if line.metavar else False))
     names = {f"value{number}": name for number, (name, _, _) in enumerate(declared)}
 
     def command(**values: Any) -> None:
-        given = {names[key]: x for key, x in values.items() if x is not None and x is not False}
+        given = {names[key]: x for key, x in values.items() if x not in (None, False, [])}
         flagged = {name: given.pop(name) for name in flags if name in given}
         action({name: given[name] for name in names.values() if name in given}, flagged)
 
@@ -105,6 +110,13 @@ def as_command(
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {each.name: each.annotation for each in parameters}
     return command
+
+
+def _switched(model: type[Options], key: str, flag: str) -> bool:
+    """The value that a switch sets."""
+    if model.is_three_way(key):
+        return not flag.startswith("--no-")
+    return not model.model_fields[key].default
 
 
 def _is_literal(annotation: Any) -> bool:

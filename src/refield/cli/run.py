@@ -53,7 +53,8 @@ class Run:
         self.options = RunOptions(**values)
         self.seed = secrets.randbelow(2**31) if self.options.seed is None else self.options.seed
         self._command, self._recorded = command, arguments | in_effect(RunOptions, values)
-        self._words = [word for name, word in (arguments | given).items() if name != "--out"]
+        words = (word for name, word in (arguments | given).items() if name != "--out")
+        self._words = [x for word in words for x in (word if isinstance(word, list) else [word])]
         self._next_command = ""
 
     @contextmanager

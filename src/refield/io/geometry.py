@@ -67,6 +67,16 @@ class Geometry:
         return cls(tuple(shape), cards=cards)
 
     @classmethod
+    def plate_carree(
+        cls, shape: Sequence[int], latitude: float, step: Sequence[float]
+    ) -> "Geometry":
+        """The inverse of `latitude_rows`, with RA 0 in the middle column."""
+        cards, (rise, width) = fits.Header(), np.degrees(step)
+        _add_axis(cards, 1, "RA---CAR", "deg", (shape[1] + 1) / 2, 0.0, width)
+        _add_axis(cards, 2, "DEC--CAR", "deg", 1 - latitude / step[0], 0.0, rise)
+        return cls(tuple(shape), frame="equatorial", cards=cards)
+
+    @classmethod
     def sky(
         cls,
         shape: Sequence[int],
@@ -186,6 +196,21 @@ class Geometry:
         except ValueError:
             return None
         return np.stack(along, axis=1) / _STEP
+
+    def latitude_rows(self) -> tuple[float, tuple[float, float]] | None:
+        """The first row's latitude and the steps along [y, x], in radians, if the map is CAR.
+
+        That takes rows of constant latitude: a CAR map about an oblique equator is not one.
+        """
+        cards = self.cards
+        if cards is None or not self.frame or len(self.shape) != 2:
+            return None
+        (width, skew), (tilt, rise) = np.radians(self.matrix())
+        plain = str(cards.get("CTYPE1"))[4:] == "-CAR" and not (skew or tilt or cards.get("CRVAL2"))
+        in_degrees = all(str(cards.get(f"CUNIT{n}") or "deg").lower()[:3] == "deg" for n in (1, 2))
+        if not (plain and in_degrees and re.match("RA|.LON", str(cards["CTYPE1"]))):
+            return None
+        return (1 - cards.get("CRPIX2", 0.0)) * rise, (rise, width)
 
     def _steps_at_centre(self, nominal: Array) -> Array:
         """The steps at the map's centre, where a projection may have another scale than CDELT."""

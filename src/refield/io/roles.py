@@ -24,6 +24,8 @@ USUAL_NAMES = {
     "e1": "g1 gamma1 shear1 ellipticity1 eps1 epsilon1",
     "e2": "g2 gamma2 shear2 ellipticity2 eps2 epsilon2",
     "weight": "w wt weights wgt",
+    "m": "mbias multiplicativebias shearbias",
+    "bin": "zbin tomobin tomographicbin redshiftbin",
 }
 
 
@@ -38,6 +40,11 @@ def parse_columns(text: str | Mapping[str, str] | None) -> dict[str, str]:
             raise InputError(f"--columns {text}: give each role once, as in ra=ALPHA,dec=DELTA.")
         given[role.lower()] = name
     return given
+
+
+def has_role(table: Table, role: str, given: str | Mapping[str, str] | None) -> bool:
+    """Whether a column is named for it, or has one of its usual names."""
+    return role in parse_columns(given) or bool(_usual(table, role, set()))
 
 
 def assign_roles(

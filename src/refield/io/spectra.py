@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from refield.io.sources import FileName
 from refield.io.spectrum_units import CMB_MICROKELVIN, cmb_unit, power_unit, to_h_units
 from refield.io.tables.formats import open_table
 from refield.io.tables.table import Table, simplified
+from refield.spectra.matrix import CrossTable
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 from refield.support.errors import InputError, suggest, warn
@@ -19,10 +21,15 @@ KINDS = ("pk", "cl", "dl")
 _MULTIPOLES = ("l", "ell", "multipole", "leff", "elleff")
 _WAVENUMBERS = ("k", "kh", "wavenumber", "khmpc")
 _CMB_COLUMNS = {"TT": "temperature", "EE": "gradient", "BB": "curl"}  # With healpy's names.
+_TE = re.compile(r"([cd](l|ell))?te|gt")
 _CAMB_HEADERS = ("l tt ee bb te", "l tt ee te")
 #: The lensing potential, or the deflection, in tables of CAMB and CLASS.
 _POTENTIAL = re.compile(r"pp|phiphi|dd|lens(\[\d+\])-lens\1")
-_POWERS = {"cl": r"c(l|ell)(tt|ee|bb)?", "dl": r"d(l|ell)(tt|ee|bb)?", "pk": r"p|pk|pow|power"}
+_POWERS = {
+    "cl": r"c(l|ell)(tt|ee|bb|te)?",
+    "dl": r"d(l|ell)(tt|ee|bb|te)?",
+    "pk": r"p|pk|pow|power",
+}
 
 
 @dataclass(frozen=True)
@@ -87,10 +94,69 @@ def read_spectrum(
         The highest k or l that matters. A table that turns negative only above it is cut there.
     """
     table = open_table(path)
+    chosen = _power_columns(table, _abscissa(table), column, spin)
+    k, powers, found = _read_columns(table, chosen, kind, unit, h, dimensions)
+    negative_from = k[np.min(powers, axis=0) < 0].min(initial=math.inf)
+    if needed < negative_from < math.inf:
+        warn(
+            f"{table.source}: the power is negative at {negative_from:g}; the table was cut there."
+        )
+        k, powers = k[k < negative_from], [power[k < negative_from] for power in powers]
+    try:
+        first, *second = [TabulatedSpectrum(k, power) for power in powers]
+    except InputError as error:
+        raise table.source.error(str(error)) from None
+    if not first.power.any():
+        raise table.source.error(f"column '{table.names[chosen[0]]}' is all zero. Choose another.")
+    span = f"{k.min():.5g} to {k.max():.5g}{' h/Mpc' * bool(found['dimensions'])}"
+    found["description"] += f", {'l' if found['angular'] else 'k'} = {span}"
+    return SpectrumTable(first, next(iter(second), None), **found)
+
+
+def read_noise_spectrum(path: FileName, usual: str, **options: Any) -> SpectrumTable:
+    """As `read_spectrum`, for a table that is of the `usual` kind unless its header tells."""
+    table = open_table(path)
+    abscissa = _abscissa(table)
+    told = _recognise(table, abscissa, _power_columns(table, abscissa, None, options["spin"])[0])
+    return read_spectrum(path, kind=None if told[1] else usual, **options)
+
+
+def read_cross_spectrum(
+    path: FileName,
+    column: str | None = None,
+    *,
+    kind: str | None = None,
+    unit: str | None = None,
+    h: float | None = None,
+    dimensions: int = 3,
+) -> tuple[CrossTable, str | None] | None:
+    """A spectrum of either sign, and the unit of a field whose square is its unit.
+
+    The arguments are those of `read_spectrum`. The column TE gives None if there is none.
+    """
+    table = open_table(path)
+    named = [n for n, name in enumerate(table.names) if _TE.fullmatch(simplified(name))]
+    if (column or "").upper() != "TE":
+        named = _power_columns(table, _abscissa(table), column, 0)
+    if not named:
+        return None
+    k, (power,), found = _read_columns(table, named[:1], kind, unit, h, dimensions)
+    order = np.argsort(k)
+    return CrossTable(k[order], power[order]), found["unit"]
+
+
+def _read_columns(
+    table: Table,
+    chosen: list[int],
+    kind: str | None,
+    unit: str | None,
+    h: float | None,
+    dimensions: int,
+) -> tuple[Array, list[Array], dict[str, Any]]:
+    """k or l, C_l or P(k) of each column, and what a `SpectrumTable` says about them."""
     if kind is not None and (kind := kind.lower()) not in KINDS:
         raise InputError(f"There is no kind of spectrum '{kind}'. {suggest(kind, KINDS)}")
     abscissa = _abscissa(table)
-    chosen = _power_columns(table, abscissa, column, spin)
     k, *powers = _complete_rows(table, abscissa, chosen)
     origin, found = _recognise(table, abscissa, chosen[0])
     if origin == "CAMB" and found == "dl" and not _rises_like_dl(table):
@@ -120,26 +186,13 @@ def read_spectrum(
         k, powers = k[k != 0], [power[k != 0] for power in powers]
         powers = [2 * np.pi * power / (k * (k + 1)) for power in powers]
 
-    negative_from = k[np.min(powers, axis=0) < 0].min(initial=math.inf)
-    if needed < negative_from < math.inf:
-        warn(
-            f"{table.source}: the power is negative at {negative_from:g}; the table was cut there."
-        )
-        k, powers = k[k < negative_from], [power[k < negative_from] for power in powers]
-    try:
-        spectra = [TabulatedSpectrum(k, factor * power) for power in powers]
-    except InputError as error:
-        raise table.source.error(str(error)) from None
-    if not spectra[0].power.any():
-        raise table.source.error(f"column '{table.names[chosen[0]]}' is all zero. Choose another.")
     symbol = {"pk": "P(k)", "cl": "C_l", "dl": "D_l"}[kind]
     description = (
         f"{table.source}: {origin + ' ' if origin else ''}{symbol}, "
-        f"column {' and '.join(table.names[n] for n in chosen)}{meaning}, "
-        f"{'k' if kind == 'pk' else 'l'} = {k.min():.5g} to {k.max():.5g}{' h/Mpc' * bool(stated)}"
+        f"column {' and '.join(table.names[n] for n in chosen)}{meaning}"
     )
-    b_spectrum = spectra[1] if len(spectra) > 1 else None
-    return SpectrumTable(spectra[0], b_spectrum, kind != "pk", field_unit, stated, description)
+    about = {"angular": kind != "pk", "unit": field_unit, "dimensions": stated}
+    return k, [factor * power for power in powers], about | {"description": description}
 
 
 def read_beam(path: FileName, *, spin: int = 0) -> ArrayFunction:

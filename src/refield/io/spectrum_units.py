@@ -16,7 +16,7 @@ def cmb_unit(
 ) -> tuple[str | None, float]:
     """The field's unit in a table of CAMB or CLASS, and the factor that brings the power to it."""
     name = table.names[column]
-    if name.upper() not in ("TT", "EE", "BB"):
+    if name.upper() not in ("TT", "EE", "BB", "TE"):
         if origin == "CAMB":
             raise table.source.error(f"'{name}' is not the D_l of a map. Choose TT, EE, BB or PP.")
         return given, 1.0

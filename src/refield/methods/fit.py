@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from refield.support.errors import suggest
+from refield.support.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from refield.io.results import File
@@ -73,6 +73,8 @@ class Fit:
     goodness: Any = None
     result: Any = None
     observation: Any = None
+    #: For band powers on the sky, the arguments of `write_sacc`.
+    sacc: dict[str, Any] | None = None
 
     def __getitem__(self, name: str) -> Any:
         everything = {**self.tables.get("TABLE", {}), **self.tables, **self.maps}
@@ -95,12 +97,18 @@ class Fit:
     def files(self, path: Path) -> dict[Path, File]:
         """Maps share one FITS file with their tables. Without maps, each table has a file."""
         from refield.io.results import File, beside
+        from refield.io.sacc_files import SACC_ENDING, write_sacc
 
         shared: dict[str, Any] = {"units": self.units, "header": self.header}
         if self.maps:
             geometry = self.observation.geometry
             return {path: File.of_maps(self.maps, geometry, tables=self.tables, **shared)}
         (_, main), *others = self.tables.items()
-        return {path: File.of_table(main, **shared)} | {
+        first = File.of_table(main, **shared)
+        if path.name.lower().endswith(SACC_ENDING):
+            if self.sacc is None:
+                raise InputError(f"{path}: SACC holds angular band powers, which these are not.")
+            first = File(write_sacc, self.sacc | {"header": self.header})
+        return {path: first} | {
             beside(path, f"_{name.lower()}.ecsv"): File.of_table(table) for name, table in others
         }

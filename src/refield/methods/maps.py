@@ -21,14 +21,18 @@ from refield.support.options import Flag
 if TYPE_CHECKING:
     from numpy.random import Generator
 
+    from refield.observations.fields import SkyFields
     from refield.observations.maps import SkyMap
     from refield.solvers.linear import LinearSolver
     from refield.solvers.nonlinear import Minimiser
     from refield.support.arrays import Array
 
+#: Up to this lmax, a CAR map is filtered on the sphere even if it is as good as flat.
+CHEAP_LMAX = 512
+
 
 def wiener(
-    seen: SkyMap,
+    seen: SkyMap | SkyFields,
     *,
     samples: Samples = 0,
     keep_samples: Annotated[bool, Flag("Keep no SAMPLES, only their STD.")] = True,
@@ -42,15 +46,19 @@ def wiener(
     import numpy as np
 
     from refield.estimators.wiener.filter import wiener_filter
+    from refield.observations.maps import SkyMap
     from refield.support.memory import require_memory
 
+    if not isinstance(seen, SkyMap):
+        if form == "signal":
+            raise InputError("Several fields are solved for C^-1 d. Leave out --form.")
+        return _joint_wiener(seen, samples, keep_samples, solver, rng)
     if kept := samples * (keep_samples and not seen.space.spin):
         # The samples are held twice as they are stacked, and again as they are written.
         need = 3 * kept * seen.data.nbytes
         require_memory(need, f"Keeping {kept} samples", remedy="Lower --samples.")
-    fit = wiener_filter(
-        seen.data, seen.space, seen.spectrum, form=form, solver=solver, **seen.model
-    )
+    space = seen.flat_space() if form == "signal" else seen.best_space(cheap_lmax=CHEAP_LMAX)
+    fit = wiener_filter(seen.data, space, seen.spectrum, form=form, solver=solver, **seen.model)
     maps = {"MEAN": fit.mean}
     if kept:
         drawn = fit.samples(samples, rng=rng)
@@ -59,7 +67,53 @@ def wiener(
     elif samples:
         maps["STD"] = fit.std(samples, rng=rng)
     estimate = Estimate(fit.mean, maps.get("STD"), convergence=fit.convergence)
-    return Fit([estimate], maps, notes=accuracy_note(samples), goodness=fit.goodness, result=fit)
+    maps = {f"{name}_I": values for name, values in maps.items()} if seen.stokes else maps
+    notes = accuracy_note(samples) + _template_notes(fit)
+    return Fit([estimate], maps, notes=notes, goodness=fit.goodness, result=fit)
+
+
+def _joint_wiener(
+    seen: SkyFields, samples: int, keep_samples: bool, solver: LinearSolver | None, rng: Generator
+) -> Fit:
+    import numpy as np
+
+    from refield.estimators.wiener.joint import joint_wiener_filter
+    from refield.support.memory import require_memory
+    from refield.support.sampling import child_streams
+
+    if seen.cross:
+        raise InputError("A Wiener filter takes splits as channels of one sky, without 'cross'.")
+    space = seen.best_space(cheap_lmax=CHEAP_LMAX)
+    fit = joint_wiener_filter(seen.channels, space, seen.spectrum, solver=solver, **seen.model)
+    mean = seen.as_in_files(fit.mean, fit.names)
+    need = 3 * samples * keep_samples * mean.nbytes
+    require_memory(need, f"Keeping {samples} samples", remedy="Lower --samples.")
+    found, drawn, squares = {"MEAN": mean}, [], np.zeros(mean.shape)
+    for child in child_streams(samples, rng) if samples else ():
+        sample = seen.as_in_files(fit.sample(rng=child), fit.names)
+        squares += (sample - mean) ** 2
+        drawn += [sample] * keep_samples
+    if samples:
+        found["STD"] = np.sqrt(squares / samples)
+    if drawn:
+        found["SAMPLES"] = np.stack(drawn, axis=1)
+
+    maps, units, estimates = {}, {}, []
+    for n, name in enumerate(fit.names):
+        label, unit = "I" if name == "T" else name.upper(), seen.unit_of(name)
+        maps |= {f"{kind}_{label}": values[n] for kind, values in found.items()}
+        units |= {f"{kind}_{label}": unit for kind in found if unit}
+        estimates.append(
+            Estimate(mean[n], maps.get(f"STD_{label}"), f"map_{name}", fit.convergence)
+        )
+    header = {"POLCCONV": frame.convention.upper() for frame in seen.frames.values()}
+    notes = accuracy_note(samples) + _template_notes(fit)
+    return Fit(estimates, maps, {}, header, units, notes, goodness=fit.goodness, result=fit)
+
+
+def _template_notes(fit: Any) -> list[str]:
+    amplitudes = [f"{each:.4g}" for each in getattr(fit, "template_amplitudes", ())]
+    return [f"Amplitudes of the templates: {', '.join(amplitudes)}"] * bool(amplitudes)
 
 
 def messenger(

@@ -43,6 +43,8 @@ class Method:
     #: Whether it states errors, and so is calibrated; and whether it needs the spectrum.
     errors: bool = True
     spectrum: bool = True
+    #: Whether it takes several fields at once.
+    joint: bool = False
     #: Roughly, in Wiener solves. It only decides the number of jobs and the time that they ask for.
     cost: float = 1
     #: For a solver that is named without one, where the estimator has a default of its own.
@@ -88,10 +90,14 @@ class Method:
         """Run it with `checked` options. It may return an array, estimates, or a `Fit`."""
         if self.spectrum and getattr(seen, "spectrum", True) is None:
             raise InputError("Give the power spectrum of the field with --spectrum TABLE.")
+        if hasattr(seen, "channels") and not self.joint and self.path.startswith("refield."):
+            raise InputError(f"The method {self.name} is for one field. Use the default method.")
         goodness = seen.goodness
         keywords = self._keywords(options) | ({"rng": rng} if "rng" in self._parameters else {})
         fit = _as_fit(self.function(seen, **keywords), seen)
-        notes, header = seen.describe_model() if self.spectrum else ([], {})
+        notes, header = (
+            seen.describe_model(getattr(fit.result, "space", None)) if self.spectrum else ([], {})
+        )
         header = {"METHOD": self.name} | seen.header | header | fit.header
         notes += fit.notes
         if (convergence := fit.convergence or fit.estimates[0].convergence) is not None:

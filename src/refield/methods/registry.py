@@ -20,7 +20,7 @@ _PLAIN: dict[str, Any] = {"errors": False, "spectrum": False}
 #: The first of each list is the command's default. No command reads a series.
 METHODS: dict[str, list[Method]] = {
     "wiener": [
-        Method("wiener", ".maps:wiener"),
+        Method("wiener", ".maps:wiener", joint=True),
         Method("messenger", ".maps:messenger", cost=20, **_NO_ERRORS),
         Method("umv", ".maps:umv", cost=20),
         Method("cobe", ".maps:cobe", spectrum=False),
@@ -32,6 +32,7 @@ METHODS: dict[str, list[Method]] = {
             "band-powers",
             ".spectra:quadratic",
             cost=60,
+            joint=True,
             tolerance=1e-3,
             side_tables=("covariance", "windows"),
         ),
@@ -82,6 +83,7 @@ class Kind:
 
 KINDS = {
     "SkyMap": Kind("refield.observations.maps", ("wiener", "bandpowers")),
+    "SkyFields": Kind("refield.observations.fields", ("wiener", "bandpowers")),
     "Shear": Kind("refield.observations.shear", ("shear", "bandpowers")),
     "Galaxies": Kind("refield.observations.galaxies", ("density",)),
     "Velocities": Kind("refield.observations.velocities", ("velocity",)),

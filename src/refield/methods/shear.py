@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING, Annotated, Any
 
 from refield.methods.fit import Estimate, Fit
+from refield.methods.maps import CHEAP_LMAX
 from refield.methods.options import Samples, accuracy_note
 from refield.support.errors import InputError
 from refield.support.options import Amount, Flag
@@ -41,7 +42,8 @@ def wiener(
 
     options: dict[str, Any] = {"b_modes": b_modes, "solver": solver}
     options["smoothing"] = _length(smoothing or 0.0, seen)
-    fit = wiener_shear(seen.data, seen.space, seen.spectrum, **options | seen.model)
+    space = seen.best_space(cheap_lmax=CHEAP_LMAX)
+    fit = wiener_shear(seen.data, space, seen.spectrum, **options | seen.model)
     error = fit.std(samples, rng=rng)[0] if samples else None
     estimates = [Estimate(fit.kappa_e, error, convergence=fit.convergence)]
     report = _report(seen, fit.kappa_e, fit.kappa_b if b_modes else fit.null_map(), error, samples)
@@ -58,6 +60,8 @@ def direct(
     """Kaiser and Squires' inversion. Its errors are those of the noise alone."""
     from refield.estimators.shear.kaiser_squires import kaiser_squires
 
+    seen.require_white_noise()
+    seen.flat_space()
     if seen.beam is not None:
         raise InputError("Kaiser-Squires cannot undo a beam. Leave out --beam.")
     options: dict[str, Any] = {"mask": seen.mask, "periodic": seen.periodic, "noise": seen.noise}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
@@ -21,16 +22,17 @@ from refield.support.options import Flag
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-    from refield.estimators.bandpowers.gibbs import SpectrumChain
-    from refield.estimators.bandpowers.result import BandPowers
+    from refield.observations.fields import SkyFields
     from refield.observations.maps import SkyMap
     from refield.solvers.linear import LinearSolver
     from refield.spaces.bands import Bands
+    from refield.spaces.space import Space
 
 _DEFAULT_BANDS = 10
 # In fundamentals or multipoles, for a complete map. Narrower bands are hard to tell apart.
 _NARROWEST_DEFAULT = 2
-_MOST_LINES = 24
+# Up to this lmax, a CAR map is measured on the sphere even if it is as good as flat.
+_CHEAP_LMAX = 128
 _QUANTILES = {"amplitude_16": 0.16, "amplitude_50": 0.5, "amplitude_84": 0.84, "amplitude_95": 0.95}
 
 Bins = Annotated[
@@ -48,7 +50,7 @@ Spacing = Annotated[Literal["linear", "logarithmic"], Flag("That of those bands.
 
 
 def quadratic(
-    seen: SkyMap,
+    seen: SkyMap | SkyFields,
     *,
     method: Annotated[
         Literal["probing", "simulations", "exact", "pseudo"],
@@ -69,48 +71,58 @@ def quadratic(
     rng: Generator,
 ) -> Fit:
     """The optimal quadratic estimator, or a pseudo-spectrum."""
-    import numpy as np
-
-    from refield.estimators.bandpowers.estimate import band_powers
+    from refield.estimators.bandpowers.estimate import band_powers, joint_band_powers
+    from refield.estimators.bandpowers.exact import MOST_ELEMENTS
     from refield.estimators.bandpowers.workspace import METHODS, SETTLED
+    from refield.methods.band_tables import BandReport
+    from refield.observations.maps import SkyMap
 
     if draws and method == "exact":
         warn("--samples was ignored: the method exact draws none.")
     if solver and method == "pseudo":
         warn("The solver's options were ignored: the method pseudo solves nothing.")
     count = "probes" if method == "probing" else "realisations"
-    fit = band_powers(
-        seen.data,
-        seen.space,
-        seen.spectrum,
-        choose_bands(seen, bins, bands, spacing),
-        method=METHODS[method](**{count: draws} if draws and method != "exact" else {}),
-        iterate=iterate,
-        solver=solver,
-        rng=rng,
-        **seen.model,
-    )
+    # The modes of a CAR map may reach twice the default lmax, but rarely more than 1.3 times.
+    values = seen.mask.sum() * (seen.data.size / seen.mask.size) ** 2
+    room = MOST_ELEMENTS / values / 1.7 if method == "exact" else math.inf
+    space = seen.best_space(cheap_lmax=_CHEAP_LMAX, most_modes=room)
+    options: dict[str, Any] = {"iterate": iterate, "solver": solver, "rng": rng, **seen.model}
+    options["method"] = METHODS[method](**{count: draws} if draws and method != "exact" else {})
+    problem = space, seen.spectrum, choose_bands(seen, bins, bands, spacing, space)
+    if isinstance(seen, SkyMap):
+        fit = band_powers(seen.data, *problem, **options)
+    else:
+        fit = joint_band_powers(
+            seen.channels, *problem, cross=seen.cross, crossed=seen.crossed, **options
+        )
     if fit.drift > 4 * SETTLED:
         warn(
             "The errors are those that --spectrum would have; the data suggest some that differ by "
             f"{fit.drift:.0%}. Leave out --no-iterate to have those."
         )
+    report = BandReport(fit, seen)
     columns = {"monte_carlo_share": fit.monte_carlo_share}
-    report = _report(fit, seen, columns | ({"leakage": fit.leakage} if seen.space.spin else {}))
-    spectra, windows = _spectra(seen), fit.windows.reshape(fit.amplitude.size, -1)
-    report["tables"]["WINDOWS"] = {
-        "spectrum": np.repeat(spectra, fit.window_k.size),
-        _abscissa(seen): np.tile(fit.window_k, len(spectra)),
-        **dict(zip(report["tables"]["COVARIANCE"], windows, strict=True)),
-    }
-    report["notes"].append(
+    columns |= {"leakage": fit.leakage} if any(report.spins.values()) else {}
+    parts = report.parts(columns)
+    parts["tables"]["WINDOWS"] = report.windows()
+    parts["notes"].append(
         f"Passes: {fit.passes}, with {fit.solves} solves; Monte Carlo noise makes up to "
         f"{fit.monte_carlo_share.max():.1%} of a variance"
     )
-    at = fit.bands, seen.spectrum
-    power = Estimate(fit.amplitude, fit.amplitude_error, "band_amplitude", fit.convergence, at=at)
+    if fit.noise_factors is not None:
+        levels = ", ".join(f"{each:.3g}" for each in fit.noise_factors**0.5)
+        parts["notes"].append(
+            f"The noise of each map, fitted from the splits, over the first guess: {levels}"
+        )
+    if isinstance(seen, SkyMap):
+        at = fit.bands, seen.spectrum
+        estimates = [
+            Estimate(fit.amplitude, fit.amplitude_error, "band_amplitude", fit.convergence, at=at)
+        ]
+    else:
+        estimates = report.estimates()
     header = {"METHOD": method, "PASSES": fit.passes}
-    return Fit([power], header=header, goodness=fit.goodness, result=fit, **report)
+    return Fit(estimates, header=header, goodness=fit.goodness, result=fit, **parts)
 
 
 def gibbs(
@@ -134,11 +146,14 @@ def gibbs(
     import numpy as np
 
     from refield.estimators.bandpowers.gibbs import sample_spectrum
+    from refield.methods.band_tables import BandReport
 
+    seen.require_white_noise()
+    model = {key: x for key, x in seen.model.items() if key not in ("noise_spectrum", "templates")}
     samples = chain_length(samples, draws, chains, 500)
     chain = sample_spectrum(
         seen.data,
-        seen.space,
+        seen.flat_space(),
         seen.spectrum,
         choose_bands(seen, bins, bands, spacing),
         prior=prior,
@@ -150,11 +165,12 @@ def gibbs(
         checkpoint=checked_checkpoint(checkpoint),
         solver=solver,
         rng=rng,
-        **seen.model,
+        **model,
     )
     columns = {name: chain.quantile(share) for name, share in _QUANTILES.items()}
     columns |= {"r_hat": chain.r_hat, "effective_samples": chain.effective_samples}
-    report = _report(chain, seen, columns)
+    columns |= {"amplitude_mode": chain.mode, "power_mode": chain.mode * chain.reference}
+    report = BandReport(chain, seen).parts(columns)
     sweeps = chain.amplitudes.reshape(chains * samples, -1).T
     report["tables"]["CHAIN"] = {
         "chain": np.repeat(np.arange(chains), samples),
@@ -169,7 +185,8 @@ def gibbs(
 
     mixed, at = chain.mixed, (chain.bands, seen.spectrum)
     estimates = [
-        Estimate(chain.amplitude, chain.amplitude_error, "band_amplitude", None, mixed, at)
+        Estimate(chain.amplitude, chain.amplitude_error, "band_amplitude", None, mixed, at),
+        Estimate(chain.mode, chain.amplitude_error, "band_mode", None, mixed, at),
     ]
     # The chain's field is neither a convergence, nor the averages of HEALPix pixels.
     if seen.quantity == "field" and not seen.pixel_window:
@@ -178,19 +195,20 @@ def gibbs(
     return Fit(estimates, header=header, goodness=goodness, result=chain, **report)
 
 
-def choose_bands(seen: SkyMap, bins: Any, bands: int | None, spacing: str) -> Bands:
+def choose_bands(
+    seen: SkyMap | SkyFields, bins: Any, bands: int | None, spacing: str, modes: Space | None = None
+) -> Bands:
     """The bands of those three options. In Python, `bins` may be a list or a `Bands`."""
     import numpy as np
 
     from refield.spaces.bands import Bands
     from refield.spaces.grid import Grid
-    from refield.spaces.sphere import Sphere
 
-    space = seen.resolved[0]
+    space = getattr(seen, "resolved", seen.space)
     if bands and str(bins) not in ("None", "auto"):
         raise InputError("Give --bins or --bands, but not both.")
     if bands:
-        return getattr(Bands, spacing)(space, bands)
+        return getattr(Bands, spacing)(modes if modes and seen.curvature else space, bands)
     if spacing != "linear":
         raise InputError("--spacing is that of --bands. Give their number.")
     if isinstance(bins, Bands):
@@ -209,59 +227,10 @@ def choose_bands(seen: SkyMap, bins: Any, bands: int | None, spacing: str) -> Ba
     if isinstance(space, Grid):
         step, low, high = 2 * np.pi / min(space.size), space.fundamental / 2, space.nyquist
     else:
-        assert isinstance(space, Sphere)
         # Above 2 nside, aliased power matters.
-        step, low, high = 1.0, 2.0, min(2 * space.nside, space.lmax) + 1.0
+        nside = round(math.sqrt(math.pi / 3 / space.pixel_volume))
+        step, low, high = 1.0, 2.0, min(2 * nside, space.lmax) + 1.0  # type: ignore[union-attr]
     fitting = (high - low) * np.sqrt(seen.mask.mean()) / (_NARROWEST_DEFAULT * step)
     count = int(numbers[0]) if numbers else int(np.clip(fitting, 1, _DEFAULT_BANDS))
     edges = np.linspace(low, high, count + 1)
-    return Bands(np.unique(np.round(edges)) if isinstance(space, Sphere) else edges)
-
-
-def b_in_units_of_e(seen: SkyMap) -> bool:
-    """Whether B has no spectrum of its own."""
-    from refield.spectra.shear import with_b_modes
-
-    e, b = with_b_modes(seen.spectrum)
-    given = isinstance(seen.spectrum, tuple) and seen.spectrum[1] is e
-    return bool(seen.space.spin) and b is e and not given
-
-
-def _report(fit: BandPowers | SpectrumChain, seen: SkyMap, more: dict[str, Any]) -> dict[str, Any]:
-    """The ``tables``, ``units`` and ``notes`` that both methods have."""
-    import numpy as np
-
-    spectra, abscissa, count = _spectra(seen), _abscissa(seen), len(fit.bands)
-    columns = {
-        "spectrum": np.repeat(spectra, count),
-        "low": np.tile(fit.bands.low, len(spectra)),
-        "high": np.tile(fit.bands.high, len(spectra)),
-        "amplitude": fit.amplitude,
-        "amplitude_error": fit.amplitude_error,
-        "power": fit.power,
-        "power_error": fit.power_error,
-        abscissa: fit.k,
-    }
-    columns = {name: values.ravel() for name, values in (columns | more).items()}
-    dimensions = seen.table and seen.table.dimensions
-    power = f"{seen.unit}^2" * bool(seen.unit) + f" (Mpc/h)^{dimensions}" * bool(dimensions)
-    units = dict.fromkeys(("power", "power_error") if power else (), power.strip())
-    units |= dict.fromkeys(("low", "high", abscissa) if dimensions else (), "h/Mpc")
-
-    rows = list(zip(*list(columns.values())[:5], strict=True))
-    notes = ["  {} {:9.4g} to {:<9.4g} {:9.4g} +- {:.2g}".format(*row) for row in rows]
-    if len(rows) > _MOST_LINES:
-        notes[_MOST_LINES:] = [f"  and {len(rows) - _MOST_LINES} more bands"]
-    if b_in_units_of_e(seen):
-        notes.append("The spectrum has no BB, so the amplitudes of BB are relative to EE.")
-    names = [f"{name}_{n}" for name in spectra for n in range(count)]
-    tables = {"TABLE": columns, "COVARIANCE": dict(zip(names, fit.covariance, strict=True))}
-    return {"tables": tables, "units": units, "notes": notes}
-
-
-def _spectra(seen: SkyMap) -> list[str]:
-    return ["EE", "BB"] if seen.space.spin else ["TT"]
-
-
-def _abscissa(seen: SkyMap) -> str:
-    return "ell" if seen.angular else "k"
+    return Bands(edges if isinstance(space, Grid) else np.unique(np.round(edges)))

@@ -1,3 +1,4 @@
+from .fields import SkyFields as SkyFields
 from .galaxies import Galaxies as Galaxies
 from .maps import SkyMap as SkyMap
 from .observation import Series as Series

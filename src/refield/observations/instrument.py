@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from refield.io.maps import Map, read_like
+from refield.io.maps import Map, read_as_stored, read_like
 from refield.io.quantities import radians_in, split_quantity, unit_factor
 from refield.io.sources import Source
 from refield.io.spectra import read_beam
@@ -15,6 +15,7 @@ from refield.observations.sizes import beam_width
 from refield.operators.responses import Beam
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
+from refield.support.files import is_file_name
 
 #: The power of the standard deviation that each kind of noise is.
 _POWERS = {"sigma": 1, "variance": 2, "ivar": -2}
@@ -76,6 +77,17 @@ def read_hits(given: Any, first: Map) -> Array:
     if np.any(hits.values < 0):
         raise InputError(f"{hits.source}: hits cannot be negative.")
     return np.where(hits.values > 0, hits.values, np.nan)
+
+
+def plane_of(given: Any, letter: str, hint: str) -> Any:
+    """That Stokes parameter's map, if `given` is a file with one for each; else `given` itself."""
+    if not is_file_name(given) or _as_quantity(given) or not Source.split(given).is_file():
+        return given
+    if Source.split(given).parts or Source.find(given).format() != "fits":
+        return given
+    found = read_as_stored(given, hint)
+    several = found.stokes is not None or (found.values.ndim == 3 and found.geometry.frame)
+    return f"{given}[{letter}]" if several else given
 
 
 def is_depth(given: Any) -> bool:

@@ -1,28 +1,38 @@
 """A map of a Gaussian field with Gaussian noise, on a grid or on HEALPix."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from refield.estimators.survey import Channel
 from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import nside_of
 from refield.io.maps import Map, MapLike, read_as_stored, read_like, read_map, read_mask
 from refield.io.quantities import unit_factor
-from refield.io.spectra import SpectrumTable
-from refield.observations.instrument import beam_of, is_depth, read_hits, read_noise
-from refield.observations.observation import Observation
+from refield.io.sources import Source
+from refield.io.spectra import SpectrumTable, read_noise_spectrum
+from refield.observations.instrument import beam_of, is_depth, plane_of, read_hits, read_noise
 from refield.observations.options import PairOptions
-from refield.observations.polarisation import in_own_frame
-from refield.observations.sizes import flat_geometry, geometry_of, parse_pixel, require_angular
+from refield.observations.polarisation import StokesFrame
+from refield.observations.sizes import (
+    distortion,
+    flat_geometry,
+    flatness_flaw,
+    geometry_of,
+    parse_pixel,
+    require_angular,
+)
+from refield.observations.sky import Curvature, Sky
 from refield.operators.noise import restrict_noise
 from refield.operators.pixels import observed_pixels, require_observed
 from refield.operators.responses import Beam
 from refield.spaces.grid import Grid
+from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space, check_shape
 from refield.spaces.sphere import Sphere
 from refield.spectra.padding import pad_for_spectrum
@@ -34,11 +44,13 @@ from refield.support.memory import memory_limit, require_memory
 
 # The peak of a Wiener solve, for each value of the padded map or of its modes.
 _BYTES_A_VALUE = 330
+# Across a smaller patch, the monopole and dipole cannot be told apart.
+_SMALLEST_CURVED = math.radians(1)
 
 
 @dataclass(frozen=True)
-class SkyMap(Observation):
-    """A blurred, noisy map in one to three dimensions or on HEALPix, with its model.
+class SkyMap(Sky):
+    """A blurred, noisy map in one to three dimensions or on the sphere, with its model.
 
     The defaults are the commands': a grid is padded, and HEALPix pixels are averages of the sky.
 
@@ -47,27 +59,27 @@ class SkyMap(Observation):
     data
         Of the space's shape. NaN and UNSEEN pixels are masked; all masked ones are held as NaN.
     space
-        A `Grid` or `Sphere`; of spin 2 for (Q, U).
+        A `Grid`, `Sphere` or `PlateCarree`; of spin 2 for (Q, U).
     spectrum
         P(k) or C_l of the field before beam and pixel window, in the map's unit squared.
-    noise, mask, beam, periodic, pixel_window
-        As for `refield.wiener_filter`. A grid has no pixel window.
+    noise, mask, beam, periodic, pixel_window, noise_spectrum, templates
+        As for `refield.wiener_filter`.
     """
 
-    space: Space
-    spectrum: Any = field(default=None, repr=False)
     noise: Any = field(default=None, repr=False)
     mask: Any = field(default=None, repr=False)
     beam: Beam | None = None
     periodic: bool = False
     _: KW_ONLY
-    pixel_window: bool = True
-    #: The spectrum as it was read, which tells the unit of k.
-    table: SpectrumTable | None = field(default=None, repr=False)
-    little_h: float | None = field(default=None, repr=False)
+    pixel_window: bool | None = None
+    noise_spectrum: Any = field(default=None, repr=False)
+    templates: Sequence[Array] = field(default=(), repr=False)
+    #: How Q and U were turned from their file; and the Stokes parameters that were asked for.
+    frame: StokesFrame | None = field(default=None, repr=False)
+    stokes: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        space, sphere = self.space, isinstance(self.space, Sphere)
+        space = self.space
         data: Any = np.ma.asarray(self.data, float)
         check_shape(data, space.shape, "data")
         keep = observed_pixels(data, self.mask)
@@ -76,7 +88,9 @@ class SkyMap(Observation):
         keep = keep[0] & keep[1] if space.spin else keep
         require_observed(keep)
         self._set(data=np.where(keep, data.data, np.nan), mask=keep)
-        self._set(periodic=self.periodic or sphere, pixel_window=self.pixel_window and sphere)
+        self._set(periodic=self.periodic or not isinstance(space, Grid))
+        if self.pixel_window is None:
+            self._set(pixel_window=isinstance(space, Sphere))
         self._set(geometry=geometry_of(space, "plain", self.geometry))
         if isinstance(self.spectrum, SpectrumTable):
             self._set(table=self.spectrum, spectrum=self.spectrum.spectra)
@@ -88,54 +102,127 @@ class SkyMap(Observation):
         Parameters
         ----------
         first, second
-            FITS or npy files, as in ``"map.fits[Q_STOKES]"``; or arrays.
+            FITS or npy files, as in ``"map.fits[Q]"``; or arrays.
         **options
             The command's flags: `spectrum` (with `spectrum_kind`, `spectrum_unit`,
             `spectrum_column` and `little_h`), `noise` (with `noise_kind` and `hits`), `noise2`,
-            `mask`, `beam`, `pixel`, `unit`, `periodic`, `lmax`, `pixel_window` and
-            `pol_convention`. Sizes carry their unit, as in ``"5arcmin"``.
+            `noise_spectrum`, `template` (one, or a list), `mask`, `beam`, `pixel`, `unit`,
+            `periodic`, `lmax`, `pixel_window` and `pol_convention`. Sizes carry their unit, as in
+            ``"5arcmin"``.
         """
         sources = [first] if second is None else [first, second]
         return cls(**read_maps(sources, PairOptions.checked(options, cls.__name__)))
 
     @property
-    def instrument(self) -> dict[str, Any]:
-        """The keywords that the filters of maps share."""
+    def model(self) -> dict[str, Any]:
+        """The keywords of the estimators that take all that can be said about a map."""
         if self.noise is None:
             raise InputError("Give the noise, as a standard deviation per pixel, with --noise.")
-        return {name: getattr(self, name) for name in ("noise", "mask", "beam", "periodic")}
+        names = "noise mask beam periodic pixel_window noise_spectrum templates"
+        return {name: getattr(self, name) for name in names.split()}
 
     @property
-    def model(self) -> dict[str, Any]:
-        """`instrument` and `pixel_window`, for the estimators that take a spectrum."""
-        return self.instrument | {"pixel_window": self.pixel_window}
+    def instrument(self) -> dict[str, Any]:
+        """Those of the estimators that take `space` with white noise, and nothing more."""
+        self.require_white_noise()
+        if self.pixel_window and not isinstance(self.space, Sphere):
+            raise InputError("This method cannot take --pixel-window. Use the default method.")
+        self.flat_space()
+        return {name: self.model[name] for name in ("noise", "mask", "beam", "periodic")}
 
-    @property
-    def angular(self) -> bool:
-        """Whether the spectrum is a C_l."""
-        return self.table.angular if self.table else self.geometry.angular
+    def require_white_noise(self) -> None:
+        """Refuse what only the default methods can take."""
+        if self.noise_spectrum is not None or len(self.templates):
+            raise InputError(
+                "This method cannot take --noise-spectrum or --template. Use the default method."
+            )
 
     @cached_property
-    def resolved(self) -> tuple[Space, float]:
-        """The space of the modes that are fitted, and the rms that the sky above them adds."""
-        if not self.pixel_window or self.spectrum is None:
-            return self.space, 0.0
+    def resolved(self) -> Space:
+        """The space of all the modes that can be fitted."""
+        if not (self.pixel_window and isinstance(self.space, Sphere)) or self.spectrum is None:
+            return self.space
         noise = 0.0 if self.noise is None else self.noise
-        sky = PixelAverages.of(self.space, self.spectrum, noise, self.mask, self.beam).sky
-        return sky.space, math.sqrt(sky.unresolved_variance)
+        return PixelAverages.of(self.space, self.spectrum, noise, self.mask, self.beam).sky.space
 
-    def describe_model(self) -> tuple[list[str], dict[str, Any]]:
-        space, added = self.resolved
-        if not isinstance(space, Sphere):
-            return [], {}
+    def describe_model(self, modes: Space | None) -> tuple[list[str], dict[str, Any]]:
+        modes = modes or self.resolved
+        lines, cards = super().describe_model(modes)
+        if not isinstance(modes, Sphere):
+            return lines, cards
+        added = 0.0
+        if self.pixel_window:
+            sphere = modes.with_spin(self.space.spin).with_lmax(modes.lmax)
+            pixels = PixelAverages.of(sphere, self.spectrum, self.noise, self.mask, self.beam)
+            added = math.sqrt(pixels.sky.unresolved_variance)
         above = f"; the sky above it adds {added:.3g} {self.unit or ''}".rstrip() + " to the noise"
-        return [f"lmax: {space.lmax}{above * bool(added)}"], {"LMAX": space.lmax, "UNRESOLV": added}
+        return [lines[0] + above * bool(added)], cards | {"UNRESOLV": added}
+
+    def as_channel(self, sees: str | Mapping[str, float] | None = None) -> Channel:
+        """This map as a channel that sees these fields."""
+        own = {key: x for key, x in self.model.items() if key not in ("periodic", "pixel_window")}
+        return Channel(self.data, sees, **own)
+
+    def in_unit(self, unit: str | None) -> Self:
+        """The same data, noise and spectra in another unit, if both are known."""
+        factor = unit_factor(self.unit, unit) if self.unit and unit else 1.0
+        if factor == 1:
+            return self
+        colour = self.noise_spectrum
+        if colour is not None:
+            scaled = [each.scaled(factor**2) for each in np.ravel(colour)]
+            colour = tuple(scaled) if len(scaled) > 1 else scaled[0]
+        noise = None if self.noise is None else self.noise * factor
+        table = self.table and self.table.in_unit(str(unit))
+        return replace(
+            self,
+            data=self.data * factor,
+            noise=noise,
+            noise_spectrum=colour,
+            spectrum=table,
+            unit=unit,
+        )
+
+    def flipped(self, first: bool, second: bool) -> Self:
+        """With the sign of the first component changed, or of the second."""
+        if not (first or second):
+            return self
+        if not self.space.spin:
+            raise InputError("--flip-e1 and --flip-e2 are for the two maps of a spin-2 field.")
+        signs = np.where([first, second], -1, 1)
+        data, *templates = ((each.T * signs).T for each in (self.data, *self.templates))
+        return replace(self, data=data, templates=templates)
+
+
+def stokes_sources(sources: Sequence[MapLike], letters: str) -> list[MapLike]:
+    """These Stokes parameters of one file, or of an array that holds I, Q and U, or Q and U."""
+    if len(sources) != 1:
+        raise InputError("--stokes takes its maps from one file. Leave out MAP2.")
+    if is_file_name(source := sources[0]) and Source.find(source).format() == "fits":
+        return [f"{source}[{letter}]" for letter in letters]
+    planes = read_as_stored(source)
+    held = {2: "QU", 3: "IQU"}.get(len(planes.values), "") if planes.values.ndim > 1 else ""
+    if not set(letters) <= set(held):
+        raise InputError(f"{planes.source}: its first axis must hold I, Q and U, or Q and U.")
+    geometry = Geometry(planes.values.shape[1:])
+    return [
+        Map(planes.values[held.index(x)], geometry, None, f"{planes.source}[{x}]") for x in letters
+    ]
 
 
 def read_maps(
-    sources: Sequence[MapLike], options: PairOptions, noise: Array | None = None
+    sources: Sequence[MapLike],
+    options: PairOptions,
+    noise: Array | None = None,
+    *,
+    whole: str | None = None,
 ) -> dict[str, Any]:
-    """The arguments of a `SkyMap`, all in the map's unit. `noise` stands in for that option."""
+    """The arguments of a `SkyMap`, all in the map's unit. `noise` stands in for that option.
+
+    `whole` names the Stokes parameters of which these maps are I, or Q and U.
+    """
+    if whole:
+        options = _for_stokes(options, "QU" if len(sources) > 1 else "I")
     maps = _read_components(sources, options)
     first, spin = maps[0], 2 * (len(maps) - 1)
     nside = first.geometry.nside
@@ -152,6 +239,8 @@ def read_maps(
         noise = _read_noise(options, first, unit, keep, len(maps))
     elif options.hits is not None or options.noise_kind:
         raise InputError("--hits and --noise-kind describe --noise. Give that too.")
+    elif options.noise_spectrum is not None and noise is None:
+        noise = np.zeros(())
     if noise is not None:
         noise = np.broadcast_to(noise, data.shape)
         keep &= _all_finite(noise, spin)
@@ -159,11 +248,14 @@ def read_maps(
     if not keep.any():
         raise InputError(f"{first.source}: no pixel is left; all are masked, NaN or UNSEEN.")
 
-    signs: list[str] = []
+    frame, templates = None, _read_templates(options.template or [], first, spin, whole)
     if spin and (first.geometry.nside or first.values.ndim == 2):
-        data, noise, signs = in_own_frame(first, maps[1], options.pol_convention, data, noise)
+        frame = StokesFrame.of(first, maps[1], options.pol_convention)
     elif options.pol_convention:
         warn("--pol-convention was ignored: it is for two maps, Q and U.")
+    if frame:
+        data, *templates = map(frame.to_own, (data, *templates))
+        noise = None if noise is None else frame.noise_of(noise)
     if table:
         if table.unit and not unit and noise is not None:
             warn(
@@ -175,9 +267,12 @@ def read_maps(
     in_unit = f", in {unit}" if unit else ""
     notes = [f"Map: {first.source}: {first.geometry}{in_unit}, {keep.mean():.1%} observed"]
     notes += [f"Spectrum: {table.description}"] if table else []
-    notes += signs
+    notes += [str(frame)] if frame else []
     layout = _on_sphere if first.geometry.nside else _on_grid
-    space, geometry, kind = layout(first, spin, options, table)
+    space, geometry, kind, curvature = layout(
+        replace(first, values=np.where(keep, 0, np.nan)), spin, options, table
+    )
+    polarised = whole or frame or first.stokes
     return {
         "data": data,
         "space": space,
@@ -187,11 +282,60 @@ def read_maps(
         "beam": beam_of(options.beam, kind, options.little_h, spin),
         "periodic": options.periodic,
         "pixel_window": options.pixel_window,
+        "noise_spectrum": _read_noise_spectrum(options, first, spin, unit, table),
+        "templates": templates,
+        "frame": frame,
+        "stokes": whole,
+        "curvature": curvature,
+        "kinds": {"": "cmb_polarization" if spin else "cmb_temperature"} if polarised else {},
         "geometry": geometry,
         "unit": unit,
         "little_h": options.little_h,
         "notes": tuple(notes),
     }
+
+
+def _for_stokes(options: PairOptions, letters: str) -> PairOptions:
+    """The options of I, or of Q and U. A file that holds a map for each gives them their own."""
+    noise = options.noise if letters == "I" or options.noise2 is None else options.noise2
+    noises = [plane_of(noise, letter, "noise") for letter in letters]
+    own = {"noise": noises[0], "noise2": noises[1] if len(noises) > 1 else None}
+    own |= {key: plane_of(getattr(options, key), letters[0], key) for key in ("mask", "hits")}
+    return options.model_copy(update=own | ({"pol_convention": None} if letters == "I" else {}))
+
+
+def _read_templates(given: list[Any], first: Map, spin: int, whole: str | None) -> list[Array]:
+    """A file with Q and U serves a spin-2 field. Of I, Q and U, a plain map serves I alone."""
+    templates = []
+    for each in given:
+        planes = [plane_of(each, letter, "template") for letter in ("QU" if spin else "I")]
+        if spin and planes[0] is each:
+            if whole == "IQU":
+                continue
+            planes = each.split(",") if isinstance(each, str) else list(each)
+            if len(planes) != 2:
+                raise InputError(
+                    "A template of a spin-2 field is a file with Q and U, or two as A.fits,B.fits."
+                )
+        maps = [read_like(plane, first, "template") for plane in planes]
+        values = _stack([plane.values for plane in maps])
+        if spin and len({maps[1].convention, first.convention} - {None}) > 1:
+            values[1] *= -1
+        templates.append(values)
+    return templates
+
+
+def _read_noise_spectrum(
+    options: PairOptions, first: Map, spin: int, unit: str | None, signal: SpectrumTable | None
+) -> Any:
+    """A plain table holds C_l or P(k), as the map asks, in the map's unit squared."""
+    if (given := options.noise_spectrum) is None:
+        return None
+    if not isinstance(given, SpectrumTable):
+        angular = signal.angular if signal else first.geometry.angular
+        known: dict[str, Any] = {"h": options.little_h, "dimensions": first.values.ndim}
+        given = read_noise_spectrum(given, "cl" if angular else "pk", spin=spin, **known)
+    return (_in_map_unit(given, unit, first) if unit else given).spectra
 
 
 def _read_noise(
@@ -237,7 +381,7 @@ def _read_components(sources: Sequence[MapLike], options: PairOptions) -> list[M
 
 def _on_sphere(
     first: Map, spin: int, options: PairOptions, table: SpectrumTable | None
-) -> tuple[Space, Geometry, str]:
+) -> tuple[Space, Geometry, str, Curvature | None]:
     if options.pixel is not None:
         raise InputError(f"{first.source} is a HEALPix map. Leave out --pixel.")
     sphere = Sphere(first.geometry.nside or 0, lmax=options.lmax, spin=spin)
@@ -246,20 +390,23 @@ def _on_sphere(
     job = f"A map of nside {sphere.nside} with lmax {lmax}"
     require_memory(_BYTES_A_VALUE * values, job, remedy="Lower nside or --lmax.")
     require_angular(table)
-    if table and not options.pixel_window:  # A sky of samples ends where its table does.
+    if table and options.pixel_window is False:  # A sky of samples ends where its table does.
         limits: dict[str, Any] = {"lmax": options.lmax, "spin": spin, "window": False}
         sphere = pixelise(sphere.nside, table.spectra, noise=0.0, **limits).space
-    return sphere, first.geometry, "angle"
+    return sphere, first.geometry, "angle", None
 
 
 def _on_grid(
     first: Map, spin: int, options: PairOptions, table: SpectrumTable | None
-) -> tuple[Space, Geometry, str]:
-    if options.lmax is not None:
+) -> tuple[Space, Geometry, str, Curvature | None]:
+    sphere = None if options.periodic or options.pixel else _plate_carree(first, options.lmax)
+    if options.lmax is not None and not sphere:
         raise InputError(f"{first.source} is a flat map. Leave out --lmax.")
     if spin and first.values.ndim != 2:
         raise InputError(f"{first.source}: spin-2 maps must be 2-D or HEALPix.")
-    geometry, pixel, kind = flat_geometry(first, options.pixel, table, options.little_h)
+    geometry, pixel, kind = flat_geometry(
+        first, options.pixel, table, options.little_h, warns=not sphere
+    )
     grid = padded = Grid(geometry.shape, pixel=pixel, spin=spin)
     size = _BYTES_A_VALUE * math.prod(grid.shape)
     # Finding the padding takes a moment, so it is done here only if it decides the matter.
@@ -267,7 +414,22 @@ def _on_grid(
         padded = pad_for_spectrum(grid, table.spectra).outer
     job, remedy = f"A grid of {Geometry(padded.pixel_shape)}", "Use a smaller or coarser map."
     require_memory(_BYTES_A_VALUE * math.prod(padded.shape), job, remedy=remedy)
-    return grid, geometry, kind
+    if not sphere:
+        return grid, geometry, kind, None
+    # A flat map also ignores that the meridians converge, and that long waves bend.
+    stretch = max(distortion(first), max(grid.size) ** 2 / 8)
+    return grid, geometry, kind, Curvature(sphere, stretch, flatness_flaw(first, pixel))
+
+
+def _plate_carree(image: Map, lmax: int | None) -> PlateCarree | None:
+    if not (rows := image.geometry.latitude_rows()):
+        return None
+    if np.abs(np.multiply(rows[1], image.geometry.shape)).min() < _SMALLEST_CURVED:
+        return None
+    try:
+        return PlateCarree(image.geometry.shape, latitude=rows[0], step=rows[1], lmax=lmax)
+    except InputError:
+        return None
 
 
 def _recognise_healpix(first: Map, options: PairOptions, table: SpectrumTable | None) -> Map:

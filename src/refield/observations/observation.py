@@ -33,8 +33,8 @@ class Observation:
         """How the data compare with the model, if that can be told without a fit."""
         return None
 
-    def describe_model(self) -> tuple[list[str], dict[str, Any]]:
-        """Lines and cards on what was decided for an estimator that takes the spectrum."""
+    def describe_model(self, modes: Any) -> tuple[list[str], dict[str, Any]]:
+        """Lines and cards on the model of an estimator, which fitted the modes of this space."""
         return [], {}
 
     def with_inputs(self, maps: dict[str, Array]) -> dict[str, Array]:

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from refield.support.errors import InputError, suggest
 from refield.support.files import is_file_name
@@ -23,6 +23,11 @@ Columns = Annotated[
     str | dict[str, str] | None, Flag("Columns that have no usual name.", "ROLE=NAME,...")
 ]
 Periodic = Annotated[bool, Flag("Opposite edges meet, as in a simulation: do not pad.")]
+#: One file or array, or a list of them.
+Several = Annotated[
+    list[FileOrArray] | None,
+    BeforeValidator(lambda x: x if x is None or isinstance(x, list) else [x]),
+]
 Mask = Annotated[FileOrArray, Flag("1 where there is data, 0 elsewhere.", "MAP")]
 
 
@@ -87,17 +92,48 @@ class MapOptions(SpectrumOptions):
     unit: Annotated[str | None, Flag("The map's unit, if its file has none.", "UNIT")] = None
     periodic: Periodic = False
     lmax: Annotated[
-        int | None, Field(ge=2), Flag("HEALPix: by default 3 nside - 1 or 4 nside.", "L")
+        int | None, Field(ge=2), Flag("HEALPix: by default 3 nside - 1 or 4 nside. CAR too.", "L")
     ] = None
-    pixel_window: Annotated[bool, Flag("HEALPix: pixels sample a sky that ends at lmax.")] = True
+    pixel_window: Annotated[
+        bool | None,
+        Flag(
+            "Pixels are averages of the sky, and not samples. The default for HEALPix, and for the "
+            "band powers of a catalogue."
+        ),
+    ] = None
+    noise_spectrum: Annotated[
+        FileOrArray, Flag("That of correlated noise, which adds to that of the pixels.", "TABLE")
+    ] = None
+    template: Annotated[
+        Several,
+        Flag(
+            "A contaminant whose amplitude is marginalised. It may be repeated.",
+            "MAP",
+            repeated=True,
+        ),
+    ] = None
 
 
 class PairOptions(MapOptions):
     """How one map, or the two of a spin-2 field, were observed."""
 
-    noise2: Annotated[FileOrArray, Flag("That of the second map, if it differs.", "SIGMA")] = None
+    noise2: Annotated[
+        FileOrArray, Flag("That of the second map, or with --stokes of Q and U.", "SIGMA")
+    ] = None
     pol_convention: Annotated[
         Literal["cosmo", "iau"] | None, Flag("That of Q and U, where the header does not say.")
+    ] = None
+
+
+class StokesOptions(PairOptions):
+    """The same for the Stokes parameters of one file, or for any fields that a file lists."""
+
+    stokes: Annotated[
+        Annotated[Literal["I", "QU", "IQU"], BeforeValidator(lambda x: str(x).upper())] | None,
+        Flag("The parameters to take from the file.", "I|QU|IQU"),
+    ] = None
+    fields: Annotated[
+        FileOrArray, Flag("In place of a map: named fields or channels, with options.", "FILE.yaml")
     ] = None
 
 
@@ -110,6 +146,20 @@ class ShearOptions(PairOptions):
         int | None, Field(ge=1), Flag("Bin a catalogue in HEALPix, not by --pixel.", "N")
     ] = None
     columns: Columns = None
+
+
+class SpectraOptions(StokesOptions, ShearOptions):
+    """All that band powers can be measured from."""
+
+    cross: Annotated[
+        Several,
+        Flag(
+            "The same sky with independent noise, which then causes no bias.", "MAP", repeated=True
+        ),
+    ] = None
+    cross_noise: Annotated[FileOrArray, Flag("Its noise; by default --noise.", "SIGMA")] = None
+    cross_mask: Annotated[FileOrArray, Flag("Its mask; by default --mask.", "MAP")] = None
+    cross_beam: Annotated[Text | None, Flag("Its beam; by default --beam.", "FWHM|TABLE")] = None
 
 
 class TracerOptions(SpectrumOptions):

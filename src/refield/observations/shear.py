@@ -1,15 +1,17 @@
 """Weak-lensing shear, from two maps or from a catalogue of ellipticities."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
 from refield.estimators.shear.catalogue import BinnedShear, bin_shear
-from refield.io.catalogues import read_catalogue
+from refield.io.catalogues import Catalogue, read_catalogue
 from refield.io.geometry import Geometry
 from refield.io.maps import Map, MapLike
 from refield.io.quantities import parse_angle
+from refield.io.roles import parse_columns
 from refield.io.tables.formats import TableLike, is_catalogue
 from refield.observations.maps import SkyMap, read_maps
 from refield.observations.options import ShearOptions
@@ -22,6 +24,9 @@ from refield.support.memory import require_memory
 
 # The peak of binning, in bytes for each HEALPix pixel.
 _BYTES_A_PIXEL = 100
+_LARGEST_BIAS = 0.5
+_MOST_BINS = 20
+_KINDS = {"": "galaxy_shear"}
 
 
 @dataclass(frozen=True)
@@ -54,12 +59,11 @@ class Shear(SkyMap):
         given = ShearOptions.checked(options, cls.__name__)
         if given.nside or given.columns:
             raise InputError("--nside and --columns are for a catalogue, but two maps were given.")
-        read = read_maps([first, second], given)
-        read["data"] = (read["data"].T * _signs(given)).T
+        read = read_maps([first, second], given) | {"kinds": _KINDS}
         if read["geometry"].nside:
             signs = "Signs: those of HEALPix's Q and U, with x to the south and y to the east"
             read["notes"] += (signs,)
-        return cls(**read)
+        return cls(**read).flipped(given.flip_e1, given.flip_e2)
 
     @classmethod
     def from_catalogue(cls, catalogue: TableLike, /, **options: Any) -> Self:
@@ -68,13 +72,51 @@ class Shear(SkyMap):
         Parameters
         ----------
         catalogue
-            A file, a table or a dictionary of columns, with ``ra dec e1 e2`` and any ``weight``.
+            A file, a table or a dictionary of columns, with ``ra dec e1 e2`` and any ``weight``
+            and multiplicative bias ``m``.
         **options
             Those of `from_files`, with `columns`, and `pixel` or `nside` for the map.
         """
         given = ShearOptions.checked(options, cls.__name__)
-        binned, name, notes = _bin(catalogue, given)
-        space = binned.space
+        table = _read(catalogue, given, ["weight", "m"])
+        return cls._of_binned(_bin(table, given)[0], table, given)
+
+    @classmethod
+    def in_bins(cls, catalogue: TableLike, options: ShearOptions) -> dict[str, Self]:
+        """For band powers: each redshift bin on the same pixels, by a suffix for its name.
+
+        The spectrum may have a column for each bin.
+        """
+        table = _read(catalogue, options, ["weight", "m", "bin"])
+        labels = table.columns.get("bin", np.zeros(len(table["ra"])))
+        if np.any(labels % 1):
+            raise InputError(f"{table.source}: redshift bins must be whole numbers.")
+        bins = np.unique(labels[labels >= 0])  # Catalogues mark galaxies in no bin with -1.
+        if not 1 <= bins.size <= _MOST_BINS:
+            raise InputError(
+                f"{table.source}: it has {bins.size} redshift bins, not 1 to {_MOST_BINS}."
+            )
+        columns: list[Any] = (options.spectrum_column or "").split(",")
+        if len(columns) != bins.size or bins.size == 1:
+            columns = [options.spectrum_column] * bins.size
+        own = {"pixel_window": options.pixel_window is not False}
+        binned = _bin(table, options, [labels == each for each in bins])
+        return {
+            f"_{label:.0f}" * (bins.size > 1): cls._of_binned(
+                each, table, options.model_copy(update=own | {"spectrum_column": column})
+            )
+            for label, each, column in zip(bins, binned, columns, strict=True)
+        }
+
+    @classmethod
+    def _of_binned(cls, binned: BinnedShear, table: Catalogue, given: ShearOptions) -> Self:
+        space, name = binned.space, table.source
+        side, counts = np.degrees(np.sqrt(space.pixel_volume)) * 60, binned.counts[binned.mask]
+        notes = [
+            f"Catalogue: {table.description}",
+            f"Binned: a pixel of {side:.3g} arcmin holds {np.median(counts):g} "
+            f"galaxies and noise of {np.median(binned.noise[binned.mask]):.3g} (medians)",
+        ]
         geometry = Geometry.healpix(given.nside or 0, "equatorial")
         if isinstance(space, Grid) and binned.centre:
             geometry = Geometry.sky(
@@ -83,7 +125,7 @@ class Shear(SkyMap):
         maps = [Map(np.where(binned.mask, g, np.nan), geometry, None, name) for g in binned.shear]
         read = read_maps(maps, given.model_copy(update={"pixel": None}), binned.noise)
         read["notes"] = (*notes, *read["notes"])
-        return cls(**read, binned=binned)
+        return cls(**read | {"kinds": _KINDS}, binned=binned)
 
     def with_inputs(self, maps: dict[str, Array]) -> dict[str, Array]:
         if (binned := self.binned) is None:
@@ -92,11 +134,7 @@ class Shear(SkyMap):
         return maps | {"G1": g1, "G2": g2, "NOISE": noise, "COUNTS": binned.counts}
 
 
-def _signs(options: ShearOptions) -> tuple[int, int]:
-    return -1 if options.flip_e1 else 1, -1 if options.flip_e2 else 1
-
-
-def _bin(catalogue: TableLike, options: ShearOptions) -> tuple[BinnedShear, str, list[str]]:
+def _read(catalogue: TableLike, options: ShearOptions, optional: list[str]) -> Catalogue:
     if not is_catalogue(catalogue):
         raise InputError(
             f"{catalogue} is not a catalogue. Give the maps of both g1 and g2; for two "
@@ -107,25 +145,36 @@ def _bin(catalogue: TableLike, options: ShearOptions) -> tuple[BinnedShear, str,
     if nside:
         job = f"A map of nside {nside}"
         require_memory(_BYTES_A_PIXEL * 12 * nside**2, job, remedy="Lower --nside.")
-    pixel = parse_angle(options.pixel, "--pixel") if options.pixel else None
-    table = read_catalogue(
-        catalogue, "ra dec", "e1 e2", optional=["weight"], columns=options.columns
+    needs, columns = ("ra dec", "e1 e2"), options.columns
+    table = read_catalogue(catalogue, *needs, optional=optional, columns=columns)
+    if "m" not in table.columns or np.median(np.abs(table["m"])) < _LARGEST_BIAS:
+        return table
+    if "m" in parse_columns(columns):
+        raise InputError(f"{table.source}: m must be near 0. The shapes are divided by 1 + m.")
+    # It is a magnitude.
+    return read_catalogue(
+        catalogue, *needs, optional=[x for x in optional if x != "m"], columns=columns
     )
+
+
+def _bin(
+    table: Catalogue, options: ShearOptions, subsets: Sequence[Array | None] = (None,)
+) -> list[BinnedShear]:
+    signs = {"e1": -1 if options.flip_e1 else 1, "e2": -1 if options.flip_e2 else 1}
+    pixel = parse_angle(options.pixel, "--pixel") if options.pixel else None
     try:
-        binned = bin_shear(
-            table["ra"],
-            table["dec"],
-            *(sign * table[e] for sign, e in zip(_signs(options), ("e1", "e2"), strict=True)),
-            weight=table.columns.get("weight"),
-            pixel=pixel,
-            sphere=Sphere(nside) if nside else None,
-        )
+        return [
+            bin_shear(
+                table["ra"],
+                table["dec"],
+                *(sign * table[name] for name, sign in signs.items()),
+                weight=table.columns.get("weight"),
+                bias=table.columns.get("m"),
+                subset=subset,
+                pixel=pixel,
+                sphere=Sphere(options.nside) if options.nside else None,
+            )
+            for subset in subsets
+        ]
     except InputError as error:
         raise InputError(f"{table.source}: {error}") from None
-    side = np.degrees(np.sqrt(binned.space.pixel_volume)) * 60
-    notes = [
-        f"Catalogue: {table.description}",
-        f"Binned: a pixel of {side:.3g} arcmin holds {np.median(binned.counts[binned.mask]):g} "
-        f"galaxies and noise of {np.median(binned.noise[binned.mask]):.3g} (medians)",
-    ]
-    return binned, table.source, notes

@@ -1,6 +1,7 @@
 """The sizes of pixels, boxes, beams and PSFs, from text with units to the spectrum's terms."""
 
 import math
+from collections.abc import Sequence
 import re
 
 import numpy as np
@@ -10,6 +11,7 @@ from refield.io.maps import Map
 from refield.io.quantities import parse_length, parse_size
 from refield.io.spectra import SpectrumTable
 from refield.spaces.grid import Grid
+from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.support.errors import InputError, warn
@@ -47,12 +49,14 @@ def geometry_of(space: Space, kind: str, given: Geometry | None = None) -> Geome
         return given
     if isinstance(space, Sphere):
         return Geometry.healpix(space.nside)
+    if isinstance(space, PlateCarree):
+        return Geometry.plate_carree(space.pixel_shape, space.latitude, space.step)
     assert isinstance(space, Grid)
     return linear_geometry(space.pixel_shape, space.pixel, kind)
 
 
 def flat_geometry(
-    of: Map, text: str | None, table: SpectrumTable | None, h: float | None
+    of: Map, text: str | None, table: SpectrumTable | None, h: float | None, *, warns: bool = True
 ) -> tuple[Geometry, tuple[float, ...], str]:
     """The geometry for results, the sides of a pixel, and their kind; `text` is ``--pixel``."""
     geometry = of.geometry
@@ -73,21 +77,28 @@ def flat_geometry(
         )
     if table is not None:
         kind = check_spectrum_fits(table, kind, len(pixel), of.source)
-    if kind == "angle" and np.max(np.multiply(pixel, geometry.shape)) > _WIDEST_FLAT_SKY:
-        warn(
-            f"{of.source} is over 50 degrees wide, but was treated as flat. HEALPix would be exact."
-        )
-    elif kind == "angle" and (stretch := _distortion(of)) > _NOTABLE_DISTORTION:
-        warn(
-            f"{of.source} was treated as flat, but its projection stretches lengths by up to "
-            f"{stretch:.0%}, which biases the result. Reproject it to HEALPix or a tangent plane."
-        )
+    if kind == "angle" and warns and (flaw := flatness_flaw(of, pixel)):
+        warn(flaw)
     if geometry.cards is None:
         geometry = linear_geometry(geometry.shape, pixel, kind)
     return geometry, pixel, kind
 
 
-def _distortion(image: Map) -> float:
+def flatness_flaw(of: Map, pixel: Sequence[float]) -> str | None:
+    """The warning that a map of the sky deserves when it is treated as flat, if any."""
+    if np.max(np.multiply(pixel, of.geometry.shape)) > _WIDEST_FLAT_SKY:
+        return (
+            f"{of.source} is over 50 degrees wide, but was treated as flat. HEALPix would be exact."
+        )
+    if (stretch := distortion(of)) > _NOTABLE_DISTORTION:
+        return (
+            f"{of.source} was treated as flat, but its projection stretches lengths by up to "
+            f"{stretch:.0%}, which biases the result. Reproject it to HEALPix or a tangent plane."
+        )
+    return None
+
+
+def distortion(image: Map) -> float:
     """The most by which a length, where there are data, differs from the same at the centre."""
     geometry = image.geometry
     if len(geometry.shape) != 2:

@@ -21,6 +21,8 @@ def quick_look(subject: Any) -> Figure:
     quantity, maps = subject.observation.quantity, subject.maps
     if not maps:
         return plot_band_powers(subject) if "TABLE" in subject.tables else _columns(subject)
+    if hasattr(subject.observation, "channels"):
+        return _several_maps(subject)
     if "VX" in maps and subject.observation.cube:
         return plot_flow(subject)
     if "SOURCES" in subject.tables:
@@ -50,11 +52,22 @@ def _plain_map(fit: Fit) -> Figure:
         panels.append(Panel("Data", data, scale if alike else scale_of(data, "data units")))
     method = fit.header["METHOD"]
     panels.append(Panel("Wiener filter" if method == "wiener" else "Estimate", estimate, scale))
-    if "SAMPLES" in fit.maps:
-        panels.append(Panel("One sample", fit.maps["SAMPLES"][0], scale))
-    if (error := fit.maps.get("STD", fit.maps.get(f"{name}_STD"))) is not None:
+    if (samples := fit.maps.get("SAMPLES", fit.maps.get("SAMPLES_I"))) is not None:
+        panels.append(Panel("One sample", samples[0], scale))
+    errors = (fit.maps[each] for each in ("STD", "STD_I", f"{name}_STD") if each in fit.maps)
+    if (error := next(errors, None)) is not None:
         panels.append(Panel("Error", first(error), ColourScale.positive(error, label)))
     return side_by_side(panels, seen.geometry)
+
+
+def _several_maps(fit: Fit) -> Figure:
+    """The mean of each."""
+    panels = [
+        Panel(name[5:], values, ColourScale.signed(values, fit.units.get(name) or "map units"))
+        for name, values in fit.maps.items()
+        if name.startswith("MEAN_")
+    ]
+    return side_by_side(panels, fit.observation.geometry)
 
 
 def _columns(fit: Fit) -> Figure:

@@ -106,19 +106,41 @@ def plot_band_powers(results: Any, *, angular: bool | None = None) -> Figure:
     first = next(iter(opened.values()))
     angular = "ell" in _table(first, "TABLE") if angular is None else angular
     names = list(dict.fromkeys(_table(first, "TABLE")["spectrum"]))
-    layout: dict[str, Any] = {"sharex": "col", "squeeze": False, "height_ratios": (2.2, 1)}
-    figure, axes = new_figure(2, len(names), aspect=0.55, **layout)
-    for name, (upper, lower) in zip(names, axes.T, strict=True):
+    columns = len(names) if len(names) <= 4 else 3 + (len(names) > 12)
+    rows = -(-len(names) // columns)
+    layout: dict[str, Any] = {"sharex": "col", "squeeze": False, "height_ratios": (2.2, 1) * rows}
+    figure, axes = new_figure(2 * rows, columns, aspect=0.55, **layout)
+    places = axes.reshape(rows, 2, columns).swapaxes(1, 2).reshape(-1, 2)
+    for unused in places[len(names) :].ravel():
+        unused.set_axis_off()
+    for name, (upper, lower) in zip(names, places, strict=False):
         k, _, _, reference = _bands(first, name)
-        borrowed = name == "BB" and np.allclose(reference, _bands(first, "EE")[3], atol=0)
-        upper.semilogy(k, reference, "k-", label="Given spectrum" + " of EE" * borrowed)
+        symbol = (r"$C_\ell$" if angular else "$P(k)$") + _bracket(first.units.get("power"))
+        length = r" [$h\,\mathrm{Mpc}^{-1}$]" * ("low" in first.units)
+        upper.set(ylabel=symbol, title=name.replace("_x_", r" $\times$ ") * (len(names) > 1))
+        if lower in places[max(len(names) - columns, 0) : len(names)]:
+            lower.set(xlabel=r"$\ell$" if angular else f"$k${length}")
+            lower.tick_params(labelbottom=True)
+        if not k.size:
+            continue
+        given = _table(first, "TABLE").get("given")
+        if given is not None:
+            given = given[_table(first, "TABLE")["spectrum"].astype(str) == str(name)]
+        parts = name.split("_x_") if "_x_" in name else list(name)
+        if parts[0] != parts[1]:
+            _draw_cross_spectrum(upper, lower, opened, name, k, given)
+            continue
+        borrowed = (
+            name == "BB" and np.allclose(reference, _bands(first, "EE")[3], atol=0)
+            if given is None
+            else not given.any()
+        )
+        upper.semilogy(k, reference, "k-", label="Given spectrum" + " of EE" * bool(borrowed))
         level, negative = 0.0 if borrowed else 1.0, False
         lower.axhline(level, color="k", linewidth=0.6)
         for number, (label, result) in enumerate(opened.items()):
             at, power, error, own = _bands(result, name)
-            style: dict[str, Any] = {"label": label, "color": COLOURS[number % len(COLOURS)]}
-            style |= {"fmt": "os^DP"[number % 5], "fillstyle": "none" if number else "full"}
-            style |= {"capsize": 2 * bool(number), "zorder": 3 - number / len(opened)}
+            style = _band_style(label, number, len(opened))
             # Between bands of its own, the first spectrum can only be interpolated.
             unit = own if number == 0 else np.exp(np.interp(at, k, np.log(reference)))
             draw_band_powers(upper, at, power, error, **style)
@@ -130,12 +152,30 @@ def plot_band_powers(results: Any, *, angular: bool | None = None) -> Figure:
         _, power, error, _ = _bands(first, name)
         reach = 3 * np.percentile((np.abs(power - level * reference) + error) / reference, 60)
         lower.set_ylim(np.clip(lower.get_ylim(), level - reach, level + reach))
-        symbol = (r"$C_\ell$" if angular else "$P(k)$") + _bracket(first.units.get("power"))
-        upper.set(ylabel=symbol, title=name * (len(names) > 1))
         upper.legend()
-        length = r" [$h\,\mathrm{Mpc}^{-1}$]" * ("low" in first.units)
-        lower.set(xlabel=r"$\ell$" if angular else f"$k${length}", ylabel="Ratio")
+        lower.set(ylabel="Ratio")
     return figure
+
+
+def _band_style(label: str, number: int, count: int) -> dict[str, Any]:
+    style: dict[str, Any] = {"label": label, "color": COLOURS[number % len(COLOURS)]}
+    style |= {"fmt": "os^DP"[number % 5], "fillstyle": "none" if number else "full"}
+    return style | {"capsize": 2 * bool(number), "zorder": 3 - number / count}
+
+
+def _draw_cross_spectrum(
+    upper: Any, lower: Any, opened: Mapping[str, Result], name: str, k: Array, given: Array | None
+) -> None:
+    """It may change its sign, so the axis is linear, and residuals stand in for ratios."""
+    given = 0 * k if given is None else given
+    upper.plot(k, given, "k-")
+    lower.axhline(0, color="k", linewidth=0.6)
+    for number, (label, result) in enumerate(opened.items()):
+        (at, power, error, _), style = _bands(result, name), _band_style(label, number, len(opened))
+        upper.errorbar(at, power, error, **style)
+        lower.errorbar(at, (power - np.interp(at, k, given)) / error, 1, **style)
+    upper.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)
+    lower.set(ylabel=r"Residual [$\sigma$]")
 
 
 def plot_convergence(results: Any, *, quantity: str = "error") -> Figure:

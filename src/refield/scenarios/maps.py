@@ -209,6 +209,7 @@ class MapScenario(Tabulated):
 
         others = {
             "band_amplitude": amplitudes,
+            "band_mode": amplitudes,
             # For estimators whose errors are those of the noise alone.
             "noise_free_map": lambda reconstruct: reconstruct(np.where(mask, signal, np.nan)),
         }

@@ -244,13 +244,10 @@ def resolve(
         return (_AveragedOnGrid if averaged else ResolvedSky)(space, spectra)
     if isinstance(space, PlateCarree):
         if space.given_lmax is None:
-            lmax = min(space.lmax, 0.95 * np.pi / abs(space.step[0]))
-            lmax = (
-                max(lmax, top * (top < math.inf))
-                if averaged
-                else _sampled_lmax(space, spectra, maps, noise)
-            )
-            space = space.with_lmax(int(min(lmax, spectra.end)))
+            lmax = min(space.lmax, int(0.95 * np.pi / abs(space.step[0])))
+            lmax = lmax if averaged else _sampled_lmax(space, spectra, maps, noise)
+            wanted = min(top - 1, 2 * space.lmax) if top < math.inf else 2
+            space = space.with_lmax(math.ceil(max(min(lmax, spectra.end), wanted)))
         return (
             _AliasedOnSphere(space, spectra, observed) if averaged else ResolvedSky(space, spectra)
         )

@@ -25,6 +25,8 @@ class Flag:
     aliases: tuple[str, ...] = ()
     #: Given to a method that lacks it, the flag draws a warning and not an error.
     lenient: bool = False
+    #: Whether the flag may be given several times, for a list.
+    repeated: bool = False
 
 
 #: A number with its unit, such as ``5arcmin``. Numbers and astropy quantities are turned into one.
@@ -57,10 +59,16 @@ class Options(Settings):
         for key, field in cls.model_fields.items():
             shown = cls.shown(key)
             usual = "--" + "no-" * (field.default is True) + key
-            for flag in (usual if shown.flag is None else shown.flag, *shown.aliases):
+            others = (*shown.aliases, *[f"no-{key}"] * cls.is_three_way(key))
+            for flag in (usual if shown.flag is None else shown.flag, *others):
                 if flag:
                     keys["--" + flag.removeprefix("--").replace("_", "-")] = key
         return keys
+
+    @classmethod
+    def is_three_way(cls, key: str) -> bool:
+        """Whether it is a switch with a flag for on and one for off, and a default of its own."""
+        return cls.model_fields[key].annotation == bool | None
 
     @classmethod
     def respelt(cls, values: dict[str, Any]) -> dict[str, Any]:

@@ -100,6 +100,7 @@ def joint_band_powers(
     bands: Bands,
     *,
     cross: Sequence[Channel] = (),
+    crossed: bool = True,
     periodic: bool = True,
     pixel_window: bool = False,
     method: str | Method = "probing",
@@ -118,6 +119,8 @@ def joint_band_powers(
         The same channels once more, with independent noise. Only products of the two sets are
         then used, so that no error in the stated noise can bias the result. With `iterate`, the
         level of the noise is fitted, for the weights and the errors.
+    crossed
+        If false, the spectra between different components stay as they are given.
     bands, periodic, pixel_window, iterate, solver, tolerance
         As for `band_powers`.
     method
@@ -136,6 +139,7 @@ def joint_band_powers(
         bands,
         cross=cross,
         fit_noise=iterate,
+        crossed=crossed,
         periodic=periodic,
         pixel_window=pixel_window,
         method=method,

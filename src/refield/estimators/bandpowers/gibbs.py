@@ -57,11 +57,21 @@ class SpectrumChain:
     std: Array = field(repr=False)
     #: The posterior mean of |d - R s|^2 over the noise, for each pixel: 1 if the model is right.
     reduced_chi2: float
+    #: The space whose modes were sampled.
+    space: Space | None = field(default=None, repr=False)
 
     @property
     def amplitude(self) -> Array:
         """The posterior mean."""
         return self.amplitudes.mean(axis=(0, 1))
+
+    @property
+    def mode(self) -> Array:
+        """The most probable amplitude, by Pearson's rule: 3 medians less 2 means.
+
+        Under a flat prior it is unbiased, while the mean of n modes is high by 4 / n.
+        """
+        return np.maximum(3 * self.quantile(0.5) - 2 * self.amplitude, 0)
 
     @property
     def amplitude_error(self) -> Array:
@@ -226,7 +236,7 @@ def sample_spectrum(
     if survey:
         amplitudes, reference = aliased.own_amplitudes(amplitudes, bands)
         mean, std = map(survey.padding.crop, (mean, std))
-    return SpectrumChain(bands, k, amplitudes, reference, mean, std, chi2)
+    return SpectrumChain(bands, k, amplitudes, reference, mean, std, chi2, model.space)
 
 
 class _AliasedSky:

@@ -90,6 +90,11 @@ class BandLayout:
         size = len(self.pairs) * self.shell_k.size
         return np.bincount(self._shell.ravel() + 1, values.ravel(), minlength=size + 1)[1:]
 
+    def shell_averages(self, values: Array) -> Array:
+        """Their mean over the degrees of freedom, as [spectrum, shell]."""
+        totals = self.shell_totals(values * self.space.mode_counts)
+        return divide_or_zero(totals, self.shell_counts).reshape(len(self.pairs), -1)
+
     def totals(self, values: Array) -> Array:
         """Sum real values, given for each mode, over each parameter."""
         return self.membership @ self.shell_totals(values)

@@ -7,6 +7,7 @@ import numpy as np
 from refield.estimators.goodness import GoodnessOfFit
 from refield.solvers.result import Convergence
 from refield.spaces.bands import Bands
+from refield.spaces.space import Space
 from refield.support.arrays import Array
 
 
@@ -46,11 +47,18 @@ class BandPowers:
     #: How many fiducial spectra were tried, and the solves that bias and Fisher matrix took.
     passes: int
     solves: int
-    #: With several fields, the name of each row. A cross spectrum may change its sign, so windows
-    #: act on the true spectra over `window_scale`, and the mean of an amplitude has an `offset`.
-    spectra: tuple[str, ...] = ()
+    #: The space whose modes were fitted.
+    space: Space | None = field(default=None, repr=False)
+    #: The power, for each spectrum and `window_k`, that the windows take as their unit.
     window_scale: Array | None = field(default=None, repr=False)
+    #: With several fields, the name of each row. A cross spectrum may change its sign, so its
+    #: `window_scale` is the geometric mean of its autos, and the mean of an amplitude has an
+    #: `offset`. `own_offset` is that if each spectrum's windows on itself are used alone.
+    spectra: tuple[str, ...] = ()
+    #: The mean of each given spectrum. Where it is 0, `reference` is that of the autos.
+    given: Array | None = field(default=None, repr=False)
     offset: Array | None = field(default=None, repr=False)
+    own_offset: Array | None = field(default=None, repr=False)
     #: For the cross spectra of two splits, the fitted over the stated variance of each one's noise.
     noise_factors: Array | None = field(default=None, repr=False)
 

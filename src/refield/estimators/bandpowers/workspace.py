@@ -167,12 +167,18 @@ class Workspace:
             convergence=convergence,
             passes=self.passes,
             solves=self.solves,
+            space=layout.space.base,
+            window_scale=self._window_scale,
         )
         return result, following
 
     @cached_property
     def _wanted(self) -> Array:
         return self.layout.wanted
+
+    @cached_property
+    def _window_scale(self) -> Array:
+        return self.layout.shell_averages(self._fiducials.reference)
 
     @cached_property
     def _k(self) -> Array:
@@ -254,6 +260,7 @@ class JointWorkspace(Workspace):
         *,
         cross: Sequence[Channel] = (),
         fit_noise: bool = False,
+        crossed: bool = True,
         periodic: bool = True,
         pixel_window: bool = False,
         method: str | Method = "probing",
@@ -270,7 +277,7 @@ class JointWorkspace(Workspace):
         polarised = space.with_spin(max((spin for spin, _ in first), default=0))
         options = survey_options(polarised, bands, periodic)
         survey = Survey(space, [*channels, *cross], spectra, pixel_window=pixel_window, **options)
-        fiducials = JointFiducials(survey, bands, solver, crossed=True, split=bool(cross))
+        fiducials = JointFiducials(survey, bands, solver, crossed=crossed, split=bool(cross))
         if cross and fit_noise:
             fiducials.first = replace(fiducials.first, noise=fiducials.fitted_noise(rng))
         super().__init__(fiducials, method, rng)
@@ -285,12 +292,11 @@ class JointWorkspace(Workspace):
         reference = np.where(known, given, result.reference)
         factor = result.reference / reference
 
-        def in_shells(values: Array) -> Array:
-            totals = layout.shell_totals(values * layout.space.mode_counts)
-            return divide_or_zero(totals, layout.shell_counts).reshape(len(wanted), -1)
-
-        scale = in_shells(fiducials.reference)
-        own = divide_or_zero(in_shells(fiducials.on_spectra(fiducials.power(self.fiducial))), scale)
+        own, first = (
+            divide_or_zero(layout.shell_averages(fiducials.on_spectra(power)), self._window_scale)
+            for power in (fiducials.power(self.fiducial), survey.power)
+        )
+        alone = given / result.reference - np.einsum("sbsk,sk->sb", result.windows, first)
         squares = np.outer(factor, factor)
         return replace(
             result,
@@ -301,7 +307,8 @@ class JointWorkspace(Workspace):
             windows=result.windows * factor[:, :, None, None],
             fiducial=result.fiducial * factor,
             spectra=tuple(pair_name(survey.names[f], survey.names[g]) for f, g in layout.pairs),
-            window_scale=scale,
+            given=given,
+            own_offset=alone * crossing * factor,
             offset=(result.fiducial - np.tensordot(result.windows, own, 2)) * factor,
             noise_factors=self.fiducial.noise,
         ), following

@@ -45,6 +45,8 @@ def bin_shear(
     e2: Array,
     *,
     weight: Array | None = None,
+    bias: Array | None = None,
+    subset: Array | None = None,
     pixel: float | None = None,
     sphere: Sphere | None = None,
 ) -> BinnedShear:
@@ -58,13 +60,17 @@ def bin_shear(
         In degrees.
     e1, e2
         Calibrated estimates of the shear: e1 stretches east-west, and e2 towards the north-east.
+    bias
+        The multiplicative bias m of each. The mean is then sum w e / sum w (1 + m).
+    subset
+        Whether each galaxy is binned. The pixels are those of the whole catalogue.
     pixel, sphere
         The side of a flat pixel in radians, or HEALPix pixels. With neither, flat pixels hold about
         ten galaxies each.
     """
     if pixel is not None and sphere is not None:
         raise InputError("Give a pixel size, for a flat map, or a sphere, but not both.")
-    ra, dec, ellipticity, weight = _checked(ra, dec, e1, e2, weight)
+    ra, dec, ellipticity, weight, used = _checked(ra, dec, e1, e2, weight, bias, subset)
     space: Space
     if sphere is not None:
         import healpy
@@ -79,6 +85,8 @@ def bin_shear(
         space, index = _grid_around(plane, ra, dec, pixel)
         centre = (float(np.degrees(plane.ra) % 360), float(np.degrees(plane.dec)))
         ellipticity *= plane.spin_factor(ra, dec)
+
+    index, ellipticity, weight = index[used], ellipticity[used], weight[used]
 
     def total(values: Array) -> Array:
         return np.bincount(index, values, space.pixel_count).reshape(space.pixel_shape)
@@ -95,11 +103,11 @@ def bin_shear(
     return BinnedShear(space, divide_or_zero(sums, weights), noise, counts.astype(int), centre)
 
 
-def _checked(
-    ra: Array, dec: Array, e1: Array, e2: Array, weight: Array | None
-) -> tuple[Array, Array, Array, Array]:
-    columns = [ra, dec, e1, e2, np.ones(np.shape(ra)) if weight is None else weight]
-    if len({np.shape(column) for column in columns}) > 1 or np.ndim(ra) != 1:
+def _checked(*given: Array | None) -> tuple[Array, ...]:
+    """From ra, dec, e1, e2, weight, bias and subset."""
+    shape, defaults = np.shape(given[0]), (0, 0, 0, 0, 1, 0, 1)  # type: ignore[arg-type]
+    columns = [np.full(shape, d) if x is None else x for x, d in zip(given, defaults, strict=True)]
+    if len({np.shape(column) for column in columns}) > 1 or len(shape) != 1:
         raise InputError("ra, dec, e1, e2 and weight must be columns of one length.")
     table = np.array(columns, float)
     if np.any(table[4] < 0):
@@ -107,8 +115,8 @@ def _checked(
     table = table[:, table[4] != 0]
     if not (finite := np.isfinite(table).all(axis=0)).all():
         warn(f"{np.count_nonzero(~finite)} galaxies with NaN or infinite values were left out.")
-    ra, dec, e1, e2, weight = table[:, finite]
-    if ra.size < 2:
+    ra, dec, e1, e2, weight, bias, used = table[:, finite]
+    if np.count_nonzero(used) < 2:
         raise InputError("The catalogue has fewer than two galaxies with a weight above 0.")
     if np.abs(dec).max() > 90:
         raise InputError(f"Dec reaches {np.abs(dec).max():g} degrees. Are RA and Dec swapped?")
@@ -116,7 +124,16 @@ def _checked(
         raise InputError(
             f"An ellipticity is {largest:g}. Remove flagged rows, such as those at -99."
         )
-    return np.radians(ra), np.radians(dec), e1 + 1j * e2, weight / weight.max()
+    if np.any(bias <= -1):
+        raise InputError(f"A multiplicative bias is {bias.min():g}. It must be above -1.")
+    weight = weight * (1 + bias)
+    return (
+        np.radians(ra),
+        np.radians(dec),
+        (e1 + 1j * e2) / (1 + bias),
+        weight / weight.max(),
+        used > 0,
+    )
 
 
 def _central_plane(ra: Array, dec: Array) -> TangentPlane:

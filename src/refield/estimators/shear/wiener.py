@@ -53,6 +53,11 @@ class ShearFit:
         return self._maps(self._seen * self._white_modes)
 
     @property
+    def space(self) -> Space:
+        """That of the modes that were fitted."""
+        return self._padding.outer.base
+
+    @property
     def kappa_e(self) -> Array:
         """The convergence."""
         return self.mean[0]

@@ -139,6 +139,11 @@ class WienerFit:
         return mean + pixels.share(model) * (self._data - model.predict(self.white_modes))
 
     @property
+    def space(self) -> Space:
+        """That of the modes that were fitted."""
+        return self.filter.model.space
+
+    @property
     def map(self) -> Array:
         """`mean`, by the name that every estimator of a plain map gives its estimate."""
         return self.mean

@@ -132,6 +132,11 @@ class JointFit:
         return self.mean
 
     @property
+    def space(self) -> Space:
+        """That of the modes that were fitted."""
+        return self.filter.survey.fields.base
+
+    @property
     def white_modes(self) -> Array:
         """The posterior mean of the fields, as white modes of the model's prior."""
         return self.solution.white_modes

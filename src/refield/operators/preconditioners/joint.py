@@ -4,7 +4,13 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from refield.operators.joint_model import JointModel
-from refield.spaces.fields import Fields, Mixing, matrix_diagonal, matrix_root, without_negative_power
+from refield.spaces.fields import (
+    Fields,
+    Mixing,
+    matrix_diagonal,
+    matrix_root,
+    without_negative_power,
+)
 from refield.spaces.lattice import lattice_of
 from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.sphere import SphericalSpace
@@ -114,7 +120,9 @@ def _stationary(model: JointModel, fields: Fields, rows: Array) -> ArrayFunction
     rest = matrix_root(np.linalg.inv(white))
     change = (matrix_root(inverse).T - rest.T).T
     mixing, adjoint = Mixing(fields, change), Mixing(fields, change.swapaxes(0, 1))
-    area = np.sqrt(base.areas / base.pixel_volume)[:, None] if isinstance(base, PlateCarree) else 1.0
+    area = (
+        np.sqrt(base.areas / base.pixel_volume)[:, None] if isinstance(base, PlateCarree) else 1.0
+    )
 
     def root(values: Array, matrix: Array, modes: Mixing) -> Array:
         return np.tensordot(matrix, values, 1) + area * modes.convolve(area * values)

@@ -57,7 +57,9 @@ class Vecchia:
         each = np.broadcast_to(chosen, (space.components, *space.pixel_shape))
         wanted, fields = each.ravel(), Fields(space, space.spins)
         stages = [
-            _Stage(lattice, each, fields.rows([n]), [fields.rows([m]) for m in range(n)], conditional)
+            _Stage(
+                lattice, each, fields.rows([n]), [fields.rows([m]) for m in range(n)], conditional
+            )
             for n in range(len(space.spins))
         ]
         self._values = np.concatenate([stage.values_at(stage.pixels) for stage in stages])

@@ -1,0 +1,148 @@
+"""Band powers as the tables, lines and SACC entries of a result."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from refield.estimators.bandpowers.gibbs import SpectrumChain
+from refield.estimators.bandpowers.result import BandPowers
+from refield.io.sacc_files import SaccSpectrum
+from refield.methods.fit import Estimate
+from refield.observations.fields import SkyFields
+from refield.observations.maps import SkyMap
+from refield.spectra.matrix import POLARISATION, all_pairs, component_names, pair_name
+from refield.spectra.shear import with_b_modes
+from refield.support.arrays import Array, divide_or_zero
+
+_MOST_LINES = 24
+
+
+def b_in_units_of_e(seen: SkyMap) -> bool:
+    """Whether B has no spectrum of its own."""
+    e, b = with_b_modes(seen.spectrum)
+    given = isinstance(seen.spectrum, tuple) and seen.spectrum[1] is e
+    return bool(seen.space.spin) and b is e and not given
+
+
+class BandReport:
+    """The rows run over the spectra, and within each over the bands."""
+
+    def __init__(self, fit: BandPowers | SpectrumChain, seen: SkyMap | SkyFields) -> None:
+        self.fit, self.seen, spin = fit, seen, seen.space.spin
+        several = isinstance(seen, SkyFields)
+        #: The spin of each field.
+        self.spins = (
+            seen.fields if isinstance(seen, SkyFields) else {POLARISATION if spin else "T": spin}
+        )
+        self._fields = {x: name for name, s in self.spins.items() for x in component_names(name, s)}
+        names = list(self._fields)
+        self._pairs = [(names[f], names[g]) for f, g in all_pairs(len(names))][
+            : fit.amplitude.size // len(fit.bands)
+        ]
+        self.spectra = [pair_name(*pair) for pair in self._pairs]
+        signs = seen.signs if several else {}  # type: ignore[union-attr]
+        #: From the spectra of a map that is the sky's mirror image to those of the sky.
+        self._signs = np.array([signs.get(a, 1.0) * signs.get(b, 1.0) for a, b in self._pairs])
+        self._row_signs = np.repeat(self._signs, len(fit.bands))
+        self._abscissa = "ell" if seen.angular else "k"
+        self._names = [f"{name}_{n}" for name in self.spectra for n in range(len(fit.bands))]
+
+    def parts(self, more: dict[str, Array]) -> dict[str, Any]:
+        """The ``tables``, ``units``, ``notes`` and ``sacc`` of a `Fit`, with more columns."""
+        seen, columns = self.seen, self._columns | {key: x.ravel() for key, x in more.items()}
+        dimensions = seen.table and seen.table.dimensions
+        power = f"{seen.unit}^2" * bool(seen.unit) + f" (Mpc/h)^{dimensions}" * bool(dimensions)
+        units = dict.fromkeys(
+            [name for name in columns if power and "power" in name]
+            + ["reference", "given"] * (bool(power) and isinstance(seen, SkyFields)),
+            power.strip(),
+        )
+        units |= dict.fromkeys(("low", "high", self._abscissa) if dimensions else (), "h/Mpc")
+
+        rows = list(zip(*list(columns.values())[:5], strict=True))
+        notes = ["  {} {:9.4g} to {:<9.4g} {:9.4g} +- {:.2g}".format(*row) for row in rows]
+        if len(rows) > _MOST_LINES:
+            notes[_MOST_LINES:] = [f"  and {len(rows) - _MOST_LINES} more bands"]
+        if isinstance(seen, SkyFields):
+            columns["reference"] = self.fit.reference.ravel()
+            columns["given"] = np.ravel(self.fit.given)  # type: ignore[union-attr, arg-type]
+            columns["offset"] = np.ravel(self.fit.offset) * self._row_signs  # type: ignore[union-attr, arg-type]
+            notes.append(
+                "Where no spectrum is given, amplitudes are relative to those of the autos."
+            )
+        elif b_in_units_of_e(seen):
+            notes.append("The spectrum has no BB, so the amplitudes of BB are relative to EE.")
+        tables = {
+            "TABLE": columns,
+            "COVARIANCE": dict(zip(self._names, self._covariance, strict=True)),
+        }
+        return {"tables": tables, "units": units, "notes": notes, "sacc": self._sacc()}
+
+    def windows(self) -> dict[str, Array]:
+        """The table of the windows, with a column for each row."""
+        fit = self.fit
+        assert isinstance(fit, BandPowers)
+        windows = fit.windows.reshape(len(self._names), -1) * np.repeat(
+            self._signs, fit.window_k.size
+        )
+        table = {
+            "spectrum": np.repeat(self.spectra, fit.window_k.size),
+            self._abscissa: np.tile(fit.window_k, len(self.spectra)),
+            **dict(zip(self._names, windows * self._row_signs[:, None], strict=True)),
+        }
+        return table | ({"scale": np.ravel(fit.window_scale)} if fit.spectra else {})  # type: ignore[arg-type]
+
+    def estimates(self) -> list[Estimate]:
+        """The power of each spectrum, as sweeps score it."""
+        fit, shape = self.fit, (len(self.spectra), -1)
+        assert isinstance(fit, BandPowers)
+        powers, errors = (self._columns[name].reshape(shape) for name in ("power", "power_error"))
+        return [
+            Estimate(power, error, f"power_{name}", fit.convergence, at=(fit.bands, fit.space))
+            for name, power, error in zip(self.spectra, powers, errors, strict=True)
+        ]
+
+    @cached_property
+    def _columns(self) -> dict[str, Array]:
+        fit, count = self.fit, len(self.spectra)
+        return {
+            "spectrum": np.repeat(self.spectra, len(fit.bands)),
+            "low": np.tile(fit.bands.low, count),
+            "high": np.tile(fit.bands.high, count),
+            "amplitude": fit.amplitude.ravel() * self._row_signs,
+            "amplitude_error": fit.amplitude_error.ravel(),
+            "power": fit.power.ravel() * self._row_signs,
+            "power_error": fit.power_error.ravel(),
+            self._abscissa: fit.k.ravel(),
+        }
+
+    @property
+    def _covariance(self) -> Array:
+        return self.fit.covariance * np.outer(self._row_signs, self._row_signs)
+
+    def _sacc(self) -> dict[str, Any] | None:
+        fit, seen, count = self.fit, self.seen, len(self.spectra)
+        if not seen.angular:
+            return None
+        reference = fit.reference.reshape(count, -1)
+        power, ell = (self._columns[name].reshape(count, -1) for name in ("power", "ell"))
+        windows: list[Any] = [None] * count
+        if isinstance(fit, BandPowers):
+            # SACC has no place for an offset, or for the windows of one spectrum on another.
+            own = np.einsum("sbsk->sbk", fit.windows.reshape(count, len(fit.bands), count, -1))
+            own = divide_or_zero(own * reference[..., None], np.asarray(fit.window_scale)[:, None])
+            windows = [(fit.window_k, each) for each in own]
+            if fit.own_offset is not None:
+                power = power - fit.own_offset * reference * self._signs[:, None]
+        spectra = [
+            SaccSpectrum(
+                (self._fields[a], self._fields[b]),
+                "".join(x[-1].lower() if self.spins[self._fields[x]] else "0" for x in (a, b)),
+                *each,
+            )
+            for (a, b), *each in zip(self._pairs, ell, power, windows, strict=True)
+        ]
+        kinds = {name: seen.kinds.get(name, seen.kinds.get("", "generic")) for name in self.spins}
+        covariance = self._covariance * np.outer(reference, reference)
+        return {"spectra": spectra, "covariance": covariance, "kinds": kinds}

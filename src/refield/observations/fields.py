@@ -1,0 +1,415 @@
+"""Several fields or channels on the same pixels: I, Q and U, two splits, or a list in a file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from refield.estimators.survey import Channel, fields_of
+from refield.io.configs import read_config
+from refield.io.maps import MapLike
+from refield.io.quantities import unit_factor
+from refield.io.sources import Source
+from refield.io.spectra import SpectrumTable, read_cross_spectrum
+from refield.io.tables.formats import is_catalogue
+from refield.observations.counts import count_map, holds_shapes
+from refield.observations.maps import SkyMap, read_maps, stokes_sources
+from refield.observations.options import SpectraOptions, SpectrumOptions
+from refield.observations.polarisation import StokesFrame
+from refield.observations.shear import Shear
+from refield.observations.sizes import geometry_of
+from refield.observations.sky import Sky
+from refield.spaces.grid import Grid
+from refield.spectra.matrix import POLARISATION, CrossTable, component_names
+from refield.support.arrays import Array
+from refield.support.errors import InputError, warn
+from refield.support.files import is_file_name
+
+_SOURCE_KEYS = ("map", "maps", "catalogue", "catalog", "file")
+_CROSS_KEYS = ("cross_noise", "cross_mask", "cross_beam")
+
+
+@dataclass(frozen=True)
+class SkyFields(Sky):
+    """Channels that see correlated fields, with all their spectra.
+
+    Parameters
+    ----------
+    data
+        A `Channel` for each map, or pair of maps; their data are then held along one axis.
+    space, spectrum, cross, periodic, pixel_window
+        As for `refield.joint_band_powers`, but with the defaults of `SkyMap`.
+    """
+
+    _: KW_ONLY
+    cross: Sequence[Channel] = field(default=(), repr=False)
+    periodic: bool = False
+    pixel_window: bool | None = None
+    channels: Sequence[Channel] = field(default=(), repr=False)
+    #: Whether the spectra between different components are wanted.
+    crossed: bool = True
+    #: How each field of spin 2 was turned from its file, and the unit of each field.
+    frames: Mapping[str, StokesFrame] = field(default_factory=dict, repr=False)
+    units: Mapping[str, str | None] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        flat, channels = isinstance(self.space, Grid), self.channels or tuple(self.data)
+        self._set(channels=channels, space=self.space.with_spin(0))
+        fields_of([*channels, *self.cross], self.space)
+        shape = (-1, *self.space.pixel_shape)
+        self._set(data=np.concatenate([np.reshape(each.data, shape) for each in channels]))
+        self._set(
+            periodic=self.periodic or not flat,
+            geometry=geometry_of(self.space, "plain", self.geometry),
+        )
+        if self.pixel_window is None:
+            self._set(pixel_window=self.geometry.nside is not None)
+
+    @classmethod
+    def from_files(cls, *sources: MapLike, **options: Any) -> Self:
+        """Read what ``refield bandpowers`` reads with ``--stokes``, ``--cross`` or ``--fields``.
+
+        The options are those of `SkyMap.from_files`, with `stokes`, `fields` (a YAML file, or what
+        it would hold), `cross`, `cross_noise`, `cross_mask` and `cross_beam`; and for a catalogue
+        with redshift bins those of `Shear.from_catalogue`.
+        """
+        seen = read_sky(*sources, **options)
+        if not isinstance(seen, cls):
+            raise InputError("These are the data of one field. Read them as a SkyMap, or as Shear.")
+        return seen
+
+    @property
+    def fields(self) -> dict[str, int]:
+        """The spin of each field."""
+        return fields_of(self.channels, self.space)
+
+    @property
+    def mask(self) -> Array:
+        """Where the first channel has data."""
+        first = self.channels[0]
+        keep = np.isfinite(first.data) & (True if first.mask is None else first.mask > 0)
+        return keep.reshape(-1, *self.space.pixel_shape)[0]
+
+    @property
+    def model(self) -> dict[str, Any]:
+        """The keywords that the joint estimators share."""
+        return {"periodic": self.periodic, "pixel_window": self.pixel_window}
+
+    @property
+    def signs(self) -> dict[str, float]:
+        """Of the components whose sign on the sky is not that in the space."""
+        return {component_names(name, 2)[1]: frame.b_sign for name, frame in self.frames.items()}
+
+    def as_in_files(self, maps: Array, names: list[str]) -> Array:
+        """The maps of a `JointFit`, with Q and U in the convention that they came in."""
+        maps = (maps.T * [self.signs.get(name, 1.0) for name in names]).T
+        for name, frame in self.frames.items():
+            first = names.index(component_names(name, 2)[0][:-1] + "Q")
+            maps[first : first + 2] = frame.to_file(maps[first : first + 2])
+        return maps
+
+    def field_of(self, name: str) -> str:
+        """The field of a component, or of a map."""
+        return name if name in self.fields else name[:-2] or POLARISATION
+
+    def unit_of(self, name: str) -> str | None:
+        """That of a component, or of a map."""
+        return self.units.get(self.field_of(name), self.unit)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A map that was read, the factors on the fields that it sees, and its TE if it is of I."""
+
+    map: SkyMap
+    sees: dict[str, float]
+    te: tuple[CrossTable, str | None] | None = None
+
+
+def read_sky(*sources: MapLike, **options: Any) -> SkyMap | SkyFields:
+    """One field or several, as the commands ``wiener`` and ``bandpowers`` read them."""
+    given = SpectraOptions.checked(options, "The maps")
+    if not given.cross:
+        given.ignore(" ".join(_CROSS_KEYS), "there is no --cross")
+    if given.fields is not None:
+        if sources or given.cross:
+            raise InputError("--fields lists all the maps. Leave out MAP and --cross.")
+        return _read_list(given)
+    if not sources:
+        raise InputError("Give a map, or a list of them with --fields.")
+    parts = _read_parts(sources, given)
+    if given.cross:
+        return _gather(*_with_splits(parts, sources, given), crossed=bool(given.stokes))
+    if len(parts) == 1 and given.stokes != "QU":
+        return parts[0].map
+    return _gather(parts)
+
+
+def _read_parts(sources: Sequence[MapLike], given: SpectraOptions, name: str = "") -> list[_Part]:
+    """The maps of one entry. Without a `name`, they see the fields that such maps usually do."""
+    if len(sources) == 1 and not given.stokes and _is_catalogue(sources[0]):
+        if not holds_shapes(sources[0], given.columns):
+            return [_Part(count_map(sources[0], given), {name or "galaxies": 1.0})]
+        bins = Shear.in_bins(sources[0], given)
+        return [_Part(each, {(name or "shear") + label: 1.0}) for label, each in bins.items()]
+    if given.nside or given.columns:
+        raise InputError("--nside and --columns are for a catalogue, but maps were given.")
+    if given.stokes is None:
+        seen = SkyMap(**read_maps(sources, given)).flipped(given.flip_e1, given.flip_e2)
+        return [_Part(seen, {name or (POLARISATION if seen.space.spin else "T"): 1.0})]
+
+    columns = (given.spectrum_column or "").split(",") if given.stokes == "IQU" else []
+    parts = []
+    for letters in {"IQU": ("I", "QU")}.get(given.stokes, (given.stokes,)):
+        own = given.model_copy(update={"stokes": letters})
+        if any(columns):
+            chosen = ",".join(columns[:1] if letters == "I" else columns[1:3])
+            own = own.model_copy(update={"spectrum_column": chosen or None})
+        seen = SkyMap(**read_maps(stokes_sources(sources, letters), own, whole=given.stokes))
+        field = (name and f"{name}_") + "T" if letters == "I" else name or POLARISATION
+        parts.append(
+            _Part(
+                seen.flipped(given.flip_e1, given.flip_e2) if letters == "QU" else seen,
+                {field: 1.0},
+            )
+        )
+    if given.stokes == "IQU" and is_file_name(given.spectrum):
+        te = _read_cross(given, columns[3] if columns[3:] else "TE", parts[0].map)
+        parts[0] = replace(parts[0], te=te)
+    return parts
+
+
+def _is_catalogue(source: MapLike) -> bool:
+    return not isinstance(source, np.ndarray) and is_catalogue(source)
+
+
+def _read_cross(
+    given: SpectrumOptions, column: str | None, like: SkyMap
+) -> tuple[CrossTable, str | None] | None:
+    options: dict[str, Any] = {"kind": given.spectrum_kind, "unit": given.spectrum_unit}
+    options |= {"h": given.little_h, "dimensions": len(like.space.pixel_shape)}
+    return read_cross_spectrum(given.spectrum, column, **options)
+
+
+def _with_splits(
+    parts: list[_Part], sources: Sequence[MapLike], given: SpectraOptions
+) -> tuple[list[_Part], list[_Part]]:
+    """The first split and the second. Noise that is not stated is taken from their difference."""
+    others = list(given.cross or ())
+    if len(sources) == 2 and len(others) == 1:
+        others = stokes_sources(others, "QU")
+    if len(others) != len(sources) or any(map(_is_catalogue, (*sources, *others))):
+        raise InputError("--cross takes one map for each map of the first split, and no catalogue.")
+    own = {key.removeprefix("cross_"): getattr(given, key) for key in _CROSS_KEYS}
+    second = _read_parts(
+        others, given.model_copy(update={k: x for k, x in own.items() if x is not None})
+    )
+    _require_same_pixels([*parts, *second])
+    for n, (a, b) in enumerate(zip(parts, second, strict=True)):
+        b = replace(b, map=b.map.in_unit(a.map.unit))
+        difference = (a.map.data - b.map.data)[..., a.map.mask & b.map.mask]
+        if difference.size and not difference.any():
+            raise InputError("--cross is the same map. It needs one with independent noise.")
+        if a.map.noise is None or b.map.noise is None:
+            if difference.size < 10:
+                raise InputError(
+                    "The splits do not overlap, so their noise is needed. Give --noise."
+                )
+            sigma = float(difference.std()) / np.sqrt(2)
+            a, b = (
+                x if x.map.noise is not None else replace(x, map=replace(x.map, noise=sigma))
+                for x in (a, b)
+            )
+        parts[n], second[n] = a, b
+    return parts, second
+
+
+def _read_list(given: SpectraOptions) -> SkyFields:
+    listed, folder = given.fields, Path()
+    if not isinstance(listed, Mapping):
+        listed, folder = read_config(listed), Source.find(listed).path.parent
+    listed = _beside(dict(listed), folder)
+    tables, entries = listed.pop("spectra", None) or {}, listed.pop("fields", None)
+    entries, shared = (listed, {}) if entries is None else (entries, _keywords(listed))
+    if isinstance(entries, list):
+        entries = {each.get("name"): each for each in entries if isinstance(each, dict)}
+    if not isinstance(entries, dict) or not entries or not isinstance(tables, dict):
+        raise InputError(
+            "--fields: list each field by its name, with its map and options below it."
+        )
+    defaults = {key: getattr(given, key) for key in given.model_fields_set - {"fields"}} | shared
+    parts = [
+        part for name, entry in entries.items() for part in _read_entry(str(name), entry, defaults)
+    ]
+
+    spectra: dict[Any, Any] = {}
+    seen = _gather(parts)
+    for key, entry in tables.items():
+        entry = _keywords(entry) if isinstance(entry, dict) else {"spectrum": entry}
+        entry = {
+            f"spectrum_{k}" if k in ("column", "kind", "unit") else k: x for k, x in entry.items()
+        }
+        shared = {k: x for k, x in defaults.items() if k in SpectrumOptions.model_fields}
+        options = SpectrumOptions.checked(shared | entry, f"The spectrum {key}")
+        names = tuple(str(key).replace("_x_", " x ").split(" x "))
+        if len(names) == 1 and key in seen.fields:
+            table = options.table(dimensions=len(seen.space.pixel_shape), spin=seen.fields[key])
+            spectra |= _autos(
+                key,
+                seen.fields[key],
+                table and table.in_unit(seen.units[key]) if seen.units[key] else table,
+            )
+        elif found := _read_cross(options, options.spectrum_column, parts[0].map):
+            spectra[names if len(names) > 1 else key] = _in_units(
+                *found, [seen.units.get(x) for x in names]
+            )
+    return replace(seen, spectrum=(seen.spectrum or {}) | spectra or None)
+
+
+def _read_entry(name: str, entry: Any, defaults: dict[str, Any]) -> list[_Part]:
+    try:
+        options = _keywords(entry) if isinstance(entry, dict) else {"map": entry}
+        found = [options.pop(key) for key in _SOURCE_KEYS if key in options]
+        if len(found) != 1:
+            raise InputError("give its file as 'map' or 'catalogue', or two files as 'maps'.")
+        if misplaced := options.keys() & {"fields", "cross", *_CROSS_KEYS}:
+            raise InputError(f"'{misplaced.pop()}' cannot be given for one field.")
+        sees, kind = options.pop("sees", None), options.pop("kind", None)
+        options.pop("name", None)
+        given = SpectraOptions.checked(defaults | options, "It")
+        sources = found[0] if isinstance(found[0], list) else found
+        if not 1 <= len(sources) <= 2:
+            raise InputError("'maps' are two files: Q and U, or g1 and g2.")
+        if len(sources) == 2 or not _is_catalogue(sources[0]):
+            given = given.model_copy(update=dict.fromkeys({"nside", "columns"} - options.keys()))
+        # Stokes parameters are those of one sky, unless they say otherwise.
+        own = sees if isinstance(sees, str) else "" if given.stokes else name
+        parts = _read_parts(sources, given, own)
+        if isinstance(sees, dict):
+            if len(parts) > 1 or not all(isinstance(x, int | float) for x in sees.values()):
+                raise InputError("'sees' gives a number for each field, for one map or one pair.")
+            parts = [_Part(parts[0].map, {str(key): float(x) for key, x in sees.items()})]
+    except InputError as error:
+        raise InputError(f"--fields, {name}: {error}") from None
+    kinds = {"kinds": {"": str(kind)}} if kind else {}
+    return [replace(part, map=replace(part.map, **kinds)) for part in parts]  # type: ignore[arg-type]
+
+
+def _keywords(entry: Mapping[Any, Any]) -> dict[str, Any]:
+    """Keys may be spelt as flags are."""
+    options = {str(key).lstrip("-").replace("-", "_"): value for key, value in entry.items()}
+    if "no_pixel_window" in options:
+        options["pixel_window"] = not options.pop("no_pixel_window")
+    return options
+
+
+def _beside(value: Any, folder: Path) -> Any:
+    """The same, with the names of files that lie beside the list made to point there."""
+    if isinstance(value, dict):
+        return {
+            key: x if key in ("sees", "name") else _beside(x, folder) for key, x in value.items()
+        }
+    if isinstance(value, list):
+        return [_beside(each, folder) for each in value]
+    there = isinstance(value, str) and Source.split(str(folder / value)).is_file()
+    return str(folder / value) if there else value
+
+
+def _gather(parts: list[_Part], cross: Sequence[_Part] = (), *, crossed: bool = True) -> SkyFields:
+    """The first map of a field gives it its spectrum, its unit and its frame."""
+    _require_same_pixels(parts)
+    first, owners = parts[0].map, dict[str, SkyMap]()
+    for part in parts:
+        owners = dict.fromkeys(part.sees, part.map) | owners
+    spectra: dict[Any, Any] = {}
+    for n, part in reversed(list(enumerate(parts))):
+        (name, *others), seen = part.sees, part.map
+        if seen.table and not others and part.sees[name] == 1:
+            unit = owners[name].unit
+            spectra |= _autos(
+                name, seen.space.spin, seen.table.in_unit(unit) if unit else seen.table
+            )
+            if part.te:
+                (partner,) = parts[n + 1].sees
+                spectra[name, partner] = _in_units(*part.te, [unit, owners[partner].unit])
+
+    def channel(part: _Part) -> Channel:
+        return part.map.in_unit(owners[next(iter(part.sees))].unit).as_channel(part.sees)
+
+    units = {name: each.unit for name, each in owners.items()}
+    notes = [line for part in (*parts, *cross) for line in part.map.notes]
+    if (
+        len(parts) > 1
+        and len(spectra)
+        and "T" in owners
+        and POLARISATION in owners
+        and not any(x.te for x in parts)
+    ):
+        warn("The spectrum has no column TE, so T and E start out as uncorrelated.")
+    return SkyFields(
+        [channel(part) for part in parts],  # type: ignore[arg-type]
+        first.space,
+        spectra or None,
+        cross=[channel(part) for part in cross],
+        periodic=first.periodic,
+        pixel_window=any(part.map.pixel_window for part in parts),
+        crossed=crossed,
+        frames={name: each.frame for name, each in owners.items() if each.frame},
+        units=units,
+        kinds={name: each.kinds.get("", "generic") for name, each in owners.items()},
+        table=next((part.map.table for part in parts if part.map.table), None),
+        curvature=first.curvature,
+        geometry=first.geometry,
+        unit=first.unit if len(set(units.values())) == 1 else None,
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _require_same_pixels(parts: Sequence[_Part]) -> None:
+    first = parts[0].map
+    for part in parts[1:]:
+        other, name = part.map, " and ".join(part.sees)
+        frames = {first.geometry.frame, other.geometry.frame} - {None}
+        if other.space.pixel_shape != first.space.pixel_shape or len(frames) > 1:
+            raise InputError(
+                f"All maps need the same pixels, but one of {name} is {other.geometry} "
+                f"({other.geometry.frame or 'no frame'}), and the first is {first.geometry} "
+                f"({first.geometry.frame or 'no frame'})."
+            )
+        if isinstance(first.space, Grid) and not _coincide(first, other):
+            raise InputError(
+                f"The flat map of {name} does not lie on the pixels of the first. Reproject it, "
+                "or bin catalogues with --nside."
+            )
+        differs = [
+            key
+            for key in ("periodic", "pixel_window")
+            if getattr(first, key) != getattr(other, key)
+        ]
+        if differs and not (differs == ["pixel_window"] and isinstance(first.space, Grid)):
+            raise InputError(f"All maps need the same '{differs[0]}', but that of {name} differs.")
+
+
+def _coincide(first: SkyMap, other: SkyMap) -> bool:
+    if first.space.with_spin(0) != other.space.with_spin(0):
+        return False
+    if not (first.geometry.frame and other.geometry.frame):
+        return True
+    corners = np.array([[0, 0], [0, 1], [1, 1]]) * first.space.pixel_shape[::-1] / 2
+    world = other.geometry.wcs.wcs_pix2world(corners, 0)
+    return bool(np.allclose(first.geometry.wcs.wcs_world2pix(world, 0), corners, atol=0.05))
+
+
+def _autos(name: str, spin: int, table: SpectrumTable | None) -> dict[str, Any]:
+    if table is None:
+        raise InputError(f"Give the file of the spectrum of {name}.")
+    both = zip(component_names(name, spin), (table.spectrum, table.b_spectrum), strict=False)
+    return {component: spectrum for component, spectrum in both if spectrum}
+
+
+def _in_units(table: CrossTable, stated: str | None, units: Sequence[str | None]) -> CrossTable:
+    """For fields in these units, from a table in the square of that one."""
+    factor = np.prod([unit_factor(stated, unit) for unit in units if stated and unit])
+    return CrossTable(table.k, table.power * factor ** (2 / len(units)))
