@@ -174,7 +174,7 @@ def _read_columns(
         k = k * k_factor
     elif length_unit:
         raise table.source.error(f"C_l cannot be in '{length_unit}'. Check the kind and the unit.")
-    elif origin and _POTENTIAL.fullmatch(table.names[chosen[0]].lower()):
+    elif origin and _POTENTIAL.fullmatch(_heading(table, chosen[0])):
         powers = [
             _convergence(table, origin, n, k, power)
             for n, power in zip(chosen, powers, strict=True)
@@ -225,6 +225,12 @@ def read_beam(path: FileName, *, spin: int = 0) -> ArrayFunction:
         return np.interp(k, ell, gain) * tail
 
     return beam
+
+
+def _heading(table: Table, column: int) -> str:
+    """A name with what it ends on in brackets, which CLASS uses for an index and not a unit."""
+    index = table.units[column] or ""
+    return (table.names[column] + f"[{index}]" * index.isdecimal()).lower()
 
 
 def _convergence(table: Table, origin: str, column: int, ell: Array, power: Array) -> Array:

@@ -94,13 +94,15 @@ class BandReport:
         return table | ({"scale": np.ravel(fit.window_scale)} if fit.spectra else {})  # type: ignore[arg-type]
 
     def estimates(self) -> list[Estimate]:
-        """The power of each spectrum, as sweeps score it."""
+        """Each spectrum in units of its autos, as sweeps score it."""
         fit, shape = self.fit, (len(self.spectra), -1)
         assert isinstance(fit, BandPowers)
         powers, errors = (self._columns[name].reshape(shape) for name in ("power", "power_error"))
+        autos = dict(zip(self._fields, fit.reference, strict=False))
+        units = [np.sqrt(autos[a] * autos[b]) for a, b in self._pairs]
         return [
-            Estimate(power, error, f"power_{name}", fit.convergence, at=(fit.bands, fit.space))
-            for name, power, error in zip(self.spectra, powers, errors, strict=True)
+            Estimate(power / unit, error / unit, f"band_{name}", fit.convergence, at=(fit.bands, fit.space, unit))
+            for name, power, error, unit in zip(self.spectra, powers, errors, units, strict=True)
         ]
 
     @cached_property

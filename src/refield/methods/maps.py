@@ -106,7 +106,8 @@ def _joint_wiener(
         estimates.append(
             Estimate(mean[n], maps.get(f"STD_{label}"), f"map_{name}", fit.convergence)
         )
-    header = {"POLCCONV": frame.convention.upper() for frame in seen.frames.values()}
+    conventions = {frame.convention.upper() for frame in seen.frames.values()}
+    header = {"POLCCONV": conventions.pop()} if len(conventions) == 1 else {}
     notes = accuracy_note(samples) + _template_notes(fit)
     return Fit(estimates, maps, {}, header, units, notes, goodness=fit.goodness, result=fit)
 

@@ -1,4 +1,5 @@
 from .cmb import cmb_map as cmb_map
+from .correlated import correlated_fields as correlated_fields
 from .fields import gaussian_field as gaussian_field
 from .fields import lognormal_field as lognormal_field
 from .masks import star_mask as star_mask

@@ -22,7 +22,7 @@ from refield.observations.shear import Shear
 from refield.observations.sizes import geometry_of
 from refield.observations.sky import Sky
 from refield.spaces.grid import Grid
-from refield.spectra.matrix import POLARISATION, CrossTable, component_names
+from refield.spectra.matrix import POLARISATION, CrossTable, component_names, map_names
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
@@ -106,7 +106,7 @@ class SkyFields(Sky):
         """The maps of a `JointFit`, with Q and U in the convention that they came in."""
         maps = (maps.T * [self.signs.get(name, 1.0) for name in names]).T
         for name, frame in self.frames.items():
-            first = names.index(component_names(name, 2)[0][:-1] + "Q")
+            first = names.index(map_names(name, 2)[0])
             maps[first : first + 2] = frame.to_file(maps[first : first + 2])
         return maps
 

@@ -78,11 +78,6 @@ class MapOptions(SpectrumOptions):
         FileOrArray,
         Flag("Per pixel, as a number, a quantity (5uK) or a map; or 30uK-arcmin.", "SIGMA"),
     ] = None
-    noise_kind: Annotated[
-        Literal["sigma", "variance", "ivar"] | None,
-        Flag("What the noise is; by default as its unit says, or a standard deviation."),
-    ] = None
-    hits: Annotated[FileOrArray, Flag("The noise is then that of one hit.", "MAP")] = None
     mask: Mask = None
     beam: Annotated[Text | None, Flag("A Gaussian, such as 5arcmin; or b_l.", "FWHM|TABLE")] = None
     pixel: Annotated[
@@ -101,6 +96,16 @@ class MapOptions(SpectrumOptions):
             "band powers of a catalogue."
         ),
     ] = None
+
+
+class PairOptions(MapOptions):
+    """How one map, or the two of a spin-2 field, were observed."""
+
+    noise_kind: Annotated[
+        Literal["sigma", "variance", "ivar"] | None,
+        Flag("What the noise is; by default as its unit says, or a standard deviation."),
+    ] = None
+    hits: Annotated[FileOrArray, Flag("The noise is then that of one hit.", "MAP")] = None
     noise_spectrum: Annotated[
         FileOrArray, Flag("That of correlated noise, which adds to that of the pixels.", "TABLE")
     ] = None
@@ -112,11 +117,6 @@ class MapOptions(SpectrumOptions):
             repeated=True,
         ),
     ] = None
-
-
-class PairOptions(MapOptions):
-    """How one map, or the two of a spin-2 field, were observed."""
-
     noise2: Annotated[
         FileOrArray, Flag("That of the second map, or with --stokes of Q and U.", "SIGMA")
     ] = None

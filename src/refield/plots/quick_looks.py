@@ -11,13 +11,14 @@ from refield.plots.flows import flow_figure
 from refield.plots.maps import ColourScale, Panel, count_scale, density_scale, map_figure
 from refield.plots.results import plot_band_powers, plot_flow, side_by_side
 from refield.plots.style import COLOURS, new_figure
+from refield.spectra.matrix import map_names
 from refield.support.arrays import Array
 
 
 def quick_look(subject: Any) -> Figure:
     """The command's picture of a `refield.methods.Fit`, or of a `refield.scenarios.Mock`."""
     if not isinstance(subject, Fit):
-        return _mock(subject)
+        return _mock_of_fields(subject) if hasattr(subject.scenario, "fields") else _mock(subject)
     quantity, maps = subject.observation.quantity, subject.maps
     if not maps:
         return plot_band_powers(subject) if "TABLE" in subject.tables else _columns(subject)
@@ -68,6 +69,17 @@ def _several_maps(fit: Fit) -> Figure:
         if name.startswith("MEAN_")
     ]
     return side_by_side(panels, fit.observation.geometry)
+
+
+def _mock_of_fields(mock: Any) -> Figure:
+    """The data of each channel, as a command reads them."""
+    seen = mock.observation
+    names = [x for name, spin in seen.fields.items() for x in map_names(name, spin)]
+    panels = [
+        Panel(name, values, ColourScale.signed(values, seen.unit_of(name) or "map units"))
+        for name, values in zip(names, seen.data, strict=True)
+    ]
+    return side_by_side(panels, seen.geometry)
 
 
 def _columns(fit: Fit) -> Figure:

@@ -72,6 +72,9 @@ class GaussianCommand(MapOptions, MockCommand):
     ] = None
     nside: Annotated[int | None, Field(ge=1), Flag("A HEALPix map, not a grid.", "N")] = None
     masked: Annotated[Masked, Flag("Masked, without --mask.", "SHARE")] = 0.2
+    noise: Annotated[FileOrArray, Flag("Per pixel: a number, a quantity (5uK) or a map.", "SIGMA")] = None
+    beam: Annotated[Text | None, Flag("A Gaussian beam, such as 5arcmin.", "FWHM")] = None
+    pixel_window: Annotated[bool, Flag("HEALPix: pixels sample a sky that ends at lmax.")] = True
 
     def scenario(self) -> Scenario:
         from refield.observations.sizes import parse_shape
@@ -502,6 +505,62 @@ class PhotonsCommand(MockCommand):
         )
 
 
+class FieldsCommand(MockCommand):
+    """The flags that the mocks of several fields share. They are the parameters of a sweep's."""
+
+    name: ClassVar[str]
+    nside: Annotated[int | None, Flag("A HEALPix map, not a flat one.", "N")] = None
+    grid: Annotated[int | None, Flag("The pixels on a side of a flat map; 32.", "N")] = None
+    pixel: Annotated[Text | None, Flag("Their side, such as 10arcmin.", "SIZE")] = None
+    masked: Annotated[Masked, Flag("The share of pixels without data.", "SHARE")] = 0.25
+
+    def parameters(self) -> dict[str, Any]:
+        """Those of the scenario that were given, with angles in arcminutes."""
+        given = {key: value for key, value in self if value is not None}
+        angles = {key: _arcmin(given[key], f"--{key}") for key in given.keys() & {"pixel", "beam"}}
+        return given | angles
+
+    def scenario(self) -> Scenario:
+        made = _scenario(self.name, **self.parameters())
+        _require_memory(200 * len(made.fields()) * made.fine.pixel_count)
+        return made
+
+    def summary(self, mock: Mock) -> list[str]:
+        made: Any = mock.scenario
+        return [f"{', '.join(made.fields())} on {mock.geometry}, up to l = {made.last_multipole}"]
+
+    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
+        sources, options = mock.scenario.options(folder)  # type: ignore[attr-defined]
+        return _words("bandpowers", *sources, **options)
+
+
+class StokesCommand(FieldsCommand):
+    """I, Q and U of the CMB, drawn finely and averaged into pixels, with hits and 1/f noise."""
+
+    name = "stokes"
+    written = "data.fits split.fits truth.fits hits.fits mask.fits spectrum.ecsv noise.ecsv"
+    latitude: Annotated[float | None, Flag("A CAR map about this latitude.", "DEGREES")] = None
+    beam: Annotated[Text | None, Flag("A Gaussian beam, such as 20arcmin.", "FWHM")] = None
+    noise: Annotated[float, Flag("That of I in uK arcmin.", "DEPTH")] = 10.0
+    knee: Annotated[float, Flag("The l below which 1/f noise dominates.", "L")] = 0.0
+    splits: Annotated[bool, Flag("Two maps with independent noise.")] = False
+
+
+class TomographyCommand(FieldsCommand):
+    """A shear catalogue in redshift bins, from lognormal fields; on HEALPix with lens galaxies."""
+
+    name = "tomography"
+    written = "shapes.fits lenses.fits mask.fits spectra.ecsv fields.yaml"
+    source_redshifts: Annotated[Text, Flag("One for each bin.", "Z,Z")] = "0.6,1.2"
+    sources: Annotated[float, Flag("Those of one bin in a pixel.", "N")] = 30.0
+    shape_noise: Annotated[float, Flag("That of one component.", "SIGMA")] = 0.26
+    lognormal: Annotated[bool, Flag("Draw Gaussian fields.")] = True
+
+    def parameters(self) -> dict[str, Any]:
+        own = {"source_redshifts": self.source_redshifts.split(",")}
+        return super().parameters() | own | ({} if self.nside else {"lens_redshift": None})
+
+
 COMMANDS: dict[str, type[MockCommand]] = {
     "cmb": CMBCommand,
     "gaussian": GaussianCommand,
@@ -509,7 +568,9 @@ COMMANDS: dict[str, type[MockCommand]] = {
     "nbody": NBodyCommand,
     "photons": PhotonsCommand,
     "shear": ShearCommand,
+    "stokes": StokesCommand,
     "survey": SurveyCommand,
+    "tomography": TomographyCommand,
     "velocity": VelocityCommand,
 }
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 SCENARIOS = {
     "gaussian": ("refield.scenarios.maps:Gaussian", "SkyMap"),
     "cmb": ("refield.scenarios.maps:CMB", "SkyMap"),
+    "stokes": ("refield.scenarios.fields:Stokes", "SkyFields"),
+    "tomography": ("refield.scenarios.fields:Tomography", "SkyFields"),
     "shear": ("refield.scenarios.shear:Lensing", "Shear"),
     "shear-catalogue": ("refield.scenarios.shear:LensedGalaxies", "Shear"),
     "galaxies": ("refield.scenarios.galaxies:Counts", "Galaxies"),

@@ -3,7 +3,7 @@
 import hashlib
 import io
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from refield.spectra.cosmology import Cosmology
+from refield.spectra.matrix import CrossTable
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
 from refield.support.files import cache_path, store_in_cache
 
 _CMB_COLUMNS = ("TT", "EE", "BB")
+_SLAB = 0.2
 _NEUTRINO_EV_PER_OMEGA_H2 = 93.14
 _SOURCE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
@@ -48,6 +50,16 @@ def cmb_spectrum(
     """The lensed C_l in uK^2 from l = 2; `kind` is TT, EE or BB."""
     if kind not in _CMB_COLUMNS:
         raise InputError(f"There is no CMB spectrum '{kind}'. {suggest(kind, _CMB_COLUMNS)}")
+    table = _lensed_cmb(cosmology, lmax)
+    return TabulatedSpectrum(np.arange(2, lmax + 1), table[:, _CMB_COLUMNS.index(kind)])
+
+
+def cmb_te(cosmology: Cosmology | None = None, *, lmax: int = 3000) -> CrossTable:
+    """The lensed TE in uK^2 from l = 2."""
+    return CrossTable(np.arange(2.0, lmax + 1), _lensed_cmb(cosmology, lmax)[:, 3])
+
+
+def _lensed_cmb(cosmology: Cosmology | None, lmax: int) -> Array:
     # Lensing draws on higher multipoles, so a low lmax is cut from a full calculation.
     computed = max(lmax, 3000)
 
@@ -56,42 +68,59 @@ def cmb_spectrum(
         results = camb.get_results(parameters)
         return results.get_lensed_scalar_cls(computed, CMB_unit="muK", raw_cl=True)
 
-    table = _run_camb(compute, cosmology or Cosmology(), "cmb", computed)
-    return TabulatedSpectrum(np.arange(2, lmax + 1), table[2 : lmax + 1, _CMB_COLUMNS.index(kind)])
+    return _run_camb(compute, cosmology or Cosmology(), "cmb", computed)[2 : lmax + 1]
 
 
 def convergence_spectrum(
     cosmology: Cosmology | None = None, *, source_redshift: float = 1.0, lmax: int = 100_000
 ) -> TabulatedSpectrum:
     """The C_l of the lensing convergence for sources at one redshift (Limber, with halofit)."""
-    if source_redshift <= 0:
-        raise InputError(f"The source redshift must be above 0, not {source_redshift}.")
-    cosmology = cosmology or Cosmology()
+    ell, matrix = projected_spectra([source_redshift], cosmology=cosmology, lmax=lmax)
+    return TabulatedSpectrum(ell, matrix[0, 0])
+
+
+def projected_spectra(
+    source_redshifts: Sequence[float],
+    *,
+    lens_redshift: float | None = None,
+    cosmology: Cosmology | None = None,
+    lmax: int = 100_000,
+) -> tuple[Array, Array]:
+    """l, and the C_l among convergences as [field, field, l] (Limber, with halofit).
+
+    With `lens_redshift`, the last field is the matter's density contrast in a slab 0.2 deep in z.
+    """
+    if not min(source_redshifts) > 0:
+        raise InputError(f"The source redshift must be above 0, not {min(source_redshifts)}.")
+    cosmology, sources = cosmology or Cosmology(), [float(z) for z in source_redshifts]
+    furthest = max(*sources, (lens_redshift or 0) + _SLAB * bool(lens_redshift))
+    ell = np.geomspace(2, lmax, 300)
 
     def compute(camb: Any, parameters: Any) -> Array:
         # Growth is smooth in ln(1 + z), and a distant source's lenses are nearly all at low z.
-        nodes = max(24, round(10 * np.log1p(source_redshift)))
+        nodes = max(24, round(10 * np.log1p(furthest)))
         power = camb.get_matter_power_interpolator(
             parameters,
-            zs=np.expm1(np.linspace(0, np.log1p(source_redshift), nodes)),
+            zs=np.expm1(np.linspace(0, np.log1p(furthest), nodes)),
             kmax=50.0,
             extrap_kmax=1e8,
             hubble_units=False,
             k_hunit=False,
         )
         background = camb.get_background(parameters)
-        source = background.comoving_radial_distance(source_redshift)
-        step = source / 400
+        step = background.comoving_radial_distance(furthest) / 400
         distance = (np.arange(400) + 0.5) * step
         z = background.redshift_at_comoving_radial_distance(distance)
         hubble_length = 2997.92458 / cosmology.h
-        kernel = 1.5 * cosmology.omega_matter / hubble_length**2 * (1 + z) * (1 - distance / source)
-        ell = np.geomspace(2, lmax, 300)
-        rows = [kernel**2 @ power.P(z, (each + 0.5) / distance, grid=False) for each in ell]
-        return np.stack([ell, step * np.array(rows)])
+        behind = 1 - distance / background.comoving_radial_distance(np.array(sources))[:, None]
+        kernels = 1.5 * cosmology.omega_matter / hubble_length**2 * (1 + z) * behind.clip(0)
+        if lens_redshift:
+            inside = np.abs(z - lens_redshift) < _SLAB / 2
+            kernels = np.vstack([kernels, inside / (step * inside.sum() * distance)])
+        rows = [power.P(z, (each + 0.5) / distance, grid=False) for each in ell]
+        return step * np.einsum("fd,gd,ld->fgl", kernels, kernels, rows)
 
-    ell, power = _run_camb(compute, cosmology, "convergence", float(source_redshift), lmax)
-    return TabulatedSpectrum(ell, power)
+    return ell, _run_camb(compute, cosmology, "projected", sources, lens_redshift, lmax)
 
 
 def _run_camb(compute: Callable[[Any, Any], Array], cosmology: Cosmology, *key: object) -> Array:

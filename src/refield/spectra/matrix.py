@@ -39,6 +39,12 @@ def component_names(field: str, spin: int) -> list[str]:
     return [prefix + "E", prefix + "B"] if spin else [field]
 
 
+def map_names(field: str, spin: int) -> list[str]:
+    """Those of its maps."""
+    names = component_names(field, spin)
+    return [names[0][:-1] + letter for letter in "QU"] if spin else names
+
+
 def pair_name(first: str, second: str) -> str:
     """That of a spectrum: ``TE``, or ``galaxies_x_shear_E``."""
     return first + second if len(first + second) == 2 else f"{first}_x_{second}"

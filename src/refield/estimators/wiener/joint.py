@@ -14,7 +14,7 @@ from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
 from refield.spaces.fields import Fields, Mixing, matrix_product
 from refield.spaces.space import Space, check_shape
-from refield.spectra.matrix import POLARISATION, NamedSpectra
+from refield.spectra.matrix import NamedSpectra, map_names
 from refield.spectra.unresolved import Seen
 from refield.support.arrays import Array
 from refield.support.sampling import child_streams, root_mean_square
@@ -40,7 +40,7 @@ class JointFilter:
         unit, spins = np.eye(fields.components), survey.spectra.fields
         wanted = [Seen(space.spin, unit[place]) for space, place in fields.parts]
         #: The name of each map.
-        self.names = [each for item in spins.items() for each in _map_names(*item)]
+        self.names = [each for item in spins.items() for each in map_names(*item)]
         for n in np.flatnonzero(survey.spectra.odd * potentials):
             wanted += [Seen(0, unit[[m]], potential=True) for m in (n - 1, n)]
             self.names += survey.names[n - 1 : n + 1]
@@ -199,8 +199,3 @@ def joint_wiener_filter(
     survey = Survey(space, channels, spectra, periodic=periodic, pixel_window=pixel_window)
     prepared = JointFilter(survey, linear_solver(solver, tolerance=tolerance), potentials=True)
     return prepared.fit([each.data for each in channels])
-
-
-def _map_names(name: str, spin: int) -> list[str]:
-    prefix = "" if name == POLARISATION else f"{name}_"
-    return [prefix + "Q", prefix + "U"] if spin else [name]

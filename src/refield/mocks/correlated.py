@@ -1,0 +1,84 @@
+"""Correlated Gaussian and lognormal fields of any spins."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from refield.spaces.correlation import correlator
+from refield.spaces.fields import Fields, Mixing, matrix_diagonal, matrix_root, without_negative_power
+from refield.spaces.space import Space
+from refield.spectra.matrix import NamedSpectra, SpectrumMatrix
+from refield.support.arrays import Array
+from refield.support.errors import InputError, suggest
+
+
+def correlated_fields(
+    space: Space,
+    fields: Mapping[str, int],
+    spectra: NamedSpectra,
+    *,
+    shifts: Mapping[str, float] | None = None,
+    rng: np.random.Generator | None = None,
+) -> dict[str, Array]:
+    """Draw fields with these auto and cross spectra.
+
+    Parameters
+    ----------
+    space
+        The `Grid` or sphere whose pixels sample them.
+    fields
+        The spin of each, by its name: ``{"T": 0, "P": 2}`` for the CMB.
+    spectra
+        As for `refield.joint_wiener_filter`.
+    shifts
+        The fields that are lognormal, each with the depth that it cannot pass: 1 for a density
+        contrast. Of a spin-2 field, E is lognormal, as the convergence is.
+
+    Returns
+    -------
+    dict
+        The map, or the two maps, of each field.
+    """
+    modes = correlated_modes(space, fields, spectra, shifts=shifts, rng=rng)
+    parts = zip(fields, Fields(space, list(fields.values())).parts, strict=True)
+    return {name: own.to_field(modes[at].reshape(own.mode_shape)) for name, (own, at) in parts}
+
+
+def correlated_modes(
+    space: Space,
+    fields: Mapping[str, int],
+    spectra: NamedSpectra,
+    *,
+    shifts: Mapping[str, float] | None = None,
+    rng: np.random.Generator | None = None,
+) -> Array:
+    """The modes of `correlated_fields`, with all components along one axis."""
+    matrix, scalar = SpectrumMatrix(fields, spectra), space.with_spin(0)
+    depths = np.full(len(matrix.names), np.inf)
+    for name, shift in (shifts or {}).items():
+        if name not in fields or not shift > 0:
+            raise InputError(f"A shift needs a field and a depth above 0. {suggest(name, fields)}")
+        depths[matrix.first[name]] = shift
+    power = _gaussian_power(scalar, matrix.on(scalar), depths) if shifts else matrix.on(scalar)
+    scalars = Fields(scalar, [0] * depths.size)
+    root = matrix_root(power / space.pixel_volume)
+    modes = Mixing(scalars, root).mix(scalars.white_modes(np.random.default_rng(rng)))
+    for n in np.flatnonzero(np.isfinite(depths)):
+        variance = scalar.pixel_variance(scalar.expand(power[n, n]) / space.pixel_volume)
+        exponent = scalar.to_field(modes[n]) / depths[n] - variance / (2 * depths[n] ** 2)
+        modes[n] = scalar.analyse(depths[n] * np.expm1(exponent))
+    return modes
+
+
+def _gaussian_power(space: Space, power: Array, depths: Array) -> Array:
+    """That of the Gaussian fields g from which a (exp(g / a - var / 2) - 1) has this power."""
+    folding, gaussian = correlator(space), power.copy()
+    lognormal = np.flatnonzero(np.isfinite(depths))
+    for f, g in ((f, g) for f in lognormal for g in lognormal if f <= g):
+        both = depths[f] * depths[g]
+        correlation = folding.to_correlation(folding.fold(space.expand(power[f, g]))) / both
+        if correlation.min() <= -1:
+            raise InputError("No lognormal fields have these spectra. Give them larger shifts.")
+        found = folding.unfold(folding.to_power(both * np.log1p(correlation)))
+        gaussian[f, g] = gaussian[g, f] = space.condense(found)
+    return without_negative_power(gaussian, np.sqrt(matrix_diagonal(power)))

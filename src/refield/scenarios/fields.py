@@ -1,0 +1,380 @@
+"""Hard mocks of several fields: a fine sky, averaged into pixels, and read back from its files."""
+
+import math
+import tempfile
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+import yaml
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+
+from refield.io.geometry import Geometry
+from refield.io.maps import Map
+from refield.io.results import File, write_files
+from refield.mocks.correlated import correlated_modes
+from refield.mocks.fields import gaussian_field
+from refield.mocks.masks import galactic_mask, mask_hiding
+from refield.observations.fields import SkyFields
+from refield.observations.polarisation import StokesFrame
+from refield.scenarios.maps import ARCMIN
+from refield.scenarios.scenario import Mock, Scenario, Share, Side, Streams
+from refield.spaces.fields import Fields
+from refield.spaces.grid import Grid
+from refield.spaces.plate_carree import PlateCarree
+from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
+from refield.spectra.boltzmann import cmb_spectrum, cmb_te, projected_spectra
+from refield.spectra.matrix import CrossTable, SpectrumMatrix, all_pairs, pair_name
+from refield.spectra.tabulated import TabulatedSpectrum
+from refield.support.arrays import Array
+from refield.support.files import write_text
+
+# The depth of the convergence's lognormal, for sources at a redshift z (Hilbert et al. 2011).
+_SHIFT_POLYNOMIAL = (0.0007, -0.0079, 0.029, 0.008, 0.0)
+
+
+class FieldsScenario(Scenario):
+    """On HEALPix; or on a flat map, which is CAR if it has a `latitude`."""
+
+    nside: PositiveInt | None = None
+    grid: Side = 32
+    #: In arcminutes.
+    pixel: PositiveFloat = 10.0
+    #: That of a CAR map's centre, in degrees. Its pixels sample the sky; all others average it.
+    latitude: Annotated[float, Field(gt=-90, lt=90)] | None = None
+    #: The sky is drawn on pixels this many times smaller.
+    fineness: Annotated[int, Field(ge=2)] = 8
+    masked: Share = 0.25
+
+    @model_validator(mode="after")
+    def _one_geometry(self) -> Self:
+        for key in self.model_fields_set & {"grid", "pixel", "latitude"} if self.nside else ():
+            raise ValueError(f"'{key}' is for flat maps, and 'nside' for the sphere. Drop one.")
+        if self.nside and (self.nside * self.fineness) & (self.nside * self.fineness - 1):
+            raise ValueError("nside and fineness must be powers of 2.")
+        if self.latitude is not None and abs(self.latitude) + self.grid * self.pixel / 120 > 90:
+            raise ValueError("the CAR map runs beyond a pole.")
+        return self
+
+    @abstractmethod
+    def fields(self) -> dict[str, int]:
+        """The spin of each."""
+
+    @abstractmethod
+    def spectra(self) -> dict[Any, Any]:
+        """Up to `last_multipole`."""
+
+    @abstractmethod
+    def options(self, folder: Path) -> tuple[list[Path], dict[str, Any]]:
+        """The arguments and the options with which the commands read its files."""
+
+    @property
+    def size(self) -> int:
+        return 5 * len(self.fields()) * self.space.pixel_count * self.fineness
+
+    @cached_property
+    def space(self) -> Space:
+        """The pixels of the data."""
+        step, shape = self.pixel * ARCMIN, (self.grid, self.grid)
+        if self.nside or self.latitude is None:
+            return Sphere(self.nside) if self.nside else Grid(shape, pixel=step)
+        first = math.radians(self.latitude) - step * (self.grid - 1) / 2
+        return PlateCarree(shape, latitude=first, step=step)
+
+    @cached_property
+    def fine(self) -> Space:
+        """Those on which the sky is drawn. A flat one is twice as wide, so that it is not periodic."""
+        space = self.space
+        if isinstance(space, Grid):
+            return Grid([2 * self.grid * self.fineness] * 2, pixel=space.pixel[0] / self.fineness)
+        if isinstance(space, Sphere):
+            return Sphere(space.nside * self.fineness, lmax=2 * space.nside * self.fineness)
+        assert isinstance(space, PlateCarree)
+        return space.with_lmax(int(1.5 * np.pi / space.step[0]))
+
+    @property
+    def last_multipole(self) -> int:
+        """Where the sky ends, and its tables too."""
+        return int(self.fine.nyquist if isinstance(self.fine, Grid) else self.fine.lmax)  # type: ignore[attr-defined]
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """Where the pixels lie: on a flat map, with east to the left."""
+        space = self.space
+        if isinstance(space, PlateCarree):
+            return Geometry.plate_carree(space.pixel_shape, space.latitude, (space.step[0], -space.step[1]))
+        if isinstance(space, Grid):
+            return Geometry.sky(space.pixel_shape, space.pixel)
+        return Geometry.healpix(self.nside or 0, "equatorial")
+
+    def describe(self, mock: Mock) -> SkyFields:
+        with tempfile.TemporaryDirectory() as folder:
+            write_files({Path(folder, name): file for name, file in self.files(mock).items()})
+            sources, options = self.options(Path(folder))
+            return SkyFields.from_files(*sources, **options)
+
+    def _modes(self, rng: np.random.Generator, shifts: Mapping[str, float] | None = None) -> Array:
+        """Those of the fine sky, whose own pixels are averages too."""
+        fine = self.fine
+        modes = correlated_modes(fine, self.fields(), self.spectra(), shifts=shifts, rng=rng)
+        modes *= fine.wavenumbers <= self.last_multipole
+        return modes if self.latitude is not None else modes * fine.pixel_window()
+
+    def _averaged(self, maps: Array) -> Array:
+        """From the fine pixels to those of the data."""
+        if self.nside:
+            import healpy
+
+            return healpy.ud_grade(maps, self.nside)
+        if self.latitude is not None:
+            return maps
+        side, parts = self.grid, self.fineness
+        corner = maps[..., : side * parts, : side * parts]
+        return corner.reshape(*maps.shape[:-2], side, parts, side, parts).mean(axis=(-3, -1))
+
+    def _mask(self, rng: np.random.Generator) -> Array:
+        if isinstance(self.space, Sphere):
+            holes = mask_hiding(self.masked / 5, self.space, rng=rng)
+            return holes & galactic_mask(self.space, math.asin(0.8 * self.masked))
+        return mask_hiding(self.masked, Grid(self.space.pixel_shape), rng=rng)
+
+    def _band_truths(self) -> dict[str, Any]:
+        matrix = SpectrumMatrix(self.fields(), self.spectra())
+
+        def truth_of(pair: tuple[int, int]) -> Any:
+            def in_bands(at: tuple[Any, Space, Array]) -> Array:
+                bands, space, unit = at
+                return bands.average(space, space.expand(matrix.on(space)[pair])) / unit
+
+            return in_bands
+
+        names = matrix.names
+        return {f"band_{pair_name(names[f], names[g])}": truth_of((f, g)) for f, g in all_pairs(len(names))}
+
+    def _table(self, columns: dict[str, Any], unit: str = "") -> File:
+        ell = np.unique(np.geomspace(2, self.last_multipole, 1500).round())
+        matrix = SpectrumMatrix(self.fields(), self.spectra()).at(ell)
+        table = {"l": ell} | {name: matrix[pair] for name, pair in columns.items()}
+        return File.of_table(table, units=dict.fromkeys(columns, unit) if unit else None)
+
+
+class Stokes(FieldsScenario):
+    """I, Q and U of the CMB, with noise from hit counts and with 1/f."""
+
+    assumable = ("amplitude", "noise", "knee", "beam")
+
+    #: The FWHM in arcminutes.
+    beam: NonNegativeFloat = 0.0
+    #: In uK arcmin, for a pixel of typical hits in I; Q and U have sqrt(2) times as much.
+    noise: PositiveFloat = 10.0
+    #: The most hits over the fewest.
+    uneven: Annotated[float, Field(ge=1)] = 4.0
+    #: The l below which 1/f noise, falling as l^-2, exceeds the white noise of I.
+    knee: NonNegativeFloat = 0.0
+    #: BB as this share of EE, in place of that of lensing.
+    b_share: NonNegativeFloat | None = None
+    #: Two maps with independent noise, each with the noise above.
+    splits: bool = False
+
+    def fields(self) -> dict[str, int]:
+        return {"T": 0, "P": 2}
+
+    def spectra(self) -> dict[Any, Any]:
+        end = self.last_multipole
+        found = {x: cmb_spectrum(kind=x, lmax=end).scaled(self.amplitude) for x in ("TT", "EE", "BB")}
+        if self.b_share is not None:
+            found["BB"] = found["EE"].scaled(self.b_share)
+        te = cmb_te(lmax=end)
+        return found | {"TE": CrossTable(te.k, self.amplitude * te.power)}
+
+    @property
+    def last_multipole(self) -> int:
+        return min(super().last_multipole, 3000)
+
+    def simulate(self, streams: Streams) -> Mock:
+        fine, modes = Fields(self.fine, (0, 2)), self._modes(streams("signal"))
+        maps = self._in_file(self._averaged(fine.to_field(modes)))
+        blurred = self._averaged(fine.to_field(modes * fine.gaussian_beam(self.beam * ARCMIN)))
+        potentials = modes[1:] * (fine.wavenumbers > 0)
+        e, b = self._averaged(Fields(fine, (0, 0)).to_field(potentials))
+        truths = zip("TQUEB", [*maps, e, b * self._frame.b_sign], strict=True)
+
+        survey, rng = streams("survey"), streams("noise")
+        mask, ramp = self._mask(survey), np.linspace(-0.5, 0.5, self.space.pixel_count)
+        hits = 1 + survey.poisson(100 * self.uneven**ramp).reshape(self.space.pixel_shape)
+        sigma = np.multiply.outer([1, np.sqrt(2), np.sqrt(2)], self._noise_of_a_hit / np.sqrt(hits))
+        data = [
+            self._in_file(blurred + self._drifts(rng)) + sigma * rng.standard_normal(sigma.shape)
+            for _ in range(1 + self.splits)
+        ]
+        truth = {f"map_{name}": values for name, values in truths} | self._band_truths()
+        return Mock(self, np.where(mask, data, np.nan), truth, self.geometry, mask, {"hits": hits})
+
+    def files(self, mock: Mock) -> dict[str, File]:
+        def stokes(maps: Any) -> File:
+            options: dict[str, Any] = {"units": "uK", "header": {"POLCCONV": "COSMO"}}
+            return File.of_maps(dict(zip("IQUEB", maps, strict=False)), self.geometry, **options)
+
+        files = {name: stokes(maps) for name, maps in zip(("data.fits", "split.fits"), mock.data, strict=False)}
+        files["truth.fits"] = stokes([mock.truth[f"map_{name}"] for name in "TQUEB"])
+        files |= mock.map_file("hits", mock.extras["hits"]) | mock.map_file("mask", mock.observed)
+        pairs = {"TT": (0, 0), "EE": (1, 1), "BB": (2, 2), "TE": (0, 1)}
+        files["spectrum.ecsv"] = self._table({f"Cl_{name}": at for name, at in pairs.items()}, "uK2")
+        if self.knee:
+            table = self._drift_spectrum
+            files["noise.ecsv"] = File.of_table({"l": table.k, "C_l": table.power})
+        return files
+
+    def options(self, folder: Path) -> tuple[list[Path], dict[str, Any]]:
+        noise = self._noise_of_a_hit
+        options = {"stokes": "IQU", "spectrum": folder / "spectrum.ecsv", "mask": folder / "mask.fits"}
+        options |= {"noise": f"{noise:.6g}", "noise2": f"{noise * np.sqrt(2):.6g}", "hits": folder / "hits.fits"}
+        more = {
+            "beam": self.beam and f"{self.beam:g}arcmin",
+            "noise_spectrum": self.knee and folder / "noise.ecsv",
+            "cross": self.splits and folder / "split.fits",
+            "pixel_window": isinstance(self.space, Grid),
+        }
+        return [folder / "data.fits"], options | {key: x for key, x in more.items() if x}
+
+    @property
+    def _noise_of_a_hit(self) -> float:
+        return 10 * self.noise * ARCMIN / math.sqrt(self.space.pixel_volume)
+
+    @property
+    def _drift_spectrum(self) -> TabulatedSpectrum:
+        ell = np.array([2.0, 10 * self.last_multipole])
+        return TabulatedSpectrum(ell, (self.noise * ARCMIN * self.knee / ell) ** 2)
+
+    def _drifts(self, rng: np.random.Generator) -> Array | float:
+        """The 1/f noise, which arises in the map and so is not averaged."""
+        if not self.knee:
+            return 0.0
+        space, table = self.space, self._drift_spectrum
+        if isinstance(space, Grid):
+            space = Grid([2 * self.grid] * 2, pixel=space.pixel)
+        scalar = gaussian_field(space, table, rng=rng)
+        maps = np.array([scalar, *gaussian_field(space.with_spin(2), (table, table), rng=rng)])
+        return maps if self.nside else maps[:, : self.grid, : self.grid]
+
+    @cached_property
+    def _frame(self) -> StokesFrame:
+        image = Map(np.empty(0), self.geometry)
+        return StokesFrame.of(image, image, "cosmo") or StokesFrame("cosmo")
+
+    def _in_file(self, maps: Array) -> Array:
+        return np.array([maps[0], *self._frame.to_file(maps[1:])])
+
+
+class Tomography(FieldsScenario):
+    """A shear catalogue in redshift bins, and a map of the galaxies in front of it."""
+
+    assumable = ("amplitude",)
+
+    pixel: PositiveFloat = 5.0
+    source_redshifts: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = (0.6, 1.2)
+    #: That of the galaxies, which fill a slab 0.2 deep; None for no galaxies.
+    lens_redshift: Annotated[float, Field(gt=0.1)] | None = 0.4
+    lognormal: bool = True
+    #: In each pixel: the sources of one bin, and the galaxies.
+    sources: PositiveFloat = 30.0
+    lenses: PositiveFloat = 300.0
+    shape_noise: PositiveFloat = 0.26
+    #: The multiplicative bias of each shape is drawn between 0 and twice this.
+    shear_bias: Annotated[float, Field(gt=-0.4, lt=0.4)] = -0.1
+
+    @model_validator(mode="after")
+    def _not_car(self) -> Self:
+        if self.latitude is not None:
+            raise ValueError("a catalogue is binned on HEALPix or a tangent plane. Drop 'latitude'.")
+        if self.lens_redshift and not self.nside:
+            raise ValueError("galaxies are counted on HEALPix. Give nside, or lens_redshift: null.")
+        if not self.lens_redshift and len(self.source_redshifts) < 2:
+            raise ValueError("this mock has several fields. Give two source_redshifts, or lenses.")
+        return self
+
+    def fields(self) -> dict[str, int]:
+        count = len(self.source_redshifts)
+        shears = {"shear" + f"_{n + 1}" * (count > 1): 2 for n in range(count)}
+        return shears | ({"galaxies": 0} if self.lens_redshift else {})
+
+    def spectra(self) -> dict[Any, Any]:
+        ell, matrix = projected_spectra(self.source_redshifts, lens_redshift=self.lens_redshift)
+        names, end = list(self.fields()), self.last_multipole
+        k = np.append(ell[ell < end], end)
+        rows = self.amplitude * np.apply_along_axis(lambda row: np.interp(k, ell, row), 2, matrix)
+        return {
+            (names[f], names[g]): (TabulatedSpectrum if f == g else CrossTable)(k, rows[f, g])
+            for f, g in all_pairs(len(names))
+        }
+
+    def simulate(self, streams: Streams) -> Mock:
+        fields, rng = self.fields(), streams("noise")
+        shifts = dict(zip(fields, [*np.polyval(_SHIFT_POLYNOMIAL, self.source_redshifts), 1], strict=False))
+        modes = self._modes(streams("signal"), shifts if self.lognormal else None)
+        maps = Fields(self.fine, list(fields.values())).to_field(modes)
+        mask = self._mask(streams("survey"))
+        bins = [self._shapes(maps[2 * n : 2 * n + 2], mask, rng) for n in range(len(self.source_redshifts))]
+        shapes = {key: np.concatenate([each[key] for each in bins]) for key in bins[0]}
+        shapes["bin"] = np.repeat(np.arange(len(bins)) + 1, [len(each["ra"]) for each in bins])
+        extras = {"shapes": shapes}
+        if self.lens_redshift:
+            rate = self.lenses / self.fineness**2 * np.maximum(1 + maps[-1], 0)
+            counts = rng.poisson(rate * self._on_fine(mask))
+            extras["lenses"] = self._places(np.repeat(np.arange(counts.size), counts))
+        return Mock(self, shapes, self._band_truths(), self.geometry, None, extras | {"mask": mask})
+
+    def files(self, mock: Mock) -> dict[str, File]:
+        matrix = SpectrumMatrix(self.fields(), self.spectra())
+        first = matrix.first
+        columns = {f"{a}_x_{b}": (first[a], first[b]) for a, b in self.spectra()}
+        files = {"shapes.fits": File.of_table(mock.extras["shapes"]), "spectra.ecsv": self._table(columns)}
+        shears = [f"{name}_x_{name}" for name, spin in self.fields().items() if spin]
+        pixels = {"nside": self.nside} if self.nside else {"pixel": f"{self.pixel:g}arcmin"}
+        entries: dict[str, Any] = {"shear": {"catalogue": "shapes.fits", "spectrum_column": ",".join(shears)}}
+        if self.lens_redshift:
+            files["lenses.fits"] = File.of_table(mock.extras["lenses"])
+            files |= mock.map_file("mask", mock.extras["mask"])
+            entries["galaxies"] = {"catalogue": "lenses.fits", "mask": "mask.fits"}
+            entries["galaxies"]["spectrum_column"] = "galaxies_x_galaxies"
+        crosses = {f"{a} x {b}": {"column": f"{a}_x_{b}"} for a, b in self.spectra() if a != b}
+        listed = {"spectrum": "spectra.ecsv", "spectrum_kind": "cl", **pixels}
+        text = yaml.safe_dump(listed | {"fields": entries, "spectra": crosses}, sort_keys=False)
+        return files | {"fields.yaml": File(_write_list, {"text": text})}
+
+    def options(self, folder: Path) -> tuple[list[Path], dict[str, Any]]:
+        return [], {"fields": folder / "fields.yaml"}
+
+    def _on_fine(self, mask: Array) -> Array:
+        if self.nside:
+            import healpy
+
+            return healpy.ud_grade(1.0 * mask, self.nside * self.fineness) > 0
+        return np.pad(np.kron(mask, np.ones((self.fineness,) * 2, bool)), (0, self.grid * self.fineness))
+
+    def _places(self, pixels: Array) -> dict[str, Array]:
+        """Those of fine pixels."""
+        if self.nside:
+            import healpy
+
+            ra, dec = healpy.pix2ang(self.nside * self.fineness, pixels, lonlat=True)
+        else:
+            y, x = (np.array(np.unravel_index(pixels, self.fine.pixel_shape)) + 0.5) / self.fineness
+            ra, dec = self.geometry.wcs.wcs_pix2world(self.grid - 0.5 - x, y - 0.5, 0)
+        return {"ra": ra, "dec": dec}
+
+    def _shapes(self, shear: Array, mask: Array, rng: np.random.Generator) -> dict[str, Array]:
+        pixels = rng.choice(np.flatnonzero(self._on_fine(mask)), round(self.sources * mask.sum()))
+        weight, bias = rng.uniform(0.3, 1, pixels.size), rng.uniform(0, 2, pixels.size) * self.shear_bias
+        # A catalogue counts angles from the east, and HEALPix from the south.
+        e = shear.reshape(2, -1)[:, pixels] * (1 + bias) * (-1 if self.nside else 1)
+        e += self.shape_noise * np.sqrt(0.65 / weight) * rng.standard_normal(e.shape)
+        return self._places(pixels) | {"e1": e[0], "e2": e[1], "weight": weight, "m": bias}
+
+
+def _write_list(path: Path, text: str, header: Any = None) -> None:
+    write_text(path, text)
