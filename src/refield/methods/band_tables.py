@@ -101,7 +101,13 @@ class BandReport:
         autos = dict(zip(self._fields, fit.reference, strict=False))
         units = [np.sqrt(autos[a] * autos[b]) for a, b in self._pairs]
         return [
-            Estimate(power / unit, error / unit, f"band_{name}", fit.convergence, at=(fit.bands, fit.space, unit))
+            Estimate(
+                power / unit,
+                error / unit,
+                f"band_{name}",
+                fit.convergence,
+                at=(fit.bands, fit.space, unit),
+            )
             for name, power, error, unit in zip(self.spectra, powers, errors, units, strict=True)
         ]
 

@@ -5,7 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from refield.spaces.correlation import correlator
-from refield.spaces.fields import Fields, Mixing, matrix_diagonal, matrix_root, without_negative_power
+from refield.spaces.fields import (
+    Fields,
+    Mixing,
+    matrix_diagonal,
+    matrix_root,
+    without_negative_power,
+)
 from refield.spaces.space import Space
 from refield.spectra.matrix import NamedSpectra, SpectrumMatrix
 from refield.support.arrays import Array

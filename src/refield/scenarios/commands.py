@@ -72,7 +72,9 @@ class GaussianCommand(MapOptions, MockCommand):
     ] = None
     nside: Annotated[int | None, Field(ge=1), Flag("A HEALPix map, not a grid.", "N")] = None
     masked: Annotated[Masked, Flag("Masked, without --mask.", "SHARE")] = 0.2
-    noise: Annotated[FileOrArray, Flag("Per pixel: a number, a quantity (5uK) or a map.", "SIGMA")] = None
+    noise: Annotated[
+        FileOrArray, Flag("Per pixel: a number, a quantity (5uK) or a map.", "SIGMA")
+    ] = None
     beam: Annotated[Text | None, Flag("A Gaussian beam, such as 5arcmin.", "FWHM")] = None
     pixel_window: Annotated[bool, Flag("HEALPix: pixels sample a sky that ends at lmax.")] = True
 

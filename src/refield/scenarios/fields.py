@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
@@ -31,6 +32,7 @@ from refield.spectra.boltzmann import cmb_spectrum, cmb_te, projected_spectra
 from refield.spectra.matrix import CrossTable, SpectrumMatrix, all_pairs, pair_name
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array
+from refield.support.errors import RefieldWarning
 from refield.support.files import write_text
 
 # The depth of the convergence's lognormal, for sources at a redshift z (Hilbert et al. 2011).
@@ -106,7 +108,9 @@ class FieldsScenario(Scenario):
         """Where the pixels lie: on a flat map, with east to the left."""
         space = self.space
         if isinstance(space, PlateCarree):
-            return Geometry.plate_carree(space.pixel_shape, space.latitude, (space.step[0], -space.step[1]))
+            return Geometry.plate_carree(
+                space.pixel_shape, space.latitude, (space.step[0], -space.step[1])
+            )
         if isinstance(space, Grid):
             return Geometry.sky(space.pixel_shape, space.pixel)
         return Geometry.healpix(self.nside or 0, "equatorial")
@@ -120,7 +124,9 @@ class FieldsScenario(Scenario):
     def _modes(self, rng: np.random.Generator, shifts: Mapping[str, float] | None = None) -> Array:
         """Those of the fine sky, whose own pixels are averages too."""
         fine = self.fine
-        modes = correlated_modes(fine, self.fields(), self.spectra(), shifts=shifts, rng=rng)
+        # The corners of a fine grid lie beyond the tables, and are emptied.
+        with warnings.catch_warnings(action="ignore", category=RefieldWarning):
+            modes = correlated_modes(fine, self.fields(), self.spectra(), shifts=shifts, rng=rng)
         modes *= fine.wavenumbers <= self.last_multipole
         return modes if self.latitude is not None else modes * fine.pixel_window()
 
@@ -153,7 +159,10 @@ class FieldsScenario(Scenario):
             return in_bands
 
         names = matrix.names
-        return {f"band_{pair_name(names[f], names[g])}": truth_of((f, g)) for f, g in all_pairs(len(names))}
+        return {
+            f"band_{pair_name(names[f], names[g])}": truth_of((f, g))
+            for f, g in all_pairs(len(names))
+        }
 
     def _table(self, columns: dict[str, Any], unit: str = "") -> File:
         ell = np.unique(np.geomspace(2, self.last_multipole, 1500).round())
@@ -185,7 +194,9 @@ class Stokes(FieldsScenario):
 
     def spectra(self) -> dict[Any, Any]:
         end = self.last_multipole
-        found = {x: cmb_spectrum(kind=x, lmax=end).scaled(self.amplitude) for x in ("TT", "EE", "BB")}
+        found = {
+            x: cmb_spectrum(kind=x, lmax=end).scaled(self.amplitude) for x in ("TT", "EE", "BB")
+        }
         if self.b_share is not None:
             found["BB"] = found["EE"].scaled(self.b_share)
         te = cmb_te(lmax=end)
@@ -219,11 +230,16 @@ class Stokes(FieldsScenario):
             options: dict[str, Any] = {"units": "uK", "header": {"POLCCONV": "COSMO"}}
             return File.of_maps(dict(zip("IQUEB", maps, strict=False)), self.geometry, **options)
 
-        files = {name: stokes(maps) for name, maps in zip(("data.fits", "split.fits"), mock.data, strict=False)}
+        files = {
+            name: stokes(maps)
+            for name, maps in zip(("data.fits", "split.fits"), mock.data, strict=False)
+        }
         files["truth.fits"] = stokes([mock.truth[f"map_{name}"] for name in "TQUEB"])
         files |= mock.map_file("hits", mock.extras["hits"]) | mock.map_file("mask", mock.observed)
         pairs = {"TT": (0, 0), "EE": (1, 1), "BB": (2, 2), "TE": (0, 1)}
-        files["spectrum.ecsv"] = self._table({f"Cl_{name}": at for name, at in pairs.items()}, "uK2")
+        files["spectrum.ecsv"] = self._table(
+            {f"Cl_{name}": at for name, at in pairs.items()}, "uK2"
+        )
         if self.knee:
             table = self._drift_spectrum
             files["noise.ecsv"] = File.of_table({"l": table.k, "C_l": table.power})
@@ -231,8 +247,16 @@ class Stokes(FieldsScenario):
 
     def options(self, folder: Path) -> tuple[list[Path], dict[str, Any]]:
         noise = self._noise_of_a_hit
-        options = {"stokes": "IQU", "spectrum": folder / "spectrum.ecsv", "mask": folder / "mask.fits"}
-        options |= {"noise": f"{noise:.6g}", "noise2": f"{noise * np.sqrt(2):.6g}", "hits": folder / "hits.fits"}
+        options = {
+            "stokes": "IQU",
+            "spectrum": folder / "spectrum.ecsv",
+            "mask": folder / "mask.fits",
+        }
+        options |= {
+            "noise": f"{noise:.6g}",
+            "noise2": f"{noise * np.sqrt(2):.6g}",
+            "hits": folder / "hits.fits",
+        }
         more = {
             "beam": self.beam and f"{self.beam:g}arcmin",
             "noise_spectrum": self.knee and folder / "noise.ecsv",
@@ -290,7 +314,9 @@ class Tomography(FieldsScenario):
     @model_validator(mode="after")
     def _not_car(self) -> Self:
         if self.latitude is not None:
-            raise ValueError("a catalogue is binned on HEALPix or a tangent plane. Drop 'latitude'.")
+            raise ValueError(
+                "a catalogue is binned on HEALPix or a tangent plane. Drop 'latitude'."
+            )
         if self.lens_redshift and not self.nside:
             raise ValueError("galaxies are counted on HEALPix. Give nside, or lens_redshift: null.")
         if not self.lens_redshift and len(self.source_redshifts) < 2:
@@ -314,11 +340,16 @@ class Tomography(FieldsScenario):
 
     def simulate(self, streams: Streams) -> Mock:
         fields, rng = self.fields(), streams("noise")
-        shifts = dict(zip(fields, [*np.polyval(_SHIFT_POLYNOMIAL, self.source_redshifts), 1], strict=False))
+        shifts = dict(
+            zip(fields, [*np.polyval(_SHIFT_POLYNOMIAL, self.source_redshifts), 1], strict=False)
+        )
         modes = self._modes(streams("signal"), shifts if self.lognormal else None)
         maps = Fields(self.fine, list(fields.values())).to_field(modes)
         mask = self._mask(streams("survey"))
-        bins = [self._shapes(maps[2 * n : 2 * n + 2], mask, rng) for n in range(len(self.source_redshifts))]
+        bins = [
+            self._shapes(maps[2 * n : 2 * n + 2], mask, rng)
+            for n in range(len(self.source_redshifts))
+        ]
         shapes = {key: np.concatenate([each[key] for each in bins]) for key in bins[0]}
         shapes["bin"] = np.repeat(np.arange(len(bins)) + 1, [len(each["ra"]) for each in bins])
         extras = {"shapes": shapes}
@@ -332,10 +363,15 @@ class Tomography(FieldsScenario):
         matrix = SpectrumMatrix(self.fields(), self.spectra())
         first = matrix.first
         columns = {f"{a}_x_{b}": (first[a], first[b]) for a, b in self.spectra()}
-        files = {"shapes.fits": File.of_table(mock.extras["shapes"]), "spectra.ecsv": self._table(columns)}
+        files = {
+            "shapes.fits": File.of_table(mock.extras["shapes"]),
+            "spectra.ecsv": self._table(columns),
+        }
         shears = [f"{name}_x_{name}" for name, spin in self.fields().items() if spin]
         pixels = {"nside": self.nside} if self.nside else {"pixel": f"{self.pixel:g}arcmin"}
-        entries: dict[str, Any] = {"shear": {"catalogue": "shapes.fits", "spectrum_column": ",".join(shears)}}
+        entries: dict[str, Any] = {
+            "shear": {"catalogue": "shapes.fits", "spectrum_column": ",".join(shears)}
+        }
         if self.lens_redshift:
             files["lenses.fits"] = File.of_table(mock.extras["lenses"])
             files |= mock.map_file("mask", mock.extras["mask"])
@@ -354,7 +390,9 @@ class Tomography(FieldsScenario):
             import healpy
 
             return healpy.ud_grade(1.0 * mask, self.nside * self.fineness) > 0
-        return np.pad(np.kron(mask, np.ones((self.fineness,) * 2, bool)), (0, self.grid * self.fineness))
+        return np.pad(
+            np.kron(mask, np.ones((self.fineness,) * 2, bool)), (0, self.grid * self.fineness)
+        )
 
     def _places(self, pixels: Array) -> dict[str, Array]:
         """Those of fine pixels."""
@@ -369,7 +407,10 @@ class Tomography(FieldsScenario):
 
     def _shapes(self, shear: Array, mask: Array, rng: np.random.Generator) -> dict[str, Array]:
         pixels = rng.choice(np.flatnonzero(self._on_fine(mask)), round(self.sources * mask.sum()))
-        weight, bias = rng.uniform(0.3, 1, pixels.size), rng.uniform(0, 2, pixels.size) * self.shear_bias
+        weight, bias = (
+            rng.uniform(0.3, 1, pixels.size),
+            rng.uniform(0, 2, pixels.size) * self.shear_bias,
+        )
         # A catalogue counts angles from the east, and HEALPix from the south.
         e = shear.reshape(2, -1)[:, pixels] * (1 + bias) * (-1 if self.nside else 1)
         e += self.shape_noise * np.sqrt(0.65 / weight) * rng.standard_normal(e.shape)

@@ -45,6 +45,13 @@ class JointProblem(BandProblem):
         assert solution.weighted is not None
         return self.predict_adjoint(solution.weighted)
 
+    def diagonal(self, rng: np.random.Generator) -> Array:
+        """Each band of `signal_share` is scaled to a mock, which knows what leaks into it."""
+        layout = self.layout
+        found = 2 * layout.auto_means(self.power(self.filter(self.simulate(rng)[1])))
+        ratio = found / layout.counts / layout.averages(layout.on_spectra(self.signal_share))
+        return self.signal_share * layout.on_components(layout.spread(ratio))
+
     def shares(self, calibration: Calibration) -> Array:
         share = self.layout.on_spectra(self.signal_share)
         return self.layout.auto_means(self.layout.averages(share**2) / self.layout.averages(share))
@@ -101,6 +108,15 @@ class SplitProblem(JointProblem):
         rest = np.split(own.padding.crop(self._shared.apply(both)), 2)[1 - source]
         return product + other.observed * rest
 
+    def simulate(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        modes = self.model.prior.draw(rng)
+        shared = np.split(self.model.padding.crop(self._shared.sample(rng)), 2)
+        data = [
+            model.predict(modes) + model.observed * (rest + model.noise.sample(rng=rng))
+            for model, rest in zip((half.model for half in self.halves), shared, strict=True)
+        ]
+        return modes, np.concatenate(data)
+
     def measure(self, data: Array) -> tuple[Array, GoodnessOfFit, Convergence]:
         halves = list(zip(self.halves, np.split(data, 2), strict=True))
         solutions = [half.form.solve(each, self.solver) for half, each in halves]
@@ -118,6 +134,9 @@ class SplitProblem(JointProblem):
             for n, half in enumerate(self.halves)
         ]
         return np.stack(own + through)
+
+    def diagonal(self, rng: np.random.Generator) -> Array:
+        return np.sqrt(self.halves[0].diagonal(rng) * self.halves[1].diagonal(rng))
 
     def mean_image(self, images: Array) -> Array:
         return (images[2] + images[3]) / 2

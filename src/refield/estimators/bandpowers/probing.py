@@ -80,12 +80,22 @@ class Probing(Method):
         crosstalk = run.shared_rows(shared, solves)
 
         rows, scatter = run.response @ layout.membership.T
-        variance = leak_variance((rows + rows.T) / 2, layout.auto_means(run.bias))
+        variance = leak_variance((rows + rows.T) / 2, run.traces())
         variance = variance * (~exact / parts)[group, None] + crosstalk / seen[group]
         fisher, error = symmetrise(rows, variance)
         bias_covariance = np.diag(run.bias_variance * ~exact[group])
         scatter = symmetrise(scatter, variance)[0]
-        return Calibration(run.bias, fisher, run.response[0], scatter, bias_covariance, error)
+        bias = run.bias
+        if layout.crossed and bias_covariance.any():
+            # The probes' noise is not correlated between spectra as that of the data is, so it
+            # grows when they are unmixed. That of mocks does not, and the two are combined.
+            mocks = [problem.measure(problem.simulate(x)[1])[0] for x in rng.spawn(2 * self.probes)]
+            units = np.outer(*[np.sqrt(np.abs(scatter.diagonal()))] * 2)
+            both = (bias_covariance + scatter / len(mocks)) / units
+            gain = bias_covariance @ (np.linalg.pinv(both, rcond=1e-9, hermitian=True) / units)
+            bias = bias + gain @ (np.mean(mocks, axis=0) - bias)
+            bias_covariance = bias_covariance - gain @ bias_covariance
+        return Calibration(bias, fisher, run.response[0], scatter, bias_covariance, error)
 
 
 class _Run:
@@ -100,16 +110,25 @@ class _Run:
         self.bias, self.bias_variance = np.zeros((2, len(self.layout)))
         #: That of the statistics, and that of their scatter.
         self.response = np.zeros((2, *self.layout.membership.shape))
+        self._diagonal = problem.diagonal(rng)
+        self._share = problem.signal_share if self._diagonal is None else self._diagonal
         self._loose = solver = problem.solver
         if solver.rule == "error" and solver.tolerance < _LOOSEST_TOLERANCE:
             tolerance = min(_FISHER_SLACK * solver.tolerance, _LOOSEST_TOLERANCE)
             self._loose = replace(solver, tolerance=tolerance)
 
+    def traces(self) -> Array:
+        """About tr(P_a G) / 2; for a cross spectrum, the geometric mean of its autos'."""
+        layout = self.layout
+        if self._diagonal is None:
+            return self.bias
+        return layout.auto_means(layout.averages(layout.on_spectra(self._diagonal)) * layout.counts / 2)
+
     def trace(self, bands: Array, lattices: int) -> None:
         """The bias of these bands, all at once."""
         layout = self.layout
         # Weak modes are boosted to the noise level, or strong ones would drown them.
-        root = np.sqrt(self.problem.signal_share) * layout.on_components(layout.spread(bands))
+        root = np.sqrt(self._share) * layout.on_components(layout.spread(bands))
         boost = divide_or_zero(1.0, root)
         for probe in self._for_trace.lattices(lattices, staggered=layout.crossed):
             self._add_bias(root * probe, self._apply(boost * probe, tight=True))
@@ -137,7 +156,7 @@ class _Run:
         if not bands.size:
             return crosstalk
         pairs = dict(zip(bands, combinations(range(solves), 2), strict=False))
-        share = layout.auto_means(layout.averages(layout.on_spectra(problem.signal_share)))
+        share = layout.auto_means(layout.averages(layout.on_spectra(self._share)))
         # With cross spectra, each component has solves of its own.
         source = layout.spectrum * layout.crossed
         rows = np.flatnonzero(np.isin(layout.group, bands))

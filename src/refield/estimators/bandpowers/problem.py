@@ -63,7 +63,7 @@ class BandProblem:
         """White modes drawn from the fiducial spectrum, and data made of them and of noise."""
         modes = self.model.prior.draw(rng)
         data = self.model.predict(modes) + self.model.draw_noise(rng)
-        return modes[: self.layout.space.mode_shape[0]], data
+        return modes, data
 
     def power(self, modes: Array) -> Array:
         """E_a = x' P_a x / 2, with P_a the projector on band a."""
@@ -80,6 +80,10 @@ class BandProblem:
     def products(self, first: Array, second: Array) -> Array:
         """What two `images` add, in each shell, to the statistics' response and to their scatter."""
         return np.stack([self.layout.half_products(first[0], second[0])] * 2)
+
+    def diagonal(self, rng: np.random.Generator) -> Array | None:
+        """The diagonal of G for each mode, if it can be told better than by `signal_share`."""
+        return None
 
     def shares(self, calibration: "Calibration") -> Array:
         """The signal's share of signal plus noise, in each band."""

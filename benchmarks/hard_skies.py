@@ -1,0 +1,127 @@
+"""Band powers of many hard mocks: bias and pulls, and the same maps through NaMaster.
+
+``python -m benchmarks.hard_skies [CASE ...] [--mocks N]``. NaMaster is the extra ``namaster``.
+One workspace, at the true spectra, serves all the mocks of a case.
+"""
+
+import argparse
+import importlib.util
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import refield as rf
+from refield.estimators.bandpowers.workspace import JointWorkspace
+from refield.scenarios.registry import scenario_of
+from refield.scenarios.scenario import named_streams
+from refield.spectra.matrix import SpectrumMatrix, all_pairs
+from refield.support.arrays import Array
+
+_DEEP = {"noise": 0.3, "b_share": 0.005}
+#: The parameters of the mock ``stokes``, the bands, and what the estimator is wrongly told.
+CASES: dict[str, tuple[dict[str, Any], list[float], dict[str, Any]]] = {
+    "healpix": ({"nside": 16, **_DEEP}, [2, 9, 17, 25, 33], {}),
+    "healpix-32": ({"nside": 32, **_DEEP}, [2, 17, 33, 49, 65], {}),
+    "pure-e": ({"nside": 16, "noise": 0.3, "b_share": 0}, [2, 9, 17, 25, 33], {}),
+    "beam": ({"nside": 16, "noise": 1, "beam": 450, "knee": 8}, [2, 9, 17, 25, 33], {}),
+    "splits": ({"nside": 16, "noise": 3, "splits": True}, [2, 9, 17, 25, 33], {"noise": 6}),
+    "flat": ({"grid": 24, "pixel": 20, **_DEEP}, [45, 170, 290, 410, 540], {}),
+    "car": (
+        {"grid": 24, "pixel": 120, "latitude": -55, "beam": 200, "noise": 1, "knee": 20},
+        [8, 30, 50, 70, 90],
+        {},
+    ),
+}
+
+
+def run(name: str, mocks: int) -> None:
+    """Print a row for each spectrum, with a number for each band."""
+    parameters, edges, wrong = CASES[name]
+    scenario: Any = scenario_of("stokes", parameters)
+    told, bands = scenario_of("stokes", parameters | wrong), rf.Bands(edges)
+    first = scenario.simulate(named_streams(1, 0))
+    seen: Any = told.describe(first)
+    space = seen.best_space(cheap_lmax=1000)
+    options = {"cross": seen.cross, "fit_noise": True, "rng": np.random.default_rng(0)}
+    # Enough probes that their noise, which all mocks share, does not pass for a bias.
+    method = rf.Probing(probes=96 if space.pixel_count < 5000 and not seen.cross else 48)
+    workspace = JointWorkspace(
+        seen.channels, space, seen.spectrum, bands, method=method, **options, **seen.model
+    )
+    peer = None
+    if scenario.nside and not scenario.knee and importlib.util.find_spec("pymaster"):
+        peer = _namaster(scenario, scenario.describe(first), bands)
+
+    fits, others = [], []
+    for number in range(mocks):
+        observed: Any = told.describe(scenario.simulate(named_streams(1, number)))
+        data = [each.data for each in (*observed.channels, *observed.cross)]
+        fits.append(workspace.estimate(data))
+        others += [peer(data)] if peer else []
+    fit, power = fits[0], np.array([each.power for each in fits])
+    error = np.sqrt(fit.power_error**2 * (1 - fit.monte_carlo_share))
+    pulls = (power - fit.given) / error
+    rows = {"bias / sigma": pulls.mean(axis=0), "rms pull": np.sqrt(np.mean(pulls**2, axis=0))}
+    if others:
+        # Each code is compared with what its own windows make of the true spectra.
+        theirs = np.array(others)
+        scatter = theirs.std(axis=0)
+        rows["NaMaster's bias / its sigma"] = theirs.mean(axis=0) / scatter
+        rows["its scatter / ours"] = scatter / power.std(axis=0)
+        rows["rms gap / its sigma"] = np.std(theirs - power, axis=0) / scatter
+    print(f"{name}: {mocks} mocks, so a bias is known to {mocks**-0.5:.2f}")
+    for label, values in rows.items():
+        cells = (
+            f"{spectrum} " + " ".join(f"{x:5.2f}" for x in row)
+            for spectrum, row in zip(fit.spectra, values, strict=True)
+        )
+        print(f"  {label:28}" + " | ".join(cells), flush=True)
+
+
+def _namaster(scenario: Any, seen: Any, bands: rf.Bands) -> Callable[[list[Array]], Array]:
+    """The function that gives NaMaster's band powers less its prediction, as [spectrum, band].
+
+    It has no model of the sky above its lmax, which therefore shows as its bias.
+    """
+    import pymaster as nmt
+
+    sphere = rf.Sphere(scenario.nside)
+    top, ell = sphere.lmax + 1, np.arange(sphere.lmax + 1.0)
+    edges = np.unique(np.r_[bands.edges, np.linspace(bands.edges[-1], top, 3)].astype(int))
+    bins = nmt.NmtBin.from_edges(edges[:-1], edges[1:])
+    mask = nmt.mask_apodization(1.0 * seen.mask, 200 / scenario.nside, apotype="C2")
+    spaces = [sphere, sphere.with_spin(2)]
+    beams = [(x.pixel_window() * x.gaussian_beam(np.radians(scenario.beam / 60)))[:top] for x in spaces]
+
+    def fields(data: list[Array]) -> list[Any]:
+        maps = [np.nan_to_num(np.atleast_2d(each)) for each in data]
+        return [nmt.NmtField(mask, each, beam=beams[n % 2]) for n, each in enumerate(maps)]
+
+    like, places = fields([each.data for each in seen.channels]), [[0], [1, 2]]
+    true = SpectrumMatrix(scenario.fields(), scenario.spectra()).at(ell.clip(2)) * (ell >= 2)
+    blocks = {(a, b): nmt.NmtWorkspace.from_fields(like[a], like[b], bins) for a, b in all_pairs(2)}
+    noise = [np.mean(mask**2 * each.noise**2) * sphere.pixel_volume for each in seen.channels]
+
+    def estimate(data: list[Array]) -> Array:
+        maps, found = fields(data), np.zeros((3, 3, bins.get_n_bands()))
+        for (a, b), workspace in blocks.items():
+            rows = np.ix_(places[a], places[b])
+            coupled = nmt.compute_coupled_cell(maps[a], maps[b - 2])
+            coupled = (coupled + nmt.compute_coupled_cell(maps[a - 2], maps[b])) / 2
+            if a == b and len(data) == 2:
+                coupled -= np.outer(np.eye(a + 1), ell >= 2 * a) * noise[a]
+            coupled -= workspace.couple_cell(true[rows].reshape(-1, top))
+            found[rows] = workspace.decouple_cell(coupled).reshape(found[rows].shape)
+        return np.array([found[pair][: len(bands)] for pair in all_pairs(3)])
+
+    return estimate
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE")
+    parser.add_argument("--mocks", type=int, default=400)
+    given = parser.parse_args()
+    for case in given.cases:
+        run(case, given.mocks)
