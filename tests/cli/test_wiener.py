@@ -146,7 +146,7 @@ def test_a_table_that_ends_early_draws_a_warning():
         ((*FLAT, "--noise", "5uK"), "--unit"),
         ((*SKY, "--noise", "-1"), "not negative"),
         ((*SKY, "--noise", "0,5"), "a point for decimals"),
-        ((*SKY, "--noise", "5uK.arcmin"), "per pixel"),
+        ((*SKY, "--noise", "5uK.parsec"), "per pixel"),
         ((*SKY, "--noise", "2mass.fits"), "no such file"),
         ((*SKY, "--noise", 1, "--beam", 5), "an angle"),
         ((*SKY, "--noise", 1, "--mask", "flat.npy"), "flat.npy"),

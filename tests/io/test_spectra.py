@@ -100,7 +100,7 @@ def test_negative_power_is_cut_only_where_it_is_not_needed(read):
         ("l TT", [DL], {}, "--spectrum-kind"),
         ("L TT EE BB TE", [CL] * 4, {}, "--spectrum-kind"),
         ("L TT EE BB TE", [DL] * 4, {"kind": "cl"}, "kind dl, not cl"),
-        ("L TT EE BB TE PP", [DL] * 5, {"column": "PP"}, "not the D_l of a map"),
+        ("L TT EE BB TE TP", [DL] * 5, {"column": "TP"}, "not the D_l of a map"),
         ("l a b", [CL] * 2, {"kind": "cl"}, "--spectrum-column"),
         ("l TT", [CL], {"kind": "cl", "spin": 2}, "power of E"),
         ("l Cl", [0 * CL], {}, "all zero"),

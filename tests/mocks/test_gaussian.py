@@ -48,3 +48,21 @@ def test_power_on_the_sphere_is_healpys(rng):
 def test_without_a_generator_every_draw_differs():
     first, second = (rf.mocks.gaussian_field(rf.Grid(8), 1.0) for _ in range(2))
     assert not np.array_equal(first, second)
+
+
+@pytest.mark.parametrize("shifts", [None, {"g": 1.0, "shear": 0.3}])
+def test_correlated_fields_have_their_auto_and_cross_spectra(shifts, rng):
+    grid, scale = rf.Grid((96, 96)), {"g": 6.0, "shear_E": 0.4, ("g", "shear"): -0.8}
+    spectra = {name: lambda k, x=x: x / (1 + (k / 0.3) ** 2) for name, x in scale.items()}
+    bands, found = rf.Bands([0.1, 0.6, 2.0]), []
+    for _ in range(12):
+        maps = rf.mocks.correlated_fields(
+            grid, {"g": 0, "shear": 2}, spectra, shifts=shifts, rng=rng
+        )
+        e, b = map(grid.to_field, grid.with_spin(2).to_modes(maps["shear"]))
+        pairs = ((maps["g"], None), (e, None), (maps["g"], e))
+        found.append([rf.measure_spectrum(x, grid, bands, other=y).power for x, y in pairs])
+    right = [bands.average(grid, spectrum(grid.wavenumbers)) for spectrum in spectra.values()]
+    np.testing.assert_allclose(np.mean(found, axis=0), right, rtol=0.08)
+    assert np.abs(b).max() < 1e-12
+    assert (maps["g"].min() > -1 and e.min() > -0.3) == bool(shifts)

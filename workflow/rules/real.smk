@@ -53,6 +53,7 @@ real.figure(
     "wmap_spectrum",
     "sky_figures:wmap_spectrum",
     caption=f"""Band powers of the masked map: each band's amplitude times the model at its centre.
+    The W band alone takes a noise of 5 uK a pixel; its cross spectrum with the V band needs none.
     No foreground is subtracted. {wmap_credit}""",
     result=real_command(
         "wmap_bandpowers.ecsv",
@@ -61,6 +62,14 @@ real.figure(
         bins=",".join(map(str, settings.wmap.bins)),
         samples=settings.wmap.probes,
         **wmap_options,
+    ),
+    cross=real_command(
+        "wmap_cross.ecsv",
+        "bandpowers sky",
+        wmap | {"cross": data / "wmap7_nside32/wmap_band_iqumap_r9_7yr_V_v4_udgraded32.fits"},
+        bins=",".join(map(str, settings.wmap.bins)),
+        samples=settings.wmap.probes,
+        **wmap_options | {"noise": None},
     ),
     spectrum=wmap["spectrum"],
 )

@@ -22,7 +22,7 @@ _MULTIPOLES = ("l", "ell", "multipole", "leff", "elleff")
 _WAVENUMBERS = ("k", "kh", "wavenumber", "khmpc")
 _CMB_COLUMNS = {"TT": "temperature", "EE": "gradient", "BB": "curl"}  # With healpy's names.
 _TE = re.compile(r"([cd](l|ell))?te|gt")
-_CAMB_HEADERS = ("l tt ee bb te", "l tt ee te")
+_CAMB_HEADERS = ("l tt ee bb te", "l tt ee te", "l tt te ee")  # The last is Planck's.
 #: The lensing potential, or the deflection, in tables of CAMB and CLASS.
 _POTENTIAL = re.compile(r"pp|phiphi|dd|lens(\[\d+\])-lens\1")
 _POWERS = {

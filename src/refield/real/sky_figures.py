@@ -42,12 +42,10 @@ def wmap_maps(*, result: Path, data: Path, mask: Path) -> Figure:
     )
 
 
-def wmap_spectrum(*, result: Path, spectrum: Path) -> Figure:
+def wmap_spectrum(*, result: Path, cross: Path, spectrum: Path) -> Figure:
     """Each band's amplitude, on the fiducial D_l and alone."""
     bands, theory = read_result(result), read_spectrum(spectrum).spectrum
-    low, high, amplitude, error = (
-        np.asarray(bands[name]) for name in ("low", "high", "amplitude", "amplitude_error")
-    )
+    low, high = (np.asarray(bands[name]) for name in ("low", "high"))
     ell = np.arange(low[0], high[-1])
     fiducial = ell * (ell + 1) * theory(ell) / (2 * np.pi)
     middle, half_width = (low + high - 1) / 2, (high - low) / 2
@@ -55,12 +53,16 @@ def wmap_spectrum(*, result: Path, spectrum: Path) -> Figure:
 
     figure, ((upper,), (lower,)) = spectrum_with_ratio()
     upper.plot(ell, fiducial, "k-", label=r"Planck 2018 $\Lambda$CDM")
-    style = {"xerr": half_width, "fmt": "o", "elinewidth": 0.8, "color": COLOURS[0]}
-    upper.errorbar(middle, amplitude * level, error * level, label="WMAP W band", **style)
+    for label, table, at, style in (
+        ("WMAP W band", bands, middle, {"xerr": half_width, "fmt": "o", "color": COLOURS[0]}),
+        (r"V $\times$ W", read_result(cross), middle + 1.2, {"fmt": "s", "color": COLOURS[1]}),
+    ):
+        amplitude, error = (np.asarray(table[name]) for name in ("amplitude", "amplitude_error"))
+        upper.errorbar(at, amplitude * level, error * level, label=label, elinewidth=0.8, **style)
+        lower.errorbar(at, amplitude, error, elinewidth=0.8, **style)
     upper.set(ylabel=r"$\ell(\ell + 1)\,C_\ell\,/\,2\pi$ [$\mu$K$^2$]")
     upper.legend(loc="upper left")
     lower.axhline(1, color="k", linewidth=0.6)
-    lower.errorbar(middle, amplitude, error, **style)
     lower.set(xlabel=r"$\ell$", ylabel="Ratio")
     return figure
 

@@ -155,12 +155,6 @@ class Grid(Space):
         angle = 2 * np.arctan2(ky, kx)
         return np.cos(angle), np.sin(angle)
 
-    def made_even(self, values: Array) -> Array:
-        """Values for each mode, averaged over k and -k in the columns that hold both."""
-        axes = tuple(range(-self.ndim, -1))
-        mirrored = np.roll(np.flip(values, axes), 1, axes)
-        return np.where(self._column_counts == 1, (values + mirrored) / 2, values)
-
     def with_spin(self, spin: int) -> "Grid":
         return self if spin == self.spin else Grid(self.pixel_shape, pixel=self.pixel, spin=spin)
 

@@ -62,7 +62,7 @@ def aliased_on_grid(grid: Grid, spins: Sequence[int], sky: ArrayFunction) -> Arr
     half = np.linspace(0, 1, _GRID_NODES) ** 1.5
     axes = [k.ravel() for k in grid.wavevectors]
     nodes = [
-        np.sort(k) if k.size < 2 * _GRID_NODES else np.unique([-half, half]) * np.pi / step
+        np.unique([-k, k]) if k.size < 2 * _GRID_NODES else np.unique([-half, half]) * np.pi / step
         for k, step in zip(axes, grid.pixel, strict=True)
     ]
     total: Array = np.zeros(())
@@ -76,14 +76,23 @@ def aliased_on_grid(grid: Grid, spins: Sequence[int], sky: ArrayFunction) -> Arr
         power = sky(np.sqrt(sum(k**2 for k in waves))) * (weight * window)
         angle = 2 * np.arctan2(waves[0], waves[-1])
         total = total + _turned(power, spins, np.cos(angle), np.sin(angle))
-    for coarse, fine in zip(nodes, axes, strict=True):
-        at, wanted = coarse * np.abs(coarse), fine * np.abs(fine)
-        hats = np.array([np.interp(wanted, at, row) for row in np.eye(coarse.size)])
-        total = np.tensordot(total, hats, (2, 0))  # Each axis in turn goes last.
+
+    def interpolated(axes: list[Array]) -> Array:
+        values = total
+        for coarse, fine in zip(nodes, axes, strict=True):
+            at, wanted = coarse * np.abs(coarse), fine * np.abs(fine)
+            hats = np.array([np.interp(wanted, at, row) for row in np.eye(coarse.size)])
+            values = np.tensordot(values, hats, (2, 0))  # Each axis in turn goes last.
+        return values
+
+    power = interpolated(axes)
     if not any(spins):
-        return total
+        return power
+    if grid.pixel_shape[1] % 2 == 0:
+        # In the Nyquist column, the grid's own E and B are those of a positive ky.
+        power[..., -1:] = interpolated([np.abs(axes[0]), axes[1][-1:]])
     cos, sin = grid.rotation
-    return grid.made_even(_turned(total, spins, cos, -sin))
+    return _turned(power, spins, cos, -sin)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,148 @@
+"""The aliased sky, against the exact covariance of averages over finer pixels."""
+
+from functools import cache
+
+import healpy as hp
+import numpy as np
+import pytest
+from scipy.linalg import eigh
+
+import refield as rf
+from refield.estimators.bandpowers.workspace import BandPowerWorkspace
+from refield.estimators.survey import Survey
+from refield.spaces.healpix_window import healpix_window
+from refield.spectra.matrix import CrossTable
+from refield.spectra.tabulated import TabulatedSpectrum
+
+NSIDE, FINE, LMAX = 4, 32, 64
+ELL = np.arange(LMAX + 1.0)
+EE, BB = 1.0 * (ELL > 1), 0.005 * (ELL > 1)
+
+
+def model_covariance(survey):
+    model = survey.model(survey.shared_noise(survey.rest()))
+    units = np.eye(model.observed.size).reshape(-1, *model.data_shape)
+    return np.array([model.data_covariance(unit).ravel() for unit in units])
+
+
+@pytest.mark.parametrize("side", [6, 50])
+def test_a_grid_has_the_covariance_of_averages_over_its_pixels(side):
+    parts, k = 9, np.array([0.01, 1.0, 12.0])
+    tables = [TabulatedSpectrum(k, level * np.array([2, 1, 0.3])) for level in (5, 1, 0.01)]
+    named = dict(zip(("TT", "EE", "BB"), tables, strict=True))
+    named["TE"] = CrossTable(k, 0.5 * np.sqrt(tables[0].power * tables[1].power))
+    grid, zeros = rf.Grid((side, side + 2), pixel=(1.0, 1.2)), np.zeros((3, side, side + 2))
+    channels = [rf.Channel(each, noise=0.0, beam=0.3) for each in (zeros[0], zeros[1:])]
+    survey = Survey(grid, channels, named, pixel_window=True)
+    model = survey.model(survey.shared_noise(survey.rest()))
+
+    # The same from plane waves on a finer grid, each averaged over a pixel in closed form.
+    steps = (
+        np.fft.fftfreq(n * parts, d / parts) for n, d in zip(grid.shape, grid.pixel, strict=True)
+    )
+    ky, kx = 2 * np.pi * np.array(np.meshgrid(*steps, indexing="ij"))
+    length, angle = np.hypot(ky, kx), 2 * np.arctan2(ky, kx)
+    window = (
+        np.sinc(ky / 2 / np.pi)
+        * np.sinc(1.2 * kx / 2 / np.pi)
+        * np.exp(-((0.3 * length) ** 2) / 16 / np.log(2))
+    )
+    t, e, b = (np.sqrt(x(length)) * window * (length <= 12) for x in tables)
+    cos, sin, rest = np.cos(angle), np.sin(angle), np.sqrt(0.75)
+    root = np.array(
+        [
+            [t, 0 * t, 0 * t],
+            [e * cos / 2, e * cos * rest, -b * sin],
+            [e * sin / 2, e * sin * rest, b * cos],
+        ]
+    )
+    power = np.einsum("ikyx,jkyx->ijyx", root, root)
+    right = np.fft.ifft2(power).real[..., ::parts, ::parts] * parts**2 / grid.pixel_volume
+    for source in range(3):
+        zeros[:] = 0
+        zeros[source, 0, 0] = 1.0
+        found = model.data_covariance(zeros)
+        found -= found.mean(axis=(1, 2), keepdims=True)
+        scale = np.sqrt(right[source, source, 0, 0] * right[..., 0, 0].diagonal())[:, None, None]
+        assert np.abs((found - right[source]) / scale).max() < 1e-3
+
+
+@cache
+def averaged_covariance():
+    """That of Q and U as healpy degrades them, for a sky whose EE is 200 times its BB."""
+    pixels, window = 12 * NSIDE**2, healpix_window(FINE, LMAX, 2) ** 2
+    area, columns = 4 * np.pi / (12 * FINE**2), []
+    for unit in np.eye(2 * pixels).reshape(-1, 2, pixels):
+        spread = hp.ud_grade(unit, FINE) / (FINE / NSIDE) ** 2 / area
+        e, b = hp.map2alm_spin(spread, 2, lmax=LMAX)
+        scaled = [hp.almxfl(e, EE * window), hp.almxfl(b, BB * window)]
+        columns.append(hp.ud_grade(hp.alm2map_spin(scaled, FINE, 2, LMAX), NSIDE).ravel())
+    return np.array(columns)
+
+
+@pytest.mark.parametrize("aliased", [True, False])
+def test_bb_under_an_ee_200_times_larger_is_unbiased_with_the_right_error(aliased):
+    sphere, noise = rf.Sphere(NSIDE, spin=2), 0.05
+    mask = np.abs(sphere.directions()[:, 2]) > 0.1
+    # A preconditioner of the user's keeps the model in which the unresolved sky is white.
+    options = {"pixel_window": True, "method": "exact"} | (
+        {} if aliased else {"preconditioner": np.copy}
+    )
+    bands = rf.Bands([2, 5, 9])
+    workspace = BandPowerWorkspace(sphere, (EE, BB), bands, noise=noise, mask=mask, **options)
+    root = np.linalg.cholesky(averaged_covariance() + noise**2 * np.eye(384))
+    # An estimate is quadratic in the data, so its moments follow from the filtered root.
+    problem, layout = workspace.problem, workspace.layout
+    filtered = np.array(
+        [problem.filter(mask * column.reshape(problem.model.data_shape)) for column in root.T]
+    )
+    parts = [filtered[:, layout.index == band] for band in range(len(layout))]
+    forms = np.array([(part @ part.conj().T).real / 2 for part in parts])
+    unmix = np.linalg.inv(workspace.calibration.fisher)[layout.wanted.ravel()]
+    error = workspace.estimate(np.zeros(sphere.shape)).amplitude_error.ravel()
+    bias = unmix @ (np.einsum("aii", forms) - workspace.calibration.bias) / error
+    scatter = np.sqrt(2 * np.sum(np.tensordot(unmix, forms, 1) ** 2, axis=(1, 2))) / error
+    if aliased:
+        assert np.abs(bias).max() < 0.3
+        np.testing.assert_allclose(scatter, 1, atol=0.2)
+    else:
+        assert bias[2] < -1
+
+
+@pytest.mark.parametrize("lmax", [None, 2 * NSIDE, 4 * NSIDE])
+def test_the_model_stays_positive_and_near_the_truth_without_noise(lmax):
+    channel = rf.Channel(np.zeros((2, 12 * NSIDE**2)), noise=0.0)
+    survey = Survey(rf.Sphere(NSIDE, lmax=lmax), [channel], {"E": EE, "B": BB}, pixel_window=True)
+    ratios = eigh(averaged_covariance(), model_covariance(survey), eigvals_only=True)
+    assert ratios.min() > 0
+    assert ratios.mean() == pytest.approx(1, abs=0.25)
+
+
+def test_the_aliased_sky_follows_a_spectrum_that_is_too_low():
+    sphere, rng = rf.Sphere(NSIDE, spin=2), np.random.default_rng(1)
+    data = np.linalg.cholesky(averaged_covariance() + 0.01 * np.eye(384)) @ rng.standard_normal(384)
+    right, low = (
+        rf.band_powers(
+            data.reshape(2, -1),
+            sphere,
+            (EE * f, BB * f),
+            rf.Bands([2, 5, 9]),
+            noise=0.1,
+            pixel_window=True,
+            method="exact",
+        )
+        for f in (1, 0.1)
+    )
+    assert np.abs((low.power - right.power) / right.power_error).max() < 0.7
+
+
+def test_the_sampler_takes_out_aliased_power_or_says_that_it_cannot():
+    sphere, rng = rf.Sphere(NSIDE, spin=2), np.random.default_rng(2)
+    data = np.linalg.cholesky(averaged_covariance() + 0.01 * np.eye(384)) @ rng.standard_normal(384)
+    problem = data.reshape(2, -1), sphere, (EE, BB), rf.Bands([2, 9])
+    options = {"noise": 0.1, "pixel_window": True, "rng": rng}
+    with pytest.warns(rf.RefieldWarning, match="left as NaN"):
+        chain = rf.sample_spectrum(*problem, samples=200, burn_in=20, guards=True, **options)
+    fit = rf.band_powers(*problem, method="exact", **options)
+    assert np.isnan(chain.amplitude[1]).all()
+    assert abs(chain.mode[0] - fit.amplitude[0]) < 0.5 * fit.amplitude_error[0]
