@@ -85,7 +85,9 @@ def run(name: str, mocks: int) -> None:
         print(f"  {label:28}" + " | ".join(cells), flush=True)
 
 
-def _namaster(scenario: Any, seen: Any, bands: rf.Bands, apodisation: float, pure: bool) -> Callable[[list[Array]], Array]:
+def _namaster(
+    scenario: Any, seen: Any, bands: rf.Bands, apodisation: float, pure: bool
+) -> Callable[[list[Array]], Array]:
     """The function that gives NaMaster's band powers less its prediction, as [spectrum, band].
 
     It has no model of the sky above its lmax, which therefore shows as its bias.
@@ -104,7 +106,10 @@ def _namaster(scenario: Any, seen: Any, bands: rf.Bands, apodisation: float, pur
 
     def fields(data: list[Array]) -> list[Any]:
         maps = [np.nan_to_num(np.atleast_2d(each)) for each in data]
-        return [nmt.NmtField(mask, each, beam=beams[n % 2], purify_b=pure and n % 2 == 1) for n, each in enumerate(maps)]
+        return [
+            nmt.NmtField(mask, each, beam=beams[n % 2], purify_b=pure and n % 2 == 1)
+            for n, each in enumerate(maps)
+        ]
 
     like, places = fields([each.data for each in seen.channels]), [[0], [1, 2]]
     true = SpectrumMatrix(scenario.fields(), scenario.spectra()).at(ell.clip(2)) * (ell >= 2)
@@ -112,7 +117,9 @@ def _namaster(scenario: Any, seen: Any, bands: rf.Bands, apodisation: float, pur
     for a, b in all_pairs(2):
         # Steep spectra are flattened within each band, as its users do.
         shape, counts = np.sqrt(true[a, a] * true[b, b])[2:], 2 * ell[2:] + 1
-        bins = nmt.NmtBin(bpws=band, ells=ell[2:].astype(int), weights=counts, f_ell=1 / shape, lmax=top - 1)
+        bins = nmt.NmtBin(
+            bpws=band, ells=ell[2:].astype(int), weights=counts, f_ell=1 / shape, lmax=top - 1
+        )
         blocks[a, b] = nmt.NmtWorkspace.from_fields(like[a], like[b], bins)
         units[a, b] = np.bincount(band, counts * shape) / np.bincount(band, counts)
     noise = [np.mean(mask**2 * each.noise**2) * sphere.pixel_volume for each in seen.channels]

@@ -57,6 +57,14 @@ default:
       mock: {name: cmb, polarised: true, grid: 16, noise: 3, beam: 0, periodic: false}
       estimators: {name: band-powers, bins: auto}
       realisations: 24
+    Stokes maps, hard:
+      mock: {name: stokes, nside: 8, noise: 1, knee: 4}
+      estimators: {name: wiener, samples: 40, tolerance: 0.001}
+      realisations: 8
+    Stokes spectra, hard:  # most of the map's B is aliased E
+      mock: {name: stokes, nside: 8, noise: 0.3, b_share: 0.005, masked: 0.4}
+      estimators: &exact {name: band-powers, method: exact, bins: auto}
+      realisations: 20
     Gibbs:
       mock: *bands
       estimators: {name: gibbs, bins: auto, samples: 150, burn_in: 30}
@@ -118,6 +126,8 @@ smoke:
     Band powers: {mock: {grid: 12}}
     Band powers, sphere: {mock: {nside: 4}}
     Band powers, E and B: {mock: {grid: 12, noise: 10}}
+    Stokes maps, hard: {mock: {nside: 2}, estimators: {samples: 4}}
+    Stokes spectra, hard: {mock: {nside: 2}}
     Gibbs: {mock: {grid: 12}, estimators: {samples: 20, burn_in: 10}}
     Velocity sampler: {estimators: {samples: 10, burn_in: 5}}
     Velocities, iterative:
@@ -131,6 +141,23 @@ paper:
   jobs: 8
   cases:
     Band powers, E and B: {mock: {noise: 1.5}}
+    Stokes spectra, flat, hard:
+      mock: {name: stokes, grid: 16, pixel: 20, noise: 0.3, b_share: 0.005}
+      estimators: *exact
+      realisations: 12
+    Stokes spectra, CAR, hard:
+      mock: {name: stokes, grid: 14, pixel: 300, latitude: -45, beam: 500, noise: 1, knee: 10}
+      estimators: *exact
+      realisations: 12
+    Splits, hard:  # told twice the true noise
+      mock: {name: stokes, grid: 12, pixel: 20, noise: 10, splits: true}
+      assume: {noise_factor: 2}
+      estimators: *exact
+      realisations: 12
+    Tomography, hard:  # the shear has no B
+      mock: {name: tomography, nside: 8, source_redshifts: [1], shape_noise: 0.002, masked: 0.4}
+      estimators: *exact
+      realisations: 12
     Velocities, iterative:  # its errors come from simulations, which are costly
       mock: *few
       estimators: {name: wiener, solver: iterative}

@@ -42,8 +42,8 @@ from .estimators.survey import Channel as Channel
 from .estimators.velocity.errors import flow_errors as flow_errors
 from .estimators.velocity.filter import VelocityFilter as VelocityFilter
 from .estimators.wiener.filter import WienerFilter as WienerFilter
-from .estimators.wiener.filter import WienerFit as WienerFit
 from .estimators.wiener.filter import wiener_filter as wiener_filter
+from .estimators.wiener.fit import WienerFit as WienerFit
 from .estimators.wiener.joint import joint_wiener_filter as joint_wiener_filter
 from .methods.fit import Estimate as Estimate
 from .solvers.result import ConvergenceError as ConvergenceError

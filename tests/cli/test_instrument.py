@@ -8,14 +8,13 @@ import pytest
 import sacc
 from astropy.io import fits
 from astropy.table import Table
-from command_line import refield
-from references import sphere_covariance
 
 import refield as rf
+from command_line import refield
+from references import sphere_covariance
 from refield.io import read_result, read_spectrum
 from refield.mocks.masks import mask_hiding
 from refield.observations import SkyFields, SkyMap
-
 
 NSIDE, PIXELS, ELL = 8, 768, np.arange(24.0)
 CL = (ELL > 1) * 100 / (ELL + 1) ** 2

@@ -8,9 +8,9 @@ import sacc
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
-from command_line import refield
 
 import refield as rf
+from command_line import refield
 from refield.io import read_result
 
 

@@ -7,9 +7,9 @@ import pytest
 
 import refield as rf
 from refield.estimators.bandpowers.estimate import band_powers
+from refield.estimators.bandpowers.fiducials import next_fiducial
 from refield.estimators.bandpowers.pseudo import PseudoSpectrum
 from refield.estimators.bandpowers.simulations import Simulations
-from refield.estimators.bandpowers.fiducials import next_fiducial
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
 from refield.mocks.masks import central_hole, galactic_mask
 from refield.mocks.noise import observe, uneven_noise

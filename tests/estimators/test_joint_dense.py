@@ -1,17 +1,18 @@
 """Several fields and channels against dense algebra, on a grid, HEALPix and CAR."""
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
-from skies import NAMED, DenseSky, projected_inverse, spectra
 
 import refield as rf
 from refield.estimators.bandpowers.layout import with_guards
 from refield.estimators.bandpowers.workspace import JointWorkspace
 from refield.spaces.fields import Fields, Mixing
 from refield.support.arrays import dot
+from skies import NAMED, DenseSky, projected_inverse, spectra
 
 SPACES = {
     "grid": rf.Grid((9, 11), size=(5.0, 6.0)),
@@ -83,7 +84,7 @@ def derivatives(name):
     (sky, matrix), top = dense_sky(name), SPACES[name].wavenumbers.max()
     edges, found, wanted = with_guards(BANDS, top).edges, [], []
     for f, g in PAIRS:
-        for low, high in zip(edges, edges[1:], strict=False):
+        for low, high in pairwise(edges):
             inside = (low <= sky.k) & (sky.k < high)
             inside &= (sky.k > (0 if name == "grid" else 1)) | (g == 0)
             if inside.any():

@@ -134,7 +134,7 @@ class Survey:
             spectra,
             self._seen,
             noise=np.array(noise),
-            observed=self.observed.any(axis=0),
+            observed=self.observed.max(axis=0),
             averaged=pixel_window,
             tolerance=tolerance,
             top=top,
@@ -284,7 +284,7 @@ class Survey:
         rows, maps = self.rows([channel]), []
         for template in self.channels[channel].templates:
             check_shape(template, np.shape(self.channels[channel].data), "template")
-            values = np.ma.asarray(template, float).reshape(self.data[rows].shape)
+            values: Any = np.ma.asarray(template, float).reshape(self.data[rows].shape)
             if np.any(is_missing(values) & self.observed[rows]):
                 raise InputError("A template has NaN or UNSEEN pixels where there are data.")
             maps.append(self._placed(np.where(self.observed[rows], values.data, 0.0), channel))
@@ -300,7 +300,7 @@ class Survey:
             or _independent(firsts)[list(among).index(channel)]
         ):
             return []
-        monopole, dipole = self._free_modes(among)[seen.factors[0] != 0, :2].any(axis=0).tolist()
+        monopole, dipole = self._free_modes(among)[seen.factors[0] != 0, :2].max(axis=0).tolist()
         maps = [np.ones(space.shape)] * monopole + list(space.directions().T) * dipole
         return [self._placed(each.reshape(space.shape), channel) for each in maps]
 
@@ -345,11 +345,11 @@ def survey_of_one(
 
 def _pixels_of(channel: Channel, space: Space) -> tuple[Array, ...]:
     """The data, the variance of their noise, and where there are any, each with a leading axis."""
-    data = np.ma.asarray(channel.data, float)
+    data: Any = np.ma.asarray(channel.data, float)
     noise, keep = restrict_noise(channel.noise, observed_pixels(data, channel.mask))
     if not isinstance(noise, PixelNoise):
         raise InputError(
-            "Here the noise must be a standard deviation. Give its correlated part as noise_spectrum."
+            "The noise must be a standard deviation. Give its correlated part as noise_spectrum."
         )
     shape = (space.components, *space.pixel_shape)
     for component in keep.reshape(shape):

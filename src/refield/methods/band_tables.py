@@ -147,10 +147,12 @@ class BandReport:
             SaccSpectrum(
                 (self._fields[a], self._fields[b]),
                 "".join(x[-1].lower() if self.spins[self._fields[x]] else "0" for x in (a, b)),
-                *each,
+                at,
+                values,
+                window,
             )
-            for (a, b), *each in zip(self._pairs, ell, power, windows, strict=True)
+            for (a, b), at, values, window in zip(self._pairs, ell, power, windows, strict=True)
         ]
-        kinds = {name: seen.kinds.get(name, seen.kinds.get("", "generic")) for name in self.spins}
+        kinds = seen.kinds if isinstance(seen, SkyFields) else dict.fromkeys(self.spins, seen.kind)
         covariance = self._covariance * np.outer(reference, reference)
         return {"spectra": spectra, "covariance": covariance, "kinds": kinds}

@@ -21,6 +21,7 @@ from refield.support.options import Flag
 if TYPE_CHECKING:
     from numpy.random import Generator
 
+    from refield.estimators.wiener.fit import WienerFit
     from refield.observations.fields import SkyFields
     from refield.observations.maps import SkyMap
     from refield.solvers.linear import LinearSolver
@@ -98,7 +99,7 @@ def _joint_wiener(
     if drawn:
         found["SAMPLES"] = np.stack(drawn, axis=1)
 
-    maps, units, estimates = {}, {}, []
+    maps, units, estimates = dict[str, Any](), dict[str, str](), []
     for n, name in enumerate(fit.names):
         label, unit = "I" if name == "T" else name.upper(), seen.unit_of(name)
         maps |= {f"{kind}_{label}": values[n] for kind, values in found.items()}
@@ -112,8 +113,8 @@ def _joint_wiener(
     return Fit(estimates, maps, {}, header, units, notes, goodness=fit.goodness, result=fit)
 
 
-def _template_notes(fit: Any) -> list[str]:
-    amplitudes = [f"{each:.4g}" for each in getattr(fit, "template_amplitudes", ())]
+def _template_notes(fit: WienerFit) -> list[str]:
+    amplitudes = [f"{each:.4g}" for each in fit.template_amplitudes]
     return [f"Amplitudes of the templates: {', '.join(amplitudes)}"] * bool(amplitudes)
 
 

@@ -9,7 +9,8 @@ from refield.io.geometry import Geometry
 from refield.io.maps import Map, read_mask
 from refield.io.roles import has_role
 from refield.io.tables.formats import TableLike, open_table
-from refield.observations.maps import SkyMap, read_maps
+from refield.observations.map_reading import read_maps
+from refield.observations.maps import SkyMap
 from refield.observations.options import ShearOptions
 from refield.support.errors import InputError, warn
 
@@ -47,5 +48,6 @@ def count_map(catalogue: TableLike, options: ShearOptions) -> SkyMap:
         warn(f"{table.source} leaves many pixels empty. Give its footprint as the mask.")
     contrast = Map(counts / mean - 1, geometry, None, table.source)
     read = read_maps([contrast], options, np.sqrt(variance))
-    notes = (f"Catalogue: {table.description}; {mean:.3g} in a pixel", *read["notes"])
-    return SkyMap(**read | {"notes": notes, "kinds": {"": "galaxy_density"}})
+    read["notes"] = (f"Catalogue: {table.description}; {mean:.3g} in a pixel", *read["notes"])
+    read["kind"] = "galaxy_density"
+    return SkyMap(**read)

@@ -15,7 +15,8 @@ from refield.io.sources import Source
 from refield.io.spectra import SpectrumTable, read_cross_spectrum
 from refield.io.tables.formats import is_catalogue
 from refield.observations.counts import count_map, holds_shapes
-from refield.observations.maps import SkyMap, read_maps, stokes_sources
+from refield.observations.map_reading import read_maps, stokes_sources
+from refield.observations.maps import SkyMap
 from refield.observations.options import SpectraOptions, SpectrumOptions
 from refield.observations.polarisation import StokesFrame
 from refield.observations.shear import Shear
@@ -53,6 +54,8 @@ class SkyFields(Sky):
     #: How each field of spin 2 was turned from its file, and the unit of each field.
     frames: Mapping[str, StokesFrame] = field(default_factory=dict, repr=False)
     units: Mapping[str, str | None] = field(default_factory=dict, repr=False)
+    #: What each field is, as SACC names it.
+    kinds: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         flat, channels = isinstance(self.space, Grid), self.channels or tuple(self.data)
@@ -229,7 +232,7 @@ def _with_splits(
 def _read_list(given: SpectraOptions) -> SkyFields:
     listed, folder = given.fields, Path()
     if not isinstance(listed, Mapping):
-        listed, folder = read_config(listed), Source.find(listed).path.parent
+        folder, listed = Source.find(listed).path.parent, read_config(listed)
     listed = _beside(dict(listed), folder)
     tables, entries = listed.pop("spectra", None) or {}, listed.pop("fields", None)
     entries, shared = (listed, {}) if entries is None else (entries, _keywords(listed))
@@ -256,10 +259,9 @@ def _read_list(given: SpectraOptions) -> SkyFields:
         names = tuple(str(key).replace("_x_", " x ").split(" x "))
         if len(names) == 1 and key in seen.fields:
             table = options.table(dimensions=len(seen.space.pixel_shape), spin=seen.fields[key])
+            unit = seen.units[key]
             spectra |= _autos(
-                key,
-                seen.fields[key],
-                table and table.in_unit(seen.units[key]) if seen.units[key] else table,
+                key, seen.fields[key], table.in_unit(unit) if table and unit else table
             )
         elif found := _read_cross(options, options.spectrum_column, parts[0].map):
             spectra[names if len(names) > 1 else key] = _in_units(
@@ -293,8 +295,7 @@ def _read_entry(name: str, entry: Any, defaults: dict[str, Any]) -> list[_Part]:
             parts = [_Part(parts[0].map, {str(key): float(x) for key, x in sees.items()})]
     except InputError as error:
         raise InputError(f"--fields, {name}: {error}") from None
-    kinds = {"kinds": {"": str(kind)}} if kind else {}
-    return [replace(part, map=replace(part.map, **kinds)) for part in parts]  # type: ignore[arg-type]
+    return [replace(x, map=replace(x.map, kind=str(kind or x.map.kind))) for x in parts]
 
 
 def _keywords(entry: Mapping[Any, Any]) -> dict[str, Any]:
@@ -358,7 +359,7 @@ def _gather(parts: list[_Part], cross: Sequence[_Part] = (), *, crossed: bool = 
         crossed=crossed,
         frames={name: each.frame for name, each in owners.items() if each.frame},
         units=units,
-        kinds={name: each.kinds.get("", "generic") for name, each in owners.items()},
+        kinds={name: each.kind for name, each in owners.items()},
         table=next((part.map.table for part in parts if part.map.table), None),
         curvature=first.curvature,
         geometry=first.geometry,

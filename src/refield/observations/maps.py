@@ -1,4 +1,4 @@
-"""A map of a Gaussian field with Gaussian noise, on a grid or on HEALPix."""
+"""A map of a Gaussian field with Gaussian noise, on a grid or on the sphere."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,42 +10,24 @@ import numpy as np
 
 from refield.estimators.survey import Channel
 from refield.estimators.wiener.pixel_averages import PixelAverages
-from refield.io.geometry import Geometry
-from refield.io.healpix_files import nside_of
-from refield.io.maps import Map, MapLike, read_as_stored, read_like, read_map, read_mask
+from refield.io.maps import MapLike
 from refield.io.quantities import unit_factor
-from refield.io.sources import Source
-from refield.io.spectra import SpectrumTable, read_noise_spectrum
-from refield.observations.instrument import beam_of, is_depth, plane_of, read_hits, read_noise
+from refield.io.spectra import SpectrumTable
+from refield.observations.map_reading import read_maps
 from refield.observations.options import PairOptions
 from refield.observations.polarisation import StokesFrame
 from refield.observations.sizes import (
-    distortion,
-    flat_geometry,
-    flatness_flaw,
     geometry_of,
-    parse_pixel,
-    require_angular,
 )
-from refield.observations.sky import Curvature, Sky
+from refield.observations.sky import Sky
 from refield.operators.noise import restrict_noise
 from refield.operators.pixels import observed_pixels, require_observed
 from refield.operators.responses import Beam
 from refield.spaces.grid import Grid
-from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space, check_shape
 from refield.spaces.sphere import Sphere
-from refield.spectra.padding import pad_for_spectrum
-from refield.spectra.pixelised import pixelise
 from refield.support.arrays import Array
-from refield.support.errors import InputError, warn
-from refield.support.files import is_file_name
-from refield.support.memory import memory_limit, require_memory
-
-# The peak of a Wiener solve, for each value of the padded map or of its modes.
-_BYTES_A_VALUE = 330
-# Across a smaller patch, the monopole and dipole cannot be told apart.
-_SMALLEST_CURVED = math.radians(1)
+from refield.support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -77,6 +59,8 @@ class SkyMap(Sky):
     #: How Q and U were turned from their file; and the Stokes parameters that were asked for.
     frame: StokesFrame | None = field(default=None, repr=False)
     stokes: str | None = field(default=None, repr=False)
+    #: What it is a map of, as SACC names it.
+    kind: str = field(default="generic", repr=False)
 
     def __post_init__(self) -> None:
         space = self.space
@@ -192,287 +176,3 @@ class SkyMap(Sky):
         signs = np.where([first, second], -1, 1)
         data, *templates = ((each.T * signs).T for each in (self.data, *self.templates))
         return replace(self, data=data, templates=templates)
-
-
-def stokes_sources(sources: Sequence[MapLike], letters: str) -> list[MapLike]:
-    """These Stokes parameters of one file, or of an array that holds I, Q and U, or Q and U."""
-    if len(sources) != 1:
-        raise InputError("--stokes takes its maps from one file. Leave out MAP2.")
-    if is_file_name(source := sources[0]) and Source.find(source).format() == "fits":
-        return [f"{source}[{letter}]" for letter in letters]
-    planes = read_as_stored(source)
-    held = {2: "QU", 3: "IQU"}.get(len(planes.values), "") if planes.values.ndim > 1 else ""
-    if not set(letters) <= set(held):
-        raise InputError(f"{planes.source}: its first axis must hold I, Q and U, or Q and U.")
-    geometry = Geometry(planes.values.shape[1:])
-    return [
-        Map(planes.values[held.index(x)], geometry, None, f"{planes.source}[{x}]") for x in letters
-    ]
-
-
-def read_maps(
-    sources: Sequence[MapLike],
-    options: PairOptions,
-    noise: Array | None = None,
-    *,
-    whole: str | None = None,
-) -> dict[str, Any]:
-    """The arguments of a `SkyMap`, all in the map's unit. `noise` stands in for that option.
-
-    `whole` names the Stokes parameters of which these maps are I, or Q and U.
-    """
-    if whole:
-        options = _for_stokes(options, "QU" if len(sources) > 1 else "I")
-    maps = _read_components(sources, options)
-    first, spin = maps[0], 2 * (len(maps) - 1)
-    nside = first.geometry.nside
-    needed = (options.lmax or 4 * nside) if nside else math.inf
-    table = options.table(dimensions=first.values.ndim, spin=spin, needed=needed)
-    first = _recognise_healpix(first, options, table)
-
-    unit = _stated_unit(first, options.unit)
-    data = _stack([each.values * _conversion(each, each.unit, unit) for each in maps])
-    keep = _all_finite(data, spin)
-    if options.mask is not None:
-        keep &= read_mask(options.mask, first)
-    if options.noise is not None:
-        noise = _read_noise(options, first, unit, keep, len(maps))
-    elif options.hits is not None or options.noise_kind:
-        raise InputError("--hits and --noise-kind describe --noise. Give that too.")
-    elif options.noise_spectrum is not None and noise is None:
-        noise = np.zeros(())
-    if noise is not None:
-        noise = np.broadcast_to(noise, data.shape)
-        keep &= _all_finite(noise, spin)
-        noise = np.where(keep, noise, 0.0)
-    if not keep.any():
-        raise InputError(f"{first.source}: no pixel is left; all are masked, NaN or UNSEEN.")
-
-    frame, templates = None, _read_templates(options.template or [], first, spin, whole)
-    if spin and (first.geometry.nside or first.values.ndim == 2):
-        frame = StokesFrame.of(first, maps[1], options.pol_convention)
-    elif options.pol_convention:
-        warn("--pol-convention was ignored: it is for two maps, Q and U.")
-    if frame:
-        data, *templates = map(frame.to_own, (data, *templates))
-        noise = None if noise is None else frame.noise_of(noise)
-    if table:
-        if table.unit and not unit and noise is not None:
-            warn(
-                f"{first.source} states no unit, so it and the noise were taken to be in "
-                f"{table.unit}, like the spectrum. If they are not, give --unit."
-            )
-        table = _in_map_unit(table, unit, first) if unit else table
-        unit = table.unit
-    in_unit = f", in {unit}" if unit else ""
-    notes = [f"Map: {first.source}: {first.geometry}{in_unit}, {keep.mean():.1%} observed"]
-    notes += [f"Spectrum: {table.description}"] if table else []
-    notes += [str(frame)] if frame else []
-    layout = _on_sphere if first.geometry.nside else _on_grid
-    space, geometry, kind, curvature = layout(
-        replace(first, values=np.where(keep, 0, np.nan)), spin, options, table
-    )
-    polarised = whole or frame or first.stokes
-    return {
-        "data": data,
-        "space": space,
-        "spectrum": table,
-        "noise": noise,
-        "mask": keep,
-        "beam": beam_of(options.beam, kind, options.little_h, spin),
-        "periodic": options.periodic,
-        "pixel_window": options.pixel_window,
-        "noise_spectrum": _read_noise_spectrum(options, first, spin, unit, table),
-        "templates": templates,
-        "frame": frame,
-        "stokes": whole,
-        "curvature": curvature,
-        "kinds": {"": "cmb_polarization" if spin else "cmb_temperature"} if polarised else {},
-        "geometry": geometry,
-        "unit": unit,
-        "little_h": options.little_h,
-        "notes": tuple(notes),
-    }
-
-
-def _for_stokes(options: PairOptions, letters: str) -> PairOptions:
-    """The options of I, or of Q and U. A file that holds a map for each gives them their own."""
-    noise = options.noise if letters == "I" or options.noise2 is None else options.noise2
-    noises = [plane_of(noise, letter, "noise") for letter in letters]
-    own = {"noise": noises[0], "noise2": noises[1] if len(noises) > 1 else None}
-    own |= {key: plane_of(getattr(options, key), letters[0], key) for key in ("mask", "hits")}
-    return options.model_copy(update=own | ({"pol_convention": None} if letters == "I" else {}))
-
-
-def _read_templates(given: list[Any], first: Map, spin: int, whole: str | None) -> list[Array]:
-    """A file with Q and U serves a spin-2 field. Of I, Q and U, a plain map serves I alone."""
-    templates = []
-    for each in given:
-        planes = [plane_of(each, letter, "template") for letter in ("QU" if spin else "I")]
-        if spin and planes[0] is each:
-            if whole == "IQU":
-                continue
-            planes = each.split(",") if isinstance(each, str) else list(each)
-            if len(planes) != 2:
-                raise InputError(
-                    "A template of a spin-2 field is a file with Q and U, or two as A.fits,B.fits."
-                )
-        maps = [read_like(plane, first, "template") for plane in planes]
-        values = _stack([plane.values for plane in maps])
-        if spin and len({maps[1].convention, first.convention} - {None}) > 1:
-            values[1] *= -1
-        templates.append(values)
-    return templates
-
-
-def _read_noise_spectrum(
-    options: PairOptions, first: Map, spin: int, unit: str | None, signal: SpectrumTable | None
-) -> Any:
-    """A plain table holds C_l or P(k), as the map asks, in the map's unit squared."""
-    if (given := options.noise_spectrum) is None:
-        return None
-    if not isinstance(given, SpectrumTable):
-        angular = signal.angular if signal else first.geometry.angular
-        known: dict[str, Any] = {"h": options.little_h, "dimensions": first.values.ndim}
-        given = read_noise_spectrum(given, "cl" if angular else "pk", spin=spin, **known)
-    return (_in_map_unit(given, unit, first) if unit else given).spectra
-
-
-def _read_noise(
-    options: PairOptions, first: Map, unit: str | None, keep: Array, count: int
-) -> Array:
-    """The standard deviation of each of `count` components."""
-    given = [options.noise, options.noise if options.noise2 is None else options.noise2][:count]
-    if any(map(is_depth, given)) and options.hits is not None:
-        raise InputError("With --hits, --noise is that of one hit, and not a depth.")
-    known: dict[str, Any] = {"kind": options.noise_kind}
-    known["pixel_area"] = lambda: _pixel_area(first, options)
-    noise = _stack([read_noise(each, first, unit, keep, **known) for each in given])
-    return noise if options.hits is None else noise / np.sqrt(read_hits(options.hits, first))
-
-
-def _pixel_area(first: Map, options: PairOptions) -> Any:
-    """That of each pixel, in steradians; None if its sides are not angles."""
-    geometry = first.geometry
-    if geometry.nside or len(geometry.shape) != 2:
-        return geometry.nside and math.pi / (3 * geometry.nside**2)
-    if options.pixel:
-        sides, kind = parse_pixel(options.pixel, 2, options.little_h)
-        return math.prod(sides) if kind == "angle" else None
-    steps = geometry.steps_on_sky(*np.indices(geometry.shape)[::-1])
-    if steps is not None:
-        return np.abs(steps[0, 0] * steps[1, 1] - steps[0, 1] * steps[1, 0])
-    return math.prod(geometry.pixel) if geometry.angular and geometry.pixel else None
-
-
-def _read_components(sources: Sequence[MapLike], options: PairOptions) -> list[Map]:
-    if options.noise2 is not None and len(sources) < 2:
-        raise InputError("--noise2 is the noise of a second map. Give MAP2, or leave it out.")
-    if options.noise2 is not None and options.noise is None:
-        raise InputError("--noise2 is the noise of the second map alone. Give --noise too.")
-    first = read_as_stored(sources[0]) if len(sources) == 2 else read_map(sources[0])
-    if len(sources) == 2 and all(map(is_file_name, sources)) and sources[0] == sources[1]:
-        raise InputError(
-            f"{first.source} is given for both components. Name each in brackets after the file, "
-            "as in map.fits[Q_STOKES] map.fits[U_STOKES]."
-        )
-    return [first, *(read_like(each, first, "second map") for each in sources[1:])]
-
-
-def _on_sphere(
-    first: Map, spin: int, options: PairOptions, table: SpectrumTable | None
-) -> tuple[Space, Geometry, str, Curvature | None]:
-    if options.pixel is not None:
-        raise InputError(f"{first.source} is a HEALPix map. Leave out --pixel.")
-    sphere = Sphere(first.geometry.nside or 0, lmax=options.lmax, spin=spin)
-    lmax = options.lmax or 4 * sphere.nside
-    values = max(sphere.pixel_count, lmax**2) * (2 if spin else 1)
-    job = f"A map of nside {sphere.nside} with lmax {lmax}"
-    require_memory(_BYTES_A_VALUE * values, job, remedy="Lower nside or --lmax.")
-    require_angular(table)
-    if table and options.pixel_window is False:  # A sky of samples ends where its table does.
-        limits: dict[str, Any] = {"lmax": options.lmax, "spin": spin, "window": False}
-        sphere = pixelise(sphere.nside, table.spectra, noise=0.0, **limits).space
-    return sphere, first.geometry, "angle", None
-
-
-def _on_grid(
-    first: Map, spin: int, options: PairOptions, table: SpectrumTable | None
-) -> tuple[Space, Geometry, str, Curvature | None]:
-    sphere = None if options.periodic or options.pixel else _plate_carree(first, options.lmax)
-    if options.lmax is not None and not sphere:
-        raise InputError(f"{first.source} is a flat map. Leave out --lmax.")
-    if spin and first.values.ndim != 2:
-        raise InputError(f"{first.source}: spin-2 maps must be 2-D or HEALPix.")
-    geometry, pixel, kind = flat_geometry(
-        first, options.pixel, table, options.little_h, warns=not sphere
-    )
-    grid = padded = Grid(geometry.shape, pixel=pixel, spin=spin)
-    size = _BYTES_A_VALUE * math.prod(grid.shape)
-    # Finding the padding takes a moment, so it is done here only if it decides the matter.
-    if table and not options.periodic and size < memory_limit() < size * 2**grid.ndim:
-        padded = pad_for_spectrum(grid, table.spectra).outer
-    job, remedy = f"A grid of {Geometry(padded.pixel_shape)}", "Use a smaller or coarser map."
-    require_memory(_BYTES_A_VALUE * math.prod(padded.shape), job, remedy=remedy)
-    if not sphere:
-        return grid, geometry, kind, None
-    # A flat map also ignores that the meridians converge, and that long waves bend.
-    stretch = max(distortion(first), max(grid.size) ** 2 / 8)
-    return grid, geometry, kind, Curvature(sphere, stretch, flatness_flaw(first, pixel))
-
-
-def _plate_carree(image: Map, lmax: int | None) -> PlateCarree | None:
-    if not (rows := image.geometry.latitude_rows()):
-        return None
-    if np.abs(np.multiply(rows[1], image.geometry.shape)).min() < _SMALLEST_CURVED:
-        return None
-    try:
-        return PlateCarree(image.geometry.shape, latitude=rows[0], step=rows[1], lmax=lmax)
-    except InputError:
-        return None
-
-
-def _recognise_healpix(first: Map, options: PairOptions, table: SpectrumTable | None) -> Map:
-    """A bare vector of 12 nside^2 values with C_l and no pixel size can only be a sky."""
-    geometry = first.geometry
-    nside = nside_of(first.values.size) if first.values.ndim == 1 else None
-    flat = geometry.cards or options.pixel or (table and not table.angular)
-    if geometry.nside or flat or not nside:
-        return first
-    warn(f"{first.source} does not state its ordering; it was taken as HEALPix in RING order.")
-    return replace(first, geometry=Geometry.healpix(nside))
-
-
-def _conversion(of: Map, given: str | None, wanted: str | None) -> float:
-    """The factor between two units of a map; 1 if either is unknown."""
-    try:
-        return unit_factor(given, wanted) if given and wanted else 1.0
-    except InputError as error:
-        raise InputError(f"{of.source}: {error}") from None
-
-
-def _stated_unit(first: Map, given: str | None) -> str | None:
-    if not math.isclose(_conversion(first, first.unit, given), 1):
-        raise InputError(
-            f"{first.source}: its header says {first.unit}, but --unit says {given}. "
-            "Leave out --unit, or correct the header."
-        )
-    return first.unit or given
-
-
-def _in_map_unit(table: SpectrumTable, unit: str, first: Map) -> SpectrumTable:
-    try:
-        return table.in_unit(unit)
-    except InputError:
-        raise InputError(
-            f"{first.source} is in '{unit}', but the spectrum is that of a field in "
-            f"'{table.unit}'. Convert one of them, or correct it with --spectrum-unit."
-        ) from None
-
-
-def _stack(components: list[Array]) -> Array:
-    return np.stack(components) if len(components) > 1 else components[0]
-
-
-def _all_finite(values: Array, spin: int) -> Array:
-    return np.isfinite(values[0]) & np.isfinite(values[1]) if spin else np.isfinite(values)

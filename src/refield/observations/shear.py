@@ -13,7 +13,8 @@ from refield.io.maps import Map, MapLike
 from refield.io.quantities import parse_angle
 from refield.io.roles import parse_columns
 from refield.io.tables.formats import TableLike, is_catalogue
-from refield.observations.maps import SkyMap, read_maps
+from refield.observations.map_reading import read_maps
+from refield.observations.maps import SkyMap
 from refield.observations.options import ShearOptions
 from refield.observations.sizes import geometry_of
 from refield.spaces.grid import Grid
@@ -26,7 +27,7 @@ from refield.support.memory import require_memory
 _BYTES_A_PIXEL = 100
 _LARGEST_BIAS = 0.5
 _MOST_BINS = 20
-_KINDS = {"": "galaxy_shear"}
+_KIND = "galaxy_shear"
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ class Shear(SkyMap):
         given = ShearOptions.checked(options, cls.__name__)
         if given.nside or given.columns:
             raise InputError("--nside and --columns are for a catalogue, but two maps were given.")
-        read = read_maps([first, second], given) | {"kinds": _KINDS}
+        read = read_maps([first, second], given)
+        read["kind"] = _KIND
         if read["geometry"].nside:
             signs = "Signs: those of HEALPix's Q and U, with x to the south and y to the east"
             read["notes"] += (signs,)
@@ -125,7 +127,8 @@ class Shear(SkyMap):
         maps = [Map(np.where(binned.mask, g, np.nan), geometry, None, name) for g in binned.shear]
         read = read_maps(maps, given.model_copy(update={"pixel": None}), binned.noise)
         read["notes"] = (*notes, *read["notes"])
-        return cls(**read | {"kinds": _KINDS}, binned=binned)
+        read["kind"] = _KIND
+        return cls(**read, binned=binned)
 
     def with_inputs(self, maps: dict[str, Array]) -> dict[str, Array]:
         if (binned := self.binned) is None:

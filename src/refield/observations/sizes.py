@@ -1,8 +1,8 @@
 """The sizes of pixels, boxes, beams and PSFs, from text with units to the spectrum's terms."""
 
 import math
-from collections.abc import Sequence
 import re
+from collections.abc import Sequence
 
 import numpy as np
 

@@ -40,8 +40,6 @@ class Sky(Observation):
     little_h: float | None = field(default=None, repr=False)
     #: For a CAR map, whose `space` is the flat one that most estimators need.
     curvature: Curvature | None = field(default=None, repr=False)
-    #: The kind of each field, as SACC names it.
-    kinds: dict[str, str] = field(default_factory=dict, repr=False)
 
     @property
     def angular(self) -> bool:

@@ -53,7 +53,7 @@ class SharedNoise:
         return self.structure * np.tensordot(self.white, self.structure * y, 1)
 
     def sample(self, rng: np.random.Generator) -> Array:
-        """White noise with its modes rescaled, which on a sphere is right to quadrature accuracy."""
+        """White noise with its modes rescaled: on a sphere, right to quadrature accuracy."""
         unit, root = rng.standard_normal(self.fields.shape), matrix_root(self.white)
         noise = np.tensordot(root, unit, 1)
         if self.modes.any():

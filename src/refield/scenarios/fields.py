@@ -89,7 +89,7 @@ class FieldsScenario(Scenario):
 
     @cached_property
     def fine(self) -> Space:
-        """Those on which the sky is drawn. A flat one is twice as wide, so that it is not periodic."""
+        """Those on which the sky is drawn. Flat ones reach twice as far, against periodicity."""
         space = self.space
         if isinstance(space, Grid):
             return Grid([2 * self.grid * self.fineness] * 2, pixel=space.pixel[0] / self.fineness)
@@ -235,7 +235,9 @@ class Stokes(FieldsScenario):
             for name, maps in zip(("data.fits", "split.fits"), mock.data, strict=False)
         }
         files["truth.fits"] = stokes([mock.truth[f"map_{name}"] for name in "TQUEB"])
-        files |= mock.map_file("hits", mock.extras["hits"]) | mock.map_file("mask", mock.observed)
+        files |= mock.map_file("hits", mock.extras["hits"]) | mock.map_file(
+            "mask", np.asarray(mock.observed)
+        )
         pairs = {"TT": (0, 0), "EE": (1, 1), "BB": (2, 2), "TE": (0, 1)}
         files["spectrum.ecsv"] = self._table(
             {f"Cl_{name}": at for name, at in pairs.items()}, "uK2"

@@ -160,7 +160,7 @@ class CellLattices:
         self._sampling = sampling.mean(axis=1, keepdims=True)
 
     def aliased(self, spins: Sequence[int], sky: ArrayFunction, white: Array) -> AliasedSky:
-        """For fields whose matrix at l is `sky`, and whose rest has the variance of this white power."""
+        """For fields whose matrix at l is `sky`. The rest has the variance of this white power."""
         # Averages about each node, since a table may end anywhere between them.
         steps = np.arange(self._far.size)[:, None] + np.linspace(-0.45, 0.45, 10)
         far = sky(np.interp(steps, np.arange(self._far.size), self._far).clip(2.5) - 0.5)

@@ -1,9 +1,10 @@
 """The auto and cross spectra of several fields."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class SpectrumMatrix:
         paired = isinstance(spectrum, tuple) or (
             spin and getattr(spectrum, "shape", ())[:1] == (2,)
         )
-        parts = tuple(spectrum) if paired else (spectrum,)  # type: ignore[arg-type]
+        parts: Any = tuple(spectrum) if paired else (spectrum,)  # type: ignore[arg-type]
         if paired and (not spin or len(parts) != 2):
             raise InputError("A tuple of spectra must be a pair (E, B), on a space of spin 2.")
         return cls({field: spin}, dict(zip(component_names(field, spin), parts, strict=False)))
@@ -117,7 +118,7 @@ class SpectrumMatrix:
         autos = np.array([_at(each, k) * (k <= _end_of(each)) for each in self.autos])
         return self._filled(autos, k, lambda values: _at(values, k))
 
-    def _filled(self, autos: Array, k: Array, evaluate) -> Array:  # type: ignore[no-untyped-def]
+    def _filled(self, autos: Array, k: Array, evaluate: Callable[[Spectrum], Array]) -> Array:
         count, scale = len(autos), np.sqrt(autos)
         correlation = np.zeros((count, *autos.shape))
         for (i, j), values in self._entries.items():

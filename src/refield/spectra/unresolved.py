@@ -146,7 +146,7 @@ class _AliasedOnSphere(_AveragedOnSphere):
         sky = partial(self._through, maps, scale)
         found = self._lattices.aliased(_spins(maps), sky, rest.white * volume)
         # Only what behaves alike in a mirror is correlated.
-        odd = np.concatenate([each.factors for each in maps])[:, self.spectra.odd].any(axis=1)
+        odd = np.abs(np.concatenate([each.factors for each in maps])) @ self.spectra.odd != 0
         power = found.power * (odd[:, None] == odd)[:, :, None]
         spin = np.repeat(_spins(maps), [len(each.factors) for each in maps])
         structure = rest.structure
@@ -322,5 +322,5 @@ def _sampled_lmax(
             "--lmax, if they sample it."
         )
         return space.lmax
-    needed = np.count_nonzero(np.any(rest.T > _NEGLIGIBLE_REST * noise, axis=1))
+    needed = np.count_nonzero(np.any(_NEGLIGIBLE_REST * noise < rest.T, axis=1))
     return int(np.clip(needed, min(space.lmax, last), last))

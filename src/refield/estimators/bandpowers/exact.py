@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
@@ -38,7 +39,7 @@ class Exact(Method):
             stride = layout.crossed * 2 * layout.space.mode_counts.size
             size = max(_BLOCK_ELEMENTS // (index.size * autos.size * len(factors)), 16)
             for block in np.split(places, range(size, places.size, size)):
-                images = {}
+                images: dict[int, Any] = {}
                 for auto in autos:
                     columns = block + stride * layout.spectrum[auto]
                     own = index[columns] == auto

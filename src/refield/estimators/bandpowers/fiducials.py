@@ -211,7 +211,7 @@ class JointFiducials(Fiducials):
         return np.sqrt(1 + self.layout.averages(weight * excess) / self.layout.averages(weight))
 
     def fitted_noise(self, rng: np.random.Generator) -> Array:
-        """The factors on the noise variance that two splits ask for: it is what they do not share."""
+        """The factors on the noise variance, which is what two splits do not share."""
         survey, data = self.survey, self.survey.data
         factors = np.ones(len(data))
         channels = [survey.rows([n]) for n in range(len(survey.channels))]

@@ -272,7 +272,7 @@ class _AliasedSky:
         lost = bands.total(space, self._lost * space.mode_counts) > 0
         if lost.any():
             warn(
-                f"In {lost.sum()} bands the sky that the pixels alias is too strong for the sampler "
+                f"In {lost.sum()} bands the aliased sky is too strong for the sampler "
                 "to take out, and they are left as NaN. The default method measures them."
             )
         reference = np.where(lost | np.isnan(lever), np.nan, bands.average(space, given))

@@ -130,7 +130,7 @@ class BandLayout:
     def modes_of(self, group: int) -> Array:
         """Whether each mode is in a group; with cross spectra, in any component."""
         inside = np.isin(self.index, np.flatnonzero(self.group == group))
-        return inside.any(axis=0) if self.crossed else inside
+        return inside.max(axis=0) if self.crossed else inside
 
     def auto_means(self, values: Array) -> Array:
         """For each parameter, the geometric mean of the sizes of its two autos' values."""

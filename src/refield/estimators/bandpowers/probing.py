@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import combinations, count
+from typing import Any
 
 import numpy as np
 
@@ -122,7 +123,9 @@ class _Run:
         layout = self.layout
         if self._diagonal is None:
             return self.bias
-        return layout.auto_means(layout.averages(layout.on_spectra(self._diagonal)) * layout.counts / 2)
+        return layout.auto_means(
+            layout.averages(layout.on_spectra(self._diagonal)) * layout.counts / 2
+        )
 
     def trace(self, bands: Array, lattices: int) -> None:
         """The bias of these bands, all at once."""
@@ -160,7 +163,7 @@ class _Run:
         # With cross spectra, each component has solves of its own.
         source = layout.spectrum * layout.crossed
         rows = np.flatnonzero(np.isin(layout.group, bands))
-        boosts: dict[tuple[int, int], Array] = {}
+        boosts: dict[tuple[int, Any], Array] = {}
         for auto in np.unique(layout.autos[:, rows]):
             for solve in pairs[layout.group[auto]]:
                 boosts.setdefault((solve, source[auto]), 0 * share)[auto] = share[auto] ** -0.5

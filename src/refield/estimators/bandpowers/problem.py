@@ -78,7 +78,7 @@ class BandProblem:
         return images[0]
 
     def products(self, first: Array, second: Array) -> Array:
-        """What two `images` add, in each shell, to the statistics' response and to their scatter."""
+        """What two `images` add, in each shell, to the statistics' response and scatter."""
         return np.stack([self.layout.half_products(first[0], second[0])] * 2)
 
     def diagonal(self, rng: np.random.Generator) -> Array | None:

@@ -217,7 +217,8 @@ class BandPowerWorkspace(Workspace):
     ) -> None:
         solver = linear_solver_or(_TOLERANCE, solver, tolerance)
         instrument: dict[str, Any] = {"noise": noise, "mask": mask, "beam": beam}
-        options = survey_options(space, bands, periodic) | {"pixel_window": pixel_window}
+        options = survey_options(space, bands, periodic)
+        options["pixel_window"] = pixel_window
         more: dict[str, Any] = {"noise_spectrum": noise_spectrum, "templates": templates}
         survey = survey_of_one(
             space, spectrum, instrument | more, plain=bool(preconditioner), **options

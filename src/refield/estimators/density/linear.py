@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from refield.estimators.density.counts import DensityFit, density_padding, observe_counts
-from refield.estimators.wiener.filter import WienerFit, wiener_filter
+from refield.estimators.wiener.filter import wiener_filter
+from refield.estimators.wiener.fit import WienerFit
 from refield.operators.density.bias import bias_gain
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver

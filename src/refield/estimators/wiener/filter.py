@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.survey import MAP_TOLERANCE, survey_of_one
-from refield.estimators.wiener.forms import DataSpaceForm, SignalSpaceForm, WienerForm
-from refield.estimators.wiener.joint import JointFilter, JointFit
+from refield.estimators.wiener.fit import WienerFit
+from refield.estimators.wiener.forms import (
+    DataSpaceForm,
+    SignalSpaceForm,
+    WienerForm,
+    WienerSolution,
+)
+from refield.estimators.wiener.joint import JointFilter
 from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import Noise
@@ -20,12 +24,10 @@ from refield.operators.preconditioners.choose import prefers_data_space
 from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
-from refield.solvers.result import Convergence
 from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import Spectra
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, suggest
-from refield.support.sampling import child_streams, root_mean_square
 
 Form = Literal["auto", "signal", "data"]
 _FORMS: dict[str, type[WienerForm]] = {"signal": SignalSpaceForm, "data": DataSpaceForm}
@@ -86,7 +88,7 @@ class WienerFilter:
             form = "data" if free_choice and prefers_data_space(self.model) else "signal"
         self.form = _FORMS[form](self.model, preconditioner)
 
-    def fit(self, data: Array) -> "WienerFit | JointFit":
+    def fit(self, data: Array) -> WienerFit:
         """Filter one map, and warn if it is grossly at odds with the model."""
         if self._joint:
             return self._joint.fit(data)
@@ -97,11 +99,39 @@ class WienerFilter:
         goodness = GoodnessOfFit(solution.chi2, self.form.dof, ratio)
         if solution.convergence.converged:
             goodness.warn_if_gross()
-        return WienerFit(self, solution.white_modes, solution.convergence, goodness, kept)
+        return WienerFit(self, solution, goodness, kept)
 
     def draw_error(self, rng: np.random.Generator) -> Array:
         """White modes distributed as truth minus estimate."""
         return self.form.draw_error(self.solver, rng)
+
+    def estimate(self, solution: WienerSolution, data: Array) -> Array:
+        """The map of a solution."""
+        model, pixels, x = self.model, self.averages, solution.white_modes
+        mean = model.field(x)
+        return mean + pixels.share(model) * (data - model.predict(x)) if pixels else mean
+
+    def draw_map_error(self, rng: np.random.Generator) -> Array:
+        """A map distributed as truth minus estimate."""
+        error = self._change(self.draw_error(rng))
+        if pixels := self.averages:
+            error += np.sqrt(pixels.variance(self.model)) * rng.standard_normal(error.shape)
+        return error
+
+    def covariance(self, weights: Array) -> Array:
+        """The posterior covariance applied to a map."""
+        model = self.model
+        check_shape(weights, model.padding.inner.shape, "weights")
+        x = model.prior.transform.to_modes(model.padding.embed(np.asarray(weights, float)))
+        if pixels := self.averages:
+            x -= model.predict_adjoint(pixels.share(model) * weights)
+        product = self._change(self.form.covariance(x, self.solver))
+        return product + pixels.variance(model) * weights if pixels else product
+
+    def _change(self, x: Array) -> Array:
+        """What a change of the white modes does to the map."""
+        model, pixels = self.model, self.averages
+        return model.field(x) - pixels.share(model) * model.predict(x) if pixels else model.field(x)
 
     def _variance_ratio(self, data: Array) -> float:
         model = self.model
@@ -115,69 +145,6 @@ class WienerFilter:
         response = np.mean(np.broadcast_to(model.selection, model.data_shape)[seen] ** 2)
         expected = response * model.space.pixel_variance(modes) + model.noise.variance[seen].mean()
         return float(self.form.free.remove(data)[seen].var() / (expected or math.nan))
-
-
-@dataclass(frozen=True)
-class WienerFit:
-    """The Gaussian posterior of the field."""
-
-    filter: WienerFilter = field(repr=False)
-    #: The posterior mean as white modes of `filter.model.prior`.
-    white_modes: Array = field(repr=False)
-    convergence: Convergence
-    goodness: GoodnessOfFit
-    #: With the pixel window, whose sky above lmax is estimated from the misfit.
-    _data: Array | None = field(default=None, repr=False)
-
-    @cached_property
-    def mean(self) -> Array:
-        """The Wiener-filtered map: free of the beam, and filled in under the mask."""
-        model, pixels = self.filter.model, self.filter.averages
-        mean = model.field(self.white_modes)
-        if pixels is None:
-            return mean
-        return mean + pixels.share(model) * (self._data - model.predict(self.white_modes))
-
-    @property
-    def space(self) -> Space:
-        """That of the modes that were fitted."""
-        return self.filter.model.space
-
-    @property
-    def map(self) -> Array:
-        """`mean`, by the name that every estimator of a plain map gives its estimate."""
-        return self.mean
-
-    def sample(self, *, rng: np.random.Generator | None = None) -> Array:
-        """One constrained realisation. It costs one solve."""
-        rng, model = np.random.default_rng(rng), self.filter.model
-        sample = self.mean + self._change(self.filter.draw_error(rng))
-        if pixels := self.filter.averages:
-            sample += np.sqrt(pixels.variance(model)) * rng.standard_normal(sample.shape)
-        return sample
-
-    def samples(self, count: int, *, rng: np.random.Generator | None = None) -> Array:
-        """Constrained realisations along a new first axis. Each has its own child seed."""
-        return np.stack([self.sample(rng=child) for child in child_streams(count, rng)])
-
-    def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
-        """The error of each pixel, from realisations: itself good to 1 / sqrt(2 samples)."""
-        return root_mean_square(lambda child: self.sample(rng=child) - self.mean, samples, rng)
-
-    def covariance(self, weights: Array) -> Array:
-        """The posterior covariance applied to a map w; the variance of sum(w s) is w . result."""
-        model = self.filter.model
-        check_shape(weights, model.padding.inner.shape, "weights")
-        x = model.prior.transform.to_modes(model.padding.embed(np.asarray(weights, float)))
-        if pixels := self.filter.averages:
-            x -= model.predict_adjoint(pixels.share(model) * weights)
-        product = self._change(self.filter.form.covariance(x, self.filter.solver))
-        return product + pixels.variance(model) * weights if pixels else product
-
-    def _change(self, x: Array) -> Array:
-        """What a change of the white modes does to the map."""
-        model, pixels = self.filter.model, self.filter.averages
-        return model.field(x) - pixels.share(model) * model.predict(x) if pixels else model.field(x)
 
 
 def wiener_filter(
@@ -196,7 +163,7 @@ def wiener_filter(
     form: Form = "auto",
     solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
-) -> WienerFit | JointFit:
+) -> WienerFit:
     """Reconstruct s from d = R s + n: the mean is S R' (R S R' + N)^-1 d.
 
     Parameters

@@ -1,23 +1,20 @@
 """The Wiener filter of several fields, seen in several channels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.survey import Channel, Survey
+from refield.estimators.wiener.fit import WienerFit
 from refield.estimators.wiener.forms import DataSpaceForm, WienerSolution
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
-from refield.solvers.result import Convergence
 from refield.spaces.fields import Fields, Mixing, matrix_product
 from refield.spaces.space import Space, check_shape
 from refield.spectra.matrix import NamedSpectra, map_names
 from refield.spectra.unresolved import Seen
 from refield.support.arrays import Array
-from refield.support.sampling import child_streams, root_mean_square
 
 
 class JointFilter:
@@ -46,6 +43,7 @@ class JointFilter:
             self.names += survey.names[n - 1 : n + 1]
         self._shared = survey.shared_noise(survey.rest(wanted=wanted), wanted)
         self.model = survey.model(self._shared, power)
+        self.template_count = sum(len(each.templates) for each in survey.channels)
         self.form = DataSpaceForm(self.model)
         root = self.model.prior.transform.matrix
         maps = Fields(fields, [each.spin for each in wanted])
@@ -60,15 +58,15 @@ class JointFilter:
         goodness = GoodnessOfFit(solution.chi2, self.form.dof)
         if solution.convergence.converged:
             goodness.warn_if_gross()
-        return JointFit(self, solution, solution.convergence, goodness, checked)
+        return JointFit(self, solution, goodness, checked)
 
-    def estimate(self, solution: WienerSolution) -> Array:
+    def estimate(self, solution: WienerSolution, data: Array | None = None) -> Array:
         """The maps of a solution."""
         maps = self._maps.to_field(solution.white_modes)
         maps += self._shared_with(np.asarray(solution.weighted), 0 * maps)[1]
         return self._returned(maps)
 
-    def draw_error(self, rng: np.random.Generator) -> Array:
+    def draw_map_error(self, rng: np.random.Generator) -> Array:
         """Maps distributed as truth minus estimate (Hoffman and Ribak 1991)."""
         model, modes = self.model, self.model.prior.draw(rng)
         seen, rest = np.split(self._shared.sample(rng), [len(model.observed)])
@@ -100,18 +98,11 @@ class JointFilter:
         return self.model.padding.crop(maps).reshape(self.shape)
 
 
-@dataclass(frozen=True)
-class JointFit:
-    """The Gaussian posterior of several maps, which lie along a first axis in the order of `names`.
+class JointFit(WienerFit):
+    """The posterior of several maps, which lie along a first axis in the order of `names`.
 
     ``fit["E"]`` is the mean of one.
     """
-
-    filter: JointFilter = field(repr=False)
-    solution: WienerSolution = field(repr=False)
-    convergence: Convergence
-    goodness: GoodnessOfFit
-    _data: Array = field(repr=False)
 
     @property
     def names(self) -> list[str]:
@@ -120,50 +111,6 @@ class JointFit:
 
     def __getitem__(self, name: str) -> Array:
         return dict(zip(self.names, self.mean, strict=True))[name]
-
-    @cached_property
-    def mean(self) -> Array:
-        """The Wiener-filtered maps: free of the beams, and filled in under the masks."""
-        return self.filter.estimate(self.solution)
-
-    @property
-    def map(self) -> Array:
-        """`mean`, by the name that every estimator of a plain map gives its estimate."""
-        return self.mean
-
-    @property
-    def space(self) -> Space:
-        """That of the modes that were fitted."""
-        return self.filter.survey.fields.base
-
-    @property
-    def white_modes(self) -> Array:
-        """The posterior mean of the fields, as white modes of the model's prior."""
-        return self.solution.white_modes
-
-    @cached_property
-    def template_amplitudes(self) -> Array:
-        """The best amplitude of each template, in the order of the channels."""
-        model, free = self.filter.model, self.filter.form.free
-        explained = model.data_covariance(np.asarray(self.solution.weighted))
-        found = free.coefficients(self._data - explained)[free.count - len(model.templates) :]
-        return found[: sum(len(each.templates) for each in self.filter.survey.channels)]
-
-    def sample(self, *, rng: np.random.Generator | None = None) -> Array:
-        """One constrained realisation of all the maps. It costs one solve."""
-        return self.mean + self.filter.draw_error(np.random.default_rng(rng))
-
-    def samples(self, count: int, *, rng: np.random.Generator | None = None) -> Array:
-        """Constrained realisations along a new first axis. Each has its own child seed."""
-        return np.stack([self.sample(rng=child) for child in child_streams(count, rng)])
-
-    def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
-        """The error of each pixel, from realisations: itself good to 1 / sqrt(2 samples)."""
-        return root_mean_square(self.filter.draw_error, samples, rng)
-
-    def covariance(self, weights: Array) -> Array:
-        """The posterior covariance applied to maps w; the variance of sum(w s) is w . result."""
-        return self.filter.covariance(weights)
 
 
 def joint_wiener_filter(

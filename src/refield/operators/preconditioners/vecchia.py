@@ -116,7 +116,7 @@ class _Stage:
         self.rows, self._lattice, self._size = rows, lattice, chosen[0].size
         self._conditional = conditional
         self.pixels, self.strides, self._edge = _coarse_to_fine(
-            lattice, chosen[rows].any(axis=0), conditional
+            lattice, chosen[rows].max(axis=0), conditional
         )
         self._earlier = np.concatenate([np.empty(0, int), *earlier])
         #: For each pixel, the values of the first earlier field, of this spin if any, that has it.

@@ -7,7 +7,8 @@ from itertools import islice
 import numpy as np
 from scipy.signal.windows import tukey
 
-from refield.estimators.wiener.filter import WienerFilter, WienerFit
+from refield.estimators.wiener.filter import WienerFilter
+from refield.estimators.wiener.fit import WienerFit
 from refield.estimators.wiener.messenger import DualMessenger, Messenger
 from refield.io.records import Record
 from refield.io.spectra import SpectrumTable

@@ -11,7 +11,8 @@ from refield.estimators.bandpowers.problem import BandProblem, Method
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
-from refield.estimators.wiener.filter import WienerFilter, WienerFit
+from refield.estimators.wiener.filter import WienerFilter
+from refield.estimators.wiener.fit import WienerFit
 from refield.mocks.fields import gaussian_field
 from refield.mocks.masks import star_mask
 from refield.mocks.noise import observe, uneven_noise

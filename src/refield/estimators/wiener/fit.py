@@ -1,0 +1,76 @@
+"""The posterior that a Wiener filter returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from refield.estimators.goodness import GoodnessOfFit
+from refield.estimators.wiener.forms import WienerSolution
+from refield.solvers.result import Convergence
+from refield.spaces.space import Space
+from refield.support.arrays import Array
+from refield.support.sampling import child_streams, root_mean_square
+
+
+@dataclass(frozen=True)
+class WienerFit:
+    """The Gaussian posterior of the field."""
+
+    #: The `WienerFilter`, or the filter of a joint model, that made it.
+    filter: Any = field(repr=False)
+    _solution: WienerSolution = field(repr=False)
+    goodness: GoodnessOfFit
+    #: If the sky above lmax, or a template, is to be estimated from the misfit.
+    _data: Array | None = field(default=None, repr=False)
+
+    @property
+    def white_modes(self) -> Array:
+        """The posterior mean as white modes of `filter.model.prior`."""
+        return self._solution.white_modes
+
+    @property
+    def convergence(self) -> Convergence:
+        """How the solver fared."""
+        return self._solution.convergence
+
+    @property
+    def space(self) -> Space:
+        """That of the modes that were fitted."""
+        return self.filter.model.prior.space.base
+
+    @cached_property
+    def mean(self) -> Array:
+        """The Wiener-filtered map: free of the beam, and filled in under the mask."""
+        return self.filter.estimate(self._solution, self._data)
+
+    @property
+    def map(self) -> Array:
+        """`mean`, by the name that every estimator of a plain map gives its estimate."""
+        return self.mean
+
+    @cached_property
+    def template_amplitudes(self) -> Array:
+        """The best amplitude of each template, in their order."""
+        model, free = self.filter.model, self.filter.form.free
+        if not model.templates:
+            return np.empty(0)
+        misfit = self._data - model.data_covariance(self._solution.weighted)
+        return free.coefficients(misfit)[-len(model.templates) :][: self.filter.template_count]
+
+    def sample(self, *, rng: np.random.Generator | None = None) -> Array:
+        """One constrained realisation. It costs one solve."""
+        return self.mean + self.filter.draw_map_error(np.random.default_rng(rng))
+
+    def samples(self, count: int, *, rng: np.random.Generator | None = None) -> Array:
+        """Constrained realisations along a new first axis. Each has its own child seed."""
+        return np.stack([self.sample(rng=child) for child in child_streams(count, rng)])
+
+    def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
+        """The error of each pixel, from realisations: itself good to 1 / sqrt(2 samples)."""
+        return root_mean_square(self.filter.draw_map_error, samples, rng)
+
+    def covariance(self, weights: Array) -> Array:
+        """The posterior covariance applied to a map w; the variance of sum(w s) is w . result."""
+        return self.filter.covariance(weights)
