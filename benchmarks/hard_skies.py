@@ -26,8 +26,8 @@ CASES: dict[str, tuple[dict[str, Any], list[float], dict[str, Any]]] = {
     "healpix": ({"nside": 16, **_DEEP}, [2, 9, 17, 25, 33], {}),
     "healpix-32": ({"nside": 32, **_DEEP}, [2, 17, 33, 49, 65], {}),
     "pure-e": ({"nside": 16, "noise": 0.3, "b_share": 0}, [2, 9, 17, 25, 33], {}),
-    "beam": ({"nside": 16, "noise": 1, "beam": 500}, [2, 9, 17, 25, 33], {}),
-    "knee": ({"nside": 16, "noise": 1, "beam": 450, "knee": 8}, [2, 9, 17, 25, 33], {}),
+    "beam": ({"nside": 16, "noise": 1, "beam": 400}, [2, 9, 17, 25, 33], {}),
+    "knee": ({"nside": 16, "noise": 3, "beam": 300, "knee": 8}, [2, 9, 17, 25, 33], {}),
     "splits": ({"nside": 16, "noise": 3, "splits": True}, [2, 9, 17, 25, 33], {"noise": 6}),
     "flat": ({"grid": 24, "pixel": 20, **_DEEP}, [45, 170, 290, 410, 540], {}),
     "car": (

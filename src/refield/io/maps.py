@@ -89,7 +89,9 @@ def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
             else:
                 names = map_columns(hdu)
                 columns = stokes_columns(hdu.header, names)
-                column = part if part in [x.upper() for x in names] else columns.get(part or "", part)
+                column = (
+                    part if part in [x.upper() for x in names] else columns.get(part or "", part)
+                )
                 values, geometry, unit = read_healpix(source, hdu, column)
                 letters = {name.upper(): letter for letter, name in columns.items()}
                 # healpy names a lone column TEMPERATURE or T, whatever it holds.

@@ -256,6 +256,8 @@ def _read_list(given: SpectraOptions) -> SkyFields:
         }
         shared = {k: x for k, x in defaults.items() if k in SpectrumOptions.model_fields}
         options = SpectrumOptions.checked(shared | entry, f"The spectrum {key}")
+        if options.spectrum is None:
+            raise InputError(f"--fields: give the file of the spectrum {key}, as 'spectrum'.")
         names = tuple(str(key).replace("_x_", " x ").split(" x "))
         if len(names) == 1 and key in seen.fields:
             table = options.table(dimensions=len(seen.space.pixel_shape), spin=seen.fields[key])

@@ -152,8 +152,14 @@ def plot_band_powers(results: Any, *, angular: bool | None = None) -> Figure:
         _, power, error, _ = _bands(first, name)
         reach = 3 * np.percentile((np.abs(power - level * reference) + error) / reference, 60)
         lower.set_ylim(np.clip(lower.get_ylim(), level - reach, level + reach))
-        upper.legend()
         lower.set(ylabel="Ratio")
+        if len(names) <= 2:
+            upper.legend()
+    if len(names) > 2:
+        # The panels are too small for legends of their own.
+        pairs = (zip(*each.get_legend_handles_labels()[::-1], strict=True) for each in places[:, 0])
+        entries = {label: handle for each in pairs for label, handle in each}
+        figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=4)
     return figure
 
 

@@ -161,6 +161,43 @@ class Sphere(SphericalSpace):
         return {"lmax": self.lmax, "spin": self.spin, "nthreads": threads, **self._rings}
 
 
+class AveragingSphere(Sphere):
+    """Each pixel is the mean of `parts`^2 finer ones, over the window of an average pixel.
+
+    With that window in the gain, it is a true average over the pixel's own shape, but for an error
+    `parts`^2 times smaller than the window alone would leave.
+    """
+
+    def __init__(self, nside: int, *, lmax: int, spin: int = 0, parts: int) -> None:
+        super().__init__(nside, lmax=lmax, spin=spin)
+        self.parts, self._fine = parts, Sphere(nside * parts, lmax=lmax, spin=spin)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()} in {self.parts} x {self.parts} parts"
+
+    def with_spin(self, spin: int) -> "AveragingSphere":
+        changed = AveragingSphere(self.nside, lmax=self.lmax, spin=spin, parts=self.parts)
+        return self if spin == self.spin else changed
+
+    def synthesise(self, alm: Array) -> Array:
+        fine = self._fine.synthesise((alm * self._ratio).astype(alm.dtype, copy=False))
+        return np.array([np.bincount(self._parents, each) for each in fine], fine.dtype)
+
+    def synthesise_adjoint(self, field: Array) -> Array:
+        alm = self._fine.synthesise_adjoint(np.atleast_2d(field).take(self._parents, axis=1))
+        alm *= self._ratio
+        return alm
+
+    @cached_property
+    def _ratio(self) -> Array:
+        return divide_or_zero(self._fine.pixel_window(), self.pixel_window()) / self.parts**2
+
+    @cached_property
+    def _parents(self) -> Array:
+        coarse = ducc0.healpix.Healpix_Base(self.nside, "RING")
+        return coarse.vec2pix(self._fine.directions())
+
+
 class _SphereTransform(Transform):
     def __init__(self, sphere: SphericalSpace, gain: Array | float) -> None:
         self._sphere = sphere

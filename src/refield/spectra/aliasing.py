@@ -125,9 +125,11 @@ class CellLattices:
         The two sides of each of a sample of pixels.
     lmax
         The model's modes end here. It samples them at the pixels' centres, which aliases them too.
+    exact
+        Whether it averages them over each pixel's own shape instead.
     """
 
-    def __init__(self, cells: Array, lmax: int) -> None:
+    def __init__(self, cells: Array, lmax: int, *, exact: bool = False) -> None:
         self._lmax = lmax
         self._area = float(np.abs(np.linalg.det(cells)).mean())
         unit = self._area**-0.5
@@ -153,6 +155,7 @@ class CellLattices:
         inside = length <= self._nodes[-1] * (1 + 1e-9)
         self._window = window[..., 0].mean(axis=0)
         window[inside] -= np.interp(length[inside] ** 2, self._nodes**2, self._window)
+        window[inside & exact] = 0.0
         self._shortest = np.abs(waves[:, 0, 1:]).min()
         self._missing = self._kernels(length, turn, window, self._far)
         near = np.abs(orders).max(axis=1) <= 2

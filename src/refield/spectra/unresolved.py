@@ -11,7 +11,7 @@ from refield.spaces.fields import matrix_diagonal, matrix_product, mean_over_tur
 from refield.spaces.grid import Grid
 from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import FWHM_PER_SIGMA, Space, evaluated
-from refield.spaces.sphere import Sphere, SphericalSpace
+from refield.spaces.sphere import AveragingSphere, Sphere, SphericalSpace
 from refield.spectra.aliasing import CellLattices, aliased_on_grid, mean_squared_window
 from refield.spectra.evaluate import Spectrum, mode_values
 from refield.spectra.matrix import SpectrumMatrix
@@ -24,6 +24,9 @@ _SAMPLED_CELLS = 144
 _MOST_MULTIPOLES = 4000
 # A sky that CAR pixels sample is followed until the rest is this share of the noise variance.
 _NEGLIGIBLE_REST = 1e-3
+# The sizes of `shape_errors`, from the pixels' geometry. They are in few pixels, which allows more.
+_POLAR_ERROR, _EDGE_ERROR, _SHAPE_SLACK = 0.11, 3e-4, 3.0
+_MOST_NSIDE_IN_16_PARTS = 64
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,27 @@ class _AveragedOnSphere(ResolvedSky):
         white = mean_over_turns(self._through(maps, scale, ell) @ weight, _spins(maps))
         return replace(super().rest(maps), white=white)
 
+    def shape_errors(self, maps: Sequence[Seen]) -> Array:
+        """About the variance, on all scales, by which a round window misses each true average.
+
+        The pixels' shape jumps at the edges of the polar faces, and Q and U turn across the eight
+        pixels at the poles. It matters where a beam leaves nothing else on the finest scales.
+        """
+        space, ell = self.space, np.arange(self.space.lmax + 1.0)
+        area, polarised = (
+            space.pixel_volume,
+            np.repeat(_spins(maps), [len(x.factors) for x in maps]) > 0,
+        )
+        shares = np.outer(polarised, ell > 1) * _POLAR_ERROR * area
+        shares += _EDGE_ERROR * math.sqrt(area) * (ell * (ell + 1) * area) ** 2
+        variances = np.sum(self.signal(maps) * shares * (2 * ell + 1), axis=1) / (4 * np.pi)
+        return mean_over_turns(np.diag(variances), _spins(maps)).diagonal()
+
+    def signal(self, maps: Sequence[Seen]) -> Array:
+        """The spectrum of each component of these maps."""
+        gain = self.gain(maps)
+        return matrix_diagonal(matrix_product(gain, self.power, gain.swapaxes(0, 1)))
+
     def _window(self, spin: int) -> Array:
         return self.space.condense(self.space.with_spin(spin).pixel_window())
 
@@ -139,7 +163,7 @@ class _AliasedOnSphere(_AveragedOnSphere):
 
     def __init__(self, space: SphericalSpace, spectra: SpectrumMatrix, observed: Array) -> None:
         super().__init__(space, spectra)
-        self._pixels = np.flatnonzero(observed)
+        self._pixels, self._exact = np.flatnonzero(observed), isinstance(space, AveragingSphere)
 
     def rest(self, maps: Sequence[Seen], scale: Array | None = None) -> Rest:
         rest, volume = super().rest(maps, scale), self.space.pixel_volume
@@ -150,13 +174,14 @@ class _AliasedOnSphere(_AveragedOnSphere):
         power = found.power * (odd[:, None] == odd)[:, :, None]
         spin = np.repeat(_spins(maps), [len(each.factors) for each in maps])
         structure = rest.structure
-        if spin.any():
+        if spin.any() and not self._exact:
             power += self._leaked_by_turning(maps, scale)
             structure = self._noise_of_turning(found.white, power, np.flatnonzero(spin))
         exists = np.arange(self.space.lmax + 1) >= np.maximum(spin, 1)[:, None]
-        return Rest(
-            found.white / volume, power * exists * exists[:, None], structure, found.unevenness
-        )
+        white = found.white / volume
+        if isinstance(self.space, AveragingSphere):
+            white = white + np.diag(self.shape_errors(maps)) / self.space.parts**4
+        return Rest(white, power * exists * exists[:, None], structure, found.unevenness)
 
     # Q and U are averaged as they stand, while the meridian turns across a pixel. To the average,
     # a wave then seems to have an eastward wavenumber of 2 cot(theta) more, or less.
@@ -194,6 +219,8 @@ class _AliasedOnSphere(_AveragedOnSphere):
         return np.einsum("ik,klq,jl->ijq", turn, sky, turn) * share * self._window(2) ** 2
 
     def _window(self, spin: int) -> Array:
+        if self._exact:
+            return super()._window(spin)
         window = super()._window(spin) * self._shape_factor
         if not spin:
             return window
@@ -202,7 +229,7 @@ class _AliasedOnSphere(_AveragedOnSphere):
 
     @cached_property
     def _lattices(self) -> CellLattices:
-        return CellLattices(self._cells(self._pixels), self.space.lmax)
+        return CellLattices(self._cells(self._pixels), self.space.lmax, exact=self._exact)
 
     @cached_property
     def _shape_factor(self) -> Array:
@@ -263,13 +290,16 @@ def resolve(
     notable = is_notable(above(*_multipoles_above(space, spectra, usual)), noise)
     lmax = space.given_lmax or default_lmax(space.nside, spectra.end, notable=notable)
     white = _AveragedOnSphere(space.with_lmax(lmax), spectra)
-    gain = white.gain(maps)
-    signal = matrix_diagonal(matrix_product(gain, white.power, gain.swapaxes(0, 1)))
-    least = signal[:, 2 : int(np.clip(top, 2, lmax)) + 1].min(axis=1, initial=np.inf)
-    if np.all(
-        white.rest(maps).white.diagonal() <= tolerance * (noise + least / space.pixel_volume)
-    ):
+    least = white.signal(maps)[:, 2 : int(np.clip(top, 2, lmax)) + 1].min(axis=1, initial=np.inf)
+    rest = white.rest(maps).white.diagonal()
+    shapes_matter = np.any(white.shape_errors(maps) > _SHAPE_SLACK * tolerance * (noise + rest))
+    if not shapes_matter and np.all(rest <= tolerance * (noise + least / space.pixel_volume)):
         return white
+    if shapes_matter:
+        parts = 4 if space.nside <= _MOST_NSIDE_IN_16_PARTS else 2
+        return _AliasedOnSphere(
+            AveragingSphere(space.nside, lmax=lmax, parts=parts), spectra, observed
+        )
     # Sampled at the pixels' centres, finer modes would alias in other directions than the sky's.
     if not space.given_lmax and not usual + 1 < top < math.inf:
         lmax = min(lmax, usual)

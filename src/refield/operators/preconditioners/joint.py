@@ -21,7 +21,7 @@ from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 _STRONG_CORRELATION = {True: 0.65, False: 0.9}
 # By spin, the peak signal-to-noise from which the sparse form pays; and the factor on it for
 # complete maps with uniform noise.
-_SPARSE_FROM_SIGNAL_TO_NOISE = {0: 30.0, 2: 1e5}
+_SPARSE_FROM_SIGNAL_TO_NOISE = {0: 30.0, 2: 2e4}
 _UNIFORM = 1e5
 # The sparse form takes 8 bytes for each parent of each value.
 _MOST_SPARSE_WEIGHTS = 13_000_000
@@ -92,7 +92,8 @@ def _sparse(model: JointModel, fields: Fields, rows: Array) -> ArrayFunction:
     floor = _VARIANCE_FLOOR * _peaks(model, rows) - white.diagonal()
     if isinstance(fields.base, SphericalSpace):
         # A sharp end of the modes rings further than a few neighbours can tell.
-        white = white + signal[..., -1] * _EDGE_SHARE * (not white.any())
+        edge = signal[..., -1] * _EDGE_SHARE
+        white = white + edge * np.all(edge.diagonal() > white.diagonal())
     noise = embed(np.maximum(model.white_variance[rows] + _per_component(floor, fields), 0))
     observed = embed(model.observed[rows])
     return Vecchia(fields, lattice, signal, noise, observed, conditional=False, white=white).solve
