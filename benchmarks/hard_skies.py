@@ -24,15 +24,14 @@ _DEEP = {"noise": 0.3, "b_share": 0.005}
 #: The parameters of the mock ``stokes``, the bands, and what the estimator is wrongly told.
 CASES: dict[str, tuple[dict[str, Any], list[float], dict[str, Any]]] = {
     "healpix": ({"nside": 16, **_DEEP}, [2, 9, 17, 25, 33], {}),
-    "healpix-32": ({"nside": 32, **_DEEP}, [2, 17, 33, 49, 65], {}),
     "pure-e": ({"nside": 16, "noise": 0.3, "b_share": 0}, [2, 9, 17, 25, 33], {}),
     "beam": ({"nside": 16, "noise": 1, "beam": 400}, [2, 9, 17, 25, 33], {}),
-    "knee": ({"nside": 16, "noise": 3, "beam": 300, "knee": 8}, [2, 9, 17, 25, 33], {}),
+    "shallow": ({"nside": 16, "noise": 40, "beam": 400}, [2, 9, 17, 25, 33], {}),
     "splits": ({"nside": 16, "noise": 3, "splits": True}, [2, 9, 17, 25, 33], {"noise": 6}),
     "flat": ({"grid": 24, "pixel": 20, **_DEEP}, [45, 170, 290, 410, 540], {}),
     "car": (
-        {"grid": 24, "pixel": 120, "latitude": -55, "beam": 200, "noise": 1, "knee": 20},
-        [8, 30, 50, 70, 90],
+        {"grid": 16, "pixel": 240, "latitude": -50, "beam": 480, "noise": 3, "knee": 10},
+        [5, 18, 31, 44],
         {},
     ),
 }
@@ -48,10 +47,8 @@ def run(name: str, mocks: int) -> None:
     space = seen.best_space(cheap_lmax=1000)
     options = {"cross": seen.cross, "fit_noise": True, "rng": np.random.default_rng(0)}
     # Probes' noise would be shared by all mocks, and pass for a bias.
-    small = seen.data.size < 10_000 and not isinstance(space, rf.PlateCarree)
-    method = "exact" if small else rf.Probing(probes=36)
     workspace = JointWorkspace(
-        seen.channels, space, seen.spectrum, bands, method=method, **options, **seen.model
+        seen.channels, space, seen.spectrum, bands, method="exact", **options, **seen.model
     )
     peers = []
     if scenario.nside and not scenario.knee and importlib.util.find_spec("pymaster"):
@@ -69,8 +66,8 @@ def run(name: str, mocks: int) -> None:
     rows = {"bias / sigma": pulls.mean(axis=0), "rms pull": np.sqrt(np.mean(pulls**2, axis=0))}
     if others:
         # Each code is compared with what its own windows make of the true spectra.
-        # In each band it has the mask that gives it the least scatter.
-        best = np.std(others, axis=0).argmin(axis=0)
+        # In each band it has the mask that gives it the least rms error.
+        best = np.mean(np.square(others), axis=0).argmin(axis=0)
         theirs = np.take_along_axis(np.array(others), best[None, None], 1)[:, 0]
         scatter = theirs.std(axis=0)
         rows["NaMaster's bias / its sigma"] = theirs.mean(axis=0) / scatter

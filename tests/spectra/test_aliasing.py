@@ -11,8 +11,10 @@ import refield as rf
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
 from refield.estimators.survey import Survey
 from refield.spaces.healpix_window import healpix_window
+from refield.spaces.sphere import AveragingSphere
 from refield.spectra.matrix import CrossTable
 from refield.spectra.tabulated import TabulatedSpectrum
+from refield.support.arrays import dot
 
 NSIDE, FINE, LMAX = 4, 32, 64
 ELL = np.arange(LMAX + 1.0)
@@ -146,3 +148,29 @@ def test_the_sampler_takes_out_aliased_power_or_says_that_it_cannot():
     fit = rf.band_powers(*problem, method="exact", **options)
     assert np.isnan(chain.amplitude[1]).all()
     assert abs(chain.mode[0] - fit.amplitude[0]) < 0.5 * fit.amplitude_error[0]
+
+
+def test_an_averaging_sphere_gives_healpys_averages_and_has_an_exact_adjoint(rng):
+    sphere, round_pixels = AveragingSphere(4, lmax=8, spin=2, parts=4), rf.Sphere(4, lmax=8, spin=2)
+    modes, maps = sphere.white_modes(rng), rng.standard_normal(sphere.shape)
+    assert dot(sphere.to_field(modes), maps) == pytest.approx(dot(modes, sphere.to_modes(maps)))
+    right = hp.ud_grade(hp.alm2map_spin(sphere.to_alm(modes), 128, 2, 8), 4)
+    close, far = (
+        np.std(x.to_field(modes * x.pixel_window()) - right) for x in (sphere, round_pixels)
+    )
+    assert close < far / 8
+
+
+def test_a_smooth_and_deep_map_fits_only_with_its_pixels_own_shapes(rng):
+    cl, beam = np.r_[0, 0, 1 / np.arange(2.0, 65) ** 2], 0.35
+    fine = rf.mocks.gaussian_field(
+        rf.Sphere(128, lmax=64), cl * hp.gauss_beam(beam, 64) ** 2, rng=rng
+    )
+    data = hp.ud_grade(fine, 8) + 1e-4 * rng.standard_normal(768)
+    options = {"noise": 1e-4, "beam": beam, "pixel_window": True, "tolerance": 1e-2}
+    fit = rf.band_powers(
+        data, rf.Sphere(8), cl, rf.Bands([2, 17]), method="exact", iterate=False, **options
+    )
+    assert fit.goodness.reduced_chi2 == pytest.approx(1, abs=0.2)
+    with pytest.warns(rf.RefieldWarning, match="disagree"):
+        rf.wiener_filter(data, rf.Sphere(8), cl, form="signal", **options)
