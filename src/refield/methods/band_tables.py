@@ -11,6 +11,7 @@ from refield.io.sacc_files import SaccSpectrum
 from refield.methods.fit import Estimate
 from refield.observations.fields import SkyFields
 from refield.observations.maps import SkyMap
+from refield.spaces.sphere import Sphere
 from refield.spectra.matrix import POLARISATION, all_pairs, component_names, pair_name
 from refield.spectra.shear import with_b_modes
 from refield.support.arrays import Array, divide_or_zero
@@ -83,13 +84,19 @@ class BandReport:
         """The table of the windows, with a column for each row."""
         fit = self.fit
         assert isinstance(fit, BandPowers)
-        windows = fit.windows.reshape(len(self._names), -1) * np.repeat(
-            self._signs, fit.window_k.size
+        windows = (
+            fit.windows.reshape(len(self._names), len(self.spectra), -1) * self._signs[:, None]
         )
+        k = fit.window_k
+        if isinstance(self.seen, SkyMap) and isinstance(sphere := self.seen.resolved, Sphere):
+            # The rows reach the map's usual lmax, even where fewer modes were fitted.
+            more = np.arange(round(k[-1]), sphere.lmax) + 1.0
+            k, windows = np.append(k, more), np.pad(windows, [(0, 0), (0, 0), (0, more.size)])
+        columns = windows.reshape(len(windows), -1) * self._row_signs[:, None]
         table = {
-            "spectrum": np.repeat(self.spectra, fit.window_k.size),
-            self._abscissa: np.tile(fit.window_k, len(self.spectra)),
-            **dict(zip(self._names, windows * self._row_signs[:, None], strict=True)),
+            "spectrum": np.repeat(self.spectra, k.size),
+            self._abscissa: np.tile(k, len(self.spectra)),
+            **dict(zip(self._names, columns, strict=True)),
         }
         return table | ({"scale": np.ravel(fit.window_scale)} if fit.spectra else {})  # type: ignore[arg-type]
 

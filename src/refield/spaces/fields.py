@@ -48,7 +48,7 @@ class Fields(Space):
 
     @property
     def mode_counts(self) -> Array:
-        return self._base.mode_counts
+        return self.parts[self._spins.index(min(self._spins))][0].mode_counts
 
     def with_spin(self, spin: int) -> Space:
         return self._base.with_spin(spin)
