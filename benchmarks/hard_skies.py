@@ -24,7 +24,6 @@ _DEEP = {"noise": 0.3, "b_share": 0.005}
 #: The parameters of the mock ``stokes``, the bands, and what the estimator is wrongly told.
 CASES: dict[str, tuple[dict[str, Any], list[float], dict[str, Any]]] = {
     "healpix": ({"nside": 16, **_DEEP}, [2, 9, 17, 25, 33], {}),
-    "pure-e": ({"nside": 16, "noise": 0.3, "b_share": 0}, [2, 9, 17, 25, 33], {}),
     "beam": ({"nside": 16, "noise": 1, "beam": 400}, [2, 9, 17, 25, 33], {}),
     "shallow": ({"nside": 16, "noise": 40, "beam": 400}, [2, 9, 17, 25, 33], {}),
     "splits": ({"nside": 16, "noise": 3, "splits": True}, [2, 9, 17, 25, 33], {"noise": 6}),

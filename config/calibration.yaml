@@ -147,7 +147,7 @@ paper:
       realisations: 12
     Stokes spectra, CAR, hard:
       mock: {name: stokes, grid: 14, pixel: 300, latitude: -45, beam: 500, noise: 1, knee: 10}
-      estimators: *exact
+      estimators: {name: band-powers, method: exact, bins: 3}
       realisations: 12
     Splits, hard:  # told twice the true noise
       mock: {name: stokes, grid: 12, pixel: 20, noise: 10, splits: true}
