@@ -174,3 +174,14 @@ def test_a_smooth_and_deep_map_fits_only_with_its_pixels_own_shapes(rng):
     assert fit.goodness.reduced_chi2 == pytest.approx(1, abs=0.2)
     with pytest.warns(rf.RefieldWarning, match="disagree"):
         rf.wiener_filter(data, rf.Sphere(8), cl, form="signal", **options)
+
+
+def test_the_mock_cmb_aliases_as_true_averages_do():
+    options = {"nside": 8, "polarisation": True, "depth": 0.2}
+    mocks = [rf.scenarios.mock("cmb", seed=seed, **options).observation for seed in range(30)]
+    seen = mocks[0]
+    workspace = BandPowerWorkspace(
+        seen.space, seen.spectrum, rf.Bands([4, 10]), method="exact", **seen.model
+    )
+    fits = [workspace.estimate(each.data) for each in mocks]
+    assert abs(np.mean([(x.amplitude[1, 0] - 1) / x.amplitude_error[1, 0] for x in fits])) < 0.75

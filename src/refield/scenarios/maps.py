@@ -3,6 +3,7 @@
 import copy
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -43,7 +44,7 @@ from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
 from refield.spaces.space import Space
-from refield.spaces.sphere import Sphere
+from refield.spaces.sphere import AveragingSphere, Sphere
 from refield.spectra.boltzmann import cmb_spectrum
 from refield.spectra.evaluate import Spectra, mode_power
 from refield.spectra.padding import pad_for_spectrum
@@ -53,7 +54,8 @@ from refield.support.errors import InputError
 
 ARCMIN = np.radians(1 / 60)
 # The sky is simulated well past any lmax of a filter, so that its power aliases as real power does.
-_SIMULATED_NSIDES = 8
+_SIMULATED_NSIDES = 9
+_MOST_NSIDE_IN_16_PARTS = 256
 
 
 class MapScenario(Tabulated):
@@ -164,7 +166,13 @@ class MapScenario(Tabulated):
         if self.pixel_window:
             lmax = min(_SIMULATED_NSIDES * sphere.nside, last_multipole(spectrum, sphere.nside))
         options: dict[str, Any] = {"lmax": lmax, "spin": sphere.spin, "window": self.pixel_window}
-        return pixelise(sphere.nside, spectrum, noise=0.0, beam=self.fwhm(), **options)
+        sky = pixelise(sphere.nside, spectrum, noise=0.0, beam=self.fwhm(), **options)
+        if not self.pixel_window:
+            return sky
+        parts = 4 if sphere.nside <= _MOST_NSIDE_IN_16_PARTS else 2
+        return replace(
+            sky, space=AveragingSphere(sphere.nside, lmax=lmax, spin=sphere.spin, parts=parts)
+        )
 
     def _reference(self) -> Map:
         geometry = self.geometry()

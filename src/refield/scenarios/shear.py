@@ -68,7 +68,7 @@ class Lensing(SkyScenario):
             space, spectrum = sky.space, tuple(sky.spectrum)
         lens = lensing_field(space, spectrum, periodic=self.periodic, rng=rng)
         if sky:
-            # The sky above lmax is white, and its convergence has the power of both components.
+            # The convergence of the sky above lmax has the power of both components.
             above = np.stack([sky.draw_unresolved(rng)[0] for _ in range(2)])
             above[0] *= np.sqrt(np.array([[2.0], [2 * self.b_share]]) / (1 + self.b_share))
         maps = {"kappa": lens.kappa_e + above[0, 0], "kappa_b": lens.kappa_b + above[0, 1]}

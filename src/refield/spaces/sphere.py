@@ -141,6 +141,17 @@ class Sphere(SphericalSpace):
     def synthesise_adjoint(self, field: Array) -> Array:
         return ducc0.sht.adjoint_synthesis(map=np.atleast_2d(field), **self._options)
 
+    def edge_noise(self, rng: np.random.Generator) -> Array:
+        """A field of unit variance, in which each edge gives to one pixel what the other loses.
+
+        That is what averaging leaves of waves far shorter than a pixel.
+        """
+        pixels = np.arange(self.pixel_count)
+        across = ducc0.healpix.Healpix_Base(self.nside, "RING").neighbors(pixels)[:, ::2]
+        flows = rng.standard_normal((self.components, *across.shape)) / np.sqrt(8)
+        maps = [x.sum(axis=1) - np.bincount(across.ravel(), x.ravel(), pixels.size) for x in flows]
+        return np.reshape(maps, self.shape)
+
     def analyse(self, field: Array) -> Array:
         check_shape(field, self.shape, "field")
         alm, *_ = ducc0.sht.pseudo_analysis(

@@ -44,8 +44,8 @@ class PixelisedSpectrum:
         return power * self.space.pixel_window() ** 2 if self.window else power
 
     def draw_unresolved(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Maps of the sky above lmax: without the beam, and with it."""
-        first, second = rng.standard_normal((2, *self.space.shape))
+        """Maps of the sky above a very high lmax: without the beam, and with it."""
+        first, second = (self.space.edge_noise(rng) for _ in range(2))
         shared = self.beam_covariance / np.sqrt(self.beam_free_variance or 1.0)
         own = np.sqrt(max(self.unresolved_variance - shared**2, 0.0))
         return np.sqrt(self.beam_free_variance) * first, shared * first + own * second
