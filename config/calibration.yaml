@@ -59,7 +59,7 @@ default:
       realisations: 24
     Stokes maps, hard:
       mock: {name: stokes, nside: 8, noise: 1, knee: 4}
-      estimators: {name: wiener, samples: 40, tolerance: 0.001}
+      estimators: {name: wiener, samples: 40}
       realisations: 8
     Stokes spectra, hard:  # most of the map's B is aliased E
       mock: {name: stokes, nside: 8, noise: 0.3, b_share: 0.005, masked: 0.4}
@@ -155,7 +155,7 @@ paper:
       estimators: *exact
       realisations: 12
     Tomography, hard:  # the shear has no B
-      mock: {name: tomography, nside: 8, source_redshifts: [1], shape_noise: 0.002, masked: 0.4}
+      mock: {name: tomography, nside: 8, source_redshifts: [[1]], shape_noise: 0.002, masked: 0.4}
       estimators: *exact
       realisations: 12
     Velocities, iterative:  # its errors come from simulations, which are costly

@@ -205,10 +205,7 @@ def test_a_second_channel_with_its_own_beam_and_mask_does_not_double_the_iterati
             space.shape
         )
         channels.append(rf.Channel(data, noise=noise, mask=mask, beam=width * side))
-    first = channels[0]
-    one = rf.wiener_filter(
-        first.data, space, spectrum, noise=first.noise, mask=first.mask, beam=first.beam
-    )
+    one = rf.joint_wiener_filter(channels[:1], space, {"T": spectrum})
     both = rf.joint_wiener_filter(channels, space, {"T": spectrum})
     assert both.convergence.iterations <= 2 * one.convergence.iterations
 

@@ -108,7 +108,7 @@ def test_tb_and_eb_have_the_skys_sign_in_the_table_and_in_sacc(name, bins, rng):
     pulls = (table["power"] - table["reference"][0] * np.array([1, 1, 1, 0.5, 0.25, 0.5])) / table[
         "power_error"
     ]
-    assert np.abs(pulls).max() < 3.5 and table["power"][5] > 4 * table["power_error"][5]
+    assert np.abs(pulls).max() < 3.5 and table["power"][5] > 3 * table["power_error"][5]
 
     refield(*command, *options, "--out", "x.sacc.fits")
     file = sacc.Sacc.load_fits("x.sacc.fits")

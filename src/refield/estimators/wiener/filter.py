@@ -99,7 +99,7 @@ class WienerFilter:
         goodness = GoodnessOfFit(solution.chi2, self.form.dof, ratio)
         if solution.convergence.converged:
             goodness.warn_if_gross()
-        return WienerFit(self, solution, goodness, kept)
+        return WienerFit(self, solution.white_modes, solution.convergence, goodness, kept)
 
     def draw_error(self, rng: np.random.Generator) -> Array:
         """White modes distributed as truth minus estimate."""

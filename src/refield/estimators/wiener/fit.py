@@ -20,20 +20,13 @@ class WienerFit:
 
     #: The `WienerFilter`, or the filter of a joint model, that made it.
     filter: Any = field(repr=False)
-    _solution: WienerSolution = field(repr=False)
+    #: The posterior mean as white modes of `filter.model.prior`.
+    white_modes: Array = field(repr=False)
+    convergence: Convergence
     goodness: GoodnessOfFit
-    #: If the sky above lmax, or a template, is to be estimated from the misfit.
+    #: The data and C^-1 d, if the sky above lmax or a template is to be estimated from the misfit.
     _data: Array | None = field(default=None, repr=False)
-
-    @property
-    def white_modes(self) -> Array:
-        """The posterior mean as white modes of `filter.model.prior`."""
-        return self._solution.white_modes
-
-    @property
-    def convergence(self) -> Convergence:
-        """How the solver fared."""
-        return self._solution.convergence
+    _weighted: Array | None = field(default=None, repr=False)
 
     @property
     def space(self) -> Space:
@@ -43,7 +36,10 @@ class WienerFit:
     @cached_property
     def mean(self) -> Array:
         """The Wiener-filtered map: free of the beam, and filled in under the mask."""
-        return self.filter.estimate(self._solution, self._data)
+        solution = WienerSolution(
+            self.white_modes, self.goodness.chi2, self.convergence, self._weighted
+        )
+        return self.filter.estimate(solution, self._data)
 
     @property
     def map(self) -> Array:
@@ -56,7 +52,7 @@ class WienerFit:
         model, free = self.filter.model, self.filter.form.free
         if not model.templates:
             return np.empty(0)
-        misfit = self._data - model.data_covariance(self._solution.weighted)
+        misfit = self._data - model.data_covariance(self._weighted)
         return free.coefficients(misfit)[-len(model.templates) :][: self.filter.template_count]
 
     def sample(self, *, rng: np.random.Generator | None = None) -> Array:

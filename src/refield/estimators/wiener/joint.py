@@ -58,7 +58,9 @@ class JointFilter:
         goodness = GoodnessOfFit(solution.chi2, self.form.dof)
         if solution.convergence.converged:
             goodness.warn_if_gross()
-        return JointFit(self, solution, goodness, checked)
+        return JointFit(
+            self, solution.white_modes, solution.convergence, goodness, checked, solution.weighted
+        )
 
     def estimate(self, solution: WienerSolution, data: Array | None = None) -> Array:
         """The maps of a solution."""
