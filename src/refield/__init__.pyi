@@ -16,13 +16,13 @@ from .estimators.bandpowers.pseudo import PseudoSpectrum as PseudoSpectrum
 from .estimators.bandpowers.result import BandPowers as BandPowers
 from .estimators.bandpowers.simulations import Simulations as Simulations
 from .estimators.bandpowers.workspace import BandPowerWorkspace as BandPowerWorkspace
+from .estimators.density.density_and_flow import sample_density_and_flow as sample_density_and_flow
 from .estimators.density.gapmap import gapmap as gapmap
 from .estimators.density.linear import inverse_weighting as inverse_weighting
 from .estimators.density.linear import least_squares_density as least_squares_density
 from .estimators.density.lognormal import lognormal_gaussian_map as lognormal_gaussian_map
 from .estimators.density.lognormal import lognormal_map as lognormal_map
 from .estimators.density.real_space import sample_real_space as sample_real_space
-from .estimators.density.sight_lines import FlowModel as FlowModel
 from .estimators.markov_chain import Checkpoint as Checkpoint
 from .estimators.minimal_variance.grid import UMVFilter as UMVFilter
 from .estimators.minimal_variance.grid import umv_filter as umv_filter
@@ -46,6 +46,7 @@ from .estimators.wiener.filter import wiener_filter as wiener_filter
 from .estimators.wiener.fit import WienerFit as WienerFit
 from .estimators.wiener.joint import joint_wiener_filter as joint_wiener_filter
 from .methods.fit import Estimate as Estimate
+from .operators.density.redshift_space import FlowModel as FlowModel
 from .solvers.result import ConvergenceError as ConvergenceError
 from .spaces.bands import Bands as Bands
 from .spaces.bands import measure_spectrum as measure_spectrum

@@ -6,11 +6,12 @@ from scipy.stats import kstest
 
 from refield.estimators.density.linear import least_squares_density
 from refield.estimators.density.real_space import sample_real_space
-from refield.estimators.density.sight_lines import FlowModel, SightLines
+from refield.estimators.density.sight_lines import SightLines
 from refield.estimators.markov_chain import Checkpoint
 from refield.mocks.fields import gaussian_field, gaussian_modes
 from refield.mocks.nbody import nbody_snapshot
 from refield.mocks.survey import galaxy_catalogue
+from refield.operators.density.redshift_space import FlowModel
 from refield.operators.density.survey_window import count_in_cells
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.spaces.bands import Bands, measure_spectrum
@@ -45,7 +46,7 @@ def test_a_galaxy_is_drawn_from_its_exact_conditional(rng):
     apparent, offsets = np.tile([9.0, 3, 3], (count, 1)), np.tile([6.0, 0, 0], (count, 1))
     lines, shifts = SightLines(apparent, offsets, grid, "radial", periodic=False), np.zeros(count)
     for _ in range(12):
-        shifts = lines.move(shifts, rate, velocity, scatter, rng)
+        shifts = lines.move(shifts, rate, velocity / 100, scatter / 100, rng)
 
     x = np.linspace(3, 24, 20_000, endpoint=False)
     cell = (1, 1, (x / 2).astype(int))

@@ -91,14 +91,15 @@ COMMANDS = {
         """Density, 3-D velocity and bulk flow from radial peculiar velocities.
 
         Writes DELTA, VX, VY and VZ on Galactic axes, each with its _STD, and the table BULK.
-        Objects are placed at their redshifts, which avoids the Malmquist bias of distance errors.
+        Objects are placed by their redshifts and the flow, which avoids Malmquist bias.
         """,
         "Velocities",
         reading.DistanceOptions,
         {
             "catalogue": Shown(
                 "CATALOGUE",
-                "Roles: ra dec or l b; redshift or cz; mu mu_error or velocity velocity_error.",
+                "Roles: ra dec, l b or sgl sgb; redshift or cz; mu, velocity or logdist, with its "
+                "_error.",
             )
         },
     ),

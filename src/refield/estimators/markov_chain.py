@@ -20,6 +20,10 @@ from refield.support.sampling import RunningMoments
 from refield.support.version import FORMAT_VERSION
 
 
+class OtherProblemError(InputError):
+    """A checkpoint belongs to other data or options."""
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     """A file in which a sampler keeps its state. If it exists, the sampler resumes from it.
@@ -171,7 +175,7 @@ def _resume(path: Path, fresh: dict[str, Any], steps: int, *, same_seed: bool) -
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: a newer refield wrote this checkpoint. Upgrade to resume it.")
     if problem != fresh["problem"]:
-        raise InputError(f"{path}: this checkpoint is of other data or options. {remedy}")
+        raise OtherProblemError(f"{path}: this checkpoint is of other data or options. {remedy}")
     if same_seed and seed != fresh["seed"]:
         again = f"resume it with {run['seed_note']}" if str(run["seed_note"]) else "give that one"
         raise InputError(f"{path}: this checkpoint has another seed. Delete it, or {again}.")

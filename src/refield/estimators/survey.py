@@ -219,12 +219,8 @@ class Survey:
             shared,
             noise=np.sqrt((self.variance.T * noise_factors).T * self.observed)[rows],
             observed=self.observed[rows],
-            templates=[
-                x[rows]
-                for made in (self._templates, self._offsets)
-                for n in only
-                for x in made(n, only)
-            ],
+            templates=[x[rows] for n in only for x in self._templates(n)]
+            + [x[rows] for n in only for x in self._offsets(n, only)],
         )
 
     def _factors(self, channel: Channel, spin: int, space: Space) -> Array:
@@ -280,7 +276,7 @@ class Survey:
                 free[component, :2] = matrix_diagonal(self.power)[component, :2] == 0
         return free
 
-    def _templates(self, channel: int, among: Sequence[int]) -> list[Array]:
+    def _templates(self, channel: int) -> list[Array]:
         rows, maps = self.rows([channel]), []
         for template in self.channels[channel].templates:
             check_shape(template, np.shape(self.channels[channel].data), "template")

@@ -1,7 +1,7 @@
 """Catalogues of objects, with columns found by their roles and put into standard units."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from refield.io.tables.table import Table
 from refield.support.arrays import Array
 from refield.support.errors import warn
 
-_ANGLES = ("ra", "dec", "l", "b")
+_ANGLES = ("ra", "dec", "l", "b", "sgl", "sgb")
 _SPEEDS = ("cz", "velocity", "velocity_error")
 _POSITIONS = ("x", "y", "z")
 _HOURS = ("h", "hr", "hour", "hours", "hourangle")
@@ -24,16 +24,24 @@ _SENTINELS_BY_ROLE = {
     "redshift": (-1.0, -9.0, -9.99, -9.999, 99.0, 99.9, 99.99, 999.0, 9999.0),
     "mu": (0.0, -1.0, 99.0, 99.9, 99.99, 999.0),
     "mu_error": (-1.0, 9.99, 99.0, 99.9, 99.99, 999.0),
+    "logdist": (-9.0, -9.99, 9.99, 99.0, 99.9, 99.99, 999.0),
+    "logdist_error": (-1.0, -9.0, -9.99, 9.99, 99.0, 99.9, 99.99, 999.0),
     "e1": (-10.0, 99.0, 999.0),
     "e2": (-10.0, 99.0, 999.0),
 }
 _HUGE = 1e29
+# In km/s. A catalogue whose median c z is lower holds z.
+_SLOWEST_CZ = 10.0
 _RANGES = {
     "ra": (-180.0, 360.0),
     "l": (-180.0, 360.0),
     "dec": (-90.0, 90.0),
     "b": (-90.0, 90.0),
+    "sgl": (-180.0, 360.0),
+    "sgb": (-90.0, 90.0),
     "redshift": (-0.1, 30.0),
+    "logdist": (-3.0, 3.0),
+    "logdist_error": (0.0, np.inf),
     "mu_error": (0.0, np.inf),
     "velocity_error": (0.0, np.inf),
     "weight": (0.0, np.inf),
@@ -50,6 +58,8 @@ class Catalogue:
     #: How many rows were left out for a blank or a sentinel.
     dropped: int
     source: str
+    #: For each row of the file, whether it was kept.
+    kept: Array | None = field(default=None, repr=False)
 
     def __getitem__(self, role: str) -> Array:
         return self.columns[role]
@@ -70,11 +80,13 @@ class Catalogue:
         return f"{self.source}: {self.size} objects{dropped} ({roles})"
 
     def sky(self) -> Any:
-        """The positions as an astropy ``SkyCoord``: ICRS, or Galactic."""
+        """The positions as an astropy ``SkyCoord``: ICRS, Galactic or supergalactic."""
         from astropy.coordinates import SkyCoord
 
         if "ra" in self:
             return SkyCoord(self["ra"], self["dec"], unit="deg", frame="icrs")
+        if "sgl" in self:
+            return SkyCoord(self["sgl"], self["sgb"], unit="deg", frame="supergalactic")
         return SkyCoord(self["l"], self["b"], unit="deg", frame="galactic")
 
 
@@ -132,7 +144,7 @@ def read_catalogue(
         _check_range(table, role, n, values[role])
     _check_positions(table, chosen, values)
     names = {role: table.names[n] for role, n in chosen.items()}
-    return Catalogue(values, names, dropped, str(table.source))
+    return Catalogue(values, names, dropped, str(table.source), keep)
 
 
 def _is_missing(role: str, values: Array) -> Array:
@@ -146,7 +158,7 @@ def _is_missing(role: str, values: Array) -> Array:
 
 def _could_be_true(role: str, values: Array, sentinel: float, count: int) -> bool:
     """Whether other values lie so thickly around this one that `count` hits are no surprise."""
-    if role not in (*_SPEEDS, *_POSITIONS, "ra", "l"):
+    if role not in (*_SPEEDS, *_POSITIONS, "ra", "l", "sgl"):
         return False
     others = values[(np.abs(values - sentinel) < abs(sentinel) / 2) & (values != sentinel)]
     others = others[np.abs(others - sentinel) > 1e-3]
@@ -203,6 +215,11 @@ def _check_positions(table: Table, chosen: Mapping[str, int], values: Mapping[st
 
 
 def _check_range(table: Table, role: str, column: int, values: Array) -> None:
+    if role == "cz" and values.any() and np.median(np.abs(values)) < _SLOWEST_CZ:
+        raise table.source.error(
+            f"column '{table.names[column]}' has a median of {np.median(values):.3g}, so it holds "
+            f"redshifts and not c z in km/s. Say --columns redshift={table.names[column]}."
+        )
     low, high = _RANGES.get(role, (-np.inf, np.inf))
     outside = (values < low - 1e-6 * abs(low)) | (values > high * (1 + 1e-6))
     if outside.any():

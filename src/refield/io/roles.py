@@ -1,6 +1,6 @@
 """The roles that catalogue columns play, and which column plays which."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from refield.io.tables.table import Table, simplified
 from refield.support.errors import InputError, suggest
@@ -12,10 +12,16 @@ USUAL_NAMES = {
     "deltawinj2000 decgal decdms",
     "l": "glon gl lon long longitude gall lgal galon gallon lii glondeg ldeg",
     "b": "glat gb lat latitude galb bgal galat gallat bii glatdeg bdeg",
+    "sgl": "sglon sglong sgldeg",
+    "sgb": "sglat sgbdeg",
     "redshift": "z zspec specz zobs zhelio zhel zcmb zphot photoz",
-    "cz": "czhelio czhel czcmb vhelio vhel vcmb vh hrv czobs",
-    "mu": "dm distmod modulus distancemodulus",
-    "mu_error": "muerr emu dmu sigmamu musigma errmu edm dmerr dmerror distmoderr distmoderror",
+    "cz": "czhelio czhel czcmb vhelio vhel vcmb v3k vh hrv czobs",
+    "mu": "dm distmod modulus distancemodulus dmzp dmav mush0es",
+    "mu_error": "muerr emu dmu sigmamu musigma errmu edm dmerr dmerror distmoderr distmoderror "
+    "edmzp edmav mush0eserrdiag mush0eserr",
+    "logdist": "eta logdistratio logdistanceratio logdistcorr",
+    "logdist_error": "logdisterr elogdist logdistratioerr logdistcorrerr etaerr etaerror eeta "
+    "sigmaeta",
     "velocity": "vpec pv peculiarvelocity vpeculiar",
     "velocity_error": "velocityerr evpec vpecerr vpecerror pverr pverror epv sigmav verr verror",
     "x": "posx xpos",
@@ -27,6 +33,8 @@ USUAL_NAMES = {
     "m": "mbias multiplicativebias shearbias",
     "bin": "zbin tomobin tomographicbin redshiftbin",
 }
+# Of several usual headings these win: the frame of the CMB, and Cosmicflows-4's calibrated moduli.
+_PREFERRED = ("zcmb", "czcmb", "vcmb", "v3k", "dmzp", "edmzp")
 
 
 def parse_columns(text: str | Mapping[str, str] | None) -> dict[str, str]:
@@ -44,7 +52,7 @@ def parse_columns(text: str | Mapping[str, str] | None) -> dict[str, str]:
 
 def has_role(table: Table, role: str, given: str | Mapping[str, str] | None) -> bool:
     """Whether a column is named for it, or has one of its usual names."""
-    return role in parse_columns(given) or bool(_usual(table, role, set()))
+    return role in parse_columns(given) or bool(_usual(table, role))
 
 
 def assign_roles(
@@ -56,6 +64,9 @@ def assign_roles(
         if role not in known:
             raise InputError(f"--columns: there is no role '{role}' here. {suggest(role, known)}")
     named = {role: table.index(name) for role, name in given.items()}
+    for role in ("l", "b"):  # Supergalactic angles stay so, whatever they are given as.
+        if {f"sg{role}"} <= known - named.keys() and named.get(role) in _usual(table, f"sg{role}"):
+            named[f"sg{role}"] = named.pop(role)
     candidates = {
         role: [named[role]] if role in named else _usual(table, role, set(named.values()))
         for role in known
@@ -77,14 +88,14 @@ def assign_roles(
     return chosen
 
 
-def _usual(table: Table, role: str, taken: set[int]) -> list[int]:
+def _usual(table: Table, role: str, taken: Collection[int] = ()) -> list[int]:
     """The columns that fit a role best: by its name, a usual name, or that of a group."""
     names = {n: simplified(name) for n, name in enumerate(table.names) if n not in taken}
     own, usual = simplified(role), USUAL_NAMES.get(role, "").split()
     # B is as often a magnitude, so there a fuller name goes first.
     for tier in (usual, [own]) if role in ("l", "b") else ([own], usual):
         if found := [n for n, name in names.items() if name in tier]:
-            return found
+            return [n for n in found if names[n] in _PREFERRED] or found
     return [n for n, name in names.items() if name.replace("group", "") in (own, *usual)]
 
 

@@ -1,5 +1,7 @@
 """The directions, footprint and radial selection of a survey, on Galactic axes."""
 
+import re
+
 import healpy
 import numpy as np
 
@@ -11,6 +13,8 @@ from refield.io.quantities import megaparsecs_in
 from refield.io.roles import USUAL_NAMES
 from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import simplified
+from refield.operators.velocity.moduli import unit_vectors
+from refield.spectra.cosmology import GALACTIC_AXES
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
 
@@ -21,7 +25,34 @@ _ROTATED_NSIDES = (128, 512)
 
 def galactic_directions(catalogue: Catalogue) -> Array:
     """Unit vectors of shape (objects, 3): x to the Galactic centre, z to the north pole."""
-    return catalogue.sky().galactic.cartesian.xyz.value.T
+    if "sgl" in catalogue:
+        return catalogue.sky().galactic.cartesian.xyz.value.T
+    if "ra" in catalogue:  # Astropy would hold several copies of millions of randoms.
+        return unit_vectors(catalogue["ra"], catalogue["dec"]) @ GALACTIC_AXES.T
+    return unit_vectors(catalogue["l"], catalogue["b"])
+
+
+def frame_named(column: str) -> str | None:
+    """``cmb`` or ``helio``, if the heading of a column of redshifts says which."""
+    name = simplified(column)
+    if re.search("cmb|^v3k$|^zhd$", name):
+        return "cmb"
+    return "helio" if re.search("hel|^vh$|^hrv$", name) else None
+
+
+def read_bias(path: TableLike) -> ArrayFunction:
+    """A bias against redshift, from two columns: linear between rows, and constant beyond them."""
+    table = open_table(path)
+    usual = {simplified(name): n for n, name in enumerate(table.names)}
+    columns = [usual.get("redshift", usual.get("z")), usual.get("bias", usual.get("b"))]
+    if None in columns and len(table.names) != 2:
+        raise table.source.error("give two columns, or name them redshift and bias.")
+    order = [0, 1] if None in columns else [n for n in columns if n is not None]
+    too_few = "it needs two or more complete rows of redshift and bias."
+    redshift, bias = np.unique(table.complete_rows(table.read(order), too_few), axis=1)
+    if bias.min() <= 0 or not np.diff(redshift).all():
+        raise table.source.error("each redshift needs one bias, above 0.")
+    return lambda z: np.interp(z, redshift, bias)
 
 
 def angular_completeness(mask: Map) -> Array:
@@ -45,7 +76,9 @@ def galactic_footprint(mask: Map, catalogue: Catalogue) -> Array:
     """
     values = angular_completeness(mask)
     frame = mask.geometry.frame
-    if frame is None and "ra" in catalogue:
+    if frame is None and "sgl" in catalogue:
+        warn(f"{mask.source} states no frame (COORDSYS); it was taken as Galactic.")
+    elif frame is None and "ra" in catalogue:
         frame = "equatorial"
         warn(f"{mask.source} states no frame (COORDSYS); it was taken as equatorial.")
     if frame is None or frame == "galactic" or "x" in catalogue:

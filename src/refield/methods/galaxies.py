@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
+from pydantic import Field
+
 from refield.methods.fit import Estimate, Fit
 from refield.methods.options import (
     Alpha,
@@ -25,12 +27,29 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
     from refield.estimators.density.counts import DensityFit
+    from refield.estimators.density.hamiltonian import DensityPosterior
     from refield.observations.galaxies import Galaxies
+    from refield.operators.density.redshift_space import FlowModel
     from refield.solvers.linear import LinearSolver
     from refield.solvers.nonlinear import Minimiser
+    from refield.support.arrays import Array
 
 Beam = Annotated[Amount | None, Flag("A Gaussian blur of the counts, to undo.", "FWHM")]
+BiasError = Annotated[
+    float, Field(ge=0, le=1), Flag("Marginalise the bias, known to this share of it.", "SHARE")
+]
+GrowthRate = Annotated[float | None, Flag("By default from omega_matter and the epoch.", "F")]
+Dispersion = Annotated[Amount | None, Flag("Random motions; 150km/s, or a mock's.", "SPEED")]
+DispersionIndex = Annotated[
+    float | None, Flag("They grow as (1 + delta)^X in overdensities; 0.3, or a mock's.")
+]
+Smoothing = Annotated[
+    Amount, Flag("The Gaussian that smooths the flow, in Mpc/h.", "SIGMA", aliases=("smooth",))
+]
+LineOfSight = Annotated[str, Flag("An axis stands for a distant observer.", "radial|x|y|z")]
 _TUNING_STEPS, _CHAINS = 40, 2
+# The shares of the observed cells that count as peaks and as voids, by their posterior mean.
+_PEAKS, _VOIDS = 0.05, 0.2
 
 
 def lognormal(
@@ -40,6 +59,7 @@ def lognormal(
     draws: Draws = None,
     chains: Chains = _CHAINS,
     burn_in: BurnIn = _TUNING_STEPS,
+    bias_error: BiasError = 0.0,
     solver: Minimiser | None = None,
     rng: Generator,
 ) -> Fit:
@@ -49,6 +69,8 @@ def lognormal(
     samples = chain_length(samples, draws, chains, 0)
     if not samples and (chains, burn_in) != (_CHAINS, _TUNING_STEPS):
         warn("--chains and --burn-in were ignored: without --samples no chain is run.")
+    if bias_error and not samples:
+        warn("--bias-error was ignored: without --samples no chain is run.")
     _require_memory(seen, 22, samples=samples)
     fit = lognormal_map(seen.data, seen.space, seen.spectrum, solver=solver, **seen.model)
     header: dict[str, Any] = {"LOGVAR": fit.spectrum.variance, "MISMATCH": fit.spectrum.mismatch}
@@ -57,18 +79,142 @@ def lognormal(
         notes.append("DELTA is the most probable map, too low where data are thin: see --samples.")
         return _density(fit, header=header, notes=notes)
 
-    drawn = fit.sample_posterior(samples, chains=chains, burn_in=burn_in, rng=rng)
-    report = drawn.report
-    header |= {"NSAMPLES": report.draws, "ACCEPT": report.acceptance}
+    drawn = fit.sample_posterior(
+        samples, chains=chains, burn_in=burn_in, bias_error=bias_error, rng=rng
+    )
+    estimates, maps, cards, lines = _sampled(drawn, seen, fit)
+    return _density(fit, estimates, maps, header=header | cards, notes=notes + lines)
+
+
+def joint(
+    seen: Galaxies,
+    *,
+    growth_rate: GrowthRate = None,
+    dispersion: Dispersion = None,
+    dispersion_index: DispersionIndex = None,
+    clumping: Annotated[
+        float, Field(ge=0, le=1), Flag("The prior's scatter of counts beyond Poisson's.", "SHARE")
+    ] = 0.2,
+    smoothing: Smoothing = 5.0,
+    line_of_sight: LineOfSight = "radial",
+    bias_error: BiasError = 0.0,
+    samples: ChainLength = None,
+    draws: Draws = None,
+    chains: Chains = _CHAINS,
+    burn_in: BurnIn = _TUNING_STEPS,
+    rng: Generator,
+) -> Fit:
+    """The posterior of a lognormal density in real space, and of its flow; 100 draws a chain."""
+    import numpy as np
+
+    from refield.estimators.density.counts import DensityFit
+    from refield.estimators.density.density_and_flow import sample_density_and_flow
+
+    samples, seen = chain_length(samples, draws, chains, 100), seen.in_cmb_frame()
+    _require_memory(seen, 50, samples=samples)
+    flow = _flow_model(seen, growth_rate, dispersion, dispersion_index, smoothing)
+    drawn = sample_density_and_flow(
+        seen.data,
+        seen.space,  # type: ignore[arg-type]
+        seen.spectrum,
+        flow=flow,
+        observer=seen.observer,
+        line_of_sight=line_of_sight,
+        positions=seen.positions,
+        radial=seen.radial,
+        bias_error=bias_error,
+        clumping=clumping,
+        samples=samples,
+        burn_in=burn_in,
+        chains=chains,
+        rng=rng,
+        **seen.model,
+    )
+    counted = seen.mean_count or seen.data.sum() / seen.completeness.sum()
+    fit = DensityFit(drawn.mean, float(counted), None)
+    estimates, maps, header, notes = _sampled(drawn, seen, fit)
+    observed, level = seen.completeness > 0, drawn.log_mean
+    low, high = np.quantile(level[observed], [_VOIDS, 1 - _PEAKS])
+    for name, where in (("peaks", level > high), ("voids", level < low)):
+        part = np.where(where & observed, level, np.nan)
+        estimates.append(Estimate(part, drawn.log_std, name, mixed=drawn.report.mixed))
+    motions = _motions(seen, drawn.flow, drawn.flow_std, drawn.velocities, drawn.velocity_errors)
+    return _density(
+        fit,
+        estimates,
+        maps | motions.pop("maps"),
+        header={"GROWTH": flow.growth_rate} | header,
+        notes=[f"Flow: f = {flow.growth_rate:.3g}, in the frame of the CMB", *notes],
+        result=drawn,
+        **motions,
+    )
+
+
+def _sampled(
+    drawn: DensityPosterior, seen: Galaxies, fit: DensityFit
+) -> tuple[list[Estimate], dict[str, Array], dict[str, Any], list[str]]:
+    """The estimates, maps, header and notes of Hamiltonian chains."""
+    report, notes = drawn.report, [f"Samples: {drawn.report}"]
+    header: dict[str, Any] = {"NSAMPLES": report.draws, "ACCEPT": report.acceptance}
     header |= {"ESS": report.effective_samples, "ESSMIN": report.least_effective_samples}
     header |= {"RHAT": report.r_hat, "RHATMAX": report.highest_r_hat}
+    scales = {"mean_count": ("NBAR", 1.0), "bias": ("BIAS", seen.typical_bias)}
+    scales["clumping"] = ("CLMP", 1.0)
+    for name, draws in drawn.parameters.items():
+        key, scale = scales[name]
+        mean, error = scale * float(draws.mean()), scale * float(draws.std())
+        header |= {f"{key}MEAN": mean, f"{key}ERR": error}
+        notes.append(f"Marginalised: the {name.replace('_', ' ')}, {mean:.4g} +- {error:.2g}")
     maps = {"MEAN": drawn.mean, "STD": drawn.std}
     maps |= {"LOG_MEAN": drawn.log_mean, "LOG_STD": drawn.log_std}
     estimates = [
         Estimate(drawn.mean, drawn.std, "density", fit.convergence, report.mixed),
         Estimate(drawn.log_mean, drawn.log_std, "log_density", fit.convergence, report.mixed),
     ]
-    return _density(fit, estimates, maps, header=header, notes=[*notes, f"Samples: {report}"])
+    return estimates, maps, header, notes
+
+
+def _flow_model(
+    seen: Galaxies,
+    growth_rate: float | None,
+    dispersion: float | str | None,
+    index: float | None,
+    smoothing: float | str,
+) -> FlowModel:
+    from refield.io.quantities import parse_length, parse_speed
+    from refield.operators.density.redshift_space import FlowModel
+    from refield.spectra.cosmology import expansion_rate
+
+    return FlowModel(
+        growth_rate=(seen.growth_rate if growth_rate is None else growth_rate) or 0.0,
+        dispersion=parse_speed(
+            str(seen.dispersion if dispersion is None else dispersion), "--dispersion"
+        ),
+        index=seen.dispersion_index if index is None else index,
+        smoothing=parse_length(str(smoothing), "--smooth", h=seen.little_h),
+        expansion_rate=expansion_rate(seen.redshift, omega_matter=seen.omega_matter),
+    )
+
+
+def _motions(
+    seen: Galaxies, flow: Array, std: Array | None, velocities: Array, errors: Array
+) -> dict[str, Any]:
+    """The ``maps``, ``tables`` and ``units`` of a flow and of the galaxies' velocities."""
+    import numpy as np
+
+    from refield.operators.density.survey_window import SurveyWindow
+
+    names = ["VX", "VY", "VZ"][: len(flow)]
+    maps, tables = dict(zip(names, flow, strict=True)), {}
+    if std is not None:
+        maps |= {f"{name}_STD": each for name, each in zip(names, std, strict=True)}
+    if seen.positions is not None:
+        offsets = SurveyWindow(observer=seen.observer).offsets(seen.positions, seen.space)  # type: ignore[arg-type]
+        galaxies = dict(zip("xyz", offsets.T, strict=False))
+        galaxies |= {"velocity": velocities, "velocity_error": errors}
+        tables["GALAXIES"] = {name: x[np.isfinite(velocities)] for name, x in galaxies.items()}
+    units = dict.fromkeys([*maps, "velocity", "velocity_error"], "km/s")
+    return {"maps": maps, "tables": tables, "units": units}
 
 
 def wiener(
@@ -118,19 +264,11 @@ def lognormal_gaussian(seen: Galaxies, *, solver: Minimiser | None = None) -> Fi
 def real_space(
     seen: Galaxies,
     *,
-    growth_rate: Annotated[float | None, Flag("By default from omega_matter.", "F")] = None,
-    dispersion: Annotated[
-        Amount | None, Flag("Random motions; 150km/s, or a mock's.", "SPEED")
-    ] = None,
-    dispersion_index: Annotated[
-        float | None, Flag("They grow as (1 + delta)^X in overdensities; 0.3, or a mock's.")
-    ] = None,
-    smoothing: Annotated[
-        Amount, Flag("The Gaussian that smooths the flow, in Mpc/h.", "SIGMA", aliases=("smooth",))
-    ] = 5.0,
-    line_of_sight: Annotated[
-        str, Flag("An axis stands for a distant observer.", "radial|x|y|z")
-    ] = "radial",
+    growth_rate: GrowthRate = None,
+    dispersion: Dispersion = None,
+    dispersion_index: DispersionIndex = None,
+    smoothing: Smoothing = 5.0,
+    line_of_sight: LineOfSight = "radial",
     samples: ChainLength = None,
     draws: Draws = None,
     burn_in: BurnIn = 50,
@@ -140,63 +278,63 @@ def real_space(
     rng: Generator,
 ) -> Fit:
     """Gibbs sampling of a Gaussian density and each galaxy's velocity; 100 draws a chain."""
-    import numpy as np
+    from dataclasses import replace
 
     from refield.estimators.chain_diagnostics import has_mixed
     from refield.estimators.density.counts import DensityFit
     from refield.estimators.density.real_space import sample_real_space
-    from refield.estimators.density.sight_lines import FlowModel
-    from refield.io.quantities import parse_length, parse_speed
-    from refield.operators.density.survey_window import SurveyWindow
+    from refield.estimators.markov_chain import OtherProblemError
     from refield.spaces.grid import Grid
 
     if seen.positions is None or not isinstance(seen.space, Grid):
         raise InputError("--method real-space moves single galaxies, so it needs a catalogue.")
     samples = chain_length(samples, draws, chains, 100)
     _require_memory(_linear(seen, "real-space"), 22, samples=samples)
-    flow = FlowModel(
-        growth_rate=seen.growth_rate if growth_rate is None else growth_rate,
-        dispersion=parse_speed(
-            str(seen.dispersion if dispersion is None else dispersion), "--dispersion"
-        ),
-        index=seen.dispersion_index if dispersion_index is None else dispersion_index,
-        smoothing=parse_length(str(smoothing), "--smooth", h=seen.little_h),
-    )
-    chain = sample_real_space(
-        seen.positions,
-        seen.space,
-        seen.spectrum,
-        flow=flow,
-        observer=seen.observer,
-        line_of_sight=line_of_sight,
-        samples=samples,
-        burn_in=burn_in,
-        chains=chains,
-        checkpoint=checked_checkpoint(checkpoint),
-        solver=solver,
-        rng=rng,
-        **seen.model,
-    )
+    start = rng.bit_generator.state
+
+    def run(seen: Any) -> tuple[Galaxies, FlowModel, Any]:
+        flow = _flow_model(seen, growth_rate, dispersion, dispersion_index, smoothing)
+        rng.bit_generator.state = start
+        chain = sample_real_space(
+            seen.positions,
+            seen.space,
+            seen.spectrum,
+            flow=flow,
+            observer=seen.observer,
+            line_of_sight=line_of_sight,
+            samples=samples,
+            burn_in=burn_in,
+            chains=chains,
+            checkpoint=checked_checkpoint(checkpoint),
+            solver=solver,
+            rng=rng,
+            **seen.model,
+        )
+        return seen, flow, chain
+
+    try:
+        seen, flow, chain = run(seen.in_cmb_frame())
+    except OtherProblemError:
+        # Checkpoints of format 1 know neither the epoch nor the frame.
+        seen, flow, chain = run(replace(seen, redshift=0.0, growth_rate=None))
+        warn("The checkpoint was begun at z = 0 and in the redshifts' own frame, and goes on so.")
 
     r_hat, effective = chain.r_hat.max(), chain.effective_samples.min()
-    x, y, z = SurveyWindow(observer=seen.observer).offsets(seen.positions, seen.space).T
-    galaxies = {"x": x, "y": y, "z": z, "velocity": chain.velocities}
-    galaxies["velocity_error"] = chain.velocity_errors
-    moved = np.isfinite(chain.velocities)
+    motions = _motions(seen, chain.flow, None, chain.velocities, chain.velocity_errors)
     return _density(
         DensityFit(chain.mean, chain.mean_count, None),
         [Estimate(chain.mean, chain.std, mixed=has_mixed(chain.r_hat))],
-        {"MEAN": chain.mean, "STD": chain.std},
-        tables={"GALAXIES": {name: column[moved] for name, column in galaxies.items()}},
+        {"MEAN": chain.mean, "STD": chain.std} | motions.pop("maps"),
         header={"GROWTH": flow.growth_rate, "NSAMPLES": chains * samples}
         | {"ESSMIN": effective, "RHATMAX": r_hat},
         notes=[
             f"Flow: f = {flow.growth_rate:.3g}; the galaxies move at "
             f"{chain.trace[..., 1].mean():.0f} km/s rms along the line of sight",
             f"Samples: {chains} x {samples}, worth {effective:.0f}; R-hat up to {r_hat:.2f}",
-            "STD is approximate: on mocks it is too large in most cells, and too small in peaks.",
+            "STD is approximate, and too small in peaks. That of --method joint is calibrated.",
         ],
         result=chain,
+        **motions,
     )
 
 

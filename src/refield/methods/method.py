@@ -88,8 +88,7 @@ class Method:
 
     def fit(self, seen: Observation, options: dict[str, Any], rng: Generator) -> Fit:
         """Run it with `checked` options. It may return an array, estimates, or a `Fit`."""
-        if self.spectrum and getattr(seen, "spectrum", True) is None:
-            raise InputError("Give the power spectrum of the field with --spectrum TABLE.")
+        seen, source = seen.with_default_spectrum() if self.spectrum else (seen, [])
         if hasattr(seen, "channels") and not self.joint and self.path.startswith("refield."):
             raise InputError(f"The method {self.name} is for one field. Use the default method.")
         goodness = seen.goodness
@@ -99,7 +98,7 @@ class Method:
             seen.describe_model(getattr(fit.result, "space", None)) if self.spectrum else ([], {})
         )
         header = {"METHOD": self.name} | seen.header | header | fit.header
-        notes += fit.notes
+        notes = [*source, *notes, *fit.notes]
         if (convergence := fit.convergence or fit.estimates[0].convergence) is not None:
             notes.append(f"Solver: {convergence}")
             header |= {"SOLVER": convergence.solver, "STATUS": str(convergence.status)}

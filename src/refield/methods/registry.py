@@ -47,6 +47,7 @@ METHODS: dict[str, list[Method]] = {
         Method("wiener", ".galaxies:wiener"),
         Method("gapmap", ".galaxies:gapmap", cost=20, **_NO_ERRORS),
         Method("lognormal-gaussian", ".galaxies:lognormal_gaussian", cost=5, **_NO_ERRORS),
+        Method("joint", ".galaxies:joint", cost=15),
         Method("real-space", ".galaxies:real_space", cost=3, tolerance=1e-3),
         Method("inverse-weighting", ".galaxies:weighted", **_PLAIN),
         Method("maxent", ".galaxies:maxent", cost=50, **_PLAIN),

@@ -111,7 +111,7 @@ def _filter(
     model = VelocityFilter(
         seen.positions,
         seen.spectrum,
-        noise=seen.noise,
+        noise=seen.noise if seen.covariance is None else seen.covariance,
         growth_rate=seen.growth_rate,
         smoothing=seen.smoothing,
         fit_expansion=seen.fit_expansion,
@@ -192,7 +192,8 @@ def _check_model(fit: VelocityFit, h0: float | None, notes: list[str]) -> dict[s
     if h0 is None:
         finding = f"an outflow of {outflow:.1%} +- {error:.1%} of the Hubble flow"
         remedy, record = "Check the H0 with which they were derived.", {"OUTFLOW": outflow}
-        notes.append(f"H0: the catalogue's own; the velocities hold {finding}")
+        how = "marginalised" if fit.filter.fit_expansion else "the catalogue's own"
+        notes.append(f"H0: {how}; the velocities hold {finding}")
     else:
         best = h0 * math.exp(outflow)
         finding = f"H0 = {best:.2f} +- {best * error:.2f} km/s/Mpc"

@@ -15,6 +15,8 @@ from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, suggest
 
 _GALAXIES_AT_ONCE = 2**20
+# In h/Mpc.
+_LONG_WAVES = 0.05
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,14 @@ def poisson_counts(
     mean = galaxy_density(delta, space, bias)
     mean *= mean_count * completeness
     return np.random.default_rng(rng).poisson(mean)
+
+
+def large_scale_bias(galaxies: Array, delta: Array, grid: Grid) -> float:
+    """The slope of a density of galaxies on that of matter, over the longest waves of a box."""
+    k = grid.wavenumbers
+    long = (k > 0) & (k < max(_LONG_WAVES, 2.5 * grid.fundamental))
+    seen, matter = grid.to_modes(galaxies / galaxies.mean())[long], grid.to_modes(delta)[long]
+    return float(divide_or_zero(np.vdot(matter, seen).real, np.vdot(matter, matter).real))
 
 
 def linear_velocity(delta: Array, grid: Grid, *, growth_rate: float) -> Array:

@@ -3,13 +3,25 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import map_coordinates
+from scipy.spatial import KDTree
 
 from refield.operators.velocity.covariance import as_positions, as_radii
 from refield.operators.velocity.modes import VelocityModes, cell_for_smoothing
 from refield.operators.velocity.moduli import unit_vectors
-from refield.spectra.velocity import check_flow_prior
+from refield.spaces.grid import Grid
+from refield.spectra.velocity import (
+    HUBBLE,
+    check_flow_prior,
+    gaussian_window,
+    sphere_window,
+    variance_beyond,
+)
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+
+# The side of an N-body box in depths of its survey, and in cells.
+_NBODY_DEPTHS, _NBODY_CELLS = 4.0, 48
 
 
 def survey_positions(
@@ -97,3 +109,49 @@ def flow_field(
     white = np.random.default_rng(rng).standard_normal(modes.input_shape)
     fields = modes.fields(white, points, smoothing)
     return MockFlow(modes(white), fields, modes.bulk_flow(white, radii))
+
+
+def nbody_flow(
+    count: int,
+    spectrum: ArrayFunction,
+    *,
+    depth: float,
+    avoidance: float,
+    growth_rate: float,
+    points: Array,
+    radii: Array,
+    smoothing: float,
+    rng: np.random.Generator,
+) -> tuple[Array, MockFlow]:
+    """Up to `count` particles of an N-body run within `depth` of its centre, and its flow.
+
+    The fields are those of the particles: velocities are weighted by volume. Waves that are too
+    long for the box are added as a uniform flow.
+    """
+    from refield.mocks.nbody import nbody_snapshot  # Loads numba.
+
+    side = max(_NBODY_DEPTHS * depth, 2.2 * np.abs(points).max())
+    grid = Grid((_NBODY_CELLS,) * 3, side)
+    run = nbody_snapshot(grid, spectrum, rng=rng)
+    positions, speeds = run.positions - side / 2, run.velocities(growth_rate=growth_rate)
+    speeds = speeds + rng.normal(0, HUBBLE * growth_rate * np.sqrt(variance_beyond(grid, spectrum)))
+    nearest = KDTree(run.positions.astype(float) % side, boxsize=side)
+    centres = np.stack(np.broadcast_arrays(*grid.coordinates())[::-1], axis=-1)
+    fields = [run.delta(), *np.moveaxis(speeds[nearest.query(centres)[1]], -1, 0)]
+
+    def at(field: Array, gain: Array, places: Array) -> Array:
+        cells = (places[:, ::-1].T + side / 2) / grid.pixel[0] - 0.5
+        return map_coordinates(grid.transform(gain).convolve(field), cells, mode="grid-wrap")
+
+    k = np.maximum(grid.wavenumbers, 1e-6)
+    # Clouds have blurred the density twice as much as cells have the velocities.
+    gains = [gaussian_window(k, smoothing) / grid.pixel_window() ** n for n in (2, 1, 1, 1)]
+    smooth = np.stack([at(*pair, points) for pair in zip(fields, gains, strict=True)])
+    bulk = [[at(v, sphere_window(k, r), np.zeros((1, 3)))[0] for v in fields[1:]] for r in radii]
+    distances = np.linalg.norm(positions, axis=1)
+    visible = (distances < depth) & (
+        abs(positions[:, 2]) > distances * np.sin(np.radians(avoidance))
+    )
+    chosen = rng.permutation(np.flatnonzero(visible))[:count]
+    radial = np.sum(speeds[chosen] * positions[chosen], axis=1) / distances[chosen]
+    return positions[chosen].astype(float), MockFlow(radial, smooth, np.array(bulk))

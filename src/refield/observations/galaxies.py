@@ -1,16 +1,16 @@
 """Galaxies in cells, with the share of them that the survey saw."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from refield.estimators.density.counts import CountScatter, observe_counts
-from refield.estimators.density.sight_lines import FlowModel
 from refield.io.geometry import Geometry
 from refield.io.maps import Map, MapLike, mask_unexposed, read_counts, read_like, read_mask
+from refield.io.sky_survey import read_bias
 from refield.io.spectra import SpectrumTable
 from refield.io.tables.formats import TableLike, is_catalogue
 from refield.observations.galaxy_catalogue import bin_catalogue
@@ -23,14 +23,19 @@ from refield.observations.sizes import (
     parse_box,
     require_angular,
 )
+from refield.observations.survey_box import is_fitted
 from refield.operators.density.bias import PowerLawBias
+from refield.operators.density.redshift_space import FlowModel
+from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
+from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cells import cell_power
+from refield.spectra.cosmology import Cosmology, redshift_at
 from refield.spectra.evaluate import mode_power
-from refield.spectra.velocity import linear_growth_rate
-from refield.support.arrays import Array
+from refield.spectra.velocity import HUBBLE, linear_growth_rate
+from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
 
 
@@ -45,11 +50,18 @@ class Galaxies(Observation):
     data
         The counts. NaN cells are unobserved; there counts and completeness are held as 0.
     space, spectrum, completeness, mean_count, bias, periodic, pixel_window
-        As for `refield.lognormal_map`. The bias is a number or a `PowerLawBias`.
+        As for `refield.lognormal_map`. The bias is a number, a map or a `PowerLawBias`. In a
+        box whose size is in Mpc/h, the spectrum is by default that of matter at `redshift`.
     positions, observer
         The galaxies themselves and the observer, as for `refield.sample_real_space`.
     growth_rate, dispersion, dispersion_index
-        The galaxies' motions, as for `refield.FlowModel`.
+        The galaxies' motions, as for `refield.FlowModel`. The first is by default the epoch's.
+    redshift, omega_matter
+        The epoch, and the cosmology.
+    radial
+        The part of the completeness that depends on true distance, as a function of that.
+    observer_velocity
+        In km/s through the CMB, if the positions come from redshifts in another frame.
     """
 
     quantity = "density"
@@ -65,10 +77,14 @@ class Galaxies(Observation):
     pixel_window: bool = True
     positions: Array | None = field(default=None, repr=False)
     observer: Sequence[float] | None = None
-    growth_rate: float = linear_growth_rate(OMEGA_MATTER)
+    growth_rate: float | None = None
     dispersion: float = FlowModel.dispersion
     dispersion_index: float = FlowModel.index
     little_h: float | None = field(default=None, repr=False)
+    redshift: float = 0.0
+    omega_matter: float = OMEGA_MATTER
+    radial: ArrayFunction | None = field(default=None, repr=False)
+    observer_velocity: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         seen = observe_counts(self.data, self.space.shape, completeness=self.completeness)
@@ -79,6 +95,8 @@ class Galaxies(Observation):
         self._set(geometry=geometry_of(self.space, "length", self.geometry))
         if isinstance(self.spectrum, SpectrumTable):
             self._set(spectrum=self.spectrum.spectrum)
+        if self.growth_rate is None:
+            self._set(growth_rate=linear_growth_rate(self.omega_matter, self.redshift))
 
     @classmethod
     def from_files(cls, galaxies: MapLike, /, **options: Any) -> Self:
@@ -90,16 +108,18 @@ class Galaxies(Observation):
             A file of either kind, or an array of counts.
         **options
             The command's flags: `spectrum` and those that go with it, `box`, `periodic`,
-            `completeness`, `mask`, `mean_count`, `bias`, `bias_model` and `pixel_window`.
+            `completeness`, `mask`, `mean_count`, `bias`, `bias_model`, `pixel_window`,
+            `redshift` and `omega_matter`.
         """
         if is_catalogue(galaxies):
             return cls.from_catalogue(galaxies, **options)
         given, counts = SurveyOptions.checked(options, cls.__name__), read_counts(galaxies)
-        given.ignore("omega_matter", f"{counts.source} holds counts, which need no distances")
+        given.ignore("frame", f"{counts.source} holds counts, not redshifts")
         table = given.table(dimensions=counts.values.ndim)
         space, geometry = _space_of(counts, given, table)
         read = _observed(counts, np.ones(space.shape), given.mask, geometry, given, table, [])
-        return cls(space=space, **read)
+        observer = _origin_of(geometry, given.little_h)
+        return cls(space=space, observer=observer, **read, **_tracers(given, space, observer, 0.0))
 
     @classmethod
     def from_catalogue(cls, catalogue: TableLike, /, **options: Any) -> Self:
@@ -110,22 +130,42 @@ class Galaxies(Observation):
         catalogue
             A file, a table or a dictionary of columns: ``x y z``, or sky positions and redshifts.
         **options
-            Those of `from_files`, with `grid`, `randoms`, `selection`, `columns`, `omega_matter`.
+            Those of `from_files`, with `grid`, `randoms`, `selection`, `columns` and `frame`.
         """
         given = SurveyOptions.checked(options, cls.__name__)
         if table := given.table(dimensions=3):
             check_spectrum_fits(table, "length", 3, "A catalogue's box")
         binned = bin_catalogue(catalogue, given)
         counts, mask, notes = binned.counts, binned.cell_mask, binned.notes
-        return cls(
-            space=binned.grid,
-            positions=binned.positions,
-            observer=binned.window.observer,
-            growth_rate=linear_growth_rate(given.omega_matter),
-            header=binned.header,
-            tables=binned.tables,
-            **_observed(counts, binned.completeness, mask, counts.geometry, given, table, notes),
-        )
+        tracers = _tracers(given, binned.grid, binned.arguments["observer"], binned.redshift)
+        if redshift := tracers["redshift"]:
+            binned.arguments["header"]["REDSHIFT"] = redshift
+            notes.append(f"Epoch: z = {redshift:g}" + ", the galaxies' mean" * (not given.redshift))
+        read = _observed(counts, binned.completeness, mask, counts.geometry, given, table, notes)
+        return cls(space=binned.grid, **binned.arguments, **tracers, **read)
+
+    def with_default_spectrum(self) -> tuple[Self, list[str]]:
+        sized = len(self.geometry.shape) == 3 and self.geometry.pixel and not self.geometry.angular
+        if self.spectrum is not None or not sized:
+            return super().with_default_spectrum()
+        cosmology = Cosmology(omega_matter=self.omega_matter)
+        spectrum = matter_spectrum(cosmology, redshift=self.redshift, nonlinear=True)
+        line = f"Spectrum: non-linear matter at z = {self.redshift:g}, from CAMB; see --spectrum"
+        return replace(self, spectrum=spectrum), [line]
+
+    def in_cmb_frame(self) -> Self:
+        """These galaxies as an observer at rest would count them."""
+        if self.observer_velocity is None or self.positions is None:
+            return self
+        assert isinstance(self.space, Grid)
+        offsets = SurveyWindow(observer=self.observer).offsets(self.positions, self.space)
+        distances = np.linalg.norm(offsets, axis=1)
+        shifts = offsets @ self.observer_velocity / (HUBBLE * distances)
+        positions = self.positions + offsets * (shifts / distances)[:, None]
+        cells = cell_of(positions, self.space)
+        seen = (distances + shifts > 0) & (cells >= 0) & (self.completeness.flat[cells] > 0)
+        counts = count_in_cells(positions[seen], self.space).astype(float)
+        return replace(self, data=counts, positions=positions[seen], observer_velocity=None)
 
     @property
     def survey(self) -> dict[str, Any]:
@@ -146,18 +186,57 @@ class Galaxies(Observation):
         power = (cell_power if self.pixel_window else mode_power)(space, self.spectrum)
         variance = space.pixel_variance(power / space.pixel_volume)
         if isinstance(self.bias, PowerLawBias):
-            variance = (1 + variance) ** min(self.bias.index**2, 25) - 1
+            variance = (1 + variance) ** min(self.typical_bias**2, 25) - 1
         else:
-            variance *= self.bias**2
+            variance *= self.typical_bias**2
         seen = observe_counts(self.data, space.shape, completeness=self.completeness)
         expected = seen.mean_count(self.mean_count) * seen.completeness
         scatter = CountScatter.of(seen.counts, expected, variance)
         scatter.warn_if_gross()
         return scatter
 
+    @property
+    def typical_bias(self) -> float:
+        """Its mean over the survey."""
+        bias = getattr(self.bias, "index", self.bias)
+        return float(np.average(bias, weights=self.completeness) if np.ndim(bias) else bias)
+
     def with_inputs(self, maps: dict[str, Array]) -> dict[str, Array]:
         estimate = dict(list(maps.items())[:1])
-        return estimate | {"COUNTS": self.data, "COMPLETENESS": self.completeness} | maps
+        inputs = {"COUNTS": self.data, "COMPLETENESS": self.completeness}
+        if np.ndim(bias := getattr(self.bias, "index", self.bias)):
+            inputs["BIAS"] = bias
+        return estimate | inputs | maps
+
+
+def _tracers(
+    options: SurveyOptions, space: Space, observer: Sequence[float] | None, redshift: float
+) -> dict[str, Any]:
+    """The epoch, by default this `redshift`, and the bias."""
+    try:
+        bias: Array | float = float(options.bias)
+    except (TypeError, ValueError):
+        if observer is None or not isinstance(space, Grid):
+            raise InputError(
+                f"--bias {options.bias} is no number, and a table of redshifts needs a catalogue, "
+                "or a cube whose WCS has the observer at its origin."
+            ) from None
+        axes = zip(space.coordinates(), observer[::-1], strict=True)
+        distances = np.sqrt(sum((axis - origin) ** 2 for axis, origin in axes))
+        bias = read_bias(options.bias)(redshift_at(distances, omega_matter=options.omega_matter))
+    return {
+        "bias": bias_of(bias, options.bias_model),
+        # Rounded, so that like surveys share a table from CAMB.
+        "redshift": round(redshift, 2) if options.redshift is None else options.redshift,
+        "omega_matter": options.omega_matter,
+    }
+
+
+def _origin_of(geometry: Geometry, h: float | None) -> tuple[float, ...] | None:
+    """That of a cube's world coordinates, as x, y, z from its corner."""
+    if len(geometry.shape) != 3 or geometry.angular or not (pixel := geometry.pixel_with(h)):
+        return None
+    return tuple((geometry.wcs.wcs_world2pix([[0.0] * 3], 0)[0] + 0.5) * pixel[::-1])
 
 
 def _observed(
@@ -183,7 +262,6 @@ def _observed(
         "data": values,
         "spectrum": table,
         "completeness": np.where(keep, completeness, 0.0),
-        "bias": bias_of(options.bias, options.bias_model),
         "geometry": geometry,
         "notes": (*([f"Spectrum: {table.description}"] if table else []), *notes, total),
     }
@@ -198,6 +276,8 @@ def _space_of(
                 f"--{flag} is for catalogues, but {counts.source} holds counts. "
                 "Give --completeness or --mask."
             )
+    if is_fitted(options):
+        raise InputError(f"--box fit is for catalogues, but {counts.source} holds counts.")
     geometry, shape, h = counts.geometry, counts.values.shape, options.little_h
     if geometry.nside:
         if options.box or options.grid:

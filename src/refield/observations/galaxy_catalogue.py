@@ -1,31 +1,38 @@
 """Counting a catalogue of galaxies in cells, and finding each cell's completeness."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import healpy
 import numpy as np
 
-from refield.estimators.density.selection import footprint, radial_selection
-from refield.io.catalogues import Catalogue, read_catalogue
+from refield.estimators.density.selection import footprint, mean_weights, radial_selection
+from refield.io.catalogues import Catalogue
 from refield.io.geometry import Geometry
 from refield.io.maps import Map, MapLike, read_map
-from refield.io.sky_survey import galactic_directions, galactic_footprint, read_selection
-from refield.io.tables.formats import TableLike
+from refield.io.roles import assign_roles, parse_columns
+from refield.io.sky_survey import (
+    frame_named,
+    galactic_directions,
+    galactic_footprint,
+    read_selection,
+)
+from refield.io.tables.formats import TableLike, open_table
+from refield.io.tables.table import Table
+from refield.io.weights import read_weighted
 from refield.observations.options import SurveyOptions
-from refield.observations.sizes import parse_box
+from refield.observations.survey_box import count_outside, filled_share, is_fitted, place_box
 from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
+from refield.operators.velocity.moduli import SOLAR_VELOCITY, to_cmb_frame
 from refield.spaces.grid import Grid
-from refield.spectra.cosmology import LIGHT_SPEED, comoving_distance
+from refield.spectra.cosmology import LIGHT_SPEED, comoving_distance, redshift_at
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
-from refield.support.memory import require_memory
 
-_SKY = "ra dec redshift | ra dec cz | l b redshift | l b cz"
-_CELLS = 64
-# Without --box, a sky catalogue's box reaches the distance that holds this share of it.
-_DEPTH_SHARE = 0.9
-_RANDOM_PIECES = 10
+_ANGLES = ("ra dec", "l b", "sgl sgb")
+_SKY = " | ".join(f"{angles} {depth}" for angles in _ANGLES for depth in ("redshift", "cz"))
+# A survey that fills less of its grid than this is better off with --box fit.
+_WASTEFUL = 0.05
 
 
 @dataclass(frozen=True)
@@ -35,219 +42,305 @@ class Binned:
     counts: Map
     completeness: Array
     grid: Grid
-    #: The x, y, z of the galaxies that were counted, from the corner of the box.
-    positions: Array
-    window: SurveyWindow
     #: ``--mask``, if it lies on the cells and has still to be applied.
     cell_mask: MapLike | None
-    header: dict[str, Any]
-    tables: dict[str, dict[str, Array]]
     notes: list[str]
+    #: The galaxies' mean redshift; 0 for x, y, z.
+    redshift: float
+    #: What else `Galaxies` takes.
+    arguments: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Points:
+    """Galaxies or randoms, seen from the observer. Without distances, these are unit vectors."""
+
+    offsets: Array
+    weights: Array
+    source: str
+    placed: bool = True
+
+    def __getitem__(self, keep: Array) -> "_Points":
+        if keep.all():
+            return self
+        return replace(self, offsets=self.offsets[keep], weights=self.weights[keep])
+
+    @property
+    def distances(self) -> Array:
+        return np.sqrt(np.einsum("ij,ij->i", self.offsets, self.offsets))
+
+    def on(self, angular: Array) -> Array:
+        """The value of a HEALPix map in the direction of each."""
+        x, y, z = self.offsets.T
+        # The observer's own position has no direction; any will do.
+        return angular[healpy.vec2pix(healpy.npix2nside(angular.size), x, y, z + 1e-30)]
 
 
 def bin_catalogue(source: TableLike, options: SurveyOptions) -> Binned:
     """Count the galaxies inside the box and the footprint, and find each cell's completeness."""
-    h = options.little_h
-    catalogue = read_catalogue(source, f"x y z | {_SKY}", columns=options.columns, h=h)
-    name, notes = catalogue.source, [f"Catalogue: {catalogue.description}"]
-    on_sky = "x" not in catalogue
-    offsets = _offsets(catalogue, options)
-    grid, corner = _box(offsets, on_sky, options, h, notes)
-    positions = offsets - corner
-    outside = _report_outside(positions, grid, catalogue, options.periodic and not on_sky, notes)
-    if unplaced := catalogue.size - len(offsets):
+    catalogue, weighted = read_weighted(
+        source, f"x y z | {_SKY}", columns=options.columns, h=options.little_h
+    )
+    on_sky, notes = "x" not in catalogue, [f"Catalogue: {catalogue.description}", *weighted]
+    galaxies, randoms = _points(catalogue, options), _read_randoms(options, on_sky, notes)
+    motion = _frame(catalogue, options, notes)
+    traced = randoms if is_fitted(options) and randoms and randoms.placed else galaxies
+    grid, corner, line = place_box(traced.offsets, on_sky, options)
+    notes.append(line)
+    positions = galaxies.offsets - corner
+    outside = count_outside(
+        positions, grid, galaxies.source, options.periodic and not on_sky, notes
+    )
+    if unplaced := catalogue.size - len(positions):
         notes.append(f"Left out: {unplaced} objects whose redshift is not positive")
-    positions = positions[cell_of(positions, grid) >= 0]
+    galaxies = replace(galaxies, offsets=positions + corner)[cell_of(positions, grid) >= 0]
 
-    randoms = _read_randoms(options, on_sky, h)
-    angular, cell_mask = _angular(catalogue, randoms, grid, options)
-    window = SurveyWindow(angular=angular, observer=tuple(-corner))
-    positions, masked = _inside(positions, window, grid, "footprint", name, notes)
-    radial: ArrayFunction | None = None
-    if options.selection is not None and str(options.selection) != "uniform":
-        radial = read_selection(options.selection, h=h)
-    elif on_sky and options.selection is None and options.completeness is None:
-        radial = _estimate_radial(positions + corner, randoms, window, grid, options, notes)
-    window = SurveyWindow(radial=radial, angular=angular, observer=tuple(-corner))
-    positions, beyond = _inside(positions, window, grid, "radial selection", name, notes)
-
-    completeness = window.completeness(grid)
-    if randoms is not None and not on_sky:
-        completeness *= _from_randoms(_offsets(randoms, options) - corner, grid, randoms.source)
-    elif on_sky and angular is None and cell_mask is None and options.completeness is None:
-        _warn_unless_whole_sky(positions + corner, name)
+    inside = len(galaxies.weights)
+    survey = _Selection(galaxies, grid, corner, notes)
+    survey.keep(galaxies.weights > 0, "Of weight 0")
+    completeness, cell_mask = survey.completeness(catalogue, randoms, options)
     # The slivers of cells that the survey only grazes count as unobserved.
-    grazing = completeness.flat[cell_of(positions, grid)] == 0
-    if grazing.any():
-        notes.append(f"In cells of completeness 0: {grazing.sum()} objects, left out")
-    positions, masked = positions[~grazing], masked + beyond + int(grazing.sum())
+    survey.keep(completeness.flat[cell_of(survey.positions, grid)] > 0, "In unobserved cells")
+    galaxies, positions = survey.galaxies, survey.positions
+    if np.any(galaxies.weights != 1):
+        completeness /= mean_weights(positions, galaxies.weights, grid)
+    if (share := np.mean(completeness > 0)) < _WASTEFUL and not is_fitted(options):
+        warn(f"The survey fills {share:.1%} of the cells. --box fit puts them all round it.")
+
     geometry = Geometry.box(grid.shape, grid.pixel, corner=tuple(corner[::-1]))
-    counts = Map(count_in_cells(positions, grid).astype(float), geometry, source=name)
-    header: dict[str, Any] = {"NOBJECTS": catalogue.size, "NOUTSIDE": outside, "NMASKED": masked}
+    counts = Map(count_in_cells(positions, grid).astype(float), geometry, source=galaxies.source)
+    header: dict[str, Any] = {"NOBJECTS": catalogue.size, "NOUTSIDE": outside}
+    header["NMASKED"] = inside - len(positions)
     header |= {"NBLUE": unplaced, "AXES": "galactic"} if on_sky else {}
-    distances = np.linspace(0, np.linalg.norm(np.maximum(-corner, corner + grid.size[::-1])), 200)
-    tables = (
-        {"SELECTION": {"distance": distances, "completeness": radial(distances)}} if radial else {}
-    )
-    return Binned(counts, completeness, grid, positions, window, cell_mask, header, tables, notes)
+    header |= {"WEIGHT": catalogue.names["weight"]} if "weight" in catalogue else {}
+    arguments = {"positions": positions, "observer": tuple(-corner), "observer_velocity": motion}
+    arguments |= {"radial": survey.radial, "header": header, "tables": survey.tables()}
+    redshifts = redshift_at(galaxies.distances, omega_matter=options.omega_matter)
+    epoch = float(np.average(redshifts, weights=galaxies.weights)) if on_sky else 0.0
+    return Binned(counts, completeness, grid, cell_mask, notes, epoch, arguments)
 
 
-def _offsets(catalogue: Catalogue, options: SurveyOptions) -> Array:
+class _Selection:
+    """Finds what share of each cell a survey sees, and drops the galaxies that it cannot have."""
+
+    def __init__(self, galaxies: _Points, grid: Grid, corner: Array, notes: list[str]) -> None:
+        self.galaxies, self._grid, self._corner, self._notes = galaxies, grid, corner, notes
+        #: The part that depends on the true distance; that of randoms depends on the redshift.
+        self.radial: ArrayFunction | None = None
+        self._profile: ArrayFunction | None = None
+
+    @property
+    def positions(self) -> Array:
+        """From the corner of the box. Round-off must not push any out of it."""
+        return (self.galaxies.offsets - self._corner).clip(0, self._grid.size[::-1])
+
+    def keep(self, seen: Array, why: str) -> None:
+        """Drop the galaxies that are not `seen`, and say why."""
+        name, lost = self.galaxies.source, int(seen.size - seen.sum())
+        if not seen.any():
+            raise InputError(f"{name}: all objects are {why.lower()}. Check that the files match.")
+        if lost:
+            self._notes.append(f"{why}: {lost} objects, left out")
+        if lost > seen.size / 10:
+            warn(f"{name}: {lost / seen.size:.0%} of the objects are {why.lower()}. Is that right?")
+        self.galaxies = self.galaxies[seen]
+
+    def completeness(
+        self, catalogue: Catalogue, randoms: _Points | None, options: SurveyOptions
+    ) -> tuple[Array, MapLike | None]:
+        """That before the galaxies' weights; and ``--mask``, if that is no HEALPix map."""
+        on_sky, angular, cell_mask = "x" not in catalogue, None, options.mask
+        if cell_mask is not None and (mask := read_map(cell_mask, hint="mask")).geometry.nside:
+            angular, cell_mask = galactic_footprint(mask, catalogue), None
+            self.keep(self.galaxies.on(angular) > 0, "Outside the footprint")
+            randoms = self._under_mask(angular, randoms)
+        if options.selection is not None and str(options.selection) != "uniform":
+            self.radial = read_selection(options.selection, h=options.little_h)
+            self.keep(self.radial(self.galaxies.distances) > 0, "Outside the radial selection")
+        unknown = on_sky and options.selection is None and options.completeness is None
+        if randoms and randoms.placed and unknown:
+            return self._from_sky_randoms(randoms), cell_mask
+        if randoms and on_sky and angular is None:
+            return self._from_directions(randoms, fit=unknown), cell_mask
+        if unknown:
+            self._fit_radial(angular)
+        window = SurveyWindow(radial=self.radial, angular=angular, observer=tuple(-self._corner))
+        completeness = window.completeness(self._grid)
+        whole = angular is None and cell_mask is None and options.completeness is None
+        if randoms and not on_sky:
+            counts = self._expected(randoms, on_sky=False)
+            completeness *= counts * counts.sum() / np.sum(counts**2)
+        elif whole and on_sky:
+            _warn_unless_whole_sky(self.galaxies)
+        elif whole and self.radial is None and not options.periodic:
+            completeness = filled_share(self.positions, self._grid)
+            if completeness.min() < 1:
+                self._notes.append(
+                    "The objects fill only a part of the box; the rest is unobserved"
+                )
+        return completeness, cell_mask
+
+    def tables(self) -> dict[str, dict[str, Array]]:
+        """The radial selection, if there is one."""
+        if (radial := self.radial or self._profile) is None:
+            return {}
+        furthest = np.maximum(-self._corner, self._corner + self._grid.size[::-1])
+        distances = np.linspace(0, np.linalg.norm(furthest), 200)
+        return {"SELECTION": {"distance": distances, "completeness": radial(distances)}}
+
+    def _under_mask(self, angular: Array, randoms: _Points | None) -> _Points | None:
+        """Weights or randoms may hold a fractional mask already. It must count only once."""
+        shares, weights = self.galaxies.on(angular), self.galaxies.weights
+        if randoms is None or not randoms.placed:
+            if np.std(np.log(weights * shares)) < 0.5 * np.std(np.log(weights)) - 1e-9:
+                self._notes.append(
+                    "The weights only undo the mask's values, so the mask alone counts"
+                )
+                self.galaxies = replace(self.galaxies, weights=np.ones(weights.size))
+            return randoms
+        at = randoms.on(angular)
+        if not at.any():
+            raise InputError(f"{randoms.source}: no random lies inside the mask. Do they match?")
+        randoms, at = randoms[at > 0], at[at > 0]
+        choices = randoms.weights, randoms.weights * at
+        gaps = [np.average(at, weights=w) - np.average(shares, weights=weights) for w in choices]
+        return replace(randoms, weights=choices[int(np.abs(gaps).argmin())])
+
+    def _fit_radial(self, angular: Array | None) -> None:
+        half_sides, galaxies = np.array(self._grid.size[::-1]) / 2, self.galaxies
+        self._notes.append("Radial selection: estimated from the catalogue")
+        self.radial = radial_selection(
+            galaxies.offsets,
+            half_sides=half_sides,
+            centre=self._corner + half_sides,
+            angular=angular,
+            weights=galaxies.weights,
+        )
+
+    def _footprint(self, randoms: _Points) -> Array:
+        """A coarse map of the randoms, outside which galaxies are dropped."""
+        angular = footprint(randoms.offsets)
+        self.keep(self.galaxies.on(angular) > 0, "Outside the footprint")
+        if len(randoms.weights) < len(self.galaxies.weights):
+            warn(
+                f"{randoms.source}: {len(randoms.weights)} randoms are fewer than the galaxies, "
+                "and trace the survey's edges poorly. Give more, or --mask."
+            )
+        return angular
+
+    def _from_sky_randoms(self, randoms: _Points) -> Array:
+        from refield.estimators.density.randoms import radial_density  # Loads numba.
+
+        solid_angle, distances = 4 * np.pi * self._footprint(randoms).mean(), randoms.distances
+        own = self.galaxies.distances
+        self.keep((own >= distances.min()) & (own <= distances.max()), "Outside the randoms' depth")
+        density = radial_density(distances, randoms.weights, min(self._grid.pixel))
+        peak = density(distances[:: 1 + distances.size // 10_000]).max()
+        self._profile = lambda distance: density(distance) / peak
+        return self._expected(randoms, on_sky=True) * solid_angle / (peak * self._grid.pixel_volume)
+
+    def _from_directions(self, randoms: _Points, *, fit: bool) -> Array:
+        from refield.estimators.density.randoms import even_rays  # Loads numba.
+        from refield.operators.density.rays import along_rays
+
+        half_sides = np.array(self._grid.size[::-1]) / 2
+        if randoms.placed and np.all(np.abs(randoms.offsets) < 1.02 * half_sides):
+            # Randoms that were cut to the box would show its corners on the sky.
+            inner = randoms.distances < half_sides.min()
+            randoms = randoms[inner] if inner.mean() > 0.25 else randoms
+        angular = self._footprint(randoms)
+        if fit:
+            self._fit_radial(angular)
+        rays, shares = even_rays(randoms.offsets / randoms.distances[:, None], randoms.weights)
+        shares = shares * (4 * np.pi * angular.mean() / shares.sum())
+        return along_rays(rays, shares, self.radial, self._grid, self._corner)
+
+    def _expected(self, randoms: _Points, *, on_sky: bool) -> Array:
+        from refield.estimators.density.randoms import expected_randoms  # Loads numba.
+
+        counts = expected_randoms(
+            randoms.offsets, randoms.weights, self._grid, self._corner, on_sky=on_sky
+        )
+        if not counts.any():
+            raise InputError(
+                f"{randoms.source}: no random lies inside the box. Do the files match?"
+            )
+        self._notes.append(f"Selection: followed in 3-D, from {len(randoms.weights)} randoms")
+        return counts
+
+
+def _points(catalogue: Catalogue, options: SurveyOptions) -> _Points:
     """x, y, z; for a sky catalogue on Galactic axes, without the objects that have no distance."""
+    name = catalogue.source
+    weights = catalogue["weight"] if "weight" in catalogue else np.ones(catalogue.size)
     if "x" in catalogue:
-        return np.stack([catalogue[axis] for axis in "xyz"], axis=1)
+        return _Points(np.stack([catalogue[axis] for axis in "xyz"], axis=1), weights, name)
+    directions = galactic_directions(catalogue)
+    if "redshift" not in catalogue and "cz" not in catalogue:
+        return _Points(directions, weights, name, placed=False)
     redshift = catalogue["redshift"] if "redshift" in catalogue else catalogue["cz"] / LIGHT_SPEED
+    if options.frame == "helio":
+        redshift = to_cmb_frame(redshift * LIGHT_SPEED, directions) / LIGHT_SPEED
     if not np.any(redshift > 0):
-        raise InputError(f"{catalogue.source}: no object has a positive redshift.")
-    distances = comoving_distance(redshift, omega_matter=options.omega_matter)
-    return (galactic_directions(catalogue) * distances[:, None])[redshift > 0]
+        raise InputError(f"{name}: no object has a positive redshift.")
+    directions *= comoving_distance(redshift, omega_matter=options.omega_matter)[:, None]
+    return _Points(directions, weights, name)[redshift > 0]
 
 
-def _box(
-    offsets: Array, on_sky: bool, options: SurveyOptions, h: float | None, notes: list[str]
-) -> tuple[Grid, Array]:
-    """The grid, and the x, y, z of its corner."""
-    if options.box is not None:
-        sides = np.array(parse_box(options.box, 3, h))
-    elif on_sky:
-        depth = np.quantile(np.linalg.norm(offsets, axis=1), _DEPTH_SHARE)
-        sides = np.full(3, float(f"{2 * depth:.2g}"))
-    else:
-        raise InputError("A catalogue of x, y and z needs the side of its box, as --box 500Mpc/h.")
-    shape = np.maximum(np.rint((options.grid or _CELLS) * sides / sides.max()), 2).astype(int)
-    require_memory(64 * np.prod(shape, dtype=float), "This grid", remedy="Lower --grid.")
-    grid = Grid(tuple(shape), tuple(sides))
-    # Simulations run from 0 to the side, or from minus to plus half of it.
-    centred = on_sky or np.mean(offsets < 0) > np.mean(offsets > sides[::-1] / 2)
-    corner = -sides[::-1] / 2 * centred + 0.0
-    extents = ", ".join(
-        f"{c:g} to {c + side:g}" for c, side in zip(corner, sides[::-1], strict=True)
-    )
-    notes.append(
-        f"Box: {'Galactic ' * on_sky}x, y, z from {extents} Mpc/h; cells of {grid.pixel[0]:.3g}"
-    )
-    return grid, corner
+def _frame(catalogue: Catalogue, options: SurveyOptions, notes: list[str]) -> Array | None:
+    """The observer's velocity through the CMB, if the redshifts still hold it."""
+    if "x" in catalogue:
+        options.ignore("frame", f"{catalogue.source} holds no redshifts")
+        return None
+    column = catalogue.names["redshift" if "redshift" in catalogue else "cz"]
+    named = frame_named(column)
+    if options.frame and named and named != options.frame:
+        warn(f"--frame {options.frame} was applied to a column named '{column}'. Check it.")
+    if options.frame == "helio":
+        notes.append("Redshifts: heliocentric, moved to the CMB frame")
+    elif named == "helio" and options.frame is None:
+        notes.append("Redshifts: heliocentric, and counted as they are; see --frame")
+        return SOLAR_VELOCITY
+    return None
 
 
-def _report_outside(
-    positions: Array, grid: Grid, catalogue: Catalogue, wrap: bool, notes: list[str]
-) -> int:
-    """Count the objects outside the box; with `wrap`, move them into it."""
-    outside = cell_of(positions, grid) < 0
-    count, sides = int(outside.sum()), np.array(grid.size[::-1])
-    if count > (0.5 * outside.size if wrap else outside.size - 1):
-        raise InputError(
-            f"{catalogue.source}: {count} of {outside.size} objects lie outside the box; they span "
-            f"{np.ptp(positions, axis=0).max():.4g} Mpc/h. Check --box and the columns' units."
-        )
-    if wrap:
-        positions[outside] %= sides
-        if np.any(np.ptp(positions, axis=0) < sides / 2) and outside.size > 100:
-            warn(f"{catalogue.source}: the objects fill under half of the box's side. Check --box.")
-    fate = "wrapped into it" if wrap else "left out"
-    notes.append(f"Outside the box: {count} of {outside.size} objects" + f", {fate}" * bool(count))
-    return count
-
-
-def _inside(
-    positions: Array, window: SurveyWindow, grid: Grid, what: str, name: str, notes: list[str]
-) -> tuple[Array, int]:
-    """The positions at which the window is open, and the number of the others."""
-    seen = window.at(positions, grid) > 0
-    lost = int(seen.size - seen.sum())
-    if not seen.any():
-        raise InputError(f"{name}: no object lies inside the {what}. Check that the two match.")
-    if lost:
-        notes.append(f"Outside the {what}: {lost} objects, left out")
-    if lost > seen.size / 10:
-        warn(
-            f"{name}: {lost / seen.size:.0%} of the objects lie outside the {what}. Do they match?"
-        )
-    return positions[seen], lost
-
-
-def _read_randoms(options: SurveyOptions, on_sky: bool, h: float | None) -> Catalogue | None:
+def _read_randoms(options: SurveyOptions, on_sky: bool, notes: list[str]) -> _Points | None:
     if options.randoms is None:
         return None
     # --columns names the galaxies' columns, which the randoms may or may not share.
-    attempts = [(needs, None) for needs in ([_SKY, "ra dec | l b"] if on_sky else ["x y z"])]
-    for needs, columns in [(attempts[0][0], options.columns), *attempts[:-1]]:
-        try:
-            return read_catalogue(options.randoms, needs, columns=columns, h=h)
-        except InputError:
-            continue
-    return read_catalogue(options.randoms, attempts[-1][0], h=h)
+    given = parse_columns(options.columns)
+    places = {role: name for role, name in given.items() if role != "weight"}
+    angles = {role: name for role, name in places.items() if role not in ("redshift", "cz")}
+    weight = {role: name for role, name in given.items() if role == "weight"}
+    attempts = [(_SKY if on_sky else "x y z", each) for each in (given, places, weight, {})]
+    attempts += [(" | ".join(_ANGLES), each) for each in (angles, {}) if on_sky]
+    table = open_table(options.randoms)
+    needs, columns = next((each for each in attempts if _has(table, *each)), attempts[-1])
+    read, lines = read_weighted(options.randoms, needs, columns=columns, h=options.little_h)
+    notes += lines
+    randoms = _points(read, options)
+    return randoms[randoms.weights > 0]
 
 
-def _has_redshifts(catalogue: Catalogue) -> bool:
-    return "redshift" in catalogue or "cz" in catalogue
+def _has(table: Table, needs: str, columns: dict[str, str]) -> bool:
+    """Whether the table has these columns. Its values are not read, so their faults stay errors."""
+    places = {role: name for role, name in columns.items() if role != "weight"}
+    try:
+        for name in columns.get("weight", "none").split("*"):
+            if name.lower() != "none":
+                table.index(name.strip())
+        assign_roles(table, [needs], [], places)
+    except InputError:
+        return False
+    return True
 
 
-def _angular(
-    catalogue: Catalogue, randoms: Catalogue | None, grid: Grid, options: SurveyOptions
-) -> tuple[Array | None, MapLike | None]:
-    """The completeness on the sky, and ``--mask`` if that is no HEALPix map."""
-    if options.mask is not None and (mask := read_map(options.mask, hint="mask")).geometry.nside:
-        return galactic_footprint(mask, catalogue), None
-    if randoms is None or "x" in randoms:
-        return None, options.mask
-    if _has_redshifts(randoms):
-        points, half_sides = _offsets(randoms, options), np.array(grid.size[::-1]) / 2
-        inner = np.linalg.norm(points, axis=1) < half_sides.min()
-        # Randoms that were cut to the box would show its corners on the sky.
-        if np.all(np.abs(points) < 1.02 * half_sides) and inner.mean() > 0.25:
-            points = points[inner]
-    else:
-        points = galactic_directions(randoms)
-    angular = footprint(points)
-    if angular.size < 12 * 16**2:
-        warn(
-            f"{randoms.source}: {randoms.size} randoms trace the footprint only to "
-            f"{np.degrees(np.sqrt(4 * np.pi / angular.size)):.0f} degrees. Give more, or --mask."
-        )
-    return angular, options.mask
-
-
-def _estimate_radial(
-    offsets: Array,
-    randoms: Catalogue | None,
-    window: SurveyWindow,
-    grid: Grid,
-    options: SurveyOptions,
-    notes: list[str],
-) -> ArrayFunction:
-    half_sides = np.array(grid.size[::-1]) / 2
-    if randoms is None or not _has_redshifts(randoms):
-        notes.append("Radial selection: estimated from the catalogue")
-        return radial_selection(offsets, half_sides=half_sides, angular=window.angular)
-    notes.append("Radial selection: estimated from the randoms")
-    points = _offsets(randoms, options) + half_sides
-    points = points[(cell_of(points, grid) >= 0) & (window.at(points, grid) > 0)] - half_sides
-    return radial_selection(
-        points, half_sides=half_sides, angular=window.angular, pieces=_RANDOM_PIECES
-    )
-
-
-def _from_randoms(positions: Array, grid: Grid, name: str) -> Array:
-    """The density of randoms in each cell, relative to that around a typical one."""
-    counts = count_in_cells(positions, grid)
-    if not counts.any():
-        raise InputError(f"{name}: no random lies inside the box. Check that the files match.")
-    typical = float(np.sum(counts**2) / counts.sum())
-    if typical < 20:
-        warn(
-            f"{name}: with {typical - 1:.2g} randoms in a cell, their noise enters the map. "
-            "Give more, or lower --grid."
-        )
-    return counts / max(typical - 1, 1)
-
-
-def _warn_unless_whole_sky(offsets: Array, name: str) -> None:
+def _warn_unless_whole_sky(galaxies: _Points) -> None:
     # Pixels that would hold 50 objects or more each.
-    nside = int(np.clip(np.sqrt(len(offsets) / 600), 1, 16))
-    empty = np.mean(np.bincount(healpy.vec2pix(nside, *offsets.T), minlength=12 * nside**2) == 0)
+    pixels = 12 * int(np.clip(np.sqrt(len(galaxies.weights) / 600), 1, 16)) ** 2
+    empty = np.mean(np.bincount(galaxies.on(np.arange(pixels)), minlength=pixels) == 0)
     if empty > 0.01:
         warn(
-            f"{name}: {empty:.0%} of the sky holds no object, and will be mapped as a void. "
-            "If it was not observed, give --mask or --randoms."
+            f"{galaxies.source}: {empty:.0%} of the sky holds no object, and will be mapped as a "
+            "void. If it was not observed, give --mask or --randoms."
         )

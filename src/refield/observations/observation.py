@@ -1,10 +1,11 @@
 """What all kinds of data share, and the simplest of them."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from refield.io.geometry import Geometry
 from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,12 @@ class Observation:
     def goodness(self) -> object:
         """How the data compare with the model, if that can be told without a fit."""
         return None
+
+    def with_default_spectrum(self) -> tuple[Self, list[str]]:
+        """These data with a spectrum, for a method that needs one; and lines on its source."""
+        if getattr(self, "spectrum", True) is None:
+            raise InputError("Give the power spectrum of the field with --spectrum TABLE.")
+        return self, []
 
     def describe_model(self, modes: Any) -> tuple[list[str], dict[str, Any]]:
         """Lines and cards on the model of an estimator, which fitted the modes of this space."""

@@ -12,6 +12,7 @@ from refield.support.options import FileOrArray, Flag, Options, Text
 if TYPE_CHECKING:
     from refield.io.spectra import SpectrumTable
     from refield.operators.density.bias import PowerLawBias
+    from refield.support.arrays import Array
 
 #: Planck 2018's.
 OMEGA_MATTER = 0.3152
@@ -175,7 +176,7 @@ class TracerOptions(SpectrumOptions):
     ] = True
 
 
-def bias_of(factor: float, model: str) -> "float | PowerLawBias":
+def bias_of(factor: "Array | float", model: str) -> "Array | float | PowerLawBias":
     """The bias, as mocks and estimators take it."""
     from refield.operators.density.bias import PowerLawBias
 
@@ -188,9 +189,12 @@ def bias_of(factor: float, model: str) -> "float | PowerLawBias":
 class SurveyOptions(TracerOptions):
     """Where the galaxies are counted, and what share of them was seen."""
 
-    box: Annotated[Text | None, Flag("The side, such as 500Mpc/h, or three as x,y,z.", "SIZE")] = (
-        None
-    )
+    bias: Annotated[  # type: ignore[assignment]
+        FileOrArray, Flag("The galaxies' bias; or columns of redshift and bias.", "B|TABLE")
+    ] = 1.0
+    box: Annotated[
+        Text | None, Flag("The side, such as 500Mpc/h; three as x,y,z; or 'fit'.", "SIZE")
+    ] = None
     grid: Annotated[
         int | None, Field(ge=2), Flag("Catalogues: cells on the longest side; 64.", "N")
     ] = None
@@ -211,6 +215,15 @@ class SurveyOptions(TracerOptions):
     columns: Columns = None
     mean_count: Annotated[
         float | None, Flag("Galaxies in a complete cell; else estimated.", "N")
+    ] = None
+    redshift: Annotated[
+        float | None,
+        Field(ge=0, le=10),
+        Flag("The epoch of growth and default spectrum; else the galaxies' mean, or 0.", "Z"),
+    ] = None
+    frame: Annotated[
+        Literal["helio", "cmb"] | None,
+        Flag("The frame of the redshifts. Heliocentric ones are moved to that of the CMB."),
     ] = None
 
 
@@ -245,6 +258,13 @@ class DistanceOptions(FlowOptions):
     h0: Annotated[
         float | None, Flag("For moduli, in km/s/Mpc; by default it is marginalised.", "H0")
     ] = None
+    covariance: Annotated[
+        FileOrArray, Flag("That of the measurements, with a row for each of theirs.", "FILE")
+    ] = None
+    placement: Annotated[
+        Literal["flow", "redshift"],
+        Flag("Put objects where the flow of the others says, or at their redshifts."),
+    ] = "flow"
 
 
 class InstrumentOptions(Options):

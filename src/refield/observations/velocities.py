@@ -1,31 +1,48 @@
 """Radial peculiar velocities, from a catalogue of them or of distance moduli."""
 
 import math
-import re
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
-from refield.estimators.velocity.catalogue import NEAREST_MODULUS, from_moduli, from_velocities
+from refield.estimators.velocity.catalogue import (
+    FURTHEST_CZ,
+    NEAREST_MODULUS,
+    RadialVelocities,
+    from_log_distances,
+    from_moduli,
+    from_velocities,
+)
 from refield.estimators.velocity.maps import Cube
+from refield.estimators.velocity.placement import place_in_flow
 from refield.io.catalogues import Catalogue, read_catalogue
+from refield.io.covariances import checked_covariance, read_covariance
 from refield.io.geometry import Geometry
 from refield.io.quantities import parse_length, parse_speed
+from refield.io.roles import parse_columns
+from refield.io.sky_survey import frame_named, galactic_directions
 from refield.io.spectra import SpectrumTable
-from refield.io.tables.formats import TableLike
+from refield.io.tables.formats import TableLike, open_table
+from refield.io.tables.table import simplified
 from refield.observations.observation import Observation
 from refield.observations.options import OMEGA_MATTER, DistanceOptions, FlowOptions
-from refield.operators.velocity.moduli import to_cmb_frame, unit_vectors
+from refield.operators.velocity.moduli import to_cmb_frame
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cosmology import LIGHT_SPEED
-from refield.spectra.velocity import linear_growth_rate
+from refield.spectra.velocity import check_flow_prior, linear_growth_rate
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.memory import require_memory
 
 #: The roles that place an object.
-POSITION_ROLES = ("l b | ra dec", "cz | redshift")
+POSITION_ROLES = ("l b | ra dec | sgl sgb", "cz | redshift")
+# The roles that measure a velocity, in the order in which they are taken.
+_SOURCES = {
+    "mu": "linear in the moduli",
+    "velocity": "as given, in the CMB frame",
+    "logdist": "linear in the log-distance ratios",
+}
 _FIELD_NAMES = ("DELTA", "VX", "VY", "VZ")
 _STEP = 10.0
 _MOST_DEFAULT_CELLS = 64
@@ -49,6 +66,8 @@ class Velocities(Observation):
         By default it reaches the objects' median distance.
     h0
         The H0 with which moduli were turned into these velocities.
+    covariance
+        That of the velocities' errors, if they are correlated. Its diagonal is `noise` squared.
     """
 
     quantity = "smoothed_density"
@@ -65,6 +84,7 @@ class Velocities(Observation):
     cube: Cube | None = None
     h0: float | None = None
     fit_expansion: bool = False
+    covariance: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.spectrum is None or isinstance(self.spectrum, SpectrumTable):
@@ -79,40 +99,35 @@ class Velocities(Observation):
 
     @classmethod
     def from_catalogue(cls, catalogue: TableLike, /, **options: Any) -> Self:
-        """Place objects at their redshifts in the CMB frame, as ``refield velocity`` does.
+        """Read distances or velocities, and place their objects, as ``refield velocity`` does.
 
         Parameters
         ----------
         catalogue
-            A file, a table or a dictionary of columns, with ``l b`` or ``ra dec``, ``cz`` or
-            ``redshift``, and ``mu mu_error`` or ``velocity velocity_error``.
+            A file, a table or a dictionary of columns, with ``l b``, ``ra dec`` or ``sgl sgb``;
+            ``cz`` or ``redshift``; and ``mu``, ``velocity`` or ``logdist``, with its ``_error``.
         **options
-            The command's flags: `spectrum` and those that go with it, `columns`, `frame`, `min_cz`,
-            `max_cz`, `h0`, `dispersion`, `omega_matter`, `smooth`, `radius` and `grid`.
+            The command's flags: `spectrum` and those that go with it, `columns`, `covariance`,
+            `frame`, `min_cz`, `max_cz`, `h0`, `dispersion`, `placement`, `omega_matter`, `smooth`,
+            `radius` and `grid`.
         """
         given = DistanceOptions.checked(options, cls.__name__)
-        measured = "mu mu_error | velocity velocity_error"
-        table = read_catalogue(catalogue, *POSITION_ROLES, measured, columns=given.columns)
-        moduli = "mu" in table
-        keep, directions, cz, notes = select_objects(table, given, moduli=moduli)
-        dispersion = speeds(given, moduli=moduli)[0]
-        theory = {"dispersion": dispersion, "omega_matter": given.omega_matter}
-        if moduli:
-            values, errors = table["mu"][keep], table["mu_error"][keep]
-            sample = from_moduli(directions, cz, values, errors, h0=given.h0, **theory)
-        else:
-            given.ignore("h0", f"{table.source} holds velocities, not moduli")
-            values, errors = table["velocity"][keep], table["velocity_error"][keep]
-            sample = from_velocities(directions, cz, values, errors, **theory)
-
-        source = "linear in the moduli" if moduli else "as given, in the CMB frame"
+        role, sample, notes = _measurements(catalogue, given)
+        (smoothing, radius), spectrum = lengths(given), flow_spectrum(given)
+        cube = cube_around(sample.positions, smoothing, radius, given.grid)
+        theory = {"growth_rate": linear_growth_rate(given.omega_matter)}
+        place = "at their redshifts"
+        if given.placement == "flow":
+            check_flow_prior(spectrum.spectrum, **theory)
+            sample = place_in_flow(
+                sample, spectrum.spectrum, omega_matter=given.omega_matter, **theory
+            )
+            place = "where the flow of the others puts them"
         merged = f", after merging {sample.repeats} repeats" if sample.repeats else ""
-        smoothing, radius = lengths(given)
-        spectrum = flow_spectrum(given)
         notes += [
-            f"Velocities: {len(sample.positions)}{merged}; {source}; "
-            f"{dispersion:g} km/s added to the errors",
-            "Malmquist bias: objects lie at their redshifts; biases of selection are not corrected",
+            f"Velocities: {len(sample.positions)}{merged}; {_SOURCES[role]}; "
+            f"{sample.dispersion:g} km/s added to the errors",
+            f"Malmquist bias: objects lie {place}; biases of selection are not corrected",
             f"Spectrum: {spectrum.description}",
         ]
         return cls(
@@ -120,16 +135,70 @@ class Velocities(Observation):
             sample.positions,
             sample.errors,
             spectrum,
-            linear_growth_rate(given.omega_matter),
+            theory["growth_rate"],
             smoothing,
-            cube=cube_around(sample.positions, smoothing, radius, given.grid),
+            cube=cube,
             h0=sample.h0,
-            fit_expansion=moduli and given.h0 is None,
+            fit_expansion=role == "logdist" or (role == "mu" and given.h0 is None),
+            covariance=sample.noise_covariance,
             notes=tuple(notes),
             header={"AXES": "Galactic"},
         )
 
     from_files = from_catalogue
+
+
+def _measurements(
+    catalogue: TableLike, options: DistanceOptions
+) -> tuple[str, RadialVelocities, list[str]]:
+    """The role that was measured, the velocities at the redshifts, and a summary."""
+    errors = [f"{role}_error" for role in _SOURCES]
+    needs, optional = " | ".join(map(" ".join, zip(_SOURCES, errors, strict=True))), []
+    if options.covariance is not None:
+        needs, optional = " | ".join(_SOURCES), list(errors & parse_columns(options.columns).keys())
+    table = read_catalogue(
+        catalogue, *POSITION_ROLES, needs, optional=optional, columns=options.columns
+    )
+    role = next(each for each in _SOURCES if each in table)
+    keep, directions, cz, notes = select_objects(table, options, moduli=role != "velocity")
+    model: dict[str, Any] = {"omega_matter": options.omega_matter}
+    model["dispersion"] = speeds(options, moduli=True)[0]
+    if options.covariance is None:
+        error = table[f"{role}_error"][keep]
+    else:
+        assert table.kept is not None
+        rows = np.flatnonzero(table.kept)[keep]
+        matrix = read_covariance(options.covariance, table.kept.size)
+        model["covariance"] = checked_covariance(matrix[np.ix_(rows, rows)])
+        error = np.sqrt(model["covariance"].diagonal())
+        notes.append(f"Errors: from the covariance of {table.names[role]}")
+    _check_pantheon(table, [simplified(name) for name in open_table(catalogue).names], notes)
+    if role == "mu":
+        return (
+            role,
+            from_moduli(directions, cz, table[role][keep], error, h0=options.h0, **model),
+            notes,
+        )
+    options.ignore("h0", f"{table.source} holds no moduli")
+    convert = from_velocities if role == "velocity" else from_log_distances
+    return role, convert(directions, cz, table[role][keep], error, **model), notes
+
+
+def _check_pantheon(table: Catalogue, headings: list[str], notes: list[str]) -> None:
+    """In Pantheon+, VPEC is the prediction of a model, and zHD has that taken out."""
+    if "vpec" not in headings or not {"zhd", "mush0es", "mbcorr"} & set(headings):
+        return
+    used = {simplified(name): name for name in table.names.values()}
+    for name in used.keys() & {"vpec", "zhd"}:
+        warn(
+            f"{table.source}: in Pantheon+, {used[name]} rests on a model's prediction of the flow, "
+            "and is no measurement. Say --columns redshift=zCMB,mu=MU_SH0ES."
+        )
+    if "vpec" not in used:
+        notes.append(
+            "Pantheon+: VPEC is a model's prediction, and is not used. The errors hold VPECERR "
+            "already, which --dispersion 0 would not add again"
+        )
 
 
 def speeds(options: FlowOptions, *, moduli: bool) -> tuple[float, float, float]:
@@ -165,14 +234,14 @@ def select_objects(
     table: Catalogue, options: FlowOptions, *, moduli: bool
 ) -> tuple[Array, Array, Array, list[str]]:
     """The rows in range, their Galactic directions, their c z in the CMB frame, and a summary."""
-    sky = table.sky().galactic
-    directions = unit_vectors(sky.l.deg, sky.b.deg)
+    directions = galactic_directions(table)
     role = "cz" if "cz" in table else "redshift"
     cz = table[role] * (1.0 if role == "cz" else LIGHT_SPEED)
     helio = _frame_of(table.names[role], options.frame) == "helio"
     cz = to_cmb_frame(cz, directions) if helio else cz
 
     _, low, high = speeds(options, moduli=moduli)
+    high = min(high, FURTHEST_CZ - 1)
     keep = (cz > low) & (cz <= high)
     if not keep.any():
         raise InputError(
@@ -185,6 +254,8 @@ def select_objects(
         f"Redshifts: {'heliocentric, moved to' if helio else 'in'} the CMB frame; "
         f"left out {(cz <= low).sum()} with c z up to {low:g}{beyond} km/s",
     ]
+    if "sgl" in table:
+        notes.append("Directions: supergalactic, turned to Galactic axes")
     return keep, directions[keep], cz[keep], notes
 
 
@@ -227,8 +298,7 @@ def flow_layout(
 
 
 def _frame_of(column: str, given: str | None) -> str:
-    name = column.lower()
-    named = "cmb" if "cmb" in name else "helio" if re.search("hel|^vh$|^hrv$", name) else None
+    named = frame_named(column)
     if given is None and named is None:
         warn(f"The redshifts in '{column}' were taken to be in the CMB frame; see --frame.")
     elif given and named and named != given:

@@ -153,6 +153,11 @@ class JointModel(DataModel):
         return self.shared.white + np.diag([np.median(variance[seen]) for variance, seen in pairs])
 
     @cached_property
+    def typical_covariance(self) -> Array:
+        """That among the modes of the data, at their typical noise."""
+        return (self.mode_covariance.T + self.typical_white).T
+
+    @cached_property
     def has_precision(self) -> bool:
         return bool(self.white_variance.all(where=self.observed))
 

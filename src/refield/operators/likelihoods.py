@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy.special import digamma, gammaln
 
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
@@ -94,3 +95,42 @@ class PoissonLikelihood:
 
     def fisher(self, mean: Array) -> Array:
         return divide_or_zero(1.0, mean).astype(mean.dtype, copy=False)
+
+
+class MultinomialLikelihood(PoissonLikelihood):
+    """Poisson counts of mean a m, marginalised over a with a prior that is flat in ln a.
+
+    That equals, up to a constant, the likelihood at the a that gives the observed total. The
+    curvatures stay those at a = 1.
+    """
+
+    def scale(self, mean: Array) -> float:
+        """That a."""
+        return float(self._seen.sum() / mean.sum(dtype=float))
+
+    def subtract_counts(self, mean: Array) -> None:
+        mean *= self.scale(mean)
+        super().subtract_counts(mean)
+
+    def value(self, mean: Array) -> float:
+        return super().value(mean * self.scale(mean))
+
+    def gradient(self, mean: Array) -> Array:
+        return super().gradient(mean) + (self.scale(mean) - 1)
+
+
+class NegativeBinomial:
+    """Poisson counts whose mean scatters by a gamma distribution: the variance is m + excess m^2."""
+
+    def __init__(self, counts: Array) -> None:
+        self.counts = counts.astype(float)
+        self._values, self._numbers = np.unique(self.counts, return_counts=True)
+
+    def evaluate(self, mean: Array, excess: float) -> tuple[float, Array, float]:
+        """Minus the log-likelihood up to a constant, and its derivatives by ln m and ln excess."""
+        counts, values, shape = self.counts, self._values, 1 / excess
+        spread, pulled = np.log1p(mean * excess), mean * (counts + shape) / (mean + shape)
+        ways = gammaln(values + shape) - gammaln(shape) - values * math.log(shape)
+        value = (counts + shape) @ spread - counts @ np.log(mean) - self._numbers @ ways
+        slope = self._numbers @ (shape * (digamma(values + shape) - digamma(shape)) - values)
+        return value, pulled - counts, slope + pulled.sum() - shape * spread.sum()

@@ -4,11 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from refield.io.geometry import Geometry
 from refield.methods.fit import Fit
 from refield.plots.flows import flow_figure
-from refield.plots.maps import ColourScale, Panel, count_scale, density_scale, map_figure
+from refield.plots.maps import ColourScale, Panel, count_scale, density_scale
 from refield.plots.results import plot_band_powers, plot_flow, side_by_side
 from refield.plots.style import COLOURS, new_figure
 from refield.spectra.matrix import map_names
@@ -24,7 +26,7 @@ def quick_look(subject: Any) -> Figure:
         return plot_band_powers(subject) if "TABLE" in subject.tables else _columns(subject)
     if hasattr(subject.observation, "channels"):
         return _several_maps(subject)
-    if "VX" in maps and subject.observation.cube:
+    if "BULK" in subject.tables and subject.observation.cube:
         return plot_flow(subject)
     if "SOURCES" in subject.tables:
         return _photons(subject)
@@ -122,16 +124,31 @@ def _density(fit: Fit) -> Figure:
     if "STD" in maps:
         error = ColourScale.positive(maps["STD"], r"$\sigma_\delta$")
         panels.append(Panel("Error", maps["STD"], error))
-    if "AXES" not in survey.header:
-        return side_by_side(panels, survey.geometry)
-    # The usual slice would be the Galactic plane, which surveys cannot see.
-    height, width, _ = np.array(survey.space.size) / 2
-    middle = seen.shape[2] // 2
-    return map_figure(
-        [Panel(f"{each.title}, $x = 0$", each.values[..., middle], each.scale) for each in panels],
-        extent=(-width, width, -height, height),
-        axis_labels=("Galactic $y$ [Mpc/h]", "Galactic $z$ [Mpc/h]"),
-    )
+    return _through_data(panels, seen, survey.geometry, galactic="AXES" in survey.header)
+
+
+def _through_data(
+    panels: list[Panel], seen: Array, geometry: Geometry, *, galactic: bool
+) -> Figure:
+    """Of a cube, the slice that holds the most observed cells; the nearest to the middle of such."""
+    if seen.ndim != 3:
+        return side_by_side(panels, geometry)
+    # The Galactic plane, which surveys cannot see, comes last.
+    scores = {
+        (axis, index): count * (1 - 0.2 * abs(index / len(counts) - 0.5))
+        for axis in ("xyz" if galactic else "zyx")
+        for counts in [np.moveaxis(seen, "zyx".index(axis), 0).sum(axis=(1, 2))]
+        for index, count in enumerate(counts)
+    }
+    axis, index = max(scores, key=lambda key: scores[key])
+    figure = side_by_side(panels, geometry, axis=axis, index=index)
+    for axes in figure.axes if galactic else ():
+        axes.set(**{f"{x}label": f"Galactic {label}" * bool(label) for x, label in _labels(axes)})
+    return figure
+
+
+def _labels(axes: Axes) -> list[tuple[str, str]]:
+    return [("x", axes.get_xlabel()), ("y", axes.get_ylabel())]
 
 
 def _photons(whole: Fit) -> Figure:
@@ -182,6 +199,9 @@ def _mock(mock: Any) -> Figure:
         panels = [Panel("Truth", 1 + truth["density"], density_scale(1 + truth["density"]))]
         counts = np.where(mock.extras.get("completeness", 1) > 0, data, np.nan)
         panels += [Panel("Counts", counts, count_scale(data))] * ("snapshot" not in mock.extras)
+        if mock.observed is not None:
+            panels[1] = Panel("Counts", np.where(mock.observed, data, np.nan), count_scale(data))
+            return _through_data(panels, mock.observed, mock.geometry, galactic=data.ndim == 3)
     elif "kappa" in truth:
         scale = ColourScale.signed(truth["kappa"], r"$\kappa$, $\gamma_1$")
         g1 = np.where(mock.observed, mock.extras["signal"][0], np.nan)

@@ -18,7 +18,7 @@ from refield.observations.options import (
     bias_of,
 )
 from refield.scenarios.registry import scenario_of
-from refield.support.errors import InputError
+from refield.support.errors import InputError, warn
 from refield.support.options import FileOrArray, Flag, Options, Text
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from refield.scenarios.scenario import Mock, Scenario
 
 Masked = Annotated[float, Field(ge=0, le=0.99)]
+_NOTABLE_BIAS = 0.05
 
 
 class MockCommand(Options):
@@ -358,8 +359,12 @@ class SurveyCommand(TracerOptions, MockCommand):
         )
 
     def summary(self, mock: Mock) -> list[str]:
-        mean = mock.extras["mean_count"]
-        return _density_summary(mock, f"{mock.data.sum()} galaxies; a complete cell has {mean:.4g}")
+        mean, achieved = mock.extras["mean_count"], mock.extras["achieved_bias"]
+        line = f"The galaxies' bias on large scales is {achieved:.2f}, for --bias {self.bias:g}"
+        if abs(achieved / self.bias - 1) > _NOTABLE_BIAS and self.bias_model == "linear":
+            warn(f"{line}: 1 + B delta is cut at 0. Try larger cells, or --bias-model power-law.")
+        counted = f"{mock.data.sum()} galaxies; a complete cell has {mean:.4g}"
+        return _density_summary(mock, counted) + [line] * (self.bias != 1)
 
     def next_command(self, mock: Mock, folder: Path) -> list[Any]:
         return _words(
@@ -371,6 +376,55 @@ class SurveyCommand(TracerOptions, MockCommand):
             no_pixel_window=not self.pixel_window,
             bias=self.bias != 1 and f"{self.bias:g}",
             bias_model=self.bias != 1 and self.bias_model,
+        )
+
+
+class WedgeCommand(MockCommand):
+    """A distant survey in redshift space, as galaxies and randoms with weights.
+
+    The field is finer than the cells of truth.fits, which are those of density --box fit.
+    """
+
+    written = "galaxies.fits randoms.fits truth.fits spectrum.txt"
+
+    near: Annotated[float, Field(gt=0), Flag("The lowest redshift.", "Z")] = 0.45
+    far: Annotated[float, Field(gt=0), Flag("The highest redshift.", "Z")] = 0.6
+    width: Annotated[Text, Flag("In right ascension.", "ANGLE")] = "15deg"
+    height: Annotated[Text, Flag("In declination.", "ANGLE")] = "10deg"
+    galaxies: Annotated[int, Field(ge=100), Flag("How many are seen, on average.", "N")] = 30_000
+    randoms: Annotated[float, Field(gt=0), Flag("How many for each galaxy.", "N")] = 20.0
+    bias: Annotated[float, Field(gt=0), Flag("The galaxies' bias on large scales.", "B")] = 2.0
+    grid: Annotated[int, Field(ge=4), Flag("Cells on the longest side.", "N")] = 32
+    refinement: Annotated[int, Field(ge=1), Flag("Fine cells along a cell's side.", "N")] = 3
+    nbody: Annotated[bool, Flag("Evolve the field by gravity; else it is lognormal.")] = False
+    omega_matter: OmegaMatter = OMEGA_MATTER
+
+    def scenario(self) -> Scenario:
+        given = self.model_dump(exclude={"width", "height", "nbody"})
+        given |= {key: _arcmin(getattr(self, key), f"--{key}") / 60 for key in ("width", "height")}
+        made = _scenario("wedge", truth="nbody" if self.nbody else "lognormal", **given)
+        _require_memory(160 * made.size + 150 * self.galaxies * (1 + self.randoms))
+        return made
+
+    def summary(self, mock: Mock) -> list[str]:
+        made, tables = mock.extras, mock.extras["tables"]
+        return [
+            f"Mock: {len(tables['galaxies']['Z'])} galaxies and {len(tables['randoms']['Z'])} "
+            f"randoms at z = {made['redshift']:g}; the truth has {mock.geometry}",
+            f"The galaxies' bias on large scales is {made['achieved_bias']:.2f}",
+        ]
+
+    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
+        return _words(
+            "density",
+            folder / "galaxies.fits",
+            randoms=folder / "randoms.fits",
+            spectrum=folder / "spectrum.txt",
+            box="fit",
+            grid=self.grid,
+            bias=f"{self.bias:g}",
+            bias_model="power-law",
+            **self.model_dump(include={"omega_matter"}, exclude_defaults=True),
         )
 
 
@@ -429,6 +483,7 @@ class VelocityCommand(FlowOptions, MockCommand):
             radius=f"{cube.radius:g}",
             grid=cube.cells,
             smooth=f"{made.smoothing:g}",
+            placement=bool(made.like) and "redshift",
             **self.model_dump(include=changed, exclude_defaults=True),
         )
 
@@ -574,6 +629,7 @@ COMMANDS: dict[str, type[MockCommand]] = {
     "survey": SurveyCommand,
     "tomography": TomographyCommand,
     "velocity": VelocityCommand,
+    "wedge": WedgeCommand,
 }
 
 

@@ -12,10 +12,11 @@ from refield.io.results import File
 from refield.io.snapshots import read_density_field
 from refield.mocks.fields import gaussian_field, lognormal_field
 from refield.mocks.masks import mask_hiding
-from refield.mocks.survey import galaxy_catalogue, linear_velocity, poisson_counts
+from refield.mocks.survey import galaxy_catalogue, large_scale_bias, linear_velocity, poisson_counts
 from refield.observations.galaxies import Galaxies
 from refield.observations.options import bias_of
 from refield.observations.sizes import require_angular
+from refield.operators.density.bias import galaxy_density
 from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
 from refield.scenarios.scenario import (
     COSMOLOGICAL,
@@ -97,7 +98,7 @@ class Counts(Tracers, Cosmological):
         delta = delta[self._outer()[1]]
         counts = poisson_counts(delta, grid, rng=streams("noise"), **self._survey(grid))
         geometry = Geometry.box(grid.shape, grid.pixel)
-        return Mock(self, counts, _truth(delta), geometry, extras=extras)
+        return Mock(self, counts, density_truth(delta), geometry, extras=extras)
 
     def describe(self, mock: Mock) -> Galaxies:
         return self._observation(mock, self._grid(), self._spectrum(), periodic=self.periodic)
@@ -179,26 +180,35 @@ class Redshifts(Counts):
     #: The random motions are dispersion max(1 + delta, 1)^dispersion_index, in km/s.
     dispersion: NonNegativeFloat = 300.0
     dispersion_index: NonNegativeFloat = 0.0
+    #: The flow is that of the density smoothed by a Gaussian of this sigma, in Mpc/h.
+    smoothing: NonNegativeFloat = 0.0
 
     def simulate(self, streams: Streams) -> Mock:
         grid, (outer, inner) = self._grid(), self._outer()
         survey, (delta, extras) = self._survey(grid), self._delta(streams("signal"))
         corner, rate = inner[0].start * grid.pixel[0], linear_growth_rate(self.omega_matter)
+        source = outer.smooth(delta, sigma=self.smoothing) if self.smoothing else delta
+        achieved = large_scale_bias(galaxy_density(delta, outer, survey["bias"]), delta, outer)
         positions = galaxy_catalogue(
             delta,
             outer,
             mean_count=survey["mean_count"],
             window=self._window([corner + self.box / 2] * 3),
             bias=survey["bias"],
-            velocity=linear_velocity(delta, outer, growth_rate=rate) if self.flow else None,
+            velocity=linear_velocity(source, outer, growth_rate=rate) if self.flow else None,
             dispersion=self.dispersion * (1 + np.maximum(delta, 0)) ** self.dispersion_index,
             rng=streams("noise"),
         ).positions
         positions = positions[cell_of(positions - corner, grid) >= 0] - corner
         geometry = Geometry.box(grid.shape, grid.pixel, corner=-self.box / 2)
-        extras |= {"positions": positions, **survey}
+        extras |= {"positions": positions, "achieved_bias": achieved, **survey}
         return Mock(
-            self, count_in_cells(positions, grid), _truth(delta[inner]), geometry, None, extras
+            self,
+            count_in_cells(positions, grid),
+            density_truth(delta[inner]),
+            geometry,
+            None,
+            extras,
         )
 
     def describe(self, mock: Mock) -> Galaxies:
@@ -209,6 +219,7 @@ class Redshifts(Counts):
             periodic=self.periodic,
             positions=mock.extras["positions"],
             growth_rate=linear_growth_rate(self.omega_matter),
+            radial=self._radial if self.depth else None,
             dispersion=self.dispersion,
             dispersion_index=self.dispersion_index,
         )
@@ -216,7 +227,7 @@ class Redshifts(Counts):
     def files(self, mock: Mock) -> dict[str, File]:
         import healpy
 
-        header = {"NBAR": mock.extras["mean_count"]}
+        header = {"NBAR": mock.extras["mean_count"], "BIAS": mock.extras["achieved_bias"]}
         angular = self._angular()
         angular = np.ones(12 * _MASK_NSIDE**2) if angular is None else angular
         sky = Geometry.healpix(healpy.npix2nside(angular.size), "galactic")
@@ -269,7 +280,7 @@ class SkyCounts(Tracers):
         )
         counts = poisson_counts(delta, sphere, rng=streams("noise"), **survey)
         geometry, observed = Geometry.healpix(self.nside), survey["completeness"] > 0
-        return Mock(self, counts, _truth(delta), geometry, observed, {"lognormal": spectrum})
+        return Mock(self, counts, density_truth(delta), geometry, observed, {"lognormal": spectrum})
 
     def describe(self, mock: Mock) -> Galaxies:
         return self._observation(mock, Sphere(self.nside), self._spectrum(), periodic=True)
@@ -294,8 +305,11 @@ class SkyCounts(Tracers):
         return {"completeness": completeness, "mean_count": self.mean_count, "bias": bias}
 
 
-def _truth(delta: Array) -> dict[str, Array]:
-    return {"density": delta, "log_density": np.log1p(np.where(delta > -1, delta, np.nan))}
+def density_truth(delta: Array) -> dict[str, Any]:
+    """What estimators aim at. Peaks and voids are the logarithm too, in cells that they choose."""
+    logarithm = np.log1p(np.where(delta > -1, delta, np.nan))
+    parts = dict.fromkeys(("peaks", "voids"), lambda _: logarithm)
+    return {"density": delta, "log_density": logarithm, **parts}
 
 
 def _lognormal_files(mock: Mock, power: TabulatedSpectrum) -> dict[str, File]:

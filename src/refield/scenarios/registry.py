@@ -25,6 +25,7 @@ SCENARIOS = {
     "galaxies": ("refield.scenarios.galaxies:Counts", "Galaxies"),
     "sky-galaxies": ("refield.scenarios.galaxies:SkyCounts", "Galaxies"),
     "redshifts": ("refield.scenarios.galaxies:Redshifts", "Galaxies"),
+    "wedge": ("refield.scenarios.wedge:Wedge", "Galaxies"),
     "velocities": ("refield.scenarios.scattered:Flow", "Velocities"),
     "series": ("refield.scenarios.scattered:TimeSeries", "Series"),
     "photons": ("refield.scenarios.photons:PhotonImage", "Photons"),

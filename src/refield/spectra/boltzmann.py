@@ -19,6 +19,7 @@ from refield.support.files import cache_path, store_in_cache
 
 _CMB_COLUMNS = ("TT", "EE", "BB")
 _SLAB = 0.2
+_HALOFIT_REACH = 20.0
 _NEUTRINO_EV_PER_OMEGA_H2 = 93.14
 _SOURCE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
@@ -34,7 +35,9 @@ def matter_spectrum(
     cosmology = cosmology or Cosmology()
 
     def compute(camb: Any, parameters: Any) -> Array:
-        parameters.set_matter_power(redshifts=[redshift], kmax=1.1 * k_max * cosmology.h)
+        # Halofit looks for the non-linear scale, which moves to high k at early times.
+        reach = max(k_max, nonlinear * _HALOFIT_REACH * max(1, redshift / 2) ** 2)
+        parameters.set_matter_power(redshifts=[redshift], kmax=1.1 * reach * cosmology.h)
         parameters.NonLinear = "NonLinear_pk" if nonlinear else "NonLinear_none"
         parameters.WantCls = False
         k, _, power = camb.get_results(parameters).get_matter_power_spectrum(1e-4, k_max, 800)

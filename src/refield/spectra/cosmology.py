@@ -1,5 +1,7 @@
 """The parameters of flat Lambda-CDM, its distances, and sigma8."""
 
+from functools import lru_cache
+
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat
 from scipy.special import spherical_jn
@@ -10,6 +12,14 @@ from refield.support.settings import Settings
 
 #: In km/s.
 LIGHT_SPEED = 299_792.458
+#: The Galactic x, y and z in ICRS, as rows. It turns equatorial vectors into Galactic ones.
+GALACTIC_AXES = np.array(
+    [
+        [-0.0548756577, -0.8734370520, -0.4838350736],
+        [+0.4941094372, -0.4448297212, +0.7469821840],
+        [-0.8676661376, -0.1980763373, +0.4559838137],
+    ]
+)
 _HIGHEST_REDSHIFT = 30.0
 
 
@@ -40,6 +50,13 @@ def redshift_at(distance: Array, *, omega_matter: float) -> Array:
     return np.interp(distance, *_table(omega_matter)[::-1])
 
 
+def expansion_rate(redshift: float, *, omega_matter: float) -> float:
+    """a H in km/s per Mpc/h: the peculiar velocity that displaces an object by 1 Mpc/h."""
+    scale = 1 + redshift
+    return float(100 * np.sqrt(omega_matter * scale**3 + 1 - omega_matter) / scale)
+
+
+@lru_cache(maxsize=4)
 def _table(omega_matter: float) -> tuple[Array, Array]:
     from astropy.cosmology import FlatLambdaCDM  # Slow to load.
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
+from refield.spaces.grid import Grid
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
@@ -24,9 +25,10 @@ _R = np.exp(np.arange(np.log(1e-4), np.log(1.1 * MAX_SEPARATION), _STEP))
 _FADE = 1.0 / _STEP
 
 
-def linear_growth_rate(omega_matter: float) -> float:
-    """f = Omega_m^0.55, which holds in Lambda-CDM (Linder 2005)."""
-    return omega_matter**0.55
+def linear_growth_rate(omega_matter: float, redshift: float = 0.0) -> float:
+    """f = Omega_m(z)^0.55, which holds in Lambda-CDM (Linder 2005)."""
+    cube = (1 + redshift) ** 3
+    return (omega_matter * cube / (1 + omega_matter * (cube - 1))) ** 0.55
 
 
 def gaussian_window(k: Array, sigma: float) -> Array:
@@ -107,6 +109,16 @@ def velocity_correlations(
 def velocity_variance(spectrum: ArrayFunction, *, growth_rate: float) -> float:
     """The variance of one component of the velocity, in (km/s)^2."""
     return float((HUBBLE * growth_rate) ** 2 / (6 * np.pi**2) * _STEP * _K @ _power(spectrum))
+
+
+def variance_beyond(grid: Grid, spectrum: ArrayFunction) -> Array:
+    """That of the displacement along x, y and z, for f = 1, by waves too long for a periodic box."""
+    # Shorter waves are the same in the box as in all space.
+    sigma, k = 2 * max(grid.pixel), np.maximum(grid.wavenumbers, grid.fundamental)
+    whole = velocity_variance(lambda k: spectrum(k) * gaussian_window(k, sigma), growth_rate=1.0)
+    power = grid.mode_counts * spectrum(k) * gaussian_window(k, sigma) / np.prod(grid.size)
+    held = [np.sum(power * component**2 / k**4) for component in grid.wavevectors[::-1]]
+    return np.maximum(whole / HUBBLE**2 - np.array(held), 0)
 
 
 def check_flow_prior(spectrum: ArrayFunction, growth_rate: float) -> None:

@@ -59,7 +59,7 @@ class JointProblem(BandProblem):
     @cached_property
     def total(self) -> Array:
         """The covariance among the modes of the data, at their typical noise."""
-        return (self.model.mode_covariance.T + self.model.typical_white).T
+        return self.model.typical_covariance
 
     @cached_property
     def noise_variance(self) -> float:

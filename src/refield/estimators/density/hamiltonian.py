@@ -1,14 +1,15 @@
 """Hamiltonian Monte Carlo on the white modes of a lognormal density."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import chdtri
 
 from refield.estimators.chain_diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
-from refield.operators.density.lognormal_posterior import LognormalPosterior, precise_square
+from refield.operators.density.joint_posterior import DensityTarget
+from refield.operators.density.lognormal_posterior import precise_square
 from refield.operators.preconditioners.instant import uniform_inverse, weight_quantile
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
@@ -26,11 +27,12 @@ _MOST_LEAPS = 1000
 _FULL_BURN_IN_MOVES = 5
 _WATCHED_CELLS = 500
 _WATCHED_PEAKS = 20
+_NUDGE = 0.05
 
 
 @dataclass(frozen=True)
 class ChainReport:
-    """How well the chains mixed, judged on 500 random cells and the 20 highest peaks."""
+    """How well the chains mixed, judged on 500 random cells, 20 peaks and any parameters."""
 
     chains: int
     #: The draws of all chains together.
@@ -79,26 +81,34 @@ class DensityPosterior:
     #: The stored draws of delta, in single precision, along the first axis.
     samples: Array = field(repr=False)
     report: ChainReport
+    #: The draws, as [chain, sample], of what else was unknown: ``mean_count`` and ``clumping``,
+    #: and ``bias`` as a multiple of the one that was given.
+    parameters: dict[str, Array] = field(repr=False)
 
 
 def run_hamiltonian(
-    posterior: LognormalPosterior,
+    target: DensityTarget,
     maximum: Array,
     *,
+    mean_count: float,
     samples: int,
     chains: int,
     burn_in: int,
     keep: int,
+    finish: Callable[[Array, Array, np.random.Generator], Array] | None = None,
     rng: np.random.Generator | None,
 ) -> DensityPosterior:
-    """Run chains around the white modes `maximum`; see `LognormalFit.sample_posterior`."""
+    """Run chains around the white modes `maximum`; see `LognormalFit.sample_posterior`.
+
+    `finish` may change each draw of the padded ln(1 + delta), given the target's further numbers.
+    """
     total = chains * samples
     if samples < FEWEST_DRAWS or min(chains, burn_in) < 1 or not 0 <= keep <= total:
         raise InputError(
             f"samples must be at least {FEWEST_DRAWS}, chains and burn_in at least 1, and keep "
             "between 0 and the draws of all chains."
         )
-    prior = posterior.prior
+    prior = target.prior
     chooser, *streams = np.random.default_rng(rng).spawn(chains + 1)
     centre = prior.padding.crop(prior.log_density(maximum)).astype(float)
     watched = np.union1d(
@@ -108,16 +118,20 @@ def run_hamiltonian(
     kept = set(np.linspace(0, total - 1, keep).round().astype(int))
     logarithm, density = RunningMoments(), RunningMoments()
     traces: list[Array] = []
-    stored, acceptances, leaps = [], [], []
+    stored, acceptances, leaps, factors = [], [], [], []
 
     with progress_bar("samples") as update:
         for number, stream in enumerate(streams):
-            chain = _Chain(posterior, maximum, stream)
+            chain = _Chain(target, maximum, stream)
             for step, (chance, leap_count) in enumerate(chain.run(burn_in, samples)):
                 update((number + step / (burn_in + samples)) / chains)
                 if step < burn_in:
                     continue
-                s = prior.padding.crop(prior.log_density(chain.x)).astype(float)
+                x, numbers = target.unpack(chain.x)
+                padded = prior.log_density(x)
+                factors.append(target.factors(padded, numbers, chooser))
+                padded = finish(padded, numbers, chooser) if finish else padded
+                s = prior.padding.crop(padded).astype(float)
                 logarithm.add(s)
                 density.add(delta := np.expm1(s))
                 if len(traces) in kept:
@@ -126,7 +140,12 @@ def run_hamiltonian(
                 acceptances.append(chance)
                 leaps.append(leap_count)
 
-    draws = np.reshape(traces, (chains, samples, -1))
+    parameters = {
+        name: np.reshape([each[name] for each in factors], (chains, samples)) for name in factors[0]
+    }
+    if "mean_count" in parameters:
+        parameters["mean_count"] *= mean_count
+    draws = np.dstack([np.reshape(traces, (chains, samples, -1)), *parameters.values()])
     sizes = np.minimum(np.nan_to_num(effective_sample_size(draws), nan=1.0), total)
     ratios = np.nan_to_num(r_hat(draws), nan=np.inf)
     report = ChainReport(
@@ -145,36 +164,40 @@ def run_hamiltonian(
             "Draw more samples, or use larger cells or a power-law bias."
         )
     draws = np.array(stored, np.float32).reshape(keep, *centre.shape)
-    return DensityPosterior(density.mean, density.std, logarithm.mean, logarithm.std, draws, report)
+    moments = density.mean, density.std, logarithm.mean, logarithm.std
+    return DensityPosterior(*moments, draws, report, parameters)
 
 
 class _Chain:
     """One chain. Its mass is the posterior's curvature in the least constrained tenth of cells."""
 
-    def __init__(
-        self, posterior: LognormalPosterior, maximum: Array, rng: np.random.Generator
-    ) -> None:
-        self._posterior, self._rng = posterior, rng
-        prior = posterior.prior
+    def __init__(self, target: DensityTarget, maximum: Array, rng: np.random.Generator) -> None:
+        self._target, self._rng, self._type = target, rng, maximum.dtype
+        posterior, prior = target.posterior, target.prior
         data = posterior.data.curvature(prior.log_density(maximum))
         least = weight_quantile(data.weights, 0.1)
-        self._inverse_mass = uniform_inverse(prior.gaussian.amplitude, least, maximum.real.dtype)
-        self._root = np.sqrt(self._inverse_mass)
+        inverse_mass = uniform_inverse(prior.gaussian.amplitude, least, maximum.real.dtype)
+        root = np.sqrt(inverse_mass)
         curvature, preconditioner = posterior.linearise(data)
 
         # The maximum is far from every typical draw, so start from the Gaussian approximation.
-        self.x = maximum
         noise = np.sqrt(data.weights) * rng.standard_normal(data.weights.shape, data.weights.dtype)
-        kick = self._white() + prior.gaussian.transform.to_modes(noise)
+        kick = self._white_modes() + prior.gaussian.transform.to_modes(noise)
         rough = ConjugateGradient(tolerance=0.05, max_iterations=200, strict=False)
-        self.x = maximum + rough.solve(LinearSystem(curvature, kick, preconditioner)).x
-        self._value, self._gradient = posterior.evaluate(self.x)
+        start = maximum + rough.solve(LinearSystem(curvature, kick, preconditioner)).x
+        self.x = target.pack(start, target.start)
+        self._value, self._gradient = target.evaluate(self.x)
 
-        probe = self._white()
+        probe = self._white_modes()
         for _ in range(8):
-            probe = self._root * curvature(self._root * probe / norm(probe))
+            probe = root * curvature(root * probe / norm(probe))
         # Stability bounds a leap by the highest frequency, and the energy's error by the size.
         self._leap = min(norm(probe) ** -0.5, 1.5 * prior.space.pixel_count**-0.25)
+        if target.free_mean:
+            inverse_mass.flat[0] = 1.0  # The counts then say nothing about the mean density.
+        # Further numbers are made just heavy enough not to shorten the leap.
+        self._inverse_mass = target.pack(inverse_mass, 1 / (1 + self._stiffness() * self._leap**2))
+        self._root = np.sqrt(self._inverse_mass)
 
     def run(self, burn_in: int, length: int) -> Iterator[tuple[float, int]]:
         """Tune the leap, then hold it fixed. Yields each move's acceptance and number of leaps."""
@@ -193,7 +216,7 @@ class _Chain:
         # Short leaps get out of stiff corners.
         leap = self._leap * self._rng.uniform(0.7, 1.1)
         leaps = min(math.ceil(share * self._rng.uniform(*_DURATION) / leap), _MOST_LEAPS)
-        white = self._white()
+        white = self._target.pack(self._white_modes(), self._rng.normal(size=self._target.numbers))
         energy = self._value + precise_square(white) / 2
         drift = leap**2 * self._inverse_mass
         # `advance` is the change of x in one leap: the velocity times the leap.
@@ -201,13 +224,13 @@ class _Chain:
         x = self.x + advance
         with np.errstate(all="ignore"):
             for _ in range(leaps - 1):
-                gradient = self._posterior.gradient(x)
+                gradient = self._target.gradient(x)
                 gradient *= drift
                 advance -= gradient
                 x += advance
                 if not math.isfinite(abs(x.flat[0])):
                     break
-            value, gradient = self._posterior.evaluate(x)
+            value, gradient = self._target.evaluate(x)
             advance -= drift * gradient / 2
             rise = value + precise_square(advance / (leap * self._root)) / 2 - energy
         chance = math.exp(-max(rise, 0.0)) if math.isfinite(rise) else 0.0
@@ -215,5 +238,16 @@ class _Chain:
             self.x, self._value, self._gradient = x, value, gradient
         return chance, leaps
 
-    def _white(self) -> Array:
-        return self._posterior.prior.space.white_modes(self._rng).astype(self.x.dtype, copy=False)
+    def _stiffness(self) -> Array:
+        """The curvature along each further number, with the density held."""
+        curvatures = []
+        for place in range(-self._target.numbers, 0):
+            moved = self.x.copy()
+            moved[place] += _NUDGE
+            curvatures.append(
+                abs(self._target.gradient(moved)[place] - self._gradient[place]) / _NUDGE
+            )
+        return np.nan_to_num(curvatures)
+
+    def _white_modes(self) -> Array:
+        return self._target.prior.space.white_modes(self._rng).astype(self._type, copy=False)

@@ -1,21 +1,22 @@
 """The two estimates of a density that are linear in the counts."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from refield.estimators.density.counts import DensityFit, density_padding, observe_counts
 from refield.estimators.wiener.filter import wiener_filter
 from refield.estimators.wiener.fit import WienerFit
-from refield.operators.density.bias import bias_gain
+from refield.operators.density.bias import bias_gain, checked_factor, padded_bias
+from refield.operators.pixels import broadcast_pixels
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space
 from refield.spectra.cells import cell_power
 from refield.spectra.evaluate import Spectrum
-from refield.support.arrays import Array, ArrayFunction, divide_or_zero, is_positive_number
-from refield.support.errors import InputError
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,13 @@ def inverse_weighting(
     completeness: Array | float = 1.0,
     mean_count: float | None = None,
     mask: Array | None = None,
-    bias: float = 1.0,
+    bias: Array | float = 1.0,
 ) -> DensityFit:
     """delta = (N / (n w) - 1) / b: the maximum of the likelihood. NaN where there is no data.
 
     The arguments are those of `lognormal_map`.
     """
-    if not is_positive_number(bias):
-        raise InputError(f"Inverse weighting needs a bias that is a positive number, not {bias}.")
+    bias = broadcast_pixels(checked_factor(bias), np.shape(counts), "bias")
     observed = observe_counts(counts, np.shape(counts), completeness=completeness, mask=mask)
     mean_count = observed.mean_count(mean_count)
     with np.errstate(invalid="ignore"):
@@ -60,7 +60,7 @@ def least_squares_density(
     completeness: Array | float = 1.0,
     mean_count: float | None = None,
     mask: Array | None = None,
-    bias: float | ArrayFunction = 1.0,
+    bias: Array | float | ArrayFunction = 1.0,
     pixel_window: bool = False,
     periodic: bool = True,
     solver: str | LinearSolver | None = None,
@@ -70,19 +70,22 @@ def least_squares_density(
 
     It is the Wiener filter whose noise is the shot noise at the mean density, and the best of all
     linear filters for any distribution of delta (Kitaura, Jasche and Metcalf 2010, eq. 46).
-    `bias` is a number or a function of k, and `solver` a `LinearSolver` or its name. The other
-    arguments are those of `lognormal_map`.
+    `bias` is a number, a map or a function of k, and `solver` a `LinearSolver` or its name. The
+    other arguments are those of `lognormal_map`.
     """
     padding = density_padding(space, spectrum, periodic)
     observed = observe_counts(counts, space.shape, completeness=completeness, mask=mask)
     mean_count = observed.mean_count(mean_count)
     outer = padding.outer
     exposure = padding.embed(mean_count * observed.completeness)
+    local: Any = 1.0
+    if np.ndim(bias):  # type: ignore[arg-type]
+        local, bias = padded_bias(checked_factor(bias), padding), 1.0
     fit = wiener_filter(
-        divide_or_zero(padding.embed(observed.counts), exposure) - 1,
+        (divide_or_zero(padding.embed(observed.counts), exposure) - 1) / local,
         outer,
         cell_power(outer, spectrum) if pixel_window else spectrum,
-        noise=np.sqrt(divide_or_zero(1.0, exposure)),
+        noise=np.sqrt(divide_or_zero(1.0, exposure)) / local,
         mask=exposure > 0,
         beam=np.broadcast_to(bias_gain(outer, bias), outer.mode_shape),
         solver=linear_solver(solver, tolerance=tolerance),

@@ -1,6 +1,6 @@
 """The most probable log density under a lognormal prior (Kitaura, Jasche and Metcalf 2010)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from refield.operators.density.bias import (
     PowerLawBias,
     as_local,
     bias_gain,
+    padded_bias,
     soft_floor,
 )
 from refield.operators.density.data_terms import DataTerm, LocalData, PowerLawCounts, ResponseData
+from refield.operators.density.joint_posterior import DensityTarget, JointTarget, Unknowns
 from refield.operators.density.lognormal_posterior import LognormalPosterior, LognormalPrior
 from refield.operators.likelihoods import GaussianLikelihood, PoissonLikelihood
 from refield.operators.linear_model import as_response
@@ -49,6 +51,10 @@ class LognormalFit(DensityFit):
     log_density: Array = field(repr=False)
     posterior: LognormalPosterior = field(repr=False)
     white_modes: Array = field(repr=False)
+    #: On the padded space.
+    bias: Bias = field(default=1.0, repr=False)
+    #: Whether the mean count comes from these counts.
+    fitted_mean: bool = False
 
     @property
     def spectrum(self) -> LognormalSpectrum:
@@ -62,9 +68,12 @@ class LognormalFit(DensityFit):
         chains: int = 2,
         burn_in: int = 40,
         keep: int = 0,
+        bias_error: float = 0.0,
         rng: np.random.Generator | None = None,
     ) -> DensityPosterior:
         """Explore the posterior by Hamiltonian Monte Carlo, which tunes itself.
+
+        A mean count that was not given is marginalised.
 
         Parameters
         ----------
@@ -76,10 +85,20 @@ class LognormalFit(DensityFit):
             The steps that each chain spends on tuning, and discards.
         keep
             How many of the draws to store, evenly spaced.
+        bias_error
+            How well the bias is known, as a share of it. It is marginalised, under a Gaussian prior
+            of this width on its logarithm.
         """
+        target = DensityTarget(self.posterior, free_mean=self.fitted_mean)
+        if bias_error and np.isnan(self.mean_count):
+            raise InputError("Data with Gaussian noise have no bias. Leave out bias_error.")
+        if bias_error:
+            unknowns = Unknowns(bias=bias_error)
+            target = JointTarget(self.posterior, self.bias, unknowns, free_mean=self.fitted_mean)
         return run_hamiltonian(
-            self.posterior,
+            target,
             self.white_modes,
+            mean_count=self.mean_count,
             samples=samples,
             chains=chains,
             burn_in=burn_in,
@@ -120,7 +139,7 @@ def lognormal_map(
     mask
         1 where there is data. Nothing under the mask has any effect.
     bias
-        A linear bias as a number or a function of k, a `PowerLawBias` or a `NonlinearBias`.
+        A linear bias (a number, a map or a function of k), a `PowerLawBias` or a `NonlinearBias`.
     mean_field
         The prior mean mu of s, as a number or a map; by default minus half the variance of s.
     pixel_window
@@ -140,9 +159,8 @@ def lognormal_map(
     method = minimiser(solver, tolerance=tolerance)
     padding = density_padding(space, spectrum, periodic)
     observed = observe_counts(counts, space.shape, completeness=completeness, mask=mask)
-    mean_count = observed.mean_count(mean_count)
+    fitted_mean, mean_count = mean_count is None, observed.mean_count(mean_count)
     prior = LognormalPrior(padding, spectrum, pixel_window=pixel_window, mean_field=mean_field)
-    local = as_local(bias)
     peak = max(observed.counts.max(), mean_count * observed.completeness.max())
     stiffness = max(
         peak * prior.variance, observed.counts.mean() * prior.gaussian.amplitude.max() ** 2
@@ -153,6 +171,8 @@ def lognormal_map(
     exposure = padding.embed(observed.completeness.astype(real))
     exposure *= mean_count
     del observed
+    bias = padded_bias(bias, padding, real)
+    local = as_local(bias)
 
     index = local.index if isinstance(local, PowerLawBias) else 1.0
     data: DataTerm
@@ -169,7 +189,8 @@ def lognormal_map(
     posterior = LognormalPosterior(prior, data)
     start = _start(posterior, _guess(counts, exposure, prior, index))
     del counts
-    return _maximise(posterior, start, method, mean_count)
+    fit = _maximise(posterior, start, method, mean_count)
+    return replace(fit, bias=bias, fitted_mean=fitted_mean)
 
 
 def lognormal_gaussian_map(

@@ -8,9 +8,10 @@ import numpy as np
 
 from refield.estimators.chain_diagnostics import effective_sample_size, r_hat
 from refield.estimators.density.counts import density_padding, observe_counts
-from refield.estimators.density.sight_lines import FlowModel, SightLines
+from refield.estimators.density.sight_lines import SightLines
 from refield.estimators.markov_chain import Checkpoint, Draw, run_chains, warn_if_unmixed
 from refield.estimators.wiener.filter import WienerFilter
+from refield.operators.density.redshift_space import FlowModel
 from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
 from refield.solvers.by_name import linear_solver_or
 from refield.solvers.linear import LinearSolver
@@ -44,6 +45,8 @@ class RealSpaceChain:
     #: For each chain and sample: the variance of the density, the rms velocity, and the misfit
     #: chi^2 for each observed cell.
     trace: Array = field(repr=False)
+    #: The flow of the mean density in km/s, with x, y, z along the first axis.
+    flow: Array = field(repr=False)
 
     @property
     def r_hat(self) -> Array:
@@ -86,6 +89,7 @@ def sample_real_space(
 
     where v is the density's linear flow along the line of sight. The first step ignores what the
     velocities say about the density, so the chain only approximates a joint posterior.
+    `sample_density_and_flow` samples one.
 
     Parameters
     ----------
@@ -132,7 +136,7 @@ def sample_real_space(
         mask=exposure > 0,
         solver=linear_solver_or(_TOLERANCE, solver, tolerance),
     )
-    model = wiener.model
+    model, hubble = wiener.model, flow.expansion_rate
 
     def sweep(shifts: Array, rng: np.random.Generator) -> Draw:
         counts = padding.embed(count_in_cells(lines.positions(shifts), grid))
@@ -142,15 +146,16 @@ def sample_real_space(
         padded = model.field(x + wiener.form.solve(surprise, wiener.solver).white_modes)
         delta, velocity = padding.crop(padded), padding.crop(flow.velocity(padded, outer))
         rate = expected * np.maximum(1 + bias * delta, _EMPTIEST)
-        shifts = lines.move(shifts, rate, velocity, flow.scatter(delta), rng)
+        shifts = lines.move(shifts, rate, velocity / hubble, flow.scatter(delta) / hubble, rng)
 
         misfit = data - model.observed * padded
         chi2 = dot(misfit, model.weigh(misfit)) / model.observed.sum()
-        speeds = HUBBLE * shifts
+        speeds = hubble * shifts
         trace = np.array([delta.var(), np.sqrt(np.mean(speeds**2)), chi2])
         return Draw(shifts, trace, {"data": data, "delta": delta, "speeds": speeds})
 
-    problem = [positions, offsets, expected, model.gain, grid, astuple(flow), line_of_sight]
+    motions = astuple(flow)[: 4 if hubble == HUBBLE else None]  # As in checkpoints of format 1.
+    problem = [positions, offsets, expected, model.gain, grid, motions, line_of_sight]
     run = run_chains(
         sweep,
         lambda rng: np.zeros(used.sum()),
@@ -168,5 +173,7 @@ def sample_real_space(
     moved[:, used] = [lines.positions(shifts) for shifts in run.states]
     # The filter is linear, so the mean counts give the mean density without the draws' own noise.
     solution = wiener.form.solve(run.mean["data"], wiener.solver)
-    mean, std = padding.crop(model.field(solution.white_modes)), run.std["delta"]
-    return RealSpaceChain(mean, std, speeds[0], speeds[1], moved, mean_count, run.trace)
+    padded = model.field(solution.white_modes)
+    mean, velocity = padding.crop(padded), padding.crop(flow.velocity(padded, outer))
+    std = run.std["delta"]
+    return RealSpaceChain(mean, std, speeds[0], speeds[1], moved, mean_count, run.trace, velocity)

@@ -1,15 +1,18 @@
-"""A survey's radial selection and footprint, estimated from a catalogue."""
+"""A survey's radial selection, footprint and weights, estimated from a catalogue."""
 
 import healpy
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.optimize import minimize
 
-from refield.support.arrays import Array, ArrayFunction
+from refield.estimators.density.denoising import smooth_ratio
+from refield.operators.density.survey_window import cell_of, count_in_cells
+from refield.spaces.grid import Grid
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 from refield.support.errors import InputError
 
 _SHELLS = 200
-_FEWEST_OBJECTS = 100
+FEWEST_OBJECTS = 100
 # The weight of the second differences of the spline's coefficients: it only tames empty stretches.
 _STIFFNESS = 1.0
 # With this many randoms in a pixel the footprint is good to 10% there, and better in a cell.
@@ -18,7 +21,13 @@ _FINEST_NSIDE = 1024
 
 
 def radial_selection(
-    offsets: Array, *, half_sides: Array, angular: Array | None = None, pieces: int = 4
+    offsets: Array,
+    *,
+    half_sides: Array,
+    centre: Array | float = 0.0,
+    angular: Array | None = None,
+    weights: Array | None = None,
+    pieces: int = 4,
 ) -> ArrayFunction:
     """A smooth phi(r), at most 1, for which dN / dr = n phi(r) r^2 Omega(r).
 
@@ -30,23 +39,28 @@ def radial_selection(
     ----------
     offsets
         The x, y, z of the objects from the observer, all inside the box and the footprint.
-    half_sides
-        The distances, along x, y and z, from the observer to the faces of the box.
+    half_sides, centre
+        Those of the box, along x, y and z.
     angular
         The completeness as a HEALPix map in RING order.
+    weights
+        How many objects each stands for.
     pieces
         The spline has this many pieces, which hold equally many objects.
     """
     distances = np.linalg.norm(offsets, axis=1)
-    if np.unique(distances).size < _FEWEST_OBJECTS:
+    if np.unique(distances).size < FEWEST_OBJECTS:
         raise InputError(
             f"{distances.size} objects, or their distinct distances, are too few to estimate a "
-            f"radial selection; it takes {_FEWEST_OBJECTS}. Give the selection."
+            f"radial selection; it takes {FEWEST_OBJECTS}. Give the selection."
         )
     near, far = distances.min(), distances.max()
-    counts, edges = np.histogram(distances, _SHELLS)
+    counts, edges = np.histogram(distances, _SHELLS, weights=weights)
+    counts = counts * distances.size / counts.sum()
     middles = (edges[1:] + edges[:-1]) / 2
-    volumes = np.diff(edges**3) * _visible_share(middles, half_sides, angular)
+    volumes = np.diff(edges**3) * _visible_share(
+        middles, centre - half_sides, centre + half_sides, angular
+    )
     counts, middles, volumes = counts[volumes > 0], middles[volumes > 0], volumes[volumes > 0]
 
     inner = np.unique(np.quantile(distances, np.linspace(0, 1, pieces + 1)))
@@ -72,15 +86,40 @@ def radial_selection(
     return lambda distance: np.interp(distance, radii, values, left=0.0, right=0.0)
 
 
-def _visible_share(radii: Array, half_sides: Array, angular: Array | None) -> Array:
-    """The share of a sphere of each radius that is observed and inside the box."""
+def _visible_share(radii: Array, low: Array, high: Array, angular: Array | None) -> Array:
+    """The share of a sphere of each radius that is observed, and between the box's corners."""
     nside = 64
+    if angular is not None and np.mean(angular > 0) < 0.1:
+        nside = max(512, healpy.npix2nside(angular.size))
     weights = np.ones(12 * nside**2) if angular is None else healpy.ud_grade(angular, nside)
-    directions = np.transpose(healpy.pix2vec(nside, np.arange(weights.size)))
-    exits = 1 / np.max(np.abs(directions) / half_sides, axis=1)
-    order = np.argsort(exits)
-    beyond = np.append(np.cumsum(weights[order][::-1])[::-1], 0) / weights.size
-    return beyond[np.searchsorted(exits[order], radii)]
+    pixels = np.flatnonzero(weights)
+    directions = np.transpose(healpy.pix2vec(nside, pixels))
+    directions[directions == 0] = 1e-30
+    first, second = low / directions, high / directions
+    entries, exits = np.minimum(first, second).max(axis=1), np.maximum(first, second).min(axis=1)
+    shares = weights[pixels] * (entries < exits) / weights.size
+
+    def beyond(ends: Array) -> Array:
+        order = np.argsort(ends)
+        return np.append(np.cumsum(shares[order][::-1])[::-1], 0)[
+            np.searchsorted(ends[order], radii)
+        ]
+
+    visible = beyond(exits) - beyond(entries)
+    return visible * (visible > 1e-9 * shares.sum())
+
+
+def mean_weights(positions: Array, weights: Array, grid: Grid) -> Array:
+    """The mean weight of the galaxies that each cell would show: 1 over the share that it shows.
+
+    It is that of the cell's own galaxies as far as cells differ by more than chance, and else that
+    of a wider region.
+    """
+    counts, totals = count_in_cells(positions, grid), count_in_cells(positions, grid, weights)
+    own = divide_or_zero(totals, counts).flat[cell_of(positions, grid)]
+    pairs = weights.size - np.count_nonzero(counts)
+    scatter = np.sum((weights / own - 1) ** 2) / pairs if pairs else np.var(weights / own.mean())
+    return smooth_ratio(totals, counts.astype(float), lambda mean: (scatter + 1e-9) * mean)
 
 
 def footprint(directions: Array) -> Array:

@@ -1,52 +1,15 @@
-"""How galaxies move, and where along its line of sight each one may therefore be."""
+"""Where along its line of sight each galaxy may be, given the density and its flow."""
 
 import math
-from dataclasses import dataclass
 
 import numba
 import numpy as np
 
-from refield.mocks.survey import linear_velocity
+from refield.operators.density.redshift_space import sight_directions
 from refield.spaces.grid import Grid
-from refield.spectra.velocity import HUBBLE
-from refield.support.arrays import Array, divide_or_zero
-from refield.support.errors import InputError, suggest
+from refield.support.arrays import Array
 
 _METROPOLIS_STEPS = 8
-
-
-@dataclass(frozen=True, kw_only=True)
-class FlowModel:
-    """Velocities as a linear flow plus random motions that grow with the density.
-
-    Parameters
-    ----------
-    growth_rate
-        f, about omega_matter^0.55. The flow is v = i f H k delta / k^2.
-    dispersion, index
-        The random motions along one axis are dispersion max(1 + delta, 1)^index, in km/s.
-    smoothing
-        The standard deviation, in Mpc/h, of a Gaussian that keeps non-linear peaks out of the flow.
-        Less removes more of the quadrupole, but tears clusters apart and makes the map worse.
-    """
-
-    growth_rate: float
-    dispersion: float = 150.0
-    index: float = 0.3
-    smoothing: float = 5.0
-
-    def __post_init__(self) -> None:
-        if not all(0 <= value < math.inf for value in vars(self).values()) or not self.dispersion:
-            raise InputError(f"{self} needs a dispersion above 0, and no negative value.")
-
-    def velocity(self, delta: Array, grid: Grid) -> Array:
-        """The flow in km/s, with the components x, y, z along a new first axis."""
-        smooth = grid.smooth(delta, sigma=self.smoothing) if self.smoothing else delta
-        return linear_velocity(smooth, grid, growth_rate=self.growth_rate)
-
-    def scatter(self, delta: Array) -> Array:
-        """The standard deviation of the random motions in each cell, in km/s."""
-        return self.dispersion * (1 + np.maximum(delta, 0)) ** self.index
 
 
 class SightLines:
@@ -55,16 +18,11 @@ class SightLines:
     def __init__(
         self, apparent: Array, offsets: Array, grid: Grid, line_of_sight: str, *, periodic: bool
     ) -> None:
-        if line_of_sight not in (choices := ["radial", *"xyz"[: grid.ndim]]):
-            raise InputError(
-                f"No line of sight '{line_of_sight}'. {suggest(line_of_sight, choices)}"
-            )
         self.apparent, self.grid, self.periodic = apparent, grid, periodic
         self.distances = np.linalg.norm(offsets, axis=1)
-        self.directions = divide_or_zero(offsets, self.distances[:, None])
+        self.directions = sight_directions(offsets, line_of_sight)
         if line_of_sight != "radial":
             self.distances[:] = math.inf
-            self.directions[:] = np.eye(grid.ndim)["xyz".index(line_of_sight)]
 
     def positions(self, shifts: Array) -> Array:
         """In real space."""
@@ -72,18 +30,25 @@ class SightLines:
         return positions % self.grid.size[::-1] if self.periodic else positions
 
     def move(
-        self, shifts: Array, rate: Array, velocity: Array, scatter: Array, rng: np.random.Generator
+        self,
+        shifts: Array,
+        rate: Array,
+        flow: Array,
+        scatter: Array,
+        rng: np.random.Generator,
+        *,
+        rounds: int = 1,
     ) -> Array:
-        """New shifts, given for each cell the expected galaxies, their flow and its scatter."""
-        width = scatter.ravel() / HUBBLE
+        """New shifts, given each cell's expected galaxies, and in Mpc/h their flow and scatter."""
+        width = scatter.ravel()
         with np.errstate(divide="ignore"):
             log_rate = np.log(rate.ravel() / width)
-        cells = np.column_stack([log_rate, width, *velocity.reshape(self.grid.ndim, -1) / HUBBLE])
+        cells = np.column_stack([log_rate, width, *flow.reshape(self.grid.ndim, -1)])
         # Long steps carry a galaxy between a cluster and its outskirts; short ones suit the field.
         lengths = 3.5 * np.geomspace(width.max(), width.min(), _METROPOLIS_STEPS)
         box = np.array(self.grid.shape[::-1]), np.array(self.grid.pixel[::-1]), self.periodic
         lines = self.apparent, self.directions, self.distances
-        return _metropolis(shifts.copy(), lengths, *lines, cells, *box, rng)
+        return _metropolis(shifts.copy(), np.tile(lengths, rounds), *lines, cells, *box, rng)
 
 
 @numba.njit(cache=True)

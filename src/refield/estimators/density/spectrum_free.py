@@ -9,9 +9,11 @@ from refield.estimators.density.counts import DensityFit, observe_counts
 from refield.estimators.spectrum_free.least_squares import cobe_filter, tikhonov
 from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
 from refield.estimators.spectrum_free.richardson_lucy import richardson_lucy
+from refield.operators.density.bias import checked_factor
+from refield.operators.pixels import broadcast_pixels
 from refield.operators.responses import Selection
 from refield.spaces.space import Space
-from refield.support.arrays import Array, is_positive_number
+from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
 
 #: Each method, with the options that it takes besides the shared ones.
@@ -41,7 +43,7 @@ def spectrum_free_density(
     completeness: Array | float = 1.0,
     mean_count: float | None = None,
     mask: Array | None = None,
-    bias: float = 1.0,
+    bias: Array | float = 1.0,
     beam: float | None = None,
     periodic: bool = True,
     rng: np.random.Generator | None = None,
@@ -58,7 +60,7 @@ def spectrum_free_density(
         ``maxent-signed`` for b delta. With Gaussian noise of variance n w: ``maxent-gaussian``,
         ``cobe``, ``tikhonov``, and ``ridge``, which penalises the gradient.
     bias
-        b, a number.
+        b, a number or a map.
     beam
         The FWHM of a Gaussian blur B of the positions. Without one, ``cobe`` and
         ``richardson-lucy`` equal inverse weighting.
@@ -70,8 +72,7 @@ def spectrum_free_density(
     options = {key: value for key, value in options.items() if value is not None}
     for key in options.keys() - METHODS[method]:
         raise InputError(f"The method {method} has no option '{key}'.")
-    if not is_positive_number(bias):
-        raise InputError(f"The method {method} needs the bias as a positive number, not {bias}.")
+    bias = broadcast_pixels(checked_factor(bias), space.shape, "bias")
     observed = observe_counts(counts, space.shape, completeness=completeness, mask=mask)
     mean_count = observed.mean_count(mean_count)
     counts, expected = observed.counts, mean_count * observed.completeness

@@ -52,7 +52,8 @@ class VelocityFilter:
     spectrum
         The linear P(k), as a function.
     noise
-        The error of each velocity in km/s, any small-scale dispersion included.
+        The error of each velocity in km/s, any small-scale dispersion included; or the
+        covariance matrix of those errors, which needs the dense solver.
     growth_rate
         f in div v = -H f delta.
     smoothing
@@ -91,23 +92,29 @@ class VelocityFilter:
         self.distances = np.linalg.norm(self.theory.positions, axis=1)
         count = len(self.distances)
         sigma = np.asarray(noise, float)
-        if sigma.shape not in ((), (count,)) or not np.all(np.isfinite(sigma) & (sigma >= 0)):
+        correlated = sigma.shape == (count, count)
+        possible = np.isfinite(sigma).all() and np.all(
+            (sigma.diagonal() if correlated else sigma) >= 0
+        )
+        if not (possible and (correlated or sigma.shape in ((), (count,)))):
             raise InputError("The noise needs a finite error of 0 or more: one, or one an object.")
         #: The variance of each datum.
-        self.noise = np.broadcast_to(sigma**2, count)
+        self.noise = sigma.diagonal() if correlated else np.broadcast_to(sigma**2, count)
+        self._covariance = sigma if correlated else self.noise
         self._template = fit_expansion * _EXPANSION_PRIOR * HUBBLE * self.distances
 
         truncated = isinstance(regularisation, Truncation | SignalToNoiseCut)
         self._implicit: ImplicitCovariance | None = None
-        if solver == "dense" or (solver is None and (truncated or count <= DENSE_OBJECTS)):
+        dense = truncated or correlated or count <= DENSE_OBJECTS
+        if solver == "dense" or (solver is None and dense):
             require_memory(
                 8 * count**2 * (5 if truncated else 1.6),
                 f"The dense covariance of {count} objects",
                 remedy="Use an iterative solver, and regularise by added noise.",
             )
-        elif truncated or not self.noise.all():
+        elif truncated or correlated or not self.noise.all():
             raise InputError(
-                "An iterative solver needs errors above 0, and regularisation by added noise."
+                "An iterative solver needs independent errors above 0, and regularisation by added noise."
             )
         else:
             self._solver = linear_solver_or(TOLERANCE, solver, tolerance)
@@ -149,6 +156,12 @@ class VelocityFilter:
         """The same for bulk flows: shape (..., radii, 3)."""
         return np.inner(weights, self.theory.with_bulk_flow(as_radii(radii)))
 
+    def draw_noise(self, rng: np.random.Generator) -> Array:
+        """Errors of the objects' velocities."""
+        if self._covariance.ndim == 1:
+            return rng.normal(0, np.sqrt(self.noise))
+        return rng.multivariate_normal(0 * self.noise, self._covariance, method="eigh")
+
     def modes(self, points: Array, radius: float = 0.0) -> VelocityModes:
         """The prior as a sum of modes, from which to draw the objects and `points` together."""
         theory, cell = self.theory, cell_for_smoothing(self.smoothing)
@@ -178,7 +191,7 @@ class VelocityFilter:
         signal = self.theory.with_objects(np.arange(len(self.noise)))
         for block in self.theory.blocks(len(signal)) if self.fit_expansion else ():
             signal[block] += np.outer(self._template[block], self._template)
-        return regularisation.invert(signal, self.noise)
+        return regularisation.invert(signal, self._covariance)
 
     def _assess(self, inverse: DenseInverse | IterativeInverse) -> Covariances:
         theory, widths = self.theory, (self.smoothing, self.smoothing)
@@ -223,7 +236,7 @@ class VelocityFit:
         rng, points, model = np.random.default_rng(rng), as_positions(points, "points"), self.filter
         modes = model.modes(points)
         white = rng.standard_normal(modes.input_shape)
-        misfit = self.velocities - modes(white) - rng.normal(0, np.sqrt(model.noise))
+        misfit = self.velocities - modes(white) - model.draw_noise(rng)
         correction = model.fields(model.inverse.solve_wiener(misfit), points)
         return modes.fields(white, points, model.smoothing) + correction
 

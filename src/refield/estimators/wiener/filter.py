@@ -74,7 +74,10 @@ class WienerFilter:
             tolerance=MAP_TOLERANCE if space.spin else math.inf,
         )
         self._joint = survey and JointFilter(survey, self.solver, shape=space.shape)
+        self.model: Any
+        self.form: WienerForm
         if self._joint:
+            self.model, self.form = self._joint.model, self._joint.form
             return
         if pixel_window:
             self.averages = pixels = PixelAverages.of(space, spectrum, noise, mask, beam, response)
@@ -107,12 +110,16 @@ class WienerFilter:
 
     def estimate(self, solution: WienerSolution, data: Array) -> Array:
         """The map of a solution."""
+        if self._joint:
+            return self._joint.estimate(solution, data)
         model, pixels, x = self.model, self.averages, solution.white_modes
         mean = model.field(x)
         return mean + pixels.share(model) * (data - model.predict(x)) if pixels else mean
 
     def draw_map_error(self, rng: np.random.Generator) -> Array:
         """A map distributed as truth minus estimate."""
+        if self._joint:
+            return self._joint.draw_map_error(rng)
         error = self._change(self.draw_error(rng))
         if pixels := self.averages:
             error += np.sqrt(pixels.variance(self.model)) * rng.standard_normal(error.shape)
@@ -120,6 +127,8 @@ class WienerFilter:
 
     def covariance(self, weights: Array) -> Array:
         """The posterior covariance applied to a map."""
+        if self._joint:
+            return self._joint.covariance(weights)
         model = self.model
         check_shape(weights, model.padding.inner.shape, "weights")
         x = model.prior.transform.to_modes(model.padding.embed(np.asarray(weights, float)))

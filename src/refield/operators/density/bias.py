@@ -3,12 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from refield.spaces.space import Space
+from refield.spaces.padding import Padding
+from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import mode_values
-from refield.support.arrays import Array, ArrayFunction
+from refield.support.arrays import Array, ArrayFunction, is_positive_number
 from refield.support.errors import InputError
 
 #: A linear bias can ask for a negative density. It is bent above zero over this width.
@@ -33,7 +35,7 @@ class LocalBias(ABC):
             2 * step
         )
 
-    def lognormal_mean(self, variance: float) -> float:
+    def lognormal_mean(self, variance: float) -> Array | float:
         """The mean of rho, if ln(1 + delta) is Gaussian with this variance."""
         z = np.linspace(-8, 14, 4001)
         matter = np.exp(math.sqrt(variance) * z - variance / 2)
@@ -42,12 +44,15 @@ class LocalBias(ABC):
 
 @dataclass(frozen=True)
 class PowerLawBias(LocalBias):
-    """1 + delta_g in proportion to (1 + delta)^index. On large scales the bias is `index`."""
+    """1 + delta_g in proportion to (1 + delta)^index. On large scales the bias is `index`.
 
-    index: float
+    That is a number, or a map.
+    """
+
+    index: Any
 
     def __post_init__(self) -> None:
-        _check_factor(self.index)
+        checked_factor(self.index)
 
     def density(self, matter: Array) -> Array:
         return matter**self.index
@@ -55,8 +60,8 @@ class PowerLawBias(LocalBias):
     def slope(self, matter: Array) -> Array:
         return self.index * matter**self.index
 
-    def lognormal_mean(self, variance: float) -> float:
-        return math.exp(self.index * (self.index - 1) * variance / 2)
+    def lognormal_mean(self, variance: float) -> Array | float:
+        return np.exp(self.index * (self.index - 1) * variance / 2)
 
 
 @dataclass(frozen=True)
@@ -77,20 +82,29 @@ class NonlinearBias(LocalBias):
 
 
 @dataclass(frozen=True)
-class _LinearBias(LocalBias):
-    factor: float
+class LinearBias(LocalBias):
+    """1 + factor delta, for a number or a map. Where it could be negative, it has a floor."""
+
+    factor: Any
 
     def density(self, matter: Array) -> Array:
         linear = 1 + self.factor * (matter - 1)
-        return linear if self.factor <= 1 else soft_floor(linear)[0]
+        return linear if np.max(self.factor) <= 1 else soft_floor(linear)[0]
 
     def slope(self, matter: Array) -> Array:
         slope = self.factor * matter
-        return slope if self.factor <= 1 else slope * soft_floor(1 + slope - self.factor)[1]
+        return slope if np.max(self.factor) <= 1 else slope * soft_floor(1 + slope - self.factor)[1]
+
+    def lognormal_mean(self, variance: float) -> Array | float:
+        if not np.ndim(self.factor):
+            return super().lognormal_mean(variance)
+        factors = np.linspace(self.factor.min(), self.factor.max(), 50)
+        means = [LinearBias(each).lognormal_mean(variance) for each in factors]
+        return np.interp(self.factor, factors, np.array(means))
 
 
-#: A number b for delta_g = b delta, a function b(k) or b(l), or a `LocalBias`.
-Bias = float | ArrayFunction | LocalBias
+#: A number or a map b for delta_g = b delta, a function b(k) or b(l), or a `LocalBias`.
+Bias = float | Array | ArrayFunction | LocalBias
 
 
 def soft_floor(linear: Array) -> tuple[Array, Array]:
@@ -106,15 +120,28 @@ def as_local(bias: Bias) -> LocalBias | None:
         return bias
     if callable(bias):
         return None
-    return PowerLawBias(1.0) if _check_factor(bias) == 1 else _LinearBias(float(bias))
+    factor = checked_factor(bias)
+    return PowerLawBias(1.0) if np.all(factor == 1) else LinearBias(factor)
+
+
+def padded_bias(bias: Bias, padding: Padding[Space], real: type = float) -> Bias:
+    """The same bias on the outer space, if it is a map."""
+    if isinstance(bias, PowerLawBias):
+        return PowerLawBias(padded_bias(bias.index, padding, real))
+    if not (isinstance(bias, np.ndarray) and bias.ndim):
+        return bias
+    check_shape(bias, padding.inner.shape, "bias")
+    return padding.embed(bias.astype(real), bias.mean())
 
 
 def bias_gain(space: Space, bias: Bias) -> Array | float:
     """The factor by which a linear bias multiplies each mode."""
     if isinstance(bias, LocalBias):
         raise InputError("This method needs a linear bias: a number, or a function of k.")
+    if np.ndim(bias):  # type: ignore[arg-type]
+        raise InputError("This method needs a bias that is the same everywhere. Give one number.")
     if not callable(bias):
-        return _check_factor(bias)
+        return checked_factor(bias)
     gain = mode_values(space, bias, "bias")
     if not np.isfinite(gain).all():
         raise InputError("The bias is NaN or infinite for some modes; it needs a value at k = 0.")
@@ -134,7 +161,12 @@ def galaxy_density(delta: Array, space: Space, bias: Bias) -> Array:
     return galaxies * (matter.mean() / (galaxies.mean() or 1.0))
 
 
-def _check_factor(bias: float) -> float:
-    if np.ndim(bias) or not 0 < bias < math.inf:
-        raise InputError(f"The bias must be a positive number, not {bias}.")
-    return float(bias)
+def checked_factor(bias: Any) -> Array | float:
+    """A linear bias: one number, or one for each cell."""
+    if not (isinstance(bias, np.ndarray) and bias.ndim):
+        if not is_positive_number(bias):
+            raise InputError(f"The bias must be a positive number, not {bias}.")
+        return float(bias)
+    if not np.all((bias > 0) & np.isfinite(bias)):
+        raise InputError("The bias must be a positive number in every cell.")
+    return bias

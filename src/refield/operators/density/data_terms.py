@@ -2,12 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from refield.operators.density.bias import LocalBias, PowerLawBias, soft_floor
-from refield.operators.likelihoods import Likelihood, PoissonLikelihood
+from refield.operators.likelihoods import Likelihood, MultinomialLikelihood, PoissonLikelihood
 from refield.operators.operator import Operator
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
@@ -28,6 +30,10 @@ class Curvature:
 class DataTerm(ABC):
     """The data's part of the objective. Its methods leave `s` alone and return new arrays."""
 
+    likelihood: Likelihood
+    #: The expected counts at the mean density, over the mean of the bias function.
+    exposure: Any
+
     @abstractmethod
     def evaluate(self, s: Array) -> tuple[float, Array]:
         """The value and the gradient. The gradient means nothing if the value is not finite."""
@@ -36,38 +42,52 @@ class DataTerm(ABC):
     def curvature(self, s: Array) -> Curvature:
         """The second derivative, raised where it would be negative."""
 
+    @abstractmethod
+    def predict(self, s: Array) -> Array:
+        """The mean of the data."""
+
     def gradient(self, s: Array) -> Array:
         """The gradient alone."""
         return self.evaluate(s)[1]
+
+    def with_free_mean(self) -> Self:
+        """The same term for counts whose mean number is unknown. Its curvature stays as it is."""
+        assert isinstance(self.likelihood, PoissonLikelihood)
+        free = copy(self)
+        free.likelihood = MultinomialLikelihood(self.likelihood.counts)
+        return free
 
 
 class PowerLawCounts(DataTerm):
     """Poisson counts of mean exposure exp(index s): convex, and the fastest case."""
 
+    likelihood: PoissonLikelihood
+
     def __init__(self, counts: Array, exposure: Array, bias: PowerLawBias) -> None:
-        self._likelihood = PoissonLikelihood(counts)
-        self._exposure, self._index = exposure, bias.index
+        self.likelihood = PoissonLikelihood(counts)
+        self.exposure, self._index = exposure, bias.index
+        self._biased = bool(np.any(bias.index != 1))
 
     def evaluate(self, s: Array) -> tuple[float, Array]:
-        mean = self._mean(s)
-        return self._likelihood.value(mean), self._gradient(mean)
+        mean = self.predict(s)
+        return self.likelihood.value(mean), self._gradient(mean)
 
     def gradient(self, s: Array) -> Array:
-        return self._gradient(self._mean(s))
+        return self._gradient(self.predict(s))
 
     def curvature(self, s: Array) -> Curvature:
-        weights = self._mean(s)
+        weights = self.predict(s)
         weights *= self._index**2
         return Curvature(weights)
 
-    def _mean(self, s: Array) -> Array:
-        mean = np.exp(s if self._index == 1 else self._index * s)
-        mean *= self._exposure
+    def predict(self, s: Array) -> Array:
+        mean = np.exp(self._index * s if self._biased else s)
+        mean *= self.exposure
         return mean
 
     def _gradient(self, mean: Array) -> Array:
-        self._likelihood.subtract_counts(mean)
-        if self._index != 1:
+        self.likelihood.subtract_counts(mean)
+        if self._biased:
             mean *= self._index
         return mean
 
@@ -76,22 +96,25 @@ class LocalData(DataTerm):
     """Data of mean exposure rho(exp s) in each cell, for any likelihood and local bias."""
 
     def __init__(self, likelihood: Likelihood, exposure: Array, bias: LocalBias) -> None:
-        self._likelihood, self._exposure, self._bias = likelihood, exposure, bias
+        self.likelihood, self.exposure, self._bias = likelihood, exposure, bias
+
+    def predict(self, s: Array) -> Array:
+        return self.exposure * self._bias.density(np.exp(s))
 
     def evaluate(self, s: Array) -> tuple[float, Array]:
         matter = np.exp(s)
-        mean = self._exposure * self._bias.density(matter)
-        if not math.isfinite(value := self._likelihood.value(mean)):
+        mean = self.exposure * self._bias.density(matter)
+        if not math.isfinite(value := self.likelihood.value(mean)):
             return math.inf, mean
-        return value, self._likelihood.gradient(mean) * self._exposure * self._bias.slope(matter)
+        return value, self.likelihood.gradient(mean) * self.exposure * self._bias.slope(matter)
 
     def curvature(self, s: Array) -> Curvature:
         matter = np.exp(s, dtype=float)  # The bend is a finite difference.
-        mean = self._exposure * self._bias.density(matter)
-        steepness = (self._exposure * self._bias.slope(matter)) ** 2
-        exact = self._likelihood.curvature(mean) * steepness
-        exact += self._likelihood.gradient(mean) * self._exposure * self._bias.bend(matter)
-        least = _LEAST_FISHER_SHARE * self._likelihood.fisher(mean) * steepness
+        mean = self.exposure * self._bias.density(matter)
+        steepness = (self.exposure * self._bias.slope(matter)) ** 2
+        exact = self.likelihood.curvature(mean) * steepness
+        exact += self.likelihood.gradient(mean) * self.exposure * self._bias.bend(matter)
+        least = _LEAST_FISHER_SHARE * self.likelihood.fisher(mean) * steepness
         return Curvature(np.maximum(exact, least).astype(s.dtype))
 
 
@@ -101,22 +124,25 @@ class ResponseData(DataTerm):
     def __init__(
         self, likelihood: Likelihood, response: Operator, exposure: Array | None = None
     ) -> None:
-        self._likelihood, self._response, self._exposure = likelihood, response, exposure
+        self.likelihood, self._response, self.exposure = likelihood, response, exposure
+
+    def predict(self, s: Array) -> Array:
+        return self._mean(np.exp(s))[0]
 
     def evaluate(self, s: Array) -> tuple[float, Array]:
         matter = np.exp(s)
         mean, slope, _ = self._mean(matter)
-        if not math.isfinite(value := self._likelihood.value(mean)):
+        if not math.isfinite(value := self.likelihood.value(mean)):
             return math.inf, mean
-        return value, matter * self._response.adjoint(self._likelihood.gradient(mean) * slope)
+        return value, matter * self._response.adjoint(self.likelihood.gradient(mean) * slope)
 
     def curvature(self, s: Array) -> Curvature:
         matter, response = np.exp(s), self._response
         mean, slope, bend = self._mean(matter)
-        pull = self._likelihood.gradient(mean)
-        inner = np.maximum(self._likelihood.curvature(mean) * slope**2 + pull * bend, 0)
+        pull = self.likelihood.gradient(mean)
+        inner = np.maximum(self.likelihood.curvature(mean) * slope**2 + pull * bend, 0)
         outer = matter * response.adjoint(pull * slope)
-        if self._exposure is None:
+        if self.exposure is None:
             # For counts the first term outweighs this one; for Gaussian data far from a fit, not.
             outer = np.maximum(outer, 0)
 
@@ -130,8 +156,8 @@ class ResponseData(DataTerm):
     def _mean(self, matter: Array) -> tuple[Array, Array | float, Array | float]:
         """The mean, and its first two derivatives with respect to R delta."""
         seen = self._response.forward(matter - 1)
-        if self._exposure is None:
+        if self.exposure is None:
             return seen, 1.0, 0.0
         floored, slope = soft_floor(1 + seen)
         bend = 2 * slope**2 * (1 - slope) / floored
-        return self._exposure * floored, self._exposure * slope, self._exposure * bend
+        return self.exposure * floored, self.exposure * slope, self.exposure * bend

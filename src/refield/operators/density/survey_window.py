@@ -12,6 +12,7 @@ from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 
 _POINTS_AT_ONCE = 2**18
+_SMALL_FOOTPRINT = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,10 +65,17 @@ class SurveyWindow:
         """The mean completeness of each cell.
 
         It is sampled at 2 points along each axis of a cell; at 6 along the edge of the survey and
-        around the observer.
+        around the observer. A small footprint, which could slip between those, is integrated along
+        its lines of sight.
         """
         if self.radial is None and self.angular is None:
             return np.ones(grid.shape)
+        if self.angular is not None and 0 < np.mean(self.angular > 0) < _SMALL_FOOTPRINT:
+            from refield.operators.density.rays import along_rays, mask_rays  # Loads numba.
+
+            self.at(np.zeros((1, grid.ndim)), grid)  # Checks the mask.
+            corner = self.offsets(np.zeros(grid.ndim), grid)
+            return along_rays(*mask_rays(self.angular, grid, corner), self.radial, grid, corner)
         mean = self._average(grid, np.arange(grid.pixel_count), 2).reshape(grid.shape)
         rough = maximum_filter(mean > 0, 3) & maximum_filter(mean == 0, 3)
         origin = -self.offsets(np.zeros(grid.ndim), grid)[::-1]
@@ -104,10 +112,11 @@ def cell_of(positions: Array, grid: Grid) -> Array:
     return np.where(inside, cells, -1)
 
 
-def count_in_cells(positions: Array, grid: Grid) -> Array:
+def count_in_cells(positions: Array, grid: Grid, weights: Array | None = None) -> Array:
     """How many positions, given as x, y, z from the box's corner, lie in each cell.
 
-    Those outside the box are left out; ``len(positions) - counts.sum()`` is their number.
+    Those outside the box are left out; ``len(positions) - counts.sum()`` is their number. With
+    `weights`, one for each position, it is their sum.
     """
-    counts = np.bincount(cell_of(positions, grid) + 1, minlength=grid.pixel_count + 1)
+    counts = np.bincount(cell_of(positions, grid) + 1, weights, minlength=grid.pixel_count + 1)
     return counts[1:].reshape(grid.shape)

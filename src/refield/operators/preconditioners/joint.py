@@ -48,7 +48,7 @@ def joint_preconditioner(model: JointModel) -> ArrayFunction:
 
 def _correlated_groups(model: JointModel) -> list[list[int]]:
     channels, white = model.channels, model.typical_white.diagonal()
-    total = (model.mode_covariance.T + model.typical_white).T
+    total = model.typical_covariance
     total = total.reshape(*total.shape[:2], -1)
     scale = np.sqrt(np.abs(matrix_diagonal(total)))
     correlation = np.abs(divide_or_zero(total, scale * scale[:, None])).max(axis=2)

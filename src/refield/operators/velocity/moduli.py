@@ -43,10 +43,15 @@ def velocity_per_magnitude(cz: Array, omega_matter: float) -> Array:
 
     It is (ln 10 / 5) / ((1 + z) / (H(z) r) - 1 / c), which is 0.46 c z nearby.
     """
+    per_speed = np.log(10) / velocity_per_log_distance(cz, omega_matter) - 1 / LIGHT_SPEED
+    return 1 / (_MAGNITUDES_PER_E_FOLD * per_speed)
+
+
+def velocity_per_log_distance(cz: Array, omega_matter: float) -> Array:
+    """The same for log10 of the comoving distance: ln 10 H(z) r / (1 + z)."""
     scale = 1 + cz / LIGHT_SPEED
     rate = HUBBLE * np.sqrt(omega_matter * scale**3 + 1 - omega_matter)
-    per_speed = scale / (rate * redshift_distance(cz, omega_matter)) - 1 / LIGHT_SPEED
-    return 1 / (_MAGNITUDES_PER_E_FOLD * per_speed)
+    return np.log(10) * rate * redshift_distance(cz, omega_matter) / scale
 
 
 def _doppler(directions: Array) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 
 from refield.estimators.density.linear import least_squares_density
 from refield.estimators.density.real_space import RealSpaceChain, sample_real_space
-from refield.estimators.density.sight_lines import FlowModel
 from refield.io.records import Record
+from refield.operators.density.redshift_space import FlowModel
 from refield.operators.density.survey_window import cell_of, count_in_cells
 from refield.papers.claims import AS_PRINTED, Cause, Claim, Runs
 from refield.papers.kitaura2008.haloes import Survey

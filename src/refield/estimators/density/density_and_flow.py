@@ -1,0 +1,178 @@
+"""The joint posterior of a lognormal density and its flow, from galaxies in redshift space."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from refield.estimators.density.hamiltonian import DensityPosterior, run_hamiltonian
+from refield.estimators.density.lognormal import lognormal_map
+from refield.estimators.density.sight_lines import SightLines
+from refield.operators.density.bias import Bias
+from refield.operators.density.joint_posterior import JointTarget, Unknowns
+from refield.operators.density.redshift_space import FlowModel, RedshiftSpace
+from refield.operators.density.survey_window import (
+    SurveyWindow,
+    cell_corners,
+    cell_of,
+    count_in_cells,
+)
+from refield.spaces.grid import Grid
+from refield.spectra.evaluate import Spectrum
+from refield.spectra.velocity import variance_beyond
+from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError
+from refield.support.sampling import RunningMoments
+
+_AXES = (-3, -2, -1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowPosterior(DensityPosterior):
+    """The density in real space, its flow, and the galaxies' velocities."""
+
+    #: The mean and standard deviation of the flow in km/s, with x, y, z along the first axis.
+    flow: Array = field(repr=False)
+    flow_std: Array = field(repr=False)
+    #: The same for the velocity along the line of sight of each galaxy that was given. They are
+    #: NaN for one that appears in no observed cell.
+    velocities: Array = field(repr=False)
+    velocity_errors: Array = field(repr=False)
+
+
+def sample_density_and_flow(
+    counts: Array,
+    grid: Grid,
+    spectrum: Spectrum,
+    *,
+    flow: FlowModel,
+    observer: Sequence[float] | None = None,
+    line_of_sight: str = "radial",
+    positions: Array | None = None,
+    completeness: Array | float = 1.0,
+    radial: ArrayFunction | None = None,
+    mean_count: float | None = None,
+    bias: Bias = 1.0,
+    bias_error: float = 0.0,
+    clumping: float = 0.2,
+    pixel_window: bool = False,
+    periodic: bool = True,
+    samples: int = 100,
+    burn_in: int = 40,
+    chains: int = 2,
+    keep: int = 0,
+    rng: np.random.Generator | None = None,
+) -> FlowPosterior:
+    """Sample a lognormal density in real space, given Poisson counts in redshift space.
+
+    Galaxies move along the line of sight by the density's own flow, and by random motions that grow
+    in its peaks. Each one's velocity is integrated out, so the counts' likelihood holds all that
+    the velocities say about the density. Hamiltonian Monte Carlo follows its gradient.
+
+    Parameters
+    ----------
+    counts
+        Galaxies in the cells of redshift space, in the frame of the CMB.
+    grid, spectrum, completeness, mean_count, bias, pixel_window, periodic
+        As for `lognormal_map`, on a 3-D grid. The bias is a number, a map or a `PowerLawBias`.
+        Without a mean count, that is marginalised.
+    flow
+        The growth rate and the random motions.
+    observer, line_of_sight
+        As for `sample_real_space`.
+    positions
+        The galaxies in redshift space, as rows x, y, z in Mpc/h from the box's corner. Without
+        them they are placed at random in their cells, and no velocities are returned.
+    radial
+        The part of the completeness that depends on the true distance, such as a flux limit's, as a
+        function of it. The rest acts in redshift space.
+    bias_error
+        How well the bias is known, as a share of it. It is marginalised.
+    clumping
+        Real galaxies do not fill a cell evenly, so where they move to is in part chance. The rms
+        share by which that changes the counts is marginalised, under a half-Gaussian prior of this
+        width. With 0 the counts are Poisson.
+    samples, burn_in, chains, keep
+        As for `sample_posterior`.
+
+    Returns
+    -------
+    FlowPosterior
+        All that `sample_posterior` gives; the `flow` and `flow_std`, of shape (3, z, y, x); and
+        the galaxies' `velocities` and `velocity_errors`.
+    """
+    if not (isinstance(grid, Grid) and grid.ndim == 3):
+        raise InputError(f"Redshift space needs a 3-D grid, not {grid}.")
+    survey: dict[str, Any] = {"completeness": completeness, "mean_count": mean_count, "bias": bias}
+    start = lognormal_map(
+        counts, grid, spectrum, pixel_window=pixel_window, periodic=periodic, **survey
+    )
+    padding: Any = start.posterior.prior.padding
+    observed, window = start.posterior.data.exposure > 0, SurveyWindow(observer=observer)
+    distortion = RedshiftSpace(
+        padding,
+        flow,
+        observed,
+        observer=tuple(-window.offsets(np.zeros(3), grid)),
+        line_of_sight=line_of_sight,
+        radial=radial,
+    )
+    beyond = 0.0 if periodic or not callable(spectrum) else variance_beyond(padding.outer, spectrum)
+    unknowns = Unknowns(bias_error, clumping, flow.growth_rate * np.sqrt(beyond))
+    target = JointTarget(
+        start.posterior, start.bias, unknowns, free_mean=mean_count is None, distortion=distortion
+    )
+
+    rng, given = np.random.default_rng(rng), positions is not None
+    if positions is None:
+        seen = padding.crop(start.posterior.data.likelihood.counts)  # type: ignore[attr-defined]
+        cells = np.repeat(np.arange(seen.size), np.rint(seen).astype(int).ravel())
+        positions = cell_corners(grid, cells) + rng.random((cells.size, 3)) * grid.pixel[::-1]
+    positions = np.asarray(positions, float)
+    cells = cell_of(positions, grid)
+    used = (cells >= 0) & padding.crop(observed).flat[cells]
+    # In the middle of the outer grid, the box has room on all sides for galaxies to come from.
+    margin = (np.array(padding.outer.shape) - grid.shape) // 2
+    lines = SightLines(
+        positions[used] + (margin * grid.pixel)[::-1],
+        window.offsets(positions[used], grid),
+        padding.outer,
+        line_of_sight,
+        periodic=periodic,
+    )
+    flows, speeds, shifts = RunningMoments(), RunningMoments(), np.zeros(used.sum())
+    hubble = flow.expansion_rate
+
+    def finish(s: Array, numbers: Array, rng: np.random.Generator) -> Array:
+        uniform, rate = target.uniform(numbers), distortion.rate(target.galaxies(s, numbers)[0])
+        fields = rate, distortion.displacement(s, uniform), flow.scatter(np.expm1(s)) / hubble
+        rate, moves, widths = (np.roll(each.astype(float), margin, _AXES) for each in fields)
+        shifts[:] = lines.move(shifts, rate, moves, widths, rng, rounds=3)
+        speeds.add(hubble * shifts)
+        real = np.roll(count_in_cells(lines.positions(shifts), padding.outer), -margin, _AXES)
+        s = target.with_clumps(s, numbers, real, rng)
+        flows.add(hubble * padding.crop(distortion.displacement(s, uniform)))
+        return s
+
+    drawn = run_hamiltonian(
+        target,
+        start.white_modes,
+        mean_count=start.mean_count,
+        samples=samples,
+        chains=chains,
+        burn_in=burn_in,
+        keep=keep,
+        finish=finish,
+        rng=rng,
+    )
+    velocities = np.full((2, len(positions)), np.nan)
+    velocities[:, used] = speeds.mean, speeds.std
+    velocities = velocities if given else velocities[:, :0]
+    return FlowPosterior(
+        **vars(drawn),
+        flow=flows.mean,
+        flow_std=flows.std,
+        velocities=velocities[0],
+        velocity_errors=velocities[1],
+    )

@@ -1,0 +1,64 @@
+"""The covariance matrix of a catalogue's measurements."""
+
+import numpy as np
+
+from refield.io.sources import FileName, Source
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+from refield.support.files import is_file_name
+
+# Matrices in text are rounded, each entry by itself.
+_ASYMMETRY = 1e-3
+
+
+def read_covariance(given: FileName | Array, rows: int) -> Array:
+    """A matrix for a catalogue of this many rows, from an array, npy, FITS or text.
+
+    Text holds its numbers in any layout, perhaps after their count a side, as that of Pantheon+.
+    """
+    name = str(given) if is_file_name(given) else "The covariance"
+    values = (_stored(Source.find(given)) if is_file_name(given) else np.asarray(given)).ravel()
+    if values.dtype.kind not in "iuf":
+        raise InputError(f"{name}: it must hold plain numbers.")
+    side = int(np.sqrt(values.size))
+    if values.size == side**2 + 1 and values[0] == side:
+        values = values[1:]
+    if values.size != rows**2:
+        held = f"is {side} x {side}" if values.size == side**2 else f"holds {values.size} numbers"
+        raise InputError(
+            f"{name}: it {held}, but the catalogue has {rows} rows. It needs a row and a column "
+            "for each, in their order."
+        )
+    return values.reshape(rows, rows).astype(float)
+
+
+def checked_covariance(matrix: Array) -> Array:
+    """The same, made exactly symmetric; an error unless it could be a covariance."""
+    if not (np.isfinite(matrix).all() and np.all(matrix.diagonal() > 0)):
+        raise InputError("The covariance must be finite, and its diagonal above 0.")
+    correlation = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+    if np.abs(correlation - correlation.T).max() > _ASYMMETRY:
+        raise InputError("The covariance is not symmetric. Give the whole matrix, not a triangle.")
+    try:
+        np.linalg.cholesky(correlation + _ASYMMETRY * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        raise InputError("The covariance has negative eigenvalues, which none can have.") from None
+    return (matrix + matrix.T) / 2
+
+
+def _stored(source: Source) -> Array:
+    if source.format() == "fits":
+        with source.open_fits() as hdus:
+            chosen = [source.pick_hdu(hdus, source.parts[0])] if source.parts else hdus
+            for hdu in (each for each in chosen if each.is_image and each.shape):
+                return np.array(hdu.data)
+        raise source.error("it holds no image. Store the covariance as one.")
+    if source.format() != "text":
+        return source.load_array()
+    with source.open() as file:
+        text = file.read().decode("utf-8-sig", "replace")
+    lines = (line.partition("#")[0] for line in text.splitlines())
+    try:
+        return np.array(" ".join(lines).replace(",", " ").replace(";", " ").split(), float)
+    except ValueError as error:
+        raise source.error(f"a covariance holds only numbers and # comments ({error}).") from None

@@ -1,0 +1,204 @@
+"""What a chain explores: a lognormal density, and whatever else about its galaxies is unknown."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from refield.operators.density.bias import Bias, LinearBias, PowerLawBias, as_local, soft_floor
+from refield.operators.density.lognormal_posterior import LognormalPosterior, precise_square
+from refield.operators.likelihoods import NegativeBinomial
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+
+if TYPE_CHECKING:
+    from refield.operators.density.redshift_space import PullBack, RedshiftSpace
+
+
+class DensityTarget:
+    """Minus the log-posterior of a state: white modes in one row, then any further numbers.
+
+    With `free_mean`, the mean count is marginalised, under a prior that is flat in its logarithm.
+    """
+
+    #: How many numbers follow the modes. Each has a unit Gaussian prior.
+    numbers = 0
+    #: Where they start.
+    start: Array | float = 0.0
+
+    def __init__(self, posterior: LognormalPosterior, *, free_mean: bool) -> None:
+        self.prior, self.free_mean = posterior.prior, free_mean
+        data = posterior.data.with_free_mean() if free_mean else posterior.data
+        #: That of the density alone, in real space.
+        self.posterior = LognormalPosterior(self.prior, data)
+
+    def pack(self, modes: Array, numbers: Array | float) -> Array:
+        """The state."""
+        if not self.numbers:
+            return modes.ravel()
+        return np.concatenate([modes.ravel(), np.full(self.numbers, numbers, modes.dtype)])
+
+    def unpack(self, state: Array) -> tuple[Array, Array]:
+        """Its modes and its numbers."""
+        count = state.size - self.numbers
+        return state[:count].reshape(self.prior.space.mode_shape), state[count:].real.astype(float)
+
+    def evaluate(self, state: Array) -> tuple[float, Array]:
+        """The value and the gradient."""
+        value, gradient = self.posterior.evaluate(self.unpack(state)[0])
+        return value, gradient.ravel()
+
+    def gradient(self, state: Array) -> Array:
+        """The gradient alone."""
+        return self.posterior.gradient(self.unpack(state)[0]).ravel()
+
+    def factors(self, s: Array, numbers: Array, rng: np.random.Generator) -> dict[str, float]:
+        """A draw of each unknown about the galaxies, as a multiple of the value that was given."""
+        if not self.free_mean:
+            return {}
+        data: Any = self.posterior.data
+        expected = data.predict(s).sum(dtype=float)
+        return {"mean_count": rng.gamma(data.likelihood.counts.sum()) / expected}
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """The widths of the priors on what is sampled beside the density. 0 holds one fixed."""
+
+    #: In its logarithm.
+    bias: float = 0.0
+    #: The rms share by which structure inside cells changes their counts in redshift space.
+    clumping: float = 0.0
+    #: The displacement along x, y and z, in Mpc/h, by waves that the grid cannot hold.
+    uniform: Array | float = 0.0
+
+
+# The places of a `JointTarget`'s numbers.
+_BIAS, _CLUMPING, _TOTAL, _UNIFORM = 0, 1, 2, slice(3, 6)
+# An excess variance of counts that no survey could tell from 0.
+_POISSON = 1e-6
+
+
+class JointTarget(DensityTarget):
+    """The same with further unknowns, and with a `distortion` in redshift space.
+
+    `bias` is the one with which `posterior` was made, on its outer space. A free mean count is
+    sampled as the expected total of the counts, which hardly depends on anything else.
+    """
+
+    numbers = 6
+
+    def __init__(
+        self,
+        posterior: LognormalPosterior,
+        bias: Bias,
+        unknowns: Unknowns,
+        *,
+        free_mean: bool,
+        distortion: "RedshiftSpace | None" = None,
+    ) -> None:
+        super().__init__(posterior, free_mean=free_mean)
+        self._bias: Any = getattr(bias, "index", bias)
+        if (local := as_local(self._bias)) is None or local is self._bias:
+            raise InputError("This sampler needs a bias that is a number, a map or a power law.")
+        shares = [unknowns.bias, unknowns.clumping]
+        if not all(0 <= share <= 1 for share in shares):
+            raise InputError("The error of the bias, and the clumping, are shares from 0 to 1.")
+        self._widths = np.array([*shares, free_mean, *np.broadcast_to(unknowns.uniform, 3)])
+        self.start = 1.0 * (np.arange(self.numbers) == _CLUMPING)
+        used, variance = bias if isinstance(bias, PowerLawBias) else local, self.prior.variance
+        self._power = used is bias or (isinstance(local, PowerLawBias) and not unknowns.bias)
+        self._distortion, exposure = distortion, posterior.data.exposure
+        self._observed = np.flatnonzero(exposure)
+        self._exposure = (exposure * used.lognormal_mean(variance)).ravel()[self._observed]
+        counts = posterior.data.likelihood.counts  # type: ignore[attr-defined]
+        self._likelihood = NegativeBinomial(counts.ravel()[self._observed])
+        ends = np.log([np.min(self._bias), np.max(self._bias)]) + np.array([-4, 4])
+        logs = np.linspace(*ends, 2 if self._power else 200)
+        means = [LinearBias(math.exp(each)).lognormal_mean(variance) for each in logs]
+        self._log_mean = CubicSpline(logs, np.log(np.array(means)))
+
+    def evaluate(self, state: Array) -> tuple[float, Array]:
+        x, numbers = self.unpack(state)
+        s, values = self.prior.log_density(x), numbers * self._widths
+        if not np.abs(values[: _TOTAL + 1]).max() < 4:
+            return math.inf, state * np.nan
+        galaxies, by_s, by_bias = self.galaxies(s, numbers)
+        if not (moved := self._move(galaxies, s, numbers)):
+            return math.inf, state * np.nan
+        apparent, excess = moved[0].ravel()[self._observed], _POISSON + values[_CLUMPING] ** 2
+        mean = self._exposure * apparent.astype(float)
+        mean *= self._scale(mean, values)
+        value, by_log, by_excess = self._likelihood.evaluate(mean, excess)
+        if not math.isfinite(value):
+            return math.inf, state * np.nan
+
+        slopes, pull = np.zeros(self.numbers), np.zeros(s.shape, s.dtype)
+        slopes[_CLUMPING], slopes[_TOTAL] = by_excess * 2 * values[_CLUMPING] / excess, by_log.sum()
+        by_log -= mean * (self.free_mean * slopes[_TOTAL] / mean.sum())
+        pull.ravel()[self._observed] = by_log / apparent
+        pull, through_flow, slopes[_UNIFORM] = moved[1](pull)
+        slopes[_BIAS] = np.sum(pull * by_bias, dtype=float)
+        modes = self.prior.gaussian.transform.to_modes((pull * by_s + through_flow).astype(s.dtype))
+        return value + precise_square(state) / 2, state + self.pack(modes, slopes * self._widths)
+
+    def gradient(self, state: Array) -> Array:
+        return self.evaluate(state)[1]
+
+    def galaxies(self, s: Array, numbers: Array) -> tuple[Array, Array, Array]:
+        """1 + delta_g in real space, and its derivatives by s and by the bias's logarithm."""
+        bias = self._bias * math.exp(numbers[_BIAS] * self._widths[_BIAS])
+        if self._power:
+            density = np.exp(bias * (s - (bias - 1) * self.prior.variance / 2))
+            slope = bias * density
+            return density, slope, slope * (s - (bias - 0.5) * self.prior.variance)
+        excess, logarithm = bias * np.expm1(s), np.log(bias)
+        mean, trend = np.exp(self._log_mean(logarithm)), self._log_mean(logarithm, 1)
+        density, slope = (each / mean.astype(s.dtype) for each in soft_floor(1 + excess))
+        return density, slope * (excess + bias), slope * excess - density * trend.astype(s.dtype)
+
+    def uniform(self, numbers: Array) -> Array:
+        """The displacement that all cells share."""
+        return (numbers * self._widths)[_UNIFORM]
+
+    def with_clumps(
+        self, s: Array, numbers: Array, counts: Array, rng: np.random.Generator
+    ) -> Array:
+        """ln(1 + delta) with the clumps that these counts in real space show beyond `s`.
+
+        The likelihood gives each cell's galaxies a gamma-distributed factor. Here that is drawn for
+        the cell where they truly are. It is 1 where none can be seen, as `s` has the full variance.
+        """
+        values, galaxies = numbers * self._widths, self.galaxies(s, numbers)[0]
+        moved, exposure = self._move(galaxies, s, numbers), np.zeros(s.shape)
+        assert moved  # The chain has accepted this state.
+        scale = self._scale(self._exposure * moved[0].ravel()[self._observed], values)
+        exposure.ravel()[self._observed] = scale * self._exposure
+        expected, excess = galaxies * moved[1](exposure)[0], values[_CLUMPING] ** 2
+        factor = (1 + excess * rng.gamma(counts)) / (1 + excess * expected)
+        bias = self._bias * math.exp(values[_BIAS])
+        if self._power:
+            return s + np.log(factor) / bias
+        # Only a bias below 1 could empty a cell so.
+        return s + np.log(np.maximum(1 + galaxies * (factor - 1) / (bias * np.exp(s)), factor / 10))
+
+    def factors(self, s: Array, numbers: Array, rng: np.random.Generator) -> dict[str, float]:
+        values, moved = numbers * self._widths, self._move(self.galaxies(s, numbers)[0], s, numbers)
+        assert moved  # The chain has accepted this state.
+        drawn = {"bias": math.exp(values[_BIAS]), "clumping": abs(values[_CLUMPING])}
+        drawn["mean_count"] = self._scale(self._exposure * moved[0].ravel()[self._observed], values)
+        return {
+            name: drawn[name] for name, width in zip(drawn, self._widths, strict=False) if width
+        }
+
+    def _move(self, galaxies: Array, s: Array, numbers: Array) -> "tuple[Array, PullBack] | None":
+        if self._distortion:
+            return self._distortion.move(galaxies, s, self.uniform(numbers))
+        return galaxies, lambda pull: (pull, np.zeros((), s.dtype), np.zeros(3))
+
+    def _scale(self, mean: Array, values: Array) -> float:
+        """The mean count, over the one that was given."""
+        total = self._likelihood.counts.sum() * math.exp(values[_TOTAL])
+        return float(total / mean.sum(dtype=float)) if self.free_mean else 1.0

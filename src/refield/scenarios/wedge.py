@@ -1,0 +1,276 @@
+"""A hard mock: a distant survey in redshift space, released as galaxies, weights and randoms."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from scipy.fft import next_fast_len
+from scipy.optimize import brentq
+from scipy.spatial import KDTree
+
+from refield.io.geometry import Geometry
+from refield.io.results import File, write_files
+from refield.mocks.fields import gaussian_field, lognormal_field
+from refield.mocks.survey import large_scale_bias, linear_velocity
+from refield.observations.galaxies import Galaxies
+from refield.observations.survey_box import bounds_of
+from refield.operators.density.survey_window import cell_corners, count_in_cells
+from refield.operators.velocity.moduli import unit_vectors
+from refield.scenarios.galaxies import density_truth
+from refield.scenarios.scenario import COSMOLOGICAL, Cosmological, Mock, Streams, spectrum_file
+from refield.spaces.grid import Grid
+from refield.spectra.boltzmann import matter_spectrum
+from refield.spectra.cosmology import (
+    GALACTIC_AXES,
+    comoving_distance,
+    expansion_rate,
+    redshift_at,
+)
+from refield.spectra.lognormal import lognormal_spectrum
+from refield.spectra.tabulated import TabulatedSpectrum
+from refield.spectra.velocity import HUBBLE, linear_growth_rate
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+
+# The middle of the footprint in degrees, which is near that of BOSS's northern cap.
+_RA, _DEC = 185.0, 25.0
+# The field reaches this many Mpc/h beyond the survey, on each side.
+_MARGIN = 35.0
+# Groups of particles within this share of their spacing are haloes.
+_LINKING_LENGTH = 0.22
+_TRACERS, _AT_ONCE = 20_000, 2**20
+
+
+class Wedge(Cosmological):
+    """Galaxies at their own places in a field that is finer than the cells, cut in redshift.
+
+    n(z) falls from the middle to a third at both ends. Patches of the sky lose up to `lost` of their
+    galaxies, which the column WEIGHT makes up for, while the randoms are uniform.
+    """
+
+    assumable: ClassVar[tuple[str, ...]] = (*COSMOLOGICAL, "bias")
+
+    #: An N-body field has its own flow and virial motions; a lognormal one has those below.
+    truth: Literal["lognormal", "nbody"] = "nbody"
+    near: PositiveFloat = 0.5
+    far: PositiveFloat = 0.56
+    #: In degrees of right ascension and declination.
+    width: Annotated[float, Field(gt=0, le=180)] = 7.0
+    height: Annotated[float, Field(gt=0, le=100)] = 6.0
+    galaxies: Annotated[int, Field(ge=100)] = 3000
+    #: For each galaxy.
+    randoms: PositiveFloat = 20.0
+    lost: Annotated[float, Field(ge=0, lt=1)] = 0.4
+    #: On large scales. The galaxies follow the power of the fine density that gives it.
+    bias: PositiveFloat = 1.5
+    #: Cells on the longest side, and fine cells along the side of one.
+    grid: Annotated[int, Field(ge=4)] = 14
+    refinement: PositiveInt = 3
+    dispersion: NonNegativeFloat = 150.0
+    dispersion_index: NonNegativeFloat = 0.3
+
+    @model_validator(mode="after")
+    def _check_depth(self) -> Self:
+        if not self.near < self.far <= 5:
+            raise ValueError("The far redshift must lie between the near one and 5.")
+        return self
+
+    @property
+    def size(self) -> int:
+        return self._mesh()[0].pixel_count
+
+    def simulate(self, streams: Streams) -> Mock:
+        mesh, origin = self._mesh()
+        delta, speeds_of = self._field(mesh, streams("signal"))
+        rng, density = streams("noise"), self._biased(delta, mesh)
+        tracers = self._uniform(_TRACERS, np.random.default_rng(0))
+        seen = np.mean(self._completeness(tracers)) * self._volume() / mesh.pixel_volume
+        counts = rng.poisson(density * self.galaxies / seen).ravel()
+        parts = []
+        for batch in np.array_split(np.arange(counts.size), 1 + counts.sum() // _AT_ONCE):
+            cells = np.repeat(batch, counts[batch])
+            places = cell_corners(mesh, cells) + rng.random((cells.size, 3)) * mesh.pixel[::-1]
+            distances = np.linalg.norm(places + origin, axis=1)
+            sight = (places + origin) / distances[:, None]
+            distances += speeds_of(cells, places, sight, rng) / self._expansion()
+            parts.append(self._observed(sight, distances, rng))
+        galaxies = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        galaxies["WEIGHT"] = 1 / self._completeness(galaxies)
+        randoms = self._uniform(round(self.randoms * self.galaxies), rng)
+        for table in (galaxies, randoms):
+            table["WEIGHT_FKP"] = 1 / (1 + 4 * self._profile(table["Z"]))
+
+        corner, sides = bounds_of(self._offsets(randoms))
+        shape = np.maximum(np.rint(self.grid * sides / sides.max()), 2).astype(int)
+        grid = Grid(tuple(shape[::-1]), tuple(sides[::-1]))
+        geometry = Geometry.box(grid.shape, grid.pixel, corner=tuple(corner[::-1]))
+        truth = density_truth(_averaged(delta, mesh, grid, corner - origin))
+        extras = {"tables": {"galaxies": galaxies, "randoms": randoms}, "redshift": self._epoch()}
+        extras["achieved_bias"] = large_scale_bias(density, delta, mesh)
+        counts, observed = (
+            count_in_cells(self._offsets(x) - corner, grid) for x in (galaxies, randoms)
+        )
+        return Mock(self, counts, truth, geometry, observed > 0, extras)
+
+    def describe(self, mock: Mock) -> Galaxies:
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            write_files({folder / name: file for name, file in self._survey_files(mock).items()})
+            return Galaxies.from_files(
+                folder / "galaxies.fits",
+                randoms=folder / "randoms.fits",
+                spectrum=folder / "spectrum.txt",
+                box="fit",
+                grid=self.grid,
+                bias=self.bias,
+                bias_model="power-law",
+                omega_matter=self.omega_matter,
+            )
+
+    def files(self, mock: Mock) -> dict[str, File]:
+        header = {"BIAS": mock.extras["achieved_bias"], "REDSHIFT": self._epoch()}
+        return self._survey_files(mock) | mock.map_file(
+            "truth", mock.truth["density"], header=header
+        )
+
+    def matter(self, *, nonlinear: bool) -> TabulatedSpectrum:
+        if self.users_table():
+            return super().matter(nonlinear=nonlinear)
+        spectrum = matter_spectrum(self.cosmology, redshift=self._epoch(), nonlinear=nonlinear)
+        return spectrum.scaled(self.amplitude)
+
+    def _survey_files(self, mock: Mock) -> dict[str, File]:
+        return spectrum_file(self.matter(nonlinear=True), angular=False) | {
+            f"{name}.fits": File.of_table(columns, units={"RA": "deg", "DEC": "deg"})
+            for name, columns in mock.extras["tables"].items()
+        }
+
+    def _epoch(self) -> float:
+        return round((self.near + self.far) / 2, 2)
+
+    def _expansion(self) -> float:
+        return expansion_rate(self._epoch(), omega_matter=self.omega_matter)
+
+    def _depths(self) -> Array:
+        return comoving_distance(np.array([self.near, self.far]), omega_matter=self.omega_matter)
+
+    def _sines(self) -> Array:
+        return np.sin(np.radians(_DEC + self.height * np.array([-0.5, 0.5])))
+
+    def _profile(self, redshift: Array) -> Array:
+        """n(z), relative to its peak."""
+        place = (2 * redshift - self.near - self.far) / (self.far - self.near)
+        return (np.abs(place) < 1) * 3.0 ** -np.minimum(place**2, 1)
+
+    def _completeness(self, table: dict[str, Array]) -> Array:
+        """Patches like those of a spectrograph's tiles, seven by five."""
+        column = np.floor(7 * ((table["RA"] - _RA) / self.width + 0.5))
+        row = np.floor(5 * ((table["DEC"] - _DEC) / self.height + 0.5))
+        return 1 - self.lost * ((2 * column + row) % 4) / 3
+
+    def _volume(self) -> float:
+        """That of the survey, weighted by n(z)."""
+        radii = np.linspace(*self._depths(), 1000)
+        profile = self._profile(redshift_at(radii, omega_matter=self.omega_matter))
+        return (
+            np.radians(self.width) * np.ptp(self._sines()) * np.trapezoid(profile * radii**2, radii)
+        )
+
+    def _uniform(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Unclustered points with the survey's n(z)."""
+        radii = np.linspace(*self._depths(), 4000)
+        redshifts = redshift_at(radii, omega_matter=self.omega_matter)
+        below = np.cumsum(self._profile(redshifts) * radii**2)
+        return {
+            "RA": _RA + self.width * rng.uniform(-0.5, 0.5, count),
+            "DEC": np.degrees(np.arcsin(rng.uniform(*self._sines(), count))),
+            "Z": np.interp(rng.uniform(0, below[-1], count), below, redshifts),
+        }
+
+    def _offsets(self, table: dict[str, Array]) -> Array:
+        distances = comoving_distance(table["Z"], omega_matter=self.omega_matter)
+        return unit_vectors(table["RA"], table["DEC"]) @ GALACTIC_AXES.T * distances[:, None]
+
+    def _observed(
+        self, sight: Array, distances: Array, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        x, y, z = (sight @ GALACTIC_AXES).T
+        table = {"RA": np.degrees(np.arctan2(y, x)) % 360, "DEC": np.degrees(np.arcsin(z))}
+        table["Z"] = redshift_at(distances, omega_matter=self.omega_matter)
+        inside = (abs(table["RA"] - _RA) < self.width / 2) & (
+            abs(table["DEC"] - _DEC) < self.height / 2
+        )
+        chance = inside * self._profile(table["Z"]) * self._completeness(table)
+        seen = rng.random(chance.size) < chance
+        return {key: column[seen] for key, column in table.items()}
+
+    def _mesh(self) -> tuple[Grid, Array]:
+        """The periodic grid of the field, and the x, y, z of its corner."""
+        corner, sides = bounds_of(self._offsets(self._uniform(_TRACERS, np.random.default_rng(0))))
+        cell = sides.max() / (self.grid * self.refinement)
+        wanted = np.ceil((1.1 * sides + 2 * _MARGIN) / cell).astype(int)
+        shape = np.array([next_fast_len(int(n), real=True) for n in wanted])
+        return Grid(tuple(shape[::-1]), pixel=cell), corner + (sides - shape * cell) / 2
+
+    def _field(self, mesh: Grid, rng: np.random.Generator) -> tuple[Array, Any]:
+        """The density, and a function that gives its galaxies their radial velocities."""
+        # Times a H / H0, the flows of `mocks` are those of this epoch.
+        rate = linear_growth_rate(self.omega_matter, self._epoch()) * self._expansion() / HUBBLE
+        if self.truth == "nbody":
+            return self._evolved(mesh, rate, rng)
+        spectrum = lognormal_spectrum(mesh, self.matter(nonlinear=True), pixel_window=True)
+        delta = lognormal_field(mesh, spectrum, rng=rng)
+        flow = linear_velocity(delta, mesh, growth_rate=rate).reshape(3, -1)
+
+        def speeds(cells: Array, places: Array, sight: Array, rng: np.random.Generator) -> Array:
+            scatter = self.dispersion * (1 + delta.flat[cells].clip(0)) ** self.dispersion_index
+            return rng.normal(np.einsum("ai,ia->i", flow[:, cells], sight), scatter)
+
+        return delta, speeds
+
+    def _evolved(self, mesh: Grid, rate: float, rng: np.random.Generator) -> tuple[Array, Any]:
+        from refield.mocks.haloes import friends_of_friends, virialise
+        from refield.mocks.nbody import resolved_run  # Loads numba.
+
+        linear = gaussian_field(mesh, self.matter(nonlinear=False), rng=rng)
+        delta, run = resolved_run(linear, mesh, refinement=1)
+        box = np.array(mesh.size[::-1])
+        particles = run.positions.astype(float) % box
+        labels = friends_of_friends(particles, box, _LINKING_LENGTH * mesh.pixel[0])
+        # At a given mass and overdensity, sigma^2 grows as 1 + z.
+        matter = self.omega_matter * (1 + self._epoch())
+        velocities = run.velocities(growth_rate=rate)
+        velocities = virialise(
+            particles, velocities, labels, box=box, omega_matter=matter, rng=rng
+        )[1]
+        nearest = KDTree(particles, boxsize=box)
+
+        def speeds(cells: Array, places: Array, sight: Array, rng: np.random.Generator) -> Array:
+            return np.einsum("ia,ia->i", velocities[nearest.query(places)[1]], sight)
+
+        return delta, speeds
+
+    def _biased(self, delta: Array, mesh: Grid) -> Array:
+        """1 + delta_g."""
+        power = partial(np.power, np.maximum(1 + delta, 0))
+
+        def excess(index: float) -> float:
+            return large_scale_bias(power(index), delta, mesh) - self.bias
+
+        if not excess(1e-3) < 0 < excess(highest := 1.5 * self.bias):
+            raise InputError(f"No power of this density has a bias of {self.bias:g}.")
+        density = power(brentq(excess, 1e-3, highest, xtol=1e-3))
+        return density / density.mean()
+
+
+def _averaged(fine: Array, mesh: Grid, grid: Grid, corner: Array) -> Array:
+    """The means over the cells of a grid that has this corner in the mesh."""
+    for axis, start in enumerate(corner[::-1]):
+        edges = start + grid.pixel[axis] * np.arange(grid.shape[axis] + 1)
+        below = (edges[:, None] / mesh.pixel[axis] - np.arange(mesh.shape[axis])).clip(0, 1)
+        overlaps = np.diff(below, axis=0)
+        fine = np.tensordot(fine, overlaps / overlaps.sum(axis=1, keepdims=True), (0, 1))
+    return fine
