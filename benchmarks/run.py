@@ -7,6 +7,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+import time
 from dataclasses import asdict, dataclass
 from importlib import import_module
 from pathlib import Path
@@ -48,6 +49,31 @@ ROWS = {
     "lognormal-x10": Row("survey", 280, 1e-3, "lognormal", peers=()),
     "cube": Row("cube", 512, 1e-4, peers=()),
 }
+
+
+#: Whole commands: the arguments of the mock whose suggested command is timed, from start to end.
+COMMAND_ROWS = {
+    "wedge": "wedge --near 0.43 --far 0.7 --width 110deg --height 55deg --galaxies 1000000 "
+    "--randoms 20 --grid 256 --refinement 1",
+}
+
+
+def run_command_row(name: str, folder: Path) -> None:
+    """Make the row's mock, and print a line for the command that reads it."""
+    program, fixed = [sys.executable, "-m", "refield"], ["--seed", "1", "--no-plot"]
+    mock = [*program, "mock", *COMMAND_ROWS[name].split(), *fixed]
+    said = subprocess.run(mock, cwd=folder, check=True, capture_output=True, text=True).stdout
+    start, words = time.perf_counter(), said.partition("Next: refield ")[2].split()
+    child = subprocess.Popen([*program, *words, *fixed, "--quiet"], cwd=folder)
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"refield {' '.join(words)} failed")
+    seconds = time.perf_counter() - start
+    print(f"| {name} | ours | {seconds:.3g} | 1.0 | | | {_megabytes(usage):.0f} | |", flush=True)
+
+
+def _megabytes(usage: resource.struct_rusage) -> float:
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def run_row(name: str, threads: int, folder: Path) -> None:
@@ -93,30 +119,32 @@ def _call(function: str, settings: str, folder: str) -> None:
         case |= dict(np.load(arrays))
         before = psutil.Process().memory_info().rss
         outcome = asdict(call(case))
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        outcome["memory_mb"] = peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+        outcome["memory_mb"] = _megabytes(resource.getrusage(resource.RUSAGE_SELF))
         outcome["added_mb"] = outcome["memory_mb"] - before / 1e6
     (Path(folder) / "outcome.json").write_text(json.dumps(outcome))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(ROWS)}")
+    known = [*ROWS, *COMMAND_ROWS]
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(known)}")
     parser.add_argument("--call", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.call:
         _call(*options.call)
         return
-    if unknown := set(options.rows) - set(ROWS):
+    if unknown := set(options.rows) - set(known):
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
     from refield.support.threads import available_cores
 
     print("| row | contender | seconds | ratio | error | iterations | MB (added) | in transforms |")
     print("|---" * 8 + "|")
-    for name in options.rows or ROWS:
+    for name in options.rows or known:
         with tempfile.TemporaryDirectory() as folder:
-            # JAX takes every core, so all contenders are given every core.
-            run_row(name, available_cores(), Path(folder))
+            if name in COMMAND_ROWS:
+                run_command_row(name, Path(folder))
+            else:  # JAX takes every core, so all contenders are given every core.
+                run_row(name, available_cores(), Path(folder))
 
 
 if __name__ == "__main__":

@@ -79,8 +79,8 @@ default:
       mock: {name: sky-galaxies, nside: 8, known_mean: false}
       estimators: {name: lognormal, samples: 60}
       realisations: 10
-    Velocity sampler:
-      mock:
+    Joint sampler:
+      mock: &moving
         name: redshifts
         grid: 12
         box: 150
@@ -89,11 +89,24 @@ default:
         known_mean: false
         dispersion: 150
         dispersion_index: 0.3
+        smoothing: 5
+      estimators: {name: joint, samples: 50, burn_in: 20}
+      realisations: 12
+    Velocity sampler:
+      mock: *moving
       estimators: {name: real-space, samples: 60, burn_in: 20}
       realisations: 10
+    Wedge, hard:
+      mock: {name: wedge}
+      estimators: {name: joint, samples: 40, burn_in: 20}
+      realisations: 8
     Velocities:
       mock: {name: velocities, moduli: true, objects: 200, depth: 40, grid: 10}
       estimators: [wiener, umv]
+      realisations: 30
+    Velocities, hard:
+      mock: {name: velocities, truth: nbody, objects: 400, depth: 50, grid: 8}
+      estimators: wiener
       realisations: 30
     Series:
       mock: series
@@ -129,6 +142,8 @@ smoke:
     Stokes maps, hard: {mock: {nside: 2}, estimators: {samples: 4}}
     Stokes spectra, hard: {mock: {nside: 2}}
     Gibbs: {mock: {grid: 12}, estimators: {samples: 20, burn_in: 10}}
+    Joint sampler: {mock: {grid: 8}, estimators: {samples: 6, burn_in: 5}}
+    Wedge, hard: {mock: {grid: 8, refinement: 2}, estimators: {samples: 6, burn_in: 5}}
     Velocity sampler: {estimators: {samples: 10, burn_in: 5}}
     Velocities, iterative:
       mock: &few {name: velocities, moduli: true, objects: 100, depth: 40, smoothing: 12, grid: 8}

@@ -23,6 +23,8 @@ default:
     box: 240  # Mpc/h
     grid: 48
     samples: 100
+    burn_in: 25
+    bias: 1.2  # A power law.
   fermi:
     probes: 32
     tolerance: 0.1
@@ -31,7 +33,7 @@ smoke:
   wmap: {samples: 3, probes: 2, tolerance: 0.01}
   cosmos: {samples: 3}
   cosmicflows: {max_cz: 4000, radius: 40, grid: 10}
-  two_mrs: {grid: 16, samples: 10}
+  two_mrs: {grid: 16, samples: 10, burn_in: 10}
   fermi: {probes: 0, tolerance: 1}
 
 paper:

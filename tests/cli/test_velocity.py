@@ -85,7 +85,10 @@ def test_other_forms_of_one_catalogue_give_the_same_map(run, catalogue):
     plain = catalogue["l", "b", "cz_cmb"]
     plain["velocity"] = scale * (at_rest - catalogue["mu"])
     plain["velocity_error"] = scale * catalogue["mu_error"]
-    assert run(*QUICK, table=plain)[0]["VY"] == pytest.approx(expected, abs=1e-3)
+    # In the flow, moduli are linearised anew, and velocities are not.
+    assert np.std(run(*QUICK, table=plain)[0]["VY"] - expected) < 0.2 * np.std(expected)
+    fixed = (*QUICK, "--placement", "redshift")
+    assert run(*fixed, table=plain)[0]["VY"] == pytest.approx(run(*fixed, "--h0", 75)[0]["VY"])
 
 
 def test_a_wrong_h0_is_flagged_and_a_wrong_zero_point_does_no_harm(run, catalogue):
@@ -159,7 +162,7 @@ def test_cosmicflows3_gives_the_known_bulk_flow_and_clusters(real_data, tmp_path
         *("velocity", real_data / "cosmicflows3" / "CF3_group_catalog.dat", "--h0", 75),
         *("--spectrum", real_data / "class_explanatory" / "explanatory00_pk.dat"),
         *("--method", "wiener", "--max-cz", 15000, "--radius", 60, "--grid", 20, "--no-errors"),
-        *("--out", tmp_path / "cf3.fits"),
+        *("--placement", "redshift", "--out", tmp_path / "cf3.fits"),
     )
     result = read_result(tmp_path / "cf3.fits")
     assert not outcome.err and (tmp_path / "cf3.png").exists()

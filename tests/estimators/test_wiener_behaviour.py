@@ -115,3 +115,17 @@ def test_single_precision_is_used_only_where_it_is_harmless(noise, single, rng):
     assert (tight.white_modes.dtype, fit.mean.dtype) == (complex, float)
     assert rf.validation.relative_error(fit.mean, tight.mean) < 2e-4
     assert fit.goodness.chi2 == pytest.approx(tight.goodness.chi2, rel=1e-5)
+
+
+def test_a_filter_with_templates_has_every_method_of_a_plain_one(rng):
+    grid, template = rf.Grid((6, 8)), rng.standard_normal((6, 8))
+    wiener = rf.WienerFilter(
+        grid, rf.spectra.matern(knee=1, index=-2), noise=0.5, templates=[template]
+    )
+    fit = wiener.fit(rng.standard_normal(grid.shape))
+    assert np.array_equal(wiener.covariance(template), fit.covariance(template))
+    assert wiener.draw_map_error(rng).shape == grid.shape
+    errors = [
+        wiener.model.field(wiener.draw_error(rng)).ravel() @ template.ravel() for _ in range(200)
+    ]
+    assert np.var(errors) == pytest.approx(np.sum(template * fit.covariance(template)), rel=0.3)

@@ -259,7 +259,7 @@ def test_python_refuses_it(counts):
     with pytest.raises(rf.InputError, match="Did you mean 'completeness'"):
         rf.observations.Galaxies.from_files("counts.fits", completness="counts.fits")
     with pytest.raises(rf.InputError, match="Give the power spectrum"):
-        rf.methods.run("wiener", seen)
+        rf.methods.run("wiener", rf.observations.Galaxies.from_files(seen.data[0]))
     with pytest.raises(rf.InputError, match="observations, not a ndarray"):
         rf.methods.run("wiener", seen.data)
     assert rf.methods.available(seen)["richardson-lucy"] == ["steps", "beam"]

@@ -122,3 +122,11 @@ def test_distances_match_quadrature_at_any_redshift_that_a_catalogue_may_hold(om
     options = {"omega_matter": omega_matter}
     np.testing.assert_allclose(comoving_distance(redshifts, **options), distances, rtol=1e-5)
     np.testing.assert_allclose(redshift_at(distances, **options), redshifts, rtol=1e-5)
+
+
+@pytest.mark.parametrize("redshift", [0.0, 3.0])
+def test_halofit_does_not_depend_on_where_the_table_ends(redshift):
+    short, long = (
+        rf.spectra.matter_spectrum(redshift=redshift, nonlinear=True, k_max=k) for k in (0.3, 60)
+    )
+    assert short(0.25) == pytest.approx(long(0.25), rel=2e-3)

@@ -139,30 +139,44 @@ real.figure(
 
 survey, galaxies = settings.two_mrs, data / "2mrs/2MRS_group_member_catalog.dat"
 footprint = real.files("footprint", "commands:two_mrs_footprint", outputs=["data/2mrs_mask.fits"])
+local_map = real_command(
+    "two_mrs.fits",
+    "density galaxies",
+    {
+        "galaxies": galaxies,
+        "mask": Path(footprint.outputs[0]),
+        "spectrum": data / "2mrs/CosmicEmu_spectrum_Planck18.dat",
+    },
+    method="joint",
+    frame="helio",
+    bias_model="power-law",
+    little_h=0.6736,
+    **dict(survey),
+    memory_mb=1000 + 2e-3 * survey.grid**3,
+    minutes=10 + 2e-6 * survey.samples * survey.grid**3,
+)
+two_mrs_credit = """2MRS (Huchra et al. 2012; Macri et al. 2019), tabulated by Lilow and Nusser
+    (2021), who also give the CosmicEmu spectrum."""
 real.figure(
     "two_mrs",
     "local_figures:two_mrs",
-    caption=f"""The density of galaxies in the supergalactic plane, in heliocentric redshift space
-    and in cells of {survey.box / survey.grid:.2g} Mpc/h, under a lognormal prior. Mean and error
-    are from {survey.samples} samples. The Milky Way hides a wedge along SGY = 0. Clusters
-    are projected onto the plane. Data: 2MRS
-    (Huchra et al. 2012; Macri et al. 2019), tabulated by Lilow and Nusser (2021), who also give the
-    CosmicEmu spectrum.""",
-    result=real_command(
-        "two_mrs.fits",
-        "density galaxies",
-        {
-            "galaxies": galaxies,
-            "mask": Path(footprint.outputs[0]),
-            "spectrum": data / "2mrs/CosmicEmu_spectrum_Planck18.dat",
-        },
-        little_h=0.6736,
-        **dict(survey),
-        memory_mb=1000 + 1e-3 * survey.grid**3,
-        minutes=10 + 1e-6 * survey.samples * survey.grid**3,
-    ),
+    caption=f"""The density of matter and its flow in the supergalactic plane, in real space and the
+    frame of the CMB, from {survey.samples} samples in cells of {survey.box / survey.grid:.2g} Mpc/h.
+    The galaxies within half a cell of the plane are shown at their redshifts. The Milky Way hides a
+    wedge along SGY = 0. Clusters are projected onto the plane. Data: {two_mrs_credit}""",
+    result=local_map,
     galaxies=galaxies,
     radius=survey.box / 2,
+)
+real.figure(
+    "two_mrs_velocities",
+    "local_figures:two_mrs_velocities",
+    caption=f"""Radial velocities from distances, in bins of those that the map of the galaxies
+    predicts for a bias of {survey.bias:g}. A uniform flow from outside the map, on Galactic axes, and
+    H0 are fitted with the slope. Their errors are from a jackknife over the sky; the bars take the
+    groups to be independent. Data: Cosmicflows-3 (Tully et al. 2016), and {two_mrs_credit}""",
+    result=local_map,
+    groups=data / "cosmicflows3/CF3_group_catalog.dat",
 )
 
 fermi = {

@@ -38,8 +38,8 @@ def read_weighted(
     if named is None:
         total = [n for n, kind in kinds.items() if kind in _TOTAL]
         if len(total) > 1:
-            names = " or ".join(table.names[n] for n in total)
-            raise table.source.error(f"the weight could be {names}. Say --columns weight=NAME.")
+            either = " or ".join(table.names[n] for n in total)
+            raise table.source.error(f"the weight could be {either}. Say --columns weight=NAME.")
         used = total or [n for n, kind in kinds.items() if kind in _FACTORS]
     else:
         used = [table.index(x.strip()) for x in named.split("*") if named.lower() != "none"]

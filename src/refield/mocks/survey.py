@@ -11,7 +11,7 @@ from refield.operators.pixels import broadcast_pixels
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space, check_shape
 from refield.spectra.velocity import HUBBLE
-from refield.support.arrays import Array, divide_or_zero
+from refield.support.arrays import Array, divide_or_zero, dot
 from refield.support.errors import InputError, suggest
 
 _GALAXIES_AT_ONCE = 2**20
@@ -68,7 +68,7 @@ def large_scale_bias(galaxies: Array, delta: Array, grid: Grid) -> float:
     k = grid.wavenumbers
     long = (k > 0) & (k < max(_LONG_WAVES, 2.5 * grid.fundamental))
     seen, matter = grid.to_modes(galaxies / galaxies.mean())[long], grid.to_modes(delta)[long]
-    return float(divide_or_zero(np.vdot(matter, seen).real, np.vdot(matter, matter).real))
+    return float(divide_or_zero(dot(matter, seen), dot(matter, matter)))
 
 
 def linear_velocity(delta: Array, grid: Grid, *, growth_rate: float) -> Array:

@@ -189,7 +189,7 @@ def bias_of(factor: "Array | float", model: str) -> "Array | float | PowerLawBia
 class SurveyOptions(TracerOptions):
     """Where the galaxies are counted, and what share of them was seen."""
 
-    bias: Annotated[  # type: ignore[assignment]
+    bias: Annotated[
         FileOrArray, Flag("The galaxies' bias; or columns of redshift and bias.", "B|TABLE")
     ] = 1.0
     box: Annotated[

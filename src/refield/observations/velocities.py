@@ -191,7 +191,7 @@ def _check_pantheon(table: Catalogue, headings: list[str], notes: list[str]) -> 
     used = {simplified(name): name for name in table.names.values()}
     for name in used.keys() & {"vpec", "zhd"}:
         warn(
-            f"{table.source}: in Pantheon+, {used[name]} rests on a model's prediction of the flow, "
+            f"{table.source}: in Pantheon+, {used[name]} rests on a model of the flow, "
             "and is no measurement. Say --columns redshift=zCMB,mu=MU_SH0ES."
         )
     if "vpec" not in used:

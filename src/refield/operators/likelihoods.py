@@ -97,30 +97,8 @@ class PoissonLikelihood:
         return divide_or_zero(1.0, mean).astype(mean.dtype, copy=False)
 
 
-class MultinomialLikelihood(PoissonLikelihood):
-    """Poisson counts of mean a m, marginalised over a with a prior that is flat in ln a.
-
-    That equals, up to a constant, the likelihood at the a that gives the observed total. The
-    curvatures stay those at a = 1.
-    """
-
-    def scale(self, mean: Array) -> float:
-        """That a."""
-        return float(self._seen.sum() / mean.sum(dtype=float))
-
-    def subtract_counts(self, mean: Array) -> None:
-        mean *= self.scale(mean)
-        super().subtract_counts(mean)
-
-    def value(self, mean: Array) -> float:
-        return super().value(mean * self.scale(mean))
-
-    def gradient(self, mean: Array) -> Array:
-        return super().gradient(mean) + (self.scale(mean) - 1)
-
-
 class NegativeBinomial:
-    """Poisson counts whose mean scatters by a gamma distribution: the variance is m + excess m^2."""
+    """Poisson counts whose mean m has a gamma scatter: their variance is m + excess m^2."""
 
     def __init__(self, counts: Array) -> None:
         self.counts = counts.astype(float)

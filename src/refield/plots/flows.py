@@ -45,7 +45,7 @@ def flow_figure(
         panels = [*grid[0], strip]
     density, *velocity = (supergalactic_plane(cube, radius) for cube in fields)
     _draw_plane(panels[0], density, ColourScale.signed(density, r"$\delta$"), radius)
-    _draw_arrows(panels[0], np.tensordot(SUPERGALACTIC_PLANE, velocity, 1), radius)
+    draw_arrows(panels[0], np.tensordot(SUPERGALACTIC_PLANE, velocity, 1), radius)
     panels[0].set_title(title)
     if density_std is not None:
         error = supergalactic_plane(density_std, radius)
@@ -74,10 +74,13 @@ def _draw_plane(axes: Axes, values: Array, scale: ColourScale, radius: float) ->
     axes.set(xlabel=r"SGX [$h^{-1}$Mpc]", ylabel=r"SGY [$h^{-1}$Mpc]")
 
 
-def _draw_arrows(axes: Axes, velocity: Array, radius: float) -> None:
+def draw_arrows(axes: Axes, velocity: Array, radius: float, *, colour: str = "0.15") -> None:
+    """A velocity on the pixels of `supergalactic_plane`, with a key."""
     axis = np.linspace(-radius, radius, _PIXELS)[::_ARROW_EVERY]
     vx, vy = np.ma.masked_invalid(velocity[:, ::_ARROW_EVERY, ::_ARROW_EVERY])
     speed = float(f"{np.percentile(np.ma.hypot(vx, vy).compressed(), 90):.1g}") or 1.0
-    arrows = axes.quiver(axis, axis, vx, vy, scale=18 * speed, width=0.003, color="0.15")
+    arrows = axes.quiver(axis, axis, vx, vy, scale=18 * speed, width=0.003, color=colour)
     label = rf"{speed:g} km s$^{{-1}}$"
-    axes.quiverkey(arrows, 0.12, 0.03, speed, label, labelsep=0.04, fontproperties={"size": 7})
+    axes.quiverkey(
+        arrows, 0.1, 0.02, speed, label, color="0.15", labelsep=0.04, fontproperties={"size": 7}
+    )

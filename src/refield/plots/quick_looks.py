@@ -130,7 +130,7 @@ def _density(fit: Fit) -> Figure:
 def _through_data(
     panels: list[Panel], seen: Array, geometry: Geometry, *, galactic: bool
 ) -> Figure:
-    """Of a cube, the slice that holds the most observed cells; the nearest to the middle of such."""
+    """Of a cube, the slice with the most observed cells; of like ones, that near the middle."""
     if seen.ndim != 3:
         return side_by_side(panels, geometry)
     # The Galactic plane, which surveys cannot see, comes last.

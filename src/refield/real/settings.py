@@ -33,6 +33,8 @@ class TwoMrs(Settings):
     box: PositiveFloat
     grid: PositiveInt
     samples: Samples
+    burn_in: PositiveInt
+    bias: PositiveFloat
 
 
 class Fermi(Settings):

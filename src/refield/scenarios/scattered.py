@@ -121,7 +121,7 @@ class Flow(Cosmological):
         if self.like is None:
             typical = self._places(self.min_cz / HUBBLE, self.depth, streams)
         else:
-            typical = redshift_positions(*self.like[:2], self.omega_matter)
+            typical = redshift_positions(self.like[0], self.like[1], self.omega_matter)
         cube = cube_around(typical, self.smoothing, self.radius, self.grid)
         radii = bulk_flow_radii(cube)
         if self.like is None:

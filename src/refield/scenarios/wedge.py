@@ -47,8 +47,8 @@ _TRACERS, _AT_ONCE = 20_000, 2**20
 class Wedge(Cosmological):
     """Galaxies at their own places in a field that is finer than the cells, cut in redshift.
 
-    n(z) falls from the middle to a third at both ends. Patches of the sky lose up to `lost` of their
-    galaxies, which the column WEIGHT makes up for, while the randoms are uniform.
+    n(z) falls from the middle to a third at both ends. Patches of the sky lose up to `lost` of
+    their galaxies, which the column WEIGHT makes up for, while the randoms are uniform.
     """
 
     assumable: ClassVar[tuple[str, ...]] = (*COSMOLOGICAL, "bias")
@@ -154,11 +154,13 @@ class Wedge(Cosmological):
     def _expansion(self) -> float:
         return expansion_rate(self._epoch(), omega_matter=self.omega_matter)
 
-    def _depths(self) -> Array:
-        return comoving_distance(np.array([self.near, self.far]), omega_matter=self.omega_matter)
+    def _depths(self) -> tuple[float, float]:
+        ends = comoving_distance(np.array([self.near, self.far]), omega_matter=self.omega_matter)
+        return ends[0], ends[1]
 
-    def _sines(self) -> Array:
-        return np.sin(np.radians(_DEC + self.height * np.array([-0.5, 0.5])))
+    def _sines(self) -> tuple[float, float]:
+        low, high = np.sin(np.radians(_DEC + self.height * np.array([-0.5, 0.5])))
+        return low, high
 
     def _profile(self, redshift: Array) -> Array:
         """n(z), relative to its peak."""

@@ -13,6 +13,7 @@ _NEIGHBOURHOOD = {1: 27, 2: 5, 3: 3}
 _SIGMAS_TOGETHER, _SIGMAS_ALONE = 2.5, 4.5
 # A box that should hold this many points and has none is outside: wrongly so once in 160,000.
 _MISSING = 12.0
+_HANDFUL = 6.0
 
 
 def smooth_ratio(total: Array, base: Array, quantum: Callable[[Array], Array | float]) -> Array:
@@ -35,7 +36,9 @@ def smooth_ratio(total: Array, base: Array, quantum: Callable[[Array], Array | f
         scatter, chance = _box_sum(misfit**2, reach), _box_sum(noise, reach)
         boxes = (width * (2 + width**-2.0) / 3) ** base.ndim  # Cells for each independent one.
         doubt = np.sqrt(boxes * _box_sum(noise * (2 * noise + grain**2), reach))
-        together = divide_or_zero(chance + _SIGMAS_TOGETHER * doubt, scatter)
+        # Among sparse points, a chance handful in one box is no rarity.
+        chance += _SIGMAS_TOGETHER * doubt + boxes * (_HANDFUL * grain) ** 2
+        together = divide_or_zero(chance, scatter)
         alone = divide_or_zero(_SIGMAS_ALONE**2 * (noise + 4 * grain**2), misfit**2)
         gain = 1 - np.minimum(together, alone).clip(max=1)
         ratio *= (1 + gain * divide_or_zero(misfit, expected)).clip(0)

@@ -120,9 +120,7 @@ def sample_density_and_flow(
     )
     beyond = 0.0 if periodic or not callable(spectrum) else variance_beyond(padding.outer, spectrum)
     unknowns = Unknowns(bias_error, clumping, flow.growth_rate * np.sqrt(beyond))
-    target = JointTarget(
-        start.posterior, start.bias, unknowns, free_mean=mean_count is None, distortion=distortion
-    )
+    target = JointTarget(start.posterior, start.bias, unknowns, distortion)
 
     rng, given = np.random.default_rng(rng), positions is not None
     if positions is None:
@@ -144,21 +142,21 @@ def sample_density_and_flow(
     flows, speeds, shifts = RunningMoments(), RunningMoments(), np.zeros(used.sum())
     hubble = flow.expansion_rate
 
-    def finish(s: Array, numbers: Array, rng: np.random.Generator) -> Array:
+    def finish(s: Array, numbers: Array, offset: Array | float, rng: np.random.Generator) -> Array:
         uniform, rate = target.uniform(numbers), distortion.rate(target.galaxies(s, numbers)[0])
         fields = rate, distortion.displacement(s, uniform), flow.scatter(np.expm1(s)) / hubble
         rate, moves, widths = (np.roll(each.astype(float), margin, _AXES) for each in fields)
         shifts[:] = lines.move(shifts, rate, moves, widths, rng, rounds=3)
         speeds.add(hubble * shifts)
         real = np.roll(count_in_cells(lines.positions(shifts), padding.outer), -margin, _AXES)
-        s = target.with_clumps(s, numbers, real, rng)
+        s = target.with_clumps(s, numbers, real, rng) + offset
         flows.add(hubble * padding.crop(distortion.displacement(s, uniform)))
         return s
 
     drawn = run_hamiltonian(
         target,
         start.white_modes,
-        mean_count=start.mean_count,
+        fitted_mean=start.mean_count if start.fitted_mean else None,
         samples=samples,
         chains=chains,
         burn_in=burn_in,

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from refield.estimators.chain_diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
+from refield.estimators.density.mean_count import MeanCountError
 from refield.operators.density.joint_posterior import DensityTarget
 from refield.operators.density.lognormal_posterior import precise_square
 from refield.operators.preconditioners.instant import uniform_inverse, weight_quantile
@@ -90,17 +91,18 @@ def run_hamiltonian(
     target: DensityTarget,
     maximum: Array,
     *,
-    mean_count: float,
+    fitted_mean: float | None,
     samples: int,
     chains: int,
     burn_in: int,
     keep: int,
-    finish: Callable[[Array, Array, np.random.Generator], Array] | None = None,
+    finish: Callable[[Array, Array, Array | float, np.random.Generator], Array] | None = None,
     rng: np.random.Generator | None,
 ) -> DensityPosterior:
     """Run chains around the white modes `maximum`; see `LognormalFit.sample_posterior`.
 
-    `finish` may change each draw of the padded ln(1 + delta), given the target's further numbers.
+    `fitted_mean` is the mean count, if that is to be marginalised. `finish` turns each state into
+    a draw: it gets the padded ln(1 + delta), the further numbers, and what the mean count adds.
     """
     total = chains * samples
     if samples < FEWEST_DRAWS or min(chains, burn_in) < 1 or not 0 <= keep <= total:
@@ -116,6 +118,7 @@ def run_hamiltonian(
         np.argsort(centre, axis=None)[-_WATCHED_PEAKS:],
     )
     kept = set(np.linspace(0, total - 1, keep).round().astype(int))
+    level = MeanCountError(target.posterior, maximum) if fitted_mean else None
     logarithm, density = RunningMoments(), RunningMoments()
     traces: list[Array] = []
     stored, acceptances, leaps, factors = [], [], [], []
@@ -129,22 +132,22 @@ def run_hamiltonian(
                     continue
                 x, numbers = target.unpack(chain.x)
                 padded = prior.log_density(x)
-                factors.append(target.factors(padded, numbers, chooser))
-                padded = finish(padded, numbers, chooser) if finish else padded
+                factor, offset = level.draw(chooser) if level else (1.0, 0.0)
+                count = {"mean_count": factor * fitted_mean} if fitted_mean else {}
+                factors.append(count | target.parameters(numbers))
+                traces.append(prior.padding.crop(padded).flat[watched])
+                padded = finish(padded, numbers, offset, chooser) if finish else padded + offset
                 s = prior.padding.crop(padded).astype(float)
                 logarithm.add(s)
                 density.add(delta := np.expm1(s))
-                if len(traces) in kept:
+                if len(traces) - 1 in kept:
                     stored.append(delta.astype(np.float32))
-                traces.append(s.flat[watched])
                 acceptances.append(chance)
                 leaps.append(leap_count)
 
     parameters = {
         name: np.reshape([each[name] for each in factors], (chains, samples)) for name in factors[0]
     }
-    if "mean_count" in parameters:
-        parameters["mean_count"] *= mean_count
     draws = np.dstack([np.reshape(traces, (chains, samples, -1)), *parameters.values()])
     sizes = np.minimum(np.nan_to_num(effective_sample_size(draws), nan=1.0), total)
     ratios = np.nan_to_num(r_hat(draws), nan=np.inf)
@@ -193,11 +196,8 @@ class _Chain:
             probe = root * curvature(root * probe / norm(probe))
         # Stability bounds a leap by the highest frequency, and the energy's error by the size.
         self._leap = min(norm(probe) ** -0.5, 1.5 * prior.space.pixel_count**-0.25)
-        if target.free_mean:
-            inverse_mass.flat[0] = 1.0  # The counts then say nothing about the mean density.
-        # Further numbers are made just heavy enough not to shorten the leap.
-        self._inverse_mass = target.pack(inverse_mass, 1 / (1 + self._stiffness() * self._leap**2))
-        self._root = np.sqrt(self._inverse_mass)
+        self._mode_inverse_mass = inverse_mass
+        self._weigh_numbers()
 
     def run(self, burn_in: int, length: int) -> Iterator[tuple[float, int]]:
         """Tune the leap, then hold it fixed. Yields each move's acceptance and number of leaps."""
@@ -206,6 +206,8 @@ class _Chain:
             # Short moves tell the acceptance as well as long ones.
             chance, leaps = self._move(1.0 if step >= burn_in - _FULL_BURN_IN_MOVES else 0.3)
             self._leap *= math.exp((chance - _TARGET_ACCEPTANCE) / math.sqrt(1 + step / 4))
+            if self._target.numbers and step in (burn_in // 4, burn_in // 2):
+                self._weigh_numbers()
             tuned.append(math.log(self._leap))
             yield chance, leaps
         self._leap = math.exp(np.mean(tuned[burn_in // 2 :]))
@@ -238,8 +240,8 @@ class _Chain:
             self.x, self._value, self._gradient = x, value, gradient
         return chance, leaps
 
-    def _stiffness(self) -> Array:
-        """The curvature along each further number, with the density held."""
+    def _weigh_numbers(self) -> None:
+        """Make each further number just so heavy that it does not shorten the leap."""
         curvatures = []
         for place in range(-self._target.numbers, 0):
             moved = self.x.copy()
@@ -247,7 +249,9 @@ class _Chain:
             curvatures.append(
                 abs(self._target.gradient(moved)[place] - self._gradient[place]) / _NUDGE
             )
-        return np.nan_to_num(curvatures)
+        masses = 1 + np.nan_to_num(curvatures) * self._leap**2
+        self._inverse_mass = self._target.pack(self._mode_inverse_mass, 1 / masses)
+        self._root = np.sqrt(self._inverse_mass)
 
     def _white_modes(self) -> Array:
         return self._target.prior.space.white_modes(self._rng).astype(self._type, copy=False)

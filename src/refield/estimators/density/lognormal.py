@@ -89,16 +89,15 @@ class LognormalFit(DensityFit):
             How well the bias is known, as a share of it. It is marginalised, under a Gaussian prior
             of this width on its logarithm.
         """
-        target = DensityTarget(self.posterior, free_mean=self.fitted_mean)
+        target = DensityTarget(self.posterior)
         if bias_error and np.isnan(self.mean_count):
             raise InputError("Data with Gaussian noise have no bias. Leave out bias_error.")
         if bias_error:
-            unknowns = Unknowns(bias=bias_error)
-            target = JointTarget(self.posterior, self.bias, unknowns, free_mean=self.fitted_mean)
+            target = JointTarget(self.posterior, self.bias, Unknowns(bias=bias_error))
         return run_hamiltonian(
             target,
             self.white_modes,
-            mean_count=self.mean_count,
+            fitted_mean=self.mean_count if self.fitted_mean else None,
             samples=samples,
             chains=chains,
             burn_in=burn_in,

@@ -11,13 +11,13 @@ from refield.operators.density.rays import along_rays
 from refield.operators.density.survey_window import count_in_cells
 from refield.spaces.grid import Grid
 from refield.spectra.cosmology import GALACTIC_AXES
-from refield.support.arrays import Array, ArrayFunction, divide_or_zero
+from refield.support.arrays import Array, ArrayFunction
 
 # Regions of the sky: the bins in which their distances are compared, the cuts that are tried, and
 # the chi^2 that a cut must gain. With 11 degrees of freedom, chance gives that once in a million.
 _SHELLS, _CUTS, _SIGNIFICANT = 12, 256, 50.0
 _MOST_REGIONS, _SMALLEST_REGION, _TESTED = 64, 200, 2_000_000
-_IN_A_SKY_PIXEL, _MOST_SKY_PIXELS = 16, 4e6
+_IN_A_SKY_PIXEL, _MOST_SKY_PIXELS, _LATTICE_RAYS = 16, 4e6, 4e5
 _BINS_A_CELL = 6
 _AT_ONCE = 2**21
 
@@ -37,29 +37,36 @@ def expected_randoms(
     on_sky
         If false there may be no observer, and a uniform density is tried as the model too.
     """
-    counts = np.zeros(grid.shape)
+    if not on_sky and len(offsets) > _SMALLEST_REGION:
+        # Each model is fitted to some of the randoms, and judged by as many others.
+        step = 2 + 2 * (len(offsets) // _TESTED)
+        others = count_in_cells(offsets[1::step] - corner, grid, weights[1::step])
+        part = offsets[::step], weights[::step], grid, corner
+        models = [_followed(*part, separable) for separable in (False, True)]
+        floor = 0.01 * (models[0] + models[1]) + 1e-3 * others.mean()
+        scores = [np.sum(xlogy(others, model + floor) - model) for model in models]
+        on_sky = scores[1] > scores[0]
+    return _followed(offsets, weights, grid, corner, on_sky)
+
+
+def _followed(offsets: Array, weights: Array, grid: Grid, corner: Array, separable: bool) -> Array:
+    counts, quantum = np.zeros(grid.shape), _quantum(weights)
     for start in range(0, len(offsets), _AT_ONCE):
         part = slice(start, start + _AT_ONCE)
         counts += count_in_cells(offsets[part] - corner, grid, weights[part])
     if not counts.any():
         return counts
-    quantum, model = _quantum(weights), _separable(offsets, weights, grid, corner)
-    if not on_sky:
-        flat = 1.0 * support(counts, np.ones(grid.shape), quantum)
-        flat *= counts.sum() / flat.sum()
-        gain = np.sum(xlogy(counts, model + 1e-3 * flat) - model - xlogy(counts, flat) + flat)
-        # The separable model is fitted to these counts, and so gains a little by chance.
-        model = model if gain > 0.25 * quantum * np.count_nonzero(counts) else flat
+    model = _separable(offsets, weights, grid, corner) if separable else np.ones(grid.shape)
     model[(model == 0) & (counts > 0)] = quantum
     used = find_objects((model > 0).view(np.int8))[0]
-    model[used] = _denoised(counts[used], model[used], quantum) * model[used]
+    model[used] *= _denoised(counts[used], model[used], quantum)
     return model
 
 
 def even_rays(directions: Array, weights: Array) -> tuple[Array, Array]:
-    """The same directions, reweighted to remove shot noise away from the footprint's edges.
+    """Directions and weights that stand for these, without their shot noise.
 
-    A few are added, in pixels that are empty by chance.
+    Along the footprint's edges they are the points themselves, and inside it a lattice.
     """
     axes = _axes_about(directions)
     x, y, height = (directions @ axes.astype(directions.dtype).T).T
@@ -84,19 +91,18 @@ def even_rays(directions: Array, weights: Array) -> tuple[Array, Array]:
     inner = minimum_filter(support(counts, np.ones(shape), quantum), 5, mode="constant")
     if not counts[inner].any():
         return directions, weights
-    smooth = np.where(inner, smooth_ratio(counts, 1.0 * inner, lambda _: quantum), counts)
-    empty = np.argwhere(inner & (counts == 0))
-    longitude, sine = (starts + (empty + 0.5) * steps).T
-    cosine = np.sqrt(1 - sine**2)
+    smooth = smooth_ratio(counts, 1.0 * inner, lambda _: quantum)[inner]
+    across = int(np.clip(np.sqrt(_LATTICE_RAYS / smooth.size), 2, 12))
+    lattice = (np.argwhere(np.ones((across, across))) + 0.5) / across
+    longitude, sine = (starts + (np.argwhere(inner)[:, None] + lattice).reshape(-1, 2) * steps).T
+    cosine, edge = np.sqrt(1 - sine**2), ~inner.ravel()[pixels]
     more = np.column_stack([cosine * np.cos(longitude), cosine * np.sin(longitude), sine]) @ axes
-    return (
-        np.concatenate([directions, more], dtype=directions.dtype),
-        np.append(weights * divide_or_zero(smooth, counts).ravel()[pixels], smooth[tuple(empty.T)]),
-    )
+    shares = np.repeat(smooth / across**2, across**2)
+    return np.concatenate([directions[edge], more]), np.append(weights[edge], shares)
 
 
 def radial_density(distances: Array, weights: Array, cell: float) -> ArrayFunction:
-    """phi(r), such that phi r^2 dr is the weight of the points in a shell; 0 outside their range."""
+    """phi(r), such that phi r^2 dr is the weight of the points in a shell; 0 beyond them."""
     near, far = float(distances.min()), float(distances.max()) * (1 + 1e-6)
     bins = int(np.clip(_BINS_A_CELL * (far - near) / cell, 64, 4096))
     counts, edges = np.histogram(distances.astype(float), bins, (near, far), weights=weights)

@@ -114,7 +114,8 @@ class VelocityFilter:
             )
         elif truncated or correlated or not self.noise.all():
             raise InputError(
-                "An iterative solver needs independent errors above 0, and regularisation by added noise."
+                "An iterative solver needs independent errors above 0, and regularisation by "
+                "added noise."
             )
         else:
             self._solver = linear_solver_or(TOLERANCE, solver, tolerance)

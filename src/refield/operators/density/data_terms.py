@@ -2,14 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from copy import copy
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from refield.operators.density.bias import LocalBias, PowerLawBias, soft_floor
-from refield.operators.likelihoods import Likelihood, MultinomialLikelihood, PoissonLikelihood
+from refield.operators.likelihoods import Likelihood, PoissonLikelihood
 from refield.operators.operator import Operator
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
@@ -49,13 +48,6 @@ class DataTerm(ABC):
     def gradient(self, s: Array) -> Array:
         """The gradient alone."""
         return self.evaluate(s)[1]
-
-    def with_free_mean(self) -> Self:
-        """The same term for counts whose mean number is unknown. Its curvature stays as it is."""
-        assert isinstance(self.likelihood, PoissonLikelihood)
-        free = copy(self)
-        free.likelihood = MultinomialLikelihood(self.likelihood.counts)
-        return free
 
 
 class PowerLawCounts(DataTerm):

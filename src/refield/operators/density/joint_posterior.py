@@ -18,21 +18,16 @@ if TYPE_CHECKING:
 
 
 class DensityTarget:
-    """Minus the log-posterior of a state: white modes in one row, then any further numbers.
-
-    With `free_mean`, the mean count is marginalised, under a prior that is flat in its logarithm.
-    """
+    """Minus the log-posterior of a state: white modes in one row, then any further numbers."""
 
     #: How many numbers follow the modes. Each has a unit Gaussian prior.
     numbers = 0
     #: Where they start.
     start: Array | float = 0.0
 
-    def __init__(self, posterior: LognormalPosterior, *, free_mean: bool) -> None:
-        self.prior, self.free_mean = posterior.prior, free_mean
-        data = posterior.data.with_free_mean() if free_mean else posterior.data
+    def __init__(self, posterior: LognormalPosterior) -> None:
         #: That of the density alone, in real space.
-        self.posterior = LognormalPosterior(self.prior, data)
+        self.posterior, self.prior = posterior, posterior.prior
 
     def pack(self, modes: Array, numbers: Array | float) -> Array:
         """The state."""
@@ -54,13 +49,9 @@ class DensityTarget:
         """The gradient alone."""
         return self.posterior.gradient(self.unpack(state)[0]).ravel()
 
-    def factors(self, s: Array, numbers: Array, rng: np.random.Generator) -> dict[str, float]:
-        """A draw of each unknown about the galaxies, as a multiple of the value that was given."""
-        if not self.free_mean:
-            return {}
-        data: Any = self.posterior.data
-        expected = data.predict(s).sum(dtype=float)
-        return {"mean_count": rng.gamma(data.likelihood.counts.sum()) / expected}
+    def parameters(self, numbers: Array) -> dict[str, float]:
+        """What the numbers stand for, by name."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -76,7 +67,7 @@ class Unknowns:
 
 
 # The places of a `JointTarget`'s numbers.
-_BIAS, _CLUMPING, _TOTAL, _UNIFORM = 0, 1, 2, slice(3, 6)
+_BIAS, _CLUMPING, _UNIFORM = 0, 1, slice(2, 5)
 # An excess variance of counts that no survey could tell from 0.
 _POISSON = 1e-6
 
@@ -84,29 +75,26 @@ _POISSON = 1e-6
 class JointTarget(DensityTarget):
     """The same with further unknowns, and with a `distortion` in redshift space.
 
-    `bias` is the one with which `posterior` was made, on its outer space. A free mean count is
-    sampled as the expected total of the counts, which hardly depends on anything else.
+    `bias` is the one with which `posterior` was made, on its outer space.
     """
 
-    numbers = 6
+    numbers = 5
 
     def __init__(
         self,
         posterior: LognormalPosterior,
         bias: Bias,
         unknowns: Unknowns,
-        *,
-        free_mean: bool,
         distortion: "RedshiftSpace | None" = None,
     ) -> None:
-        super().__init__(posterior, free_mean=free_mean)
+        super().__init__(posterior)
         self._bias: Any = getattr(bias, "index", bias)
         if (local := as_local(self._bias)) is None or local is self._bias:
             raise InputError("This sampler needs a bias that is a number, a map or a power law.")
         shares = [unknowns.bias, unknowns.clumping]
         if not all(0 <= share <= 1 for share in shares):
             raise InputError("The error of the bias, and the clumping, are shares from 0 to 1.")
-        self._widths = np.array([*shares, free_mean, *np.broadcast_to(unknowns.uniform, 3)])
+        self._widths = np.array([*shares, *np.broadcast_to(unknowns.uniform, 3)])
         self.start = 1.0 * (np.arange(self.numbers) == _CLUMPING)
         used, variance = bias if isinstance(bias, PowerLawBias) else local, self.prior.variance
         self._power = used is bias or (isinstance(local, PowerLawBias) and not unknowns.bias)
@@ -116,28 +104,26 @@ class JointTarget(DensityTarget):
         counts = posterior.data.likelihood.counts  # type: ignore[attr-defined]
         self._likelihood = NegativeBinomial(counts.ravel()[self._observed])
         ends = np.log([np.min(self._bias), np.max(self._bias)]) + np.array([-4, 4])
-        logs = np.linspace(*ends, 2 if self._power else 200)
+        logs = np.linspace(ends[0], ends[1], 2 if self._power else 200)
         means = [LinearBias(math.exp(each)).lognormal_mean(variance) for each in logs]
         self._log_mean = CubicSpline(logs, np.log(np.array(means)))
 
     def evaluate(self, state: Array) -> tuple[float, Array]:
         x, numbers = self.unpack(state)
         s, values = self.prior.log_density(x), numbers * self._widths
-        if not np.abs(values[: _TOTAL + 1]).max() < 4:
+        if not np.abs(values[_BIAS]) < 4:
             return math.inf, state * np.nan
         galaxies, by_s, by_bias = self.galaxies(s, numbers)
         if not (moved := self._move(galaxies, s, numbers)):
             return math.inf, state * np.nan
         apparent, excess = moved[0].ravel()[self._observed], _POISSON + values[_CLUMPING] ** 2
         mean = self._exposure * apparent.astype(float)
-        mean *= self._scale(mean, values)
         value, by_log, by_excess = self._likelihood.evaluate(mean, excess)
         if not math.isfinite(value):
             return math.inf, state * np.nan
 
         slopes, pull = np.zeros(self.numbers), np.zeros(s.shape, s.dtype)
-        slopes[_CLUMPING], slopes[_TOTAL] = by_excess * 2 * values[_CLUMPING] / excess, by_log.sum()
-        by_log -= mean * (self.free_mean * slopes[_TOTAL] / mean.sum())
+        slopes[_CLUMPING] = by_excess * 2 * values[_CLUMPING] / excess
         pull.ravel()[self._observed] = by_log / apparent
         pull, through_flow, slopes[_UNIFORM] = moved[1](pull)
         slopes[_BIAS] = np.sum(pull * by_bias, dtype=float)
@@ -174,8 +160,7 @@ class JointTarget(DensityTarget):
         values, galaxies = numbers * self._widths, self.galaxies(s, numbers)[0]
         moved, exposure = self._move(galaxies, s, numbers), np.zeros(s.shape)
         assert moved  # The chain has accepted this state.
-        scale = self._scale(self._exposure * moved[0].ravel()[self._observed], values)
-        exposure.ravel()[self._observed] = scale * self._exposure
+        exposure.ravel()[self._observed] = self._exposure
         expected, excess = galaxies * moved[1](exposure)[0], values[_CLUMPING] ** 2
         factor = (1 + excess * rng.gamma(counts)) / (1 + excess * expected)
         bias = self._bias * math.exp(values[_BIAS])
@@ -184,21 +169,12 @@ class JointTarget(DensityTarget):
         # Only a bias below 1 could empty a cell so.
         return s + np.log(np.maximum(1 + galaxies * (factor - 1) / (bias * np.exp(s)), factor / 10))
 
-    def factors(self, s: Array, numbers: Array, rng: np.random.Generator) -> dict[str, float]:
-        values, moved = numbers * self._widths, self._move(self.galaxies(s, numbers)[0], s, numbers)
-        assert moved  # The chain has accepted this state.
+    def parameters(self, numbers: Array) -> dict[str, float]:
+        values = numbers * self._widths
         drawn = {"bias": math.exp(values[_BIAS]), "clumping": abs(values[_CLUMPING])}
-        drawn["mean_count"] = self._scale(self._exposure * moved[0].ravel()[self._observed], values)
-        return {
-            name: drawn[name] for name, width in zip(drawn, self._widths, strict=False) if width
-        }
+        return {name: drawn[name] for name, free in zip(drawn, self._widths, strict=False) if free}
 
     def _move(self, galaxies: Array, s: Array, numbers: Array) -> "tuple[Array, PullBack] | None":
         if self._distortion:
             return self._distortion.move(galaxies, s, self.uniform(numbers))
         return galaxies, lambda pull: (pull, np.zeros((), s.dtype), np.zeros(3))
-
-    def _scale(self, mean: Array, values: Array) -> float:
-        """The mean count, over the one that was given."""
-        total = self._likelihood.counts.sum() * math.exp(values[_TOTAL])
-        return float(total / mean.sum(dtype=float)) if self.free_mean else 1.0

@@ -164,11 +164,11 @@ class RedshiftSpace:
             by_mass, by_shift, by_width = _gather(*path, pull * self._relative)
             by_shift *= mass / self._node
             by_width *= mass * width
-            field, modes = np.zeros(s.shape, s.dtype), 0
+            field, modes = np.zeros(s.shape, s.dtype), np.zeros((), np.complex64)
             for gain, sight in zip(self._gains, self._sight.T, strict=True):
                 field.ravel()[cells] = by_shift * sight
                 modes = modes - gain * self.grid.to_modes(field)
-            by_s = self.grid.to_field(np.asarray(modes)) * np.exp(s)
+            by_s = self.grid.to_field(modes) * np.exp(s)
             by_s.ravel()[cells] += flow.index * by_width * (own > 0)
             field.ravel()[cells] = by_mass * self._selected
             return field, by_s, by_shift @ self._sight
