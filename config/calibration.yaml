@@ -113,8 +113,12 @@ default:
       estimators: [wiener, umv]
       realisations: 50
     Photons:
-      mock: {name: photons, grid: 40}
+      mock: {name: photons, grid: 40, faintest: 30}
       estimators: d3po
+      realisations: 28
+    Photon events, hard:
+      mock: {name: photon-events}
+      estimators: {name: d3po, probes: 16}
       realisations: 28
     Wiener, noise halved:
       control: true
@@ -150,6 +154,7 @@ smoke:
       estimators: {name: wiener, solver: iterative, samples: 4}
       realisations: 8
     Photons: {mock: {grid: 24, sources: 4}}
+    Photon events, hard: {mock: {grid: 24, sources: 4, blobs: 0}}
 
 paper:
   effort: 3

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from refield.cli.flags import Given, Shown, as_command, in_effect, keywords, shown
+from refield.cli.flags import Given, Shown, as_command, flattened, in_effect, keywords, shown
 from refield.cli.run import Run, RunOptions
 from refield.methods.method import Method
 from refield.methods.options import checked_checkpoint
@@ -68,12 +68,19 @@ COMMANDS = {
     "photons": Command(
         """Split photon counts into diffuse emission and point sources (D3PO).
 
-        Writes DIFFUSE, POINT, their _STD, MODEL, and the tables SOURCES and SPECTRUM to a FITS
-        file. Fluxes are counts over exposure, in each pixel.
+        Writes DIFFUSE, POINT, their _STD, UPPER_LIMIT, MODEL, and the tables SOURCES and SPECTRUM
+        to a FITS file. Fluxes are counts over exposure, in each pixel.
         """,
         "Photons",
         reading.InstrumentOptions,
-        {"counts": Shown("COUNTS", "Photon counts: 1-D, 2-D, an energy cube or HEALPix.")},
+        {
+            "counts": Shown(
+                "COUNTS...",
+                "An image, an energy cube, HEALPix, events or a Gammapy dataset. Several are "
+                "fitted together, and --psf, --exposure, --background and --mask may be repeated.",
+                repeated=True,
+            )
+        },
     ),
     "shear": Command(
         """Map the lensing convergence from shear maps or a catalogue of ellipticities.
@@ -175,7 +182,7 @@ def _estimate(name: str, arguments: dict[str, str], given: Given) -> None:
 
         kind = load(f"{KINDS[command.observation].module}:{command.observation}")
         read = load(command.reader) if command.reader else kind.from_files
-        seen = read(*arguments.values(), **inputs)
+        seen = read(*flattened(arguments.values()), **inputs)
         run.say(*seen.notes)
         if path := options.get("checkpoint"):
             options["checkpoint"] = checked_checkpoint(path, f"--seed {run.seed}")

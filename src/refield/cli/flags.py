@@ -76,6 +76,11 @@ def in_effect(model: type[Options], values: Mapping[str, Any]) -> dict[str, Any]
     return {name: value for name, value in record.items() if value is not None}
 
 
+def flattened(values: Iterable[Any]) -> list[Any]:
+    """The words of arguments and flags, some of which may be repeated."""
+    return [word for value in values for word in (value if isinstance(value, list) else [value])]
+
+
 def as_command(
     action: Callable[[dict[str, str], Given], None],
     arguments: Iterable[tuple[str, Shown]],
@@ -89,7 +94,8 @@ def as_command(
     for name, line in arguments:
         default = None if line.metavar.startswith("[") else inspect.Parameter.empty
         argument = typer.Argument(metavar=line.metavar, help=line.help, show_default=False)
-        declared.append((name, Annotated[str | None, argument], default))
+        words: Any = list[str] if line.repeated else str | None
+        declared.append((name, Annotated[words, argument], default))
     for flag, line in flags.items():
         spellings = (flag, "-o") if flag == "--out" else (flag,)
         option = typer.Option(*spellings, metavar=line.metavar or None, help=line.help)

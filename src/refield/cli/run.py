@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
 
-from refield.cli.flags import Given, in_effect, keywords
+from refield.cli.flags import Given, flattened, in_effect, keywords
 from refield.cli.outputs import Outputs
 from refield.support.errors import InputError
 from refield.support.options import Flag, Options
@@ -54,7 +54,7 @@ class Run:
         self.seed = secrets.randbelow(2**31) if self.options.seed is None else self.options.seed
         self._command, self._recorded = command, arguments | in_effect(RunOptions, values)
         words = (word for name, word in (arguments | given).items() if name != "--out")
-        self._words = [x for word in words for x in (word if isinstance(word, list) else [word])]
+        self._words = flattened(words)
         self._next_command = ""
 
     @contextmanager
@@ -120,7 +120,10 @@ class Run:
 
     def write(self, files: Mapping[Path, "File"]) -> None:
         """Write files, each with the command, its options and its seed."""
-        options = json.dumps(self._recorded, default=str)
+        plain = {
+            k: x[0] if isinstance(x, list) and len(x) == 1 else x for k, x in self._recorded.items()
+        }
+        options = json.dumps(plain, default=str)
         for path, file in files.items():
             with self._writing(path) as temporary:
                 file.write(

@@ -27,7 +27,7 @@ def align(values: Array, theirs: Geometry, ours: Geometry) -> Array:
 
     last = np.array(ours.shape[::-1]) - 1.0
     points = np.array(list(itertools.product((0.25, 0.5, 0.75, 0, 1), repeat=last.size))) * last
-    landed = _pixels_in(ours, theirs, points)
+    landed = pixels_in(ours, theirs, points)
     known = np.isfinite(landed).all(axis=1)  # Corners of all-sky projections lie off the sky.
     for flips in itertools.product((False, True), repeat=last.size):
         offset = np.abs(landed - np.where(flips, last - points, points))[known]
@@ -41,7 +41,7 @@ def _is_located(geometry: Geometry) -> bool:
     return geometry.cards is not None and any(geometry.units)
 
 
-def _pixels_in(ours: Geometry, theirs: Geometry, points: Array) -> Array:
+def pixels_in(ours: Geometry, theirs: Geometry, points: Array) -> Array:
     """Where their pixels `points` fall among ours."""
     try:
         world = theirs.wcs.wcs_pix2world(points, 0)

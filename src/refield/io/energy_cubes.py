@@ -1,128 +1,222 @@
-"""Photon data with an energy axis, reduced to one image."""
+"""Images that may have an energy axis: counts, and what goes with them."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from astropy import units
 
+from refield.io.alignment import pixels_in
 from refield.io.geometry import Geometry
-from refield.io.maps import Map
+from refield.io.healpix_files import is_healpix
+from refield.io.maps import Map, MapLike, aligned, locate_map, read_map
 from refield.io.quantities import split_quantity
-from refield.io.sources import FileName, Source
+from refield.io.sources import Source
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.files import is_file_name
+
+# The columns of bin edges, with those of true energy first.
+_EDGES = [("ENERGY_TRUE_MIN", "ENERGY_TRUE_MAX"), ("E_MIN", "E_MAX"), ("ENERGY_MIN", "ENERGY_MAX")]
+_EDGES += [("ENERG_LO", "ENERG_HI")]
+# In pixels.
+_SAME_PLACE = 0.1
 
 
 @dataclass(frozen=True)
-class EnergyRange:
-    """The energy bins that make up an image, and the share of its photons in each."""
+class Energies:
+    """Those of some planes, in MeV; None where they are not stated."""
 
-    #: In MeV; None for a cube that does not state them.
-    edges: tuple[Array, Array] | None
-    shares: Array
-    #: Which planes of the counts cube these are; None if the counts were an image.
-    chosen: Array | None = None
+    #: A row (low, high) for each.
+    edges: Array | None = None
+    centres: Array | None = None
 
-    def __str__(self) -> str:
-        planes = (
-            f"{self.shares.size} of {self.chosen.size} planes" if self.chosen is not None else ""
-        )
-        if self.edges is None:
-            return planes
-        span = f"{self.edges[0].min():.5g} to {self.edges[1].max():.5g} MeV"
-        return f"{span}, {planes}" if planes else span
+    @classmethod
+    def of_edges(cls, edges: Array) -> "Energies":
+        """With geometric centres."""
+        return cls(edges, np.sqrt(edges.prod(axis=1)))
 
-    def average(self, planes: Array, nodes: Array | None, source: Source) -> Array:
-        """The mean over the photons of planes given at these energies, or else for each bin."""
-        if nodes is None or self.edges is None:
-            return np.tensordot(self.shares, self.select(planes, source), 1)
-        centres = np.sqrt(self.edges[0] * self.edges[1])
-        if len(nodes) != len(planes) or not np.all(np.diff(nodes) > 0):
-            raise source.error("its energies must rise, with one for each plane.")
-        if centres.min() < nodes[0] / 2 or centres.max() > 2 * nodes[-1]:
-            raise source.error(f"it covers {nodes[0]:.5g} to {nodes[-1]:.5g} MeV, not {self}.")
-        basis = [np.interp(np.log(centres), np.log(nodes), row) for row in np.eye(len(nodes))]
-        weights = np.array(basis) @ self.shares
-        return np.tensordot(weights[weights > 0], planes[weights > 0], 1)
+    @classmethod
+    def of_table(cls, table: Any, source: Source, *, true: bool = True) -> "Energies":
+        """From an open FITS table: its true energies if it has both kinds and they are wanted."""
+        names = {column.name.upper(): column for column in table.columns}
 
-    def select(self, planes: Array, source: Source) -> Array:
-        """The chosen planes of a cube that has the bins of the counts."""
-        if self.chosen is None or len(planes) != self.chosen.size:
-            raise source.error(f"its {len(planes)} planes are not those of the counts.")
-        return planes[self.chosen]
+        def read(name: str) -> Array:
+            # Where no unit is stated, these are the conventions of OGIP and of Fermi.
+            unit = (names[name].unit or "").strip() or ("MeV" if name == "ENERGY" else "keV")
+            return np.ravel(table.data[names[name].name]) * in_mev(unit, str(source))
+
+        for low, high in _EDGES[not true :]:
+            if low in names and high in names:
+                return cls.of_edges(np.column_stack([read(low), read(high)]).astype(float))
+        found = [name for name in ("ENERGY_TRUE", "ENERGY")[not true :] if name in names]
+        return cls(None, read(found[0]).astype(float) if found else None)
+
+    def distinct(self) -> "Energies":
+        """Each once, from a table that repeats them for another axis."""
+        if self.centres is None:
+            return self
+        centres, first = np.unique(self.centres, return_index=True)
+        return Energies(None if self.edges is None else self.edges[first], centres)
 
 
-def sum_counts(counts: Map, path: FileName, text: str | None) -> tuple[Map, EnergyRange | None]:
-    """Sum a cube over the bins whose centres lie in the range `text`, such as ``10GeV,50GeV``.
+@dataclass(frozen=True)
+class Cube:
+    """Planes of one sky along a first axis. A plain image is one plane, and is not `stacked`."""
+
+    values: Array
+    geometry: Geometry
+    unit: str | None
+    source: str
+    stacked: bool = False
+    energies: Energies = Energies()
+
+    def image(self, values: Array) -> Map:
+        """A map on its pixels."""
+        return Map(values, self.geometry, self.unit, self.source)
+
+    def on_pixels_of(self, counts: "Cube", what: str, *, smooth: bool = False) -> "Cube":
+        """Cut or extended to the counts' pixels, with NaN where it has none.
+
+        If its pixels are others, it is interpolated, provided that it is `smooth`.
+        """
+        theirs, ours = self.geometry, counts.geometry
+        if smooth and theirs.nside and ours.nside and theirs.nside != ours.nside:
+            import healpy
+
+            planes = np.array([healpy.ud_grade(each, ours.nside) for each in self.values])
+            regraded = Geometry.healpix(ours.nside, theirs.frame)
+            return replace(self, values=planes, geometry=regraded).on_pixels_of(counts, what)
+        try:
+            reference = counts.image(counts.values[0])
+            planes = np.array([aligned(self.image(x), reference, what).values for x in self.values])
+        except InputError:
+            if (moved := self._resampled(ours, smooth)) is None:
+                raise
+            planes = moved
+        return replace(self, values=planes, geometry=ours)
+
+    def _resampled(self, ours: Geometry, smooth: bool) -> Array | None:
+        from scipy.ndimage import map_coordinates
+
+        theirs = self.geometry
+        if not (ours.frame and ours.frame == theirs.frame) or ours.nside or theirs.nside:
+            return None
+        places = pixels_in(theirs, ours, np.argwhere(np.ones(ours.shape))[:, ::-1])[:, ::-1].T
+        last = np.array(theirs.shape)[:, None] - 1
+        inside = np.all((places > -0.5) & (places < last + 0.5), axis=0)
+        scales = np.divide(theirs.pixel or 0, ours.pixel or 1)
+        whole = np.all(np.abs(places - np.rint(places))[:, inside] < _SAME_PLACE)
+        whole &= np.allclose(scales, 1, rtol=0.05)
+        if not (inside.any() and (whole or smooth)):
+            return None
+        places = np.where(inside, places, 0)
+        planes = [
+            map_coordinates(x, places, order=int(not whole), mode="nearest") for x in self.values
+        ]
+        return np.where(inside, planes, np.nan).reshape(-1, *ours.shape)
+
+
+def read_cube(path: MapLike, hint: str, *, summed: bool = False) -> Cube:
+    """A FITS image or cube, HEALPix with or without bands, npy, an array, or an image as text.
+
+    `hint` is the extension to take if the name gives none. If pixels must be merged, their values
+    are `summed` or else averaged.
+    """
+    source = Source.find(path) if is_file_name(path) else None
+    if source and source.format() == "text":
+        values = read_text_image(source)
+        return Cube(values[None], Geometry(values.shape), None, str(source))
+    energies = Energies()
+    if source and source.format() == "fits":
+        from refield.io.healpix_cubes import has_bands, read_bands  # Loads healpy.
+
+        with source.open_fits() as hdus:
+            hdu, column = locate_map(source, hdus, hint)
+            bands = bands_table(hdus, hdu)
+            if bands is not None:
+                energies = Energies.of_table(bands, source)
+            if is_healpix(hdu) and column is None and has_bands(hdu):
+                values, geometry = read_bands(source, hdu, bands, summed=summed)
+                unit = hdu.header.get("BUNIT") or hdu.columns[-1].unit or None
+                return _checked(Cube(values, geometry, unit, str(source), True, energies))
+    found = read_map(path, hint=hint)
+    if found.values.ndim < 3:
+        one = energies.centres is not None and energies.centres.size == 1
+        energies = energies if one else Energies()
+        return Cube(found.values[None], found.geometry, found.unit, found.source, one, energies)
+    cards, shape = found.geometry.cards, found.values.shape[1:]
+    geometry = Geometry.of_image(cards, (1, *shape)) if cards else Geometry(shape)
+    return _checked(Cube(found.values, geometry, found.unit, found.source, True, energies))
+
+
+def read_text_image(source: Source) -> Array:
+    """Rows of numbers, of which the first is y = 0."""
+    with source.open() as file:
+        text = file.read().decode("utf-8-sig", "replace").replace(",", " ").replace(";", " ")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Of an empty file.
+            values = np.loadtxt(text.splitlines())
+    except ValueError as error:
+        raise source.error(
+            f"as an image, it must hold rows of equally many numbers ({error})"
+        ) from None
+    if values.size < 2:
+        raise source.error("it holds no image.")
+    return values
+
+
+def bands_table(hdus: Any, hdu: Any) -> Any:
+    """The table of an extension's energies: the one that it names, or else the file's."""
+    tables = {each.name: each for each in hdus if not each.is_image and not is_healpix(each)}
+    own = str(hdu.header.get("BANDSHDU", "")).strip().upper(), f"{hdu.name}_BANDS"
+    for name in (each for each in own if each in tables):
+        return tables[name]
+    others = {f"{each.name}_BANDS" for each in hdus}
+    columns = {"ENERGY", "ENERGY_TRUE", *(low for low, _ in _EDGES)}
+    fitting = [
+        table
+        for name, table in tables.items()
+        if name not in (*others, "EVENTS") and columns & {x.upper() for x in table.columns.names}
+    ]
+    matching = [table for table in fitting if hdu.is_image and len(table.data) == hdu.shape[0]]
+    return next(iter(matching + fitting), None)
+
+
+def choose_planes(counts: Cube, text: str | None) -> tuple[Array, Energies]:
+    """Whether each plane's centre lies in a range such as ``10GeV,50GeV``; and their energies.
 
     Numbers without a unit count planes from 0. For an image, the range says what it holds.
     """
-    limits, physical = _parse_range(text) if text else ((-np.inf, np.inf), False)
-    if counts.values.ndim < 3:
-        if not text:
-            return counts, None
-        if not physical:
+    limits, physical = parse_range(text) if text else ((-np.inf, np.inf), False)
+    if not counts.stacked:
+        if text and not physical:
             raise InputError(f"--energy {text}: {counts.source} has no planes to choose from.")
-        edges = np.geomspace(*limits, 21)
-        shares = -np.diff(1 / edges)  # A spectrum of E^-2, for want of counts in each bin.
-        return counts, EnergyRange((edges[:-1], edges[1:]), shares / shares.sum())
-
-    source = Source.find(path)
-    low, high = (read_energies(source, name) for name in ("E_MIN", "E_MAX"))
-    bins = (low, high) if low is not None and high is not None else None
-    if bins and len(bins[0]) != len(counts.values):
-        raise source.error(f"it has {len(counts.values)} planes but {len(bins[0])} energy bins.")
-    if physical and not bins:
-        raise source.error("no table gives its E_MIN and E_MAX. Give planes, as in --energy 0,4.")
-    centres = np.sqrt(bins[0] * bins[1]) if bins and physical else np.arange(len(counts.values))
+        return np.ones(1, bool), Energies.of_edges(np.array([limits])) if text else Energies()
+    edges, count = counts.energies.edges, len(counts.values)
+    if physical and edges is None:
+        raise InputError(
+            f"{counts.source}: no table gives its E_MIN and E_MAX. Give planes, as in --energy 0,4."
+        )
+    centres: Any = counts.energies.centres if physical else np.arange(count)
     chosen = (centres >= limits[0]) & (centres <= limits[1])
-    photons = np.nansum(counts.values[chosen], axis=(1, 2))
-    if not photons.sum():
-        held = f"{bins[0].min():.5g} to {bins[1].max():.5g} MeV in " if bins else ""
-        raise source.error(f"no photons are in the range. It holds {held}{len(centres)} planes.")
-    kept = (bins[0][chosen], bins[1][chosen]) if bins else None
-    image = as_image(counts, counts.values[chosen].sum(axis=0))
-    return image, EnergyRange(kept, photons / photons.sum(), chosen)
+    if not np.nansum(counts.values[chosen]):
+        held = "" if edges is None else f"{edges.min():.5g} to {edges.max():.5g} MeV in "
+        raise InputError(
+            f"{counts.source}: no photons are in the range. It holds {held}{count} planes."
+        )
+    return chosen, Energies() if edges is None else Energies.of_edges(edges[chosen])
 
 
-def as_image(cube: Map, values: Array) -> Map:
-    """A 2-D map on the sky pixels of a cube."""
-    cards = cube.geometry.cards
-    geometry = Geometry.of_image(cards, (1, *values.shape)) if cards else Geometry(values.shape)
-    return replace(cube, values=values, geometry=geometry)
-
-
-def read_energies(source: Source, column: str) -> Array | None:
-    """A column of energies from any table of a FITS file, in MeV; None if there is none."""
-    if source.format() != "fits":
-        return None
-    with source.open_fits() as hdus:
-        found = find_column(hdus, column)
-        if found is None:
-            return None
-        # Where no unit is stated, these are the conventions of OGIP and of Fermi.
-        values, unit = found[0], found[1] or ("MeV" if column == "ENERGY" else "keV")
-    return values * _in_mev(unit, str(source))
-
-
-def find_column(hdus: Any, name: str) -> tuple[Array, str] | None:
-    """The values and the unit of the first column of this name in an open FITS file."""
-    for hdu in hdus:
-        for column in [] if hdu.is_image else hdu.columns:
-            if column.name.upper() == name:
-                return np.array(hdu.data[column.name], float), (column.unit or "").strip()
-    return None
-
-
-def _parse_range(text: str) -> tuple[tuple[float, float], bool]:
+def parse_range(text: str) -> tuple[tuple[float, float], bool]:
     """The two limits, and whether they are energies in MeV and not planes."""
     parts = [part for part in map(split_quantity, text.split(",")) if part]
     if len(parts) != 2 or text.count(",") != 1 or (parts[0][1] and not parts[1][1]):
         raise InputError(f"--energy {text}: give two limits, such as 10GeV,500GeV.")
     last_unit = parts[1][1]
     low, high = (
-        value * _in_mev(unit or last_unit, "--energy") if last_unit else value
+        value * in_mev(unit or last_unit, "--energy") if last_unit else value
         for value, unit in parts
     )
     if not (0 < low < high < np.inf if last_unit else 0 <= low <= high):
@@ -130,9 +224,19 @@ def _parse_range(text: str) -> tuple[tuple[float, float], bool]:
     return (low, high), bool(last_unit)
 
 
-def _in_mev(unit: str, where: str) -> float:
+def in_mev(unit: str, where: str) -> float:
+    """The size of a unit of energy."""
     prefix = unit[:-2].upper().replace("K", "k")
     try:
         return float(units.Unit(prefix + "eV" if unit.lower().endswith("ev") else unit).to("MeV"))
     except ValueError:
         raise InputError(f"{where}: '{unit}' is no unit of energy. Use eV to TeV.") from None
+
+
+def _checked(cube: Cube) -> Cube:
+    centres = cube.energies.centres
+    if centres is not None and len(centres) != len(cube.values):
+        raise InputError(
+            f"{cube.source}: it has {len(cube.values)} planes but {len(centres)} energy bins."
+        )
+    return cube

@@ -1,53 +1,156 @@
-"""The exposure, background and PSF that go with a photon image."""
+"""The exposure and the PSF that go with photon counts, in each of their energy bins."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
-from refield.io.energy_cubes import EnergyRange, as_image, find_column, read_energies
-from refield.io.maps import Map, aligned, read_map
+from refield.io.energy_cubes import Cube, Energies, bands_table, read_cube
+from refield.io.geometry import Geometry
 from refield.io.profiles import read_profile
 from refield.io.quantities import radians_in
 from refield.io.sources import FileName, Source
 from refield.io.tables.formats import is_catalogue, open_table
 from refield.io.tables.table import words_of
 from refield.operators.photons.psf import ImagePSF, RadialPSF
-from refield.support.arrays import Array
+from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
 
-
-def read_exposure(path: FileName, counts: Map, energies: EnergyRange | None) -> Map:
-    """An exposure map, or a cube averaged over the energies of the photons."""
-    exposure = read_map(path, hint="exposure")
-    if exposure.values.ndim == 3:
-        exposure = as_image(exposure, _averaged(exposure.values, Source.find(path), energies))
-    return aligned(exposure, counts, "exposure")
+_SAMPLES_A_BIN = 12
 
 
-def read_background(path: FileName, counts: Map, energies: EnergyRange | None) -> Map:
-    """A map of background counts, or a cube summed over the same planes as the counts."""
-    background, source = read_map(path, hint="background"), Source.find(path)
-    if background.values.ndim == 3:
-        planes = (energies or EnergyRange(None, np.ones(1))).select(background.values, source)
-        background = as_image(background, planes.sum(axis=0))
-    elif energies and energies.chosen is not None and not energies.chosen.all():
-        raise source.error("for a part of the counts cube, the background must be a cube too.")
-    return aligned(background, counts, "background")
+@dataclass(frozen=True)
+class Bins:
+    """The chosen energy bins of some counts, and the true energies of the photons in them."""
+
+    energies: Energies
+    #: Which planes of the counts they are; None if the counts are an image.
+    chosen: Array | None
+    #: The photon index, with which a response is averaged over a bin.
+    index: float = 2.0
+    #: The edges of true energy, and the chance that a photon there lands in each plane.
+    dispersion: tuple[Array, Array] | None = None
+
+    def select(self, planes: Array, name: str) -> Array:
+        """The chosen planes of a cube that has the bins of the counts."""
+        if self.chosen is None and len(planes) > 1 and self.energies.edges is None:
+            raise InputError(
+                f"{name}: it depends on energy. Say what the counts cover, as in "
+                "--energy 10GeV,500GeV."
+            )
+        if len(planes) != (1 if self.chosen is None else self.chosen.size):
+            raise InputError(f"{name}: its {len(planes)} planes are not those of the counts.")
+        return planes if self.chosen is None else planes[self.chosen]
+
+    def spectrum(self) -> tuple[Array, Array]:
+        """True energies, and [bin, energy]: the photons there for a unit of flux in the bin."""
+        edges = self.energies.edges
+        assert edges is not None
+        true, chances = self.dispersion or (edges, np.eye(len(edges)))
+        chances = (
+            chances[:, self.chosen] if self.dispersion and self.chosen is not None else chances
+        )
+        fine = np.geomspace(true[:, 0], true[:, 1], _SAMPLES_A_BIN + 1, axis=1)
+        photons = self._flux(fine[:, :-1], fine[:, 1:]).ravel()
+        shares = np.repeat(chances.T, _SAMPLES_A_BIN, axis=1) * photons
+        return np.sqrt(fine[:, :-1] * fine[:, 1:]).ravel(), shares / self._flux(*edges.T)[:, None]
+
+    def weights(self, planes: Energies, count: int, name: str, means: Array | None = None) -> Array:
+        """[bin, true energy, plane], which takes `count` planes to the photons of each bin.
+
+        Planes are interpolated in log energy; their `means`, if given, along a smooth curve.
+        """
+        ours, nodes = self.energies, planes.centres
+        same = nodes is not None and ours.centres is not None and not self.dispersion
+        if (
+            same
+            and planes.edges is not None
+            and ours.edges is not None
+            and self.chosen is not None
+            and count == self.chosen.size
+        ):
+            same = np.allclose(planes.edges[self.chosen], ours.edges, rtol=1e-3)
+        else:
+            same = False
+        if nodes is None or ours.centres is None or same:
+            return self.select(np.eye(count), name)[:, None]
+        if len(nodes) != count or not np.all(np.diff(nodes) > 0):
+            raise InputError(f"{name}: its energies must rise, with one for each plane.")
+        span = (
+            (nodes[0] / 2, 2 * nodes[-1]) if planes.edges is None else planes.edges.ravel()[[0, -1]]
+        )
+        if ours.centres.min() < min(span[0], nodes[0] / 2) or ours.centres.max() > max(
+            span[1], 2 * nodes[-1]
+        ):
+            raise InputError(f"{name}: it covers {span[0]:.5g} to {span[1]:.5g} MeV, not {self}.")
+        energies, shares = self.spectrum()
+        places, knots = np.log(energies), np.log(nodes)
+        basis = np.transpose([np.interp(places, knots, row) for row in np.eye(count)])
+        if means is not None and count > 1 and means.min() > 0:
+            curve = PchipInterpolator(knots, np.log(means))
+            held = places.clip(knots[0], knots[-1])
+            logarithm = curve(held) + curve(held, 1) * (places - held).clip(-1, 1)
+            basis *= np.exp(logarithm)[:, None] / means
+        return shares[:, :, None] * basis
+
+    def __str__(self) -> str:
+        edges, chosen = self.energies.edges, self.chosen
+        parts = [] if edges is None else [f"{edges.min():.5g} to {edges.max():.5g} MeV"]
+        return ", ".join(
+            parts + ([] if chosen is None else [f"{chosen.sum()} of {chosen.size} planes"])
+        )
+
+    def _flux(self, low: Array, high: Array) -> Array:
+        power = 1 - self.index or 1e-6
+        return (high**power - low**power) / power
 
 
-def read_psf_profile(path: FileName, energies: EnergyRange | None) -> tuple[RadialPSF, str] | None:
-    """A radial table, and the unit of its radii as far as it is stated; None for an image.
+def exposure_in_bins(exposure: Cube, bins: Bins, count: int) -> tuple[Array, Array | None]:
+    """That of each of `count` bins; and [bin, true energy], the counts that come from there."""
+    planes = np.nan_to_num(exposure.values)
+    if not exposure.stacked or (len(planes) == 1 and not bins.dispersion):
+        return np.broadcast_to(planes, (count, *planes.shape[1:])), None
+    means = planes.reshape(len(planes), -1).mean(axis=1)
+    weights = bins.weights(exposure.energies, len(planes), exposure.source, means)
+    return np.tensordot(weights.sum(axis=1), planes, 1), weights @ means
 
-    It has two columns, radius and brightness, or is the output of Fermi's ``gtpsf``.
+
+def read_dispersion(path: FileName, centre: Any) -> tuple[Array, Array]:
+    """Gammapy's kernel EDISP at the field's centre, as `Bins` takes it."""
+    source = Source.find(path)
+    with source.open_fits() as hdus:
+        hdu = source.pick_hdu(hdus, source.parts[0])
+        bands = bands_table(hdus, hdu)
+        if bands is None or "MIGRA" in bands.columns.names or len(hdu.shape) != 4:
+            raise source.error("only a kernel of true against measured energy can be read.")
+        edges, chances = Energies.of_table(bands, source).distinct().edges, _at(hdu, centre)
+    assert edges is not None
+    return edges, chances
+
+
+def read_psf_profile(
+    path: FileName, centre: Any = None
+) -> tuple[list[RadialPSF | None], Energies, str] | None:
+    """Radial profiles, their energies, and the radii's unit if stated; None for an image.
+
+    The file has two columns, radius and brightness. Or it is from Fermi's ``gtpsf``; or a PSF map
+    of Gammapy, which is read at `centre`. Energies at which those hold no light have None.
     """
     source = Source.find(path)
     if source.format() == "fits":
         with source.open_fits() as hdus:
-            theta, profiles = find_column(hdus, "THETA"), find_column(hdus, "PSF")
-        if theta and profiles and profiles[0].ndim == 2:
-            brightness = _averaged(profiles[0], source, energies)
-            return RadialPSF(theta[0], brightness), theta[1] or "deg"
+            if found := _profiles(source, hdus, centre):
+                (radius, unit), rows, energies = found
+                profiles = [
+                    RadialPSF(radius, row) if row.any() else None for row in np.nan_to_num(rows)
+                ]
+                return profiles, energies, unit or "deg"
     if not is_catalogue(path):
         return None
     table = open_table(path)
+    if source.format() == "text" and not table.has_header and len(table.names) != 2:
+        return None
     profile = read_profile(table, "radius", "brightness")
     words = words_of(table.names[profile.column])[1:]
     named = [word for word in words if radians_in(word) or word.startswith("pix")]
@@ -55,36 +158,80 @@ def read_psf_profile(path: FileName, energies: EnergyRange | None) -> tuple[Radi
         psf = RadialPSF(profile.radius, profile.values)
     except InputError as error:
         raise source.error(str(error)) from None
-    return psf, table.units[profile.column] or "".join(named[-1:])
+    return [psf], Energies(), table.units[profile.column] or "".join(named[-1:])
 
 
-def read_psf_image(
-    path: FileName, counts: Map, energies: EnergyRange | None, centre: tuple[float, ...] | None
-) -> ImagePSF:
-    """An image of a source, which sits at `centre`, else a CRPIX at the peak, else the middle."""
-    psf, source = read_map(path, hint="psf"), Source.find(path)
-    if psf.values.ndim == 3:
-        planes = psf.values / psf.values.sum(axis=(1, 2), keepdims=True).clip(1e-300)
-        psf = as_image(psf, _averaged(planes, source, energies))
-    if psf.geometry.nside or psf.values.ndim != counts.values.ndim:
-        raise source.error(f"a PSF of {psf.geometry} does not go with counts of {counts.geometry}.")
-    ours, theirs = counts.geometry.pixel, psf.geometry.pixel
-    if ours and theirs and not np.allclose(ours, theirs, rtol=0.02, atol=0):
-        raise source.error(
-            f"its pixels are {theirs[0] / ours[0]:.3g} times those of the counts. Rebin it, or "
-            "give a radial table."
+def read_psf_images(
+    path: FileName, counts: Geometry, centre: tuple[float, ...] | None, pixel: float | None
+) -> tuple[list[ImagePSF | None], Energies]:
+    """Images of a source, which sits at `centre`, else a CRPIX at the peak, else the middle.
+
+    `pixel` is the side of their pixels over that of the counts', if their WCS does not tell.
+    """
+    psf = read_cube(path, "psf")
+    planes, theirs = np.nan_to_num(psf.values), psf.geometry
+    if theirs.nside or len(theirs.shape) != len(counts.shape):
+        raise InputError(f"{psf.source}: a PSF of {theirs} does not go with counts of {counts}.")
+    if pixel is None and counts.pixel and theirs.pixel:
+        pixel = float(np.mean(np.divide(theirs.pixel, counts.pixel)))
+    if (pixel := pixel or 1.0) > 1.02:
+        raise InputError(
+            f"{psf.source}: its pixels are {pixel:.3g} times those of the counts. Give a finer "
+            "image, or a radial table."
         )
-    if centre is None and (cards := psf.geometry.cards):
-        stated = [cards.get(f"CRPIX{n}", np.inf) - 1 for n in range(psf.values.ndim, 0, -1)]
-        peak = np.unravel_index(np.nan_to_num(psf.values).argmax(), psf.values.shape)
+    if centre is None and (cards := theirs.cards):
+        stated = [cards.get(f"CRPIX{n}", np.inf) - 1 for n in range(len(theirs.shape), 0, -1)]
+        peak = np.unravel_index(planes.sum(axis=0).argmax(), theirs.shape)
         if np.abs(np.subtract(stated, peak)).max() < 1:
             centre = tuple(stated)
-    return ImagePSF(psf.values, centre)
+    pixel = 1.0 if pixel > 0.98 else pixel
+    images = [ImagePSF(x, centre, pixel) if x.any() or not psf.stacked else None for x in planes]
+    return images, psf.energies
 
 
-def _averaged(planes: Array, source: Source, energies: EnergyRange | None) -> Array:
-    if energies is None:
-        raise source.error(
-            "it depends on energy. Say what the counts cover, as in --energy 10GeV,500GeV."
-        )
-    return energies.average(planes, read_energies(source, "ENERGY"), source)
+def psf_shares(bins: Bins, planes: Energies, count: int, name: str, counted: Array | None) -> Array:
+    """[bin, plane]: the share of each plane's PSF. `counted` is from `exposure_in_bins`."""
+    weights = bins.weights(planes, count, name)
+    if counted is not None and counted.shape[1] == weights.shape[1] > 1:
+        weights = weights * divide_or_zero(counted, weights.sum(axis=2))[:, :, None]
+    return weights.sum(axis=1)
+
+
+def _profiles(source: Source, hdus: Any, centre: Any) -> tuple[Any, Array, Energies] | None:
+    """The radii with their unit, a row of brightness for each energy, and those energies."""
+    named = source.parts[0].upper() if source.parts else "PSF"
+    for hdu in (
+        each for each in hdus if each.name == named and each.is_image and len(each.shape) == 4
+    ):
+        bands = bands_table(hdus, hdu)
+        radii = bands is not None and (_column([bands], "RAD") or _column([bands], "THETA"))
+        if radii:
+            energies, radius = Energies.of_table(bands, source).distinct(), np.unique(radii[0])
+            rows = _at(hdu, centre)
+            return (radius, radii[1]), rows if rows.shape[1] == radius.size else rows.T, energies
+    theta, profiles = _column(hdus, "THETA"), _column(hdus, "PSF")
+    if theta and profiles and profiles[0].ndim == 2:
+        table = next(each for each in hdus if _column([each], "PSF"))
+        return theta, profiles[0], Energies.of_table(table, source)
+    return None
+
+
+def _at(hdu: Any, centre: Any) -> Array:
+    """A response map's two leading axes, at a ``SkyCoord`` or else in its middle."""
+    data = np.nan_to_num(np.array(hdu.data, float))
+    place = np.array(data.shape[2:]) // 2
+    geometry = Geometry.of_image(hdu.header, (1, 1, 2, 2))
+    if centre is not None and geometry.frame:
+        found = np.array(geometry.wcs.world_to_pixel(centre))[::-1]
+        place = np.rint(found).astype(int) if np.isfinite(found).all() else place
+    y, x = np.clip(place, 0, np.array(data.shape[2:]) - 1)
+    return data[:, :, y, x] if data[:, :, y, x].any() else data.mean(axis=(2, 3))
+
+
+def _column(hdus: Any, name: str) -> tuple[Array, str] | None:
+    """The values and the unit of the first column of this name in an open FITS file."""
+    for hdu in hdus:
+        for column in [] if hdu.is_image else hdu.columns:
+            if column.name.upper() == name:
+                return np.array(hdu.data[column.name], float), (column.unit or "").strip()
+    return None

@@ -78,7 +78,7 @@ def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
     polarisation: dict[str, Any] = {}
     if kind == "fits":
         with source.open_fits() as hdus:
-            hdu, part = _locate(source, hdus, hint)
+            hdu, part = locate_map(source, hdus, hint)
             polarisation["convention"] = convention_of(hdu.header, hdus[0].header)
             if hdu.is_image:
                 values, geometry, unit = read_image(source, hdu, part)
@@ -200,7 +200,7 @@ def _as_values(source: Source, array: Array) -> Array:
     return values
 
 
-def _locate(source: Source, hdus: Any, hint: str | None) -> tuple[Any, str | None]:
+def locate_map(source: Source, hdus: Any, hint: str | None) -> tuple[Any, str | None]:
     """The extension that holds the map, and the column or plane if one is named."""
     maps = [hdu for hdu in hdus if is_healpix(hdu) or (hdu.is_image and hdu.shape)]
     wanted = (source.parts[0] if source.parts else hint or "").upper()

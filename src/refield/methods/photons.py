@@ -14,7 +14,7 @@ from refield.support.options import Flag
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-    from refield.estimators.photons.fit import PhotonFit
+    from refield.estimators.photons.result import PhotonFit
     from refield.observations.photons import Photons
     from refield.solvers.nonlinear import Minimiser
 
@@ -47,6 +47,10 @@ def d3po(
         Flag("The significance that a source needs; else from the number of pixels.", "SIGMAS"),
     ] = None,
     probes: Annotated[int, Field(ge=0), Flag("Solves for the errors; 0 approximates.", "N")] = 32,
+    samples: Annotated[int, Field(ge=0), Flag("Draws from the posterior to write.", "K")] = 0,
+    fit_psf: Annotated[
+        bool, Flag("Fit a factor on the PSF's width to the bright sources.")
+    ] = False,
     tolerance: Annotated[float, Field(gt=0), Flag("The map's last change, in its errors.")] = 0.1,
     max_cycles: Annotated[int, Field(ge=1), Flag("The fit fails after this many.", "N")] = 200,
     rng: Generator,
@@ -58,7 +62,8 @@ def d3po(
     from refield.observations.photons import SKY_COLUMNS
     from refield.support.memory import require_memory
 
-    require_memory(_BYTES_PER_PIXEL * seen.mask.size, f"A fit of {seen.geometry}", remedy="Bin it.")
+    size = _BYTES_PER_PIXEL + 16 * samples + 100 * (len(seen.planes.counts) if seen.planes else 0)
+    require_memory(size * seen.mask.size, f"A fit of {seen.geometry}", remedy="Bin it.")
     fit = decompose_photons(
         seen.data,
         seen.space,
@@ -76,6 +81,9 @@ def d3po(
         eta=eta,
         threshold=threshold,
         probes=probes,
+        samples=samples,
+        fit_psf=fit_psf,
+        planes=seen.planes,
         tolerance=tolerance,
         max_cycles=max_cycles,
         rng=rng,
@@ -83,20 +91,34 @@ def d3po(
     found, tables = fit.sources, _tables(fit, seen)
     # The error of a dark pixel exceeds its flux, and is no limit on a source that was missed.
     lit = np.where(fit.point > fit.point_std, fit.point, np.nan)
+    flux = np.where(found.extended, np.nan, found.flux)
     estimates = [
         Estimate(fit.diffuse, fit.diffuse_std, "diffuse_flux", fit.convergence),
-        Estimate(found.flux, found.flux_error, "source_flux", fit.convergence, at=found.position),
+        Estimate(flux, found.flux_error, "source_flux", fit.convergence, at=found.position),
         Estimate(lit, fit.point_std, "point_flux", fit.convergence),
         Estimate(fit.diffuse + fit.point, None, "total_flux", fit.convergence),
+        Estimate(fit.upper_limit, None, "upper_limit", fit.convergence),
     ]
     maps = {"DIFFUSE": fit.diffuse, "DIFFUSE_STD": fit.diffuse_std}
     maps |= {"POINT": fit.point, "POINT_STD": fit.point_std, "MODEL": fit.model}
+    maps["UPPER_LIMIT"] = fit.upper_limit
+    if samples:
+        maps |= {"DIFFUSE_SAMPLES": fit.diffuse_samples, "POINT_SAMPLES": fit.point_samples}
     units = dict.fromkeys(("flux", "flux_error"), seen.unit or "") | {"MODEL": "count"}
     units |= dict.fromkeys([*SKY_COLUMNS, *"xy" * bool(seen.geometry.nside)], "deg")
-    header = {"METHOD": method, "ETA": fit.eta, "THRESH": fit.threshold}
-    rows = list(zip(*list(tables["SOURCES"].values())[:4], strict=True))[:_LISTED]
+    units |= dict.fromkeys(("position_error", "extent"), "pix")
+    header: dict[str, Any] = {"METHOD": method, "ETA": fit.eta, "THRESH": fit.threshold}
+    rows = list(zip(*list(tables["SOURCES"].values())[:4], found.extended, strict=True))[:_LISTED]
     notes = [f"Sources: {len(found)} above about {fit.threshold:.1f} sigma"]
-    notes += ["  x {:7.1f}  y {:7.1f}  flux {:.3g} +- {:.2g}".format(*row) for row in rows]
+    notes[0] += f", of which {found.extended.sum()} are extended" * bool(found.extended.any())
+    line = "  x {:7.1f}  y {:7.1f}  flux {:.3g} +- {:.2g}"
+    notes += [line.format(*row) + "  extended" * bool(row[-1]) for row in rows]
+    if width := fit.psf_width:
+        header |= {"PSFWIDTH": width.factor, "PSFWERR": width.error}
+        notes.append(f"PSF's width: {'fitted' if fit_psf else 'as given; the data prefer'} {width}")
+    if np.isfinite(fit.diffuse_index[0]):
+        header |= dict(zip(("INDEX", "INDEXERR"), fit.diffuse_index, strict=True))
+        notes.append("Diffuse light: photon index {:.2f} +- {:.2f}".format(*fit.diffuse_index))
     return Fit(estimates, maps, tables, header, units, notes, goodness=fit.goodness, result=fit)
 
 
@@ -138,6 +160,7 @@ def _tables(fit: PhotonFit, seen: Photons) -> dict[str, dict[str, Any]]:
     from refield.observations.photons import position_columns
 
     sources, spectrum = fit.sources, fit.spectrum
+    spectra = {"index": sources.index, "index_error": sources.index_error}
     position = position_columns(sources.position, seen.geometry)
     return {
         "SOURCES": {
@@ -146,6 +169,12 @@ def _tables(fit: PhotonFit, seen: Photons) -> dict[str, dict[str, Any]]:
             "flux_error": sources.flux_error,
             "significance": sources.significance,
             **position,
+            "position_error": sources.position_error,
+            "extent": sources.extent,
+            "flag": sources.extended.astype("i2"),
+            "faint": sources.faint.astype("i2"),
+            "probability": sources.probability,
+            **(spectra if seen.planes and seen.planes.bin_count > 1 else {}),
         },
         "SPECTRUM": {
             "k": spectrum.k,

@@ -271,8 +271,12 @@ class InstrumentOptions(Options):
     """How photons were observed."""
 
     psf: Annotated[
-        FileOrArray,
-        Flag("Such as 0.2arcmin or 2pix, an image, or a radial table; 0 for none.", "FWHM|FILE"),
+        Several,
+        Flag(
+            "Such as 0.2arcmin or 2pix, an image, or a radial table; 0 for none.",
+            "FWHM|FILE",
+            repeated=True,
+        ),
     ] = None
     psf_centre: Annotated[str | None, Flag("The source's place in a PSF image, from 0.", "X,Y")] = (
         None
@@ -280,13 +284,20 @@ class InstrumentOptions(Options):
     psf_unit: Annotated[
         str | None, Flag("Of a radial table's radii: deg, arcsec, pix.", "UNIT")
     ] = None
+    psf_pixel: Annotated[
+        Text | None, Flag("That of a finer PSF image without a WCS, such as 0.25pix.", "SIZE")
+    ] = None
     exposure: Annotated[
-        FileOrArray, Flag("Counts for a unit of flux; 0 masks a pixel.", "MAP|X")
-    ] = "1"
-    background: Annotated[FileOrArray, Flag("Known counts in each pixel.", "MAP|X")] = "0"
-    mask: Mask = None
+        Several, Flag("Counts for a unit of flux; 0 masks. Default: 1.", "MAP|X", repeated=True)
+    ] = None
+    background: Annotated[Several, Flag("Known counts in each pixel.", "MAP|X", repeated=True)] = (
+        None
+    )
+    mask: Annotated[Several, Flag("1 where there is data.", "MAP", repeated=True)] = None
     energy: Annotated[
         str | None, Flag("Such as 10GeV,50GeV. By default a whole cube.", "LOW,HIGH")
     ] = None
-    pixel: Annotated[Text | None, Flag("The side of a pixel, without a WCS.", "SIZE")] = None
+    pixel: Annotated[
+        Text | None, Flag("The side of a pixel: without a WCS, or for events.", "SIZE")
+    ] = None
     periodic: Periodic = False

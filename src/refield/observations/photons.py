@@ -1,28 +1,21 @@
 """Photon counts, with the PSF, exposure and background of their instrument."""
 
-import math
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
-from refield.io.energy_cubes import EnergyRange, sum_counts
 from refield.io.geometry import ASTROPY_FRAMES, Geometry
-from refield.io.instruments import read_background, read_exposure, read_psf_image, read_psf_profile
-from refield.io.maps import Map, MapLike, mask_unexposed, read_counts, read_like, read_mask
-from refield.io.quantities import split_quantity
-from refield.io.sources import Source
+from refield.io.maps import MapLike
 from refield.observations.observation import Observation
 from refield.observations.options import InstrumentOptions
-from refield.observations.sizes import flat_geometry, geometry_of, psf_length
-from refield.operators.photons.psf import PSF, ImagePSF, RadialPSF
+from refield.observations.photon_planes import read_planes
+from refield.observations.sizes import geometry_of
+from refield.operators.photons.planes import Planes
+from refield.operators.photons.psf import PSF
 from refield.operators.pixels import observed_pixels
-from refield.spaces.grid import Grid
 from refield.spaces.space import Space, check_shape
-from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
-from refield.support.errors import InputError
-from refield.support.files import is_file_name
 
 SKY_COLUMNS = ("ra", "dec", "l", "b")
 
@@ -37,6 +30,8 @@ class Photons(Observation):
         The counts. NaN and UNSEEN pixels are masked.
     space, psf, background, exposure, mask, periodic
         As for `refield.decompose_photons`.
+    planes
+        The energy bins and observations that the counts are the sum of, if there are several.
     """
 
     quantity = "diffuse_flux"
@@ -49,6 +44,7 @@ class Photons(Observation):
     exposure: Array | float = field(default=1.0, repr=False)
     mask: Any = field(default=None, repr=False)
     periodic: bool = False
+    planes: Planes | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_shape(self.data, self.space.shape, "counts")
@@ -56,50 +52,34 @@ class Photons(Observation):
         self._set(geometry=geometry_of(self.space, "plain", self.geometry))
 
     @classmethod
-    def from_files(cls, counts: MapLike, /, **options: Any) -> Self:
-        """Read an image or an energy cube as ``refield photons`` does.
+    def from_files(cls, counts: MapLike, /, *others: MapLike, **options: Any) -> Self:
+        """Read images, energy cubes, events or Gammapy datasets as ``refield photons`` does.
 
         Parameters
         ----------
-        counts
-            A FITS or npy file, or an array.
+        counts, *others
+            One or more observations of a field: files, arrays, or tables of events.
         **options
-            The command's flags: `psf`, `psf_centre`, `psf_unit`, `exposure`, `background`, `mask`,
-            `energy`, `pixel` and `periodic`.
+            The command's flags: `psf`, `psf_centre`, `psf_unit`, `psf_pixel`, `exposure`,
+            `background`, `mask`, `energy`, `pixel` and `periodic`. With several observations,
+            `psf`, `exposure`, `background` and `mask` may each be a list.
         """
         given = InstrumentOptions.checked(options, cls.__name__)
-        image, energies = read_counts(counts), None
-        if is_file_name(counts):
-            image, energies = sum_counts(image, counts, given.energy)
-        else:
-            given.ignore("energy", "an array states no energies")
-        space: Space
-        if nside := image.geometry.nside:
-            given.ignore("pixel periodic", f"{image.source} is a HEALPix map")
-            space, kind = Sphere(nside), "angle"
-        else:
-            geometry, pixel, kind = flat_geometry(image, given.pixel, None, None)
-            image, space = replace(image, geometry=geometry), Grid(geometry.shape, pixel=pixel)
-
-        exposure, unit = _per_pixel("exposure", given.exposure, image, energies)
-        background, _ = _per_pixel("background", given.background, image, energies)
-        mask = mask_unexposed(image, exposure) & np.isfinite(background)
-        if given.mask is not None:
-            mask &= read_mask(given.mask, image)
-        psf, description = _load_psf(given, image, space, kind, energies)
-        total = f"{image.values[mask].sum():.0f} in {image.geometry}, {mask.mean():.1%} observed"
+        read = read_planes([counts, *others], given)
+        data, exposure, background, psf = read.planes.summed(read.space)
         return cls(
-            image.values,
-            space,
+            data,
+            read.space,
             psf,
             background,
             exposure=exposure,
-            mask=mask,
+            mask=exposure > 0,
             periodic=given.periodic,
-            geometry=image.geometry,
-            unit=unit and f"1/({unit})",
-            notes=(f"Counts: {total}" + f"; {energies}" * bool(energies), f"PSF: {description}"),
-            header={"ENERGY": str(energies)} if energies else {},
+            planes=read.planes if len(read.planes.counts) > 1 else None,
+            geometry=read.geometry,
+            unit=read.unit and f"1/({read.unit})",
+            notes=tuple(read.notes),
+            header={"ENERGY": read.energies} if read.energies else {},
         )
 
 
@@ -110,66 +90,16 @@ def position_columns(position: Array, geometry: Geometry) -> dict[str, Array]:
         return columns
     if not len(position):
         return columns | {name: np.empty(0) for name in SKY_COLUMNS}
-    if geometry.nside:
-        from astropy.coordinates import SkyCoord  # Slow to load.
+    from astropy.coordinates import SkyCoord  # Slow to load.
 
+    if geometry.nside:
         sky = SkyCoord(*position.T, unit="deg", frame=ASTROPY_FRAMES[geometry.frame])
+    elif geometry.frame == "ecliptic":  # Astropy takes these axes for equatorial ones.
+        world = geometry.wcs.wcs_pix2world(position, 0).T[
+            [geometry.wcs.wcs.lng, geometry.wcs.wcs.lat]
+        ]
+        sky = SkyCoord(*world, unit="deg", frame=ASTROPY_FRAMES["ecliptic"])
     else:
         sky = geometry.wcs.pixel_to_world(*position.T)
     angles = sky.icrs.ra, sky.icrs.dec, sky.galactic.l, sky.galactic.b
     return columns | {name: angle.deg for name, angle in zip(SKY_COLUMNS, angles, strict=True)}
-
-
-def _per_pixel(
-    what: str, given: Any, counts: Map, energies: EnergyRange | None
-) -> tuple[Array | float, str | None]:
-    """The exposure or the background, from a number, a file or an array; and its unit."""
-    parts = None if isinstance(given, Map) or np.ndim(given) else split_quantity(str(given))
-    if parts and not parts[1] and not Source.split(str(given)).is_file():
-        if not 0 <= parts[0] < math.inf:
-            raise InputError(f"--{what} {given}: it must be finite, and cannot be negative.")
-        return parts[0], None
-    read = read_exposure if what == "exposure" else read_background
-    found = read(given, counts, energies) if is_file_name(given) else read_like(given, counts, what)
-    return found.values, found.unit
-
-
-def _load_psf(
-    options: InstrumentOptions, counts: Map, space: Space, kind: str, energies: EnergyRange | None
-) -> tuple[PSF | None, str]:
-    if options.psf is None:
-        raise InputError("Give --psf: a FWHM such as 0.2deg, an image, a radial table, or 0.")
-    if isinstance(options.psf, ImagePSF | RadialPSF) or np.ndim(options.psf):
-        options.ignore("psf_centre psf_unit", "the PSF is not read from a file")
-        return options.psf, "as given"
-    text = str(options.psf)
-    parts = split_quantity(text)
-    if parts and not Source.split(text).is_file() and "." not in parts[1]:
-        options.ignore("psf_centre psf_unit", "the PSF is a FWHM")
-        if parts[0] == 0:
-            return None, "none"
-        return psf_length(*parts, space, kind, f"--psf {text}"), f"a Gaussian of FWHM {text}"
-
-    if table := read_psf_profile(text, energies):
-        options.ignore("psf_centre", "the PSF is a radial table")
-        profile, unit = table[0], options.psf_unit or table[1]
-        if not unit and kind != "plain":
-            raise InputError(
-                f"{text}: its radii have no unit. Give --psf-unit, such as deg or pix."
-            )
-        scale = psf_length(1.0, unit, space, kind, text)
-        description = f"a radial table, out to {profile.radius[-1]:.3g} {unit or 'pixels'}"
-        return RadialPSF(scale * profile.radius, profile.brightness), description
-    if isinstance(space, Sphere):
-        raise InputError(f"{text}: on HEALPix, give the PSF as a FWHM or a radial table.")
-    options.ignore("psf_unit", "the PSF is an image")
-    image = read_psf_image(text, counts, energies, _parse_centre(options.psf_centre))
-    centre = image.centre or (np.array(image.image.shape) - 1) / 2
-    return image, f"an image, centred on pixel {', '.join(f'{each:g}' for each in centre[::-1])}"
-
-
-def _parse_centre(text: str | None) -> tuple[float, ...] | None:
-    try:
-        return tuple(float(part) for part in text.split(",")[::-1]) if text else None
-    except ValueError:
-        raise InputError(f"--psf-centre {text}: give pixel coordinates, such as 10,10.") from None

@@ -13,13 +13,19 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Ellipse
-from matplotlib.ticker import LogLocator, StrMethodFormatter
+from matplotlib.ticker import FixedFormatter, LogLocator, MaxNLocator, StrMethodFormatter
 
+from refield.io.geometry import Geometry
 from refield.plots.style import MASKED, PAGE, POSITIVE, SIGNED, new_figure
 from refield.support.arrays import Array
 
 Extent = tuple[float, float, float, float]
 _SKY_PIXELS = 1000
+_SKY_NAMES = {
+    "equatorial": ("RA", "Dec"),
+    "galactic": ("$l$", "$b$"),
+    "ecliptic": (r"$\lambda$", r"$\beta$"),
+}
 
 
 @dataclass(frozen=True)
@@ -100,6 +106,33 @@ def draw_graticule(axes: Axes) -> None:
     sine = (2 * angle + np.sin(2 * angle)) / np.pi
     for each in np.interp(np.sin(np.radians([-60, -30, 0, 30, 60])), sine, angle):
         axes.plot(np.array([-2, 2]) * np.cos(each), [np.sin(each)] * 2, **style)  # type: ignore[arg-type]
+
+
+def label_sky(axes: Axes, geometry: Geometry) -> None:
+    """Put ticks of longitude and latitude on an image, where those cross its two edges."""
+    extent, (height, width) = axes.images[0].get_extent(), geometry.shape
+    wcs = geometry.wcs
+    for number, axis in enumerate((axes.xaxis, axes.yaxis)):
+        along = np.linspace(0, 1, 200)
+        edge = np.outer(along, np.eye(2)[number]) * (width, height) - 0.5
+        angles = wcs.wcs_pix2world(edge, 0)[:, number]
+        if not np.isfinite(angles).all() or np.ptp(
+            np.sign(np.diff(angles := np.unwrap(angles, period=360)))
+        ):
+            return  # An oblique or all-sky projection keeps its plain axes.
+        order, ends = np.argsort(angles), (angles.min(), angles.max())
+        ticks = [x for x in MaxNLocator(4).tick_values(*ends) if ends[0] <= x <= ends[1]]
+        low, high = extent[2 * number : 2 * number + 2]
+        labels = [
+            f"{round(x, 6) % 360 if number == wcs.wcs.lng else round(x, 6):.8g}" for x in ticks
+        ]
+        axis.set_ticks(low + (high - low) * np.interp(ticks, angles[order], along[order]))
+        axis.set_major_formatter(
+            FixedFormatter([text.replace("-", "\N{MINUS SIGN}") for text in labels])
+        )
+        axis.minorticks_off()
+        if axis.get_label_text():
+            axis.set_label_text(f"{_SKY_NAMES[geometry.frame or ''][number != wcs.wcs.lng]} [deg]")
 
 
 def add_colour_bar(axes: Axes, image: ScalarMappable, label: str, *, below: bool = False) -> None:

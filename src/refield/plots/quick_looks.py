@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from refield.io.geometry import Geometry
 from refield.methods.fit import Fit
 from refield.plots.flows import flow_figure
-from refield.plots.maps import ColourScale, Panel, count_scale, density_scale
+from refield.plots.maps import ColourScale, Panel, count_scale, density_scale, label_sky
 from refield.plots.results import plot_band_powers, plot_flow, side_by_side
-from refield.plots.style import COLOURS, new_figure
+from refield.plots.style import COLOURS, SIGNED, new_figure
 from refield.spectra.matrix import map_names
 from refield.support.arrays import Array
 
@@ -152,10 +152,10 @@ def _labels(axes: Axes) -> list[tuple[str, str]]:
 
 
 def _photons(whole: Fit) -> Figure:
-    """The counts, the model with its sources, the diffuse flux and its relative error."""
+    """The counts, the model with its sources, the residuals, and the diffuse flux."""
     fit, seen = whole.result, whole.observation
     counts, model = (np.where(seen.mask, each, np.nan) for each in (seen.data, fit.model))
-    geometry, relative = seen.geometry, fit.diffuse_std / fit.diffuse
+    geometry, residuals = seen.geometry, _residuals(seen, fit.model)
     low, high = np.percentile(fit.diffuse[seen.mask], (0.1, 99.9))
     flux = ColourScale(
         low, 1.01 * high, seen.unit or "counts / exposure", logarithmic=high > 10 * low
@@ -164,20 +164,38 @@ def _photons(whole: Fit) -> Figure:
     panels = [
         Panel("Counts", counts, scale),
         Panel(f"Model, with {len(fit.sources)} sources", model, scale),
+        Panel("Smoothed residuals", residuals, ColourScale(-5, 5, r"$\sigma$", SIGNED)),
         Panel("Diffuse flux", fit.diffuse, flux),
-        Panel("Its relative error", relative, ColourScale.positive(relative, "error / flux")),
     ]
     figure = side_by_side(panels, geometry)
-    if len(geometry.shape) == 2:
-        axes = figure.axes[1]
-        left, right, bottom, top = axes.images[0].get_extent()
-        share = (fit.sources.position + 0.5) / geometry.shape[::-1]
-        x, y = left + (right - left) * share[:, 0], bottom + (top - bottom) * share[:, 1]
-        size = min(7, 60 / math.sqrt(len(x) + 1))
-        axes.plot(
-            x, y, "o", mfc="none", ms=size, mew=0.6, color=COLOURS[1], scalex=False, scaley=False
-        )
+    if len(geometry.shape) != 2:
+        return figure
+    axes = figure.axes[1]
+    left, right, bottom, top = axes.images[0].get_extent()
+    share = (fit.sources.position + 0.5) / geometry.shape[::-1]
+    x, y = left + (right - left) * share[:, 0], bottom + (top - bottom) * share[:, 1]
+    style: dict[str, Any] = {"mfc": "none", "mew": 0.6, "scalex": False, "scaley": False}
+    style |= {"color": COLOURS[1], "ms": min(7, 60 / math.sqrt(len(x) + 1))}
+    for marker, rows in (("o", ~fit.sources.extended), ("s", fit.sources.extended)):
+        axes.plot(x[rows], y[rows], marker, **style)
+    for axes in figure.axes if geometry.frame else ():
+        label_sky(axes, geometry)
     return figure
+
+
+def _residuals(seen: Any, model: Array) -> Array:
+    """Counts less model, summed over a few pixels, in standard deviations."""
+    space = seen.space
+    width = 3 * space.pixel_volume ** (1 / (2 if seen.geometry.nside else len(space.shape)))
+    smooth = space.transform(space.gaussian_beam(width)).convolve
+    spike = np.zeros(space.shape)
+    spike.flat[spike.size // 2] = 1
+    area = 1 / np.sum(smooth(spike) ** 2)
+    found, expected = (
+        area * smooth(np.where(seen.mask, x, 0.0)).clip(0) for x in (seen.data, model)
+    )
+    # Anscombe's transform makes few counts nearly Gaussian.
+    return np.where(seen.mask, 2 * (np.sqrt(found + 3 / 8) - np.sqrt(expected + 1 / 8)), np.nan)
 
 
 def _mock(mock: Any) -> Figure:

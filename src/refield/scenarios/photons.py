@@ -1,6 +1,6 @@
 """A photon image of diffuse emission and point sources."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
@@ -19,6 +19,35 @@ from refield.support.arrays import Array
 
 # Sources in pixels that touch are listed as one, whose true flux is then their sum.
 _TOUCHING = 1.5
+
+
+def source_truth(
+    diffuse: Array,
+    point: Array,
+    places: Array,
+    fluxes: Array,
+    *,
+    reach: float,
+    sphere: float | None = None,
+) -> dict[str, Any]:
+    """The truth of a mock with these sources. On a `sphere`, that is the side of a pixel."""
+
+    def source_flux(found: Array) -> Array:
+        """The true flux within `reach` pixels of each source found; NaN for a spurious one."""
+        found, true = found.reshape(-1, places.shape[1]), places
+        if sphere:
+            found, true = (unit_vectors(*each.T) / sphere for each in (found, true))
+        distance, nearest = KDTree(found).query(true)
+        near = distance <= reach
+        truth = np.bincount(nearest[near], fluxes[near], minlength=len(found))
+        return np.where(truth > 0, truth, np.nan)
+
+    truth = {"diffuse_flux": diffuse, "total_flux": diffuse + point, "point_flux": point}
+    # A limit cannot fail where there is no source.
+    return truth | {
+        "source_flux": source_flux,
+        "upper_limit": lambda _: np.where(point, point, np.nan),
+    }
 
 
 class PhotonImage(Scenario):
@@ -67,26 +96,13 @@ class PhotonImage(Scenario):
             background=self.background,
             rng=streams("signal"),
         )
-
-        def source_flux(found: Array) -> Array:
-            """The true flux nearest to each source that was found; NaN for a spurious one."""
-            places, fluxes = source_positions(image.point, space)
-            found = found.reshape(-1, places.shape[1])
-            if self.nside:
-                found, places = (unit_vectors(*each.T) / pixel for each in (found, places))
-            distance, nearest = KDTree(found).query(places)
-            near = distance <= max(_TOUCHING, self.psf / 2)
-            truth = np.bincount(nearest[near], fluxes[near], minlength=len(found))
-            return np.where(truth > 0, truth, np.nan)
-
-        truth = {"diffuse_flux": image.diffuse, "total_flux": image.diffuse + image.point}
-        truth["point_flux"] = image.point
+        places, fluxes = source_positions(image.point, space)
+        reach, side = max(_TOUCHING, self.psf / 2), pixel if self.nside else None
+        truth = source_truth(image.diffuse, image.point, places, fluxes, reach=reach, sphere=side)
         geometry = Geometry.healpix(self.nside, "galactic") if self.nside else Geometry(space.shape)
         geometry = Geometry.sky(space.shape, self.pixel) if self.pixel else geometry
         extras = {"expected": image.expected}
-        return Mock(
-            self, image.counts, {**truth, "source_flux": source_flux}, geometry, None, extras
-        )
+        return Mock(self, image.counts, truth, geometry, None, extras)
 
     def describe(self, mock: Mock) -> Photons:
         space, pixel = self.pixels()

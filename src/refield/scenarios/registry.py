@@ -29,6 +29,7 @@ SCENARIOS = {
     "velocities": ("refield.scenarios.scattered:Flow", "Velocities"),
     "series": ("refield.scenarios.scattered:TimeSeries", "Series"),
     "photons": ("refield.scenarios.photons:PhotonImage", "Photons"),
+    "photon-events": ("refield.scenarios.photon_events:PhotonEvents", "Photons"),
 }
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import erf, ndtr, stdtrit
+from scipy.special import erf, ndtr, ndtri, stdtrit
 
 from refield.io.records import Record
 from refield.studies.settings import Criteria
@@ -13,11 +13,12 @@ from refield.studies.tables import gather
 from refield.support.arrays import Array
 
 #: A right standard deviation of these covers neither 68% nor 95%, so only its size is judged.
-SKEWED = ("density",)
+SKEWED = ("density", "point_flux")
 STATISTICS = ("bias", "pull_rms", "coverage_68", "coverage_95")
 _SIGMAS = {"coverage_68": 1, "coverage_95": 2}
 # Realisations that did not converge may be just those whose errors are wrong.
 _LEAST_CONVERGED = 0.9
+_LIMIT = 0.95
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ def verdicts(*, batches: list[Record], controls: list[str], criteria: Criteria) 
         for _, point in case.groupby("point"):
             first, runs = point.iloc[0], point.groupby("realisation")["converged"].all()
             details = [_detail(key, first[key]) for key in varied if pd.notna(first[key])]
-            scored = point.dropna(subset="stated_error").groupby("quantity", sort=False)
+            stated = point.filter(["stated_error", "holds"]).notna().any(axis=1)
+            scored = point[stated].groupby("quantity", sort=False)
             for quantity, part in list(scored) or [("", point.iloc[:0])]:
                 row = {"case": ", ".join([name, *details]), "quantity": quantity}
                 row |= {"realisations": len(runs), "converged": int(runs.sum())}
@@ -70,8 +72,10 @@ def judge(rows: pd.DataFrame, criteria: Criteria, *, skewed: bool = False) -> di
     """
     if len(rows) < 2:
         return {"verdict": "fail", "failed": "no errors to test"}
-    measured = _statistics(rows)
     doubt, reach = stdtrit(len(rows) - 1, ndtr([criteria.pass_sigmas, criteria.fail_sigmas]))
+    if "holds" in rows and rows["holds"].notna().all():
+        return _judge_limits(rows, criteria, doubt, reach)
+    measured = _statistics(rows)
     result: dict[str, Any] = {}
     excess = {}
     for name, each in measured.items():
@@ -88,6 +92,19 @@ def judge(rows: pd.DataFrame, criteria: Criteria, *, skewed: bool = False) -> di
     )
     verdict = "fail" if failed else "pass" if sure else "inconclusive"
     return result | {"verdict": verdict, "failed": ", ".join(failed)}
+
+
+def _judge_limits(
+    rows: pd.DataFrame, criteria: Criteria, doubt: float, reach: float
+) -> dict[str, Any]:
+    """The share of upper limits that hold. Those on faint sources rightly hold more often."""
+    share = np.average(rows["holds"], weights=rows["elements"])
+    error = np.sqrt(_LIMIT * (1 - _LIMIT) / rows["elements"].sum())
+    lack = (ndtr(ndtri(_LIMIT) / (1 + criteria.error_margin)) - share) / error
+    sure = lack <= doubt and reach * error <= 2 * (1 - _LIMIT)
+    verdict = "fail" if lack > reach else "pass" if sure else "inconclusive"
+    failed = "coverage_95" * (verdict == "fail")
+    return {"coverage_95": share, "coverage_95_se": error, "verdict": verdict, "failed": failed}
 
 
 def _statistics(rows: pd.DataFrame) -> dict[str, Measured]:

@@ -93,6 +93,8 @@ def score(estimate: Estimate, truths: Truth, region: Array | None) -> dict[str, 
     if np.ptp(truth) > 1e-9 * np.abs(truth).max():
         row["slope"] = np.cov(value, truth)[0, 1] / truth.var(ddof=1)
         row["correlation"] = correlation(value, truth) if np.ptp(value) else math.nan
+    if quantity == "upper_limit":
+        row["holds"] = np.mean(value >= truth)
     if estimate.error is not None:
         row |= _score_errors(value, np.broadcast_to(estimate.error, keep.shape)[keep], truth)
     return row

@@ -10,6 +10,7 @@ from itertools import islice
 import numpy as np
 
 from refield.estimators.photons.data import PhotonData
+from refield.estimators.photons.extended import ExtendedLight, doubt_on_peaks, find_extended
 from refield.estimators.photons.local import LocalFilter
 from refield.estimators.photons.posterior import Fluxes, Posterior
 from refield.estimators.photons.seeding import SourceFinder
@@ -56,6 +57,7 @@ class Cycles:
         dark = np.full(data.space.shape, np.log(finder.dark_flux(finder.eta)))
         self.estimate = Fluxes(posterior, posterior.join(prior.zeros(), dark), np.empty(0, int))
         self.uncertainty: Uncertainty
+        self.extended: ExtendedLight | None = None
         #: The degrees of freedom of s that the data fix under the corrected spectrum.
         self.measured_at_start = 0.0
 
@@ -96,6 +98,26 @@ class Cycles:
             self._descend()
             self._revise_sources()
             self._descend()
+
+    def separate_extended(self) -> Iterator[Step]:
+        """Hand the lit pixels that only stand in for extended light over to a map of it."""
+        old = self.estimate
+        self.finder.doubt = doubt_on_peaks(old)
+        if (found := find_extended(old, self.finder.threshold)) is None:
+            return
+        self.extended = found
+        self.data, flux = self.data.with_light(found.flux), old.point.copy()
+        inside, lit = np.concatenate(found.regions), np.flatnonzero(found.points)
+        flux.flat[inside] = self.finder.dark_flux(self.finder.eta)
+        flux.flat[lit] = found.points.flat[lit]
+        lit = np.union1d(np.setdiff1d(old.lit, inside), lit)
+        posterior = replace(old.posterior, data=self.data)
+        self.estimate = Fluxes(posterior, posterior.join(old.x, np.log(flux)), lit)
+        self.finder.forget()
+        self._descend()
+        self.finder.doubt = found.doubt + doubt_on_peaks(self.estimate)
+        self.measured_at_start = 0.0
+        yield self._report(old, settled=False)
 
     def finish(
         self, gibbs: bool, corrected: bool, tolerance: float, probes: int, rng: np.random.Generator
@@ -177,16 +199,24 @@ class Cycles:
         self.estimate = latest
         return solution.convergence.converged
 
-    def _next_spectrum(self, local: LocalFilter, corrected: bool) -> Array:
+    def evidence(self, local: LocalFilter) -> BandEvidence:
+        """What the present fields say about the spectrum."""
         power = self.spectrum.bands.total(self.data.space, np.abs(self.estimate.x) ** 2)
-        evidence = BandEvidence(
+        blurred = np.clip(self.spectrum.k * self.data.psf_width - 1, 0, 1)
+        return BandEvidence(
             norm=local.trust * power,
             measured=local.trust * self.measured(local),
             saturation=np.minimum(local.saturation, 1 - 1e-12),
+            hidden=blurred * np.clip(1 - local.saturation / (2 * _UNMEASURED), 0, 1) ** 2,
         )
-        tau, k = self.spectrum.update(self.tau, evidence, corrected=corrected), self.spectrum.k
-        # Within the PSF, a trace of excess noise would pass for a huge variance, and run away.
-        # Where the data cannot tell, the variance in an e-fold of k therefore may not rise.
+
+    def _next_spectrum(self, local: LocalFilter, corrected: bool) -> Array:
+        tau = self.spectrum.update(self.tau, self.evidence(local), corrected=corrected)
+        return self.bounded(tau, local)
+
+    def bounded(self, tau: Array, local: LocalFilter) -> Array:
+        """Where the data cannot tell, the variance in an e-fold of k may not rise."""
+        k, tau = self.spectrum.k, tau.copy()
         hidden = (k * self.data.psf_width > _WITHIN_PSF) & (local.saturation < _UNMEASURED)
         for band in np.flatnonzero(hidden[1:]) + 1:
             fall = self.data.ndim * np.log(k[band] / k[band - 1])

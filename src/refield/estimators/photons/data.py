@@ -16,6 +16,7 @@ from refield.support.errors import InputError, warn
 # The width of a pixel's surroundings, in widths of the PSF.
 _SURROUNDINGS = 6.0
 _MOST_CLIPS = 50
+_SIDE_PER_FWHM, _UNDERSAMPLED = 1.505, 0.45
 
 
 class PhotonData:
@@ -71,14 +72,19 @@ class PhotonData:
         self.ndim = 2 if isinstance(space, Sphere) else len(space.shape)
         #: The side of a square with the PSF's effective area.
         self.psf_width = (space.pixel_volume / self.response.sharpness) ** (1 / self.ndim)
-        self._clipped = self._clip_peaks()
-        total = self._clipped.sum()
+        self.psf = psf
+        #: In pixels, that of a Gaussian with that area; but no less than can be resolved.
+        self.fwhm = max(self.response.sharpness ** (-1 / self.ndim) / _SIDE_PER_FWHM, 1.2)
+        #: Whether the PSF is too narrow to be moved by a part of a pixel.
+        self.undersampled = self.response.sharpness ** (1 / self.ndim) > _UNDERSAMPLED
+        self.clipped = self._clip_peaks()
+        total = self.clipped.sum()
         #: The mean diffuse flux of a pixel, roughly; at least its own noise.
         self.level = float(max(total - self.background.sum(), np.sqrt(total)) / keep.sum())
 
     def thinned(self, share: float, *, clipped: bool = False) -> "PhotonData":
         """The observation with only this share of its exposure, and perhaps its peaks clipped."""
-        thin, counts = copy(self), self._clipped if clipped else self.counts
+        thin, counts = copy(self), self.clipped if clipped else self.counts
         if share < 1:
             # Only starting values come from these, and they should not depend on the user's seed.
             counts = np.random.default_rng(0).binomial(counts.round().astype(np.int64), share)
@@ -87,6 +93,12 @@ class PhotonData:
             thin.background = share * self.background
         thin.counts, thin.likelihood = counts.astype(float), PoissonLikelihood(counts)
         return thin
+
+    def with_light(self, flux: Array) -> "PhotonData":
+        """The same, with the counts of this known flux as further background."""
+        more = copy(self)
+        more.background = self.background + self.response(flux).clip(0)
+        return more
 
     def expected(self, flux: Array) -> Array:
         """The mean counts, R flux + background."""

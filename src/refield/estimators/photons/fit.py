@@ -1,61 +1,34 @@
 """Denoising, deconvolving and decomposing photon observations."""
 
 import math
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
-from typing import Literal, get_args
+from typing import get_args
 
 import numpy as np
 from scipy.special import ndtri
 
-from refield.estimators.goodness import GoodnessOfFit
-from refield.estimators.photons.cycles import MOST_POINT_VARIANCE, Cycles
+from refield.estimators.photons.cycles import Cycles
 from refield.estimators.photons.data import PhotonData
+from refield.estimators.photons.psf_width import PSFWidth, measure_width
+from refield.estimators.photons.result import Components, Method, PhotonFit
 from refield.estimators.photons.seeding import SourceFinder
-from refield.estimators.photons.sources import SourceList, list_sources
 from refield.estimators.photons.spectrum import SpectrumModel
-from refield.operators.photons.psf import PSF
+from refield.operators.photons.planes import Planes
+from refield.operators.photons.psf import PSF, as_psf
 from refield.solvers.iteration import IterativeSolver
 from refield.solvers.result import Convergence
-from refield.spaces.bands import MeasuredSpectrum
 from refield.spaces.space import Space
-from refield.support.arrays import Array, divide_or_zero
-from refield.support.errors import InputError, suggest, warn
-
-Method = Literal["map", "map-gauss", "gibbs"]
+from refield.support.arrays import Array
+from refield.support.errors import InputError, RefieldWarning, suggest, warn
 
 # The default threshold lets noise reach it in this many pixels of an image, on average.
 _FALSE_ALARMS = 0.1
 # The default eta, in units of the mean counts of a pixel over the PSF's area in pixels.
 _ETA = 1e-4
-_POOR_FIT = 1.5
-_MOST_UNLISTED = 0.1
-
-
-@dataclass(frozen=True)
-class PhotonFit:
-    """The two components of a photon image. Fluxes are counts over exposure, in each pixel."""
-
-    diffuse: Array = field(repr=False)
-    diffuse_std: Array = field(repr=False)
-    point: Array = field(repr=False)
-    #: In a pixel without a source, this describes the dark state: it is not an upper limit.
-    point_std: Array = field(repr=False)
-    #: The counts that both components and the background predict; 0 where there is no data.
-    model: Array = field(repr=False)
-    #: The mean and the standard deviation of the logarithm of the diffuse flux.
-    log_diffuse: Array = field(repr=False)
-    log_diffuse_std: Array = field(repr=False)
-    sources: SourceList = field(repr=False)
-    #: P(k) or C_l of the logarithm of the diffuse flux.
-    spectrum: MeasuredSpectrum = field(repr=False)
-    #: The share of each band's modes that the data fix. Near 0, the power is an extrapolation.
-    measured_share: Array = field(repr=False)
-    #: The values that were used, given or not.
-    eta: float
-    threshold: float
-    convergence: Convergence
-    goodness: GoodnessOfFit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +39,8 @@ class _CycleSolver(IterativeSolver):
         self, cycles: Cycles, gibbs: bool, corrected: bool, probes: int, rng: np.random.Generator
     ) -> Convergence:
         finish = cycles.finish(gibbs, corrected, self.tolerance, probes, rng)
-        return self._run(chain(cycles.start(), finish), np.empty(0), cycles.counts).convergence
+        steps = chain(cycles.start(), cycles.separate_extended(), finish)
+        return self._run(steps, np.empty(0), cycles.counts).convergence
 
 
 def decompose_photons(
@@ -86,6 +60,9 @@ def decompose_photons(
     eta: float | None = None,
     threshold: float | None = None,
     probes: int = 32,
+    samples: int = 0,
+    fit_psf: bool = False,
+    planes: Planes | None = None,
     periodic: bool = False,
     tolerance: float = 0.1,
     max_cycles: int = 200,
@@ -127,6 +104,14 @@ def decompose_photons(
     probes
         Solves for each estimate of the uncertainty; the diffuse errors are good to
         1 / sqrt(2 probes). With 0, an approximation that overstates them in gaps is used.
+    samples
+        How many draws from the posterior to return. Each costs a solve.
+    fit_psf
+        Widen the PSF by the factor that the bright sources show. Without it, one that differs from
+        1 draws a warning.
+    planes
+        The energy bins and observations of which these arrays are the sum, from
+        `refield.observations.Photons`. The sources are then fitted to each.
     periodic
         If false, a grid is padded so that opposite edges are independent.
     tolerance
@@ -137,16 +122,28 @@ def decompose_photons(
     if method not in get_args(Method):
         raise InputError(f"Unknown method '{method}'. {suggest(method, get_args(Method))}")
     _check_ranges(alpha, q, sigma, beta, eta, threshold, probes)
+    if samples < 0:
+        raise InputError(f"The number of samples cannot be {samples}.")
     solver = _CycleSolver(tolerance=tolerance, max_iterations=max_cycles, strict=strict)
-    data = PhotonData(
+    prepare = partial(
+        PhotonData,
         counts,
         space,
-        psf=psf,
         exposure=exposure,
         background=background,
         mask=mask,
         periodic=periodic,
     )
+    data = prepare(psf=psf)
+    width = measure_width(data)
+    if fit_psf:
+        data, width = _fitted_psf(data, width, prepare)
+        planes = planes and planes.widened(width.factor if width else 1.0)
+    elif width and width.is_off(planes):
+        warn(
+            f"The width of bright sources is that of the PSF times {width}. Unless they are "
+            "extended, their fluxes and the diffuse map around them are wrong. See --fit-psf."
+        )
     finder = SourceFinder(
         beta=beta,
         eta=eta or _ETA * data.level * data.response.sharpness,
@@ -157,7 +154,30 @@ def decompose_photons(
     convergence = solver.run(cycles, method == "gibbs", corrected_spectrum, probes, stream)
     if not convergence.converged:
         cycles.update_uncertainty(0, stream)
-    return _result(cycles, method, convergence)
+    components = Components(cycles, planes or _one_plane(data), method)
+    return components.result(convergence, width, samples, stream)
+
+
+def _fitted_psf(
+    data: PhotonData, width: PSFWidth | None, prepare: Callable[..., PhotonData]
+) -> tuple[PhotonData, PSFWidth | None]:
+    """The data with their PSF widened. Pixels blur too, so the factor takes a second look."""
+    if width is None or data.psf is None:
+        warn("No source is bright and clean enough to fit the PSF's width, which stays as given.")
+        return data, None
+    given = as_psf(data.psf)
+    with warnings.catch_warnings(action="ignore", category=RefieldWarning):  # They were given once.
+        if again := measure_width(prepare(psf=given.widened(width.factor))):
+            width = replace(
+                again, factor=width.factor * again.factor, error=width.factor * again.error
+            )
+        return prepare(psf=given.widened(width.factor)), width
+
+
+def _one_plane(data: PhotonData) -> Planes:
+    maps = data.counts, data.response.exposure * data.unit, data.background
+    counts, exposure, background = (data.padding.crop(each)[None] for each in maps)
+    return Planes(counts, exposure, background, [data.psf], np.zeros(1, int))
 
 
 def _check_ranges(
@@ -179,62 +199,3 @@ def _check_ranges(
         raise InputError(f"sigma must be positive, or inf for no smoothness prior, not {sigma}.")
     if probes < 0 or probes == 1:
         raise InputError(f"The number of probes must be 0, or 2 or more, not {probes}.")
-
-
-def _result(cycles: Cycles, method: Method, convergence: Convergence) -> PhotonFit:
-    """Eqs. 54 to 58."""
-    estimate, data, spectrum = cycles.estimate, cycles.data, cycles.spectrum
-    variances = np.stack(
-        [cycles.uncertainty.diffuse, np.minimum(cycles.uncertainty.point, MOST_POINT_VARIANCE)]
-    )
-    found = np.stack([estimate.diffuse, estimate.point])
-    means = found if method == "gibbs" else found * np.exp(variances / 2)
-    fluxes = means if method == "map-gauss" else found
-    stds = means * np.sqrt(np.expm1(variances))
-    crop, local = data.padding.crop, cycles.local()
-    measured = cycles.measured(local)
-    if convergence.converged and measured.sum() < 0.1 * (cycles.measured_at_start - 20):
-        warn(
-            "The spectrum has collapsed to its floor, and the diffuse map has lost structure that "
-            "the data show. Use the corrected spectrum, or a larger sigma or q."
-        )
-    unlisted = estimate.point.copy()
-    unlisted.flat[estimate.lit] = 0
-    if (share := data.response(unlisted).sum() / data.counts.sum()) > _MOST_UNLISTED:
-        warn(
-            f"Point-like flux outside the listed sources explains about {min(share, 1):.0%} of the "
-            "counts, at the cost of the diffuse map. Lower eta, or raise beta."
-        )
-    return PhotonFit(
-        diffuse=crop(fluxes[0]) / data.unit,
-        diffuse_std=crop(stds[0]) / data.unit,
-        point=crop(fluxes[1]) / data.unit,
-        point_std=crop(stds[1]) / data.unit,
-        model=crop(data.expected(np.sum(fluxes * (data.seen > 1e-12), axis=0))),
-        log_diffuse=crop(estimate.s) + np.log(data.level / data.unit),
-        log_diffuse_std=crop(np.sqrt(variances[0])),
-        sources=list_sources(estimate, cycles.uncertainty, local.unabsorbed),
-        spectrum=MeasuredSpectrum(
-            spectrum.bands, spectrum.k, spectrum.volume * np.exp(cycles.tau), spectrum.counts
-        ),
-        measured_share=measured / spectrum.counts,
-        eta=cycles.finder.eta,
-        threshold=cycles.finder.threshold,
-        convergence=convergence,
-        goodness=_goodness(data, estimate.expected, measured.sum() + estimate.lit.size),
-    )
-
-
-def _goodness(data: PhotonData, expected: Array, fitted: float) -> GoodnessOfFit:
-    """Pearson's chi^2, scaled with its degrees of freedom to the variance it has at few counts."""
-    counts, mean = data.counts[data.observed], expected[data.observed]
-    dof = max(counts.size - fitted, 1.0)
-    reduced = float(np.sum(divide_or_zero((counts - mean) ** 2, mean)) / dof)
-    effective = max(round(2 * dof / np.mean(2 + divide_or_zero(1.0, mean))), 1)
-    goodness = GoodnessOfFit(reduced * effective, effective)
-    if reduced > _POOR_FIT and goodness.p_value < 1e-6:
-        warn(
-            f"The model fits the counts badly: {goodness}. Check the PSF and the exposure, and "
-            "that the counts are raw photons."
-        )
-    return goodness

@@ -27,6 +27,7 @@ class LocalFilter:
         self._counts = bands.counts(space)
         self._power = bands.average(space, estimate.posterior.prior.amplitude**2)
         self._beam = bands.average(space, estimate.response.gain**2)
+        self._k = bands.average(space, space.wavenumbers)
         self._pixels = space.pixel_count
 
         top = weights.max()
@@ -58,6 +59,12 @@ class LocalFilter:
     def unabsorbed(self) -> Array:
         """The share of a point source's chi^2 that the diffuse field could not take over."""
         shape = self._counts * self._beam
+        return self._in_pixels((1 - self._table) @ shape / shape.sum())
+
+    @cached_property
+    def unabsorbed_slope(self) -> Array:
+        """The same for a shift of the source."""
+        shape = self._counts * self._beam * self._k**2
         return self._in_pixels((1 - self._table) @ shape / shape.sum())
 
     @cached_property

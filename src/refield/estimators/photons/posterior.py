@@ -133,7 +133,7 @@ class Fluxes:
         """The covariance of u among the lit pixels, with all else held fixed."""
         images = self.response.columns(self.lit) * self.point.ravel()[self.lit, None]
         matrix = (images * self.weights.ravel()) @ images.T
-        return _block_inverse(matrix + sparse.diags_array(self.stiffness.ravel()[self.lit]))
+        return block_inverse(matrix + sparse.diags_array(self.stiffness.ravel()[self.lit]))
 
     @cached_property
     def pixel_variance(self) -> Array:
@@ -205,13 +205,15 @@ class Fluxes:
         return _LONGEST_STEP / max(longest, _LONGEST_STEP)
 
 
-def _block_inverse(matrix: sparse.sparray) -> sparse.csr_array:
+def block_inverse(matrix: sparse.sparray) -> sparse.csr_array:
     """Invert a positive definite matrix one cluster of coupled rows at a time."""
     if not matrix.shape[0]:
         return sparse.csr_array((0, 0))
     matrix = sparse.csr_array(matrix)
     scale = sparse.diags_array(matrix.diagonal() ** -0.5)
-    count, labels = connected_components(scale @ matrix @ scale > _LEAST_OVERLAP, directed=False)
+    count, labels = connected_components(
+        abs(scale @ matrix @ scale) > _LEAST_OVERLAP, directed=False
+    )
     order = np.argsort(labels, kind="stable")
     ordered = matrix[order][:, order]
     ends = np.cumsum(np.bincount(labels, minlength=count))

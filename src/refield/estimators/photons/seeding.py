@@ -62,6 +62,8 @@ class SourceFinder:
 
     def __init__(self, *, beta: float, eta: float, threshold: float) -> None:
         self.beta, self.eta, self.threshold = beta, eta, threshold
+        #: What extended light adds to the variance of a source in each pixel, as a multiple of it.
+        self.doubt: Array | float = 0.0
         self._strikes: Counter[int] = Counter()
 
     def dark_flux(self, eta: Array | float) -> Array | float:
@@ -113,7 +115,7 @@ class SourceFinder:
         if not lit.size:
             return lit
         groups = group_pixels(estimate.response, lit)
-        significance = significances(estimate, groups, unabsorbed)
+        significance = significances(estimate, groups, unabsorbed / (1 + self.doubt))
         weak = significance < self._needed(groups @ flux.flat[lit]) - _MARGIN
         gone = groups.T @ weak > 0
         # Of two sources that explain each other's light, only the weaker goes in this round.
@@ -174,7 +176,7 @@ class SourceFinder:
     def _seed(self, estimate: Fluxes, unabsorbed: Array, changed: Array, flux: Array) -> Array:
         """Light the peaks of a matched filter on the residuals, strongest first."""
         response, counts = estimate.response, estimate.data.counts
-        kept = unabsorbed.ravel()
+        kept = (unabsorbed * (1 + self.doubt)).ravel()
         score = divide_or_zero(-estimate.pull.ravel(), np.sqrt(estimate.information.ravel() * kept))
         score[estimate.data.seen.ravel() <= _LEAST_SEEN] = 0
         # Until the spectrum is learnt, diffuse structure scatters the residuals far beyond noise.

@@ -1,111 +1,285 @@
-"""The list of sources in a point-like field."""
+"""The list of sources, and the point-like map that goes with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import Any
 
 import numpy as np
+from scipy.special import expit, ndtri
 
+from refield.estimators.photons.extended import ROUGHNESS, ExtendedLight
+from refield.estimators.photons.local import LocalFilter
 from refield.estimators.photons.posterior import Fluxes
 from refield.estimators.photons.seeding import group_pixels, significances
+from refield.estimators.photons.source_fit import SourceFit
 from refield.estimators.photons.uncertainty import Uncertainty
-from refield.operators.likelihoods import PoissonLikelihood
-from refield.operators.photons.response import PhotonResponse
-from refield.spaces.sphere import Sphere
-from refield.support.arrays import Array
+from refield.operators.photons.response import Patch
+from refield.spaces.space import FWHM_PER_SIGMA
+from refield.support.arrays import Array, divide_or_zero
 
-# A PSF narrower than the inverse of this many pixels cannot be moved by a part of one.
-_UNDERSAMPLED = 0.45
-_MOST_STEPS, _NUDGE = 10, 0.01
-# In log-likelihood.
-_CLEARLY_WORSE = 4.0
+# A source that is this many FWHMs of the PSF wide is extended.
+_EXTENDED = 1.15
+# Up to this many sigma above the threshold, chance decides whether a source is listed.
+_FAINT = 2.0
+# The e-folds of flux over which sources are spread, for the odds that one is real.
+_FLUX_RANGE = 4.0
+_PLACES = 1000
+# The share of the extended light under a source that may as well be the source's.
+_HIDDEN = 0.15
 
 
 @dataclass(frozen=True)
 class SourceList:
-    """Point sources, brightest first. Pixels that touch each other make one source."""
+    """Sources, brightest first. Pixels that touch each other make one source."""
 
     #: A row for each source: its place as (x,) or (x, y) in pixels from 0, or on the sphere
     #: as (longitude, latitude) in degrees. A source just beyond an edge is listed too.
     position: Array
-    #: In counts over exposure.
+    #: In counts over exposure. It allows for there being more faint sources than bright ones.
     flux: Array
-    #: Includes the uncertainty of the diffuse field and of neighbouring sources.
+    #: Includes the uncertainty of its position, of the diffuse field and of neighbouring sources.
     flux_error: Array
     #: The error with the diffuse field held fixed, as in the paper.
     conditional_error: Array
     #: The root of the likelihood ratio, in standard deviations.
     significance: Array
+    #: Along one axis, in pixels.
+    position_error: Array
+    #: The FWHM that it has besides the PSF's, in pixels; 0 unless that is significant.
+    extent: Array
+    #: Whether it is extended light, which is then part of the diffuse map and not of the point map.
+    extended: Array
+    #: Whether it is so near the threshold that it is listed more often when noise brightens it.
+    faint: Array
+    #: That it is real.
+    probability: Array
+    #: The photon index, for which dN / dE falls as E^-index; NaN without energy bins.
+    index: Array
+    index_error: Array
 
     def __len__(self) -> int:
         return self.flux.size
 
 
-def list_sources(estimate: Fluxes, uncertainty: Uncertainty, unabsorbed: Array) -> SourceList:
-    """Merge the lit pixels that touch, and measure each source."""
-    data, lit = estimate.data, estimate.lit
-    groups = group_pixels(estimate.response, lit)
-    count = groups.shape[0]
-    position, flux, least = np.empty((count, data.ndim)), np.empty(count), np.empty(count)
-    for row in range(count):
-        pixels = lit[groups.indices[groups.indptr[row] : groups.indptr[row + 1]]]
-        position[row], flux[row], least[row] = _measure(estimate, pixels)
-    # Near an edge or a gap, the freedom of its position adds to a source's error.
-    extra = np.maximum(least - uncertainty.sources_alone, 0)
-    order = np.argsort(-flux)
-    return SourceList(
-        position=position[order],
-        flux=flux[order] / data.unit,
-        flux_error=np.sqrt(uncertainty.sources + extra)[order] / data.unit,
-        conditional_error=np.sqrt(uncertainty.sources_alone[order]) / data.unit,
-        significance=significances(estimate, groups, unabsorbed)[order],
+@dataclass(frozen=True)
+class PointSource:
+    """What a map needs to know of one, in counts at the mean exposure."""
+
+    #: The flat pixels that it may lie in, and the chance or the share of each.
+    pixels: Array
+    shares: Array
+    #: If true it lies in one of them, and else it is spread over them.
+    single: bool
+    flux: float
+    variance: float
+    #: The flux without the prior on it.
+    likeliest: float
+    probability: float
+    #: The flat pixels around it, and their distances from it in pixels.
+    around: Array
+    distances: Array
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the variance of its flux in each of its pixels."""
+        mean, square = self.probability * self.shares * self.flux, self.flux**2 + self.variance
+        return mean, self.probability * square * self.shares ** (2 - self.single) - mean**2
+
+    def limit(self, confidence: float) -> float:
+        """On its flux, under a flat prior. The variance grows with the flux, as Poisson's does."""
+        sigma, z = np.sqrt(self.variance), ndtri(confidence)
+        return float(
+            self.likeliest + z * sigma + z**2 / 3 * min(self.variance / self.flux, sigma / 5)
+        )
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Its flux in each of its pixels."""
+        flux = rng.gamma(self.flux**2 / self.variance, self.variance / self.flux)
+        shares = rng.multinomial(1, self.shares) if self.single else self.shares
+        return flux * shares * (rng.random() < self.probability)
+
+
+class SourceLister:
+    """Gives each refitted source its errors, corrections and flags."""
+
+    def __init__(
+        self,
+        fit: SourceFit,
+        estimate: Fluxes,
+        uncertainty: Uncertainty,
+        local: LocalFilter,
+        *,
+        threshold: float,
+        extended: ExtendedLight | None,
+    ) -> None:
+        self._fit, self._estimate, self._uncertainty, self._local = (
+            fit,
+            estimate,
+            uncertainty,
+            local,
+        )
+        response, self._threshold = estimate.response, threshold
+        self._groups = group_pixels(response, estimate.lit)
+        self._before = self._groups @ estimate.point.flat[estimate.lit]
+        #: The flux of the extended sources that `extended` lacks.
+        self.wide = np.zeros(estimate.s.shape)
+        self.points: list[PointSource] = []
+        self._doubt, self._under = np.zeros((2, *estimate.s.shape))
+        if extended:
+            self._doubt, self._under = (
+                extended.doubt,
+                response.blur(extended.flux) / response.sharpness,
+            )
+        self._scores = significances(estimate, self._groups, local.unabsorbed / (1 + self._doubt))
+        rows = [self._row(number) for number in range(len(fit.sources))]
+        if extended:
+            rows += filter(
+                None,
+                (_extended_row(estimate, extended, each, threshold) for each in extended.regions),
+            )
+        rows.sort(key=lambda row: -row["flux"])
+        columns: dict[str, Any] = {}
+        for name in (each.name for each in fields(SourceList)):
+            kind = bool if name in ("extended", "faint") else float
+            columns[name] = np.array([row[name] for row in rows], kind)
+        for name in ("flux", "flux_error", "conditional_error"):
+            columns[name] /= estimate.data.unit
+        columns["position"] = columns["position"].reshape(-1, estimate.data.ndim)
+        self.sources = SourceList(**columns)
+
+    def _row(self, number: int) -> dict[str, Any]:
+        """Also adds the source to `points` or to `wide`."""
+        fit, data, uncertainty = self._fit, self._estimate.data, self._uncertainty
+        source, parts, covariance = fit.sources[number], fit.fluxes[number], fit.covariances[number]
+        patch, group, bins, movable = (
+            source.patch,
+            source.group,
+            parts.size,
+            source.template is None,
+        )
+        offset, pixel, flux = source.values[bins:-1], patch.pixel, parts.sum()
+        alone, share = parts @ covariance[:bins, :bins] @ parts, flux / self._before[group]
+        variance = alone * (1 + self._doubt.flat[pixel]) + (_HIDDEN * self._under.flat[pixel]) ** 2
+        # The diffuse field's part comes from the summed image.
+        variance += (uncertainty.sources[group] - uncertainty.sources_alone[group]) * max(
+            share, 1
+        ) ** 2
+        score = self._scores[group]
+        if sum(each.group == group for each in fit.sources) > 1:
+            score = min(score, flux / np.sqrt(variance))
+        scatter = np.trace(covariance[bins:-1, bins:-1]) / self._local.unabsorbed_slope.flat[pixel]
+        scatter *= np.sqrt(1 + self._doubt.flat[pixel])
+        scatter = np.sqrt(scatter / data.ndim) if movable else 12**-0.5
+        extent = data.fwhm * np.sqrt(max(np.expm1(2 * source.values[-1]), 0))
+        extent *= covariance[-1, -1] > 1e-12
+        index, index_error = photon_index(parts, covariance[:bins, :bins], fit.edges)
+        field_index = photon_index(fit.field_shares, np.eye(bins), fit.edges)[0]
+        likeliest = flux * fit.within_bins(parts, index - field_index)
+        flux = likeliest * self._dimming(likeliest, variance, score, pixel, movable)
+        volume = (
+            (np.sqrt(2 * np.pi) * scatter) ** data.ndim * np.sqrt(2 * np.pi) / score / _FLUX_RANGE
+        )
+        real = expit(score**2 / 2 + np.log(volume * self._before.size / data.observed.sum()))
+
+        distances = np.linalg.norm(patch.offsets - offset, axis=1)
+        if is_wide := extent > _EXTENDED * data.fwhm:
+            blob = np.exp(-0.5 * (distances * FWHM_PER_SIGMA / extent) ** 2)
+            self.wide.flat[patch.index] += flux * blob / blob.sum()
+        else:
+            if movable:
+                # One that is a little too wide is a blend, whose light lies on either side.
+                pixels, shares = _chances(patch, offset, np.hypot(scatter, extent / FWHM_PER_SIGMA))
+            else:
+                pixels = self._estimate.lit[self._groups[[group]].indices]
+                shares = self._estimate.point.flat[pixels] / self._before[group]
+            values = flux, variance, likeliest, real
+            self.points.append(
+                PointSource(pixels, shares, movable, *values, patch.index, distances)
+            )
+        return {
+            "position": patch.position(offset),
+            "flux": flux,
+            "flux_error": np.sqrt(variance),
+            "conditional_error": np.sqrt(
+                min(uncertainty.sources_alone[group] * share**2, variance)
+            ),
+            "significance": score,
+            "position_error": scatter,
+            "extent": extent,
+            "extended": is_wide,
+            "faint": score < self._threshold + _FAINT,
+            "probability": real,
+            "index": index,
+            "index_error": index_error,
+        }
+
+    def _dimming(
+        self, flux: float, variance: float, score: float, pixel: int, movable: bool
+    ) -> float:
+        """The posterior mean over the likeliest flux: faint sources outnumber bright ones, and a
+        free position has moved to where noise helps.
+        """
+        data = self._estimate.data
+        # At low significance the photons of its surroundings set its error, and else its own.
+        own = min(flux / (variance * max(data.response.exposure.flat[pixel], 1e-3)), 1.0)
+        slope = self._estimate.posterior.beta - own + data.ndim * (1 - own / 2) * movable
+        return 1 - min(slope * min(variance / flux**2, score**-2), 0.4)
+
+
+def photon_index(fluxes: Array, covariance: Array, edges: Array | None) -> tuple[float, float]:
+    """That of the fluxes in bins, whose logarithms have this covariance; and its error."""
+    if edges is None or len(edges) < 2:
+        return np.nan, np.nan
+    logs, used = np.log(edges), (fluxes > 0) & (covariance.diagonal() > 0)
+    if used.sum() < 2:
+        return np.nan, np.nan
+    design = np.column_stack([np.ones(len(logs)), logs.mean(axis=1) - logs.mean()])[used]
+    weighted = np.linalg.solve(covariance[np.ix_(used, used)], design)
+    errors = np.linalg.inv(design.T @ weighted)
+    slope = (errors @ weighted.T @ np.log(fluxes[used] / np.diff(logs)[used, 0]))[1]
+    return 1 - slope, np.sqrt(errors[1, 1])
+
+
+@cache
+def _unit_scatter(ndim: int) -> Array:
+    """Points that fill a unit Gaussian evenly."""
+    steps = np.arange(_PLACES) + 0.5
+    return ndtri(np.column_stack([steps / _PLACES, steps * 0.6180339887498949 % 1])[:, :ndim])
+
+
+def _chances(patch: Patch, offset: Array, scatter: float) -> tuple[Array, Array]:
+    """The pixels in which a source may lie, and the chance of each."""
+    near = np.argsort(np.linalg.norm(patch.offsets - offset, axis=1))[:25]
+    places = offset + scatter * _unit_scatter(offset.size)
+    nearest = np.linalg.norm(places[:, None] - patch.offsets[near], axis=2).argmin(axis=1)
+    numbers, counts = np.unique(nearest, return_counts=True)
+    return patch.index[near[numbers]], counts / _PLACES
+
+
+def _extended_row(
+    estimate: Fluxes, extended: ExtendedLight, region: Array, threshold: float
+) -> dict[str, Any] | None:
+    """The region's row, if its light is significant. The extent is from its second moments."""
+    response, light = estimate.response, extended.flux.flat[region]
+    patch = response.patch(region[light.argmax()], region.size ** (1 / estimate.data.ndim) * 3)
+    weights = np.isin(patch.index, region) * extended.flux.flat[patch.index]
+    variance = np.sum(
+        divide_or_zero(1.0, response.sharpness**-1 * estimate.information.flat[region])
     )
-
-
-def _measure(estimate: Fluxes, pixels: Array) -> tuple[Array, float, float]:
-    """The position, the flux, and a lower bound on its variance.
-
-    Pixels that share a source between them make an image that is too wide, and a flux that is too
-    high by a few per cent. So one movable source is fitted in their place, and kept unless it
-    fits clearly worse, as it does for a blend.
-    """
-    response, fluxes = estimate.response, estimate.point.flat[pixels]
-    source = response.movable_source(pixels[fluxes.argmax()])
-    offset, flux = np.zeros(estimate.data.ndim), float(fluxes.sum())
-    centroid = _centroid(response, pixels, fluxes)
-    if response.sharpness ** (1 / offset.size) > _UNDERSAMPLED:
-        return centroid, flux, 0.0
-
-    seen = response.exposure.ravel()[source.index] > 0
-    index = source.index[seen]
-    before = estimate.expected.ravel()[index]
-    rest = np.maximum(before - fluxes @ response.columns(pixels)[:, index], 1e-9 * before)
-    likelihood = PoissonLikelihood(estimate.data.counts.ravel()[index])
-    for _ in range(_MOST_STEPS):
-        image = source.image(offset)[seen]
-        moved = [source.image(offset + _NUDGE * axis)[seen] for axis in np.eye(offset.size)]
-        jacobian = np.vstack([flux * image, flux * (np.array(moved) - image) / _NUDGE])
-        mean = rest + flux * image
-        # The unit matrix keeps the steps short where the data say little.
-        curvature = jacobian / mean @ jacobian.T + np.eye(len(jacobian))
-        gradient = jacobian @ likelihood.gradient(mean)
-        gradient[0] += estimate.posterior.beta - 1
-        step = np.clip(np.linalg.solve(curvature, -gradient), -0.3, 0.3)
-        flux, offset = flux * np.exp(step[0]), np.clip(offset + step[1:], -1.5, 1.5)
-        if step @ curvature @ step < 0.01:
-            break
-    loss = likelihood.value(rest + flux * source.image(offset)[seen]) - likelihood.value(before)
-    if loss > _CLEARLY_WORSE:
-        return centroid, float(fluxes.sum()), 0.0
-    return source.position(offset), flux, flux**2 * np.linalg.inv(curvature)[0, 0]
-
-
-def _centroid(response: PhotonResponse, pixels: Array, fluxes: Array) -> Array:
-    space = response.space
-    if isinstance(space, Sphere):
-        import healpy
-
-        direction = np.array(healpy.pix2vec(space.nside, pixels)) @ fluxes
-        return np.ravel(healpy.vec2ang(direction, lonlat=True))
-    # Offsets from one pixel, since a source may straddle the seam of the grid.
-    shape, places = np.array(space.shape), np.transpose(np.unravel_index(pixels, space.shape))
-    offsets = (places - places[0] + shape // 2) % shape - shape // 2
-    return response.movable_source(pixels[0]).position(fluxes @ offsets / fluxes.sum())
+    if not (significance := light.sum() / np.sqrt(variance)) > threshold:
+        return None
+    middle = np.average(patch.offsets, axis=0, weights=weights)
+    sigma = np.sqrt(np.average((patch.offsets - middle) ** 2, axis=0, weights=weights).mean())
+    return {
+        "position": patch.position(middle),
+        "flux": light.sum(),
+        "flux_error": np.hypot(np.sqrt(variance), ROUGHNESS * light.sum()),
+        "conditional_error": np.sqrt(variance),
+        "significance": significance,
+        "position_error": sigma / significance,
+        "extent": FWHM_PER_SIGMA * sigma,
+        "extended": True,
+        "faint": False,
+        "probability": 1.0,
+        "index": np.nan,
+        "index_error": np.nan,
+    }

@@ -18,6 +18,8 @@ _MEAN_VARIANCE = 1.0
 # fixed point as it is. Bands of which the data say nothing move along with their neighbours.
 _INERTIA, _COHESION = 0.1, 3.0
 _STEP_RANGE = (-4.0, 2.0)
+# The sigma of hidden bands; and the most by which tau can be unknown.
+_HIDDEN_SIGMA, _WIDEST = 0.5, 2.3
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class BandEvidence:
     measured: Array
     #: The Wiener filter of the modes that make up `measured`.
     saturation: Array
+    #: From 0 to 1: how far the band is hidden by the PSF, and can only continue the others.
+    hidden: Array | float = 0.0
 
 
 class SpectrumModel:
@@ -65,7 +69,7 @@ class SpectrumModel:
         foresees how the field will follow, as a Wiener filter would, and has the same fixed point.
         """
         ratio = evidence.saturation / (1 - evidence.saturation)
-        modes = evidence.measured / evidence.saturation
+        modes, smoothness = evidence.measured / evidence.saturation, self._smoothness(evidence)
 
         def objective(step: Array) -> Expansion:
             new, signal = tau + step, ratio * np.exp(step)
@@ -77,13 +81,13 @@ class SpectrumModel:
                 price, slope = modes * np.log1p(signal), modes * passed
             else:
                 price, slope = self.counts * step, self.counts
-            floor, bend = self.q * np.exp(-new), self.smoothness @ new
+            floor, bend = self.q * np.exp(-new), smoothness @ new
             drag = self._damping @ step
             value = np.sum(gain + price + step * drag + new * bend) / 2
             value += np.sum((self.alpha - 1) * new + floor)
             gradient = (slope - norm) / 2 + drag + bend + self.alpha - 1 - floor
             fisher = modes * passed**2 / 2 + floor + np.abs(gradient)
-            matrix = self.smoothness + self._damping + np.diag(fisher)
+            matrix = smoothness + self._damping + np.diag(fisher)
             return Expansion(
                 float(value), gradient, matrix.__matmul__, lambda r: np.linalg.solve(matrix, r)
             )
@@ -94,10 +98,24 @@ class SpectrumModel:
         step = solver.minimise(objective, np.zeros_like(tau)).x
         return tau + np.clip(step, *_STEP_RANGE)
 
+    def covariance(self, evidence: BandEvidence) -> Array:
+        """That of tau, from the curvature of its posterior. No band is less sure than a decade."""
+        fisher = evidence.measured * evidence.saturation / 2
+        return np.linalg.inv(
+            self._smoothness(evidence) + np.diag(fisher + _WIDEST**-2 / fisher.size)
+        )
 
-def _squared_curvature(x: Array) -> Array:
-    """The matrix T with y' T y = the integral of y''(x)^2, for unevenly spaced x."""
+    def _smoothness(self, evidence: BandEvidence) -> Array:
+        """Where the PSF hides the field, any chance excess of noise would pass for a power that is
+        higher by 1 / PSF^2. So there the spectrum is held close to a power law.
+        """
+        stiffness = np.broadcast_to(evidence.hidden, self.k.shape)[1:-1] / _HIDDEN_SIGMA**2
+        return self.smoothness + _squared_curvature(np.log(self.k), stiffness)
+
+
+def _squared_curvature(x: Array, weights: Array | float = 1.0) -> Array:
+    """The matrix T with y' T y = the integral of weights y''(x)^2, for unevenly spaced x."""
     slopes = np.diff(np.eye(x.size), axis=0) / np.diff(x)[:, None]
     widths = (x[2:] - x[:-2])[:, None] / 2
     second = np.diff(slopes, axis=0) / widths
-    return second.T @ (widths * second)
+    return second.T @ (widths * (weights * second.T).T)

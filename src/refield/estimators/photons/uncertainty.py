@@ -1,5 +1,6 @@
 """The diagonals and traces of the posterior covariance, by probing (steps 5 and 7)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,27 @@ def approximate_uncertainty(estimate: Fluxes, bands: Bands) -> Uncertainty:
     return Uncertainty(local.variance, estimate.pixel_variance, alone / kept, alone, ones)
 
 
+def gaussian_draws(estimate: Fluxes) -> Callable[[np.random.Generator], tuple[Array, ...]]:
+    """A function that draws errors of x and u, with the prior's x and with u at fixed s."""
+    posterior, space = estimate.posterior, estimate.data.space
+    # Modes that the data hardly touch start from their prior draw, which is nearly the answer.
+    untouched = 1 / (1 + estimate.gain**2 * estimate.diffuse_weights.max())
+    solver = ConjugateGradient(rule="energy", tolerance=0.05, max_iterations=2000)
+    root_weights, root_stiffness = np.sqrt(estimate.weights), np.sqrt(estimate.stiffness)
+
+    def draw(rng: np.random.Generator) -> tuple[Array, ...]:
+        white = space.white_modes(rng)
+        noise = estimate.response.adjoint(root_weights * rng.standard_normal(space.shape))
+        on_u = estimate.point * noise + root_stiffness * rng.standard_normal(space.shape)
+        on_x = posterior.prior.transform.to_modes(estimate.diffuse * noise) + white
+        system = LinearSystem(estimate.curvature, posterior.join(on_x, on_u), estimate.precondition)
+        alone = estimate.solve_point(on_u)
+        solved = solver.solve(system, posterior.join(untouched * white, alone)).x
+        return *posterior.split(solved), white, alone
+
+    return draw
+
+
 def probe_uncertainty(
     estimate: Fluxes, bands: Bands, *, probes: int, rng: np.random.Generator
 ) -> Uncertainty:
@@ -47,19 +69,10 @@ def probe_uncertainty(
     """
     posterior, space, lit = estimate.posterior, estimate.data.space, estimate.lit
     totals = group_pixels(estimate.response, lit) * estimate.point.flat[lit]
-    # Modes that the data hardly touch start from their prior draw, which is nearly the answer.
-    untouched = 1 / (1 + estimate.gain**2 * estimate.diffuse_weights.max())
-    solver = ConjugateGradient(rule="energy", tolerance=0.05, max_iterations=2000)
-    root_weights, root_stiffness = np.sqrt(estimate.weights), np.sqrt(estimate.stiffness)
+    posterior_draw = gaussian_draws(estimate)
 
     def draw(child: np.random.Generator) -> Array:
-        white = space.white_modes(child)
-        noise = estimate.response.adjoint(root_weights * child.standard_normal(space.shape))
-        on_u = estimate.point * noise + root_stiffness * child.standard_normal(space.shape)
-        on_x = posterior.prior.transform.to_modes(estimate.diffuse * noise) + white
-        system = LinearSystem(estimate.curvature, posterior.join(on_x, on_u), estimate.precondition)
-        alone = estimate.solve_point(on_u)
-        x, u = posterior.split(solver.solve(system, posterior.join(untouched * white, alone)).x)
+        x, u, white, alone = posterior_draw(child)
         u -= alone
         in_bands = bands.total(space, np.abs([white - x, x]) ** 2)
         squares = [posterior.prior.field(x) ** 2, u**2, (totals @ u.flat[lit]) ** 2, in_bands]

@@ -1,12 +1,15 @@
 """Point spread functions, and their values on pixels."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from refield.spaces.grid import Grid
-from refield.spaces.space import FWHM_PER_SIGMA
+from refield.spaces.space import FWHM_PER_SIGMA, Space
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 
@@ -15,21 +18,30 @@ CONTAINMENT = 0.997
 _SUBPIXELS = 9
 # Negative pixels down to this share of the peak are taken for round-off.
 _ROUND_OFF = 1e-3
+# In pixels of the data.
+_OFF_CENTRE = 0.25
 
 
 @dataclass(frozen=True)
 class ImagePSF:
-    """The image of a point source, on the pixels of the data. It need not be normalised.
+    """The image of a point source, on the data's pixels or on finer ones, at any scale.
 
     Parameters
     ----------
     centre
         Where the source sits, in pixels from 0 and in array order, (y, x). The default is the
         middle of the image, which for an even size lies between two pixels.
+    pixel
+        The side of its pixels, over that of the data's.
     """
 
     image: Array
     centre: tuple[float, ...] | None = None
+    pixel: float = 1.0
+
+    def widened(self, factor: float) -> "ImagePSF":
+        """The same, wider by this factor."""
+        return replace(self, pixel=self.pixel * factor)
 
     def kernel(self, grid: Grid) -> Array:
         """The normalised kernel: odd in size, with the source at its middle pixel."""
@@ -40,12 +52,12 @@ class ImagePSF:
         centre = last / 2 if self.centre is None else np.atleast_1d(self.centre).astype(float)
         if centre.shape != last.shape or not np.all((centre >= 0) & (centre <= last)):
             raise InputError(f"The PSF's centre must lie inside its image of shape {image.shape}.")
-        peak = np.array(np.unravel_index(image.argmax(), image.shape))
-        if self.centre is None and image[tuple(last // 2)] < 0.2 * image.max():
-            warn(
-                f"The PSF peaks at pixel {peak.tolist()}, far from its middle. "
-                "State its centre, or all positions will be shifted."
-            )
+        if not 0 < self.pixel < math.inf:
+            raise InputError(f"The PSF's pixel must be a positive number, not {self.pixel}.")
+        if self.centre is None:
+            _check_centre(image, centre, self.pixel)
+        if self.pixel != 1:
+            return _rebinned(image, centre, self.pixel)
         pixel = np.round(centre).astype(int)
         between = centre - pixel
         reach = np.maximum(pixel, last - pixel) + (between != 0)
@@ -81,6 +93,15 @@ class RadialPSF:
         sigmas = np.linspace(0, 6, 601)
         return cls(sigmas * fwhm / FWHM_PER_SIGMA, np.exp(-0.5 * sigmas**2))
 
+    def widened(self, factor: float) -> "RadialPSF":
+        """The same, wider by this factor."""
+        return RadialPSF(factor * np.asarray(self.radius), self.brightness)
+
+    def normalised(self, radius: Array, ndim: int) -> Array:
+        """The brightness at these radii, for a unit of light up to a fixed factor."""
+        fine = np.union1d(np.linspace(0, self.radius[-1], 1000), self.radius)
+        return self._at(radius) / np.trapezoid(self._at(fine) * fine ** (ndim - 1), fine)
+
     def reach(self, ndim: int) -> float:
         """The radius that holds `CONTAINMENT` of the light."""
         radius = np.union1d(np.linspace(0, self.radius[-1], 1000), self.radius)
@@ -97,6 +118,12 @@ class RadialPSF:
                 np.sqrt(sum((x + steps[i] * side) ** 2 for x, i, side in parts))
             )
         return total / _SUBPIXELS ** len(sides)
+
+    def in_round_pixels(self, radii: Array, side: float) -> Array:
+        """The same at these distances, for square pixels that are turned every way."""
+        turns = (np.arange(4)[:, None] + 0.5) * np.pi / 16
+        offsets = [radii * np.cos(turns), radii * np.sin(turns)]
+        return self.in_pixels(offsets, (side, side)).mean(axis=0)
 
     def kernel(self, grid: Grid) -> Array:
         """The normalised kernel: odd in size, with the source at its middle pixel."""
@@ -123,12 +150,64 @@ def as_psf(psf: PSF) -> ImagePSF | RadialPSF:
     return ImagePSF(np.asarray(psf)) if np.ndim(psf) else RadialPSF.gaussian(float(psf))
 
 
+def mixed_psf(psfs: Sequence[PSF | None], photons: Array, space: Space) -> PSF | None:
+    """That of the sum of images with these PSFs, which hold so many photons."""
+    used = [
+        (psf, n / photons.sum())
+        for psf, n in zip(psfs, photons, strict=True)
+        if n > 1e-6 * photons.max()
+    ]
+    first = used[0][0]
+    if all(
+        psf is first or (np.isscalar(psf) and np.isscalar(first) and psf == first)
+        for psf, _ in used
+    ):
+        return first
+    ndim = space.ndim if isinstance(space, Grid) else 2
+    sharpest = 0.1 * space.pixel_volume ** (1 / ndim)
+    parts: list[Any] = [(as_psf(sharpest if psf is None else psf), share) for psf, share in used]
+    if all(isinstance(psf, RadialPSF) for psf, _ in parts):
+        radius = reduce(np.union1d, [psf.radius for psf, _ in parts])
+        return RadialPSF(
+            radius, np.sum([share * psf.normalised(radius, ndim) for psf, share in parts], axis=0)
+        )
+    kernels = [share * psf.kernel(space) for psf, share in parts]
+    shape = np.max([kernel.shape for kernel in kernels], axis=0)
+    total = np.sum([np.pad(k, ((shape - k.shape) // 2)[:, None]) for k in kernels], axis=0)
+    return ImagePSF(total, tuple((shape - 1) / 2))
+
+
 def shifted(kernel: Array, offset: Array) -> Array:
     """A kernel moved by a part of a pixel, with splines: linear interpolation would widen it."""
     from scipy.ndimage import shift
 
     moved = np.maximum(shift(kernel, offset, order=5, mode="grid-constant"), 0)
     return moved * (kernel.sum() / moved.sum())
+
+
+def _check_centre(image: Array, middle: Array, pixel: float) -> None:
+    core = np.maximum(image - image.max() / 3, 0)
+    peak = np.argwhere(core).T @ core[core > 0] / core.sum()
+    if pixel * np.linalg.norm(peak - middle) > _OFF_CENTRE:
+        place = ",".join(f"{each:.2f}".rstrip("0").rstrip(".") for each in peak[::-1])
+        warn(
+            f"The PSF peaks at pixel {place} (x first), {np.linalg.norm(peak - middle):.1f} from "
+            "its middle, which shifts all positions. If the source sits there, give "
+            f"--psf-centre {place}."
+        )
+
+
+def _rebinned(image: Array, centre: Array, pixel: float) -> Array:
+    """The light in each pixel of the data, from a smooth curve through its running sum."""
+    from scipy.interpolate import CubicSpline
+
+    for axis, length in enumerate(image.shape):
+        edges = (np.arange(length + 1) - 0.5 - centre[axis]) * pixel
+        half = math.ceil(np.abs(edges).max() - 0.5)
+        running = np.insert(np.cumsum(image, axis), 0, 0, axis)
+        wanted = (np.arange(-half, half + 2) - 0.5).clip(edges[0], edges[-1])
+        image = np.diff(CubicSpline(edges, running, axis)(wanted), axis=axis).clip(0)
+    return image / image.sum()
 
 
 def _checked(values: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from refield.operators.operator import Operator
-from refield.operators.photons.psf import PSF, RadialPSF, as_psf, shifted
+from refield.operators.photons.psf import PSF, RadialPSF, as_psf
 from refield.operators.responses import Blur, Convolution
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
@@ -24,15 +24,17 @@ _MOST_SPHERE_ENTRIES = 1.5e8
 
 
 @dataclass(frozen=True)
-class MovableSource:
-    """A source at an offset from a pixel's centre, given in pixels along each axis."""
+class Patch:
+    """The pixels around one."""
 
-    #: The flat pixels that it may reach.
+    pixel: int
+    #: The flat pixels, and a row of offsets for each: in pixels, along each axis.
     index: Array
-    #: From the offset to the counts in those pixels, for a unit of flux.
-    image: ArrayFunction
-    #: From the offset to (x,) or (x, y) in pixels, or to (longitude, latitude) in degrees.
+    offsets: Array
+    #: From an offset to (x,) or (x, y) in pixels, or to (longitude, latitude) in degrees.
     position: ArrayFunction
+    #: Whether a source's image must be scaled to a sum of 1, since the pixels are no lattice.
+    normalised: bool = False
 
 
 class PhotonResponse(Operator):
@@ -79,8 +81,18 @@ class PhotonResponse(Operator):
         """A row for each flat pixel: itself and those that touch it, perhaps with repeats."""
 
     @abstractmethod
-    def movable_source(self, pixel: int) -> "MovableSource":
-        """The response to a source that is near the centre of this flat pixel, but not on it."""
+    def patch(self, pixel: int, radius: float) -> Patch:
+        """The pixels that lie within this many of a flat pixel, without crossing an edge."""
+
+    @abstractmethod
+    def correlate(self, y: Array, function: ArrayFunction) -> Array:
+        """`blur_adjoint`, with this function of each of the PSF's values in its place."""
+
+    def patch_pixels(self, pixels: Array, radius: float) -> Array:
+        """A row for each flat pixel: those of its patch, perhaps with repeats."""
+        rows = [np.append(pixel, self.patch(pixel, radius).index) for pixel in pixels]
+        width = max(map(len, rows), default=1)
+        return np.reshape([np.resize(row, width) for row in rows], (-1, width)).astype(int)
 
     def columns(self, pixels: Array) -> sparse.csr_array:
         """`footprints` as the rows of a sparse matrix."""
@@ -113,7 +125,6 @@ class _GridResponse(PhotonResponse):
         shape, halves = np.array(grid.shape), np.array(kernel.shape) // 2
         gap = np.maximum(np.ceil(_GAP * shape), np.minimum(halves, shape) + 2).astype(int)
         super().__init__(pad_grid(grid, 0 if periodic else gap.tolist()), exposure)
-        self._kernel = kernel
         lags = np.argwhere(kernel > 0) - halves
         values = kernel[kernel > 0]
         if not periodic:
@@ -146,22 +157,28 @@ class _GridResponse(PhotonResponse):
     def neighbours(self, pixels: Array) -> Array:
         return self._shifted(pixels, np.argwhere(np.ones([3] * self.space.ndim)) - 1)
 
-    def movable_source(self, pixel: int) -> MovableSource:
-        kernel = np.pad(self._kernel, 2)
-        lags = np.argwhere(np.ones(kernel.shape)) - np.array(kernel.shape) // 2
+    def patch(self, pixel: int, radius: float) -> Patch:
         outer, inner = np.array(self.space.shape), np.array(self.padding.inner.shape)
+        halves = np.minimum(
+            int(radius), (outer - 1) // 2 if np.array_equal(outer, inner) else outer
+        )
+        lags = np.argwhere(np.ones(2 * halves + 1)) - halves
         # Places in the nearer half of the padding count as lying before pixel 0.
         lowest = -((outer - inner) // 2)
         place = (np.unravel_index(pixel, self.space.shape) - lowest) % outer + lowest
-        inside = np.all((place + lags >= 0) & (place + lags < inner), axis=1)
-        inside |= np.array_equal(outer, inner)
-        index = self._shifted(np.array([pixel]), lags[inside])[0]
-        exposure = self.exposure.ravel()[index]
-        return MovableSource(
-            index,
-            image=lambda offset: exposure * shifted(kernel, offset).ravel()[inside],
-            position=lambda offset: (place + offset)[::-1],
-        )
+        inside = np.all((place + lags >= lowest) & (place + lags < outer + lowest), axis=1)
+        lags = lags[(inside | np.array_equal(outer, inner)) & (np.sum(lags**2, 1) <= radius**2)]
+        index = self._shifted(np.array([pixel]), lags)[0]
+        return Patch(pixel, index, lags.astype(float), lambda offset: (place + offset)[::-1])
+
+    def patch_pixels(self, pixels: Array, radius: float) -> Array:
+        lags = np.argwhere(np.ones([2 * int(radius) + 1] * self.space.ndim)) - int(radius)
+        return self._shifted(pixels, lags[np.sum(lags**2, axis=1) <= radius**2])
+
+    def correlate(self, y: Array, function: ArrayFunction) -> Array:
+        kernel = np.zeros(self.space.shape)
+        kernel[tuple(self._lags.T)] = function(self._values)
+        return Convolution(self.space, kernel).adjoint(y)
 
     def _shifted(self, pixels: Array, lags: Array) -> Array:
         places = np.unravel_index(pixels, self.space.shape)
@@ -186,9 +203,7 @@ class _SphereResponse(PhotonResponse):
                 f"nside {sphere.nside}. Degrade the map, or cut the PSF's wings."
             )
         angles = np.linspace(0, reach, 400)
-        turns = (np.arange(4)[:, None] + 0.5) * np.pi / 16
-        offsets = [angles * np.cos(turns), angles * np.sin(turns)]
-        profile = psf.in_pixels(offsets, (side, side)).mean(axis=0)
+        profile = psf.in_round_pixels(angles, side)
 
         directions = sphere.directions()
         tree = KDTree(directions)
@@ -204,7 +219,7 @@ class _SphereResponse(PhotonResponse):
         #: Row i is the image of a source in pixel i.
         self._images = sparse.vstack(blocks, format="csr")
         self.sharpness = float(np.sum(self._images.data**2)) / sphere.pixel_count
-        self._directions, self._profile = directions, (angles, profile)
+        self._directions = directions
         self.gain = self._mean_gain()
 
     def blur(self, x: Array) -> Array:
@@ -229,26 +244,31 @@ class _SphereResponse(PhotonResponse):
         around = healpy.get_all_neighbours(self.space.nside, pixels).reshape(8, -1).T
         return np.column_stack([pixels, np.where(around < 0, pixels[:, None], around)])
 
-    def movable_source(self, pixel: int) -> MovableSource:
-        index = np.unique(self._images[self.neighbours(np.array([pixel]))[0]].indices)
-        centre = self._directions[pixel]
+    def patch(self, pixel: int, radius: float) -> Patch:
+        import healpy
+
+        centre, side = self._directions[pixel], math.sqrt(self.space.pixel_volume)
         east = np.cross([0, 0, 1], centre) / math.hypot(*centre[:2])
-        axes = np.array([np.cross(centre, east), east]) * math.sqrt(self.space.pixel_volume)
-
-        def direction(offset: Array) -> Array:
-            moved = centre + offset @ axes
-            return moved / np.linalg.norm(moved)
-
-        def image(offset: Array) -> Array:
-            angles = np.arccos(np.clip(self._directions[index] @ direction(offset), -1, 1))
-            values = np.interp(angles, *self._profile, right=0.0)
-            return self.exposure[index] * values / values.sum()
+        axes = np.array([np.cross(centre, east), east])
+        index = healpy.query_disc(self.space.nside, centre, min(radius * side, 0.9 * math.pi))
+        # An equidistant projection.
+        across = self._directions[index] @ axes.T
+        angles = np.arccos(np.clip(self._directions[index] @ centre, -1, 1))
 
         def position(offset: Array) -> Array:
-            x, y, z = direction(offset)
-            return np.degrees([math.atan2(y, x) % math.tau, math.asin(z)])
+            angle = side * np.linalg.norm(offset)
+            x, y, z = centre * math.cos(angle) + side * np.sinc(angle / math.pi) * offset @ axes
+            return np.degrees([math.atan2(y, x) % math.tau, math.atan2(z, math.hypot(x, y))])
 
-        return MovableSource(index, image, position)
+        offsets = across / (side * np.sinc(angles / math.pi))[:, None]
+        return Patch(pixel, index, offsets, position, normalised=True)
+
+    def correlate(self, y: Array, function: ArrayFunction) -> Array:
+        images = self._images
+        return (
+            sparse.csr_array((function(images.data), images.indices, images.indptr), images.shape)
+            @ y
+        )
 
     @cached_property
     def _widest(self) -> int:

@@ -1,0 +1,346 @@
+"""Compact extended light, which neither a stationary field nor a heap of points describes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import xlogy
+
+from refield.estimators.photons.posterior import Fluxes
+from refield.estimators.photons.seeding import group_pixels
+from refield.operators.photons.response import PhotonResponse
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero
+
+# The FWHMs of the blobs that extended light is made of, in those of the PSF.
+_WIDTHS = (2.6, 1.4, 0.7)
+# In FWHMs of the PSF: lit pixels closer than twice the first are one cluster, and its light is
+# sought out to the second.
+_LINK, _MARGIN = 1.0, 2.5
+# The diffuse field is peaked where it exceeds its surroundings by this many times the usual.
+_PEAKED = 5.0
+_STEPS, _ROUNDS = 30, 2
+# What a free value costs, in twice the log-likelihood.
+_PRICE = 2.5
+# The shares of a point's peak by which the image must rise above a ring, or above a ridge.
+_OVER_RING, _OVER_RIDGE = 0.4, 0.75
+# A source with two others within this many FWHMs costs twice as much.
+_CROWDED = 1.5
+#: The share by which extended light may differ from its smooth model, within a PSF.
+ROUGHNESS = 0.1
+# The share of it that a point source must stand out from.
+_CLUTTER = 0.05
+
+
+@dataclass(frozen=True)
+class ExtendedLight:
+    """Flux in each pixel, with its variance, and the regions that hold it."""
+
+    flux: Array
+    variance: Array
+    #: What it adds to the variance of a point source in each pixel, as a multiple of that.
+    doubt: Array
+    #: The flat pixels of each region.
+    regions: list[Array]
+    #: The point-like flux that is left in those regions.
+    points: Array
+
+
+@dataclass(frozen=True)
+class _Blobs:
+    """One description of all the regions, and what it costs in each."""
+
+    width: float
+    blobs: Array
+    points: Array
+    cost: Array
+    #: The share of a point's chi^2 that the blobs cannot take over.
+    kept: Array | float
+
+
+def find_extended(estimate: Fluxes, threshold: float) -> ExtendedLight | None:
+    """Refit each cluster of lit pixels as a sum of blobs, and keep that where it is the simpler.
+
+    Blobs of no negative flux are fitted by their likelihood. A point is put among them only
+    where they leave a significant peak. Each source and each blob has its price in likelihood.
+    """
+    response = estimate.response
+    pixels = _suspects(estimate)
+    if not pixels.size:
+        return None
+    sieve = _Sieve(estimate, pixels, threshold)
+    fits = [sieve.fit(width) for width in _WIDTHS]
+    finest = fits[-1]
+    fits[-1] = sieve.with_points_of(fits[-2], finest)
+    best = np.argmin([sieve.present_cost(), *(each.cost for each in fits)], axis=0) - 1
+    if not np.any(best >= 0):
+        return None
+    flux, points, kept, area = np.zeros((4, *response.space.shape))
+    for number in np.unique(best[best >= 0]):
+        chosen, fit = sieve.spread(best == number), sieve.rebalanced(fits[number], finest)
+        flux, points = flux + chosen * fit.blobs, points + chosen * fit.points
+        kept += chosen * fit.kept
+        area += chosen * fit.width**estimate.data.ndim
+    image = response.blur(flux).clip(0)
+    share = divide_or_zero(response.exposure * image, estimate.expected).clip(max=1)
+    noise = divide_or_zero(response.sharpness**2, area * estimate.information)
+    return ExtendedLight(
+        flux,
+        np.minimum(noise, flux**2) + (ROUGHNESS * flux) ** 2,
+        share * divide_or_zero(1 - kept, kept) + _clutter(estimate, flux),
+        [pixels[sieve.labels == n] for n in np.flatnonzero(best >= 0)],
+        points,
+    )
+
+
+def doubt_on_peaks(estimate: Fluxes) -> Array:
+    """As `ExtendedLight.doubt`, for peaks of the diffuse field, which its prior flattens."""
+    bumps, peaked = _bumps(estimate)
+    return _clutter(estimate, -peaked.astype(float) * estimate.diffuse * np.expm1(-bumps))
+
+
+def _clutter(estimate: Fluxes, flux: Array) -> Array:
+    response = estimate.response
+    return (_CLUTTER * response.blur(flux) / response.sharpness) ** 2 * estimate.information
+
+
+def _bumps(estimate: Fluxes) -> tuple[Array, Array]:
+    """By how much s exceeds its surroundings, and where that is far more than is usual."""
+    bumps = estimate.s - _smoother(estimate, 5.0)(estimate.s)
+    usual = 1.48 * np.median(np.abs(bumps[estimate.data.observed]))
+    return bumps, bumps > np.clip(_PEAKED * usual, 0.2, 1.0)
+
+
+def _kept(width: float, ndim: int) -> float:
+    """The share of a point's chi^2 that a blob of this width cannot take over."""
+    return 1 - (2 * np.sqrt(1 + width**2) / (2 + width**2)) ** ndim
+
+
+def _grown(response: PhotonResponse, pixels: Array, steps: float) -> Array:
+    for _ in range(max(round(steps), 1) if pixels.size else 0):
+        pixels = np.unique(response.neighbours(pixels))
+    return pixels
+
+
+def _labels(response: PhotonResponse, pixels: Array) -> Array:
+    """A number for each, shared by those that touch."""
+    return group_pixels(response, pixels).tocsc().indices
+
+
+def _smoother(estimate: Fluxes, widths: float) -> ArrayFunction:
+    space, data = estimate.data.space, estimate.data
+    fwhm = widths * data.fwhm * space.pixel_volume ** (1 / data.ndim)
+    return space.transform(space.gaussian_beam(fwhm)).convolve
+
+
+def _suspects(estimate: Fluxes) -> Array:
+    """The surroundings of the sources that are no lone points, or that sit on a diffuse peak."""
+    response, data, lit = estimate.response, estimate.data, estimate.lit
+    if not lit.size:
+        return lit
+    linked = _grown(response, lit, _LINK * data.fwhm)
+    clusters = _labels(response, linked)[np.searchsorted(linked, lit)]
+    flux = estimate.point.flat[lit]
+    # A lone point shares its flux among the pixels of one corner.
+    order = np.lexsort((flux, clusters))
+    brightest = lit[order][np.append(np.diff(clusters[order]) != 0, True)][clusters]
+    beside = np.any(response.neighbours(brightest) == lit[:, None], axis=1)
+    spread = (np.bincount(clusters, ~beside) > 0) | (np.bincount(clusters) > 2**data.ndim)
+    peaked = _bumps(estimate)[1]
+    spread |= np.bincount(clusters, peaked.flat[lit]) > 0
+    cores = lit[spread[clusters]]
+    if not cores.size:
+        return cores
+    raised = np.union1d(np.flatnonzero(peaked), cores)
+    labels = _labels(response, raised)
+    raised = raised[np.isin(labels, labels[np.searchsorted(raised, cores)])]
+    pixels = _grown(response, raised, _MARGIN * data.fwhm)
+    return pixels[data.seen.flat[pixels] > 0.05]
+
+
+class _Sieve:
+    """Fits of all the regions at once. Each has its own cost, and so its own verdict."""
+
+    def __init__(self, estimate: Fluxes, pixels: Array, threshold: float) -> None:
+        self._estimate, self._pixels, self._threshold = estimate, pixels, threshold
+        self.labels = _labels(estimate.response, pixels)
+        self._inside = self.spread(np.ones(self.labels.max() + 1))
+        # Within the regions, the diffuse field is what their surroundings suggest.
+        smooth, outside = _smoother(estimate, 4.0), (1 - self._inside) * estimate.data.observed
+        weights = smooth(outside).clip(0) + 1e-4
+        level = np.average(estimate.s, weights=outside + 1e-9)
+        around = level + smooth((estimate.s - level) * outside) / weights
+        self._excess = self._inside * (estimate.s - around).clip(0)
+        self._base = estimate.diffuse * np.exp(-self._excess) + (1 - self._inside) * estimate.point
+        self._light = (estimate.diffuse + estimate.point - self._base).clip(0)
+
+    def spread(self, values: Array) -> Array:
+        """A map with each region's value in its pixels."""
+        image = np.zeros(self._estimate.s.shape)
+        image.flat[self._pixels] = values[self.labels]
+        return image
+
+    def present_cost(self) -> Array:
+        """That of the lit pixels and the diffuse field as they are."""
+        estimate = self._estimate
+        lit = np.zeros(estimate.s.shape)
+        lit.flat[estimate.lit] = estimate.point.flat[estimate.lit]
+        # At its minimum, this is the prior's |x|^2, pixel by pixel.
+        prior = self._total(-self._excess * estimate.diffuse * estimate.pull).clip(0)
+        return self._deviance(estimate.expected) + self._price_of_points(lit, 0.5) + 2 * prior
+
+    def fit(self, width: float) -> _Blobs:
+        """Blobs of this width, and the points among them."""
+        estimate, response = self._estimate, self._estimate.response
+        smooth, kept = _smoother(estimate, width), _kept(width, estimate.data.ndim)
+        amounts = self._inside * (_smoother(estimate, 1.0)(self._light).clip(0) + 1e-2 * self._base)
+        points, least = np.zeros(amounts.shape), np.full(self.labels.max() + 1, np.inf)
+        best = np.zeros((2, *amounts.shape))
+        # Narrow blobs could stand in for a real point, and so have to gain more.
+        entry = (2 if width > 1 else 4) * self._threshold**2
+        for number in range(_ROUNDS + 1):
+            amounts, points = self._climb(smooth, amounts, points)
+            blobs = smooth(amounts).clip(0)
+            expected = estimate.data.expected(self._base + blobs + points)
+            information = response.weighted_diagonal(estimate.data.likelihood.fisher(expected))
+            under, kept_points = response.blur(blobs) / response.sharpness, self._pruned(points)
+            area = width**estimate.data.ndim
+            signal = under**2 * information * area
+            # Blobs count as far as the data can tell them from none.
+            freedom = self._total(signal / (1 + signal)) * response.sharpness / (1 + area)
+            cost = (
+                self._deviance(expected)
+                + self._price_of_points(kept_points, 0.0)
+                + _PRICE * freedom
+            )
+            best = np.where(self.spread(cost < least), [blobs, kept_points], best)
+            least = np.minimum(least, cost)
+
+            pull = response.adjoint(estimate.data.likelihood.gradient(expected))
+            amount = -divide_or_zero(pull, kept * information)
+            # A new point would take its flux from the blobs.
+            clutter = _CLUTTER * (under - amount).clip(0)
+            score = divide_or_zero(
+                amount, np.sqrt(divide_or_zero(1, kept * information) + clutter**2)
+            )
+            peaks = self._candidates(score * self._inside, points)
+            if number == _ROUNDS or not peaks.size:
+                break
+            start = np.minimum(2 * amount, 0.9 * under).flat[peaks]
+            points.flat[response.neighbours(peaks)] = 0.06 * start[:, None]
+            points.flat[peaks] = 0.5 * start
+            points *= self._inside
+        return _Blobs(width, best[0], best[1], least + entry, kept)
+
+    def with_points_of(self, wide: _Blobs, narrow: _Blobs) -> _Blobs:
+        """Narrow blobs can imitate any point. So those of the wide fit stand if they are peaks in
+        every direction, which the pieces of a thin ridge and its ends are not.
+        """
+        response, rises = self._estimate.response, list(self._rises(wide.points, narrow, False))
+        points, beside = narrow.points.copy(), np.zeros(narrow.points.shape, bool)
+        regions = [self.labels[np.searchsorted(self._pixels, own[0])] for own, _ in rises]
+        for region, (own, (over_ring, over_ridge)) in zip(regions, rises, strict=True):
+            # A point on a slope looks like the end of a ridge, but makes the wide fit as good.
+            tied = wide.cost[region] < narrow.cost[region] + self._threshold**2
+            on_slope = over_ridge > _OVER_RIDGE and tied and regions.count(region) == 1
+            if (over_ring > _OVER_RING or on_slope) and not points.flat[own].any():
+                points.flat[own] = wide.points.flat[own]
+                beside.flat[response.neighbours(own)] = True
+        return replace(narrow, points=points, kept=np.where(beside, wide.kept, narrow.kept))
+
+    def rebalanced(self, fit: _Blobs, model: _Blobs) -> _Blobs:
+        """A point on a ridge is apt to take the ridge's light too, so it keeps only what it has
+        above that in the `model`. The blobs are then fitted around it.
+        """
+        if not fit.points.any():
+            return fit
+        points, smooth = fit.points.copy(), _smoother(self._estimate, fit.width)
+        for own, (_, over_ridge) in self._rises(fit.points, model, True):
+            points.flat[own] *= np.clip(over_ridge, 0.5, 1)
+        start = self._inside * (fit.blobs + 1e-2 * self._base)
+        blobs = smooth(self._climb(smooth, start, 0 * points, points)[0]).clip(0)
+        changed = self.spread(self._total(points) > 0)
+        return replace(fit, blobs=np.where(changed, blobs, fit.blobs), points=points)
+
+    def _rises(self, points: Array, model: _Blobs, apart: bool) -> Iterator[tuple[Array, Array]]:
+        """Each source's pixels; and how far the model's image rises there, over its own rise:
+        above a ring's highest pixel, and its highest opposite pair. If `apart`, without the others.
+        """
+        response, radius = self._estimate.response, 1.1 * self._estimate.data.fwhm
+        lit, total = np.flatnonzero(points), response.blur(model.blobs + model.points)
+        rest = total - response.blur(points)
+        labels = _labels(response, lit) if lit.size else lit
+        for label in np.unique(labels):
+            own, flux = lit[labels == label], np.zeros(points.shape)
+            flux.flat[own] = points.flat[own]
+            image = response.blur(flux)
+            patch = response.patch(own[image.flat[own].argmax()], radius + 0.5)
+            ring = np.linalg.norm(patch.offsets, axis=1) > radius - 0.5
+            offsets, index = patch.offsets[ring], patch.index[ring]
+            opposite = np.linalg.norm(offsets[:, None] + offsets, axis=2).argmin(axis=1)
+            whole = image + rest if apart else total
+            alone, seen = (x.flat[patch.pixel] - x.flat[index] for x in (image, whole))
+            yield own, np.array([seen.min(), (seen + seen[opposite]).min() / 2]) / np.median(alone)
+
+    def _candidates(self, score: Array, points: Array) -> Array:
+        """The significant peaks. Blobs hide points, so each region's highest counts too."""
+        response = self._estimate.response
+        score.flat[_grown(response, np.flatnonzero(points), 1)] = 0
+        highest = np.zeros(self.labels.max() + 1)
+        np.maximum.at(highest, self.labels, score.ravel()[self._pixels])
+        needed = self.spread(highest).clip(0.5 * self._threshold, self._threshold)
+        peaks = np.flatnonzero(score >= needed)
+        reach = response.patch_pixels(peaks, 1.2 * self._estimate.data.fwhm)
+        return peaks[score.flat[peaks] >= score.flat[reach].max(axis=1, initial=0)]
+
+    def _pruned(self, points: Array) -> Array:
+        """Without the pixels that hold next to none of their source."""
+        lit, pruned = np.flatnonzero(points), points.copy()
+        beside = points.flat[self._estimate.response.neighbours(lit)].max(axis=1, initial=0)
+        pruned.flat[lit[points.flat[lit] < 0.05 * beside]] = 0
+        return pruned
+
+    def _climb(
+        self, smooth: ArrayFunction, amounts: Array, points: Array, held: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """In the roots of the fluxes, which keeps them positive and their errors alike."""
+        data, response, pixels = self._estimate.data, self._estimate.response, self._pixels
+        lit, maps = np.flatnonzero(points), np.zeros((2, *amounts.shape))
+
+        def objective(roots: Array) -> tuple[float, Array]:
+            maps[0].flat[pixels], maps[1].flat[lit] = np.split(roots**2, [pixels.size])
+            expected = data.expected(self._base + held + smooth(maps[0]).clip(0) + maps[1])
+            pull = response.adjoint(data.likelihood.gradient(expected))
+            slopes = np.append(smooth(pull).flat[pixels], pull.flat[lit])
+            return data.likelihood.value(expected), 2 * roots * slopes
+
+        start = np.sqrt(np.append(amounts.flat[pixels], points.flat[lit]))
+        limits = {"maxfun": _STEPS, "maxiter": _STEPS, "ftol": 1e-9}
+        roots = minimize(objective, start, jac=True, method="L-BFGS-B", options=limits).x
+        maps[0].flat[pixels], maps[1].flat[lit] = np.split(roots**2, [pixels.size])
+        return maps[0], maps[1]
+
+    def _total(self, values: Array) -> Array:
+        return np.bincount(self.labels, values.ravel()[self._pixels])
+
+    def _deviance(self, expected: Array) -> Array:
+        return 2 * self._total(expected - xlogy(self._estimate.data.counts, expected))
+
+    def _price_of_points(self, flux: Array, further: float) -> Array:
+        """Each pixel beyond those that one source needs counts as this share of a `further` one."""
+        lit, price = np.flatnonzero(flux), np.zeros(flux.shape)
+        if lit.size:
+            labels = _labels(self._estimate.response, lit)
+            sizes = np.bincount(labels)[labels]
+            more = further * (sizes - 2**self._estimate.data.ndim).clip(0)
+            owners = np.full(flux.size, -1)
+            owners[lit] = labels
+            near = owners[
+                self._estimate.response.patch_pixels(lit, _CROWDED * self._estimate.data.fwhm)
+            ]
+            # Itself, none, and two others.
+            crowded = np.array(
+                [np.unique(near[labels == n]).size > 3 for n in range(labels.max() + 1)]
+            )
+            price.flat[lit] = (1 + more + crowded[labels]) * self._threshold**2 / sizes
+        return self._total(price)

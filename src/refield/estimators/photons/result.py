@@ -1,0 +1,197 @@
+"""From the last state of the cycles to maps, their errors and posterior draws (eqs. 54 to 58)."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from refield.estimators.goodness import GoodnessOfFit
+from refield.estimators.photons.cycles import MOST_POINT_VARIANCE, Cycles
+from refield.estimators.photons.data import PhotonData
+from refield.estimators.photons.extended import ROUGHNESS
+from refield.estimators.photons.limits import upper_limits
+from refield.estimators.photons.psf_width import PSFWidth
+from refield.estimators.photons.source_fit import SourceFit
+from refield.estimators.photons.sources import SourceList, SourceLister, photon_index
+from refield.estimators.photons.spectrum_doubt import SpectrumDoubt
+from refield.estimators.photons.uncertainty import gaussian_draws
+from refield.operators.photons.planes import Planes
+from refield.solvers.result import Convergence
+from refield.spaces.bands import MeasuredSpectrum
+from refield.support.arrays import Array, divide_or_zero
+from refield.support.errors import warn
+from refield.support.sampling import child_streams
+
+Method = Literal["map", "map-gauss", "gibbs"]
+
+_POOR_FIT = 1.5
+_MOST_UNLISTED = 0.1
+
+
+@dataclass(frozen=True)
+class PhotonFit:
+    """The two components of a photon image. Fluxes are counts over exposure, in each pixel."""
+
+    diffuse: Array = field(repr=False)
+    diffuse_std: Array = field(repr=False)
+    point: Array = field(repr=False)
+    #: It allows for each source's position and existence. In a pixel without a source, it describes
+    #: the dark state: see `upper_limit`.
+    point_std: Array = field(repr=False)
+    #: The counts that both components and the background predict; 0 where there is no data.
+    model: Array = field(repr=False)
+    #: The mean and the standard deviation of the logarithm of the diffuse flux.
+    log_diffuse: Array = field(repr=False)
+    log_diffuse_std: Array = field(repr=False)
+    sources: SourceList = field(repr=False)
+    #: P(k) or C_l of the logarithm of the diffuse flux.
+    spectrum: MeasuredSpectrum = field(repr=False)
+    #: The share of each band's modes that the data fix. Near 0, the power is an extrapolation.
+    measured_share: Array = field(repr=False)
+    #: The values that were used, given or not.
+    eta: float
+    threshold: float
+    convergence: Convergence
+    goodness: GoodnessOfFit
+    #: On the flux of a point source in each pixel, at 95%; NaN where none could be seen.
+    upper_limit: Array = field(repr=False)
+    #: Draws from the posterior, along a first axis.
+    diffuse_samples: Array = field(repr=False)
+    point_samples: Array = field(repr=False)
+    #: How much wider than the given PSF the bright sources are; None without any.
+    psf_width: PSFWidth | None
+    #: The photon index of the diffuse light, and its error; NaN without energy bins.
+    diffuse_index: tuple[float, float]
+
+
+class Components:
+    """The diffuse field, the extended light, the refitted sources and the dark pixels."""
+
+    def __init__(self, cycles: Cycles, planes: Planes, method: Method) -> None:
+        estimate, extended = cycles.estimate, cycles.extended
+        self._cycles, self._method = cycles, method
+        self._local = cycles.local()
+        self._doubt = SpectrumDoubt(cycles, self._local)
+        self._unlisted = estimate.point.copy()
+        self._unlisted.flat[estimate.lit] = 0
+        light = 0.0 if extended is None else extended.flux
+        self._refit = SourceFit(estimate, planes, light)
+        listed = SourceLister(
+            self._refit,
+            estimate,
+            cycles.uncertainty,
+            self._local,
+            threshold=cycles.finder.threshold,
+            extended=extended,
+        )
+        self._sources, self._points, wide = listed.sources, listed.points, listed.wide
+        self._light = light + wide
+        self._light_variance = (ROUGHNESS * wide) ** 2 + (extended.variance if extended else 0.0)
+        # The diffuse light has its own spectrum, and so its own mean exposure.
+        self._scale = self._refit.diffuse_shares.sum() / cycles.data.unit
+
+    def result(
+        self,
+        convergence: Convergence,
+        width: PSFWidth | None,
+        samples: int,
+        rng: np.random.Generator,
+    ) -> PhotonFit:
+        """Everything, on the pixels and in the units of the data."""
+        cycles, refit, light, scale = self._cycles, self._refit, self._light, self._scale
+        estimate, data, spectrum = cycles.estimate, cycles.data, cycles.spectrum
+        crop, measured = data.padding.crop, cycles.measured(self._local)
+        self._check(convergence, measured)
+        of_s = cycles.uncertainty.diffuse + self._doubt.variance
+        diffuse, diffuse_variance = self._moments(estimate.diffuse, of_s)
+        of_u = np.minimum(cycles.uncertainty.point, MOST_POINT_VARIANCE)
+        point, point_variance = self._moments(self._unlisted, of_u)
+        for source in self._points:
+            mean, variance = source.moments()
+            point.flat[source.pixels] += mean
+            point_variance.flat[source.pixels] += variance
+        doubt = cycles.extended.doubt if cycles.extended else 0.0
+        limits = upper_limits(estimate, self._local.unabsorbed, self._points, doubt)
+        expected = model = refit.expected()
+        if self._method == "map-gauss":
+            model = expected + data.response((diffuse - estimate.diffuse) * (data.seen > 1e-12))
+        spread = np.sqrt(of_s * estimate.diffuse**2 + self._light_variance)
+        draws = self._draws(samples, rng)
+        return PhotonFit(
+            diffuse=scale * crop(diffuse + light),
+            diffuse_std=scale * crop(np.sqrt(diffuse_variance + self._light_variance)),
+            point=crop(point) / data.unit,
+            point_std=crop(np.sqrt(point_variance.clip(0))) / data.unit,
+            model=crop(model),
+            log_diffuse=crop(estimate.s + np.log1p(light / estimate.diffuse))
+            + np.log(data.level * scale),
+            log_diffuse_std=crop(spread / (estimate.diffuse + light)),
+            sources=self._sources,
+            upper_limit=crop(limits) / data.unit,
+            diffuse_samples=draws[0],
+            point_samples=draws[1],
+            psf_width=width,
+            diffuse_index=photon_index(
+                refit.diffuse_shares, np.diag(refit.diffuse_errors() ** 2), refit.edges
+            ),
+            spectrum=MeasuredSpectrum(
+                spectrum.bands, spectrum.k, spectrum.volume * np.exp(cycles.tau), spectrum.counts
+            ),
+            measured_share=measured / spectrum.counts,
+            eta=cycles.finder.eta,
+            threshold=cycles.finder.threshold,
+            convergence=convergence,
+            goodness=_goodness(data, expected, measured.sum() + estimate.lit.size),
+        )
+
+    def _moments(self, found: Array, variance: Array) -> tuple[Array, Array]:
+        """The method's estimate of a flux whose logarithm has this variance, and the flux's own."""
+        mean = found if self._method == "gibbs" else found * np.exp(variance / 2)
+        return np.array(mean if self._method == "map-gauss" else found), mean**2 * np.expm1(
+            variance
+        )
+
+    def _draws(self, samples: int, rng: np.random.Generator) -> Array:
+        """[component, draw, pixels]."""
+        estimate, data = self._cycles.estimate, self._cycles.data
+        draws, draw = np.empty((2, samples, *data.padding.inner.shape)), gaussian_draws(estimate)
+        offset = (self._method == "gibbs") * self._cycles.uncertainty.diffuse / 2
+        for number, child in enumerate(child_streams(samples, rng) if samples else ()):
+            s = self._doubt.draw(draw(child)[0], child) - offset
+            light = self._light + np.sqrt(self._light_variance) * child.standard_normal(s.shape)
+            draws[0, number] = self._scale * data.padding.crop(
+                estimate.diffuse * np.exp(s) + light.clip(0)
+            )
+            flux = self._unlisted.copy()
+            for source in self._points:
+                flux.flat[source.pixels] += source.draw(child)
+            draws[1, number] = data.padding.crop(flux) / data.unit
+        return draws
+
+    def _check(self, convergence: Convergence, measured: Array) -> None:
+        data = self._cycles.data
+        if convergence.converged and measured.sum() < 0.1 * (self._cycles.measured_at_start - 20):
+            warn(
+                "The spectrum has collapsed to its floor, and the diffuse map has lost structure "
+                "that the data show. Use the corrected spectrum, or a larger sigma or q."
+            )
+        if (share := data.response(self._unlisted).sum() / data.counts.sum()) > _MOST_UNLISTED:
+            warn(
+                f"Point-like flux outside the listed sources explains about {min(share, 1):.0%} "
+                "of the counts, at the cost of the diffuse map. Lower eta, or raise beta."
+            )
+
+
+def _goodness(data: PhotonData, expected: Array, fitted: float) -> GoodnessOfFit:
+    """Pearson's chi^2, scaled with its degrees of freedom to the variance it has at few counts."""
+    counts, mean = data.counts[data.observed], expected[data.observed]
+    dof = max(counts.size - fitted, 1.0)
+    reduced = float(np.sum(divide_or_zero((counts - mean) ** 2, mean)) / dof)
+    effective = max(round(2 * dof / np.mean(2 + divide_or_zero(1.0, mean))), 1)
+    goodness = GoodnessOfFit(reduced * effective, effective)
+    if reduced > _POOR_FIT and goodness.p_value < 1e-6:
+        warn(
+            f"The model fits the counts badly: {goodness}. Check the PSF and the exposure, and "
+            "that the counts are raw photons."
+        )
+    return goodness

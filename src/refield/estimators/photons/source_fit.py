@@ -1,0 +1,266 @@
+"""Fitting all sources together, at free positions, to each energy bin and observation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.special import xlogy
+
+from refield.estimators.photons.posterior import Fluxes, block_inverse
+from refield.estimators.photons.seeding import group_pixels
+from refield.operators.photons.moving import MovingPSF
+from refield.operators.photons.planes import Planes
+from refield.operators.photons.response import Patch, photon_response
+from refield.support.arrays import Array, divide_or_zero
+
+_MOST_STEPS, _NUDGE, _SETTLED = 25, 0.01, 0.003
+# The prior on a source's spectrum: a power law of this index and scatter, about which the logarithm
+# of the flux in each bin scatters by the last.
+_INDEX, _INDEX_SCATTER, _BIN_SCATTER = 2.0, 1.0, 0.3
+# Wide priors on the logarithms of flux and width, and a precision that holds a value fixed.
+_FLUX_SCATTER, _WIDTH_SCATTER, _FIXED = 3.0, 0.5, 1e14
+# A source's width is fitted if that gains this many sigma, and changes it by this share.
+_EXTENT_SIGMAS, _LEAST_EXTENT = 4.0, 0.04
+
+
+@dataclass
+class _Source:
+    patch: Patch
+    #: The logarithms of the flux in each bin, the offset in pixels, and the logarithm of the width.
+    values: Array
+    prior_mean: Array
+    precision: Array
+    #: Its image, where the PSF is too narrow to be moved by a part of a pixel.
+    template: Array | None
+    #: Its row of `group_pixels`.
+    group: int = 0
+
+    def copy(self) -> "_Source":
+        return replace(self, values=self.values.copy())
+
+
+class SourceFit:
+    """Gauss-Newton steps, with the diffuse map held and its share in each energy bin free.
+
+    Fluxes are counts at the mean exposure. Each row of `group_pixels` is a source, or two.
+    """
+
+    def __init__(self, estimate: Fluxes, planes: Planes, extended: Array | float) -> None:
+        data, count = estimate.data, len(planes.counts)
+        self._estimate, self._planes, self._bins = estimate, planes, planes.bin_count
+        self._counts, exposure, self._background = (
+            data.padding.embed(each).reshape(count, -1)
+            for each in (planes.counts, planes.exposure, planes.background)
+        )
+        self._exposure = exposure / data.unit
+        flux = estimate.diffuse + estimate.point + extended
+        flux.flat[estimate.lit] -= estimate.point.flat[estimate.lit]
+        distinct = {id(psf): psf for psf in planes.psfs}
+        moving = {key: MovingPSF(psf, data.padding.inner) for key, psf in distinct.items()}
+        blurred = {
+            key: data.response
+            if psf is data.psf
+            else photon_response(data.space, psf, flux, periodic=True)
+            for key, psf in distinct.items()
+        }
+        images = {
+            key: each.blur(flux).ravel().clip(1e-15 * flux.max()) for key, each in blurred.items()
+        }
+        self._psfs = [moving[id(psf)] for psf in planes.psfs]
+        self._diffuse = self._exposure * np.array([images[id(psf)] for psf in planes.psfs])
+        #: The diffuse flux in each bin, as a share of the map's.
+        self.diffuse_shares = planes.shares.copy()
+        self.field_shares, self.edges = planes.shares, planes.edges
+        groups = group_pixels(estimate.response, estimate.lit)
+        members = np.split(estimate.lit[groups.indices], groups.indptr[1:-1]) if groups.nnz else []
+        self.sources = [replace(self._start(each), group=n) for n, each in enumerate(members)]
+        self.covariances = self._solve()
+        if wide := self._free_widths():
+            self.covariances = self._solve()
+            self._split(wide)
+
+    @property
+    def fluxes(self) -> Array:
+        """[source, bin]."""
+        return np.exp([each.values[: self._bins] for each in self.sources]).reshape(-1, self._bins)
+
+    def expected(self) -> Array:
+        """The counts of the model, summed over the planes."""
+        return self._model()[0].sum(axis=0).reshape(self._estimate.s.shape)
+
+    def within_bins(self, fluxes: Array, softer: float) -> float:
+        """The factor on a flux whose index exceeds by this much the field's, for which the exposure
+        was averaged over each bin.
+        """
+        exposures, edges = self._planes.in_bins(self._exposure), self._planes.edges
+        if edges is None or not np.isfinite(softer) or not exposures.all():
+            return 1.0
+        logs = np.log(edges)
+        slopes = np.gradient(np.log(exposures), logs.mean(axis=1))
+        changes = (softer * slopes * np.diff(logs)[:, 0] ** 2 / 12).clip(-0.1, 0.1)
+        return 1 + float(np.average(changes, weights=fluxes))
+
+    def diffuse_errors(self) -> Array:
+        """Those of the logarithms of `diffuse_shares`."""
+        light = self._diffuse * self.diffuse_shares[self._planes.bins, None]
+        return (
+            divide_or_zero(1.0, self._planes.in_bins(divide_or_zero(light**2, self._model()[0])))
+            ** 0.5
+        )
+
+    def _start(self, pixels: Array) -> _Source:
+        estimate, planes, ndim = self._estimate, self._planes, self._estimate.data.ndim
+        fluxes, reach = estimate.point.flat[pixels], max(psf.reach for psf in self._psfs)
+        reach = min(1.2 * reach, 12 * estimate.data.fwhm) + 2 + pixels.size ** (1 / ndim)
+        patch = estimate.response.patch(pixels[fluxes.argmax()], reach)
+        weights = np.isin(patch.index, pixels) * estimate.point.flat[patch.index] / fluxes.sum()
+        template = None
+        if estimate.data.undersampled:
+            image = np.zeros(estimate.s.shape)
+            image.flat[pixels] = fluxes / fluxes.sum()
+            template = estimate.response.blur(image).ravel()[patch.index].clip(0)
+        shape, spread = planes.shares + 1e-30, np.eye(self._bins) * (self._bins > 1)
+        if planes.edges is not None:
+            shape, logs = (
+                -np.diff(planes.edges ** (1 - _INDEX))[:, 0],
+                np.log(planes.edges).mean(axis=1),
+            )
+            tilt = _INDEX_SCATTER * (logs - np.average(logs, weights=planes.in_bins(planes.counts)))
+            spread = np.outer(tilt, tilt) + _BIN_SCATTER**2 * spread
+        seen = self._exposure[:, patch.index] @ self._psfs[0](patch.offsets, 2.0)
+        scale = fluxes.sum() * (planes.shares[planes.bins] @ seen) / (shape[planes.bins] @ seen)
+        values = np.concatenate([np.log(scale * shape), weights @ patch.offsets, [0.0]])
+        placing = _FIXED if template is not None else estimate.data.fwhm**-2
+        precision = block_diag(
+            np.linalg.inv(spread + _FLUX_SCATTER**2), placing * np.eye(ndim), _FIXED
+        )
+        return _Source(patch, values, values.copy(), precision, template)
+
+    def _images(self, source: _Source, psf: MovingPSF) -> Array:
+        """That of a unit of flux, and its derivatives by the offset and the width's logarithm."""
+        ndim = self._estimate.data.ndim
+        if source.template is not None:
+            return np.vstack([source.template, np.zeros((ndim + 1, source.template.size))])
+        offsets, width = (
+            source.patch.offsets - source.values[self._bins : -1],
+            np.exp(source.values[-1]),
+        )
+        nudged = np.concatenate([offsets, *(offsets - _NUDGE * axis for axis in np.eye(ndim))])
+        image, *moved = psf(nudged, width).reshape(ndim + 1, -1)
+        if source.patch.normalised:
+            image, *moved = (each / each.sum() for each in (image, *moved))
+        slopes = (np.array(moved) - image) / _NUDGE
+        return np.vstack([image, slopes, np.sum(slopes * offsets.T, axis=0) - ndim * image])
+
+    def _model(self) -> tuple[Array, sparse.csr_array]:
+        """The counts in each plane, and their derivatives by all the sources' values."""
+        bins, size = self._planes.bins, self._bins + self._estimate.data.ndim + 1
+        mean = self._background + self._diffuse * self.diffuse_shares[bins, None]
+        entries: list[tuple[Array, Array, Array]] = [
+            (np.empty(0), np.empty(0, int), np.empty(0, int))
+        ]
+        for number, source in enumerate(self.sources):
+            index = source.patch.index
+            shapes = {id(psf): self._images(source, psf) for psf in set(self._psfs)}
+            for plane, (psf, own) in enumerate(zip(self._psfs, bins, strict=True)):
+                block = shapes[id(psf)] * (
+                    np.exp(source.values[own]) * self._exposure[plane, index]
+                )
+                mean[plane, index] += block[0]
+                rows = number * size + np.append(own, np.arange(self._bins, size))
+                columns = np.tile(plane * mean.shape[1] + index, rows.size)
+                entries.append((block.ravel(), np.repeat(rows, index.size), columns))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        shape = len(self.sources) * size, mean.size
+        return mean, sparse.csr_array((values, (rows, columns)), shape=shape)
+
+    def _solve(self) -> Array:
+        """Returns each source's covariance."""
+        size, bins = self._bins + self._estimate.data.ndim + 1, self._planes.bins
+        limits = np.append(
+            np.ones(self._bins), [0.2 * self._estimate.data.fwhm] * (size - self._bins)
+        )
+        limits[-1] = 0.2
+        for _ in range(_MOST_STEPS):
+            mean, jacobian = self._model()
+            weights, moved = divide_or_zero(1.0, mean), 0.0
+            pull = (mean - self._counts) * weights
+            if self._bins > 1:
+                light = self._diffuse * self.diffuse_shares[bins, None]
+                slope, bend = (self._planes.in_bins(x) for x in (light * pull, light**2 * weights))
+                self.diffuse_shares *= np.exp(-(slope / (bend + 1)).clip(-1, 1))
+                moved = np.max(slope**2 / (bend + 1))
+            if not self.sources:
+                if moved < _SETTLED:
+                    break
+                continue
+            self._fisher, self._slope = (
+                (jacobian * weights.ravel()) @ jacobian.T,
+                jacobian @ pull.ravel(),
+            )
+            prior = sparse.block_diag([each.precision for each in self.sources], format="csr")
+            gradient = self._slope + prior @ np.concatenate(
+                [s.values - s.prior_mean for s in self.sources]
+            )
+            self._covariance = block_inverse(self._fisher + prior)
+            steps = -(self._covariance @ gradient).reshape(-1, size)
+            for source, step in zip(self.sources, steps, strict=True):
+                source.values += step / max(np.abs(step / limits).max(), 1)
+                source.values[-1] = np.clip(source.values[-1], -0.3, 1.0)
+            if max(np.max(-np.sum(steps * gradient.reshape(-1, size), axis=1)), moved) < _SETTLED:
+                break
+        ends = range(0, len(self.sources) * size, size)
+        blocks = [self._covariance[a : a + size, a : a + size].toarray() for a in ends]
+        return np.reshape(blocks, (-1, size, size))
+
+    def _free_widths(self) -> list[int]:
+        """Free the widths that a score test asks for. Returns the numbers of those sources."""
+        if not self.sources:
+            return []
+        rows = (np.arange(len(self.sources)) + 1) * self.sources[0].values.size - 1
+        coupling = sparse.csr_array(self._fisher)[rows]
+        absorbed = ((coupling @ self._covariance) * coupling).sum(axis=1)
+        information = (self._fisher.diagonal()[rows] - absorbed).clip(0)
+        change = -divide_or_zero(self._slope[rows], information)
+        wide = (change * np.sqrt(information) > _EXTENT_SIGMAS) & (change > _LEAST_EXTENT)
+        for number in np.flatnonzero(wide):
+            self.sources[number].precision[-1, -1] = _WIDTH_SCATTER**-2
+        return np.flatnonzero(wide).tolist()
+
+    def _split(self, wide: list[int]) -> None:
+        """Make two points of each of these sources, where that fits clearly better."""
+        whole, mean = self.sources, self._model()[0]
+        pairs = {n: self._halves(whole[n], (self._counts - mean).sum(axis=0)) for n in wide}
+
+        def chosen() -> list[_Source]:
+            return [part for n, each in enumerate(whole) for part in pairs.get(n, [each.copy()])]
+
+        self.sources = chosen()
+        self._solve()
+        new = self._model()[0]
+        gain = 2 * np.sum(mean - new + xlogy(self._counts, divide_or_zero(new, mean)), axis=0)
+        for number in wide:
+            patch = whole[number].patch
+            core = patch.index[np.linalg.norm(patch.offsets, axis=1) < 2 * self._estimate.data.fwhm]
+            if gain[core].sum() < _EXTENT_SIGMAS**2:
+                del pairs[number]
+        self.sources = chosen()
+        self.covariances = self._solve()
+
+    def _halves(self, source: _Source, residuals: Array) -> list[_Source]:
+        """Points on either side of it, along the axis of its residuals' quadrupole."""
+        fwhm, bins = self._estimate.data.fwhm, self._bins
+        offsets = source.patch.offsets - source.values[bins:-1]
+        weights = residuals[source.patch.index] * np.exp(-np.sum(offsets**2, axis=1) / fwhm**2)
+        axis = np.linalg.eigh((offsets.T * weights) @ offsets)[1][:, -1]
+        distance = fwhm * np.sqrt(max(np.expm1(2 * source.values[-1]), 0.1) / 3)
+        precision = source.precision.copy()
+        precision[-1, -1] = _FIXED
+        halves = []
+        for side in (-distance, distance):
+            values = np.concatenate(
+                [source.values[:bins] - np.log(2), source.values[bins:-1] + side * axis, [0.0]]
+            )
+            halves.append(replace(source, values=values, precision=precision))
+        return halves

@@ -1,0 +1,47 @@
+"""The image of a source that sits anywhere within its pixel."""
+
+import math
+
+import numpy as np
+from scipy.ndimage import map_coordinates, spline_filter
+
+from refield.operators.photons.psf import PSF, RadialPSF, as_psf
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space
+from refield.support.arrays import Array
+
+_MARGIN = 4
+# A source's own pixels are those within the radius that holds this share of its light.
+_HELD = 0.995
+
+
+class MovingPSF:
+    """A spline through the PSF's kernel; on the sphere, its mean profile in a pixel."""
+
+    def __init__(self, psf: PSF | None, space: Space) -> None:
+        side = space.pixel_volume ** (1 / (space.ndim if isinstance(space, Grid) else 2))
+        known = as_psf(1e-3 * side if psf is None else psf)
+        grid = space if isinstance(space, Grid) else Grid((10_000, 10_000), pixel=side)
+        kernel = np.ones([1] * grid.ndim) if psf is None else known.kernel(grid)
+        radii = np.linalg.norm(
+            np.argwhere(np.ones(kernel.shape)) - np.array(kernel.shape) // 2, axis=1
+        )
+        order = np.argsort(radii)
+        #: In pixels.
+        self.reach = radii[order][np.searchsorted(np.cumsum(kernel.ravel()[order]), _HELD)]
+        self._spline = spline_filter(np.pad(kernel, _MARGIN), 5, mode="grid-constant")
+        self._profile = None
+        if not isinstance(space, Grid):
+            assert isinstance(known, RadialPSF)
+            radii = np.linspace(0, self.reach + 3, 400)
+            values = known.in_round_pixels(radii * side, side)
+            self._profile = radii, values / np.trapezoid(math.tau * radii * values, radii)
+
+    def __call__(self, offsets: Array, width: float = 1.0) -> Array:
+        """The share of its light in the pixels at these rows of offsets, if wider by `width`."""
+        if self._profile is not None:
+            radii = np.linalg.norm(offsets, axis=1) / width
+            return np.interp(radii, *self._profile, right=0.0) / width**2
+        places = (offsets / width + np.array(self._spline.shape) // 2).T
+        values = map_coordinates(self._spline, places, order=5, prefilter=False)
+        return values.clip(0) / width ** len(places)

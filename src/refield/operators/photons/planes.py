@@ -1,0 +1,59 @@
+"""Images of one field in several energy bins or observations, each with its own response."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from refield.operators.photons.psf import PSF, as_psf, mixed_psf
+from refield.spaces.space import Space
+from refield.support.arrays import Array, divide_or_zero
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Counts, exposure and background with a leading axis, all 0 where a plane has no data."""
+
+    counts: Array = field(repr=False)
+    exposure: Array = field(repr=False)
+    background: Array = field(repr=False)
+    psfs: Sequence[PSF | None] = field(repr=False)
+    #: The number of each plane's energy bin, from 0. Observations share these.
+    bins: Array
+    #: A row (low, high) for each bin, if its energies are known.
+    edges: Array | None = None
+
+    @property
+    def bin_count(self) -> int:
+        return int(self.bins.max()) + 1
+
+    def in_bins(self, maps: Array) -> Array:
+        """The sum over the planes and pixels of each energy bin."""
+        return np.bincount(self.bins, maps.reshape(len(maps), -1).sum(axis=1))
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each bin's share of the field's flux: that of its counts, each over its exposure.
+
+        With them, the exposure of the summed counts is the harmonic mean over the photons.
+        """
+        counts = self.in_bins(self.counts)
+        excess = np.maximum(counts - self.in_bins(self.background), np.sqrt(counts + 1))
+        flux = divide_or_zero(excess, self.in_bins(self.exposure))
+        return flux / flux.sum()
+
+    def summed(self, space: Space) -> tuple[Array, Array, Array, PSF | None]:
+        """The counts, exposure, background and PSF of the one image that they add up to."""
+        weights = self.shares[self.bins]
+        photons = weights * self.exposure.reshape(len(weights), -1).sum(axis=1)
+        exposure, psf = (
+            np.tensordot(weights, self.exposure, 1),
+            mixed_psf(self.psfs, photons, space),
+        )
+        return self.counts.sum(axis=0), exposure, self.background.sum(axis=0), psf
+
+    def widened(self, factor: float) -> "Planes":
+        """The same with each PSF wider by this factor."""
+        wider = {id(psf): None if psf is None else as_psf(psf).widened(factor) for psf in self.psfs}
+        return replace(self, psfs=[wider[id(psf)] for psf in self.psfs])
