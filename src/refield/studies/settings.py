@@ -13,7 +13,7 @@ from refield.support.settings import Settings
 #: The columns that a sweep measures.
 METRICS = (
     *("bias", "rms_error", "relative_error", "correlation", "slope", "stated_error"),
-    *("pull_mean", "pull_rms", "coverage_68", "coverage_95"),
+    *("pull_mean", "pull_rms", "coverage_68", "coverage_95", "holds"),
     *("iterations", "applications", "cpu_seconds"),
 )
 #: The columns of the table that are not parameters.

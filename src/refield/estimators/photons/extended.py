@@ -19,12 +19,16 @@ _WIDTHS = (2.6, 1.4, 0.7)
 _LINK, _MARGIN = 1.0, 2.5
 # The diffuse field is peaked where it exceeds its surroundings by this many times the usual.
 _PEAKED = 5.0
+# That of each blob's logarithm about a smooth map. It keeps a few photons from making speckles.
+_SCATTER = 2.0
 _STEPS, _ROUNDS = 30, 2
 # What a free value costs, in twice the log-likelihood.
 _PRICE = 2.5
+# And each pixel of a region, to narrow blobs: at a few photons they gain that much from noise.
+_PIXEL_PRICE = 0.08
 # The shares of a point's peak by which the image must rise above a ring, or above a ridge.
 _OVER_RING, _OVER_RIDGE = 0.4, 0.75
-# A source with two others within this many FWHMs costs twice as much.
+# A source with two others within this many FWHMs costs three times as much.
 _CROWDED = 1.5
 #: The share by which extended light may differ from its smooth model, within a PSF.
 ROUGHNESS = 0.1
@@ -50,7 +54,7 @@ class ExtendedLight:
 class _Blobs:
     """One description of all the regions, and what it costs in each."""
 
-    width: float
+    width: Array | float
     blobs: Array
     points: Array
     cost: Array
@@ -69,18 +73,15 @@ def find_extended(estimate: Fluxes, threshold: float) -> ExtendedLight | None:
     if not pixels.size:
         return None
     sieve = _Sieve(estimate, pixels, threshold)
-    fits = [sieve.fit(width) for width in _WIDTHS]
-    finest = fits[-1]
-    fits[-1] = sieve.with_points_of(fits[-2], finest)
-    best = np.argmin([sieve.present_cost(), *(each.cost for each in fits)], axis=0) - 1
-    if not np.any(best >= 0):
+    *wider, finest = (sieve.fit(width) for width in _WIDTHS)
+    wide = sieve.cheaper(*wider)
+    narrow = sieve.rebalanced(sieve.with_points_of(wide, finest), finest)
+    best = sieve.cheaper(sieve.without_ends(wide, finest), narrow)
+    if not np.any(better := best.cost < sieve.present_cost()):
         return None
-    flux, points, kept, area = np.zeros((4, *response.space.shape))
-    for number in np.unique(best[best >= 0]):
-        chosen, fit = sieve.spread(best == number), sieve.rebalanced(fits[number], finest)
-        flux, points = flux + chosen * fit.blobs, points + chosen * fit.points
-        kept += chosen * fit.kept
-        area += chosen * fit.width**estimate.data.ndim
+    chosen = sieve.spread(better)
+    flux, points, kept = chosen * best.blobs, chosen * best.points, chosen * best.kept
+    area = chosen * best.width**estimate.data.ndim
     image = response.blur(flux).clip(0)
     share = divide_or_zero(response.exposure * image, estimate.expected).clip(max=1)
     noise = divide_or_zero(response.sharpness**2, area * estimate.information)
@@ -88,7 +89,7 @@ def find_extended(estimate: Fluxes, threshold: float) -> ExtendedLight | None:
         flux,
         np.minimum(noise, flux**2) + (ROUGHNESS * flux) ** 2,
         share * divide_or_zero(1 - kept, kept) + _clutter(estimate, flux),
-        [pixels[sieve.labels == n] for n in np.flatnonzero(best >= 0)],
+        [pixels[sieve.labels == n] for n in np.flatnonzero(better)],
         points,
     )
 
@@ -173,6 +174,7 @@ class _Sieve:
         self._excess = self._inside * (estimate.s - around).clip(0)
         self._base = estimate.diffuse * np.exp(-self._excess) + (1 - self._inside) * estimate.point
         self._light = (estimate.diffuse + estimate.point - self._base).clip(0)
+        self._usual = (_smoother(estimate, 1.0)(self._light).clip(0) + self._base).flat[pixels]
 
     def spread(self, values: Array) -> Array:
         """A map with each region's value in its pixels."""
@@ -197,7 +199,8 @@ class _Sieve:
         points, least = np.zeros(amounts.shape), np.full(self.labels.max() + 1, np.inf)
         best = np.zeros((2, *amounts.shape))
         # Narrow blobs could stand in for a real point, and so have to gain more.
-        entry = (2 if width > 1 else 4) * self._threshold**2
+        entry = np.full(least.shape, 2 * self._threshold**2)
+        entry += (width < 1) * (entry + _PIXEL_PRICE * np.bincount(self.labels))
         for number in range(_ROUNDS + 1):
             amounts, points = self._climb(smooth, amounts, points)
             blobs = smooth(amounts).clip(0)
@@ -232,13 +235,20 @@ class _Sieve:
             points *= self._inside
         return _Blobs(width, best[0], best[1], least + entry, kept)
 
+    def cheaper(self, one: _Blobs, other: _Blobs) -> _Blobs:
+        """In each region, the description that costs less."""
+        first = self.spread(one.cost <= other.cost)
+        names = "width", "blobs", "points", "kept"
+        maps = {name: np.where(first, getattr(one, name), getattr(other, name)) for name in names}
+        return _Blobs(cost=np.minimum(one.cost, other.cost), **maps)
+
     def with_points_of(self, wide: _Blobs, narrow: _Blobs) -> _Blobs:
         """Narrow blobs can imitate any point. So those of the wide fit stand if they are peaks in
         every direction, which the pieces of a thin ridge and its ends are not.
         """
         response, rises = self._estimate.response, list(self._rises(wide.points, narrow, False))
         points, beside = narrow.points.copy(), np.zeros(narrow.points.shape, bool)
-        regions = [self.labels[np.searchsorted(self._pixels, own[0])] for own, _ in rises]
+        regions = [self._region(own) for own, _ in rises]
         for region, (own, (over_ring, over_ridge)) in zip(regions, rises, strict=True):
             # A point on a slope looks like the end of a ridge, but makes the wide fit as good.
             tied = wide.cost[region] < narrow.cost[region] + self._threshold**2
@@ -248,19 +258,31 @@ class _Sieve:
                 beside.flat[response.neighbours(own)] = True
         return replace(narrow, points=points, kept=np.where(beside, wide.kept, narrow.kept))
 
-    def rebalanced(self, fit: _Blobs, model: _Blobs) -> _Blobs:
+    def without_ends(self, wide: _Blobs, narrow: _Blobs) -> _Blobs:
+        """Several points that are no peaks, even each by itself, only mend the ends of ridges."""
+        rises, ends = list(self._rises(wide.points, narrow, True)), np.zeros(wide.points.shape)
+        regions = [self._region(own) for own, _ in rises]
+        for region, (own, (over_ring, _)) in zip(regions, rises, strict=True):
+            if over_ring < _OVER_RING and regions.count(region) > 1:
+                ends.flat[own] = wide.points.flat[own]
+        light = _smoother(self._estimate, _WIDTHS[-1])(ends).clip(0) * self._inside
+        return replace(wide, blobs=wide.blobs + light, points=wide.points - ends)
+
+    def _region(self, pixels: Array) -> int:
+        return int(self.labels[np.searchsorted(self._pixels, pixels[0])])
+
+    def rebalanced(self, fit: _Blobs, narrow: _Blobs) -> _Blobs:
         """A point on a ridge is apt to take the ridge's light too, so it keeps only what it has
-        above that in the `model`. The blobs are then fitted around it.
+        above that in the narrow fit. The blobs are then fitted around it.
         """
-        if not fit.points.any():
+        if not (points := fit.points.copy()).any():
             return fit
-        points, smooth = fit.points.copy(), _smoother(self._estimate, fit.width)
-        for own, (_, over_ridge) in self._rises(fit.points, model, True):
+        for own, (_, over_ridge) in self._rises(fit.points, narrow, True):
             points.flat[own] *= np.clip(over_ridge, 0.5, 1)
-        start = self._inside * (fit.blobs + 1e-2 * self._base)
-        blobs = smooth(self._climb(smooth, start, 0 * points, points)[0]).clip(0)
-        changed = self.spread(self._total(points) > 0)
-        return replace(fit, blobs=np.where(changed, blobs, fit.blobs), points=points)
+        smooth, start = _smoother(self._estimate, _WIDTHS[-1]), fit.blobs + 1e-2 * self._base
+        amounts = self._climb(smooth, self._inside * start, 0 * points, points)[0]
+        blobs = np.where(self.spread(self._total(points) > 0), smooth(amounts).clip(0), fit.blobs)
+        return replace(fit, blobs=blobs, points=points)
 
     def _rises(self, points: Array, model: _Blobs, apart: bool) -> Iterator[tuple[Array, Array]]:
         """Each source's pixels; and how far the model's image rises there, over its own rise:
@@ -306,13 +328,16 @@ class _Sieve:
         """In the roots of the fluxes, which keeps them positive and their errors alike."""
         data, response, pixels = self._estimate.data, self._estimate.response, self._pixels
         lit, maps = np.flatnonzero(points), np.zeros((2, *amounts.shape))
+        base = self._base.flat[pixels]
 
         def objective(roots: Array) -> tuple[float, Array]:
             maps[0].flat[pixels], maps[1].flat[lit] = np.split(roots**2, [pixels.size])
             expected = data.expected(self._base + held + smooth(maps[0]).clip(0) + maps[1])
             pull = response.adjoint(data.likelihood.gradient(expected))
-            slopes = np.append(smooth(pull).flat[pixels], pull.flat[lit])
-            return data.likelihood.value(expected), 2 * roots * slopes
+            level = maps[0].flat[pixels] + base
+            off = np.log(level / self._usual) / _SCATTER
+            slopes = np.append(smooth(pull).flat[pixels] + off / (_SCATTER * level), pull.flat[lit])
+            return data.likelihood.value(expected) + off @ off / 2, 2 * roots * slopes
 
         start = np.sqrt(np.append(amounts.flat[pixels], points.flat[lit]))
         limits = {"maxfun": _STEPS, "maxiter": _STEPS, "ftol": 1e-9}
@@ -342,5 +367,5 @@ class _Sieve:
             crowded = np.array(
                 [np.unique(near[labels == n]).size > 3 for n in range(labels.max() + 1)]
             )
-            price.flat[lit] = (1 + more + crowded[labels]) * self._threshold**2 / sizes
+            price.flat[lit] = (1 + more + 2 * crowded[labels]) * self._threshold**2 / sizes
         return self._total(price)

@@ -13,7 +13,7 @@ from refield.support.arrays import Array, divide_or_zero
 
 _MOST_SOURCES = 8
 # A source takes part from this significance, and if its peak is this many times its surroundings.
-_BRIGHT, _CONTRAST = 20.0, 3.0
+_BRIGHT, _CONTRAST = 12.0, 3.0
 # A source that is wider than this is extended, and says nothing of the PSF.
 _WIDEST = 1.7
 # The least scatter of the logarithm of the factor: profiles are never exact.

@@ -78,7 +78,9 @@ class SourceFit:
         self.covariances = self._solve()
         if wide := self._free_widths():
             self.covariances = self._solve()
-            self._split(wide)
+            # On extended light, a width can as well come from that.
+            light = np.broadcast_to(extended, flux.shape)
+            self._split([n for n in wide if not light.flat[self.sources[n].patch.pixel]])
 
     @property
     def fluxes(self) -> Array:
@@ -88,6 +90,24 @@ class SourceFit:
     def expected(self) -> Array:
         """The counts of the model, summed over the planes."""
         return self._model()[0].sum(axis=0).reshape(self._estimate.s.shape)
+
+    def energy_gains(self) -> Array:
+        """For each source, what the planes add to twice the log-likelihood ratio of their sum,
+        less the price of its free spectrum.
+        """
+        mean, jacobian = self._model()
+        size, gains = self._bins + self._estimate.data.ndim + 1, np.zeros(len(self.sources))
+        for number, source in enumerate(self.sources if len(mean) > 1 else ()):
+            index, own = source.patch.index, slice(0, self._bins)
+            image = jacobian[number * size : number * size + self._bins].sum(axis=0)
+            apart = np.array([x[:, index] for x in (self._counts, mean, image.reshape(mean.shape))])
+            for sign, (counts, total, light) in ((1, apart), (-1, apart.sum(axis=1))):
+                share = divide_or_zero(light, total).clip(max=1 - 1e-12)
+                gains[number] -= 2 * sign * np.sum(counts * np.log1p(-share))
+            off, precision = (source.values - source.prior_mean)[own], source.precision[own, own]
+            free = self._bins - 1 - np.trace(self.covariances[number, own, own] @ precision)
+            gains[number] -= off @ precision @ off + max(free, 0)
+        return gains
 
     def within_bins(self, fluxes: Array, softer: float) -> float:
         """The factor on a flux whose index exceeds by this much the field's, for which the exposure
@@ -230,6 +250,8 @@ class SourceFit:
 
     def _split(self, wide: list[int]) -> None:
         """Make two points of each of these sources, where that fits clearly better."""
+        if not wide:
+            return
         whole, mean = self.sources, self._model()[0]
         pairs = {n: self._halves(whole[n], (self._counts - mean).sum(axis=0)) for n in wide}
 

@@ -130,6 +130,7 @@ class SourceLister:
                 response.blur(extended.flux) / response.sharpness,
             )
         self._scores = significances(estimate, self._groups, local.unabsorbed / (1 + self._doubt))
+        self._gains = fit.energy_gains()
         rows = [self._row(number) for number in range(len(fit.sources))]
         if extended:
             rows += filter(
@@ -163,7 +164,8 @@ class SourceLister:
         variance += (uncertainty.sources[group] - uncertainty.sources_alone[group]) * max(
             share, 1
         ) ** 2
-        score = self._scores[group]
+        kept = self._local.unabsorbed.flat[pixel] / (1 + self._doubt.flat[pixel])
+        score = np.sqrt(max(self._scores[group] ** 2 + kept * self._gains[number], 1))
         if sum(each.group == group for each in fit.sources) > 1:
             score = min(score, flux / np.sqrt(variance))
         scatter = np.trace(covariance[bins:-1, bins:-1]) / self._local.unabsorbed_slope.flat[pixel]
