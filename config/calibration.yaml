@@ -118,7 +118,7 @@ default:
       realisations: 28
     Photon events, hard:
       mock: {name: photon-events}
-      estimators: {name: d3po, probes: 16}
+      estimators: d3po
       realisations: 28
     Wiener, noise halved:
       control: true

@@ -48,7 +48,14 @@ def test_the_command_that_a_mock_suggests_recovers_it(geometry, tmp_path):
     assert not run.err
     assert (tmp_path / "fit.png").exists()
     result = read_result(out)
-    assert set(result.maps) == {"DIFFUSE", "DIFFUSE_STD", "POINT", "POINT_STD", "MODEL"}
+    assert set(result.maps) == {
+        "DIFFUSE",
+        "DIFFUSE_STD",
+        "POINT",
+        "POINT_STD",
+        "MODEL",
+        "UPPER_LIMIT",
+    }
     assert set(result.tables) == {"SOURCES", "SPECTRUM"}
     assert_finds_the_truth(out, tmp_path / "mock", within=2 if "--nside" in geometry else 0.3)
 
@@ -136,6 +143,7 @@ def test_fermi_sources_match_the_3fhl_catalogue_and_the_ridge_stays_diffuse(
     ).err
 
     found, catalogue = sources(out), fits.getdata(folder / "gll_psch_v13.fit.gz", 1)
+    found = found[found["flag"] == 0]
     ours = SkyCoord(found["ra"], found["dec"])
     theirs = SkyCoord(catalogue["RAJ2000"], catalogue["DEJ2000"], unit="deg")
     nearest, distance, _ = theirs.match_to_catalog_sky(ours)

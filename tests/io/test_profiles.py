@@ -53,7 +53,9 @@ def test_an_unclear_selection_is_refused(text, cause, written):
 
 
 def test_a_psf_is_read_by_its_headings(written):
-    psf, unit = read_psf_profile(written("psf,error,theta_deg\n9,1,0\n1,1,0.2\n4,1,0.1\n"), None)
+    (psf,), _, unit = read_psf_profile(
+        written("psf,error,theta_deg\n9,1,0\n1,1,0.2\n4,1,0.1\n"), None
+    )
     assert (list(psf.radius), list(psf.brightness), unit) == ([0, 0.1, 0.2], [9, 4, 1], "deg")
     with pytest.raises(InputError, match=r"table.csv: The PSF has negative"):
         read_psf_profile(written("0 9\n1 -3\n"), None)

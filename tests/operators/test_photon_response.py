@@ -87,7 +87,7 @@ def test_bad_psfs_are_refused(space, psf, message):
 
 
 def test_a_psf_that_peaks_in_its_corner_draws_a_warning():
-    with pytest.warns(RefieldWarning, match="State its centre"):
+    with pytest.warns(RefieldWarning, match="--psf-centre 0,0"):
         ImagePSF(np.eye(1, 25).reshape(5, 5)).kernel(Grid((8, 8)))
 
 

@@ -160,7 +160,8 @@ def _observation(
     counts: Cube, files: dict[str, Any], options: InstrumentOptions, space: Space, kind: str
 ) -> Observed:
     asked = options.energy
-    if not counts.stacked and (not is_file_name(files["counts"]) or is_event_list(files["counts"])):
+    named = any(is_file_name(files[name]) for name in ("counts", "exposure"))
+    if not counts.stacked and (not named or is_event_list(files["counts"])):
         options.ignore("energy", "these counts state no energies")
         asked = None
     chosen, energies = choose_planes(counts, asked)

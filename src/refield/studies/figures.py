@@ -26,6 +26,7 @@ _LABELS = {
     "pull_rms": "rms pull",
     "coverage_68": r"share within $1\sigma$",
     "coverage_95": r"share within $2\sigma$",
+    "holds": "share of limits that hold",
     "iterations": "iterations",
     "applications": "operator applications",
     "cpu_seconds": "CPU time [s]",

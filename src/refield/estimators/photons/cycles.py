@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from itertools import islice
 
@@ -136,6 +136,20 @@ class Cycles:
                 yield self._report(before, settled=settled)
             else:
                 yield replace(self._latest, error=self._latest.step)
+
+    def take_images(self, counts: Array) -> None:
+        """Refit the fields, given that the sources' images are these counts.
+
+        Lit pixels make too wide an image, and the diffuse field had made room for it.
+        """
+        old = self.estimate
+        lit = np.zeros(counts.shape)
+        lit.flat[old.lit] = old.point.flat[old.lit]
+        self.data = copy(self.data)
+        change = np.maximum(counts - self.data.response(lit), -old.expected / 2)
+        self.data.background = self.data.background + change * self.data.observed
+        self._use(self.data)
+        self._descend()
 
     def local(self) -> LocalFilter:
         """The approximate filter at the present estimate."""

@@ -263,7 +263,7 @@ class _Sieve:
         rises, ends = list(self._rises(wide.points, narrow, True)), np.zeros(wide.points.shape)
         regions = [self._region(own) for own, _ in rises]
         for region, (own, (over_ring, _)) in zip(regions, rises, strict=True):
-            if over_ring < _OVER_RING and regions.count(region) > 1:
+            if over_ring < _OVER_RING / 2 and regions.count(region) > 1:
                 ends.flat[own] = wide.points.flat[own]
         light = _smoother(self._estimate, _WIDTHS[-1])(ends).clip(0) * self._inside
         return replace(wide, blobs=wide.blobs + light, points=wide.points - ends)

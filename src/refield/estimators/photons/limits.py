@@ -51,7 +51,8 @@ def _further_source(estimate: Fluxes, unabsorbed: Array) -> Array:
     information, kept = estimate.information.ravel()[seen], unabsorbed.ravel()[seen]
     pull = estimate.pull.ravel()[seen]
     # A source of flux f multiplies the mean counts by 1 + contrast f PSF, for its own contrast.
-    contrast = np.maximum(information / (exposure * response.sharpness), 1e-300)
+    squares = response.weighted_diagonal(divide_or_zero(1.0, response.exposure)).ravel()[seen]
+    contrast = np.maximum(information / squares, 1e-300)
     sigma = np.sqrt(divide_or_zero(kept, information))
     top = 1.5 * divide_or_zero(-pull, information).clip(0) + 5 * sigma + 9 * kept / exposure
     fluxes = top * ((np.arange(_STEPS) + 0.5) / _STEPS)[:, None]

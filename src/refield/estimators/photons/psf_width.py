@@ -13,7 +13,7 @@ from refield.support.arrays import Array, divide_or_zero
 
 _MOST_SOURCES = 8
 # A source takes part from this significance, and if its peak is this many times its surroundings.
-_BRIGHT, _CONTRAST = 12.0, 3.0
+_BRIGHT, _CONTRAST = 10.0, 3.0
 # A source that is wider than this is extended, and says nothing of the PSF.
 _WIDEST = 1.7
 # The least scatter of the logarithm of the factor: profiles are never exact.
@@ -58,10 +58,10 @@ def measure_width(data: PhotonData) -> PSFWidth | None:
     if not found:
         return None
     logs, errors = np.array(sorted(found)).T
-    weights = 1 / (errors**2 + (2 * _FLOOR) ** 2)
     # Blends and extent only ever widen a source, so of two middle values the lower is taken.
-    middle = logs[np.searchsorted(np.cumsum(weights), 0.499 * weights.sum())]
-    weights = (np.abs(logs - middle) < 3 * np.hypot(errors, _FLOOR)) / (errors**2 + _FLOOR**2)
+    middle = (logs.size - 1) // 2
+    alike = np.abs(logs - logs[middle]) < 2.5 * np.sqrt(errors**2 + errors[middle] ** 2 + _FLOOR**2)
+    weights = alike / (errors**2 + _FLOOR**2)
     factor = float(np.exp(np.average(logs, weights=weights)))
     return PSFWidth(factor, factor * weights.sum() ** -0.5, int(np.count_nonzero(weights)))
 

@@ -68,13 +68,16 @@ class Components:
     """The diffuse field, the extended light, the refitted sources and the dark pixels."""
 
     def __init__(self, cycles: Cycles, planes: Planes, method: Method) -> None:
-        estimate, extended = cycles.estimate, cycles.extended
+        extended = cycles.extended
+        light = 0.0 if extended is None else extended.flux
+        if cycles.estimate.lit.size and not cycles.data.undersampled:
+            cycles.take_images(SourceFit(cycles.estimate, planes, light).source_counts())
+        estimate = cycles.estimate
         self._cycles, self._method = cycles, method
         self._local = cycles.local()
         self._doubt = SpectrumDoubt(cycles, self._local)
         self._unlisted = estimate.point.copy()
         self._unlisted.flat[estimate.lit] = 0
-        light = 0.0 if extended is None else extended.flux
         self._refit = SourceFit(estimate, planes, light)
         listed = SourceLister(
             self._refit,
@@ -87,8 +90,7 @@ class Components:
         self._sources, self._points, wide = listed.sources, listed.points, listed.wide
         self._light = light + wide
         self._light_variance = (ROUGHNESS * wide) ** 2 + (extended.variance if extended else 0.0)
-        # The diffuse light has its own spectrum, and so its own mean exposure.
-        self._scale = self._refit.diffuse_shares.sum() / cycles.data.unit
+        self._scale = cycles.data.padding.crop(self._refit.diffuse_factor()) / cycles.data.unit
 
     def result(
         self,

@@ -69,7 +69,7 @@ class SourceFit:
         }
         self._psfs = [moving[id(psf)] for psf in planes.psfs]
         self._diffuse = self._exposure * np.array([images[id(psf)] for psf in planes.psfs])
-        #: The diffuse flux in each bin, as a share of the map's.
+        #: The diffuse flux in each bin, as a share of the whole.
         self.diffuse_shares = planes.shares.copy()
         self.field_shares, self.edges = planes.shares, planes.edges
         groups = group_pixels(estimate.response, estimate.lit)
@@ -90,6 +90,11 @@ class SourceFit:
     def expected(self) -> Array:
         """The counts of the model, summed over the planes."""
         return self._model()[0].sum(axis=0).reshape(self._estimate.s.shape)
+
+    def source_counts(self) -> Array:
+        """Those of the sources alone."""
+        others = self._background + self._light()
+        return self.expected() - others.sum(axis=0).reshape(self._estimate.s.shape)
 
     def energy_gains(self) -> Array:
         """For each source, what the planes add to twice the log-likelihood ratio of their sum,
@@ -123,11 +128,25 @@ class SourceFit:
 
     def diffuse_errors(self) -> Array:
         """Those of the logarithms of `diffuse_shares`."""
-        light = self._diffuse * self.diffuse_shares[self._planes.bins, None]
+        light = self._light()
         return (
             divide_or_zero(1.0, self._planes.in_bins(divide_or_zero(light**2, self._model()[0])))
             ** 0.5
         )
+
+    def diffuse_factor(self) -> Array:
+        """The summed exposure is that of the whole field's spectrum. This map corrects the diffuse
+        flux for having its own.
+        """
+        shares = self.field_shares, self.diffuse_shares
+        taken, own = (each[self._planes.bins] @ self._exposure for each in shares)
+        factor = np.where(own > 0, divide_or_zero(taken, own), taken.sum() / own.sum())
+        return factor.reshape(self._estimate.s.shape)
+
+    def _light(self) -> Array:
+        """The diffuse counts in each plane."""
+        shares = self.diffuse_shares[self._planes.bins, None]
+        return self._diffuse * shares * self.diffuse_factor().ravel()
 
     def _start(self, pixels: Array) -> _Source:
         estimate, planes, ndim = self._estimate, self._planes, self._estimate.data.ndim
@@ -176,7 +195,7 @@ class SourceFit:
     def _model(self) -> tuple[Array, sparse.csr_array]:
         """The counts in each plane, and their derivatives by all the sources' values."""
         bins, size = self._planes.bins, self._bins + self._estimate.data.ndim + 1
-        mean = self._background + self._diffuse * self.diffuse_shares[bins, None]
+        mean = self._background + self._light()
         entries: list[tuple[Array, Array, Array]] = [
             (np.empty(0), np.empty(0, int), np.empty(0, int))
         ]
@@ -197,7 +216,7 @@ class SourceFit:
 
     def _solve(self) -> Array:
         """Returns each source's covariance."""
-        size, bins = self._bins + self._estimate.data.ndim + 1, self._planes.bins
+        size = self._bins + self._estimate.data.ndim + 1
         limits = np.append(
             np.ones(self._bins), [0.2 * self._estimate.data.fwhm] * (size - self._bins)
         )
@@ -207,9 +226,10 @@ class SourceFit:
             weights, moved = divide_or_zero(1.0, mean), 0.0
             pull = (mean - self._counts) * weights
             if self._bins > 1:
-                light = self._diffuse * self.diffuse_shares[bins, None]
+                light = self._light()
                 slope, bend = (self._planes.in_bins(x) for x in (light * pull, light**2 * weights))
                 self.diffuse_shares *= np.exp(-(slope / (bend + 1)).clip(-1, 1))
+                self.diffuse_shares /= self.diffuse_shares.sum()
                 moved = np.max(slope**2 / (bend + 1))
             if not self.sources:
                 if moved < _SETTLED:

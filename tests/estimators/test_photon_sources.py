@@ -1,0 +1,124 @@
+"""Extended light, blends, the PSF's width, limits and draws, on scenes in closed form."""
+
+import numpy as np
+import pytest
+from scipy.integrate import cumulative_trapezoid
+from scipy.stats import poisson
+
+import refield as rf
+from photon_scenes import FWHM, SIGMA, blurred, point, ridge
+from refield.support.errors import RefieldWarning
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+SIDE = 56
+Y, X = np.indices((SIDE, SIDE)) - 28.0
+R = np.hypot(X, Y)
+SHAPES = {
+    "blob": 140 * ridge(R, 1.5),
+    "wide blob": 80 * ridge(R, 3),
+    "shell": 60 * ridge(R - 13, 1.5),
+    "thin shell": 100.0 * ((R > 12) & (R < 15)),
+    "jet": 50 * ridge(Y - 0.4 * X, 1.5) * (np.abs(X) < 16),
+    "disc": 100.0 * (R < 3),
+    "cusp": 200 / (1 + (R / 1.5) ** 2),
+}
+
+
+def fit_of(mean, rng, **options):
+    counts = rng.poisson(mean)
+    options = {"psf": FWHM, "probes": 0, "rng": rng} | options
+    return rf.decompose_photons(counts, rf.Grid(counts.shape), **options)
+
+
+@pytest.mark.filterwarnings("ignore:The width of bright sources")
+@pytest.mark.parametrize("name", SHAPES)
+def test_extended_light_is_diffuse_and_yields_no_point_source(name, rng):
+    truth = 1 + SHAPES[name]
+    fit = fit_of(blurred(truth), rng)
+    assert fit.sources.extended.all()
+    on = blurred(truth) > 0.1 * blurred(truth).max()
+    assert fit.diffuse[on].sum() == pytest.approx(truth[on].sum(), rel=0.08)
+    assert fit.point.sum() < 0.01 * truth.sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "x", "y", "flux"),
+    [("wide blob", 28, 28, 700), ("shell", 41.3, 28.2, 800), ("jet", 36.4, 31.3, 600)],
+)
+def test_a_point_on_extended_light_is_found(name, x, y, flux, rng):
+    found = fit_of(blurred(1 + SHAPES[name]) + point(SIDE, x, y, flux), rng).sources
+    (row,) = np.flatnonzero(~found.extended)
+    assert np.hypot(*(found.position[row] - (x, y))) < 0.5
+    assert abs(found.flux[row] - flux) < 3 * found.flux_error[row] < flux
+
+
+def test_the_edges_of_chip_gaps_are_no_sources(rng):
+    exposure = 1.0 * ((np.abs(X) > 1.5) & (np.abs(Y - 8) > 1))
+    assert not len(fit_of(20 * blurred(exposure).clip(0.05), rng, exposure=exposure).sources)
+
+
+@pytest.mark.filterwarnings("ignore:The width of bright sources")
+def test_two_sources_in_pixels_that_touch_are_told_apart(rng):
+    mean = 5 + point(32, 15.4, 15.2, 8000) + point(32, 17.0, 15.7, 4000)
+    found = fit_of(mean, rng).sources
+    assert len(found) == 2
+    assert np.all(np.abs(found.flux - [8000, 4000]) < 3.5 * found.flux_error)
+    np.testing.assert_allclose(found.position, [[15.4, 15.2], [17.0, 15.7]], atol=0.25)
+
+
+def test_errors_of_flux_and_position_cover_and_faint_sources_are_flagged(rng):
+    pulls, offsets, faint = [], [], []
+    for _ in range(5):
+        places = 6 + 12 * np.argwhere(np.ones((5, 5))) + rng.uniform(-1, 1, (25, 2))
+        fluxes = (rng.uniform(3000**-0.5, 15**-0.5, 25)) ** -2  # dN / df falls as f^-1.5.
+        found = fit_of(3 + sum(map(point, [60] * 25, *places.T, fluxes)), rng).sources
+        true = np.linalg.norm(found.position[:, None] - places, axis=2).argmin(axis=1)
+        pulls += list((found.flux - fluxes[true]) / found.flux_error)
+        offsets += list((found.position - places[true]) / found.position_error[:, None])
+        faint += list(found.faint)
+    pulls, faint = np.array(pulls), np.array(faint)
+    assert 10 < faint.sum() < faint.size / 2
+    assert abs(pulls[faint].mean()) < 0.5
+    assert np.std(pulls) == pytest.approx(1, abs=0.2)
+    assert np.std(offsets) == pytest.approx(1, abs=0.2)
+
+
+def test_a_narrow_psf_is_noticed_and_can_be_fitted(rng):
+    mean = 2 + point(48, 14.2, 30, 6000, 1.3 * SIGMA) + point(48, 35, 15.4, 4000, 1.3 * SIGMA)
+    with pytest.warns(RefieldWarning, match=r"PSF times 1\.[23]"):
+        fit_of(mean, rng)
+    fit = fit_of(mean, rng, fit_psf=True)
+    assert fit.psf_width.factor == pytest.approx(1.3, abs=0.04)
+    np.testing.assert_allclose(fit.sources.flux, [6000, 4000], rtol=0.05)
+    assert fit.diffuse.max() < 3
+
+
+def test_limits_on_a_known_background_are_those_of_the_poisson_likelihood(rng):
+    counts = rng.poisson(0.5, (32, 32))
+    fit = rf.decompose_photons(counts, rf.Grid((32, 32)), psf=FWHM, probes=0, background=0.49)
+    fluxes = np.linspace(0, 60, 600)
+    for x, y in rng.integers(0, 32, (12, 2)):
+        means = fit.model + fluxes[:, None, None] * point(32, x, y, 1)
+        logarithm = poisson.logpmf(counts, means).sum(axis=(1, 2))
+        mass = cumulative_trapezoid(np.exp(logarithm - logarithm.max()), fluxes, initial=0)
+        exact = np.interp(0.95, mass / mass[-1], fluxes)
+        assert fit.upper_limit[y, x] == pytest.approx(exact, rel=0.1)
+
+
+def test_draws_scatter_as_the_errors_say(rng):
+    mean = 20 * np.exp(0.5 * np.sin(X / 5) * np.cos(Y / 7))[:32, :32] + point(32, 10.5, 20, 500)
+    fit = fit_of(mean, rng, samples=60, probes=32)
+    ratio = fit.diffuse_samples.std(axis=0) / fit.diffuse_std
+    assert np.median(ratio) == pytest.approx(1, abs=0.12)
+    totals = fit.point_samples[:, 18:23, 8:14].sum(axis=(1, 2))
+    assert totals.std() == pytest.approx(fit.sources.flux_error[0], rel=0.3)
+    # It lies between two pixels, and the error of each says so.
+    assert np.all(fit.point_std[20, 10:12] > 50)
+
+
+def test_the_spectrum_does_not_rise_where_the_psf_hides_it(rng):
+    grid, spectrum = rf.Grid((64, 64)), rf.spectra.matern(amplitude=100, knee=0.15, index=-4)
+    for _ in range(3):
+        fit = fit_of(blurred(30 * np.exp(rf.mocks.gaussian_field(grid, spectrum, rng=rng))), rng)
+        assert np.all(fit.spectrum.power[-5:] < 30 * spectrum(fit.spectrum.k[-5:]))
