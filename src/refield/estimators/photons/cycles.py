@@ -229,11 +229,14 @@ class Cycles:
         return self.bounded(tau, local)
 
     def bounded(self, tau: Array, local: LocalFilter) -> Array:
-        """Where the data cannot tell, the variance in an e-fold of k may not rise."""
+        """Where the data cannot tell, the variance in an e-fold of k falls at least as 1 / k.
+
+        Sources below the threshold would otherwise flatten the spectrum there.
+        """
         k, tau = self.spectrum.k, tau.copy()
         hidden = (k * self.data.psf_width > _WITHIN_PSF) & (local.saturation < _UNMEASURED)
         for band in np.flatnonzero(hidden[1:]) + 1:
-            fall = self.data.ndim * np.log(k[band] / k[band - 1])
+            fall = (self.data.ndim + 1) * np.log(k[band] / k[band - 1])
             tau[band] = min(tau[band], tau[band - 1] - fall)
         return tau
 

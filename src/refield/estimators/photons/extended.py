@@ -330,14 +330,25 @@ class _Sieve:
         lit, maps = np.flatnonzero(points), np.zeros((2, *amounts.shape))
         base = self._base.flat[pixels]
 
+        (blur, adjoint), columns = response.blur_after(smooth), response.columns(lit)
+        # Only these pixels change by enough to matter.
+        near = np.flatnonzero(data.observed & (blur(self._inside) > 1e-5))
+        counts, exposure, columns = (
+            data.counts.flat[near],
+            response.exposure.flat[near],
+            columns[:, near],
+        )
+        fixed, pull = data.expected(self._base + held).flat[near], np.zeros(amounts.shape)
+
         def objective(roots: Array) -> tuple[float, Array]:
-            maps[0].flat[pixels], maps[1].flat[lit] = np.split(roots**2, [pixels.size])
-            expected = data.expected(self._base + held + smooth(maps[0]).clip(0) + maps[1])
-            pull = response.adjoint(data.likelihood.gradient(expected))
-            level = maps[0].flat[pixels] + base
-            off = np.log(level / self._usual) / _SCATTER
-            slopes = np.append(smooth(pull).flat[pixels] + off / (_SCATTER * level), pull.flat[lit])
-            return data.likelihood.value(expected) + off @ off / 2, 2 * roots * slopes
+            blobs, sources = np.split(roots**2, [pixels.size])
+            maps[0].flat[pixels] = blobs
+            expected = fixed + exposure * blur(maps[0]).ravel()[near].clip(0) + sources @ columns
+            slope, off = 1 - counts / expected, np.log((blobs + base) / self._usual) / _SCATTER
+            pull.flat[near] = exposure * slope
+            along = adjoint(pull).ravel()[pixels] + off / (_SCATTER * (blobs + base))
+            value = np.sum(expected - counts + xlogy(counts, counts / expected)) + off @ off / 2
+            return float(value), 2 * roots * np.append(along, columns @ slope)
 
         start = np.sqrt(np.append(amounts.flat[pixels], points.flat[lit]))
         limits = {"maxfun": _STEPS, "maxiter": _STEPS, "ftol": 1e-9}

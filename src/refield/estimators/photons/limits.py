@@ -12,7 +12,7 @@ from refield.support.arrays import Array, divide_or_zero
 CONFIDENCE = 0.95
 # The likelihood is computed at contrasts that differ by this factor, and its posterior integrated
 # in this many steps.
-_RUNG, _STEPS = 1.6, 40
+_RUNG, _STEPS = 2.0, 30
 # A pixel with this chance of holding a listed source gets that source's limit.
 _POSSIBLE = 0.01
 _LEAST_UNCONFUSED = 0.01

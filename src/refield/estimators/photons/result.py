@@ -70,15 +70,17 @@ class Components:
     def __init__(self, cycles: Cycles, planes: Planes, method: Method) -> None:
         extended = cycles.extended
         light = 0.0 if extended is None else extended.flux
+        first = None
         if cycles.estimate.lit.size and not cycles.data.undersampled:
-            cycles.take_images(SourceFit(cycles.estimate, planes, light).source_counts())
+            first = SourceFit(cycles.estimate, planes, light)
+            cycles.take_images(first.source_counts())
         estimate = cycles.estimate
         self._cycles, self._method = cycles, method
         self._local = cycles.local()
         self._doubt = SpectrumDoubt(cycles, self._local)
         self._unlisted = estimate.point.copy()
         self._unlisted.flat[estimate.lit] = 0
-        self._refit = SourceFit(estimate, planes, light)
+        self._refit = SourceFit(estimate, planes, light, first)
         listed = SourceLister(
             self._refit,
             estimate,

@@ -44,9 +44,16 @@ class SourceFit:
     """Gauss-Newton steps, with the diffuse map held and its share in each energy bin free.
 
     Fluxes are counts at the mean exposure. Each row of `group_pixels` is a source, or two.
+    A `start` is a fit of the same lit pixels.
     """
 
-    def __init__(self, estimate: Fluxes, planes: Planes, extended: Array | float) -> None:
+    def __init__(
+        self,
+        estimate: Fluxes,
+        planes: Planes,
+        extended: Array | float,
+        start: "SourceFit | None" = None,
+    ) -> None:
         data, count = estimate.data, len(planes.counts)
         self._estimate, self._planes, self._bins = estimate, planes, planes.bin_count
         self._counts, exposure, self._background = (
@@ -75,7 +82,13 @@ class SourceFit:
         groups = group_pixels(estimate.response, estimate.lit)
         members = np.split(estimate.lit[groups.indices], groups.indptr[1:-1]) if groups.nnz else []
         self.sources = [replace(self._start(each), group=n) for n, each in enumerate(members)]
+        if start is not None:
+            self.diffuse_shares = start.diffuse_shares.copy()
+            for source, before in zip(self.sources, start._points, strict=True):
+                if source.patch.pixel == before.patch.pixel:
+                    source.values = before.values
         self.covariances = self._solve()
+        self._points: list[_Source] = [each.copy() for each in self.sources]
         if wide := self._free_widths():
             self.covariances = self._solve()
             # On extended light, a width can as well come from that.

@@ -88,6 +88,10 @@ class PhotonResponse(Operator):
     def correlate(self, y: Array, function: ArrayFunction) -> Array:
         """`blur_adjoint`, with this function of each of the PSF's values in its place."""
 
+    def blur_after(self, smooth: ArrayFunction) -> tuple[ArrayFunction, ArrayFunction]:
+        """`blur` after a symmetric convolution, and the adjoint of that."""
+        return lambda x: self.blur(smooth(x)), lambda y: smooth(self.blur_adjoint(y))
+
     def patch_pixels(self, pixels: Array, radius: float) -> Array:
         """A row for each flat pixel: those of its patch, perhaps with repeats."""
         rows = [np.append(pixel, self.patch(pixel, radius).index) for pixel in pixels]
@@ -174,6 +178,12 @@ class _GridResponse(PhotonResponse):
     def patch_pixels(self, pixels: Array, radius: float) -> Array:
         lags = np.argwhere(np.ones([2 * int(radius) + 1] * self.space.ndim)) - int(radius)
         return self._shifted(pixels, lags[np.sum(lags**2, axis=1) <= radius**2])
+
+    def blur_after(self, smooth: ArrayFunction) -> tuple[ArrayFunction, ArrayFunction]:
+        impulse = np.zeros(self.space.shape)
+        impulse.flat[0] = 1.0
+        both = Convolution(self.space, self.blur(smooth(impulse)))
+        return both.forward, both.adjoint
 
     def correlate(self, y: Array, function: ArrayFunction) -> Array:
         kernel = np.zeros(self.space.shape)
