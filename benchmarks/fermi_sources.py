@@ -2,7 +2,7 @@
 
 ``python -m benchmarks.fermi_sources FOLDER``, where the folder holds the files of
 ``fermi_3fhl_gc``. Gammapy is the extra ``gammapy``. Both get the cubes of counts, exposure and PSF,
-and the model of the background; each lists what it finds down to 3 sigma, in order of significance.
+and the model of the background; each lists what it finds down to 3.5 sigma, in order of significance.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from astropy.table import Table
 
 import refield as rf
 
-_FALSE = (0, 1, 2, 3, 5, 10)
+_FALSE = (0, 1, 2, 3, 5)
 # In degrees: a point entry is found by a detection this close, and an extended one from further.
 _MATCH, _EXTENDED_MATCH = 0.1, 0.5
 
@@ -30,7 +30,7 @@ def ours(folder: Path, background: bool) -> Table:
     files = {name: _file(folder, f"{name}-cube") for name in ("exposure", "psf")}
     files |= {"background": _file(folder, "background")} if background else {}
     photons = rf.observations.Photons.from_files(_file(folder, "counts-cube"), **files)
-    fit = rf.methods.run("d3po", photons, threshold=3, beta=1.25, probes=0, seed=1)
+    fit = rf.methods.run("d3po", photons, threshold=3.5, beta=1.25, probes=0, seed=1)
     return Table(fit.tables["SOURCES"])
 
 
@@ -63,7 +63,7 @@ def gammapy(folder: Path) -> Table:
     estimator = TSMapEstimator(
         model, kernel_width="1 deg", energy_edges=[10, 500] * units.GeV, selection_optional=[]
     )
-    peaks = find_peaks(estimator.run(dataset)["sqrt_ts"], threshold=3, min_distance="0.25 deg")
+    peaks = find_peaks(estimator.run(dataset)["sqrt_ts"], threshold=3.5, min_distance="0.25 deg")
     sky = SkyCoord(peaks["ra"], peaks["dec"]).galactic
     return Table({"l": sky.l.deg, "b": sky.b.deg, "significance": peaks["value"]})
 

@@ -53,7 +53,7 @@ class WienerProblem:
         """A space that has cached nothing yet."""
         if isinstance(self.space, rf.Grid):
             return rf.Grid(self.space.shape, self.space.size)
-        return rf.Sphere(self.space.nside)
+        return rf.Sphere(self.space.nside, lmax=self.space.given_lmax, spin=self.space.spin)
 
 
 @dataclass(frozen=True)
@@ -149,6 +149,15 @@ def sky(nside: int = 256, beam: float = 7.3) -> WienerProblem:
 def smoothed_sky(nside: int = 256) -> WienerProblem:
     """As `sky`, with a beam three pixels wide."""
     return sky(nside, beam=40 * 256 / nside)
+
+
+def deep_patch(nside: int = 64) -> WienerProblem:
+    """Q and U on a cap of a tenth of the sky, at 2 uK arcmin, with a beam two pixels wide."""
+    sphere = rf.Sphere(nside, spin=2)
+    mask = sphere.directions() @ [0.6, 0.0, -0.8] > 0.8
+    spectra = tuple(rf.spectra.cmb_spectrum(kind=name, lmax=6000) for name in ("EE", "BB"))
+    side = np.sqrt(sphere.pixel_volume)
+    return WienerProblem(sphere, spectra, 2 * ARCMIN / side, mask, 2 * side)
 
 
 def cube(pixels: int = 512) -> WienerProblem:

@@ -62,7 +62,12 @@ def quadratic(
     draws: Annotated[
         int | None,
         Field(ge=1),
-        Flag("Probes (12), simulations (1) or mocks for pseudo (400).", "K", "", ("samples",)),
+        Flag("Probes (12), simulations (1), or mocks for pseudo's errors.", "K", "", ("samples",)),
+    ] = None,
+    apodisation: Annotated[
+        float | None,
+        Field(ge=0),
+        Flag("For pseudo: the taper at the mask; else from the spectrum.", "PIXELS"),
     ] = None,
     iterate: Annotated[
         bool, Flag("Keep the spectrum as the fiducial, whatever the data say.", lenient=True)
@@ -87,7 +92,12 @@ def quadratic(
     room = MOST_ELEMENTS / values / 1.7 if method == "exact" else math.inf
     space = seen.best_space(cheap_lmax=_CHEAP_LMAX, most_modes=room)
     options: dict[str, Any] = {"iterate": iterate, "solver": solver, "rng": rng, **seen.model}
-    options["method"] = METHODS[method](**{count: draws} if draws and method != "exact" else {})
+    own: dict[str, Any] = {count: draws} if draws and method != "exact" else {}
+    if apodisation is not None and method != "pseudo":
+        warn("--apodisation was ignored: only the method pseudo needs one.")
+    options["method"] = METHODS[method](
+        **own | {"apodisation": apodisation} if method == "pseudo" else own
+    )
     problem = space, seen.spectrum, choose_bands(seen, bins, bands, spacing, space)
     if isinstance(seen, SkyMap):
         fit = band_powers(seen.data, *problem, **options)

@@ -8,13 +8,18 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from refield.estimators.bandpowers.joint_problems import JointProblem, SplitProblem
-from refield.estimators.bandpowers.problem import BandProblem, Calibration, Method
+from refield.estimators.bandpowers.problem import BandProblem, Calibration, Measure, Method
+from refield.estimators.goodness import GoodnessOfFit
+from refield.solvers.result import Convergence, Status
 from refield.support.arrays import Array, ArrayFunction, as_real_vector
 from refield.support.errors import InputError
 
 #: Observed values times modes: about 3 GB, and minutes.
 MOST_ELEMENTS = 1.5e8
 _BLOCK_ELEMENTS = 2**23
+_DIRECT = Convergence("cholesky", Status.CONVERGED, 0, "error", 0.0, 0.0)
+# A problem, W L, and the function W on columns of data. W' W is C^-1, without the free modes.
+_Whitened = tuple[BandProblem, Array, ArrayFunction]
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class Exact(Method):
     name = "exact"
 
     def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
-        layout, factors = problem.layout, _factors(problem)
+        layout, (factors, halves) = problem.layout, _factors(problem)
         index = np.repeat(layout.on_components(layout.index).ravel(), 2)
         response = np.zeros((2, *layout.membership.shape))
 
@@ -50,26 +55,38 @@ class Exact(Method):
         traces = [layout.half_products(as_modes(x), as_modes(y)) for x, y in factors]
         bias = layout.membership @ problem.mean_image(np.array(traces))
         fisher, scatter = response @ layout.membership.T
-        return Calibration(bias, fisher, response[0], scatter, 0 * fisher, 0 * fisher)
+
+        def measure(data: Array) -> Measure:
+            """With the stored factors, a map needs no solve."""
+            modes, chi2, dof = [], 0.0, 0
+            for (half, root, whiten), each in zip(halves, np.split(data, len(halves)), strict=True):
+                white = whiten(each[half.model.observed])
+                modes.append(as_modes(white @ root)[0])
+                chi2, dof = chi2 + float(white @ white), dof + half.form.dof
+            power = layout.membership @ layout.half_products(modes[0], modes[-1])
+            return power, GoodnessOfFit(chi2, dof), _DIRECT
+
+        return Calibration(bias, fisher, response[0], scatter, 0 * fisher, 0 * fisher, measure)
 
 
-def _factors(problem: BandProblem) -> list[tuple[Array, Array]]:
-    """X and Y with X' Y the matrix of each of the problem's images.
+def _factors(problem: BandProblem) -> tuple[list[tuple[Array, Array]], list[_Whitened]]:
+    """X and Y with X' Y the matrix of each of the problem's images; and each map's own factors.
 
     Their columns are the modes' real and imaginary parts.
     """
     if not isinstance(problem, SplitProblem):
-        root = _whitened(problem)[0]
-        return [(root, root)]
-    (first, whiten_first), (second, whiten_second) = map(_whitened, problem.halves)
+        whole = _whitened(problem)
+        return [(whole[1], whole[1])], [whole]
+    halves = [_whitened(half) for half in problem.halves]
+    (_, first, whiten_first), (_, second, whiten_second) = halves
     seen = problem.halves[0].model.observed
     shared = np.array([problem.shared(1, unit)[seen] for unit in _units(problem.halves[1])])
     shared = whiten_first(whiten_second(shared).T)
-    return [(first, first), (second, second), (first, shared @ second), (second, shared.T @ first)]
+    crossed = [(first, shared @ second), (second, shared.T @ first)]
+    return [(first, first), (second, second), *crossed], halves
 
 
-def _whitened(problem: BandProblem) -> tuple[Array, ArrayFunction]:
-    """W L, and the function W on columns of data. W' W is C^-1, with free modes projected out."""
+def _whitened(problem: BandProblem) -> _Whitened:
     model, seen = problem.model, problem.model.observed
     count, columns = int(seen.sum()), 2 * int(np.prod(problem.layout.space.mode_shape))
     if count * max(count, columns) > MOST_ELEMENTS:
@@ -93,12 +110,12 @@ def _whitened(problem: BandProblem) -> tuple[Array, ArrayFunction]:
     templates = np.linalg.qr(solve_triangular(factor, free.T, lower=True))[0]
 
     def whiten(values: Array) -> Array:
-        root = solve_triangular(factor, values, lower=True)
+        root = solve_triangular(factor, values, lower=True, check_finite=False)
         if free.size:
             root -= templates @ (templates.T @ root)
         return root
 
-    return whiten(response), whiten
+    return problem, whiten(response), whiten
 
 
 def _units(problem: BandProblem) -> Iterator[Array]:

@@ -61,6 +61,11 @@ class JointProblem(BandProblem):
         """The covariance among the modes of the data, at their typical noise."""
         return self.model.typical_covariance
 
+    @property
+    def stationary_parts(self) -> tuple[Array, Array]:
+        autos = matrix_diagonal(self.model.mode_covariance)
+        return self.layout.space.expand(autos), self.model.white_variance
+
     @cached_property
     def noise_variance(self) -> float:
         return float(self.model.typical_white.diagonal().mean())

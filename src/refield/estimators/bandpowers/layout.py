@@ -90,6 +90,18 @@ class BandLayout:
         size = len(self.pairs) * self.shell_k.size
         return np.bincount(self._shell.ravel() + 1, values.ravel(), minlength=size + 1)[1:]
 
+    def condensed_totals(self, values: Array) -> Array:
+        """The same for values of the space's condensed modes."""
+        shell, size = self.space.condense(self._shell), len(self.pairs) * self.shell_k.size
+        return np.bincount(shell.ravel() + 1, values.ravel(), minlength=size + 1)[1:]
+
+    @property
+    def condensed_counts(self) -> Array:
+        """The degrees of freedom of each of those."""
+        if isinstance(self.space.base, Grid):
+            return self.space.mode_counts
+        return 2 * self.space.condense(self.space.wavenumbers) + 1
+
     def shell_averages(self, values: Array) -> Array:
         """Their mean over the degrees of freedom, as [spectrum, shell]."""
         totals = self.shell_totals(values * self.space.mode_counts)

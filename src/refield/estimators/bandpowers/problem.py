@@ -1,6 +1,7 @@
 """A Wiener filter seen as a function of band amplitudes, and what a method must find out."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -14,7 +15,10 @@ from refield.estimators.wiener.forms import WienerSolution
 from refield.operators.linear_model import LinearModel
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
-from refield.support.arrays import Array, ArrayFunction, divide_or_zero
+from refield.support.arrays import Array, divide_or_zero
+
+#: The statistics E_a of a map, with its goodness of fit and the solve's record if there are any.
+Measure = tuple[Array, GoodnessOfFit | None, Convergence | None]
 
 
 class BandProblem:
@@ -100,6 +104,11 @@ class BandProblem:
         assert isinstance(self.model, LinearModel)
         return self.model.prior.gradient(self.model.gain)
 
+    @property
+    def stationary_parts(self) -> tuple[Array, Array]:
+        """The data's covariance: a variance for each mode, and a white one for each value."""
+        return self.gain**2, self.model.noise.variance
+
     @cached_property
     def noise_variance(self) -> float:
         """That of a typical observed pixel."""
@@ -127,6 +136,8 @@ class Calibration:
     bias_covariance: Array
     #: The Monte Carlo error of each element of `fisher`; it errs on the high side.
     fisher_error: Array
+    #: What takes the place of `BandProblem.measure`, if anything.
+    measure: Callable[[Array], Measure] | None = None
 
 
 class Method(ABC):
@@ -139,10 +150,6 @@ class Method(ABC):
     @abstractmethod
     def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
         """All that the estimate needs apart from the data."""
-
-    def weighting(self, problem: BandProblem) -> ArrayFunction | None:
-        """The map from data to the modes whose power is taken, if it is not the Wiener filter."""
-        return None
 
 
 def leak_variance(fisher: Array, bias: Array) -> Array:

@@ -100,7 +100,6 @@ class Workspace:
         layout, level = self.layout, fiducial.level
         self.fiducial, self.level, self.problem = fiducial, level, self._fiducials.problem(fiducial)
         self._expected = self._fiducials.amplitudes(fiducial)
-        self._weigh = self.method.weighting(self.problem)
         #: Bias and Fisher matrix for amplitudes relative to the fiducial, guard bands included.
         self.calibration = self.method.calibrate(self.problem, np.random.default_rng(self._seed))
         self.passes, self.solves = self.passes + 1, self.solves + self.problem.solves
@@ -137,11 +136,7 @@ class Workspace:
         """The result, and the fiducial that it suggests."""
         layout, calibration, problem = self.layout, self.calibration, self.problem
         data = self._fiducials.checked(data)
-        goodness = convergence = None
-        if self._weigh is None:
-            power, goodness, convergence = problem.measure(data)
-        else:
-            power = problem.power(self._weigh(data))
+        power, goodness, convergence = (calibration.measure or problem.measure)(data)
 
         change = self._inverse @ (power - calibration.bias)
         amplitude = self._expected + self.level * change

@@ -19,6 +19,8 @@ _WIDTHS = (2.6, 1.4, 0.7)
 _LINK, _MARGIN = 1.0, 2.5
 # The diffuse field is peaked where it exceeds its surroundings by this many times the usual.
 _PEAKED = 5.0
+# A peak of this many times the median would raise the spectrum, and so the errors everywhere.
+_ODD = 7.0
 # That of each blob's logarithm about a smooth map. It keeps a few photons from making speckles.
 _SCATTER = 2.0
 _STEPS, _ROUNDS = 30, 2
@@ -134,8 +136,8 @@ def _smoother(estimate: Fluxes, widths: float) -> ArrayFunction:
     return space.transform(space.gaussian_beam(fwhm)).convolve
 
 
-def _suspects(estimate: Fluxes) -> Array:
-    """The surroundings of the sources that are no lone points, or that sit on a diffuse peak."""
+def _spread_sources(estimate: Fluxes, peaked: Array) -> Array:
+    """The lit pixels of the sources that are no lone points, or that sit on a diffuse peak."""
     response, data, lit = estimate.response, estimate.data, estimate.lit
     if not lit.size:
         return lit
@@ -147,9 +149,16 @@ def _suspects(estimate: Fluxes) -> Array:
     brightest = lit[order][np.append(np.diff(clusters[order]) != 0, True)][clusters]
     beside = np.any(response.neighbours(brightest) == lit[:, None], axis=1)
     spread = (np.bincount(clusters, ~beside) > 0) | (np.bincount(clusters) > 2**data.ndim)
-    peaked = _bumps(estimate)[1]
     spread |= np.bincount(clusters, peaked.flat[lit]) > 0
-    cores = lit[spread[clusters]]
+    return lit[spread[clusters]]
+
+
+def _suspects(estimate: Fluxes) -> Array:
+    """The surroundings of those, and of peaks that are too high for the rest of the field."""
+    response, data = estimate.response, estimate.data
+    bumps, peaked = _bumps(estimate)
+    lone = peaked & (bumps > _ODD * np.median(np.abs(bumps[data.observed])))
+    cores = np.union1d(_spread_sources(estimate, peaked), np.flatnonzero(lone & data.observed))
     if not cores.size:
         return cores
     raised = np.union1d(np.flatnonzero(peaked), cores)
