@@ -2,7 +2,7 @@
 
 ``python -m benchmarks.fermi_sources FOLDER``, where the folder holds the files of
 ``fermi_3fhl_gc``. Gammapy is the extra ``gammapy``. Both get the cubes of counts, exposure and PSF,
-and the model of the background; each lists what it finds down to 3.5 sigma, in order of significance.
+and the model of the background; each lists what it finds down to 3.5 sigma, the best first.
 """
 
 import argparse

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import healpy
 import numpy as np
 
 import refield as rf
@@ -16,7 +17,7 @@ ARCMIN = np.radians(1 / 60)
 @dataclass(frozen=True)
 class WienerProblem:
     space: Space
-    spectrum: ArrayFunction
+    spectrum: Any
     sigma: Array | float
     mask: Array
     #: The FWHM of a Gaussian beam.
@@ -149,6 +150,21 @@ def sky(nside: int = 256, beam: float = 7.3) -> WienerProblem:
 def smoothed_sky(nside: int = 256) -> WienerProblem:
     """As `sky`, with a beam three pixels wide."""
     return sky(nside, beam=40 * 256 / nside)
+
+
+def planck(nside: int = 2048, spin: int = 0) -> WienerProblem:
+    """lmax 2600, a 7.2 arcmin beam, a Galactic cut and 1,500 holes; the noise of `sky`."""
+    scale = 2048 / nside
+    sphere = rf.Sphere(nside, lmax=int(2600 / scale), spin=spin)
+    x, y, z = healpy.pix2vec(nside, np.arange(sphere.pixel_count))
+    mask, rng = np.abs(z) > 0.17 + 0.1 * x, np.random.default_rng(2)
+    for centre in rng.standard_normal((1500, 3)):
+        mask[healpy.query_disc(nside, centre, rng.uniform(10, 30) * ARCMIN)] = False
+    depth = (1.02 - (-0.0965 * x + 0.8623 * y + 0.4972 * z) ** 2) ** 0.25
+    noise = (70 if spin else 33) * ARCMIN / np.sqrt(sphere.pixel_volume * np.mean(depth**2))
+    spectra = [rf.spectra.cmb_spectrum(kind=kind, lmax=6000) for kind in ("TT", "EE", "BB")]
+    spectrum = tuple(spectra[1:]) if spin else spectra[0]
+    return WienerProblem(sphere, spectrum, noise * depth, mask, 7.2 * ARCMIN * scale)
 
 
 def deep_patch(nside: int = 64) -> WienerProblem:

@@ -18,7 +18,7 @@ from refield.spaces.fields import (
     without_negative_power,
 )
 from refield.spaces.padding import Padding
-from refield.support.arrays import Array, divide_or_zero
+from refield.support.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class JointModel(DataModel):
         gain = self.transform.matrix * self.channels.condense(constrained)
         return matrix_product(gain, gain.swapaxes(0, 1)) + self.shared.modes
 
-    @cached_property
+    @property
     def white_variance(self) -> Array:
         """That of n and of the white part of u, in each value."""
         shared = self.shared
@@ -161,6 +161,37 @@ class JointModel(DataModel):
     def has_precision(self) -> bool:
         return bool(self.white_variance.all(where=self.observed))
 
+    @cached_property
+    def weights(self) -> Array:
+        """The inverse of `white_variance` where there are data."""
+        weights = self.white_variance
+        np.divide(self.observed, weights, out=weights, where=weights > 0)
+        return weights
+
     def weigh(self, y: Array) -> Array:
-        """With the white noise alone, which serves to judge a solver's error."""
-        return divide_or_zero(self.observed * y, self.white_variance)
+        """With the white noise alone. Unless `separable`, that only serves to judge an error."""
+        return self.weights * y
+
+    @property
+    def separable(self) -> bool:
+        """Whether all noise is independent, and each field is seen in one channel of its own."""
+        gain, white = self.transform.matrix, self.shared.white
+        if gain.shape[0] != gain.shape[1] or self.templates or self.shared.modes.any():
+            return False
+        scale = np.sqrt(self.typical_white.diagonal())
+        shared = np.abs(white - np.diag(white.diagonal())) > 1e-9 * np.outer(scale, scale)
+        return (
+            self.has_precision
+            and not shared.any()
+            and not gain[np.triu_indices(len(gain), 1)].any()
+        )
+
+    def curvature(self, x: Array) -> Array:
+        """(1 + L' N^-1 L) x, if `separable`. One channel's maps are held at a time."""
+        modes = self.transform.mix(x)
+        for space, place in self.channels.parts:
+            weights = self.padding.embed(self.weights[place]).reshape(space.shape)
+            field = space.to_field(modes[place].reshape(space.mode_shape))
+            field *= weights
+            modes[place] = space.to_modes(field)
+        return self.transform.mix_adjoint(modes) + self.prior.gradient(x)

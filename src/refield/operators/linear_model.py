@@ -59,7 +59,10 @@ class DataModel(ABC):
     def predict(self, x: Array) -> Array:
         """L x: the data without noise, 0 where masked."""
         field = self.padding.crop(self.transform.to_field(x))
-        return self.observed * (self.response.forward(field) if self.response else field)
+        if self.response:
+            return self.observed * self.response.forward(field)
+        field *= self.observed
+        return field
 
     def predict_adjoint(self, y: Array) -> Array:
         """L' y."""
@@ -117,11 +120,6 @@ class LinearModel(DataModel):
             self.gain = self.gain * beam_gain(self.space, beam)
         while stages and isinstance(first := stages[0], Blur) and first.space == self.space:
             self.gain, stages = self.gain * first.gain, stages[1:]
-        self.transform = (
-            self.prior.transform
-            if self.gain is self.prior.amplitude
-            else self.space.transform(self.gain)
-        )
         self.response = Composition(stages) if stages else None
         self.data_shape = self.response.output_shape if self.response else space.shape
 
@@ -136,6 +134,9 @@ class LinearModel(DataModel):
             # A pixel with neither signal nor noise holds no data.
             self.observed = self.observed & ((self.selection != 0) | (self.noise.variance > 0))
         require_observed(self.observed)
+        seen = self.space if self.selection is None else self.space.where(self.observed)
+        shared = seen is self.space and self.gain is self.prior.amplitude
+        self.transform = self.prior.transform if shared else seen.transform(self.gain)
 
     @cached_property
     def has_precision(self) -> bool:

@@ -99,7 +99,8 @@ class _EachField(Transform):
     def _synthesise(self, modes: Array) -> Array:
         field = np.zeros(self._fields.shape)
         for space, place in self._fields.parts:
-            field[place] = space.to_field(modes[place].reshape(space.mode_shape))
+            if modes[place].any():
+                field[place] = space.to_field(modes[place].reshape(space.mode_shape))
         return field
 
     def _adjoint(self, field: Array) -> Array:

@@ -122,6 +122,10 @@ class Space(ABC):
     def gaussian_beam(self, fwhm: float) -> Array:
         """The factor by which a Gaussian beam damps each mode. Angles are in radians."""
 
+    def where(self, observed: Array) -> "Space":
+        """The same for fields that matter only in these pixels, which may be quicker."""
+        return self
+
     def isotropic(self, function: ArrayFunction) -> Array:
         """A function of the wavenumber, as a new array with a value for each stored mode."""
         return evaluated(function, self.wavenumbers)

@@ -14,6 +14,9 @@ from refield.support.errors import InputError
 from refield.support.threads import get_threads
 
 THREADED_FROM_NSIDE = 64
+_INTERPOLATED_FROM_RINGS = 2000
+# Rings without data are skipped if they are this share of all.
+_SKIPPED_RINGS = 0.15
 
 
 class SphericalSpace(Space):
@@ -136,10 +139,28 @@ class Sphere(SphericalSpace):
         return healpix_cells(self.nside, pixels)
 
     def synthesise(self, alm: Array) -> Array:
-        return ducc0.sht.synthesis(alm=alm, **self._options)
+        options, past = self._options, self.lmax + 2
+        if (
+            not self.spin
+            and self.lmax > 1
+            and not (alm[0, 2 : past - 1].any() or alm[0, past:].any())
+        ):
+            # A monopole and dipole need no sums over l.
+            alm, options = alm[:, [0, 1, past - 1]], options | {"lmax": 1, "theta_interpol": False}
+        return ducc0.sht.synthesis(alm=alm, map=self._maps_for(alm), **options)
+
+    def _maps_for(self, alm: Array) -> Array:
+        return np.empty((len(alm), self.pixel_count), alm.real.dtype)
 
     def synthesise_adjoint(self, field: Array) -> Array:
         return ducc0.sht.adjoint_synthesis(map=np.atleast_2d(field), **self._options)
+
+    def where(self, observed: Array) -> "Sphere":
+        starts = self._rings["ringstart"].astype(int)
+        rings = np.logical_or.reduceat(observed.reshape(-1, self.pixel_count).any(axis=0), starts)
+        if type(self) is not Sphere or np.mean(~rings) < _SKIPPED_RINGS:
+            return self
+        return _SomeRings(self, rings)
 
     def edge_noise(self, rng: np.random.Generator) -> Array:
         """A field of unit variance, in which each edge gives to one pixel what the other loses.
@@ -169,7 +190,22 @@ class Sphere(SphericalSpace):
     @property
     def _options(self) -> dict[str, Any]:
         threads = get_threads() if self.nside >= THREADED_FROM_NSIDE else 1
-        return {"lmax": self.lmax, "spin": self.spin, "nthreads": threads, **self._rings}
+        options = {"lmax": self.lmax, "spin": self.spin, "nthreads": threads}
+        # With far more rings than multipoles, it pays to interpolate between fewer.
+        many = self._rings["theta"].size > max(2.5 * self.lmax, _INTERPOLATED_FROM_RINGS)
+        return options | self._rings | {"theta_interpol": many}
+
+
+class _SomeRings(Sphere):
+    """Its transforms take all other rings to be 0."""
+
+    def __init__(self, sphere: Sphere, rings: Array) -> None:
+        super().__init__(sphere.nside, lmax=sphere.lmax, spin=sphere.spin)
+        self._rings = {name: values[rings] for name, values in sphere._rings.items()}
+        self.multipoles, self.mode_counts = sphere.multipoles, sphere.mode_counts
+
+    def _maps_for(self, alm: Array) -> Array:
+        return np.zeros((len(alm), self.pixel_count), alm.real.dtype)
 
 
 class AveragingSphere(Sphere):

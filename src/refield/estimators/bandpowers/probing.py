@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations, count
 from typing import Any
 
@@ -16,6 +17,8 @@ from refield.estimators.bandpowers.problem import (
     leak_variance,
     symmetrise,
 )
+from refield.spaces.grid import Grid
+from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
 from refield.support.progress import track
@@ -26,14 +29,18 @@ _MODES_A_ROW = 100
 _SOLVES_A_ROW = 4
 # F only has to be good to a per cent, while b is subtracted from a number as large as itself.
 _FISHER_SLACK = 30.0
-_LOOSEST_TOLERANCE = 1e-2
+_LOOSEST_TOLERANCE = 3e-2
+# The bias first takes this share of `probes`. That stands if its noise adds under the second over
+# `probes` to each band's variance, which is about what all of them leave without a control variate.
+_FIRST_SHARE, _ENOUGH = 4, 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
 class Probing(Method):
     """b_a = E[z' P_a G z] / 2 and F_ab = E|P_a G P_b z|^2 / 2, for z of unit modulus.
 
-    The bias takes `probes` solves. A band with few modes takes several of its own, and is exact
+    The bias takes up to `probes` solves, with the analytic trace of a pseudo-spectrum as its control
+    variate. A band with few modes takes several of its own, and is exact
     if there are as many as it has modes. All B other bands share about sqrt(2 B) solves: each
     enters two of them, no two enter the same two, and so the product of two solutions holds one
     row of F. With cross spectra, each probe of a row is solved in every component.
@@ -103,7 +110,7 @@ class _Run:
     """The sums that the solves add to."""
 
     def __init__(self, problem: BandProblem, rng: np.random.Generator) -> None:
-        self.problem, self.layout = problem, problem.layout
+        self.problem, self.layout, self._rng = problem, problem.layout, rng
         space = self.layout.space
         self._for_trace = Probes(space, rng)
         #: A cross spectrum needs the same probe in each of its components.
@@ -127,14 +134,67 @@ class _Run:
             layout.averages(layout.on_spectra(self._diagonal)) * layout.counts / 2
         )
 
-    def trace(self, bands: Array, lattices: int) -> None:
+    def trace(self, bands: Array, most: int) -> None:
         """The bias of these bands, all at once."""
-        layout = self.layout
+        layout, first = self.layout, max(most // _FIRST_SHARE, 1)
+        first = most if self._control_weights is None else first
+        bias, variance, scatter = self._lattice_trace(bands, first, self._for_trace)
+        wanted = bands & ~layout.is_guard
+        if first < most and np.any((variance > _ENOUGH / most * scatter) & wanted):
+            more, noise, _ = self._lattice_trace(
+                bands, most - first, Probes(layout.space, self._rng)
+            )
+            share = divide_or_zero(variance, variance + noise)
+            bias, variance = bias + share * (more - bias), share * noise
+        self.bias += bias
+        self.bias_variance += variance
+
+    def _lattice_trace(
+        self, bands: Array, count: int, probes: Probes
+    ) -> tuple[Array, Array, Array]:
+        """The bias, its variance, and about the least variance of the statistics."""
+        layout, problem = self.layout, self.problem
         # Weak modes are boosted to the noise level, or strong ones would drown them.
         root = np.sqrt(self._share) * layout.on_components(layout.spread(bands))
-        boost = divide_or_zero(1.0, root)
-        for probe in self._for_trace.lattices(lattices, staggered=layout.crossed):
-            self._add_bias(root * probe, self._apply(boost * probe, tight=True))
+        boost, control = divide_or_zero(1.0, root), self._control_weights
+        terms, controls = np.zeros((2, *layout.index.shape), complex)
+        for probe in probes.lattices(count, staggered=layout.crossed):
+            image = problem.mean_image(self._apply(boost * probe, tight=True))
+            terms += layout.products(root * probe, image)
+            if control is not None:
+                image = layout.space.transform().weigh(probe * (root > 0), control)
+                controls += layout.products(root**2 * probe, image)
+        bias = layout.totals(terms.real) / 2
+        if control is not None:
+            slope = divide_or_zero(
+                *(layout.totals(x.imag * controls.imag) for x in (terms, controls))
+            )
+            exact = layout.totals(root**2 * layout.space.mode_counts) * control.mean()
+            bias -= slope * (layout.totals(controls.real) - exact) / 2
+            terms -= layout.spread(slope) * controls
+        return (
+            bias,
+            self._noise_of(terms),
+            2 * bias**2 / (layout.counts * problem.model.observed.mean()),
+        )
+
+    @cached_property
+    def _control_weights(self) -> Array | None:
+        """w for which G couples neighbouring modes about as Y' w Y does; None for several fields."""
+        layout, problem = self.layout, self.problem
+        pixels = type(layout.space.base)
+        if (
+            len(layout.space.spins) > 1
+            or layout.crossed
+            or pixels not in (Grid, Sphere)
+            or problem.model.data_shape[: -len(layout.space.pixel_shape)]
+            != layout.space.component_axis
+        ):
+            return None
+        signal, white = problem.stationary_parts
+        level = np.median(layout.averages(signal)[~layout.is_guard])
+        weights = problem.model.padding.embed(divide_or_zero(problem.model.observed, level + white))
+        return weights.reshape(-1, *layout.space.pixel_shape).mean(axis=0)
 
     def rows(self, band: int, probes: Iterable[Array], *, with_bias: bool, tight: bool) -> None:
         """The rows of F of one group, from solves of its own."""
@@ -193,7 +253,11 @@ class _Run:
         layout = self.layout
         terms = layout.products(probe, self.problem.mean_image(images))
         self.bias += layout.totals(terms.real) / 2
-        # The imaginary parts are pure noise, as strong as that in the real parts. Two modes feed
-        # each other's noise, which at most doubles the variance of the sum.
-        complex_share = layout.averages(self.probes.is_complex)
-        self.bias_variance += divide_or_zero(layout.totals(terms.imag**2), 2 * complex_share)
+        self.bias_variance += self._noise_of(terms)
+
+    def _noise_of(self, terms: Array) -> Array:
+        """The imaginary parts are pure noise, as strong as that in the real parts. Two modes feed
+        each other's noise, which at most doubles the variance of the sum.
+        """
+        complex_share = self.layout.averages(self.probes.is_complex)
+        return divide_or_zero(self.layout.totals(terms.imag**2), 2 * complex_share)

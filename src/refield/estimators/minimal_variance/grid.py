@@ -181,7 +181,7 @@ class UMVFit:
             correlated = True
 
         def unmasked(modes: Array) -> Array:
-            blurred = model.padding.crop(model.transform.to_field(modes))
+            blurred = model.padding.crop(model.space.to_field(model.gain * modes))
             return model.response.forward(blurred) if model.response else blurred
 
         t = unmasked(model.prior.draw(rng)) + noise.sample(rng=rng)

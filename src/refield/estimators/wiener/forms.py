@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import cast
 
 import numpy as np
@@ -12,7 +13,7 @@ from refield.operators.joint_model import JointModel
 from refield.operators.linear_model import DataModel, LinearModel
 from refield.operators.preconditioners.choose import signal_space_preconditioner
 from refield.operators.preconditioners.data_space import data_space_preconditioner
-from refield.operators.preconditioners.joint import joint_preconditioner
+from refield.operators.preconditioners.joint import joint_preconditioner, separate_preconditioner
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.result import Convergence
@@ -41,11 +42,17 @@ class FreeModes:
     def __init__(self, model: DataModel) -> None:
         self._model = model
         self._basis = model.prior.free_basis()
-        maps = [*map(model.predict, self._basis), *(model.observed * t for t in model.templates)]
-        self.count = len(maps)
-        #: One in each row.
-        self.templates = np.reshape(maps, (self.count, model.observed.size))
-        gram = self.templates @ self.templates.T
+        self.count = len(self._basis) + len(model.templates)
+        maps = chain(map(model.predict, self._basis), (model.observed * t for t in model.templates))
+        # Only the leading values that they touch are kept: of I, Q and U, often those of I.
+        rows = [
+            each.ravel()[: each.size - np.argmax(each.ravel()[::-1] != 0)].copy() for each in maps
+        ]
+        self._rows = np.zeros((self.count, max(map(len, rows), default=0)))
+        for row in self._rows[::-1]:
+            last = rows.pop()
+            row[: last.size] = last
+        gram = self._rows @ self._rows.T
         units = np.outer(*[np.sqrt(gram.diagonal())] * 2)
         gram, own = divide_or_zero(gram, units), len(self._basis)
         if own and np.linalg.cond(gram[:own, :own]) > 1e12:
@@ -60,6 +67,11 @@ class FreeModes:
             )
         self._inverse_gram = np.linalg.inv(gram) / units
 
+    @property
+    def templates(self) -> Array:
+        """One in each row."""
+        return np.pad(self._rows, [(0, 0), (0, self._model.observed.size - self._rows.shape[1])])
+
     def fit(self, y: Array) -> Array | float:
         """The white modes that explain as much of `y` as the free modes can."""
         if not self._basis:
@@ -68,7 +80,11 @@ class FreeModes:
 
     def remove(self, y: Array) -> Array:
         """`y` less that fit."""
-        return y - self._combine(self.coefficients(y)) if self.count else y
+        if not self.count:
+            return y
+        rest = np.array(y, float, order="C")
+        rest.ravel()[: self._rows.shape[1]] -= self.coefficients(y) @ self._rows
+        return rest
 
     def marginalised(self, inverse: ArrayFunction) -> ArrayFunction:
         """From an approximate C^-1, M, the same with T marginalised: M - M T (T' M T)^-1 T' M."""
@@ -91,10 +107,12 @@ class FreeModes:
 
     def coefficients(self, y: Array) -> Array:
         """Those of the fit: first the free modes', and then the templates'."""
-        return self._inverse_gram @ (self.templates @ y.ravel())
+        return self._inverse_gram @ (self._rows @ y.ravel()[: self._rows.shape[1]])
 
     def _combine(self, coefficients: Array) -> Array:
-        return (coefficients @ self.templates).reshape(self._model.data_shape)
+        combined = np.zeros(self._model.data_shape)
+        combined.ravel()[: self._rows.shape[1]] = coefficients @ self._rows
+        return combined
 
 
 class WienerForm(ABC):
@@ -178,6 +196,37 @@ class SignalSpaceForm(WienerForm):
             return False
         in_range = 1e-12 < max(data.max(), -data.min()) < 1e12
         return in_range and self.model.single_round_off < solver.tolerance / 4
+
+    def _system_for(self, rhs: Array) -> LinearSystem:
+        model = self.model
+        return LinearSystem(
+            model.curvature, rhs, self.preconditioner, model.prior.field_norm, self._energy_scale
+        )
+
+
+class JointSignalForm(WienerForm):
+    """The signal-space form of a `JointModel` that is `separable`. It needs no sparse inverse."""
+
+    model: JointModel
+
+    @cached_property
+    def preconditioner(self) -> ArrayFunction:
+        """The approximate inverse, which is built once and serves every solve."""
+        return separate_preconditioner(self.model)
+
+    def system(self, data: Array) -> LinearSystem:
+        return self._system_for(self.model.predict_adjoint(self.model.weigh(data)))
+
+    def solve(self, data: Array, solver: LinearSolver) -> WienerSolution:
+        model = self.model
+        x = (solution := solver.solve(self.system(self.free.remove(data)))).x + self.free.fit(data)
+        misfit = model.predict(x)
+        weighted = model.weigh(np.subtract(data, misfit, out=misfit))
+        chi2 = 2 * model.prior.value(x) + dot(misfit, weighted)
+        return WienerSolution(x, chi2, solution.convergence, weighted)
+
+    def covariance(self, x: Array, solver: LinearSolver) -> Array:
+        return solver.solve(self._system_for(x)).x
 
     def _system_for(self, rhs: Array) -> LinearSystem:
         model = self.model

@@ -7,7 +7,8 @@ import numpy as np
 from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.survey import Channel, Survey
 from refield.estimators.wiener.fit import WienerFit
-from refield.estimators.wiener.forms import DataSpaceForm, WienerSolution
+from refield.estimators.wiener.forms import DataSpaceForm, JointSignalForm, WienerSolution
+from refield.operators.preconditioners.joint import prefers_signal_space
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.spaces.fields import Fields, Mixing, matrix_product
@@ -44,7 +45,9 @@ class JointFilter:
         self._shared = survey.shared_noise(survey.rest(wanted=wanted), wanted)
         self.model = survey.model(self._shared, power)
         self.template_count = sum(len(each.templates) for each in survey.channels)
-        self.form = DataSpaceForm(self.model)
+        self.form = (JointSignalForm if prefers_signal_space(self.model) else DataSpaceForm)(
+            self.model
+        )
         root = self.model.prior.transform.matrix
         maps = Fields(fields, [each.spin for each in wanted])
         self._maps = Mixing(maps, matrix_product(survey.sky.gain(wanted), root))
@@ -65,7 +68,16 @@ class JointFilter:
     def estimate(self, solution: WienerSolution, data: Array | None = None) -> Array:
         """The maps of a solution."""
         maps = self._maps.to_field(solution.white_modes)
-        maps += self._shared_with(np.asarray(solution.weighted), 0 * maps)[1]
+        shared, weighted = self._shared, np.asarray(solution.weighted)
+        if shared.modes.any():
+            maps += self._shared_with(weighted, 0 * maps)[1]
+        else:  # Map by map, which spares the largest ones gigabytes.
+            for row, column in np.argwhere(shared.white[len(weighted) :, : len(weighted)]):
+                own = row + len(weighted)
+                factor = (
+                    shared.white[own, column] * shared.structure[own] * shared.structure[column]
+                )
+                maps[row] += factor * self.model.padding.embed(weighted[[column]])[0]
         return self._returned(maps)
 
     def draw_map_error(self, rng: np.random.Generator) -> Array:

@@ -22,6 +22,7 @@ _EASY = 6.0
 # Ratios of signal to noise in the modes at a sphere's lmax.
 _NOTABLE_EDGE, _SHARP_EDGE = 0.3, 20.0
 _LARGE_NSIDE = 128
+_DEEP_SPIN_2 = 5e3
 _SAMPLED_PAIRS = 4000
 _LEAST_ROUGHNESS = 0.15
 
@@ -52,9 +53,21 @@ def prefers_data_space(model: LinearModel) -> bool:
     """Whether the data-space form is the only one, or the faster one."""
     if not model.has_precision:
         return True
-    if model.space.spin or model.selection is None:
+    if model.selection is None:
         return False
-    return (_is_aliased(model) or _has_rough_weights(model)) and has_sparse_inverse(model)
+    hard = _is_aliased(model) or _has_rough_weights(model) or _is_deep_spin_2(model)
+    return hard and has_sparse_inverse(model)
+
+
+def _is_deep_spin_2(model: LinearModel) -> bool:
+    """The signal form's covariance in the holes cannot follow the long reach of E and B."""
+    if not model.space.spin or model.observed.all():
+        return False
+    noise = np.median(model.noise.variance[model.observed])
+    return bool(
+        np.max(model.gain**2) * np.max(np.square(np.asarray(model.selection)))
+        > _DEEP_SPIN_2 * noise
+    )
 
 
 def _is_aliased(model: LinearModel) -> bool:
@@ -86,5 +99,7 @@ def _has_rough_weights(model: LinearModel) -> bool:
     roughness = float(np.sqrt(np.mean((logs[0] - logs[1]) ** 2) / 8)) if logs.size else 0.0
     if roughness < _LEAST_ROUGHNESS:
         return False
+    if model.space.spin:
+        return roughness > 2 * _LEAST_ROUGHNESS
     signal = float(np.median(model.gain.ravel()[::7] ** 2))
     return signal > 0 and math.log(signal) + float(np.median(logs)) + 10 * roughness > 6

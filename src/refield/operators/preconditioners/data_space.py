@@ -4,6 +4,7 @@ import numpy as np
 
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import ColouredNoise, PixelNoise
+from refield.operators.preconditioners.dense import dense_inverse, dense_pays
 from refield.operators.preconditioners.pseudo_inverse import band_edge_variance
 from refield.spaces.lattice import lattice_of
 from refield.spaces.sphere import Sphere
@@ -12,7 +13,7 @@ from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 # The sparse form takes 170 bytes a value, and pays only once the signal is well above the noise.
 _MOST_SPARSE_VALUES = 13_000_000
 _SPARSE_FROM_SIGNAL_TO_NOISE = 300.0
-_SPARSE_FROM_PIXELS = 500
+_SPARSE_FROM_PIXELS = 100
 # The least variance that is inverted, as a share of the highest.
 _VARIANCE_FLOOR = 1e-12
 
@@ -48,11 +49,15 @@ def _sparse(model: LinearModel) -> ArrayFunction:
     assert lattice is not None and model.selection is not None
     scale = divide_or_zero(1.0, model.selection * model.observed)
     signal = model.gain**2
-    floor = band_edge_variance(space, model.gain) / 10 + _VARIANCE_FLOOR * signal.max()
-    noise = padding.embed(model.noise.variance * scale**2) + floor
+    noise = padding.embed(model.noise.variance * scale**2) + _VARIANCE_FLOOR * signal.max()
     observed = padding.embed(model.observed[0] if space.spin else model.observed)
-    covariance = Vecchia(space, lattice, signal, noise, observed, conditional=False)
-    return lambda residual: scale * padding.crop(covariance.solve(padding.embed(scale * residual)))
+    typical = float(np.median(noise[..., observed]))
+    if dense_pays(space, signal, typical, int(model.observed.sum())):
+        solve = dense_inverse(space, signal, noise, observed)
+    else:
+        noise += band_edge_variance(space, model.gain) / 10
+        solve = Vecchia(space, lattice, signal, noise, observed, conditional=False).solve
+    return lambda residual: scale * padding.crop(solve(padding.embed(scale * residual)))
 
 
 def _stationary(model: LinearModel) -> ArrayFunction:

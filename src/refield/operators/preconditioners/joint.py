@@ -4,6 +4,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from refield.operators.joint_model import JointModel
+from refield.operators.preconditioners.choose import weighted_preconditioner
+from refield.operators.preconditioners.dense import dense_inverse, dense_pays
 from refield.spaces.fields import (
     Fields,
     Mixing,
@@ -44,6 +46,31 @@ def joint_preconditioner(model: JointModel) -> ArrayFunction:
         return result
 
     return apply
+
+
+def separate_preconditioner(model: JointModel) -> ArrayFunction:
+    """An approximate inverse of `model.curvature`, as if each field were alone."""
+    gains, blocks = model.channels.expand(matrix_diagonal(model.transform.matrix)), []
+    for space, place in model.channels.parts:
+        weights = model.padding.embed(model.weights[place]).reshape(space.shape)
+        gain = gains[place].reshape(space.mode_shape)
+        blocks.append((space, place, weighted_preconditioner(space, gain, weights)))
+
+    def apply(residual: Array) -> Array:
+        result = np.empty_like(residual)
+        for space, place, inverse in blocks:
+            result[place] = inverse(residual[place].reshape(space.mode_shape))
+        return result
+
+    return apply
+
+
+def prefers_signal_space(model: JointModel) -> bool:
+    """Whether the maps are too large for a sparse inverse, and the other form applies."""
+    return (
+        model.observed.sum() * min(len(model.observed), 4) > _MOST_SPARSE_WEIGHTS
+        and model.separable
+    )
 
 
 def _correlated_groups(model: JointModel) -> list[list[int]]:
@@ -90,12 +117,15 @@ def _sparse(model: JointModel, fields: Fields, rows: Array) -> ArrayFunction:
     assert lattice is not None
     signal, white = model.mode_covariance[block], model.shared.white[block]
     floor = _VARIANCE_FLOOR * _peaks(model, rows) - white.diagonal()
+    noise = embed(np.maximum(model.white_variance[rows] + _per_component(floor, fields), 0))
+    observed, levels = embed(model.observed[rows]), model.typical_white.diagonal()[rows]
+    ratios = divide_or_zero(matrix_diagonal(signal).T, levels + floor + white.diagonal()).T
+    if dense_pays(fields, ratios, 1.0, int(observed.sum())):
+        return dense_inverse(fields, signal, noise, observed, white)
     if isinstance(fields.base, SphericalSpace):
         # A sharp end of the modes rings further than a few neighbours can tell.
         edge = signal[..., -1] * _EDGE_SHARE
         white = white + edge * np.all(edge.diagonal() > white.diagonal())
-    noise = embed(np.maximum(model.white_variance[rows] + _per_component(floor, fields), 0))
-    observed = embed(model.observed[rows])
     return Vecchia(fields, lattice, signal, noise, observed, conditional=False, white=white).solve
 
 

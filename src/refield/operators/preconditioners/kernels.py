@@ -1,4 +1,4 @@
-"""The compiled loops of `vecchia`."""
+"""The compiled loops of `vecchia` and `dense`."""
 
 import numpy as np
 from numba import njit
@@ -89,6 +89,19 @@ def apply_precision(parents: Array, weights: Array, variance: Array, y: Array) -
             if parents[row, a] >= 0:
                 result[np.uint32(parents[row, a])] -= weights[row, a] * surprise
     return result
+
+
+@njit(cache=True)
+def covariances_among(values: Array, table: PairCovariance) -> Array:
+    """The lower triangle of their matrix."""
+    matrix = np.zeros((values.size, values.size))
+    if table.lags.size:
+        places = np.empty((values.size, 4), np.int64)
+        _locate(values, np.zeros(values.max() + 1), table, places)
+        _grid_covariances(places, table, matrix)
+    else:
+        _sphere_covariances(values, table, matrix)
+    return matrix
 
 
 @njit(cache=True)

@@ -32,8 +32,11 @@ class PairCovariance(NamedTuple):
     white: Array = np.empty((0, 0))
 
 
-def pair_covariance(space: Space, mode_variance: Array) -> PairCovariance:
-    """The tables for modes with these variances; for `Fields`, with these condensed matrices."""
+def pair_covariance(space: Space, mode_variance: Array, fineness: int = 1) -> PairCovariance:
+    """The tables for modes with these variances; for `Fields`, with these condensed matrices.
+
+    On the sphere, `fineness` multiplies the number of angles.
+    """
     if isinstance(space, Grid) and not space.spin:
         lags = space.kernel_of(mode_variance).reshape((1,) * (4 - space.ndim) + space.shape)
         return PairCovariance(space.pixel_count, np.zeros((1, 1), int), lags)
@@ -41,7 +44,7 @@ def pair_covariance(space: Space, mode_variance: Array) -> PairCovariance:
     if not isinstance(space, Fields):
         matrix = diagonal_matrix(space.condense(mode_variance.reshape(fields.mode_shape)))
     if isinstance(fields.base, SphericalSpace):
-        return _by_angle(fields, fields.base, matrix)
+        return _by_angle(fields, fields.base, matrix, fineness)
     return _by_lag(fields, matrix)
 
 
@@ -57,10 +60,12 @@ def _by_lag(fields: Fields, matrix: Array) -> PairCovariance:
     return PairCovariance(fields.pixel_count, rows, np.reshape(lags, (-1, *shape)))
 
 
-def _by_angle(fields: Fields, sphere: SphericalSpace, matrix: Array) -> PairCovariance:
+def _by_angle(
+    fields: Fields, sphere: SphericalSpace, matrix: Array, fineness: int
+) -> PairCovariance:
     """Spectra that are odd in a mirror, TB and EB, are left out."""
     size = sphere.lmax + 1
-    cosine = 1 - 2 * np.linspace(0, 1, _ANGLES_A_MULTIPOLE * size + 256) ** 4
+    cosine = 1 - 2 * np.linspace(0, 1, fineness * (_ANGLES_A_MULTIPOLE * size + 256)) ** 4
     matrix = matrix * (2 * np.arange(size) + 1) * sphere.pixel_volume / (4 * np.pi)
     pairs = list(combinations_with_replacement(fields.parts, 2))
     rows, angles = np.zeros(matrix.shape[:2], int), np.zeros((len(pairs), 2, cosine.size))

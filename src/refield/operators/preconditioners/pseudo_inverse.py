@@ -20,10 +20,12 @@ from refield.spaces.space import Space, Transform
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, ArrayFunction, multiplier
 
-# Modes with less signal-to-noise than this are left to k alone. The second value is the fallback
+# Modes with less signal-to-noise than this are left to k alone. The later values are the fallbacks
 # for masks that would otherwise exceed `_MOST_HOLE_VALUES`, at 200 bytes each.
-_NEGLIGIBLE_SIGNAL = (0.03, 1.0)
-_MOST_HOLE_VALUES = 4_000_000
+_NEGLIGIBLE_SIGNAL = (0.03, 0.3, 1.0, 10.0, 100.0, 1e3)
+_MOST_HOLE_VALUES = 12_000_000
+# From this nside, transforms cost so much that the first of those is skipped.
+_COSTLY_NSIDE = 1024
 # By dimension: below this peak signal-to-noise, holes slow a solve too little to repay a set-up.
 _HOLES_MATTER_FROM = {1: 2e3, 2: 2e3, 3: 3e4}
 # Above this one, holes that go untreated make the pseudo-inverse worse than no preconditioner.
@@ -44,7 +46,7 @@ def pseudo_inverse(space: Space, gain: Array, weights: Array) -> ArrayFunction:
     if edge := band_edge_variance(space, gain):
         # No local operator can follow a sharp band limit, so its signal is taken as extra noise.
         weights = weights / (1 + 0.2 * edge * weights)
-    for negligible in _NEGLIGIBLE_SIGNAL:
+    for negligible in _NEGLIGIBLE_SIGNAL[getattr(space, "nside", 0) >= _COSTLY_NSIDE :]:
         needed = space.wavenumbers[signal * weights.max() > negligible]
         coarsening = coarsen(space, needed.max(initial=0.0))
         coarse = coarsening.average(weights)

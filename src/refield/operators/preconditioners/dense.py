@@ -1,0 +1,59 @@
+"""The inverse of the covariance among a few thousand values, by Cholesky's factors."""
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from refield.spaces.space import Space
+from refield.spaces.sphere import SphericalSpace
+from refield.support.arrays import Array, ArrayFunction
+
+# Its set-up then takes under a second.
+_MOST_VALUES, _HIGHEST_LMAX = 3200, 400
+# Ratios of signal to noise from which a sparse inverse needs a hundred iterations: at a sphere's
+# lmax, and in the strongest mode of spin 2.
+_SHARP_EDGE, _DEEP_SPIN_2 = 20.0, 1e4
+_FINENESS = 8
+
+
+def dense_pays(space: Space, autos: Array, noise: float, count: int) -> bool:
+    """For `count` values, with this variance in each [component, mode], and this typical noise."""
+    sphere = space.base if isinstance(space.base, SphericalSpace) else None
+    if count > _MOST_VALUES or (sphere and sphere.lmax > _HIGHEST_LMAX):
+        return False
+    sharp = sphere is not None and autos[..., sphere.lmax].max() > _SHARP_EDGE * noise
+    return bool(sharp or (space.spin and autos.max() > _DEEP_SPIN_2 * noise))
+
+
+def dense_inverse(
+    space: Space, mode_variance: Array, noise: Array, chosen: Array, white: Array | None = None
+) -> ArrayFunction:
+    """The arguments are those of `Vecchia`."""
+    from refield.operators.preconditioners.kernels import covariances_among  # Slow to load.
+    from refield.operators.preconditioners.pair_covariance import pair_covariance
+
+    table = pair_covariance(space, mode_variance, _FINENESS)
+    table = table if white is None else table._replace(white=np.ascontiguousarray(white))
+    places = np.argwhere(
+        np.broadcast_to(chosen, (space.components, *space.pixel_shape))
+        .reshape(space.components, -1)
+        .T
+    )
+    values = places[:, 1] * space.pixel_count + places[:, 0]
+    matrix = covariances_among(values, table)
+    signal, floor = matrix.diagonal().copy(), 1e-12
+    while True:
+        np.fill_diagonal(matrix, signal * (1 + floor) + noise.ravel()[values])
+        try:
+            factor = cho_factor(matrix.T, check_finite=False)
+            break
+        except LinAlgError:  # The table's interpolation has made it indefinite.
+            floor = max(30 * floor, 1e-9)
+            if floor > 1:
+                raise
+
+    def solve(field: Array) -> Array:
+        result = np.zeros(field.shape)
+        result.ravel()[values] = cho_solve(factor, field.take(values), check_finite=False)
+        return result
+
+    return solve
