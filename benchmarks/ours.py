@@ -111,6 +111,49 @@ def band_powers(case: Mapping[str, Any]) -> Outcome:
     return _band_powers(case)
 
 
+def sky_bands(case: Mapping[str, Any], method: str = "probing") -> Outcome:
+    """The error column holds the rms of the stated relative errors."""
+    problem = problems.build(case)
+
+    def estimate() -> tuple[Any, int]:
+        result = problem.sky_workspace(method).estimate(case["data"])
+        return result.amplitude_error, result.solves
+
+    return time_call(estimate, lambda errors: float(np.sqrt(np.mean(errors**2))))
+
+
+def sky_pseudo(case: Mapping[str, Any]) -> Outcome:
+    return sky_bands(case, "pseudo")
+
+
+def next_map(case: Mapping[str, Any], method: str = "probing") -> Outcome:
+    workspace = problems.build(case).sky_workspace(method)
+    return time_call(lambda: (workspace.estimate(case["data"]), 1), lambda _: np.nan)
+
+
+def next_exact_map(case: Mapping[str, Any]) -> Outcome:
+    return next_map(case, "exact")
+
+
+def stokes(case: Mapping[str, Any]) -> Outcome:
+    """I, Q and U together. The mock's Q and U are drawn apart from its I."""
+    from refield.spectra.boltzmann import cmb_te  # Earlier commits lack it.
+
+    total, polarised = problems.build(case), problems.planck(int(case["size"]), spin=2)
+    channels = [
+        rf.Channel(data, noise=each.sigma, mask=total.mask, beam=total.beam)
+        for data, each in ((case["data"], total), (polarised.observe(), polarised))
+    ]
+    spectra = dict(zip(("TT", "EE", "BB"), (total.spectrum, *polarised.spectrum), strict=True))
+    spectra["TE"] = cmb_te(lmax=6000)
+
+    def solve() -> tuple[Any, int]:
+        fit = rf.joint_wiener_filter(channels, total.space, spectra, tolerance=case["accuracy"])
+        return fit.mean, fit.convergence.iterations
+
+    return time_call(solve, lambda _: np.nan)
+
+
 def paper_recipe(case: Mapping[str, Any], realisations: int = 10) -> Outcome:
     """L-BFGS to a change in chi^2 of 0.1. Errors within 5% of the optimum take ten simulations."""
     return _band_powers(

@@ -47,6 +47,20 @@ class WienerProblem:
         )
         return workspace.estimate(data)
 
+    def sky_workspace(self, method: str) -> rf.BandPowerWorkspace:
+        return rf.BandPowerWorkspace(
+            self._fresh_space(),
+            self.spectrum,
+            rf.Bands(self.sky_edges()),
+            method=method,
+            rng=np.random.default_rng(4),
+            **self._survey(),
+        )
+
+    def sky_edges(self) -> Array:
+        """Eight bands up to l = 2 nside; on a patch, four."""
+        return np.linspace(2, 2 * self.space.nside + 1, 9 if self.mask.mean() > 0.3 else 5).round()
+
     def _survey(self) -> dict[str, Any]:
         return {"noise": self.sigma, "mask": self.mask, "beam": self.beam}
 
@@ -54,7 +68,7 @@ class WienerProblem:
         """A space that has cached nothing yet."""
         if isinstance(self.space, rf.Grid):
             return rf.Grid(self.space.shape, self.space.size)
-        return rf.Sphere(self.space.nside, lmax=self.space.given_lmax, spin=self.space.spin)
+        return rf.Sphere(self.space.nside, lmax=self.space.lmax, spin=self.space.spin)
 
 
 @dataclass(frozen=True)

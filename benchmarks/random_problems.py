@@ -1,6 +1,7 @@
 """The Wiener filter on random masks, depths, beams and spectra: iterations, and false claims.
 
-``python -m benchmarks.random_problems [COUNT]``. Each map is compared with a dense solution.
+``python -m benchmarks.random_problems [COUNT]``. Each map is compared with a dense solution, or on
+the larger spaces with a solve that is a thousand times tighter.
 """
 
 import argparse
@@ -22,6 +23,9 @@ _SPACES = (
     rf.Grid((36, 36), spin=2),
     rf.Sphere(16),
     rf.Sphere(8, spin=2),
+    rf.Grid((96, 96), spin=2),
+    rf.Sphere(32),
+    rf.Sphere(16, spin=2),
 )
 
 
@@ -97,7 +101,8 @@ def main() -> None:
         rng = np.random.default_rng(number)
         problem = draw_problem(_SPACES[number % len(_SPACES)], rng)
         data = problem.observe(rng)
-        fit, exact = problem.solve(data), problem.dense(data)
+        fit, tight = problem.solve(data), rf.solvers.ConjugateGradient(tolerance=_TOLERANCE / 1e3)
+        exact = problem.dense(data) if data.size < 4000 else problem.solve(data, solver=tight).mean
         error = np.linalg.norm(fit.mean - exact) / np.linalg.norm(exact) / _TOLERANCE
         rows.append((fit.convergence.iterations, fit.convergence.converged, error))
         if rows[-1][0] > 2 * _AIM or error > 1:
@@ -109,8 +114,8 @@ def main() -> None:
     for place, space in enumerate(_SPACES):
         counts, converged, errors = np.array(rows[place :: len(_SPACES)]).T
         print(
-            f"| {space} | {np.median(counts):.0f} | {np.mean(counts < _AIM):.0%} | {counts.max():.0f} "
-            f"| {np.sum(converged == 0)} | {errors[converged > 0].max():.2f} |"
+            f"| {space} | {np.median(counts):.0f} | {np.mean(counts < _AIM):.0%} | "
+            f"{counts.max():.0f} | {np.sum(converged == 0)} | {errors[converged > 0].max():.2f} |"
         )
 
 

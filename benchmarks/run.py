@@ -10,6 +10,7 @@ import tempfile
 import time
 from dataclasses import asdict, dataclass
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,14 @@ import numpy as np
 import psutil
 
 _NIFTY = ("nifty_classic", "nifty_jax")
+_NAMASTER = ("namaster:band_powers",)
+#: The package that each peer needs, and the extra that installs it.
+_NEEDS = {
+    "nifty_classic": ("nifty", "bench"),
+    "nifty_jax": ("jaxbind", "bench"),
+    "powerbox_mock": ("powerbox", "bench"),
+    _NAMASTER[0]: ("pymaster", "namaster"),
+}
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,17 @@ ROWS = {
         "density", 512, 0.05, "band_powers", ("ours:paper_recipe", "ours:paper_recipe_once")
     ),
     "mock": Row("mock_box", 256, 0.02, "mock_field", ("powerbox_mock",)),
+    "deep-patch": Row("deep_patch", 64, 1e-3, peers=()),
+    "sky-bands": Row("smoothed_sky", 128, 0.05, "sky_bands", _NAMASTER),
+    "sky-pseudo": Row("smoothed_sky", 128, 0.05, "sky_pseudo", _NAMASTER),
+    "patch-bands": Row("deep_patch", 32, 0.05, "sky_bands", _NAMASTER),
+    "next-map": Row("smoothed_sky", 128, 0.05, "next_map", ()),
+    "next-map-exact": Row("smoothed_sky", 16, 0.05, "next_exact_map", ()),
     # Other sizes: refield alone.
+    "deep-patch-large": Row("deep_patch", 512, 1e-3, peers=()),
+    "sky-bands-256": Row("smoothed_sky", 256, 0.05, "sky_bands", _NAMASTER),
+    "planck": Row("planck", 2048, 1e-4, peers=()),
+    "planck-iqu": Row("planck", 2048, 1e-4, "stokes", ()),
     "hole-x10": Row("cmb_hole", 1620, 1e-4, peers=()),
     "ragged-x10": Row("cmb_ragged", 1620, 1e-4, peers=()),
     "density-x10": Row("density", 1620, 1e-4, peers=()),
@@ -56,6 +75,17 @@ COMMAND_ROWS = {
     "wedge": "wedge --near 0.43 --far 0.7 --width 110deg --height 55deg --galaxies 1000000 "
     "--randoms 20 --grid 256 --refinement 1",
 }
+
+
+#: Rows that are modules of this package, which print tables of their own.
+TABLES = {"samplers": "samplers", "error-maps": "error_maps", "random": "random_problems"}
+
+
+def checked_out(commit: str, folder: Path) -> Path:
+    """The source of a commit."""
+    archive = subprocess.run(["git", "archive", commit, "src"], check=True, capture_output=True)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder / "src"
 
 
 def run_command_row(name: str, folder: Path) -> None:
@@ -76,13 +106,19 @@ def _megabytes(usage: resource.struct_rusage) -> float:
     return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def run_row(name: str, threads: int, folder: Path) -> None:
-    """Prepare one row's case, and print a line for refield and for each peer."""
+def run_row(name: str, threads: int, folder: Path, earlier: Path | None) -> None:
+    """Prepare one row's case, and print a line for refield, its `earlier` source and peers."""
     row = ROWS[name]
     case = asdict(row) | {"threads": threads}
-    _spawn(f"cases:{row.task if row.peers else 'data_only'}", case, folder)
-    for contender in ("ours", *row.peers):
-        outcome = _spawn(contender if ":" in contender else f"{contender}:{row.task}", case, folder)
+    judged = row.peers and row.peers != _NAMASTER
+    _spawn(f"cases:{row.task if judged else 'data_only'}", case, folder)
+    for contender in ("ours", *["earlier"] * bool(earlier), *row.peers):
+        package, extra = _NEEDS.get(contender, ("refield", ""))
+        if not find_spec(package):
+            print(f'| {name} | {contender} | left out: pip install ".[{extra}]" |', flush=True)
+            continue
+        source, module = (earlier, "ours") if contender == "earlier" else (None, contender)
+        outcome = _spawn(module if ":" in module else f"{module}:{row.task}", case, folder, source)
         if contender == "ours":
             our_seconds = outcome["seconds"]
             # A peer that has not arrived by then is stopped, and its time is a lower bound.
@@ -99,11 +135,14 @@ def run_row(name: str, threads: int, folder: Path) -> None:
         )
 
 
-def _spawn(function: str, case: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _spawn(
+    function: str, case: dict[str, Any], folder: Path, source: Path | None = None
+) -> dict[str, Any]:
     threads = str(case["threads"])
+    env = os.environ | {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads}
     subprocess.run(
         [sys.executable, "-m", "benchmarks.run", "--call", function, json.dumps(case), folder],
-        env=os.environ | {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads},
+        env=env | ({"PYTHONPATH": str(source)} if source else {}),
         check=True,
     )
     return json.loads((folder / "outcome.json").read_text())
@@ -126,8 +165,9 @@ def _call(function: str, settings: str, folder: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    known = [*ROWS, *COMMAND_ROWS]
+    known = [*ROWS, *COMMAND_ROWS, *TABLES]
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(known)}")
+    parser.add_argument("--against", metavar="COMMIT", help="time this commit of refield too")
     parser.add_argument("--call", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.call:
@@ -139,12 +179,16 @@ def main() -> None:
 
     print("| row | contender | seconds | ratio | error | iterations | MB (added) | in transforms |")
     print("|---" * 8 + "|")
-    for name in options.rows or known:
-        with tempfile.TemporaryDirectory() as folder:
-            if name in COMMAND_ROWS:
-                run_command_row(name, Path(folder))
-            else:  # JAX takes every core, so all contenders are given every core.
-                run_row(name, available_cores(), Path(folder))
+    with tempfile.TemporaryDirectory() as place:
+        earlier = options.against and checked_out(options.against, Path(place))
+        for name in options.rows or known:
+            with tempfile.TemporaryDirectory() as folder:
+                if name in TABLES:
+                    subprocess.run([sys.executable, "-m", f"benchmarks.{TABLES[name]}"], check=True)
+                elif name in COMMAND_ROWS:
+                    run_command_row(name, Path(folder))
+                else:  # JAX takes every core, so all contenders are given every core.
+                    run_row(name, available_cores(), Path(folder), earlier)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
     from refield.estimators.density.counts import DensityFit
-    from refield.estimators.density.hamiltonian import DensityPosterior
+    from refield.estimators.density.sampling import DensityPosterior
     from refield.observations.galaxies import Galaxies
     from refield.operators.density.redshift_space import FlowModel
     from refield.solvers.linear import LinearSolver
@@ -60,10 +60,13 @@ def lognormal(
     chains: Chains = _CHAINS,
     burn_in: BurnIn = _TUNING_STEPS,
     bias_error: BiasError = 0.0,
+    adjusted: Annotated[
+        bool, Flag("Sample by exact Hamiltonian Monte Carlo, which is slower.")
+    ] = False,
     solver: Minimiser | None = None,
     rng: Generator,
 ) -> Fit:
-    """The most probable map; with samples also the posterior mean, by Hamiltonian Monte Carlo."""
+    """The most probable map; with samples also the posterior mean and its errors."""
     from refield.estimators.density.lognormal import lognormal_map
 
     samples = chain_length(samples, draws, chains, 0)
@@ -80,7 +83,7 @@ def lognormal(
         return _density(fit, header=header, notes=notes)
 
     drawn = fit.sample_posterior(
-        samples, chains=chains, burn_in=burn_in, bias_error=bias_error, rng=rng
+        samples, chains=chains, burn_in=burn_in, bias_error=bias_error, adjusted=adjusted, rng=rng
     )
     estimates, maps, cards, lines = _sampled(drawn, seen, fit)
     return _density(fit, estimates, maps, header=header | cards, notes=notes + lines)

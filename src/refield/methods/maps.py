@@ -62,9 +62,10 @@ def wiener(
     fit = wiener_filter(seen.data, space, seen.spectrum, form=form, solver=solver, **seen.model)
     maps = {"MEAN": fit.mean}
     if kept:
-        drawn = fit.samples(samples, rng=rng)
-        maps["STD"] = np.sqrt(sum((sample - fit.mean) ** 2 for sample in drawn) / samples)
-        maps["SAMPLES"] = drawn
+        errors: list[Array] = []
+        maps["STD"] = fit.filter.error_map(samples, rng, errors)
+        maps["SAMPLES"] = np.stack(errors)
+        maps["SAMPLES"] += fit.mean
     elif samples:
         maps["STD"] = fit.std(samples, rng=rng)
     estimate = Estimate(fit.mean, maps.get("STD"), convergence=fit.convergence)

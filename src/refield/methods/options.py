@@ -75,7 +75,7 @@ def accuracy_note(samples: int) -> list[str]:
     """How far an error map from this many samples can be trusted."""
     if not samples:
         return []
-    return [f"Samples: {samples}, so STD is good to {(2 * samples) ** -0.5:.0%} in each pixel"]
+    return [f"Samples: {samples}, so STD is good to {(2 * samples) ** -0.5:.0%} or better"]
 
 
 _RULES = {"noise": "added-noise", "modes": "truncation", "sn": "signal-to-noise"}

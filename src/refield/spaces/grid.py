@@ -165,6 +165,17 @@ class Grid(Space):
         # Transforming real noise gets odd sizes and Nyquist planes right by construction.
         return self.to_modes(rng.standard_normal(self.shape))
 
+    def white_modes_of(self, kind: np.dtype, rng: np.random.Generator) -> Array:
+        """Such modes of this complex type, drawn without a transform."""
+        real = np.finfo(kind).dtype
+        modes = rng.standard_normal((*self.mode_shape, 2), real).view(kind)[..., 0]
+        axes = tuple(range(1 - self.ndim, 0))
+        for column in np.flatnonzero(self._column_counts == 1):
+            plane = modes[..., column]
+            mirrored = np.roll(np.flip(plane, axes), 1, axes) if axes else plane
+            modes[..., column] = (plane + mirrored.conj()) / 2
+        return modes
+
     def pixel_window(self) -> Array:
         window = np.ones(())
         for k, step in zip(self.wavevectors, self.pixel, strict=True):

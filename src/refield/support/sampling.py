@@ -39,10 +39,18 @@ def child_streams(count: int, rng: np.random.Generator | None) -> Iterator[np.ra
 
 
 def root_mean_square(
-    draw: Callable[[np.random.Generator], Array], count: int, rng: np.random.Generator | None
+    draw: Callable[[np.random.Generator], Array],
+    count: int,
+    rng: np.random.Generator | None,
+    kept: list[Array] | None = None,
 ) -> Array:
-    """The scatter of `count` draws whose mean is known to be zero."""
-    return np.sqrt(sum(draw(child) ** 2 for child in child_streams(count, rng)) / count)
+    """The scatter of `count` draws whose mean is known to be zero. They are appended to `kept`."""
+    squares: Array | float = 0.0
+    for each in map(draw, child_streams(count, rng)):
+        squares += each**2
+        if kept is not None:
+            kept.append(each)
+    return np.sqrt(squares / count)
 
 
 def named_rng(seed: int, name: str) -> np.random.Generator:

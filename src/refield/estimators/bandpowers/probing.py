@@ -31,15 +31,15 @@ _SOLVES_A_ROW = 4
 _FISHER_SLACK = 30.0
 _LOOSEST_TOLERANCE = 3e-2
 # The bias first takes this share of `probes`. That stands if its noise adds under the second over
-# `probes` to each band's variance, which is about what all of them leave without a control variate.
-_FIRST_SHARE, _ENOUGH = 4, 0.15
+# `probes` to each band's variance.
+_FIRST_SHARE, _ENOUGH = 4, 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
 class Probing(Method):
     """b_a = E[z' P_a G z] / 2 and F_ab = E|P_a G P_b z|^2 / 2, for z of unit modulus.
 
-    The bias takes up to `probes` solves, with the analytic trace of a pseudo-spectrum as its control
+    The bias takes up to `probes` solves, with a pseudo-spectrum's analytic trace as its control
     variate. A band with few modes takes several of its own, and is exact
     if there are as many as it has modes. All B other bands share about sqrt(2 B) solves: each
     enters two of them, no two enter the same two, and so the product of two solutions holds one
@@ -140,10 +140,10 @@ class _Run:
         first = most if self._control_weights is None else first
         bias, variance, scatter = self._lattice_trace(bands, first, self._for_trace)
         wanted = bands & ~layout.is_guard
-        if first < most and np.any((variance > _ENOUGH / most * scatter) & wanted):
-            more, noise, _ = self._lattice_trace(
-                bands, most - first, Probes(layout.space, self._rng)
-            )
+        for _ in range(most // first - 1):
+            if np.all((variance <= _ENOUGH / most * scatter) | ~wanted):
+                break
+            more, noise, _ = self._lattice_trace(bands, first, Probes(layout.space, self._rng))
             share = divide_or_zero(variance, variance + noise)
             bias, variance = bias + share * (more - bias), share * noise
         self.bias += bias
@@ -172,15 +172,13 @@ class _Run:
             exact = layout.totals(root**2 * layout.space.mode_counts) * control.mean()
             bias -= slope * (layout.totals(controls.real) - exact) / 2
             terms -= layout.spread(slope) * controls
-        return (
-            bias,
-            self._noise_of(terms),
-            2 * bias**2 / (layout.counts * problem.model.observed.mean()),
-        )
+        shares = [layout.averages(layout.on_spectra(self._share) ** n) for n in (1, 2)]
+        modes = layout.counts * problem.model.observed.mean() * shares[0] ** 2 / shares[1]
+        return bias, self._noise_of(terms), 2 * bias**2 / modes
 
     @cached_property
     def _control_weights(self) -> Array | None:
-        """w for which G couples neighbouring modes about as Y' w Y does; None for several fields."""
+        """w for which G couples neighbouring modes about as Y' w Y does, for one map."""
         layout, problem = self.layout, self.problem
         pixels = type(layout.space.base)
         if (

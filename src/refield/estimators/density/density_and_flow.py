@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from refield.estimators.density.hamiltonian import DensityPosterior, run_hamiltonian
 from refield.estimators.density.lognormal import lognormal_map
+from refield.estimators.density.sampling import DensityPosterior, sample_density
 from refield.estimators.density.sight_lines import SightLines
 from refield.operators.density.bias import Bias
 from refield.operators.density.joint_posterior import JointTarget, Unknowns
@@ -153,7 +153,7 @@ def sample_density_and_flow(
         flows.add(hubble * padding.crop(distortion.displacement(s, uniform)))
         return s
 
-    drawn = run_hamiltonian(
+    drawn = sample_density(
         target,
         start.white_modes,
         fitted_mean=start.mean_count if start.fitted_mean else None,

@@ -1,174 +1,34 @@
-"""Hamiltonian Monte Carlo on the white modes of a lognormal density."""
+"""Two chains on the white modes of a lognormal density: Hamiltonian and Langevin dynamics."""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import chdtri
 
-from refield.estimators.chain_diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
-from refield.estimators.density.mean_count import MeanCountError
 from refield.operators.density.joint_posterior import DensityTarget
 from refield.operators.density.lognormal_posterior import precise_square
 from refield.operators.preconditioners.instant import uniform_inverse, weight_quantile
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
-from refield.support.arrays import Array, norm
-from refield.support.errors import InputError, warn
-from refield.support.progress import progress_bar
-from refield.support.sampling import RunningMoments
+from refield.spaces.grid import Grid
+from refield.spaces.space import Space
+from refield.support.arrays import Array, ArrayFunction, as_factor, as_real_vector, multiply, norm
 
 _TARGET_ACCEPTANCE = 0.9
-_LOW_ACCEPTANCE = 0.4
 # The slowest modes have a period of 2 pi, so that a quarter of it draws them anew. The range
 # is wide so that no faster mode always ends at its start, or at the mirror image of it.
 _DURATION = (0.6, 2.4)
 _MOST_LEAPS = 1000
 _FULL_BURN_IN_MOVES = 5
-_WATCHED_CELLS = 500
-_WATCHED_PEAKS = 20
 _NUDGE = 0.05
+# For Langevin dynamics: the leap times the highest frequency, of which 2 is unstable, and the
+# longest leap; the friction; the leaps between kicks; and the duration of a draw.
+_STIFF_PHASE, _LONGEST_LEAP, _FRICTION, _LEAPS_A_KICK, _DRAW = 1.15, 0.25, 0.7, 4, 2.0
+# Cells that swing faster than the first get mass of their own, which slows them to the second.
+_FREE_FREQUENCY, _PEAK_FREQUENCY, _MOST_PEAKS = 3.0, 2.5, 800
 
-
-@dataclass(frozen=True)
-class ChainReport:
-    """How well the chains mixed, judged on 500 random cells, 20 peaks and any parameters."""
-
-    chains: int
-    #: The draws of all chains together.
-    draws: int
-    acceptance: float
-    #: The mean number of gradients that a draw took.
-    leaps: float
-    #: The median and the lowest of the watched cells' effective sample sizes.
-    effective_samples: float
-    least_effective_samples: float
-    #: The median and the highest of their R-hats. In short chains the highest is mostly chance.
-    r_hat: float
-    highest_r_hat: float
-
-    @property
-    def mixed(self) -> bool:
-        """Whether most moves were made, and R-hat is as low as chains of this length allow."""
-        length, freedom = self.draws / self.chains, 2 * self.chains - 1
-        # What one cell in a million reaches by chance, if every fourth draw is independent.
-        chance = math.sqrt(1 + 8 / length * chdtri(freedom, 1e-6) / freedom)
-        return (
-            self.acceptance >= _LOW_ACCEPTANCE
-            and self.r_hat <= 1.02 + 3 / length
-            and self.highest_r_hat <= 0.02 + chance
-        )
-
-    def __str__(self) -> str:
-        return (
-            f"{self.draws} draws in {self.chains} chains: acceptance {self.acceptance:.2f}, "
-            f"effective sample size {self.effective_samples:.0f} (lowest "
-            f"{self.least_effective_samples:.0f}), R-hat {self.r_hat:.3f} "
-            f"(highest {self.highest_r_hat:.2f})"
-        )
-
-
-@dataclass(frozen=True)
-class DensityPosterior:
-    """Moments of the posterior in each cell."""
-
-    #: The mean and standard deviation of delta, whose distribution is skewed.
-    mean: Array = field(repr=False)
-    std: Array = field(repr=False)
-    #: Those of ln(1 + delta), which is nearly Gaussian: take intervals from these.
-    log_mean: Array = field(repr=False)
-    log_std: Array = field(repr=False)
-    #: The stored draws of delta, in single precision, along the first axis.
-    samples: Array = field(repr=False)
-    report: ChainReport
-    #: The draws, as [chain, sample], of what else was unknown: ``mean_count`` and ``clumping``,
-    #: and ``bias`` as a multiple of the one that was given.
-    parameters: dict[str, Array] = field(repr=False)
-
-
-def run_hamiltonian(
-    target: DensityTarget,
-    maximum: Array,
-    *,
-    fitted_mean: float | None,
-    samples: int,
-    chains: int,
-    burn_in: int,
-    keep: int,
-    finish: Callable[[Array, Array, Array | float, np.random.Generator], Array] | None = None,
-    rng: np.random.Generator | None,
-) -> DensityPosterior:
-    """Run chains around the white modes `maximum`; see `LognormalFit.sample_posterior`.
-
-    `fitted_mean` is the mean count, if that is to be marginalised. `finish` turns each state into
-    a draw: it gets the padded ln(1 + delta), the further numbers, and what the mean count adds.
-    """
-    total = chains * samples
-    if samples < FEWEST_DRAWS or min(chains, burn_in) < 1 or not 0 <= keep <= total:
-        raise InputError(
-            f"samples must be at least {FEWEST_DRAWS}, chains and burn_in at least 1, and keep "
-            "between 0 and the draws of all chains."
-        )
-    prior = target.prior
-    chooser, *streams = np.random.default_rng(rng).spawn(chains + 1)
-    centre = prior.padding.crop(prior.log_density(maximum)).astype(float)
-    watched = np.union1d(
-        chooser.integers(centre.size, size=_WATCHED_CELLS),
-        np.argsort(centre, axis=None)[-_WATCHED_PEAKS:],
-    )
-    kept = set(np.linspace(0, total - 1, keep).round().astype(int))
-    level = MeanCountError(target.posterior, maximum) if fitted_mean else None
-    logarithm, density = RunningMoments(), RunningMoments()
-    traces: list[Array] = []
-    stored, acceptances, leaps, factors = [], [], [], []
-
-    with progress_bar("samples") as update:
-        for number, stream in enumerate(streams):
-            chain = _Chain(target, maximum, stream)
-            for step, (chance, leap_count) in enumerate(chain.run(burn_in, samples)):
-                update((number + step / (burn_in + samples)) / chains)
-                if step < burn_in:
-                    continue
-                x, numbers = target.unpack(chain.x)
-                padded = prior.log_density(x)
-                factor, offset = level.draw(chooser) if level else (1.0, 0.0)
-                count = {"mean_count": factor * fitted_mean} if fitted_mean else {}
-                factors.append(count | target.parameters(numbers))
-                traces.append(prior.padding.crop(padded).flat[watched])
-                padded = finish(padded, numbers, offset, chooser) if finish else padded + offset
-                s = prior.padding.crop(padded).astype(float)
-                logarithm.add(s)
-                density.add(delta := np.expm1(s))
-                if len(traces) - 1 in kept:
-                    stored.append(delta.astype(np.float32))
-                acceptances.append(chance)
-                leaps.append(leap_count)
-
-    parameters = {
-        name: np.reshape([each[name] for each in factors], (chains, samples)) for name in factors[0]
-    }
-    draws = np.dstack([np.reshape(traces, (chains, samples, -1)), *parameters.values()])
-    sizes = np.minimum(np.nan_to_num(effective_sample_size(draws), nan=1.0), total)
-    ratios = np.nan_to_num(r_hat(draws), nan=np.inf)
-    report = ChainReport(
-        chains,
-        total,
-        float(np.mean(acceptances)),
-        float(np.mean(leaps)),
-        float(np.median(sizes)),
-        float(sizes.min()),
-        float(np.median(ratios)),
-        float(ratios.max()),
-    )
-    if not report.mixed:
-        warn(
-            f"The chains have not mixed ({report}), so the mean and its errors cannot be trusted. "
-            "Draw more samples, or use larger cells or a power-law bias."
-        )
-    draws = np.array(stored, np.float32).reshape(keep, *centre.shape)
-    moments = density.mean, density.std, logarithm.mean, logarithm.std
-    return DensityPosterior(*moments, draws, report, parameters)
+#: Is told the padded ln(1 + delta) of states between draws.
+Watcher = Callable[[Array], None]
 
 
 class _Chain:
@@ -178,25 +38,41 @@ class _Chain:
         self._target, self._rng, self._type = target, rng, maximum.dtype
         posterior, prior = target.posterior, target.prior
         data = posterior.data.curvature(prior.log_density(maximum))
-        least = weight_quantile(data.weights, 0.1)
-        inverse_mass = uniform_inverse(prior.gaussian.amplitude, least, maximum.real.dtype)
-        root = np.sqrt(inverse_mass)
-        curvature, preconditioner = posterior.linearise(data)
+        least, self._weights = weight_quantile(data.weights, 0.1), data.weights
+        self._mode_inverse_mass = uniform_inverse(
+            prior.gaussian.amplitude, least, maximum.real.dtype
+        )
+        self._curvature, preconditioner = posterior.linearise(data)
 
         # The maximum is far from every typical draw, so start from the Gaussian approximation.
         noise = np.sqrt(data.weights) * rng.standard_normal(data.weights.shape, data.weights.dtype)
         kick = self._white_modes() + prior.gaussian.transform.to_modes(noise)
         rough = ConjugateGradient(tolerance=0.05, max_iterations=200, strict=False)
-        start = maximum + rough.solve(LinearSystem(curvature, kick, preconditioner)).x
+        start = maximum + rough.solve(LinearSystem(self._curvature, kick, preconditioner)).x
         self.x = target.pack(start, target.start)
-        self._value, self._gradient = target.evaluate(self.x)
 
+    def _highest_frequency(self, acceleration: ArrayFunction) -> float:
         probe = self._white_modes()
-        for _ in range(8):
-            probe = root * curvature(root * probe / norm(probe))
+        for _ in range(12):
+            probe = acceleration(probe / norm(probe))
+        return math.sqrt(norm(probe))
+
+    def _white_modes(self) -> Array:
+        space = self._target.prior.space
+        if isinstance(space, Grid):
+            return space.white_modes_of(self._type, self._rng)
+        return space.white_modes(self._rng).astype(self._type, copy=False)
+
+
+class HamiltonianChain(_Chain):
+    """Hamiltonian Monte Carlo, which is exact, and takes further numbers beside the modes."""
+
+    def __init__(self, target: DensityTarget, maximum: Array, rng: np.random.Generator) -> None:
+        super().__init__(target, maximum, rng)
+        self._value, self._gradient = target.evaluate(self.x)
+        frequency = self._highest_frequency(lambda x: self._mode_inverse_mass * self._curvature(x))
         # Stability bounds a leap by the highest frequency, and the energy's error by the size.
-        self._leap = min(norm(probe) ** -0.5, 1.5 * prior.space.pixel_count**-0.25)
-        self._mode_inverse_mass = inverse_mass
+        self._leap = min(1 / frequency, 1.5 * target.prior.space.pixel_count**-0.25)
         self._weigh_numbers()
 
     def run(self, burn_in: int, length: int) -> Iterator[tuple[float, int]]:
@@ -253,5 +129,115 @@ class _Chain:
         self._inverse_mass = self._target.pack(self._mode_inverse_mass, 1 / masses)
         self._root = np.sqrt(self._inverse_mass)
 
-    def _white_modes(self) -> Array:
-        return self._target.prior.space.white_modes(self._rng).astype(self._type, copy=False)
+
+class _PeakedMass:
+    """A mass that is diagonal in the modes, plus the curvature of the stiffest cells of a grid.
+
+    A few peaks would otherwise set the leap. The inverse is Woodbury's, for two more transforms.
+    """
+
+    def __init__(self, amplitude: Array, space: Space, inverse: Array, weights: Array) -> None:
+        self._space, self._transform = space, space.transform(amplitude)
+        self._complex = np.result_type(inverse, 1j)
+        self._inverse, self._root = (as_factor(x, self._complex) for x in (inverse, inverse**-0.5))
+        self._mobile, variance = space.transform(amplitude * inverse), amplitude**2 * inverse
+        count = min(_MOST_PEAKS, weights.size // 8) * isinstance(space, Grid)
+        cells = np.argpartition(weights, -count - 1, axis=None)[-count - 1 :]
+        level = max(weights.flat[cells].min(), _FREE_FREQUENCY**2 / space.pixel_variance(variance))
+        self._cells = cells[weights.flat[cells] > level] if weights.max() > 2 * level else cells[:0]
+        if self._cells.size:
+            assert isinstance(space, Grid)
+            # The peaks then swing a few times faster than the slowest modes, and no more.
+            self._added = (weights.flat[self._cells] - level / 2) / _PEAK_FREQUENCY**2
+            places = np.unravel_index(self._cells, space.shape)
+            among = space.kernel_of(variance)[tuple(i[:, None] - i for i in places)]
+            self._among = np.linalg.inv(among + np.diag(1 / self._added)).astype(inverse.dtype)
+
+    def velocity(self, momentum: Array) -> Array:
+        """The inverse applied to modes."""
+        velocity = multiply(momentum, self._inverse)
+        if self._cells.size:
+            field = self._mobile.to_field(momentum)
+            velocity -= self._mobile.to_modes(self._on_cells(self._among @ field.take(self._cells)))
+        return velocity
+
+    def momentum(self, white: Array, rng: np.random.Generator) -> Array:
+        """A draw whose covariance is the mass, from white modes."""
+        momentum = multiply(white, self._root, out=white)
+        if self._cells.size:
+            kicks = np.sqrt(self._added) * rng.standard_normal(self._cells.size)
+            momentum += self._transform.to_modes(self._on_cells(kicks))
+        return momentum
+
+    def _on_cells(self, values: Array) -> Array:
+        field = np.zeros(self._space.shape, self._among.dtype)
+        field.flat[self._cells] = values
+        return field
+
+
+class LangevinChain(_Chain):
+    """BAOAB (Leimkuhler and Matthews 2013), without a Metropolis test.
+
+    It is exact for a Gaussian at any stable leap, so its leap need not shrink as the grid grows.
+    """
+
+    #: Gets the state after every other leap.
+    watch: Watcher | None = None
+
+    def run(self, burn_in: int, length: int) -> Iterator[tuple[float, int]]:
+        """Yields for each draw whether it was stable, and its number of leaps."""
+        prior, watch, self.watch = self._target.prior, self.watch, None
+        inverse, weights = self._mode_inverse_mass, self._weights
+        self._mass = _PeakedMass(prior.gaussian.amplitude, prior.space, inverse, weights)
+        self._momentum = self._mass.momentum(self._white_modes(), self._rng)
+        self._leap = min(_STIFF_PHASE / self._fastest(self._curvature), _LONGEST_LEAP)
+        for step in range(burn_in):
+            yield self._move(1.0 if step >= burn_in - 2 else 0.15)
+            if step == burn_in // 2:
+                # Cells can be stiffer in a typical draw than at the maximum.
+                posterior, s = (
+                    self._target.posterior,
+                    prior.log_density(self._target.unpack(self.x)[0]),
+                )
+                curvature = posterior.linearise(posterior.data.curvature(s))[0]
+                self._leap = min(self._leap, _STIFF_PHASE / self._fastest(curvature))
+        self.watch = watch
+        for _ in range(length):
+            yield self._move(1.0)
+
+    def _fastest(self, curvature: ArrayFunction) -> float:
+        return self._highest_frequency(lambda x: self._mass.velocity(curvature(x)))
+
+    def _move(self, share: float) -> tuple[float, int]:
+        posterior, leap, mass = self._target.posterior, self._leap, self._mass
+        leaps = min(math.ceil(share * _DRAW / leap), _MOST_LEAPS)
+        kept, before, jump = math.exp(-_FRICTION * leap * _LEAPS_A_KICK), None, 0.0
+        # With momenta in units of 1 / leap, a force is simply subtracted.
+        x, momentum = self._target.unpack(self.x)[0].copy(), self._momentum / leap
+        with np.errstate(all="ignore"):
+            for number in range(leaps):
+                s = posterior.prior.log_density(x)
+                momentum -= posterior.gradient_at(x, s)
+                mean = momentum
+                # At even intervals, the kicks would miss modes of twice that period.
+                if self._rng.random() < 1 / _LEAPS_A_KICK:
+                    momentum = mass.momentum(self._white_modes(), self._rng)
+                    momentum *= math.sqrt(1 - kept**2) / leap
+                    momentum += kept * mean
+                    mean = (mean + momentum) / 2
+                advance = mass.velocity(mean)
+                advance *= leap**2
+                x += advance
+                if number % 2 == 0:
+                    jump = jump if before is None else max(np.ptp(s - before), jump)
+                    before = s
+                    if self.watch:
+                        self.watch(s)
+            heat = float(np.sum(as_real_vector(advance) * as_real_vector(momentum), dtype=float))
+        # An unstable mode heats the whole state, or throws one cell far.
+        count, width = self._target.prior.space.mode_counts.sum(), posterior.prior.variance**0.5
+        if stable := bool(heat < 2 * count + 100 and jump < 2 + 30 * leap * width):
+            self.x, self._momentum = x.ravel(), momentum * leap
+        else:
+            self._leap *= 0.7
+        return float(stable), leaps

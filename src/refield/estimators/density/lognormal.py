@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from refield.estimators.density.counts import DensityFit, density_padding, observe_counts
-from refield.estimators.density.hamiltonian import DensityPosterior, run_hamiltonian
+from refield.estimators.density.sampling import DensityPosterior, sample_density
 from refield.operators.density.bias import (
     Bias,
     PowerLawBias,
@@ -69,9 +69,10 @@ class LognormalFit(DensityFit):
         burn_in: int = 40,
         keep: int = 0,
         bias_error: float = 0.0,
+        adjusted: bool = False,
         rng: np.random.Generator | None = None,
     ) -> DensityPosterior:
-        """Explore the posterior by Hamiltonian Monte Carlo, which tunes itself.
+        """Explore the posterior by Langevin dynamics, which tune themselves.
 
         A mean count that was not given is marginalised.
 
@@ -84,17 +85,21 @@ class LognormalFit(DensityFit):
         burn_in
             The steps that each chain spends on tuning, and discards.
         keep
-            How many of the draws to store, evenly spaced.
+            How many of the draws to store, evenly spaced. The moments are theirs if all are kept,
+            and else take in the states between draws too.
         bias_error
             How well the bias is known, as a share of it. It is marginalised, under a Gaussian prior
             of this width on its logarithm.
+        adjusted
+            Use Hamiltonian Monte Carlo, whose Metropolis test makes it exact, at about three times
+            the cost. So does a `bias_error`.
         """
         target = DensityTarget(self.posterior)
         if bias_error and np.isnan(self.mean_count):
             raise InputError("Data with Gaussian noise have no bias. Leave out bias_error.")
         if bias_error:
             target = JointTarget(self.posterior, self.bias, Unknowns(bias=bias_error))
-        return run_hamiltonian(
+        return sample_density(
             target,
             self.white_modes,
             fitted_mean=self.mean_count if self.fitted_mean else None,
@@ -102,6 +107,7 @@ class LognormalFit(DensityFit):
             chains=chains,
             burn_in=burn_in,
             keep=keep,
+            adjusted=adjusted or bias_error > 0,
             rng=rng,
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.survey import MAP_TOLERANCE, survey_of_one
+from refield.estimators.wiener.errors import FEWEST_DRAWS, ErrorMoments, StationaryErrors
 from refield.estimators.wiener.fit import WienerFit
 from refield.estimators.wiener.forms import (
     DataSpaceForm,
@@ -28,6 +29,7 @@ from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import Spectra
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, suggest
+from refield.support.sampling import child_streams, root_mean_square
 
 Form = Literal["auto", "signal", "data"]
 _FORMS: dict[str, type[WienerForm]] = {"signal": SignalSpaceForm, "data": DataSpaceForm}
@@ -120,10 +122,37 @@ class WienerFilter:
         """A map distributed as truth minus estimate."""
         if self._joint:
             return self._joint.draw_map_error(rng)
-        error = self._change(self.draw_error(rng))
-        if pixels := self.averages:
-            error += np.sqrt(pixels.variance(self.model)) * rng.standard_normal(error.shape)
-        return error
+        return self._with_unresolved(self._change(self.draw_error(rng)), rng)
+
+    def error_map(
+        self, count: int, rng: np.random.Generator | None, kept: list[Array] | None = None
+    ) -> Array:
+        """Each pixel's standard deviation, from `count` draws, which are appended to `kept`."""
+        model, pixels = self.model, self.averages
+        if (
+            self._joint
+            or count < FEWEST_DRAWS
+            or not (model.has_precision and model.weights is not None and model.weights.any())
+        ):
+            return root_mean_square(self.draw_map_error, count, rng, kept)
+        share = float(np.median(pixels.share(model)[model.observed])) if pixels else 0.0
+        control, moments = StationaryErrors(model, share), ErrorMoments()
+        for child in child_streams(count, rng):
+            truth, noise = model.prior.draw(child), model.draw_noise(child)
+            found = self.form.solve(model.predict(truth) + noise, self.solver).white_modes
+            error = self._change(truth - found)
+            whole = self._with_unresolved(error, child)
+            if kept is not None:
+                kept.append(whole)
+            moments.add(error, control.of(truth, noise, child))
+        return np.sqrt(
+            moments.variance(control.variance) + (pixels.variance(model) if pixels else 0)
+        )
+
+    def _with_unresolved(self, error: Array, rng: np.random.Generator) -> Array:
+        if not (pixels := self.averages):
+            return error
+        return error + np.sqrt(pixels.variance(self.model)) * rng.standard_normal(error.shape)
 
     def covariance(self, weights: Array) -> Array:
         """The posterior covariance applied to a map."""

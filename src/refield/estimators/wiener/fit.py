@@ -11,7 +11,7 @@ from refield.estimators.wiener.forms import WienerSolution
 from refield.solvers.result import Convergence
 from refield.spaces.space import Space
 from refield.support.arrays import Array
-from refield.support.sampling import child_streams, root_mean_square
+from refield.support.sampling import child_streams
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,10 @@ class WienerFit:
         return np.stack([self.sample(rng=child) for child in child_streams(count, rng)])
 
     def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
-        """The error of each pixel, from realisations: itself good to 1 / sqrt(2 samples)."""
-        return root_mean_square(self.filter.draw_map_error, samples, rng)
+        """The error of each pixel, from realisations: itself good to 1 / sqrt(2 samples) at a
+        mask's edge, and for one map with pixel noise far better elsewhere.
+        """
+        return self.filter.error_map(samples, rng)
 
     def covariance(self, weights: Array) -> Array:
         """The posterior covariance applied to a map w; the variance of sum(w s) is w . result."""

@@ -16,6 +16,7 @@ from refield.spaces.space import Space, check_shape
 from refield.spectra.matrix import NamedSpectra, map_names
 from refield.spectra.unresolved import Seen
 from refield.support.arrays import Array
+from refield.support.sampling import root_mean_square
 
 
 class JointFilter:
@@ -88,6 +89,12 @@ class JointFilter:
         truth = self._returned(self._maps.to_field(modes) + rest)
         data = model.predict(modes) + model.observed * noise
         return truth - self.estimate(self.form.solve(data, self.solver))
+
+    def error_map(
+        self, count: int, rng: np.random.Generator | None, kept: list[Array] | None = None
+    ) -> Array:
+        """Each pixel's standard deviation, from `count` draws, which are appended to `kept`."""
+        return root_mean_square(self.draw_map_error, count, rng, kept)
 
     def covariance(self, weights: Array) -> Array:
         """The posterior covariance applied to maps."""

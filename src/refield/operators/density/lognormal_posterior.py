@@ -69,7 +69,11 @@ class LognormalPosterior:
 
     def gradient(self, x: Array) -> Array:
         """The gradient alone."""
-        return self._pull_back(self.data.gradient(self.prior.log_density(x)), x)
+        return self.gradient_at(x, self.prior.log_density(x))
+
+    def gradient_at(self, x: Array, s: Array) -> Array:
+        """The same, if the log density is at hand."""
+        return self._pull_back(self.data.gradient(s), x)
 
     def linearise(self, data: Curvature) -> tuple[ArrayFunction, ArrayFunction]:
         """The curvature of the objective for that of the data, and its preconditioner."""

@@ -16,13 +16,35 @@ _SPARSE_FROM_SIGNAL_TO_NOISE = 300.0
 _SPARSE_FROM_PIXELS = 100
 # The least variance that is inverted, as a share of the highest.
 _VARIANCE_FLOOR = 1e-12
+_SINGULAR, _SINGULAR_FROM_VALUES = 1e-11, 1000
 
 
 def data_space_preconditioner(model: LinearModel) -> ArrayFunction:
     """An approximate inverse of `model.data_covariance`."""
     if model.selection is None or not np.any(model.selection) or not model.gain.any():
         return np.copy
+    noise = model.noise.variance[model.observed] / np.max(np.square(model.selection))
+    require_solvable(model.space, model.gain**2, noise, model.observed)
     return _sparse(model) if has_sparse_inverse(model) else _stationary(model)
+
+
+def require_solvable(space: Space, autos: Array, noise: Array, observed: Array) -> None:
+    """Refuse a HEALPix map whose covariance is singular within round-off: no solver would end.
+
+    `autos` is the signal's variance in each mode, and `noise` that of each observed value.
+    """
+    sphere, flat = space.base, observed.ravel()
+    if not isinstance(sphere, Sphere) or noise.size < _SINGULAR_FROM_VALUES:
+        return
+    # Fewer modes than these do not span the pixels. Scattered pixels they may still span.
+    weakest = autos[..., sphere.lmax].max() * (sphere.lmax > 3.5 * sphere.nside)
+    dense = np.sum(flat[1:] & flat[:-1]) > 0.8 * noise.size
+    if dense and np.median(noise) + weakest < _SINGULAR * autos.max():
+        raise InputError(
+            "With so little noise, this smooth map has more pixels than the sky has modes to fit "
+            f"them with. Give a noise of at least {1e-3 * np.sqrt(autos.max()) / 3:.1g} a pixel, "
+            "or use coarser pixels."
+        )
 
 
 def has_sparse_inverse(model: LinearModel) -> bool:

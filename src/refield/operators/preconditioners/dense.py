@@ -12,7 +12,8 @@ _MOST_VALUES, _HIGHEST_LMAX = 3200, 400
 # Ratios of signal to noise from which a sparse inverse needs a hundred iterations: at a sphere's
 # lmax, and in the strongest mode of spin 2.
 _SHARP_EDGE, _DEEP_SPIN_2 = 20.0, 1e4
-_FINENESS = 8
+# The angles times the multipoles of the table, whose interpolation must stay under the noise.
+_TABLE = 2e7
 
 
 def dense_pays(space: Space, autos: Array, noise: float, count: int) -> bool:
@@ -31,7 +32,8 @@ def dense_inverse(
     from refield.operators.preconditioners.kernels import covariances_among  # Slow to load.
     from refield.operators.preconditioners.pair_covariance import pair_covariance
 
-    table = pair_covariance(space, mode_variance, _FINENESS)
+    lmax = getattr(space.base, "lmax", 0) + 16
+    table = pair_covariance(space, mode_variance, int(np.clip(_TABLE / (16 * lmax**2), 1, 100)))
     table = table if white is None else table._replace(white=np.ascontiguousarray(white))
     places = np.argwhere(
         np.broadcast_to(chosen, (space.components, *space.pixel_shape))

@@ -5,6 +5,7 @@ from scipy.sparse.csgraph import connected_components
 
 from refield.operators.joint_model import JointModel
 from refield.operators.preconditioners.choose import weighted_preconditioner
+from refield.operators.preconditioners.data_space import require_solvable
 from refield.operators.preconditioners.dense import dense_inverse, dense_pays
 from refield.spaces.fields import (
     Fields,
@@ -36,6 +37,8 @@ def joint_preconditioner(model: JointModel) -> ArrayFunction:
     channels, blocks = model.channels, []
     for group in _correlated_groups(model):
         fields, rows = Fields(channels, [channels.spins[n] for n in group]), channels.rows(group)
+        autos, seen = matrix_diagonal(model.mode_covariance)[rows], model.observed[rows]
+        require_solvable(fields, autos, model.white_variance[rows][seen], seen)
         build = _sparse if _sparse_pays(model, rows, min(fields.spins)) else _stationary
         blocks.append((rows, build(model, fields, rows)))
 

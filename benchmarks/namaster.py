@@ -1,0 +1,30 @@
+"""The same bands in NaMaster, with an apodised mask, and for spin 2 a purified B."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymaster as nmt
+
+from benchmarks import problems
+from benchmarks.judge import REPEATS, Outcome
+
+
+def band_powers(case: Mapping[str, Any]) -> Outcome:
+    """The taper, the coupling and one map. It is not asked for a covariance."""
+    problem, times = problems.build(case), []
+    sphere = problem.space
+    edges = np.append(problem.sky_edges(), sphere.lmax + 1).astype(int)
+    for _ in range(REPEATS):
+        started = time.perf_counter()
+        width = (4 if sphere.spin else 2) * np.degrees(np.sqrt(sphere.pixel_volume))
+        mask = nmt.mask_apodization(1.0 * problem.mask, width, apotype="C2")
+        beam = problem.beam_gain()[: sphere.lmax + 1]
+        maps = np.array(case["data"], ndmin=2)
+        field = nmt.NmtField(mask, maps, beam=beam, purify_b=bool(sphere.spin))
+        bins = nmt.NmtBin.from_edges(edges[:-1], edges[1:])
+        workspace = nmt.NmtWorkspace.from_fields(field, field, bins)
+        workspace.decouple_cell(nmt.compute_coupled_cell(field, field))
+        times.append(time.perf_counter() - started)
+    return Outcome(float(np.median(times)), np.nan, 0)
