@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from references import grid_covariance
-from refield.estimators.density import hamiltonian
+from refield.estimators.density import hamiltonian, sampling
 from refield.estimators.density.lognormal import lognormal_map
 from refield.mocks.fields import lognormal_field
 from refield.mocks.survey import poisson_counts
@@ -14,7 +14,8 @@ from refield.support.errors import InputError, RefieldWarning
 from refield.validation.metrics import coverage
 
 
-def test_moments_match_importance_sampling(rng):
+@pytest.mark.parametrize("adjusted", [False, True])
+def test_moments_match_importance_sampling(adjusted, rng):
     grid, spectrum = Grid(5), matern(amplitude=2, knee=1.5, index=-2)
     counts, share = np.array([0, 6, 1, 0, 0]), np.array([2, 1, 0.5, 0, 1])
     covariance = np.log1p(grid_covariance(grid, spectrum))
@@ -24,7 +25,7 @@ def test_moments_match_importance_sampling(rng):
     std = np.sqrt(np.average((s - mean) ** 2, axis=0, weights=weights))
 
     fit = lognormal_map(counts, grid, spectrum, completeness=share, mean_count=1)
-    posterior = fit.sample_posterior(1500, rng=rng)
+    posterior = fit.sample_posterior(1500, adjusted=adjusted, rng=rng)
     assert np.allclose(posterior.log_mean, mean, atol=0.05)
     assert np.allclose(posterior.log_std, std, rtol=0.06)
     assert np.allclose(1 + posterior.mean, np.average(np.exp(s), 0, weights), rtol=0.06)
@@ -59,6 +60,25 @@ def test_mean_is_unbiased_and_intervals_cover(sphere, rng):
     assert map_offset < offset - 0.01
 
 
+def test_stiff_peaks_neither_shorten_the_leap_nor_lose_their_width(rng):
+    grid, counts = Grid((24, 24)), rng.poisson(1, (24, 24))
+    counts[::6, ::6] = 2500
+    fit = lognormal_map(counts, grid, matern(amplitude=6, knee=1.5, index=-2), mean_count=1)
+    posterior = fit.sample_posterior(150, rng=rng)
+    # So many counts fix their cell alone, to 1 / sqrt(N).
+    assert posterior.log_std[::6, ::6].mean() == pytest.approx(1 / 50, rel=0.06)
+    assert posterior.report.leaps < 25
+
+
+def test_an_unstable_leap_is_noticed_and_shortened(fit, rng, monkeypatch):
+    exact = fit.sample_posterior(300, adjusted=True, rng=rng)
+    monkeypatch.setattr(hamiltonian, "_STIFF_PHASE", 3.0)
+    monkeypatch.setattr(hamiltonian, "_LONGEST_LEAP", 3.0)
+    monkeypatch.setattr(hamiltonian, "_DRAW", 6.0)
+    posterior = fit.sample_posterior(200, rng=rng)
+    assert posterior.log_std.mean() == pytest.approx(exact.log_std.mean(), rel=0.15)
+
+
 @pytest.fixture
 def fit(rng):
     counts = rng.poisson(3, (10, 8))
@@ -80,7 +100,7 @@ def test_chains_that_hardly_move_draw_a_warning(fit, rng, monkeypatch):
     monkeypatch.setattr(hamiltonian, "_MOST_LEAPS", 1)
     monkeypatch.setattr(hamiltonian, "_TARGET_ACCEPTANCE", 1.1)
     with pytest.warns(RefieldWarning, match="have not mixed"):
-        fit.sample_posterior(50, rng=rng)
+        fit.sample_posterior(50, adjusted=True, rng=rng)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +115,5 @@ def test_each_sign_of_poor_mixing_is_enough_alone(acceptance, apart, cells, mixe
     halves = draws.reshape(4, 50, 500)
     within = halves.var(axis=1, ddof=1).mean(axis=0)
     r_hat = np.sqrt(49 / 50 + halves.mean(axis=1).var(axis=0, ddof=1) / within)
-    report = hamiltonian.ChainReport(
-        2, 200, acceptance, 10, 200, 100, np.median(r_hat), r_hat.max()
-    )
+    report = sampling.ChainReport(2, 200, acceptance, 10, 200, 100, np.median(r_hat), r_hat.max())
     assert report.mixed == mixed

@@ -24,6 +24,7 @@ _NUDGE = 0.05
 # For Langevin dynamics: the leap times the highest frequency, of which 2 is unstable, and the
 # longest leap; the friction; the leaps between kicks; and the duration of a draw.
 _STIFF_PHASE, _LONGEST_LEAP, _FRICTION, _LEAPS_A_KICK, _DRAW = 1.15, 0.25, 0.7, 4, 2.0
+_COOLING_LEAPS, _TOO_HIGH = 12, 30.0
 # Cells that swing faster than the first get mass of their own, which slows them to the second.
 _FREE_FREQUENCY, _PEAK_FREQUENCY, _MOST_PEAKS = 3.0, 2.5, 800
 
@@ -239,5 +240,22 @@ class LangevinChain(_Chain):
         if stable := bool(heat < 2 * count + 100 and jump < 2 + 30 * leap * width):
             self.x, self._momentum = x.ravel(), momentum * leap
         else:
-            self._leap *= 0.7
+            self._leap *= 0.75
+            self._cool()
         return float(stable), leaps
+
+    def _cool(self) -> None:
+        """The state may itself have been too high. Short leaps from rest let it fall."""
+        posterior, x = self._target.posterior, self._target.unpack(self.x)[0]
+        leap = self._leap
+        with np.errstate(all="ignore"):
+            value, gradient = posterior.evaluate(x)
+            for _ in range(_COOLING_LEAPS):
+                trial = x - leap**2 / 2 * self._mass.velocity(gradient)
+                lower, slope = posterior.evaluate(trial)
+                # A typical state would fall too, but by less.
+                if lower < value - leap**2 * _TOO_HIGH * x.size:
+                    x, value, gradient = trial, lower, slope
+                else:
+                    leap /= 2
+        self.x, self._momentum = x.ravel(), self._mass.momentum(self._white_modes(), self._rng)

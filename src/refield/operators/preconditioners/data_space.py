@@ -7,8 +7,10 @@ from refield.operators.noise import ColouredNoise, PixelNoise
 from refield.operators.preconditioners.dense import dense_inverse, dense_pays
 from refield.operators.preconditioners.pseudo_inverse import band_edge_variance
 from refield.spaces.lattice import lattice_of
+from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
+from refield.support.errors import InputError
 
 # The sparse form takes 170 bytes a value, and pays only once the signal is well above the noise.
 _MOST_SPARSE_VALUES = 13_000_000
