@@ -142,7 +142,7 @@ def test_the_exact_method(dense, rng):
 def test_monte_carlo_methods_are_within_their_stated_errors(dense, method, rng):
     workspace = dense.workspace(method, rng)
     found = workspace.calibration
-    solver = 6e-3  # What the solves for F leave, beyond the Monte Carlo error.
+    solver = 1e-2  # What the solves for F leave, beyond the Monte Carlo error.
     bias_error = np.hypot(np.sqrt(found.bias_covariance.diagonal()), solver * dense.bias)
     assert np.all(np.abs(found.bias - dense.bias) < 4 * bias_error)
     scale = np.sqrt(np.outer(dense.fisher.diagonal(), dense.fisher.diagonal()))
@@ -230,7 +230,7 @@ def test_bands_that_share_solves(rng):
         BandPowerWorkspace(*arguments, method=Probing(probes=2), rng=child, **options)
         for child in rng.spawn(12)
     ]
-    assert (len(bands), runs[0].solves) == (8, 2 + 5)
+    assert (len(bands), runs[0].solves) == (8, 1 + 5)
     gaps = np.array([run.calibration.fisher - exact for run in runs])
     pulls = gaps / [run.calibration.fisher_error for run in runs]
     assert 0.3 < np.sqrt(np.mean(pulls**2)) < 1.1

@@ -24,7 +24,6 @@ _NUDGE = 0.05
 # For Langevin dynamics: the leap times the highest frequency, of which 2 is unstable, and the
 # longest leap; the friction; the leaps between kicks; and the duration of a draw.
 _STIFF_PHASE, _LONGEST_LEAP, _FRICTION, _LEAPS_A_KICK, _DRAW = 1.15, 0.25, 0.7, 4, 2.0
-_COOLING_LEAPS, _TOO_HIGH = 12, 30.0
 # Cells that swing faster than the first get mass of their own, which slows them to the second.
 _FREE_FREQUENCY, _PEAK_FREQUENCY, _MOST_PEAKS = 3.0, 2.5, 800
 
@@ -192,6 +191,7 @@ class LangevinChain(_Chain):
         self._mass = _PeakedMass(prior.gaussian.amplitude, prior.space, inverse, weights)
         self._momentum = self._mass.momentum(self._white_modes(), self._rng)
         self._leap = min(_STIFF_PHASE / self._fastest(self._curvature), _LONGEST_LEAP)
+        self._start = self._earlier = self.x
         for step in range(burn_in):
             yield self._move(1.0 if step >= burn_in - 2 else 0.15)
             if step == burn_in // 2:
@@ -238,24 +238,9 @@ class LangevinChain(_Chain):
         # An unstable mode heats the whole state, or throws one cell far.
         count, width = self._target.prior.space.mode_counts.sum(), posterior.prior.variance**0.5
         if stable := bool(heat < 2 * count + 100 and jump < 2 + 30 * leap * width):
-            self.x, self._momentum = x.ravel(), momentum * leap
+            self._earlier, self.x, self._momentum = self.x, x.ravel(), momentum * leap
         else:
-            self._leap *= 0.75
-            self._cool()
+            # The state that it started from may have been too hot already.
+            self.x, self._earlier, self._leap = self._earlier, self._start, 0.75 * leap
+            self._momentum = mass.momentum(self._white_modes(), self._rng)
         return float(stable), leaps
-
-    def _cool(self) -> None:
-        """The state may itself have been too high. Short leaps from rest let it fall."""
-        posterior, x = self._target.posterior, self._target.unpack(self.x)[0]
-        leap = self._leap
-        with np.errstate(all="ignore"):
-            value, gradient = posterior.evaluate(x)
-            for _ in range(_COOLING_LEAPS):
-                trial = x - leap**2 / 2 * self._mass.velocity(gradient)
-                lower, slope = posterior.evaluate(trial)
-                # A typical state would fall too, but by less.
-                if lower < value - leap**2 * _TOO_HIGH * x.size:
-                    x, value, gradient = trial, lower, slope
-                else:
-                    leap /= 2
-        self.x, self._momentum = x.ravel(), self._mass.momentum(self._white_modes(), self._rng)
