@@ -1,6 +1,7 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
 default:
   effort: 1  # multiplies the realisations of every case
+  only: null  # a list of the cases to run; by default all
   jobs: 4
   criteria:
     # An error bar may be off by this share. One from 40 samples adds 2.6% to the rms pull.

@@ -14,6 +14,7 @@ from command_line import refield
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.md"))
 
 
 def blocks(page, language):
@@ -35,6 +36,7 @@ def test_shell_examples_run(page, tmp_path, monkeypatch):
     [
         pytest.param(code, id=page.stem)
         for page in PAGES
+        if page not in TUTORIALS
         for code in blocks(page, "python")
         if code.startswith("import numpy as np\nimport refield")
     ],
@@ -45,6 +47,25 @@ def test_python_examples_run(code, capsys, tmp_path, monkeypatch):
     printed = capsys.readouterr().out
     assert printed
     assert "nan" not in printed
+
+
+@pytest.mark.parametrize(
+    ("name", "claim"),
+    [
+        ("cmb", "chi2 > 20 and np.all(abs(bands.amplitude - 1) < 3 * bands.amplitude_error)"),
+        ("survey", "0.55 < np.mean(abs(pulls) < 1) < 0.75"),
+        ("sweep", "summary.pull_rms.max() > 1.4 and summary.pull_rms.min() < 0.9"),
+        ("own-estimator", "list(table.verdict) == ['pass', 'fail', 'pass']"),
+    ],
+    ids=lambda text: text.split()[0],
+)
+def test_a_tutorial_runs_and_shows_what_it_says(name, claim, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = ROOT / f"docs/tutorials/{name}.md", {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert eval(claim, names)
+    shown = re.findall(r"!\[.*\]\((.*)\)", page.read_text())
+    assert sorted(shown) == sorted(path.name for path in tmp_path.glob("*.png"))
 
 
 def test_the_page_of_options_is_that_of_the_registry():

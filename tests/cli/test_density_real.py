@@ -4,7 +4,6 @@ import pytest
 
 from command_line import refield
 from refield.io.results import read_result
-from refield.io.snapshots import read_gadget
 from refield.operators.density.survey_window import count_in_cells
 from refield.spaces.grid import Grid
 from refield.validation.metrics import correlation, rms_error
@@ -49,7 +48,8 @@ def test_2mrs_shows_its_clusters_and_no_radial_trend(real_data, options, tmp_pat
 
 @pytest.mark.parametrize("share", [0.1, 0.02])
 def test_subsamples_of_a_gadget_snapshot(share, real_data, options, tmp_path, rng):
-    positions = read_gadget(real_data / "disperse_gadget32" / "simu_32_id.gad")[0] / 1000
+    path = real_data / "disperse_gadget32" / "simu_32_id.gad"
+    positions = np.fromfile(path, "<f4", 98_304, offset=268).reshape(-1, 3).astype(float) / 1000
     counts = count_in_cells(positions, Grid((16,) * 3, 50.0))
     truth = counts / counts.mean() - 1
     np.savetxt(tmp_path / "some.txt", positions[rng.random(len(positions)) < share], header="x y z")

@@ -3,7 +3,8 @@ import struct
 import numpy as np
 import pytest
 
-from refield.io.snapshots import read_density_field, read_gadget
+from refield.io.snapshots import read_density_field
+from refield.io.tables.formats import open_table
 from refield.spaces.grid import Grid
 from refield.support.errors import InputError
 
@@ -46,6 +47,7 @@ def test_files_that_do_not_fit_are_refused(tmp_path, rng):
 
 def test_a_real_snapshot(real_data):
     path = real_data / "disperse_gadget32" / "simu_32_id.gad"
-    positions, box = read_gadget(path)
-    assert box == 50_000
+    snapshot = open_table(path)
+    positions = np.concatenate(list(snapshot.blocks()))
+    assert list(snapshot.box) == [50_000] * 3
     assert np.array_equal(positions.ravel(), np.fromfile(path, "<f4", 98_304, offset=268))

@@ -165,7 +165,7 @@ def test_nothing_is_unpickled(tmp_path):
 @pytest.mark.parametrize("name", ["wide.csv", "wide.fits.gz"])
 def test_memory_follows_the_columns_used(tmp_path, monkeypatch, name):
     monkeypatch.setattr("refield.io.tables.text._BLOCK_CHARACTERS", 50_000)
-    monkeypatch.setattr("refield.io.tables.formats._BLOCK_BYTES", 50_000)
+    monkeypatch.setattr("refield.io.tables.binary._BLOCK_BYTES", 50_000)
     rows, names = 20_000, ["k", "P", *(f"c{n}" for n in range(48))]
     path = tmp_path / name
     if name == "wide.csv":

@@ -18,6 +18,8 @@ ROUTE = "/owner/name/abc/data/b%20c"
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append(self.path)
+        if len(self.server.requests) <= self.server.busy:
+            return self.send_error(503)
         if self.path not in self.server.files:
             return self.send_error(404)
         content = self.server.files[self.path]
@@ -33,8 +35,9 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("refield.real.sources._PAUSES", (0, 0))
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.files, server.requests, server.cut = {}, [], None
+        server.files, server.requests, server.cut, server.busy = {}, [], None, 0
         server.address = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
@@ -69,6 +72,14 @@ def test_a_bad_download_leaves_nothing(files, cut, message, server, tmp_path):
     with pytest.raises(InputError, match=message):
         PINNED.download(server.address, tmp_path / "b.dat")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_busy_server_is_asked_again_but_not_for_ever(server, tmp_path):
+    server.files[ROUTE], server.busy = CONTENT, 5
+    with pytest.raises(InputError, match="503"):
+        PINNED.download(server.address, tmp_path / "b.dat")
+    PINNED.download(server.address, tmp_path / "b.dat")
+    assert (len(server.requests), (tmp_path / "b.dat").read_bytes()) == (6, CONTENT)
 
 
 def test_a_changed_copy_is_refused(tmp_path):

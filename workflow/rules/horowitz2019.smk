@@ -154,8 +154,7 @@ paper.table(
     "density:ensemble",
     caption=f"""Band amplitudes of {settings.mocks} small maps, whose truth is 1: by probing, and by
     a mode-decoupled pseudo-spectrum. All maps share one Monte Carlo bias, which the means inherit.
-    The pseudo-spectrum's stated errors come from mocks, and scatter by a few per cent. The paper
-    has no such table.""",
+    The paper has no such table.""",
     settings=settings.small,
     mocks=settings.mocks,
 )

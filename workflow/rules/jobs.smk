@@ -2,8 +2,7 @@
 
 import sys
 
-import psutil
-
+from refield.support.memory import memory_limit
 from refield.support.threads import available_cores
 from refield.workflow.plan import priorities
 from refield.workflow.studies import forget_points
@@ -19,7 +18,9 @@ cores = available_cores()
 if "cpus" not in workflow.global_resources:
     workflow.register_resource("cpus", cores)
 if "mem_mb" not in workflow.global_resources:
-    workflow.register_resource("local_mb", int(0.8 * psutil.virtual_memory().total / 2**20))
+    with plain_errors():
+        machine_mb = int(0.8 * memory_limit(free=False) / 2**20)
+    workflow.register_resource("local_mb", machine_mb)
 
 # Drawing takes less time than a cluster takes to start a job.
 stays_local = lambda job: job.kind not in ("data", "files") and job.memory_mb <= 1000
@@ -73,5 +74,7 @@ for job in planned_jobs:
             # A function, because Snakemake would read the braces of a string as wildcards.
             description=lambda wildcards, text=job.description: text,
         shell:
-            "{params.python:q} -m refield.workflow.job {params.description:q} > {log:q} 2>&1"
+            # The shell's own printf has no limit on the length of an argument.
+            "printf %s {params.description:q}"
+            " | {params.python:q} -m refield.workflow.job > {log:q} 2>&1"
             " || {{ tail -n 20 {log:q} >&2; exit 1; }}"

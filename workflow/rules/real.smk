@@ -5,7 +5,7 @@ from refield.cli.commands import modules_of_command
 real = Section(plan, "real", "The commands on real data", "refield.real", reported=False)
 settings = plan.config.extras["real"]
 downloads = plan.config.run.results / "downloads"
-data = settings.folder.expanduser() if settings.folder else downloads
+data = settings.folder or downloads
 
 # Without this rule nothing can write to, or remove from, the user's own folder.
 if not settings.folder:

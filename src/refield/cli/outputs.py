@@ -47,6 +47,11 @@ class Outputs:
         name = f".{uuid.uuid4().hex[:8]}.{path.name[-60:]}"
         return self._staged.setdefault(path, path.resolve().with_name(name))
 
+    def give_up(self, path: Path) -> None:
+        """Do without one file."""
+        if temporary := self._staged.pop(path, None):
+            temporary.unlink(missing_ok=True)
+
     def commit(self) -> list[Path]:
         """Put all staged files in place, and return their names."""
         for path in self._staged:

@@ -17,7 +17,7 @@ from pydantic import Field
 
 from refield.cli.flags import Given, flattened, in_effect, keywords
 from refield.cli.outputs import Outputs
-from refield.support.errors import InputError
+from refield.support.errors import InputError, warn
 from refield.support.options import Flag, Options
 from refield.support.progress import show_progress
 from refield.support.threads import set_threads
@@ -132,12 +132,18 @@ class Run:
 
     def plot(self, subject: Any) -> None:
         """Draw the quick look at a fit or a mock, unless ``--no-plot`` was given."""
-        if self._picture is not None:
+        if self._picture is None:
+            return
+        try:
             from refield.plots.quick_looks import quick_look
             from refield.plots.style import journal_style, save_figure
 
-            with journal_style(), self._writing(self._picture) as temporary:
-                save_figure(quick_look(subject), temporary)
+            with journal_style():
+                save_figure(quick_look(subject), self._outputs.stage(self._picture))
+        except Exception as error:  # Whatever the cause, a picture must not cost the result.
+            self._outputs.give_up(self._picture)
+            cause = str(error).strip().splitlines()[-1:] or [type(error).__name__]
+            warn(f"{self._picture} could not be drawn ({cause[0]}). The result is not affected.")
 
     @contextmanager
     def _writing(self, path: Path) -> Iterator[Path]:

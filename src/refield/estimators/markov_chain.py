@@ -28,13 +28,35 @@ class OtherProblemError(InputError):
 class Checkpoint:
     """A file in which a sampler keeps its state. If it exists, the sampler resumes from it.
 
-    It is replaced, whole or not at all, every `seconds` and at the end. Asking a finished chain
-    for more samples extends it.
+    It is replaced, whole or not at all, every `seconds` and at the end. Asking a finished
+    chain for more samples extends it.
+
+    Parameters
+    ----------
+    path : str or path
+        The npz file.
+    seconds : float
+        The time between updates of the file.
+    seed_note : str
+        How to give this run's seed again. It is quoted to a later run that has another.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> bands, file = rf.Bands([0.1, 1.0]), rf.Checkpoint("chain.npz")
+    >>> options = {"noise": 0.3, "samples": 200, "checkpoint": file}
+    >>> rf.sample_spectrum(data, grid, spectrum, bands, rng=rng, **options).amplitudes.shape
+    (2, 200, 1)
     """
 
     path: str | os.PathLike[str]
     seconds: float = 30.0
-    #: How to give this run's seed again. It is quoted to a later run that has another.
     seed_note: str = ""
 
 

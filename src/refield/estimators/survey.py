@@ -41,13 +41,35 @@ class Channel:
 
     Parameters
     ----------
-    data
+    data : array
         Of the shape of the pixels, or two of those. NaN and UNSEEN pixels are masked.
-    field
-        The name of the field that it sees; by default ``T``, or ``P`` for two maps. A dictionary
-        gives the factors on several fields of its spin.
-    noise, mask, beam, noise_spectrum, templates
-        As for `wiener_filter`.
+    field : float
+        The name of the field that it sees; by default ``T``, or ``P`` for two maps. A
+        dictionary gives the factors on several fields of its spin.
+    noise : float, array or Noise
+        The standard deviation of each pixel, in the unit of the data; or a noise
+        covariance.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    noise_spectrum : function or table
+        That of stationary noise, such as 1/f, on top of `noise`.
+    templates : sequence of arrays
+        Maps of contaminants whose amplitudes are unknown, and marginalised.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((16, 16), size=50.0)
+    >>> auto = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> spectra = {"a": auto, "b": auto, ("a", "b"): lambda k: 0.7 * auto(k)}
+    >>> fields = rf.mocks.correlated_fields(grid, {"a": 0, "b": 0}, spectra, rng=rng)
+    >>> rf.Channel(fields["a"], field="a", noise=0.1, beam=5.0).beam
+    5.0
     """
 
     data: Array = attribute(repr=False)

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from refield.io import quantities
+from refield.io.frames import converted
 from refield.io.geometry import Geometry
 from refield.support.arrays import Array
 from refield.support.errors import InputError
@@ -47,6 +48,11 @@ def pixels_in(ours: Geometry, theirs: Geometry, points: Array) -> Array:
         world = theirs.wcs.wcs_pix2world(points, 0)
         if not ours.frame:
             world *= _unit_sizes(theirs) / _unit_sizes(ours)
+        elif ours.frame == "equatorial":
+            first, second = theirs.wcs.wcs, ours.wcs.wcs
+            angles = world[:, first.lng], world[:, first.lat]
+            moved = converted(*angles, theirs.old_frame, ours.old_frame)
+            world[:, [second.lng, second.lat]] = np.transpose(moved)
         return ours.wcs.wcs_world2pix(world, 0)
     except ValueError as error:
         cause = str(error).strip().splitlines()[-1]

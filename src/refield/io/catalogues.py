@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from refield.io import quantities
+from refield.io.frames import converted, equatorial_frame
 from refield.io.roles import assign_roles, parse_columns
 from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import Table
 from refield.support.arrays import Array
-from refield.support.errors import warn
+from refield.support.errors import InputError, warn
 
 _ANGLES = ("ra", "dec", "l", "b", "sgl", "sgb")
 _SPEEDS = ("cz", "velocity", "velocity_error")
@@ -50,7 +51,24 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Catalogue:
-    """Columns by role, in degrees, km/s and Mpc/h. Index it as ``catalogue["ra"]``."""
+    """Columns by role, in degrees, km/s and Mpc/h. Index it as ``catalogue["ra"]``.
+
+    Attributes
+    ----------
+    columns : dict of arrays
+        Each role's values, of shape (objects,). RA and Dec are in ICRS.
+    names : dict
+        The heading in the file of each role's column.
+    size, dropped : int
+        The number of objects, and of the rows that were left out for a blank or a sentinel.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> catalogue = rf.io.read_catalogue({"GLON": [10, 20], "GLAT": [5, 6]}, "l b")
+    >>> catalogue["l"], catalogue.names["l"]
+    (array([10., 20.]), 'GLON')
+    """
 
     columns: dict[str, Array]
     #: The heading in the file of each role's column.
@@ -99,21 +117,38 @@ def read_catalogue(
 ) -> Catalogue:
     """Read the columns that play the given roles, and no others.
 
-    Rows with a blank, a NaN or a sentinel such as -999 in those columns are dropped with a warning.
+    Rows with a blank, a NaN or a sentinel such as -999 in those columns are dropped with a
+    warning.
 
     Parameters
     ----------
-    path
-        A FITS, ECSV, CSV, TSV, whitespace or npy table; or columns by name, as in a dictionary.
-    *needs
-        Roles that must be found, with alternatives: ``"ra dec | l b", "redshift | cz"``. The first
-        alternative that the table has is taken, unless `columns` points to another.
-    optional
+    path : file name or columns
+        A table or a simulation's snapshot, in FITS, HDF5, Parquet, VOTable, ECSV, CDS,
+        IPAC, npy or loose text; or columns by name, as in a dictionary.
+    *needs : str
+        Roles that must be found, with alternatives: ``"ra dec | l b", "redshift | cz"``.
+        The first alternative that the table has is taken, unless `columns` points to
+        another.
+    optional : sequence of str
         Roles that are read if they are there.
-    columns
+    columns : str or dict
         The heading, or the number from 1, of roles whose columns have no usual name.
-    h
+    h : float
         For positions in a unit without h.
+
+    Returns
+    -------
+    Catalogue
+        Indexed by role, it gives arrays in degrees, km/s and Mpc/h. `sky()` gives an
+        astropy ``SkyCoord``.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> table = {"RAJ2000": ["01:00:00"], "DEJ2000": ["-30:30:00"], "zspec": [0.1]}
+    >>> catalogue = rf.io.read_catalogue(table, "ra dec", "redshift | cz")
+    >>> catalogue["ra"], catalogue["dec"]
+    (array([15.]), array([-30.5]))
     """
     table = open_table(path)
     given = parse_columns(columns)
@@ -143,8 +178,22 @@ def read_catalogue(
         values[role] *= _unit_factor(table, role, n, h)
         _check_range(table, role, n, values[role])
     _check_positions(table, chosen, values)
+    if "ra" in values and "dec" in values:
+        frame = _frame_of(table, chosen["ra"])
+        values["ra"], values["dec"] = converted(values["ra"], values["dec"].clip(-90, 90), frame)
     names = {role: table.names[n] for role, n in chosen.items()}
     return Catalogue(values, names, dropped, str(table.source), keep)
+
+
+def _frame_of(table: Table, column: int) -> Any:
+    """A heading such as RAJ2000 or RA1950 overrules what the table says of itself."""
+    label = f"{table.names[column]} {table.units[column]}".lower()
+    if "2000" in label or "icrs" in label:
+        return None
+    try:
+        return equatorial_frame({"EQUINOX": 1950} if "1950" in label else table.frame_cards)
+    except InputError as error:
+        raise table.source.error(str(error)) from None
 
 
 def _is_missing(role: str, values: Array) -> Array:
@@ -169,7 +218,7 @@ def _could_be_true(role: str, values: Array, sentinel: float, count: int) -> boo
 
 def _unit_factor(table: Table, role: str, column: int, h: float | None) -> float:
     unit = table.units[column]
-    if not unit or column in table.sexagesimal or unit.upper() in ("J2000", "ICRS"):
+    if not unit or column in table.sexagesimal or unit.upper() in ("J2000", "ICRS", "B1950"):
         return 1.0
     if role in _ANGLES:
         radians = np.pi / 12 if unit.lower() in _HOURS else quantities.radians_in(unit)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from refield.io.fits_values import image_values
 from refield.io.sources import FileName, Source
 from refield.support.arrays import Array
 from refield.support.errors import InputError
@@ -51,7 +52,7 @@ def _stored(source: Source) -> Array:
         with source.open_fits() as hdus:
             chosen = [source.pick_hdu(hdus, source.parts[0])] if source.parts else hdus
             for hdu in (each for each in chosen if each.is_image and each.shape):
-                return np.array(hdu.data)
+                return image_values(hdu.header, hdu.data)
         raise source.error("it holds no image. Store the covariance as one.")
     if source.format() != "text":
         return source.load_array()

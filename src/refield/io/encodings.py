@@ -23,7 +23,7 @@ def open_text(source: Source) -> Iterator[IO[str]]:
     with source.open() as file:
         encoding = _encoding(file.read(1 << 16))
         if encoding is None:
-            raise source.error("this is neither text nor FITS nor npy. Convert it to one of them.")
+            raise source.error("this is neither text nor a known binary format. Save it as FITS.")
         file.seek(0)
         yield io.TextIOWrapper(file, encoding=encoding, errors="replace")
 

@@ -53,7 +53,8 @@ class Events:
         """A cube with these bins. If it is `bounded`, it is NaN outside the events' convex hull."""
         if not geometry.frame:
             raise InputError(f"{self.source}: events need an exposure that has sky coordinates.")
-        sky = self.sky.transform_to(ASTROPY_FRAMES[geometry.frame]).spherical
+        frame = ASTROPY_FRAMES[geometry.frame] if (old := geometry.old_frame) is None else old
+        sky = self.sky.transform_to(frame, merge_attributes=False).spherical
         if geometry.nside:
             import healpy
 
@@ -75,8 +76,6 @@ def is_event_list(path: Any) -> bool:
     """Whether this is a table of positions, and not an image."""
     if isinstance(path, np.ndarray) and not path.dtype.names:
         return False
-    if is_file_name(path) and Source.find(path).format() not in ("fits", "text"):
-        return Source.find(path).load_array().dtype.names is not None
     if not is_catalogue(path):
         return False
     return not is_file_name(path) or Source.find(path).format() == "fits" or _has_header(path)
@@ -125,6 +124,7 @@ def _column_cards(table: Any) -> fits.Header | None:
             ):
                 return None
             cards[f"{key}{axis}"] = value
+    cards.update(table.frame_cards)
     return cards
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from refield.io import quantities
+from refield.io.frames import equatorial_frame
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 
@@ -35,14 +36,32 @@ _OF_ALL = re.compile(r"RADESYS|RADECSYS|EQUINOX|EPOCH|LONPOLE|LATPOLE|[AB]P?_(OR
 
 @dataclass(frozen=True)
 class Geometry:
-    """The pixels of a flat map or of a HEALPix map."""
+    """Where the pixels of a flat map or of a HEALPix map lie.
+
+    `healpix`, `box` and `sky` make one. Its `wcs` is an astropy ``WCS``, and its `pixel`
+    has the sides of a pixel in radians or Mpc/h.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        That of the map's array.
+    nside : int
+        The HEALPix resolution; None for a flat map.
+    frame : str
+        ``galactic``, ``equatorial`` or ``ecliptic``, if it is known.
+    cards : astropy Header
+        The FITS keywords of a flat map's world coordinates, if it has any.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> rf.io.Geometry.box((8, 8, 8), 4.0).pixel
+    (4.0, 4.0, 4.0)
+    """
 
     shape: tuple[int, ...]
-    #: None for a flat map.
     nside: int | None = None
-    #: ``galactic``, ``equatorial`` or ``ecliptic``, if it is known.
     frame: str | None = None
-    #: The FITS keywords of a flat map's world coordinates, if it has any.
     cards: fits.Header | None = None
 
     @classmethod
@@ -124,6 +143,11 @@ class Geometry:
             del cards[key]
         with warnings.catch_warnings(action="ignore"):
             return WCS(cards, naxis=len(self.shape))
+
+    @property
+    def old_frame(self) -> Any:
+        """The astropy frame of an equatorial map that is neither in ICRS nor at J2000, or None."""
+        return equatorial_frame(self.cards or {}) if self.frame == "equatorial" else None
 
     @property
     def units(self) -> list[str]:

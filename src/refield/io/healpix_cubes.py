@@ -6,6 +6,7 @@ from typing import Any
 import healpy
 import numpy as np
 
+from refield.io.fits_values import read_column
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import in_ring_order, nside_of
 from refield.io.sources import Source
@@ -35,11 +36,11 @@ def read_bands(source: Source, hdu: Any, bands: Any, *, summed: bool) -> tuple[A
         nsides = [int(each) for each in bands.data["NSIDE"]]
     if _scheme(hdu) == "SPARSE":
         parts = _sparse(
-            source, data, columns, nsides[0] if nsides else int(stated or 0), len(nsides)
+            source, hdu, columns, nsides[0] if nsides else int(stated or 0), len(nsides)
         )
     else:
         pixels = data[columns["PIX"]] if "PIX" in columns else None
-        parts = [(pixels, np.ravel(data[name])) for _, name in numbered]
+        parts = [(pixels, np.ravel(read_column(hdu, name))) for _, name in numbered]
     nsides = nsides if len(nsides) == len(parts) else [int(stated or 0)] * len(parts)
     if not parts or min(nsides) < 1:
         raise source.error("it needs NSIDE or ORDER, and columns CHANNEL0, CHANNEL1 and so on.")
@@ -59,18 +60,19 @@ def _scheme(hdu: Any) -> str:
 
 
 def _sparse(
-    source: Source, data: Any, columns: dict[str, str], nside: int, count: int
+    source: Source, hdu: Any, columns: dict[str, str], nside: int, count: int
 ) -> list[tuple[Any, Array]]:
     """The pixels and the values of each band."""
     if "VALUE" not in columns or not {"PIX", "KEY"} & columns.keys():
         raise source.error("a SPARSE map needs the columns PIX and VALUE, and CHANNEL for bands.")
+    data, values = hdu.data, read_column(hdu, columns["VALUE"])
     if "KEY" in columns:
         channels, pixels = np.divmod(data[columns["KEY"]].astype(np.int64), 12 * nside**2)
     else:
         pixels = data[columns["PIX"]]
         channels = data[columns["CHANNEL"]] if "CHANNEL" in columns else 0 * pixels
     count = max(count, channels.max(initial=0) + 1)
-    return [(pixels[channels == n], data[columns["VALUE"]][channels == n]) for n in range(count)]
+    return [(pixels[channels == n], values[channels == n]) for n in range(count)]
 
 
 def _whole(source: Source, hdu: Any, nside: int, pixels: Any, values: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from refield.io.fits_values import read_column
 from refield.io.geometry import Geometry
 from refield.io.sources import Source
 from refield.operators.pixels import is_missing
@@ -44,16 +45,15 @@ def read_healpix(source: Source, hdu: Any, column: str | None) -> tuple[Array, G
             f"there is no column '{column}'. {suggest(str(column).upper(), by_name)}"
         )
     name = names[0] if column is None else by_name[column.upper()]
-    stored = hdu.data[name]
+    source.require_memory(12 * int(header.get("NSIDE", 0)) ** 2)
+    stored = read_column(hdu, name)
     nside = int(header.get("NSIDE", 0)) or nside_of(stored.size) or 0
-    source.require_memory(12 * nside**2)
     if stored.dtype.kind not in "biuf":
         raise source.error(f"column '{name}' does not hold real numbers.")
-    values = np.array(stored, float).ravel()
+    values = np.asarray(stored, float).ravel()
     values[is_missing(values)] = np.nan
-    for marker in (header.get("BAD_DATA"), hdu.columns[name].null):
-        if isinstance(marker, int | float):
-            values[np.isclose(values, marker, rtol=1e-7, atol=0)] = np.nan
+    if isinstance(marker := header.get("BAD_DATA"), int | float):
+        values[np.isclose(values, marker, rtol=1e-7, atol=0)] = np.nan
 
     if _is_partial(hdu):
         values = _spread(source, np.ravel(hdu.data.field(0)), values, nside)

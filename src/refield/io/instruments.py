@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from refield.io.energy_cubes import Cube, Energies, bands_table, read_cube
+from refield.io.fits_values import image_values, read_column
 from refield.io.geometry import Geometry
 from refield.io.profiles import read_profile
 from refield.io.quantities import radians_in
@@ -218,7 +219,7 @@ def _profiles(source: Source, hdus: Any, centre: Any) -> tuple[Any, Array, Energ
 
 def _at(hdu: Any, centre: Any) -> Array:
     """A response map's two leading axes, at a ``SkyCoord`` or else in its middle."""
-    data = np.nan_to_num(np.array(hdu.data, float))
+    data = np.nan_to_num(image_values(hdu.header, hdu.data))
     place = np.array(data.shape[2:]) // 2
     geometry = Geometry.of_image(hdu.header, (1, 1, 2, 2))
     if centre is not None and geometry.frame:
@@ -233,5 +234,5 @@ def _column(hdus: Any, name: str) -> tuple[Array, str] | None:
     for hdu in hdus:
         for column in [] if hdu.is_image else hdu.columns:
             if column.name.upper() == name:
-                return np.array(hdu.data[column.name], float), (column.unit or "").strip()
+                return np.array(read_column(hdu, column.name), float), (column.unit or "").strip()
     return None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from refield.io.alignment import align
+from refield.io.fits_values import image_values
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import in_ring_order, is_healpix, map_columns, nside_of, read_healpix
 from refield.io.sources import FileName, Source
@@ -22,16 +23,37 @@ _NO_UNIT = ("", "unknown", "none", "n/a", "dimensionless", "1", "-")
 
 @dataclass(frozen=True)
 class Map:
-    """A map as it was read: float64, NaN where it is missing, and HEALPix in RING order."""
+    """A map as it was read: float64, NaN where it is missing, and HEALPix in RING order.
+
+    Parameters
+    ----------
+    values : array
+        The pixels, indexed [z, y, x], or in RING order.
+    geometry : Geometry
+        Where they lie.
+    unit : str
+        Their unit, if the file states one.
+    source : str
+        The name by which messages call it.
+    stokes : str
+        ``I``, ``Q`` or ``U``, if the file tells.
+    convention, usual_convention : str
+        Of polarisation, ``iau`` or ``cosmo``: as the file states it, and as its form
+        suggests.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.io.read_map(np.ones((4, 6))).values.shape
+    (4, 6)
+    """
 
     values: Array
     geometry: Geometry
     unit: str | None = None
-    #: The name by which messages call it.
     source: str = "the map"
-    #: ``I``, ``Q`` or ``U``, if the file tells.
     stokes: str | None = None
-    #: Of polarisation, ``iau`` or ``cosmo``: as the file states it, and as its form suggests.
     convention: str | None = None
     usual_convention: str | None = None
 
@@ -41,18 +63,36 @@ MapLike = FileName | Map | Array
 
 
 def read_map(path: MapLike, *, hint: str | None = None) -> Map:
-    """Read a FITS image, a HEALPix table, or an npy array. Axes of length 1 are dropped.
+    """Read a FITS image, a HEALPix table, or an array in npy or HDF5.
+
+    Axes of length 1 are dropped. The U of a HEALPix map is turned into HEALPix's
+    convention, if its header states the IAU's.
 
     Parameters
     ----------
-    path
-        ``file.fits[NAME]`` picks an extension or a HEALPix column, and ``file.fits[2][NAME]`` both.
-        ``[I]``, ``[Q]`` and ``[U]`` pick the column of that meaning, or that plane of a cube.
-        An array is taken as an npy file would be.
-    hint
-        The extension or column to take, if the file has one of this name and `path` names none.
+    path : file name or array
+        ``file.fits[NAME]`` picks an extension or a HEALPix column, and
+        ``file.fits[2][NAME]`` both. ``[I]``, ``[Q]`` and ``[U]`` pick the column of that
+        meaning, or that plane of a cube. An array is taken as an npy file would be.
+    hint : str
+        The extension or column to take, if the file has one of this name and `path` names
+        none.
 
-    The U of a HEALPix map is turned into HEALPix's convention, if its header states the IAU's.
+    Returns
+    -------
+    Map
+        `values`, in float64 with NaN where they are missing, and HEALPix in RING order;
+        their `geometry`; and their `unit`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> geometry = rf.io.Geometry.healpix(2)
+    >>> rf.io.write_maps("maps.fits", {"T": np.arange(48.0)}, geometry, units="uK")
+    >>> sky = rf.io.read_map("maps.fits[T]")
+    >>> sky.geometry.nside, sky.unit
+    (2, 'uK')
     """
     found = read_as_stored(path, hint)
     if not (found.geometry.nside and (found.stokes, found.convention) == ("U", "iau")):
@@ -74,7 +114,7 @@ def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
     source = Source.find(path)
     kind = source.format()
     if kind == "text":
-        raise source.error("this is text, but a map must be FITS or npy.")
+        raise source.error("this is text, but a map must be FITS, npy or HDF5.")
     polarisation: dict[str, Any] = {}
     if kind == "fits":
         with source.open_fits() as hdus:
@@ -119,7 +159,27 @@ def read_like(path: MapLike, reference: Map, what: str) -> Map:
 def read_mask(path: MapLike, reference: Map) -> Array:
     """True where a mask keeps a pixel of `reference`: where it is at least 1/2.
 
-    A HEALPix mask may have another nside. Of a finer one, all the parts of a pixel must be kept.
+    A HEALPix mask may have another nside. Of a finer one, all the parts of a pixel must be
+    kept.
+
+    Parameters
+    ----------
+    path : file name or array
+        The mask, named as for `read_map`.
+    reference : Map
+        The map that it belongs to.
+
+    Returns
+    -------
+    array of bool
+        Of the shape of the map.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.io.read_mask(np.array([1, 0, 1]), rf.io.read_map(np.zeros(3)))
+    array([ True, False,  True])
     """
     mask = read_as_stored(path, "mask")
     try:
@@ -178,24 +238,21 @@ def read_image(source: Source, hdu: Any, plane: str | None = None) -> tuple[Arra
     if not hdu.shape:
         raise source.error("this extension is empty. Name another in brackets.")
     source.require_memory(math.prod(hdu.shape))
-    header = hdu.header.copy()  # Reading scaled data changes the header.
-    stored = hdu.data
+    header, stored = hdu.header, hdu.data
     if plane is not None:
         axis, index = find_plane(source, header, plane)
         stored = stored.take([index], stored.ndim - axis)
-    values = _as_values(source, stored)
-    if stored.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
-        values[values == header["BLANK"] + header.get("BZERO", 0)] = np.nan
+    values = _as_values(source, image_values(header, stored), copy=None)
     if "ORDERING" in header and values.ndim == 1 and nside_of(values.size):
         return *in_ring_order(source, header, values), str(header.get("BUNIT") or "")
     return values, Geometry.of_image(header, stored.shape), str(header.get("BUNIT") or "")
 
 
-def _as_values(source: Source, array: Array) -> Array:
+def _as_values(source: Source, array: Array, *, copy: bool | None = True) -> Array:
     if array.dtype.kind not in "biuf" or array.size < 2:
         raise source.error(f"a map is an array of real numbers, not {array.size} of {array.dtype}.")
     source.require_memory(array.size)
-    values = np.array(np.squeeze(array), float, order="C")
+    values = np.array(np.squeeze(array), float, order="C", copy=copy)
     values[is_missing(values)] = np.nan
     return values
 

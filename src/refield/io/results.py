@@ -16,7 +16,7 @@ from refield.io.healpix_files import FRAME_LETTERS, is_healpix, read_healpix
 from refield.io.sources import FileName, Source
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
-from refield.support.files import atomic_path
+from refield.support.files import atomic_path, defused
 from refield.support.version import FORMAT_VERSION, __version__
 
 #: Columns by name: a dictionary of arrays, or an astropy ``Table``.
@@ -28,11 +28,35 @@ Header = Mapping[str, Any]
 FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz")
 RESULT_ENDINGS = (".ecsv", ".csv", *FITS_ENDINGS)
 _MOST_COLUMNS = 900  # FITS allows 999.
+_ONE_CARD = 34  # Characters that fit even if all are quotes, which are doubled.
 
 
 @dataclass(frozen=True)
 class Result:
-    """A file that refield wrote. ``result["MEAN"]`` is a map, a table or a lone table's column."""
+    """A file that refield wrote. ``result["MEAN"]`` is a map, a table or a lone table's column.
+
+    Attributes
+    ----------
+    maps : dict of arrays
+        The maps, by name.
+    tables : dict
+        astropy tables, by name. That of an ECSV file is called ``TABLE``.
+    header : dict
+        The version, the options, the seed and the convergence.
+    geometry : Geometry or None
+        Where the maps' pixels lie.
+    units : dict
+        The unit of each map that has one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> geometry = rf.io.Geometry.healpix(2)
+    >>> rf.io.write_maps("maps.fits", {"T": np.arange(48.0)}, geometry, units="uK")
+    >>> rf.io.read_result("maps.fits").units
+    {'T': 'uK'}
+    """
 
     maps: dict[str, Array]
     #: astropy tables. That of an ECSV file is called ``TABLE``.
@@ -61,8 +85,33 @@ def write_maps(
 ) -> None:
     """Write named maps to a FITS file, whole or not at all.
 
-    Flat maps become image extensions with a WCS, and HEALPix maps the columns of one table. A map
-    with one more leading axis is a stack: a cube, or the columns NAME_1, NAME_2 and so on.
+    Flat maps become image extensions with a WCS, and HEALPix maps the columns of one table.
+    A map with one more leading axis is a stack: a cube, or the columns NAME_1, NAME_2 and
+    so on.
+
+    Parameters
+    ----------
+    path : file name
+        The FITS file, which is replaced if it exists.
+    maps : dict of arrays
+        The maps by name, each of the geometry's shape.
+    geometry : Geometry
+        Where their pixels lie.
+    units : str or dict
+        One unit for all maps, or one for each name.
+    tables : dict
+        Tables by name, each a dictionary of columns.
+    header : dict
+        Further cards for the header.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> geometry = rf.io.Geometry.healpix(2)
+    >>> rf.io.write_maps("maps.fits", {"T": np.arange(48.0)}, geometry, units="uK")
+    >>> rf.io.read_result("maps.fits").header["CREATOR"]
+    'refield'
     """
     for name, values in maps.items():
         if geometry.shape not in (np.shape(values), np.shape(values)[1:]):
@@ -106,7 +155,11 @@ def write_table(
             table[name].unit = _astropy_unit(unit)
     options: dict[str, Any] = {"format": "ascii.ecsv"}
     if is_csv:
-        table.meta = {"comments": [f"{key}: {value}" for key, value in table.meta.items()]}
+        table.meta = {"comments": [_csv_comment(f"{k}: {x}") for k, x in table.meta.items()]}
+        for name in table.colnames:
+            if table[name].dtype.kind in "SUO":
+                table[name] = [defused(cell) for cell in table[name].astype(str).tolist()]
+        table.rename_columns(table.colnames, [defused(name) for name in table.colnames])
         options = {"format": "ascii.csv", "comment": "# "}
     with atomic_path(path) as temporary, warnings.catch_warnings(action="ignore"):
         table.write(temporary, **options)
@@ -172,12 +225,33 @@ def beside(path: Path, ending: str) -> Path:
 
 
 def read_result(path: FileName) -> Result:
-    """Load the maps, tables and header of a FITS or ECSV file that refield wrote."""
+    """Load the maps, tables and header of a FITS or ECSV file that refield wrote.
+
+    Parameters
+    ----------
+    path : file name
+        A result of any release.
+
+    Returns
+    -------
+    Result
+        `maps`, `tables`, `header`, `geometry` and `units`. ``result[name]`` is a map, a
+        table or a column.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> geometry = rf.io.Geometry.healpix(2)
+    >>> rf.io.write_maps("maps.fits", {"T": np.arange(48.0)}, geometry, units="uK")
+    >>> rf.io.read_result("maps.fits")["T"].shape
+    (48,)
+    """
     from astropy.table import Table
 
     source = Source.find(path)
     if source.format() == "fits":
-        with source.open_fits() as hdus:
+        with source.open_fits(scaled=True) as hdus:
             _check_version(source, hdus[0].header)
             return _read_fits(source, hdus)
     try:
@@ -244,9 +318,21 @@ def _cards(header: Header | None) -> fits.Header:
 
 
 def _ascii(text: str) -> str:
-    """FITS headers hold printable ASCII alone."""
+    """FITS headers hold printable ASCII alone, and astropy misreads some quotes in them."""
     text = text.replace("\u00b5", "u").replace("\u03bc", "u")
-    return re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), text)
+    text = re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), text)
+    return re.sub("'|&$" if len(text) > _ONE_CARD else "'(?= */)|&$", _escaped, text)
+
+
+def _csv_comment(text: str) -> str:
+    """A spreadsheet splits a comment into cells too, and none of them may be a formula."""
+    start = r"([,;][ \"]*)([=@]|[+-](?![\d.e+-]*[],}]))"
+    return re.sub(start, lambda found: found[1] + _escaped(found, 2), _ascii(text))
+
+
+def _escaped(found: re.Match[str], group: int = 0) -> str:
+    """A character as JSON spells it, so that the options can still be loaded."""
+    return f"\\u{ord(found[group]):04x}"
 
 
 def _unit_of(name: str, units: Units) -> str | None:

@@ -1,5 +1,6 @@
 """The roles that catalogue columns play, and which column plays which."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 
 from refield.io.tables.table import Table, simplified
@@ -24,9 +25,9 @@ USUAL_NAMES = {
     "sigmaeta",
     "velocity": "vpec pv peculiarvelocity vpeculiar",
     "velocity_error": "velocityerr evpec vpecerr vpecerror pverr pverror epv sigmav verr verror",
-    "x": "posx xpos",
-    "y": "posy ypos",
-    "z": "posz zpos",
+    "x": "posx xpos pos1 position1 positions1 coordinates1 coords1 xyz1",
+    "y": "posy ypos pos2 position2 positions2 coordinates2 coords2 xyz2",
+    "z": "posz zpos pos3 position3 positions3 coordinates3 coords3 xyz3",
     "e1": "g1 gamma1 shear1 ellipticity1 eps1 epsilon1",
     "e2": "g2 gamma2 shear2 ellipticity2 eps2 epsilon2",
     "weight": "w wt weights wgt",
@@ -89,14 +90,17 @@ def assign_roles(
 
 
 def _usual(table: Table, role: str, taken: Collection[int] = ()) -> list[int]:
-    """The columns that fit a role best: by its name, a usual name, or that of a group."""
+    """The columns that fit a role best: by its name, a usual name, or one with additions."""
     names = {n: simplified(name) for n, name in enumerate(table.names) if n not in taken}
     own, usual = simplified(role), USUAL_NAMES.get(role, "").split()
     # B is as often a magnitude, so there a fuller name goes first.
     for tier in (usual, [own]) if role in ("l", "b") else ([own], usual):
         if found := [n for n, name in names.items() if name in tier]:
             return [n for n in found if names[n] in _PREFERRED] or found
-    return [n for n, name in names.items() if name.replace("group", "") in (own, *usual)]
+    # Astropy names the columns of a SkyCoord as in "coord.ra".
+    last = {n: simplified(table.names[n].rpartition(".")[2]) for n in names}
+    bare = {n: re.sub(r"group|b?1950", "", name) for n, name in last.items()}
+    return [n for n, name in bare.items() if name in (own, *usual)]
 
 
 def _choose(

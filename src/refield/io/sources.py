@@ -2,13 +2,14 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import os
 import re
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Literal, cast
@@ -21,15 +22,28 @@ from refield.support.errors import InputError, suggest
 from refield.support.memory import require_memory
 
 FileName = str | os.PathLike[str]
-Format = Literal["fits", "npy", "npz", "text"]
+Format = Literal["fits", "npy", "npz", "hdf5", "parquet", "gadget", "text"]
 
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+HDF5_DESCRIPTION = ".__table_column_meta__"
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile)
-_UNREADABLE = {b"\x89HDF": "HDF5", b"PAR1": "Parquet", b"\xd0\xcf\x11\xe0": "Excel"}
+# A Gadget snapshot starts with the length of its header, or in format 2 with that of a label.
+_FORMATS: dict[bytes, Format] = {
+    b"SIMPLE  =": "fits",
+    b"\x93NUMPY": "npy",
+    b"PK\3\4": "npz",
+    b"\x89HDF": "hdf5",
+    b"PAR1": "parquet",
+    b"\0\1\0\0": "gadget",
+    b"\0\0\1\0": "gadget",
+    b"\10\0\0\0HEAD": "gadget",
+    b"\0\0\0\10HEAD": "gadget",
+}
+_UNREADABLE = {b"\xd0\xcf\x11\xe0": "Excel"}
 _UNREADABLE |= {b"\x80" + bytes([protocol]): "pickle" for protocol in range(2, 6)}
 
 
@@ -74,39 +88,79 @@ class Source:
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """The file's bytes, decompressed."""
-        with self._reporting_damage(), self._opener()(self.path, "rb") as file:
+        with self.reporting_damage(), self._opener()(self.path, "rb") as file:
             yield cast(IO[bytes], file)
 
     def format(self) -> Format:
         """What the first bytes say that the file is."""
         with self.open() as file:
-            start = file.read(16)
+            start = file.read(520)
         if not start:
             raise self.error("the file is empty.")
         for magic, name in _UNREADABLE.items():
             if start.startswith(magic):
                 raise self.error(f"{name} files are not read. Save it as FITS, CSV or npy.")
-        known: dict[bytes, Format] = {b"SIMPLE  =": "fits", b"\x93NUMPY": "npy", b"PK\3\4": "npz"}
+        if start[512:].startswith(b"\x89HDF"):  # MATLAB puts a block of its own first.
+            return "hdf5"
         found: Format = next(
-            (kind for magic, kind in known.items() if start.startswith(magic)), "text"
+            (kind for magic, kind in _FORMATS.items() if start.startswith(magic)), "text"
         )
-        if self.parts and found in ("npy", "text"):
-            raise self.error("only FITS and npz files have parts to name in brackets.")
+        if self.parts and found in ("npy", "text", "parquet") and b"<VOTABLE" not in start.upper():
+            raise self.error("only FITS, HDF5, VOTable and npz files have parts to name.")
         return found
 
     @contextmanager
-    def open_fits(self) -> Iterator[Any]:
-        """The file's ``HDUList``. A truncated file is an error, and a quirky header is not."""
+    def open_fits(self, *, scaled: bool = False) -> Iterator[Any]:
+        """The file's ``HDUList``. A truncated file is an error, and a quirky header is not.
+
+        Unless they are `scaled`, images hold what is stored, for `image_values`.
+        """
         from astropy.io import fits
         from astropy.utils.exceptions import AstropyWarning
 
         faults = (fits.VerifyError, AstropyWarning, TypeError, KeyError, ValueError)
 
-        with self._reporting_damage(*faults), warnings.catch_warnings():
+        with self.reporting_damage(*faults), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="astropy")
             warnings.filterwarnings("error", "File may have been truncated")
-            with self.path.open("rb") as file, fits.open(file) as hdus:
+            with (
+                self.path.open("rb") as file,
+                fits.open(file, do_not_scale_image_data=not scaled) as hdus,
+            ):
                 yield hdus
+
+    @contextmanager
+    def open_hdf5(self) -> Iterator[Any]:
+        """The file's root group."""
+        import h5py
+
+        with self.reporting_damage(KeyError, RuntimeError), ExitStack() as stack:
+            plain = self._opener() is open
+            stream = self.path if plain else io.BytesIO(stack.enter_context(self.open()).read())
+            # Shared file systems often have no locks, and a reader needs none.
+            yield stack.enter_context(h5py.File(stream, "r", locking=False))
+
+    def pick_node(self, root: Any) -> Any:
+        """The group or dataset of an HDF5 file that is named in brackets; else its only one."""
+        node = root
+        for part in self.parts:
+            if not hasattr(node, "keys") or part not in node:
+                names: list[str] = []
+                root.visit(names.append)
+                raise self.error(f"there is nothing called '{part}'. {suggest(part, names[:40])}")
+            node = node[part]
+        while hasattr(node, "keys") and len(names := hdf5_members(node)) == 1:
+            node = node[names[0]]
+        return node
+
+    def checked_dataset(self, dataset: Any) -> Any:
+        """An HDF5 dataset. A virtual one would give zeros for the files that it has lost."""
+        for part in dataset.virtual_sources() if dataset.is_virtual else ():
+            if part.file_name != "." and not (self.path.parent / part.file_name).exists():
+                raise self.error(f"its data lie in {part.file_name}, which is missing.")
+        if dataset.external:
+            raise self.error(f"'{dataset.name}' is stored in other files. Repack it.")
+        return dataset
 
     def pick_hdu(self, hdus: Any, part: str) -> Any:
         """The extension with this name or number."""
@@ -119,9 +173,13 @@ class Source:
         raise self.error(f"there is no extension '{part}'. {suggest(part.upper(), choices)}")
 
     def load_array(self) -> Array:
-        """The array of an npy file, or the chosen one of an npz file. Nothing is unpickled."""
+        """The array of an npy file, or the chosen one of npz or HDF5. Nothing is unpickled."""
+        if (kind := self.format()) == "hdf5":
+            return self._dataset()
+        if kind not in ("npy", "npz"):
+            raise self.error("this is a table, where an array is needed: FITS, npy or HDF5.")
         try:
-            if self.format() == "npy" and self._opener() is open:
+            if kind == "npy" and self._opener() is open:
                 return np.load(self.path, mmap_mode="r", allow_pickle=False)
             with self.open() as file:
                 loaded = np.load(file, allow_pickle=False)
@@ -139,6 +197,13 @@ class Source:
         """Refuse to load more numbers than fit in memory, with a working copy."""
         require_memory(16.0 * values, f"{self}: reading it", remedy="Cut it down or coarsen it.")
 
+    def _dataset(self) -> Array:
+        with self.open_hdf5() as root:
+            if hasattr(node := self.pick_node(root), "keys"):
+                raise self.error(f"name one of its arrays in brackets: {', '.join(node)}.")
+            self.require_memory(node.size or 0)
+            return np.asarray(self.checked_dataset(node)[()])
+
     def _member(self, archive: Any) -> Array:
         names = archive.files
         if any("." in name for name in archive.zip.namelist() if not name.endswith(".npy")):
@@ -154,7 +219,8 @@ class Source:
         return next((how for magic, how in _DECOMPRESSORS.items() if start.startswith(magic)), open)
 
     @contextmanager
-    def _reporting_damage(self, *others: type[Exception]) -> Iterator[None]:
+    def reporting_damage(self, *others: type[Exception]) -> Iterator[None]:
+        """Turn the errors of a broken file, and these `others`, into one that names it."""
         damage: tuple[type[Exception], ...] = (*_DAMAGE, *others)
         try:
             yield
@@ -164,3 +230,8 @@ class Source:
             raise self.error("permission to read it was denied.") from None
         except damage as error:
             raise self.error(f"the file is damaged or cut short ({error}).") from None
+
+
+def hdf5_members(group: Any) -> list[str]:
+    """The names in a group, without astropy's descriptions of its tables."""
+    return [name for name in group if not name.endswith(HDF5_DESCRIPTION)]

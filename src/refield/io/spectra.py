@@ -34,7 +34,28 @@ _POWERS = {
 
 @dataclass(frozen=True)
 class SpectrumTable:
-    """A spectrum as it was read: C_l against l, or P(k) with lengths in Mpc/h."""
+    """A spectrum as it was read: C_l against l, or P(k) with lengths in Mpc/h.
+
+    Attributes
+    ----------
+    spectrum, b_spectrum : TabulatedSpectrum
+        The spectrum. With spin 2 the first is that of E, and the second that of B or None.
+    spectra : spectrum or pair
+        The same, as estimators take it.
+    angular : bool
+        Whether it is C_l, and not P(k).
+    unit : str or None
+        That of the field, whose square is that of the power.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> np.savetxt("cl.txt", [[2, 4.0], [100, 1.0]], header="l C_l[uK^2]")
+    >>> table = rf.io.read_spectrum("cl.txt")
+    >>> table.angular, table.unit
+    (True, 'uK')
+    """
 
     spectrum: TabulatedSpectrum
     #: With spin 2, `spectrum` is that of E, and this that of B if the table has one.
@@ -75,23 +96,39 @@ def read_spectrum(
 
     Parameters
     ----------
-    path
-        A table. The headers of CAMB and CLASS, and headings such as ``ell D_l``, tell its kind.
-    kind
+    path : file name
+        A table. The headers of CAMB and CLASS, and headings such as ``ell D_l``, tell its
+        kind.
+    kind : str
         ``pk``, ``cl`` or ``dl``, for any other table.
-    column
-        The heading or number of the power; ``"EE,BB"`` names a pair. By default TT, or with spin 2
-        EE and BB, or else the second column.
-    unit
+    column : str
+        The heading or number of the power; ``"EE,BB"`` names a pair. By default TT, or with
+        spin 2 EE and BB, or else the second column.
+    unit : str
         That of the power: ``uK^2`` (or just ``uK``), ``Mpc^3`` or ``(Mpc/h)^3``.
-    h
+    h : float
         For tables whose lengths come without h.
-    dimensions
+    dimensions : int
         Those of the field, for a table that gives the unit of k and not that of P.
-    spin
+    spin : int
         2 for shear or polarisation.
-    needed
-        The highest k or l that matters. A table that turns negative only above it is cut there.
+    needed : float
+        The highest k or l that matters. A table that turns negative only above it is cut
+        there.
+
+    Returns
+    -------
+    SpectrumTable
+        `spectrum`, a function that gives C_l, or P(k) with lengths in Mpc/h; `spectra`, as
+        estimators take it; `angular`; and the field's `unit`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> np.savetxt("pk.txt", [[0.01, 100.0], [1.0, 1.0]], header="k P")
+    >>> rf.io.read_spectrum("pk.txt").spectrum(np.array([0.1])).round(3)
+    array([10.])
     """
     table = open_table(path)
     chosen = _power_columns(table, _abscissa(table), column, spin)

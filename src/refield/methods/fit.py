@@ -17,22 +17,32 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Estimate:
-    """One quantity that an estimator found.
+    """One quantity that an estimator found, as a sweep or the calibration scores it.
 
     Parameters
     ----------
-    value
+    value : array
         The estimate; NaN where there is none.
-    error
+    error : float
         Its standard deviation, if the estimator gives one.
-    quantity
+    quantity : str
         Which of the mock's truths it estimates; by default the first.
-    convergence
+    convergence : Convergence
         How the solver fared.
-    mixed
+    mixed : bool
         False if it comes from chains that have not mixed.
-    at
-        What a truth that is not fixed needs: the bands of a spectrum, the places of sources.
+    at : any
+        What a truth that is not fixed needs: the bands of a spectrum, the places of
+        sources.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> def keep_the_data(observation):
+    ...     return rf.Estimate(observation.data, observation.noise)
+    >>> observation, truth = rf.scenarios.draw("gaussian", grid=16, masked=0)
+    >>> keep_the_data(observation).value.shape
+    (16, 16)
     """
 
     value: Array
@@ -45,14 +55,18 @@ class Estimate:
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """What a command would print and write. ``fit["MEAN"]`` is a map, a table or a band's column.
+    """What a command would print and write.
+
+    ``fit["MEAN"]`` is a map, a table or a band's column, and ``fit.write(path)`` writes the
+    command's files.
 
     Attributes
     ----------
     estimates
         Each quantity with its error, as sweeps and the calibration score them.
     maps, tables, header, units
-        By the names that they have in the command's file. A table is a dictionary of columns.
+        By the names that they have in the command's file. A table is a dictionary of
+        columns.
     notes
         The lines of the summary, which ``print(fit)`` shows.
     convergence, goodness
@@ -61,6 +75,16 @@ class Fit:
         What the estimator's own function returned.
     observation
         What was fitted.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> observation, truth = rf.scenarios.draw("gaussian", grid=32, rng=rng)
+    >>> fit = rf.methods.run("wiener", observation, samples=4, seed=1)
+    >>> fit["MEAN"].shape, fit["STD"].shape
+    ((32, 32), (32, 32))
     """
 
     estimates: list[Estimate]

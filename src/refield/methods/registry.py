@@ -118,7 +118,27 @@ def find(name: str, commands: tuple[str, ...], owner: str) -> tuple[Method, dict
 
 
 def available(observation: Observation) -> dict[str, list[str]]:
-    """The name of each method that `run` takes for this observation, with those of its options."""
+    """List the methods that `run` takes for an observation.
+
+    Parameters
+    ----------
+    observation : Observation
+        One of `refield.observations`.
+
+    Returns
+    -------
+    dict
+        The names of each method's options, by the method's name.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> observation, truth = rf.scenarios.draw("gaussian", grid=32, rng=rng)
+    >>> "samples" in rf.methods.available(observation)["wiener"]
+    True
+    """
     known = names(*_commands_for(observation))
     return {name: list(method.options.model_fields) for name, (method, _) in known.items()}
 
@@ -136,19 +156,33 @@ def run(
 
     Parameters
     ----------
-    method
-        A name from `available`, which ``--method`` and sweeps take too; or ``module:function``.
-    observation
+    method : str
+        A name from `available`, which ``--method`` and sweeps take too; or
+        ``module:function``.
+    observation : Observation
         One of `refield.observations`.
-    rng, seed
-        The source of randomness; or a seed, which gives the numbers that ``--seed`` gives.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+    seed : int
+        In place of `rng`: it gives the numbers that ``--seed`` gives.
     **options
         The method's own. One that it does not have is an `InputError`.
 
     Returns
     -------
     Fit
-        The maps, tables and summary of the command.
+        The command's `maps`, `tables`, `header` and `units`; `notes`, its summary;
+        `goodness` and `convergence`; and `write(path)`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> observation, truth = rf.scenarios.draw("gaussian", grid=32, rng=rng)
+    >>> fit = rf.methods.run("wiener", observation)
+    >>> rf.validation.correlation(fit["MEAN"], truth["field"]) > 0.5
+    True
     """
     import numpy as np
 

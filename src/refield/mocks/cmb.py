@@ -42,8 +42,36 @@ def cmb_map(
 ) -> Array:
     """T, or with spin 2 (Q, U), up to `lmax`: on a sphere, or on a grid that is cut from one.
 
-    Such a patch is not periodic. One generator state gives the same sky on every space. Pixels
-    sample the sky, so coarse ones need a `beam` (a FWHM in radians) against aliasing.
+    Such a patch is not periodic. One generator state gives the same sky on every space.
+    Pixels sample the sky, so coarse ones need a `beam` (a FWHM in radians) against
+    aliasing.
+
+    Parameters
+    ----------
+    space : Grid or Sphere
+        The pixels. A grid is in radians.
+    spectrum : function or table
+        C_l; with spin 2, a pair for E and B.
+    lmax : int
+        The highest multipole of the sky.
+    beam : float
+        The FWHM of a Gaussian beam, in radians.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    array
+        The map, of the space's shape, in the unit whose square the spectrum has.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> cl = rf.spectra.matern(knee=10, index=-2)
+    >>> rf.mocks.cmb_map(rf.Sphere(8), cl, lmax=16, rng=rng).shape
+    (768,)
     """
     nside = space.nside if isinstance(space, Sphere) else 1
     sky = Sphere(nside, lmax=lmax, spin=space.spin)

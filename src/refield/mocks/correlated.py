@@ -30,20 +30,35 @@ def correlated_fields(
 
     Parameters
     ----------
-    space
-        The `Grid` or sphere whose pixels sample them.
-    fields
+    space : Grid or Sphere
+        The pixels that sample them.
+    fields : dict
         The spin of each, by its name: ``{"T": 0, "P": 2}`` for the CMB.
-    spectra
-        As for `refield.joint_wiener_filter`.
-    shifts
-        The fields that are lognormal, each with the depth that it cannot pass: 1 for a density
-        contrast. Of a spin-2 field, E is lognormal, as the convergence is.
+    spectra : dict
+        By the names of two components, as ``"TE"`` or ``("galaxies", "shear_E")``; an auto
+        spectrum also by one name.
+    shifts : float
+        The fields that are lognormal, each with the depth that it cannot pass: 1 for a
+        density contrast. Of a spin-2 field, E is lognormal, as the convergence is.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
 
     Returns
     -------
-    dict
+    dict of arrays
         The map, or the two maps, of each field.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((16, 16), size=50.0)
+    >>> auto = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> spectra = {"a": auto, "b": auto, ("a", "b"): lambda k: 0.7 * auto(k)}
+    >>> fields = rf.mocks.correlated_fields(grid, {"a": 0, "b": 0}, spectra, rng=rng)
+    >>> rf.validation.correlation(fields["a"], fields["b"]) > 0.2
+    True
     """
     modes = correlated_modes(space, fields, spectra, shifts=shifts, rng=rng)
     parts = zip(fields, Fields(space, list(fields.values())).parts, strict=True)

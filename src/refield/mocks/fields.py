@@ -25,12 +25,28 @@ def gaussian_field(
 
     Parameters
     ----------
-    space
+    space : Grid, Sphere or PlateCarree
         A grid, on which the field is periodic, or a sphere.
-    spectrum
+    spectrum : function or table
         P(k) or C_l. With spin 2, a pair for E and B, or one spectrum for pure E.
-    rng
+    rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    array
+        The field, of the space's shape.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> truth.shape
+    (32, 32)
     """
     return space.to_field(gaussian_modes(space, spectrum, rng=rng))
 
@@ -45,13 +61,29 @@ def lognormal_field(
 
     Parameters
     ----------
-    space
+    space : Grid, Sphere or PlateCarree
         A grid, on which the field is periodic, or a sphere.
-    spectrum
+    spectrum : function or table
         P(k) or C_l of delta itself. Or the result of `lognormal_spectrum`, which tells the
         spectrum that is achieved and serves any number of fields.
-    rng
+    rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    array
+        delta, of the space's shape. It is above -1 everywhere.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> bool(delta.min() > -1)
+    True
     """
     if not isinstance(spectrum, LognormalSpectrum):
         spectrum = lognormal_spectrum(space, spectrum)

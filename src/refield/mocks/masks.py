@@ -24,6 +24,28 @@ def star_mask(
     """A round footprint less bright stars, the spikes of the brightest, dead columns and a trail.
 
     One generator state gives the same pattern at every resolution.
+
+    Parameters
+    ----------
+    shape : pair of int
+        The rows and the columns.
+    stars : int
+        The number of stars.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    array of bool
+        True where there is data.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> rf.mocks.star_mask((64, 64), rng=rng).shape
+    (64, 64)
     """
     rng = np.random.default_rng(rng)
     y, x = unit_square(shape)

@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from numba import njit
 from scipy.ndimage import correlate1d, gaussian_filter
 
 from refield.mocks.fields import gaussian_modes
@@ -14,6 +13,7 @@ from refield.spaces.space import check_shape
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array, divide_or_zero
+from refield.support.compiled import compiled
 from refield.support.errors import InputError
 from refield.support.progress import track
 
@@ -55,7 +55,35 @@ class Snapshot:
 def nbody_snapshot(
     grid: Grid, spectrum: Spectrum, *, steps: int = 10, rng: np.random.Generator | None = None
 ) -> Snapshot:
-    """Evolve a Gaussian field with this *linear* spectrum; see `evolve`."""
+    """Run a particle-mesh simulation from second-order Lagrangian initial conditions.
+
+    Parameters
+    ----------
+    grid : Grid
+        The periodic 3-D mesh, in Mpc/h, with one particle for each cell.
+    spectrum : function or table
+        The linear P(k) today, in (Mpc/h)^3.
+    steps : int
+        The number of time steps.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    Snapshot
+        `positions`, of shape (particles, 3), in Mpc/h from the box's corner;
+        `velocities(growth_rate=)`, in km/s; and `delta`, the density contrast on the mesh.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> rf.mocks.nbody_snapshot(grid, spectrum, steps=3, rng=rng).positions.shape
+    (512, 3)
+    """
     modes = gaussian_modes(grid, spectrum, rng=rng).astype(np.complex64)
     return evolve(grid.to_field(modes), grid, steps=steps)
 
@@ -202,7 +230,7 @@ def _contrast(cells: Array, grid: Grid) -> Array:
 # periodic mesh whose values sit at the cells' centres.
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _neighbours(position: float, cells: int) -> tuple[int, int, float]:
     """The two cells that a particle's cloud overlaps, and its share in the second."""
     below = math.floor(position - 0.5)
@@ -212,7 +240,7 @@ def _neighbours(position: float, cells: int) -> tuple[int, int, float]:
     return below, below + 1 if below + 1 < cells else 0, share
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def deposit(positions: Array, mesh: Array) -> None:
     """Add each particle to the mesh as a cloud the size of a cell."""
     for p in range(positions.shape[1]):
@@ -225,7 +253,7 @@ def deposit(positions: Array, mesh: Array) -> None:
                 mesh[z, y, x1] += along_z * along_y * dx
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def accelerate(positions: Array, force: Array, velocities: Array) -> None:
     """Add to one component of the velocities the force, averaged over each particle's cloud."""
     for p in range(positions.shape[1]):
@@ -239,12 +267,12 @@ def accelerate(positions: Array, force: Array, velocities: Array) -> None:
         velocities[p] += total
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _overlap(cell: int, start: float, side: float) -> float:
     return (min(cell + 1.0, start + side) - max(float(cell), start)) / side
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _spread(positions: Array, sides: Array, scale: float, mesh: Array) -> None:
     """Add each particle as a uniform cube of its own side. `scale` takes both to this mesh."""
     nz, ny, nx = mesh.shape

@@ -42,14 +42,43 @@ def photon_image(
 
     Parameters
     ----------
-    spectrum
+    space : Grid or Sphere
+        The pixels of the image.
+    spectrum : function or table
         That of the logarithm of the diffuse flux.
-    level
+    level : float
         The mean diffuse flux in a pixel of the image.
-    point
-        The point-like flux in each pixel, as from `scattered_sources` or `inverse_gamma_sources`.
-    periodic
-        If false, the diffuse emission goes on beyond the edges of a grid, and nothing wraps.
+    point : float or array
+        The point-like flux in each pixel, as from `scattered_sources`.
+    psf : float, array, ImagePSF or RadialPSF
+        The FWHM of a Gaussian, in the grid's unit of length or in radians, or an image or a
+        profile; None if there is no blur.
+    exposure : float or array
+        Counts for a unit of flux, at any scale.
+    background : float or array
+        Known counts in each pixel, which pass through neither PSF nor exposure.
+    periodic : bool
+        If false, the diffuse emission goes on beyond the edges of a grid, and nothing
+        wraps.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    PhotonMock
+        The maps `counts` and `expected`, their mean; and the true fluxes `diffuse` and
+        `point`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> spectrum = rf.spectra.matern(amplitude=20.0, knee=0.2, index=-4)
+    >>> rf.mocks.photon_image(
+    ...     rf.Grid((32, 32)), spectrum, level=10, psf=2.5, rng=rng
+    ... ).counts.shape
+    (32, 32)
     """
     if not all(np.all(np.asarray(each) >= 0) for each in (level, point, exposure, background)):
         raise InputError("Fluxes, exposure and background must be numbers that are not negative.")
@@ -73,7 +102,35 @@ def scattered_sources(
     brightest: float,
     rng: np.random.Generator | None = None,
 ) -> Array:
-    """A map of `count` sources in different random pixels, with fluxes uniform in the logarithm."""
+    """A map of `count` sources in different random pixels, with fluxes uniform in the logarithm.
+
+    Parameters
+    ----------
+    space : Grid or Sphere
+        The pixels of the image.
+    count : int
+        The number of sources.
+    faintest, brightest : float
+        The range of their fluxes.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    array
+        The flux in each pixel, of the space's shape.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> point = rf.mocks.scattered_sources(
+    ...     rf.Grid((32, 32)), 5, faintest=10, brightest=100, rng=rng
+    ... )
+    >>> int(np.count_nonzero(point))
+    5
+    """
     if not 0 <= count <= space.pixel_count:
         raise InputError(f"{count} sources do not fit into {space.pixel_count} pixels.")
     if not 0 < faintest <= brightest < np.inf:

@@ -34,10 +34,30 @@ def lensing_field(
 
     Parameters
     ----------
-    spectrum
+    space : Grid or Sphere
+        The pixels. A grid is in radians.
+    spectrum : function or table
         C_l of the convergence, or a pair for E and B.
-    periodic
+    periodic : bool
         If false, a grid is cut from one three times as wide.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    LensingField
+        The maps `kappa_e` and `kappa_b`; and `shear`, the maps (g1, g2) without noise.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=np.radians(3))
+    >>> spectrum = rf.spectra.matern(amplitude=1e-8, knee=500, index=-3)
+    >>> lens = rf.mocks.lensing_field(grid, spectrum, rng=rng)
+    >>> lens.kappa_e.shape, lens.shear.shape
+    ((32, 32), (2, 32, 32))
     """
     rng, space = np.random.default_rng(rng), space.with_spin(2)
     padding: Padding[Space] = Padding(space, space)
@@ -64,10 +84,48 @@ def shear_catalogue(
     mask: Array | None = None,
     rng: np.random.Generator | None = None,
 ) -> dict[str, Array]:
-    """Columns ``ra dec e1 e2 weight`` for galaxies strewn over a shear map, less those masked.
+    """Strew galaxies over a shear map, and give each a noisy ellipticity.
 
-    `centre` is the map's RA and Dec in degrees. Each galaxy takes the shear of its pixel. Its noise
-    is `shape_noise` in each component, plus an error of measurement up to as large.
+    Each galaxy takes the shear of its pixel. Its noise is `shape_noise` in each component,
+    plus an error of measurement up to as large.
+
+    Parameters
+    ----------
+    shear : array (2, y, x)
+        The maps of g1 and g2.
+    grid : Grid
+        The map's pixels, in radians.
+    galaxies : int
+        Their number, before the mask removes any.
+    centre : pair of float
+        The map's RA and Dec, in degrees.
+    shape_noise : float
+        The standard deviation of one component of the intrinsic ellipticity.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    dict of arrays
+        The columns ``ra``, ``dec`` (in degrees), ``e1``, ``e2`` and ``weight``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=np.radians(3))
+    >>> spectrum = rf.spectra.matern(amplitude=1e-8, knee=500, index=-3)
+    >>> lens = rf.mocks.lensing_field(grid, spectrum, rng=rng)
+    >>> sorted(
+    ...     rf.mocks.shear_catalogue(
+    ...         lens.shear, grid, galaxies=100, centre=(150, 2), rng=rng
+    ...     )
+    ... )
+    ['dec', 'e1', 'e2', 'ra', 'weight']
     """
     rng = np.random.default_rng(rng)
     position = rng.random((2, galaxies))

@@ -43,14 +43,36 @@ def poisson_counts(
 
     Parameters
     ----------
-    delta
+    delta : array
         The density contrast of matter.
-    mean_count
+    space : Grid or Sphere
+        The cells.
+    mean_count : float
         The mean number of galaxies in a cell of completeness 1.
-    completeness
+    completeness : float or array
         w in each cell, such as `SurveyWindow.completeness` gives.
-    bias
-        A number, a function of k, or a `LocalBias`. It leaves the mean density unchanged.
+    bias : float, function or bias object
+        A number, a function of k, or a `PowerLawBias`. It leaves the mean density
+        unchanged.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    array of int
+        The galaxies in each cell.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> counts = rf.mocks.poisson_counts(delta, grid, mean_count=8, rng=rng)
+    >>> counts.shape
+    (8, 8, 8)
     """
     check_shape(delta, space.shape, "density contrast")
     completeness = broadcast_pixels(completeness, space.shape, "completeness")
@@ -72,7 +94,33 @@ def large_scale_bias(galaxies: Array, delta: Array, grid: Grid) -> float:
 
 
 def linear_velocity(delta: Array, grid: Grid, *, growth_rate: float) -> Array:
-    """v = i f H k delta / k^2 in km/s, with the components x, y, z along a new first axis."""
+    """The velocity field of linear theory, v = i f H k delta / k^2.
+
+    Parameters
+    ----------
+    delta : array
+        The density contrast of matter in each cell.
+    grid : Grid
+        The cells of a 3-D box, in Mpc/h.
+    growth_rate : float
+        f = d ln D / d ln a, about omega_matter^0.55.
+
+    Returns
+    -------
+    array (3, z, y, x)
+        The components x, y and z, in km/s.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> rf.mocks.linear_velocity(delta, grid, growth_rate=0.5).shape
+    (3, 8, 8, 8)
+    """
     potential = growth_rate * HUBBLE * divide_or_zero(grid.to_modes(delta), grid.wavenumbers**2)
     axes = reversed(range(grid.ndim))
     return np.stack([grid.to_field(grid.derivative(axis) * potential) for axis in axes])
@@ -92,20 +140,47 @@ def galaxy_catalogue(
 ) -> GalaxyCatalogue:
     """A Poisson sample of points, spread evenly within each cell of a periodic box.
 
-    A galaxy at r appears at r + (v . n / H) n, with n the line of sight, wrapped into the box.
+    A galaxy at r appears at r + (v . n / H) n, with n the line of sight, wrapped into the
+    box.
 
     Parameters
     ----------
-    delta, mean_count, bias
-        As for `poisson_counts`.
-    window
+    delta : array
+        The density contrast of matter in each cell.
+    grid : Grid
+        The cells of a 3-D box, in Mpc/h.
+    mean_count : float
+        The mean number of galaxies in a cell of completeness 1.
+    window : SurveyWindow
         The chance that a galaxy is seen, at its true position; and the observer.
-    velocity
+    bias : float, function or bias object
+        A number, a function of k, or a `PowerLawBias`. It leaves the mean density
+        unchanged.
+    velocity : array (3, z, y, x)
         The flow in each cell in km/s, as from `linear_velocity`.
-    dispersion
+    dispersion : float or array
         The standard deviation of random motions in km/s: one number, or one for each cell.
-    line_of_sight
+    line_of_sight : str
         ``radial``, from the observer; or ``x``, ``y`` or ``z`` for a distant one.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    GalaxyCatalogue
+        `positions`, where they appear, and `real_positions`, of shape (galaxies, 3), in
+        Mpc/h from the box's corner; and their `velocities` along the line of sight in km/s.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> rf.mocks.galaxy_catalogue(delta, grid, mean_count=2, rng=rng).positions.shape[1]
+    3
     """
     rng = np.random.default_rng(rng)
     window = window or SurveyWindow()

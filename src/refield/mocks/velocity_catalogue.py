@@ -39,13 +39,31 @@ def survey_positions(
 
     Parameters
     ----------
-    nearest, depth
+    count : int
+        The number of objects.
+    nearest, depth : float
         The shell's radii, in Mpc/h.
-    avoidance
+    avoidance : float
         No object lies within this many degrees of the plane z = 0.
-    core
-        The radius, in Mpc/h, out to which the objects are spread evenly; by default the depth.
-        Beyond it their density falls as 1 / r^2, so that each step in distance holds as many.
+    core : float
+        The radius, in Mpc/h, out to which the objects are spread evenly; by default the
+        depth. Beyond it their density falls as 1 / r^2, so that each step in distance holds
+        as many.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    array (count, 3)
+        Rows x, y, z, in Mpc/h from the observer.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> rf.mocks.survey_positions(100, depth=50.0, rng=rng).shape
+    (100, 3)
     """
     if count < 1 or not 0 <= nearest < depth < np.inf or not 0 <= avoidance < 90:
         raise InputError(
@@ -90,12 +108,36 @@ def flow_field(
 
     Parameters
     ----------
-    positions
+    positions : array (objects, axes)
         The objects: one row (x, y, z) each, in Mpc/h from the observer.
-    points
+    spectrum : function
+        The linear P(k) in (Mpc/h)^3, against k in h/Mpc.
+    growth_rate : float
+        f = d ln D / d ln a, about omega_matter^0.55.
+    points : array (points, 3)
         Where to give the fields; by default at the objects.
-    smoothing
+    radii : float or array
+        Those of the spheres in which the bulk flow is given, in Mpc/h.
+    smoothing : float
         The standard deviation of the Gaussian that smooths the fields, in Mpc/h.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    MockFlow
+        The objects' radial `velocities`, in km/s and without errors; the smoothed `fields`
+        (delta, vx, vy, vz), of shape (4, points); and `bulk_flow`, of shape (radii, 3).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> positions = rf.mocks.survey_positions(200, rng=rng)
+    >>> spectrum = rf.spectra.matter_spectrum()
+    >>> rf.mocks.flow_field(positions, spectrum, growth_rate=0.5, rng=rng).velocities.shape
+    (200,)
     """
     check_flow_prior(spectrum, growth_rate)
     if not 0 < smoothing < np.inf:

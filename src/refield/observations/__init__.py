@@ -1,5 +1,5 @@
 """Each kind of data with its model: all that lies between a file and an estimator."""
 
-import lazy_loader
+from refield.support.public import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from refield.estimators.survey import Channel, fields_of
+from refield.io.alignment import pixels_in
 from refield.io.configs import read_config
 from refield.io.maps import MapLike
 from refield.io.quantities import unit_factor
@@ -34,14 +35,43 @@ _CROSS_KEYS = ("cross_noise", "cross_mask", "cross_beam")
 
 @dataclass(frozen=True)
 class SkyFields(Sky):
-    """Channels that see correlated fields, with all their spectra.
+    """Several maps of correlated fields, such as I, Q and U, with all their spectra.
+
+    `from_files` reads them as the commands do.
 
     Parameters
     ----------
-    data
-        A `Channel` for each map, or pair of maps; their data are then held along one axis.
-    space, spectrum, cross, periodic, pixel_window
-        As for `refield.joint_band_powers`, but with the defaults of `SkyMap`.
+    data : sequence of Channel
+        A channel for each map, or pair of maps; their data are then held along one axis.
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    spectrum : dict
+        The spectra, by the names of two components, as ``"TE"``.
+    unit : str
+        That of the data, for the results and their pictures.
+    cross : sequence of Channel
+        The same channels once more, with independent noise, for cross spectra that are free
+        of noise bias.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    pixel_window : bool
+        Pixels are averages of the sky, and not samples. The finer sky that they alias is
+        then allowed for.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((16, 16), size=50.0)
+    >>> auto = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> spectra = {"a": auto, "b": auto, ("a", "b"): lambda k: 0.7 * auto(k)}
+    >>> fields = rf.mocks.correlated_fields(grid, {"a": 0, "b": 0}, spectra, rng=rng)
+    >>> noisy = {name: x + rng.normal(0, 0.1, x.shape) for name, x in fields.items()}
+    >>> channels = [rf.Channel(x, field=name, noise=0.1) for name, x in noisy.items()]
+    >>> observation = rf.observations.SkyFields(channels, grid, spectra, periodic=True)
+    >>> rf.methods.run("wiener", observation)["MEAN_A"].shape
+    (16, 16)
     """
 
     _: KW_ONLY
@@ -401,8 +431,8 @@ def _coincide(first: SkyMap, other: SkyMap) -> bool:
     if not (first.geometry.frame and other.geometry.frame):
         return True
     corners = np.array([[0, 0], [0, 1], [1, 1]]) * first.space.pixel_shape[::-1] / 2
-    world = other.geometry.wcs.wcs_pix2world(corners, 0)
-    return bool(np.allclose(first.geometry.wcs.wcs_world2pix(world, 0), corners, atol=0.05))
+    landed = pixels_in(first.geometry, other.geometry, corners)
+    return first.geometry.frame == other.geometry.frame and np.allclose(landed, corners, atol=0.05)
 
 
 def _autos(name: str, spin: int, table: SpectrumTable | None) -> dict[str, Any]:

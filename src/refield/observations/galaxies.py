@@ -41,27 +41,60 @@ from refield.support.errors import InputError, warn
 
 @dataclass(frozen=True)
 class Galaxies(Observation):
-    """Counts in the cells of a grid or of HEALPix, with their model.
+    """Galaxies counted in the cells of a grid or of HEALPix, with their model.
 
-    The defaults are the command's: a grid is padded, and cells are averages of a continuous field.
+    `from_catalogue` and `from_files` read them as ``refield density`` does. The defaults
+    are the command's: a grid is padded, and cells are averages of a continuous field.
 
     Parameters
     ----------
-    data
-        The counts. NaN cells are unobserved; there counts and completeness are held as 0.
-    space, spectrum, completeness, mean_count, bias, periodic, pixel_window
-        As for `refield.lognormal_map`. The bias is a number, a map or a `PowerLawBias`. In a
-        box whose size is in Mpc/h, the spectrum is by default that of matter at `redshift`.
-    positions, observer
-        The galaxies themselves and the observer, as for `refield.sample_real_space`.
-    growth_rate, dispersion, dispersion_index
-        The galaxies' motions, as for `refield.FlowModel`. The first is by default the epoch's.
-    redshift, omega_matter
+    data : array
+        The counts, of the space's shape. NaN cells are unobserved; there counts and
+        completeness are held as 0.
+    space : Grid or Sphere
+        The cells.
+    spectrum : function or table
+        P(k) or C_l of the matter. In a box whose size is in Mpc/h, it is by default that at
+        `redshift`.
+    completeness : float or array
+        The share w of each cell's galaxies that the survey sees; 0 where it has no data.
+    mean_count : float
+        The mean number n of galaxies in a cell of completeness 1; by default sum N / sum w.
+    bias : float, array or PowerLawBias
+        The galaxies' bias.
+    unit : str
+        That of the data, for the results and their pictures.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    pixel_window : bool
+        Take `spectrum` to be that of a continuous field, of which the cells hold averages.
+    positions : array (galaxies, 3)
+        The galaxies themselves, as x, y, z in Mpc/h from the box's corner.
+    observer : sequence of float
+        Its x, y, z in Mpc/h from the box's corner; by default the centre.
+    growth_rate : float
+        f, for their flow; by default the epoch's.
+    dispersion, dispersion_index : float
+        Their random motions along one axis are dispersion max(1 + delta, 1)^index, in km/s.
+    redshift, omega_matter : float
         The epoch, and the cosmology.
-    radial
+    radial : function
         The part of the completeness that depends on true distance, as a function of that.
-    observer_velocity
+    observer_velocity : array (3,)
         In km/s through the CMB, if the positions come from redshifts in another frame.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> counts = rf.mocks.poisson_counts(delta, grid, mean_count=8, rng=rng)
+    >>> observation = rf.observations.Galaxies(counts, grid, spectrum, periodic=True)
+    >>> rf.methods.run("lognormal", observation)["DELTA"].shape
+    (8, 8, 8)
     """
 
     quantity = "density"

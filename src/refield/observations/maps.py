@@ -34,18 +34,50 @@ from refield.support.errors import InputError
 class SkyMap(Sky):
     """A blurred, noisy map in one to three dimensions or on the sphere, with its model.
 
-    The defaults are the commands': a grid is padded, and HEALPix pixels are averages of the sky.
+    `from_files` reads one as ``refield wiener`` does. The defaults are the commands': a
+    grid is padded, and HEALPix pixels are averages of the sky.
 
     Parameters
     ----------
-    data
-        Of the space's shape. NaN and UNSEEN pixels are masked; all masked ones are held as NaN.
-    space
+    data : array
+        Of the space's shape. NaN and UNSEEN pixels are masked; all masked ones are held as
+        NaN.
+    space : Grid, Sphere or PlateCarree
         A `Grid`, `Sphere` or `PlateCarree`; of spin 2 for (Q, U).
-    spectrum
+    spectrum : function or table
         P(k) or C_l of the field before beam and pixel window, in the map's unit squared.
-    noise, mask, beam, periodic, pixel_window, noise_spectrum, templates
-        As for `refield.wiener_filter`.
+    noise : float, array or Noise
+        The standard deviation of each pixel, in the unit of the data; or a noise
+        covariance.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    unit : str
+        That of the data, for the results and their pictures.
+    pixel_window : bool
+        Pixels are averages of the sky, and not samples. The finer sky that they alias is
+        then allowed for.
+    noise_spectrum : function or table
+        That of stationary noise, such as 1/f, on top of `noise`.
+    templates : sequence of arrays
+        Maps of contaminants whose amplitudes are unknown, and marginalised.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> observation = rf.observations.SkyMap(data, grid, spectrum, noise=0.3, periodic=True)
+    >>> rf.methods.run("wiener", observation)["MEAN"].shape
+    (32, 32)
     """
 
     noise: Any = field(default=None, repr=False)

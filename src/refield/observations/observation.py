@@ -60,14 +60,31 @@ class Series(Observation):
 
     Parameters
     ----------
-    data, positions
+    data, positions : array (values,)
         The values, and their times.
-    noise
+    noise : float, array or Noise
         The standard deviation of each value.
-    correlation
+    correlation : function
         That of the signal, as a function of the lag.
-    points
+    points : array (points,)
         The times at which the signal is wanted.
+    unit : str
+        That of the data, for the results and their pictures.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> times = rng.uniform(0, 10, 40)
+    >>> data = np.sin(times) + rng.normal(0, 0.1, 40)
+    >>> def correlation(lag):
+    ...     return np.exp(-(lag**2) / 4)
+    >>> observation = rf.observations.Series(
+    ...     data, times, 0.1, correlation, np.linspace(0, 10, 5)
+    ... )
+    >>> rf.methods.run("wiener", observation).estimates[0].value.shape
+    (5,)
     """
 
     positions: Array = field(repr=False)

@@ -22,16 +22,45 @@ SKY_COLUMNS = ("ra", "dec", "l", "b")
 
 @dataclass(frozen=True)
 class Photons(Observation):
-    """A photon image in one or two dimensions, or on HEALPix.
+    """A photon image in one or two dimensions, or on HEALPix, with its instrument.
+
+    `from_files` reads images, energy cubes, events and Gammapy datasets as
+    ``refield photons`` does.
 
     Parameters
     ----------
-    data
+    data : array
         The counts. NaN and UNSEEN pixels are masked.
-    space, psf, background, exposure, mask, periodic
-        As for `refield.decompose_photons`.
-    planes
-        The energy bins and observations that the counts are the sum of, if there are several.
+    space : Grid or Sphere
+        The pixels.
+    psf : float, array, ImagePSF or RadialPSF
+        The FWHM of a Gaussian, in the grid's unit of length or in radians, or an image or a
+        profile; None if there is no blur.
+    background : float or array
+        Known counts in each pixel, which pass through neither PSF nor exposure.
+    unit : str
+        That of the data, for the results and their pictures.
+    exposure : float or array
+        Counts for a unit of flux, at any scale.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    planes : object
+        The energy bins and observations that the counts are the sum of, if there are
+        several.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> observation = rf.observations.Photons(
+    ...     rng.poisson(5, (16, 16)), rf.Grid((16, 16)), 2.0
+    ... )
+    >>> "d3po" in rf.methods.available(observation)
+    True
     """
 
     quantity = "diffuse_flux"

@@ -32,9 +32,46 @@ _KIND = "galaxy_shear"
 
 @dataclass(frozen=True)
 class Shear(SkyMap):
-    """(g1, g2) on a grid in radians, or on HEALPix, with the C_l of the convergence.
+    """Weak-lensing shear on a grid in radians or on HEALPix, with the C_l of the convergence.
 
-    The arguments are those of `SkyMap`; `refield.wiener_shear` has the signs.
+    `from_catalogue` and `from_files` read it as ``refield shear`` does. On a grid g1
+    stretches along x and g2 along x = y; on the sphere they are HEALPix's (Q, U).
+
+    Parameters
+    ----------
+    data : array (2, ...)
+        The maps of g1 and g2. NaN and UNSEEN pixels are masked.
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    spectrum : function or table
+        C_l of the convergence.
+    noise : float or array
+        The standard deviation of one component in a pixel.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    unit : str
+        That of the data, for the results and their pictures.
+    pixel_window : bool
+        Pixels are averages of the sky, and not samples. The finer sky that they alias is
+        then allowed for.
+    noise_spectrum : function or table
+        That of stationary noise, such as 1/f, on top of `noise`.
+    templates : sequence of arrays
+        Maps of contaminants whose amplitudes are unknown, and marginalised.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> observation, truth = rf.scenarios.draw("shear", grid=16, rng=rng)
+    >>> type(observation).__name__, observation.data.shape
+    ('Shear', (2, 16, 16))
     """
 
     quantity = "kappa"

@@ -52,22 +52,46 @@ _MOST_DEFAULT_CELLS = 64
 class Velocities(Observation):
     """Radial velocities of objects around the observer, and where their flow is wanted.
 
+    `from_catalogue` reads distances or velocities as ``refield velocity`` does.
+
     Parameters
     ----------
-    data
+    data : array (objects,)
         The velocities in km/s, in the frame of the CMB.
-    positions, noise, spectrum, growth_rate, smoothing, fit_expansion
-        As for `refield.VelocityFilter`. Spectrum and growth rate are by default Planck 2018's.
-    points
+    positions : array (objects, 3)
+        Rows x, y, z, in Mpc/h from the observer.
+    noise : array (objects,)
+        The error of each velocity in km/s, any small-scale dispersion included.
+    spectrum : function
+        The linear P(k) in (Mpc/h)^3; by default Planck 2018's.
+    growth_rate : float
+        f = d ln D / d ln a, about omega_matter^0.55.
+    smoothing : float
+        The standard deviation, in Mpc/h, of the Gaussian that smooths the fields.
+    points : array (points, 3)
         Rows (x, y, z) at which to find the fields; by default the cells of `cube`.
-    radii
+    radii : array
         Those of the bulk flows; by default every 10 Mpc/h, to the cube's faces.
-    cube
-        By default it reaches the objects' median distance.
-    h0
+    unit : str
+        That of the data, for the results and their pictures.
+    cube : object
+        The cells of the maps. By default they reach the objects' median distance.
+    h0 : float
         The H0 with which moduli were turned into these velocities.
-    covariance
-        That of the velocities' errors, if they are correlated. Its diagonal is `noise` squared.
+    fit_expansion : bool
+        Marginalise over a radial flow proportional to distance, which a wrong H0 adds.
+    covariance : array (objects, objects)
+        That of the velocities' errors, if they are correlated. Its diagonal is `noise`
+        squared.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> observation, truth = rf.scenarios.draw("velocities", objects=50, rng=rng)
+    >>> type(observation).__name__, observation.positions.shape
+    ('Velocities', (50, 3))
     """
 
     quantity = "smoothed_density"

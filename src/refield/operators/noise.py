@@ -18,7 +18,23 @@ from refield.support.errors import InputError
 
 
 class Noise(Operator):
-    """A noise covariance. As an operator it applies N."""
+    """The base of noise covariances. As an operator it applies N.
+
+    ``solve(y)`` gives N^-1 y, and ``sample(rng=)`` one realisation. A subclass writes
+    those, `forward` and `invertible`.
+
+    Attributes
+    ----------
+    variance : array
+        The diagonal of N, in the unit of the data squared.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> isinstance(rf.operators.PixelNoise(np.ones(3)), rf.operators.Noise)
+    True
+    """
 
     #: The diagonal of N.
     variance: Array
@@ -41,9 +57,20 @@ class Noise(Operator):
 
 
 class PixelNoise(Noise):
-    """Independent noise with standard deviation `sigma` in each pixel.
+    """Noise that is independent from pixel to pixel.
 
-    `solve` gives no weight to a pixel whose `sigma` is 0.
+    Parameters
+    ----------
+    sigma : array
+        The standard deviation of each pixel. `solve` gives no weight to one whose `sigma`
+        is 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.operators.PixelNoise(np.array([1.0, 2.0])).solve(np.ones(2))
+    array([1.  , 0.25])
     """
 
     def __init__(self, sigma: Array) -> None:
@@ -72,15 +99,27 @@ class PixelNoise(Noise):
 class ColouredNoise(Noise):
     """Noise with a power spectrum, times a structure function f: N = f Y (P / V) Y' f.
 
-    A sphere has more pixels than modes. There the spectrum's lowest level counts as white noise in
-    the pixels, which goes on above lmax.
+    A sphere has more pixels than modes. There the spectrum's lowest level counts as white
+    noise in the pixels, which goes on above lmax.
 
     Parameters
     ----------
-    space, spectrum
-        As for a Gaussian field. With spin 2, E and B both have this spectrum.
-    structure
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    spectrum : function or table
+        P(k) or C_l of the noise. With spin 2, E and B both have it.
+    structure : array
         The factor f by which the noise's amplitude is multiplied in each pixel.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> noise = rf.operators.ColouredNoise(grid, rf.spectra.power_law(index=-1))
+    >>> noise.sample(rng=rng).shape
+    (32, 32)
     """
 
     def __init__(self, space: Space, spectrum: Spectrum, *, structure: Array | None = None) -> None:

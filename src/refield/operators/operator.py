@@ -20,8 +20,22 @@ Shape = tuple[int, ...]
 class Operator(ABC):
     """A linear map from real arrays of `input_shape` to real arrays of `output_shape`.
 
-    Call it to apply it; ``a @ b`` applies `b` and then `a`. Subclasses set both shapes and write
-    `forward` and `adjoint`, which must not change their input.
+    Call it to apply it; ``a @ b`` applies `b` and then `a`. Subclasses set both shapes and
+    write `forward` and `adjoint`, which must not change their input.
+
+    Attributes
+    ----------
+    input_shape, output_shape : tuple of int
+        The shapes of the arrays that it takes and gives.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> double = rf.operators.Selection(np.full(2, 2.0))
+    >>> (double @ double).to_matrix()
+    array([[4., 0.],
+           [0., 4.]])
     """
 
     input_shape: Shape
@@ -94,7 +108,26 @@ class Composition(Operator):
 
 
 class FunctionOperator(Operator):
-    """An operator made of two functions. `refield.validation.adjoint_error` checks the pair."""
+    """An operator made of two functions. `refield.validation.adjoint_error` checks the pair.
+
+    Parameters
+    ----------
+    forward, adjoint : function
+        R x and R' y, on real arrays. They must not change their input.
+    input_shape, output_shape : tuple of int
+        The shapes of x and y.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> shapes = {"input_shape": (5,), "output_shape": (5,)}
+    >>> total = rf.operators.FunctionOperator(
+    ...     np.cumsum, lambda y: np.cumsum(y[::-1])[::-1], **shapes
+    ... )
+    >>> bool(rf.validation.adjoint_error(total) < 1e-10)
+    True
+    """
 
     def __init__(
         self,
@@ -115,7 +148,22 @@ class FunctionOperator(Operator):
 
 
 class Matrix(Operator):
-    """A dense or sparse matrix, or a SciPy `LinearOperator`, that acts on the flattened input."""
+    """A dense or sparse matrix, or a SciPy `LinearOperator`, that acts on the flattened input.
+
+    Parameters
+    ----------
+    matrix : array, sparse matrix or LinearOperator
+        Of shape (data, pixels).
+    input_shape, output_shape : tuple of int
+        The shapes of the map and of the data; by default they are vectors.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.operators.Matrix(np.ones((1, 4)), input_shape=(2, 2))(np.eye(2))
+    array([2.])
+    """
 
     def __init__(
         self, matrix: Any, *, input_shape: Shape | None = None, output_shape: Shape | None = None

@@ -19,7 +19,20 @@ _GAUSSIAN_REACH = 2.0
 
 
 class Selection(Operator):
-    """Multiplication of each pixel by a weight, such as a completeness or an exposure."""
+    """Multiplication of each pixel by a weight, such as a completeness or an exposure.
+
+    Parameters
+    ----------
+    weights : array
+        The factor on each pixel.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.operators.Selection(np.array([1.0, 0.5]))(np.array([4.0, 4.0]))
+    array([4., 2.])
+    """
 
     def __init__(self, weights: Array) -> None:
         self.weights = np.asarray(weights, float)
@@ -35,7 +48,21 @@ class Selection(Operator):
 
 
 class Mask(Selection):
-    """Keeps the pixels where `mask` is 1 and sets the others to 0, whatever they held."""
+    """Keeps the pixels where `mask` is 1 and sets the others to 0, whatever they held.
+
+    Parameters
+    ----------
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.operators.Mask(np.array([1, 0, 1]))(np.array([5.0, np.nan, 7.0]))
+    array([5., 0., 7.])
+    """
 
     def __init__(self, mask: Array) -> None:
         self.keep = as_mask(mask)
@@ -81,8 +108,26 @@ def _checked_width(beam: Any) -> float:
 class Blur(Operator):
     """A symmetric blur or beam: Y b Y'.
 
-    On the sphere Y' inverts Y only to quadrature accuracy. Estimators avoid that error when a
-    blur is the first stage of their response, by applying it to the modes.
+    On the sphere Y' inverts Y only to quadrature accuracy. Estimators avoid that error when
+    a blur is the first stage of their response, by applying it to the modes.
+
+    Parameters
+    ----------
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> bool(rf.operators.Blur(grid, 10.0)(truth).std() < truth.std())
+    True
     """
 
     def __init__(self, space: Space, beam: Beam) -> None:
@@ -99,7 +144,23 @@ class Blur(Operator):
 
 
 class Convolution(Operator):
-    """Periodic convolution with any kernel, given on the grid with zero lag at index 0."""
+    """Periodic convolution with any kernel, given on the grid with zero lag at index 0.
+
+    Parameters
+    ----------
+    grid : Grid
+        The pixels.
+    kernel : array
+        Of the grid's shape, with zero lag at index 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> shift = rf.operators.Convolution(rf.Grid(4), np.array([0.0, 1, 0, 0]))
+    >>> shift(np.array([1.0, 2, 3, 4])).round()
+    array([4., 1., 2., 3.])
+    """
 
     def __init__(self, grid: Grid, kernel: Array) -> None:
         self.grid = grid

@@ -30,7 +30,27 @@ _SKY_NAMES = {
 
 @dataclass(frozen=True)
 class ColourScale:
-    """A colour map with its range and label. Panels that share one can be compared."""
+    """A colour map with its range and label. Panels that share one can be compared.
+
+    Parameters
+    ----------
+    low, high : float
+        The values at the ends of the colour bar.
+    label : str
+        The words beside it.
+    colours : str
+        The name of a Matplotlib colour map.
+    logarithmic : bool
+        Whether the colours follow the logarithm.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> scale = rf.plots.ColourScale.signed(np.array([-1.0, 2.0]), "T [K]")
+    >>> bool(scale.low == -scale.high)
+    True
+    """
 
     low: float
     high: float
@@ -66,7 +86,24 @@ def count_scale(counts: Array) -> ColourScale:
 
 @dataclass(frozen=True)
 class Panel:
-    """A map to draw: a [y, x] image, or a HEALPix map in RING order. NaN is drawn grey."""
+    """A map to draw: a [y, x] image, or a HEALPix map in RING order. NaN is drawn grey.
+
+    Parameters
+    ----------
+    title : str
+        The words above it.
+    values : array
+        The map.
+    scale : ColourScale
+        Its colours.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.plots.Panel("Data", np.eye(4), rf.plots.ColourScale(0, 1, "counts")).title
+    'Data'
+    """
 
     title: str
     values: Array
@@ -154,7 +191,31 @@ def map_figure(
     extent: Extent | None = None,
     axis_labels: tuple[str, str] = ("$x$ [pixel]", "$y$ [pixel]"),
 ) -> Figure:
-    """Lettered panels, each with its colour bar."""
+    """Draw maps as lettered panels, each with its colour bar.
+
+    Parameters
+    ----------
+    panels : sequence of Panel
+        The maps.
+    columns : int
+        How many stand side by side.
+    extent : sequence of float
+        The left, right, bottom and top of flat maps, in the axes' unit; by default pixels.
+    axis_labels : pair of str
+        The labels of x and y.
+
+    Returns
+    -------
+    Figure
+        A Matplotlib figure, which you can go on to change.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> panel = rf.plots.Panel("Data", np.eye(4), rf.plots.ColourScale(0, 1, "counts"))
+    >>> rf.plots.save_figure(rf.plots.map_figure([panel, panel]), "maps.png")
+    """
     first = panels[0].values
     sky = first.ndim == 1
     columns = columns or min(len(panels), 2 if sky or len(panels) == 4 else 3)

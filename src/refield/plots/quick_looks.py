@@ -12,13 +12,32 @@ from refield.methods.fit import Fit
 from refield.plots.flows import flow_figure
 from refield.plots.maps import ColourScale, Panel, count_scale, density_scale, label_sky
 from refield.plots.results import plot_band_powers, plot_flow, side_by_side
-from refield.plots.style import COLOURS, SIGNED, new_figure
+from refield.plots.style import COLOURS, SIGNED, as_text, new_figure, typeset_unit
 from refield.spectra.matrix import map_names
 from refield.support.arrays import Array
 
 
 def quick_look(subject: Any) -> Figure:
-    """The command's picture of a `refield.methods.Fit`, or of a `refield.scenarios.Mock`."""
+    """The command's picture of a `refield.methods.Fit`, or of a `refield.scenarios.Mock`.
+
+    Parameters
+    ----------
+    subject : Fit or Mock
+        What to draw.
+
+    Returns
+    -------
+    Figure
+        A Matplotlib figure, which you can go on to change.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> observation, truth = rf.scenarios.draw("gaussian", grid=32, rng=rng)
+    >>> figure = rf.plots.quick_look(rf.methods.run("wiener", observation))
+    """
     if not isinstance(subject, Fit):
         return _mock_of_fields(subject) if hasattr(subject.scenario, "fields") else _mock(subject)
     quantity, maps = subject.observation.quantity, subject.maps
@@ -45,7 +64,7 @@ def _plain_map(fit: Fit) -> Figure:
         return np.reshape(values, (-1, *shape))[0]
 
     name, estimate = next(iter(fit.maps.items()))
-    estimate, label = first(estimate), fit.units.get(name) or "map units"
+    estimate, label = first(estimate), typeset_unit(fit.units.get(name)) or "map units"
     scale_of = ColourScale.signed if np.nanmin(estimate) < 0 else ColourScale.positive
     scale, panels = scale_of(estimate, label), []
     if hasattr(seen, "mask"):
@@ -66,7 +85,11 @@ def _plain_map(fit: Fit) -> Figure:
 def _several_maps(fit: Fit) -> Figure:
     """The mean of each."""
     panels = [
-        Panel(name[5:], values, ColourScale.signed(values, fit.units.get(name) or "map units"))
+        Panel(
+            as_text(name[5:]),
+            values,
+            ColourScale.signed(values, typeset_unit(fit.units.get(name)) or "map units"),
+        )
         for name, values in fit.maps.items()
         if name.startswith("MEAN_")
     ]
@@ -78,7 +101,11 @@ def _mock_of_fields(mock: Any) -> Figure:
     seen = mock.observation
     names = [x for name, spin in seen.fields.items() for x in map_names(name, spin)]
     panels = [
-        Panel(name, values, ColourScale.signed(values, seen.unit_of(name) or "map units"))
+        Panel(
+            as_text(name),
+            values,
+            ColourScale.signed(values, typeset_unit(seen.unit_of(name)) or "map units"),
+        )
         for name, values in zip(names, seen.data, strict=True)
     ]
     return side_by_side(panels, seen.geometry)
@@ -158,7 +185,10 @@ def _photons(whole: Fit) -> Figure:
     geometry, residuals = seen.geometry, _residuals(seen, fit.model)
     low, high = np.percentile(fit.diffuse[seen.mask], (0.1, 99.9))
     flux = ColourScale(
-        low, 1.01 * high, seen.unit or "counts / exposure", logarithmic=high > 10 * low
+        low,
+        1.01 * high,
+        typeset_unit(seen.unit) or "counts / exposure",
+        logarithmic=high > 10 * low,
     )
     scale = _photon_scale(counts)
     panels = [
@@ -226,7 +256,7 @@ def _mock(mock: Any) -> Figure:
         panels = [Panel("Convergence", truth["kappa"], scale), Panel("Shear and mask", g1, scale)]
     else:
         field, seen = (x.reshape(-1, *mock.geometry.shape)[0] for x in (truth["field"], data))
-        unit = mock.scenario.field_unit()
+        unit = typeset_unit(mock.scenario.field_unit())
         scale = ColourScale.signed(
             field, f"Q [{unit}]" if data.shape != seen.shape else unit or "map units"
         )

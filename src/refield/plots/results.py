@@ -3,7 +3,6 @@
 Each function returns a Matplotlib figure. Call it, and `save_figure`, within `journal_style`.
 """
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -26,7 +25,7 @@ from refield.plots.maps import (
     map_figure,
 )
 from refield.plots.spectra import draw_band_powers
-from refield.plots.style import COLOURS, PAGE, new_figure
+from refield.plots.style import COLOURS, PAGE, as_text, new_figure, typeset_unit
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
 from refield.support.files import is_file_name
@@ -56,12 +55,30 @@ def plot_cell_to_cell(
 
     Parameters
     ----------
-    truth, estimate
-        Results, files or arrays, of one shape. NaN cells are left out.
-    name
+    truth : array
+        The true one, of the same shape.
+    estimate : array
+        The estimated map.
+    name : str
         The estimate's map; by default its first.
-    density
+    density : bool
         Draw 1 + delta on logarithmic axes; by default if the map is a density contrast.
+
+    Returns
+    -------
+    Figure
+        A Matplotlib figure, which you can go on to change.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> figure = rf.plots.plot_cell_to_cell(truth, data)
     """
     true = _map(_opened(truth), None)[1]
     name, found = _map(result := _opened(estimate), name)
@@ -94,11 +111,26 @@ def plot_band_powers(results: Any, *, angular: bool | None = None) -> Figure:
 
     Parameters
     ----------
-    results
-        A result or file of ``bandpowers``, `band_powers` or `sample_spectrum`; or a dictionary of
-        them by label. The ratios are all to the spectrum of the first.
-    angular
+    results : result, file name or dict
+        A result or file of ``bandpowers``, `band_powers` or `sample_spectrum`; or a
+        dictionary of them by label. The ratios are all to the spectrum of the first.
+    angular : bool
         Whether the axis is l and not k, for a result that does not say.
+
+    Returns
+    -------
+    Figure
+        A Matplotlib figure, which you can go on to change.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> observation, truth = rf.scenarios.draw("gaussian", grid=32, rng=rng)
+    >>> figure = rf.plots.plot_band_powers(
+    ...     rf.methods.run("band-powers", observation, bands=3, seed=1)
+    ... )
     """
     opened = {label: _opened(each) for label, each in _labelled(results, "Estimate").items()}
     if not all("amplitude" in _table(each, "TABLE") for each in opened.values()):
@@ -117,7 +149,9 @@ def plot_band_powers(results: Any, *, angular: bool | None = None) -> Figure:
         k, _, _, reference = _bands(first, name)
         symbol = (r"$C_\ell$" if angular else "$P(k)$") + _bracket(first.units.get("power"))
         length = r" [$h\,\mathrm{Mpc}^{-1}$]" * ("low" in first.units)
-        upper.set(ylabel=symbol, title=name.replace("_x_", r" $\times$ ") * (len(names) > 1))
+        upper.set(
+            ylabel=symbol, title=as_text(name).replace("_x_", r" $\times$ ") * (len(names) > 1)
+        )
         if lower in places[max(len(names) - columns, 0) : len(names)]:
             lower.set(xlabel=r"$\ell$" if angular else f"$k${length}")
             lower.tick_params(labelbottom=True)
@@ -189,10 +223,24 @@ def plot_convergence(results: Any, *, quantity: str = "error") -> Figure:
 
     Parameters
     ----------
-    results
-        A result with a ``convergence``, that report itself, or a dictionary of either by label.
-    quantity
+    results : result, file name or dict
+        A result with a ``convergence``, that report itself, or a dictionary of either by
+        label.
+    quantity : str
         ``error``, ``residual``, ``step`` or ``energy``, as the stopping rules define them.
+
+    Returns
+    -------
+    Figure
+        A Matplotlib figure, which you can go on to change.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> observation, truth = rf.scenarios.draw("gaussian", grid=32, rng=rng)
+    >>> figure = rf.plots.plot_convergence(rf.methods.run("wiener", observation))
     """
     if quantity not in _PROGRESS:
         raise InputError(f"There is no quantity '{quantity}'. {suggest(quantity, _PROGRESS)}")
@@ -214,12 +262,27 @@ def plot_slices(
 
     Parameters
     ----------
-    result
+    result : result, file name or array
         A result, a file or an array.
-    *names
+    *names : str
         Its maps; by default the first, and its error if there is one.
-    axis, index, thickness
+    axis, index, thickness : str
         The slab's normal, its middle cell (by default that of the cube), and its cells.
+
+    Returns
+    -------
+    Figure
+        A Matplotlib figure, which you can go on to change.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> figure = rf.plots.plot_slices(delta, thickness=3)
     """
     geometry, panels = _panels(_opened(result), names)
     if geometry.nside:
@@ -232,10 +295,21 @@ def plot_sky(result: Any, *names: str) -> Figure:
 
     Parameters
     ----------
-    result
+    result : result, file name or array
         A result, a file or an array in RING order.
-    *names
+    *names : str
         Its maps; by default the first, and its error if there is one.
+
+    Returns
+    -------
+    Figure
+        A Matplotlib figure, which you can go on to change.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> figure = rf.plots.plot_sky(np.arange(12.0 * 4**2))
     """
     geometry, panels = _panels(_opened(result), names)
     if not geometry.nside and geometry.shape != (12 * round((geometry.shape[0] / 12) ** 0.5) ** 2,):
@@ -251,8 +325,19 @@ def plot_flow(result: Any) -> Figure:
 
     Parameters
     ----------
-    result
+    result : result, file name or array
         The `Fit` or the file of ``refield velocity``, or the truth of its mock.
+
+    Returns
+    -------
+    Figure
+        A Matplotlib figure, which you can go on to change.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> mock = rf.scenarios.mock("velocity", objects=100, grid=6, seed=1)
+    >>> figure = rf.plots.plot_flow(rf.methods.run("wiener", mock.observation))
     """
     opened = _opened(result)
     bulk, geometry = _table(opened, "BULK"), opened.geometry
@@ -282,7 +367,7 @@ def side_by_side(
     thickness: int = 1,
 ) -> Figure:
     """Maps side by side: curves in 1-D, a slab in 3-D, and the sky for HEALPix."""
-    panels = [replace(x, scale=replace(x.scale, label=_typeset(x.scale.label))) for x in panels]
+    panels = [replace(x, scale=replace(x.scale, label=typeset_unit(x.scale.label))) for x in panels]
     if geometry.nside:
         return map_figure(panels)
     edges, labels = _axes(geometry)
@@ -371,25 +456,18 @@ def _panels(result: Result, names: Sequence[str]) -> tuple[Geometry, list[Panel]
     for name, stack in (_map(result, each) for each in names):
         values, quantity = stack.reshape(-1, *geometry.shape)[0], name.removesuffix("_STD")
         title, symbol = _NAMES.get(first if name == "STD" else quantity, (None, "map units"))
-        title = title or quantity.replace("_", " ").capitalize()
+        title = title or as_text(quantity).replace("_", " ").capitalize()
         if _is_density(result, name):
             values, scale = 1 + values, density_scale(1 + values)
         else:
             scale_of = ColourScale.signed if np.nanmin(values) < 0 else ColourScale.positive
-            scale = scale_of(values, _typeset(result.units.get(name) or symbol))
+            scale = scale_of(values, typeset_unit(result.units.get(name)) or symbol)
         panels.append(Panel("Error" if name.endswith("STD") else title, values, scale))
     return geometry, panels
 
 
-def _typeset(unit: str) -> str:
-    if "$" in unit:
-        return unit
-    unit = re.sub(r"\^(-?\d)", r"$^{\1}$", unit).replace("uK", r"$\mu$K")
-    return unit.replace("Mpc/h", "$h^{-1}$Mpc")
-
-
 def _bracket(unit: str | None) -> str:
-    return f" [{_typeset(unit)}]" if unit else ""
+    return f" [{typeset_unit(unit)}]" if unit else ""
 
 
 def _axes(geometry: Geometry) -> tuple[list[tuple[float, float]], list[str]]:

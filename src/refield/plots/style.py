@@ -1,6 +1,7 @@
 """The style of all figures: ours, a journal's, or a user's own."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -67,10 +68,24 @@ def journal_style(*styles: FileName) -> Iterator[None]:
 
     Parameters
     ----------
-    *styles
-        ``mnras``, ``aa``, ``jcap`` or ``apj`` for that journal's column widths and fonts; or the
-        name or file of a Matplotlib style. Each is laid over those before it. The width of a
-        style's ``figure.figsize`` is that of a column.
+    *styles : str or path
+        ``mnras``, ``aa``, ``jcap`` or ``apj`` for that journal's column widths and fonts;
+        or the name or file of a Matplotlib style. Each is laid over those before it. The
+        width of a style's ``figure.figsize`` is that of a column.
+
+    Returns
+    -------
+    context manager
+        Figures that are made and saved inside it have the style.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> with rf.plots.journal_style("mnras"):
+    ...     figure = rf.plots.plot_slices(np.eye(8))
+    >>> round(float(figure.get_figwidth()), 2)
+    3.42
     """
     settings, widths = dict(_SETTINGS), (COLUMN, PAGE)
     for style in styles:
@@ -123,10 +138,44 @@ def new_figure(
     return figure, figure.subplots(rows, columns, **options)
 
 
+def as_text(text: str) -> str:
+    """A user's words, which Matplotlib is not to read as TeX."""
+    return text.replace("$", r"\$")
+
+
+def typeset_unit(unit: str | None) -> str:
+    """A unit from a file, as a label. Its own TeX is kept only if Matplotlib can set it."""
+    from matplotlib.mathtext import MathTextParser
+
+    label = unit or ""
+    if "$" not in label:
+        label = re.sub(r"\^(-?\d)", r"$^{\1}$", label).replace("uK", r"$\mu$K")
+        label = label.replace("Mpc/h", "$h^{-1}$Mpc")
+    try:
+        if "$" in label:
+            MathTextParser("path").parse(label)
+    except (ValueError, RecursionError):
+        return as_text(unit or "")
+    return label
+
+
 def save_figure(figure: Figure, *paths: str | os.PathLike[str]) -> None:
     """Write PDF or PNG files, each whole or not at all, and without a date.
 
     A name that ends in ``.csv`` gets the numbers behind each curve.
+
+    Parameters
+    ----------
+    figure : Figure
+        A Matplotlib figure.
+    *paths : file name
+        One for each file; its ending sets the format.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.plots.save_figure(rf.plots.plot_slices(np.eye(8)), "map.pdf", "map.png")
     """
     # Laying a figure out takes longer than drawing it, so it is done once for all files.
     renderer = FigureCanvasAgg(figure).get_renderer()

@@ -7,10 +7,12 @@ import csv
 import hashlib
 import shutil
 import sys
+import time
 from dataclasses import dataclass
 from functools import cache
 from http.client import HTTPException
 from pathlib import Path
+from urllib.error import HTTPError
 from urllib.parse import quote
 from urllib.request import urlopen
 
@@ -18,6 +20,8 @@ from refield.support.errors import InputError
 from refield.support.files import atomic_path
 
 _SILENT_SECONDS = 60
+#: The seconds before each further try.
+_PAUSES = (1, 3, 9, 27)
 
 
 @dataclass(frozen=True)
@@ -44,19 +48,38 @@ class PublicFile:
         url = self.url(address)
         remedy = "Run again, or set real.folder to a copy of the data."
         with atomic_path(path) as temporary:
-            try:
-                with urlopen(url, timeout=_SILENT_SECONDS) as reply, temporary.open("wb") as file:
-                    shutil.copyfileobj(reply, file)
-                    promised = int(reply.headers.get("Content-Length", 0))
-            except (OSError, HTTPException) as error:
-                raise InputError(f"{url}: the download failed ({error}). {remedy}") from None
-            if (size := temporary.stat().st_size) < promised:
-                raise InputError(f"{url}: cut off after {size} of {promised} bytes. {remedy}")
+            for pause in (*_PAUSES, None):
+                try:
+                    _fetch(url, temporary)
+                    break
+                except (OSError, HTTPException) as error:
+                    if pause is None or not _may_pass(error):
+                        raise InputError(
+                            f"{url}: the download failed ({error}). {remedy}"
+                        ) from None
+                    asked = getattr(error, "headers", {}).get("Retry-After", "")
+                    time.sleep(min(int(asked), _SILENT_SECONDS) if asked.isdecimal() else pause)
             if not self.matches(temporary):
                 raise InputError(
                     f"{url}: its sha256 is not {self.sha256}, so it is not the pinned file. "
                     "Check real.address, or set real.folder to a copy of the data."
                 )
+
+
+def _fetch(url: str, path: Path) -> None:
+    with urlopen(url, timeout=_SILENT_SECONDS) as reply, path.open("wb") as file:
+        shutil.copyfileobj(reply, file)
+        promised = int(reply.headers.get("Content-Length", 0))
+    if (size := path.stat().st_size) < promised:
+        raise HTTPException(f"cut off after {size} of {promised} bytes")
+
+
+def _may_pass(error: Exception) -> bool:
+    """Whether another try could end otherwise: the server was busy, or the line broke."""
+    if isinstance(error, HTTPError):
+        return error.code in (408, 429) or error.code >= 500
+    cause = getattr(error, "reason", error)
+    return isinstance(cause, HTTPException | ConnectionResetError | TimeoutError)
 
 
 @cache

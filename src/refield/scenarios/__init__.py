@@ -1,5 +1,5 @@
 """Every mock by name, as ``refield mock``, the sweeps and the calibration draw it."""
 
-import lazy_loader
+from refield.support.public import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

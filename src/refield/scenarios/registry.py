@@ -52,25 +52,57 @@ def draw(
 
     Parameters
     ----------
-    name, **parameters
-        As in a sweep's block ``mock``.
-    rng
+    name : str
+        A sweep's mock, such as ``gaussian``, ``cmb``, ``shear``, ``galaxies``,
+        ``velocities`` or ``photons``.
+    rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
+    **parameters
+        Its parameters, as in a sweep's block ``mock``.
 
     Returns
     -------
-    observation
-        The data with their true model, for `refield.methods.run`.
-    truth
-        The arrays that estimators aim at, by quantity.
+    tuple
+        The observation, which holds the data with their true model, for
+        `refield.methods.run`; and the truth, the arrays that estimators aim at, by
+        quantity.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> observation, truth = rf.scenarios.draw("gaussian", grid=32, rng=rng)
+    >>> observation.data.shape, truth["field"].shape
+    ((32, 32), (32, 32))
     """
     return scenario_of(name, parameters).draw(rng)
 
 
 def mock(kind: str, /, *, seed: int | None = None, **options: Any) -> Mock:
-    """Draw what ``refield mock KIND --seed SEED`` draws; the options are its flags.
+    """Draw what ``refield mock KIND --seed SEED`` draws.
 
-    The result has the `observation` and its `truth`, and can `write` the command's files.
+    Parameters
+    ----------
+    kind : str
+        Such as ``gaussian``, ``cmb``, ``shear``, ``survey``, ``wedge``, ``velocity`` or
+        ``photons``.
+    seed : int
+        Without it, every call differs.
+    **options
+        The command's flags, with underscores. Sizes carry their unit, as in ``"5arcmin"``.
+
+    Returns
+    -------
+    Mock
+        Its `observation`, its `truth` by quantity, and `write(folder)` for the command's
+        files.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> rf.scenarios.mock("gaussian", shape="16,8", seed=1).truth["field"].shape
+    (8, 16)
     """
     command = entry(kind, load("refield.scenarios.commands:COMMANDS"))
     return command.checked(options, f"The mock '{kind}'").draw(seed)

@@ -39,7 +39,22 @@ _PLANCK = Cosmology()
 
 @dataclass(frozen=True)
 class Mock:
-    """One realisation: its `observation`, its `truth` by quantity, and the files that hold them."""
+    """One realisation of a mock. ``write(folder)`` writes the files of ``refield mock``.
+
+    Attributes
+    ----------
+    observation : Observation
+        The data with their true model, for `refield.methods.run`.
+    truth : dict
+        The arrays that estimators aim at, by quantity.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> rf.scenarios.mock("gaussian", shape="16,8", seed=1).write("mock")
+    >>> rf.io.read_map("mock/data.fits").values.shape
+    (8, 16)
+    """
 
     scenario: "Scenario"
     data: Any = field(repr=False)

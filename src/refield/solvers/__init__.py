@@ -1,5 +1,5 @@
 """Linear and non-linear solvers on plain arrays."""
 
-import lazy_loader
+from refield.support.public import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -48,10 +48,23 @@ def linear_solver(solver: str | LinearSolver | None = None, **options: Any) -> L
 
     Parameters
     ----------
-    solver
+    solver : str or solver
         A `LinearSolver`, or one of ``conjugate-gradient`` (the default), ``asymptotic``,
-        ``jacobi``, ``steepest-descent``, ``l-bfgs`` and ``krylov``, or a formula for the last:
-        ``FR``, ``PR``, ``HS``, ``EXP``, ``N3/D2`` and so on.
+        ``jacobi``, ``steepest-descent``, ``l-bfgs`` and ``krylov``, or a formula for the
+        last: ``FR``, ``PR``, ``HS``, ``EXP``, ``N3/D2`` and so on.
+    **options
+        Such as `tolerance`, `rule` and `max_iterations`.
+
+    Returns
+    -------
+    LinearSolver
+        For an estimator's ``solver=``, or to ``solve`` a `LinearSystem`.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> rf.solvers.linear_solver("l-bfgs", tolerance=1e-6).tolerance
+    1e-06
     """
     if not isinstance(solver, LinearSolver):
         solver = _look_up(solver or ConjugateGradient.name, LINEAR_SOLVERS, "linear solver")
@@ -72,10 +85,23 @@ def minimiser(solver: str | Minimiser | None = None, **options: Any) -> Minimise
 
     Parameters
     ----------
-    solver
+    solver : str or solver
         A `Minimiser`, or one of ``newton-cg`` (the default), ``newton-raphson``,
-        ``landweber-fridman``, ``l-bfgs`` and ``nonlinear-krylov``, or a formula for the last, such
-        as ``EXP``.
+        ``landweber-fridman``, ``l-bfgs`` and ``nonlinear-krylov``, or a formula for the
+        last, such as ``EXP``.
+    **options
+        Such as `tolerance`, `rule` and `max_iterations`.
+
+    Returns
+    -------
+    Minimiser
+        For the ``solver=`` of a non-linear estimator, such as `refield.lognormal_map`.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> rf.solvers.minimiser("nonlinear-krylov", max_iterations=50).max_iterations
+    50
     """
     if not isinstance(solver, Minimiser):
         solver = _look_up(solver or NewtonCG.name, MINIMISERS, "minimiser")

@@ -23,9 +23,32 @@ _RECENT_STEPS = 3
 class ConjugateGradient(LinearSolver):
     """Preconditioned conjugate gradients (Hestenes and Stiefel 1952).
 
-    With M the preconditioner and theta the lowest eigenvalue of M A that the iterations have
-    revealed, the Gauss-Radau rule bounds e' A e, and that over theta bounds e' M^-1 e. The last few
-    search directions give the ratio of the problem's norm to this one.
+    With M the preconditioner and theta the lowest eigenvalue of M A that the iterations
+    have revealed, the Gauss-Radau rule bounds e' A e, and that over theta bounds e' M^-1 e.
+    The last few search directions give the ratio of the problem's norm to this one.
+
+    Parameters
+    ----------
+    tolerance : float
+        The value at which `rule` is met.
+    rule : {"error", "residual", "step", "energy", "iterations"}
+        What must fall below the tolerance: the estimated relative error, the relative
+        residual, the relative step, or the change in chi^2. Only the first controls the
+        error. The last runs `max_iterations` steps.
+    max_iterations : int
+        The most steps that it may take.
+    strict : bool
+        Raise `ConvergenceError` unless the rule is met. Otherwise only the status says so.
+    callback : function
+        Called after each iteration with its number, from 1, and the iterate.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> system = rf.solvers.LinearSystem(lambda x: np.array([1, 2, 4]) * x, np.ones(3))
+    >>> rf.solvers.ConjugateGradient(tolerance=1e-8).solve(system).x.round(3)
+    array([1.  , 0.5 , 0.25])
     """
 
     name = "conjugate-gradient"

@@ -69,11 +69,34 @@ class LBFGS(_LimitedMemory, LinearSolver):
 
     Parameters
     ----------
-    line_search
-        ``exact`` costs nothing on a quadratic. But for round-off, the iterates are then those of
-        conjugate gradients, whatever the memory. ``wolfe`` is the search of general optimisers such
-        as L-BFGS-B: it keeps the whole quasi-Newton step if that meets the strong Wolfe conditions.
-        Horowitz et al. (2019) stop such an optimiser at ``rule="energy", tolerance=0.1``.
+    tolerance : float
+        The value at which `rule` is met.
+    rule : {"error", "residual", "step", "energy", "iterations"}
+        What must fall below the tolerance: the estimated relative error, the relative
+        residual, the relative step, or the change in chi^2. Only the first controls the
+        error. The last runs `max_iterations` steps.
+    max_iterations : int
+        The most steps that it may take.
+    strict : bool
+        Raise `ConvergenceError` unless the rule is met. Otherwise only the status says so.
+    callback : function
+        Called after each iteration with its number, from 1, and the iterate.
+    memory : int
+        How many earlier steps shape the next one.
+    line_search : {"exact", "wolfe"}
+        ``exact`` costs nothing on a quadratic. But for round-off, the iterates are then
+        those of conjugate gradients, whatever the memory. ``wolfe`` is the search of
+        general optimisers such as L-BFGS-B: it keeps the whole quasi-Newton step if that
+        meets the strong Wolfe conditions. Horowitz et al. (2019) stop such an optimiser at
+        ``rule="energy", tolerance=0.1``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> system = rf.solvers.LinearSystem(lambda x: np.array([1, 2, 4]) * x, np.ones(3))
+    >>> rf.solvers.LBFGS(tolerance=1e-8).solve(system).x.round(3)
+    array([1.  , 0.5 , 0.25])
     """
 
     line_search: Literal["exact", "wolfe"] = "exact"

@@ -18,22 +18,45 @@ class LinearSystem:
     """A x = b, with A symmetric and positive definite under the inner product Re(a' b).
 
     Its functions return new arrays, which solvers may overwrite.
+
+    Parameters
+    ----------
+    operator : function
+        x -> A x.
+    rhs : array
+        b, of any shape.
+    preconditioner : function
+        An approximate inverse of A, symmetric and positive definite too.
+    norm : function
+        The norm in which the error of x matters.
+    energy_scale : float
+        If given, an error e counts as a relative error of at least sqrt(e' A e /
+        energy_scale).
+    slow_errors_matter : bool
+        Whether the errors that a solver is slowest to remove may be the largest in that
+        norm, as in a map's holes. If not, an error is taken to be as large for its e' A e
+        as recent steps were.
+    residual_error : function
+        If given, a residual r counts as a relative error of at least this function of it.
+    measured_operator : function
+        A x and the norm of x at once, where finding them apart would repeat a transform.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> system = rf.solvers.LinearSystem(lambda x: np.array([1, 2, 4]) * x, np.ones(3))
+    >>> system.residual(np.array([1.0, 0.5, 0.25]))
+    array([0., 0., 0.])
     """
 
     operator: ArrayFunction
     rhs: Array
-    #: An approximate inverse of A, symmetric and positive definite too.
     preconditioner: ArrayFunction = np.copy
-    #: The norm in which the error of x matters.
     norm: Norm = arrays.norm
-    #: If given, an error e counts as a relative error of at least sqrt(e' A e / energy_scale).
     energy_scale: float | None = None
-    #: Whether the errors that a solver is slowest to remove may be the largest in that norm, as in
-    #: a map's holes. If not, an error is taken to be as large for its e' A e as recent steps were.
     slow_errors_matter: bool = True
-    #: If given, a residual r counts as a relative error of at least this function of it.
     residual_error: Norm | None = None
-    #: A x and the norm of x at once, where finding them apart would repeat a transform.
     measured_operator: Callable[[Array], tuple[Array, float]] | None = None
 
     def apply_and_measure(self, x: Array) -> tuple[Array, float]:

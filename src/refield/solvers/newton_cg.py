@@ -21,8 +21,39 @@ _FAR_RESIDUAL = 0.1
 class NewtonCG(Minimiser):
     """Truncated Newton with backtracking. Each inner solve stops at negative curvature.
 
-    The error is the sum of the steps to come, if they shrink as the last one did. It counts only
-    after a step that was solved accurately.
+    The error is the sum of the steps to come, if they shrink as the last one did. It counts
+    only after a step that was solved accurately.
+
+    Parameters
+    ----------
+    tolerance : float
+        The value at which `rule` is met.
+    rule : {"error", "residual", "step", "energy", "iterations"}
+        What must fall below the tolerance: the estimated relative error, the relative
+        residual, the relative step, or the change in chi^2. Only the first controls the
+        error. The last runs `max_iterations` steps.
+    max_iterations : int
+        The most steps that it may take.
+    strict : bool
+        Raise `ConvergenceError` unless the rule is met. Otherwise only the status says so.
+    callback : function
+        Called after each iteration with its number, from 1, and the iterate.
+    max_inner_iterations : int
+        The most conjugate gradient steps in one Newton step.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> counts = rf.mocks.poisson_counts(delta, grid, mean_count=8, rng=rng)
+    >>> rf.lognormal_map(
+    ...     counts, grid, spectrum, solver=rf.solvers.NewtonCG()
+    ... ).convergence.converged
+    True
     """
 
     name = "newton-cg"

@@ -41,16 +41,36 @@ def probe_diagonal(
     probes: int = 100,
     rng: np.random.Generator | None = None,
 ) -> Probed:
-    """diag A = <z * A z>, over vectors z of random signs (Hutchinson 1989).
+    """Estimate the diagonal of a matrix that can only be applied (Hutchinson 1989).
 
-    The variance of element i is the sum of A_ij^2 over j != i, over the number of probes: a
-    diagonal matrix comes out exactly. For a covariance with long correlations, the mean square of
-    samples (`probe_mean`) is far less noisy.
+    It is the mean of z * A z over vectors z of random signs. The variance of element i is
+    the sum of A_ij^2 over j != i, over the number of probes: a diagonal matrix comes out
+    exactly. For a covariance with long correlations, the mean square of samples is far less
+    noisy.
 
     Parameters
     ----------
-    matrix
-        A function that applies A to a real array of this `shape`. It may be a solve, for A^-1.
+    matrix : function
+        A function that applies A to a real array of this `shape`. It may be a solve, for
+        A^-1.
+    shape : tuple of int
+        That of the arrays on which A acts.
+    probes : int
+        The number of random vectors.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    Probed
+        `value` and its standard `error`, of this `shape`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.solvers.probe_diagonal(lambda x: np.array([1, 2, 4]) * x, (3,), probes=2).value
+    array([1., 2., 4.])
     """
 
     def draw(child: np.random.Generator) -> Array:
@@ -67,7 +87,35 @@ def probe_trace(
     probes: int = 100,
     rng: np.random.Generator | None = None,
 ) -> Probed:
-    """tr A = <z' A z>, over vectors z of random signs. The arguments are `probe_diagonal`'s."""
+    """Estimate the trace of a matrix that can only be applied.
+
+    It is the mean of z' A z over vectors z of random signs.
+
+    Parameters
+    ----------
+    matrix : function
+        It applies A to a real array of this `shape`. It may be a solve, for A^-1.
+    shape : tuple of int
+        That of the arrays on which A acts.
+    probes : int
+        The number of random vectors.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    Probed
+        `value` and its standard `error`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> float(
+    ...     rf.solvers.probe_trace(lambda x: np.array([1, 2, 4]) * x, (3,), probes=2).value
+    ... )
+    7.0
+    """
 
     def draw(child: np.random.Generator) -> float:
         signs = child.choice((-1.0, 1.0), shape)

@@ -8,7 +8,14 @@ from refield.support.errors import RefieldError
 
 
 class Status(StrEnum):
-    """Why a solver stopped."""
+    """Why a solver stopped.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> [str(each) for each in rf.solvers.Status]
+    ['converged', 'truncated', 'max-iterations', 'diverged', 'breakdown']
+    """
 
     CONVERGED = "converged"
     #: It ran the fixed number of iterations that was asked for.
@@ -21,7 +28,32 @@ class Status(StrEnum):
 
 @dataclass(frozen=True)
 class Convergence:
-    """How a solve went."""
+    """How a solve went.
+
+    Attributes
+    ----------
+    solver, rule : str
+        The solver's name, and its stopping rule.
+    status : Status
+        Why it stopped.
+    converged : bool
+        Whether the rule was met.
+    iterations : int
+        How many it made.
+    tolerance, reached : float
+        The rule's limit, and the last value of the quantity that it watches.
+    history : dict of arrays
+        The ``error``, ``residual``, ``step``, ``energy`` and ``applications`` of each
+        iteration.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> system = rf.solvers.LinearSystem(lambda x: np.array([1, 2, 4]) * x, np.ones(3))
+    >>> rf.solvers.ConjugateGradient().solve(system).convergence.converged
+    True
+    """
 
     solver: str
     status: Status
@@ -52,14 +84,48 @@ class Convergence:
 
 @dataclass(frozen=True)
 class Solution:
-    """A solver's answer, and how it got there."""
+    """A solver's answer, and how it got there.
+
+    Attributes
+    ----------
+    x : array
+        The solution, of the shape of the right-hand side.
+    convergence : Convergence
+        The solver's report.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> system = rf.solvers.LinearSystem(lambda x: np.array([1, 2, 4]) * x, np.ones(3))
+    >>> rf.solvers.ConjugateGradient().solve(system).x.shape
+    (3,)
+    """
 
     x: Array
     convergence: Convergence
 
 
 class ConvergenceError(RefieldError):
-    """A solver stopped before it met its rule. `solution` holds its last iterate."""
+    """A solver stopped before it met its rule.
+
+    Parameters
+    ----------
+    solution : Solution
+        The last iterate `x`, and the report `convergence`. It is kept as the attribute
+        `solution`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> system = rf.solvers.LinearSystem(lambda x: np.arange(1, 9) * x, np.ones(8))
+    >>> try:
+    ...     rf.solvers.ConjugateGradient(max_iterations=2).solve(system)
+    ... except rf.ConvergenceError as error:
+    ...     print(error.solution.convergence.status)
+    max-iterations
+    """
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)

@@ -11,7 +11,23 @@ from refield.support.errors import InputError
 
 
 class Bands:
-    """Adjacent intervals of k or l. Each holds its lower edge and not its upper one."""
+    """Adjacent intervals of wavenumber or multipole. Each holds its lower edge, and not its
+    upper one.
+
+    `linear` and `logarithmic` make bands that cover all the modes of a space.
+
+    Parameters
+    ----------
+    edges : sequence of float
+        The rising edges, one more than there are bands: k in the inverse of a grid's unit
+        of length, or l.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> rf.Bands([2, 4, 6]).counts(rf.Sphere(4)).astype(int)
+    array([12, 20])
+    """
 
     def __init__(self, edges: Sequence[float] | Array) -> None:
         self.edges = np.array(edges, float)
@@ -88,6 +104,33 @@ def measure_spectrum(
     """The power of a complete field, or its cross power with `other`.
 
     Nothing is corrected: not a mask, noise or the pixel window. Empty bands hold NaN.
+
+    Parameters
+    ----------
+    field : array
+        A map without gaps, of the space's shape.
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    bands : Bands
+        The bands of k or l.
+    other : array
+        A second map, for the cross power.
+
+    Returns
+    -------
+    MeasuredSpectrum
+        `power`, P(k) or C_l in each band; `k`, the bands' mean wavenumbers; and `counts`,
+        their degrees of freedom.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((64, 64), pixel=2.0)
+    >>> white = rng.standard_normal(grid.shape)
+    >>> rf.measure_spectrum(white, grid, rf.Bands([0.1, 2.0])).power.round()
+    array([4.])
     """
     if not all(np.isfinite(each).all() for each in (field, other) if each is not None):
         raise InputError("The field has NaN or infinite pixels; plain spectra need complete maps.")

@@ -27,16 +27,24 @@ class Grid(Space):
 
     Parameters
     ----------
-    shape
+    shape : int or sequence of int
         Pixels along each axis, in array order.
-    size
-        Side length: one for all axes, or one for each. In Mpc/h, or radians on the flat sky.
-    pixel
-        Pixel length, in place of `size`. With neither, pixels have length 1.
-    spin
-        2 for shear or polarisation on a 2-D grid: g1 + i g2 = exp(2 i phi) (E + i B), with phi
-        the angle of k from the x axis. At k = 0, where phi has no meaning, E and B hold the
-        means of g1 and g2.
+    size : float or sequence
+        Side length: one for all axes, or one for each. In Mpc/h, or radians on the flat
+        sky.
+    pixel : float or sequence
+        The side of a pixel, in place of `size`. With neither, pixels have length 1.
+    spin : int
+        2 for shear or polarisation on a 2-D grid: g1 + i g2 = exp(2 i phi) (E + i B), with
+        phi the angle of k from the x axis. At k = 0, where phi has no meaning, E and B hold
+        the means of g1 and g2.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> grid = rf.Grid((32, 64), pixel=2.0)
+    >>> grid.shape, round(float(grid.nyquist), 3)
+    ((32, 64), 1.571)
     """
 
     def __init__(

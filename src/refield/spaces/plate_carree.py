@@ -25,17 +25,25 @@ class PlateCarree(SphericalSpace):
 
     Parameters
     ----------
-    shape
+    shape : pair of int
         The rows and the columns.
-    latitude
+    latitude : float
         That of the first row, in radians.
-    step
+    step : float
         From row to row in latitude, and from column to column in longitude, in radians.
-    lmax
-        The highest multipole; by default that of as many modes as the sphere has pixels of the
-        mean size.
-    spin
+    lmax : int
+        The highest multipole; by default that of as many modes as the sphere has pixels of
+        the mean size.
+    spin : int
         2 for two components along the map's axes, with the signs of a `Grid`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> step = np.radians([1.0, 1.0])
+    >>> rf.PlateCarree((20, 40), latitude=np.radians(-10), step=step).shape
+    (20, 40)
     """
 
     # An isotropic field looks the same in a mirror, so x is taken to run east and y north.

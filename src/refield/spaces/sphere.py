@@ -103,12 +103,19 @@ class Sphere(SphericalSpace):
 
     Parameters
     ----------
-    nside
+    nside : int
         The HEALPix resolution.
-    lmax
-        The highest multipole; by default 3 nside - 1. Higher ones alias, as they do on the sky.
-    spin
+    lmax : int
+        The highest multipole; by default 3 nside - 1. Higher ones alias, as they do on the
+        sky.
+    spin : int
         2 for (Q, U) in the HEALPix convention, whose E and B are healpy's.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> rf.Sphere(16, spin=2).shape, rf.Sphere(16).lmax
+    ((2, 3072), 47)
     """
 
     def __init__(self, nside: int, *, lmax: int | None = None, spin: int = 0) -> None:

@@ -6,7 +6,29 @@ from refield.support.arrays import Array, ArrayFunction
 
 
 def power_law(*, amplitude: float = 1.0, index: float, pivot: float = 1.0) -> ArrayFunction:
-    """P = amplitude (k / pivot)^index."""
+    """P = amplitude (k / pivot)^index.
+
+    Parameters
+    ----------
+    amplitude : float
+        The factor on the power, in its unit.
+    index : float
+        The slope.
+    pivot : float
+        The wavenumber at which the power is `amplitude`.
+
+    Returns
+    -------
+    function
+        It takes an array of wavenumbers or multipoles, and gives their power.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.spectra.power_law(index=-2)(np.array([1.0, 2.0]))
+    array([1.  , 0.25])
+    """
 
     def power(k: Array) -> Array:
         return amplitude * (np.asarray(k, float) / pivot) ** index
@@ -17,7 +39,29 @@ def power_law(*, amplitude: float = 1.0, index: float, pivot: float = 1.0) -> Ar
 def broken_power_law(
     *, amplitude: float = 1.0, knee: float, low_index: float, high_index: float
 ) -> ArrayFunction:
-    """P = amplitude x^low_index / (1 + x^(low_index - high_index)), with x = k / knee."""
+    """P = amplitude x^low_index / (1 + x^(low_index - high_index)), with x = k / knee.
+
+    Parameters
+    ----------
+    amplitude : float
+        The factor on the power, in its unit.
+    knee : float
+        The wavenumber, or multipole, at which the slope changes.
+    low_index, high_index : float
+        The slopes well below and well above the knee.
+
+    Returns
+    -------
+    function
+        It takes an array of wavenumbers or multipoles, and gives their power.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.spectra.broken_power_law(knee=1.0, low_index=1, high_index=-2)(np.array([1.0]))
+    array([0.5])
+    """
 
     def power(k: Array) -> Array:
         x = np.asarray(k, float) / knee
@@ -27,7 +71,29 @@ def broken_power_law(
 
 
 def matern(*, amplitude: float = 1.0, knee: float, index: float) -> ArrayFunction:
-    """P = amplitude (1 + (k / knee)^2)^(index / 2): flat below the knee, k^index above it."""
+    """P = amplitude (1 + (k / knee)^2)^(index / 2): flat below the knee, k^index above it.
+
+    Parameters
+    ----------
+    amplitude : float
+        The factor on the power, in its unit.
+    knee : float
+        The wavenumber, or multipole, at which the slope changes.
+    index : float
+        The slope well above the knee.
+
+    Returns
+    -------
+    function
+        It takes an array of wavenumbers or multipoles, and gives their power.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.spectra.matern(amplitude=4.0, knee=1.0, index=-2)(np.array([0.0, 1.0]))
+    array([4., 2.])
+    """
 
     def power(k: Array) -> Array:
         return amplitude * (1 + (np.asarray(k, float) / knee) ** 2) ** (index / 2)

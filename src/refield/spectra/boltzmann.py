@@ -31,7 +31,30 @@ def matter_spectrum(
     nonlinear: bool = False,
     k_max: float = 20.0,
 ) -> TabulatedSpectrum:
-    """The matter spectrum in (Mpc/h)^3 against k in h/Mpc: linear, or Takahashi's halofit."""
+    """The power spectrum of matter, from CAMB.
+
+    Parameters
+    ----------
+    cosmology : Cosmology
+        By default Planck 2018's.
+    redshift : float
+        The epoch.
+    nonlinear : bool
+        Give Takahashi's halofit, and not the linear spectrum.
+    k_max : float
+        The last wavenumber of the table, in h/Mpc.
+
+    Returns
+    -------
+    TabulatedSpectrum
+        P(k) in (Mpc/h)^3, as a function of k in h/Mpc.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> round(rf.spectra.top_hat_sigma(rf.spectra.matter_spectrum()), 2)
+    0.81
+    """
     cosmology = cosmology or Cosmology()
 
     def compute(camb: Any, parameters: Any) -> Array:
@@ -50,7 +73,30 @@ def matter_spectrum(
 def cmb_spectrum(
     cosmology: Cosmology | None = None, *, kind: str = "TT", lmax: int = 3000
 ) -> TabulatedSpectrum:
-    """The lensed C_l in uK^2 from l = 2; `kind` is TT, EE or BB."""
+    """The lensed spectrum of the CMB, from CAMB.
+
+    Parameters
+    ----------
+    cosmology : Cosmology
+        By default Planck 2018's.
+    kind : {"TT", "EE", "BB"}
+        Which spectrum.
+    lmax : int
+        The last multipole of the table.
+
+    Returns
+    -------
+    TabulatedSpectrum
+        C_l in uK^2 from l = 2, as a function of l.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> cl = rf.spectra.cmb_spectrum()(np.array([220.0]))
+    >>> (220 * 221 * cl / (2 * np.pi)).round(-2)
+    array([5700.])
+    """
     if kind not in _CMB_COLUMNS:
         raise InputError(f"There is no CMB spectrum '{kind}'. {suggest(kind, _CMB_COLUMNS)}")
     table = _lensed_cmb(cosmology, lmax)
@@ -77,7 +123,30 @@ def _lensed_cmb(cosmology: Cosmology | None, lmax: int) -> Array:
 def convergence_spectrum(
     cosmology: Cosmology | None = None, *, source_redshift: float = 1.0, lmax: int = 100_000
 ) -> TabulatedSpectrum:
-    """The C_l of the lensing convergence for sources at one redshift (Limber, with halofit)."""
+    """The C_l of the lensing convergence for sources at one redshift (Limber, with halofit).
+
+    Parameters
+    ----------
+    cosmology : Cosmology
+        By default Planck 2018's.
+    source_redshift : float
+        That of all the sources.
+    lmax : int
+        The last multipole of the table.
+
+    Returns
+    -------
+    TabulatedSpectrum
+        The dimensionless C_l, as a function of l.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> cl = rf.spectra.convergence_spectrum(source_redshift=1.0)
+    >>> bool(cl(np.array([100.0]))[0] > cl(np.array([1000.0]))[0])
+    True
+    """
     ell, matrix = projected_spectra([source_redshift], cosmology=cosmology, lmax=lmax)
     return TabulatedSpectrum(ell, matrix[0, 0])
 

@@ -24,19 +24,41 @@ _HIGHEST_REDSHIFT = 30.0
 
 
 class Cosmology(Settings):
-    """Flat Lambda-CDM. The defaults are Planck 2018's (TT, TE, EE, lowE and lensing)."""
+    """Flat Lambda-CDM. The defaults are Planck 2018's (TT, TE, EE, lowE and lensing).
+
+    Parameters
+    ----------
+    h : float
+        H0 over 100 km/s/Mpc.
+    omega_matter : float
+        All matter today, baryons and massive neutrinos included.
+    omega_baryon : float
+        The density of baryons today, over the critical one.
+    spectral_index : float
+        The primordial slope n_s.
+    amplitude : float
+        The primordial amplitude A_s at 0.05 / Mpc.
+    sigma8 : float
+        If given, it sets the amplitude.
+    optical_depth : float
+        That to reionisation.
+    neutrino_mass : float
+        The sum of the masses, in eV.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> rf.spectra.Cosmology(omega_matter=0.3, sigma8=0.8).h
+    0.6736
+    """
 
     h: PositiveFloat = 0.6736
-    #: All matter today, baryons and massive neutrinos included.
     omega_matter: PositiveFloat = 0.3152
     omega_baryon: PositiveFloat = 0.0493
     spectral_index: PositiveFloat = 0.9649
-    #: The primordial amplitude A_s at 0.05 / Mpc.
     amplitude: PositiveFloat = 2.1e-9
-    #: If given, it sets the amplitude.
     sigma8: PositiveFloat | None = None
     optical_depth: PositiveFloat = 0.0544
-    #: The sum of the masses, in eV.
     neutrino_mass: NonNegativeFloat = 0.06
 
 
@@ -67,7 +89,26 @@ def _table(omega_matter: float) -> tuple[Array, Array]:
 
 
 def top_hat_sigma(spectrum: ArrayFunction, radius: float = 8.0) -> float:
-    """The standard deviation of the field in spheres of this radius; sigma8 by default."""
+    """The standard deviation of the field in spheres of this radius; sigma8 by default.
+
+    Parameters
+    ----------
+    spectrum : function
+        P(k) in (Mpc/h)^3, against k in h/Mpc.
+    radius : float
+        In Mpc/h.
+
+    Returns
+    -------
+    float
+        The standard deviation of the mean density contrast in such a sphere.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> round(rf.spectra.top_hat_sigma(rf.spectra.matter_spectrum(), 8.0), 2)
+    0.81
+    """
     x = np.geomspace(1e-4, 300, 6000)
     k = x / radius
     window = 3 * spherical_jn(1, x) / x

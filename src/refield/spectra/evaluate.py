@@ -20,9 +20,30 @@ _EXTRAPOLATED_SHARE = 0.01
 def mode_power(space: Space, spectrum: Spectra) -> Array:
     """P(k) or C_l for each stored mode of `space`.
 
-    On a grid, the k = 0 mode of a table without that row, or of a function that is not finite
-    there, has the power of the lowest mode above it. On the sphere such a monopole has none, and
-    neither has a dipole below a table's first row.
+    On a grid, the k = 0 mode of a table without that row, or of a function that is not
+    finite there, has the power of the lowest mode above it. On the sphere such a monopole
+    has none, and neither has a dipole below a table's first row.
+
+    Parameters
+    ----------
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    spectrum : function or table
+        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
+        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
+        the sphere, a monopole and dipole without power get a flat prior.
+
+    Returns
+    -------
+    array
+        The power, of the shape of the space's modes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.spectra.mode_power(rf.Grid(4, size=2 * np.pi), lambda k: 1 + k)
+    array([1., 2., 3.])
     """
     if isinstance(spectrum, tuple):
         if not space.spin or len(spectrum) != 2:

@@ -73,19 +73,33 @@ def lognormal_spectrum(
 ) -> LognormalSpectrum:
     """Transform a spectrum by xi_g = ln(1 + xi) (Coles and Jones 1991), and repair the result.
 
-    Not every spectrum belongs to a lognormal field: the transform may give negative power. The
-    repair finds the non-negative spectrum that minimises the sum over lags of
-    exp(xi_g) - (1 + xi) xi_g. Every mode that keeps some Gaussian power then has the requested
-    power, and only the others have more. A mismatch above 10% draws a warning.
+    Not every spectrum belongs to a lognormal field: the transform may give negative power.
+    The repair finds the non-negative spectrum that minimises the sum over lags of exp(xi_g)
+    - (1 + xi) xi_g. Every mode that keeps some Gaussian power then has the requested power,
+    and only the others have more. A mismatch above 10% draws a warning.
 
     Parameters
     ----------
-    space
+    space : Grid, Sphere or PlateCarree
         A grid or sphere of spin 0.
-    spectrum
+    spectrum : function or table
         P(k) or C_l of delta.
-    pixel_window
-        Take `spectrum` to be that of a continuous field, of which the pixels hold averages.
+    pixel_window : bool
+        Take `spectrum` to be that of a continuous field, of which the cells hold averages.
+
+    Returns
+    -------
+    LognormalSpectrum
+        For each mode, the `gaussian` spectrum of ln(1 + delta), and the `requested` and
+        `achieved` ones of delta; the `variance` of the logarithm; and the `mismatch`.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> bool(rf.spectra.lognormal_spectrum(grid, spectrum).mismatch < 0.01)
+    True
     """
     folding = correlator(space)
     requested = folded_power(space, folding, spectrum, pixel_window=pixel_window)

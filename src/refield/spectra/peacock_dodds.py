@@ -33,13 +33,27 @@ def peacock_dodds_spectrum(
 ) -> TabulatedSpectrum:
     """Today's non-linear P(k) in (Mpc/h)^3 against k in h/Mpc, without a Boltzmann code.
 
-    With D = k^3 P / 2 pi^2, the power D_L at k_L becomes D = f(D_L) at k = k_L (1 + D)^(1/3).
-    The function f is the revised fit of Peacock and Dodds (1996).
+    With D = k^3 P / 2 pi^2, the power D_L at k_L becomes D = f(D_L) at k = k_L (1 +
+    D)^(1/3). The function f is the revised fit of Peacock and Dodds (1996).
 
     Parameters
     ----------
-    linear
-        The linear spectrum, which must be smooth; `bbks_spectrum` by default.
+    cosmology : Cosmology
+        Its parameters.
+    linear : function
+        The linear spectrum, which must be smooth; by default that of Bardeen et al. (1986).
+
+    Returns
+    -------
+    TabulatedSpectrum
+        P(k) in (Mpc/h)^3, as a function of k in h/Mpc.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> cosmology = rf.spectra.Cosmology(sigma8=0.8)
+    >>> rf.spectra.top_hat_sigma(rf.spectra.peacock_dodds_spectrum(cosmology)) > 0.7
+    True
     """
     linear = linear or bbks_spectrum(cosmology)
     k = _LINEAR_K

@@ -18,8 +18,15 @@ class TabulatedSpectrum:
 
     Parameters
     ----------
-    k, power
+    k, power : array
         The rows, in any order. A row at k = 0 sets the power of the mean.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.spectra.TabulatedSpectrum([1.0, 100.0], [100.0, 1.0])(np.array([10.0])).round(3)
+    array([10.])
     """
 
     def __init__(self, k: Sequence[float] | Array, power: Sequence[float] | Array) -> None:

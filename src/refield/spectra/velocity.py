@@ -74,16 +74,31 @@ def velocity_correlations(
 
     Parameters
     ----------
-    spectrum
+    spectrum : function or table
         P(k) in (Mpc/h)^3, as a function of k in h/Mpc.
-    separations
+    separations : array
         r in Mpc/h, of any shape.
-    growth_rate
+    growth_rate : float
         f = d ln D / d ln a.
-    smoothing
-        The standard deviation of the Gaussian that smooths the field at each of the two points.
-    window
+    smoothing : pair of float
+        The standard deviation, in Mpc/h, of the Gaussian that smooths the field at each of
+        the two points.
+    window : function
         Any further factor in W, as a function of k.
+
+    Returns
+    -------
+    VelocityCorrelations
+        `density`; `density_velocity`, in km/s; and `parallel` and `perpendicular`, in
+        (km/s)^2. Each has the shape of the separations.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> spectrum = rf.spectra.matter_spectrum()
+    >>> xi = rf.spectra.velocity_correlations(spectrum, 20.0, growth_rate=0.53)
+    >>> bool(xi.perpendicular > xi.parallel > 0)
+    True
     """
     r = np.asarray(separations, float)
     if not np.all((r >= 0) & (r <= MAX_SEPARATION)):

@@ -2,7 +2,14 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from refield.methods.method import Method
 from refield.methods.registry import KINDS, METHODS, find
@@ -111,12 +118,21 @@ class CalibrationSettings(Settings):
     jobs: PositiveInt
     criteria: Criteria
     cases: dict[str, Case | None]
+    #: The names of the cases to run; by default all.
+    only: tuple[str, ...] | None = None
+
+    @model_validator(mode="after")
+    def _only_known_cases(self) -> "CalibrationSettings":
+        for name in self.only or ():
+            if name not in self.cases:
+                raise ValueError(f"only: there is no case '{name}'. {suggest(name, self.cases)}")
+        return self
 
     def scaled_cases(self) -> dict[str, Case]:
         """The cases that are switched on, with their realisations multiplied by the effort."""
         cases = {}
         for name, case in self.cases.items():
-            if case is not None:
+            if case is not None and name in (self.only or self.cases):
                 fewest = _FEWEST_IN_CONTROL if case.control else _FEWEST
                 count = max(fewest, round(self.effort * case.realisations))
                 cases[name] = case.model_copy(update={"realisations": count})

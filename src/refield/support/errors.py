@@ -8,15 +8,41 @@ from pathlib import Path
 
 
 class RefieldError(Exception):
-    """Base of all errors that carry a message meant for the user."""
+    """Base of all errors that carry a message meant for the user.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> issubclass(rf.InputError, rf.RefieldError)
+    True
+    """
 
 
 class InputError(RefieldError, ValueError):
-    """Bad input. The message names the cause and, where there is one, the remedy."""
+    """Bad input. The message names the cause and, where there is one, the remedy.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> try:
+    ...     rf.set_threads(0)
+    ... except rf.InputError as error:
+    ...     print(error)
+    The number of threads must be at least 1, not 0.
+    """
 
 
 class RefieldWarning(UserWarning):
-    """A result was produced, but it rests on something that the user should check."""
+    """A result was produced, but it rests on something that the user should check.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> with warnings.catch_warnings(action="error", category=rf.RefieldWarning):
+    ...     mask = rf.operators.Mask(np.ones(4))  # Any such warning would raise here.
+    """
 
 
 def warn(message: str) -> None:

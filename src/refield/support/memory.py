@@ -1,32 +1,49 @@
 """Refusing a job that cannot fit in memory, before it starts."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 from refield.support.errors import InputError
 
-# Containers and batch systems cap memory here; cgroups version 2, then version 1.
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
-def memory_limit() -> float:
-    """The bytes that a job may use: ``REFIELD_MEMORY_GB``, or else what the machine allows."""
+def memory_limit(*, free: bool = True) -> float:
+    """The bytes that a job may use: ``REFIELD_MEMORY_GB``, or else what the machine allows.
+
+    Unless only what is `free` counts, the memory of other processes does too.
+    """
     if given := os.environ.get("REFIELD_MEMORY_GB"):
         try:
             return float(given) * 1e9
         except ValueError:
             raise InputError(f"REFIELD_MEMORY_GB must be a number, not '{given}'.") from None
-    limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
-    for path in _CGROUP_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+    machine, process = psutil.virtual_memory(), psutil.Process()
+    limits = [machine.available + process.memory_info().rss if free else machine.total]
+    if free and hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(cap)
-    return min(limits)
+    return min(limits + _cgroup_limits())
+
+
+def _cgroup_limits() -> list[int]:
+    """Those of this process's group and of all above it. Slurm limits the job, not its task."""
+    groups = {(_CGROUPS, "memory.max"): "/", (_CGROUPS / "memory", "memory.limit_in_bytes"): "/"}
+    second, first = groups
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups[first if controllers else second] = group
+    limits = []
+    for (root, name), group in groups.items():
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int((root / folder / name).read_text()))
+    return limits
 
 
 def require_memory(size: float, job: str, *, remedy: str = "") -> None:

@@ -1,10 +1,18 @@
 """Validated configuration: its base class, and its errors as one `InputError`."""
 
+import os
 import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from refield.support.errors import InputError, suggest
 
@@ -25,6 +33,12 @@ class Settings(BaseModel):
                 if key not in cls.model_fields:
                     raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
         return values
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _expand_home(cls, value: Any, info: ValidationInfo) -> Any:
+        is_path = "Path" in str(cls.model_fields[str(info.field_name)].annotation)
+        return os.path.expanduser(value) if is_path and isinstance(value, str) else value  # noqa: PTH111
 
 
 Model = TypeVar("Model", bound=BaseModel)

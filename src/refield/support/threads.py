@@ -16,13 +16,34 @@ def available_cores() -> int:
 
 def get_threads() -> int:
     """The count from `set_threads`, else ``OMP_NUM_THREADS``, else all cores; never more."""
-    inherited = os.environ.get("OMP_NUM_THREADS", "")
-    wanted = _requested or (int(inherited) if inherited.isdigit() else 0) or available_cores()
-    return min(wanted, available_cores())
+    return min(_requested or _inherited() or available_cores(), available_cores())
+
+
+def shield_ducc() -> None:
+    """ducc0 aborts on an ``OMP_NUM_THREADS`` that is empty or a list. It prefers its own name."""
+    if not os.environ.get("OMP_NUM_THREADS", "0").isdecimal():
+        os.environ.setdefault("DUCC0_NUM_THREADS", str(_inherited()))
+
+
+def _inherited() -> int:
+    """The threads of OpenMP's outermost level, or 0."""
+    first = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return int(first) if first.isdecimal() else 0
 
 
 def set_threads(count: int) -> None:
-    """Use at most `count` threads in FFTs, spherical transforms and BLAS."""
+    """Use at most `count` threads in FFTs, spherical transforms and BLAS.
+
+    Parameters
+    ----------
+    count : int
+        The number of threads. No more are used than the process has cores.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> rf.set_threads(1)
+    """
     from threadpoolctl import threadpool_limits
 
     global _requested

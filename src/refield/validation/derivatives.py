@@ -8,7 +8,27 @@ from refield.support.arrays import Array, dot, norm
 
 
 def adjoint_error(operator: Operator, *, rng: np.random.Generator | None = None) -> float:
-    """The relative gap between <R x, y> and <x, R' y> for random x and y: round-off if correct."""
+    """The relative gap between <R x, y> and <x, R' y> for random x and y: round-off if correct.
+
+    Parameters
+    ----------
+    operator : Operator
+        The operator R whose adjoint is tested.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    float
+        The relative gap, which is about 1e-15 for a correct adjoint.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> blur = rf.operators.Blur(rf.Grid((8, 8)), 2.0)
+    >>> bool(rf.validation.adjoint_error(blur) < 1e-10)
+    True
+    """
     rng = np.random.default_rng(rng)
     x, y = rng.standard_normal(operator.input_shape), rng.standard_normal(operator.output_shape)
     image = operator.forward(x)

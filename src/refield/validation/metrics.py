@@ -10,22 +10,106 @@ from refield.support.arrays import Array, divide_or_zero, norm
 
 
 def relative_error(estimate: Array, truth: Array) -> float:
-    """|estimate - truth| / |truth|."""
+    """|estimate - truth| / |truth|.
+
+    Parameters
+    ----------
+    estimate : array
+        The estimated map.
+    truth : array
+        The true one, of the same shape.
+
+    Returns
+    -------
+    float
+        The root of the summed squared error, over that of the truth.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.validation.relative_error(np.array([3.0, 5.0]), np.array([3.0, 4.0]))
+    0.2
+    """
     return norm(estimate - truth) / norm(truth)
 
 
 def rms_error(estimate: Array, truth: Array) -> float:
-    """The root of the mean squared difference."""
+    """The root of the mean squared difference.
+
+    Parameters
+    ----------
+    estimate : array
+        The estimated map.
+    truth : array
+        The true one, of the same shape.
+
+    Returns
+    -------
+    float
+        In the unit of the maps.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.validation.rms_error(np.array([1.0, -1.0]), np.zeros(2))
+    1.0
+    """
     return float(np.sqrt(np.mean((estimate - truth) ** 2)))
 
 
 def correlation(estimate: Array, truth: Array) -> float:
-    """Pearson's coefficient over all pixels."""
+    """Pearson's coefficient over all pixels.
+
+    Parameters
+    ----------
+    estimate : array
+        The estimated map.
+    truth : array
+        The true one, of the same shape.
+
+    Returns
+    -------
+    float
+        From -1 to 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> round(rf.validation.correlation(np.array([1, 2, 3]), np.array([2, 4, 6])), 6)
+    1.0
+    """
     return float(np.corrcoef(estimate.ravel(), truth.ravel())[0, 1])
 
 
 def coverage(estimate: Array, error: Array, truth: Array, *, sigmas: float = 1.0) -> float:
-    """The share of pixels at which the truth lies within `sigmas` errors of the estimate."""
+    """The share of pixels at which the truth lies within `sigmas` errors of the estimate.
+
+    Parameters
+    ----------
+    estimate : array
+        The estimated map.
+    error : array
+        The stated standard deviation of each pixel.
+    truth : array
+        The true one, of the same shape.
+    sigmas : float
+        The half-width of the interval, in errors.
+
+    Returns
+    -------
+    float
+        From 0 to 1. Right Gaussian errors give 0.683 at one sigma.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.validation.coverage(np.array([0.5, 2.0]), np.ones(2), np.zeros(2))
+    0.5
+    """
     return float(np.mean(np.abs(estimate - truth) <= sigmas * error))
 
 

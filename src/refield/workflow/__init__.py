@@ -6,7 +6,19 @@ from refield.support.errors import InputError
 
 
 def snakefile() -> Path:
-    """The workflow's Snakefile, for ``include:`` in one of your own."""
+    """The workflow's Snakefile, for ``include:`` in one of your own.
+
+    Returns
+    -------
+    Path
+        The file's place in the installed package.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> rf.snakefile().name
+    'Snakefile'
+    """
     # That inside an installed wheel, or else that of the checkout.
     package = Path(__file__).parents[1]
     for folder in (package / "workflow" / "files", package.parents[1]):

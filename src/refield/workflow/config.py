@@ -59,7 +59,9 @@ def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
             if key in SweepSettings.model_fields:
                 raise InputError(f"Config: '{key}' belongs in a block 'sweep:'. Indent it there.")
             raise InputError(f"Config: unknown key '{key}'. {suggest(str(key), valid)}")
-    values = merged({"papers": known} | _read(folder / "config.yaml"), overrides)
+    defaults = {"papers": known} | _read(folder / "config.yaml")
+    given = {key: value for key, value in _with_nulls(overrides).items() if value is not None}
+    values = merged(defaults, given)
     for key in ("papers", "style"):
         if isinstance(values[key], str):
             values[key] = [name.strip() for name in values[key].split(",")]
@@ -71,8 +73,7 @@ def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
         shipped = merged(scales["default"], scales.get(run.scale) or {})
         if name == "calibration":
             shipped["cases"] = with_missing_cases(shipped["cases"])
-        given = merged(shipped, values.get(name) or {})
-        return validated(load(model), given, "Config", (name,))
+        return validated(load(model), merged(shipped, values.get(name) or {}), "Config", (name,))
 
     papers: dict[str, Settings] = {}
     for name in run.papers:
@@ -89,6 +90,15 @@ def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
     if sweep is not None:
         sweep = validated(SweepSettings, sweep, "Config", ("sweep",))
     return Config(run, papers, extras, set(run.papers) == set(known), sweep)
+
+
+def _with_nulls(value: Any) -> Any:
+    """Snakemake's ``--config`` hands YAML's null over as text."""
+    if isinstance(value, Mapping):
+        return {key: _with_nulls(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_with_nulls(each) for each in value]
+    return None if isinstance(value, str) and value in ("null", "Null", "NULL", "") else value
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Run one job of the workflow: ``python -m refield.workflow.job DESCRIPTION``."""
+"""Run one job of the workflow: ``python -m refield.workflow.job``, given its description."""
 
 import gc
 import inspect
@@ -70,4 +70,4 @@ def _run_alone(description: str) -> None:
 
 
 if __name__ == "__main__":
-    _run_alone(sys.argv[1])
+    _run_alone(sys.argv[1] if sys.argv[1:] else sys.stdin.read())

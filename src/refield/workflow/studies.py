@@ -1,15 +1,11 @@
 """The jobs that measure a sweep or the calibration."""
 
-import json
 import shutil
 from collections.abc import Iterable, Mapping
 
 from refield.studies.settings import CalibrationSettings, Study, SweepSettings, modules_of
 from refield.support.errors import InputError
 from refield.workflow.plan import DEFAULT_MEMORY_MB, Job, Section
-
-# A job's description is one argument of a command, for which Linux allows 128 kB.
-_LONGEST_DESCRIPTION = 120_000
 
 
 def sweep_batches(section: Section, sweep: SweepSettings, seed: int) -> list[Job]:
@@ -84,8 +80,6 @@ def _batches(
     # Other keys, such as those of the plots, must not rerun a batch.
     keys = set(Study.model_fields)
     plain = {name: study.model_dump(include=keys) for name, study in studies.items()}
-    if len(json.dumps(plain)) > _LONGEST_DESCRIPTION:
-        raise InputError(f"The {section.name} lists too many blocks. Write them as grids.")
     shared = {"studies": plain, "batches": jobs, "seed": seed}
     pairs = [pair for study in studies.values() for pair in study.pairs()]
     shared["imports"] = sorted({module for pair in pairs for module in modules_of(*pair)})

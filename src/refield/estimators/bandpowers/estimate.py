@@ -41,33 +41,81 @@ def band_powers(
     tolerance: float | None = None,
     rng: np.random.Generator | None = None,
 ) -> BandPowers:
-    """Estimate the power in bands, relative to a spectrum: 1 + F^-1 (E - b).
+    """Estimate a power spectrum in bands with the optimal quadratic estimator (QML).
 
-    With x the Wiener-filtered white modes, G their covariance and P_a the projector on band a,
-    E_a = |P_a x|^2 / 2, b_a = tr(P_a G) / 2 and F_ab = tr(P_a G P_b G) / 2.
+    The amplitudes relative to `spectrum` are 1 + F^-1 (E - b). With x the Wiener-filtered
+    white modes, G their covariance and P_a the projector on band a, E_a = |P_a x|^2 / 2,
+    b_a = tr(P_a G) / 2 and F_ab = tr(P_a G P_b G) / 2.
 
     Parameters
     ----------
-    data, space, mask, beam, periodic, pixel_window, noise_spectrum, templates, solver, tolerance
-        As for `wiener_filter`, but the tolerance is 1e-3 by default.
-    spectrum
-        The first fiducial, and the shape within each band. With spin 2, a pair for E and B; given
-        E alone, B is measured in units of E.
-    bands
-        Power outside them is fitted in guard bands, and marginalised.
-    noise
-        A standard deviation per pixel. Any error in it goes straight into the estimate.
-    method
-        ``probing``, ``simulations`` (the recipe of Horowitz et al. 2019), ``exact`` or ``pseudo``;
-        or, with options, a `Probing`, `Simulations` or `PseudoSpectrum`.
-    iterate
-        Let the fiducial follow the data until the errors settle. The estimate is unbiased without
-        this, but its errors are then those that the given spectrum would have.
+    data : array
+        The map, of the space's shape. NaN and UNSEEN pixels are masked.
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    spectrum : function or table
+        The first fiducial, and the shape within each band. With spin 2, a pair for E and B;
+        given E alone, B is measured in units of E.
+    bands : Bands
+        The bands of k or l. Power outside them is fitted in guard bands, and marginalised.
+    noise : float or array
+        The standard deviation of each pixel, in the unit of the data. Any error in it goes
+        straight into the estimate.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    pixel_window : bool
+        Pixels are averages of the sky, and not samples. The finer sky that they alias is
+        then allowed for.
+    noise_spectrum : function or table
+        That of stationary noise, such as 1/f, on top of `noise`.
+    templates : sequence of arrays
+        Maps of contaminants whose amplitudes are unknown, and marginalised.
+    method : str or object
+        ``probing``, ``simulations`` (the recipe of Horowitz et al. 2019), ``exact`` or
+        ``pseudo``; or, with options, a `Probing`, `Simulations` or `PseudoSpectrum`.
+    iterate : bool
+        Let the fiducial follow the data until the errors settle. The estimate is unbiased
+        without this, but its errors are then those that the given spectrum would have.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that each solve may leave in the map; 1e-3 by default.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    BandPowers
+        `amplitude` and `amplitude_error`, of shape (bands,), or (2, bands) for EE and BB;
+        `power` and `power_error`, in the unit of the spectrum; `k`, the bands' mean
+        wavenumbers; `covariance`, that of the amplitudes; and `windows`, with which to bin
+        a theory.
 
     Raises
     ------
     ConvergenceError
         If a solve does not converge, or the fiducial does not settle.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> bands = rf.Bands([0.1, 0.3, 0.6, 1.0])
+    >>> result = rf.band_powers(data, grid, spectrum, bands, noise=0.3, rng=rng)
+    >>> result.amplitude.shape, result.covariance.shape
+    ((3,), (3, 3))
+    >>> bool(np.all(abs(result.amplitude - 1) < 3 * result.amplitude_error))
+    True
     """
     data = np.ma.asarray(data, float)
     check_shape(data, space.shape, "data")
@@ -113,24 +161,61 @@ def joint_band_powers(
 
     Parameters
     ----------
-    channels, space, spectra
-        As for `joint_wiener_filter`. The spectra are the first fiducial.
-    cross
-        The same channels once more, with independent noise. Only products of the two sets are
-        then used, so that no error in the stated noise can bias the result. With `iterate`, the
-        level of the noise is fitted, for the weights and the errors.
-    crossed
+    channels : sequence of Channel
+        The maps, each with its own mask, noise and beam.
+    space : Grid, Sphere or PlateCarree
+        The pixels of all the maps.
+    spectra : dict
+        The first fiducial spectra, by the names of two components, as ``"TE"`` or
+        ``("galaxies", "shear_E")``. Those that are left out are 0.
+    bands : Bands
+        The bands of k or l.
+    cross : sequence of Channel
+        The same channels once more, with independent noise. Only products of the two sets
+        are then used, so that no error in the stated noise can bias the result. With
+        `iterate`, the level of the noise is fitted, for the weights and the errors.
+    crossed : bool
         If false, the spectra between different components stay as they are given.
-    bands, periodic, pixel_window, iterate, solver, tolerance
-        As for `band_powers`.
-    method
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    pixel_window : bool
+        Pixels are averages of the sky, and not samples. The finer sky that they alias is
+        then allowed for.
+    method : str or object
         ``probing`` or ``exact``.
+    iterate : bool
+        Let the fiducial spectra follow the data until the errors stop changing.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that each solve may leave in the map; 1e-3 by default.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
 
     Returns
     -------
     BandPowers
-        With a row for each of its `spectra`: TT, EE, BB, TE, TB, EB for I, Q and U. The amplitude
-        of a cross spectrum that was not given is relative to the geometric mean of its autos.
+        `amplitude`, `power` and their errors have the shape (spectra, bands), with a row
+        for each name in `spectra`: TT, EE, BB, TE, TB, EB for I, Q and U. The amplitude of
+        a cross spectrum that was not given is relative to the geometric mean of its auto
+        spectra. `covariance` covers all rows.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((16, 16), size=50.0)
+    >>> auto = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> spectra = {"a": auto, "b": auto, ("a", "b"): lambda k: 0.7 * auto(k)}
+    >>> fields = rf.mocks.correlated_fields(grid, {"a": 0, "b": 0}, spectra, rng=rng)
+    >>> noisy = {name: x + rng.normal(0, 0.1, x.shape) for name, x in fields.items()}
+    >>> channels = [rf.Channel(x, field=name, noise=0.1) for name, x in noisy.items()]
+    >>> result = rf.joint_band_powers(
+    ...     channels, grid, spectra, rf.Bands([0.1, 0.6, 1.2]), rng=rng
+    ... )
+    >>> result.amplitude.shape
+    (3, 2)
     """
     workspace = JointWorkspace(
         channels,

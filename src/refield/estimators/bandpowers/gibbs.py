@@ -138,33 +138,89 @@ def sample_spectrum(
     tolerance: float | None = None,
     rng: np.random.Generator | None = None,
 ) -> SpectrumChain:
-    """Sample P(s, A | d), where the spectrum is A_b times the fiducial one in band b.
+    """Sample the joint posterior of a field and its band powers by Gibbs sampling.
 
-    Each sweep draws s from the Wiener posterior, and each A_b from the inverse gamma distribution
-    P(A_b) A_b^(-n/2) exp(-|s_b|^2 / 2 A_b) (Kitaura and Ensslin 2008, eqs. 45-51). It costs one
-    solve. A warning says if the chains have not mixed or press against `limits`.
+    The spectrum is A_b times the fiducial one in band b. Each sweep draws the field s from
+    the Wiener posterior, and each A_b from the inverse gamma distribution P(A_b) A_b^(-n/2)
+    exp(-|s_b|^2 / 2 A_b) (Kitaura and Ensslin 2008, eqs. 45-51). It costs one solve. A
+    warning says if the chains have not mixed or press against `limits`.
 
     Parameters
     ----------
-    data, space, noise, mask, beam, response, periodic, solver, tolerance
-        As for `wiener_filter`. The noise must have an inverse.
-    spectrum, bands, guards
-        The fiducial spectrum. Modes outside the bands keep it; with `guards` their power is sampled
-        too, so that an error in it cannot leak in. Guards that the data do not see inflate `std`.
-    pixel_window
-        As for `wiener_filter`, but the field that is returned is the sky itself, up to lmax.
-    b_modes
+    data : array
+        The map, of the space's shape, or whatever `response` produces. NaN and UNSEEN
+        pixels are masked.
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    spectrum : function or table
+        The fiducial P(k) or C_l. Modes outside the bands keep it.
+    bands : Bands
+        The bands of k or l.
+    noise : float, array or Noise
+        The standard deviation of each pixel, above 0, in the unit of the data.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    response : Operator, matrix or LinearOperator
+        What acts on the map after the beam.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    pixel_window : bool
+        Pixels are averages of the sky, and not samples. The field that is returned is the
+        sky itself, up to lmax.
+    prior : {"flat", "jeffreys"}
+        P(A) is constant, or 1 / A.
+    limits : pair of float
+        The range of A. With noise, the posterior under 1 / A has no finite integral without
+        a lower limit.
+    guards : bool
+        Sample the power outside the bands too, so that an error in it cannot leak in. Guard
+        bands that the data do not see inflate `std`.
+    b_modes : bool
         With spin 2, sample B even if it has no spectrum, in units of E's.
-    prior, limits
-        P(A) is constant or 1 / A between the limits. With noise, the posterior under 1 / A has
-        no finite integral without a lower limit.
-    samples, burn_in, chains
-        The sweeps that each chain keeps and first discards, and the number of chains.
-    rescale
-        Add a move that changes each A_b and s_b together. Without it, the sweeps needed grow as
-        the square of a band's noise over its signal.
-    checkpoint
+    samples : int
+        The draws that each chain keeps.
+    burn_in : int
+        The steps that each chain first discards.
+    chains : int
+        The number of independent chains.
+    rescale : bool
+        Add a move that changes each A_b and s_b together. Without it, the sweeps needed
+        grow as the square of a band's noise over its signal.
+    checkpoint : Checkpoint
         A file from which an interrupted run resumes, to the same result.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that the solver may leave in the map; 1e-4 by default.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    SpectrumChain
+        `amplitudes`, the samples, of shape (chains, samples, bands); their mean
+        `amplitude`, `mode`, `amplitude_error` and `quantile(p)`; `power` and `power_error`;
+        the field's `mean` and `std`; and the diagnostics `r_hat`, `effective_samples` and
+        `mixed`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> bands = rf.Bands([0.1, 0.5, 1.0])
+    >>> chain = rf.sample_spectrum(
+    ...     data, grid, spectrum, bands, noise=0.3, samples=200, rng=rng
+    ... )
+    >>> chain.amplitudes.shape
+    (2, 200, 2)
     """
     if prior not in _PRIOR_INDEX:
         raise InputError(f"Unknown prior '{prior}'. {suggest(prior, _PRIOR_INDEX)}")

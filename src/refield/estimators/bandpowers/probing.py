@@ -37,18 +37,36 @@ _FIRST_SHARE, _ENOUGH = 4, 0.25
 
 @dataclass(frozen=True, kw_only=True)
 class Probing(Method):
-    """b_a = E[z' P_a G z] / 2 and F_ab = E|P_a G P_b z|^2 / 2, for z of unit modulus.
+    """The default method of `band_powers`: bias and Fisher matrix from random probes.
 
-    The bias takes up to `probes` solves, with a pseudo-spectrum's analytic trace as its control
-    variate. A band with few modes takes several of its own, and is exact
-    if there are as many as it has modes. All B other bands share about sqrt(2 B) solves: each
-    enters two of them, no two enter the same two, and so the product of two solutions holds one
-    row of F. With cross spectra, each probe of a row is solved in every component.
+    For modes z of unit modulus and random phase, b_a = E[z' P_a G z] / 2 and F_ab = E|P_a G
+    P_b z|^2 / 2. The bias takes up to `probes` solves, with a pseudo-spectrum's analytic
+    trace as its control variate. A band with few modes takes several of its own, and is
+    exact if there are as many as it has modes. All B other bands share about sqrt(2 B)
+    solves: each enters two of them, no two enter the same two, and so the product of two
+    solutions holds one row of F. With cross spectra, each probe of a row is solved in every
+    component.
 
     Parameters
     ----------
-    probes
+    probes : int
         The Monte Carlo variance falls at least as fast as 1 / `probes`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> method, bands = rf.Probing(probes=24), rf.Bands([0.1, 0.5, 1.0])
+    >>> result = rf.band_powers(
+    ...     data, grid, spectrum, bands, noise=0.3, method=method, rng=rng
+    ... )
+    >>> bool(result.monte_carlo_share.max() < 0.05)
+    True
     """
 
     name = "probing"

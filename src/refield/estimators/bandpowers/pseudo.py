@@ -28,19 +28,36 @@ _NOTABLE = 0.01
 
 @dataclass(frozen=True, kw_only=True)
 class PseudoSpectrum(Method):
-    """The power of the weighted map, with the coupling between bands undone.
+    """The pseudo-C_l (MASTER) method of `band_powers`, which needs no solves.
 
-    Pixels are weighted by the inverse of their variance, signal included, and modes within a band
-    by signal over (signal + noise)^2. The coupling and the bias are analytic.
+    It takes the power of the weighted, apodised map, and undoes the coupling between bands.
+    Pixels are weighted by the inverse of their variance, signal included, and modes within
+    a band by signal over (signal + noise)^2. The coupling and the bias are analytic.
 
     Parameters
     ----------
-    realisations
-        The number of mocks for the covariance, which is then good to sqrt(2 / `realisations`). By
-        default it is analytic, unless a band has few modes or much leakage, and 400 are drawn.
-    apodisation
-        The width, as a Gaussian's sigma in pixels, over which the weights fall to 0 at the mask.
-        By default up to 2 for a steep spectrum, and else 0.
+    realisations : int
+        The number of mocks for the covariance, which is then good to sqrt(2 /
+        `realisations`). By default it is analytic, unless a band has few modes or much
+        leakage, and 400 are drawn.
+    apodisation : float
+        The width, as a Gaussian's sigma in pixels, over which the weights fall to 0 at the
+        mask. By default up to 2 for a steep spectrum, and else 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> method, bands = rf.PseudoSpectrum(apodisation=1.0), rf.Bands([0.1, 0.5, 1.0])
+    >>> rf.band_powers(
+    ...     data, grid, spectrum, bands, noise=0.3, method=method, rng=rng
+    ... ).solves
+    0
     """
 
     name = "pseudo"

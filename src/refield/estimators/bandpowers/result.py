@@ -13,10 +13,51 @@ from refield.support.arrays import Array
 
 @dataclass(frozen=True)
 class BandPowers:
-    """An estimate, marginalised over the power outside its bands.
+    """Band powers with their covariance, marginalised over the power outside the bands.
 
-    With spin 2, each array of bands has two rows, EE and BB, and matrices run over EE and then BB.
-    With several fields it has a row for each of `spectra`.
+    With spin 2, each array of bands has two rows, EE and BB, and matrices run over EE and
+    then BB. With several fields it has a row for each of `spectra`.
+
+    Attributes
+    ----------
+    bands : Bands
+        The edges of the bands.
+    k : array (bands,)
+        The mean wavenumber, or multipole, of each band's modes.
+    amplitude, amplitude_error : array (bands,)
+        The power relative to the spectrum that was given, and one standard deviation.
+    power, power_error : array (bands,)
+        The same as P(k) or C_l, averaged over each band's modes.
+    reference : array (bands,)
+        The given spectrum's mean over each band's modes.
+    covariance : array (bands, bands)
+        That of `amplitude`, Monte Carlo error included.
+    monte_carlo_share : array (bands,)
+        The part of each variance that more probes or simulations would remove.
+    windows, window_k : array
+        The mean of amplitude a is the sum of ``windows[a]`` times the true spectrum over
+        the given one, at `window_k`.
+    leakage : array (bands,)
+        With spin 2, the share of the filtered signal that stems from the other of E and B.
+    drift : float
+        The most that an error would change, relative to itself, if the fiducial followed
+        the data.
+    goodness : object or None
+        The `chi2` and `dof` of the data against the fiducial spectrum.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> bands = rf.Bands([0.1, 0.5, 1.0])
+    >>> result = rf.band_powers(data, grid, spectrum, bands, noise=0.3, rng=rng)
+    >>> np.allclose(result.power, result.amplitude * result.reference)
+    True
     """
 
     bands: Bands

@@ -19,21 +19,39 @@ from refield.support.progress import track
 
 @dataclass(frozen=True, kw_only=True)
 class Simulations(Method):
-    """b_a = E_a of a mock (their eq. 2.23); F_ab from its change with band b's power (eq. 2.24).
+    """The method of Horowitz et al. (2019) for `band_powers`: bias and Fisher matrix from mocks.
 
-    The filter stays at the fiducial spectrum, and the mock keeps its phases and its noise.
+    The bias b_a is E_a of a mock (their eq. 2.23), and F_ab its change with band b's power
+    (eq. 2.24). The filter stays at the fiducial spectrum, and the mock keeps its phases and
+    its noise.
 
     Parameters
     ----------
-    realisations
-        Mocks to average over. The variance of the band powers is 1 + 1 / `realisations` times
-        the optimal one.
-    rows
+    realisations : int
+        Mocks to average over. The variance of the band powers is 1 + 1 / `realisations`
+        times the optimal one.
+    rows : int
         Simulate only this many rows of F for each component, besides the guard bands', and
         interpolate the others. The error of the interpolation is not in the stated errors.
-    step
-        The power that is injected, in units of the band's signal plus noise. The mean of E_a is
-        linear in it, so a large step has no drawback, and it lowers the noise.
+    step : float
+        The power that is injected, in units of the band's signal plus noise. The mean of
+        E_a is linear in it, so a large step has no drawback, and it lowers the noise.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> method, bands = rf.Simulations(realisations=4), rf.Bands([0.1, 0.5, 1.0])
+    >>> result = rf.band_powers(
+    ...     data, grid, spectrum, bands, noise=0.3, method=method, rng=rng
+    ... )
+    >>> bool(result.monte_carlo_share.min() > 0.1)
+    True
     """
 
     name = "simulations"

@@ -185,10 +185,63 @@ class Workspace:
 
 
 class BandPowerWorkspace(Workspace):
-    """Bias and Fisher matrix for one mask, noise and fiducial spectrum, to serve many maps.
+    """The bias and Fisher matrix of one mask, noise and spectrum, prepared for many maps.
 
-    The arguments are those of `band_powers`; missing pixels must be in the mask. A
-    `preconditioner` of the white modes replaces the automatic one.
+    ``estimate(data)`` then gives the `BandPowers` of a map from one solve, with the errors
+    of the fiducial spectrum. ``settle(data)`` lets the fiducial follow the map, as
+    `band_powers` does. Missing pixels must be in the mask.
+
+    Parameters
+    ----------
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    spectrum : function or table
+        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
+        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
+        the sphere, a monopole and dipole without power get a flat prior.
+    bands : Bands
+        The bands of k or l.
+    noise : float or array
+        The standard deviation of each pixel, in the unit of the data.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    pixel_window : bool
+        Pixels are averages of the sky, and not samples. The finer sky that they alias is
+        then allowed for.
+    noise_spectrum : function or table
+        That of stationary noise, such as 1/f, on top of `noise`.
+    templates : sequence of arrays
+        Maps of contaminants whose amplitudes are unknown, and marginalised.
+    method : str or object
+        ``probing``, ``simulations``, ``exact`` or ``pseudo``; or, with options, a
+        `Probing`, `Simulations` or `PseudoSpectrum`.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that each solve may leave in the map; 1e-3 by default.
+    preconditioner : function
+        An approximate inverse that replaces the automatic one.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> bands = rf.Bands([0.1, 0.5, 1.0])
+    >>> workspace = rf.BandPowerWorkspace(grid, spectrum, bands, noise=0.3, rng=rng)
+    >>> [workspace.estimate(each).amplitude.shape for each in (data, -data)]
+    [(2,), (2,)]
     """
 
     def __init__(

@@ -66,41 +66,81 @@ def sample_density_and_flow(
 ) -> FlowPosterior:
     """Sample a lognormal density in real space, given Poisson counts in redshift space.
 
-    Galaxies move along the line of sight by the density's own flow, and by random motions that grow
-    in its peaks. Each one's velocity is integrated out, so the counts' likelihood holds all that
-    the velocities say about the density. Hamiltonian Monte Carlo follows its gradient.
+    Galaxies move along the line of sight by the density's own flow, and by random motions
+    that grow in its peaks. Each one's velocity is integrated out, so the counts' likelihood
+    holds all that the velocities say about the density. Hamiltonian Monte Carlo follows its
+    gradient.
 
     Parameters
     ----------
-    counts
+    counts : array (z, y, x)
         Galaxies in the cells of redshift space, in the frame of the CMB.
-    grid, spectrum, completeness, mean_count, bias, pixel_window, periodic
-        As for `lognormal_map`, on a 3-D grid. The bias is a number, a map or a `PowerLawBias`.
-        Without a mean count, that is marginalised.
-    flow
+    grid : Grid
+        The cells of a 3-D box, in Mpc/h.
+    spectrum : function or table
+        P(k) in (Mpc/h)^3, or C_l, of the matter's delta, and not of its logarithm.
+    flow : FlowModel
         The growth rate and the random motions.
-    observer, line_of_sight
-        As for `sample_real_space`.
-    positions
-        The galaxies in redshift space, as rows x, y, z in Mpc/h from the box's corner. Without
-        them they are placed at random in their cells, and no velocities are returned.
-    radial
-        The part of the completeness that depends on the true distance, such as a flux limit's, as a
-        function of it. The rest acts in redshift space.
-    bias_error
+    observer : sequence of float
+        Its x, y, z in Mpc/h from the box's corner; by default the centre.
+    line_of_sight : {"radial", "x", "y", "z"}
+        Radial from the observer, or along an axis for a distant one.
+    positions : array (objects, axes)
+        The galaxies in redshift space, as rows x, y, z in Mpc/h from the box's corner.
+        Without them they are placed at random in their cells, and no velocities are
+        returned.
+    completeness : float or array
+        The share w of each cell's galaxies that the survey sees; 0 where it has no data.
+    radial : function
+        The part of the completeness that depends on the true distance, such as a flux
+        limit's, as a function of it. The rest acts in redshift space.
+    mean_count : float
+        The mean number of galaxies in a cell of completeness 1. Without it, that is
+        marginalised.
+    bias : float, array or PowerLawBias
+        The galaxies' bias.
+    bias_error : float
         How well the bias is known, as a share of it. It is marginalised.
-    clumping
-        Real galaxies do not fill a cell evenly, so where they move to is in part chance. The rms
-        share by which that changes the counts is marginalised, under a half-Gaussian prior of this
-        width. With 0 the counts are Poisson.
-    samples, burn_in, chains, keep
-        As for `sample_posterior`.
+    clumping : float
+        Real galaxies do not fill a cell evenly, so where they move to is in part chance.
+        The rms share by which that changes the counts is marginalised, under a
+        half-Gaussian prior of this width. With 0 the counts are Poisson.
+    pixel_window : bool
+        Take `spectrum` to be that of a continuous field, of which the cells hold averages.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    samples : int
+        The draws that each chain keeps.
+    burn_in : int
+        The steps that each chain first discards.
+    chains : int
+        The number of independent chains.
+    keep : int
+        How many of the draws to store, evenly spaced.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
 
     Returns
     -------
     FlowPosterior
-        All that `sample_posterior` gives; the `flow` and `flow_std`, of shape (3, z, y, x); and
-        the galaxies' `velocities` and `velocity_errors`.
+        The `mean` and `std` of delta, and `log_mean` and `log_std` of ln(1 + delta), of
+        shape (z, y, x); `flow` and `flow_std` in km/s, of shape (3, z, y, x); the galaxies'
+        `velocities` and `velocity_errors` in km/s; the kept `samples`; and the chains'
+        `report`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> counts = rf.mocks.poisson_counts(delta, grid, mean_count=8, rng=rng)
+    >>> flow = rf.FlowModel(growth_rate=0.5)
+    >>> posterior = rf.sample_density_and_flow(counts, grid, spectrum, flow=flow, rng=rng)
+    >>> posterior.mean.shape, posterior.flow.shape
+    ((8, 8, 8), (3, 8, 8, 8))
     """
     if not (isinstance(grid, Grid) and grid.ndim == 3):
         raise InputError(f"Redshift space needs a 3-D grid, not {grid}.")

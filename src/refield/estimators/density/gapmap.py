@@ -48,33 +48,65 @@ def gapmap(
     solver: str | Minimiser | None = None,
     tolerance: float | None = None,
 ) -> DensityFit:
-    """Minimise delta' S^-1 delta / 2 + sum(lambda - N ln lambda), subject to lambda >= 0.
+    """The most probable density under a Gaussian prior and Poisson noise (GAPMAP).
 
-    The expected counts are lambda = w R n (1 + b delta) + c. The problem is convex. Where no
-    lambda is 0, its minimum solves eq. 24 of Kitaura and Ensslin (2008) and eq. 10 of Kitaura,
-    Jasche and Metcalf (2010).
+    It minimises delta' S^-1 delta / 2 + sum(lambda - N ln lambda), subject to lambda >= 0,
+    where the expected counts are lambda = w R n (1 + b delta) + c. The problem is convex.
+    Where no lambda is 0, its minimum solves eq. 24 of Kitaura and Ensslin (2008) and eq. 10
+    of Kitaura, Jasche and Metcalf (2010).
 
     Parameters
     ----------
-    counts
+    counts : array
         N, background included, in the shape that `response` produces.
-    bias
-        b: a number, or a function of k.
-    response
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    spectrum : function or table
+        P(k) in (Mpc/h)^3, or C_l, of the matter's delta, and not of its logarithm.
+    completeness : float or array
+        The share w of each cell's galaxies that the survey sees; 0 where it has no data.
+    mean_count : float
+        The mean number n of galaxies in a cell of completeness 1; by default sum N / sum w.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    bias : float or function
+        The linear bias b: a number, or a function of k.
+    response : Operator, matrix or LinearOperator
         R, such as a blur: an `Operator`, a matrix or a SciPy `LinearOperator`.
-    background
+    background : float or array
         The expected counts c that do not come from the field.
-    solver
-        The `Minimiser`, or its name, that works between updates of the constraint's multipliers.
-    tolerance
+    pixel_window : bool
+        Take `spectrum` to be that of a continuous field, of which the cells hold averages.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    solver : str or solver
+        The `Minimiser`, or its name, that works between updates of the constraint's
+        multipliers.
+    tolerance : float
         The relative error that the solver may leave in the map; 1e-4 by default.
 
-    The others are those of `lognormal_map`.
+    Returns
+    -------
+    DensityFit
+        `delta`, of the space's shape; `mean_count`; and the solver's `convergence`.
 
     Raises
     ------
     ConvergenceError
         If the solver does not reach the tolerance.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> counts = rf.mocks.poisson_counts(delta, grid, mean_count=8, rng=rng)
+    >>> rf.gapmap(counts, grid, spectrum).delta.shape
+    (8, 8, 8)
     """
     method = minimiser(solver, tolerance=tolerance)
     padding = density_padding(space, spectrum, periodic)

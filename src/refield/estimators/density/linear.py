@@ -40,9 +40,36 @@ def inverse_weighting(
     mask: Array | None = None,
     bias: Array | float = 1.0,
 ) -> DensityFit:
-    """delta = (N / (n w) - 1) / b: the maximum of the likelihood. NaN where there is no data.
+    """The density without a prior: delta = (N / (n w) - 1) / b, the maximum of the likelihood.
 
-    The arguments are those of `lognormal_map`.
+    Parameters
+    ----------
+    counts : array
+        The galaxies N in each cell. NaN and UNSEEN cells are masked.
+    completeness : float or array
+        The share w of each cell's galaxies that the survey sees; 0 where it has no data.
+    mean_count : float
+        The mean number n of galaxies in a cell of completeness 1; by default sum N / sum w.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    bias : float
+        The linear bias b.
+
+    Returns
+    -------
+    DensityFit
+        `delta`, of the shape of the counts and NaN where there is no data; and
+        `mean_count`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.inverse_weighting(
+    ...     np.array([2, 4, 3]), completeness=np.array([1, 1, 0.5]), mean_count=4
+    ... ).delta
+    array([-0.5,  0. ,  0.5])
     """
     bias = broadcast_pixels(checked_factor(bias), np.shape(counts), "bias")
     observed = observe_counts(counts, np.shape(counts), completeness=completeness, mask=mask)
@@ -66,12 +93,55 @@ def least_squares_density(
     solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
 ) -> LeastSquaresFit:
-    """The LSQ Wiener filter: delta = (S^-1 + b' n w b)^-1 b' (N - n w).
+    """The Wiener filter of galaxy counts: delta = (S^-1 + b' n w b)^-1 b' (N - n w).
 
-    It is the Wiener filter whose noise is the shot noise at the mean density, and the best of all
-    linear filters for any distribution of delta (Kitaura, Jasche and Metcalf 2010, eq. 46).
-    `bias` is a number, a map or a function of k, and `solver` a `LinearSolver` or its name. The
-    other arguments are those of `lognormal_map`.
+    Its noise is the shot noise at the mean density. It is the best of all linear filters
+    for any distribution of delta (Kitaura, Jasche and Metcalf 2010, eq. 46).
+
+    Parameters
+    ----------
+    counts : array
+        The galaxies N in each cell. NaN and UNSEEN cells are masked.
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    spectrum : function or table
+        P(k) in (Mpc/h)^3, or C_l, of the matter's delta, and not of its logarithm.
+    completeness : float or array
+        The share w of each cell's galaxies that the survey sees; 0 where it has no data.
+    mean_count : float
+        The mean number n of galaxies in a cell of completeness 1; by default sum N / sum w.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    bias : float, array or function
+        The linear bias b: a number, a map or a function of k.
+    pixel_window : bool
+        Take `spectrum` to be that of a continuous field, of which the cells hold averages.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that the solver may leave in the map; 1e-4 by default.
+
+    Returns
+    -------
+    LeastSquaresFit
+        `delta`, of the space's shape; `std(samples, rng=)`, each cell's rms error over all
+        possible densities; `mean_count`; and `convergence`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> counts = rf.mocks.poisson_counts(delta, grid, mean_count=8, rng=rng)
+    >>> fit = rf.least_squares_density(counts, grid, spectrum)
+    >>> rf.validation.correlation(fit.delta, delta) > 0.7
+    True
     """
     padding = density_padding(space, spectrum, periodic)
     observed = observe_counts(counts, space.shape, completeness=completeness, mask=mask)

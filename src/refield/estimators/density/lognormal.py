@@ -127,39 +127,67 @@ def lognormal_map(
     solver: str | Minimiser | None = None,
     tolerance: float | None = None,
 ) -> LognormalFit:
-    """The Poisson-lognormal filter. For unit bias it solves S_L^-1 (s - mu) = N - n w exp(s).
+    """The most probable density under a lognormal prior and Poisson noise.
+
+    For unit bias it solves S_L^-1 (s - mu) = N - n w exp(s), with s = ln(1 + delta) and S_L
+    its covariance (Kitaura, Jasche and Metcalf 2010). Where data are thin this map is too
+    low; the posterior mean is not.
 
     Parameters
     ----------
-    counts
+    counts : array
         Galaxies in each cell, N. NaN and UNSEEN cells are masked.
-    space
+    space : Grid, Sphere or PlateCarree
         A `Grid` or `Sphere`.
-    spectrum
-        P(k) or C_l of the matter's delta, not of its logarithm.
-    completeness
+    spectrum : function or table
+        P(k) in (Mpc/h)^3, or C_l, of the matter's delta, and not of its logarithm.
+    completeness : float or array
         The share w of each cell's galaxies that the survey sees; 0 where it has no data.
-    mean_count
+    mean_count : float
         The mean number n of galaxies in a cell of completeness 1; by default sum N / sum w.
-    mask
+    mask : array
         1 where there is data. Nothing under the mask has any effect.
-    bias
-        A linear bias (a number, a map or a function of k), a `PowerLawBias` or a `NonlinearBias`.
-    mean_field
-        The prior mean mu of s, as a number or a map; by default minus half the variance of s.
-    pixel_window
+    bias : float, array, function or bias object
+        A linear bias (a number, a map or a function of k), a `PowerLawBias` or a
+        `NonlinearBias`.
+    mean_field : float or array
+        The prior mean mu of s, as a number or a map; by default minus half the variance of
+        s.
+    pixel_window : bool
         Take `spectrum` to be that of a continuous field, of which the cells hold averages.
-    periodic
+    periodic : bool
         If false, a grid is padded so that opposite edges are independent.
-    solver
-        A `Minimiser` or its name; ``newton-cg`` by default, ``nonlinear-krylov`` in the paper.
-    tolerance
+    solver : str or solver
+        A `Minimiser` or its name; ``newton-cg`` by default, ``nonlinear-krylov`` in the
+        paper.
+    tolerance : float
         The relative error that the solver may leave in s - mu; 1e-4 by default.
+
+    Returns
+    -------
+    LognormalFit
+        `delta` and `log_density`, of the space's shape; `mean_count`; the prior's
+        `spectrum`; and `convergence`. Its ``sample_posterior(samples, rng=)`` gives the
+        `mean`, `std`, `log_mean` and `log_std` of each cell.
 
     Raises
     ------
     ConvergenceError
         If the solver does not reach the tolerance.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> counts = rf.mocks.poisson_counts(delta, grid, mean_count=8, rng=rng)
+    >>> fit = rf.lognormal_map(counts, grid, spectrum, mean_count=8)
+    >>> posterior = fit.sample_posterior(100, rng=rng)
+    >>> 0.6 < rf.validation.coverage(posterior.mean, posterior.std, delta) < 0.8
+    True
     """
     method = minimiser(solver, tolerance=tolerance)
     padding = density_padding(space, spectrum, periodic)
@@ -212,19 +240,56 @@ def lognormal_gaussian_map(
     solver: str | Minimiser | None = None,
     tolerance: float | None = None,
 ) -> LognormalFit:
-    """The lognormal filter for d = R delta + n, with Gaussian noise (the paper's appendix B).
+    """The most probable lognormal density, given data d = R delta + n with Gaussian noise.
 
-    It solves S_L^-1 (s - mu) = exp(s) R' N^-1 (d - R delta). This objective is not convex, so the
-    maximum may be a local one. The result's `mean_count` is NaN.
+    It solves S_L^-1 (s - mu) = exp(s) R' N^-1 (d - R delta), with s = ln(1 + delta)
+    (Kitaura, Jasche and Metcalf 2010, appendix B). This objective is not convex, so the
+    maximum may be a local one.
 
     Parameters
     ----------
-    noise
+    data : array
+        The map, of the space's shape, or whatever `response` produces. NaN and UNSEEN
+        pixels are masked.
+    space : Grid or Sphere
+        The cells of the density.
+    spectrum : function or table
+        P(k) in (Mpc/h)^3, or C_l, of the matter's delta, and not of its logarithm.
+    noise : float, array or Noise
         The standard deviation of each datum, above 0: a number or a map.
-    response
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    response : Operator, matrix or LinearOperator
         R: an `Operator`, a matrix or a SciPy `LinearOperator`.
+    mean_field : float or array
+        The prior mean mu of s; by default minus half the variance of s.
+    pixel_window : bool
+        Take `spectrum` to be that of a continuous field, of which the cells hold averages.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    solver : str or Minimiser
+        A solver for non-linear problems; Newton-CG by default.
+    tolerance : float
+        The relative error that the solver may leave in the map; 1e-4 by default.
 
-    The others are those of `lognormal_map`.
+    Returns
+    -------
+    LognormalFit
+        `delta` and `log_density`, of the space's shape; `convergence`; and
+        `sample_posterior()` for the mean and its errors. Its `mean_count` is NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> data = delta + rng.normal(0, 0.3, grid.shape)
+    >>> bool(rf.lognormal_gaussian_map(data, grid, spectrum, noise=0.3).delta.min() > -1)
+    True
     """
     method = minimiser(solver, tolerance=tolerance)
     padding = density_padding(space, spectrum, periodic)

@@ -82,31 +82,74 @@ def sample_real_space(
 ) -> RealSpaceChain:
     """Move galaxies from redshift space to real space (Kitaura and Ensslin 2008, eqs. 52-57).
 
-    Each sweep draws the density from the Wiener posterior of the galaxies' present positions, and
-    then each galaxy's velocity u from
+    Each sweep draws the density from the Wiener posterior of the galaxies' present
+    positions, and then each galaxy's velocity u from
 
         P(u) ~ w(r) (1 + b delta(r)) r^2 N(u; v(r), sigma(r)^2),  with r = (cz - u) / H,
 
-    where v is the density's linear flow along the line of sight. The first step ignores what the
-    velocities say about the density, so the chain only approximates a joint posterior.
-    `sample_density_and_flow` samples one.
+    where v is the density's linear flow along the line of sight. The first step ignores
+    what the velocities say about the density, so the chain only approximates a joint
+    posterior. `sample_density_and_flow` samples one.
 
     Parameters
     ----------
-    positions
-        In redshift space, of shape (galaxies, axes): x, y, z in Mpc/h from the box's corner.
-    grid, spectrum, completeness, mean_count, bias, pixel_window, periodic
-        As for `lognormal_map`, in real space. The bias is a number.
-    flow
+    positions : array (objects, axes)
+        In redshift space, of shape (galaxies, axes): x, y, z in Mpc/h from the box's
+        corner.
+    grid : Grid
+        The cells of a 3-D box, in Mpc/h.
+    spectrum : function or table
+        P(k) in (Mpc/h)^3, or C_l, of the matter's delta, and not of its logarithm.
+    flow : FlowModel
         The growth rate and the random motions.
-    observer
+    observer : sequence of float
         Its position; the centre of the box by default. It is at rest.
-    line_of_sight
+    line_of_sight : str
         ``radial``, or ``x``, ``y`` or ``z`` for a distant observer.
-    samples, burn_in, chains, checkpoint
-        As for `sample_spectrum`.
-    solver, tolerance
-        For the Wiener filter; the tolerance is 1e-3 by default.
+    completeness : float or array
+        The share w of each cell's galaxies that the survey sees; 0 where it has no data.
+    mean_count : float
+        The mean number n of galaxies in a cell of completeness 1; by default sum N / sum w.
+    bias : float
+        The linear bias.
+    pixel_window : bool
+        Take `spectrum` to be that of a continuous field, of which the cells hold averages.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    samples : int
+        The draws that each chain keeps.
+    burn_in : int
+        The steps that each chain first discards.
+    chains : int
+        The number of independent chains.
+    checkpoint : Checkpoint
+        A file from which an interrupted run resumes, to the same result.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that each Wiener filter may leave; 1e-3 by default.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    RealSpaceChain
+        The `mean` and `std` of delta; its `flow` in km/s, of shape (3, z, y, x); each
+        galaxy's `velocities` and `velocity_errors` in km/s; their last `positions`; and the
+        diagnostics `r_hat` and `effective_samples`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> galaxies = rf.mocks.galaxy_catalogue(delta, grid, mean_count=8, rng=rng).positions
+    >>> flow = rf.FlowModel(growth_rate=0.5)
+    >>> rf.sample_real_space(galaxies, grid, spectrum, flow=flow, rng=rng).mean.shape
+    (8, 8, 8)
     """
     if not (is_positive_number(bias) and flow.growth_rate < bias):
         raise InputError(

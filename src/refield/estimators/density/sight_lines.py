@@ -2,12 +2,12 @@
 
 import math
 
-import numba
 import numpy as np
 
 from refield.operators.density.redshift_space import sight_directions
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array
+from refield.support.compiled import compiled
 
 _METROPOLIS_STEPS = 8
 
@@ -51,7 +51,7 @@ class SightLines:
         return _metropolis(shifts.copy(), np.tile(lengths, rounds), *lines, cells, *box, rng)
 
 
-@numba.njit(cache=True)
+@compiled()
 def _metropolis(
     shifts: Array,
     lengths: Array,

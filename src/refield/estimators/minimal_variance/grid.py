@@ -43,9 +43,50 @@ _PROBE_VALUES = 20_000
 
 
 class UMVFilter:
-    """One mask, noise and spectrum, prepared once to serve many maps.
+    """The unbiased minimal variance filter of one mask, noise and spectrum, prepared for many maps.
 
-    The arguments are those of `umv_filter`; missing pixels must be in the mask.
+    ``fit(data)`` returns what `umv_filter` does, and `bias` tells how much of the signal
+    the regularisation suppresses. Missing pixels must be in the mask.
+
+    Parameters
+    ----------
+    grid : Grid
+        The pixels of the map.
+    spectrum : function or table
+        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
+        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
+        the sphere, a monopole and dipole without power get a flat prior.
+    noise : float, array or Noise
+        The standard deviation of each pixel, in the unit of the data; or a noise
+        covariance.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    response : Operator, matrix or LinearOperator
+        What acts on the map after the beam.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    regularisation : AddedNoise, Truncation or SignalToNoiseCut
+        By default, the least added noise that leaves the map about as noisy as the signal.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that the solver may leave in the map; 1e-4 by default.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> umv = rf.UMVFilter(grid, spectrum, noise=0.3)
+    >>> [umv.fit(each).map.shape for each in (data, -data)]
+    [(32, 32), (32, 32)]
     """
 
     def __init__(
@@ -214,17 +255,61 @@ def umv_filter(
     solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
 ) -> UMVFit:
-    """Reconstruct s from d = R s + n without suppressing it: the estimate is S R' (R S R')^-1 d.
+    """Reconstruct a field without suppressing it: the unbiased minimal variance (UMV) estimator.
 
-    The arguments are those of `wiener_filter`, and:
+    For d = R s + n the estimate is S R' (R S R')^-1 d (Zaroubi 2002). It is noisier than
+    the Wiener filter.
 
     Parameters
     ----------
-    regularisation
-        `AddedNoise`, `Truncation` or `SignalToNoiseCut`. By default, the least added noise that
-        leaves the map about as noisy as the signal. ``fit.filter.bias`` says what it costs.
-    solver
+    data : array
+        The map, of the space's shape, or whatever `response` produces. NaN and UNSEEN
+        pixels are masked.
+    grid : Grid
+        The pixels of the map.
+    spectrum : function or table
+        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
+        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
+        the sphere, a monopole and dipole without power get a flat prior.
+    noise : float, array or Noise
+        The standard deviation of each pixel, in the unit of the data; or a noise
+        covariance.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    response : Operator, matrix or LinearOperator
+        What acts on the map after the beam.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    regularisation : AddedNoise, Truncation or SignalToNoiseCut
+        `AddedNoise`, `Truncation` or `SignalToNoiseCut`. By default, the least added noise
+        that leaves the map about as noisy as the signal. ``fit.filter.bias`` says what it
+        costs.
+    solver : str or solver
         Naming one makes even a small problem iterative. Truncation is always dense.
+    tolerance : float
+        The relative error that the solver may leave in the map; 1e-4 by default.
+
+    Returns
+    -------
+    UMVFit
+        `map`, of the grid's shape and in the unit of the data; `std(samples, rng=)`;
+        `noisy_sample(rng=)`; `goodness`; and `filter.bias`, the suppression that is left.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> umv = rf.umv_filter(data, grid, spectrum, noise=0.3).map
+    >>> bool(umv.std() > rf.wiener_filter(data, grid, spectrum, noise=0.3).map.std())
+    True
     """
     data = np.ma.asarray(data, float)
     keep = observed_pixels(data, mask)

@@ -39,10 +39,32 @@ class Regularisation(Protocol):
 
 @dataclass(frozen=True)
 class AddedNoise:
-    """Invert O + fraction N. A fraction of 1 gives the Wiener filter.
+    """A regularisation of the UMV estimator: invert O + fraction N, where O = R S R'.
 
-    Of all linear estimates this has the least bias^2 + fraction * noise^2. A mode whose signal
-    has l times the variance of its noise keeps l / (l + fraction) of its amplitude.
+    Of all linear estimates this has the least bias^2 + fraction * noise^2. A mode whose
+    signal has l times the variance of its noise keeps l / (l + fraction) of its amplitude.
+
+    Parameters
+    ----------
+    fraction : float
+        The share of the noise covariance that is added. 1 gives the Wiener filter.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> umv = rf.umv_filter(
+    ...     data, grid, spectrum, noise=0.3, regularisation=rf.AddedNoise(1.0)
+    ... )
+    >>> np.allclose(
+    ...     umv.map, rf.wiener_filter(data, grid, spectrum, noise=0.3).map, atol=0.01
+    ... )
+    True
     """
 
     fraction: float
@@ -63,7 +85,29 @@ class AddedNoise:
 
 @dataclass(frozen=True)
 class Truncation:
-    """Keep the leading `modes` singular values of O; by default, those before its knee."""
+    """A regularisation of the UMV estimator: a truncated singular value decomposition.
+
+    Parameters
+    ----------
+    modes : int
+        How many singular values of the signal's covariance to keep; by default those before
+        its knee.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> times = rng.uniform(0, 10, 40)
+    >>> data = np.sin(times) + rng.normal(0, 0.1, 40)
+    >>> def correlation(lag):
+    ...     return np.exp(-(lag**2) / 4)
+    >>> cut = rf.Truncation(8)
+    >>> rf.ScatteredFilter(times, correlation, noise=0.1, regularisation=cut).fit(data).map(
+    ...     times
+    ... ).shape
+    (40,)
+    """
 
     modes: int | None = None
 
@@ -82,9 +126,31 @@ class Truncation:
 
 @dataclass(frozen=True)
 class SignalToNoiseCut:
-    """Keep the modes O v = l N v with l above `threshold` (Bond 1995).
+    """A regularisation of the UMV estimator: keep the signal-to-noise eigenmodes above a threshold.
 
-    A threshold of 0 drops only round-off, and so gives the UMV estimator without regularisation.
+    These are the modes O v = l N v of Bond (1995), with O the covariance of the signal in
+    the data.
+
+    Parameters
+    ----------
+    threshold : float
+        The least ratio l of signal to noise variance. 0 drops only round-off, and so gives
+        the UMV estimator without regularisation.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> times = rng.uniform(0, 10, 40)
+    >>> data = np.sin(times) + rng.normal(0, 0.1, 40)
+    >>> def correlation(lag):
+    ...     return np.exp(-(lag**2) / 4)
+    >>> cut = rf.SignalToNoiseCut(1.0)
+    >>> rf.ScatteredFilter(times, correlation, noise=0.1, regularisation=cut).fit(data).map(
+    ...     times
+    ... ).shape
+    (40,)
     """
 
     threshold: float = 1.0

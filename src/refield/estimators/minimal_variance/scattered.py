@@ -25,23 +25,41 @@ _PROBES = 256
 
 
 class ScatteredFilter:
-    """Data d = R s + n on a stationary field s, factorised once to serve many data vectors.
+    """The UMV or Wiener filter of values at scattered points, prepared for many data vectors.
 
-    With O = R S R', the UMV estimate is S R' O^-1 d. The Wiener filter has O + N in place of O.
+    With O = R S R', the UMV estimate is S R' O^-1 d, and the Wiener filter has O + N in
+    place of O. ``fit(data)`` returns an object whose ``map(points)``, ``std(points)`` and
+    ``sample(points)`` give the field, its error and a constrained realisation anywhere.
 
     Parameters
     ----------
-    positions
-        Where s is measured: one row of coordinates each, or plain numbers in one dimension.
-    correlation
+    positions : array (data,) or (data, axes)
+        Where the field is measured, in the unit that `correlation` takes.
+    correlation : function
         <s s> as a function of distance.
-    noise
+    noise : float, array or Noise
         Standard deviations (one, or one for each datum), or the covariance matrix N.
-    response
-        A matrix R that turns the field at `positions` into the data; by default they are the same.
-    regularisation
-        For ``umv``: `AddedNoise`, `Truncation` or `SignalToNoiseCut`. By default a fraction of
-        the noise is chosen and added.
+    response : array (data, positions)
+        A matrix R that turns the field at `positions` into the data; by default they are
+        the same.
+    method : {"umv", "wiener"}
+        The unbiased minimal variance estimator, or the Wiener filter.
+    regularisation : AddedNoise, Truncation or SignalToNoiseCut
+        For ``umv``: `AddedNoise`, `Truncation` or `SignalToNoiseCut`. By default a fraction
+        of the noise is chosen and added.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> times = rng.uniform(0, 10, 40)
+    >>> data = np.sin(times) + rng.normal(0, 0.1, 40)
+    >>> def correlation(lag):
+    ...     return np.exp(-(lag**2) / 4)
+    >>> fit = rf.ScatteredFilter(times, correlation, noise=0.1, method="wiener").fit(data)
+    >>> bool(abs(fit.map(np.array([5.0]))[0] - np.sin(5.0)) < 0.2)
+    True
     """
 
     def __init__(

@@ -71,53 +71,88 @@ def decompose_photons(
 ) -> PhotonFit:
     """Split photon counts into diffuse and point-like flux: D3PO (Selig and Ensslin 2015).
 
-    The counts are Poisson with mean exposure * (PSF * (e^s + e^u)) + background. The field s is
-    Gaussian, with a spectrum that is inferred too. Each pixel's e^u has an inverse-gamma prior.
+    The counts are Poisson with mean exposure * (PSF * (e^s + e^u)) + background. The field
+    s is Gaussian, with a spectrum that is inferred too. Each pixel's e^u has an
+    inverse-gamma prior.
 
     Parameters
     ----------
-    counts
-        Photons in each pixel of a 1-D or 2-D `Grid`, or a `Sphere`. NaN and UNSEEN are masked.
-    psf
-        The FWHM of a Gaussian (in the grid's unit of length, or radians), an image, an `ImagePSF`
-        or a `RadialPSF`; None if there is no blur.
-    exposure
+    counts : array
+        Photons in each pixel, of the space's shape. NaN and UNSEEN are masked.
+    space : Grid or Sphere
+        A grid of one or two axes, or HEALPix.
+    psf : float, array, ImagePSF or RadialPSF
+        The FWHM of a Gaussian (in the grid's unit of length, or radians), an image, an
+        `ImagePSF` or a `RadialPSF`; None if there is no blur.
+    exposure : float or array
         Counts for a unit of flux, at any scale. Pixels with none are masked.
-    background
+    background : float or array
         Known counts in each pixel, which pass through neither PSF nor exposure.
-    method
-        ``map``: the mode (eq. 54). ``map-gauss``: the mean of the Gaussian around it (eq. 55).
-        ``gibbs``: the minimum of the Gibbs free energy (eq. 56).
-    corrected_spectrum
-        Allow for the field's uncertainty in its spectrum (eq. 53). Without that (eq. 37), modes
-        near the noise lose all their power, and the errors of the diffuse flux are too small.
-    alpha, q
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    method : {"map", "map-gauss", "gibbs"}
+        ``map``: the mode (eq. 54). ``map-gauss``: the mean of the Gaussian around it (eq.
+        55). ``gibbs``: the minimum of the Gibbs free energy (eq. 56).
+    corrected_spectrum : bool
+        Allow for the field's uncertainty in its spectrum (eq. 53). Without that (eq. 37),
+        modes near the noise lose all their power, and the errors of the diffuse flux are
+        too small.
+    alpha, q : float
         Shape and scale of the inverse-gamma prior on the variance that one mode adds to s.
-    sigma
-        The change of the spectrum's slope that is expected in an e-fold of k; may be infinite.
-    beta, eta
-        The prior f^-beta exp(-eta / f) of a pixel's point-like flux f, in counts at the mean
-        exposure. By default eta is 1e-4 of the mean counts of a pixel over the PSF's area in
-        pixels, so that it grows as N^2 when N pixels are merged (appendix A).
-    threshold
-        The significance that a source needs. By default, noise reaches it in one image in ten.
-    probes
-        Solves for each estimate of the uncertainty; the diffuse errors are good to
-        1 / sqrt(2 probes). With 0, an approximation that overstates them in gaps is used.
-    samples
+    sigma : float
+        The change of the spectrum's slope that is expected in an e-fold of k; may be
+        infinite.
+    beta, eta : float
+        The prior f^-beta exp(-eta / f) of a pixel's point-like flux f, in counts at the
+        mean exposure. By default eta is 1e-4 of the mean counts of a pixel over the PSF's
+        area in pixels, so that it grows as N^2 when N pixels are merged (appendix A).
+    threshold : float
+        The significance that a source needs. By default, noise reaches it in one image in
+        ten.
+    probes : int
+        Solves for each estimate of the uncertainty; the diffuse errors are good to 1 /
+        sqrt(2 probes). With 0, an approximation that overstates them in gaps is used.
+    samples : int
         How many draws from the posterior to return. Each costs a solve.
-    fit_psf
-        Widen the PSF by the factor that the bright sources show. Without it, one that differs from
-        1 draws a warning.
-    planes
+    fit_psf : bool
+        Widen the PSF by the factor that the bright sources show. Without it, one that
+        differs from 1 draws a warning.
+    planes : object
         The energy bins and observations of which these arrays are the sum, from
         `refield.observations.Photons`. The sources are then fitted to each.
-    periodic
+    periodic : bool
         If false, a grid is padded so that opposite edges are independent.
-    tolerance
+    tolerance : float
         The rms change of s, in its standard deviations, that a last update may make.
-    strict
+    max_cycles : int
+        The most updates of the spectrum and the source list.
+    strict : bool
         Raise `ConvergenceError` after `max_cycles`. Otherwise only `convergence` says so.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    PhotonFit
+        The maps `diffuse`, `point`, each with a `_std`, and `upper_limit`, in counts over
+        exposure; `model`, the predicted counts; `sources`, with `position` (x, y in
+        pixels), `flux`, `flux_error`, `significance` and `extent`; the `spectrum` of the
+        log diffuse flux; `goodness` and `convergence`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid, point = rf.Grid((32, 32)), np.zeros((32, 32))
+    >>> point[10, 20] = 2000
+    >>> spectrum = rf.spectra.matern(amplitude=20.0, knee=0.2, index=-4)
+    >>> mock = rf.mocks.photon_image(
+    ...     grid, spectrum, level=10, point=point, psf=2.5, rng=rng
+    ... )
+    >>> rf.decompose_photons(mock.counts, grid, psf=2.5, rng=rng).sources.position.round()
+    array([[20., 10.]])
     """
     if method not in get_args(Method):
         raise InputError(f"Unknown method '{method}'. {suggest(method, get_args(Method))}")

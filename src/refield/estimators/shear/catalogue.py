@@ -50,23 +50,47 @@ def bin_shear(
     pixel: float | None = None,
     sphere: Sphere | None = None,
 ) -> BinnedShear:
-    """Bin ellipticities: g = sum w e / sum w, with variance sum w^2 sigma^2 / (sum w)^2.
+    """Bin galaxies' ellipticities into a shear map, with its noise.
 
-    The shape noise sigma is measured from the catalogue, as a function of weight.
+    The shear is g = sum w e / sum w, with variance sum w^2 sigma^2 / (sum w)^2. The shape
+    noise sigma is measured from the catalogue, as a function of weight.
 
     Parameters
     ----------
-    ra, dec
-        In degrees.
-    e1, e2
-        Calibrated estimates of the shear: e1 stretches east-west, and e2 towards the north-east.
-    bias
+    ra, dec : array (galaxies,)
+        The positions, in degrees.
+    e1, e2 : array (galaxies,)
+        Calibrated estimates of the shear: e1 stretches east-west, and e2 towards the
+        north-east.
+    weight : array (galaxies,)
+        The weight w of each galaxy; 1 by default.
+    bias : array (galaxies,)
         The multiplicative bias m of each. The mean is then sum w e / sum w (1 + m).
-    subset
+    subset : array of bool
         Whether each galaxy is binned. The pixels are those of the whole catalogue.
-    pixel, sphere
-        The side of a flat pixel in radians, or HEALPix pixels. With neither, flat pixels hold about
-        ten galaxies each.
+    pixel : float
+        The side of a flat pixel in radians. With neither this nor `sphere`, flat pixels
+        hold about ten galaxies each.
+    sphere : Sphere
+        HEALPix pixels, in place of flat ones.
+
+    Returns
+    -------
+    BinnedShear
+        `shear`, the maps (g1, g2) on its `space`; `noise`, the standard deviation of one
+        component; `counts` and `mask`; and `centre`, the RA and Dec of a flat map in
+        degrees.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> ra, dec = rng.uniform(10, 11, 5000), rng.uniform(-0.5, 0.5, 5000)
+    >>> e1, e2 = rng.normal(0, 0.26, (2, 5000))
+    >>> binned = rf.bin_shear(ra, dec, e1, e2, pixel=np.radians(0.1))
+    >>> len(binned.shear), int(binned.counts.sum())
+    (2, 5000)
     """
     if pixel is not None and sphere is not None:
         raise InputError("Give a pixel size, for a flat map, or a sphere, but not both.")

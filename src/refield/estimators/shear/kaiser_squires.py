@@ -46,9 +46,45 @@ def kaiser_squires(
     periodic: bool = True,
     noise: Array | float | None = None,
 ) -> KaiserSquiresFit:
-    """kappa_E + i kappa_B = exp(-2 i phi) (g1 + i g2), with masked pixels set to 0.
+    """The Kaiser-Squires mass map: kappa_E + i kappa_B = exp(-2 i phi) (g1 + i g2).
 
-    The arguments are those of `wiener_shear`. The noise serves only for `std`.
+    It is the direct inversion of the shear, with masked pixels set to 0, and needs no
+    spectrum.
+
+    Parameters
+    ----------
+    shear : array (2, ...)
+        (g1, g2). On a grid g1 stretches along x and g2 along x = y. On the sphere they are
+        HEALPix's (Q, U).
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    smoothing : float
+        The sigma of a Gaussian with which the map is smoothed, in radians.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    noise : float or array
+        The standard deviation of one component in a pixel. It serves only for `std`.
+
+    Returns
+    -------
+    KaiserSquiresFit
+        The maps `kappa_e` and `kappa_b`; and `std(samples, rng=)`, the scatter that noise
+        causes in each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=np.radians(3))
+    >>> spectrum = rf.spectra.matern(amplitude=1e-8, knee=500, index=-3)
+    >>> lens = rf.mocks.lensing_field(grid, spectrum, rng=rng)
+    >>> fit = rf.kaiser_squires(lens.shear, grid)
+    >>> rf.validation.correlation(fit.kappa_e, lens.kappa_e) > 0.99
+    True
     """
     space = space.with_spin(2)
     shear, keep = observed_shear(shear, space, mask, noise)

@@ -111,28 +111,66 @@ def wiener_shear(
     solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
 ) -> ShearFit:
-    """Reconstruct kappa from g1 + i g2 = exp(2 i phi) (kappa_E + i kappa_B) + noise.
+    """The Wiener-filtered mass map: the convergence kappa from noisy, masked shear.
 
-    Shear does not show a uniform sheet of mass (on the sphere, l = 0 and 1). The map holds none,
-    and its errors include the prior's. A warning is given if g2 seems to have the wrong sign.
+    The model is g1 + i g2 = exp(2 i phi) (kappa_E + i kappa_B) + noise. Shear does not show
+    a uniform sheet of mass (on the sphere, l = 0 and 1). The map holds none, and its errors
+    include the prior's. A warning is given if g2 seems to have the wrong sign.
 
     Parameters
     ----------
-    shear
+    shear : array (2, ...)
         (g1, g2). On a grid g1 stretches along x and g2 along x = y. On the sphere they are
         HEALPix's (Q, U): x points south and y east.
-    space
+    space : Grid, Sphere or PlateCarree
         A `Grid` in radians, a `Sphere` or a `PlateCarree`.
-    spectrum
+    spectrum : function or table
         C_l of the convergence; or a pair for E and B, to fit both.
-    noise
-        The standard deviation of one component in a pixel: a number, a map, or a map for each.
-    smoothing
+    noise : float, array or Noise
+        The standard deviation of one component in a pixel: a number, a map, or a map for
+        each.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    smoothing : float
         The sigma of a Gaussian with which the map and its samples are smoothed.
-    b_modes
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    pixel_window : bool
+        Pixels are averages of the sky, and not samples. The finer sky that they alias is
+        then allowed for.
+    noise_spectrum : function or table
+        That of stationary noise, such as 1/f, on top of `noise`.
+    templates : sequence of arrays
+        Maps of contaminants whose amplitudes are unknown, and marginalised.
+    b_modes : bool
         Whether to fit B; by default, if it has a spectrum. Without one it takes that of E.
-    mask, beam, periodic, pixel_window, noise_spectrum, templates, solver, tolerance
-        As for `wiener_filter`.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that the solver may leave in the map; 1e-4 by default.
+
+    Returns
+    -------
+    ShearFit
+        The maps `kappa_e` and `kappa_b`, and both as `mean`; `std(samples, rng=)`;
+        `sample(rng=)`, a constrained realisation; `null_map()`, from the shear turned by 45
+        degrees; `goodness` and `convergence`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=np.radians(3))
+    >>> spectrum = rf.spectra.matern(amplitude=1e-8, knee=500, index=-3)
+    >>> lens = rf.mocks.lensing_field(grid, spectrum, rng=rng)
+    >>> shear = lens.shear + rng.normal(0, 0.01, lens.shear.shape)
+    >>> fit = rf.wiener_shear(shear, grid, spectrum, noise=0.01)
+    >>> rf.validation.correlation(fit.kappa_e, lens.kappa_e) > 0.7
+    True
     """
     space = space.with_spin(2)
     shear, keep = observed_shear(shear, space, mask, noise)

@@ -125,19 +125,62 @@ def cobe_filter(
     tolerance: float | None = None,
     rng: np.random.Generator | None = None,
 ) -> CobeFit:
-    """The maximum-likelihood map (R' N^-1 R)^-1 R' N^-1 d (Kitaura and Ensslin 2008, eq. 25).
+    """The maximum-likelihood map (R' N^-1 R)^-1 R' N^-1 d, which needs no spectrum.
 
-    Where the matrix is singular the result is the solution of least norm: 0 in pixels that no
-    datum sees. `CobeFit.determined` marks the pixels on which all solutions agree, found by
-    recovering a random field drawn from `rng`; a warning says if a pixel that is seen is not one.
+    This is eq. 25 of Kitaura and Ensslin (2008). Where the matrix is singular the result is
+    the solution of least norm: 0 in pixels that no datum sees. A warning says if a pixel
+    that is seen is not determined.
 
-    The arguments are those of `wiener_filter`.
+    Parameters
+    ----------
+    data : array
+        The map, of the space's shape, or whatever `response` produces. NaN and UNSEEN
+        pixels are masked.
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    noise : float, array or Noise
+        The standard deviation of each pixel, in the unit of the data; or a noise
+        covariance.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    response : Operator, matrix or LinearOperator
+        What acts on the map after the beam.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that the solver may leave in the map; 1e-4 by default.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    CobeFit
+        `map`, of the space's shape; `determined`, true in the pixels on which all solutions
+        agree; `std(samples, rng=)`, the scatter that noise causes; `chi2` and
+        `convergence`.
 
     Raises
     ------
     ConvergenceError
-        If the response all but erases some modes, as a wide beam does, either this or the warning
-        results. Use `tikhonov` then.
+        If the response all but erases some modes, as a wide beam does, either this or the
+        warning results. Use `tikhonov` then.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> np.allclose(rf.cobe_filter(data, grid, noise=0.3, rng=rng).map, data, atol=1e-3)
+    True
     """
     chosen = linear_solver(solver, tolerance=tolerance)
     equations = _NormalEquations(
@@ -173,19 +216,61 @@ def tikhonov(
     tolerance: float | None = None,
     rng: np.random.Generator | None = None,
 ) -> LinearMapFit:
-    """Minimise chi^2 + alpha |G s|^2 (Kitaura and Ensslin 2008, eqs. 18 and 19).
+    """A regularised least-squares map, which needs no spectrum.
 
-    The other arguments are those of `wiener_filter`.
+    It minimises chi^2 + alpha |G s|^2 (Kitaura and Ensslin 2008, eqs. 18 and 19).
 
     Parameters
     ----------
-    alpha
-        The weight of the penalty. If None, it maximises the evidence, which needs the true noise
-        and draws probes from `rng`.
-    penalty
-        G, which makes this ridge regression: an `Operator`, a matrix, or on a grid a function of
-        k, such as ``lambda k: k`` for the gradient. By default G is the identity. A function of k
-        treats the grid as periodic.
+    data : array
+        The map, of the space's shape, or whatever `response` produces. NaN and UNSEEN
+        pixels are masked.
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    noise : float, array or Noise
+        The standard deviation of each pixel, in the unit of the data; or a noise
+        covariance.
+    alpha : float
+        The weight of the penalty. If None, it maximises the evidence, which needs the true
+        noise and draws probes from `rng`.
+    penalty : Operator, matrix or function
+        G, which makes this ridge regression: an `Operator`, a matrix, or on a grid a
+        function of k, such as ``lambda k: k`` for the gradient. By default G is the
+        identity. A function of k treats the grid as periodic.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    response : Operator, matrix or LinearOperator
+        What acts on the map after the beam.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that the solver may leave in the map; 1e-4 by default.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    LinearMapFit
+        `map`, of the space's shape; `alpha`, as given or as chosen; `std(samples, rng=)`,
+        the scatter that noise causes, without the penalty's bias; `chi2` and `convergence`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> fit = rf.tikhonov(data, grid, noise=0.3, penalty=lambda k: k, rng=rng)
+    >>> rf.validation.rms_error(fit.map, truth) < 0.3
+    True
     """
     check_alpha(alpha)
     chosen = linear_solver(solver, tolerance=tolerance)

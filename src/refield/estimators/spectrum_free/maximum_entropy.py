@@ -105,27 +105,64 @@ def maximum_entropy(
     tolerance: float | None = None,
     rng: np.random.Generator | None = None,
 ) -> EntropyFit:
-    """Maximise alpha S(s) + log L(d | R s + c) (Kitaura and Ensslin 2008, eq. 40).
+    """The maximum entropy map, which needs no spectrum.
+
+    It maximises alpha S(s) + log L(d | R s + c) (Kitaura and Ensslin 2008, eq. 40).
 
     Parameters
     ----------
-    data, space, mask, beam, response, periodic, tolerance
-        As for `wiener_filter`.
-    noise
-        The standard deviation of Gaussian noise (a number or a map), or ``poisson`` for counts.
-    signed
-        Use the entropy of a map that may be negative (eq. 39), not of a positive one (eq. 33).
-        Counts then need a background; their mean is kept from going negative.
-    default
-        m. A positive map tends to it where the data say nothing; by default it is the flat map
-        that gives the data their sum. A signed map tends to 0, and m sets the size beyond which
-        peaks are penalised less than by a Gaussian; by default half the data's rms.
-    alpha
-        The weight of the entropy. If None, it maximises the evidence, with probes from `rng`.
-    background
+    data : array
+        The map, of the space's shape, or whatever `response` produces. NaN and UNSEEN
+        pixels are masked.
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    noise : float, array or Noise
+        The standard deviation of Gaussian noise (a number or a map), or ``poisson`` for
+        counts.
+    signed : bool
+        Use the entropy of a map that may be negative (eq. 39), not of a positive one (eq.
+        33). Counts then need a background; their mean is kept from going negative.
+    default : float or array
+        m. A positive map tends to it where the data say nothing; by default it is the flat
+        map that gives the data their sum. A signed map tends to 0, and m sets the size
+        beyond which peaks are penalised less than by a Gaussian; by default half the data's
+        rms.
+    alpha : float
+        The weight of the entropy. If None, it maximises the evidence, with probes from
+        `rng`.
+    background : float or array
         c, the part of the data's mean that does not come from the field.
-    solver
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    response : Operator, matrix or LinearOperator
+        What acts on the map after the beam.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    solver : str or solver
         A `Minimiser` or its name; Newton-CG by default.
+    tolerance : float
+        The relative error that the solver may leave in the map; 1e-4 by default.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    EntropyFit
+        `map`, of the space's shape; `model`, the data that it predicts; `alpha`, as given
+        or as chosen; `entropy` and `convergence`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid, counts = rf.Grid((16, 16)), rng.poisson(5, (16, 16))
+    >>> fit = rf.maximum_entropy(counts, grid, noise="poisson", beam=2.0, alpha=1.0)
+    >>> bool(fit.map.min() > 0)
+    True
     """
     check_alpha(alpha)
     method = minimiser(solver, tolerance=tolerance)

@@ -93,21 +93,50 @@ def richardson_lucy(
     iterations: int = 50,
     tolerance: float | None = None,
 ) -> RichardsonLucyFit:
-    """From a flat map, iterate s <- s R' (d / (R s + c)) / R' 1 (Kitaura and Ensslin 2008, eq. B3).
+    """Deconvolve an image of counts by the Richardson-Lucy iteration.
 
-    The limit is the maximum-likelihood map, which amplifies noise: stopping early is the only
-    regularisation.
+    From a flat map it iterates s <- s R' (d / (R s + c)) / R' 1 (Kitaura and Ensslin 2008,
+    eq. B3). The limit is the maximum-likelihood map, which amplifies noise: stopping early
+    is the only regularisation.
 
     Parameters
     ----------
-    counts, space, beam, response, mask, periodic
-        As for `wiener_filter`. The response must not be negative; an exposure is a `Selection`.
-    background
+    counts : array
+        The counts d, of the shape that the response produces. NaN and UNSEEN are masked.
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    response : Operator, matrix or LinearOperator
+        What acts on the map after the beam. It must not be negative; an exposure is a
+        `Selection`.
+    background : float or array
         c, the mean counts that do not come from the field.
-    iterations
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    iterations : int
         How many to make; with a tolerance, the most that are allowed.
-    tolerance
+    tolerance : float
         If given, iterate until the map is estimated to be this near the limit.
+
+    Returns
+    -------
+    RichardsonLucyFit
+        `map`, of the space's shape; `model`, the counts that it predicts; and
+        `convergence`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> counts = rng.poisson(5, (16, 16))
+    >>> fit = rf.richardson_lucy(counts, rf.Grid((16, 16)), beam=3.0, iterations=20)
+    >>> bool(np.isclose(fit.model.sum(), counts.sum()))
+    True
     """
     observed = observed_pixels(counts, mask)
     model = PixelModel(space, observed, beam=beam, response=response, periodic=periodic)

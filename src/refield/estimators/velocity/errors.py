@@ -48,11 +48,38 @@ def flow_errors(
 
     Parameters
     ----------
-    velocity_points
-        Other points for the velocity, whose errors vary more slowly and cost three times as much.
-    samples
-        How many catalogues an iterative filter simulates: each error is good to
-        1 / sqrt(2 samples). A dense filter's errors are exact.
+    model : VelocityFilter
+        The filter whose errors are wanted.
+    points : array (points, 3)
+        Rows x, y, z in Mpc/h from the observer.
+    radii : array (radii,)
+        Those of the spheres about the observer, in Mpc/h.
+    velocity_points : array (points, 3)
+        Other points for the velocity, whose errors vary more slowly and cost three times as
+        much.
+    samples : int
+        How many catalogues an iterative filter simulates: each error is good to 1 / sqrt(2
+        samples). A dense filter's errors are exact.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Returns
+    -------
+    FlowErrors
+        `density`, `velocity` and `bulk_flow`, of shapes (points,), (3, points) and (radii,
+        3). Each holds the variances `prior` and `estimate`, and their covariance `cross`;
+        speeds are in km/s.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> positions = rf.mocks.survey_positions(200, rng=rng)
+    >>> spectrum = rf.spectra.matter_spectrum()
+    >>> model = rf.VelocityFilter(positions, spectrum, noise=200.0, growth_rate=0.5)
+    >>> rf.flow_errors(model, positions[:5], np.array([30.0])).velocity.prior.shape
+    (3, 5)
     """
     points, radii = as_positions(points, "points"), as_radii(radii)
     others = points if velocity_points is None else as_positions(velocity_points, "points")

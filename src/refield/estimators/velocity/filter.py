@@ -41,33 +41,54 @@ _MOST_PAIRS = 5e8
 
 
 class VelocityFilter:
-    """Objects and their errors, prepared once to turn many sets of velocities into fields.
+    """Reconstruct the density and the flow from objects' radial peculiar velocities.
 
-    With u the radial velocities, a field f is estimated as <f u'> (<u u'> + fraction N)^-1 u.
+    With u the velocities, a field f is estimated as <f u'> (<u u'> + fraction N)^-1 u. The
+    filter is prepared once. ``fit(velocities)``, in km/s, returns an object whose
+    ``fields(points)`` gives (delta, vx, vy, vz), of shape (4, points), and whose
+    ``bulk_flow(radii)`` has the shape (radii, 3). `flow_errors` gives their errors.
 
     Parameters
     ----------
-    positions
+    positions : array (objects, axes)
         One row (x, y, z) an object, in Mpc/h from the observer.
-    spectrum
-        The linear P(k), as a function.
-    noise
+    spectrum : function
+        The linear P(k) in (Mpc/h)^3, against k in h/Mpc.
+    noise : float, array or Noise
         The error of each velocity in km/s, any small-scale dispersion included; or the
         covariance matrix of those errors, which needs the dense solver.
-    growth_rate
+    growth_rate : float
         f in div v = -H f delta.
-    smoothing
-        The standard deviation, in Mpc/h, of the Gaussian that smooths the reconstructed fields.
-    regularisation
-        For ``umv``: `AddedNoise`, `Truncation` or `SignalToNoiseCut`. By default, the added noise
-        that leaves the density about as noisy as its signal, among the nearer half of the objects.
-    fit_expansion
-        Marginalise over a radial flow proportional to distance, which is what a wrong H0 adds.
-    solver
-        ``dense``, or a linear solver or its name for the iterative path. By default the first up
-        to 15,000 objects, and conjugate gradients beyond.
-    tolerance
+    smoothing : float
+        The standard deviation, in Mpc/h, of the Gaussian that smooths the reconstructed
+        fields.
+    method : {"umv", "wiener"}
+        The unbiased minimal variance estimator, or the Wiener filter.
+    regularisation : AddedNoise, Truncation or SignalToNoiseCut
+        For ``umv``: `AddedNoise`, `Truncation` or `SignalToNoiseCut`. By default, the added
+        noise that leaves the density about as noisy as its signal, among the nearer half of
+        the objects.
+    fit_expansion : bool
+        Marginalise over a radial flow proportional to distance, which is what a wrong H0
+        adds.
+    solver : str or solver
+        ``dense``, or a linear solver or its name for the iterative path. By default the
+        first up to 15,000 objects, and conjugate gradients beyond.
+    tolerance : float
         The relative error that an iterative solve may leave; 1e-3 by default.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> positions = rf.mocks.survey_positions(200, rng=rng)
+    >>> spectrum = rf.spectra.matter_spectrum()
+    >>> flow = rf.mocks.flow_field(positions, spectrum, growth_rate=0.5, rng=rng)
+    >>> model = rf.VelocityFilter(positions, spectrum, noise=200.0, growth_rate=0.5)
+    >>> fit = model.fit(flow.velocities + rng.normal(0, 200, 200))
+    >>> fit.fields(positions).shape
+    (4, 200)
     """
 
     def __init__(

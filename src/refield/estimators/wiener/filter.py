@@ -37,9 +37,58 @@ _CHECKED_PIXELS = 10_000
 
 
 class WienerFilter:
-    """One mask, noise and spectrum, prepared once to filter many maps.
+    """The Wiener filter of one mask, noise and spectrum, prepared for many maps.
 
-    The arguments are those of `wiener_filter`; missing pixels must be in the mask.
+    ``fit(data)`` returns the `WienerFit` of a map. Missing pixels must be in the mask.
+
+    Parameters
+    ----------
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    spectrum : function or table
+        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
+        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
+        the sphere, a monopole and dipole without power get a flat prior.
+    noise : float, array or Noise
+        The standard deviation of each pixel, in the unit of the data; or a noise
+        covariance.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    response : Operator, matrix or LinearOperator
+        What acts on the map after the beam.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    pixel_window : bool
+        Pixels are averages of the sky, and not samples. The finer sky that they alias is
+        then allowed for.
+    noise_spectrum : function or table
+        That of stationary noise, such as 1/f, on top of `noise`.
+    templates : sequence of arrays
+        Maps of contaminants whose amplitudes are unknown, and marginalised.
+    form : {"auto", "signal", "data"}
+        Solve for the signal or for C^-1 d. ``auto`` takes the faster of those that apply.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that the solver may leave in the map; 1e-4 by default.
+    preconditioner : function
+        An approximate inverse that replaces the automatic one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> wiener = rf.WienerFilter(grid, spectrum, noise=0.3)
+    >>> np.allclose(wiener.fit(-data).mean, -wiener.fit(data).mean)
+    True
     """
 
     def __init__(
@@ -202,46 +251,76 @@ def wiener_filter(
     solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
 ) -> WienerFit:
-    """Reconstruct s from d = R s + n: the mean is S R' (R S R' + N)^-1 d.
+    """The Wiener filter: the posterior of a Gaussian field, given noisy, masked data.
+
+    For d = R s + n, the posterior mean is S R' (R S R' + N)^-1 d. It removes noise and
+    beam, and inpaints the mask.
 
     Parameters
     ----------
-    data
-        The map, or whatever `response` produces. NaN and UNSEEN pixels are masked.
-    space
-        The `Grid`, `Sphere` or `PlateCarree` of the signal.
-    spectrum
-        P(k) or C_l; with spin 2, a pair for E and B, or one spectrum for E alone. On the sphere,
-        a monopole and dipole without power get a flat prior.
-    noise
-        A standard deviation per pixel (a number or a map; 0 makes a pixel exact), or a `Noise`.
-    mask
-        1 where there is data. Nothing under the mask has any effect.
-    beam
-        The FWHM of a Gaussian (in radians on the sky), or a function of k or l.
-    response
-        What acts on the map after the beam: an `Operator`, a matrix or a SciPy `LinearOperator`.
-    periodic
+    data : array
+        The map, of the space's shape, or whatever `response` produces. NaN and UNSEEN
+        pixels are masked.
+    space : Grid, Sphere or PlateCarree
+        The pixels of the field.
+    spectrum : function or table
+        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
+        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
+        the sphere, a monopole and dipole without power get a flat prior.
+    noise : float, array or Noise
+        The standard deviation of each pixel, in the unit of the data; or a noise
+        covariance.
+    mask : array
+        1 where there is data, of the shape of the pixels. Nothing under the mask has any
+        effect.
+    beam : float or function
+        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+    response : Operator, matrix or LinearOperator
+        What acts on the map after the beam: an `Operator`, a matrix or a SciPy
+        `LinearOperator`.
+    periodic : bool
         If false, a grid is padded so that opposite edges are independent.
-    pixel_window
-        Pixels are averages of the sky, as ``refield wiener`` takes those of HEALPix, and not
-        samples. The finer sky that they alias is then allowed for, and a `Sphere` without an lmax
-        may get 4 nside.
-    noise_spectrum
-        That of stationary noise, such as 1/f, on top of `noise`. With spin 2, one serves E and B.
-    templates
+    pixel_window : bool
+        Pixels are averages of the sky, as ``refield wiener`` takes those of HEALPix, and
+        not samples. The finer sky that they alias is then allowed for, and a `Sphere`
+        without an lmax may get 4 nside.
+    noise_spectrum : function or table
+        That of stationary noise, such as 1/f, on top of `noise`. With spin 2, one serves E
+        and B.
+    templates : sequence of arrays
         Maps of contaminants whose amplitudes are unknown, and marginalised.
-    form
+    form : {"auto", "signal", "data"}
         Solve for the signal or for C^-1 d. ``auto`` takes the faster of those that apply.
-    solver
+    solver : str or solver
         A solver or its name; conjugate gradients by default.
-    tolerance
+    tolerance : float
         The relative error that the solver may leave in the map; 1e-4 by default.
+
+    Returns
+    -------
+    WienerFit
+        `mean` (or `map`), of the space's shape and in the unit of the data; `std(samples,
+        rng=)`, the error of each pixel; `sample(rng=)`, a constrained realisation;
+        `covariance(w)`; `goodness`, with `chi2` and `dof`; and the solver's `convergence`.
 
     Raises
     ------
     ConvergenceError
         If the solver does not reach the tolerance.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> fit = rf.wiener_filter(data, grid, spectrum, noise=0.3)
+    >>> error = fit.std(20, rng=rng)
+    >>> round(rf.validation.coverage(fit.mean, error, truth), 1)
+    0.7
     """
     data = np.ma.asarray(data, float)
     if response is None:

@@ -16,7 +16,34 @@ from refield.support.sampling import child_streams
 
 @dataclass(frozen=True)
 class WienerFit:
-    """The Gaussian posterior of the field."""
+    """The Gaussian posterior of a field, as `wiener_filter` returns it.
+
+    Its methods `std`, `sample`, `samples` and `covariance` cost further solves.
+
+    Attributes
+    ----------
+    mean, map : array
+        The Wiener-filtered map, in the unit of the data: free of the beam, and inpainted
+        under the mask.
+    template_amplitudes : array (templates,)
+        The best amplitude of each template.
+    goodness : object
+        The `chi2` and `dof` of the data under the model.
+    convergence : Convergence
+        The solver's report.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((32, 32), size=100.0)
+    >>> spectrum = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> truth = rf.mocks.gaussian_field(grid, spectrum, rng=rng)
+    >>> data = truth + rng.normal(0, 0.3, grid.shape)
+    >>> rf.wiener_filter(data, grid, spectrum, noise=0.3).samples(3, rng=rng).shape
+    (3, 32, 32)
+    """
 
     #: The `WienerFilter`, or the filter of a joint model, that made it.
     filter: Any = field(repr=False)

@@ -148,21 +148,45 @@ def joint_wiener_filter(
 
     Parameters
     ----------
-    channels
+    channels : sequence of Channel
         The maps, each with its own mask, noise and beam.
-    space
+    space : Grid, Sphere or PlateCarree
         The `Grid`, `Sphere` or `PlateCarree` of all of them.
-    spectra
+    spectra : dict
         By the names of two components, as ``"TE"`` or ``("galaxies", "shear_E")``; an auto
-        spectrum also by one name. The field ``P`` has the components ``E`` and ``B``, and another
-        of spin 2 has ``name_E`` and ``name_B``. Those that are left out are 0.
-    periodic, pixel_window, solver, tolerance
-        As for `wiener_filter`.
+        spectrum also by one name. The field ``P`` has the components ``E`` and ``B``, and
+        another of spin 2 has ``name_E`` and ``name_B``. Those that are left out are 0.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    pixel_window : bool
+        Pixels are averages of the sky, and not samples. The finer sky that they alias is
+        then allowed for.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that the solver may leave in the map; 1e-4 by default.
 
     Returns
     -------
     JointFit
-        Each field without the beams, and then the maps of E and B.
+        `mean`, of shape (maps, ...), holds each field without the beams, and then the maps
+        of E and B; `names` lists them, and ``fit[name]`` picks one. `std`, `sample` and
+        `goodness` work as for one map.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((16, 16), size=50.0)
+    >>> auto = rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3)
+    >>> spectra = {"a": auto, "b": auto, ("a", "b"): lambda k: 0.7 * auto(k)}
+    >>> fields = rf.mocks.correlated_fields(grid, {"a": 0, "b": 0}, spectra, rng=rng)
+    >>> noisy = {name: x + rng.normal(0, 0.1, x.shape) for name, x in fields.items()}
+    >>> channels = [rf.Channel(x, field=name, noise=0.1) for name, x in noisy.items()]
+    >>> fit = rf.joint_wiener_filter(channels, grid, spectra)
+    >>> list(fit.names), fit["a"].shape
+    (['a', 'b'], (16, 16))
     """
     survey = Survey(space, channels, spectra, periodic=periodic, pixel_window=pixel_window)
     prepared = JointFilter(survey, linear_solver(solver, tolerance=tolerance), potentials=True)

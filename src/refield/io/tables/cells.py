@@ -4,10 +4,10 @@ import csv
 import math
 import re
 
-_BLANK = {"", "-", "--", "---", "...", "?", "na", "n/a", "#n/a", "null", "none", "indef", "\\n"}
-_BLANK |= {"\u2013", "\u2014", "#div/0!", "#value!", "#num!", "#ref!"}
+BLANKS = {"", "-", "--", "---", "...", "?", "na", "n/a", "#n/a", "null", "none", "indef", "\\n"}
+BLANKS |= {"\u2013", "\u2014", "#div/0!", "#value!", "#num!", "#ref!"}
 _STARTS_BLANK = re.compile(r"(#N/A|#DIV/0!|#VALUE!|#NUM!|#REF!|\\N)[\s,;|]")
-_COMMENT_MARKS = ("#", "%", "!", "//", "\\")
+COMMENT_MARKS = ("#", "%", "!", "//", "\\")
 _RULE = re.compile(r"[-=+|:_\s]*[-=]{3}[-=+|:_\s]*")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 # Fortran drops the E of a three-digit exponent.
@@ -18,10 +18,15 @@ _SEXAGESIMAL = re.compile(
 )
 
 
-def split_line(line: str, delimiter: str | None) -> list[str]:
-    """The cells of a line, without any comment at its end; none if it is no row at all."""
+def split_line(
+    line: str, delimiter: str | None, marks: tuple[str, ...] = COMMENT_MARKS
+) -> list[str]:
+    """The cells of a line, without any comment at its end; none if it is no row at all.
+
+    A line that starts with one of the `marks` is a comment.
+    """
     stripped = line.strip().strip("\x1a\ufeff")
-    if stripped.startswith(_COMMENT_MARKS) and not _STARTS_BLANK.match(stripped):
+    if stripped.startswith(marks) and not _STARTS_BLANK.match(stripped):
         return []
     if _RULE.fullmatch(stripped):
         return []
@@ -38,7 +43,7 @@ def split_line(line: str, delimiter: str | None) -> list[str]:
 
 def is_blank(cell: str) -> bool:
     """Whether a cell says that it has no value."""
-    return cell.strip().lower() in _BLANK
+    return cell.strip().lower() in BLANKS
 
 
 def parse_number(cell: str, *, decimal: str = ".") -> float | None:
@@ -49,7 +54,7 @@ def parse_number(cell: str, *, decimal: str = ".") -> float | None:
     try:
         return float(text)
     except ValueError:
-        if text in _BLANK:
+        if text in BLANKS:
             return math.nan
     if match := _FORTRAN.fullmatch(text):
         return float(f"{match[1] or match[3]}e{match[2] or match[4]}")

@@ -3,6 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,8 @@ class Table(ABC):
         self.names = [name for name, _ in pairs]
         #: Empty where a column has none.
         self.units = [unit for _, unit in pairs]
+        #: RADESYS and EQUINOX, or what the format has for them.
+        self.frame_cards: dict[str, Any] = {}
         #: The columns in which `read` has met sexagesimal positions, and so given degrees.
         self.sexagesimal: set[int] = set()
 

@@ -9,7 +9,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import yaml
 
 from refield.io.encodings import open_text
 from refield.io.sources import Source
@@ -17,6 +16,7 @@ from refield.io.tables.cells import parse_number, parse_sexagesimal, split_line
 from refield.io.tables.table import Table
 from refield.io.tables.text_layout import find_layout
 from refield.support.arrays import Array
+from refield.support.errors import warn
 
 _SNIFFED_ROWS = 200
 _BLOCK_CHARACTERS = 4_000_000
@@ -24,7 +24,7 @@ _PLAINLY_A_ROW = re.compile(r'[\s"]*[-+]?[^\W_]')
 
 
 class TextTable(Table):
-    """A table in a text file; ECSV is one."""
+    """A table in loose text, whose layout has to be worked out."""
 
     def __init__(self, source: Source) -> None:
         lines, rows = [], 0
@@ -38,14 +38,12 @@ class TextTable(Table):
         super().__init__(source, layout.labels or layout.width, comments=layout.preamble)
         #: An estimate, and too low for a compressed file.
         self._rows = source.path.stat().st_size // max(map(len, lines[layout.skip :]))
-        if lines[0].startswith("# %ECSV"):
-            self._take_ecsv_header(lines)
 
     def read(
         self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
     ) -> list[Array]:
         self.source.require_memory(self._rows * len(columns))
-        blocks = []
+        blocks, skipped = [], self._layout.commented
         with open_text(self.source) as text:
             number = sum(1 for _ in islice(text, self._layout.skip))
             while lines := text.readlines(_BLOCK_CHARACTERS):
@@ -53,7 +51,13 @@ class TextTable(Table):
                 if block is None:
                     block = self._read_carefully(lines, number, columns, angles or {})
                 blocks.append(block)
+                skipped += sum(map(self._layout.is_commented_row, lines)) * self._layout.named
                 number += len(lines)
+        if skipped:
+            warn(
+                f"{self.source}: {skipped} lines that look like rows were taken for comments. If "
+                "their first character is part of a name, put the name in double quotes."
+            )
         # Blocks are freed column by column, so that the table is never held twice.
         return [np.concatenate([block.pop(0) for block in blocks]) for _ in columns]
 
@@ -112,15 +116,3 @@ class TextTable(Table):
                 "separators, or start the line with #."
             )
         return value
-
-    def _take_ecsv_header(self, lines: list[str]) -> None:
-        text = "".join(line[2:] for line in lines[1:] if line.startswith("# "))
-        try:
-            # The base loader builds strings only, whatever tags the file has.
-            columns = yaml.load(text, yaml.BaseLoader)["datatype"]
-            units = {column["name"]: column.get("unit", "") for column in columns}
-        except (yaml.YAMLError, KeyError, TypeError) as error:
-            raise self.source.error("its ECSV header is damaged. Write the file again.") from error
-        self.units = [
-            units.get(name) or unit for name, unit in zip(self.names, self.units, strict=True)
-        ]

@@ -3,10 +3,17 @@
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from refield.io.sources import Source
-from refield.io.tables.cells import is_blank, is_row, is_value, parse_number, split_line
+from refield.io.tables.cells import (
+    COMMENT_MARKS,
+    is_blank,
+    is_row,
+    is_value,
+    parse_number,
+    split_line,
+)
 from refield.io.tables.text_headers import find_header
 
 #: None stands for any run of blanks. Where several fit, the first is taken.
@@ -29,13 +36,40 @@ class Layout:
     preamble: str
     #: The columns whose positions are spread over three words, as in ``12 30 49.4``.
     spread: tuple[int, ...] = ()
+    #: If the first column holds names, the columns that hold numbers. A name may start like a
+    #: comment, unless the file's own comments start so.
+    numeric: tuple[int, ...] = ()
+    marks: tuple[str, ...] = ("#",)
+    #: How many of the lines that precede the first row look like rows, but are comments.
+    commented: int = 0
+
+    @property
+    def named(self) -> bool:
+        return bool(self.numeric)
 
     def cells(self, line: str) -> list[str]:
         """The cells of a row; none for any other line."""
-        cells = split_line(line, self.delimiter)
+        cells = self._joined(split_line(line, self.delimiter))
+        if not cells and self.named and not line.lstrip().startswith(self.marks):
+            cells = self._marked_row(line)
+        return [] if cells == self.labels else cells
+
+    def is_commented_row(self, line: str) -> bool:
+        """Whether a comment could as well be a row. Between blanks, # is always meant as one."""
+        doubtful = line.startswith(self.marks) and (self.delimiter or line[0] != "#")
+        return bool(self.named and doubtful and self._marked_row(line))
+
+    def _marked_row(self, line: str) -> list[str]:
+        cells = self._joined(split_line(line, self.delimiter, ()))
+        if len(cells) < self.width or any(cells[self.width :]):
+            return []
+        numbers = [cells[n] for n in self.numeric]
+        return cells if is_row(numbers) and all(is_value(x) or is_blank(x) for x in numbers) else []
+
+    def _joined(self, cells: list[str]) -> list[str]:
         for n in self.spread:
             cells[n : n + 3] = [" ".join(cells[n : n + 3])] * (n < len(cells))
-        return [] if cells == self.labels else cells
+        return cells
 
 
 def find_layout(source: Source, lines: list[str]) -> Layout:
@@ -51,8 +85,30 @@ def find_layout(source: Source, lines: list[str]) -> Layout:
         # Tabs may only be there to line the columns up.
         spaced = _layout(lines, None, shapes[None][1])
         if spaced.labels or spaced.width < layout.width:
-            return spaced
-    return layout
+            layout = spaced
+    return _with_marked_rows(layout, lines)
+
+
+def _with_marked_rows(layout: Layout, lines: list[str]) -> Layout:
+    """Allow for names such as ``%7``, ``!flagged`` or ``\\alpha Cen`` in the first column."""
+    rows = [x for x in map(layout.cells, lines[layout.skip :]) if len(x) >= layout.width]
+    numeric = tuple(
+        n
+        for n in range(layout.width)
+        if all(is_value(row[n]) or is_blank(row[n]) for row in rows)
+        and any(is_value(row[n]) for row in rows)
+    )
+    if not numeric or numeric[0] == 0:
+        return layout
+    layout, skip = replace(layout, numeric=numeric), layout.skip
+    above = [line.lstrip() for line in lines[:skip] if not layout.cells(line)]
+    used = [mark for mark in COMMENT_MARKS if any(line.startswith(mark) for line in above)]
+    layout = replace(layout, marks=tuple({"#", *used}))
+    for n in range(skip - 1, -1, -1):
+        if split_line(lines[n], layout.delimiter):
+            break
+        skip = n if layout.cells(lines[n]) else skip
+    return replace(layout, skip=skip, commented=sum(map(layout.is_commented_row, lines[:skip])))
 
 
 def _layout(lines: list[str], delimiter: str | None, width: int) -> Layout:

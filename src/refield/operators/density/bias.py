@@ -44,9 +44,26 @@ class LocalBias(ABC):
 
 @dataclass(frozen=True)
 class PowerLawBias(LocalBias):
-    """1 + delta_g in proportion to (1 + delta)^index. On large scales the bias is `index`.
+    """A galaxy bias with 1 + delta_g in proportion to (1 + delta)^index.
 
-    That is a number, or a map.
+    Parameters
+    ----------
+    index : float or array
+        The power, which is the linear bias on large scales: a number, or a map.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> counts = rf.mocks.poisson_counts(delta, grid, mean_count=8, rng=rng)
+    >>> rf.lognormal_map(
+    ...     counts, grid, spectrum, bias=rf.operators.PowerLawBias(1.1)
+    ... ).delta.shape
+    (8, 8, 8)
     """
 
     index: Any
@@ -66,7 +83,27 @@ class PowerLawBias(LocalBias):
 
 @dataclass(frozen=True)
 class NonlinearBias(LocalBias):
-    """delta_g = function(delta) in each cell. It must stay above -1, and have this derivative."""
+    """A galaxy bias delta_g = function(delta), in each cell.
+
+    Parameters
+    ----------
+    function : function
+        From an array of delta to delta_g, which must stay above -1.
+    derivative : function
+        Its derivative.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> bias = rf.operators.NonlinearBias(np.tanh, lambda x: 1 - np.tanh(x) ** 2)
+    >>> rf.mocks.poisson_counts(delta, grid, mean_count=8, bias=bias, rng=rng).shape
+    (8, 8, 8)
+    """
 
     function: ArrayFunction
     derivative: ArrayFunction

@@ -1,11 +1,11 @@
 """Integrating a survey over cells along its lines of sight, however narrow it is."""
 
 import healpy
-import numba
 import numpy as np
 
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array, ArrayFunction
+from refield.support.compiled import compiled
 
 _MOST_POINTS, _FEWEST_STEPS, _STEPS_A_CELL = 5e8, 16, 8
 _TABLE = 2**14
@@ -58,7 +58,7 @@ def mask_rays(angular: Array, grid: Grid, corner: Array) -> tuple[Array, Array]:
     return directions, np.repeat(angular[pixels], parts) * area / parts
 
 
-@numba.njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _deposit(
     directions: Array,
     solid_angles: Array,

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from scipy.ndimage import maximum_filter
 
@@ -12,6 +11,7 @@ from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
 from refield.spectra.velocity import HUBBLE, gaussian_window
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
+from refield.support.compiled import compiled
 from refield.support.errors import InputError, suggest
 
 # Galaxies from further than this many Mpc/h outside a survey are not followed into it.
@@ -35,15 +35,28 @@ class FlowModel:
 
     Parameters
     ----------
-    growth_rate
+    growth_rate : float
         f, about omega_matter^0.55. The flow is v = i f a H k delta / k^2.
-    dispersion, index
+    dispersion, index : float
         The random motions along one axis are dispersion max(1 + delta, 1)^index, in km/s.
-    smoothing
-        The standard deviation, in Mpc/h, of a Gaussian that keeps non-linear peaks out of the flow.
-        Less removes more of the quadrupole, but tears clusters apart and makes the map worse.
-    expansion_rate
-        a H at the epoch, in km/s per Mpc/h: the velocity that displaces a galaxy by 1 Mpc/h.
+    smoothing : float
+        The standard deviation, in Mpc/h, of a Gaussian that keeps non-linear peaks out of
+        the flow. Less removes more of the quadrupole, but tears clusters apart and makes
+        the map worse.
+    expansion_rate : float
+        a H at the epoch, in km/s per Mpc/h: the velocity that displaces a galaxy by 1
+        Mpc/h.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid = rf.Grid((8, 8, 8), size=160.0)
+    >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    >>> rf.FlowModel(growth_rate=0.5).velocity(delta, grid).shape
+    (3, 8, 8, 8)
     """
 
     growth_rate: float
@@ -189,7 +202,7 @@ def _selection(radial: ArrayFunction | None, distances: Array) -> Array:
 # is the second difference of the ramp's mean, and so is smooth in shift and width.
 
 
-@numba.njit(cache=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _ramp(z: float, table: Array) -> tuple[float, float]:
     if abs(z) >= _CUT:
         return max(z, 0.0), 1.0 * (z > 0)
@@ -203,7 +216,7 @@ def _ramp(z: float, table: Array) -> tuple[float, float]:
     )
 
 
-@numba.njit(cache=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _pair(place: int, shift: float, cells: int) -> tuple[int, int, float]:
     """The two cells along an axis that a displaced cell overlaps, and its share in the second."""
     whole = math.floor(shift)
@@ -213,7 +226,7 @@ def _pair(place: int, shift: float, cells: int) -> tuple[int, int, float]:
     return first, first + 1 if first + 1 < cells else 0, shift - whole
 
 
-@numba.njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _spread(
     places: Array, steps: Array, shift: Array, width: Array, table: Array, mass: Array, out: Array
 ) -> None:
@@ -233,7 +246,7 @@ def _spread(
                     out[z, y, x1] += along * dx
 
 
-@numba.njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _gather(
     places: Array, steps: Array, shift: Array, width: Array, table: Array, pull: Array
 ) -> Array:

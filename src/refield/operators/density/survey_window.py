@@ -19,16 +19,25 @@ _SMALL_FOOTPRINT = 0.1
 class SurveyWindow:
     """A completeness w = radial(distance) angular(direction) around an observer.
 
-    Positions have the shape (objects, axes), run x, y, z, and start at the corner of the box.
+    Positions have the shape (objects, axes), run x, y, z, and start at the corner of the
+    box.
 
     Parameters
     ----------
-    radial
-        A function of the distance from the observer; 1 if left out.
-    angular
+    radial : function
+        Of the distance from the observer in Mpc/h; 1 if left out.
+    angular : array
         A HEALPix map in RING order, with z as its pole; 1 if left out. For 3-D grids.
-    observer
+    observer : sequence of float
         The observer's position; the centre of the box if left out.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> window = rf.operators.SurveyWindow(radial=lambda r: np.exp(-r / 50))
+    >>> window.completeness(rf.Grid((4, 4, 4), size=200.0)).shape
+    (4, 4, 4)
     """
 
     radial: ArrayFunction | None = None
@@ -113,10 +122,31 @@ def cell_of(positions: Array, grid: Grid) -> Array:
 
 
 def count_in_cells(positions: Array, grid: Grid, weights: Array | None = None) -> Array:
-    """How many positions, given as x, y, z from the box's corner, lie in each cell.
+    """Count points in the cells of a grid. Those outside the box are left out.
 
-    Those outside the box are left out; ``len(positions) - counts.sum()`` is their number. With
-    `weights`, one for each position, it is their sum.
+    Parameters
+    ----------
+    positions : array (points, axes)
+        Rows x, y, z from the box's corner, in the grid's unit.
+    grid : Grid
+        The cells.
+    weights : array (points,)
+        If given, these are summed in place of counting.
+
+    Returns
+    -------
+    array
+        Of the grid's shape, indexed [z, y, x].
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.operators.count_in_cells(
+    ...     np.array([[1.5, 0.5], [9.0, 0.5]]), rf.Grid((2, 2))
+    ... ).astype(int)
+    array([[0, 1],
+           [0, 0]])
     """
     counts = np.bincount(cell_of(positions, grid) + 1, weights, minlength=grid.pixel_count + 1)
     return counts[1:].reshape(grid.shape)

@@ -28,11 +28,21 @@ class ImagePSF:
 
     Parameters
     ----------
-    centre
-        Where the source sits, in pixels from 0 and in array order, (y, x). The default is the
-        middle of the image, which for an even size lies between two pixels.
-    pixel
+    image : array
+        The brightness in each pixel, indexed [y, x].
+    centre : tuple of float
+        Where the source sits, in pixels from 0 and in array order, (y, x). The default is
+        the middle of the image, which for an even size lies between two pixels.
+    pixel : float
         The side of its pixels, over that of the data's.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> psf = rf.operators.ImagePSF(np.outer([1, 2, 1], [1, 2, 1]))
+    >>> round(float(psf.kernel(rf.Grid((16, 16))).max()), 2)
+    0.25
     """
 
     image: Array
@@ -69,9 +79,23 @@ class ImagePSF:
 
 @dataclass(frozen=True)
 class RadialPSF:
-    """Brightness against distance from the source. It need not be normalised.
+    """A point spread function as brightness against distance from the source.
 
-    Radii are in the grid's unit of length, or in radians on the sphere.
+    Parameters
+    ----------
+    radius : array
+        Rising radii, in the grid's unit of length, or in radians on the sphere.
+    brightness : array
+        The light in a unit of area at each radius. It need not be normalised.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> radius = np.linspace(0, 6, 60)
+    >>> psf = rf.operators.RadialPSF(radius, (1 + radius**2) ** -3)
+    >>> round(float(psf.kernel(rf.Grid((32, 32))).sum()), 3)
+    1.0
     """
 
     radius: Array

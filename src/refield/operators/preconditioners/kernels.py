@@ -1,17 +1,17 @@
 """The compiled loops of `vecchia` and `dense`."""
 
 import numpy as np
-from numba import njit
 
 from refield.operators.preconditioners.pair_covariance import PairCovariance
 from refield.support.arrays import Array
+from refield.support.compiled import compiled
 
 # The share of a value's variance below which round-off and interpolation swamp a pivot.
 _LEAST_PIVOT = 1e-11
 _PRIME = 1099511628211
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@compiled(fastmath=True, nogil=True)
 def regress(
     values: Array,
     candidates: Array,
@@ -58,7 +58,7 @@ def regress(
             weights[own, a] = factor[count, a]
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def apply_covariance(parents: Array, weights: Array, variance: Array, y: Array) -> None:
     """y <- (1 - B)^-1 D (1 - B')^-1 y. B holds the weights, and D the variances."""
     for row in range(variance.size - 1, -1, -1):
@@ -74,7 +74,7 @@ def apply_covariance(parents: Array, weights: Array, variance: Array, y: Array) 
         y[row] = total
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def apply_precision(parents: Array, weights: Array, variance: Array, y: Array) -> Array:
     """(1 - B') D^-1 (1 - B) y, the inverse of `apply_covariance`."""
     result = np.zeros(y.size)
@@ -91,7 +91,7 @@ def apply_precision(parents: Array, weights: Array, variance: Array, y: Array) -
     return result
 
 
-@njit(cache=True)
+@compiled()
 def covariances_among(values: Array, table: PairCovariance) -> Array:
     """The lower triangle of their matrix."""
     matrix = np.zeros((values.size, values.size))
@@ -104,7 +104,7 @@ def covariances_among(values: Array, table: PairCovariance) -> Array:
     return matrix
 
 
-@njit(cache=True)
+@compiled()
 def _choose(candidates: Array, rank: Array, own: int, chosen: Array) -> int:
     count = 0
     for candidate in candidates:
@@ -120,7 +120,7 @@ def _choose(candidates: Array, rank: Array, own: int, chosen: Array) -> int:
     return count
 
 
-@njit(cache=True)
+@compiled()
 def _locate(chosen: Array, nugget: Array, table: PairCovariance, places: Array) -> int:
     """Fill in component, z, y and x, and return a hash of the stencil's shape and noise."""
     _, nz, ny, nx = table.lags.shape
@@ -136,7 +136,7 @@ def _locate(chosen: Array, nugget: Array, table: PairCovariance, places: Array) 
     return key
 
 
-@njit(cache=True)
+@compiled()
 def _grid_covariances(places: Array, table: PairCovariance, out: Array) -> None:
     for a in range(len(places)):
         rows, z, y, x = table.rows[places[a, 0]], places[a, 1], places[a, 2], places[a, 3]
@@ -146,7 +146,7 @@ def _grid_covariances(places: Array, table: PairCovariance, out: Array) -> None:
             ]
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _sphere_covariances(chosen: Array, table: PairCovariance, out: Array) -> None:
     at, angles, phases = table.directions, table.angles, table.phases
     components = chosen // table.pixels
@@ -177,7 +177,7 @@ def _sphere_covariances(chosen: Array, table: PairCovariance, out: Array) -> Non
             out[a, b] = white + (first * (plus * second.conjugate() + minus * second)).real / 2
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _turn(at: Array, p: int, dx: float, dy: float, dz: float) -> complex:
     """exp(2 i alpha), with alpha the angle of a chord from the meridian at pixel `p`."""
     x, y, z = at[p, 0], at[p, 1], at[p, 2]
@@ -186,7 +186,7 @@ def _turn(at: Array, p: int, dx: float, dy: float, dz: float) -> complex:
     return complex(south, east) ** 2 / length if length > 1e-28 else 1.0 + 0j
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _solve_last(matrix: Array, last: int) -> float:
     """Leave the regression of the last variable in the last row; return its residual variance."""
     for a in range(last + 1):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import numba
 import numpy as np
 
 from refield.spectra.velocity import (
@@ -12,6 +11,7 @@ from refield.spectra.velocity import (
     velocity_variance,
 )
 from refield.support.arrays import Array, ArrayFunction
+from refield.support.compiled import compiled
 from refield.support.errors import InputError
 
 # The tables are uniform in sqrt(r), where linear interpolation is good to 1e-6 of the variance.
@@ -113,7 +113,7 @@ class VelocityCovariance:
 
 
 # NumPy would need some thirty passes over memory for each block.
-@numba.njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _fill(out: Array, points: Array, positions: Array, directions: Array, table: Array) -> None:
     for i in range(len(points)):
         for j in range(len(positions)):

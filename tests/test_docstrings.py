@@ -1,0 +1,48 @@
+"""Each public function and class is described in full, with an example that runs."""
+
+import doctest
+import inspect
+import pydoc
+import re
+
+import pytest
+
+import refield as rf
+
+PACKAGES = [rf, *(getattr(rf, name) for name in rf.__all__ if inspect.ismodule(getattr(rf, name)))]
+PUBLIC = {
+    f"{package.__name__}.{name}": getattr(package, name)
+    for package in PACKAGES
+    for name in package.__all__
+    if callable(getattr(package, name))
+}
+# What readers of files fill in, and callers leave alone.
+NOT_FOR_CALLERS = {"geometry", "notes", "header", "tables", "table", "little_h", "curvature"}
+NOT_FOR_CALLERS |= {"frame", "frames", "stokes", "kind", "kinds", "units", "channels", "crossed"}
+NOT_FOR_CALLERS |= {"binned"}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_it_is_described_and_its_example_runs(name, tmp_path, monkeypatch):
+    subject = PUBLIC[name]
+    text = inspect.getdoc(subject)
+    if inspect.isfunction(subject) or "Parameters\n" in text:
+        signature = inspect.signature(subject)
+        entries = re.findall(r"^([\w*, ]+?)(?: : .*)?\n    \S", text, re.MULTILINE)
+        described = {word.strip("*") for entry in entries for word in entry.split(", ")}
+        hidden = NOT_FOR_CALLERS if ".observations." in name else set()
+        assert not set(signature.parameters) - described - hidden
+        if inspect.isfunction(subject) and signature.return_annotation not in (None, "None"):
+            assert "Returns\n" in text
+
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    assert outcome.attempted
+    assert not outcome.failed
+
+
+def test_help_fits_a_screen():
+    for subject in filter(inspect.isfunction, PUBLIC.values()):
+        text = pydoc.render_doc(subject, "%s", renderer=pydoc.plaintext)
+        assert max(map(len, text.splitlines()[1:])) <= 100, subject

@@ -1,0 +1,49 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import refield as rf
+from refield.workflow.config import load_config
+
+SNAKEFILE = """
+import refield
+from refield.workflow import plan as plans
+
+start = plans.Plan.__init__
+
+def with_a_long_job(self, config):
+    start(self, config)
+    section = plans.Section(self, "long", "", "numpy", reported=False)
+    section.data("text", "refield.support.settings:merged", base=0, changes={"x": "x" * 200_000})
+
+plans.Plan.__init__ = with_a_long_job
+
+include: refield.snakefile()
+
+print("Memory:", workflow.global_resources["local_mb"])
+"""
+
+
+def test_a_long_job_runs_into_the_home_within_the_memory_limit(tmp_path):
+    (tmp_path / "Snakefile").write_text(SNAKEFILE)
+    record = tmp_path / "home/out/smoke/long/data/text.npz"
+    config = ["scale=smoke", "papers=zaroubi2002", "results=~/out", "seeds=null"]
+    done = subprocess.run(
+        [sys.executable, "-m", "snakemake", record, "--cores", "1", "--config", *config],
+        cwd=tmp_path,
+        env=os.environ | {"HOME": str(tmp_path / "home"), "REFIELD_MEMORY_GB": "2.62144"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr[-2000:]
+    assert record.stat().st_size > 200_000
+    assert "2000" in done.stdout.partition("Memory:")[2]
+
+
+def test_null_from_the_command_line_is_no_path():
+    given = {"results": "null", "real": {"folder": "null"}, "kitaura2010": {"snapshot": "null"}}
+    config = load_config(rf.snakefile().parent / "config", given)
+    assert config.run.results == Path("results")
+    assert config.extras["real"].folder is None
+    assert config.papers["kitaura2010"].snapshot is None
