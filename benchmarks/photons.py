@@ -19,7 +19,7 @@ from refield.validation.metrics import relative_error
 IMAGE = ImageSettings(
     pixels=320, pixel=0.1, psf=0.2, wavenumber_unit=32, diffuse=10, eta=1e-4, brightest=1e4
 )
-TARGETS: dict[Method, int] = {"map": 30_000, "gibbs": 300_000}
+METHODS: tuple[Method, ...] = ("map", "gibbs")
 
 
 def round_trip_seconds(shape: tuple[int, ...]) -> float:
@@ -43,14 +43,14 @@ def main() -> None:
     grid = Grid(mock["counts"].shape, pixel=IMAGE.pixel)
     unit = round_trip_seconds(grid.shape)
     print(f"One round trip of {IMAGE.pixels} x {IMAGE.pixels}: {1e3 * unit:.3f} ms")
-    for method, target in TARGETS.items():
+    for method in METHODS:
         start = time.process_time()
         fit = decompose_photons(
             mock["counts"], grid, psf=IMAGE.psf, exposure=mock["exposure"], method=method, rng=rng
         )
         seconds = time.process_time() - start
         print(
-            f"{method}: {seconds:.1f} s = {seconds / unit:,.0f} round trips (target {target:,}); "
+            f"{method}: {seconds:.1f} s = {seconds / unit:,.0f} round trips; "
             f"{fit.convergence.iterations} cycles, {len(fit.sources)} sources, "
             f"diffuse error {relative_error(fit.diffuse, mock['diffuse']):.2%}"
         )

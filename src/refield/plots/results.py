@@ -37,6 +37,8 @@ _NAMES = {
     "DELTA": ("Density", r"$\delta$"),
     "KAPPA_E": ("E mode", r"$\kappa$"),
     "KAPPA_B": ("B mode", r"$\kappa$"),
+    "LOG": ("Log density", r"$\ln(1 + \delta)$"),
+    "LOG_MEAN": ("Log density", r"$\ln(1 + \delta)$"),
     "COUNTS": ("Counts", "galaxies"),
     "COMPLETENESS": ("Completeness", "$w$"),
 }

@@ -10,7 +10,7 @@ from refield.support.arrays import Array, divide_or_zero, norm
 
 
 def relative_error(estimate: Array, truth: Array) -> float:
-    """|estimate - truth| / |truth|.
+    """The norm of the error, over that of the truth.
 
     Parameters
     ----------

@@ -44,7 +44,7 @@ def band_powers(
     """Estimate a power spectrum in bands with the optimal quadratic estimator (QML).
 
     The amplitudes relative to `spectrum` are 1 + F^-1 (E - b). With x the Wiener-filtered
-    white modes, G their covariance and P_a the projector on band a, E_a = |P_a x|^2 / 2,
+    white modes, G their covariance and P_a the projector on band a, E_a = x' P_a x / 2,
     b_a = tr(P_a G) / 2 and F_ab = tr(P_a G P_b G) / 2.
 
     Parameters

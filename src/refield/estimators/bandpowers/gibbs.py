@@ -142,7 +142,7 @@ def sample_spectrum(
 
     The spectrum is A_b times the fiducial one in band b. Each sweep draws the field s from
     the Wiener posterior, and each A_b from the inverse gamma distribution P(A_b) A_b^(-n/2)
-    exp(-|s_b|^2 / 2 A_b) (Kitaura and Ensslin 2008, eqs. 45-51). It costs one solve. A
+    exp(-s_b' s_b / 2 A_b) (Kitaura and Ensslin 2008, eqs. 45-51). It costs one solve. A
     warning says if the chains have not mixed or press against `limits`.
 
     Parameters

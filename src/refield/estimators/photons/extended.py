@@ -347,14 +347,15 @@ class _Sieve:
             response.exposure.flat[near],
             columns[:, near],
         )
-        fixed, pull = data.expected(self._base + held).flat[near], np.zeros(amounts.shape)
+        fixed = data.expected(self._base + held).flat[near]
+        pull = np.zeros(amounts.shape, np.float32)  # A gradient needs no more digits.
 
         def objective(roots: Array) -> tuple[float, Array]:
             blobs, sources = np.split(roots**2, [pixels.size])
             maps[0].flat[pixels] = blobs
             expected = fixed + exposure * blur(maps[0]).ravel()[near].clip(0) + sources @ columns
             slope, off = 1 - counts / expected, np.log((blobs + base) / self._usual) / _SCATTER
-            pull.flat[near] = exposure * slope
+            pull.ravel()[near] = exposure * slope
             along = adjoint(pull).ravel()[pixels] + off / (_SCATTER * (blobs + base))
             value = np.sum(expected - counts + xlogy(counts, counts / expected)) + off @ off / 2
             return float(value), 2 * roots * np.append(along, columns @ slope)

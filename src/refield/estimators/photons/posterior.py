@@ -214,14 +214,20 @@ def block_inverse(matrix: sparse.sparray) -> sparse.csr_array:
     count, labels = connected_components(
         abs(scale @ matrix @ scale) > _LEAST_OVERLAP, directed=False
     )
-    order = np.argsort(labels, kind="stable")
-    ordered = matrix[order][:, order]
-    ends = np.cumsum(np.bincount(labels, minlength=count))
-    starts = np.append(0, ends[:-1])
-    diagonal = ordered.diagonal()
-    blocks = [
-        np.linalg.inv(ordered[a:b, a:b].toarray()) if b - a > 1 else 1 / diagonal[a:b, None]
-        for a, b in zip(starts, ends, strict=True)
-    ]
-    back = np.argsort(order)
-    return sparse.csr_array(sparse.block_diag(blocks, format="csr"))[back][:, back]
+    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels, minlength=count)
+    starts, place, entries = np.cumsum(sizes) - sizes, np.empty_like(order), matrix.tocoo()
+    place[order] = np.arange(order.size) - starts[labels[order]]
+    entries.sum_duplicates()
+    own = labels[entries.row]
+    parts = []
+    for size in np.unique(sizes):  # Clusters of one size are inverted together.
+        clusters = np.flatnonzero(sizes == size)
+        inside = (sizes[own] == size) & (own == labels[entries.col])
+        blocks, number = np.zeros((clusters.size, size, size)), clusters.searchsorted(own[inside])
+        blocks[number, place[entries.row[inside]], place[entries.col[inside]]] = entries.data[
+            inside
+        ]
+        rows = order[starts[clusters, None] + np.arange(size)]
+        parts.append(np.broadcast_arrays(np.linalg.inv(blocks), rows[:, :, None], rows[:, None, :]))
+    values, rows, columns = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=matrix.shape)

@@ -1,6 +1,6 @@
 """Fitting all sources together, at free positions, to each energy bin and observation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,7 @@ from refield.operators.photons.planes import Planes
 from refield.operators.photons.response import Patch, photon_response
 from refield.support.arrays import Array, divide_or_zero
 
-_MOST_STEPS, _NUDGE, _SETTLED = 25, 0.01, 0.003
+_MOST_STEPS, _NUDGE, _UNMOVED, _SETTLED = 25, 0.01, 1e-3, 0.003
 # The prior on a source's spectrum: a power law of this index and scatter, about which the logarithm
 # of the flux in each bin scatters by the last.
 _INDEX, _INDEX_SCATTER, _BIN_SCATTER = 2.0, 1.0, 0.3
@@ -35,6 +35,9 @@ class _Source:
     template: Array | None
     #: Its row of `group_pixels`.
     group: int = 0
+    #: Its images under each PSF, and the offset and width for which they were made.
+    images: dict[int, Array] = field(default_factory=dict)
+    imaged_at: Array | None = None
 
     def copy(self) -> "_Source":
         return replace(self, values=self.values.copy())
@@ -214,11 +217,16 @@ class SourceFit:
         ]
         for number, source in enumerate(self.sources):
             index = source.patch.index
-            shapes = {id(psf): self._images(source, psf) for psf in set(self._psfs)}
+            place = source.values[self._bins :]
+            # A step of a thousandth of a pixel is left to the derivatives.
+            if source.imaged_at is None or np.abs(place - source.imaged_at).max() > _UNMOVED:
+                source.images = {id(psf): self._images(source, psf) for psf in set(self._psfs)}
+                source.imaged_at = place.copy()
             for plane, (psf, own) in enumerate(zip(self._psfs, bins, strict=True)):
-                block = shapes[id(psf)] * (
+                block = source.images[id(psf)] * (
                     np.exp(source.values[own]) * self._exposure[plane, index]
                 )
+                block[0] += (place - source.imaged_at) @ block[1:]
                 mean[plane, index] += block[0]
                 rows = number * size + np.append(own, np.arange(self._bins, size))
                 columns = np.tile(plane * mean.shape[1] + index, rows.size)
@@ -263,9 +271,15 @@ class SourceFit:
                 source.values[-1] = np.clip(source.values[-1], -0.3, 1.0)
             if max(np.max(-np.sum(steps * gradient.reshape(-1, size), axis=1)), moved) < _SETTLED:
                 break
-        ends = range(0, len(self.sources) * size, size)
-        blocks = [self._covariance[a : a + size, a : a + size].toarray() for a in ends]
-        return np.reshape(blocks, (-1, size, size))
+        blocks = np.zeros((len(self.sources), size, size))
+        if self.sources:
+            entries = self._covariance.tocoo()
+            (number, row), (other, column) = (
+                np.divmod(x, size) for x in (entries.row, entries.col)
+            )
+            own = number == other
+            blocks[number[own], row[own], column[own]] = entries.data[own]
+        return blocks
 
     def _free_widths(self) -> list[int]:
         """Free the widths that a score test asks for. Returns the numbers of those sources."""

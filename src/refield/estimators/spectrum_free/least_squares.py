@@ -218,7 +218,7 @@ def tikhonov(
 ) -> LinearMapFit:
     """A regularised least-squares map, which needs no spectrum.
 
-    It minimises chi^2 + alpha |G s|^2 (Kitaura and Ensslin 2008, eqs. 18 and 19).
+    It minimises ``chi^2 + alpha |G s|^2`` (Kitaura and Ensslin 2008, eqs. 18 and 19).
 
     Parameters
     ----------

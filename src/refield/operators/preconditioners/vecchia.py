@@ -129,6 +129,8 @@ class _Stage:
     def values_at(self, pixels: Array, rows: Array | None = None) -> Array:
         """The flat indices of its values, or of those of other components."""
         offsets = ((self.rows if rows is None else rows) * self._size).astype(np.int32)
+        if not offsets.any():
+            return pixels.astype(np.int32, copy=False)
         return (pixels[..., None].astype(np.int32) + offsets).reshape(*pixels.shape[:-1], -1)
 
     def parents(self, effort: float) -> int:
