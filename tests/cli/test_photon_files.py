@@ -8,6 +8,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
+import refield as rf
 from command_line import refield
 from photon_scenes import SIGMA, point
 from refield.io.energy_cubes import read_cube
@@ -198,3 +199,12 @@ def test_every_layout_of_a_healpix_cube_gives_its_bands(scheme, nested, tmp_path
     np.testing.assert_array_equal(read_cube(path, "counts").values, sky)
     seen = Photons.from_files(path, psf="10deg", energy="1.7GeV,5.7GeV")
     np.testing.assert_array_equal(seen.data, np.nan_to_num(sky[1] + sky[2]))
+
+
+def test_energies_without_a_unit_stop_only_a_fit_that_needs_them(tmp_path, rng):
+    columns = {"RA": rng.uniform(82, 84, 999), "DEC": rng.uniform(21, 23, 999)}
+    Table(columns | {"ENERGY": rng.uniform(1e3, 1e4, 999)}).write(path := tmp_path / "events.fits")
+    with pytest.warns(rf.RefieldWarning, match="counted together"):
+        assert rf.observations.Photons.from_files(path, psf="0.2deg").planes is None
+    with pytest.raises(rf.InputError, match="has no unit"):
+        rf.observations.Photons.from_files(path, psf="0.2deg", energy="2GeV,5GeV")

@@ -132,6 +132,12 @@ def test_names_that_start_like_comments_are_rows(delimiter, tmp_path):
     assert list(read_catalogue(tmp_path / "t", "ra dec")["ra"]) == list(RA)
 
 
+def test_such_a_row_is_not_lost_when_it_is_damaged(tmp_path):
+    (tmp_path / "t").write_text("name,ra,dec\n!a,100,(5)\nb,101,3\nc,102,4\n")
+    with pytest.raises(rf.InputError, match="line 2"):
+        read_catalogue(tmp_path / "t", "ra dec")
+
+
 def test_a_row_that_is_commented_out_stays_out(tmp_path):
     (tmp_path / "numbers").write_text("ra dec\n100 2\n%101 3\n102 4\n")
     assert list(read_catalogue(tmp_path / "numbers", "ra dec")["dec"]) == [2, 4]

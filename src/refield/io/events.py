@@ -27,6 +27,8 @@ class Events:
     sky: Any
     energies: Array | None
     source: str
+    #: Whether the file has energies that cannot be used, since it states no unit for them.
+    lacks_unit: bool = False
 
     def pixels_around(self, pixel: float | None) -> Geometry:
         """A tangent plane that holds them, with pixels of this side in radians or 200 across."""
@@ -98,7 +100,7 @@ def read_events(path: TableLike) -> Events:
         energies = rest[0] if rest else None
     if energies is not None:
         if not (unit := table.units[names.index("ENERGY")]):
-            raise table.source.error("its ENERGY has no unit. Name it as in energy[keV].")
+            return Events(sky, None, str(table.source), lacks_unit=True)
         energies = energies * in_mev(unit, str(table.source))
     return Events(sky, energies, str(table.source))
 

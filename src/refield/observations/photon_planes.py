@@ -31,7 +31,7 @@ from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, divide_or_zero
-from refield.support.errors import InputError
+from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
 
 _PER_OBSERVATION = ("psf", "exposure", "background", "mask")
@@ -126,7 +126,12 @@ def _counted_events(files: dict[str, Any], options: InstrumentOptions, first: Cu
         )
 
     edges = None
-    if events.energies is None:
+    if events.lacks_unit:
+        cause = f"{events.source}: its ENERGY has no unit"
+        if options.energy or (like and like.energies.centres is not None):
+            raise InputError(f"{cause}. Set TUNIT, or name it as in energy[keV].")
+        warn(f"{cause}, so all events are counted together.")
+    elif events.energies is None:
         options.ignore("energy", f"{events.source} has no column ENERGY")
     elif like and like is not exposure and like.energies.edges is not None:
         edges = np.append(like.energies.edges[:, 0], like.energies.edges[-1, 1])

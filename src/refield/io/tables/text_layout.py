@@ -61,10 +61,13 @@ class Layout:
 
     def _marked_row(self, line: str) -> list[str]:
         cells = self._joined(split_line(line, self.delimiter, ()))
-        if len(cells) < self.width or any(cells[self.width :]):
-            return []
-        numbers = [cells[n] for n in self.numeric]
-        return cells if is_row(numbers) and all(is_value(x) or is_blank(x) for x in numbers) else []
+        numbers = [cells[n] for n in self.numeric if n < len(cells)]
+        values, blanks = sum(map(is_value, numbers)), sum(map(is_blank, numbers))
+        whole = len(cells) >= self.width and not any(cells[self.width :])
+        # A mark that is joined to a word is more likely a name's: that row may be a damaged one.
+        joined = cells and re.match(r"\W+\w", cells[0].split(" ")[0])
+        fits = 2 * (values + blanks) >= len(self.numeric) if joined else whole
+        return cells if values and fits and (joined or values + blanks == len(numbers)) else []
 
     def _joined(self, cells: list[str]) -> list[str]:
         for n in self.spread:
@@ -105,7 +108,7 @@ def _with_marked_rows(layout: Layout, lines: list[str]) -> Layout:
     used = [mark for mark in COMMENT_MARKS if any(line.startswith(mark) for line in above)]
     layout = replace(layout, marks=tuple({"#", *used}))
     for n in range(skip - 1, -1, -1):
-        if split_line(lines[n], layout.delimiter):
+        if len(split_line(lines[n], layout.delimiter)) >= len(layout.labels or [0]):
             break
         skip = n if layout.cells(lines[n]) else skip
     return replace(layout, skip=skip, commented=sum(map(layout.is_commented_row, lines[:skip])))
