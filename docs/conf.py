@@ -18,6 +18,7 @@ html_copy_source = False
 html_static_path, html_css_files = ["site"], ["style.css"]
 html_math_renderer = "mathml"
 default_role = "code"
+smartquotes = False  # A prime is a transpose, and two hyphens start a flag.
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
 autodoc_typehints = "none"

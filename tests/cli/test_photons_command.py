@@ -152,6 +152,8 @@ def test_fermi_sources_match_the_3fhl_catalogue_and_the_ridge_stays_diffuse(
     strong = inside & (catalogue["Signif_Avg"] > 9) & ~np.char.endswith(names, "e")
     assert len(set(nearest[strong])) == 5
     assert distance[strong].deg.max() < 0.05
+    ratios = found["significance"][nearest[strong]] / catalogue["Signif_Avg"][strong]
+    assert np.all((ratios > 0.55) & (ratios < 1.2))
     pulsar = list(names).index("3FHL J1809.8-2332")
     assert found["flux"][nearest[pulsar]] == pytest.approx(catalogue["Flux"][pulsar], rel=0.2)
     assert np.sum(ours.match_to_catalog_sky(theirs)[1].deg > 0.1) <= 1

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import xlogy
 
 from refield.estimators.photons.posterior import Fluxes
-from refield.estimators.photons.seeding import group_pixels
+from refield.estimators.photons.seeding import FAINT_FIELD, group_pixels
 from refield.operators.photons.response import PhotonResponse
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
@@ -100,6 +100,21 @@ def doubt_on_peaks(estimate: Fluxes) -> Array:
     """As `ExtendedLight.doubt`, for peaks of the diffuse field, which its prior flattens."""
     bumps, peaked = _bumps(estimate)
     return _clutter(estimate, -peaked.astype(float) * estimate.diffuse * np.expm1(-bumps))
+
+
+def diffuse_peaks(estimate: Fluxes, taken: Array) -> tuple[Array, list[Array]]:
+    """The flux by which high peaks of the diffuse field top their surroundings, and their pixels.
+
+    They are sources only if a known background explains most of the light, so that the field holds
+    what that lacks. Those that touch the `taken` pixels are left out.
+    """
+    (bumps, peaked), data = _bumps(estimate), estimate.data
+    own = estimate.response.exposure * estimate.diffuse
+    peaked &= np.median((own - FAINT_FIELD * data.background)[data.observed]) < 0
+    pixels = np.flatnonzero(peaked & data.observed)
+    labels = _labels(estimate.response, pixels) if pixels.size else pixels
+    regions = [pixels[labels == n] for n in np.setdiff1d(labels, labels[np.isin(pixels, taken)])]
+    return -estimate.diffuse * np.expm1(-bumps) * peaked, regions
 
 
 def _clutter(estimate: Fluxes, flux: Array) -> Array:

@@ -70,7 +70,7 @@ class Components:
     def __init__(self, cycles: Cycles, planes: Planes, method: Method) -> None:
         extended = cycles.extended
         light = 0.0 if extended is None else extended.flux
-        first = None
+        first, found = None, cycles.estimate
         if cycles.estimate.lit.size and not cycles.data.undersampled:
             first = SourceFit(cycles.estimate, planes, light)
             cycles.take_images(first.source_counts())
@@ -88,6 +88,7 @@ class Components:
             self._local,
             threshold=cycles.finder.threshold,
             extended=extended,
+            found=found,
         )
         self._sources, self._points, wide = listed.sources, listed.points, listed.wide
         self._light = light + wide

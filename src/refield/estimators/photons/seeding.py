@@ -19,8 +19,8 @@ _MOST_STRIKES = 2
 # No source is sought where less than this share of its light would fall on data.
 _LEAST_SEEN = 0.05
 _OVERDISPERSED = 1.1
-# The diffuse field is faint below this share of the known background.
-_FAINT_FIELD = 0.5
+#: The diffuse field is faint below this share of the known background.
+FAINT_FIELD = 0.5
 _CHUNK_ENTRIES = 2_000_000
 
 
@@ -98,7 +98,7 @@ class SourceFinder:
         doubtful = significances(estimate, groups, unabsorbed) < 2 * self.threshold
         background = estimate.data.background.flat[estimate.lit]
         diffuse = (estimate.response.exposure * estimate.diffuse).flat[estimate.lit]
-        doubtful &= groups @ (diffuse - background * _FAINT_FIELD) > 0
+        doubtful &= groups @ (diffuse - background * FAINT_FIELD) > 0
         gone = groups.T @ doubtful > 0
         self._darken(estimate, estimate.lit[gone], flux)
         vector = estimate.posterior.join(estimate.x, np.log(flux))

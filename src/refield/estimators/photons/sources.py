@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, ndtri
 
-from refield.estimators.photons.extended import ROUGHNESS, ExtendedLight
+from refield.estimators.photons.extended import ROUGHNESS, ExtendedLight, diffuse_peaks
 from refield.estimators.photons.local import LocalFilter
 from refield.estimators.photons.posterior import Fluxes
 from refield.estimators.photons.seeding import group_pixels, significances
@@ -99,7 +99,11 @@ class PointSource:
 
 
 class SourceLister:
-    """Gives each refitted source its errors, corrections and flags."""
+    """Gives each refitted source its errors, corrections and flags.
+
+    `found` is the estimate before the sources' true images replaced those of their pixels. Only in
+    that one does taking a source's pixels away leave the image without it.
+    """
 
     def __init__(
         self,
@@ -110,6 +114,7 @@ class SourceLister:
         *,
         threshold: float,
         extended: ExtendedLight | None,
+        found: Fluxes,
     ) -> None:
         self._fit, self._estimate, self._uncertainty, self._local = (
             fit,
@@ -129,14 +134,17 @@ class SourceLister:
                 extended.doubt,
                 response.blur(extended.flux) / response.sharpness,
             )
-        self._scores = significances(estimate, self._groups, local.unabsorbed / (1 + self._doubt))
+        self._scores = significances(found, self._groups, local.unabsorbed / (1 + self._doubt))
         self._gains = fit.energy_gains()
         rows = [self._row(number) for number in range(len(fit.sources))]
         if extended:
             rows += filter(
                 None,
-                (_extended_row(estimate, extended, each, threshold) for each in extended.regions),
+                (_extended_row(estimate, extended.flux, x, threshold) for x in extended.regions),
             )
+        taken = np.concatenate([np.empty(0, int), *(extended.regions if extended else ())])
+        peaks = diffuse_peaks(found, taken)
+        rows += filter(None, (_extended_row(found, peaks[0], each, threshold) for each in peaks[1]))
         rows.sort(key=lambda row: -row["flux"])
         columns: dict[str, Any] = {}
         for name in (each.name for each in fields(SourceList)):
@@ -258,12 +266,12 @@ def _chances(patch: Patch, offset: Array, scatter: float) -> tuple[Array, Array]
 
 
 def _extended_row(
-    estimate: Fluxes, extended: ExtendedLight, region: Array, threshold: float
+    estimate: Fluxes, flux: Array, region: Array, threshold: float
 ) -> dict[str, Any] | None:
     """The region's row, if its light is significant. The extent is from its second moments."""
-    response, light = estimate.response, extended.flux.flat[region]
+    response, light = estimate.response, flux.flat[region]
     patch = response.patch(region[light.argmax()], region.size ** (1 / estimate.data.ndim) * 3)
-    weights = np.isin(patch.index, region) * extended.flux.flat[patch.index]
+    weights = np.isin(patch.index, region) * flux.flat[patch.index]
     variance = np.sum(
         divide_or_zero(1.0, response.sharpness**-1 * estimate.information.flat[region])
     )

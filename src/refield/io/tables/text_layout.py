@@ -108,9 +108,9 @@ def _with_marked_rows(layout: Layout, lines: list[str]) -> Layout:
     used = [mark for mark in COMMENT_MARKS if any(line.startswith(mark) for line in above)]
     layout = replace(layout, marks=tuple({"#", *used}))
     for n in range(skip - 1, -1, -1):
-        if len(split_line(lines[n], layout.delimiter)) >= len(layout.labels or [0]):
+        if len(plain := split_line(lines[n], layout.delimiter)) >= len(layout.labels or [0]):
             break
-        skip = n if layout.cells(lines[n]) else skip
+        skip = n if not plain and layout.cells(lines[n]) else skip
     return replace(layout, skip=skip, commented=sum(map(layout.is_commented_row, lines[:skip])))
 
 
