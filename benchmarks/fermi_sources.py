@@ -2,7 +2,7 @@
 
 ``python -m benchmarks.fermi_sources FOLDER``, where the folder holds the files of
 ``fermi_3fhl_gc``. Gammapy is the extra ``gammapy``. Both get the cubes of counts, exposure and PSF,
-and the model of the background; each lists what it finds down to 3.5 sigma, the best first.
+and the model of the background; each lists what it finds, the most significant first.
 """
 
 import argparse
@@ -25,12 +25,12 @@ def _file(folder: Path, name: str) -> Path:
     return folder / f"fermi-3fhl-gc-{name}.fits.gz"
 
 
-def ours(folder: Path, background: bool) -> Table:
-    """The flatter beta lowers the prior's barrier, which else stops the list at 3.8 sigma."""
+def ours(folder: Path, background: bool, threshold: float | None) -> Table:
+    """Below 3.8 sigma the prior's barrier ends the list, whatever the threshold."""
     files = {name: _file(folder, f"{name}-cube") for name in ("exposure", "psf")}
     files |= {"background": _file(folder, "background")} if background else {}
     photons = rf.observations.Photons.from_files(_file(folder, "counts-cube"), **files)
-    fit = rf.methods.run("d3po", photons, threshold=3.5, beta=1.25, probes=0, seed=1)
+    fit = rf.methods.run("d3po", photons, threshold=threshold, probes=0, seed=1)
     return Table(fit.tables["SOURCES"])
 
 
@@ -96,8 +96,9 @@ def main() -> None:
     known = Table.read(folder / "gll_psch_v13.fit.gz", 1, unit_parse_strict="silent")
     known = known[(np.abs((known["GLON"] + 180) % 360 - 180) < 10) & (np.abs(known["GLAT"]) < 5)]
     finders = {
-        "refield": lambda: ours(folder, True),
-        "refield, no background": lambda: ours(folder, False),
+        "refield": lambda: ours(folder, True, None),
+        "refield, to 3.8 sigma": lambda: ours(folder, True, 3.8),
+        "refield, no background": lambda: ours(folder, False, 3.8),
     }
     if importlib.util.find_spec("gammapy"):
         finders["Gammapy"] = lambda: gammapy(folder)

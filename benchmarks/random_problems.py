@@ -17,7 +17,7 @@ from refield.spaces.space import Space
 from refield.support.arrays import Array
 
 _TOLERANCE, _MOST_ITERATIONS, _AIM = 1e-4, 3000, 60
-_SPACES = (
+SPACES = (
     rf.Grid((48, 48)),
     rf.Grid((13, 13, 13)),
     rf.Grid((36, 36), spin=2),
@@ -99,7 +99,7 @@ def main() -> None:
     rows = []
     for number in range(parser.parse_args().count):
         rng = np.random.default_rng(number)
-        problem = draw_problem(_SPACES[number % len(_SPACES)], rng)
+        problem = draw_problem(SPACES[number % len(SPACES)], rng)
         data = problem.observe(rng)
         fit, tight = problem.solve(data), rf.solvers.ConjugateGradient(tolerance=_TOLERANCE / 1e3)
         exact = problem.dense(data) if data.size < 4000 else problem.solve(data, solver=tight).mean
@@ -111,8 +111,8 @@ def main() -> None:
                 flush=True,
             )
     print(f"| space | median | under {_AIM} | worst | failed | worst error / tolerance |")
-    for place, space in enumerate(_SPACES):
-        counts, converged, errors = np.array(rows[place :: len(_SPACES)]).T
+    for place, space in enumerate(SPACES):
+        counts, converged, errors = np.array(rows[place :: len(SPACES)]).T
         print(
             f"| {space} | {np.median(counts):.0f} | {np.mean(counts < _AIM):.0%} | "
             f"{counts.max():.0f} | {np.sum(converged == 0)} | {errors[converged > 0].max():.2f} |"

@@ -3,6 +3,7 @@
 import healpy
 import numpy as np
 import pytest
+from benchmarks.random_problems import SPACES, draw_problem
 
 import refield as rf
 from refield.estimators.wiener.forms import JointSignalForm
@@ -73,3 +74,13 @@ def test_a_smooth_healpix_map_without_noise_is_refused_at_once(rng):
     spectrum, data = problem(sphere, rng)
     with pytest.raises(InputError, match="Give a noise of at least"):
         rf.wiener_filter(data, sphere, spectrum, noise=0, beam=0.2)
+
+
+@pytest.mark.parametrize(("number", "most"), [(273, 5), (29, 150), (269, 40)])
+def test_random_problems_that_misled_the_stopping_rule_or_the_choice_of_form(number, most):
+    rng = np.random.default_rng(number)
+    problem = draw_problem(SPACES[number % len(SPACES)], rng)
+    data = problem.observe(rng)
+    fit, exact = problem.solve(data), problem.solve(data, solver=None, tolerance=1e-7)
+    assert fit.convergence.iterations < most
+    assert rf.validation.relative_error(fit.mean, exact.mean) < 1e-4

@@ -204,11 +204,11 @@ def test_bad_input_is_refused(options, message):
 
 def test_a_source_between_pixels_on_a_dark_sky_has_its_true_significance(rng):
     y, x = np.indices(GRID.shape)
-    image = 40 * np.exp(-((x - 25.4) ** 2 + (y - 20.5) ** 2) / (2 * 1.3**2)) / (2 * np.pi * 1.3**2)
-    counts = rng.poisson(0.3 + image)
-    found = fit_of(counts, psf=3.0, background=0.25).sources
-    ratio = 2 * np.sum(poisson.logpmf(counts, 0.3 + image) - poisson.logpmf(counts, 0.3))
-    assert found.significance == pytest.approx([np.sqrt(ratio)], rel=0.15)
+    image = 30 * np.exp(-((x - 25.5) ** 2 + (y - 20.5) ** 2) / (2 * 0.9**2)) / (2 * np.pi * 0.9**2)
+    counts = rng.poisson(0.05 + image)
+    found = fit_of(counts, psf=2.0, background=0.04).sources
+    ratio = 2 * np.sum(poisson.logpmf(counts, 0.05 + image) - poisson.logpmf(counts, 0.05))
+    assert found.significance == pytest.approx([np.sqrt(ratio)], rel=0.1)
 
 
 def test_the_significance_of_a_source_is_the_root_of_its_likelihood_ratio(rng):

@@ -17,6 +17,8 @@ from refield.support.blockwise import in_blocks
 _ROUND_OFF = 1e-6
 _REFRESH_EVERY = 16
 _RECENT_STEPS = 3
+# One or two steps reveal little of the lowest eigenvalue, so their estimates are raised this much.
+_EARLY_DOUBT = {1: 50.0, 2: 3.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,7 +137,8 @@ class _ErrorGauge:
         weight = ratio / self.x_norm**2 if self.x_norm else math.inf
         if self._system.energy_scale is not None:
             weight = max(weight, 1 / self._system.energy_scale)
-        return math.sqrt(weight * abs(rho) * self._share / self._lowest) if rho else 0.0
+        doubt = _EARLY_DOUBT.get(len(self._alphas), 1.0)
+        return doubt * math.sqrt(weight * abs(rho) * self._share / self._lowest) if rho else 0.0
 
     def _lowest_ritz_value(self) -> float:
         """The lowest eigenvalue of the Lanczos matrix that the coefficients define."""

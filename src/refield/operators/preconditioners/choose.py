@@ -24,7 +24,9 @@ _NOTABLE_EDGE, _SHARP_EDGE = 0.3, 20.0
 _LARGE_NSIDE = 128
 _DEEP_SPIN_2 = 5e3
 _SAMPLED_PAIRS = 4000
-_LEAST_ROUGHNESS = 0.15
+_LEAST_ROUGHNESS, _LOPSIDED = 0.15, 30.0
+# A mask that parts this share of neighbouring pixels makes the weights jump too.
+_SPECKLED = 0.2
 
 
 def weighted_preconditioner(space: Space, gain: Array, weights: Array) -> ArrayFunction:
@@ -97,9 +99,13 @@ def _has_rough_weights(model: LinearModel) -> bool:
     logs = np.log(weights[:, weights.all(axis=0)])
     # For independent pixels, this is the scatter of the logarithm of the noise.
     roughness = float(np.sqrt(np.mean((logs[0] - logs[1]) ** 2) / 8)) if logs.size else 0.0
+    if model.space.spin:
+        # Where E outweighs B and the noise down to the pixels, no sparse inverse is good either.
+        e, b = (np.median(each**2) for each in model.gain)
+        lopsided = logs.size and e > _LOPSIDED * (b + np.exp(-np.median(logs)))
+        speckled = np.mean((weights[0] > 0) != (weights[1] > 0)) > _SPECKLED
+        return bool(speckled or roughness > (4 if lopsided else 2) * _LEAST_ROUGHNESS)
     if roughness < _LEAST_ROUGHNESS:
         return False
-    if model.space.spin:
-        return roughness > 2 * _LEAST_ROUGHNESS
     signal = float(np.median(model.gain.ravel()[::7] ** 2))
     return signal > 0 and math.log(signal) + float(np.median(logs)) + 10 * roughness > 6
