@@ -11,7 +11,7 @@ import numpy as np
 from refield.operators.gaussian_prior import JointPrior
 from refield.operators.joint_model import JointModel, SharedNoise
 from refield.operators.noise import Noise, PixelNoise, restrict_noise
-from refield.operators.pixels import is_missing, observed_pixels, require_observed
+from refield.operators.pixels import is_missing, observed_pixels, observed_values, require_observed
 from refield.operators.responses import Beam, beam_reach
 from refield.spaces.fields import (
     Fields,
@@ -192,9 +192,7 @@ class Survey:
         for part, channel in zip(parts, self.channels, strict=True):
             check_shape(np.asanyarray(part), np.shape(channel.data), "data")
         values = np.ma.concatenate([np.reshape(x, (-1, *self.data.shape[1:])) for x in parts])
-        if np.any(is_missing(values) & self.observed):
-            raise InputError("The data have NaN or UNSEEN pixels outside this filter's mask.")
-        return np.where(self.observed, np.ma.getdata(values), 0.0)
+        return observed_values(values, self.observed)
 
     def rest(self, scale: Array | None = None, wanted: Sequence[Seen] = ()) -> Rest:
         """The sky beyond the modes, in the channels and then in these maps."""

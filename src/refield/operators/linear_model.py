@@ -11,7 +11,7 @@ import numpy as np
 from refield.operators.gaussian_prior import GaussianPrior, WhitePrior
 from refield.operators.noise import Noise, PixelNoise, restrict_noise
 from refield.operators.operator import Composition, Matrix, Operator
-from refield.operators.pixels import broadcast_mask, is_missing, require_observed
+from refield.operators.pixels import broadcast_mask, observed_values, require_observed
 from refield.operators.responses import Beam, Blur, Selection, beam_gain, beam_reach
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
@@ -52,9 +52,7 @@ class DataModel(ABC):
     def checked(self, data: Array) -> Array:
         """The data as solvers take them: in double precision, and 0 where masked."""
         check_shape(data, self.data_shape, "data")
-        if np.any(is_missing(data) & self.observed):
-            raise InputError("The data have NaN or UNSEEN pixels outside this filter's mask.")
-        return np.where(self.observed, np.asarray(data, float), 0.0)
+        return observed_values(data, self.observed)
 
     def predict(self, x: Array) -> Array:
         """L x: the data without noise, 0 where masked."""

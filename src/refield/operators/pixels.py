@@ -68,3 +68,10 @@ def _broadcast(array: Array, shape: Shape, what: str) -> Array:
     if array.shape not in ((), shape) and not both_components:
         raise InputError(f"The {what} has shape {array.shape}, but the data have shape {shape}.")
     return np.broadcast_to(array, shape)
+
+
+def observed_values(data: Array, observed: Array) -> Array:
+    """The data in double precision, and 0 where a filter's mask hides them."""
+    if np.any(is_missing(data) & observed):
+        raise InputError("The data have NaN or UNSEEN pixels outside this filter's mask.")
+    return np.where(observed, np.asarray(data, float), 0.0)

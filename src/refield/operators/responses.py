@@ -1,13 +1,12 @@
 """The responses of an instrument or survey to a field."""
 
-from typing import Any
-
 import numpy as np
 
 from refield.operators.operator import Operator
 from refield.operators.pixels import as_mask
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
+from refield.spectra.beams import checked_gain, checked_width
 from refield.spectra.evaluate import mode_values
 from refield.spectra.padding import kernel_reach
 from refield.support.arrays import Array, ArrayFunction
@@ -82,11 +81,8 @@ Beam = float | ArrayFunction | Array
 def beam_gain(space: Space, beam: Beam) -> Array:
     """The factor by which a beam multiplies each mode."""
     if not callable(beam) and np.ndim(beam) == 0:
-        return space.gaussian_beam(_checked_width(beam))
-    gain = mode_values(space, beam, "beam")
-    if not np.isfinite(gain).all():
-        raise InputError("The beam is NaN or infinite for some modes.")
-    return gain
+        return space.gaussian_beam(checked_width(beam))
+    return checked_gain(mode_values(space, beam, "beam"))
 
 
 def beam_reach(grid: Grid, beam: Beam | None) -> list[float]:
@@ -94,15 +90,9 @@ def beam_reach(grid: Grid, beam: Beam | None) -> list[float]:
     if beam is None or not (callable(beam) or np.ndim(beam) == 0):
         return [0.0] * grid.ndim  # A gain for each mode belongs to one grid, whatever its padding.
     if not callable(beam):
-        return [_GAUSSIAN_REACH * _checked_width(beam)] * grid.ndim
+        return [_GAUSSIAN_REACH * checked_width(beam)] * grid.ndim
     lags = (kernel_reach(grid, axis, beam, _NEGLIGIBLE_BEAM) for axis in range(grid.ndim))
     return [lag * pixel for lag, pixel in zip(lags, grid.pixel, strict=True)]
-
-
-def _checked_width(beam: Any) -> float:
-    if not 0 <= beam < np.inf:
-        raise InputError(f"A beam's FWHM must be finite and not negative, not {beam}.")
-    return float(beam)
 
 
 class Blur(Operator):

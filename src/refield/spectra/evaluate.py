@@ -113,3 +113,10 @@ def _warn_if_extrapolated(space: Space, table: TabulatedSpectrum, power: Array) 
             f"which holds {variance[outside].sum() / variance.sum():.0%} of the variance. "
             "Check the units and the pixel size, or extend the table."
         )
+
+
+def end_of(spectrum: Spectrum) -> float:
+    """The last wavenumber or multipole at which it is given; infinite for a function."""
+    if isinstance(spectrum, TabulatedSpectrum):
+        return float(spectrum.k[-1])
+    return np.inf if callable(spectrum) or np.ndim(spectrum) == 0 else np.size(spectrum) - 1

@@ -1,6 +1,5 @@
 """The auto and cross spectra of several fields."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import combinations
@@ -11,8 +10,7 @@ import numpy as np
 from refield.spaces.fields import matrix_diagonal, without_negative_power
 from refield.spaces.space import Space, evaluated
 from refield.spaces.sphere import SphericalSpace
-from refield.spectra.evaluate import Spectra, Spectrum, mode_power, mode_values
-from refield.spectra.tabulated import TabulatedSpectrum
+from refield.spectra.evaluate import Spectra, Spectrum, end_of, mode_power, mode_values
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, suggest
 
@@ -98,7 +96,7 @@ class SpectrumMatrix:
     @property
     def end(self) -> float:
         """The k or l at which the first auto spectrum ends."""
-        return min(map(_end_of, self.autos))
+        return min(map(end_of, self.autos))
 
     def on(self, space: Space) -> Array:
         """The matrix for the modes of a scalar space, as [component, component, condensed mode]."""
@@ -115,7 +113,7 @@ class SpectrumMatrix:
 
     def at(self, k: Array) -> Array:
         """The matrix at these wavenumbers, which are above 0. It is 0 past a table's end."""
-        autos = np.array([_at(each, k) * (k <= _end_of(each)) for each in self.autos])
+        autos = np.array([_at(each, k) * (k <= end_of(each)) for each in self.autos])
         return self._filled(autos, k, lambda values: _at(values, k))
 
     def _filled(self, autos: Array, k: Array, evaluate: Callable[[Spectrum], Array]) -> Array:
@@ -151,12 +149,6 @@ class SpectrumMatrix:
             raise InputError(f"These fields have no spectrum {key}. {suggest(str(key), known)}")
         first, second = sorted(self._index[str(name)] for name in names)
         return first, second
-
-
-def _end_of(spectrum: Spectrum) -> float:
-    if isinstance(spectrum, TabulatedSpectrum):
-        return float(spectrum.k[-1])
-    return math.inf if callable(spectrum) or np.ndim(spectrum) == 0 else np.size(spectrum) - 1
 
 
 def _at(spectrum: Spectrum, k: Array) -> Array:

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from refield.spaces.healpix_window import healpix_window
-from refield.spaces.space import FWHM_PER_SIGMA, evaluated
+from refield.spaces.space import evaluated
 from refield.spaces.sphere import Sphere
-from refield.spectra.evaluate import Spectra, Spectrum, mode_power
-from refield.spectra.tabulated import TabulatedSpectrum
+from refield.spectra.beams import gaussian_gain
+from refield.spectra.evaluate import Spectra, Spectrum, end_of, mode_power
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 
@@ -115,13 +115,9 @@ def last_multipole(spectrum: Spectra, nside: int) -> int:
     """Where a spectrum ends, or ceases to matter to pixels of this nside."""
     if isinstance(spectrum, tuple):
         return min(last_multipole(part, nside) for part in spectrum)
-    if isinstance(spectrum, TabulatedSpectrum):
-        return int(spectrum.k[-1])
-    if callable(spectrum) or np.ndim(spectrum) == 0:
-        return ENDLESS_REACH * nside
-    if np.ndim(spectrum) > 1:
+    if np.ndim(spectrum) > 1:  # type: ignore[arg-type]
         raise InputError("The pixel window needs C_l for each l; with spin 2, a tuple (E, B).")
-    return np.size(spectrum) - 1
+    return int(end) if (end := end_of(spectrum)) < np.inf else ENDLESS_REACH * nside
 
 
 def _by_multipole(values: Spectrum, ell: Array) -> Array:
@@ -140,7 +136,7 @@ def _beam_by_multipole(
         return _by_multipole(beam, ell)
     gain = np.asarray(0.0 if beam is None else beam, float)
     if gain.ndim == 0:
-        return np.exp(-0.5 * (ell * (ell + 1) - spin**2).clip(0) * (gain / FWHM_PER_SIGMA) ** 2)
+        return gaussian_gain(gain, ell, spin, curved=True)
     if gain.ndim > 1 or gain[-1] ** 2 * variance[gain.size :].sum() > 1e-3 * noise**2:
         raise InputError(
             "With the pixel window, the beam must be given for each l until the sky is far below "

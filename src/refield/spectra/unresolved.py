@@ -10,9 +10,10 @@ import numpy as np
 from refield.spaces.fields import matrix_diagonal, matrix_product, mean_over_turns, turn_matrices
 from refield.spaces.grid import Grid
 from refield.spaces.plate_carree import PlateCarree
-from refield.spaces.space import FWHM_PER_SIGMA, Space, evaluated
+from refield.spaces.space import Space, evaluated
 from refield.spaces.sphere import AveragingSphere, Sphere, SphericalSpace
 from refield.spectra.aliasing import CellLattices, aliased_on_grid, mean_squared_window
+from refield.spectra.beams import checked_gain, gaussian_gain
 from refield.spectra.evaluate import Spectrum, mode_values
 from refield.spectra.matrix import SpectrumMatrix
 from refield.spectra.pixelised import ENDLESS_REACH, default_lmax, is_notable, squared_window
@@ -49,10 +50,7 @@ class Seen:
             raise InputError("The pixel window needs the beam as a width, or a function of k.")
         if gain.ndim:
             return np.interp(k, np.arange(gain.size), gain, right=0.0)
-        if not 0 <= gain < np.inf:
-            raise InputError(f"A beam's FWHM must be finite and not negative, not {gain}.")
-        laplacian = np.maximum(k * (k + 1) - self.spin**2, 0) if curved else k**2
-        return np.exp(-0.5 * laplacian * (gain / FWHM_PER_SIGMA) ** 2)
+        return gaussian_gain(gain, k, self.spin, curved=curved)
 
 
 @dataclass(frozen=True)
@@ -96,8 +94,7 @@ class ResolvedSky:
             gain = space.condense(mode_values(space, np.asarray(seen.beam), "beam"))
         else:
             gain = seen.blur(space.condense(space.wavenumbers), curved=not isinstance(space, Grid))
-        if not np.isfinite(gain).all():
-            raise InputError("The beam is NaN or infinite for some modes.")
+        checked_gain(gain)
         if seen.potential and isinstance(space, Grid):
             gain = gain * (space.wavenumbers > 0)
         return gain * self._window(seen.spin)
