@@ -2,6 +2,6 @@
 # this file in .snakemake/conda/, so ../.. is the checkout.
 channels: [conda-forge]
 dependencies:
-  - python>=3.11
+  - python=3.11  # The newest has no wheels for some dependencies.
   - pip
-  - pip: [../..]
+  - pip: [-c ../../constraints.txt, ../..]
