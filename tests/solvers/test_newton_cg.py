@@ -47,3 +47,15 @@ def test_a_step_limit_is_kept():
     x = np.array([0.01])
     local = Expansion(barrier(x).value, barrier(x).gradient, step_limit=lambda direction: 0.02)
     assert backtrack(barrier, x, local, np.ones(1))[0] == 0.02
+
+
+def test_steps_that_are_round_off_end_it_even_if_no_inner_solve_is_accurate(rng):
+    scales, target = rng.uniform(1, 3, 50), rng.standard_normal(50)
+
+    def objective(x):
+        gradient = scales * x - target
+        return Expansion(float(x @ (gradient - target)) / 2, gradient, lambda v: scales * v)
+
+    solution = NewtonCG(max_inner_iterations=1).minimise(objective, np.zeros(50))
+    np.testing.assert_allclose(solution.x, target / scales, rtol=1e-9)
+    assert solution.convergence.iterations < 60

@@ -13,7 +13,13 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Ellipse
-from matplotlib.ticker import FixedFormatter, LogLocator, MaxNLocator, StrMethodFormatter
+from matplotlib.ticker import (
+    FixedFormatter,
+    LogFormatterSciNotation,
+    LogLocator,
+    MaxNLocator,
+    StrMethodFormatter,
+)
 
 from refield.io.geometry import Geometry
 from refield.plots.style import MASKED, PAGE, POSITIVE, SIGNED, new_figure
@@ -180,7 +186,9 @@ def add_colour_bar(axes: Axes, image: ScalarMappable, label: str, *, below: bool
     low, high = image.get_clim()
     # Powers of ten alone could leave a short logarithmic bar with one number.
     if isinstance(image.norm, LogNorm) and high < 100 * low:
-        bar.locator, bar.formatter = LogLocator(subs=(1, 2, 5)), StrMethodFormatter("{x:g}")
+        bar.locator, plain = LogLocator(subs=(1, 2, 5)), low >= 1e-3 and high < 1e5
+        powers = LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
+        bar.formatter = StrMethodFormatter("{x:g}") if plain else powers
     bar.minorticks_off()
 
 

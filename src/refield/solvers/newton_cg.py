@@ -15,6 +15,7 @@ from refield.support.arrays import Array
 _NEAR = 0.03
 _NEAR_ACCURACY = 0.1
 _FAR_RESIDUAL = 0.1
+_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +76,8 @@ class NewtonCG(Minimiser):
             rate = max(relative / previous if previous else 0.0, _NEAR_ACCURACY, 1 - length)
             # Steps that no longer shrink are round-off, or far above any tolerance.
             error = relative * rate / (1 - min(rate, 0.99))
+            # Of a gradient that is round-off, no inner solve can be called accurate.
+            solved |= max(relative, previous) < _ROUND_OFF
             yield Step(
                 x,
                 step=length * relative,
