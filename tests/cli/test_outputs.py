@@ -79,13 +79,15 @@ def full_disk():
 )
 @pytest.mark.usefixtures("interruptible")
 def test_a_mishap_in_the_last_file_changes_nothing(monkeypatch, mishap, code):
-    def save_half(figure, path):
+    def save_half(content, path, *header):
         path.write_text("half")
         mishap()
 
     Path("wiener.fits").write_text("precious")
     before = contents()
-    monkeypatch.setattr("refield.plots.style.save_figure", save_half)
+    # A picture that fails is only left out, so the disk fills up in the result itself.
+    last = "io.results.File.write" if code == 2 else "plots.style.save_figure"
+    monkeypatch.setattr(f"refield.{last}", save_half)
     assert "Nothing was" in refield(*RUN, "--overwrite", code=code).err
     assert contents() == before
 

@@ -121,7 +121,7 @@ def test_cds_positions_in_parts_with_the_description_above_or_beside(apart, equi
     right = SkyCoord(
         [22.65, 180], [-0.51, 10.25], unit="deg", frame="fk4" if "B" in equinox else "icrs"
     )
-    assert read.sky().separation(right).arcsec.max() < 0.01
+    assert read.sky().separation(right.icrs).arcsec.max() < 0.01
 
 
 @pytest.mark.parametrize("delimiter", [",", " ", "\t", ";"])
@@ -202,7 +202,7 @@ def test_blank_pixels_of_any_integer_image(kind, zero, scale, blank, tmp_path):
 def test_catalogues_are_brought_from_their_frame_to_icrs(kind, cards, frame, tmp_path):
     Table({"RA": RA, "DEC": DEC}, meta=cards).write(tmp_path / "t", **WRITERS[kind])
     right = SkyCoord(RA, DEC, unit="deg", frame=frame)
-    assert read_catalogue(tmp_path / "t", "ra dec").sky().separation(right).arcsec.max() < 0.01
+    assert read_catalogue(tmp_path / "t", "ra dec").sky().separation(right.icrs).arcsec.max() < 0.01
 
 
 def test_headings_and_coordinate_objects_state_frames_too(tmp_path):
@@ -215,7 +215,7 @@ def test_headings_and_coordinate_objects_state_frames_too(tmp_path):
         {"RAB1950": RA, "DEB1950": DEC},
         named,
     ):
-        assert read_catalogue(table, "ra dec").sky().separation(old).arcsec.max() < 0.2
+        assert read_catalogue(table, "ra dec").sky().separation(old.icrs).arcsec.max() < 0.2
     with pytest.raises(rf.InputError, match="GAPPT"):
         read_catalogue(Table({"ra": RA, "dec": DEC}, meta={"RADESYS": "GAPPT"}), "ra dec")
 

@@ -37,8 +37,10 @@ class Settings(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _expand_home(cls, value: Any, info: ValidationInfo) -> Any:
+        if not (isinstance(value, str) and value.startswith("~")):
+            return value
         is_path = "Path" in str(cls.model_fields[str(info.field_name)].annotation)
-        return os.path.expanduser(value) if is_path and isinstance(value, str) else value  # noqa: PTH111
+        return os.path.expanduser(value) if is_path else value  # noqa: PTH111
 
 
 Model = TypeVar("Model", bound=BaseModel)

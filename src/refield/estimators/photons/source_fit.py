@@ -226,7 +226,7 @@ class SourceFit:
                 block = source.images[id(psf)] * (
                     np.exp(source.values[own]) * self._exposure[plane, index]
                 )
-                block[0] += (place - source.imaged_at) @ block[1:]
+                block[0] = np.maximum(block[0] + (place - source.imaged_at) @ block[1:], 0)
                 mean[plane, index] += block[0]
                 rows = number * size + np.append(own, np.arange(self._bins, size))
                 columns = np.tile(plane * mean.shape[1] + index, rows.size)
