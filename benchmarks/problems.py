@@ -58,8 +58,9 @@ class WienerProblem:
         )
 
     def sky_edges(self) -> Array:
-        """Eight bands up to l = 2 nside; on a patch, four."""
-        return np.linspace(2, 2 * self.space.nside + 1, 9 if self.mask.mean() > 0.3 else 5).round()
+        """Eight bands up to l = 2 nside or lmax; on a patch, four."""
+        last = min(2 * self.space.nside, self.space.lmax)
+        return np.linspace(2, last + 1, 9 if self.mask.mean() > 0.3 else 5).round()
 
     def _survey(self) -> dict[str, Any]:
         return {"noise": self.sigma, "mask": self.mask, "beam": self.beam}
