@@ -45,9 +45,9 @@ def read_healpix(source: Source, hdu: Any, column: str | None) -> tuple[Array, G
             f"there is no column '{column}'. {suggest(str(column).upper(), by_name)}"
         )
     name = names[0] if column is None else by_name[column.upper()]
-    source.require_memory(12 * int(header.get("NSIDE", 0)) ** 2)
+    nside = int(header.get("NSIDE", 0)) or nside_of(hdu.data[name].size) or 0
+    source.require_memory(12 * nside**2)
     stored = read_column(hdu, name)
-    nside = int(header.get("NSIDE", 0)) or nside_of(stored.size) or 0
     if stored.dtype.kind not in "biuf":
         raise source.error(f"column '{name}' does not hold real numbers.")
     values = np.asarray(stored, float).ravel()

@@ -64,7 +64,7 @@ def _plain_map(fit: Fit) -> Figure:
         return np.reshape(values, (-1, *shape))[0]
 
     name, estimate = next(iter(fit.maps.items()))
-    estimate, label = first(estimate), typeset_unit(fit.units.get(name)) or "map units"
+    estimate, label = first(estimate), fit.units.get(name) or "map units"
     scale_of = ColourScale.signed if np.nanmin(estimate) < 0 else ColourScale.positive
     scale, panels = scale_of(estimate, label), []
     if hasattr(seen, "mask"):
@@ -88,7 +88,7 @@ def _several_maps(fit: Fit) -> Figure:
         Panel(
             as_text(name[5:]),
             values,
-            ColourScale.signed(values, typeset_unit(fit.units.get(name)) or "map units"),
+            ColourScale.signed(values, fit.units.get(name) or "map units"),
         )
         for name, values in fit.maps.items()
         if name.startswith("MEAN_")
@@ -104,7 +104,7 @@ def _mock_of_fields(mock: Any) -> Figure:
         Panel(
             as_text(name),
             values,
-            ColourScale.signed(values, typeset_unit(seen.unit_of(name)) or "map units"),
+            ColourScale.signed(values, seen.unit_of(name) or "map units"),
         )
         for name, values in zip(names, seen.data, strict=True)
     ]
@@ -256,7 +256,7 @@ def _mock(mock: Any) -> Figure:
         panels = [Panel("Convergence", truth["kappa"], scale), Panel("Shear and mask", g1, scale)]
     else:
         field, seen = (x.reshape(-1, *mock.geometry.shape)[0] for x in (truth["field"], data))
-        unit = typeset_unit(mock.scenario.field_unit())
+        unit = mock.scenario.field_unit()
         scale = ColourScale.signed(
             field, f"Q [{unit}]" if data.shape != seen.shape else unit or "map units"
         )

@@ -148,8 +148,31 @@ class WienerForm(ABC):
         """The posterior covariance of the white modes, applied to `x`."""
 
 
-class SignalSpaceForm(WienerForm):
+class _SignalForm(WienerForm):
     """(1 + L' N^-1 L) x = L' N^-1 d."""
+
+    model: LinearModel | JointModel
+
+    @property
+    @abstractmethod
+    def preconditioner(self) -> ArrayFunction:
+        """The approximate inverse."""
+
+    def system(self, data: Array) -> LinearSystem:
+        return self._system_for(self.model.predict_adjoint(self.model.weigh(data)))
+
+    def covariance(self, x: Array, solver: LinearSolver) -> Array:
+        return solver.solve(self._system_for(x)).x
+
+    def _system_for(self, rhs: Array) -> LinearSystem:
+        model = self.model
+        return LinearSystem(
+            model.curvature, rhs, self.preconditioner, model.prior.field_norm, self._energy_scale
+        )
+
+
+class SignalSpaceForm(_SignalForm):
+    """The signal-space form of one field."""
 
     model: LinearModel
 
@@ -166,9 +189,6 @@ class SignalSpaceForm(WienerForm):
         """The approximate inverse, which is built once and serves every solve."""
         return self._given_preconditioner or signal_space_preconditioner(self.model)
 
-    def system(self, data: Array) -> LinearSystem:
-        return self._system_for(self.model.predict_adjoint(self.model.weigh(data)))
-
     def solve(self, data: Array, solver: LinearSolver) -> WienerSolution:
         # A large monopole would otherwise set the scale against which the error is judged.
         rest = self.free.remove(data)
@@ -182,9 +202,6 @@ class SignalSpaceForm(WienerForm):
             x = x + self.free.fit(data)
         return WienerSolution(x, chi2, solution.convergence)
 
-    def covariance(self, x: Array, solver: LinearSolver) -> Array:
-        return solver.solve(self._system_for(x)).x
-
     def in_working_precision(self, data: Array, solver: LinearSolver) -> Array:
         single = not self.free.count and self._single_suffices(solver, data)
         return data.astype(np.float32) if single else data
@@ -197,14 +214,8 @@ class SignalSpaceForm(WienerForm):
         in_range = 1e-12 < max(data.max(), -data.min()) < 1e12
         return in_range and self.model.single_round_off < solver.tolerance / 4
 
-    def _system_for(self, rhs: Array) -> LinearSystem:
-        model = self.model
-        return LinearSystem(
-            model.curvature, rhs, self.preconditioner, model.prior.field_norm, self._energy_scale
-        )
 
-
-class JointSignalForm(WienerForm):
+class JointSignalForm(_SignalForm):
     """The signal-space form of a `JointModel` that is `separable`. It needs no sparse inverse."""
 
     model: JointModel
@@ -214,9 +225,6 @@ class JointSignalForm(WienerForm):
         """The approximate inverse, which is built once and serves every solve."""
         return separate_preconditioner(self.model)
 
-    def system(self, data: Array) -> LinearSystem:
-        return self._system_for(self.model.predict_adjoint(self.model.weigh(data)))
-
     def solve(self, data: Array, solver: LinearSolver) -> WienerSolution:
         model = self.model
         x = (solution := solver.solve(self.system(self.free.remove(data)))).x + self.free.fit(data)
@@ -224,15 +232,6 @@ class JointSignalForm(WienerForm):
         weighted = model.weigh(np.subtract(data, misfit, out=misfit))
         chi2 = 2 * model.prior.value(x) + dot(misfit, weighted)
         return WienerSolution(x, chi2, solution.convergence, weighted)
-
-    def covariance(self, x: Array, solver: LinearSolver) -> Array:
-        return solver.solve(self._system_for(x)).x
-
-    def _system_for(self, rhs: Array) -> LinearSystem:
-        model = self.model
-        return LinearSystem(
-            model.curvature, rhs, self.preconditioner, model.prior.field_norm, self._energy_scale
-        )
 
 
 class DataSpaceForm(WienerForm):

@@ -84,8 +84,8 @@ class Snapshot(Table):
 
 def is_snapshot(source: Source) -> bool:
     """Whether it is one, and no single dataset of it is named."""
-    if source.format() != "hdf5":
-        return source.format() == "gadget"
+    if (kind := source.format()) != "hdf5":
+        return kind == "gadget"
     with source.open_hdf5() as root:
         whole = not source.parts or bool(re.fullmatch(r"/?PartType\d", "/".join(source.parts)))
         if not (whole and "Header" in root and "BoxSize" in root["Header"].attrs):

@@ -51,7 +51,8 @@ class TextTable(Table):
                 if block is None:
                     block = self._read_carefully(lines, number, columns, angles or {})
                 blocks.append(block)
-                skipped += sum(map(self._layout.is_commented_row, lines)) * self._layout.named
+                if self._layout.named:
+                    skipped += sum(map(self._layout.is_commented_row, lines))
                 number += len(lines)
         if skipped:
             warn(
