@@ -144,6 +144,15 @@ def test_an_ensemble_tries_each_choice_and_the_full_size_as_often_as_it_must():
     assert list(table["met"]) == [12, 0, 0, 2, 1]
 
 
+def test_the_table_of_verdicts_reads_a_choice_as_the_scorecard_does():
+    cases = json.dumps([["noise", "4", trials(1, -1, -1)]])
+    record = {"claims": f"{__name__}:CLAIMS", "trials": json.dumps(trials(1, 1)), "cases": cases}
+    assert ensembles.scorecard_rows(ensembles=[record])[0]["depends_on"] == "noise"
+    assert verdicts.table(ensembles={"one": [record]})["verdict"].iloc[-1] == "differs"
+    swept = record | {"trials": "[]"}
+    assert list(verdicts.table(ensembles={"one": [swept]})["verdict"]) == ["not-comparable"]
+
+
 def test_a_choice_that_reverses_a_verdict_spares_the_others_their_mocks():
     def mocks_at_zero(seed, *means):
         run({"seed": seed}, ensembles={"one": {"seeds": 9, "choices": {"mean": [0, *means]}}})

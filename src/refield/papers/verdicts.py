@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from refield.io.records import Record
-from refield.papers.claims import AS_PRINTED, Claim, Tally
+from refield.papers.claims import AS_PRINTED, Claim, Tally, Verdict
 from refield.papers.ensembles import cases_of, claims_of, trials_of
 
 
@@ -15,22 +15,25 @@ def table(*, ensembles: dict[str, list[Record]]) -> pd.DataFrame:
     return pd.DataFrame(
         {"experiment": name, "item": claim.item, "claim": claim.claim}
         | {"setting": setting, "value": value, "seeds": tally.judged, "met": tally.met}
-        | {"support": tally.support, "verdict": tally.verdict}
+        | {"support": tally.support, "verdict": verdict}
         for name, records in ensembles.items()
         for record in records
-        for claim, setting, value, tally in _tallies(record)
+        for claim, setting, value, tally, verdict in _tallies(record)
     )
 
 
-def _tallies(record: Record) -> Iterator[tuple[Claim, str, str, Tally]]:
+def _tallies(record: Record) -> Iterator[tuple[Claim, str, str, Tally, Verdict]]:
     """For each claim: as printed, its control, and each setting with its value."""
     usual, cases = trials_of(record), cases_of(record)
     repeated = {key: [value] for key, value, own in json.loads(record["cases"]) if not own}
     for claim in claims_of(record):
         if usual:
-            yield claim, AS_PRINTED, "", Tally.of(claim.holds, usual)
-            yield claim, "control", "", Tally.of(claim.holds, usual, claim.control)
+            for label, run in ((AS_PRINTED, AS_PRINTED), ("control", claim.control)):
+                tally = Tally.of(claim.holds, usual, run)
+                yield claim, label, "", tally, tally.verdict
         for setting, by_value in cases.items():
             for value, trials in by_value.items():
                 if value not in repeated.get(setting, ()):
-                    yield claim, setting, value, Tally.of(claim.holds, trials)
+                    tally = Tally.of(claim.holds, trials)
+                    # The scorecard holds a choice to its majority. A user's sweep has every seed.
+                    yield claim, setting, value, tally, tally.majority if usual else tally.verdict
