@@ -3,10 +3,12 @@
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.coordinates import FK4, FK5, BarycentricMeanEcliptic, Galactic, SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
+import refield as rf
 from command_line import refield
 from lenses import sky_lens
 from refield.io.results import read_result
@@ -55,6 +57,56 @@ def test_the_lens_of_a_catalogue_is_where_the_wcs_says(rng):
     y, x = np.unravel_index(kappa.argmax(), kappa.shape)
     np.testing.assert_allclose(WCS(header).pixel_to_world_values(x, y), (40.08, 49.92), atol=0.03)
     assert np.abs(fits.getdata("shear.fits", "KAPPA_B")).max() < 0.15 * kappa.max()
+
+
+def lens_in(frame, sky, lens, width):
+    """Columns of one pure E field, from its closed form on the axes of this frame."""
+    places, centre = (each.transform_to(frame).spherical for each in (sky, lens))
+    angles = places.lon.rad, places.lat.rad, (centre.lon.rad, centre.lat.rad)
+    e1, e2 = sky_lens(*angles, np.radians(width))[1]
+    return places.lon.deg, places.lat.deg, e1, e2
+
+
+def near_the_pole(rng, reach):
+    points = [0, 0, 1] + np.radians(reach) * rng.uniform(-1, 1, (3000, 3))
+    return SkyCoord(*hp.vec2ang(points, lonlat=True), unit="deg"), SkyCoord(40, 89.8, unit="deg")
+
+
+@pytest.mark.parametrize("pixels", [{"pixel": "10arcmin"}, {"nside": 64}], ids=str)
+@pytest.mark.parametrize(
+    ("frame", "names", "cards"),
+    [
+        (FK4(), ("RA", "DEC"), {"RADESYS": "FK4"}),
+        (FK5(equinox="J1975"), ("RA", "DEC"), {"EQUINOX": 1975.0, "RADESYS": "FK5"}),
+        (Galactic(), ("GLON", "GLAT"), {}),
+        (BarycentricMeanEcliptic(), ("ELON", "ELAT"), {}),
+        (Galactic(), None, {}),
+    ],
+    ids=["fk4", "fk5", "galactic", "ecliptic", "SkyCoord"],
+)
+def test_one_sky_written_in_two_frames_gives_one_map(frame, names, cards, pixels, rng):
+    sky, lens = near_the_pole(rng, 1)
+    icrs = dict(zip(("ra", "dec", "e1", "e2"), lens_in("icrs", sky, lens, 0.3), strict=True))
+    right = rf.observations.Shear.from_catalogue(icrs, **pixels).data
+    *angles, e1, e2 = lens_in(frame, sky, lens, 0.3)
+    places = dict(zip(names, angles, strict=True)) if names else {"at": sky.transform_to(frame)}
+    columns = names and dict(zip(("ra", "dec"), names, strict=True))
+    for one, two in ((1, 1), (1, -1), (-1, 1)):
+        table = Table(places | {"e1": one * e1, "e2": two * e2}, meta=cards)
+        options = pixels | {"columns": columns, "flip_e1": one < 0, "flip_e2": two < 0}
+        found = rf.observations.Shear.from_catalogue(table, **options).data
+        np.testing.assert_allclose(found, right, atol=1e-3 * np.nanmax(right))
+
+
+def test_the_redshift_bins_of_a_list_of_fields_are_turned_too(rng):
+    sky, lens = near_the_pole(rng, 1)
+    for name, frame in (("new", "icrs"), ("old", "fk4")):
+        columns = (*lens_in(frame, sky, lens, 0.3), np.arange(len(sky)) % 2)
+        table = Table(columns, names=("ra", "dec", "e1", "e2", "bin"), meta={"RADESYS": frame})
+        table.write(f"{name}.fits")
+    fields = {"nside": 64, "fields": {"new": "new.fits", "old": "old.fits"}}
+    right, found = np.split(rf.observations.SkyFields.from_files(fields=fields).data, 2)
+    np.testing.assert_allclose(found, right, atol=1e-3 * np.nanmax(right))
 
 
 def test_a_wide_catalogue_needs_healpix(rng):

@@ -1,8 +1,10 @@
 """Files that other libraries wrote give the numbers that were put in."""
 
+import gc
 import gzip
 import re
 import struct
+import sys
 
 import h5py
 import numpy as np
@@ -10,8 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from astropy import units as u
-from astropy.coordinates import FK5, SkyCoord
-from astropy.io import fits
+from astropy.coordinates import FK5, BarycentricMeanEcliptic, SkyCoord
+from astropy.io import ascii, fits, votable
 from astropy.table import MaskedColumn, Table
 from pyarrow import parquet
 
@@ -218,6 +220,93 @@ def test_headings_and_coordinate_objects_state_frames_too(tmp_path):
         assert read_catalogue(table, "ra dec").sky().separation(old.icrs).arcsec.max() < 0.2
     with pytest.raises(rf.InputError, match="GAPPT"):
         read_catalogue(Table({"ra": RA, "dec": DEC}, meta={"RADESYS": "GAPPT"}), "ra dec")
+
+
+@pytest.mark.parametrize("kind", ["fits", "ecsv", "hdf5", "parquet"])
+def test_each_stored_coordinate_object_keeps_its_own_frame(kind, tmp_path):
+    sky = SkyCoord(RA, DEC, unit="deg")
+    ecliptic = sky.transform_to(BarycentricMeanEcliptic(equinox="J1975"))
+    table = Table({"old": sky.fk4, "new": sky, "ecl": ecliptic, "gal": sky.galactic})
+    table.write(tmp_path / "t", **WRITERS[kind])
+    for roles, columns in (
+        ("ra dec", "ra=old.ra,dec=old.dec"),
+        ("ra dec", "ra=new.ra,dec=new.dec"),
+        ("ra dec", "ra=gal.l,dec=gal.b"),
+        ("l b", "l=gal.l,b=gal.b"),
+        ("l b", "l=ecl.lon,b=ecl.lat"),
+    ):
+        read = read_catalogue(tmp_path / "t", roles, columns=columns)
+        assert read.sky().separation(sky).arcsec.max() < 0.01, columns
+
+
+def test_each_column_of_a_votable_has_the_frame_that_it_refers_to(tmp_path):
+    sky = SkyCoord(RA, DEC, unit="deg")
+    frames = {"ICRS": sky, "eq_FK4": sky.fk4, "ecl_FK5": sky.barycentricmeanecliptic}
+    systems = "".join(f'<COOSYS ID="{name}" system="{name}"/>' for name in frames)
+    fields = "".join(
+        f'<FIELD name="{axis}{n}" datatype="double" ref="{name}"/>'
+        for n, name in enumerate(frames)
+        for axis in ("ra", "de")
+    )
+    angles = [x.deg for each in frames.values() for x in (each.spherical.lon, each.spherical.lat)]
+    rows = "".join(f"<TR><TD>{'</TD><TD>'.join(map(str, x))}</TD></TR>" for x in np.array(angles).T)
+    (tmp_path / "t").write_text(
+        f'<?xml version="1.0"?>\n<VOTABLE version="1.3"><RESOURCE>{systems}<TABLE nrows="6">'
+        f"{fields}<DATA><TABLEDATA>{rows}</TABLEDATA></DATA></TABLE></RESOURCE></VOTABLE>"
+    )
+    for n in range(3):
+        read = read_catalogue(tmp_path / "t", "ra dec", columns=f"ra=ra{n},dec=de{n}")
+        assert read.sky().separation(sky).arcsec.max() < 0.01
+
+
+def test_the_rows_of_a_votable_are_parsed_once(tmp_path, rng, monkeypatch):
+    columns = dict(zip(("ra", "dec", "e1", "e2"), rng.uniform(0, 0.3, (4, 500)), strict=True))
+    magnitudes = {"m": np.full(500, 22.0)}  # These make the reader choose its columns anew.
+    Table(columns | magnitudes).write(tmp_path / "t", format="votable")
+    parse, rows = votable.parse, []
+
+    def counting(*arguments, **options):
+        document = parse(*arguments, **options)
+        rows.append(len(document.get_first_table().array))
+        return document
+
+    monkeypatch.setattr(votable, "parse", counting)
+    rf.observations.SkyFields.from_files(fields={"shear": str(tmp_path / "t")}, nside=8)
+    assert sum(rows) == 500
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_votable_cannot_point_to_rows_elsewhere(encoding, tmp_path):
+    (tmp_path / "rows").write_bytes(struct.pack(">4d", 10, 20, 30, 40))
+    fields = '<FIELD name="ra" datatype="double"/><FIELD name="dec" datatype="double"/>'
+    stream = f'<BINARY><STREAM href="{(tmp_path / "rows").as_uri()}"/></BINARY>'
+    table = f"<RESOURCE><TABLE>{fields}<DATA>{stream}</DATA></TABLE></RESOURCE>"
+    text = f'<?xml version="1.0" encoding="{encoding}"?><VOTABLE version="1.3">{table}</VOTABLE>'
+    (tmp_path / "t").write_text(text, encoding)
+    with pytest.raises(rf.InputError, match="another address"):
+        read_catalogue(tmp_path / "t", "ra dec")
+
+
+def test_ecsv_is_parsed_once_in_blocks_and_unused_columns_are_not_held(tmp_path, rng, monkeypatch):
+    monkeypatch.setattr(described, "_BLOCK_CHARACTERS", 40_000)
+    names = ["ra", "dec", *(f"other{n}" for n in range(18))]
+    Table(rng.uniform(30, 60, (1200, 20)), names=names).write(path := tmp_path / "t.ecsv")
+    read, rows, held = ascii.read, [], []
+
+    def counting(*arguments, **options):
+        held.append(sys.getallocatedblocks())
+        rows.append(len(table := read(*arguments, **options)))
+        return table
+
+    monkeypatch.setattr(ascii, "read", counting)
+    gc.disable()  # With large blocks, Python seldom collects of its own accord.
+    try:
+        read_catalogue(path, "ra dec")
+    finally:
+        gc.enable()
+    assert sum(rows) == 1 + 1200  # The first row also shows the columns.
+    assert max(rows) < 120
+    assert held[-1] - held[3] < 20 * max(rows)
 
 
 def test_a_mask_is_matched_to_a_map_on_the_sky_and_not_by_its_numbers(tmp_path):

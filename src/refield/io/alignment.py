@@ -10,11 +10,12 @@ from refield.io.geometry import Geometry
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 
-_GREATEST_OFFSET = 0.1  # Pixels.
 
+def align(values: Array, theirs: Geometry, ours: Geometry, *, tolerance: float = 0.1) -> Array:
+    """The `values` of a map on the pixels `theirs`, with axes flipped if that puts them on `ours`.
 
-def align(values: Array, theirs: Geometry, ours: Geometry) -> Array:
-    """`values`, with axes flipped if that brings `theirs` onto `ours`; else an `InputError`."""
+    It is an `InputError` if the pixels then differ by `tolerance` pixels or more.
+    """
     if (theirs.shape, theirs.nside) != (ours.shape, ours.nside):
         transposed = len(ours.shape) > 1 and theirs.shape == ours.shape[::-1]
         remedy = "Transpose it." if transposed else "Resample it."
@@ -32,7 +33,7 @@ def align(values: Array, theirs: Geometry, ours: Geometry) -> Array:
     known = np.isfinite(landed).all(axis=1)  # Corners of all-sky projections lie off the sky.
     for flips in itertools.product((False, True), repeat=last.size):
         offset = np.abs(landed - np.where(flips, last - points, points))[known]
-        if offset.size and offset.max() < _GREATEST_OFFSET:
+        if offset.size and offset.max() < tolerance:
             return np.flip(values, tuple(np.flatnonzero(flips[::-1]))).copy()
     worst = np.abs(landed - points)[known].max() if known.any() else np.inf
     raise InputError(f"their WCS differ by up to {worst:.3g} pixels. Reproject it.")
@@ -43,7 +44,7 @@ def _is_located(geometry: Geometry) -> bool:
 
 
 def pixels_in(ours: Geometry, theirs: Geometry, points: Array) -> Array:
-    """Where their pixels `points` fall among ours."""
+    """The pixel coordinates in `ours` of `points`, which are pixel coordinates in `theirs`."""
     try:
         world = theirs.wcs.wcs_pix2world(points, 0)
         if not ours.frame:

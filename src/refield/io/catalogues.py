@@ -1,5 +1,6 @@
 """Catalogues of objects, with columns found by their roles and put into standard units."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from refield.io import quantities
-from refield.io.frames import converted, equatorial_frame
+from refield.io.frames import converted, equatorial_frame, sky_frame, spin_factor
 from refield.io.roles import assign_roles, parse_columns
 from refield.io.tables.formats import TableLike, open_table
-from refield.io.tables.table import Table
+from refield.io.tables.table import Table, simplified
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 
@@ -29,6 +30,12 @@ _SENTINELS_BY_ROLE = {
     "logdist_error": (-1.0, -9.0, -9.99, 9.99, 99.0, 99.9, 99.99, 999.0),
     "e1": (-10.0, 99.0, 999.0),
     "e2": (-10.0, 99.0, 999.0),
+}
+# Headings of a longitude that tell its frame, whatever role the column is given.
+_FRAME_HEADINGS = {
+    "SUPERGALACTIC": r"sgl(on|ong)?",
+    "GALACTIC": r"l|lii|gl|glon|gal(l|on|lon)|lgal",
+    "ECLIPTIC": r"(e|ecl?|ecliptic)(lon|long|longitude)|lonecl",
 }
 _HUGE = 1e29
 # In km/s. A catalogue whose median c z is lower holds z.
@@ -56,7 +63,8 @@ class Catalogue:
     Attributes
     ----------
     columns : dict of arrays
-        Each role's values, of shape (objects,). RA and Dec are in ICRS.
+        Each role's values, of shape (objects,). RA and Dec are in ICRS, and ellipticities
+        that were read with them refer to the east and north of ICRS.
     names : dict
         The heading in the file of each role's column.
     size, dropped : int
@@ -78,6 +86,10 @@ class Catalogue:
     source: str
     #: For each row of the file, whether it was kept.
     kept: Array | None = field(default=None, repr=False)
+    #: The name of the file's frame, if RA and Dec were converted from it.
+    _frame: str | None = field(default=None, repr=False)
+    #: The factor by which e1 + i e2 was then turned.
+    _turn: Array | None = field(default=None, repr=False)
 
     def __getitem__(self, role: str) -> Array:
         return self.columns[role]
@@ -95,7 +107,8 @@ class Catalogue:
         """What was read, in one line."""
         roles = ", ".join(f"{role}={name}" for role, name in self.names.items())
         dropped = f", {self.dropped} dropped" if self.dropped else ""
-        return f"{self.source}: {self.size} objects{dropped} ({roles})"
+        moved = f", converted from {self._frame} to ICRS" if self._frame else ""
+        return f"{self.source}: {self.size} objects{dropped} ({roles}){moved}"
 
     def sky(self) -> Any:
         """The positions as an astropy ``SkyCoord``: ICRS, Galactic or supergalactic."""
@@ -118,7 +131,9 @@ def read_catalogue(
     """Read the columns that play the given roles, and no others.
 
     Rows with a blank, a NaN or a sentinel such as -999 in those columns are dropped with a
-    warning.
+    warning. RA and Dec are converted to ICRS from the frame that the file states. The
+    ellipticities ``e1`` and ``e2`` are taken to refer to the east and north of that frame,
+    and are turned with the positions.
 
     Parameters
     ----------
@@ -178,22 +193,57 @@ def read_catalogue(
         values[role] *= _unit_factor(table, role, n, h)
         _check_range(table, role, n, values[role])
     _check_positions(table, chosen, values)
+    frame = turn = None
     if "ra" in values and "dec" in values:
         frame = _frame_of(table, chosen["ra"])
         values["ra"], values["dec"] = converted(values["ra"], values["dec"].clip(-90, 90), frame)
+    if frame is not None and "e1" in values and "e2" in values:
+        turn = spin_factor(values["ra"], values["dec"], frame)
+        shapes = (values["e1"] + 1j * values["e2"]) * turn
+        values["e1"], values["e2"] = shapes.real, shapes.imag
+    if "l" in values and "b" in values and (own := _own_frame(table, chosen["l"], "GALACTIC")):
+        angles = values["l"], values["b"].clip(-90, 90)
+        values["l"], values["b"] = converted(*angles, sky_frame(own), "galactic")
     names = {role: table.names[n] for role, n in chosen.items()}
-    return Catalogue(values, names, dropped, str(table.source), keep)
+    moved = None if frame is None else type(frame).__name__
+    return Catalogue(values, names, dropped, str(table.source), keep, moved, turn)
+
+
+def ellipticities(catalogue: Catalogue, flip_e1: bool, flip_e2: bool) -> tuple[Array, Array]:
+    """e1 and e2 on the axes of ICRS, as if the file's columns had these signs changed."""
+    signs, turn = np.where([flip_e1, flip_e2], -1, 1), catalogue._turn
+    if turn is None:
+        return signs[0] * catalogue["e1"], signs[1] * catalogue["e2"]
+    # One flip is a mirror image, which must be taken on the file's own axes.
+    stored = (catalogue["e1"] + 1j * catalogue["e2"]) / turn
+    shapes = (signs[0] * stored.real + 1j * signs[1] * stored.imag) * turn
+    return shapes.real, shapes.imag
 
 
 def _frame_of(table: Table, column: int) -> Any:
-    """A heading such as RAJ2000 or RA1950 overrules what the table says of itself."""
+    """The astropy frame of the column that is taken as RA; None for ICRS."""
     label = f"{table.names[column]} {table.units[column]}".lower()
-    if "2000" in label or "icrs" in label:
-        return None
     try:
+        if own := _own_frame(table, column):
+            return sky_frame(own)
+        # A heading such as RAJ2000 or RA1950 overrules what the table says of itself.
+        if "2000" in label or "icrs" in label:
+            return None
         return equatorial_frame({"EQUINOX": 1950} if "1950" in label else table.frame_cards)
     except InputError as error:
         raise table.source.error(str(error)) from None
+
+
+def _own_frame(table: Table, column: int, usual: str | None = None) -> dict[str, Any]:
+    """The cards of the frame that a longitude states for itself, unless that is the `usual` one."""
+    name = table.names[column]
+    bare = re.sub(r"(j?2000)?(deg)?$", "", simplified(name))
+    cards = table.column_frames.get(name, {})
+    for system, pattern in _FRAME_HEADINGS.items():
+        # The column's own cards are kept if they agree, since they may add an equinox.
+        if re.fullmatch(pattern, bare) and system[:3] not in str(cards.get("RADESYS")).upper():
+            cards = {"RADESYS": system}
+    return {} if str(cards.get("RADESYS")).upper() == usual else cards
 
 
 def _is_missing(role: str, values: Array) -> Array:

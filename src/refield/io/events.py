@@ -90,7 +90,7 @@ def read_events(path: TableLike) -> Events:
     cards = _column_cards(table) if on_detector else None
     names = [name.upper() for name in table.names]
     if cards is None:
-        read = read_catalogue(path, "ra dec | l b", optional=["energy"])
+        read = read_catalogue(table, "ra dec | l b", optional=["energy"])
         sky, energies = read.sky(), read.columns.get("energy")
     else:
         wanted = [names.index(name) for name in ("X", "Y", "ENERGY") if name in names]

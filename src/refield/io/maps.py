@@ -127,17 +127,9 @@ def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
                     usual = "iau" if stokes_axis(hdu.header) else "cosmo"
                     polarisation |= {"stokes": part, "usual_convention": usual}
             else:
-                names = map_columns(hdu)
-                columns = stokes_columns(hdu.header, names)
-                column = (
-                    part if part in [x.upper() for x in names] else columns.get(part or "", part)
-                )
+                column, polarisation["stokes"] = _column_and_stokes(hdu, part)
                 values, geometry, unit = read_healpix(source, hdu, column)
-                letters = {name.upper(): letter for letter, name in columns.items()}
-                # healpy names a lone column TEMPERATURE or T, whatever it holds.
-                if len(names) > 1 or "I" not in columns:
-                    polarisation["stokes"] = letters.get((column or names[0]).upper())
-                if not source.parts and len(names) > 1:
+                if not source.parts and len(names := map_columns(hdu)) > 1:
                     source = replace(source, parts=(column or names[0],))
     else:
         values, unit = _as_values(source, source.load_array()), ""
@@ -146,6 +138,28 @@ def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
         raise source.error(f"a map has one to three axes, but this has shape {values.shape}.")
     known = None if unit.strip().lower() in _NO_UNIT else unit.strip()
     return Map(values, geometry, known, str(source), **polarisation)
+
+
+def holds_stokes_maps(source: Source, hint: str) -> bool:
+    """Whether the headers of a FITS file show a map for each Stokes parameter."""
+    with source.open_fits() as hdus:
+        hdu, part = locate_map(source, hdus, hint)
+        if not hdu.is_image:
+            return _column_and_stokes(hdu, part)[1] is not None
+        geometry = Geometry.of_image(hdu.header, hdu.shape)
+    return len(geometry.shape) == 3 and geometry.frame is not None
+
+
+def _column_and_stokes(hdu: Any, part: str | None) -> tuple[str | None, str | None]:
+    """The HEALPix column that `part` names, perhaps by its meaning; and its Stokes parameter."""
+    names = map_columns(hdu)
+    columns = stokes_columns(hdu.header, names)
+    column = part if part in [x.upper() for x in names] else columns.get(part or "", part)
+    # healpy names a lone column TEMPERATURE or T, whatever it holds.
+    if not names or (len(names) == 1 and "I" in columns):
+        return column, None
+    letters = {name.upper(): letter for letter, name in columns.items()}
+    return column, letters.get((column or names[0]).upper())
 
 
 def read_like(path: MapLike, reference: Map, what: str) -> Map:

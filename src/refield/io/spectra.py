@@ -10,7 +10,7 @@ import numpy as np
 from refield.io import quantities
 from refield.io.sources import FileName
 from refield.io.spectrum_units import CMB_MICROKELVIN, cmb_unit, power_unit, to_h_units
-from refield.io.tables.formats import open_table
+from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import Table, simplified
 from refield.spectra.matrix import CrossTable
 from refield.spectra.tabulated import TabulatedSpectrum
@@ -82,7 +82,7 @@ class SpectrumTable:
 
 
 def read_spectrum(
-    path: FileName,
+    path: TableLike,
     *,
     kind: str | None = None,
     column: str | None = None,
@@ -155,7 +155,7 @@ def read_noise_spectrum(path: FileName, usual: str, **options: Any) -> SpectrumT
     table = open_table(path)
     abscissa = _abscissa(table)
     told = _recognise(table, abscissa, _power_columns(table, abscissa, None, options["spin"])[0])
-    return read_spectrum(path, kind=None if told[1] else usual, **options)
+    return read_spectrum(table, kind=None if told[1] else usual, **options)
 
 
 def read_cross_spectrum(

@@ -49,7 +49,7 @@ def read_weighted(
                 "no completeness. Leave it out; the estimators weight by the noise themselves."
             )
     roles = {f"weight{number}": str(n + 1) for number, n in enumerate(used)}
-    read = read_catalogue(source, *needs, optional=list(roles), columns=given | roles, h=h)
+    read = read_catalogue(table, *needs, optional=list(roles), columns=given | roles, h=h)
     values, names = dict(read.columns), dict(read.names)
     factors = {n: values.pop(role) for role, n in zip(roles, used, strict=True)}
     labels = {n: names.pop(role) for role, n in zip(roles, used, strict=True)}

@@ -8,13 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from refield.estimators.survey import Channel, fields_of
-from refield.io.alignment import pixels_in
+from refield.io.alignment import align
 from refield.io.configs import read_config
 from refield.io.maps import MapLike
 from refield.io.quantities import unit_factor
 from refield.io.sources import Source
 from refield.io.spectra import SpectrumTable, read_cross_spectrum
-from refield.io.tables.formats import is_catalogue
+from refield.io.tables.formats import is_catalogue, open_table
 from refield.observations.counts import count_map, holds_shapes
 from refield.observations.map_reading import read_maps, stokes_sources
 from refield.observations.maps import SkyMap
@@ -31,6 +31,7 @@ from refield.support.files import is_file_name
 
 _SOURCE_KEYS = ("map", "maps", "catalogue", "catalog", "file")
 _CROSS_KEYS = ("cross_noise", "cross_mask", "cross_beam")
+_GREATEST_OFFSET = 0.05  # Pixels.
 
 
 @dataclass(frozen=True)
@@ -183,9 +184,10 @@ def read_sky(*sources: MapLike, **options: Any) -> SkyMap | SkyFields:
 def _read_parts(sources: Sequence[MapLike], given: SpectraOptions, name: str = "") -> list[_Part]:
     """The maps of one entry. Without a `name`, they see the fields that such maps usually do."""
     if len(sources) == 1 and not given.stokes and _is_catalogue(sources[0]):
-        if not holds_shapes(sources[0], given.columns):
-            return [_Part(count_map(sources[0], given), {name or "galaxies": 1.0})]
-        bins = Shear.in_bins(sources[0], given)
+        table = open_table(sources[0])
+        if not holds_shapes(table, given.columns):
+            return [_Part(count_map(table, given), {name or "galaxies": 1.0})]
+        bins = Shear.in_bins(table, given)
         return [_Part(each, {(name or "shear") + label: 1.0}) for label, each in bins.items()]
     if given.nside or given.columns:
         raise InputError("--nside and --columns are for a catalogue, but maps were given.")
@@ -196,18 +198,15 @@ def _read_parts(sources: Sequence[MapLike], given: SpectraOptions, name: str = "
     columns = (given.spectrum_column or "").split(",") if given.stokes == "IQU" else []
     parts = []
     for letters in {"IQU": ("I", "QU")}.get(given.stokes, (given.stokes,)):
-        own = given.model_copy(update={"stokes": letters})
+        own = given
         if any(columns):
             chosen = ",".join(columns[:1] if letters == "I" else columns[1:3])
-            own = own.model_copy(update={"spectrum_column": chosen or None})
+            own = given.model_copy(update={"spectrum_column": chosen or None})
         seen = SkyMap(**read_maps(stokes_sources(sources, letters), own, whole=given.stokes))
         field = (name and f"{name}_") + "T" if letters == "I" else name or POLARISATION
-        parts.append(
-            _Part(
-                seen.flipped(given.flip_e1, given.flip_e2) if letters == "QU" else seen,
-                {field: 1.0},
-            )
-        )
+        if letters == "QU":
+            seen = seen.flipped(given.flip_e1, given.flip_e2)
+        parts.append(_Part(seen, {field: 1.0}))
     if given.stokes == "IQU" and is_file_name(given.spectrum):
         te = _read_cross(given, columns[3] if columns[3:] else "TE", parts[0].map)
         parts[0] = replace(parts[0], te=te)
@@ -373,13 +372,8 @@ def _gather(parts: list[_Part], cross: Sequence[_Part] = (), *, crossed: bool = 
 
     units = {name: each.unit for name, each in owners.items()}
     notes = [line for part in (*parts, *cross) for line in part.map.notes]
-    if (
-        len(parts) > 1
-        and len(spectra)
-        and "T" in owners
-        and POLARISATION in owners
-        and not any(x.te for x in parts)
-    ):
+    polarised = len(parts) > 1 and {"T", POLARISATION} <= owners.keys()
+    if polarised and spectra and not any(x.te for x in parts):
         warn("The spectrum has no column TE, so T and E start out as uncorrelated.")
     return SkyFields(
         [channel(part) for part in parts],  # type: ignore[arg-type]
@@ -430,9 +424,12 @@ def _coincide(first: SkyMap, other: SkyMap) -> bool:
         return False
     if not (first.geometry.frame and other.geometry.frame):
         return True
-    corners = np.array([[0, 0], [0, 1], [1, 1]]) * first.space.pixel_shape[::-1] / 2
-    landed = pixels_in(first.geometry, other.geometry, corners)
-    return first.geometry.frame == other.geometry.frame and np.allclose(landed, corners, atol=0.05)
+    order = np.arange(first.space.pixel_count).reshape(first.space.pixel_shape)
+    try:
+        aligned = align(order, other.geometry, first.geometry, tolerance=_GREATEST_OFFSET)
+    except InputError:
+        return False
+    return np.array_equal(aligned, order)  # A flipped map would have another sign of U and of B.
 
 
 def _autos(name: str, spin: int, table: SpectrumTable | None) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from refield.io.maps import Map, read_as_stored, read_like
+from refield.io.maps import Map, holds_stokes_maps, read_like
 from refield.io.quantities import radians_in, split_quantity, unit_factor
 from refield.io.sources import Source
 from refield.io.spectra import read_beam
@@ -81,13 +81,11 @@ def read_hits(given: Any, first: Map) -> Array:
 
 def plane_of(given: Any, letter: str, hint: str) -> Any:
     """That Stokes parameter's map, if `given` is a file with one for each; else `given` itself."""
-    if not is_file_name(given) or _as_quantity(given) or not Source.split(given).is_file():
+    if not is_file_name(given) or _as_quantity(given):
         return given
-    if Source.split(given).parts or Source.find(given).format() != "fits":
-        return given
-    found = read_as_stored(given, hint)
-    several = found.stokes is not None or (found.values.ndim == 3 and found.geometry.frame)
-    return f"{given}[{letter}]" if several else given
+    source = Source.split(given)
+    whole = source.is_file() and not source.parts and source.format() == "fits"
+    return f"{given}[{letter}]" if whole and holds_stokes_maps(source, hint) else given
 
 
 def is_depth(given: Any) -> bool:

@@ -16,9 +16,7 @@ from refield.io.spectra import SpectrumTable
 from refield.observations.map_reading import read_maps
 from refield.observations.options import PairOptions
 from refield.observations.polarisation import StokesFrame
-from refield.observations.sizes import (
-    geometry_of,
-)
+from refield.observations.sizes import geometry_of
 from refield.observations.sky import Sky
 from refield.operators.noise import restrict_noise
 from refield.operators.pixels import observed_pixels, require_observed

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from refield.estimators.shear.catalogue import BinnedShear, bin_shear
-from refield.io.catalogues import Catalogue, read_catalogue
+from refield.io.catalogues import Catalogue, ellipticities, read_catalogue
 from refield.io.geometry import Geometry
 from refield.io.maps import Map, MapLike
 from refield.io.quantities import parse_angle
 from refield.io.roles import parse_columns
-from refield.io.tables.formats import TableLike, is_catalogue
+from refield.io.tables.formats import TableLike, is_catalogue, open_table
 from refield.observations.map_reading import read_maps
 from refield.observations.maps import SkyMap
 from refield.observations.options import ShearOptions
@@ -112,7 +112,8 @@ class Shear(SkyMap):
         ----------
         catalogue
             A file, a table or a dictionary of columns, with ``ra dec e1 e2`` and any ``weight``
-            and multiplicative bias ``m``.
+            and multiplicative bias ``m``. The ellipticities refer to the east and north of the
+            frame in which the positions are given. The map is in ICRS.
         **options
             Those of `from_files`, with `columns`, and `pixel` or `nside` for the map.
         """
@@ -186,6 +187,7 @@ def _read(catalogue: TableLike, options: ShearOptions, optional: list[str]) -> C
         job = f"A map of nside {nside}"
         require_memory(_BYTES_A_PIXEL * 12 * nside**2, job, remedy="Lower --nside.")
     needs, columns = ("ra dec", "e1 e2"), options.columns
+    catalogue = open_table(catalogue)
     table = read_catalogue(catalogue, *needs, optional=optional, columns=columns)
     if "m" not in table.columns or np.median(np.abs(table["m"])) < _LARGEST_BIAS:
         return table
@@ -200,14 +202,15 @@ def _read(catalogue: TableLike, options: ShearOptions, optional: list[str]) -> C
 def _bin(
     table: Catalogue, options: ShearOptions, subsets: Sequence[Array | None] = (None,)
 ) -> list[BinnedShear]:
-    signs = {"e1": -1 if options.flip_e1 else 1, "e2": -1 if options.flip_e2 else 1}
+    e1, e2 = ellipticities(table, options.flip_e1, options.flip_e2)
     pixel = parse_angle(options.pixel, "--pixel") if options.pixel else None
     try:
         return [
             bin_shear(
                 table["ra"],
                 table["dec"],
-                *(sign * table[name] for name, sign in signs.items()),
+                e1,
+                e2,
                 weight=table.columns.get("weight"),
                 bias=table.columns.get("m"),
                 subset=subset,

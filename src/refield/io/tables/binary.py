@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import yaml
 
 from refield.io.fits_values import ascii_values, column_values, image_values, read_column
 from refield.io.sources import HDF5_DESCRIPTION, Source, hdf5_members
@@ -37,6 +38,22 @@ def _table_hdu(source: Source, hdus: Any) -> Any:
     return found[0]
 
 
+def _description(source: Source, text: str) -> Description:
+    with source.reporting_damage(yaml.YAMLError, AttributeError):
+        return Description(text)
+
+
+def _yaml_in_comments(header: Any) -> str:
+    """The description that astropy keeps in COMMENT cards, for columns such as a ``SkyCoord``."""
+    comments = list(header.get("COMMENT", []))
+    first, last = (f"--{word}-ASTROPY-SERIALIZED-COLUMNS--" for word in ("BEGIN", "END"))
+    if first not in comments or last not in comments:
+        return ""
+    cards = comments[comments.index(first) + 1 : comments.index(last)]
+    # A line is cut after 70 characters, and a backslash then says that it goes on.
+    return "".join(x[:70] if x[70:] == "\\" else f"{x}\n" for x in cards)
+
+
 class _FitsTable(TypedTable):
     def __init__(self, source: Source, hdus: Any, hdu: Any) -> None:
         columns, header = hdu.columns, hdu.header
@@ -50,6 +67,7 @@ class _FitsTable(TypedTable):
             stated = [x for name, x in header[of_a_column].items() if name[4:].isdecimal()]
             if stated:
                 self.frame_cards[key] = stated[0]
+        self.column_frames = _description(source, _yaml_in_comments(header)).column_frames
 
     def stored(self, columns: Sequence[int]) -> list[Any]:
         with self.source.open_fits() as hdus:
@@ -126,12 +144,13 @@ class _Hdf5Table(TypedTable):
             columns = dict.fromkeys(node.dtype.names)
             shapes = [cell_shape((*node.shape, *node.dtype[name].shape)) for name in columns]
             if (lines := node.file.get(node.name + HDF5_DESCRIPTION)) is not None:
-                described = Description("\n".join(line.decode() for line in lines[()]))
+                described = _description(source, "\n".join(line.decode() for line in lines[()]))
             units = [described.units.get(name) for name in columns]
         self._stored_names = list(columns)
         super().__init__(source, self._stored_names, units=units, shapes=shapes)
         stated = frame_cards({key: as_text(node.attrs[key]) for key in node.attrs})
         self.frame_cards = described.frame_cards | stated
+        self.column_frames = described.column_frames
 
     def stored(self, columns: Sequence[int]) -> list[Any]:
         names = [self._stored_names[n] for n in columns]
@@ -167,14 +186,15 @@ class ParquetTable(TypedTable):
             first = next(file.iter_batches(64, columns=lists), None) if lists else None
             widths = {name: _width(first[name]) for name in lists} if first else {}
         self._stored_names = schema.names
-        described = Description((schema.metadata or {}).get(b"table_meta_yaml", b"").decode())
+        text = (schema.metadata or {}).get(b"table_meta_yaml", b"").decode()
+        described = _description(source, text)
         units = [
             described.units.get(x.name) or (x.metadata or {}).get(b"unit", b"").decode()
             for x in schema
         ]
         shapes = [(widths[name],) if name in widths else () for name in schema.names]
         super().__init__(source, schema.names, units=units, shapes=shapes)
-        self.frame_cards = described.frame_cards
+        self.frame_cards, self.column_frames = described.frame_cards, described.column_frames
 
     def stored(self, columns: Sequence[int]) -> list[Any]:
         self.source.require_memory(self._rows * len(columns))

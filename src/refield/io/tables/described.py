@@ -1,11 +1,13 @@
 """Text that describes its own columns, which astropy reads: ECSV, CDS, MRT, IPAC and VOTable."""
 
+import gc
 import io
 import json
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -22,11 +24,13 @@ _BLOCK_CHARACTERS = 2_000_000
 _LONGEST_HEADER = 20_000  # Lines.
 _BYTE_BY_BYTE = re.compile(r"byte-by-byte description of file:?\s*(.*)", re.IGNORECASE)
 _RULE = re.compile(r"(-{6,}|={7,})\s*")
+_VOTABLE_ROWS = re.compile(rb"<((?:\w+:)?DATA)\s*>.*?</\1\s*>", re.DOTALL)
+_VOTABLE_FRAMES = re.compile(r"ICRS|FK[45]|ECL.*|(SUPER_?)?GALACTIC")
 _FILLED = sorted({(case(blank), "0") for blank in BLANKS for case in (str, str.upper, str.title)})
 
 
 class Description:
-    """Astropy's YAML header of a table, as ECSV, HDF5 and Parquet files hold it."""
+    """Astropy's YAML header of a table, as ECSV, FITS, HDF5 and Parquet files hold it."""
 
     def __init__(self, text: str) -> None:
         # The base loader builds strings only, whatever tags the file has.
@@ -38,60 +42,71 @@ class Description:
         meta = header.get("meta") or {}
         meta = {k: v for pair in meta for k, v in pair.items()} if isinstance(meta, list) else meta
         self.frame_cards = frame_cards(meta)
-        for column in meta.get("__serialized_columns__", {}).values():
-            if column.get("frame") in ("fk4", "fk5", "fk4noeterms"):
+        #: The frame of each stored ``SkyCoord``, by the name of its longitude's column.
+        self.column_frames: dict[str, dict[str, Any]] = {}
+        for name, column in meta.get("__serialized_columns__", {}).items():
+            if frame := column.get("frame"):
                 days = sum(float(column.get("equinox", {}).get(x, 0)) for x in ("jd1", "jd2"))
-                self.frame_cards = {
-                    "RADESYS": column["frame"].replace("noeterms", "-no-e"),
+                cards = {
+                    "RADESYS": frame.replace("noeterms", "-no-e"),
                     "EQUINOX": days and round(2000 + (days - 2451545) / 365.25, 2),
                 }
+                self.column_frames |= {f"{name}.{x}": cards for x in ("ra", "l", "lon", "sgl")}
 
 
 def described_table(source: Source) -> TypedTable | None:
-    """The table, if the text is of one of these formats."""
+    """The table, if the text is of one of these formats. Only its header is parsed."""
     with open_text(source) as text:
         first = text.readline(4096)
         if first.lstrip().startswith("<") and "<VOTABLE" in (first + text.read(8192)).upper():
-            return _votable(source)
-    with open_text(source) as text:
+            return _VOTable(source)
+        text.seek(0)
+        if first.startswith("# %ECSV"):
+            return _ecsv(source, text)
         lines = list(islice(text, 400))
         described = any(map(_BYTE_BY_BYTE.match, lines))
-        if described or first.startswith(("# %ECSV", "\\", "|")):
+        if described or first.startswith(("\\", "|")):
             lines += islice(text, _LONGEST_HEADER)
-    if first.startswith("# %ECSV"):
-        return _ecsv(source, lines)
     if described:
         end = max((n for n, line in enumerate(lines, 1) if _RULE.fullmatch(line)), default=0)
         if any(line.startswith("(End)") for line in lines):
             raise source.error("this describes other files. Name the one with the data.")
-        return _Blocks(source, lines[:end], end, lines[end : end + 1], format="cds")
+        return _Blocks(source, "cds", lines[:end], end, lines[end : end + 1])
     if end := _ipac_header(lines):
-        return _Blocks(source, lines[:end], end, lines[end : end + 1], format="ipac")
+        return _Blocks(source, "ipac", lines[:end], end, lines[end : end + 1])
     if header := _from_readme(source):
-        return _Blocks(source, header, 0, lines[:1], format="cds")
+        return _Blocks(source, "cds", header, 0, lines[:1])
     return None
 
 
 class _Blocks(TypedTable):
-    """Astropy reads the `header` and a block of the lines after the first `skip` at a time."""
+    """A table that astropy reads in the format `kind`, a block of lines at a time.
+
+    Each block is put below `header`. The file's rows start after `skip` lines, and the first of
+    them, `rows`, show the columns. `units` replace those that astropy would give.
+    """
 
     def __init__(
-        self, source: Source, header: list[str], skip: int, rows: list[str], **options: Any
+        self,
+        source: Source,
+        kind: str,
+        header: list[str],
+        skip: int,
+        rows: list[str],
+        units: Mapping[str, str | None] | None = None,
     ) -> None:
-        self.source, self._header, self._skip = source, header, skip
-        described = options.pop("described", None)
-        self._options: dict[str, Any] = options | {"guess": False}
+        self.source, self._kind, self._header, self._skip = source, kind, header, skip
         sample = self._table_of(rows)
         self._stored_names, columns = sample.colnames, list(sample.itercols())
         super().__init__(
             source,
             sample.colnames,
-            units=[described.units[x.name] if described else x.unit for x in columns],
+            units=[units[x.name] if units else x.unit for x in columns],
             shapes=[column.shape[1:] for column in columns],
             comments="".join(header),
         )
         keywords = {key: x.get("value") for key, x in sample.meta.get("keywords", {}).items()}
-        self.frame_cards = described.frame_cards if described else frame_cards(keywords)
+        self.frame_cards = frame_cards(keywords)
         angles = (x for x in columns if x.name.upper().startswith("RA") and x.description)
         if any("1950" in x.description for x in islice(angles, 1)):
             self.frame_cards = {"EQUINOX": 1950}
@@ -99,7 +114,7 @@ class _Blocks(TypedTable):
     def stored(self, columns: Sequence[int]) -> list[Any]:
         names = [self._stored_names[n] for n in columns]
         blocks: list[list[Any]] = [[] for _ in names]
-        quoting, held = self._options["format"] == "ecsv", 0
+        quoting, held = self._kind == "ecsv", 0
         with open_text(self.source) as text:
             for _ in islice(text, self._skip):
                 pass
@@ -114,29 +129,38 @@ class _Blocks(TypedTable):
                 table = self._table_of(lines)
                 for block, name in zip(blocks, names, strict=True):
                     block.append(np.ma.masked_array(table[name].data))
+                if len(blocks[0]) > 1:
+                    gc.collect()  # Astropy's reader holds every cell in a cycle of references.
         return [np.ma.concatenate(block) if block else np.empty(0) for block in blocks]
 
     def _table_of(self, rows: list[str]) -> Any:
         from astropy.io import ascii
 
         lines = [line.rstrip("\n\x1a") for line in (*self._header, *rows)]
-        with _refusing(self.source, self._options["format"].upper()):
-            return ascii.read(lines, **self._options)
+        blanks = {"fill_values": _FILLED} if self._kind == "ecsv" else {}
+        with _refusing(self.source, self._kind.upper()):
+            return ascii.read(lines, format=self._kind, guess=False, **blanks)
 
 
-def _ecsv(source: Source, lines: list[str]) -> TypedTable:
-    """Its metadata are left out, so that astropy builds no objects from them."""
-    end = next((n for n, x in enumerate(lines) if x.strip() and not x.startswith("#")), len(lines))
+def _ecsv(source: Source, text: Iterator[str]) -> TypedTable:
+    """An ECSV table. Astropy is not shown its metadata, so that it builds no objects from them."""
+    lines = []
+    for line in text:
+        lines.append(line)
+        if line.strip() and not line.startswith("#"):  # The names of the columns.
+            break
+    else:
+        raise source.error("this ECSV table is damaged (it ends in its header). Write it again.")
     with _refusing(source, "ECSV"):
-        described = Description("".join(x[2:] for x in lines[1:end] if x.startswith("# ")))
+        described = Description("".join(x[2:] for x in lines[1:-1] if x.startswith("# ")))
         kept = ("name", "datatype", "subtype")
         columns = [{key: x[key] for key in kept if key in x} for x in described.columns]
         plain = json.dumps({"datatype": columns, "delimiter": described.delimiter})
-        header = ["# %ECSV 1.0\n", "# ---\n", f"# {plain}\n", lines[end]]
-    rows = [x for x in lines[end + 1 : end + 2] if not x.count('"') % 2]
-    options = {"format": "ecsv", "fill_values": _FILLED, "described": described}
-    table = _Blocks(source, header, end + 1, rows, **options)
-    table.comments = "".join(lines[: end + 1])
+    header = ["# %ECSV 1.0\n", "# ---\n", f"# {plain}\n", lines[-1]]
+    rows = [x for x in islice(text, 1) if not x.count('"') % 2]
+    table = _Blocks(source, "ecsv", header, len(lines), rows, described.units)
+    table.comments = "".join(lines)
+    table.frame_cards, table.column_frames = described.frame_cards, described.column_frames
     return table
 
 
@@ -165,30 +189,56 @@ def _from_readme(source: Source) -> list[str]:
     return []
 
 
-def _votable(source: Source) -> TypedTable:
-    from astropy.io import votable
+class _VOTable(TypedTable):
+    """Its description is parsed when it is opened, and its rows once, when they are first read."""
 
-    with source.open() as file:
-        content = file.read()
-    source.require_memory(len(content) // 8)
-    if re.search(rb"<(\w+:)?STREAM[^>]*href", content):
-        raise source.error("its rows lie at another address. Save it with the rows inside.")
-    with _refusing(source, "VOTable"):
-        document = votable.parse(io.BytesIO(content), verify="ignore")
-        tables = [each for each in document.iter_tables() if each.fields]
-        names = [each.name or each.ID or str(n) for n, each in enumerate(tables, 1)]
-        wanted = source.parts[0] if source.parts else names[0] if len(names) == 1 else None
-        if wanted not in names:
-            hint = suggest(wanted or "", names) if names else "It has none."
-            raise source.error(f"name one of its tables in brackets. {hint}")
-        chosen = tables[names.index(wanted)]
-        table = ColumnTable(source, chosen.to_table(use_names_over_ids=True))
-    systems = {each.ID: each for each in document.iter_coosys()}
-    angles = [x for x in chosen.fields if re.match(r"_?(ra|alpha)", x.name or "", re.IGNORECASE)]
-    used = [systems[x.ref] for x in angles if x.ref in systems] or list(systems.values())
-    if used and (system := str(used[0].system).upper()).removeprefix("EQ_") in ("FK4", "FK5"):
-        table.frame_cards = {"RADESYS": system[-3:], "EQUINOX": used[0].equinox}
-    return table
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        document, chosen, empty = self._parse(rows=False)
+        columns = list(empty.itercols())
+        units, shapes = [x.unit for x in columns], [x.shape[1:] for x in columns]
+        super().__init__(source, empty.colnames, units=units, shapes=shapes)
+        systems = {
+            each.ID: {"RADESYS": name, "EQUINOX": each.equinox}
+            for each in document.iter_coosys()
+            if _VOTABLE_FRAMES.fullmatch(name := str(each.system).upper().removeprefix("EQ_"))
+        }
+        fields = zip(self.names, chosen.fields, strict=False)
+        self.column_frames = {name: systems[x.ref] for name, x in fields if x.ref in systems}
+        # A column that refers to no system is taken to be in the file's first.
+        if (first := next(iter(systems.values()), {})).get("RADESYS") in ("FK4", "FK5"):
+            self.frame_cards = first
+
+    def stored(self, columns: Sequence[int]) -> list[Any]:
+        return self._rows.stored(columns)
+
+    @cached_property
+    def _rows(self) -> ColumnTable:
+        return ColumnTable(self.source, self._parse(rows=True)[2])
+
+    def _parse(self, *, rows: bool) -> tuple[Any, Any, Any]:
+        """The document, its chosen table, and that as an astropy ``Table``."""
+        from astropy.io import votable
+
+        source = self.source
+        with source.open() as file:
+            content = file.read()
+        source.require_memory(len(content) // 8)
+        # Astropy would fetch such rows. Without its zero bytes, UTF-16 reads as ASCII.
+        if re.search(rb"<(\w+:)?STREAM[^>]*href", content.replace(b"\0", b"")):
+            raise source.error("its rows lie at another address. Save it with the rows inside.")
+        if not rows:
+            content = _VOTABLE_ROWS.sub(b"", content)
+        with _refusing(source, "VOTable"):
+            document = votable.parse(io.BytesIO(content), verify="ignore")
+            tables = [each for each in document.iter_tables() if each.fields]
+            names = [each.name or each.ID or str(n) for n, each in enumerate(tables, 1)]
+            wanted = source.parts[0] if source.parts else names[0] if len(names) == 1 else None
+            if wanted not in names:
+                hint = suggest(wanted or "", names) if names else "It has none."
+                raise source.error(f"name one of its tables in brackets. {hint}")
+            chosen = tables[names.index(wanted)]
+            return document, chosen, chosen.to_table(use_names_over_ids=True)
 
 
 @contextmanager

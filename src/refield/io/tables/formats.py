@@ -20,7 +20,12 @@ TableLike = Any
 
 
 def open_table(name: TableLike) -> Table:
-    """A table or a snapshot in any format of ``docs/input.md``; or a table in memory."""
+    """A table or a snapshot in any format of ``docs/input.md``; or a table in memory.
+
+    A table that is open already is returned as it is, so that callers can share one.
+    """
+    if isinstance(name, Table):
+        return name
     if not is_file_name(name):
         kind = ArrayTable if isinstance(name, np.ndarray) else ColumnTable
         return kind(Source(Path("the table")), name)
@@ -47,7 +52,7 @@ def is_catalogue(name: TableLike) -> bool:
     if isinstance(name, np.ndarray):
         return _is_list(name)
     if not is_file_name(name):
-        return hasattr(name, "keys")
+        return isinstance(name, Table) or hasattr(name, "keys")
     source = Source.find(name)
     kind = source.format()
     if kind == "hdf5":

@@ -33,6 +33,8 @@ class Table(ABC):
         self.units = [unit for _, unit in pairs]
         #: RADESYS and EQUINOX, or what the format has for them.
         self.frame_cards: dict[str, Any] = {}
+        #: The same for single columns, by name, as a stored ``SkyCoord`` or a COOSYS states them.
+        self.column_frames: dict[str, dict[str, Any]] = {}
         #: The columns in which `read` has met sexagesimal positions, and so given degrees.
         self.sexagesimal: set[int] = set()
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from refield.io.frames import sky_frame
 from refield.io.sources import Source
 from refield.io.tables.cells import parse_number, parse_sexagesimal
 from refield.io.tables.table import Table
@@ -137,9 +138,10 @@ class ColumnTable(TypedTable):
         if not hasattr(columns, "keys"):
             raise source.error(f"give a file or columns by name, not a {type(columns).__name__}.")
         named = {str(name): columns[name] for name in columns.keys()}  # noqa: SIM118
+        frames = {}
         for name in [name for name, column in named.items() if hasattr(column, "icrs")]:
-            sky = named.pop(name).icrs
-            named |= {f"{name}.ra": sky.ra, f"{name}.dec": sky.dec}
+            sky, frames[f"{name}.ra"] = _in_own_frame(named.pop(name))
+            named |= {f"{name}.ra": sky.lon, f"{name}.dec": sky.lat}
         self._columns = list(named.values())
         super().__init__(
             source,
@@ -148,6 +150,7 @@ class ColumnTable(TypedTable):
             shapes=[cell_shape(getattr(column, "shape", ())) for column in self._columns],
         )
         self.frame_cards = frame_cards(getattr(columns, "meta", None))
+        self.column_frames = frames
 
     def stored(self, columns: Sequence[int]) -> list[Any]:
         chosen = (self._columns[n] for n in columns)
@@ -169,6 +172,18 @@ def frame_cards(keywords: Any) -> dict[str, Any]:
     pairs = keywords.items() if hasattr(keywords, "items") else ()
     wanted = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH")
     return {str(key).upper(): value for key, value in pairs if str(key).upper() in wanted}
+
+
+def _in_own_frame(sky: Any) -> tuple[Any, dict[str, Any]]:
+    """The angles of a ``SkyCoord`` and the cards of their frame, to which any shapes refer."""
+    name, equinox = sky.frame.name, getattr(sky.frame, "equinox", None)
+    cards: dict[str, Any] = {"RADESYS": "ICRS"}
+    if name.startswith("fk") or name.endswith(("galactic", "ecliptic")):
+        year = None if equinox is None else round(equinox.jyear, 2)
+        cards = {"RADESYS": name.replace("noeterms", "-no-e"), "EQUINOX": year}
+    frame = sky_frame(cards)
+    moved = sky.transform_to("icrs" if frame is None else frame, merge_attributes=False)
+    return moved.spherical, cards
 
 
 def _component(number: int, vectors: Any) -> Any:
