@@ -9,6 +9,7 @@ from refield.estimators.bandpowers.gibbs import sample_spectrum
 from refield.mocks.fields import gaussian_field
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
+from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.sphere import Sphere
 from refield.spectra.analytic import matern
 from refield.support.errors import InputError, RefieldWarning
@@ -153,3 +154,18 @@ def test_bad_input_is_refused(options, message):
         sample_spectrum(
             np.ones(8), Grid(8), 1.0, **{"noise": 1.0, "bands": Bands([0, 4])} | options
         )
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_a_monopole_and_dipole_in_a_car_map_leave_the_bands_as_they_are(rng):
+    space = PlateCarree((12, 16), latitude=-0.5, step=0.09, lmax=24)
+    cl = np.where(np.arange(25) >= 2, 1 / (1 + np.arange(25.0)) ** 2, 0)
+    data = gaussian_field(space, cl, rng=rng) + 0.3 * rng.standard_normal(space.shape)
+    offset = 30 + (space.directions() @ [5.0, -8.0, 3.0]).reshape(space.shape)
+    options = {"noise": 0.3, "samples": 8, "burn_in": 2, "chains": 1}
+    plain, shifted = (
+        sample_spectrum(x, space, cl, Bands([2, 12, 25]), rng=np.random.default_rng(1), **options)
+        for x in (data, data + offset)
+    )
+    np.testing.assert_allclose(shifted.amplitudes, plain.amplitudes, rtol=1e-2)
+    np.testing.assert_allclose(shifted.mean - plain.mean, offset, atol=1e-2)

@@ -6,7 +6,7 @@ import numpy as np
 
 from refield.spaces.fields import Fields, Mixing
 from refield.spaces.space import Space, Transform
-from refield.spaces.sphere import Sphere
+from refield.spaces.sphere import SphericalSpace
 from refield.spectra.evaluate import Spectra, mode_power
 from refield.support.arrays import Array, divide_or_zero, dot, multiplier, norm
 
@@ -66,7 +66,7 @@ class GaussianPrior(WhitePrior):
     Parameters
     ----------
     marginalise
-        On a sphere of spin 0, give a monopole or dipole that has no power a flat prior.
+        For spin 0 on the sphere, give a monopole or dipole that has no power a flat prior.
     """
 
     def __init__(self, space: Space, spectrum: Spectra, *, marginalise: bool = False) -> None:
@@ -75,7 +75,7 @@ class GaussianPrior(WhitePrior):
         #: The variance of the field in a pixel, apart from the free modes.
         self.variance = space.pixel_variance(self.amplitude**2)
         self.free = np.empty(0, int)
-        if marginalise and isinstance(space, Sphere) and not space.spin:
+        if marginalise and isinstance(space, SphericalSpace) and not space.spin:
             self.free = np.flatnonzero((space.multipoles < 2) & (self.amplitude == 0))
             # Any scale would do; this one keeps them in step with the other modes.
             self.amplitude[self.free] = self.amplitude.max() or 1.0
