@@ -224,3 +224,13 @@ def test_a_flat_map_that_stretches_lengths_is_reported_and_then_refused(rng):
 def test_default_pixels_hold_about_ten_galaxies(rng):
     binned = bin_shear(*rng.random((2, 20_000)), *rng.normal(0, 0.3, (2, 20_000)))
     assert binned.counts.mean() == pytest.approx(10, rel=0.1)
+
+
+@pytest.mark.parametrize("pixel_window", [False, True])
+def test_the_errors_on_the_sphere_hold_the_monopole_and_dipole_of_the_prior(pixel_window, rng):
+    # Shear shows neither, so each keeps its prior variance, (2 l + 1) C_l / 4 pi.
+    sphere, cl = rf.Sphere(4), np.append([2.0, 1.0], np.full(10, 1e-6))
+    shear = 0.05 * rng.standard_normal((2, *sphere.shape))
+    fit = wiener_shear(shear, sphere, cl, noise=0.05, pixel_window=pixel_window)
+    variance = np.mean(fit.std(200, rng=rng)[0] ** 2)
+    assert variance == pytest.approx(5 / (4 * np.pi), rel=0.2)

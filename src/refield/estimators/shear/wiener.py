@@ -23,7 +23,7 @@ from refield.solvers.result import Convergence
 from refield.spaces.fields import diagonal_matrix
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space
-from refield.spectra.evaluate import Spectra, mode_power
+from refield.spectra.evaluate import Spectra
 from refield.spectra.shear import convergence_power, shear_gain, shear_power, with_b_modes
 from refield.spectra.unresolved import Seen
 from refield.support.arrays import Array, divide_or_zero
@@ -188,7 +188,11 @@ def wiener_shear(
     if pixels:
         sky = pixels.sky
         space, noise = sky.space, pixels.noise
-        e, b = mode_power(space, spectrum) * space.pixel_window() ** 2
+        # The window of spin 2 vanishes at l = 0 and 1, where the mass sheet needs its prior.
+        window = np.where(
+            space.mode_counts, space.pixel_window(), space.with_spin(0).pixel_window()
+        )
+        e, b = convergence_power(space, spectrum) * window**2
         spectrum, last = (e, b), sky.spectrum[:, -1:]
         if not smoothing:
             # The variance of one component of the shear is the mean of those of E and B.
