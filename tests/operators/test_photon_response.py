@@ -9,6 +9,7 @@ from refield.operators.photons.psf import ImagePSF, RadialPSF
 from refield.operators.photons.response import photon_response
 from refield.operators.preconditioners.low_modes import low_mode_preconditioner
 from refield.spaces.grid import Grid
+from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import FWHM_PER_SIGMA
 from refield.spaces.sphere import Sphere
 from refield.support.errors import InputError, RefieldWarning
@@ -116,3 +117,9 @@ def test_a_psf_narrower_than_a_pixel_of_the_sphere_still_spills_into_the_next(rn
 def test_round_off_below_zero_is_clipped_from_a_psf():
     kernel = ImagePSF(np.where(SKEWED > 0, SKEWED, -1e-5)).kernel(Grid((8, 8)))
     np.testing.assert_allclose(kernel, SKEWED / SKEWED.sum())
+
+
+def test_a_plate_carree_is_refused_as_bad_input():
+    space = PlateCarree((8, 12), latitude=-0.7, step=(0.17, 0.17))
+    with pytest.raises(InputError, match="HEALPix"):
+        photon_response(space, 0.3, np.ones(space.shape), periodic=False)

@@ -34,7 +34,9 @@ def d3po(
     ] = True,
     beta: Annotated[float, Field(gt=0), Flag("The slope of the source counts, dN/df.")] = 1.5,
     eta: Annotated[
-        float | None, Field(gt=0), Flag("Their cut-off, in counts. By default from the data.")
+        float | None,
+        Field(gt=0),
+        Flag("The source counts' cut-off, in counts; else from the data."),
     ] = None,
     sigma: Annotated[
         float, Field(gt=0, allow_inf_nan=True), Flag("How far the spectrum may bend; up to inf.")

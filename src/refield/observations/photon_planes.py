@@ -136,25 +136,16 @@ def _counted_events(files: dict[str, Any], options: InstrumentOptions, first: Cu
     elif like and like is not exposure and like.energies.edges is not None:
         edges = np.append(like.energies.edges[:, 0], like.energies.edges[-1, 1])
     else:
-        usable = events.energies[events.energies > 0]
-        (low, high), physical = (
-            parse_range(options.energy)
-            if options.energy
-            else ((usable.min(), 1.001 * usable.max()), True)
-        )
-        if not physical:
-            raise InputError(f"--energy {options.energy}: give events a range with its unit.")
-        if (
-            not options.energy
-            and isinstance(exposure, Cube)
-            and exposure.energies.centres is not None
-        ):
-            covered = (
-                exposure.energies.centres
-                if exposure.energies.edges is None
-                else exposure.energies.edges
-            )
-            low, high = max(low, covered.min()), min(high, covered.max())
+        if options.energy:
+            (low, high), physical = parse_range(options.energy)
+            if not physical:
+                raise InputError(f"--energy {options.energy}: give events a range with its unit.")
+        else:
+            usable = events.energies[events.energies > 0]
+            low, high = usable.min(), 1.001 * usable.max()
+            if isinstance(exposure, Cube) and (known := exposure.energies).centres is not None:
+                covered = known.centres if known.edges is None else known.edges
+                low, high = max(low, covered.min()), min(high, covered.max())
         count = int(np.clip(round(_BINS_A_DECADE * math.log10(high / low)), 1, _MOST_BINS))
         flat = np.any(background != 0) if isinstance(background, float) else not background.stacked
         edges = np.geomspace(low, high, 2 if flat else count + 1)
@@ -250,7 +241,7 @@ def _map_or_number(what: str, given: Any) -> Cube | float:
 
 
 def _background(given: Any, counts: Cube, bins: Bins, values: Array) -> Array:
-    """That of each bin. One image for all of them is shared out as the counts are."""
+    """The background of each bin. One image for all of them is shared out as the counts are."""
     found = _map_or_number("background", given)
     if isinstance(found, Cube):
         planes = found.on_pixels_of(counts, "background").values
@@ -276,7 +267,7 @@ def _mask(given: Any, counts: Cube, bins: Bins) -> Array:
 
 
 def _photon_index(excess: Array, exposure: Array, bins: Bins) -> float:
-    """That of the field's photons, as far as they tell it."""
+    """The photon index of the whole field; the default where too few photons tell it."""
     edges = bins.energies.edges
     counts = np.nansum((excess * (exposure > 0)).reshape(len(excess), -1), axis=1)
     used = counts > 10
@@ -299,7 +290,7 @@ def _psfs(
     bins: Bins,
     counted: Array | None,
 ) -> tuple[list[PSF | None], str]:
-    """That of each bin, and how they were understood."""
+    """The PSF of each bin, and a line on how the option was understood."""
     count = 1 if bins.chosen is None else int(bins.chosen.sum())
     if given is None:
         raise InputError("Give --psf: a FWHM such as 0.2deg, an image, a radial table, or 0.")
@@ -354,9 +345,8 @@ def _psf_pixel(text: str | None, space: Space, kind: str) -> float | None:
         return None
     if not (parts := split_quantity(text)) or not parts[0] > 0:
         raise InputError(f"--psf-pixel {text}: give a size, such as 0.1arcsec or 0.25pix.")
-    return psf_length(*parts, space, kind, f"--psf-pixel {text}") / psf_length(
-        1, "pix", space, kind, ""
-    )
+    side = psf_length(*parts, space, kind, f"--psf-pixel {text}")
+    return side / psf_length(1, "pix", space, kind, "")
 
 
 def _parse_centre(text: str | None) -> tuple[float, ...] | None:

@@ -39,7 +39,7 @@ class Photons(Observation):
     background : float or array
         Known counts in each pixel, which pass through neither PSF nor exposure.
     unit : str
-        That of the data, for the results and their pictures.
+        The unit of the fluxes, for the results and their pictures.
     exposure : float or array
         Counts for a unit of flux, at any scale.
     mask : array
@@ -86,12 +86,26 @@ class Photons(Observation):
 
         Parameters
         ----------
-        counts, *others
+        counts, *others : path, array or table
             One or more observations of a field: files, arrays, or tables of events.
         **options
             The command's flags: `psf`, `psf_centre`, `psf_unit`, `psf_pixel`, `exposure`,
             `background`, `mask`, `energy`, `pixel` and `periodic`. With several observations,
             `psf`, `exposure`, `background` and `mask` may each be a list.
+
+        Returns
+        -------
+        Photons
+            The observation, whose `data`, `exposure`, `background` and `psf` are those of
+            the summed image. Its `planes` keep the energy bins and observations apart.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import refield as rf
+        >>> counts = np.random.default_rng(1).poisson(5, (16, 16))
+        >>> rf.observations.Photons.from_files(counts, psf="2pix").data.shape
+        (16, 16)
         """
         given = InstrumentOptions.checked(options, cls.__name__)
         read = read_planes([counts, *others], given)

@@ -143,10 +143,8 @@ class Cycles:
         Lit pixels make too wide an image, and the diffuse field had made room for it.
         """
         old = self.estimate
-        lit = np.zeros(counts.shape)
-        lit.flat[old.lit] = old.point.flat[old.lit]
         self.data = copy(self.data)
-        change = np.maximum(counts - self.data.response(lit), -old.expected / 2)
+        change = np.maximum(counts - self.data.response(old.lit_flux()), -old.expected / 2)
         self.data.background = self.data.background + change * self.data.observed
         self._use(self.data)
         self._descend()
@@ -160,7 +158,7 @@ class Cycles:
         return np.minimum(local.measured * self._calibration, self.spectrum.counts)
 
     def update_uncertainty(self, probes: int, rng: np.random.Generator) -> None:
-        """Steps 5 and 7."""
+        """Estimate the variances of both fields anew (steps 5 and 7 of the paper)."""
         bands = self.spectrum.bands
         if probes:
             self.uncertainty = probe_uncertainty(self.estimate, bands, probes=probes, rng=rng)
@@ -191,7 +189,7 @@ class Cycles:
         self.estimate = self.finder.revise(self.estimate, self.local().unabsorbed)
 
     def _descend(self, solver: NewtonCG = _FINE) -> bool:
-        """Steps 4 and 6 at once. Returns whether the minimum was reached."""
+        """Minimise over both fields at once (steps 4 and 6). Returns whether that converged."""
         start = latest = anchor = self.estimate
         posterior = start.posterior
 

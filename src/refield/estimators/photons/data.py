@@ -10,13 +10,18 @@ from refield.operators.photons.response import photon_response
 from refield.operators.pixels import broadcast_mask, is_missing
 from refield.spaces.space import Space, check_shape
 from refield.spaces.sphere import Sphere
-from refield.support.arrays import Array
+from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
 
 # The width of a pixel's surroundings, in widths of the PSF.
 _SURROUNDINGS = 6.0
 _MOST_CLIPS = 50
-_SIDE_PER_FWHM, _UNDERSAMPLED = 1.505, 0.45
+# The side of a square with a Gaussian's effective area, in FWHMs of that Gaussian.
+_SIDE_PER_FWHM = 1.505
+# A PSF is undersampled if a pixel's side exceeds this share of that square's.
+_UNDERSAMPLED = 0.45
+# No source is sought where less than this share of its light would fall on data.
+_LEAST_SEEN = 0.05
 
 
 class PhotonData:
@@ -63,6 +68,8 @@ class PhotonData:
         self.likelihood = PoissonLikelihood(self.counts)
         #: The share of each pixel's light that falls on data.
         self.seen = self.response.blur_adjoint(self.observed.astype(float))
+        #: The pixels in which a source could be found.
+        self.visible = self.seen > _LEAST_SEEN
         excess, total = self.counts.sum() - self.background.sum(), self.counts.sum()
         if excess < -5 * np.sqrt(total) - 0.05 * total:
             warn(
@@ -106,10 +113,13 @@ class PhotonData:
         blurred = np.maximum(self.response.blur(flux), 1e-15 * flux.max())
         return self.response.exposure * blurred + self.background
 
+    def smoother(self, fwhm: float) -> ArrayFunction:
+        """Convolution with a Gaussian of this FWHM, in the space's unit of length."""
+        return self.space.transform(self.space.gaussian_beam(fwhm)).convolve
+
     def _clip_peaks(self) -> Array:
         """Cut counts down to twice their smoothed surroundings, until that changes nothing."""
-        space, exposure = self.space, self.response.exposure
-        smooth = space.transform(space.gaussian_beam(_SURROUNDINGS * self.psf_width)).convolve
+        smooth, exposure = self.smoother(_SURROUNDINGS * self.psf_width), self.response.exposure
         share = exposure / np.maximum(smooth(exposure), 1e-3 * exposure + 1e-100)
         counts = self.counts
         for _ in range(_MOST_CLIPS):

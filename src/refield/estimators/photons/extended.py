@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import xlogy
 
 from refield.estimators.photons.posterior import Fluxes
-from refield.estimators.photons.seeding import FAINT_FIELD, group_pixels
+from refield.estimators.photons.seeding import FAINT_FIELD
 from refield.operators.photons.response import PhotonResponse
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
@@ -21,12 +21,12 @@ _LINK, _MARGIN = 1.0, 2.5
 _PEAKED = 5.0
 # A peak of this many times the median would raise the spectrum, and so the errors everywhere.
 _ODD = 7.0
-# That of each blob's logarithm about a smooth map. It keeps a few photons from making speckles.
+# The scatter of each blob's logarithm about a smooth map. It keeps a few photons from speckling.
 _SCATTER = 2.0
 _STEPS, _ROUNDS = 30, 2
 # What a free value costs, in twice the log-likelihood.
 _PRICE = 2.5
-# And each pixel of a region, to narrow blobs: at a few photons they gain that much from noise.
+# What each pixel of a region costs narrow blobs: at a few photons they gain that much from noise.
 _PIXEL_PRICE = 0.08
 # The shares of a point's peak by which the image must rise above a ring, or above a ridge.
 _OVER_RING, _OVER_RIDGE = 0.4, 0.75
@@ -34,7 +34,7 @@ _OVER_RING, _OVER_RIDGE = 0.4, 0.75
 _CROWDED = 1.5
 #: The share by which extended light may differ from its smooth model, within a PSF.
 ROUGHNESS = 0.1
-# The share of it that a point source must stand out from.
+# The share of the extended light that a point source must stand out from.
 _CLUTTER = 0.05
 
 
@@ -112,7 +112,7 @@ def diffuse_peaks(estimate: Fluxes, taken: Array) -> tuple[Array, list[Array]]:
     own = estimate.response.exposure * estimate.diffuse
     peaked &= np.median((own - FAINT_FIELD * data.background)[data.observed]) < 0
     pixels = np.flatnonzero(peaked & data.observed)
-    labels = _labels(estimate.response, pixels) if pixels.size else pixels
+    labels = estimate.response.labels(pixels)
     regions = [pixels[labels == n] for n in np.setdiff1d(labels, labels[np.isin(pixels, taken)])]
     return -estimate.diffuse * np.expm1(-bumps) * peaked, regions
 
@@ -140,15 +140,10 @@ def _grown(response: PhotonResponse, pixels: Array, steps: float) -> Array:
     return pixels
 
 
-def _labels(response: PhotonResponse, pixels: Array) -> Array:
-    """A number for each, shared by those that touch."""
-    return group_pixels(response, pixels).tocsc().indices
-
-
 def _smoother(estimate: Fluxes, widths: float) -> ArrayFunction:
-    space, data = estimate.data.space, estimate.data
-    fwhm = widths * data.fwhm * space.pixel_volume ** (1 / data.ndim)
-    return space.transform(space.gaussian_beam(fwhm)).convolve
+    """Convolution with a Gaussian that is this many times as wide as the PSF."""
+    data = estimate.data
+    return data.smoother(widths * data.fwhm * data.space.pixel_volume ** (1 / data.ndim))
 
 
 def _spread_sources(estimate: Fluxes, peaked: Array) -> Array:
@@ -157,7 +152,7 @@ def _spread_sources(estimate: Fluxes, peaked: Array) -> Array:
     if not lit.size:
         return lit
     linked = _grown(response, lit, _LINK * data.fwhm)
-    clusters = _labels(response, linked)[np.searchsorted(linked, lit)]
+    clusters = response.labels(linked)[np.searchsorted(linked, lit)]
     flux = estimate.point.flat[lit]
     # A lone point shares its flux among the pixels of one corner.
     order = np.lexsort((flux, clusters))
@@ -169,7 +164,7 @@ def _spread_sources(estimate: Fluxes, peaked: Array) -> Array:
 
 
 def _suspects(estimate: Fluxes) -> Array:
-    """The surroundings of those, and of peaks that are too high for the rest of the field."""
+    """The surroundings of spread sources, and of peaks that are too high for the diffuse field."""
     response, data = estimate.response, estimate.data
     bumps, peaked = _bumps(estimate)
     lone = peaked & (bumps > _ODD * np.median(np.abs(bumps[data.observed])))
@@ -177,10 +172,10 @@ def _suspects(estimate: Fluxes) -> Array:
     if not cores.size:
         return cores
     raised = np.union1d(np.flatnonzero(peaked), cores)
-    labels = _labels(response, raised)
+    labels = response.labels(raised)
     raised = raised[np.isin(labels, labels[np.searchsorted(raised, cores)])]
     pixels = _grown(response, raised, _MARGIN * data.fwhm)
-    return pixels[data.seen.flat[pixels] > 0.05]
+    return pixels[data.visible.flat[pixels]]
 
 
 class _Sieve:
@@ -188,7 +183,7 @@ class _Sieve:
 
     def __init__(self, estimate: Fluxes, pixels: Array, threshold: float) -> None:
         self._estimate, self._pixels, self._threshold = estimate, pixels, threshold
-        self.labels = _labels(estimate.response, pixels)
+        self.labels = estimate.response.labels(pixels)
         self._inside = self.spread(np.ones(self.labels.max() + 1))
         # Within the regions, the diffuse field is what their surroundings suggest.
         smooth, outside = _smoother(estimate, 4.0), (1 - self._inside) * estimate.data.observed
@@ -207,10 +202,8 @@ class _Sieve:
         return image
 
     def present_cost(self) -> Array:
-        """That of the lit pixels and the diffuse field as they are."""
-        estimate = self._estimate
-        lit = np.zeros(estimate.s.shape)
-        lit.flat[estimate.lit] = estimate.point.flat[estimate.lit]
+        """The cost of each region under the lit pixels and the diffuse field as they are."""
+        estimate, lit = self._estimate, self._estimate.lit_flux()
         # At its minimum, this is the prior's |x|^2, pixel by pixel.
         prior = self._total(-self._excess * estimate.diffuse * estimate.pull).clip(0)
         return self._deviance(estimate.expected) + self._price_of_points(lit, 0.5) + 2 * prior
@@ -315,7 +308,7 @@ class _Sieve:
         response, radius = self._estimate.response, 1.1 * self._estimate.data.fwhm
         lit, total = np.flatnonzero(points), response.blur(model.blobs + model.points)
         rest = total - response.blur(points)
-        labels = _labels(response, lit) if lit.size else lit
+        labels = response.labels(lit)
         for label in np.unique(labels):
             own, flux = lit[labels == label], np.zeros(points.shape)
             flux.flat[own] = points.flat[own]
@@ -349,7 +342,10 @@ class _Sieve:
     def _climb(
         self, smooth: ArrayFunction, amounts: Array, points: Array, held: Array | float = 0.0
     ) -> tuple[Array, Array]:
-        """In the roots of the fluxes, which keeps them positive and their errors alike."""
+        """Maximise the likelihood over the blobs' `amounts` and the `points`, beside `held` flux.
+
+        The unknowns are the roots of the fluxes, which keeps them positive and their errors alike.
+        """
         data, response, pixels = self._estimate.data, self._estimate.response, self._pixels
         lit, maps = np.flatnonzero(points), np.zeros((2, *amounts.shape))
         base = self._base.flat[pixels]
@@ -357,11 +353,8 @@ class _Sieve:
         (blur, adjoint), columns = response.blur_after(smooth), response.columns(lit)
         # Only these pixels change by enough to matter.
         near = np.flatnonzero(data.observed & (blur(self._inside) > 1e-5))
-        counts, exposure, columns = (
-            data.counts.flat[near],
-            response.exposure.flat[near],
-            columns[:, near],
-        )
+        counts, exposure = data.counts.flat[near], response.exposure.flat[near]
+        columns = columns[:, near]
         fixed = data.expected(self._base + held).flat[near]
         pull = np.zeros(amounts.shape, np.float32)  # A gradient needs no more digits.
 
@@ -391,17 +384,14 @@ class _Sieve:
         """Each pixel beyond those that one source needs counts as this share of a `further` one."""
         lit, price = np.flatnonzero(flux), np.zeros(flux.shape)
         if lit.size:
-            labels = _labels(self._estimate.response, lit)
+            response, data = self._estimate.response, self._estimate.data
+            labels = response.labels(lit)
             sizes = np.bincount(labels)[labels]
-            more = further * (sizes - 2**self._estimate.data.ndim).clip(0)
+            more = further * (sizes - 2**data.ndim).clip(0)
             owners = np.full(flux.size, -1)
             owners[lit] = labels
-            near = owners[
-                self._estimate.response.patch_pixels(lit, _CROWDED * self._estimate.data.fwhm)
-            ]
-            # Itself, none, and two others.
-            crowded = np.array(
-                [np.unique(near[labels == n]).size > 3 for n in range(labels.max() + 1)]
-            )
+            near = owners[response.patch_pixels(lit, _CROWDED * data.fwhm)]
+            # A crowded source has four owners nearby: itself, no source, and two others.
+            crowded = np.array([np.unique(near[labels == n]).size > 3 for n in np.unique(labels)])
             price.flat[lit] = (1 + more + 2 * crowded[labels]) * self._threshold**2 / sizes
         return self._total(price)

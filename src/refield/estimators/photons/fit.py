@@ -27,7 +27,7 @@ from refield.support.errors import InputError, RefieldWarning, suggest, warn
 
 # The default threshold lets noise reach it in this many pixels of an image, on average.
 _FALSE_ALARMS = 0.1
-# The default eta, in units of the mean counts of a pixel over the PSF's area in pixels.
+# The default eta, in units of the diffuse counts of a pixel over the PSF's area in pixels.
 _ETA = 1e-4
 
 
@@ -105,8 +105,8 @@ def decompose_photons(
         infinite.
     beta, eta : float
         The prior f^-beta exp(-eta / f) of a pixel's point-like flux f, in counts at the
-        mean exposure. By default eta is 1e-4 of the mean counts of a pixel over the PSF's
-        area in pixels, so that it grows as N^2 when N pixels are merged (appendix A).
+        mean exposure. By default eta is 1e-4 of the mean diffuse counts of a pixel over the
+        PSF's area in pixels, so that it grows as N^2 when N pixels are merged (appendix A).
     threshold : float
         The significance that a source needs. By default, noise reaches it in one image in
         ten.
@@ -135,10 +135,15 @@ def decompose_photons(
     Returns
     -------
     PhotonFit
-        The maps `diffuse`, `point`, each with a `_std`, and `upper_limit`, in counts over
-        exposure; `model`, the predicted counts; `sources`, with `position` (x, y in
-        pixels), `flux`, `flux_error`, `significance` and `extent`; the `spectrum` of the
-        log diffuse flux; `goodness` and `convergence`.
+        The maps `diffuse` and `point`, their errors `diffuse_std` and `point_std`, and the
+        95% `upper_limit` on a point source have the space's shape, and are in counts over
+        exposure. `log_diffuse` and `log_diffuse_std` describe the logarithm of the diffuse
+        flux, and `model` holds the predicted counts. `diffuse_samples` and `point_samples`
+        have a leading axis of length `samples`. `sources` has a row for each source in
+        `position` (x, y in pixels; on the sphere, longitude and latitude in degrees),
+        `flux`, `flux_error`, `significance` and `extent`. `spectrum` is that of the log
+        diffuse flux, and `measured_share` says how far the data fix each of its bands.
+        There are also `psf_width`, `diffuse_index`, `goodness` and `convergence`.
 
     Examples
     --------

@@ -21,7 +21,7 @@ _LEAST_UNCONFUSED = 0.01
 def upper_limits(
     estimate: Fluxes, unabsorbed: Array, sources: list[PointSource], doubt: Array | float
 ) -> Array:
-    """Those on the point-like flux in each pixel; NaN where none could be seen.
+    """The limit on the point-like flux in each pixel; NaN where none could be seen.
 
     Extended light adds `doubt` times a source's variance, and a listed source can hide another.
     """
@@ -40,13 +40,13 @@ def upper_limits(
 
 
 def _further_source(estimate: Fluxes, unabsorbed: Array) -> Array:
-    """The limits under a flat prior on its flux.
+    """The limits on a source that is not listed, under a flat prior on its flux.
 
     The likelihood is Poisson's. The diffuse field would take over a part of a source, and has done
     so with any that is there: for a share u that it leaves, ln L(f) becomes ln L(u f) / u.
     """
     data, response = estimate.data, estimate.response
-    seen = np.flatnonzero(data.seen > 0.05)
+    seen = np.flatnonzero(data.visible)
     exposure = response.adjoint(np.ones(estimate.s.shape)).ravel()[seen]
     information, kept = estimate.information.ravel()[seen], unabsorbed.ravel()[seen]
     pull = estimate.pull.ravel()[seen]

@@ -59,7 +59,8 @@ class Fluxes:
     Parameters
     ----------
     lit
-        The flat pixels that hold a source, in rising order. The others rest near the prior's mode.
+        The flat indices of the pixels that hold a source, in rising order. The others are called
+        dark, and rest near the prior's mode. Lit pixels that touch each other make one source.
     """
 
     def __init__(self, posterior: Posterior, vector: Array, lit: Array) -> None:
@@ -69,6 +70,34 @@ class Fluxes:
         self.s = posterior.prior.field(self.x)
         self.diffuse, self.point = np.exp(self.s + posterior.offset), np.exp(self.u)
         self.expected = self.data.expected(self.diffuse + self.point)
+
+    def with_point(self, flux: Array, lit: Array) -> "Fluxes":
+        """The same diffuse field, with this point-like flux and these lit pixels."""
+        return Fluxes(self.posterior, self.posterior.join(self.x, np.log(flux)), lit)
+
+    def lit_flux(self) -> Array:
+        """A map of the point-like flux that is 0 in dark pixels."""
+        flux = np.zeros(self.point.shape)
+        flux.flat[self.lit] = self.point.flat[self.lit]
+        return flux
+
+    @cached_property
+    def groups(self) -> sparse.csr_array:
+        """A matrix [source, lit pixel], which is 1 where the pixel belongs to the source."""
+        if not (count := self.lit.size):
+            return sparse.csr_array((0, 0))
+        labels = self.response.labels(self.lit)
+        return sparse.csr_array((np.ones(count), (labels, np.arange(count))))
+
+    @cached_property
+    def group_fluxes(self) -> sparse.coo_array:
+        """`groups`, with each pixel's flux in place of its 1."""
+        return self.groups * self.point.flat[self.lit]
+
+    @cached_property
+    def group_variance(self) -> Array:
+        """The variance of each source's flux, with the diffuse field held fixed."""
+        return (self.group_fluxes @ self.source_covariance @ self.group_fluxes.T).diagonal()
 
     def expansion(self, nearby: "Fluxes | None" = None) -> Expansion:
         """The value and gradient (eqs. 32-33, 49-50), with the Fisher curvature."""
@@ -224,9 +253,8 @@ def block_inverse(matrix: sparse.sparray) -> sparse.csr_array:
         clusters = np.flatnonzero(sizes == size)
         inside = (sizes[own] == size) & (own == labels[entries.col])
         blocks, number = np.zeros((clusters.size, size, size)), clusters.searchsorted(own[inside])
-        blocks[number, place[entries.row[inside]], place[entries.col[inside]]] = entries.data[
-            inside
-        ]
+        row, column = place[entries.row[inside]], place[entries.col[inside]]
+        blocks[number, row, column] = entries.data[inside]
         rows = order[starts[clusters, None] + np.arange(size)]
         parts.append(np.broadcast_arrays(np.linalg.inv(blocks), rows[:, :, None], rows[:, None, :]))
     values, rows, columns = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))

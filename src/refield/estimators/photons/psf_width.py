@@ -33,9 +33,8 @@ class PSFWidth:
         varies with energy, so does a source's width with its spectrum.
         """
         varied = planes is not None and len({id(psf) for psf in planes.psfs}) > 1
-        return abs(np.log(self.factor)) > max(
-            4 * self.error / self.factor, 0.15 if varied else 0.06
-        )
+        least = max(4 * self.error / self.factor, 0.15 if varied else 0.06)
+        return abs(np.log(self.factor)) > least
 
     def __str__(self) -> str:
         return f"{self.factor:.3f} +- {self.error:.3f}, from {self.sources} bright source(s)"
@@ -46,7 +45,7 @@ def measure_width(data: PhotonData) -> PSFWidth | None:
     response, psf = data.response, MovingPSF(data.psf, data.padding.inner)
     if data.undersampled:
         return None
-    smooth = data.space.transform(data.space.gaussian_beam(4 * data.psf_width)).convolve
+    smooth = data.smoother(4 * data.psf_width)
     sharp = divide_or_zero(response.blur_adjoint(data.counts), data.seen * (data.seen > 0.9))
     around = smooth(data.clipped).clip(0) + 1e-3 * sharp
     score = divide_or_zero(sharp - around, np.sqrt(sharp.clip(0) * response.sharpness))

@@ -10,10 +10,10 @@ from refield.estimators.photons.cycles import MOST_POINT_VARIANCE, Cycles
 from refield.estimators.photons.data import PhotonData
 from refield.estimators.photons.extended import ROUGHNESS
 from refield.estimators.photons.limits import upper_limits
+from refield.estimators.photons.local import LocalFilter
 from refield.estimators.photons.psf_width import PSFWidth
 from refield.estimators.photons.source_fit import SourceFit
 from refield.estimators.photons.sources import SourceList, SourceLister, photon_index
-from refield.estimators.photons.spectrum_doubt import SpectrumDoubt
 from refield.estimators.photons.uncertainty import gaussian_draws
 from refield.operators.photons.planes import Planes
 from refield.solvers.result import Convergence
@@ -24,8 +24,10 @@ from refield.support.sampling import child_streams
 
 Method = Literal["map", "map-gauss", "gibbs"]
 
-_POOR_FIT = 1.5
-_MOST_UNLISTED = 0.1
+# A warning is given beyond this reduced chi^2, or if dark pixels explain this share of the counts.
+_POOR_FIT, _MOST_UNLISTED = 1.5, 0.1
+# How many spectra are drawn to find what their uncertainty adds to the diffuse errors.
+_SPECTRA = 12
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class PhotonFit:
     threshold: float
     convergence: Convergence
     goodness: GoodnessOfFit
-    #: On the flux of a point source in each pixel, at 95%; NaN where none could be seen.
+    #: The 95% limit on the flux of a point source in each pixel; NaN where none could be seen.
     upper_limit: Array = field(repr=False)
     #: Draws from the posterior, along a first axis.
     diffuse_samples: Array = field(repr=False)
@@ -77,9 +79,8 @@ class Components:
         estimate = cycles.estimate
         self._cycles, self._method = cycles, method
         self._local = cycles.local()
-        self._doubt = SpectrumDoubt(cycles, self._local)
-        self._unlisted = estimate.point.copy()
-        self._unlisted.flat[estimate.lit] = 0
+        self._doubt = _SpectrumDoubt(cycles, self._local)
+        self._unlisted = estimate.point - estimate.lit_flux()
         self._refit = SourceFit(estimate, planes, light, first)
         listed = SourceLister(
             self._refit,
@@ -152,12 +153,11 @@ class Components:
     def _moments(self, found: Array, variance: Array) -> tuple[Array, Array]:
         """The method's estimate of a flux whose logarithm has this variance, and the flux's own."""
         mean = found if self._method == "gibbs" else found * np.exp(variance / 2)
-        return np.array(mean if self._method == "map-gauss" else found), mean**2 * np.expm1(
-            variance
-        )
+        reported = mean if self._method == "map-gauss" else found
+        return np.array(reported), mean**2 * np.expm1(variance)
 
     def _draws(self, samples: int, rng: np.random.Generator) -> Array:
-        """[component, draw, pixels]."""
+        """Draws of the diffuse and the point-like flux: shape (2, samples, *pixels)."""
         estimate, data = self._cycles.estimate, self._cycles.data
         draws, draw = np.empty((2, samples, *data.padding.inner.shape)), gaussian_draws(estimate)
         offset = (self._method == "gibbs") * self._cycles.uncertainty.diffuse / 2
@@ -185,6 +185,36 @@ class Components:
                 f"Point-like flux outside the listed sources explains about {min(share, 1):.0%} "
                 "of the counts, at the cost of the diffuse map. Lower eta, or raise beta."
             )
+
+
+class _SpectrumDoubt:
+    """What the uncertainty of the fitted spectrum adds to that of the diffuse field.
+
+    Spectra are drawn about the fitted one, and each mode follows them as in a Wiener filter.
+    """
+
+    def __init__(self, cycles: Cycles, local: LocalFilter) -> None:
+        self._cycles, self._local, self._estimate = cycles, local, cycles.estimate
+        self._root = np.linalg.cholesky(cycles.spectrum.covariance(cycles.evidence(local)))
+        self._index = cycles.spectrum.bands.index(cycles.data.space)
+        field, rng = self._estimate.posterior.prior.field, np.random.default_rng(0)
+        means = [self._modes(self._response(rng)) for _ in range(_SPECTRA)]
+        #: The further variance of s in each pixel (Kass and Steffey 1989).
+        self.variance = sum(field(self._estimate.x * (each - 1)) ** 2 for each in means) / _SPECTRA
+
+    def draw(self, x: Array, rng: np.random.Generator) -> Array:
+        """The error of s, from that of the white modes at the fitted spectrum."""
+        mean = self._modes(self._response(rng))
+        return self._estimate.posterior.prior.field(self._estimate.x * (mean - 1) + x)
+
+    def _response(self, rng: np.random.Generator) -> Array:
+        """The factor on each band of the estimate, for one spectrum."""
+        tau, saturation = self._cycles.tau, self._local.saturation
+        drawn = self._cycles.bounded(tau + self._root @ rng.standard_normal(tau.size), self._local)
+        return 1 + (1 - saturation) * (drawn - self._cycles.bounded(tau, self._local))
+
+    def _modes(self, values: Array) -> Array:
+        return np.append(values, 1.0)[self._index]
 
 
 def _goodness(data: PhotonData, expected: Array, fitted: float) -> GoodnessOfFit:

@@ -4,7 +4,6 @@ from collections import Counter
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from refield.estimators.photons.posterior import LEAST_DARK_SLOPE, Fluxes
 from refield.operators.photons.response import PhotonResponse
@@ -16,40 +15,27 @@ _MARGIN = 0.25
 _JOIN, _LEAVE = 3.0, 1.5
 # A place that was put out this often stays dark, so that the fit cannot go round in circles.
 _MOST_STRIKES = 2
-# No source is sought where less than this share of its light would fall on data.
-_LEAST_SEEN = 0.05
+# Residuals that scatter by more than this many times their noise lower every significance.
 _OVERDISPERSED = 1.1
 #: The diffuse field is faint below this share of the known background.
 FAINT_FIELD = 0.5
 _CHUNK_ENTRIES = 2_000_000
 
 
-def group_pixels(response: PhotonResponse, lit: Array) -> sparse.csr_array:
-    """A matrix of ones with a row for each source: the lit pixels that touch each other."""
-    if not lit.size:
-        return sparse.csr_array((0, 0))
-    around = response.neighbours(lit)
-    rows, slots = np.nonzero(np.isin(around, lit))
-    links = (np.ones(rows.size), (rows, np.searchsorted(lit, around[rows, slots])))
-    _, labels = connected_components(sparse.csr_array(links), directed=False)
-    return sparse.csr_array((np.ones(lit.size), (labels, np.arange(lit.size))))
-
-
-def significances(estimate: Fluxes, groups: sparse.csr_array, unabsorbed: Array) -> Array:
+def significances(estimate: Fluxes, unabsorbed: Array) -> Array:
     """The root of the likelihood ratio, 2 log(L / L without it), of each source.
 
     It is reduced by what the diffuse field, and other sources nearby, would take over.
     """
-    lit, flux = estimate.lit, estimate.point.flat[estimate.lit]
-    images = sparse.csr_array((groups * flux) @ estimate.response.columns(lit))
+    lit, flux, groups = estimate.lit, estimate.point.flat[estimate.lit], estimate.groups
+    images = sparse.csr_array(estimate.group_fluxes @ estimate.response.columns(lit))
     mean, counts = (
         each.ravel()[images.indices] for each in (estimate.expected, estimate.data.counts)
     )
     share = np.minimum(divide_or_zero(images.data, mean), 1 - 1e-12)
     terms, fisher = images.copy(), images.copy()
     terms.data, fisher.data = -counts * np.log1p(-share) - images.data, share * images.data
-    total = groups @ flux
-    variance = ((groups * flux) @ estimate.source_covariance @ (groups * flux).T).diagonal()
+    total, variance = groups @ flux, estimate.group_variance
     unconfused = np.minimum(divide_or_zero(total**2, variance * fisher.sum(axis=1)), 1)
     kept = groups @ (flux * unabsorbed.flat[lit]) / total * unconfused
     return np.sqrt(np.maximum(2 * terms.sum(axis=1) * kept, 0))
@@ -82,7 +68,7 @@ class SourceFinder:
         if not (gone.size or shared.size or new.size):
             return estimate
         lit = np.union1d(np.setdiff1d(lit, gone), np.concatenate([shared, new]))
-        return Fluxes(estimate.posterior, estimate.posterior.join(estimate.x, np.log(flux)), lit)
+        return estimate.with_point(flux, lit)
 
     def forget(self) -> None:
         """Give the pixels that were put out another chance."""
@@ -93,16 +79,14 @@ class SourceFinder:
 
         Under a known background, that field can be rough enough to take over any source for good.
         """
-        flux = estimate.point.copy()
-        groups = group_pixels(estimate.response, estimate.lit)
-        doubtful = significances(estimate, groups, unabsorbed) < 2 * self.threshold
+        flux, groups = estimate.point.copy(), estimate.groups
+        doubtful = significances(estimate, unabsorbed) < 2 * self.threshold
         background = estimate.data.background.flat[estimate.lit]
         diffuse = (estimate.response.exposure * estimate.diffuse).flat[estimate.lit]
         doubtful &= groups @ (diffuse - background * FAINT_FIELD) > 0
         gone = groups.T @ doubtful > 0
         self._darken(estimate, estimate.lit[gone], flux)
-        vector = estimate.posterior.join(estimate.x, np.log(flux))
-        return Fluxes(estimate.posterior, vector, estimate.lit[~gone])
+        return estimate.with_point(flux, estimate.lit[~gone])
 
     def _needed(self, flux: Array) -> Array:
         """The significance at which a source of this flux is accepted."""
@@ -115,15 +99,15 @@ class SourceFinder:
 
     def _allowed(self, estimate: Fluxes, pixels: Array) -> Array:
         struck = [pixel for pixel, count in self._strikes.items() if count >= _MOST_STRIKES]
-        return ~np.isin(pixels, struck) & (estimate.data.seen.ravel()[pixels] > _LEAST_SEEN)
+        return ~np.isin(pixels, struck) & estimate.data.visible.ravel()[pixels]
 
     def _unsupported(self, estimate: Fluxes, unabsorbed: Array, flux: Array) -> Array:
         """Put out weak sources, and the weakest needless pixel of each of the others."""
         lit = estimate.lit
         if not lit.size:
             return lit
-        groups = group_pixels(estimate.response, lit)
-        significance = significances(estimate, groups, unabsorbed / (1 + self.doubt))
+        groups = estimate.groups
+        significance = significances(estimate, unabsorbed / (1 + self.doubt))
         weak = significance < self._needed(groups @ flux.flat[lit]) - _MARGIN
         gone = groups.T @ weak > 0
         # Of two sources that explain each other's light, only the weaker goes in this round.
@@ -167,7 +151,7 @@ class SourceFinder:
         excess = follow @ (estimate.point * estimate.pull).flat[lit] - estimate.pull.flat[pixels]
         score = excess / np.sqrt(information)
 
-        labels = group_pixels(response, lit).tocsc().indices
+        labels = response.labels(lit)
         busy, joined = set(labels[np.isin(lit, gone)]), []
         for i in np.argsort(-score)[: np.count_nonzero(score > _JOIN)]:
             if labels[owner[i]] in busy or pixels[i] in joined:
@@ -186,7 +170,7 @@ class SourceFinder:
         response, counts = estimate.response, estimate.data.counts
         kept = (unabsorbed * (1 + self.doubt)).ravel()
         score = divide_or_zero(-estimate.pull.ravel(), np.sqrt(estimate.information.ravel() * kept))
-        score[estimate.data.seen.ravel() <= _LEAST_SEEN] = 0
+        score[~estimate.data.visible.ravel()] = 0
         # Until the spectrum is learnt, diffuse structure scatters the residuals far beyond noise.
         scatter = np.quantile(-score[estimate.data.observed.ravel()], 0.977) / 2
         if scatter > _OVERDISPERSED:

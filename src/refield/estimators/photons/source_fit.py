@@ -8,13 +8,15 @@ from scipy.linalg import block_diag
 from scipy.special import xlogy
 
 from refield.estimators.photons.posterior import Fluxes, block_inverse
-from refield.estimators.photons.seeding import group_pixels
 from refield.operators.photons.moving import MovingPSF
 from refield.operators.photons.planes import Planes
 from refield.operators.photons.response import Patch, photon_response
 from refield.support.arrays import Array, divide_or_zero
 
-_MOST_STEPS, _NUDGE, _UNMOVED, _SETTLED = 25, 0.01, 1e-3, 0.003
+# The steps end once none gains more than `_SETTLED` in twice the log-likelihood.
+_MOST_STEPS, _SETTLED = 25, 0.003
+# In pixels: the step of finite differences, and the move after which an image is made anew.
+_NUDGE, _UNMOVED = 0.01, 1e-3
 # The prior on a source's spectrum: a power law of this index and scatter, about which the logarithm
 # of the flux in each bin scatters by the last.
 _INDEX, _INDEX_SCATTER, _BIN_SCATTER = 2.0, 1.0, 0.3
@@ -33,7 +35,7 @@ class _Source:
     precision: Array
     #: Its image, where the PSF is too narrow to be moved by a part of a pixel.
     template: Array | None
-    #: Its row of `group_pixels`.
+    #: Its row of `Fluxes.groups`.
     group: int = 0
     #: Its images under each PSF, and the offset and width for which they were made.
     images: dict[int, Array] = field(default_factory=dict)
@@ -46,7 +48,7 @@ class _Source:
 class SourceFit:
     """Gauss-Newton steps, with the diffuse map held and its share in each energy bin free.
 
-    Fluxes are counts at the mean exposure. Each row of `group_pixels` is a source, or two.
+    Fluxes are counts at the mean exposure. Each row of `Fluxes.groups` is a source, or two.
     A `start` is a fit of the same lit pixels.
     """
 
@@ -59,13 +61,13 @@ class SourceFit:
     ) -> None:
         data, count = estimate.data, len(planes.counts)
         self._estimate, self._planes, self._bins = estimate, planes, planes.bin_count
+        self._size = self._bins + data.ndim + 1  # The number of values that a source has.
         self._counts, exposure, self._background = (
             data.padding.embed(each).reshape(count, -1)
             for each in (planes.counts, planes.exposure, planes.background)
         )
         self._exposure = exposure / data.unit
-        flux = estimate.diffuse + estimate.point + extended
-        flux.flat[estimate.lit] -= estimate.point.flat[estimate.lit]
+        flux = estimate.diffuse + estimate.point + extended - estimate.lit_flux()
         distinct = {id(psf): psf for psf in planes.psfs}
         moving = {key: MovingPSF(psf, data.padding.inner) for key, psf in distinct.items()}
         blurred = {
@@ -82,7 +84,7 @@ class SourceFit:
         #: The diffuse flux in each bin, as a share of the whole.
         self.diffuse_shares = planes.shares.copy()
         self.field_shares, self.edges = planes.shares, planes.edges
-        groups = group_pixels(estimate.response, estimate.lit)
+        groups = estimate.groups
         members = np.split(estimate.lit[groups.indices], groups.indptr[1:-1]) if groups.nnz else []
         self.sources = [replace(self._start(each), group=n) for n, each in enumerate(members)]
         if start is not None:
@@ -100,7 +102,7 @@ class SourceFit:
 
     @property
     def fluxes(self) -> Array:
-        """[source, bin]."""
+        """The flux of each source in each energy bin: shape (sources, bins)."""
         return np.exp([each.values[: self._bins] for each in self.sources]).reshape(-1, self._bins)
 
     def expected(self) -> Array:
@@ -108,7 +110,7 @@ class SourceFit:
         return self._model()[0].sum(axis=0).reshape(self._estimate.s.shape)
 
     def source_counts(self) -> Array:
-        """Those of the sources alone."""
+        """The counts of the sources alone, summed over the planes."""
         others = self._background + self._light()
         return self.expected() - others.sum(axis=0).reshape(self._estimate.s.shape)
 
@@ -117,7 +119,7 @@ class SourceFit:
         less the price of its free spectrum.
         """
         mean, jacobian = self._model()
-        size, gains = self._bins + self._estimate.data.ndim + 1, np.zeros(len(self.sources))
+        size, gains = self._size, np.zeros(len(self.sources))
         for number, source in enumerate(self.sources if len(mean) > 1 else ()):
             index, own = source.patch.index, slice(0, self._bins)
             image = jacobian[number * size : number * size + self._bins].sum(axis=0)
@@ -143,12 +145,9 @@ class SourceFit:
         return 1 + float(np.average(changes, weights=fluxes))
 
     def diffuse_errors(self) -> Array:
-        """Those of the logarithms of `diffuse_shares`."""
-        light = self._light()
-        return (
-            divide_or_zero(1.0, self._planes.in_bins(divide_or_zero(light**2, self._model()[0])))
-            ** 0.5
-        )
+        """The errors of the logarithms of `diffuse_shares`."""
+        information = self._planes.in_bins(divide_or_zero(self._light() ** 2, self._model()[0]))
+        return divide_or_zero(1.0, information) ** 0.5
 
     def diffuse_factor(self) -> Array:
         """The summed exposure is that of the whole field's spectrum. This map corrects the diffuse
@@ -177,10 +176,8 @@ class SourceFit:
             template = estimate.response.blur(image).ravel()[patch.index].clip(0)
         shape, spread = planes.shares + 1e-30, np.eye(self._bins) * (self._bins > 1)
         if planes.edges is not None:
-            shape, logs = (
-                -np.diff(planes.edges ** (1 - _INDEX))[:, 0],
-                np.log(planes.edges).mean(axis=1),
-            )
+            shape = -np.diff(planes.edges ** (1 - _INDEX))[:, 0]
+            logs = np.log(planes.edges).mean(axis=1)
             tilt = _INDEX_SCATTER * (logs - np.average(logs, weights=planes.in_bins(planes.counts)))
             spread = np.outer(tilt, tilt) + _BIN_SCATTER**2 * spread
         seen = self._exposure[:, patch.index] @ self._psfs[0](patch.offsets, 2.0)
@@ -193,14 +190,12 @@ class SourceFit:
         return _Source(patch, values, values.copy(), precision, template)
 
     def _images(self, source: _Source, psf: MovingPSF) -> Array:
-        """That of a unit of flux, and its derivatives by the offset and the width's logarithm."""
+        """The image of a unit of flux, and its derivatives by the offset and by ln(width)."""
         ndim = self._estimate.data.ndim
         if source.template is not None:
             return np.vstack([source.template, np.zeros((ndim + 1, source.template.size))])
-        offsets, width = (
-            source.patch.offsets - source.values[self._bins : -1],
-            np.exp(source.values[-1]),
-        )
+        offsets = source.patch.offsets - source.values[self._bins : -1]
+        width = np.exp(source.values[-1])
         nudged = np.concatenate([offsets, *(offsets - _NUDGE * axis for axis in np.eye(ndim))])
         image, *moved = psf(nudged, width).reshape(ndim + 1, -1)
         if source.patch.normalised:
@@ -210,7 +205,7 @@ class SourceFit:
 
     def _model(self) -> tuple[Array, sparse.csr_array]:
         """The counts in each plane, and their derivatives by all the sources' values."""
-        bins, size = self._planes.bins, self._bins + self._estimate.data.ndim + 1
+        bins, size = self._planes.bins, self._size
         mean = self._background + self._light()
         entries: list[tuple[Array, Array, Array]] = [
             (np.empty(0), np.empty(0, int), np.empty(0, int))
@@ -236,12 +231,9 @@ class SourceFit:
         return mean, sparse.csr_array((values, (rows, columns)), shape=shape)
 
     def _solve(self) -> Array:
-        """Returns each source's covariance."""
-        size = self._bins + self._estimate.data.ndim + 1
-        limits = np.append(
-            np.ones(self._bins), [0.2 * self._estimate.data.fwhm] * (size - self._bins)
-        )
-        limits[-1] = 0.2
+        """Step to the best values, and return each source's covariance."""
+        size, data = self._size, self._estimate.data
+        limits = np.array([*[1.0] * self._bins, *[0.2 * data.fwhm] * data.ndim, 0.2])
         for _ in range(_MOST_STEPS):
             mean, jacobian = self._model()
             weights, moved = divide_or_zero(1.0, mean), 0.0
@@ -256,10 +248,8 @@ class SourceFit:
                 if moved < _SETTLED:
                     break
                 continue
-            self._fisher, self._slope = (
-                (jacobian * weights.ravel()) @ jacobian.T,
-                jacobian @ pull.ravel(),
-            )
+            self._fisher = (jacobian * weights.ravel()) @ jacobian.T
+            self._slope = jacobian @ pull.ravel()
             prior = sparse.block_diag([each.precision for each in self.sources], format="csr")
             gradient = self._slope + prior @ np.concatenate(
                 [s.values - s.prior_mean for s in self.sources]
@@ -274,9 +264,8 @@ class SourceFit:
         blocks = np.zeros((len(self.sources), size, size))
         if self.sources:
             entries = self._covariance.tocoo()
-            (number, row), (other, column) = (
-                np.divmod(x, size) for x in (entries.row, entries.col)
-            )
+            number, row = np.divmod(entries.row, size)
+            other, column = np.divmod(entries.col, size)
             own = number == other
             blocks[number[own], row[own], column[own]] = entries.data[own]
         return blocks
@@ -285,7 +274,7 @@ class SourceFit:
         """Free the widths that a score test asks for. Returns the numbers of those sources."""
         if not self.sources:
             return []
-        rows = (np.arange(len(self.sources)) + 1) * self.sources[0].values.size - 1
+        rows = (np.arange(len(self.sources)) + 1) * self._size - 1
         coupling = sparse.csr_array(self._fisher)[rows]
         absorbed = ((coupling @ self._covariance) * coupling).sum(axis=1)
         information = (self._fisher.diagonal()[rows] - absorbed).clip(0)

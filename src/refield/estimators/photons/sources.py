@@ -10,7 +10,7 @@ from scipy.special import expit, ndtri
 from refield.estimators.photons.extended import ROUGHNESS, ExtendedLight, diffuse_peaks
 from refield.estimators.photons.local import LocalFilter
 from refield.estimators.photons.posterior import Fluxes
-from refield.estimators.photons.seeding import group_pixels, significances
+from refield.estimators.photons.seeding import significances
 from refield.estimators.photons.source_fit import SourceFit
 from refield.estimators.photons.uncertainty import Uncertainty
 from refield.operators.photons.response import Patch
@@ -35,7 +35,7 @@ class SourceList:
     #: A row for each source: its place as (x,) or (x, y) in pixels from 0, or on the sphere
     #: as (longitude, latitude) in degrees. A source just beyond an edge is listed too.
     position: Array
-    #: In counts over exposure. It allows for there being more faint sources than bright ones.
+    #: In counts over exposure, and corrected for the Eddington bias.
     flux: Array
     #: Includes the uncertainty of its position, of the diffuse field and of neighbouring sources.
     flux_error: Array
@@ -43,7 +43,7 @@ class SourceList:
     conditional_error: Array
     #: The root of the likelihood ratio, in standard deviations.
     significance: Array
-    #: Along one axis, in pixels.
+    #: The error of the position along one axis, in pixels.
     position_error: Array
     #: The FWHM that it has besides the PSF's, in pixels; 0 unless that is significant.
     extent: Array
@@ -51,7 +51,7 @@ class SourceList:
     extended: Array
     #: Whether it is so near the threshold that it is listed more often when noise brightens it.
     faint: Array
-    #: That it is real.
+    #: The probability that it is real.
     probability: Array
     #: The photon index, for which dN / dE falls as E^-index; NaN without energy bins.
     index: Array
@@ -63,7 +63,7 @@ class SourceList:
 
 @dataclass(frozen=True)
 class PointSource:
-    """What a map needs to know of one, in counts at the mean exposure."""
+    """What a map needs to know of one source, in counts at the mean exposure."""
 
     #: The flat pixels that it may lie in, and the chance or the share of each.
     pixels: Array
@@ -85,7 +85,7 @@ class PointSource:
         return mean, self.probability * square * self.shares ** (2 - self.single) - mean**2
 
     def limit(self, confidence: float) -> float:
-        """On its flux, under a flat prior. The variance grows with the flux, as Poisson's does."""
+        """The upper limit on its flux under a flat prior. The variance grows as Poisson's does."""
         sigma, z = np.sqrt(self.variance), ndtri(confidence)
         return float(
             self.likeliest + z * sigma + z**2 / 3 * min(self.variance / self.flux, sigma / 5)
@@ -116,35 +116,24 @@ class SourceLister:
         extended: ExtendedLight | None,
         found: Fluxes,
     ) -> None:
-        self._fit, self._estimate, self._uncertainty, self._local = (
-            fit,
-            estimate,
-            uncertainty,
-            local,
-        )
-        response, self._threshold = estimate.response, threshold
-        self._groups = group_pixels(response, estimate.lit)
-        self._before = self._groups @ estimate.point.flat[estimate.lit]
+        self._fit, self._estimate, self._uncertainty = fit, estimate, uncertainty
+        response, self._local, self._threshold = estimate.response, local, threshold
+        self._before = estimate.groups @ estimate.point.flat[estimate.lit]
         #: The flux of the extended sources that `extended` lacks.
         self.wide = np.zeros(estimate.s.shape)
         self.points: list[PointSource] = []
         self._doubt, self._under = np.zeros((2, *estimate.s.shape))
         if extended:
-            self._doubt, self._under = (
-                extended.doubt,
-                response.blur(extended.flux) / response.sharpness,
-            )
-        self._scores = significances(found, self._groups, local.unabsorbed / (1 + self._doubt))
+            self._doubt = extended.doubt
+            self._under = response.blur(extended.flux) / response.sharpness
+        self._scores = significances(found, local.unabsorbed / (1 + self._doubt))
         self._gains = fit.energy_gains()
         rows = [self._row(number) for number in range(len(fit.sources))]
-        if extended:
-            rows += filter(
-                None,
-                (_extended_row(estimate, extended.flux, x, threshold) for x in extended.regions),
-            )
-        taken = np.concatenate([np.empty(0, int), *(extended.regions if extended else ())])
-        peaks = diffuse_peaks(found, taken)
-        rows += filter(None, (_extended_row(found, peaks[0], each, threshold) for each in peaks[1]))
+        regions = extended.regions if extended else []
+        peak_flux, peaks = diffuse_peaks(found, np.concatenate([np.empty(0, int), *regions]))
+        lights = [(estimate, extended.flux, region) for region in regions] if extended else []
+        lights += [(found, peak_flux, region) for region in peaks]
+        rows += filter(None, (_extended_row(*light, threshold) for light in lights))
         rows.sort(key=lambda row: -row["flux"])
         columns: dict[str, Any] = {}
         for name in (each.name for each in fields(SourceList)):
@@ -156,22 +145,17 @@ class SourceLister:
         self.sources = SourceList(**columns)
 
     def _row(self, number: int) -> dict[str, Any]:
-        """Also adds the source to `points` or to `wide`."""
+        """The source's row of the list. It also adds the source to `points` or to `wide`."""
         fit, data, uncertainty = self._fit, self._estimate.data, self._uncertainty
         source, parts, covariance = fit.sources[number], fit.fluxes[number], fit.covariances[number]
-        patch, group, bins, movable = (
-            source.patch,
-            source.group,
-            parts.size,
-            source.template is None,
-        )
+        patch, group, bins = source.patch, source.group, parts.size
+        movable = source.template is None
         offset, pixel, flux = source.values[bins:-1], patch.pixel, parts.sum()
         alone, share = parts @ covariance[:bins, :bins] @ parts, flux / self._before[group]
         variance = alone * (1 + self._doubt.flat[pixel]) + (_HIDDEN * self._under.flat[pixel]) ** 2
         # The diffuse field's part comes from the summed image.
-        variance += (uncertainty.sources[group] - uncertainty.sources_alone[group]) * max(
-            share, 1
-        ) ** 2
+        from_field = uncertainty.sources[group] - uncertainty.sources_alone[group]
+        variance += from_field * max(share, 1) ** 2
         kept = self._local.unabsorbed.flat[pixel] / (1 + self._doubt.flat[pixel])
         score = np.sqrt(max(self._scores[group] ** 2 + kept * self._gains[number], 1))
         if sum(each.group == group for each in fit.sources) > 1:
@@ -199,7 +183,7 @@ class SourceLister:
                 # One that is a little too wide is a blend, whose light lies on either side.
                 pixels, shares = _chances(patch, offset, np.hypot(scatter, extent / FWHM_PER_SIGMA))
             else:
-                pixels = self._estimate.lit[self._groups[[group]].indices]
+                pixels = self._estimate.lit[self._estimate.groups[[group]].indices]
                 shares = self._estimate.point.flat[pixels] / self._before[group]
             values = flux, variance, likeliest, real
             self.points.append(
@@ -236,7 +220,7 @@ class SourceLister:
 
 
 def photon_index(fluxes: Array, covariance: Array, edges: Array | None) -> tuple[float, float]:
-    """That of the fluxes in bins, whose logarithms have this covariance; and its error."""
+    """The photon index, and its error, of fluxes in bins whose logarithms have this covariance."""
     if edges is None or len(edges) < 2:
         return np.nan, np.nan
     logs, used = np.log(edges), (fluxes > 0) & (covariance.diagonal() > 0)

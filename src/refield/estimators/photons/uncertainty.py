@@ -7,7 +7,6 @@ import numpy as np
 
 from refield.estimators.photons.local import LocalFilter
 from refield.estimators.photons.posterior import Fluxes
-from refield.estimators.photons.seeding import group_pixels
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
 from refield.solvers.probing import probe_mean
@@ -21,7 +20,7 @@ class Uncertainty:
 
     diffuse: Array
     point: Array
-    #: For each row of `group_pixels`; and the same with the diffuse field held fixed.
+    #: For each row of `Fluxes.groups`; and the same with the diffuse field held fixed.
     sources: Array
     sources_alone: Array
     #: tr(1 - D / S) in each band, over its value in the `LocalFilter`.
@@ -31,10 +30,8 @@ class Uncertainty:
 def approximate_uncertainty(estimate: Fluxes, bands: Bands) -> Uncertainty:
     """The uncertainty without any solve, from the `LocalFilter`."""
     local = LocalFilter(estimate, bands)
-    lit = estimate.lit
-    totals = group_pixels(estimate.response, lit) * estimate.point.flat[lit]
-    alone = (totals @ estimate.source_covariance @ totals.T).diagonal()
-    kept = (totals @ local.unabsorbed.flat[lit]) / totals.sum(axis=1)
+    totals, alone = estimate.group_fluxes, estimate.group_variance
+    kept = (totals @ local.unabsorbed.flat[estimate.lit]) / totals.sum(axis=1)
     ones = np.ones(len(bands))
     return Uncertainty(local.variance, estimate.pixel_variance, alone / kept, alone, ones)
 
@@ -68,8 +65,7 @@ def probe_uncertainty(
     The point-like variances are exact at fixed s; only what s adds to them is probed.
     """
     posterior, space, lit = estimate.posterior, estimate.data.space, estimate.lit
-    totals = group_pixels(estimate.response, lit) * estimate.point.flat[lit]
-    posterior_draw = gaussian_draws(estimate)
+    totals, posterior_draw = estimate.group_fluxes, gaussian_draws(estimate)
 
     def draw(child: np.random.Generator) -> Array:
         x, u, white, alone = posterior_draw(child)
@@ -83,11 +79,10 @@ def probe_uncertainty(
     diffuse, point, sources, measured, unmeasured = np.split(mean, ends)
     # The two traces add up to the number of modes. Their ratio has far less noise than either.
     measured = bands.counts(space) * measured / (measured + unmeasured)
-    alone = (totals @ estimate.source_covariance @ totals.T).diagonal()
     return Uncertainty(
         diffuse=diffuse.reshape(space.shape),
         point=estimate.pixel_variance + point.reshape(space.shape),
-        sources=alone + sources,
-        sources_alone=alone,
+        sources=estimate.group_variance + sources,
+        sources_alone=estimate.group_variance,
         calibration=measured / LocalFilter(estimate, bands).measured,
     )

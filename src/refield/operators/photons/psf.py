@@ -175,7 +175,7 @@ def as_psf(psf: PSF) -> ImagePSF | RadialPSF:
 
 
 def mixed_psf(psfs: Sequence[PSF | None], photons: Array, space: Space) -> PSF | None:
-    """That of the sum of images with these PSFs, which hold so many photons."""
+    """The PSF of the sum of images with these PSFs, which hold so many photons."""
     used = [
         (psf, n / photons.sum())
         for psf, n in zip(psfs, photons, strict=True)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from refield.operators.operator import Operator
 from refield.operators.photons.psf import PSF, RadialPSF, as_psf
@@ -98,6 +99,15 @@ class PhotonResponse(Operator):
         width = max(map(len, rows), default=1)
         return np.reshape([np.resize(row, width) for row in rows], (-1, width)).astype(int)
 
+    def labels(self, pixels: Array) -> Array:
+        """A number from 0 for each of these sorted flat pixels, shared by those that touch."""
+        if not pixels.size:
+            return pixels
+        around = self.neighbours(pixels)
+        rows, slots = np.nonzero(np.isin(around, pixels))
+        links = (np.ones(rows.size), (rows, np.searchsorted(pixels, around[rows, slots])))
+        return connected_components(sparse.csr_array(links), directed=False)[1]
+
     def columns(self, pixels: Array) -> sparse.csr_array:
         """`footprints` as the rows of a sparse matrix."""
         index, values = self.footprints(pixels)
@@ -110,12 +120,11 @@ def photon_response(
     space: Space, psf: PSF | None, exposure: Array, *, periodic: bool
 ) -> PhotonResponse:
     """The response on a 1-D or 2-D grid, padded unless `periodic`, or on the sphere."""
-    if space.spin or len(space.shape) > 2:
-        raise InputError("Photon counts need a 1-D or 2-D grid, or a sphere, of spin 0.")
+    if space.spin or len(space.shape) > 2 or not isinstance(space, Grid | Sphere):
+        raise InputError("Photon counts need a 1-D or 2-D grid, or a HEALPix sphere, of spin 0.")
     if isinstance(space, Grid):
         kernel = np.ones([1] * space.ndim) if psf is None else as_psf(psf).kernel(space)
         return _GridResponse(space, kernel, exposure, periodic)
-    assert isinstance(space, Sphere)
     profile = as_psf(1e-3 * math.sqrt(space.pixel_volume) if psf is None else psf)
     if not isinstance(profile, RadialPSF):
         raise InputError("On the sphere, give the PSF as a FWHM or a radial table, not an image.")
@@ -275,10 +284,8 @@ class _SphereResponse(PhotonResponse):
 
     def correlate(self, y: Array, function: ArrayFunction) -> Array:
         images = self._images
-        return (
-            sparse.csr_array((function(images.data), images.indices, images.indptr), images.shape)
-            @ y
-        )
+        entries = function(images.data), images.indices, images.indptr
+        return sparse.csr_array(entries, images.shape) @ y
 
     @cached_property
     def _widest(self) -> int:
