@@ -38,10 +38,12 @@ Beam = Annotated[Amount | None, Flag("A Gaussian blur of the counts, to undo.", 
 BiasError = Annotated[
     float, Field(ge=0, le=1), Flag("Marginalise the bias, known to this share of it.", "SHARE")
 ]
-GrowthRate = Annotated[float | None, Flag("By default from omega_matter and the epoch.", "F")]
+GrowthRate = Annotated[
+    float | None, Flag("The growth rate f; else from omega_matter and the epoch.", "F")
+]
 Dispersion = Annotated[Amount | None, Flag("Random motions; 150km/s, or a mock's.", "SPEED")]
 DispersionIndex = Annotated[
-    float | None, Flag("They grow as (1 + delta)^X in overdensities; 0.3, or a mock's.")
+    float | None, Flag("Random motions grow as (1 + delta)^X in peaks; 0.3, or a mock's.")
 ]
 Smoothing = Annotated[
     Amount, Flag("The Gaussian that smooths the flow, in Mpc/h.", "SIGMA", aliases=("smooth",))
@@ -156,7 +158,7 @@ def joint(
 def _sampled(
     drawn: DensityPosterior, seen: Galaxies, fit: DensityFit
 ) -> tuple[list[Estimate], dict[str, Array], dict[str, Any], list[str]]:
-    """The estimates, maps, header and notes of Hamiltonian chains."""
+    """The estimates, maps, header and notes of chains on a lognormal density."""
     report, notes = drawn.report, [f"Samples: {drawn.report}"]
     header: dict[str, Any] = {"NSAMPLES": report.draws, "ACCEPT": report.acceptance}
     header |= {"ESS": report.effective_samples, "ESSMIN": report.least_effective_samples}
@@ -243,7 +245,7 @@ def gapmap(seen: Galaxies, *, solver: Minimiser | None = None) -> Fit:
 
 
 def lognormal_gaussian(seen: Galaxies, *, solver: Minimiser | None = None) -> Fit:
-    """The same for a lognormal prior, and Gaussian shot noise at the mean density."""
+    """The most probable map for a lognormal prior, and Gaussian shot noise at the mean density."""
     from dataclasses import replace
 
     from refield.estimators.density.linear import inverse_weighting
@@ -275,7 +277,7 @@ def real_space(
     samples: ChainLength = None,
     draws: Draws = None,
     burn_in: BurnIn = 50,
-    chains: Chains = 2,
+    chains: Chains = _CHAINS,
     checkpoint: CheckpointFile = None,
     solver: LinearSolver | None = None,
     rng: Generator,

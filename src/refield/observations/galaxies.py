@@ -24,7 +24,7 @@ from refield.observations.sizes import (
     require_angular,
 )
 from refield.observations.survey_box import is_fitted
-from refield.operators.density.bias import PowerLawBias
+from refield.operators.density.bias import PowerLawBias, bias_factor
 from refield.operators.density.redshift_space import FlowModel
 from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
 from refield.spaces.grid import Grid
@@ -63,7 +63,7 @@ class Galaxies(Observation):
     bias : float, array or PowerLawBias
         The galaxies' bias.
     unit : str
-        That of the data, for the results and their pictures.
+        The unit of the data, for the results and their pictures.
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     pixel_window : bool
@@ -71,17 +71,19 @@ class Galaxies(Observation):
     positions : array (galaxies, 3)
         The galaxies themselves, as x, y, z in Mpc/h from the box's corner.
     observer : sequence of float
-        Its x, y, z in Mpc/h from the box's corner; by default the centre.
+        The observer's x, y, z in Mpc/h from the box's corner; by default the centre.
     growth_rate : float
-        f, for their flow; by default the epoch's.
+        The growth rate f, which sets the galaxies' flow; by default that at `redshift`.
     dispersion, dispersion_index : float
-        Their random motions along one axis are dispersion max(1 + delta, 1)^index, in km/s.
+        The galaxies' random motions along one axis are dispersion max(1 + delta, 1)^index,
+        in km/s.
     redshift, omega_matter : float
         The epoch, and the cosmology.
     radial : function
         The part of the completeness that depends on true distance, as a function of that.
     observer_velocity : array (3,)
-        In km/s through the CMB, if the positions come from redshifts in another frame.
+        The observer's velocity through the CMB in km/s, if the positions come from
+        redshifts that still hold it.
 
     Examples
     --------
@@ -137,12 +139,25 @@ class Galaxies(Observation):
 
         Parameters
         ----------
-        galaxies
-            A file of either kind, or an array of counts.
+        galaxies : path or array
+            A map of counts or a catalogue, as a file; or an array of counts.
         **options
             The command's flags: `spectrum` and those that go with it, `box`, `periodic`,
             `completeness`, `mask`, `mean_count`, `bias`, `bias_model`, `pixel_window`,
-            `redshift` and `omega_matter`.
+            `redshift` and `omega_matter`. A bare size is in Mpc/h.
+
+        Returns
+        -------
+        Galaxies
+            The observation, with the counts as `data` and each cell's `completeness`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import refield as rf
+        >>> counts = np.random.default_rng(1).poisson(5, (8, 8, 8))
+        >>> rf.observations.Galaxies.from_files(counts, box=160).space.pixel
+        (20.0, 20.0, 20.0)
         """
         if is_catalogue(galaxies):
             return cls.from_catalogue(galaxies, **options)
@@ -160,10 +175,29 @@ class Galaxies(Observation):
 
         Parameters
         ----------
-        catalogue
-            A file, a table or a dictionary of columns: ``x y z``, or sky positions and redshifts.
+        catalogue : path, table or dict
+            The columns ``x y z`` in Mpc/h; or ``ra dec``, ``l b`` or ``sgl sgb`` in degrees,
+            with ``redshift`` or ``cz``. A column of weights is used too.
         **options
-            Those of `from_files`, with `grid`, `randoms`, `selection`, `columns` and `frame`.
+            The flags of ``refield density``: `box`, `grid`, `periodic`, `randoms`, `mask`,
+            `selection`, `completeness`, `columns`, `frame`, `spectrum` and those that go
+            with it, `mean_count`, `bias`, `bias_model`, `pixel_window`, `redshift` and
+            `omega_matter`.
+
+        Returns
+        -------
+        Galaxies
+            The observation, with the counts as `data`, each cell's `completeness`, and the
+            `positions` of the galaxies that were counted.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import refield as rf
+        >>> x, y, z = np.random.default_rng(1).uniform(0, 160, (3, 2000))
+        >>> columns = {"x": x, "y": y, "z": z}
+        >>> int(rf.observations.Galaxies.from_catalogue(columns, box=160, grid=8).data.sum())
+        2000
         """
         given = SurveyOptions.checked(options, cls.__name__)
         if table := given.table(dimensions=3):
@@ -230,14 +264,14 @@ class Galaxies(Observation):
 
     @property
     def typical_bias(self) -> float:
-        """Its mean over the survey."""
-        bias = getattr(self.bias, "index", self.bias)
+        """The mean of the bias over the survey, weighted by the completeness."""
+        bias = bias_factor(self.bias)
         return float(np.average(bias, weights=self.completeness) if np.ndim(bias) else bias)
 
     def with_inputs(self, maps: dict[str, Array]) -> dict[str, Array]:
         estimate = dict(list(maps.items())[:1])
         inputs = {"COUNTS": self.data, "COMPLETENESS": self.completeness}
-        if np.ndim(bias := getattr(self.bias, "index", self.bias)):
+        if np.ndim(bias := bias_factor(self.bias)):
             inputs["BIAS"] = bias
         return estimate | inputs | maps
 
@@ -266,7 +300,7 @@ def _tracers(
 
 
 def _origin_of(geometry: Geometry, h: float | None) -> tuple[float, ...] | None:
-    """That of a cube's world coordinates, as x, y, z from its corner."""
+    """The origin of a cube's world coordinates, as x, y, z from its corner."""
     if len(geometry.shape) != 3 or geometry.angular or not (pixel := geometry.pixel_with(h)):
         return None
     return tuple((geometry.wcs.wcs_world2pix([[0.0] * 3], 0)[0] + 0.5) * pixel[::-1])

@@ -148,7 +148,7 @@ class _Selection:
     def completeness(
         self, catalogue: Catalogue, randoms: _Points | None, options: SurveyOptions
     ) -> tuple[Array, MapLike | None]:
-        """That before the galaxies' weights; and ``--mask``, if that is no HEALPix map."""
+        """The completeness before the galaxies' weights; and ``--mask``, unless it is HEALPix."""
         on_sky, angular, cell_mask = "x" not in catalogue, None, options.mask
         if cell_mask is not None and (mask := read_map(cell_mask, hint="mask")).geometry.nside:
             angular, cell_mask = galactic_footprint(mask, catalogue), None

@@ -78,14 +78,14 @@ def sample_density_and_flow(
     grid : Grid
         The cells of a 3-D box, in Mpc/h.
     spectrum : function or table
-        P(k) in (Mpc/h)^3, or C_l, of the matter's delta, and not of its logarithm.
+        P(k) in (Mpc/h)^3 of the matter's delta, and not of its logarithm.
     flow : FlowModel
         The growth rate and the random motions.
     observer : sequence of float
-        Its x, y, z in Mpc/h from the box's corner; by default the centre.
+        The observer's x, y, z in Mpc/h from the box's corner; by default the centre.
     line_of_sight : {"radial", "x", "y", "z"}
         Radial from the observer, or along an axis for a distant one.
-    positions : array (objects, axes)
+    positions : array (galaxies, 3)
         The galaxies in redshift space, as rows x, y, z in Mpc/h from the box's corner.
         Without them they are placed at random in their cells, and no velocities are
         returned.
@@ -125,8 +125,9 @@ def sample_density_and_flow(
     FlowPosterior
         The `mean` and `std` of delta, and `log_mean` and `log_std` of ln(1 + delta), of
         shape (z, y, x); `flow` and `flow_std` in km/s, of shape (3, z, y, x); the galaxies'
-        `velocities` and `velocity_errors` in km/s; the kept `samples`; and the chains'
-        `report`.
+        `velocities` and `velocity_errors` along the line of sight in km/s, which are NaN
+        for one in no observed cell; the kept `samples`; the draws of other unknowns in
+        `parameters`; and the chains' `report`.
 
     Examples
     --------

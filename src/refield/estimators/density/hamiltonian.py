@@ -1,4 +1,8 @@
-"""Two chains on the white modes of a lognormal density: Hamiltonian and Langevin dynamics."""
+"""Two chains on the white modes of a lognormal density: Hamiltonian and Langevin dynamics.
+
+A leap is one time step of the integrator, and costs one gradient. A move is the run of leaps that
+leads from one draw to the next.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -19,13 +23,17 @@ _TARGET_ACCEPTANCE = 0.9
 # is wide so that no faster mode always ends at its start, or at the mirror image of it.
 _DURATION = (0.6, 2.4)
 _MOST_LEAPS = 1000
+# The burn-in ends with this many moves of full length.
 _FULL_BURN_IN_MOVES = 5
+# The step of the finite differences that give the further numbers their masses.
 _NUDGE = 0.05
-# For Langevin dynamics: the leap times the highest frequency, of which 2 is unstable, and the
-# longest leap; the friction; the leaps between kicks; and the duration of a draw.
-_STIFF_PHASE, _LONGEST_LEAP, _FRICTION, _LEAPS_A_KICK, _DRAW = 1.15, 0.25, 0.7, 4, 2.0
+# For Langevin dynamics: the leap times the highest frequency, of which 2 is unstable.
+_STIFF_PHASE, _LONGEST_LEAP = 1.15, 0.25
+# Its friction, the mean number of leaps between random kicks, and the duration of a move.
+_FRICTION, _LEAPS_A_KICK, _DRAW = 0.7, 4, 2.0
 # Cells that swing faster than the first get mass of their own, which slows them to the second.
-_FREE_FREQUENCY, _PEAK_FREQUENCY, _MOST_PEAKS = 3.0, 2.5, 800
+_FREE_FREQUENCY, _PEAK_FREQUENCY = 3.0, 2.5
+_MOST_PEAKS = 800
 
 #: Is told the padded ln(1 + delta) of states between draws.
 Watcher = Callable[[Array], None]
@@ -196,10 +204,8 @@ class LangevinChain(_Chain):
             yield self._move(1.0 if step >= burn_in - 2 else 0.15)
             if step == burn_in // 2:
                 # Cells can be stiffer in a typical draw than at the maximum.
-                posterior, s = (
-                    self._target.posterior,
-                    prior.log_density(self._target.unpack(self.x)[0]),
-                )
+                posterior = self._target.posterior
+                s = prior.log_density(self._target.unpack(self.x)[0])
                 curvature = posterior.linearise(posterior.data.curvature(s))[0]
                 self._leap = min(self._leap, _STIFF_PHASE / self._fastest(curvature))
         self.watch = watch

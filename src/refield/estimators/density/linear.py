@@ -28,7 +28,21 @@ class LeastSquaresFit(DensityFit):
     padding: Padding[Space] = field(repr=False)
 
     def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
-        """Each cell's rms error over all possible densities: too small in the peaks of this one."""
+        """Each cell's rms error over all possible densities, which is too small in peaks.
+
+        Parameters
+        ----------
+        samples : int
+            The number of simulations, each of which costs a solve. The errors are good to
+            1 / sqrt(2 samples) or better.
+        rng : numpy.random.Generator
+            The source of randomness; without it, every call differs.
+
+        Returns
+        -------
+        array
+            The error of `delta`, of the same shape.
+        """
         return self.padding.crop(self.wiener.std(samples, rng=rng))
 
 
@@ -53,8 +67,8 @@ def inverse_weighting(
     mask : array
         1 where there is data, of the shape of the pixels. Nothing under the mask has any
         effect.
-    bias : float
-        The linear bias b.
+    bias : float or array
+        The linear bias b: a number, or a map of the shape of the counts.
 
     Returns
     -------

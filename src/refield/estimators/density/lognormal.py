@@ -51,7 +51,7 @@ class LognormalFit(DensityFit):
     log_density: Array = field(repr=False)
     posterior: LognormalPosterior = field(repr=False)
     white_modes: Array = field(repr=False)
-    #: On the padded space.
+    #: The bias, on the padded space if it is a map.
     bias: Bias = field(default=1.0, repr=False)
     #: Whether the mean count comes from these counts.
     fitted_mean: bool = False
@@ -72,27 +72,51 @@ class LognormalFit(DensityFit):
         adjusted: bool = False,
         rng: np.random.Generator | None = None,
     ) -> DensityPosterior:
-        """Explore the posterior by Langevin dynamics, which tune themselves.
+        """Sample the posterior, for the mean density and its errors.
 
-        A mean count that was not given is marginalised.
+        The chains follow Langevin dynamics, and tune themselves. A mean count that was not
+        given is marginalised.
 
         Parameters
         ----------
-        samples
+        samples : int
             The draws of each chain; at least 4.
-        chains
-            Independent chains. Each starts from its own draw of the Gaussian approximation.
-        burn_in
+        chains : int
+            The number of independent chains. Each starts from its own draw of the Gaussian
+            approximation.
+        burn_in : int
             The steps that each chain spends on tuning, and discards.
-        keep
-            How many of the draws to store, evenly spaced. The moments are theirs if all are kept,
-            and else take in the states between draws too.
-        bias_error
-            How well the bias is known, as a share of it. It is marginalised, under a Gaussian prior
-            of this width on its logarithm.
-        adjusted
-            Use Hamiltonian Monte Carlo, whose Metropolis test makes it exact, at about three times
-            the cost. So does a `bias_error`.
+        keep : int
+            How many of the draws to store, evenly spaced. Unless all are kept, the moments
+            of Langevin chains take in the states between the draws too.
+        bias_error : float
+            How well the bias is known, as a share of it. The bias is then marginalised,
+            under a Gaussian prior of this width on its logarithm. This implies `adjusted`.
+        adjusted : bool
+            Use Hamiltonian Monte Carlo, whose Metropolis test makes it exact, at about
+            three times the cost.
+        rng : numpy.random.Generator
+            The source of randomness; without it, every call differs.
+
+        Returns
+        -------
+        DensityPosterior
+            The `mean` and `std` of delta, and `log_mean` and `log_std` of ln(1 + delta), of
+            the space's shape; the stored `samples` of delta, along a first axis; the draws
+            of other unknowns in `parameters`; and the chains' `report`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import refield as rf
+        >>> rng = np.random.default_rng(1)
+        >>> grid = rf.Grid((8, 8, 8), size=160.0)
+        >>> spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+        >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+        >>> counts = rf.mocks.poisson_counts(delta, grid, mean_count=8, rng=rng)
+        >>> fit = rf.lognormal_map(counts, grid, spectrum)
+        >>> fit.sample_posterior(50, keep=3, rng=rng).samples.shape
+        (3, 8, 8, 8)
         """
         target = DensityTarget(self.posterior)
         if bias_error and np.isnan(self.mean_count):
@@ -137,8 +161,8 @@ def lognormal_map(
     ----------
     counts : array
         Galaxies in each cell, N. NaN and UNSEEN cells are masked.
-    space : Grid, Sphere or PlateCarree
-        A `Grid` or `Sphere`.
+    space : Grid or Sphere
+        The cells of the density. The sizes of a grid are in Mpc/h.
     spectrum : function or table
         P(k) in (Mpc/h)^3, or C_l, of the matter's delta, and not of its logarithm.
     completeness : float or array
@@ -255,8 +279,8 @@ def lognormal_gaussian_map(
         The cells of the density.
     spectrum : function or table
         P(k) in (Mpc/h)^3, or C_l, of the matter's delta, and not of its logarithm.
-    noise : float, array or Noise
-        The standard deviation of each datum, above 0: a number or a map.
+    noise : float or array
+        The standard deviation of each datum, above 0: a number, or an array like the data.
     mask : array
         1 where there is data, of the shape of the pixels. Nothing under the mask has any
         effect.

@@ -93,17 +93,17 @@ def sample_real_space(
 
     Parameters
     ----------
-    positions : array (objects, axes)
-        In redshift space, of shape (galaxies, axes): x, y, z in Mpc/h from the box's
-        corner.
+    positions : array (galaxies, axes)
+        The galaxies in redshift space, as rows x, y, z in Mpc/h from the box's corner.
     grid : Grid
-        The cells of a 3-D box, in Mpc/h.
+        The cells of the box, in Mpc/h.
     spectrum : function or table
-        P(k) in (Mpc/h)^3, or C_l, of the matter's delta, and not of its logarithm.
+        P(k) in (Mpc/h)^3 of the matter's delta, and not of its logarithm.
     flow : FlowModel
         The growth rate and the random motions.
     observer : sequence of float
-        Its position; the centre of the box by default. It is at rest.
+        The observer's x, y, z in Mpc/h from the box's corner; by default the centre. The
+        observer is at rest.
     line_of_sight : str
         ``radial``, or ``x``, ``y`` or ``z`` for a distant observer.
     completeness : float or array
@@ -111,7 +111,7 @@ def sample_real_space(
     mean_count : float
         The mean number n of galaxies in a cell of completeness 1; by default sum N / sum w.
     bias : float
-        The linear bias.
+        The linear bias, which must exceed the growth rate.
     pixel_window : bool
         Take `spectrum` to be that of a continuous field, of which the cells hold averages.
     periodic : bool
@@ -122,7 +122,7 @@ def sample_real_space(
         The steps that each chain first discards.
     chains : int
         The number of independent chains.
-    checkpoint : Checkpoint
+    checkpoint : Checkpoint or path
         A file from which an interrupted run resumes, to the same result.
     solver : str or solver
         A solver or its name; conjugate gradients by default.

@@ -9,8 +9,10 @@ from scipy.special import chdtri
 
 from refield.estimators.chain_diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
 from refield.estimators.density.hamiltonian import HamiltonianChain, LangevinChain
-from refield.estimators.density.mean_count import MeanCountError
 from refield.operators.density.joint_posterior import DensityTarget
+from refield.operators.density.lognormal_posterior import LognormalPosterior, precise_square
+from refield.solvers.conjugate_gradient import ConjugateGradient
+from refield.solvers.linear import LinearSystem
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.progress import progress_bar
@@ -110,7 +112,7 @@ def sample_density(
         np.argsort(centre, axis=None)[-_WATCHED_PEAKS:],
     )
     kept = set(np.linspace(0, total - 1, keep).round().astype(int))
-    level = MeanCountError(target.posterior, maximum) if fitted_mean else None
+    level = _MeanCountScatter(target.posterior, maximum) if fitted_mean else None
     # The states between draws count too, unless the moments are to be those of the kept draws.
     sums, between = _Sums(centre), not adjusted and keep < total
     traces, stored, acceptances, leaps, factors = [], [], [], [], []
@@ -131,9 +133,10 @@ def sample_density(
                 factors.append(count | target.parameters(numbers))
                 traces.append(crop(padded).flat[watched])
                 s = crop(finish(padded, numbers, offset, chooser) if finish else padded + offset)
-                if between:
-                    sums.close((crop(np.asarray(offset)) if level else 0.0) if chance else None)
-                if not (between and chance):
+                if between and chance:
+                    sums.close(crop(np.asarray(offset)) if level else 0.0)
+                else:
+                    sums.drop()  # Any states on the way were those of an unstable draw.
                     sums.add(s)
                     sums.close(0.0)
                 if len(traces) - 1 in kept:
@@ -166,15 +169,49 @@ def sample_density(
     return DensityPosterior(*sums.moments(), draws, report, parameters)
 
 
+class _MeanCountScatter:
+    """What it adds to the errors that the mean count comes from the same galaxies.
+
+    Counts cannot tell the mean count from the survey's own mean density. That is drawn with the
+    variance that the spectrum gives it, and the field follows as it would follow a change of the
+    mean count. For a Gaussian field this is exact. The lognormal posterior of the mean count is not
+    used: it holds the mean of ln(1 + delta) to the prior's, and so gives a survey that is not quite
+    lognormal a false mean density.
+    """
+
+    def __init__(self, posterior: LognormalPosterior, maximum: Array) -> None:
+        prior, data = posterior.prior, posterior.data
+        s = prior.log_density(maximum)
+        curvature, expected = data.curvature(s), data.predict(s)
+        force = np.sqrt(curvature.weights * expected).astype(s.dtype)
+        product, preconditioner = posterior.linearise(curvature)
+        system = LinearSystem(product, prior.gaussian.transform.to_modes(force), preconditioner)
+        solver = ConjugateGradient(tolerance=0.01, max_iterations=200, strict=False)
+        #: The change of ln(1 + delta) for each e-fold by which the mean count is lower.
+        self.response = prior.gaussian.field(solver.solve(system).x)
+        total = expected.sum(dtype=float)
+        window = data.exposure * (force.sum(dtype=float) / total / data.exposure.sum(dtype=float))
+        amplitude = np.sqrt(prior.spectrum.requested / prior.space.pixel_volume)
+        self.variance = math.log1p(
+            precise_square(amplitude * prior.space.to_modes(window)) + 1 / total
+        )
+
+    def draw(self, rng: np.random.Generator) -> tuple[float, Array]:
+        """The true mean count over the fitted one, and what that adds to ln(1 + delta)."""
+        excess = rng.normal(-self.variance / 2, math.sqrt(self.variance))
+        return math.exp(-excess), excess * self.response
+
+
 class _Sums:
-    """Those of ln(1 + delta), of delta and of their squares, taken about a centre."""
+    """Running sums of ln(1 + delta), of delta and of their squares, taken about a centre.
+
+    States wait in a second set of sums until their draw has turned out stable.
+    """
 
     def __init__(self, centre: Array) -> None:
         self._centre, self._count = centre, 0
-        self._totals, self._recent = (
-            np.zeros((4, *centre.shape)),
-            np.zeros((4, *centre.shape), centre.dtype),
-        )
+        self._totals = np.zeros((4, *centre.shape))
+        self._recent = np.zeros((4, *centre.shape), centre.dtype)
         self._added, self._work = 0, np.empty((2, *centre.shape), centre.dtype)
 
     def add(self, s: Array) -> None:
@@ -188,21 +225,25 @@ class _Sums:
         self._recent[3] += np.multiply(change, change, out=square)
         self._added += 1
 
-    def close(self, offset: Array | float | None) -> None:
-        """Count the recent states with this added to each; or with None, drop them."""
-        if offset is not None:
-            (a, aa, b, bb), count = self._recent, self._added
-            if np.any(offset):
-                gain = np.expm1(offset)
-                aa += offset * (2 * a + count * offset)
-                a += count * offset
-                bb *= (1 + gain) ** 2
-                b *= 1 + gain
-                bb += gain * (2 * b + count * gain)
-                b += count * gain
-            self._totals += self._recent
-            self._count += count
-        self._recent[...], self._added = 0, 0
+    def close(self, offset: Array | float) -> None:
+        """Count the recent states, with `offset` added to the ln(1 + delta) of each."""
+        (a, aa, b, bb), count = self._recent, self._added
+        if np.any(offset):
+            gain = np.expm1(offset)
+            aa += offset * (2 * a + count * offset)
+            a += count * offset
+            bb *= (1 + gain) ** 2
+            b *= 1 + gain
+            bb += gain * (2 * b + count * gain)
+            b += count * gain
+        self._totals += self._recent
+        self._count += count
+        self.drop()
+
+    def drop(self) -> None:
+        """Forget the recent states."""
+        if self._added:
+            self._recent[...], self._added = 0, 0
 
     def moments(self) -> tuple[Array, Array, Array, Array]:
         """The mean and standard deviation of delta, and those of ln(1 + delta)."""

@@ -161,6 +161,11 @@ def as_local(bias: Bias) -> LocalBias | None:
     return PowerLawBias(1.0) if np.all(factor == 1) else LinearBias(factor)
 
 
+def bias_factor(bias: Bias) -> Any:
+    """The index of a power law, which is its linear bias on large scales; else `bias` itself."""
+    return bias.index if isinstance(bias, PowerLawBias) else bias
+
+
 def padded_bias(bias: Bias, padding: Padding[Space], real: type = float) -> Bias:
     """The same bias on the outer space, if it is a map."""
     if isinstance(bias, PowerLawBias):

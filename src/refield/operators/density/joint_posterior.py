@@ -2,12 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from refield.operators.density.bias import Bias, LinearBias, PowerLawBias, as_local, soft_floor
+from refield.operators.density.bias import (
+    Bias,
+    LinearBias,
+    PowerLawBias,
+    as_local,
+    bias_factor,
+    soft_floor,
+)
 from refield.operators.density.lognormal_posterior import LognormalPosterior, precise_square
 from refield.operators.likelihoods import NegativeBinomial
 from refield.support.arrays import Array
@@ -26,17 +33,17 @@ class DensityTarget:
     start: Array | float = 0.0
 
     def __init__(self, posterior: LognormalPosterior) -> None:
-        #: That of the density alone, in real space.
+        #: The posterior of the density alone, in real space.
         self.posterior, self.prior = posterior, posterior.prior
 
     def pack(self, modes: Array, numbers: Array | float) -> Array:
-        """The state."""
+        """The state that holds these modes and numbers."""
         if not self.numbers:
             return modes.ravel()
         return np.concatenate([modes.ravel(), np.full(self.numbers, numbers, modes.dtype)])
 
     def unpack(self, state: Array) -> tuple[Array, Array]:
-        """Its modes and its numbers."""
+        """The modes and the numbers of a state."""
         count = state.size - self.numbers
         return state[:count].reshape(self.prior.space.mode_shape), state[count:].real.astype(float)
 
@@ -58,7 +65,7 @@ class DensityTarget:
 class Unknowns:
     """The widths of the priors on what is sampled beside the density. 0 holds one fixed."""
 
-    #: In its logarithm.
+    #: The width in the logarithm of the bias.
     bias: float = 0.0
     #: The rms share by which structure inside cells changes their counts in redshift space.
     clumping: float = 0.0
@@ -73,7 +80,7 @@ _POISSON = 1e-6
 
 
 class JointTarget(DensityTarget):
-    """The same with further unknowns, and with a `distortion` in redshift space.
+    """A target with the `Unknowns` as its numbers, and perhaps a `distortion` in redshift space.
 
     `bias` is the one with which `posterior` was made, on its outer space.
     """
@@ -88,7 +95,7 @@ class JointTarget(DensityTarget):
         distortion: "RedshiftSpace | None" = None,
     ) -> None:
         super().__init__(posterior)
-        self._bias: Any = getattr(bias, "index", bias)
+        self._bias = bias_factor(bias)
         if (local := as_local(self._bias)) is None or local is self._bias:
             raise InputError("This sampler needs a bias that is a number, a map or a power law.")
         shares = [unknowns.bias, unknowns.clumping]

@@ -79,7 +79,10 @@ class FlowModel:
         return [grid.derivative(axis) * potential for axis in reversed(range(grid.ndim))]
 
     def velocity(self, delta: Array, grid: Grid) -> Array:
-        """The flow in km/s, with the components x, y, z along a new first axis."""
+        """The linear flow of a density contrast on a periodic grid in Mpc/h.
+
+        It is in km/s, with the components x, y, z along a new first axis.
+        """
         modes = self.expansion_rate * grid.to_modes(delta)
         return np.stack([grid.to_field(gain * modes) for gain in self.gains(grid)])
 
@@ -147,7 +150,7 @@ class RedshiftSpace:
         self._gains = [gain.astype(np.complex64) for gain in flow.gains(grid)]
 
     def displacement(self, s: Array, uniform: Array) -> Array:
-        """That by the flow, in Mpc/h along x, y and z, for s = ln(1 + delta)."""
+        """The displacement by the flow, in Mpc/h along x, y and z, for s = ln(1 + delta)."""
         modes = self.grid.to_modes(np.expm1(s))
         pairs = zip(self._gains, uniform.tolist(), strict=True)
         return np.stack([self.grid.to_field(gain * modes) + more for gain, more in pairs])
