@@ -173,7 +173,7 @@ def _flow(
 def _errors(
     seen: Velocities, model: VelocityFilter, samples: int, rng: Generator
 ) -> tuple[Array, Array, Array]:
-    """Those of the four fields at each point, the density's slope, and the bulk flows' errors."""
+    """The errors of the four fields, the density's slope, and the errors of the bulk flows."""
     import numpy as np
 
     from refield.estimators.velocity.errors import flow_errors

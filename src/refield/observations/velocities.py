@@ -71,9 +71,9 @@ class Velocities(Observation):
     points : array (points, 3)
         Rows (x, y, z) at which to find the fields; by default the cells of `cube`.
     radii : array
-        Those of the bulk flows; by default every 10 Mpc/h, to the cube's faces.
+        The radii of the bulk flows in Mpc/h; by default every 10, to the cube's faces.
     unit : str
-        That of the data, for the results and their pictures.
+        The unit of the data, for the results and their pictures.
     cube : object
         The cells of the maps. By default they reach the objects' median distance.
     h0 : float
@@ -81,8 +81,8 @@ class Velocities(Observation):
     fit_expansion : bool
         Marginalise over a radial flow proportional to distance, which a wrong H0 adds.
     covariance : array (objects, objects)
-        That of the velocities' errors, if they are correlated. Its diagonal is `noise`
-        squared.
+        The covariance of the velocities' errors, if they are correlated. Its diagonal is
+        `noise` squared.
 
     Examples
     --------
@@ -127,13 +127,27 @@ class Velocities(Observation):
 
         Parameters
         ----------
-        catalogue
+        catalogue : path, table or dict
             A file, a table or a dictionary of columns, with ``l b``, ``ra dec`` or ``sgl sgb``;
             ``cz`` or ``redshift``; and ``mu``, ``velocity`` or ``logdist``, with its ``_error``.
         **options
             The command's flags: `spectrum` and those that go with it, `columns`, `covariance`,
             `frame`, `min_cz`, `max_cz`, `h0`, `dispersion`, `placement`, `omega_matter`, `smooth`,
             `radius` and `grid`.
+
+        Returns
+        -------
+        Velocities
+            The observation, with the velocities in km/s as `data`, their errors as `noise`,
+            and the objects' `positions` in Mpc/h on Galactic axes.
+
+        Examples
+        --------
+        >>> import refield as rf
+        >>> table = {"l": [10, 130, 250], "b": [20, -40, 60], "cz": [2000, 3000, 4000]}
+        >>> table |= {"velocity": [150, -80, 310], "velocity_error": [200, 300, 400]}
+        >>> rf.observations.Velocities.from_catalogue(table, frame="cmb").positions.shape
+        (3, 3)
         """
         given = DistanceOptions.checked(options, cls.__name__)
         role, sample, notes = _measurements(catalogue, given)

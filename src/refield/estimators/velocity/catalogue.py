@@ -40,7 +40,7 @@ class RadialVelocities:
     dispersion: float
     #: How many rows repeated an earlier object.
     repeats: int
-    #: That of the measurements, if they are correlated.
+    #: The covariance of the measurements, if they are correlated.
     covariance: Array | None = None
     #: The H0 with which moduli were turned into velocities.
     h0: float | None = None
@@ -62,11 +62,7 @@ class RadialVelocities:
 
 def redshift_positions(directions: Array, cz: Array, omega_matter: float) -> Array:
     """Comoving positions in Mpc/h, for unit vectors and c z in the CMB frame."""
-    if not np.all((cz > 0) & (cz < FURTHEST_CZ)):
-        raise InputError(
-            f"c z runs from {np.min(cz):.0f} to {np.max(cz):.0f} km/s, but must lie between 0 and "
-            f"{FURTHEST_CZ:.0f}. Leave out the other objects."
-        )
+    _check_redshifts(cz)
     return directions * redshift_distance(cz, omega_matter)[:, None]
 
 
@@ -97,7 +93,7 @@ def from_velocities(
     """
     if not 0 <= dispersion < np.inf:
         raise InputError(f"The dispersion must be a speed of 0 or more, not {dispersion}.")
-    redshift_positions(directions, cz, omega_matter)  # Checks them.
+    _check_redshifts(cz)
     objects = _same_objects(directions, cz)
     if covariance is None:
         shares, errors = _averaged(objects, velocities, errors)
@@ -125,8 +121,8 @@ def from_log_distances(
     dispersion: float = 250.0,
     omega_matter: float,
 ) -> RadialVelocities:
-    """The same for log10 of the comoving distance at the redshift, over the true one."""
-    redshift_positions(directions, cz, omega_matter)  # Checks them.
+    """`from_velocities` for log10 of the comoving distance at the redshift, over the true one."""
+    _check_redshifts(cz)
     scale = velocity_per_log_distance(cz, omega_matter)
     theory = {"dispersion": dispersion, "omega_matter": omega_matter}
     return _scaled(directions, cz, scale, ratios, errors, covariance, theory)
@@ -143,7 +139,7 @@ def from_moduli(
     dispersion: float = 250.0,
     omega_matter: float,
 ) -> RadialVelocities:
-    """The same for distance moduli, by an estimator that is linear in them.
+    """`from_velocities` for distance moduli, by an estimator that is linear in them.
 
     Nearby it is v = c z ln(c z / H0 d) (Watkins and Feldman 2015): Gaussian errors stay Gaussian.
 
@@ -153,7 +149,7 @@ def from_moduli(
         In km/s/Mpc. Without it, the one is taken that leaves no mean outflow; then let the filter
         ``fit_expansion``.
     """
-    redshift_positions(directions, cz, omega_matter)  # Checks them before logarithms are taken.
+    _check_redshifts(cz)
     scale = velocity_per_magnitude(cz, omega_matter)
     excess = hubble_flow_modulus(cz, directions, h0=100.0, omega_matter=omega_matter) - moduli
     variance = errors**2 + (max(dispersion, 1.0) / scale) ** 2
@@ -169,6 +165,14 @@ def from_moduli(
     theory = {"dispersion": dispersion, "omega_matter": omega_matter}
     excess -= 5 * np.log10(h0 / 100)
     return replace(_scaled(directions, cz, scale, excess, errors, covariance, theory), h0=h0)
+
+
+def _check_redshifts(cz: Array) -> None:
+    if not np.all((cz > 0) & (cz < FURTHEST_CZ)):
+        raise InputError(
+            f"c z runs from {np.min(cz):.0f} to {np.max(cz):.0f} km/s, but must lie between 0 and "
+            f"{FURTHEST_CZ:.0f}. Leave out the other objects."
+        )
 
 
 def _scaled(

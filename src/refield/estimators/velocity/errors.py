@@ -53,7 +53,7 @@ def flow_errors(
     points : array (points, 3)
         Rows x, y, z in Mpc/h from the observer.
     radii : array (radii,)
-        Those of the spheres about the observer, in Mpc/h.
+        The radii of the spheres about the observer, in Mpc/h.
     velocity_points : array (points, 3)
         Other points for the velocity, whose errors vary more slowly and cost three times as
         much.
@@ -67,8 +67,9 @@ def flow_errors(
     -------
     FlowErrors
         `density`, `velocity` and `bulk_flow`, of shapes (points,), (3, points) and (radii,
-        3). Each holds the variances `prior` and `estimate`, and their covariance `cross`;
-        speeds are in km/s.
+        3). Each has `std`, the rms error, and `slope`, the expected slope of the estimate
+        against the truth. They follow from the variances `prior` and `estimate`, and their
+        covariance `cross`. Speeds are in km/s.
 
     Examples
     --------
@@ -78,7 +79,7 @@ def flow_errors(
     >>> positions = rf.mocks.survey_positions(200, rng=rng)
     >>> spectrum = rf.spectra.matter_spectrum()
     >>> model = rf.VelocityFilter(positions, spectrum, noise=200.0, growth_rate=0.5)
-    >>> rf.flow_errors(model, positions[:5], np.array([30.0])).velocity.prior.shape
+    >>> rf.flow_errors(model, positions[:5], np.array([30.0])).velocity.std.shape
     (3, 5)
     """
     points, radii = as_positions(points, "points"), as_radii(radii)
@@ -127,7 +128,7 @@ def _simulated(
     runs = []
     for rng in generators:
         white = rng.standard_normal(modes.input_shape)
-        data = modes(white) + rng.normal(0, np.sqrt(model.noise))
+        data = modes(white) + model.draw_noise(rng)
         truth = modes.fields(white, places, model.smoothing), modes.bulk_flow(white, radii)
         runs.append((*truth, inverse.solution(data, rough=True).x))
     fields, flows, weights = (np.stack(each) for each in zip(*runs, strict=True))

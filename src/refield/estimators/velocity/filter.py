@@ -50,13 +50,13 @@ class VelocityFilter:
 
     Parameters
     ----------
-    positions : array (objects, axes)
+    positions : array (objects, 3)
         One row (x, y, z) an object, in Mpc/h from the observer.
     spectrum : function
         The linear P(k) in (Mpc/h)^3, against k in h/Mpc.
-    noise : float, array or Noise
+    noise : float, array (objects,) or array (objects, objects)
         The error of each velocity in km/s, any small-scale dispersion included; or the
-        covariance matrix of those errors, which needs the dense solver.
+        covariance matrix of those errors in (km/s)^2, which needs the dense solver.
     growth_rate : float
         f in div v = -H f delta.
     smoothing : float
@@ -110,7 +110,7 @@ class VelocityFilter:
             raise InputError(f"The smoothing length must be above 0, not {smoothing}.")
         self.theory = VelocityCovariance(positions, spectrum, growth_rate)
         self.smoothing, self.fit_expansion = smoothing, fit_expansion
-        self.distances = np.linalg.norm(self.theory.positions, axis=1)
+        self.distances = self.theory.distances
         count = len(self.distances)
         sigma = np.asarray(noise, float)
         correlated = sigma.shape == (count, count)
@@ -151,7 +151,20 @@ class VelocityFilter:
         return self._implicit is None
 
     def fit(self, velocities: Array) -> "VelocityFit":
-        """Solve for the objects' radial velocities, in km/s."""
+        """Reconstruct the fields from one set of velocities.
+
+        Parameters
+        ----------
+        velocities : array (objects,)
+            The radial peculiar velocities in km/s, in the frame of the CMB.
+
+        Returns
+        -------
+        VelocityFit
+            Its ``fields(points)`` and ``bulk_flow(radii)`` evaluate the estimate, and
+            ``sample(points)`` draws a constrained realisation. It also has the chi^2 as
+            `goodness`, the data's outflow as `expansion`, and the solver's `convergence`.
+        """
         check_shape(velocities, self.noise.shape, "velocities")
         data: Array = np.ma.filled(np.ma.asarray(velocities, float), np.nan)
         if not np.isfinite(data).all():
@@ -241,16 +254,22 @@ class VelocityFit:
 
     filter: VelocityFilter = field(repr=False)
     velocities: Array = field(repr=False)
-    #: G u.
+    #: (<u u'> + fraction N)^-1 u, whose product with <f u'> is the estimate of a field f.
     weights: Array = field(repr=False)
     convergence: Convergence
 
     def fields(self, points: Array) -> Array:
-        """The smoothed (delta, vx, vy, vz) at `points`, in km/s: shape (4, points)."""
+        """The smoothed (delta, vx, vy, vz), with velocities in km/s: shape (4, points).
+
+        `points` are rows x, y, z in Mpc/h from the observer.
+        """
         return self.filter.fields(self.weights, points)
 
     def bulk_flow(self, radii: Array) -> Array:
-        """The mean velocity in spheres about the observer, unsmoothed: shape (radii, 3)."""
+        """The mean of the unsmoothed velocity in km/s, in spheres about the observer.
+
+        The `radii` are in Mpc/h, and the result has the shape (radii, 3).
+        """
         return self.filter.bulk_flow(self.weights, radii)
 
     def sample(self, points: Array, *, rng: np.random.Generator | None = None) -> Array:
@@ -264,7 +283,7 @@ class VelocityFit:
 
     @cached_property
     def goodness(self) -> GoodnessOfFit:
-        """u' (O + N)^-1 u."""
+        """The chi^2 of the velocities under the prior and the noise, u' (<u u'> + N)^-1 u."""
         model = self.filter
         wiener = model.inverse.fraction == 1
         weights = self.weights if wiener else model.inverse.solve_wiener(self.velocities)

@@ -72,8 +72,7 @@ def _near_pairs(theory: VelocityCovariance, spectrum: ArrayFunction, reach: floa
     taper = (1 - nodes / reach) ** 4 * (1 + 4 * nodes / reach)
 
     # Both lines of sight and the separation lie in one plane, so distances fix all the angles.
-    distances = np.linalg.norm(theory.positions, axis=1)
-    a, b = distances[first], distances[second]
+    a, b = theory.distances[first], theory.distances[second]
     cosine = sum(axis[first] * axis[second] for axis in theory.directions.T)
     squared = sum((axis[first] - axis[second]) ** 2 for axis in theory.positions.T)
     along = divide_or_zero((b * cosine - a) * (b - a * cosine), squared).clip(-1, 1)

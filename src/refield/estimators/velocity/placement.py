@@ -33,11 +33,9 @@ def place_in_flow(
     more, a mean of -V d ln N / d(c z) (Tweedie's formula). That is subtracted. Velocities from
     moduli are linearised anew about the prediction.
     """
-    distances = np.linalg.norm(sample.positions, axis=1)
-    directions, cz = sample.positions / distances[:, None], sample.cz
+    theory, cz = VelocityCovariance(sample.positions, spectrum, growth_rate), sample.cz
     slope = _count_slope(sample.positions) / HUBBLE
     prior = velocity_variance(spectrum, growth_rate=growth_rate)
-    theory = VelocityCovariance(sample.positions, spectrum, growth_rate)
     flow, doubt = _predicted_by_others(theory, sample.velocities, sample.errors, prior)
     variance = doubt + sample.dispersion**2
     drift = -np.clip(variance * slope, -np.sqrt(variance), np.sqrt(variance))
@@ -52,7 +50,7 @@ def place_in_flow(
     covariance = sample.covariance
     return replace(
         sample,
-        positions=directions * redshift_distance(true_cz, omega_matter)[:, None],
+        positions=theory.directions * redshift_distance(true_cz, omega_matter)[:, None],
         velocities=velocities - drift,
         measurement_errors=stretch * sample.measurement_errors,
         covariance=None if covariance is None else covariance * np.outer(stretch, stretch),
@@ -73,8 +71,7 @@ def _predicted_by_others(
     flow[guides], variance[guides] = velocities[guides] - weights / precision, 1 / precision - noise
     others, whiten = np.setdiff1d(np.arange(len(errors)), guides), whiten.astype(np.float32)
     for part in np.array_split(others, 1 + others.size // 512) if others.size else ():
-        vectors = among.with_fields(theory.positions[part], 0.0)[1:]
-        rows = np.einsum("ia,aij->ij", theory.directions[part], vectors)
+        rows = among.with_velocities(theory.positions[part], theory.directions[part])
         flow[part] = rows @ weights
         variance[part] = prior - np.sum((rows.astype(np.float32) @ whiten.T) ** 2, axis=1)
     return flow, variance.clip(0)

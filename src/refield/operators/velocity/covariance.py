@@ -55,6 +55,7 @@ class VelocityCovariance:
     def __init__(self, positions: Array, spectrum: ArrayFunction, growth_rate: float) -> None:
         self.positions = as_positions(positions)
         self.directions = lines_of_sight(self.positions)
+        self.distances = np.linalg.norm(self.positions, axis=1)
         self.spectrum, self.growth_rate = spectrum, growth_rate
         self._tables: dict[float, Array] = {}
 
@@ -76,22 +77,25 @@ class VelocityCovariance:
         _fill(out, points, self.positions, self.directions, self._tables[smoothing])
         return out
 
+    def with_velocities(self, points: Array, directions: Array) -> Array:
+        """<v u> for the unsmoothed velocity v at `points`, along these unit vectors."""
+        rows = np.empty((len(points), len(self.positions)))
+        for block in self.blocks(len(points)):
+            vectors = self.with_fields(points[block], 0.0)[1:]
+            np.einsum("ia,aij->ij", directions[block], vectors, out=rows[block])
+        return rows
+
     def with_objects(self, chosen: Array) -> Array:
         """The rows of <u u'> that belong to the objects with these indices."""
-        rows = np.empty((len(chosen), len(self.positions)))
-        for block in self.blocks(len(chosen)):
-            vectors = self.with_fields(self.positions[chosen[block]], 0.0)[1:]
-            np.einsum("ia,aij->ij", self.directions[chosen[block]], vectors, out=rows[block])
-        return rows
+        return self.with_velocities(self.positions[chosen], self.directions[chosen])
 
     def with_bulk_flow(self, radii: Array) -> Array:
         """<B u> for the mean velocity B in spheres about the observer: (radii, 3, objects)."""
-        distances = np.linalg.norm(self.positions, axis=1)
 
         def along(radius: float) -> Array:
             return velocity_correlations(
                 self.spectrum,
-                distances,
+                self.distances,
                 growth_rate=self.growth_rate,
                 window=lambda k: sphere_window(k, radius),
             ).parallel
