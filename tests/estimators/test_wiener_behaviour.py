@@ -129,3 +129,10 @@ def test_a_filter_with_templates_has_every_method_of_a_plain_one(rng):
         wiener.model.field(wiener.draw_error(rng)).ravel() @ template.ravel() for _ in range(200)
     ]
     assert np.var(errors) == pytest.approx(np.sum(template * fit.covariance(template)), rel=0.3)
+
+
+def test_a_filter_with_a_template_draws_errors_of_the_right_size(rng):
+    # For a white field of unit variance under unit noise, the posterior variance is 1 / 2.
+    grid = rf.Grid((32, 32))
+    wiener = rf.WienerFilter(grid, 1.0, noise=1.0, templates=[np.ones(grid.shape)])
+    assert np.var(wiener.model.field(wiener.draw_error(rng))) == pytest.approx(0.5, rel=0.15)

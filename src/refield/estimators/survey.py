@@ -354,6 +354,7 @@ def survey_of_one(
         plain or not options["pixel_window"] or options.get("tolerance") == math.inf
     ):
         return None
+    # Only the survey's own model of the sky can tell whether the aliased part matters.
     channel = Channel(np.broadcast_to(0.0, space.shape), **instrument)
     survey = Survey(space, [channel], SpectrumMatrix.of_one(space.spin, spectrum), **options)
     return survey if needed or survey.sky.is_aliased else None

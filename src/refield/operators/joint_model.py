@@ -52,6 +52,16 @@ class SharedNoise:
         """Its white part alone."""
         return self.structure * np.tensordot(self.white, self.structure * y, 1)
 
+    def add_cross(self, y: Array, others: Array) -> None:
+        """Add to the last maps, `others`, their covariance with the first maps applied to `y`."""
+        # The white part goes map by map, which spares the largest problems gigabytes.
+        for row, column in np.argwhere(self.white[len(y) :, : len(y)]):
+            own = row + len(y)
+            factor = self.white[own, column] * self.structure[own] * self.structure[column]
+            others[row] += factor * y[column]
+        if self.modes[len(y) :, : len(y)].any():
+            others += self.mixing.convolve(np.concatenate([y, np.zeros_like(others)]))[len(y) :]
+
     def sample(self, rng: np.random.Generator) -> Array:
         """White noise with its modes rescaled: on a sphere, right to quadrature accuracy."""
         unit, root = rng.standard_normal(self.fields.shape), matrix_root(self.white)

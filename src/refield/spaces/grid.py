@@ -7,14 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from refield.spaces.fft import RealFFT, real_fft
-from refield.spaces.space import (
-    FWHM_PER_SIGMA,
-    Space,
-    Transform,
-    check_shape,
-    check_spin,
-    evaluated,
-)
+from refield.spaces.space import Space, Transform, check_shape, check_spin, evaluated, gaussian_gain
 from refield.support.arrays import Array, ArrayFunction, as_factor, multiply
 from refield.support.errors import InputError
 
@@ -191,7 +184,7 @@ class Grid(Space):
         return window
 
     def gaussian_beam(self, fwhm: float) -> Array:
-        return np.exp(-0.5 * (self.wavenumbers * fwhm / FWHM_PER_SIGMA) ** 2)
+        return gaussian_gain(fwhm, self.wavenumbers, self.spin, curved=False)
 
     def kernel_of(self, gain: Array) -> Array:
         """The convolution kernel of a gain, with zero lag at index 0; spin 0 only.
@@ -203,6 +196,11 @@ class Grid(Space):
     def gain_of(self, kernel: Array) -> Array:
         """The inverse of `kernel_of`. It is complex, and real where the kernel is even."""
         return self.to_modes(kernel) * np.sqrt(self.pixel_count / self._column_counts)
+
+
+def pixel_side(space: Space) -> float:
+    """The side of a square, or a cube, that is as large as a pixel of this grid or sphere."""
+    return space.pixel_volume ** (1 / (space.base.ndim if isinstance(space.base, Grid) else 2))
 
 
 class _GridTransform(Transform):

@@ -168,6 +168,12 @@ class Space(ABC):
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
+def gaussian_gain(fwhm: float, k: Array, spin: int, *, curved: bool) -> Array:
+    """The factor by which a Gaussian beam damps wavenumbers, or multipoles if `curved`."""
+    laplacian = np.maximum(k * (k + 1) - spin**2, 0) if curved else k**2
+    return np.exp(-0.5 * (fwhm / FWHM_PER_SIGMA) ** 2 * laplacian)
+
+
 def evaluated(function: ArrayFunction, wavenumbers: Array) -> Array:
     """A new array of the function at each wavenumber, even if it returns one number."""
     return np.array(np.broadcast_to(function(wavenumbers), wavenumbers.shape), float)

@@ -8,7 +8,7 @@ import ducc0
 import numpy as np
 
 from refield.spaces.healpix_window import healpix_cells, healpix_window
-from refield.spaces.space import FWHM_PER_SIGMA, Space, Transform, check_shape, check_spin
+from refield.spaces.space import Space, Transform, check_shape, check_spin, gaussian_gain
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
 from refield.support.threads import get_threads
@@ -93,9 +93,7 @@ class SphericalSpace(Space):
         return modes * np.sqrt(divide_or_zero(self.pixel_volume, self.mode_counts))
 
     def gaussian_beam(self, fwhm: float) -> Array:
-        ell = self.wavenumbers
-        laplacian = np.maximum(ell * (ell + 1) - self.spin**2, 0)
-        return np.exp(-0.5 * laplacian * (fwhm / FWHM_PER_SIGMA) ** 2)
+        return gaussian_gain(fwhm, self.wavenumbers, self.spin, curved=True)
 
 
 class Sphere(SphericalSpace):

@@ -1,14 +1,14 @@
 """What a HEALPix map, whose pixels average the sky, sees of a spectrum."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from refield.spaces.healpix_window import healpix_window
 from refield.spaces.space import evaluated
 from refield.spaces.sphere import Sphere
-from refield.spectra.beams import gaussian_gain
+from refield.spectra.beams import beam_at
 from refield.spectra.evaluate import Spectra, Spectrum, end_of, mode_power
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
@@ -87,7 +87,8 @@ def pixelise(
     power = sum(_by_multipole(part, ell) for part in parts) / (2 if spin else 1)
     variance = (2 * ell + 1) / (4 * np.pi) * power
     variance *= squared_window(nside, end, spin) if window else 0.0
-    blur = _beam_by_multipole(beam, ell, spin, variance, noise)
+    _check_beam_table(beam, variance, noise)
+    blur = _by_multipole(partial(beam_at, beam, spin=spin, curved=True), ell)
     if lmax is None:
         notable = is_notable((variance * blur**2)[3 * nside :].sum(), noise**2)
         lmax = default_lmax(nside, end, notable=notable)
@@ -129,20 +130,16 @@ def _by_multipole(values: Spectrum, ell: Array) -> Array:
     return np.append(0.0, evaluated(values, ell[1:]))
 
 
-def _beam_by_multipole(
-    beam: Spectrum | None, ell: Array, spin: int, variance: Array, noise: float
-) -> Array:
-    if callable(beam):
-        return _by_multipole(beam, ell)
-    gain = np.asarray(0.0 if beam is None else beam, float)
-    if gain.ndim == 0:
-        return gaussian_gain(gain, ell, spin, curved=True)
+def _check_beam_table(beam: Spectrum | None, variance: Array, noise: float) -> None:
+    """Refuse an array of b_l that ends while the sky, with this variance at each l, still shows."""
+    if beam is None or callable(beam) or not np.ndim(beam):
+        return
+    gain = np.asarray(beam, float)
     if gain.ndim > 1 or gain[-1] ** 2 * variance[gain.size :].sum() > 1e-3 * noise**2:
         raise InputError(
             "With the pixel window, the beam must be given for each l until the sky is far below "
-            f"the noise, or to the spectrum's end at l = {ell.size - 1}."
+            f"the noise, or to the spectrum's end at l = {variance.size - 1}."
         )
-    return np.pad(gain, (0, ell.size))[: ell.size]
 
 
 def squared_window(nside: int, lmax: int, spin: int) -> Array:

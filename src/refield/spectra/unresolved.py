@@ -10,15 +10,15 @@ import numpy as np
 from refield.spaces.fields import matrix_diagonal, matrix_product, mean_over_turns, turn_matrices
 from refield.spaces.grid import Grid
 from refield.spaces.plate_carree import PlateCarree
-from refield.spaces.space import Space, evaluated
+from refield.spaces.space import Space
 from refield.spaces.sphere import AveragingSphere, Sphere, SphericalSpace
 from refield.spectra.aliasing import CellLattices, aliased_on_grid, mean_squared_window
-from refield.spectra.beams import checked_gain, gaussian_gain
+from refield.spectra.beams import beam_at, checked_gain
 from refield.spectra.evaluate import Spectrum, mode_values
 from refield.spectra.matrix import SpectrumMatrix
 from refield.spectra.pixelised import ENDLESS_REACH, default_lmax, is_notable, squared_window
 from refield.support.arrays import Array, divide_or_zero
-from refield.support.errors import InputError, warn
+from refield.support.errors import warn
 
 #: The pixels whose shapes stand for those of a survey.
 _SAMPLED_CELLS = 144
@@ -40,17 +40,6 @@ class Seen:
     beam: Spectrum | None = None
     #: Whether it is the scalar map of E or of B.
     potential: bool = False
-
-    def blur(self, k: Array, *, curved: bool) -> Array:
-        """The beam at any wavenumbers. One that is given for each l is 0 past its end."""
-        if callable(self.beam):
-            return evaluated(self.beam, k)
-        gain = np.asarray(0.0 if self.beam is None else self.beam, float)
-        if gain.ndim > curved:
-            raise InputError("The pixel window needs the beam as a width, or a function of k.")
-        if gain.ndim:
-            return np.interp(k, np.arange(gain.size), gain, right=0.0)
-        return gaussian_gain(gain, k, self.spin, curved=curved)
 
 
 @dataclass(frozen=True)
@@ -93,7 +82,8 @@ class ResolvedSky:
         if np.ndim(seen.beam):  # type: ignore[arg-type]
             gain = space.condense(mode_values(space, np.asarray(seen.beam), "beam"))
         else:
-            gain = seen.blur(space.condense(space.wavenumbers), curved=not isinstance(space, Grid))
+            k = space.condense(space.wavenumbers)
+            gain = beam_at(seen.beam, k, seen.spin, curved=not isinstance(space, Grid))
         checked_gain(gain)
         if seen.potential and isinstance(space, Grid):
             gain = gain * (space.wavenumbers > 0)
@@ -313,7 +303,10 @@ def _matrix_among(
     """That at any wavenumbers, before the pixel window."""
     root = 1.0 if scale is None else np.sqrt(scale)
     gain = np.concatenate(
-        [np.multiply.outer(x.factors * root, x.blur(k, curved=curved)) for x in maps]
+        [
+            np.multiply.outer(x.factors * root, beam_at(x.beam, k, x.spin, curved=curved))
+            for x in maps
+        ]
     )
     return matrix_product(gain, spectra.at(k), gain.swapaxes(0, 1))
 

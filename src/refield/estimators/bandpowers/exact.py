@@ -49,9 +49,7 @@ class Exact(Method):
                     columns = block + stride * layout.spectrum[auto]
                     own = index[columns] == auto
                     images[auto] = [as_modes((x[:, columns] * own).T @ y) for y, x in factors]
-                for row in members:
-                    a, b = layout.autos[:, row]
-                    response[:, row] += (1 + (a != b)) * problem.products(images[a], images[b])
+                problem.add_rows(response, members, images)
         traces = [layout.half_products(as_modes(x), as_modes(y)) for x, y in factors]
         bias = layout.membership @ problem.mean_image(np.array(traces))
         fisher, scatter = response @ layout.membership.T

@@ -16,7 +16,7 @@ from refield.operators.responses import beam_gain
 from refield.solvers.linear import LinearSolver
 from refield.spaces.bands import Bands
 from refield.spaces.fields import matrix_diagonal, without_negative_power
-from refield.spaces.grid import Grid
+from refield.spaces.grid import Grid, pixel_side
 from refield.spectra.shear import isotropic_mean_shear
 from refield.spectra.unresolved import Rest
 from refield.support.arrays import Array, divide_or_zero
@@ -152,6 +152,7 @@ class JointFiducials(Fiducials):
         start = np.where(np.isin(layout.spectrum, np.flatnonzero(borrowed)), _FIRST_B_LEVEL, 1.0)
         self.first = Fiducial(layout.auto_means(start))
         self._rest = survey.rest()
+        self._scaled_rest: tuple[Array | None, Rest] = None, self._rest
         #: Whether there is one channel, and no cross spectrum.
         self.alone = len(survey.channels) == 1 and not layout.crossed
 
@@ -204,7 +205,7 @@ class JointFiducials(Fiducials):
         if uneven is None:
             return 1.0
         best = np.ix_(*[problem.best_channels] * 2)
-        total = problem.total[best] * self.survey.fields.pixel_volume
+        total = problem.model.typical_covariance[best] * self.survey.fields.pixel_volume
         autos = matrix_diagonal(total)
         excess = self.on_spectra(divide_or_zero(uneven[best], total**2 + autos * autos[:, None]))
         weight = self.layout.on_spectra(problem.signal_share) ** 2
@@ -250,7 +251,12 @@ class JointFiducials(Fiducials):
         return replace(following, aliased=aliased), max(drift, self._drift(moves))
 
     def _rest_at(self, fiducial: Fiducial) -> Rest:
-        return self._rest if fiducial.aliased is None else self.survey.rest(fiducial.aliased)
+        """The sky beyond the modes. It is costly and seldom changes, so the latest one is kept."""
+        if fiducial.aliased is None:
+            return self._rest
+        if fiducial.aliased is not self._scaled_rest[0]:
+            self._scaled_rest = fiducial.aliased, self.survey.rest(fiducial.aliased)
+        return self._scaled_rest[1]
 
     def _follow_correlations(
         self, old: Fiducial, new: Fiducial, amplitude: Array, error: Array, share: Array
@@ -277,8 +283,7 @@ class JointFiducials(Fiducials):
             return None
         fields, odd = survey.fields, survey.spectra.odd
         old = np.ones(odd.size) if fiducial.aliased is None else fiducial.aliased
-        side = fields.pixel_volume ** (1 / getattr(fields.base, "ndim", 2))
-        fine = layout.averages(fields.wavenumbers) * side >= _FINE_BANDS
+        fine = layout.averages(fields.wavenumbers) * pixel_side(fields) >= _FINE_BANDS
         new = old.copy()
         for n in np.flatnonzero(~odd):
             own = fine & (layout.spectrum == n)

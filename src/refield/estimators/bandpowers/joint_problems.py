@@ -33,7 +33,7 @@ class JointProblem(BandProblem):
     ) -> None:
         self.layout, self.model, self.solver = layout, model, solver
         self.form, self._response = DataSpaceForm(model), Mixing(model.channels, response)
-        self.solves = self.iterations = 0
+        self.solves = 0
 
     def predict(self, modes: Array) -> Array:
         return self.model.observed * self.model.padding.crop(self._response.to_field(modes))
@@ -56,11 +56,6 @@ class JointProblem(BandProblem):
         share = self.layout.on_spectra(self.signal_share)
         return self.layout.auto_means(self.layout.averages(share**2) / self.layout.averages(share))
 
-    @cached_property
-    def total(self) -> Array:
-        """The covariance among the modes of the data, at their typical noise."""
-        return self.model.typical_covariance
-
     @property
     def stationary_parts(self) -> tuple[Array, Array]:
         autos = matrix_diagonal(self.model.mode_covariance)
@@ -77,29 +72,34 @@ class JointProblem(BandProblem):
     @cached_property
     def signal_share(self) -> Array:
         """As if the channels were independent, but for what they see of that component."""
-        seen = self._response.matrix**2
-        own = np.minimum(divide_or_zero(seen, matrix_diagonal(self.total)[:, None]), 1 - 1e-9)
+        own = np.minimum(self._shares_in_channels(), 1 - 1e-9)
         ratio = np.sum(own / (1 - own), axis=0)
         return self.layout.space.expand(ratio / (1 + ratio))
 
     @cached_property
     def best_channels(self) -> Array:
         """For each component of the fields, that of the data which tells most about it."""
-        own = divide_or_zero(self._response.matrix**2, matrix_diagonal(self.total)[:, None])
+        own = self._shares_in_channels()
         return own.reshape(*own.shape[:2], -1).sum(axis=2).argmax(axis=0)
+
+    def _shares_in_channels(self) -> Array:
+        """The share of the data's variance that each component causes, in the shape of L."""
+        variances = matrix_diagonal(self.model.typical_covariance)
+        return divide_or_zero(self._response.matrix**2, variances[:, None])
 
 
 class SplitProblem(JointProblem):
     """Two maps of one sky, each filtered alone: E_a = x_1' P_a x_2 / 2 holds no noise on average.
 
     With K the covariance of x_1 and x_2, b_a = tr(P_a K) / 2, F_ab = tr(P_a G_1 P_b G_2) / 2, and
-    the covariance of the statistics is F_ab / 2 + tr(P_a K P_b K) / 4.
+    the covariance of the statistics is F_ab / 2 + tr(P_a K P_b K) / 4. Whatever concerns a single
+    map, such as `model`, `predict` and `filter`, belongs to the first half.
     """
 
     def __init__(self, halves: list[JointProblem], shared: SharedNoise) -> None:
         self.halves, self._shared, first = halves, shared, halves[0]
         self.layout, self.model, self.solver = first.layout, first.model, first.solver
-        self._response = first._response
+        self.form, self._response = first.form, first._response
 
     @property
     def solves(self) -> int:  # type: ignore[override]

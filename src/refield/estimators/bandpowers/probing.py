@@ -222,11 +222,7 @@ class _Run:
                 images[auto] = self._apply(probe * (index == auto), tight=tight)
                 if with_bias:
                     self._add_bias(probe * (index == auto), images[auto])
-            for row in members:
-                a, b = layout.autos[:, row]
-                self.response[:, row] += (1 + (a != b)) * self.problem.products(
-                    images[a], images[b]
-                )
+            self.problem.add_rows(self.response, members, images)
 
     def shared_rows(self, bands: Array, solves: int) -> Array:
         """The rows of many groups from few solves. Returns the products that set their noise."""

@@ -1,10 +1,10 @@
 """A Wiener filter seen as a function of band amplitudes, and what a method must find out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,8 +31,8 @@ class BandProblem:
     def __init__(self, layout: BandLayout, wiener: WienerFilter) -> None:
         self.layout, self.form, self.solver = layout, wiener.form, wiener.solver
         self.model = wiener.form.model
-        #: How often the system was solved, and with how many iterations in all.
-        self.solves = self.iterations = 0
+        #: How often the system was solved.
+        self.solves = 0
 
     def predict(self, modes: Array) -> Array:
         """L x."""
@@ -44,10 +44,8 @@ class BandProblem:
 
     def solve(self, data: Array, solver: LinearSolver | None = None) -> WienerSolution:
         """The filter's solution, which is counted."""
-        solution = self.form.solve(data, solver or self.solver)
         self.solves += 1
-        self.iterations += solution.convergence.iterations
-        return solution
+        return self.form.solve(data, solver or self.solver)
 
     def filter(self, data: Array, solver: LinearSolver | None = None) -> Array:
         """L' C^-1 d."""
@@ -84,6 +82,12 @@ class BandProblem:
     def products(self, first: Array, second: Array) -> Array:
         """What two `images` add, in each shell, to the statistics' response and scatter."""
         return np.stack([self.layout.half_products(first[0], second[0])] * 2)
+
+    def add_rows(self, response: Array, rows: Array, images: Mapping[int, Any]) -> None:
+        """Add `products` to these rows of `response`, given the `images` of each auto spectrum."""
+        for row in rows:
+            a, b = self.layout.autos[:, row]
+            response[:, row] += (1 + (a != b)) * self.products(images[a], images[b])
 
     def diagonal(self, rng: np.random.Generator) -> Array | None:
         """The diagonal of G for each mode, if it can be told better than by `signal_share`."""

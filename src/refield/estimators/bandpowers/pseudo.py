@@ -8,7 +8,7 @@ import numpy as np
 from refield.estimators.bandpowers.probes import Probes
 from refield.estimators.bandpowers.problem import BandProblem, Calibration, Measure, Method
 from refield.spaces.coupling import Coupling, coupling_of
-from refield.spaces.grid import Grid
+from refield.spaces.grid import pixel_side
 from refield.spaces.sphere import AveragingSphere
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
@@ -153,7 +153,7 @@ class _Weighted:
 
     def _taper(self, kept: Array, width: float) -> Array:
         padding, scalar = self.problem.model.padding, self.problem.layout.space.with_spin(0)
-        pixel = scalar.pixel_volume ** (1 / (scalar.ndim if isinstance(scalar, Grid) else 2))
+        pixel = pixel_side(scalar)
         beam = scalar.gaussian_beam(2.3548 * width * pixel)
         # The masked pixels are smoothed, so that round-off leaves a whole sky as it is.
         outside = 1 - padding.embed(kept.astype(float))

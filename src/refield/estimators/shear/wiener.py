@@ -208,21 +208,22 @@ def wiener_shear(
 def _fit_survey(
     survey: Survey, shear: Array, b_modes: bool | None, smoothing: float, solver: LinearSolver
 ) -> ShearFit:
-    """The same, where the model has more in it than white noise."""
+    """`wiener_shear` for a model that holds more than one field and white noise."""
     fields, spectrum = survey.fields, survey.spectra.autos
     if b_modes is not None:
         spectrum = with_b_modes(spectrum) if b_modes else with_b_modes(spectrum)[0]  # type: ignore[arg-type, assignment]
     outer = fields.with_spin(2)
     power = convergence_power(outer, spectrum)  # type: ignore[arg-type]
-    wanted = [Seen(0, row[None], potential=True) for row in np.eye(2)]
-    shared = survey.shared_noise(survey.rest(wanted=wanted), wanted)
     matrix = diagonal_matrix(fields.condense(shear_power(outer, power)))
     window = fields.expand(survey.sky.gain([Seen(0, np.ones((1, 1)))])[0, 0])
-    unresolved = shared.among([1, 2]).pixel_variances().reshape(2, *[1] * len(outer.pixel_shape))
+    unresolved: Array | float = 0.0
+    if not smoothing:
+        # The filter knows the unresolved sky of g1 and g2, but the errors need that of E and B.
+        wanted = [Seen(0, row[None], potential=True) for row in np.eye(2)]
+        shared = survey.shared_noise(survey.rest(wanted=wanted), wanted).among([1, 2])
+        unresolved = shared.pixel_variances().reshape(2, *[1] * len(outer.pixel_shape))
     data, wiener = survey.checked(shear), JointFilter(survey, solver, power=matrix)
-    return _fit(
-        wiener, data, survey.padding, power * window**2, smoothing, unresolved * (not smoothing)
-    )
+    return _fit(wiener, data, survey.padding, power * window**2, smoothing, unresolved)
 
 
 def _fit(

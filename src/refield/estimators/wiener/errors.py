@@ -3,7 +3,7 @@
 import numpy as np
 
 from refield.operators.linear_model import LinearModel
-from refield.spaces.grid import Grid
+from refield.spaces.grid import Grid, pixel_side
 from refield.spaces.space import FWHM_PER_SIGMA
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, divide_or_zero
@@ -29,8 +29,7 @@ class StationaryErrors:
         count = min(round(np.log(high / low) / np.log(_LEVEL_RATIO)) + 1, _MOST_LEVELS)
         levels = np.geomspace(low, high, count) if count > 1 else np.sqrt([low * high])
         levels = np.append(0.0, levels) if not weights.all() else levels
-        scalar = space.with_spin(0)
-        side = space.pixel_volume ** (1 / (space.ndim if isinstance(space, Grid) else 2))
+        scalar, side = space.with_spin(0), pixel_side(space)
         smooth = scalar.transform(scalar.gaussian_beam(_SMOOTHING * side * FWHM_PER_SIGMA)).convolve
         depth = smooth(np.sqrt(weights).reshape(-1, *space.pixel_shape).mean(axis=0))
         depth = model.padding.crop(depth)

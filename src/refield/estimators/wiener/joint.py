@@ -69,16 +69,7 @@ class JointFilter:
     def estimate(self, solution: WienerSolution, data: Array | None = None) -> Array:
         """The maps of a solution."""
         maps = self._maps.to_field(solution.white_modes)
-        shared, weighted = self._shared, np.asarray(solution.weighted)
-        if shared.modes.any():
-            maps += self._shared_with(weighted, 0 * maps)[1]
-        else:  # Map by map, which spares the largest ones gigabytes.
-            for row, column in np.argwhere(shared.white[len(weighted) :, : len(weighted)]):
-                own = row + len(weighted)
-                factor = (
-                    shared.white[own, column] * shared.structure[own] * shared.structure[column]
-                )
-                maps[row] += factor * self.model.padding.embed(weighted[[column]])[0]
+        self._shared.add_cross(self.model.padding.embed(np.asarray(solution.weighted)), maps)
         return self._returned(maps)
 
     def draw_map_error(self, rng: np.random.Generator) -> Array:
@@ -105,15 +96,11 @@ class JointFilter:
         x = self._maps.to_modes(weights)
         dual = self.form.free.dual(x)
         x = model.prior.gradient(x - model.predict_adjoint(dual))
-        seen, rest = self._shared_with(-dual, weights)
+        both = self._shared.apply(np.concatenate([model.padding.embed(-dual), weights]))
+        seen, rest = model.padding.crop(both[: len(dual)]), both[len(dual) :]
         data = model.predict(x) + model.observed * (seen - model.noise.forward(dual))
         prior = self._returned(self._maps.to_field(x) + rest)
         return prior - self.estimate(self.form.solve(data, self.solver))
-
-    def _shared_with(self, data: Array, maps: Array) -> tuple[Array, Array]:
-        """The covariance of the shared noise applied to data and padded maps, in the same form."""
-        both = self._shared.apply(np.concatenate([self.model.padding.embed(data), maps]))
-        return self.model.padding.crop(both[: len(data)]), both[len(data) :]
 
     def _returned(self, maps: Array) -> Array:
         return self.model.padding.crop(maps).reshape(self.shape)

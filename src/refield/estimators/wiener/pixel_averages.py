@@ -25,6 +25,8 @@ class PixelAverages:
     The misfit r = d - R s then holds what the data know of u. With N the fit's noise variance, U
     the variance of u, and C its covariance with the data, u given s has the mean C r / N and the
     variance U - C^2 / N. Under the mask they are 0 and U.
+
+    This is the cheap model of one map. A `Survey` serves wherever u cannot be taken as white.
     """
 
     sky: PixelisedSpectrum
@@ -43,8 +45,7 @@ class PixelAverages:
         response: Any = None,
     ) -> "PixelAverages":
         """From the arguments of `wiener_filter`. A sphere that was given an lmax keeps it."""
-        if not isinstance(space, Sphere):
-            raise InputError("pixel_window=True is for HEALPix maps. Leave it out on a grid.")
+        assert isinstance(space, Sphere)  # Other pixels go through a `Survey`.
         keep = np.ones(space.shape, bool) if mask is None else broadcast_mask(mask, space.shape)
         covariance, keep = restrict_noise(noise, keep)
         if response is not None or not isinstance(covariance, PixelNoise):

@@ -7,6 +7,7 @@ import numpy as np
 from refield.operators.linear_model import LinearModel
 from refield.operators.noise import ColouredNoise
 from refield.operators.preconditioners.data_space import has_sparse_inverse
+from refield.operators.preconditioners.dense import SHARP_EDGE
 from refield.operators.preconditioners.instant import uniform_inverse
 from refield.operators.preconditioners.pseudo_inverse import (
     ALIASED_FROM,
@@ -19,9 +20,10 @@ from refield.support.arrays import Array, ArrayFunction, divide_or_zero, multipl
 
 # Up to this condition number, a preconditioner that doubles the cost of an iteration cannot pay.
 _EASY = 6.0
-# Ratios of signal to noise in the modes at a sphere's lmax.
-_NOTABLE_EDGE, _SHARP_EDGE = 0.3, 20.0
+# From this ratio of signal to noise at a sphere's lmax, the data form is the faster one.
+_NOTABLE_EDGE = 0.3
 _LARGE_NSIDE = 128
+# So it is for masked spin 2, from this ratio in the strongest mode.
 _DEEP_SPIN_2 = 5e3
 _SAMPLED_PAIRS = 4000
 _LEAST_ROUGHNESS, _LOPSIDED = 0.15, 30.0
@@ -79,7 +81,7 @@ def _is_aliased(model: LinearModel) -> bool:
         return False
     edge = band_edge_variance(space, model.gain) / np.median(model.noise.variance[model.observed])
     # A sharp band limit slows both forms, but only the data form ever more as nside grows.
-    if edge > _SHARP_EDGE and space.lmax <= 3 * space.nside and space.nside >= _LARGE_NSIDE:
+    if edge > SHARP_EDGE and space.lmax <= 3 * space.nside and space.nside >= _LARGE_NSIDE:
         return False
     return bool(edge > _NOTABLE_EDGE)
 

@@ -16,8 +16,8 @@ from refield.support.errors import InputError
 _MOST_SPARSE_VALUES = 13_000_000
 _SPARSE_FROM_SIGNAL_TO_NOISE = 300.0
 _SPARSE_FROM_PIXELS = 100
-# The least variance that is inverted, as a share of the highest.
-_VARIANCE_FLOOR = 1e-12
+#: The least variance that is inverted, as a share of the highest.
+VARIANCE_FLOOR = 1e-12
 _SINGULAR, _SINGULAR_FROM_VALUES = 1e-11, 1000
 
 
@@ -73,7 +73,7 @@ def _sparse(model: LinearModel) -> ArrayFunction:
     assert lattice is not None and model.selection is not None
     scale = divide_or_zero(1.0, model.selection * model.observed)
     signal = model.gain**2
-    noise = padding.embed(model.noise.variance * scale**2) + _VARIANCE_FLOOR * signal.max()
+    noise = padding.embed(model.noise.variance * scale**2) + VARIANCE_FLOOR * signal.max()
     observed = padding.embed(model.observed[0] if space.spin else model.observed)
     typical = float(np.median(noise[..., observed]))
     if dense_pays(space, signal, typical, int(model.observed.sum())):
@@ -97,7 +97,7 @@ def _stationary(model: LinearModel) -> ArrayFunction:
         colour = colour / space.pixel_variance(colour)
     total = model.gain**2 * mean_response + typical * colour
     # Modes without power count as the weakest that have some.
-    total = np.maximum(total, max(total[total > 0].min(), _VARIANCE_FLOOR * total.max()))
+    total = np.maximum(total, max(total[total > 0].min(), VARIANCE_FLOOR * total.max()))
     # The signal's variance in a pixel, given all the others.
     conditional = max(1 / space.pixel_variance(1 / total) - typical, 1e-3 * float(total.min()))
     own = conditional * response / mean_response + noise.variance

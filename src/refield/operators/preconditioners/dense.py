@@ -7,34 +7,39 @@ from refield.spaces.space import Space
 from refield.spaces.sphere import SphericalSpace
 from refield.support.arrays import Array, ArrayFunction
 
-# Its set-up then takes under a second.
+# Within these limits the set-up takes under a second.
 _MOST_VALUES, _HIGHEST_LMAX = 3200, 400
-# Ratios of signal to noise from which a sparse inverse needs a hundred iterations: at a sphere's
-# lmax, and in the strongest mode of spin 2.
-_SHARP_EDGE, _DEEP_SPIN_2 = 20.0, 1e4
+#: From this ratio of signal to noise at a sphere's lmax, the band limit is sharp, and a sparse
+#: inverse needs a hundred iterations.
+SHARP_EDGE = 20.0
+# It needs as many from this ratio in the strongest mode of spin 2.
+_DEEP_SPIN_2 = 1e4
 # The angles times the multipoles of the table, whose interpolation must stay under the noise.
 _TABLE = 2e7
 
 
 def dense_pays(space: Space, autos: Array, noise: float, count: int) -> bool:
-    """For `count` values, with this variance in each [component, mode], and this typical noise."""
+    """Whether a dense factor beats a sparse one for `count` values with this typical `noise`.
+
+    `autos` is the signal's variance for each [component, mode].
+    """
     sphere = space.base if isinstance(space.base, SphericalSpace) else None
     if count > _MOST_VALUES or (sphere and sphere.lmax > _HIGHEST_LMAX):
         return False
-    sharp = sphere is not None and autos[..., sphere.lmax].max() > _SHARP_EDGE * noise
+    sharp = sphere is not None and autos[..., sphere.lmax].max() > SHARP_EDGE * noise
     return bool(sharp or (space.spin and autos.max() > _DEEP_SPIN_2 * noise))
 
 
 def dense_inverse(
     space: Space, mode_variance: Array, noise: Array, chosen: Array, white: Array | None = None
 ) -> ArrayFunction:
-    """The arguments are those of `Vecchia`."""
+    """The inverse of the covariance that `Vecchia` approximates, given the same arguments."""
     from refield.operators.preconditioners.kernels import covariances_among  # Slow to load.
     from refield.operators.preconditioners.pair_covariance import pair_covariance
 
     lmax = getattr(space.base, "lmax", 0) + 16
-    table = pair_covariance(space, mode_variance, int(np.clip(_TABLE / (16 * lmax**2), 1, 100)))
-    table = table if white is None else table._replace(white=np.ascontiguousarray(white))
+    fineness = int(np.clip(_TABLE / (16 * lmax**2), 1, 100))
+    table = pair_covariance(space, mode_variance, white, fineness)
     places = np.argwhere(
         np.broadcast_to(chosen, (space.components, *space.pixel_shape))
         .reshape(space.components, -1)

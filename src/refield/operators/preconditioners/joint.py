@@ -5,7 +5,7 @@ from scipy.sparse.csgraph import connected_components
 
 from refield.operators.joint_model import JointModel
 from refield.operators.preconditioners.choose import weighted_preconditioner
-from refield.operators.preconditioners.data_space import require_solvable
+from refield.operators.preconditioners.data_space import VARIANCE_FLOOR, require_solvable
 from refield.operators.preconditioners.dense import dense_inverse, dense_pays
 from refield.spaces.fields import (
     Fields,
@@ -29,7 +29,6 @@ _UNIFORM = 1e5
 # The sparse form takes 8 bytes for each parent of each value.
 _MOST_SPARSE_WEIGHTS = 13_000_000
 _EDGE_SHARE = 0.1
-_VARIANCE_FLOOR = 1e-12
 
 
 def joint_preconditioner(model: JointModel) -> ArrayFunction:
@@ -119,7 +118,7 @@ def _sparse(model: JointModel, fields: Fields, rows: Array) -> ArrayFunction:
     lattice, embed, block = lattice_of(fields.base), model.padding.embed, np.ix_(rows, rows)
     assert lattice is not None
     signal, white = model.mode_covariance[block], model.shared.white[block]
-    floor = _VARIANCE_FLOOR * _peaks(model, rows) - white.diagonal()
+    floor = VARIANCE_FLOOR * _peaks(model, rows) - white.diagonal()
     noise = embed(np.maximum(model.white_variance[rows] + _per_component(floor, fields), 0))
     observed, levels = embed(model.observed[rows]), model.typical_white.diagonal()[rows]
     ratios = divide_or_zero(matrix_diagonal(signal).T, levels + floor + white.diagonal()).T
@@ -135,10 +134,10 @@ def _sparse(model: JointModel, fields: Fields, rows: Array) -> ArrayFunction:
 def _stationary(model: JointModel, fields: Fields, rows: Array) -> ArrayFunction:
     """The inverse for complete and uniform maps, with each pixel rescaled."""
     base, embed, block = fields.base, model.padding.embed, np.ix_(rows, rows)
-    white = model.typical_white[block] + np.diag(_VARIANCE_FLOOR * _peaks(model, rows))
+    white = model.typical_white[block] + np.diag(VARIANCE_FLOOR * _peaks(model, rows))
     total, level = (model.mode_covariance[block].T + white).T, white.diagonal()
     scale = np.sqrt(np.maximum(matrix_diagonal(total).T, level).T)
-    total = without_negative_power(total, scale, _VARIANCE_FLOOR)
+    total = without_negative_power(total, scale, VARIANCE_FLOOR)
     inverse = np.moveaxis(np.linalg.inv(np.moveaxis(total, (0, 1), (-2, -1))), (-2, -1), (0, 1))
     diagonal = fields.expand(matrix_diagonal(inverse))
     # The signal's variance in a pixel, given all the others.

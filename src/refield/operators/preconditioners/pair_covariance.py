@@ -32,10 +32,13 @@ class PairCovariance(NamedTuple):
     white: Array = np.empty((0, 0))
 
 
-def pair_covariance(space: Space, mode_variance: Array, fineness: int = 1) -> PairCovariance:
+def pair_covariance(
+    space: Space, mode_variance: Array, white: Array | None = None, fineness: int = 1
+) -> PairCovariance:
     """The tables for modes with these variances; for `Fields`, with these condensed matrices.
 
-    On the sphere, `fineness` multiplies the number of angles.
+    On the sphere, `white` is a further covariance among the components within each pixel, and
+    `fineness` multiplies the number of angles.
     """
     if isinstance(space, Grid) and not space.spin:
         lags = space.kernel_of(mode_variance).reshape((1,) * (4 - space.ndim) + space.shape)
@@ -44,7 +47,7 @@ def pair_covariance(space: Space, mode_variance: Array, fineness: int = 1) -> Pa
     if not isinstance(space, Fields):
         matrix = diagonal_matrix(space.condense(mode_variance.reshape(fields.mode_shape)))
     if isinstance(fields.base, SphericalSpace):
-        return _by_angle(fields, fields.base, matrix, fineness)
+        return _by_angle(fields, fields.base, matrix, white, fineness)
     return _by_lag(fields, matrix)
 
 
@@ -61,7 +64,7 @@ def _by_lag(fields: Fields, matrix: Array) -> PairCovariance:
 
 
 def _by_angle(
-    fields: Fields, sphere: SphericalSpace, matrix: Array, fineness: int
+    fields: Fields, sphere: SphericalSpace, matrix: Array, white: Array | None, fineness: int
 ) -> PairCovariance:
     """Spectra that are odd in a mirror, TB and EB, are left out."""
     size = sphere.lmax + 1
@@ -93,5 +96,5 @@ def _by_angle(
         angles=angles,
         directions=sphere.directions(),
         phases=phases * sphere.stokes_sign,
-        white=np.zeros(rows.shape),
+        white=np.zeros(rows.shape) if white is None else np.ascontiguousarray(white),
     )

@@ -68,8 +68,7 @@ class Vecchia:
         rank[self._values] = np.arange(self._values.size)
         with np.errstate(divide="ignore"):  # Rounded noise lets more pixels share a stencil.
             nugget = np.exp2(np.rint(2 * np.log2(noise_variance.ravel())) / 2)
-        table = pair_covariance(space, mode_variance)
-        table = table if white is None else table._replace(white=np.ascontiguousarray(white))
+        table = pair_covariance(space, mode_variance, white)
         effort = 1.8 if _is_smooth(space, mode_variance, noise_variance) else 1.0
         shape = (self._values.size, max(stage.parents(effort) for stage in stages))
         self._factor = np.full(shape, -1, np.int32), np.zeros(shape, "f4"), np.zeros(shape[0])
