@@ -173,7 +173,6 @@ def test_python_the_command_and_a_sweep_agree(case, monkeypatch):
     ],
     ids=lambda each: each if isinstance(each, str) else "",
 )
-@pytest.mark.filterwarnings("ignore:. counts lie in cells of completeness 0")
 def test_python_draws_the_commands_mocks(kind, options):
     refield("mock", kind, *words(options), "--seed", 3, "--no-plot")
     mock = rf.scenarios.mock(kind, seed=3, **options)

@@ -68,3 +68,13 @@ def test_the_weights_of_a_shear_catalogue_are_inverse_variances(rng):
     pulls = np.stack([columns["e1"], columns["e2"]]) * np.sqrt(columns["weight"]) / 0.3
     heavy = columns["weight"] > np.median(columns["weight"])
     assert [pulls[:, heavy].std(), pulls[:, ~heavy].std()] == pytest.approx([1, 1], abs=0.02)
+
+
+@pytest.mark.parametrize("kind", [int, float])
+def test_a_catalogue_takes_a_mask_of_ones_and_zeros(kind):
+    grid, west = rf.Grid((8, 8), size=0.01, spin=2), np.indices((8, 8))[1] < 4
+    options = {"galaxies": 200, "centre": (150, 0)}
+    whole = shear_catalogue(np.zeros((2, 8, 8)), grid, rng=np.random.default_rng(1), **options)
+    options["mask"] = west.astype(kind)
+    kept = shear_catalogue(np.zeros((2, 8, 8)), grid, rng=np.random.default_rng(1), **options)
+    np.testing.assert_array_equal(kept["ra"], whole["ra"][whole["ra"] < 150])

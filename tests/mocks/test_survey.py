@@ -1,8 +1,10 @@
 import healpy
 import numpy as np
 import pytest
+from astropy.io import fits
 from scipy.special import ndtr
 
+import refield as rf
 from refield.mocks.survey import galaxy_catalogue, linear_velocity, poisson_counts
 from refield.operators.density.bias import NonlinearBias, PowerLawBias
 from refield.operators.density.survey_window import SurveyWindow, count_in_cells
@@ -100,3 +102,15 @@ def test_cells_on_the_edge_of_a_survey_hold_the_share_of_them_that_is_inside():
     exact = (np.hypot(x, y) < 9.3).reshape(24, 40, 24, 40).mean(axis=(1, 3))
     gaps = (window.completeness(Grid((24, 24))) - exact)[(exact > 0) & (exact < 1)]
     assert np.sqrt(np.mean(gaps**2)) < 0.04
+
+
+@pytest.mark.parametrize("moved", [{}, {"redshift_space": True, "dispersion": "300km/s"}])
+def test_a_masked_mock_has_no_galaxy_where_its_completeness_is_zero(moved, tmp_path):
+    rf.scenarios.mock("survey", grid=16, galaxies=50_000, masked=0.2, seed=1, **moved).write(
+        tmp_path
+    )
+    counts, share = (fits.getdata(tmp_path / f"{x}.fits") for x in ("counts", "completeness"))
+    assert (share == 0).any() and not counts[share == 0].any()
+    galaxies = fits.getdata(tmp_path / "catalogue.fits")
+    binned = np.histogramdd([galaxies[axis] for axis in "zyx"], 16, [(-125, 125)] * 3)[0]
+    np.testing.assert_array_equal(binned, counts)

@@ -40,16 +40,15 @@ def cmb_map(
     beam: float = 0.0,
     rng: np.random.Generator | None = None,
 ) -> Array:
-    """T, or with spin 2 (Q, U), up to `lmax`: on a sphere, or on a grid that is cut from one.
+    """Draw a Gaussian CMB map on the sphere, or on a flat patch that is cut from the sphere.
 
-    Such a patch is not periodic. One generator state gives the same sky on every space.
-    Pixels sample the sky, so coarse ones need a `beam` (a FWHM in radians) against
-    aliasing.
+    A patch is therefore not periodic. The same state of `rng` gives the same sky on every
+    space. The pixels sample the sky, so coarse ones need a `beam` to avoid aliasing.
 
     Parameters
     ----------
     space : Grid or Sphere
-        The pixels. A grid is in radians.
+        The pixels. A grid is in radians. With spin 0 the map is T, and with spin 2 (Q, U).
     spectrum : function or table
         C_l; with spin 2, a pair for E and B.
     lmax : int
@@ -62,7 +61,7 @@ def cmb_map(
     Returns
     -------
     array
-        The map, of the space's shape, in the unit whose square the spectrum has.
+        The map, of the space's shape. It is in uK if the spectrum is in uK^2.
 
     Examples
     --------

@@ -26,27 +26,29 @@ def correlated_fields(
     shifts: Mapping[str, float] | None = None,
     rng: np.random.Generator | None = None,
 ) -> dict[str, Array]:
-    """Draw fields with these auto and cross spectra.
+    """Draw correlated Gaussian or lognormal fields with given auto and cross spectra.
 
     Parameters
     ----------
     space : Grid or Sphere
-        The pixels that sample them.
+        The pixels, which sample the fields.
     fields : dict
-        The spin of each, by its name: ``{"T": 0, "P": 2}`` for the CMB.
+        The spin of each field, by its name: ``{"T": 0, "P": 2}`` for the CMB.
     spectra : dict
-        By the names of two components, as ``"TE"`` or ``("galaxies", "shear_E")``; an auto
-        spectrum also by one name.
-    shifts : float
-        The fields that are lognormal, each with the depth that it cannot pass: 1 for a
-        density contrast. Of a spin-2 field, E is lognormal, as the convergence is.
+        Each P(k) or C_l, by the names of its two components, such as ``"TE"`` or
+        ``("galaxies", "shear_E")``. One name is enough for an auto spectrum. A cross
+        spectrum that is left out is 0.
+    shifts : dict
+        The shift of each field that is to be lognormal, by its name. The field stays above
+        minus its shift, which is 1 for a density contrast. Of a spin-2 field, E is
+        lognormal, as the convergence is.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
 
     Returns
     -------
     dict of arrays
-        The map, or the two maps, of each field.
+        The map of each field, by its name. A spin-2 field has a first axis of length 2.
 
     Examples
     --------
@@ -92,7 +94,7 @@ def correlated_modes(
 
 
 def _gaussian_power(space: Space, power: Array, depths: Array) -> Array:
-    """That of the Gaussian fields g from which a (exp(g / a - var / 2) - 1) has this power."""
+    """The power of the Gaussian fields g for which a (exp(g / a - var / 2) - 1) has `power`."""
     folding, gaussian = correlator(space), power.copy()
     lognormal = np.flatnonzero(np.isfinite(depths))
     for f, g in ((f, g) for f in lognormal for g in lognormal if f <= g):

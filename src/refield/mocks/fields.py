@@ -21,7 +21,7 @@ def gaussian_modes(
 def gaussian_field(
     space: Space, spectrum: Spectra, *, rng: np.random.Generator | None = None
 ) -> Array:
-    """A Gaussian random field with zero mean.
+    """Draw a Gaussian random field with zero mean and a given power spectrum.
 
     Parameters
     ----------
@@ -57,15 +57,15 @@ def lognormal_field(
     *,
     rng: np.random.Generator | None = None,
 ) -> Array:
-    """A density contrast delta = exp(g - variance / 2) - 1, with g Gaussian.
+    """Draw a lognormal density contrast, delta = exp(g - var(g) / 2) - 1, with g Gaussian.
 
     Parameters
     ----------
     space : Grid, Sphere or PlateCarree
         A grid, on which the field is periodic, or a sphere.
     spectrum : function or table
-        P(k) or C_l of delta itself. Or the result of `lognormal_spectrum`, which tells the
-        spectrum that is achieved and serves any number of fields.
+        P(k) or C_l of delta itself, and not of g. It may also be the result of
+        `lognormal_spectrum`, which saves transforming the spectrum again for each field.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
 

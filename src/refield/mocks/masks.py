@@ -21,14 +21,16 @@ def mask_hiding(share: float, space: Space, *, rng: np.random.Generator | None =
 def star_mask(
     shape: tuple[int, ...], *, stars: int = 60, rng: np.random.Generator | None = None
 ) -> Array:
-    """A round footprint less bright stars, the spikes of the brightest, dead columns and a trail.
+    """Draw the mask of an imaging survey, with holes around bright stars.
 
-    One generator state gives the same pattern at every resolution.
+    The footprint is round. The brightest stars have diffraction spikes, and a few dead
+    columns and a satellite's trail are masked too. The same state of `rng` gives the same
+    pattern at every resolution.
 
     Parameters
     ----------
     shape : pair of int
-        The rows and the columns.
+        The numbers of rows and of columns.
     stars : int
         The number of stars.
     rng : numpy.random.Generator
@@ -36,7 +38,7 @@ def star_mask(
 
     Returns
     -------
-    array of bool
+    array of bool (rows, columns)
         True where there is data.
 
     Examples

@@ -64,15 +64,16 @@ def nbody_snapshot(
     spectrum : function or table
         The linear P(k) today, in (Mpc/h)^3.
     steps : int
-        The number of time steps.
+        The number of time steps. With 0 the result is 2LPT.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
 
     Returns
     -------
     Snapshot
-        `positions`, of shape (particles, 3), in Mpc/h from the box's corner;
-        `velocities(growth_rate=)`, in km/s; and `delta`, the density contrast on the mesh.
+        Its `positions` have the shape (particles, 3), and are x, y, z in Mpc/h from the
+        box's corner. The method `velocities(growth_rate=)` gives their velocities in km/s,
+        and `delta()` the density contrast on the mesh.
 
     Examples
     --------

@@ -38,14 +38,16 @@ def photon_image(
     periodic: bool = False,
     rng: np.random.Generator | None = None,
 ) -> PhotonMock:
-    """Poisson counts of mean exposure * (PSF * (diffuse + point)) + background.
+    """Draw a photon image of lognormal diffuse emission and point sources.
+
+    The counts are Poisson, with the mean exposure * PSF(diffuse + point) + background.
 
     Parameters
     ----------
     space : Grid or Sphere
         The pixels of the image.
     spectrum : function or table
-        That of the logarithm of the diffuse flux.
+        The power spectrum of the logarithm of the diffuse flux.
     level : float
         The mean diffuse flux in a pixel of the image.
     point : float or array
@@ -54,7 +56,7 @@ def photon_image(
         The FWHM of a Gaussian, in the grid's unit of length or in radians, or an image or a
         profile; None if there is no blur.
     exposure : float or array
-        Counts for a unit of flux, at any scale.
+        The counts that a unit of flux gives, in each pixel.
     background : float or array
         Known counts in each pixel, which pass through neither PSF nor exposure.
     periodic : bool
@@ -66,8 +68,8 @@ def photon_image(
     Returns
     -------
     PhotonMock
-        The maps `counts` and `expected`, their mean; and the true fluxes `diffuse` and
-        `point`.
+        It has four maps of the space's shape: the `counts`, their mean `expected`, and the
+        true fluxes `diffuse` and `point`. A flux is counts over exposure.
 
     Examples
     --------
@@ -102,7 +104,7 @@ def scattered_sources(
     brightest: float,
     rng: np.random.Generator | None = None,
 ) -> Array:
-    """A map of `count` sources in different random pixels, with fluxes uniform in the logarithm.
+    """Draw a map of point sources, each in a random pixel of its own.
 
     Parameters
     ----------
@@ -111,7 +113,7 @@ def scattered_sources(
     count : int
         The number of sources.
     faintest, brightest : float
-        The range of their fluxes.
+        The range of their fluxes, which are uniform in the logarithm.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
 

@@ -30,7 +30,7 @@ def lensing_field(
     periodic: bool = True,
     rng: np.random.Generator | None = None,
 ) -> LensingField:
-    """Draw the convergence and its shear.
+    """Draw a Gaussian lensing convergence and its shear.
 
     Parameters
     ----------
@@ -46,7 +46,8 @@ def lensing_field(
     Returns
     -------
     LensingField
-        The maps `kappa_e` and `kappa_b`; and `shear`, the maps (g1, g2) without noise.
+        `kappa_e` and `kappa_b` are the E and B modes of the convergence. `shear` holds the
+        maps (g1, g2) along its first axis, without noise.
 
     Examples
     --------
@@ -84,10 +85,10 @@ def shear_catalogue(
     mask: Array | None = None,
     rng: np.random.Generator | None = None,
 ) -> dict[str, Array]:
-    """Strew galaxies over a shear map, and give each a noisy ellipticity.
+    """Scatter galaxies over a shear map, and give each a noisy ellipticity.
 
-    Each galaxy takes the shear of its pixel. Its noise is `shape_noise` in each component,
-    plus an error of measurement up to as large.
+    Each galaxy takes the shear of its pixel. Its noise in each component is `shape_noise`,
+    plus a measurement error of up to the same size. Its weight is inverse to that variance.
 
     Parameters
     ----------
@@ -96,21 +97,20 @@ def shear_catalogue(
     grid : Grid
         The map's pixels, in radians.
     galaxies : int
-        Their number, before the mask removes any.
+        The number of galaxies, before the mask removes any.
     centre : pair of float
         The map's RA and Dec, in degrees.
     shape_noise : float
         The standard deviation of one component of the intrinsic ellipticity.
-    mask : array
-        1 where there is data, of the shape of the pixels. Nothing under the mask has any
-        effect.
+    mask : array (y, x)
+        1 where there is data. Galaxies in the other pixels are left out.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
 
     Returns
     -------
     dict of arrays
-        The columns ``ra``, ``dec`` (in degrees), ``e1``, ``e2`` and ``weight``.
+        The columns ``ra`` and ``dec`` in degrees, ``e1``, ``e2`` and ``weight``.
 
     Examples
     --------
@@ -139,5 +139,5 @@ def shear_catalogue(
     columns = {"ra": np.degrees(ra), "dec": np.degrees(dec), "e1": local.real, "e2": local.imag}
     columns["weight"] = 1 / inflation
     return {
-        name: values if mask is None else values[mask[cell]] for name, values in columns.items()
+        name: values if mask is None else values[mask[cell] > 0] for name, values in columns.items()
     }

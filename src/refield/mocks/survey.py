@@ -15,7 +15,7 @@ from refield.support.arrays import Array, divide_or_zero, dot
 from refield.support.errors import InputError, suggest
 
 _GALAXIES_AT_ONCE = 2**20
-# In h/Mpc.
+# The large-scale bias is measured below this k, in h/Mpc.
 _LONG_WAVES = 0.05
 
 
@@ -39,18 +39,22 @@ def poisson_counts(
     bias: Bias = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Array:
-    """Counts with the mean mean_count w (1 + delta_g), on a grid or sphere.
+    """Draw Poisson counts of galaxies in the cells of a grid or a sphere.
+
+    The mean in a cell is mean_count w (1 + delta_g), where w is the completeness and
+    delta_g is the density contrast of the galaxies, which follows from `delta` and `bias`.
 
     Parameters
     ----------
     delta : array
-        The density contrast of matter.
+        The density contrast of matter, of the space's shape.
     space : Grid or Sphere
         The cells.
     mean_count : float
         The mean number of galaxies in a cell of completeness 1.
     completeness : float or array
-        w in each cell, such as `SurveyWindow.completeness` gives.
+        The share w of each cell's galaxies that is observed, as from
+        `SurveyWindow.completeness`.
     bias : float, function or bias object
         A number, a function of k, or a `PowerLawBias`. It leaves the mean density
         unchanged.
@@ -60,7 +64,7 @@ def poisson_counts(
     Returns
     -------
     array of int
-        The galaxies in each cell.
+        The number of galaxies in each cell, of the space's shape.
 
     Examples
     --------
@@ -94,7 +98,9 @@ def large_scale_bias(galaxies: Array, delta: Array, grid: Grid) -> float:
 
 
 def linear_velocity(delta: Array, grid: Grid, *, growth_rate: float) -> Array:
-    """The velocity field of linear theory, v = i f H k delta / k^2.
+    """The peculiar velocity field that linear theory gives to a periodic density field.
+
+    In Fourier space it is v = i f H k delta / k^2, with H = 100 km/s per Mpc/h.
 
     Parameters
     ----------
@@ -138,10 +144,11 @@ def galaxy_catalogue(
     line_of_sight: str = "radial",
     rng: np.random.Generator | None = None,
 ) -> GalaxyCatalogue:
-    """A Poisson sample of points, spread evenly within each cell of a periodic box.
+    """Draw galaxies from a periodic density field, in real space and in redshift space.
 
-    A galaxy at r appears at r + (v . n / H) n, with n the line of sight, wrapped into the
-    box.
+    The galaxies are a Poisson sample, and are spread evenly within each cell. One at r with
+    the velocity v appears at r + (v . n / H) n, wrapped into the box. Here n is the line of
+    sight, and H is 100 km/s per Mpc/h.
 
     Parameters
     ----------
@@ -152,7 +159,8 @@ def galaxy_catalogue(
     mean_count : float
         The mean number of galaxies in a cell of completeness 1.
     window : SurveyWindow
-        The chance that a galaxy is seen, at its true position; and the observer.
+        The observer, and the chance that a galaxy is observed at its true position. By
+        default all are observed, from the centre of the box.
     bias : float, function or bias object
         A number, a function of k, or a `PowerLawBias`. It leaves the mean density
         unchanged.
@@ -168,8 +176,9 @@ def galaxy_catalogue(
     Returns
     -------
     GalaxyCatalogue
-        `positions`, where they appear, and `real_positions`, of shape (galaxies, 3), in
-        Mpc/h from the box's corner; and their `velocities` along the line of sight in km/s.
+        Its `positions` are in redshift space, and its `real_positions` in real space. Both
+        have the shape (galaxies, 3), and are x, y, z in Mpc/h from the box's corner. Its
+        `velocities` are along the line of sight, in km/s.
 
     Examples
     --------

@@ -33,7 +33,7 @@ def survey_positions(
     core: float | None = None,
     rng: np.random.Generator | None = None,
 ) -> Array:
-    """Objects spread through a shell, but for a zone of avoidance: rows (x, y, z).
+    """Draw the positions of a velocity survey: a shell without its zone of avoidance.
 
     The defaults resemble the SEcat catalogue of Zaroubi (2002).
 
@@ -104,20 +104,22 @@ def flow_field(
     smoothing: float = 9.0,
     rng: np.random.Generator | None = None,
 ) -> MockFlow:
-    """Draw a Gaussian flow that holds every wavelength of `spectrum`, however long.
+    """Draw a linear Gaussian flow, and the radial velocities of objects in it.
+
+    The flow holds every wavelength of `spectrum`, however long.
 
     Parameters
     ----------
-    positions : array (objects, axes)
+    positions : array (objects, 3)
         The objects: one row (x, y, z) each, in Mpc/h from the observer.
     spectrum : function
         The linear P(k) in (Mpc/h)^3, against k in h/Mpc.
     growth_rate : float
         f = d ln D / d ln a, about omega_matter^0.55.
     points : array (points, 3)
-        Where to give the fields; by default at the objects.
+        Where the fields are evaluated, in Mpc/h; by default at the objects.
     radii : float or array
-        Those of the spheres in which the bulk flow is given, in Mpc/h.
+        The radii of the spheres in which the bulk flow is given, in Mpc/h.
     smoothing : float
         The standard deviation of the Gaussian that smooths the fields, in Mpc/h.
     rng : numpy.random.Generator
@@ -126,8 +128,9 @@ def flow_field(
     Returns
     -------
     MockFlow
-        The objects' radial `velocities`, in km/s and without errors; the smoothed `fields`
-        (delta, vx, vy, vz), of shape (4, points); and `bulk_flow`, of shape (radii, 3).
+        Its `velocities` are the objects' radial ones, without errors. Its `fields` are the
+        smoothed (delta, vx, vy, vz), of shape (4, points), and its `bulk_flow` has the
+        shape (radii, 3). All velocities are in km/s.
 
     Examples
     --------

@@ -1,7 +1,6 @@
 """Hard mocks of several fields: a fine sky, averaged into pixels, and read back from its files."""
 
 import math
-import tempfile
 import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -15,14 +14,14 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_
 
 from refield.io.geometry import Geometry
 from refield.io.maps import Map
-from refield.io.results import File, write_files
+from refield.io.results import File
 from refield.mocks.correlated import correlated_modes
 from refield.mocks.fields import gaussian_field
 from refield.mocks.masks import galactic_mask, mask_hiding
 from refield.observations.fields import SkyFields
 from refield.observations.polarisation import StokesFrame
 from refield.scenarios.maps import ARCMIN
-from refield.scenarios.scenario import Mock, Scenario, Share, Side, Streams
+from refield.scenarios.scenario import Mock, Scenario, Share, Side, Streams, on_disk
 from refield.spaces.fields import Fields
 from refield.spaces.grid import Grid
 from refield.spaces.plate_carree import PlateCarree
@@ -40,13 +39,13 @@ _SHIFT_POLYNOMIAL = (0.0007, -0.0079, 0.029, 0.008, 0.0)
 
 
 class FieldsScenario(Scenario):
-    """On HEALPix; or on a flat map, which is CAR if it has a `latitude`."""
+    """Correlated fields on HEALPix or on a flat map. With a `latitude`, the flat map is CAR."""
 
     nside: PositiveInt | None = None
     grid: Side = 32
     #: In arcminutes.
     pixel: PositiveFloat = 10.0
-    #: That of a CAR map's centre, in degrees. Its pixels sample the sky; all others average it.
+    #: The latitude of a CAR map's centre, in degrees. CAR pixels sample the sky; others average it.
     latitude: Annotated[float, Field(gt=-90, lt=90)] | None = None
     #: The sky is drawn on pixels this many times smaller.
     fineness: Annotated[int, Field(ge=2)] = 8
@@ -64,11 +63,11 @@ class FieldsScenario(Scenario):
 
     @abstractmethod
     def fields(self) -> dict[str, int]:
-        """The spin of each."""
+        """The spin of each field, by its name."""
 
     @abstractmethod
     def spectra(self) -> dict[Any, Any]:
-        """Up to `last_multipole`."""
+        """The auto and cross spectra, up to `last_multipole`."""
 
     @abstractmethod
     def options(self, folder: Path) -> tuple[list[Path], dict[str, Any]]:
@@ -89,7 +88,7 @@ class FieldsScenario(Scenario):
 
     @cached_property
     def fine(self) -> Space:
-        """Those on which the sky is drawn. Flat ones reach twice as far, against periodicity."""
+        """The pixels on which the sky is drawn. A grid is twice as wide, to hide its period."""
         space = self.space
         if isinstance(space, Grid):
             return Grid([2 * self.grid * self.fineness] * 2, pixel=space.pixel[0] / self.fineness)
@@ -100,7 +99,7 @@ class FieldsScenario(Scenario):
 
     @property
     def last_multipole(self) -> int:
-        """Where the sky ends, and its tables too."""
+        """The highest multipole of the simulated sky, and of its tables."""
         return int(self.fine.nyquist if isinstance(self.fine, Grid) else self.fine.lmax)  # type: ignore[attr-defined]
 
     @cached_property
@@ -116,13 +115,12 @@ class FieldsScenario(Scenario):
         return Geometry.healpix(self.nside or 0, "equatorial")
 
     def describe(self, mock: Mock) -> SkyFields:
-        with tempfile.TemporaryDirectory() as folder:
-            write_files({Path(folder, name): file for name, file in self.files(mock).items()})
-            sources, options = self.options(Path(folder))
+        with on_disk(self.files(mock)) as folder:
+            sources, options = self.options(folder)
             return SkyFields.from_files(*sources, **options)
 
     def _modes(self, rng: np.random.Generator, shifts: Mapping[str, float] | None = None) -> Array:
-        """Those of the fine sky, whose own pixels are averages too."""
+        """The modes of the fine sky, whose own pixels are averages too."""
         fine = self.fine
         # The corners of a fine grid lie beyond the tables, and are emptied.
         with warnings.catch_warnings(action="ignore", category=RefieldWarning):
@@ -164,9 +162,10 @@ class FieldsScenario(Scenario):
             for f, g in all_pairs(len(names))
         }
 
-    def _table(self, columns: dict[str, Any], unit: str = "") -> File:
+    def _table(self, spectra: SpectrumMatrix, columns: dict[str, Any], unit: str = "") -> File:
+        """The file of the spectra. `columns` gives the pair of components of each column."""
         ell = np.unique(np.geomspace(2, self.last_multipole, 1500).round())
-        matrix = SpectrumMatrix(self.fields(), self.spectra()).at(ell)
+        matrix = spectra.at(ell)
         table = {"l": ell} | {name: matrix[pair] for name, pair in columns.items()}
         return File.of_table(table, units=dict.fromkeys(columns, unit) if unit else None)
 
@@ -240,7 +239,9 @@ class Stokes(FieldsScenario):
         )
         pairs = {"TT": (0, 0), "EE": (1, 1), "BB": (2, 2), "TE": (0, 1)}
         files["spectrum.ecsv"] = self._table(
-            {f"Cl_{name}": at for name, at in pairs.items()}, "uK2"
+            SpectrumMatrix(self.fields(), self.spectra()),
+            {f"Cl_{name}": at for name, at in pairs.items()},
+            "uK2",
         )
         if self.knee:
             table = self._drift_spectrum
@@ -303,7 +304,7 @@ class Tomography(FieldsScenario):
 
     pixel: PositiveFloat = 5.0
     source_redshifts: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = (0.6, 1.2)
-    #: That of the galaxies, which fill a slab 0.2 deep; None for no galaxies.
+    #: The redshift of the galaxies, which fill a slab 0.2 deep; None for no galaxies.
     lens_redshift: Annotated[float, Field(gt=0.1)] | None = 0.4
     lognormal: bool = True
     #: In each pixel: the sources of one bin, and the galaxies.
@@ -362,12 +363,12 @@ class Tomography(FieldsScenario):
         return Mock(self, shapes, self._band_truths(), self.geometry, None, extras | {"mask": mask})
 
     def files(self, mock: Mock) -> dict[str, File]:
-        matrix = SpectrumMatrix(self.fields(), self.spectra())
-        first = matrix.first
-        columns = {f"{a}_x_{b}": (first[a], first[b]) for a, b in self.spectra()}
+        spectra = self.spectra()
+        matrix = SpectrumMatrix(self.fields(), spectra)
+        columns = {f"{a}_x_{b}": (matrix.first[a], matrix.first[b]) for a, b in spectra}
         files = {
             "shapes.fits": File.of_table(mock.extras["shapes"]),
-            "spectra.ecsv": self._table(columns),
+            "spectra.ecsv": self._table(matrix, columns),
         }
         shears = [f"{name}_x_{name}" for name, spin in self.fields().items() if spin]
         pixels = {"nside": self.nside} if self.nside else {"pixel": f"{self.pixel:g}arcmin"}
@@ -379,7 +380,7 @@ class Tomography(FieldsScenario):
             files |= mock.map_file("mask", mock.extras["mask"])
             entries["galaxies"] = {"catalogue": "lenses.fits", "mask": "mask.fits"}
             entries["galaxies"]["spectrum_column"] = "galaxies_x_galaxies"
-        crosses = {f"{a} x {b}": {"column": f"{a}_x_{b}"} for a, b in self.spectra() if a != b}
+        crosses = {f"{a} x {b}": {"column": f"{a}_x_{b}"} for a, b in spectra if a != b}
         listed = {"spectrum": "spectra.ecsv", "spectrum_kind": "cl", **pixels}
         text = yaml.safe_dump(listed | {"fields": entries, "spectra": crosses}, sort_keys=False)
         return files | {"fields.yaml": File(_write_list, {"text": text})}
@@ -397,7 +398,7 @@ class Tomography(FieldsScenario):
         )
 
     def _places(self, pixels: Array) -> dict[str, Array]:
-        """Those of fine pixels."""
+        """The right ascension and declination of the centres of these fine pixels."""
         if self.nside:
             import healpy
 

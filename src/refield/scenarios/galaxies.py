@@ -199,7 +199,10 @@ class Redshifts(Counts):
             dispersion=self.dispersion * (1 + np.maximum(delta, 0)) ** self.dispersion_index,
             rng=streams("noise"),
         ).positions
-        positions = positions[cell_of(positions - corner, grid) >= 0] - corner
+        # The completeness is sampled at a few points of each cell, and can miss a sliver at the
+        # edge of the mask. Estimators would warn of a galaxy in such a cell.
+        cells = cell_of(positions - corner, grid)
+        positions = positions[(cells >= 0) & (survey["completeness"].flat[cells] > 0)] - corner
         geometry = Geometry.box(grid.shape, grid.pixel, corner=-self.box / 2)
         extras |= {"positions": positions, "achieved_bias": achieved, **survey}
         return Mock(
@@ -306,7 +309,7 @@ class SkyCounts(Tracers):
 
 
 def density_truth(delta: Array) -> dict[str, Any]:
-    """What estimators aim at. Peaks and voids are the logarithm too, in cells that they choose."""
+    """What estimators aim at. Peaks and voids are the log density, in cells that they choose."""
     logarithm = np.log1p(np.where(delta > -1, delta, np.nan))
     parts = dict.fromkeys(("peaks", "voids"), lambda _: logarithm)
     return {"density": delta, "log_density": logarithm, **parts}

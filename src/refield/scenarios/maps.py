@@ -95,7 +95,7 @@ class MapScenario(Tabulated):
 
     @abstractmethod
     def spectrum(self) -> Spectra:
-        """That of the signal."""
+        """The power spectrum of the signal."""
 
     @abstractmethod
     def geometry(self) -> Geometry:
@@ -193,7 +193,7 @@ class MapScenario(Tabulated):
     def _measure(
         self, signal: Array, maps: dict[str, Array], mask: Array, rng: np.random.Generator
     ) -> tuple[Any, Array]:
-        """The data, and the pixels that have any."""
+        """The noisy data, and the pixels that have data."""
         sigma = self.sigma(maps, mask)
         mask = mask & np.isfinite(sigma)
         if not mask.any():
@@ -255,7 +255,7 @@ class Gaussian(MapScenario):
         return geometry_of(self.space(), self.lengths())
 
     def lengths(self) -> str:
-        """Whether they are an ``angle``, a ``length`` or ``plain``."""
+        """The kind of the pixels' sides: ``angle``, ``length`` or ``plain``."""
         table = self._table()
         if self.nside:
             require_angular(table)

@@ -1,18 +1,16 @@
 """A hard mock: single photons with energies, through an exposure and a PSF that vary with them."""
 
-import tempfile
-from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat
 
 from refield.io.geometry import Geometry
-from refield.io.results import File, write_files
+from refield.io.results import File
 from refield.mocks.fields import gaussian_field
 from refield.observations.photons import Photons
 from refield.scenarios.photons import source_truth
-from refield.scenarios.scenario import Mock, Scenario, Side, Streams, matern_of_variance
+from refield.scenarios.scenario import Mock, Scenario, Side, Streams, matern_of_variance, on_disk
 from refield.spaces.grid import Grid
 from refield.spaces.space import FWHM_PER_SIGMA
 from refield.support.arrays import Array
@@ -25,8 +23,9 @@ _DIFFUSE_INDEX, _SOURCE_INDEX, _INDEX_SCATTER = 2.6, 2.1, 0.3
 
 
 class PhotonEvents(Scenario):
-    """Lengths are in pixels, and fluxes in photons at the highest exposure.
+    """A list of photon events, with an exposure cube and a PSF for each energy.
 
+    Lengths are in pixels, and fluxes in photons at the highest exposure.
     The exposure rises fourfold with energy and falls outwards. The PSF's width falls by half.
     """
 
@@ -85,9 +84,7 @@ class PhotonEvents(Scenario):
         return Mock(self, counts, truth, geometry, extras={"events": events})
 
     def describe(self, mock: Mock) -> Photons:
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            write_files({folder / name: file for name, file in self.files(mock).items()})
+        with on_disk(self.files(mock)) as folder:
             response = {key: folder / f"{key}.fits" for key in ("exposure", "psf")}
             return Photons.from_files(folder / "events.fits", energy="1GeV,10GeV", **response)
 

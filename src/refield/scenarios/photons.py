@@ -30,7 +30,7 @@ def source_truth(
     reach: float,
     sphere: float | None = None,
 ) -> dict[str, Any]:
-    """The truth of a mock with these sources. On a `sphere`, that is the side of a pixel."""
+    """The truth behind these sources. On HEALPix `sphere` is a pixel's side in radians."""
 
     def source_flux(found: Array) -> Array:
         """The true flux within `reach` pixels of each source found; NaN for a spurious one."""
@@ -51,8 +51,9 @@ def source_truth(
 
 
 class PhotonImage(Scenario):
-    """Lengths are in pixels, and brightnesses in counts at full exposure.
+    """Poisson counts of lognormal diffuse emission and of point sources, through a Gaussian PSF.
 
+    Lengths are in pixels, and brightnesses in counts at full exposure.
     `amplitude` is the variance of the logarithm of the diffuse flux.
     """
 
@@ -73,7 +74,7 @@ class PhotonImage(Scenario):
     brightest: PositiveFloat = 5000.0
     psf: NonNegativeFloat = 2.5
     background: NonNegativeFloat = 0.0
-    #: At the centre; and the share of it that is lost in the corners, or at the poles.
+    #: The highest exposure, and the share of it that is lost in the corners or at the poles.
     exposure: PositiveFloat = 1.0
     vignetting: Annotated[float, Field(ge=0, lt=1)] = 0.0
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from refield.observations.observation import Observation
     from refield.scenarios.scenario import Mock, Scenario, Truth
 
-#: The class of each, and the kind of observation that it makes.
+#: The class of each mock, and the kind of observation that it makes.
 SCENARIOS = {
     "gaussian": ("refield.scenarios.maps:Gaussian", "SkyMap"),
     "cmb": ("refield.scenarios.maps:CMB", "SkyMap"),
@@ -48,24 +48,27 @@ def scenario_of(name: str, parameters: dict[str, Any]) -> Scenario:
 def draw(
     name: str, /, *, rng: Generator | None = None, **parameters: Any
 ) -> tuple[Observation, Truth]:
-    """Draw one of the mocks of a sweep.
+    """Simulate an observation with one of the mocks that sweeps use.
 
     Parameters
     ----------
     name : str
-        A sweep's mock, such as ``gaussian``, ``cmb``, ``shear``, ``galaxies``,
-        ``velocities`` or ``photons``.
+        The mock: ``gaussian``, ``cmb``, ``stokes``, ``shear``, ``shear-catalogue``,
+        ``tomography``, ``galaxies``, ``sky-galaxies``, ``redshifts``, ``wedge``,
+        ``velocities``, ``series``, ``photons`` or ``photon-events``.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
     **parameters
-        Its parameters, as in a sweep's block ``mock``.
+        The mock's parameters, such as ``grid=32`` or ``noise=0.5``. The manual's page on
+        sweeps lists them with their units and defaults.
 
     Returns
     -------
-    tuple
-        The observation, which holds the data with their true model, for
-        `refield.methods.run`; and the truth, the arrays that estimators aim at, by
-        quantity.
+    observation : Observation
+        The data with their true noise, mask and spectrum, ready for `refield.methods.run`.
+    truth : dict of arrays
+        What estimators aim at, by the name of the quantity, such as ``field``, ``kappa`` or
+        ``density``.
 
     Examples
     --------
@@ -80,23 +83,24 @@ def draw(
 
 
 def mock(kind: str, /, *, seed: int | None = None, **options: Any) -> Mock:
-    """Draw what ``refield mock KIND --seed SEED`` draws.
+    """Simulate the data that ``refield mock KIND --seed SEED`` writes.
 
     Parameters
     ----------
     kind : str
-        Such as ``gaussian``, ``cmb``, ``shear``, ``survey``, ``wedge``, ``velocity`` or
-        ``photons``.
+        The kind of data: ``gaussian``, ``cmb``, ``stokes``, ``shear``, ``tomography``,
+        ``lognormal``, ``nbody``, ``survey``, ``wedge``, ``velocity`` or ``photons``.
     seed : int
-        Without it, every call differs.
+        The seed of the random numbers; without it, every call differs.
     **options
-        The command's flags, with underscores. Sizes carry their unit, as in ``"5arcmin"``.
+        The flags that ``refield mock KIND --help`` lists, with underscores for dashes.
+        Sizes carry their unit, as in ``beam="5arcmin"``.
 
     Returns
     -------
     Mock
-        Its `observation`, its `truth` by quantity, and `write(folder)` for the command's
-        files.
+        Its `observation` is ready for `refield.methods.run`, its `truth` is a dictionary
+        by quantity, and `write(folder)` writes the command's files.
 
     Examples
     --------

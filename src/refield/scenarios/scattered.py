@@ -54,8 +54,8 @@ class Flow(Cosmological):
     distance_error: NonNegativeFloat = 0.2
     dispersion: NonNegativeFloat = 250.0
     smoothing: PositiveFloat = 9.0
-    #: A catalogue of redshifts and moduli, fitted on the command's cube; and not plain velocities.
-    #: The parameters below belong to it.
+    #: Make a catalogue of redshifts and distance moduli in place of plain velocities, and fit it as
+    #: ``refield velocity`` does. The parameters below belong to that catalogue.
     moduli: bool = False
     #: In an N-body flow, the objects are particles, and so cluster.
     truth: Literal["linear", "nbody"] = "linear"
@@ -63,8 +63,8 @@ class Flow(Cosmological):
     min_cz: NonNegativeFloat = NEAREST_MODULUS
     radius: PositiveFloat | None = None
     grid: Annotated[int, Field(ge=2)] | None = None
-    #: The directions, c z and errors of moduli (or None) of given objects, and lines about them.
-    #: Those move with the flow at their redshifts, and not at their true distances.
+    #: A user's objects: their directions, c z, errors of the moduli (or None), and summary lines.
+    #: They move with the flow at their redshifts, and not at their true distances.
     like: Any = Field(default=None, repr=False)
 
     @property

@@ -1,8 +1,10 @@
 """What all mocks share."""
 
 import hashlib
+import tempfile
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -39,14 +41,18 @@ _PLANCK = Cosmology()
 
 @dataclass(frozen=True)
 class Mock:
-    """One realisation of a mock. ``write(folder)`` writes the files of ``refield mock``.
+    """Simulated data together with the truth behind them, as `refield.scenarios.mock` returns.
+
+    ``write(folder)`` writes the files of ``refield mock``.
 
     Attributes
     ----------
     observation : Observation
-        The data with their true model, for `refield.methods.run`.
+        The data with their true noise, mask and spectrum, ready for `refield.methods.run`.
     truth : dict
-        The arrays that estimators aim at, by quantity.
+        What estimators aim at, by the name of the quantity, such as ``field``, ``kappa`` or
+        ``density``. A map is an array on the pixels of the data. A truth that depends on
+        the estimate, as band powers do on their bands, is a function.
 
     Examples
     --------
@@ -71,7 +77,13 @@ class Mock:
         return self.scenario.describe(self)
 
     def write(self, folder: FileName) -> None:
-        """Write the files of ``refield mock`` into a folder. Existing ones are replaced."""
+        """Write the files of ``refield mock``.
+
+        Parameters
+        ----------
+        folder : str or path
+            The folder, which is created if need be. Files of the same names are replaced.
+        """
         Path(folder).mkdir(parents=True, exist_ok=True)
         write_files({Path(folder, name): file for name, file in self.scenario.files(self).items()})
 
@@ -92,7 +104,7 @@ class Scenario(Settings):
     @property
     @abstractmethod
     def size(self) -> int:
-        """The pixels of a map that would cost as much time and memory."""
+        """The number of pixels of a flat map that would cost as much time and memory."""
 
     @abstractmethod
     def simulate(self, streams: Streams) -> Mock:
@@ -100,7 +112,7 @@ class Scenario(Settings):
 
     @abstractmethod
     def describe(self, mock: Mock) -> Observation:
-        """The data of a mock, as seen by an estimator that believes in these parameters."""
+        """The observation that an estimator gets if it assumes this scenario's parameters."""
 
     def files(self, mock: Mock) -> dict[str, File]:
         """What a command would read, and the truth, by file name."""
@@ -193,6 +205,14 @@ def spectrum_file(spectrum: Any, **options: Any) -> dict[str, File]:
     power = tuple(each.power for each in spectrum) if pair else spectrum.power
     k = spectrum[0].k if pair else spectrum.k
     return {"spectrum.txt": File(write_spectrum, {"k": k, "power": power, **options})}
+
+
+@contextmanager
+def on_disk(files: Mapping[str, File]) -> Iterator[Path]:
+    """A temporary folder with these files, from which a hard mock is read as a user's data are."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_files({Path(folder, name): file for name, file in files.items()})
+        yield Path(folder)
 
 
 def _digest(path: Path) -> str:

@@ -1,8 +1,6 @@
 """A hard mock: a distant survey in redshift space, released as galaxies, weights and randoms."""
 
-import tempfile
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -12,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
 from refield.io.geometry import Geometry
-from refield.io.results import File, write_files
+from refield.io.results import File
 from refield.mocks.fields import gaussian_field, lognormal_field
 from refield.mocks.survey import large_scale_bias, linear_velocity
 from refield.observations.galaxies import Galaxies
@@ -20,7 +18,14 @@ from refield.observations.survey_box import bounds_of
 from refield.operators.density.survey_window import cell_corners, count_in_cells
 from refield.operators.velocity.moduli import unit_vectors
 from refield.scenarios.galaxies import density_truth
-from refield.scenarios.scenario import COSMOLOGICAL, Cosmological, Mock, Streams, spectrum_file
+from refield.scenarios.scenario import (
+    COSMOLOGICAL,
+    Cosmological,
+    Mock,
+    Streams,
+    on_disk,
+    spectrum_file,
+)
 from refield.spaces.grid import Grid
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cosmology import (
@@ -41,6 +46,7 @@ _RA, _DEC = 185.0, 25.0
 _MARGIN = 35.0
 # Groups of particles within this share of their spacing are haloes.
 _LINKING_LENGTH = 0.22
+# The random points that measure the survey's extent, and the galaxies that are drawn at once.
 _TRACERS, _AT_ONCE = 20_000, 2**20
 
 
@@ -116,9 +122,7 @@ class Wedge(Cosmological):
         return Mock(self, counts, truth, geometry, observed > 0, extras)
 
     def describe(self, mock: Mock) -> Galaxies:
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            write_files({folder / name: file for name, file in self._survey_files(mock).items()})
+        with on_disk(self._survey_files(mock)) as folder:
             return Galaxies.from_files(
                 folder / "galaxies.fits",
                 randoms=folder / "randoms.fits",
@@ -174,7 +178,7 @@ class Wedge(Cosmological):
         return 1 - self.lost * ((2 * column + row) % 4) / 3
 
     def _volume(self) -> float:
-        """That of the survey, weighted by n(z)."""
+        """The volume of the survey, weighted by n(z)."""
         radii = np.linspace(*self._depths(), 1000)
         profile = self._profile(redshift_at(radii, omega_matter=self.omega_matter))
         return (
@@ -256,7 +260,7 @@ class Wedge(Cosmological):
         return delta, speeds
 
     def _biased(self, delta: Array, mesh: Grid) -> Array:
-        """1 + delta_g."""
+        """1 + delta_g, as the power of 1 + delta that has the requested bias on large scales."""
         power = partial(np.power, np.maximum(1 + delta, 0))
 
         def excess(index: float) -> float:
