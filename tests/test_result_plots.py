@@ -84,6 +84,25 @@ def test_band_powers_from_a_fit_its_file_and_its_result(rng):
         np.testing.assert_allclose(given["y"], fit.result.reference.ravel())
 
 
+@pytest.mark.parametrize("names", [("a", "b"), ("near_x", "far")])
+def test_joint_band_powers_keep_their_names_and_their_given_spectra(names, rng):
+    grid, auto = (
+        rf.Grid((12, 12), size=50.0),
+        rf.spectra.matern(amplitude=100.0, knee=0.2, index=-3),
+    )
+    spectra = dict.fromkeys(names, auto) | {names: lambda k: -0.5 * auto(k)}
+    maps = rf.mocks.correlated_fields(grid, dict.fromkeys(names, 0), spectra, rng=rng)
+    channels = [rf.Channel(values, field=name, noise=0.1) for name, values in maps.items()]
+    bands = rf.Bands([0.1, 0.4, 0.8])
+    result = rf.joint_band_powers(channels, grid, spectra, bands, method="exact", iterate=False)
+    figure = plots.plot_band_powers({"mine": result})
+    assert [axes.get_ylabel()[:3] for axes in figure.axes[3:]] == ["Rat", "Rat", "Res"]
+    upper = numbers(figure).query("panel in ['a', 'b', 'c']")
+    np.testing.assert_allclose(upper.query("curve == 'mine'")["y"], result.power.ravel())
+    given = upper.query("curve != 'mine'").dropna(subset="y")["y"].to_numpy()
+    np.testing.assert_allclose(given, np.outer([1, 1, -0.5], result.reference[0]).ravel())
+
+
 def test_a_density_its_slabs_and_its_convergence(rng):
     seen, truth = rf.scenarios.draw("galaxies", grid=8, box=100, rng=rng)
     fit = rf.methods.run("lognormal", seen)

@@ -1,1 +1,1 @@
-"""The command line, one file or package for each command."""
+"""The command line, which parses flags, calls a method or a mock, and writes the result."""

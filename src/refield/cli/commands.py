@@ -13,7 +13,9 @@ from refield.observations import options as reading
 from refield.support.errors import InputError, suggest, warn
 from refield.support.options import Options, load
 
-_MAP = Shown("[MAP]", "A 1-3 D FITS image or npy array, or HEALPix. Needed without --fields.")
+_MAP = Shown(
+    "[MAP]", "A FITS image or npy array of 1 to 3 axes, or a HEALPix map. --fields replaces it."
+)
 _READ_SKY = "refield.observations.fields:read_sky"
 
 
@@ -35,16 +37,17 @@ class Command:
 
 COMMANDS = {
     "bandpowers": Command(
-        """Estimate the power spectrum in bands, with the least possible errors.
+        """Estimate band powers by the quadratic estimator (QML), MASTER or Gibbs.
 
         Writes an ECSV table, and beside it the covariance and the windows of its amplitudes.
-        With --out NAME.sacc.fits the table is in SACC.
+        With --out NAME.sacc.fits the table is in SACC. The methods probing, simulations and exact
+        are three ways to compute QML, and pseudo is MASTER. Flags for band-powers serve all four.
         """,
         "SkyMap",
         reading.SpectraOptions,
         {
-            "map-file": Shown(_MAP.metavar, f"{_MAP.help} Or a catalogue of shear."),
-            "second-file": Shown("[MAP2]", "With it, the maps are Q and U, or g1 and g2."),
+            "map-file": Shown(_MAP.metavar, f"{_MAP.help} It may be a shear catalogue."),
+            "second-file": Shown("[MAP2]", "A second map. The two are then Q and U, or g1 and g2."),
         },
         ".ecsv",
         reader=_READ_SKY,
@@ -53,14 +56,16 @@ COMMANDS = {
         """Reconstruct the density of matter from counts or a catalogue of galaxies.
 
         Writes DELTA, COUNTS and COMPLETENESS to a FITS file, and with --samples also MEAN and STD.
-        The lognormal DELTA is the most probable map, too low where data are thin; MEAN is not.
+        The lognormal DELTA is the most probable map, which is too low where galaxies are sparse.
+        The posterior MEAN does not have that bias.
         """,
         "Galaxies",
         reading.SurveyOptions,
         {
             "galaxies": Shown(
                 "COUNTS|CATALOGUE",
-                "Counts on a 1-3 D grid or HEALPix, or a table of x y z or of sky and redshift.",
+                "Counts on a grid of 1 to 3 axes or on HEALPix; or a catalogue of x y z, or of "
+                "sky positions and redshifts.",
             )
         },
         checks_spectrum=True,
@@ -83,19 +88,21 @@ COMMANDS = {
         },
     ),
     "shear": Command(
-        """Map the lensing convergence from shear maps or a catalogue of ellipticities.
+        """Make a mass map (the convergence) from shear maps or galaxy ellipticities.
 
         Writes KAPPA_E and KAPPA_B to a FITS file, and with --samples also STD.
         """,
         "Shear",
         reading.ShearOptions,
         {
-            "first": Shown("G1|CATALOGUE", "A map of g1, or a table of ra dec e1 e2 weight."),
+            "first": Shown(
+                "G1|CATALOGUE", "A map of g1, or a catalogue with ra, dec, e1, e2 and weight."
+            ),
             "second": Shown("[G2]", "The map of g2."),
         },
     ),
     "velocity": Command(
-        """Density, 3-D velocity and bulk flow from radial peculiar velocities.
+        """Reconstruct density, 3-D velocity and bulk flow from peculiar velocities.
 
         Writes DELTA, VX, VY and VZ on Galactic axes, each with its _STD, and the table BULK.
         Objects are placed by their redshifts and the flow, which avoids Malmquist bias.
@@ -105,16 +112,17 @@ COMMANDS = {
         {
             "catalogue": Shown(
                 "CATALOGUE",
-                "Roles: ra dec, l b or sgl sgb; redshift or cz; mu, velocity or logdist, with its "
-                "_error.",
+                "A table with positions (ra dec, l b or sgl sgb), redshifts (redshift or cz), and "
+                "one of mu, velocity or logdist with its error (such as mu_error).",
             )
         },
     ),
     "wiener": Command(
-        """Wiener-filter a map: remove noise and beam, and fill in the mask.
+        """Wiener-filter a map: remove the noise and the beam, and inpaint the mask.
 
-        Writes MEAN to a FITS file, and with --samples also STD and SAMPLES. With --stokes,
-        each is there for I, Q, U, E and B, as in MEAN_E.
+        Writes MEAN to a FITS file. With --samples it also writes the error map STD and the
+        constrained realisations SAMPLES. With --stokes, each is there for I, Q, U, E and B, as in
+        MEAN_E.
         """,
         "SkyMap",
         reading.StokesOptions,
@@ -130,7 +138,7 @@ def build(name: str) -> Callable[..., None]:
     first = METHODS[name][0]
     default = first.options.model_fields["method"].default if first.variants else first.name
     flags = shown(command.options)
-    flags["--method"] = Shown("NAME", f"{', '.join(choices)}. Default: {default}.")
+    flags["--method"] = Shown("NAME", f"One of {', '.join(choices)}. Default: {default}.")
     flags |= {flag: line for flag, line in method_flags(name).items() if flag not in flags}
 
     def action(arguments: dict[str, str], given: Given) -> None:
@@ -148,13 +156,20 @@ def method_flags(name: str) -> dict[str, Shown]:
     return {
         flag: Shown(
             next(iter(lines)).metavar,
-            " ".join(
-                f"For {', '.join(some)}: " * (len(some) < len(METHODS[name])) + line.help
-                for line, some in lines.items()
-            ),
+            " ".join(_scope(some, METHODS[name]) + line.help for line, some in lines.items()),
         )
         for flag, lines in users.items()
     }
+
+
+def _scope(users: list[str], methods: list[Method]) -> str:
+    """The words before a flag's help that say which methods take it."""
+    others = [method.name for method in methods if method.name not in users]
+    if not others:
+        return ""
+    if len(users) > 3 * len(others):
+        return f"For all but {', '.join(others)}: "
+    return f"For {', '.join(users)}: "
 
 
 def modules_of_command(name: str, method: str | None) -> list[str]:

@@ -93,7 +93,9 @@ def as_command(
     declared: list[tuple[str, Any, Any]] = []
     for name, line in arguments:
         default = None if line.metavar.startswith("[") else inspect.Parameter.empty
-        argument = typer.Argument(metavar=line.metavar, help=line.help, show_default=False)
+        # Typer adds the brackets of an optional argument, and the dots of a repeated one.
+        metavar = line.metavar.strip("[].")
+        argument = typer.Argument(metavar=metavar, help=line.help, show_default=False)
         words: Any = list[str] if line.repeated else str | None
         declared.append((name, Annotated[words, argument], default))
     for flag, line in flags.items():

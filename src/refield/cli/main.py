@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _application(arguments: list[str]) -> typer.Typer:
     """Only the command that is asked for is built, so that it does not wait for the others."""
     words = [word for word in arguments if not word.startswith("-")]
-    app = _group(None)
+    app = _group("Reconstruct cosmological fields from noisy, masked data.")
 
     @app.callback()
     def options(
@@ -47,21 +47,21 @@ def _application(arguments: list[str]) -> typer.Typer:
             bool, typer.Option("--version", callback=_print_version, help="Show the version.")
         ] = False,
     ) -> None:
-        """Reconstruct cosmological fields from noisy, masked data."""
+        """The flags that come before a command."""
 
     for name, command in commands.COMMANDS.items():
         built = commands.build(name) if words[:1] == [name] else _unbuilt
-        app.command(name, help=command.summary)(built)
+        app.command(name, **_help(command.summary))(built)
     app.command("workflow", context_settings=workflow.CONTEXT)(workflow.command)
     mocks = _group("Simulate data for the other commands, with their truth.")
     app.add_typer(mocks, name="mock")
     for kind, model in load("refield.scenarios.commands:COMMANDS").items():
         built = load("refield.cli.mock:build")(kind) if words[:2] == ["mock", kind] else _unbuilt
-        mocks.command(kind, help=model.__doc__)(built)
+        mocks.command(kind, **_help(model.__doc__))(built)
     return app
 
 
-def _group(summary: str | None) -> typer.Typer:
+def _group(summary: str) -> typer.Typer:
     return typer.Typer(
         help=summary,
         no_args_is_help=True,
@@ -70,6 +70,11 @@ def _group(summary: str | None) -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
+
+
+def _help(text: str) -> dict[str, Any]:
+    """Without a short help of its own, a command's line in the list would be cut off."""
+    return {"help": text, "short_help": text.partition("\n")[0]}
 
 
 def _unbuilt() -> None:

@@ -31,12 +31,20 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 class RunOptions(Options):
     """The options of every command."""
 
-    out: Annotated[Path | None, Flag("The result; for a mock, its folder.", "PATH")] = None
-    seed: Annotated[
-        int | None, Field(ge=0), Flag("By default a new one, which is recorded.", "N")
+    out: Annotated[
+        Path | None, Flag("The file of the result; for a mock, the folder of its files.", "PATH")
     ] = None
-    threads: Annotated[int | None, Field(ge=1), Flag("By default all cores.", "N")] = None
-    quiet: Annotated[bool, Flag("Print warnings and errors alone.")] = False
+    seed: Annotated[
+        int | None,
+        Field(ge=0),
+        Flag("The seed of the random numbers. By default a new one, which is recorded.", "N"),
+    ] = None
+    threads: Annotated[
+        int | None,
+        Field(ge=1),
+        Flag("The most threads to use; by default OMP_NUM_THREADS, or else all cores.", "N"),
+    ] = None
+    quiet: Annotated[bool, Flag("Print only warnings and errors.")] = False
     overwrite: Annotated[bool, Flag("Replace existing results.")] = False
     no_plot: Annotated[bool, Flag("Draw no quick-look PNG.")] = False
 

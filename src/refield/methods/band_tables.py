@@ -27,11 +27,10 @@ def b_in_units_of_e(seen: SkyMap) -> bool:
 
 
 class BandReport:
-    """The rows run over the spectra, and within each over the bands."""
+    """Band powers laid out in rows, which run over the spectra and within each over the bands."""
 
     def __init__(self, fit: BandPowers | SpectrumChain, seen: SkyMap | SkyFields) -> None:
         self.fit, self.seen, spin = fit, seen, seen.space.spin
-        several = isinstance(seen, SkyFields)
         #: The spin of each field.
         self.spins = (
             seen.fields if isinstance(seen, SkyFields) else {POLARISATION if spin else "T": spin}
@@ -42,8 +41,8 @@ class BandReport:
             : fit.amplitude.size // len(fit.bands)
         ]
         self.spectra = [pair_name(*pair) for pair in self._pairs]
-        signs = seen.signs if several else {}  # type: ignore[union-attr]
-        #: From the spectra of a map that is the sky's mirror image to those of the sky.
+        signs = seen.signs if isinstance(seen, SkyFields) else {}
+        #: The sign that turns each spectrum of a mirrored map into that of the sky.
         self._signs = np.array([signs.get(a, 1.0) * signs.get(b, 1.0) for a, b in self._pairs])
         self._row_signs = np.repeat(self._signs, len(fit.bands))
         self._abscissa = "ell" if seen.angular else "k"
@@ -81,7 +80,7 @@ class BandReport:
         return {"tables": tables, "units": units, "notes": notes, "sacc": self._sacc()}
 
     def windows(self) -> dict[str, Array]:
-        """The table of the windows, with a column for each row."""
+        """The table of the windows, with a column for each band of each spectrum."""
         fit = self.fit
         assert isinstance(fit, BandPowers)
         windows = (
@@ -89,7 +88,8 @@ class BandReport:
         )
         k = fit.window_k
         if isinstance(self.seen, SkyMap) and isinstance(sphere := self.seen.resolved, Sphere):
-            # The rows reach the map's usual lmax, even where fewer modes were fitted.
+            # The file's rows reach the map's usual lmax whichever modes were fitted, so that one
+            # theory vector serves every method. Modes that were not fitted have no window.
             more = np.arange(round(k[-1]), sphere.lmax) + 1.0
             k, windows = np.append(k, more), np.pad(windows, [(0, 0), (0, 0), (0, more.size)])
         columns = windows.reshape(len(windows), -1) * self._row_signs[:, None]

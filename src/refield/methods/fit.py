@@ -17,23 +17,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Estimate:
-    """One quantity that an estimator found, as a sweep or the calibration scores it.
+    """An estimate with its error: what your own estimator returns to a sweep or a command.
 
     Parameters
     ----------
     value : array
-        The estimate; NaN where there is none.
-    error : float
-        Its standard deviation, if the estimator gives one.
+        The estimate, in the shape and the unit of the truth. It is NaN where there is none.
+    error : float or array
+        Its standard deviation, as one number or one for each element, if it is known.
     quantity : str
-        Which of the mock's truths it estimates; by default the first.
+        The name of the mock's truth that it estimates, such as ``log_density``; by default
+        the first.
     convergence : Convergence
-        How the solver fared.
+        The report of the solver, if there was one.
     mixed : bool
-        False if it comes from chains that have not mixed.
+        False if it comes from Markov chains that have not mixed.
     at : any
-        What a truth that is not fixed needs: the bands of a spectrum, the places of
-        sources.
+        Where the truth is to be evaluated, if that depends on the estimate: the bands of a
+        spectrum, for example, or the positions of sources. Maps need none.
 
     Examples
     --------
@@ -55,26 +56,33 @@ class Estimate:
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """What a command would print and write.
+    """The result of `refield.methods.run`: all that its command would print and write.
 
-    ``fit["MEAN"]`` is a map, a table or a band's column, and ``fit.write(path)`` writes the
-    command's files.
+    Index it by name for a map (``fit["MEAN"]``), a table (``fit["SOURCES"]``) or a column of
+    band powers (``fit["amplitude"]``). ``fit.write(path)`` writes the command's files.
 
     Attributes
     ----------
-    estimates
-        Each quantity with its error, as sweeps and the calibration score them.
-    maps, tables, header, units
-        By the names that they have in the command's file. A table is a dictionary of
-        columns.
-    notes
+    maps : dict of arrays
+        The maps on the observation's pixels, by their names in the command's file.
+    tables : dict
+        The tables by name. Each is a dictionary of columns.
+    header : dict
+        The cards of the file's header, such as ``METHOD``.
+    units : dict
+        The unit of each map or column that has one.
+    notes : list of str
         The lines of the summary, which ``print(fit)`` shows.
-    convergence, goodness
-        The solver's report and the goodness of fit; None where there is none.
-    result
-        What the estimator's own function returned.
-    observation
-        What was fitted.
+    estimates : list of Estimate
+        Each quantity with its error, as sweeps and the calibration score them.
+    convergence : Convergence or None
+        The report of the solver.
+    goodness : object or None
+        The goodness of fit of the data to the model.
+    result : object
+        What the estimator on plain arrays returned, such as a `WienerFit`.
+    observation : Observation
+        The data that were fitted.
 
     Examples
     --------
@@ -113,7 +121,14 @@ class Fit:
         return "\n".join(self.notes) or repr(self)
 
     def write(self, path: FileName) -> None:
-        """Write the command's file and those beside it. Existing ones are replaced."""
+        """Write the command's file and those beside it. Existing ones are replaced.
+
+        Parameters
+        ----------
+        path : str or path
+            A FITS file for maps. For band powers it is an ECSV file, or a SACC file if the
+            name ends in ``.sacc.fits``.
+        """
         from refield.io.results import write_files
 
         write_files(self.files(Path(path)))

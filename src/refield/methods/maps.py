@@ -36,28 +36,26 @@ def wiener(
     seen: SkyMap | SkyFields,
     *,
     samples: Samples = 0,
-    keep_samples: Annotated[bool, Flag("Keep no SAMPLES, only their STD.")] = True,
+    keep_samples: Annotated[bool, Flag("Keep only the error map STD, and not the SAMPLES.")] = True,
     form: Annotated[
-        Literal["auto", "signal", "data"], Flag("Solve for the signal, or for C^-1 d.")
+        Literal["auto", "signal", "data"],
+        Flag("Solve for the signal, or for C^-1 d, where C is the covariance of the data d."),
     ] = "auto",
     solver: LinearSolver | None = None,
     rng: Generator,
 ) -> Fit:
-    """The posterior mean, with constrained realisations."""
+    """The Wiener filter, which is the posterior mean, with constrained realisations."""
     import numpy as np
 
     from refield.estimators.wiener.filter import wiener_filter
     from refield.observations.maps import SkyMap
-    from refield.support.memory import require_memory
 
     if not isinstance(seen, SkyMap):
         if form == "signal":
             raise InputError("Several fields are solved for C^-1 d. Leave out --form.")
         return _joint_wiener(seen, samples, keep_samples, solver, rng)
     if kept := samples * (keep_samples and not seen.space.spin):
-        # The samples are held twice as they are stacked, and again as they are written.
-        need = 3 * kept * seen.data.nbytes
-        require_memory(need, f"Keeping {kept} samples", remedy="Lower --samples.")
+        _require_room_for(kept, seen.data)
     space = seen.flat_space() if form == "signal" else seen.best_space(cheap_lmax=CHEAP_LMAX)
     fit = wiener_filter(seen.data, space, seen.spectrum, form=form, solver=solver, **seen.model)
     maps = {"MEAN": fit.mean}
@@ -80,7 +78,6 @@ def _joint_wiener(
     import numpy as np
 
     from refield.estimators.wiener.joint import joint_wiener_filter
-    from refield.support.memory import require_memory
     from refield.support.sampling import child_streams
 
     if seen.cross:
@@ -88,8 +85,7 @@ def _joint_wiener(
     space = seen.best_space(cheap_lmax=CHEAP_LMAX)
     fit = joint_wiener_filter(seen.channels, space, seen.spectrum, solver=solver, **seen.model)
     mean = seen.as_in_files(fit.mean, fit.names)
-    need = 3 * samples * keep_samples * mean.nbytes
-    require_memory(need, f"Keeping {samples} samples", remedy="Lower --samples.")
+    _require_room_for(samples * keep_samples, mean)
     found, drawn, squares = {"MEAN": mean}, [], np.zeros(mean.shape)
     for child in child_streams(samples, rng) if samples else ():
         sample = seen.as_in_files(fit.sample(rng=child), fit.names)
@@ -114,6 +110,14 @@ def _joint_wiener(
     return Fit(estimates, maps, {}, header, units, notes, goodness=fit.goodness, result=fit)
 
 
+def _require_room_for(samples: int, like: Array) -> None:
+    from refield.support.memory import require_memory
+
+    # The samples are held twice as they are stacked, and again as they are written.
+    need = 3 * samples * like.nbytes
+    require_memory(need, f"Keeping {samples} samples", remedy="Lower --samples.")
+
+
 def _template_notes(fit: WienerFit) -> list[str]:
     amplitudes = [f"{each:.4g}" for each in fit.template_amplitudes]
     return [f"Amplitudes of the templates: {', '.join(amplitudes)}"] * bool(amplitudes)
@@ -122,11 +126,19 @@ def _template_notes(fit: WienerFit) -> list[str]:
 def messenger(
     seen: SkyMap,
     *,
-    cooling: Annotated[float, Field(ge=0), Flag("By which each stage lowers its noise.")] = 0.75,
-    tolerance: Annotated[float, Field(gt=0), Flag("The relative error.", lenient=True)] = 1e-4,
-    max_iterations: Annotated[int, Field(ge=1), Flag("It fails after this many.", "N")] = 20_000,
+    cooling: Annotated[
+        float,
+        Field(ge=0),
+        Flag("The factor by which each stage of cooling lowers the messenger's variance."),
+    ] = 0.75,
+    tolerance: Annotated[
+        float, Field(gt=0), Flag("The relative error that it may leave.", lenient=True)
+    ] = 1e-4,
+    max_iterations: Annotated[
+        int, Field(ge=1), Flag("It fails after this many iterations.", "N")
+    ] = 20_000,
 ) -> Fit:
-    """The Wiener filter of a flat map, by a messenger field."""
+    """The Wiener filter of a flat map, by the messenger-field iteration."""
     from refield.estimators.wiener.messenger import Messenger
     from refield.operators.linear_model import LinearModel
 
@@ -146,7 +158,7 @@ def umv(
     solver: LinearSolver | None = None,
     rng: Generator,
 ) -> Fit:
-    """A flat map that keeps its amplitude, at the price of more noise."""
+    """The unbiased minimal variance estimate of a flat map, which keeps its amplitude."""
     from refield.estimators.minimal_variance.grid import umv_filter
     from refield.spaces.grid import Grid
 
@@ -164,7 +176,7 @@ def umv(
 def cobe(
     seen: SkyMap, *, samples: Samples = 0, solver: LinearSolver | None = None, rng: Generator
 ) -> Fit:
-    """Least squares without a prior; NaN where the data fix nothing."""
+    """The least-squares map without a prior. It is NaN where the data do not determine it."""
     import numpy as np
 
     from refield.estimators.spectrum_free.least_squares import cobe_filter
@@ -181,11 +193,13 @@ def tikhonov(
     *,
     samples: Samples = 0,
     alpha: Alpha = None,
-    derivative: Annotated[float, Field(ge=0), Flag("The penalty is k to this power.")] = 0,
+    derivative: Annotated[
+        float, Field(ge=0), Flag("The penalty on each mode is its wavenumber to this power.")
+    ] = 0,
     solver: LinearSolver | None = None,
     rng: Generator,
 ) -> Fit:
-    """Least squares with a penalty. Its errors are those of the noise alone."""
+    """Least squares with a quadratic penalty. Its errors are those of the noise alone."""
     import numpy as np
 
     from refield.estimators.spectrum_free import least_squares

@@ -45,9 +45,9 @@ class Method:
     spectrum: bool = True
     #: Whether it takes several fields at once.
     joint: bool = False
-    #: Roughly, in Wiener solves. It only decides the number of jobs and the time that they ask for.
+    #: Its rough cost in Wiener solves, from which a sweep plans its jobs and their time limits.
     cost: float = 1
-    #: For a solver that is named without one, where the estimator has a default of its own.
+    #: The estimator's own default tolerance, for a solver that the user names without one.
     tolerance: float | None = None
     #: The tables that get files of their own, which a command checks before its work.
     side_tables: tuple[str, ...] = ()
@@ -89,7 +89,7 @@ class Method:
     def fit(self, seen: Observation, options: dict[str, Any], rng: Generator) -> Fit:
         """Run it with `checked` options. It may return an array, estimates, or a `Fit`."""
         seen, source = seen.with_default_spectrum() if self.spectrum else (seen, [])
-        if hasattr(seen, "channels") and not self.joint and self.path.startswith("refield."):
+        if has_several_fields(seen) and not self.joint and self.path.startswith("refield."):
             raise InputError(f"The method {self.name} is for one field. Use the default method.")
         goodness = seen.goodness
         keywords = self._keywords(options) | ({"rng": rng} if "rng" in self._parameters else {})
@@ -151,6 +151,11 @@ class Method:
             return eval(hint, vars(sys.modules[self.path.partition(":")[0]]))
         except NameError as error:
             raise InputError(f"An annotation of the estimator cannot be read: {error}.") from None
+
+
+def has_several_fields(observation: Observation) -> bool:
+    """Whether it is a `SkyFields`. Importing that class would tie every result to its code."""
+    return hasattr(observation, "channels")
 
 
 def _as_fit(result: Any, seen: Observation) -> Fit:

@@ -14,41 +14,55 @@ from refield.support.options import Flag, Options
 if TYPE_CHECKING:
     from refield.estimators.minimal_variance.regularisation import Regularisation
 
-Samples = Annotated[int, Field(ge=0), Flag("Posterior samples to draw, for an error map.", "K")]
-Alpha = Annotated[
-    float | None, Field(gt=0), Flag("The weight of entropy or penalty; else by the evidence.")
+Samples = Annotated[
+    int, Field(ge=0), Flag("The number of random samples from which errors are found.", "K")
 ]
-Steps = Annotated[int, Field(ge=1), Flag("When to stop.", "N", aliases=("iterations",))]
+Alpha = Annotated[
+    float | None,
+    Field(gt=0),
+    Flag("The weight of the entropy or penalty. By default the evidence sets it."),
+]
+Steps = Annotated[int, Field(ge=1), Flag("The number of iterations.", "N", aliases=("iterations",))]
 
 Tolerance = Annotated[
     float | None, Field(gt=0), Flag("The relative error that the solver may leave.", lenient=True)
 ]
-MaxIterations = Annotated[int | None, Field(ge=1), Flag("The solver fails after this many.", "N")]
+MaxIterations = Annotated[
+    int | None, Field(ge=1), Flag("The solver fails after this many iterations.", "N")
+]
 StoppingRule = Annotated[
     Literal["error", "residual", "step", "energy", "iterations"] | None,
-    Flag("What the tolerance limits."),
+    Flag("The quantity that the tolerance limits, to stop the solver."),
 ]
 
 
 class SolverOptions(Options):
     """What a parameter ``solver`` is made from."""
 
-    solver: Annotated[Any, Flag("Such as conjugate-gradient or l-bfgs.", "NAME", lenient=True)] = (
-        None
-    )
+    solver: Annotated[
+        Any, Flag("The solver, such as conjugate-gradient or l-bfgs.", "NAME", lenient=True)
+    ] = None
     tolerance: Tolerance = None
     max_iterations: MaxIterations = None
     rule: StoppingRule = None
 
 
 # On the command line --samples counts the draws of all chains; elsewhere, `samples` those of each.
-ChainLength = Annotated[int | None, Field(ge=0), Flag("The draws of each chain.", "N", flag="")]
-Draws = Annotated[
-    int | None, Field(ge=0), Flag("The draws of all chains together.", "K", flag="samples")
+ChainLength = Annotated[
+    int | None, Field(ge=0), Flag("The number of samples in each chain.", "N", flag="")
 ]
-Chains = Annotated[int, Field(ge=1), Flag("How many chains to run.", "N")]
-BurnIn = Annotated[int, Field(ge=0), Flag("The steps that each chain first discards.", "N")]
-CheckpointFile = Annotated[Any, Flag("Keep the chains here; resume if it exists.", "FILE.npz")]
+Draws = Annotated[
+    int | None,
+    Field(ge=0),
+    Flag("The number of samples in all chains together.", "K", flag="samples"),
+]
+Chains = Annotated[int, Field(ge=1), Flag("The number of Markov chains.", "N")]
+BurnIn = Annotated[
+    int, Field(ge=0), Flag("The number of steps that each chain first discards.", "N")
+]
+CheckpointFile = Annotated[
+    Any, Flag("Save the chains in this file, and resume from it if it exists.", "FILE.npz")
+]
 
 
 def chain_length(samples: int | None, draws: int | None, chains: int, usual: int) -> int:
@@ -100,8 +114,8 @@ Regulariser = Annotated[
     str,
     AfterValidator(_valid_rule),
     Flag(
-        "added-noise, truncation or signal-to-noise, with a strength; or in one word "
-        "noise:FRACTION, modes:N, sn:THRESHOLD, knee or none.",
+        "How UMV is regularised: added-noise, truncation or signal-to-noise. The short forms "
+        "noise:FRACTION, modes:N, sn:THRESHOLD, knee and none include the strength.",
         "RULE",
         aliases=("regularise",),
     ),
@@ -109,7 +123,10 @@ Regulariser = Annotated[
 Strength = Annotated[
     float | None,
     Field(ge=0),
-    Flag("The fraction of noise, number of modes or threshold; else chosen."),
+    Flag(
+        "The strength of the regularisation: its fraction of added noise, number of modes or "
+        "signal-to-noise threshold. By default it is chosen for you."
+    ),
 ]
 
 

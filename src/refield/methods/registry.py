@@ -123,11 +123,11 @@ def available(observation: Observation) -> dict[str, list[str]]:
     Parameters
     ----------
     observation : Observation
-        One of `refield.observations`.
+        The data, as one of the classes in `refield.observations`.
 
     Returns
     -------
-    dict
+    dict of lists
         The names of each method's options, by the method's name.
 
     Examples
@@ -152,27 +152,29 @@ def run(
     seed: int | None = None,
     **options: Any,
 ) -> Fit:
-    """Run an estimator as its command does.
+    """Run an estimator on an observation, exactly as its command does.
 
     Parameters
     ----------
     method : str
-        A name from `available`, which ``--method`` and sweeps take too; or
-        ``module:function``.
+        A name that `available` lists, such as ``wiener``; the flag ``--method`` and sweeps
+        take the same names. A function of your own is named as ``module:function``.
     observation : Observation
-        One of `refield.observations`.
+        The data, as one of the classes in `refield.observations`.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
     seed : int
-        In place of `rng`: it gives the numbers that ``--seed`` gives.
+        A seed in place of `rng`. It gives the same numbers as the command's ``--seed``.
     **options
-        The method's own. One that it does not have is an `InputError`.
+        The method's options, such as ``samples=20``. `available` lists them, and an unknown
+        one raises an `InputError`.
 
     Returns
     -------
     Fit
-        The command's `maps`, `tables`, `header` and `units`; `notes`, its summary;
-        `goodness` and `convergence`; and `write(path)`.
+        It has the command's `maps`, `tables`, `header` and `units`, the summary in `notes`,
+        the `goodness` of fit and the solver's `convergence`. ``fit["MEAN"]`` picks a map by
+        name, and `write(path)` writes the command's files.
 
     Examples
     --------

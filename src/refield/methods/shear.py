@@ -32,12 +32,12 @@ def wiener(
     samples: Samples = 0,
     smoothing: Annotated[Amount | None, _SMOOTHING] = None,
     b_modes: Annotated[
-        bool, Flag("Fit B too, with the table's BB or else E's spectrum.", lenient=True)
+        bool, Flag("Fit B modes too, with the table's BB or else the spectrum of E.", lenient=True)
     ] = False,
     solver: LinearSolver | None = None,
     rng: Generator,
 ) -> Fit:
-    """The posterior mean. Unless B is fitted, KAPPA_B is a null test."""
+    """The Wiener-filtered mass map. Unless B modes are fitted, KAPPA_B is a null test."""
     from refield.estimators.shear.wiener import wiener_shear
 
     options: dict[str, Any] = {"b_modes": b_modes, "solver": solver}
@@ -57,7 +57,7 @@ def direct(
     smoothing: Annotated[Amount, _SMOOTHING] = 0.0,
     rng: Generator,
 ) -> Fit:
-    """Kaiser and Squires' inversion. Its errors are those of the noise alone."""
+    """The Kaiser-Squires inversion. Its errors are those of the noise alone."""
     from refield.estimators.shear.kaiser_squires import kaiser_squires
 
     seen.require_white_noise()

@@ -38,15 +38,21 @@ _QUANTILES = {"amplitude_16": 0.16, "amplitude_50": 0.5, "amplitude_84": 0.84, "
 Bins = Annotated[
     Any,
     Flag(
-        "Edges in l or k; a band excludes its upper one. One number is a count of equal bands, up "
-        "to the Nyquist frequency or l = 2 nside. By default, or with auto, up to 10 of those.",
+        "The edges of the bands in l or k; a band excludes its upper edge. A single number asks "
+        "for that many equal bands, up to the Nyquist frequency or l = 2 nside. By default, or "
+        "with auto, there are up to 10 such bands.",
         "2,10,20",
     ),
 ]
 BandCount = Annotated[
-    int | None, Field(ge=1), Flag("In place of bins: this many bands, which hold every mode.", "N")
+    int | None,
+    Field(ge=1),
+    Flag("In place of bins: this many bands, which together hold every mode.", "N"),
 ]
-Spacing = Annotated[Literal["linear", "logarithmic"], Flag("That of those bands.")]
+Spacing = Annotated[
+    Literal["linear", "logarithmic"],
+    Flag("The spacing of the edges, when bands gives their number."),
+]
 
 
 def quadratic(
@@ -54,7 +60,7 @@ def quadratic(
     *,
     method: Annotated[
         Literal["probing", "simulations", "exact", "pseudo"],
-        Flag("How bias and Fisher matrix are found.", flag=""),
+        Flag("How QML finds its noise bias and Fisher matrix; or pseudo, for MASTER.", flag=""),
     ] = "probing",
     bins: Bins = None,
     bands: BandCount = None,
@@ -62,20 +68,30 @@ def quadratic(
     draws: Annotated[
         int | None,
         Field(ge=1),
-        Flag("Probes (12), simulations (1), or mocks for pseudo's errors.", "K", "", ("samples",)),
+        Flag(
+            "The number of probes (12 by default), of simulations (1), or of the mocks that "
+            "give the errors of pseudo.",
+            "K",
+            flag="",
+            aliases=("samples",),
+        ),
     ] = None,
     apodisation: Annotated[
         float | None,
         Field(ge=0),
-        Flag("For pseudo: the taper at the mask; else from the spectrum.", "PIXELS"),
+        Flag(
+            "The width over which pseudo tapers the mask. By default the spectrum sets it.",
+            "PIXELS",
+        ),
     ] = None,
     iterate: Annotated[
-        bool, Flag("Keep the spectrum as the fiducial, whatever the data say.", lenient=True)
+        bool,
+        Flag("Keep the given spectrum as the fiducial one, whatever the data say.", lenient=True),
     ] = True,
     solver: LinearSolver | None = None,
     rng: Generator,
 ) -> Fit:
-    """The optimal quadratic estimator, or a pseudo-spectrum."""
+    """The optimal quadratic estimator (QML), or with pseudo the pseudo-spectrum (MASTER)."""
     from refield.estimators.bandpowers.estimate import band_powers, joint_band_powers
     from refield.estimators.bandpowers.exact import MOST_ELEMENTS
     from refield.estimators.bandpowers.workspace import METHODS, SETTLED
@@ -86,18 +102,17 @@ def quadratic(
         warn("--samples was ignored: the method exact draws none.")
     if solver and method == "pseudo":
         warn("The solver's options were ignored: the method pseudo solves nothing.")
-    count = "probes" if method == "probing" else "realisations"
+    if apodisation is not None and method != "pseudo":
+        warn("--apodisation was ignored: only the method pseudo needs one.")
     # The modes of a CAR map may reach twice the default lmax, but rarely more than 1.3 times.
     values = seen.mask.sum() * (seen.data.size / seen.mask.size) ** 2
     room = MOST_ELEMENTS / values / 1.7 if method == "exact" else math.inf
     space = seen.best_space(cheap_lmax=_CHEAP_LMAX, most_modes=room)
     options: dict[str, Any] = {"iterate": iterate, "solver": solver, "rng": rng, **seen.model}
-    own: dict[str, Any] = {count: draws} if draws and method != "exact" else {}
-    if apodisation is not None and method != "pseudo":
-        warn("--apodisation was ignored: only the method pseudo needs one.")
-    options["method"] = METHODS[method](
-        **own | {"apodisation": apodisation} if method == "pseudo" else own
-    )
+    own: dict[str, Any] = {"apodisation": apodisation} if method == "pseudo" else {}
+    if draws and method != "exact":
+        own["probes" if method == "probing" else "realisations"] = draws
+    options["method"] = METHODS[method](**own)
     problem = space, seen.spectrum, choose_bands(seen, bins, bands, spacing, space)
     if isinstance(seen, SkyMap):
         fit = band_powers(seen.data, *problem, **options)
@@ -141,10 +156,16 @@ def gibbs(
     bins: Bins = None,
     bands: BandCount = None,
     spacing: Spacing = "linear",
-    prior: Annotated[Literal["flat", "jeffreys"], Flag("That of each amplitude.")] = "flat",
+    prior: Annotated[
+        Literal["flat", "jeffreys"], Flag("The prior of each band's amplitude.")
+    ] = "flat",
     samples: ChainLength = None,
     draws: Annotated[
-        int | None, Field(ge=1), Flag("The sweeps of all chains; else 500 each.", "K", "samples")
+        int | None,
+        Field(ge=1),
+        Flag(
+            "The number of samples in all chains together; by default 500 in each.", "K", "samples"
+        ),
     ] = None,
     burn_in: BurnIn = 50,
     chains: Chains = 2,
@@ -152,7 +173,7 @@ def gibbs(
     solver: LinearSolver | None = None,
     rng: Generator,
 ) -> Fit:
-    """Samples of the field and its spectrum. Power outside the bands is sampled too."""
+    """Gibbs samples of the field and its spectrum. The power outside the bands is sampled too."""
     import numpy as np
 
     from refield.estimators.bandpowers.gibbs import sample_spectrum
@@ -208,7 +229,7 @@ def gibbs(
 def choose_bands(
     seen: SkyMap | SkyFields, bins: Any, bands: int | None, spacing: str, modes: Space | None = None
 ) -> Bands:
-    """The bands of those three options. In Python, `bins` may be a list or a `Bands`."""
+    """The bands that the three options ask for. In Python, `bins` may be a list or a `Bands`."""
     import numpy as np
 
     from refield.spaces.bands import Bands

@@ -6,9 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import LogLocator
 
-from refield.plots.style import COLOURS, POSITIVE
+from refield.plots.style import COLOURS, POSITIVE, short_log_ticks
 from refield.support.arrays import Array
 
 _BINS = 70
@@ -59,9 +58,9 @@ def draw_cell_to_cell(
     if logarithmic:
         axes.set(xscale="log", yscale="log")
         axes.minorticks_off()
-        for axis in (axes.xaxis, axes.yaxis) if limits[1] < 100 * limits[0] else ():
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axis.set_major_formatter("{x:g}")
+        for axis in (axes.xaxis, axes.yaxis):
+            if ticks := short_log_ticks(*limits):
+                axis.set(major_locator=ticks[0], major_formatter=ticks[1])
     axes.set(xlim=limits, ylim=limits, box_aspect=1)
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1.5}
     axes.text(0.96, 0.05, note, transform=axes.transAxes, ha="right", fontsize=8, bbox=backing)

@@ -5,10 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from refield.plots.style import COLOURS
+from refield.plots.style import COLOURS, LINES
 from refield.support.arrays import Array
-
-_LINES = ("-", "--", ":", "-.")
 
 
 def draw_convergence(axes: Axes, curves: Mapping[str, Array], *, label: str) -> None:
@@ -19,7 +17,7 @@ def draw_convergence(axes: Axes, curves: Mapping[str, Array], *, label: str) -> 
             values,
             label=name,
             color=COLOURS[number % len(COLOURS)],
-            linestyle=_LINES[(number + number // len(COLOURS)) % len(_LINES)],
+            linestyle=LINES[(number + number // len(COLOURS)) % len(LINES)],
         )
     axes.set(xlabel="Iteration", ylabel=label)
     axes.legend()

@@ -13,16 +13,10 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Ellipse
-from matplotlib.ticker import (
-    FixedFormatter,
-    LogFormatterSciNotation,
-    LogLocator,
-    MaxNLocator,
-    StrMethodFormatter,
-)
+from matplotlib.ticker import FixedFormatter, MaxNLocator
 
 from refield.io.geometry import Geometry
-from refield.plots.style import MASKED, PAGE, POSITIVE, SIGNED, new_figure
+from refield.plots.style import MASKED, PAGE, POSITIVE, SIGNED, new_figure, short_log_ticks
 from refield.support.arrays import Array
 
 Extent = tuple[float, float, float, float]
@@ -38,12 +32,15 @@ _SKY_NAMES = {
 class ColourScale:
     """A colour map with its range and label. Panels that share one can be compared.
 
+    ``ColourScale.signed(values, label)`` chooses a range that is symmetric about zero, and
+    ``ColourScale.positive(values, label)`` one that starts at zero.
+
     Parameters
     ----------
     low, high : float
         The values at the ends of the colour bar.
     label : str
-        The words beside it.
+        The label of the colour bar.
     colours : str
         The name of a Matplotlib colour map.
     logarithmic : bool
@@ -92,16 +89,16 @@ def count_scale(counts: Array) -> ColourScale:
 
 @dataclass(frozen=True)
 class Panel:
-    """A map to draw: a [y, x] image, or a HEALPix map in RING order. NaN is drawn grey.
+    """One map of a `map_figure`, with its title and its colours.
 
     Parameters
     ----------
     title : str
-        The words above it.
+        The title above the map.
     values : array
-        The map.
+        An image indexed [y, x], or a HEALPix map in RING order. NaN is drawn grey.
     scale : ColourScale
-        Its colours.
+        The range, the colour map and the label of its colour bar.
 
     Examples
     --------
@@ -183,12 +180,8 @@ def add_colour_bar(axes: Axes, image: ScalarMappable, label: str, *, below: bool
     place = axes.inset_axes((0.15, -0.1, 0.7, 0.05) if below else (1.03, 0, 0.05, 1))
     orientation = "horizontal" if below else "vertical"
     bar = axes.figure.colorbar(image, cax=place, label=label, orientation=orientation)
-    low, high = image.get_clim()
-    # Powers of ten alone could leave a short logarithmic bar with one number.
-    if isinstance(image.norm, LogNorm) and high < 100 * low:
-        bar.locator, plain = LogLocator(subs=(1, 2, 5)), low >= 1e-3 and high < 1e5
-        powers = LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
-        bar.formatter = StrMethodFormatter("{x:g}") if plain else powers
+    if isinstance(image.norm, LogNorm) and (ticks := short_log_ticks(*image.get_clim())):
+        bar.locator, bar.formatter = ticks
     bar.minorticks_off()
 
 
@@ -204,9 +197,9 @@ def map_figure(
     Parameters
     ----------
     panels : sequence of Panel
-        The maps.
+        The maps, which are all flat or all HEALPix.
     columns : int
-        How many stand side by side.
+        The number of panels in a row; by default up to three.
     extent : sequence of float
         The left, right, bottom and top of flat maps, in the axes' unit; by default pixels.
     axis_labels : pair of str

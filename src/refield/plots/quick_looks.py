@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from refield.io.geometry import Geometry
 from refield.methods.fit import Fit
+from refield.methods.method import has_several_fields
 from refield.plots.flows import flow_figure
 from refield.plots.maps import ColourScale, Panel, count_scale, density_scale, label_sky
 from refield.plots.results import plot_band_powers, plot_flow, side_by_side
@@ -18,12 +19,15 @@ from refield.support.arrays import Array
 
 
 def quick_look(subject: Any) -> Figure:
-    """The command's picture of a `refield.methods.Fit`, or of a `refield.scenarios.Mock`.
+    """Draw the picture that a command saves beside its result or its mock.
+
+    A fit shows its data, its estimate and any error map; band powers are shown as by
+    `plot_band_powers`. A mock shows its data, for most kinds beside the truth.
 
     Parameters
     ----------
     subject : Fit or Mock
-        What to draw.
+        The result of `refield.methods.run` or of `refield.scenarios.mock`.
 
     Returns
     -------
@@ -43,7 +47,7 @@ def quick_look(subject: Any) -> Figure:
     quantity, maps = subject.observation.quantity, subject.maps
     if not maps:
         return plot_band_powers(subject) if "TABLE" in subject.tables else _columns(subject)
-    if hasattr(subject.observation, "channels"):
+    if has_several_fields(subject.observation):
         return _several_maps(subject)
     if "BULK" in subject.tables and subject.observation.cube:
         return plot_flow(subject)
@@ -83,7 +87,7 @@ def _plain_map(fit: Fit) -> Figure:
 
 
 def _several_maps(fit: Fit) -> Figure:
-    """The mean of each."""
+    """The posterior mean of each field."""
     panels = [
         Panel(
             as_text(name[5:]),
@@ -157,7 +161,7 @@ def _density(fit: Fit) -> Figure:
 def _through_data(
     panels: list[Panel], seen: Array, geometry: Geometry, *, galactic: bool
 ) -> Figure:
-    """Of a cube, the slice with the most observed cells; of like ones, that near the middle."""
+    """The panels, sliced where a cube has the most observed cells, and if in doubt centrally."""
     if seen.ndim != 3:
         return side_by_side(panels, geometry)
     # The Galactic plane, which surveys cannot see, comes last.

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from refield.io.geometry import Geometry
@@ -26,6 +27,7 @@ from refield.plots.maps import (
 )
 from refield.plots.spectra import draw_band_powers
 from refield.plots.style import COLOURS, PAGE, as_text, new_figure, typeset_unit
+from refield.spectra.matrix import pair_name
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
 from refield.support.files import is_file_name
@@ -53,18 +55,21 @@ _PROGRESS = {
 def plot_cell_to_cell(
     truth: Any, estimate: Any, *, name: str | None = None, density: bool | None = None
 ) -> Figure:
-    """The number of cells at each pair of true and estimated values.
+    """Draw an estimate against the truth, as a 2-D histogram of their cells.
+
+    The figure also shows the diagonal, and Pearson's correlation coefficient r.
 
     Parameters
     ----------
-    truth : array
-        The true one, of the same shape.
-    estimate : array
-        The estimated map.
+    truth : array or file name
+        The true map.
+    estimate : Fit, result, file name or array
+        The estimated map, of the same shape, or a result that holds it.
     name : str
-        The estimate's map; by default its first.
+        Which map of that result to draw, such as ``MEAN``; by default its first.
     density : bool
-        Draw 1 + delta on logarithmic axes; by default if the map is a density contrast.
+        Draw 1 + delta on logarithmic axes. That is the default for a result that is known
+        to be a density of galaxies or matter, but not for a plain array.
 
     Returns
     -------
@@ -109,15 +114,19 @@ def plot_cell_to_cell(
 
 
 def plot_band_powers(results: Any, *, angular: bool | None = None) -> Figure:
-    """Band powers with their errors, above their ratio to the spectrum that was given.
+    """Draw band powers with their errors, above their ratio to the given spectrum.
+
+    Each spectrum gets a pair of panels. A cross spectrum may change its sign, so it has a
+    linear axis, and residuals in place of the ratio.
 
     Parameters
     ----------
-    results : result, file name or dict
-        A result or file of ``bandpowers``, `band_powers` or `sample_spectrum`; or a
-        dictionary of them by label. The ratios are all to the spectrum of the first.
+    results : Fit, result, file name or dict
+        The `Fit` or the file of ``refield bandpowers``, or the result of `band_powers`,
+        `joint_band_powers` or `sample_spectrum`. To compare several, give a dictionary of
+        them by label. All ratios are then to the spectrum of the first.
     angular : bool
-        Whether the axis is l and not k, for a result that does not say.
+        Whether to label the axis l and not k. A `Fit` or a file knows that itself.
 
     Returns
     -------
@@ -147,50 +156,22 @@ def plot_band_powers(results: Any, *, angular: bool | None = None) -> Figure:
     places = axes.reshape(rows, 2, columns).swapaxes(1, 2).reshape(-1, 2)
     for unused in places[len(names) :].ravel():
         unused.set_axis_off()
+    symbol = (r"$C_\ell$" if angular else "$P(k)$") + _bracket(first.units.get("power"))
+    length = r" [$h\,\mathrm{Mpc}^{-1}$]" * ("low" in first.units)
     for name, (upper, lower) in zip(names, places, strict=False):
-        k, _, _, reference = _bands(first, name)
-        symbol = (r"$C_\ell$" if angular else "$P(k)$") + _bracket(first.units.get("power"))
-        length = r" [$h\,\mathrm{Mpc}^{-1}$]" * ("low" in first.units)
-        upper.set(
-            ylabel=symbol, title=as_text(name).replace("_x_", r" $\times$ ") * (len(names) > 1)
-        )
+        title = as_text(name).replace("_x_", r" $\times$ ")
+        upper.set(ylabel=symbol, title=title * (len(names) > 1))
         if lower in places[max(len(names) - columns, 0) : len(names)]:
             lower.set(xlabel=r"$\ell$" if angular else f"$k${length}")
             lower.tick_params(labelbottom=True)
-        if not k.size:
+        if not _bands(first, name)[0].size:
             continue
-        given = _table(first, "TABLE").get("given")
-        if given is not None:
-            given = given[_table(first, "TABLE")["spectrum"].astype(str) == str(name)]
-        parts = name.split("_x_") if "_x_" in name else list(name)
-        if parts[0] != parts[1]:
-            _draw_cross_spectrum(upper, lower, opened, name, k, given)
-            continue
-        borrowed = (
-            name == "BB" and np.allclose(reference, _bands(first, "EE")[3], atol=0)
-            if given is None
-            else not given.any()
-        )
-        upper.semilogy(k, reference, "k-", label="Given spectrum" + " of EE" * bool(borrowed))
-        level, negative = 0.0 if borrowed else 1.0, False
-        lower.axhline(level, color="k", linewidth=0.6)
-        for number, (label, result) in enumerate(opened.items()):
-            at, power, error, own = _bands(result, name)
-            style = _band_style(label, number, len(opened))
-            # Between bands of its own, the first spectrum can only be interpolated.
-            unit = own if number == 0 else np.exp(np.interp(at, k, np.log(reference)))
-            draw_band_powers(upper, at, power, error, **style)
-            draw_band_powers(lower, at, power / unit, error / unit, **style)
-            negative |= bool((power <= 0).any())
-        if negative:
-            upper.plot([], [], "kv", fillstyle="none", label=r"$2\sigma$, if negative")
-        # Bands that the data hardly measure would flatten all others.
-        _, power, error, _ = _bands(first, name)
-        reach = 3 * np.percentile((np.abs(power - level * reference) + error) / reference, 60)
-        lower.set_ylim(np.clip(lower.get_ylim(), level - reach, level + reach))
-        lower.set(ylabel="Ratio")
-        if len(names) <= 2:
-            upper.legend()
+        if _is_auto_spectrum(name):
+            _draw_auto_spectrum(upper, lower, opened, name)
+            if len(names) <= 2:
+                upper.legend()
+        else:
+            _draw_cross_spectrum(upper, lower, opened, name)
     if len(names) > 2:
         # The panels are too small for legends of their own.
         pairs = (zip(*each.get_legend_handles_labels()[::-1], strict=True) for each in places[:, 0])
@@ -205,10 +186,44 @@ def _band_style(label: str, number: int, count: int) -> dict[str, Any]:
     return style | {"capsize": 2 * bool(number), "zorder": 3 - number / count}
 
 
-def _draw_cross_spectrum(
-    upper: Any, lower: Any, opened: Mapping[str, Result], name: str, k: Array, given: Array | None
-) -> None:
+def _is_auto_spectrum(name: str) -> bool:
+    """A stored table has only the name of a spectrum, which `pair_name` made of its components."""
+    component = name[0] if len(name) == 2 else name[: (len(name) - len("_x_")) // 2]
+    return name == pair_name(component, component)
+
+
+def _draw_auto_spectrum(upper: Axes, lower: Axes, opened: Mapping[str, Result], name: str) -> None:
+    """The powers on a logarithmic axis, above their ratio to the first result's given spectrum."""
+    first = next(iter(opened.values()))
+    k, first_power, first_error, reference = _bands(first, name)
+    # B modes without a spectrum of their own are measured in units of E, and should be 0.
+    if (given := _given(first, name)) is None:
+        borrowed = name == "BB" and np.allclose(reference, _bands(first, "EE")[3], atol=0)
+    else:
+        borrowed = not given.any()
+    upper.semilogy(k, reference, "k-", label="Given spectrum" + " of EE" * bool(borrowed))
+    level, negative = 0.0 if borrowed else 1.0, False
+    lower.axhline(level, color="k", linewidth=0.6)
+    for number, (label, result) in enumerate(opened.items()):
+        at, power, error, own = _bands(result, name)
+        style = _band_style(label, number, len(opened))
+        # Between bands of its own, the first spectrum can only be interpolated.
+        unit = own if number == 0 else np.exp(np.interp(at, k, np.log(reference)))
+        draw_band_powers(upper, at, power, error, **style)
+        draw_band_powers(lower, at, power / unit, error / unit, **style)
+        negative |= bool((power <= 0).any())
+    if negative:
+        upper.plot([], [], "kv", fillstyle="none", label=r"$2\sigma$, if negative")
+    # Bands that the data hardly measure would flatten all others.
+    spread = (np.abs(first_power - level * reference) + first_error) / reference
+    reach = 3 * np.percentile(spread, 60)
+    lower.set(ylim=np.clip(lower.get_ylim(), level - reach, level + reach), ylabel="Ratio")
+
+
+def _draw_cross_spectrum(upper: Axes, lower: Axes, opened: Mapping[str, Result], name: str) -> None:
     """It may change its sign, so the axis is linear, and residuals stand in for ratios."""
+    first = next(iter(opened.values()))
+    k, given = _bands(first, name)[0], _given(first, name)
     given = 0 * k if given is None else given
     upper.plot(k, given, "k-")
     lower.axhline(0, color="k", linewidth=0.6)
@@ -221,15 +236,16 @@ def _draw_cross_spectrum(
 
 
 def plot_convergence(results: Any, *, quantity: str = "error") -> Figure:
-    """The progress of solves, against the iteration.
+    """Draw how one or more iterative solves converged, against the iteration.
 
     Parameters
     ----------
-    results : result, file name or dict
-        A result with a ``convergence``, that report itself, or a dictionary of either by
-        label.
+    results : Fit, result, Convergence or dict
+        A result that has a ``convergence``, or that report itself. To compare several, give
+        a dictionary of them by label. A stored file does not hold the history of its solve.
     quantity : str
-        ``error``, ``residual``, ``step`` or ``energy``, as the stopping rules define them.
+        What to draw: the estimated relative ``error``, the relative ``residual``, the
+        relative ``step``, or with ``energy`` the change of the objective.
 
     Returns
     -------
@@ -260,16 +276,20 @@ def plot_convergence(results: Any, *, quantity: str = "error") -> Figure:
 def plot_slices(
     result: Any, *names: str, axis: str = "z", index: int | None = None, thickness: int = 1
 ) -> Figure:
-    """Flat maps side by side; of a cube, the mean over a slab.
+    """Draw flat maps side by side. A cube is shown as its mean over a slab.
 
     Parameters
     ----------
-    result : result, file name or array
-        A result, a file or an array.
+    result : Fit, result, file name or array
+        What holds the maps, which have 1 to 3 axes.
     *names : str
-        Its maps; by default the first, and its error if there is one.
-    axis, index, thickness : str
-        The slab's normal, its middle cell (by default that of the cube), and its cells.
+        The maps to draw, such as ``MEAN``; by default the first and its error.
+    axis : str
+        The axis along which a cube is viewed: ``x``, ``y`` or ``z``.
+    index : int
+        The slab's middle cell along that axis; by default the middle of the cube.
+    thickness : int
+        The thickness of the slab, in cells.
 
     Returns
     -------
@@ -293,14 +313,14 @@ def plot_slices(
 
 
 def plot_sky(result: Any, *names: str) -> Figure:
-    """HEALPix maps in Mollweide projection, with a graticule of 30 degrees.
+    """Draw HEALPix maps in Mollweide projection, with a graticule of 30 degrees.
 
     Parameters
     ----------
-    result : result, file name or array
-        A result, a file or an array in RING order.
+    result : Fit, result, file name or array
+        What holds the maps. An array is in RING order.
     *names : str
-        Its maps; by default the first, and its error if there is one.
+        The maps to draw, such as ``MEAN``; by default the first and its error.
 
     Returns
     -------
@@ -323,12 +343,15 @@ def plot_sky(result: Any, *names: str) -> Figure:
 
 
 def plot_flow(result: Any) -> Figure:
-    """The supergalactic plane's density with arrows of velocity, its error, and the bulk flow.
+    """Draw a reconstructed flow in the supergalactic plane, and its bulk flow.
+
+    The panels show the density with arrows of the velocity, the error of the density if
+    there is one, and the bulk flow against the radius.
 
     Parameters
     ----------
-    result : result, file name or array
-        The `Fit` or the file of ``refield velocity``, or the truth of its mock.
+    result : Fit or file name
+        The `Fit` or the file of ``refield velocity``, or the file ``truth.fits`` of its mock.
 
     Returns
     -------
@@ -403,8 +426,11 @@ def _opened(subject: Any) -> Result:
         geometry = subject.observation.geometry
         return Result(subject.maps, subject.tables, subject.header, geometry, subject.units)
     if hasattr(subject, "amplitude_error"):
-        spectra = ["EE", "BB"] if subject.amplitude.ndim == 2 else ["TT"]
-        keys = ("k", "amplitude", "amplitude_error", "power", "power_error")
+        keys = ["k", "amplitude", "amplitude_error", "power", "power_error"]
+        if spectra := getattr(subject, "spectra", ()):
+            keys.append("given")
+        else:
+            spectra = ("EE", "BB") if subject.amplitude.ndim == 2 else ("TT",)
         table = {key: np.ravel(getattr(subject, key)) for key in keys}
         table["spectrum"] = np.repeat(spectra, len(subject.bands))
         return Result({}, {"TABLE": table}, {}, None, {})
@@ -428,13 +454,21 @@ def _table(result: Result, name: str) -> dict[str, Array]:
 
 
 def _bands(result: Result, spectrum: str) -> tuple[Array, Array, Array, Array]:
-    """k, the power, its error, and the given spectrum, of the bands that have a result."""
+    """k, the power, its error, and the unit of the amplitudes, in the bands that have a result."""
+    rows = _measured_rows(result, spectrum)
+    k, error = rows["ell" if "ell" in rows else "k"], rows["power_error"]
+    return k, rows["power"], error, error / rows["amplitude_error"]
+
+
+def _given(result: Result, spectrum: str) -> Array | None:
+    """The given spectrum in those bands, with its sign. Only results of several fields have it."""
+    return _measured_rows(result, spectrum).get("given")
+
+
+def _measured_rows(result: Result, spectrum: str) -> dict[str, Array]:
     table = _table(result, "TABLE")
     rows = (table["spectrum"].astype(str) == str(spectrum)) & (table["amplitude_error"] > 0)
-    k, power, error = (
-        table[x][rows] for x in ("ell" if "ell" in table else "k", "power", "power_error")
-    )
-    return k, power, error, error / table["amplitude_error"][rows]
+    return {key: column[rows] for key, column in table.items()}
 
 
 def _map(result: Result, name: str | None) -> tuple[str, Array]:

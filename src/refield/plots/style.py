@@ -14,6 +14,13 @@ import numpy as np
 from cycler import cycler
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import (
+    Formatter,
+    Locator,
+    LogFormatterSciNotation,
+    LogLocator,
+    StrMethodFormatter,
+)
 
 from refield.io.encodings import open_text
 from refield.io.sources import FileName, Source
@@ -25,6 +32,7 @@ from refield.support.files import atomic_path, write_text
 COLUMN, PAGE = 3.5, 7.2
 #: Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+LINES = ("-", "--", ":", "-.")
 SIGNED, POSITIVE, MASKED = "RdBu_r", "viridis", "0.6"
 
 _SETTINGS: dict[Any, Any] = {
@@ -64,14 +72,15 @@ _widths = ContextVar("widths", default=(COLUMN, PAGE))
 
 @contextmanager
 def journal_style(*styles: FileName) -> Iterator[None]:
-    """The context in which to draw and save figures.
+    """Set the fonts and widths of the figures that are drawn and saved in a ``with`` block.
 
     Parameters
     ----------
     *styles : str or path
         ``mnras``, ``aa``, ``jcap`` or ``apj`` for that journal's column widths and fonts;
         or the name or file of a Matplotlib style. Each is laid over those before it. The
-        width of a style's ``figure.figsize`` is that of a column.
+        width of a style's ``figure.figsize`` is that of a column. Without any, the style is
+        refield's own.
 
     Returns
     -------
@@ -138,6 +147,15 @@ def new_figure(
     return figure, figure.subplots(rows, columns, **options)
 
 
+def short_log_ticks(low: float, high: float) -> tuple[Locator, Formatter] | None:
+    """Ticks at 1, 2 and 5 for a logarithmic axis that has too few powers of ten; else None."""
+    if high >= 100 * low:
+        return None
+    powers = LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
+    plain = low >= 1e-3 and high < 1e5
+    return LogLocator(subs=(1, 2, 5)), StrMethodFormatter("{x:g}") if plain else powers
+
+
 def as_text(text: str) -> str:
     """A user's words, which Matplotlib is not to read as TeX."""
     return text.replace("$", r"\$")
@@ -160,16 +178,17 @@ def typeset_unit(unit: str | None) -> str:
 
 
 def save_figure(figure: Figure, *paths: str | os.PathLike[str]) -> None:
-    """Write PDF or PNG files, each whole or not at all, and without a date.
+    """Save a figure as PDF or PNG, or save the numbers behind its curves as CSV.
 
-    A name that ends in ``.csv`` gets the numbers behind each curve.
+    Each file is written whole or not at all. It holds no date, so that the same figure
+    gives the same file.
 
     Parameters
     ----------
     figure : Figure
         A Matplotlib figure.
     *paths : file name
-        One for each file; its ending sets the format.
+        The files to write. The ending ``.pdf``, ``.png`` or ``.csv`` sets the format.
 
     Examples
     --------

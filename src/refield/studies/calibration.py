@@ -12,12 +12,13 @@ from refield.studies.settings import Criteria
 from refield.studies.tables import gather
 from refield.support.arrays import Array
 
-#: A right standard deviation of these covers neither 68% nor 95%, so only its size is judged.
+#: Quantities whose errors are far from Gaussian. Their coverage is shown, but is not judged.
 SKEWED = ("density", "point_flux")
 STATISTICS = ("bias", "pull_rms", "coverage_68", "coverage_95")
 _SIGMAS = {"coverage_68": 1, "coverage_95": 2}
 # Realisations that did not converge may be just those whose errors are wrong.
 _LEAST_CONVERGED = 0.9
+# The confidence level of upper limits.
 _LIMIT = 0.95
 
 

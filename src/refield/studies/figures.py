@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
 from refield.io.records import Record
-from refield.plots.style import COLOURS, COLUMN, PAGE, new_figure
+from refield.plots.style import COLOURS, COLUMN, LINES, PAGE, as_text, new_figure
 from refield.studies.calibration import SKEWED, STATISTICS, allowed, verdicts
 from refield.studies.settings import Criteria
 from refield.studies.tables import gather, summarise
@@ -31,7 +31,6 @@ _LABELS = {
     "applications": "operator applications",
     "cpu_seconds": "CPU time [s]",
 }
-_LINES = ("-", "--", ":", "-.")
 _MARKERS = "osD^vP"
 _IDEAL = {"bias": 0, "slope": 1, "pull_mean": 0, "pull_rms": 1}
 _IDEAL_SHARES = {"coverage_68": 0.6827, "coverage_95": 0.9545}
@@ -60,7 +59,7 @@ def curves(*, batches: list[Record], against: str, metrics: list[str]) -> Figure
     styles = {
         label: {
             "color": COLOURS[number % len(COLOURS)],
-            "linestyle": _LINES[number // len(COLOURS) % len(_LINES)],
+            "linestyle": LINES[number // len(COLOURS) % len(LINES)],
             "marker": _MARKERS[number % len(_MARKERS)],
         }
         for number, label in enumerate(table["curve"].unique())
@@ -154,7 +153,7 @@ def _labels(parameters: pd.DataFrame) -> list[str]:
 
 
 def _text(value: Any) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value).replace("$", r"\$")
+    return f"{value:.12g}" if isinstance(value, float) else as_text(str(value))
 
 
 def _plain(name: str) -> str:
@@ -186,7 +185,7 @@ def overview(*, batches: list[Record], controls: list[str], criteria: Criteria) 
         axes.set(xlim=(left, right), ylim=(len(table) - 0.4, -0.6), xlabel=label)
         axes.tick_params(axis="y", length=0)
     labels = (table["case"] + ": " + table["quantity"]).str.replace("_", " ")
-    panels[0].set_yticks(range(len(table)), labels.str.replace("$", r"\$"), fontsize=7)
+    panels[0].set_yticks(range(len(table)), labels.map(as_text), fontsize=7)
     handles = [Line2D([], [], label=verdict, **style) for verdict, style in _STYLES.items()]
     figure.legend(handles=handles, loc="outside upper right", ncols=len(handles))
     return figure

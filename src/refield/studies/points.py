@@ -92,7 +92,7 @@ def expand(study: Study) -> list[Point]:
 
 
 def _in_a_study(mock: str, method: Method, options: dict[str, Any]) -> dict[str, Any]:
-    """The options, with what a study does otherwise than a command unless it is told."""
+    """The options, with the defaults in which a study differs from a command."""
     if ":" in method.name or "." in method.name:
         return options
     if "checkpoint" in options:

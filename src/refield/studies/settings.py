@@ -25,8 +25,9 @@ METRICS = (
 )
 #: The columns of the table that are not parameters.
 RESULT_COLUMNS = ("realisation", "quantity", "status", "converged", "elements", *METRICS, "note")
-# Realisations: a scatter needs two, and with under eight not even a gross error is significant.
+# A scatter needs two realisations, and with under eight not even a gross error is significant.
 _FEWEST, _FEWEST_IN_CONTROL = 2, 8
+# The samples of a method that gets a case automatically.
 _SAMPLES = 40
 
 
@@ -55,7 +56,7 @@ def estimator_for(mock: str, name: str) -> tuple[Method, dict[str, Any]]:
 
 
 def modules_of(mock: str, method: Method) -> list[str]:
-    """Those of a point that registries load by name, and that no import therefore leads to."""
+    """The modules of a point that registries load by name, so that no import leads to them."""
     return [target.partition(":")[0] for target in (entry(mock)[0], method.path)]
 
 

@@ -1,1 +1,1 @@
-"""What every layer needs: errors, threads, files and seeds."""
+"""What every layer needs: errors, options, threads, memory limits, files and seeds."""

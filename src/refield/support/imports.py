@@ -23,7 +23,7 @@ _DATA_FILE = re.compile(r'"([\w-]+\.(?:html|tsv))"')
 
 
 def code_digest(modules: Iterable[str], *, without: tuple[str, ...] = ()) -> str:
-    """It changes when, and only when, any of `imported_code` does."""
+    """One digest, which changes when, and only when, any entry of `imported_code` does."""
     code = sorted(imported_code(modules, without=without).items())
     return hashlib.sha256(repr(code).encode()).hexdigest()[:16]
 

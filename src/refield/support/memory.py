@@ -14,7 +14,7 @@ _MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 def memory_limit(*, free: bool = True) -> float:
     """The bytes that a job may use: ``REFIELD_MEMORY_GB``, or else what the machine allows.
 
-    Unless only what is `free` counts, the memory of other processes does too.
+    With `free` false, the memory that other processes hold counts as available too.
     """
     if given := os.environ.get("REFIELD_MEMORY_GB"):
         try:
@@ -29,7 +29,7 @@ def memory_limit(*, free: bool = True) -> float:
 
 
 def _cgroup_limits() -> list[int]:
-    """Those of this process's group and of all above it. Slurm limits the job, not its task."""
+    """The limits of this process's cgroup and its parents, since Slurm limits the whole job."""
     groups = {(_CGROUPS, "memory.max"): "/", (_CGROUPS / "memory", "memory.limit_in_bytes"): "/"}
     second, first = groups
     with suppress(OSError, ValueError):

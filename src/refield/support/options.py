@@ -19,7 +19,8 @@ class Flag:
 
     help: str = ""
     metavar: str = "X"
-    #: By default the keyword with dashes, after ``no-`` for a switch that is on. Empty for none.
+    #: The flag's name, or empty for no flag. By default it is the keyword with dashes, which
+    #: follows ``no-`` for a switch that is on.
     flag: str | None = None
     #: Other spellings of the keyword, each of which is a flag too.
     aliases: tuple[str, ...] = ()

@@ -60,7 +60,7 @@ def validated(model: type[Model], values: Any, what: str, where: tuple[str, ...]
 
 
 def merged(base: Any, changes: Any) -> Any:
-    """Blocks of config, key by key at every depth; anything else is replaced."""
+    """`base` with `changes`. Blocks are merged key by key, and anything else is replaced."""
     if not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
         return changes
     return {**base, **{key: merged(base.get(key), value) for key, value in changes.items()}}

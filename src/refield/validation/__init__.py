@@ -1,4 +1,4 @@
-"""Metrics and claims that say how far a result can be trusted."""
+"""Metrics that compare an estimate with the truth, and checks of derivatives."""
 
 from refield.support.public import attach
 

@@ -8,7 +8,10 @@ from refield.support.arrays import Array, dot, norm
 
 
 def adjoint_error(operator: Operator, *, rng: np.random.Generator | None = None) -> float:
-    """The relative gap between <R x, y> and <x, R' y> for random x and y: round-off if correct.
+    """Test whether an operator's adjoint matches the operator.
+
+    For an operator R with the adjoint R', the inner products <R x, y> and <x, R' y> are
+    equal. They are compared for one random pair of x and y.
 
     Parameters
     ----------
@@ -20,7 +23,7 @@ def adjoint_error(operator: Operator, *, rng: np.random.Generator | None = None)
     Returns
     -------
     float
-        The relative gap, which is about 1e-15 for a correct adjoint.
+        Their relative difference, which is about 1e-15 for a correct adjoint.
 
     Examples
     --------

@@ -10,19 +10,19 @@ from refield.support.arrays import Array, divide_or_zero, norm
 
 
 def relative_error(estimate: Array, truth: Array) -> float:
-    """The norm of the error, over that of the truth.
+    """The rms error of a map, relative to the rms of the truth.
 
     Parameters
     ----------
     estimate : array
         The estimated map.
     truth : array
-        The true one, of the same shape.
+        The true map, of the same shape.
 
     Returns
     -------
     float
-        The root of the summed squared error, over that of the truth.
+        norm(estimate - truth) / norm(truth). A map of zeros scores 1.
 
     Examples
     --------
@@ -35,19 +35,19 @@ def relative_error(estimate: Array, truth: Array) -> float:
 
 
 def rms_error(estimate: Array, truth: Array) -> float:
-    """The root of the mean squared difference.
+    """The root mean square of the difference between a map and the truth.
 
     Parameters
     ----------
     estimate : array
         The estimated map.
     truth : array
-        The true one, of the same shape.
+        The true map, of the same shape.
 
     Returns
     -------
     float
-        In the unit of the maps.
+        The rms error, in the unit of the maps.
 
     Examples
     --------
@@ -60,19 +60,19 @@ def rms_error(estimate: Array, truth: Array) -> float:
 
 
 def correlation(estimate: Array, truth: Array) -> float:
-    """Pearson's coefficient over all pixels.
+    """Pearson's correlation coefficient between a map and the truth, over all pixels.
 
     Parameters
     ----------
     estimate : array
         The estimated map.
     truth : array
-        The true one, of the same shape.
+        The true map, of the same shape.
 
     Returns
     -------
     float
-        From -1 to 1.
+        The coefficient, from -1 to 1.
 
     Examples
     --------
@@ -94,14 +94,14 @@ def coverage(estimate: Array, error: Array, truth: Array, *, sigmas: float = 1.0
     error : array
         The stated standard deviation of each pixel.
     truth : array
-        The true one, of the same shape.
+        The true map, of the same shape.
     sigmas : float
         The half-width of the interval, in errors.
 
     Returns
     -------
     float
-        From 0 to 1. Right Gaussian errors give 0.683 at one sigma.
+        The share, from 0 to 1. Correct Gaussian errors give 0.683 at one sigma.
 
     Examples
     --------
