@@ -20,6 +20,8 @@ from pyarrow import parquet
 import refield as rf
 from command_line import refield
 from refield.io import read_catalogue, read_map, read_mask
+from refield.io.covariances import read_covariance
+from refield.io.energy_cubes import read_cube
 from refield.io.snapshots import read_density_field
 from refield.io.tables import described, particles
 
@@ -259,6 +261,49 @@ def test_each_column_of_a_votable_has_the_frame_that_it_refers_to(tmp_path):
         assert read.sky().separation(sky).arcsec.max() < 0.01
 
 
+def test_each_column_of_a_fits_table_has_its_own_frame(tmp_path):
+    sky = SkyCoord(RA, DEC, unit="deg")
+    columns = {"A": sky.fk4.ra.deg, "D": sky.fk4.dec.deg, "RA": RA, "DEC": DEC}
+    Table(columns, meta={"RADE1": "FK4", "RADE3": "ICRS"}).write(tmp_path / "t.fits")
+    for names in (None, "ra=A,dec=D"):
+        read = read_catalogue(tmp_path / "t.fits", "ra dec", columns=names)
+        assert read.sky().separation(sky).arcsec.max() < 0.01
+
+
+def test_a_null_in_a_categorical_column_is_missing(tmp_path):
+    pd.DataFrame({"bin": pd.Categorical(["1", None, "2"])}).to_parquet(tmp_path / "t")
+    with pytest.warns(rf.RefieldWarning, match="dropped 1 of 3"):
+        assert read_catalogue(tmp_path / "t", "bin")["bin"].tolist() == [1, 2]
+
+
+def test_fill_values_and_packed_integers_of_hdf5(tmp_path):
+    with h5py.File(tmp_path / "t", "w") as file:
+        file["x"], file["cz"] = [1.0, 2, 3], np.array([100, -32768, 200], "i2")
+        file["x"].attrs.update(scale_factor=0.5, unit="cMpc/h")  # That of the universe.
+        file["cz"].attrs.update(_FillValue=np.int16(-32768), scale_factor=10.0, add_offset=5.0)
+    np.testing.assert_array_equal(read_map(f"{tmp_path}/t[cz]").values, [1005, np.nan, 2005])
+    with pytest.warns(rf.RefieldWarning, match="dropped 1 of 3"):
+        read = read_catalogue(tmp_path / "t", "x cz")
+    assert (read["x"].tolist(), read["cz"].tolist()) == ([1, 3], [1005, 2005])
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("1.5,-0.25\r\n-0.25,2\r\n", "utf-16"),
+        ("1,5;-0,25\n-0,25;2\n", "utf-8"),
+        ("1,5\t-0,25\n-0,25\t2\n", "utf-8"),
+        ("15e-1, -25e-2\n-25e-2, 2\n", "utf-8"),
+        ('"1.5","\u22120.25"\n"-0.25","2"\n', "utf-8-sig"),
+        ("# 2 rows\n1.5D0 -2.5D-1\n-2.5d-1 2.D+0\n", "utf-8"),
+    ],
+)
+def test_a_matrix_in_text_however_it_is_spelt(text, encoding, tmp_path):
+    (path := tmp_path / "t").write_bytes(text.encode(encoding))
+    for matrix in (read_covariance(path, 2), read_cube(path, "psf").values[0]):
+        assert matrix.tolist() == [[1.5, -0.25], [-0.25, 2]]
+
+
 def test_the_rows_of_a_votable_are_parsed_once(tmp_path, rng, monkeypatch):
     columns = dict(zip(("ra", "dec", "e1", "e2"), rng.uniform(0, 0.3, (4, 500)), strict=True))
     magnitudes = {"m": np.full(500, 22.0)}  # These make the reader choose its columns anew.
@@ -319,6 +364,20 @@ def test_a_mask_is_matched_to_a_map_on_the_sky_and_not_by_its_numbers(tmp_path):
     with pytest.raises(rf.InputError, match="WCS differ by up to 6"):
         read_mask(write("numbers", (150, 30), RADESYS="FK4"), sky)
     assert read_mask(write("place", (same.ra.deg, same.dec.deg), EQUINOX=1950.0), sky).all()
+
+
+def test_the_flat_maps_of_a_list_must_share_their_pixels(tmp_path, rng):
+    def read(**changes):
+        for name, options in (("a", {}), ("b", changes)):
+            geometry = rf.io.Geometry.sky((8, 8), np.radians(0.01), **options)
+            fits.writeto(tmp_path / name, rng.normal(size=(8, 8)), geometry.cards, overwrite=True)
+        fields = {name: str(tmp_path / name) for name in "ab"}
+        return rf.observations.SkyFields.from_files(fields=fields, noise=1)
+
+    assert read(centre=(0.0002, 0)).fields == {"a": 0, "b": 0}
+    for changes in ({"centre": (0.0007, 0)}, {"longitude_grows": True}):
+        with pytest.raises(rf.InputError, match="does not lie on the pixels"):
+            read(**changes)
 
 
 def write_snapshot(folder, code, points):

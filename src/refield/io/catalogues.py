@@ -18,6 +18,8 @@ from refield.support.errors import InputError, warn
 _ANGLES = ("ra", "dec", "l", "b", "sgl", "sgb")
 _SPEEDS = ("cz", "velocity", "velocity_error")
 _POSITIONS = ("x", "y", "z")
+# As in the heading "RA (J2000)".
+_FRAMES_AS_UNITS = ("J2000", "2000", "ICRS", "B1950", "1950")
 _HOURS = ("h", "hr", "hour", "hours", "hourangle")
 # Values that stand for "unknown". Small ones can be true speeds or positions, so there they count
 # only if they are far commoner than their neighbours.
@@ -58,7 +60,9 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Catalogue:
-    """Columns by role, in degrees, km/s and Mpc/h. Index it as ``catalogue["ra"]``.
+    """The columns of a catalogue, by their roles, in degrees, km/s and Mpc/h.
+
+    `read_catalogue` makes one. Index it by role, as in ``catalogue["ra"]``.
 
     Attributes
     ----------
@@ -69,6 +73,10 @@ class Catalogue:
         The heading in the file of each role's column.
     size, dropped : int
         The number of objects, and of the rows that were left out for a blank or a sentinel.
+    source : str
+        The name of the file, as messages give it.
+    kept : array of bool (rows,)
+        Whether each row of the file was kept.
 
     Examples
     --------
@@ -149,13 +157,15 @@ def read_catalogue(
     columns : str or dict
         The heading, or the number from 1, of roles whose columns have no usual name.
     h : float
-        For positions in a unit without h.
+        The Hubble constant over 100 km/s/Mpc, which converts positions in a unit without h.
+        By default it is 0.6736, with a warning.
 
     Returns
     -------
     Catalogue
-        Indexed by role, it gives arrays in degrees, km/s and Mpc/h. `sky()` gives an
-        astropy ``SkyCoord``.
+        Indexed by role, it gives arrays of shape (objects,) in degrees, km/s and Mpc/h.
+        `names` has the heading of each role's column, `dropped` counts the rows that were
+        left out, and `sky()` gives an astropy ``SkyCoord``.
 
     Examples
     --------
@@ -202,8 +212,8 @@ def read_catalogue(
         shapes = (values["e1"] + 1j * values["e2"]) * turn
         values["e1"], values["e2"] = shapes.real, shapes.imag
     if "l" in values and "b" in values and (own := _own_frame(table, chosen["l"], "GALACTIC")):
-        angles = values["l"], values["b"].clip(-90, 90)
-        values["l"], values["b"] = converted(*angles, sky_frame(own), "galactic")
+        latitude = values["b"].clip(-90, 90)
+        values["l"], values["b"] = converted(values["l"], latitude, sky_frame(own), "galactic")
     names = {role: table.names[n] for role, n in chosen.items()}
     moved = None if frame is None else type(frame).__name__
     return Catalogue(values, names, dropped, str(table.source), keep, moved, turn)
@@ -256,7 +266,7 @@ def _is_missing(role: str, values: Array) -> Array:
 
 
 def _could_be_true(role: str, values: Array, sentinel: float, count: int) -> bool:
-    """Whether other values lie so thickly around this one that `count` hits are no surprise."""
+    """Whether other values are so common near a sentinel that `count` of it are no surprise."""
     if role not in (*_SPEEDS, *_POSITIONS, "ra", "l", "sgl"):
         return False
     others = values[(np.abs(values - sentinel) < abs(sentinel) / 2) & (values != sentinel)]
@@ -268,7 +278,7 @@ def _could_be_true(role: str, values: Array, sentinel: float, count: int) -> boo
 
 def _unit_factor(table: Table, role: str, column: int, h: float | None) -> float:
     unit = table.units[column]
-    if not unit or column in table.sexagesimal or unit.upper() in ("J2000", "ICRS", "B1950"):
+    if not unit or column in table.sexagesimal or unit.upper() in _FRAMES_AS_UNITS:
         return 1.0
     if role in _ANGLES:
         radians = np.pi / 12 if unit.lower() in _HOURS else quantities.radians_in(unit)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from refield.io.encodings import lines_of_numbers
 from refield.io.fits_values import image_values
 from refield.io.sources import FileName, Source
 from refield.support.arrays import Array
@@ -13,9 +14,10 @@ _ASYMMETRY = 1e-3
 
 
 def read_covariance(given: FileName | Array, rows: int) -> Array:
-    """A matrix for a catalogue of this many rows, from an array, npy, FITS or text.
+    """The covariance of a catalogue with this many rows, from an array, npy, HDF5, FITS or text.
 
-    Text holds its numbers in any layout, perhaps after their count a side, as that of Pantheon+.
+    Text may hold the numbers in any layout. It may start with the number of rows, as the file of
+    Pantheon+ does.
     """
     name = str(given) if is_file_name(given) else "The covariance"
     values = (_stored(Source.find(given)) if is_file_name(given) else np.asarray(given)).ravel()
@@ -34,7 +36,7 @@ def read_covariance(given: FileName | Array, rows: int) -> Array:
 
 
 def checked_covariance(matrix: Array) -> Array:
-    """The same, made exactly symmetric; an error unless it could be a covariance."""
+    """The matrix made exactly symmetric. It is an error if it cannot be a covariance."""
     if not (np.isfinite(matrix).all() and np.all(matrix.diagonal() > 0)):
         raise InputError("The covariance must be finite, and its diagonal above 0.")
     correlation = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
@@ -56,10 +58,8 @@ def _stored(source: Source) -> Array:
         raise source.error("it holds no image. Store the covariance as one.")
     if source.format() != "text":
         return source.load_array()
-    with source.open() as file:
-        text = file.read().decode("utf-8-sig", "replace")
-    lines = (line.partition("#")[0] for line in text.splitlines())
+    words = " ".join(lines_of_numbers(source)).split()
     try:
-        return np.array(" ".join(lines).replace(",", " ").replace(";", " ").split(), float)
+        return np.array(words, float)
     except ValueError as error:
         raise source.error(f"a covariance holds only numbers and # comments ({error}).") from None

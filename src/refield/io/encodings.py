@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
@@ -26,6 +27,16 @@ def open_text(source: Source) -> Iterator[IO[str]]:
             raise source.error("this is neither text nor a known binary format. Save it as FITS.")
         file.seek(0)
         yield io.TextIOWrapper(file, encoding=encoding, errors="replace")
+
+
+def lines_of_numbers(source: Source) -> list[str]:
+    """The lines of a matrix in text, without comments, as plain numbers between blanks."""
+    with open_text(source) as file:
+        text = re.sub("#.*", "", file.read())
+    # A comma is a decimal mark if there is no point, and something else divides the numbers.
+    decimal = "." not in text and re.search(r"\d,\d+(?:[ \t]*;[ \t]*|[ \t]+)[-+]?\d", text)
+    text = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", text.replace("\u2212", "-"))
+    return re.sub('[,;"\x1a]', " ", text.replace(",", ".") if decimal else text).splitlines()
 
 
 def _encoding(start: bytes) -> str | None:

@@ -8,6 +8,7 @@ import numpy as np
 from astropy import units
 
 from refield.io.alignment import pixels_in
+from refield.io.encodings import lines_of_numbers
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import is_healpix
 from refield.io.maps import Map, MapLike, aligned, locate_map, read_map
@@ -26,15 +27,15 @@ _SAME_PLACE = 0.1
 
 @dataclass(frozen=True)
 class Energies:
-    """Those of some planes, in MeV; None where they are not stated."""
+    """The energies of a cube's planes, in MeV; None where they are not stated."""
 
-    #: A row (low, high) for each.
+    #: A row (low, high) for each plane.
     edges: Array | None = None
     centres: Array | None = None
 
     @classmethod
     def of_edges(cls, edges: Array) -> "Energies":
-        """With geometric centres."""
+        """Bins with these edges, whose centres are the geometric means."""
         return cls(edges, np.sqrt(edges.prod(axis=1)))
 
     @classmethod
@@ -54,7 +55,7 @@ class Energies:
         return cls(None, read(found[0]).astype(float) if found else None)
 
     def distinct(self) -> "Energies":
-        """Each once, from a table that repeats them for another axis."""
+        """Each energy once, from a table that repeats the energies for another axis."""
         if self.centres is None:
             return self
         centres, first = np.unique(self.centres, return_index=True)
@@ -153,11 +154,10 @@ def read_cube(path: MapLike, hint: str, *, summed: bool = False) -> Cube:
 
 def read_text_image(source: Source) -> Array:
     """Rows of numbers, of which the first is y = 0."""
-    with source.open() as file:
-        text = file.read().decode("utf-8-sig", "replace").replace(",", " ").replace(";", " ")
+    lines = lines_of_numbers(source)
     try:
         with warnings.catch_warnings(action="ignore"):  # Of an empty file.
-            values = np.loadtxt(text.splitlines())
+            values = np.loadtxt(lines)
     except ValueError as error:
         raise source.error(
             f"as an image, it must hold rows of equally many numbers ({error})"

@@ -84,7 +84,7 @@ def is_event_list(path: Any) -> bool:
 
 
 def read_events(path: TableLike) -> Events:
-    """From columns ``ra dec`` or ``l b``, or from X and Y with their WCS; and ``ENERGY``."""
+    """Read positions from ``ra dec``, ``l b``, or X and Y with their WCS; and any ``ENERGY``."""
     table = open_table(path)
     on_detector = not any(has_role(table, role, None) for role in ("ra", "l"))
     cards = _column_cards(table) if on_detector else None
@@ -96,7 +96,7 @@ def read_events(path: TableLike) -> Events:
         wanted = [names.index(name) for name in ("X", "Y", "ENERGY") if name in names]
         columns = np.array(table.read(wanted))
         x, y, *rest = columns[:, np.isfinite(columns).all(axis=0)]
-        sky, energies = Geometry((1, 1), cards=cards).wcs.pixel_to_world(x - 1, y - 1), None
+        sky = Geometry((1, 1), cards=cards).wcs.pixel_to_world(x - 1, y - 1)
         energies = rest[0] if rest else None
     if energies is not None:
         if not (unit := table.units[names.index("ENERGY")]):
@@ -112,10 +112,9 @@ def _has_header(path: Any) -> bool:
 
 def _column_cards(table: Any) -> fits.Header | None:
     """The WCS of the columns X and Y, as that of an image; None if they have none."""
-    header, cards = (
-        fits.Header.fromstring(table.comments, sep="\n") if "TCTYP" in table.comments else {},
-        fits.Header(),
-    )
+    if "TCTYP" not in table.comments:
+        return None
+    header, cards = fits.Header.fromstring(table.comments, sep="\n"), fits.Header()
     names = [name.upper() for name in table.names]
     keys = {"CTYPE": "TCTYP", "CRPIX": "TCRPX", "CRVAL": "TCRVL", "CDELT": "TCDLT"}
     for axis, name in enumerate("XY", 1):
@@ -131,7 +130,7 @@ def _column_cards(table: Any) -> fits.Header | None:
 
 
 def _inside_hull(places: Array, shape: tuple[int, ...]) -> Array:
-    """The pixels that lie wholly within it."""
+    """True in the pixels that lie wholly within the convex hull of `places`."""
     from scipy.spatial import ConvexHull, QhullError
 
     try:

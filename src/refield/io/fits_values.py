@@ -11,12 +11,12 @@ from refield.support.arrays import Array
 
 
 def image_values(header: Any, stored: Array) -> Array:
-    """Those of an image extension, or of a part of it."""
+    """The values of an image extension, or of a part of it."""
     return _scaled(stored, header.get("BLANK"), header.get("BSCALE"), header.get("BZERO"))
 
 
 def column_values(column: Any, stored: Array) -> Array:
-    """Those of a numeric column of a binary table."""
+    """The values of a numeric column of a binary table."""
     null, zero = column.null, column.bzero or 0
     if isinstance(null, int) and stored.dtype.kind in "iu":
         limits = np.iinfo(stored.dtype)
@@ -37,7 +37,7 @@ def read_column(hdu: Any, name: str | int) -> Array:
 
 
 def ascii_values(column: Any, cells: Array) -> Array:
-    """Those of a column of an ASCII table, in which a blank cell is null too. Text stays text."""
+    """The values of a column of an ASCII table, where a blank is null too. Text stays text."""
     cells = np.char.strip(cells)
     null = (cells == str(column.null).strip().encode()) | (cells == b"")
     if column.format.format == "A":

@@ -38,13 +38,13 @@ _OF_ALL = re.compile(r"RADESYS|RADECSYS|EQUINOX|EPOCH|LONPOLE|LATPOLE|[AB]P?_(OR
 class Geometry:
     """Where the pixels of a flat map or of a HEALPix map lie.
 
-    `healpix`, `box` and `sky` make one. Its `wcs` is an astropy ``WCS``, and its `pixel`
-    has the sides of a pixel in radians or Mpc/h.
+    The class methods `healpix`, `box` and `sky` make one. Its `wcs` is an astropy ``WCS``,
+    and its `pixel` gives the sides of a pixel in array order, in radians or Mpc/h.
 
     Parameters
     ----------
     shape : tuple of int
-        That of the map's array.
+        The shape of the map's array.
     nside : int
         The HEALPix resolution; None for a flat map.
     frame : str
@@ -89,7 +89,10 @@ class Geometry:
     def plate_carree(
         cls, shape: Sequence[int], latitude: float, step: Sequence[float]
     ) -> "Geometry":
-        """The inverse of `latitude_rows`, with RA 0 in the middle column."""
+        """A CAR map with RA 0 in its middle column.
+
+        `latitude` is that of the first row, and `step` is along [y, x]. Both are in radians.
+        """
         cards, (rise, width) = fits.Header(), np.degrees(step)
         _add_axis(cards, 1, "RA---CAR", "deg", (shape[1] + 1) / 2, 0.0, width)
         _add_axis(cards, 2, "DEC--CAR", "deg", 1 - latitude / step[0], 0.0, rise)
@@ -166,7 +169,7 @@ class Geometry:
 
     @property
     def pixel(self) -> tuple[float, ...] | None:
-        """`pixel_with` for the default h."""
+        """The sides of a pixel in array order, as `pixel_with` gives them for the default h."""
         return self.pixel_with(None)
 
     def pixel_with(self, h: float | None) -> tuple[float, ...] | None:
@@ -199,7 +202,10 @@ class Geometry:
         return np.array([cards.get(f"CDELT{i}", 1.0) for i in axes], float)[:, None] * rotation
 
     def steps_on_sky(self, x: Array, y: Array) -> Array | None:
-        """At these pixels, the radians [east, north] of a step along [x, y]; None if not known."""
+        """The displacement on the sky, in radians, of a step of one pixel from these pixels.
+
+        It is indexed [east or north, along x or y, ...], and is None without a WCS on the sky.
+        """
         if not (self.frame and len(self.shape) == 2):
             return None
 

@@ -63,17 +63,14 @@ class Bins:
         Planes are interpolated in log energy; their `means`, if given, along a smooth curve.
         """
         ours, nodes = self.energies, planes.centres
-        same = nodes is not None and ours.centres is not None and not self.dispersion
-        if (
-            same
+        same = (
+            not self.dispersion
             and planes.edges is not None
             and ours.edges is not None
             and self.chosen is not None
             and count == self.chosen.size
-        ):
-            same = np.allclose(planes.edges[self.chosen], ours.edges, rtol=1e-3)
-        else:
-            same = False
+            and np.allclose(planes.edges[self.chosen], ours.edges, rtol=1e-3)
+        )
         if nodes is None or ours.centres is None or same:
             return self.select(np.eye(count), name)[:, None]
         if len(nodes) != count or not np.all(np.diff(nodes) > 0):
@@ -108,7 +105,10 @@ class Bins:
 
 
 def exposure_in_bins(exposure: Cube, bins: Bins, count: int) -> tuple[Array, Array | None]:
-    """That of each of `count` bins; and [bin, true energy], the counts that come from there."""
+    """The exposure of each of `count` bins, and the counts that each gets from each true energy.
+
+    The second is None if the exposure does not depend on energy.
+    """
     planes = np.nan_to_num(exposure.values)
     if not exposure.stacked or (len(planes) == 1 and not bins.dispersion):
         return np.broadcast_to(planes, (count, *planes.shape[1:])), None

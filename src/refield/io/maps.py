@@ -30,16 +30,16 @@ class Map:
     values : array
         The pixels, indexed [z, y, x], or in RING order.
     geometry : Geometry
-        Where they lie.
+        Where the pixels lie.
     unit : str
-        Their unit, if the file states one.
+        The unit of the values, if the file states one.
     source : str
-        The name by which messages call it.
+        The name by which messages call the map.
     stokes : str
-        ``I``, ``Q`` or ``U``, if the file tells.
+        The Stokes parameter ``I``, ``Q`` or ``U``, if the file says which it is.
     convention, usual_convention : str
-        Of polarisation, ``iau`` or ``cosmo``: as the file states it, and as its form
-        suggests.
+        The convention of polarisation, ``iau`` or ``cosmo``. The first is what the file
+        states, and the second is what is usual for a file of its form.
 
     Examples
     --------
@@ -171,10 +171,10 @@ def read_like(path: MapLike, reference: Map, what: str) -> Map:
 
 
 def read_mask(path: MapLike, reference: Map) -> Array:
-    """True where a mask keeps a pixel of `reference`: where it is at least 1/2.
+    """Read a mask for the map `reference`. A pixel is kept where the mask is at least 1/2.
 
-    A HEALPix mask may have another nside. Of a finer one, all the parts of a pixel must be
-    kept.
+    A HEALPix mask may have another nside than the map. If the mask is finer, a pixel is
+    kept only if all its parts are.
 
     Parameters
     ----------
@@ -186,7 +186,7 @@ def read_mask(path: MapLike, reference: Map) -> Array:
     Returns
     -------
     array of bool
-        Of the shape of the map.
+        True in the pixels that are kept. It has the shape of the map.
 
     Examples
     --------
@@ -298,7 +298,7 @@ def locate_map(source: Source, hdus: Any, hint: str | None) -> tuple[Any, str | 
 
 
 def aligned(other: Map, reference: Map, what: str) -> Map:
-    """As `read_like`, for a map that has been read."""
+    """A map that has been read, put on the pixels of `reference` as `read_like` does."""
     theirs = other.geometry
     if reference.geometry.nside and theirs.shape == reference.geometry.shape and not theirs.nside:
         warn(f"{other.source} does not state its ordering; it was taken as RING.")

@@ -158,6 +158,7 @@ def _compact(unit: str) -> str:
 
 def _parse_length_unit(unit: str) -> tuple[float, int, int] | None:
     text, outer = _compact(unit).replace("littleh", "h"), 1
+    text = re.sub(r"(?<![a-z])c(?=[kmg]pc)", "", text)  # All lengths are comoving, as cMpc says.
     if match := re.fullmatch(r"[(\[](.+)[)\]](-?\d)?", text):
         text, outer = match[1], int(match[2] or 1)
     factor = r"(/?)([kmg]?pc|h)(-?\d)?"

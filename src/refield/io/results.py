@@ -13,6 +13,7 @@ from astropy.io import fits
 
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import FRAME_LETTERS, is_healpix, read_healpix
+from refield.io.quantities import length_powers
 from refield.io.sources import FileName, Source
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
@@ -33,14 +34,17 @@ _ONE_CARD = 34  # Characters that fit even if all are quotes, which are doubled.
 
 @dataclass(frozen=True)
 class Result:
-    """A file that refield wrote. ``result["MEAN"]`` is a map, a table or a lone table's column.
+    """The contents of a file that refield wrote, as `read_result` gives them.
+
+    Indexing by name, as in ``result["MEAN"]``, gives a map or a table. If the file holds
+    only a table, it also gives that table's columns.
 
     Attributes
     ----------
     maps : dict of arrays
         The maps, by name.
     tables : dict
-        astropy tables, by name. That of an ECSV file is called ``TABLE``.
+        The astropy tables, by name. The table of an ECSV file is called ``TABLE``.
     header : dict
         The version, the options, the seed and the convergence.
     geometry : Geometry or None
@@ -59,9 +63,7 @@ class Result:
     """
 
     maps: dict[str, Array]
-    #: astropy tables. That of an ECSV file is called ``TABLE``.
     tables: dict[str, Any]
-    #: The version, the options, the seed and the convergence.
     header: dict[str, Any]
     geometry: Geometry | None
     units: dict[str, str]
@@ -235,8 +237,9 @@ def read_result(path: FileName) -> Result:
     Returns
     -------
     Result
-        `maps`, `tables`, `header`, `geometry` and `units`. ``result[name]`` is a map, a
-        table or a column.
+        It has the `maps` and `tables` by name, the `header` with the options and the seed,
+        the maps' `geometry`, and their `units`. ``result[name]`` is a map, a table or a
+        column.
 
     Examples
     --------
@@ -342,8 +345,6 @@ def _unit_of(name: str, units: Units) -> str | None:
 
 def _astropy_unit(unit: str) -> Any:
     from astropy import units
-
-    from refield.io.quantities import length_powers
 
     # astropy would take the h of Mpc/h for an hour, and rewrite it.
     return units.UnrecognizedUnit(unit) if length_powers(unit) else unit

@@ -34,7 +34,7 @@ def write_sacc(
     kinds: Mapping[str, str],
     header: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write them, whole or not at all. `covariance` runs over the bands of each in turn."""
+    """Write a SACC file, whole or not at all. `covariance` runs over each spectrum in turn."""
     import sacc
 
     file, ends = sacc.Sacc(), np.array([0.0, max(each.ell.max() for each in spectra) * 2])

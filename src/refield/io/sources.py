@@ -162,6 +162,22 @@ class Source:
             raise self.error(f"'{dataset.name}' is stored in other files. Repack it.")
         return dataset
 
+    def dataset_values(self, dataset: Any) -> Array:
+        """The values of an HDF5 dataset, with the fill values and the packing of netCDF undone."""
+        stored = np.asarray(self.checked_dataset(dataset)[()])
+        keys = ["_FillValue", "missing_value"] * (stored.dtype.kind in "iuf")
+        # Only integers are packed. On other data, scale_factor is more likely the cosmic one.
+        keys += ["scale_factor", "add_offset"] * (stored.dtype.kind in "iu")
+        stated = {key: np.ravel(dataset.attrs[key]) for key in keys if key in dataset.attrs}
+        stated = {key: x for key, x in stated.items() if x.size and x.dtype.kind in "iuf"}
+        if not stated:
+            return stored
+        values = stored.astype(float) * stated.pop("scale_factor", [1])[0]
+        values += stated.pop("add_offset", [0])[0]
+        for fill in stated.values():
+            values = np.where(np.isin(stored, fill), np.nan, values)
+        return values
+
     def pick_hdu(self, hdus: Any, part: str) -> Any:
         """The extension with this name or number."""
         names = [hdu.name.upper() for hdu in hdus]
@@ -202,7 +218,7 @@ class Source:
             if hasattr(node := self.pick_node(root), "keys"):
                 raise self.error(f"name one of its arrays in brackets: {', '.join(node)}.")
             self.require_memory(node.size or 0)
-            return np.asarray(self.checked_dataset(node)[()])
+            return self.dataset_values(node)
 
     def _member(self, archive: Any) -> Array:
         names = archive.files

@@ -39,13 +39,18 @@ class SpectrumTable:
     Attributes
     ----------
     spectrum, b_spectrum : TabulatedSpectrum
-        The spectrum. With spin 2 the first is that of E, and the second that of B or None.
+        The power as a function of l or k. With spin 2, `spectrum` is that of E. Then
+        `b_spectrum` is that of B if the table has one; otherwise it is None.
     spectra : spectrum or pair
-        The same, as estimators take it.
+        `spectrum`, or the pair for E and B, as the estimators take it.
     angular : bool
         Whether it is C_l, and not P(k).
     unit : str or None
-        That of the field, whose square is that of the power.
+        The unit of the field, whose square is the unit of the power. None means the map's.
+    dimensions : int or None
+        The power of length in the unit of P(k), if the table states its lengths.
+    description : str
+        One line on how the file was understood.
 
     Examples
     --------
@@ -58,12 +63,9 @@ class SpectrumTable:
     """
 
     spectrum: TabulatedSpectrum
-    #: With spin 2, `spectrum` is that of E, and this that of B if the table has one.
     b_spectrum: TabulatedSpectrum | None
     angular: bool
-    #: The unit of the field, whose square is that of the power; None if it is the map's.
     unit: str | None
-    #: The power of length in the unit of P(k), if the table states its lengths.
     dimensions: int | None
     description: str
 
@@ -97,21 +99,23 @@ def read_spectrum(
     Parameters
     ----------
     path : file name
-        A table. The headers of CAMB and CLASS, and headings such as ``ell D_l``, tell its
-        kind.
+        A table in any format. The headers of CAMB and CLASS, and headings such as
+        ``ell D_l``, tell which kind of spectrum it holds.
     kind : str
-        ``pk``, ``cl`` or ``dl``, for any other table.
+        ``pk``, ``cl`` or ``dl``, for a table whose header does not tell.
     column : str
-        The heading or number of the power; ``"EE,BB"`` names a pair. By default TT, or with
-        spin 2 EE and BB, or else the second column.
+        The heading of the power's column, or its number from 1; ``"EE,BB"`` names a pair.
+        By default it is TT, or with spin 2 EE and BB, or else the second column.
     unit : str
-        That of the power: ``uK^2`` (or just ``uK``), ``Mpc^3`` or ``(Mpc/h)^3``.
+        The unit of the power, such as ``uK^2`` (or just ``uK``), ``Mpc^3`` or
+        ``(Mpc/h)^3``. By default it is taken from the header.
     h : float
-        For tables whose lengths come without h.
+        The Hubble constant over 100 km/s/Mpc, for tables whose lengths come without h.
     dimensions : int
-        Those of the field, for a table that gives the unit of k and not that of P.
+        The number of the field's dimensions. It is needed for a table that gives the unit
+        of k and not that of P.
     spin : int
-        2 for shear or polarisation.
+        0 for a scalar field, or 2 for shear or polarisation.
     needed : float
         The highest k or l that matters. A table that turns negative only above it is cut
         there.
@@ -119,8 +123,9 @@ def read_spectrum(
     Returns
     -------
     SpectrumTable
-        `spectrum`, a function that gives C_l, or P(k) with lengths in Mpc/h; `spectra`, as
-        estimators take it; `angular`; and the field's `unit`.
+        Its `spectrum` is a function that gives C_l, or P(k) with lengths in Mpc/h, and
+        `angular` says which. `spectra` is what the estimators take, and `unit` is the
+        field's.
 
     Examples
     --------

@@ -43,21 +43,23 @@ class SkyFields(Sky):
     Parameters
     ----------
     data : sequence of Channel
-        A channel for each map, or pair of maps; their data are then held along one axis.
+        A channel for each map, or for each pair of maps of spin 2. The attribute `data`
+        then holds all their maps along one axis.
     space : Grid, Sphere or PlateCarree
-        The pixels of the field.
+        The pixels, which all the maps share.
     spectrum : dict
-        The spectra, by the names of two components, as ``"TE"``.
+        The auto and cross spectra, as functions of k or l. A key names one component or
+        two, as in ``"TE"`` or ``("a", "b")``.
     unit : str
-        That of the data, for the results and their pictures.
+        The unit of the data, which labels the results and their pictures.
     cross : sequence of Channel
         The same channels once more, with independent noise, for cross spectra that are free
         of noise bias.
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     pixel_window : bool
-        Pixels are averages of the sky, and not samples. The finer sky that they alias is
-        then allowed for.
+        If true, pixels are averages of the sky and not samples of it, and the finer sky that
+        they alias is allowed for. By default it is true on HEALPix alone.
 
     Examples
     --------
@@ -105,9 +107,19 @@ class SkyFields(Sky):
     def from_files(cls, *sources: MapLike, **options: Any) -> Self:
         """Read what ``refield bandpowers`` reads with ``--stokes``, ``--cross`` or ``--fields``.
 
-        The options are those of `SkyMap.from_files`, with `stokes`, `fields` (a YAML file, or what
-        it would hold), `cross`, `cross_noise`, `cross_mask` and `cross_beam`; and for a catalogue
-        with redshift bins those of `Shear.from_catalogue`.
+        Parameters
+        ----------
+        *sources : file name or array
+            One map, two maps of a spin-2 field, or a catalogue. With `fields` there is none.
+        **options
+            Those of `SkyMap.from_files`, with `stokes`, `fields` (a YAML file, or the dictionary
+            that it would hold), `cross`, `cross_noise`, `cross_mask` and `cross_beam`. A catalogue
+            with redshift bins also takes those of `Shear.from_catalogue`.
+
+        Returns
+        -------
+        SkyFields
+            A channel for each map. Its `fields` gives the name and the spin of each field.
         """
         seen = read_sky(*sources, **options)
         if not isinstance(seen, cls):
@@ -133,7 +145,7 @@ class SkyFields(Sky):
 
     @property
     def signs(self) -> dict[str, float]:
-        """Of the components whose sign on the sky is not that in the space."""
+        """For each B of Stokes maps, the sign that takes it from the space to the sky."""
         return {component_names(name, 2)[1]: frame.b_sign for name, frame in self.frames.items()}
 
     def as_in_files(self, maps: Array, names: list[str]) -> Array:
@@ -149,7 +161,7 @@ class SkyFields(Sky):
         return name if name in self.fields else name[:-2] or POLARISATION
 
     def unit_of(self, name: str) -> str | None:
-        """That of a component, or of a map."""
+        """The unit of a component, or of a map."""
         return self.units.get(self.field_of(name), self.unit)
 
 
@@ -330,7 +342,7 @@ def _read_entry(name: str, entry: Any, defaults: dict[str, Any]) -> list[_Part]:
 
 
 def _keywords(entry: Mapping[Any, Any]) -> dict[str, Any]:
-    """Keys may be spelt as flags are."""
+    """The options of an entry, whose keys may be spelt as flags are."""
     options = {str(key).lstrip("-").replace("-", "_"): value for key, value in entry.items()}
     if "no_pixel_window" in options:
         options["pixel_window"] = not options.pop("no_pixel_window")
@@ -338,7 +350,7 @@ def _keywords(entry: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _beside(value: Any, folder: Path) -> Any:
-    """The same, with the names of files that lie beside the list made to point there."""
+    """`value`, with `folder` put before each name of a file that lies in that folder."""
     if isinstance(value, dict):
         return {
             key: x if key in ("sees", "name") else _beside(x, folder) for key, x in value.items()
@@ -350,7 +362,7 @@ def _beside(value: Any, folder: Path) -> Any:
 
 
 def _gather(parts: list[_Part], cross: Sequence[_Part] = (), *, crossed: bool = True) -> SkyFields:
-    """The first map of a field gives it its spectrum, its unit and its frame."""
+    """The maps as one observation. A field's first map gives its spectrum, unit and frame."""
     _require_same_pixels(parts)
     first, owners = parts[0].map, dict[str, SkyMap]()
     for part in parts:
@@ -440,6 +452,6 @@ def _autos(name: str, spin: int, table: SpectrumTable | None) -> dict[str, Any]:
 
 
 def _in_units(table: CrossTable, stated: str | None, units: Sequence[str | None]) -> CrossTable:
-    """For fields in these units, from a table in the square of that one."""
+    """A cross spectrum for fields in these `units`, from a table in `stated` squared."""
     factor = np.prod([unit_factor(stated, unit) for unit in units if stated and unit])
     return CrossTable(table.k, table.power * factor ** (2 / len(units)))

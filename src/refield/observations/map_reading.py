@@ -199,7 +199,7 @@ def _read_noise(
 
 
 def _pixel_area(first: Map, options: PairOptions) -> Any:
-    """That of each pixel, in steradians; None if its sides are not angles."""
+    """The area of each pixel, in steradians; None if its sides are not angles."""
     geometry = first.geometry
     if geometry.nside or len(geometry.shape) != 2:
         return geometry.nside and math.pi / (3 * geometry.nside**2)

@@ -38,10 +38,10 @@ class SkyMap(Sky):
     Parameters
     ----------
     data : array
-        Of the space's shape. NaN and UNSEEN pixels are masked; all masked ones are held as
-        NaN.
+        The map, of the space's shape. NaN and UNSEEN pixels are masked, and all masked
+        pixels are then held as NaN.
     space : Grid, Sphere or PlateCarree
-        A `Grid`, `Sphere` or `PlateCarree`; of spin 2 for (Q, U).
+        The pixels of the map. For the pair (Q, U), the space has spin 2.
     spectrum : function or table
         P(k) or C_l of the field before beam and pixel window, in the map's unit squared.
     noise : float, array or Noise
@@ -55,12 +55,12 @@ class SkyMap(Sky):
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     unit : str
-        That of the data, for the results and their pictures.
+        The unit of the data, which labels the results and their pictures.
     pixel_window : bool
-        Pixels are averages of the sky, and not samples. The finer sky that they alias is
-        then allowed for.
+        If true, pixels are averages of the sky and not samples of it, and the finer sky that
+        they alias is allowed for. By default it is true on HEALPix alone.
     noise_spectrum : function or table
-        That of stationary noise, such as 1/f, on top of `noise`.
+        The power spectrum of stationary noise, such as 1/f, which adds to `noise`.
     templates : sequence of arrays
         Maps of contaminants whose amplitudes are unknown, and marginalised.
 
@@ -115,14 +115,20 @@ class SkyMap(Sky):
 
         Parameters
         ----------
-        first, second
-            FITS or npy files, as in ``"map.fits[Q]"``; or arrays.
+        first, second : file name or array
+            The maps, in FITS, HDF5 or npy files. Brackets pick a part, as in ``"map.fits[Q]"``.
         **options
             The command's flags: `spectrum` (with `spectrum_kind`, `spectrum_unit`,
             `spectrum_column` and `little_h`), `noise` (with `noise_kind` and `hits`), `noise2`,
             `noise_spectrum`, `template` (one, or a list), `mask`, `beam`, `pixel`, `unit`,
             `periodic`, `lmax`, `pixel_window` and `pol_convention`. Sizes carry their unit, as in
             ``"5arcmin"``.
+
+        Returns
+        -------
+        SkyMap
+            The data, noise and spectrum, all in the map's unit. Printing it shows how the
+            files were understood.
         """
         sources = [first] if second is None else [first, second]
         return cls(**read_maps(sources, PairOptions.checked(options, cls.__name__)))
@@ -137,7 +143,7 @@ class SkyMap(Sky):
 
     @property
     def instrument(self) -> dict[str, Any]:
-        """Those of the estimators that take `space` with white noise, and nothing more."""
+        """The keywords of the estimators that take only white noise, a mask and a beam."""
         self.require_white_noise()
         if self.pixel_window and not isinstance(self.space, Sphere):
             raise InputError("This method cannot take --pixel-window. Use the default method.")

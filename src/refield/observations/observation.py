@@ -65,11 +65,11 @@ class Series(Observation):
     noise : float, array or Noise
         The standard deviation of each value.
     correlation : function
-        That of the signal, as a function of the lag.
+        The correlation function of the signal, of the lag in the unit of the times.
     points : array (points,)
         The times at which the signal is wanted.
     unit : str
-        That of the data, for the results and their pictures.
+        The unit of the data, which labels the results and their pictures.
 
     Examples
     --------

@@ -18,10 +18,11 @@ if TYPE_CHECKING:
 OMEGA_MATTER = 0.3152
 
 OmegaMatter = Annotated[
-    float, Field(gt=0, le=1), Flag("For distances and for growth, f = X^0.55, in flat LCDM.")
+    float, Field(gt=0, le=1), Flag("Omega_m of flat LCDM; it gives distances and f = X^0.55.")
 ]
 Columns = Annotated[
-    str | dict[str, str] | None, Flag("Columns that have no usual name.", "ROLE=NAME,...")
+    str | dict[str, str] | None,
+    Flag("Name the columns that have no usual heading.", "ROLE=NAME,..."),
 ]
 Periodic = Annotated[bool, Flag("Opposite edges meet, as in a simulation: do not pad.")]
 #: One file or array, or a list of them.
@@ -41,7 +42,10 @@ class SpectrumOptions(Options):
     spectrum_kind: Annotated[str | None, Flag("What a plain table holds.", "pk|cl|dl")] = None
     spectrum_unit: Annotated[
         str | None,
-        Flag("Such as uK^2 or Mpc^3. By default the table's, else the map's unit squared.", "UNIT"),
+        Flag(
+            "The unit of power, such as uK^2. By default the table's, else the map's squared.",
+            "UNIT",
+        ),
     ] = None
     spectrum_column: Annotated[
         Text | None,
@@ -77,18 +81,27 @@ class MapOptions(SpectrumOptions):
 
     noise: Annotated[
         FileOrArray,
-        Flag("Per pixel, as a number, a quantity (5uK) or a map; or 30uK-arcmin.", "SIGMA"),
+        Flag(
+            "The noise per pixel: a number, 5uK or a map. Or a depth, such as 30uK-arcmin.", "SIGMA"
+        ),
     ] = None
     mask: Mask = None
-    beam: Annotated[Text | None, Flag("A Gaussian, such as 5arcmin; or b_l.", "FWHM|TABLE")] = None
+    beam: Annotated[
+        Text | None,
+        Flag("The FWHM of a Gaussian beam, such as 5arcmin; or a table of b_l.", "FWHM|TABLE"),
+    ] = None
     pixel: Annotated[
         Text | None,
-        Flag("Such as 0.29arcmin or 2Mpc/h, or one an axis as x,y,z. Else from the WCS.", "SIZE"),
+        Flag(
+            "A pixel's side, such as 0.29arcmin or 2Mpc/h, or x,y,z. By default the WCS's.", "SIZE"
+        ),
     ] = None
     unit: Annotated[str | None, Flag("The map's unit, if its file has none.", "UNIT")] = None
     periodic: Periodic = False
     lmax: Annotated[
-        int | None, Field(ge=2), Flag("HEALPix: by default 3 nside - 1 or 4 nside. CAR too.", "L")
+        int | None,
+        Field(ge=2),
+        Flag("The highest multipole on HEALPix (by default 3 nside - 1 or 4 nside) or CAR.", "L"),
     ] = None
     pixel_window: Annotated[
         bool | None,
@@ -106,9 +119,11 @@ class PairOptions(MapOptions):
         Literal["sigma", "variance", "ivar"] | None,
         Flag("What the noise is; by default as its unit says, or a standard deviation."),
     ] = None
-    hits: Annotated[FileOrArray, Flag("The noise is then that of one hit.", "MAP")] = None
+    hits: Annotated[
+        FileOrArray, Flag("The hits in each pixel. --noise is then that of one hit.", "MAP")
+    ] = None
     noise_spectrum: Annotated[
-        FileOrArray, Flag("That of correlated noise, which adds to that of the pixels.", "TABLE")
+        FileOrArray, Flag("The spectrum of correlated noise, which adds to --noise.", "TABLE")
     ] = None
     template: Annotated[
         Several,
@@ -119,19 +134,20 @@ class PairOptions(MapOptions):
         ),
     ] = None
     noise2: Annotated[
-        FileOrArray, Flag("That of the second map, or with --stokes of Q and U.", "SIGMA")
+        FileOrArray, Flag("The noise of the second map, or with --stokes of Q and U.", "SIGMA")
     ] = None
     pol_convention: Annotated[
-        Literal["cosmo", "iau"] | None, Flag("That of Q and U, where the header does not say.")
+        Literal["cosmo", "iau"] | None,
+        Flag("The convention of Q and U, where the header does not say."),
     ] = None
 
 
 class StokesOptions(PairOptions):
-    """The same for the Stokes parameters of one file, or for any fields that a file lists."""
+    """How the Stokes parameters of one file were observed, or the fields that a file lists."""
 
     stokes: Annotated[
         Annotated[Literal["I", "QU", "IQU"], BeforeValidator(lambda x: str(x).upper())] | None,
-        Flag("The parameters to take from the file.", "I|QU|IQU"),
+        Flag("The Stokes parameters to take from the file.", "I|QU|IQU"),
     ] = None
     fields: Annotated[
         FileOrArray, Flag("In place of a map: named fields or channels, with options.", "FILE.yaml")
@@ -158,9 +174,15 @@ class SpectraOptions(StokesOptions, ShearOptions):
             "The same sky with independent noise, which then causes no bias.", "MAP", repeated=True
         ),
     ] = None
-    cross_noise: Annotated[FileOrArray, Flag("Its noise; by default --noise.", "SIGMA")] = None
-    cross_mask: Annotated[FileOrArray, Flag("Its mask; by default --mask.", "MAP")] = None
-    cross_beam: Annotated[Text | None, Flag("Its beam; by default --beam.", "FWHM|TABLE")] = None
+    cross_noise: Annotated[
+        FileOrArray, Flag("The noise of --cross; by default --noise.", "SIGMA")
+    ] = None
+    cross_mask: Annotated[FileOrArray, Flag("The mask of --cross; by default --mask.", "MAP")] = (
+        None
+    )
+    cross_beam: Annotated[
+        Text | None, Flag("The beam of --cross; by default --beam.", "FWHM|TABLE")
+    ] = None
 
 
 class TracerOptions(SpectrumOptions):
@@ -253,13 +275,14 @@ class FlowOptions(SpectrumOptions):
 
 
 class DistanceOptions(FlowOptions):
-    """The same for a catalogue that may hold distance moduli."""
+    """The further options of a catalogue that may hold distance moduli."""
 
     h0: Annotated[
         float | None, Flag("For moduli, in km/s/Mpc; by default it is marginalised.", "H0")
     ] = None
     covariance: Annotated[
-        FileOrArray, Flag("That of the measurements, with a row for each of theirs.", "FILE")
+        FileOrArray,
+        Flag("The measurements' covariance, with a row for each in the catalogue.", "FILE"),
     ] = None
     placement: Annotated[
         Literal["flow", "redshift"],
@@ -273,7 +296,7 @@ class InstrumentOptions(Options):
     psf: Annotated[
         Several,
         Flag(
-            "Such as 0.2arcmin or 2pix, an image, or a radial table; 0 for none.",
+            "The PSF: a FWHM (0.2arcmin, 2pix), an image or a radial table; 0 for none.",
             "FWHM|FILE",
             repeated=True,
         ),
@@ -282,10 +305,10 @@ class InstrumentOptions(Options):
         None
     )
     psf_unit: Annotated[
-        str | None, Flag("Of a radial table's radii: deg, arcsec, pix.", "UNIT")
+        str | None, Flag("The unit of a radial table's radii: deg, arcsec or pix.", "UNIT")
     ] = None
     psf_pixel: Annotated[
-        Text | None, Flag("That of a finer PSF image without a WCS, such as 0.25pix.", "SIZE")
+        Text | None, Flag("The pixel of a finer PSF image without a WCS, such as 0.25pix.", "SIZE")
     ] = None
     exposure: Annotated[
         Several, Flag("Counts for a unit of flux; 0 masks. Default: 1.", "MAP|X", repeated=True)
@@ -295,7 +318,8 @@ class InstrumentOptions(Options):
     )
     mask: Annotated[Several, Flag("1 where there is data.", "MAP", repeated=True)] = None
     energy: Annotated[
-        str | None, Flag("Such as 10GeV,50GeV. By default a whole cube.", "LOW,HIGH")
+        str | None,
+        Flag("The range of energy, such as 10GeV,50GeV. By default a whole cube.", "LOW,HIGH"),
     ] = None
     pixel: Annotated[
         Text | None, Flag("The side of a pixel: without a WCS, or for events.", "SIZE")

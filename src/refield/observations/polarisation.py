@@ -24,7 +24,10 @@ class StokesFrame:
 
     @classmethod
     def of(cls, first: Map, second: Map, given: str | None) -> "StokesFrame | None":
-        """None if neither the files nor `given` state a convention: the maps are then as needed."""
+        """The frame of two maps, Q and U; `given` is ``--pol-convention``.
+
+        It is None if no convention is known. The maps are then the space's own components.
+        """
         if first.stokes in ("I", "U") or second.stokes in ("I", "Q"):
             raise InputError(f"{first.source} and {second.source} must be Q and then U.")
         stated = {each.convention for each in (first, second)} - {None}
@@ -53,7 +56,7 @@ class StokesFrame:
         return -self.sense
 
     def to_own(self, stokes: Array) -> Array:
-        """The components of (Q, U)."""
+        """The components on the space's axes, from the file's (Q, U)."""
         cos, sin = self._turn
         q, u = stokes[0], stokes[1] * self._to_iau
         return np.stack([cos * q + sin * u, self.sense * (cos * u - sin * q)])
@@ -64,7 +67,7 @@ class StokesFrame:
         return np.stack([cos * first - sin * second, self._to_iau * (sin * first + cos * second)])
 
     def noise_of(self, sigma: Array) -> Array:
-        """That of the components, from that of Q and U."""
+        """The standard deviation of each component, from those of Q and U."""
         (cos, sin), (of_q, of_u) = self._turn, sigma**2
         noise = np.sqrt([cos**2 * of_q + sin**2 * of_u, sin**2 * of_q + cos**2 * of_u])
         if np.any(np.abs(cos * sin * (of_q - of_u)) > _NOTABLE_CORRELATION * noise[0] * noise[1]):

@@ -44,7 +44,7 @@ class Shear(SkyMap):
     space : Grid, Sphere or PlateCarree
         The pixels of the field.
     spectrum : function or table
-        C_l of the convergence.
+        The power spectrum C_l of the convergence.
     noise : float or array
         The standard deviation of one component in a pixel.
     mask : array
@@ -55,12 +55,12 @@ class Shear(SkyMap):
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     unit : str
-        That of the data, for the results and their pictures.
+        The unit of the data, which labels the results and their pictures.
     pixel_window : bool
-        Pixels are averages of the sky, and not samples. The finer sky that they alias is
-        then allowed for.
+        If true, pixels are averages of the sky and not samples of it, and the finer sky that
+        they alias is allowed for. By default it is true on HEALPix alone.
     noise_spectrum : function or table
-        That of stationary noise, such as 1/f, on top of `noise`.
+        The power spectrum of stationary noise, such as 1/f, which adds to `noise`.
     templates : sequence of arrays
         Maps of contaminants whose amplitudes are unknown, and marginalised.
 
@@ -90,7 +90,17 @@ class Shear(SkyMap):
     def from_files(cls, first: MapLike, second: MapLike | None = None, /, **options: Any) -> Self:
         """Read the maps of g1 and g2, or one catalogue, as ``refield shear`` does.
 
-        The options are those of `SkyMap.from_files`, with `flip_e1` and `flip_e2`.
+        Parameters
+        ----------
+        first, second : file name or array
+            The maps of g1 and g2. Without `second`, `first` goes to `from_catalogue`.
+        **options
+            Those of `SkyMap.from_files`. `flip_e1` and `flip_e2` change the sign of a component.
+
+        Returns
+        -------
+        Shear
+            The two maps with their noise, mask and spectrum.
         """
         if second is None:
             return cls.from_catalogue(first, **options)
@@ -110,12 +120,17 @@ class Shear(SkyMap):
 
         Parameters
         ----------
-        catalogue
+        catalogue : file name or columns
             A file, a table or a dictionary of columns, with ``ra dec e1 e2`` and any ``weight``
             and multiplicative bias ``m``. The ellipticities refer to the east and north of the
             frame in which the positions are given. The map is in ICRS.
         **options
             Those of `from_files`, with `columns`, and `pixel` or `nside` for the map.
+
+        Returns
+        -------
+        Shear
+            The binned shear and its noise. Its `binned` also holds the galaxies' `counts`.
         """
         given = ShearOptions.checked(options, cls.__name__)
         table = _read(catalogue, given, ["weight", "m"])
@@ -123,9 +138,10 @@ class Shear(SkyMap):
 
     @classmethod
     def in_bins(cls, catalogue: TableLike, options: ShearOptions) -> dict[str, Self]:
-        """For band powers: each redshift bin on the same pixels, by a suffix for its name.
+        """Bin each redshift bin of a catalogue on the same pixels, for its band powers.
 
-        The spectrum may have a column for each bin.
+        The keys are suffixes for the fields' names, such as ``_1``, or empty for a lone bin. The
+        table of the spectrum may have a column for each bin.
         """
         table = _read(catalogue, options, ["weight", "m", "bin"])
         labels = table.columns.get("bin", np.zeros(len(table["ra"])))
@@ -193,7 +209,7 @@ def _read(catalogue: TableLike, options: ShearOptions, optional: list[str]) -> C
         return table
     if "m" in parse_columns(columns):
         raise InputError(f"{table.source}: m must be near 0. The shapes are divided by 1 + m.")
-    # It is a magnitude.
+    # A column m that is far from 0 is a magnitude, and its blanks must not drop rows.
     return read_catalogue(
         catalogue, *needs, optional=[x for x in optional if x != "m"], columns=columns
     )

@@ -53,7 +53,11 @@ class Sky(Observation):
         return self.space
 
     def best_space(self, *, cheap_lmax: int, most_modes: float = math.inf) -> Space:
-        """For a CAR map the sphere, if that is cheap or matters, and can be held; else `space`."""
+        """The space to solve on, which is `space` for all but CAR maps.
+
+        A CAR map is put on the sphere if that is cheap or the curvature matters, provided that the
+        modes fit in memory. A given lmax forces the sphere.
+        """
         if (curvature := self.curvature) is None:
             return self.space
         sphere = curvature.space
@@ -65,7 +69,6 @@ class Sky(Observation):
 
     def describe_model(self, modes: Space | None) -> tuple[list[str], dict[str, Any]]:
         lmax = getattr(modes, "lmax", None)
-        on_sphere = "The CAR map is treated as part of the sphere; " * isinstance(
-            modes, PlateCarree
-        )
+        curved = isinstance(modes, PlateCarree)
+        on_sphere = "The CAR map is treated as part of the sphere; " if curved else ""
         return ([f"{on_sphere}lmax: {lmax}"], {"LMAX": lmax}) if lmax else ([], {})

@@ -62,12 +62,15 @@ class _FitsTable(TypedTable):
         super().__init__(
             source, columns.names, units=columns.units, shapes=shapes, comments=repr(header)
         )
-        self.frame_cards = frame_cards(header) or frame_cards(hdus[0].header)
-        for key, of_a_column in (("RADESYS", "RADE*"), ("EQUINOX", "EQUI*")):
-            stated = [x for name, x in header[of_a_column].items() if name[4:].isdecimal()]
-            if stated:
-                self.frame_cards[key] = stated[0]
-        self.column_frames = _description(source, _yaml_in_comments(header)).column_frames
+        general = frame_cards(header) or frame_cards(hdus[0].header)
+        own = {}
+        for n, name in enumerate(self.names[: len(columns)], 1):
+            keys = {"RADESYS": f"RADE{n}", "EQUINOX": f"EQUI{n}"}
+            if stated := {key: header[card] for key, card in keys.items() if card in header}:
+                own[name] = general | stated
+        # A column that states no frame is taken to share that of the first one that does.
+        self.frame_cards = next(iter(own.values()), general)
+        self.column_frames = _description(source, _yaml_in_comments(header)).column_frames | own
 
     def stored(self, columns: Sequence[int]) -> list[Any]:
         with self.source.open_fits() as hdus:
@@ -161,7 +164,7 @@ class _Hdf5Table(TypedTable):
                 rows = self.source.checked_dataset(node).fields(names)[()]
                 return [rows[name] for name in names]
             self.source.require_memory(sum(node[name].size for name in names))
-            return [self.source.checked_dataset(node[name])[()] for name in names]
+            return [self.source.dataset_values(node[name]) for name in names]
 
 
 def as_text(attribute: Any) -> str:
@@ -176,7 +179,7 @@ def _unit_among(attributes: Any) -> str | None:
 
 
 class ParquetTable(TypedTable):
-    """Lists of one length count as vectors."""
+    """A Parquet file. A column of lists that all have one length counts as a vector."""
 
     def __init__(self, source: Source) -> None:
         self.source = source
@@ -202,10 +205,12 @@ class ParquetTable(TypedTable):
             return [self._plain(file.read([self._stored_names[n]])[0], n) for n in columns]
 
     def _plain(self, column: Any, number: int) -> Any:
-        """Nulls become NaN or None."""
+        """A column as a NumPy array, in which nulls are NaN or None."""
         import pyarrow
         from pyarrow import compute
 
+        if pyarrow.types.is_dictionary(column.type):  # Its nulls would take a neighbour's value.
+            column = column.cast(column.type.value_type)
         if _is_list(column.type):
             present, width = ~column.is_null().to_numpy(), _width(column)
             if len(compute.unique(compute.list_value_length(column.drop_null()))) > 1:

@@ -5,7 +5,7 @@ import math
 import re
 
 BLANKS = {"", "-", "--", "---", "...", "?", "na", "n/a", "#n/a", "null", "none", "indef", "\\n"}
-BLANKS |= {"\u2013", "\u2014", "#div/0!", "#value!", "#num!", "#ref!"}
+BLANKS |= {"\u2013", "\u2014", "#div/0!", "#value!", "#num!", "#ref!", "<na>"}
 _STARTS_BLANK = re.compile(r"(#N/A|#DIV/0!|#VALUE!|#NUM!|#REF!|\\N)[\s,;|]")
 COMMENT_MARKS = ("#", "%", "!", "//", "\\")
 _RULE = re.compile(r"[-=+|:_\s]*[-=]{3}[-=+|:_\s]*")

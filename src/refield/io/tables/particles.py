@@ -40,7 +40,7 @@ class Snapshot(Table):
         self._type = int(named[1])
 
     def blocks(self) -> Iterator[Array]:
-        """[particle, axis] in the file's unit, a million at a time."""
+        """The positions [particle, axis] in the file's unit, about a million at a time."""
         seen = 0
         for file in self._files:
             for block in self._blocks_of(file):
@@ -83,7 +83,7 @@ class Snapshot(Table):
 
 
 def is_snapshot(source: Source) -> bool:
-    """Whether it is one, and no single dataset of it is named."""
+    """Whether the file is a snapshot, and no single dataset of it is named in brackets."""
     if (kind := source.format()) != "hdf5":
         return kind == "gadget"
     with source.open_hdf5() as root:
@@ -95,7 +95,7 @@ def is_snapshot(source: Source) -> bool:
 
 
 def open_snapshot(source: Source) -> Snapshot:
-    """Any of its files stands for all."""
+    """The snapshot of which `source` is any one file."""
     return _Hdf5Snapshot(source) if source.format() == "hdf5" else _BinarySnapshot(source)
 
 
@@ -126,7 +126,10 @@ class _Hdf5Snapshot(Snapshot):
 
 
 def _length_unit(root: Any, own: Mapping[str, Any]) -> float | None:
-    """In Mpc/h. SWIFT's lengths have no h; those of Gadget and AREPO have, unless they deny it."""
+    """The snapshot's unit of length in Mpc/h, if it states one.
+
+    Unless the file gives the power of h, SWIFT's lengths have none, and the others' are over h.
+    """
     groups = [root[x].attrs for x in ("Header", "Parameters", "Units", "Cosmology") if x in root]
 
     def stated(*keys: str) -> float | None:

@@ -65,9 +65,10 @@ class Table(ABC):
     def complete_rows(
         self, columns: Sequence[Array], too_few: str, *, counted: Array | bool = True
     ) -> list[Array]:
-        """The samples of a curve, less rows with a blank, NaN or sentinel.
+        """The columns of a curve, without the rows that hold a blank, a NaN or a sentinel.
 
-        Fewer than two are the error `too_few`. The loss of a `counted` row draws a warning.
+        If fewer than two rows are left, the error has the message `too_few`. The loss of a row
+        draws a warning where `counted` is true.
         """
         keep = np.all(np.isfinite(columns) & ~np.isin(columns, _SENTINELS), axis=0)
         if keep.sum() < 2:

@@ -20,9 +20,10 @@ _SEXAGESIMAL = {"RA": ("RAh", "RAm", "RAs"), "DEC": ("DEd", "DEm", "DEs")}
 
 
 class TypedTable(Table):
-    """After its own columns come the components of vectors, ``Pos_1`` and so on, and joined angles.
+    """A table whose format gives each column a type.
 
-    `shapes` are those of each column's cells.
+    Further columns are added after the file's own: the components of vectors, as ``Pos_1`` and so
+    on, and angles that are joined from their parts. `shapes` are those of each column's cells.
     """
 
     def __init__(
@@ -163,12 +164,12 @@ class ColumnTable(TypedTable):
 
 
 def cell_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    """That of the cells of a column of this shape. A table of one row holds its columns in it."""
+    """The shape of one cell of a column. If there is one row, its cell is the whole column."""
     return tuple(shape[1:]) if len(shape) and shape[0] > 1 else ()
 
 
 def frame_cards(keywords: Any) -> dict[str, Any]:
-    """Those among a header or a table's metadata that state an equatorial frame."""
+    """The keywords of a header, or of a table's metadata, that state an equatorial frame."""
     pairs = keywords.items() if hasattr(keywords, "items") else ()
     wanted = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH")
     return {str(key).upper(): value for key, value in pairs if str(key).upper() in wanted}
@@ -191,7 +192,7 @@ def _component(number: int, vectors: Any) -> Any:
 
 
 def _sixtieths(*parts: Any) -> Array:
-    """Seconds may be left blank."""
+    """The sum of whole units, minutes and seconds. The seconds may be blank."""
     blanks = (np.nan, np.nan, 0.0)
     filled: list[Any] = [np.ma.masked_invalid(np.ma.asarray(x, float)) for x in parts]
     return np.sum([x.filled(blanks[n]) / 60**n for n, x in enumerate(filled)], axis=0)
