@@ -42,22 +42,23 @@ class Channel:
     Parameters
     ----------
     data : array
-        Of the shape of the pixels, or two of those. NaN and UNSEEN pixels are masked.
-    field : float
+        The map, of the shape of the pixels; for spin 2, two maps along a first axis. NaN and
+        UNSEEN pixels are masked.
+    field : str or dict
         The name of the field that it sees; by default ``T``, or ``P`` for two maps. A
         dictionary gives the factors on several fields of its spin.
-    noise : float, array or Noise
-        The standard deviation of each pixel, in the unit of the data; or a noise
-        covariance.
+    noise : float or array
+        The standard deviation of each pixel, in the unit of the data. Give any correlated
+        part as `noise_spectrum`.
     mask : array
         1 where there is data, of the shape of the pixels. Nothing under the mask has any
         effect.
     beam : float or function
         The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
     noise_spectrum : function or table
-        That of stationary noise, such as 1/f, on top of `noise`.
+        The power spectrum of stationary noise, such as 1/f, that comes on top of `noise`.
     templates : sequence of arrays
-        Maps of contaminants whose amplitudes are unknown, and marginalised.
+        Maps of contaminants, each of the shape of the data. Their amplitudes are marginalised.
 
     Examples
     --------
@@ -139,7 +140,7 @@ class Survey:
             _pixels_of(each, space.with_spin(s))
             for each, s in zip(channels, inner.spins, strict=True)
         ]
-        #: Those of all channels along one axis; the data are 0 where masked.
+        #: The data, noise variance and mask of all channels along one axis; 0 where masked.
         self.data, self.variance, self.observed = map(np.concatenate, zip(*parts, strict=True))
         self._seen = [
             Seen(spin, self._factors(channel, spin, space), channel.beam)
@@ -176,7 +177,7 @@ class Survey:
 
     @property
     def names(self) -> list[str]:
-        """Those of the components of the fields."""
+        """The names of the components of the fields."""
         return self.spectra.names
 
     def rows(self, channels: Sequence[int]) -> Array:
@@ -201,7 +202,7 @@ class Survey:
     def shared_noise(
         self, rest: Rest, wanted: Sequence[Seen] = (), noise_factors: Array | float = 1.0
     ) -> SharedNoise:
-        """That `rest`, and the channels' correlated noise."""
+        """The unresolved sky `rest` and the channels' correlated noise, as one covariance."""
         power = rest.power.copy()
         matrix_diagonal(power)[: len(self.gain)] += (self._colour.T * noise_factors).T
         maps = Fields(self.fields, [each.spin for each in (*self._seen, *wanted)])
@@ -244,7 +245,7 @@ class Survey:
         )
 
     def _factors(self, channel: Channel, spin: int, space: Space) -> Array:
-        """[component of the channel, component of the fields]."""
+        """The channel's factors, as [component of the channel, component of the fields]."""
         size = 1 + spin // 2
         factors = np.zeros((size, len(self.names)))
         for name, factor in channel.factors_on(space).items():
@@ -265,7 +266,7 @@ class Survey:
         return pad_for_spectrum(grid, spectra, extra=reach)
 
     def _correlated_noise(self, given_lmax: int | None) -> Array:
-        """Its spectrum in each component. With no other noise, its floor goes to the pixels."""
+        """The noise spectrum of each component. Without white noise, its floor serves as that."""
         colour = np.zeros((len(self.gain), *self.power.shape[2:]))
         for n, channel in enumerate(self.channels):
             if (spectrum := channel.noise_spectrum) is None:

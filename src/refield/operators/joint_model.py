@@ -36,7 +36,7 @@ class SharedNoise:
     structure: Array
 
     def among(self, maps: Sequence[int]) -> "SharedNoise":
-        """That of some of the fields."""
+        """The shared noise of these maps alone."""
         rows = self.fields.rows(maps)
         block, fields = (
             np.ix_(rows, rows),
@@ -49,7 +49,7 @@ class SharedNoise:
         return self.apply_white(y) + (self.mixing.convolve(y) if self.modes.any() else 0.0)
 
     def apply_white(self, y: Array) -> Array:
-        """Its white part alone."""
+        """The white part of the covariance, applied to maps."""
         return self.structure * np.tensordot(self.white, self.structure * y, 1)
 
     def add_cross(self, y: Array, others: Array) -> None:
@@ -74,7 +74,7 @@ class SharedNoise:
         return noise
 
     def pixel_variances(self) -> Array:
-        """That of each component, apart from the structure."""
+        """The variance in a pixel of each component, without the factor f."""
         smooth = map(
             self.fields.base.pixel_variance, self.fields.expand(matrix_diagonal(self.modes))
         )
@@ -152,7 +152,7 @@ class JointModel(DataModel):
 
     @property
     def white_variance(self) -> Array:
-        """That of n and of the white part of u, in each value."""
+        """The variance of n plus that of the white part of u, in each value of the data."""
         shared = self.shared
         return self.noise.variance + (shared.white.diagonal() * shared.structure.T**2).T
 
@@ -164,7 +164,7 @@ class JointModel(DataModel):
 
     @cached_property
     def typical_covariance(self) -> Array:
-        """That among the modes of the data, at their typical noise."""
+        """The covariance among the channels in each mode, at their typical noise."""
         return (self.mode_covariance.T + self.typical_white).T
 
     @cached_property
@@ -179,7 +179,7 @@ class JointModel(DataModel):
         return weights
 
     def weigh(self, y: Array) -> Array:
-        """With the white noise alone. Unless `separable`, that only serves to judge an error."""
+        """N^-1 y for the white noise alone. Unless `separable`, it only serves to judge errors."""
         return self.weights * y
 
     @property

@@ -53,7 +53,7 @@ def linear_solver(solver: str | LinearSolver | None = None, **options: Any) -> L
         ``jacobi``, ``steepest-descent``, ``l-bfgs`` and ``krylov``, or a formula for the
         last: ``FR``, ``PR``, ``HS``, ``EXP``, ``N3/D2`` and so on.
     **options
-        Such as `tolerance`, `rule` and `max_iterations`.
+        The solver's options, such as `tolerance`, `rule` and `max_iterations`.
 
     Returns
     -------
@@ -90,7 +90,7 @@ def minimiser(solver: str | Minimiser | None = None, **options: Any) -> Minimise
         ``landweber-fridman``, ``l-bfgs`` and ``nonlinear-krylov``, or a formula for the
         last, such as ``EXP``.
     **options
-        Such as `tolerance`, `rule` and `max_iterations`.
+        The solver's options, such as `tolerance`, `rule` and `max_iterations`.
 
     Returns
     -------

@@ -25,6 +25,9 @@ _EARLY_DOUBT = {1: 50.0, 2: 3.0}
 class ConjugateGradient(LinearSolver):
     """Preconditioned conjugate gradients (Hestenes and Stiefel 1952).
 
+    This is the default solver of the linear estimators. ``solve(system)`` returns the
+    `Solution` of a `LinearSystem` A x = b, and stops on an estimate of its own error e.
+
     With M the preconditioner and theta the lowest eigenvalue of M A that the iterations
     have revealed, the Gauss-Radau rule bounds e' A e, and that over theta bounds e' M^-1 e.
     The last few search directions give the ratio of the problem's norm to this one.

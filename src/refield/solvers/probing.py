@@ -54,7 +54,7 @@ def probe_diagonal(
         A function that applies A to a real array of this `shape`. It may be a solve, for
         A^-1.
     shape : tuple of int
-        That of the arrays on which A acts.
+        The shape of the arrays on which A acts.
     probes : int
         The number of random vectors.
     rng : numpy.random.Generator
@@ -96,7 +96,7 @@ def probe_trace(
     matrix : function
         It applies A to a real array of this `shape`. It may be a solve, for A^-1.
     shape : tuple of int
-        That of the arrays on which A acts.
+        The shape of the arrays on which A acts.
     probes : int
         The number of random vectors.
     rng : numpy.random.Generator

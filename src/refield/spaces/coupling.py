@@ -21,7 +21,7 @@ class Coupling(ABC):
 
     @abstractmethod
     def modes(self, weights: Array, *, exact: bool) -> Array:
-        """Those of a map of weights. Unless `exact`, its finest may be left out."""
+        """The modes of a map of weights. Unless `exact`, the finest may be left out."""
 
     @abstractmethod
     def correlation(self, first: Array, second: Array) -> Array:
@@ -33,7 +33,7 @@ class Coupling(ABC):
 
 
 def coupling_of(space: Space) -> Coupling | None:
-    """That of one field on a grid or on HEALPix; None for other pixels."""
+    """The coupling for one field on a grid or on HEALPix; None for other pixels."""
     if isinstance(space, Grid):
         return _GridCoupling(space)
     return _SphereCoupling(space) if isinstance(space, Sphere) else None

@@ -127,7 +127,7 @@ class Mixing(Transform):
         return mixed
 
     def mix_adjoint(self, modes: Array) -> Array:
-        """Its transpose."""
+        """The transpose of the matrix alone."""
         mixed = np.zeros((self.matrix.shape[1], *modes.shape[1:]), complex)
         for row, column, factor in self._entries:
             mixed[column] += factor * modes[row]
@@ -150,17 +150,17 @@ def matrix_product(*matrices: Array) -> Array:
 
 
 def diagonal_matrix(values: Array) -> Array:
-    """Such matrices, from their diagonals."""
+    """A diagonal matrix for each mode, from values [component, mode]."""
     return np.einsum("ij,j...->ij...", np.eye(len(values)), values)
 
 
 def matrix_diagonal(matrix: Array) -> Array:
-    """Their diagonals."""
+    """The diagonal of each mode's matrix, as a view that can be written to."""
     return np.einsum("ii...->i...", matrix)
 
 
 def matrix_root(matrix: Array) -> Array:
-    """The lower Cholesky factor of each, which may be singular."""
+    """The lower Cholesky factor of each mode's matrix, which may be singular."""
     root = np.zeros_like(matrix)
     for n in range(len(matrix)):
         rest = matrix[n:, n] - np.einsum("ik...,k...->i...", root[n:, :n], root[n, :n])

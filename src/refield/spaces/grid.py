@@ -167,7 +167,7 @@ class Grid(Space):
         return self.to_modes(rng.standard_normal(self.shape))
 
     def white_modes_of(self, kind: np.dtype, rng: np.random.Generator) -> Array:
-        """Such modes of this complex type, drawn without a transform."""
+        """White modes of this complex type, drawn without a transform."""
         real = np.finfo(kind).dtype
         modes = rng.standard_normal((*self.mode_shape, 2), real).view(kind)[..., 0]
         axes = tuple(range(1 - self.ndim, 0))

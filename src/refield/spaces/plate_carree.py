@@ -28,9 +28,10 @@ class PlateCarree(SphericalSpace):
     shape : pair of int
         The rows and the columns.
     latitude : float
-        That of the first row, in radians.
-    step : float
-        From row to row in latitude, and from column to column in longitude, in radians.
+        The latitude of the first row, in radians.
+    step : float or pair of float
+        The step in latitude from row to row, and that in longitude from column to column, in
+        radians. One number serves for both.
     lmax : int
         The highest multipole; by default that of as many modes as the sphere has pixels of
         the mean size.

@@ -123,7 +123,7 @@ class Space(ABC):
         """The factor by which a Gaussian beam damps each mode. Angles are in radians."""
 
     def where(self, observed: Array) -> "Space":
-        """The same for fields that matter only in these pixels, which may be quicker."""
+        """This space for fields that matter only in these pixels. It may transform faster."""
         return self
 
     def isotropic(self, function: ArrayFunction) -> Array:
@@ -131,7 +131,7 @@ class Space(ABC):
         return evaluated(function, self.wavenumbers)
 
     def condense(self, values: Array) -> Array:
-        """Of a spectrum given for each mode, the values that can differ: on a sphere, one an l."""
+        """Keep the values of a spectrum that can differ: on a sphere, one for each l."""
         return values
 
     def expand(self, values: Array) -> Array:

@@ -108,7 +108,7 @@ class AliasedSky:
 
 
 def mean_squared_window(cells: Array, k: Array) -> Array:
-    """That of pixels with these sides, over all directions of a wave."""
+    """The squared window of pixels with these sides, averaged over the directions of a wave."""
     angle = np.pi * (np.arange(2 * _DIRECTIONS) + 0.5) / (2 * _DIRECTIONS)
     along = cells @ np.array([np.cos(angle), np.sin(angle)]) / (2 * np.pi)
     nodes = np.linspace(0, k.max(), 4 * _MULTIPOLE_NODES)
@@ -203,7 +203,7 @@ class CellLattices:
         return bool(np.all(power[:, twice] + others >= (_WHITE_MARGIN - 1) * white))
 
     def _variance(self, power: Array, spins: Sequence[int]) -> Array:
-        """That of a pixel, times its area."""
+        """The variance that this power gives a pixel, times the pixel's area."""
         total = np.trapezoid(power, self._nodes**2) * self._area / (4 * np.pi)
         return mean_over_turns(total, spins)
 

@@ -38,7 +38,7 @@ def matter_spectrum(
     cosmology : Cosmology
         By default Planck 2018's.
     redshift : float
-        The epoch.
+        The redshift of the spectrum.
     nonlinear : bool
         Give Takahashi's halofit, and not the linear spectrum.
     k_max : float
@@ -130,7 +130,7 @@ def convergence_spectrum(
     cosmology : Cosmology
         By default Planck 2018's.
     source_redshift : float
-        That of all the sources.
+        The redshift at which all the sources lie.
     lmax : int
         The last multipole of the table.
 

@@ -41,7 +41,7 @@ class Cosmology(Settings):
     sigma8 : float
         If given, it sets the amplitude.
     optical_depth : float
-        That to reionisation.
+        The optical depth to reionisation.
     neutrino_mass : float
         The sum of the masses, in eV.
 

@@ -29,9 +29,9 @@ def mode_power(space: Space, spectrum: Spectra) -> Array:
     space : Grid, Sphere or PlateCarree
         The pixels of the field.
     spectrum : function or table
-        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
-        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
-        the sphere, a monopole and dipole without power get a flat prior.
+        P(k) or C_l: a function of k or l, a constant, a value for each mode, or on the
+        sphere an array of C_l from l = 0. With spin 2, give a pair for E and B, or one
+        spectrum for E alone.
 
     Returns
     -------

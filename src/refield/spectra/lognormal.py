@@ -80,7 +80,7 @@ def lognormal_spectrum(
 
     Parameters
     ----------
-    space : Grid, Sphere or PlateCarree
+    space : Grid or Sphere
         A grid or sphere of spin 0.
     spectrum : function or table
         P(k) or C_l of delta.

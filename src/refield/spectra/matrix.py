@@ -33,19 +33,19 @@ NamedSpectra = Mapping[str | tuple[str, str], Spectrum | CrossTable]
 
 
 def component_names(field: str, spin: int) -> list[str]:
-    """Those of a field's modes."""
+    """The names of a field's modes: its own, or those of its E and B."""
     prefix = "" if field == POLARISATION else f"{field}_"
     return [prefix + "E", prefix + "B"] if spin else [field]
 
 
 def map_names(field: str, spin: int) -> list[str]:
-    """Those of its maps."""
+    """The names of a field's maps: its own, or those of its Q and U."""
     names = component_names(field, spin)
     return [names[0][:-1] + letter for letter in "QU"] if spin else names
 
 
 def pair_name(first: str, second: str) -> str:
-    """That of a spectrum: ``TE``, or ``galaxies_x_shear_E``."""
+    """The name of a spectrum: ``TE``, or ``galaxies_x_shear_E``."""
     return first + second if len(first + second) == 2 else f"{first}_x_{second}"
 
 
@@ -78,7 +78,7 @@ class SpectrumMatrix:
 
     @classmethod
     def of_one(cls, spin: int, spectrum: Spectra) -> "SpectrumMatrix":
-        """That of a lone field, as `wiener_filter` takes it."""
+        """The matrix of a lone field, from a spectrum as `wiener_filter` takes it."""
         field = POLARISATION if spin else "T"
         paired = isinstance(spectrum, tuple) or (
             spin and getattr(spectrum, "shape", ())[:1] == (2,)

@@ -39,7 +39,7 @@ def peacock_dodds_spectrum(
     Parameters
     ----------
     cosmology : Cosmology
-        Its parameters.
+        The cosmological parameters. Unless `linear` is given, they must include `sigma8`.
     linear : function
         The linear spectrum, which must be smooth; by default that of Bardeen et al. (1986).
 

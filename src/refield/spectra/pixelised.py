@@ -102,7 +102,7 @@ def is_notable(rest: Array, noise_variance: Array | float) -> bool:
 
 
 def default_lmax(nside: int, end: float, *, notable: bool) -> int:
-    """That for a spectrum that ends there, and is `notable` above 3 nside - 1 or not."""
+    """The lmax for a spectrum with this `end`: higher if it is `notable` above 3 nside - 1."""
     lmax = int(min(4 * nside if notable else 3 * nside - 1, end))
     if lmax < 3 * nside - 1:
         warn(

@@ -52,7 +52,7 @@ class Rest:
     power: Array
     #: The factor on the white part's amplitude, for each component and pixel.
     structure: Array
-    #: As that of `AliasedSky`; None where `power` tells all.
+    #: How much that power varies, as in `AliasedSky`; None where `power` is exact.
     unevenness: Array | None = None
 
 
@@ -72,7 +72,7 @@ class ResolvedSky:
         return np.concatenate([np.multiply.outer(x.factors, self._damping(x)) for x in maps])
 
     def rest(self, maps: Sequence[Seen], scale: Array | None = None) -> Rest:
-        """With the power of each component of the fields multiplied by `scale`."""
+        """The sky beyond the modes, with the power of each component multiplied by `scale`."""
         count = sum(len(each.factors) for each in maps)
         power = np.zeros((count, count, *self.power.shape[2:]))
         return Rest(np.zeros((count, count)), power, np.ones((count, *[1] * len(self.space.shape))))
@@ -300,7 +300,7 @@ def _spins(maps: Sequence[Seen]) -> list[int]:
 def _matrix_among(
     maps: Sequence[Seen], spectra: SpectrumMatrix, k: Array, scale: Array | None, *, curved: bool
 ) -> Array:
-    """That at any wavenumbers, before the pixel window."""
+    """The spectra among these maps at any wavenumbers, before the pixel window."""
     root = 1.0 if scale is None else np.sqrt(scale)
     gain = np.concatenate(
         [
@@ -314,7 +314,7 @@ def _matrix_among(
 def _multipoles_above(
     space: SphericalSpace, spectra: SpectrumMatrix, lmax: int
 ) -> tuple[Array, Array]:
-    """Those of the rest, and the weights with which their C_l add to the variance of a pixel."""
+    """Multipoles above `lmax`, and the weights with which their C_l add to a pixel's variance."""
     # Of CAR pixels only the area matters here: the aliased power makes up for the difference.
     nside = max(round(math.sqrt(np.pi / 3 / space.pixel_volume)), 1)
     end = int(min(spectra.end, ENDLESS_REACH * nside))

@@ -127,7 +127,7 @@ def velocity_variance(spectrum: ArrayFunction, *, growth_rate: float) -> float:
 
 
 def variance_beyond(grid: Grid, spectrum: ArrayFunction) -> Array:
-    """That of the displacement along x, y and z, for f = 1, by waves too long for this box."""
+    """The variance of the displacement in x, y and z, at f = 1, from waves longer than the box."""
     # Shorter waves are the same in the box as in all space.
     sigma, k = 2 * max(grid.pixel), np.maximum(grid.wavenumbers, grid.fundamental)
     whole = velocity_variance(lambda k: spectrum(k) * gaussian_window(k, sigma), growth_rate=1.0)

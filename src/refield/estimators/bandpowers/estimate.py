@@ -54,8 +54,9 @@ def band_powers(
     space : Grid, Sphere or PlateCarree
         The pixels of the field.
     spectrum : function or table
-        The first fiducial, and the shape within each band. With spin 2, a pair for E and B;
-        given E alone, B is measured in units of E.
+        The fiducial P(k) or C_l before the beam. Amplitudes are relative to it, and it sets
+        the shape within each band. With spin 2, give a pair for E and B; given E alone, B is
+        measured in units of E.
     bands : Bands
         The bands of k or l. Power outside them is fitted in guard bands, and marginalised.
     noise : float or array
@@ -69,12 +70,12 @@ def band_powers(
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     pixel_window : bool
-        Pixels are averages of the sky, and not samples. The finer sky that they alias is
-        then allowed for.
+        If true, pixels are averages of the sky and not samples of it. The finer sky that they
+        alias is then allowed for.
     noise_spectrum : function or table
-        That of stationary noise, such as 1/f, on top of `noise`.
+        The power spectrum of stationary noise, such as 1/f, that comes on top of `noise`.
     templates : sequence of arrays
-        Maps of contaminants whose amplitudes are unknown, and marginalised.
+        Maps of contaminants, each of the shape of the data. Their amplitudes are marginalised.
     method : str or object
         ``probing``, ``simulations`` (the recipe of Horowitz et al. 2019), ``exact`` or
         ``pseudo``; or, with options, a `Probing`, `Simulations` or `PseudoSpectrum`.
@@ -179,8 +180,8 @@ def joint_band_powers(
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     pixel_window : bool
-        Pixels are averages of the sky, and not samples. The finer sky that they alias is
-        then allowed for.
+        If true, pixels are averages of the sky and not samples of it. The finer sky that they
+        alias is then allowed for.
     method : str or object
         ``probing`` or ``exact``.
     iterate : bool

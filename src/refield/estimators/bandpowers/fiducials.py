@@ -54,7 +54,7 @@ class Fiducial:
 
 
 class Fiducials(ABC):
-    """The problems of one survey at any fiducial."""
+    """Builds the `BandProblem` of one survey at any fiducial spectrum."""
 
     layout: BandLayout
     #: The unit of amplitudes, for each mode: for a cross spectrum, the autos' geometric mean.
@@ -67,10 +67,10 @@ class Fiducials(ABC):
 
     @abstractmethod
     def checked(self, data: Array) -> Array:
-        """The data as that takes them."""
+        """The data, checked and in the form that `problem` takes."""
 
     def amplitudes(self, fiducial: Fiducial) -> Array:
-        """Those of the fiducial itself."""
+        """The amplitude of each band at this fiducial."""
         return fiducial.level
 
     def excess_scatter(self, fiducial: Fiducial, problem: BandProblem) -> Array | float:
@@ -123,7 +123,7 @@ class PlainFiducials(Fiducials):
 
 
 class JointFiducials(Fiducials):
-    """Any survey. With `split`, the second half of its channels repeats the first."""
+    """Any `Survey`. With `split`, the second half of its channels repeats the first."""
 
     def __init__(
         self,

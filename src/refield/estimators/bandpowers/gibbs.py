@@ -62,7 +62,7 @@ class SpectrumChain:
 
     @property
     def amplitude(self) -> Array:
-        """The posterior mean."""
+        """The posterior mean of each amplitude."""
         return self.amplitudes.mean(axis=(0, 1))
 
     @property
@@ -90,7 +90,7 @@ class SpectrumChain:
 
     @property
     def power_error(self) -> Array:
-        """Its standard deviation."""
+        """The posterior standard deviation of `power`."""
         return self.amplitude_error * self.reference
 
     def quantile(self, probability: float | Array) -> Array:
@@ -104,7 +104,7 @@ class SpectrumChain:
 
     @property
     def mixed(self) -> bool:
-        """Whether they have mixed in every band that was sampled."""
+        """Whether the chains have mixed in every band that was sampled."""
         return has_mixed(self.r_hat[self.reference > 0])
 
     @cached_property
@@ -168,8 +168,8 @@ def sample_spectrum(
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     pixel_window : bool
-        Pixels are averages of the sky, and not samples. The field that is returned is the
-        sky itself, up to lmax.
+        If true, pixels are averages of the sky and not samples of it. The field that is
+        returned is the sky itself, up to lmax.
     prior : {"flat", "jeffreys"}
         P(A) is constant, or 1 / A.
     limits : pair of float
@@ -181,15 +181,15 @@ def sample_spectrum(
     b_modes : bool
         With spin 2, sample B even if it has no spectrum, in units of E's.
     samples : int
-        The draws that each chain keeps.
+        The number of draws that each chain keeps.
     burn_in : int
-        The steps that each chain first discards.
+        The number of sweeps that each chain discards at its start.
     chains : int
         The number of independent chains.
     rescale : bool
         Add a move that changes each A_b and s_b together. Without it, the sweeps needed
         grow as the square of a band's noise over its signal.
-    checkpoint : Checkpoint
+    checkpoint : Checkpoint or path
         A file from which an interrupted run resumes, to the same result.
     solver : str or solver
         A solver or its name; conjugate gradients by default.
@@ -318,7 +318,7 @@ class _AliasedSky:
         return self._padding.embed(values).reshape(self.space.shape)
 
     def own_amplitudes(self, amplitudes: Array, bands: Bands) -> tuple[Array, Array]:
-        """Those of the sky alone, and their reference."""
+        """The amplitudes without the aliased power, and the mean power to which they refer."""
         space, given = self.space, self._given
         weight = divide_or_zero(self.spectrum, (self.spectrum + self._noise_power) ** 2)
         with np.errstate(invalid="ignore"):

@@ -23,7 +23,7 @@ class JointProblem(BandProblem):
     Parameters
     ----------
     response
-        That L, as [component of the data, component of the fields, condensed mode].
+        The operator L, as [component of the data, component of the fields, condensed mode].
     """
 
     model: JointModel
@@ -71,7 +71,7 @@ class JointProblem(BandProblem):
 
     @cached_property
     def signal_share(self) -> Array:
-        """As if the channels were independent, but for what they see of that component."""
+        """S / (S + N) of each component, as if all else in the channels were independent noise."""
         own = np.minimum(self._shares_in_channels(), 1 - 1e-9)
         ratio = np.sum(own / (1 - own), axis=0)
         return self.layout.space.expand(ratio / (1 + ratio))

@@ -91,19 +91,19 @@ class BandLayout:
         return np.bincount(self._shell.ravel() + 1, values.ravel(), minlength=size + 1)[1:]
 
     def condensed_totals(self, values: Array) -> Array:
-        """The same for values of the space's condensed modes."""
+        """Like `shell_totals`, for values of the space's condensed modes."""
         shell, size = self.space.condense(self._shell), len(self.pairs) * self.shell_k.size
         return np.bincount(shell.ravel() + 1, values.ravel(), minlength=size + 1)[1:]
 
     @property
     def condensed_counts(self) -> Array:
-        """The degrees of freedom of each of those."""
+        """The degrees of freedom of each condensed mode."""
         if isinstance(self.space.base, Grid):
             return self.space.mode_counts
         return 2 * self.space.condense(self.space.wavenumbers) + 1
 
     def shell_averages(self, values: Array) -> Array:
-        """Their mean over the degrees of freedom, as [spectrum, shell]."""
+        """Average values over the degrees of freedom of each shell, as [spectrum, shell]."""
         totals = self.shell_totals(values * self.space.mode_counts)
         return divide_or_zero(totals, self.shell_counts).reshape(len(self.pairs), -1)
 

@@ -134,7 +134,7 @@ class _Run:
         #: A cross spectrum needs the same probe in each of its components.
         self.probes = Probes(space.base, rng) if self.layout.crossed else self._for_trace
         self.bias, self.bias_variance = np.zeros((2, len(self.layout)))
-        #: That of the statistics, and that of their scatter.
+        #: The response to each shell: first of the statistics' mean, and then of their scatter.
         self.response = np.zeros((2, *self.layout.membership.shape))
         self._diagonal = problem.diagonal(rng)
         self._share = problem.signal_share if self._diagonal is None else self._diagonal

@@ -52,7 +52,7 @@ class BandProblem:
         return self.filtered(self.solve(data, solver))
 
     def filtered(self, solution: WienerSolution) -> Array:
-        """The same, from a solution."""
+        """L' C^-1 d, from the solution for those data."""
         return solution.white_modes
 
     def measure(self, data: Array) -> tuple[Array, GoodnessOfFit, Convergence]:
@@ -76,7 +76,7 @@ class BandProblem:
         return self.filter(self.predict(probe), solver)[None]
 
     def mean_image(self, images: Array) -> Array:
-        """Of `images`, that whose trace is the mean of the statistics."""
+        """The one among `images` whose trace is the mean of the statistics."""
         return images[0]
 
     def products(self, first: Array, second: Array) -> Array:
@@ -115,7 +115,7 @@ class BandProblem:
 
     @cached_property
     def noise_variance(self) -> float:
-        """That of a typical observed pixel."""
+        """The noise variance of a typical observed pixel."""
         return float(np.median(self.model.noise.variance[self.model.observed]))
 
     @cached_property
@@ -132,7 +132,7 @@ class Calibration:
     bias: Array
     #: F_ab, the derivative of that mean by the relative amplitude of band b.
     fisher: Array
-    #: The same by the amplitude of each shell.
+    #: The derivative of that mean by the amplitude of each shell.
     shell_response: Array
     #: The covariance of E_a at the fiducial spectrum: F itself if the weighting is optimal.
     scatter: Array

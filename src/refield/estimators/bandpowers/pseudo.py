@@ -111,7 +111,7 @@ class _Weighted:
         self.transform = space.transform(self.gain)
 
     def modes(self, data: Array) -> Array:
-        """Those of weighted data."""
+        """The weighted modes of the weighted data."""
         return self.transform.to_modes(self.problem.model.padding.embed(self.weights * data))
 
     def back(self, modes: Array) -> Array:
@@ -132,7 +132,7 @@ class _Weighted:
         return powers.mean(axis=0), np.atleast_2d(np.cov(powers.T))
 
     def by_simulation(self, count: int, rng: np.random.Generator) -> Calibration:
-        """With the coupling from probes, and all else from mocks."""
+        """A calibration whose coupling comes from probes, and all else from mocks."""
         bias, scatter = self.mocks(count, rng)
         responses = np.array([self._response(child) for child in rng.spawn(_REPEATS)])
         couplings = responses @ self.problem.layout.membership.T

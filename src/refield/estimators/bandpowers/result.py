@@ -27,11 +27,11 @@ class BandPowers:
     amplitude, amplitude_error : array (bands,)
         The power relative to the spectrum that was given, and one standard deviation.
     power, power_error : array (bands,)
-        The same as P(k) or C_l, averaged over each band's modes.
+        The estimate and its error as P(k) or C_l, averaged over each band's modes.
     reference : array (bands,)
         The given spectrum's mean over each band's modes.
     covariance : array (bands, bands)
-        That of `amplitude`, Monte Carlo error included.
+        The covariance of `amplitude`, Monte Carlo error included.
     monte_carlo_share : array (bands,)
         The part of each variance that more probes or simulations would remove.
     windows, window_k : array
@@ -43,7 +43,10 @@ class BandPowers:
         The most that an error would change, relative to itself, if the fiducial followed
         the data.
     goodness : object or None
-        The `chi2` and `dof` of the data against the fiducial spectrum.
+        The `chi2` and `dof` of the data against the fiducial spectrum; None for the
+        pseudo-spectrum.
+    spectra : tuple of str
+        With several fields, the name of each row, such as ``"TE"``.
 
     Examples
     --------

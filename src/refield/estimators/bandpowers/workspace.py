@@ -45,7 +45,7 @@ METHODS: dict[str, type[Method]] = {
 #: The fiducial has settled once following the data would change no error by more than this.
 SETTLED = 0.05
 _MOST_PASSES = 12
-# It moves band powers by about a hundredth of their errors.
+# This tolerance of the solves moves band powers by about a hundredth of their errors.
 _TOLERANCE = 1e-3
 # A prior this wide keeps guard bands that the data cannot tell apart from spoiling the rest.
 _GUARD_PRIOR = 100.0
@@ -196,9 +196,10 @@ class BandPowerWorkspace(Workspace):
     space : Grid, Sphere or PlateCarree
         The pixels of the field.
     spectrum : function or table
-        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
-        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
-        the sphere, a monopole and dipole without power get a flat prior.
+        The power spectrum before the beam: C_l in the unit of the map squared, or P(k) in
+        that unit times a volume in the grid's unit of length. With spin 2, give a pair for E
+        and B, or one spectrum for E alone. On the sphere, a monopole and dipole without power
+        get a flat prior.
     bands : Bands
         The bands of k or l.
     noise : float or array
@@ -211,12 +212,12 @@ class BandPowerWorkspace(Workspace):
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     pixel_window : bool
-        Pixels are averages of the sky, and not samples. The finer sky that they alias is
-        then allowed for.
+        If true, pixels are averages of the sky and not samples of it. The finer sky that they
+        alias is then allowed for.
     noise_spectrum : function or table
-        That of stationary noise, such as 1/f, on top of `noise`.
+        The power spectrum of stationary noise, such as 1/f, that comes on top of `noise`.
     templates : sequence of arrays
-        Maps of contaminants whose amplitudes are unknown, and marginalised.
+        Maps of contaminants, each of the shape of the data. Their amplitudes are marginalised.
     method : str or object
         ``probing``, ``simulations``, ``exact`` or ``pseudo``; or, with options, a
         `Probing`, `Simulations` or `PseudoSpectrum`.
@@ -364,7 +365,7 @@ class JointWorkspace(Workspace):
 
 
 def survey_options(space: Space, bands: Bands, periodic: bool) -> dict[str, Any]:
-    """Those of a `Survey` from which these bands are measured."""
+    """The options of a `Survey` from which these bands are measured."""
     padded = not periodic and space.spin and isinstance(space, Grid)
     return {
         "periodic": periodic,

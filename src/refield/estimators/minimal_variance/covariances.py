@@ -35,7 +35,7 @@ class Covariances:
 
     @classmethod
     def of_samples(cls, truths: Array, estimates: Array) -> "Covariances":
-        """From simulations along the first axis."""
+        """The variances of simulated truths and estimates, which lie along the first axis."""
         pairs = ((truths, truths), (estimates, truths), (estimates, estimates))
         prior, cross, estimate = (np.mean(a * b, axis=0) for a, b in pairs)
         return cls(prior, cross, estimate)

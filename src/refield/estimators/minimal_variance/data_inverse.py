@@ -62,7 +62,7 @@ class DenseInverse(ABC):
         return GoodnessOfFit(float(data @ self.solve_wiener(data)), dof)
 
     def covariances(self, columns: Array, prior: Array, *, full: bool = False) -> Covariances:
-        """Of the estimate X G d, given X' and the prior's variances or, if `full`, its matrix."""
+        """The moments of X G d, given X' and the prior's variances or, if `full`, its matrix."""
 
         def product(a: Array, b: Array) -> Array:
             return a.T @ b if full else np.einsum("ij,ij->j", a, b, dtype=float)

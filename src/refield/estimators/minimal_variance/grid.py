@@ -53,9 +53,8 @@ class UMVFilter:
     grid : Grid
         The pixels of the map.
     spectrum : function or table
-        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
-        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
-        the sphere, a monopole and dipole without power get a flat prior.
+        P(k) before the beam, in the unit of the map squared times a volume in the grid's unit
+        of length. With spin 2, give a pair for E and B, or one spectrum for E alone.
     noise : float, array or Noise
         The standard deviation of each pixel, in the unit of the data; or a noise
         covariance.
@@ -63,7 +62,7 @@ class UMVFilter:
         1 where there is data, of the shape of the pixels. Nothing under the mask has any
         effect.
     beam : float or function
-        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+        The FWHM of a Gaussian, in the grid's unit of length; or a function of k.
     response : Operator, matrix or LinearOperator
         What acts on the map after the beam.
     periodic : bool
@@ -71,7 +70,8 @@ class UMVFilter:
     regularisation : AddedNoise, Truncation or SignalToNoiseCut
         By default, the least added noise that leaves the map about as noisy as the signal.
     solver : str or solver
-        A solver or its name; conjugate gradients by default.
+        A solver or its name. Naming one makes even a small problem iterative; truncation is
+        always dense.
     tolerance : float
         The relative error that the solver may leave in the map; 1e-4 by default.
 
@@ -263,14 +263,13 @@ def umv_filter(
     Parameters
     ----------
     data : array
-        The map, of the space's shape, or whatever `response` produces. NaN and UNSEEN
+        The map, of the grid's shape, or whatever `response` produces. NaN and UNSEEN
         pixels are masked.
     grid : Grid
         The pixels of the map.
     spectrum : function or table
-        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
-        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
-        the sphere, a monopole and dipole without power get a flat prior.
+        P(k) before the beam, in the unit of the map squared times a volume in the grid's unit
+        of length. With spin 2, give a pair for E and B, or one spectrum for E alone.
     noise : float, array or Noise
         The standard deviation of each pixel, in the unit of the data; or a noise
         covariance.
@@ -278,7 +277,7 @@ def umv_filter(
         1 where there is data, of the shape of the pixels. Nothing under the mask has any
         effect.
     beam : float or function
-        The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
+        The FWHM of a Gaussian, in the grid's unit of length; or a function of k.
     response : Operator, matrix or LinearOperator
         What acts on the map after the beam.
     periodic : bool

@@ -36,8 +36,8 @@ class ScatteredFilter:
     positions : array (data,) or (data, axes)
         Where the field is measured, in the unit that `correlation` takes.
     correlation : function
-        <s s> as a function of distance.
-    noise : float, array or Noise
+        The correlation function of the field, which takes an array of distances.
+    noise : float or array
         Standard deviations (one, or one for each datum), or the covariance matrix N.
     response : array (data, positions)
         A matrix R that turns the field at `positions` into the data; by default they are
@@ -156,7 +156,7 @@ class ScatteredFit:
         return np.concatenate([self.weights @ self.filter.cross(each) for each in _blocks(points)])
 
     def std(self, points: Array) -> Array:
-        """Its rms error."""
+        """The rms error of the estimate at `points`."""
         return np.concatenate([self.filter.covariances(each).std for each in _blocks(points)])
 
     def sample(self, points: Array, *, rng: np.random.Generator | None = None) -> Array:

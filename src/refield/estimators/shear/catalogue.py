@@ -128,7 +128,7 @@ def bin_shear(
 
 
 def _checked(*given: Array | None) -> tuple[Array, ...]:
-    """From ra, dec, e1, e2, weight, bias and subset."""
+    """Check the columns of `bin_shear`; return RA, Dec, e1 + i e2, the weights and the subset."""
     shape, defaults = np.shape(given[0]), (0, 0, 0, 0, 1, 0, 1)  # type: ignore[arg-type]
     columns = [np.full(shape, d) if x is None else x for x, d in zip(given, defaults, strict=True)]
     if len({np.shape(column) for column in columns}) > 1 or len(shape) != 1:

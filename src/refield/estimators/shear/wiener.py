@@ -54,7 +54,7 @@ class ShearFit:
 
     @property
     def space(self) -> Space:
-        """That of the modes that were fitted."""
+        """The space of the modes that were fitted, with any padding."""
         return self._padding.outer.base
 
     @property
@@ -64,7 +64,7 @@ class ShearFit:
 
     @property
     def kappa_b(self) -> Array:
-        """Its curl counterpart, which is 0 unless B was given a spectrum."""
+        """The curl counterpart of the convergence, which is 0 unless B was given a spectrum."""
         return self.mean[1]
 
     def null_map(self) -> Array:
@@ -126,7 +126,7 @@ def wiener_shear(
         A `Grid` in radians, a `Sphere` or a `PlateCarree`.
     spectrum : function or table
         C_l of the convergence; or a pair for E and B, to fit both.
-    noise : float, array or Noise
+    noise : float or array
         The standard deviation of one component in a pixel: a number, a map, or a map for
         each.
     mask : array
@@ -135,16 +135,16 @@ def wiener_shear(
     beam : float or function
         The FWHM of a Gaussian, in the grid's unit or in radians; or a function of k or l.
     smoothing : float
-        The sigma of a Gaussian with which the map and its samples are smoothed.
+        The sigma of a Gaussian with which the map and its samples are smoothed, in radians.
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     pixel_window : bool
-        Pixels are averages of the sky, and not samples. The finer sky that they alias is
-        then allowed for.
+        If true, pixels are averages of the sky and not samples of it. The finer sky that they
+        alias is then allowed for.
     noise_spectrum : function or table
-        That of stationary noise, such as 1/f, on top of `noise`.
+        The power spectrum of stationary noise, such as 1/f, that comes on top of `noise`.
     templates : sequence of arrays
-        Maps of contaminants whose amplitudes are unknown, and marginalised.
+        Maps of contaminants, each of the shape of the data. Their amplitudes are marginalised.
     b_modes : bool
         Whether to fit B; by default, if it has a spectrum. Without one it takes that of E.
     solver : str or solver

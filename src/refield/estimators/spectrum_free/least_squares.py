@@ -155,7 +155,8 @@ def cobe_filter(
     tolerance : float
         The relative error that the solver may leave in the map; 1e-4 by default.
     rng : numpy.random.Generator
-        The source of randomness; without it, every call differs.
+        It draws the random field that finds the `determined` pixels. The map does not
+        depend on it.
 
     Returns
     -------

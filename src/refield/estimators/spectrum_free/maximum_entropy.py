@@ -116,17 +116,17 @@ def maximum_entropy(
         pixels are masked.
     space : Grid, Sphere or PlateCarree
         The pixels of the field.
-    noise : float, array or Noise
+    noise : float, array or "poisson"
         The standard deviation of Gaussian noise (a number or a map), or ``poisson`` for
         counts.
     signed : bool
         Use the entropy of a map that may be negative (eq. 39), not of a positive one (eq.
         33). Counts then need a background; their mean is kept from going negative.
     default : float or array
-        m. A positive map tends to it where the data say nothing; by default it is the flat
-        map that gives the data their sum. A signed map tends to 0, and m sets the size
-        beyond which peaks are penalised less than by a Gaussian; by default half the data's
-        rms.
+        The default model m, in the unit of the map. A positive map tends to it where the
+        data say nothing; by default it is the flat map that gives the data their sum. A
+        signed map tends to 0, and m sets the size beyond which peaks are penalised less than
+        by a Gaussian; by default it is half the data's rms.
     alpha : float
         The weight of the entropy. If None, it maximises the evidence, with probes from
         `rng`.

@@ -19,7 +19,7 @@ class StationaryErrors:
     """The error that a filter would make of the same signal and noise, if each pixel's depth held
     everywhere. Its variance is known, and away from a mask's edge it is close to the true error.
 
-    `share` is that of the misfit which the map takes for the sky above lmax.
+    `share` is the part of the misfit that the map takes for the sky above lmax.
     """
 
     def __init__(self, model: LinearModel, share: float = 0.0) -> None:
@@ -48,7 +48,7 @@ class StationaryErrors:
         )
 
     def of(self, truth: Array, noise: Array, rng: np.random.Generator) -> Array:
-        """For these white modes, and this noise in the observed pixels."""
+        """The error for these true white modes, and this noise in the observed pixels."""
         model, space = self._model, self._model.space
         unit = divide_or_zero(
             noise * np.sign(np.asarray(model.selection)), np.sqrt(model.noise.variance)
@@ -77,7 +77,7 @@ class StationaryErrors:
         return (gain - local) * ~high, local
 
     def _covariance(self, first: int, second: int) -> Array:
-        """That of two levels' maps, in each component."""
+        """The covariance of the errors at two levels of depth, in each component."""
         (a, b, c), (x, y, z) = self._gains[first], self._gains[second]
         space, variances = self._model.space, a * x + b * y + b * z + c * y
         if not (space.spin and isinstance(space, Grid)):

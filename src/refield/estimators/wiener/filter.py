@@ -46,9 +46,10 @@ class WienerFilter:
     space : Grid, Sphere or PlateCarree
         The pixels of the field.
     spectrum : function or table
-        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
-        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
-        the sphere, a monopole and dipole without power get a flat prior.
+        The power spectrum before the beam: C_l in the unit of the map squared, or P(k) in
+        that unit times a volume in the grid's unit of length. With spin 2, give a pair for E
+        and B, or one spectrum for E alone. On the sphere, a monopole and dipole without power
+        get a flat prior.
     noise : float, array or Noise
         The standard deviation of each pixel, in the unit of the data; or a noise
         covariance.
@@ -62,12 +63,12 @@ class WienerFilter:
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     pixel_window : bool
-        Pixels are averages of the sky, and not samples. The finer sky that they alias is
-        then allowed for.
+        If true, pixels are averages of the sky and not samples of it. The finer sky that they
+        alias is then allowed for.
     noise_spectrum : function or table
-        That of stationary noise, such as 1/f, on top of `noise`.
+        The power spectrum of stationary noise, such as 1/f, that comes on top of `noise`.
     templates : sequence of arrays
-        Maps of contaminants whose amplitudes are unknown, and marginalised.
+        Maps of contaminants, each of the shape of the data. Their amplitudes are marginalised.
     form : {"auto", "signal", "data"}
         Solve for the signal or for C^-1 d. ``auto`` takes the faster of those that apply.
     solver : str or solver
@@ -264,9 +265,10 @@ def wiener_filter(
     space : Grid, Sphere or PlateCarree
         The pixels of the field.
     spectrum : function or table
-        P(k) or C_l before the beam, in the unit of the map squared; P(k) also in the volume
-        of the grid's unit. With spin 2, a pair for E and B, or one spectrum for E alone. On
-        the sphere, a monopole and dipole without power get a flat prior.
+        The power spectrum before the beam: C_l in the unit of the map squared, or P(k) in
+        that unit times a volume in the grid's unit of length. With spin 2, give a pair for E
+        and B, or one spectrum for E alone. On the sphere, a monopole and dipole without power
+        get a flat prior.
     noise : float, array or Noise
         The standard deviation of each pixel, in the unit of the data; or a noise
         covariance.
@@ -281,14 +283,14 @@ def wiener_filter(
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     pixel_window : bool
-        Pixels are averages of the sky, as ``refield wiener`` takes those of HEALPix, and
-        not samples. The finer sky that they alias is then allowed for, and a `Sphere`
-        without an lmax may get 4 nside.
+        If true, pixels are averages of the sky and not samples of it, as ``refield wiener``
+        assumes for HEALPix. The finer sky that they alias is then allowed for, and a `Sphere`
+        without an lmax may get one of 4 nside.
     noise_spectrum : function or table
-        That of stationary noise, such as 1/f, on top of `noise`. With spin 2, one serves E
-        and B.
+        The power spectrum of stationary noise, such as 1/f, that comes on top of `noise`.
+        With spin 2, one spectrum serves both E and B.
     templates : sequence of arrays
-        Maps of contaminants whose amplitudes are unknown, and marginalised.
+        Maps of contaminants, each of the shape of the data. Their amplitudes are marginalised.
     form : {"auto", "signal", "data"}
         Solve for the signal or for C^-1 d. ``auto`` takes the faster of those that apply.
     solver : str or solver

@@ -57,7 +57,7 @@ class WienerFit:
 
     @property
     def space(self) -> Space:
-        """That of the modes that were fitted."""
+        """The space of the modes that were fitted, with any padding."""
         return self.filter.model.prior.space.base
 
     @cached_property
@@ -91,8 +91,10 @@ class WienerFit:
         return np.stack([self.sample(rng=child) for child in child_streams(count, rng)])
 
     def std(self, samples: int = 100, *, rng: np.random.Generator | None = None) -> Array:
-        """The error of each pixel, from realisations: itself good to 1 / sqrt(2 samples) at a
-        mask's edge, and for one map with pixel noise far better elsewhere.
+        """The posterior standard deviation of each pixel, from `samples` constrained realisations.
+
+        Its relative precision is 1 / sqrt(2 samples) at a mask's edge. For one map with
+        independent noise in each pixel it is far better elsewhere. Each sample costs one solve.
         """
         return self.filter.error_map(samples, rng)
 

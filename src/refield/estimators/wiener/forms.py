@@ -69,7 +69,7 @@ class FreeModes:
 
     @property
     def templates(self) -> Array:
-        """One in each row."""
+        """T as a matrix, with one flattened map in each row."""
         return np.pad(self._rows, [(0, 0), (0, self._model.observed.size - self._rows.shape[1])])
 
     def fit(self, y: Array) -> Array | float:
@@ -106,7 +106,7 @@ class FreeModes:
         return self._combine(self._inverse_gram[:, : products.size] @ products)
 
     def coefficients(self, y: Array) -> Array:
-        """Those of the fit: first the free modes', and then the templates'."""
+        """The least-squares amplitudes in `y`: first of the free modes, and then of templates."""
         return self._inverse_gram @ (self._rows @ y.ravel()[: self._rows.shape[1]])
 
     def _combine(self, coefficients: Array) -> Array:

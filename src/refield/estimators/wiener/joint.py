@@ -146,8 +146,8 @@ def joint_wiener_filter(
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     pixel_window : bool
-        Pixels are averages of the sky, and not samples. The finer sky that they alias is
-        then allowed for.
+        If true, pixels are averages of the sky and not samples of it. The finer sky that they
+        alias is then allowed for.
     solver : str or solver
         A solver or its name; conjugate gradients by default.
     tolerance : float
