@@ -1,5 +1,7 @@
 """One sky in every convention and projection, and the commands' answers for it."""
 
+import warnings
+
 import ducc0
 import healpy as hp
 import numpy as np
@@ -12,6 +14,7 @@ from astropy.wcs import WCS
 import refield as rf
 from command_line import refield
 from refield.io import read_result
+from refield.spectra.matrix import SpectrumMatrix
 
 
 @pytest.fixture(autouse=True)
@@ -119,6 +122,48 @@ def test_tb_and_eb_have_the_skys_sign_in_the_table_and_in_sacc(name, bins, rng):
     window = file.get_bandpower_windows(file.indices("cl_ee", ("P", "P")))
     predicted = np.interp(window.values, sky.ell, sky.cl) @ window.weight
     assert predicted[0] == pytest.approx(table["reference"][1], rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:The spectrum table covers", "ignore:The errors are those")
+@pytest.mark.parametrize("name", ["tangent, turned", "tangent, east to the right"])
+def test_a_given_eb_spectrum_is_that_of_the_sky_whichever_way_the_map_faces(name, rng):
+    layout, lmax = LAYOUTS[name]
+    sky = Sky(lmax)
+    truth = sky.write("iqu.fits", layout, "IAU", rng, noise=0.5)
+
+    def observed(correlation):
+        np.savetxt("eb.txt", np.c_[sky.ell, correlation * sky.cl][2:], header="l Cl")
+        listed = {"fields": {"P": {"map": "iqu.fits", "stokes": "QU"}}}
+        listed["spectra"] = {"E x B": "eb.txt"}
+        return rf.observations.SkyFields.from_files(fields=listed, spectrum="cl.txt", noise=0.5)
+
+    right, wrong = (rf.methods.run("wiener", observed(x), tolerance=1e-2) for x in (0.5, -0.5))
+    assert right.goodness.chi2 < wrong.goodness.chi2 - 20
+    assert np.std(right["MEAN_B"] - truth[4]) < np.std(wrong["MEAN_B"] - truth[4])
+
+    options = {"bins": [30, 300], "draws": 2, "iterate": False, "tolerance": 1e-2, "rng": rng}
+    fit = rf.methods.run("band-powers", observed(0.5), **options)
+    table, windows = fit.tables["TABLE"], fit.tables["WINDOWS"]
+    assert table["given"][2] == table["reference"][2] == pytest.approx(table["given"][0] / 2)
+    np.testing.assert_allclose(table["power"], table["amplitude"] * table["reference"])
+    assert 0.3 < table["amplitude"][2] < 1 + 3 * table["amplitude_error"][2]
+    theory = np.where(windows["spectrum"] == "EB", 0.5, 1.0)
+    assert windows["EB_0"] @ theory + table["offset"][2] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("key", ["T x E", "TE", "T x P"])
+def test_a_given_cross_spectrum_is_converted_to_the_unit_of_both_maps(key, rng):
+    sky = Sky(20)
+    sky.write("iqu.fits", 8, "IAU", rng)
+    np.savetxt("autos.txt", np.c_[sky.ell, sky.cl, sky.cl][2:], header="l ClTT ClEE")
+    np.savetxt("te.txt", np.c_[sky.ell, 1e-6 * sky.cl / 2][2:], header="l Cl")
+    listed = {"fields": {"T": {"map": "iqu.fits[I]"}, "P": {"map": "iqu.fits", "stokes": "QU"}}}
+    listed["spectra"] = {key: {"spectrum": "te.txt", "unit": "mK^2"}}
+    options = {"spectrum": "autos.txt", "noise": 1, "unit": "uK"}
+    with warnings.catch_warnings(action="ignore"):
+        seen = rf.observations.SkyFields.from_files(fields=listed, **options)
+    matrix = SpectrumMatrix(seen.fields, seen.spectrum).at(np.array([10.0]))
+    assert matrix[0, 1] == pytest.approx(sky.cl[10] / 2)
 
 
 def test_a_convention_that_is_not_stated_is_assumed_aloud_or_given(rng):

@@ -1,5 +1,6 @@
 """Band powers as the tables, lines and SACC entries of a result."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +27,27 @@ def b_in_units_of_e(seen: SkyMap) -> bool:
     return bool(seen.space.spin) and b is e and not given
 
 
+def _on_the_sky(fit: BandPowers, signs: Array) -> BandPowers:
+    """The band powers of a mirrored map as those of the sky, whose spectra differ by `signs`."""
+    assert fit.given is not None and fit.offset is not None and fit.own_offset is not None
+    # An amplitude is a ratio, so it keeps its sign where its unit is the given spectrum itself.
+    of_unit = np.where(fit.reference == fit.given, signs, 1.0)
+    of_amplitude = signs * of_unit
+    squares = np.outer(of_amplitude, of_amplitude)
+    return replace(
+        fit,
+        amplitude=fit.amplitude * of_amplitude,
+        reference=fit.reference * of_unit,
+        given=fit.given * signs + 0.0,  # Adding 0 turns -0 into 0.
+        covariance=fit.covariance * squares,
+        monte_carlo_covariance=fit.monte_carlo_covariance * squares,
+        windows=fit.windows * of_amplitude[:, :, None, None] * signs,
+        fiducial=fit.fiducial * of_amplitude,
+        offset=fit.offset * of_amplitude,
+        own_offset=fit.own_offset * of_amplitude,
+    )
+
+
 class BandReport:
     """Band powers laid out in rows, which run over the spectra and within each over the bands."""
 
@@ -41,10 +63,9 @@ class BandReport:
             : fit.amplitude.size // len(fit.bands)
         ]
         self.spectra = [pair_name(*pair) for pair in self._pairs]
-        signs = seen.signs if isinstance(seen, SkyFields) else {}
-        #: The sign that turns each spectrum of a mirrored map into that of the sky.
-        self._signs = np.array([signs.get(a, 1.0) * signs.get(b, 1.0) for a, b in self._pairs])
-        self._row_signs = np.repeat(self._signs, len(fit.bands))
+        if isinstance(seen, SkyFields) and isinstance(fit, BandPowers):
+            signs = [seen.signs.get(a, 1.0) * seen.signs.get(b, 1.0) for a, b in self._pairs]
+            self.fit = _on_the_sky(fit, np.array(signs)[:, None])
         self._abscissa = "ell" if seen.angular else "k"
         self._names = [f"{name}_{n}" for name in self.spectra for n in range(len(fit.bands))]
 
@@ -67,7 +88,7 @@ class BandReport:
         if isinstance(seen, SkyFields):
             columns["reference"] = self.fit.reference.ravel()
             columns["given"] = np.ravel(self.fit.given)  # type: ignore[union-attr, arg-type]
-            columns["offset"] = np.ravel(self.fit.offset) * self._row_signs  # type: ignore[union-attr, arg-type]
+            columns["offset"] = np.ravel(self.fit.offset)  # type: ignore[union-attr, arg-type]
             notes.append(
                 "Where no spectrum is given, amplitudes are relative to those of the autos."
             )
@@ -75,7 +96,7 @@ class BandReport:
             notes.append("The spectrum has no BB, so the amplitudes of BB are relative to EE.")
         tables = {
             "TABLE": columns,
-            "COVARIANCE": dict(zip(self._names, self._covariance, strict=True)),
+            "COVARIANCE": dict(zip(self._names, self.fit.covariance, strict=True)),
         }
         return {"tables": tables, "units": units, "notes": notes, "sacc": self._sacc()}
 
@@ -83,16 +104,14 @@ class BandReport:
         """The table of the windows, with a column for each band of each spectrum."""
         fit = self.fit
         assert isinstance(fit, BandPowers)
-        windows = (
-            fit.windows.reshape(len(self._names), len(self.spectra), -1) * self._signs[:, None]
-        )
+        windows = fit.windows.reshape(len(self._names), len(self.spectra), -1)
         k = fit.window_k
         if isinstance(self.seen, SkyMap) and isinstance(sphere := self.seen.resolved, Sphere):
             # The file's rows reach the map's usual lmax whichever modes were fitted, so that one
             # theory vector serves every method. Modes that were not fitted have no window.
             more = np.arange(round(k[-1]), sphere.lmax) + 1.0
             k, windows = np.append(k, more), np.pad(windows, [(0, 0), (0, 0), (0, more.size)])
-        columns = windows.reshape(len(windows), -1) * self._row_signs[:, None]
+        columns = windows.reshape(len(windows), -1)
         table = {
             "spectrum": np.repeat(self.spectra, k.size),
             self._abscissa: np.tile(k, len(self.spectra)),
@@ -125,16 +144,12 @@ class BandReport:
             "spectrum": np.repeat(self.spectra, len(fit.bands)),
             "low": np.tile(fit.bands.low, count),
             "high": np.tile(fit.bands.high, count),
-            "amplitude": fit.amplitude.ravel() * self._row_signs,
+            "amplitude": fit.amplitude.ravel(),
             "amplitude_error": fit.amplitude_error.ravel(),
-            "power": fit.power.ravel() * self._row_signs,
+            "power": fit.power.ravel(),
             "power_error": fit.power_error.ravel(),
             self._abscissa: fit.k.ravel(),
         }
-
-    @property
-    def _covariance(self) -> Array:
-        return self.fit.covariance * np.outer(self._row_signs, self._row_signs)
 
     def _sacc(self) -> dict[str, Any] | None:
         fit, seen, count = self.fit, self.seen, len(self.spectra)
@@ -149,7 +164,7 @@ class BandReport:
             own = divide_or_zero(own * reference[..., None], np.asarray(fit.window_scale)[:, None])
             windows = [(fit.window_k, each) for each in own]
             if fit.own_offset is not None:
-                power = power - fit.own_offset * reference * self._signs[:, None]
+                power = power - fit.own_offset * reference
         spectra = [
             SaccSpectrum(
                 (self._fields[a], self._fields[b]),
@@ -161,5 +176,5 @@ class BandReport:
             for (a, b), at, values, window in zip(self._pairs, ell, power, windows, strict=True)
         ]
         kinds = seen.kinds if isinstance(seen, SkyFields) else dict.fromkeys(self.spins, seen.kind)
-        covariance = self._covariance * np.outer(reference, reference)
+        covariance = fit.covariance * np.outer(reference, reference)
         return {"spectra": spectra, "covariance": covariance, "kinds": kinds}

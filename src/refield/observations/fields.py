@@ -307,9 +307,12 @@ def _read_list(given: SpectraOptions) -> SkyFields:
                 key, seen.fields[key], table.in_unit(unit) if table and unit else table
             )
         elif found := _read_cross(options, options.spectrum_column, parts[0].map):
-            spectra[names if len(names) > 1 else key] = _in_units(
-                *found, [seen.units.get(x) for x in names]
-            )
+            if len(names) == 1:  # Two components, as in TE, or the auto spectrum of one.
+                names = tuple(key) if len(str(key)) == 2 else 2 * names
+            cross = _in_units(*found, [seen.unit_of(x) for x in names])
+            # The table is the sky's, whose B has the other sign on a mirrored map.
+            sign = np.prod([seen.signs.get(x, 1.0) for x in names])
+            spectra[names] = replace(cross, power=sign * cross.power)
     return replace(seen, spectrum=(seen.spectrum or {}) | spectra or None)
 
 
@@ -452,6 +455,6 @@ def _autos(name: str, spin: int, table: SpectrumTable | None) -> dict[str, Any]:
 
 
 def _in_units(table: CrossTable, stated: str | None, units: Sequence[str | None]) -> CrossTable:
-    """A cross spectrum for fields in these `units`, from a table in `stated` squared."""
+    """A cross spectrum for two fields in these `units`, from a table in `stated` squared."""
     factor = np.prod([unit_factor(stated, unit) for unit in units if stated and unit])
-    return CrossTable(table.k, table.power * factor ** (2 / len(units)))
+    return CrossTable(table.k, table.power * factor)
