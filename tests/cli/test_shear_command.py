@@ -1,5 +1,7 @@
 """``refield shear`` on mocks, on an analytic lens and on COSMOS."""
 
+from contextlib import nullcontext
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -94,7 +96,9 @@ def test_one_sky_written_in_two_frames_gives_one_map(frame, names, cards, pixels
     for one, two in ((1, 1), (1, -1), (-1, 1)):
         table = Table(places | {"e1": one * e1, "e2": two * e2}, meta=cards)
         options = pixels | {"columns": columns, "flip_e1": one < 0, "flip_e2": two < 0}
-        found = rf.observations.Shear.from_catalogue(table, **options).data
+        guessed = names and not cards
+        with pytest.warns(rf.RefieldWarning, match="heading") if guessed else nullcontext():
+            found = rf.observations.Shear.from_catalogue(table, **options).data
         np.testing.assert_allclose(found, right, atol=1e-3 * np.nanmax(right))
 
 

@@ -235,6 +235,11 @@ def _frame_of(table: Table, column: int) -> Any:
     label = f"{table.names[column]} {table.units[column]}".lower()
     try:
         if own := _own_frame(table, column):
+            if own != table.column_frames.get(name := table.names[column]):
+                warn(
+                    f"{table.source}: by its heading, {name} is {own['RADESYS'].lower()}. The "
+                    "positions were converted to ICRS, so any mask must be equatorial too."
+                )
             return sky_frame(own)
         # A heading such as RAJ2000 or RA1950 overrules what the table says of itself.
         if "2000" in label or "icrs" in label:
