@@ -22,6 +22,13 @@ NOT_FOR_CALLERS |= {"frame", "frames", "stokes", "kind", "kinds", "units", "chan
 NOT_FOR_CALLERS |= {"binned"}
 
 
+def run_example(name, text):
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    assert outcome.attempted
+    assert not outcome.failed
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_it_is_described_and_its_example_runs(name, tmp_path, monkeypatch):
     subject = PUBLIC[name]
@@ -36,10 +43,23 @@ def test_it_is_described_and_its_example_runs(name, tmp_path, monkeypatch):
             assert "Returns\n" in text
 
     monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
-    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
-    assert outcome.attempted
-    assert not outcome.failed
+    run_example(name, text)
+
+
+METHODS = {
+    f"{name}.{key}": method
+    for name, subject in PUBLIC.items()
+    if inspect.isclass(subject)
+    for key in vars(subject)
+    if not key.startswith("_") and inspect.isroutine(method := getattr(subject, key))
+    if ">>>" in (inspect.getdoc(method) or "")
+}
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_example_of_a_method_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_example(name, inspect.getdoc(METHODS[name]))
 
 
 def test_help_fits_a_screen():

@@ -366,6 +366,19 @@ def test_a_mask_is_matched_to_a_map_on_the_sky_and_not_by_its_numbers(tmp_path):
     assert read_mask(write("place", (same.ra.deg, same.dec.deg), EQUINOX=1950.0), sky).all()
 
 
+def test_the_boxes_of_a_list_must_share_their_origin(tmp_path, rng):
+    def read(corner):
+        for name, at in (("a", 0.0), ("b", corner)):
+            cards = rf.io.Geometry.box((8, 8), (2.0, 2.0), corner=at).cards
+            fits.writeto(tmp_path / name, rng.normal(size=(8, 8)), cards, overwrite=True)
+        fields = {name: str(tmp_path / name) for name in "ab"}
+        return rf.observations.SkyFields.from_files(fields=fields, noise=1)
+
+    assert read(0.0).fields == {"a": 0, "b": 0}
+    with pytest.raises(rf.InputError, match="does not lie on the pixels"):
+        read(4.0)
+
+
 def test_the_flat_maps_of_a_list_must_share_their_pixels(tmp_path, rng):
     def read(**changes):
         for name, options in (("a", {}), ("b", changes)):

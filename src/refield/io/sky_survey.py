@@ -32,12 +32,16 @@ def galactic_directions(catalogue: Catalogue) -> Array:
     return unit_vectors(catalogue["l"], catalogue["b"])
 
 
-def frame_named(column: str) -> str | None:
-    """``cmb`` or ``helio``, if the heading of a column of redshifts says which."""
-    name = simplified(column)
-    if re.search("cmb|^v3k$|^zhd$", name):
-        return "cmb"
-    return "helio" if re.search("hel|^vh$|^hrv$", name) else None
+def frame_named(column: str, given: str | None = None) -> str | None:
+    """``cmb`` or ``helio``, if the heading of a column of redshifts says which.
+
+    There is a warning if that is not the frame that ``--frame`` has `given`.
+    """
+    patterns = {"cmb": "cmb|^v3k$|^zhd$", "helio": "hel|^vh$|^hrv$"}
+    named = next((key for key, x in patterns.items() if re.search(x, simplified(column))), None)
+    if given and named and named != given:
+        warn(f"--frame {given} was applied to a column named '{column}'. Check it.")
+    return named
 
 
 def read_bias(path: TableLike) -> ArrayFunction:

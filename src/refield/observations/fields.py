@@ -437,7 +437,7 @@ def _require_same_pixels(parts: Sequence[_Part]) -> None:
 def _coincide(first: SkyMap, other: SkyMap) -> bool:
     if first.space.with_spin(0) != other.space.with_spin(0):
         return False
-    if not (first.geometry.frame and other.geometry.frame):
+    if bool(first.geometry.frame) != bool(other.geometry.frame):  # One does not say where it lies.
         return True
     order = np.arange(first.space.pixel_count).reshape(first.space.pixel_shape)
     try:

@@ -293,9 +293,7 @@ def _frame(catalogue: Catalogue, options: SurveyOptions, notes: list[str]) -> Ar
         options.ignore("frame", f"{catalogue.source} holds no redshifts")
         return None
     column = catalogue.names["redshift" if "redshift" in catalogue else "cz"]
-    named = frame_named(column)
-    if options.frame and named and named != options.frame:
-        warn(f"--frame {options.frame} was applied to a column named '{column}'. Check it.")
+    named = frame_named(column, options.frame)
     if options.frame == "helio":
         notes.append("Redshifts: heliocentric, moved to the CMB frame")
     elif named == "helio" and options.frame is None:

@@ -257,7 +257,7 @@ class FlowOptions(SpectrumOptions):
         Flag("The frame of the redshifts; by default as their column is named."),
     ] = None
     min_cz: Annotated[
-        Text | None, Flag("In the CMB frame; 1000km/s for moduli, else 0.", "SPEED")
+        Text | None, Flag("The least cz in the CMB frame; 1000km/s for distances, else 0.", "SPEED")
     ] = None
     max_cz: Annotated[Text | None, Flag("Leave out more distant objects.", "SPEED")] = None
     dispersion: Annotated[Text, Flag("Velocities beyond linear theory.", "SPEED")] = "250km/s"

@@ -10,7 +10,7 @@ from refield.io.geometry import Geometry
 from refield.io.maps import Map
 from refield.io.quantities import parse_length, parse_size
 from refield.io.spectra import SpectrumTable
-from refield.spaces.grid import Grid
+from refield.spaces.grid import Grid, pixel_side
 from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
@@ -151,7 +151,7 @@ def beam_width(text: str | None, kind: str, h: float | None) -> float | None:
 def psf_length(value: float, unit: str, space: Space, kind: str, what: str) -> float:
     """A size with this unit, which may be ``pix``, in the lengths of the space."""
     if unit.lower().startswith(("pix", "px")):
-        return value * space.pixel_volume ** (1 / (space.ndim if isinstance(space, Grid) else 2))
+        return value * pixel_side(space)
     size = parse_size(f"{value}{unit}", what)
     if size.kind != kind:
         remedy = {

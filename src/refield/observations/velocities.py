@@ -336,9 +336,7 @@ def flow_layout(
 
 
 def _frame_of(column: str, given: str | None) -> str:
-    named = frame_named(column)
+    named = frame_named(column, given)
     if given is None and named is None:
         warn(f"The redshifts in '{column}' were taken to be in the CMB frame; see --frame.")
-    elif given and named and named != given:
-        warn(f"--frame {given} was applied to a column named '{column}'. Check it.")
     return given or named or "cmb"

@@ -14,6 +14,7 @@ from refield.plots.flows import flow_figure
 from refield.plots.maps import ColourScale, Panel, count_scale, density_scale, label_sky
 from refield.plots.results import plot_band_powers, plot_flow, side_by_side
 from refield.plots.style import COLOURS, SIGNED, as_text, new_figure, typeset_unit
+from refield.spaces.grid import pixel_side
 from refield.spectra.matrix import map_names
 from refield.support.arrays import Array
 
@@ -220,7 +221,7 @@ def _photons(whole: Fit) -> Figure:
 def _residuals(seen: Any, model: Array) -> Array:
     """Counts less model, summed over a few pixels, in standard deviations."""
     space = seen.space
-    width = 3 * space.pixel_volume ** (1 / (2 if seen.geometry.nside else len(space.shape)))
+    width = 3 * pixel_side(space)
     smooth = space.transform(space.gaussian_beam(width)).convolve
     spike = np.zeros(space.shape)
     spike.flat[spike.size // 2] = 1

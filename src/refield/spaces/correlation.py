@@ -48,7 +48,7 @@ def correlator(space: Space) -> Correlator:
         return Octant(space)
     if isinstance(space, Sphere) and not space.spin:
         return _Legendre(space)
-    raise InputError(f"A density is a field of spin 0, which {space} does not hold.")
+    raise InputError(f"A lognormal field needs a Grid or a Sphere of spin 0, not {space}.")
 
 
 class Octant(Correlator):

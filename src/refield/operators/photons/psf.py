@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from refield.spaces.grid import Grid
+from refield.spaces.grid import Grid, pixel_side
 from refield.spaces.space import FWHM_PER_SIGMA, Space
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
@@ -188,7 +188,7 @@ def mixed_psf(psfs: Sequence[PSF | None], photons: Array, space: Space) -> PSF |
     ):
         return first
     ndim = space.ndim if isinstance(space, Grid) else 2
-    sharpest = 0.1 * space.pixel_volume ** (1 / ndim)
+    sharpest = 0.1 * pixel_side(space)
     parts: list[Any] = [(as_psf(sharpest if psf is None else psf), share) for psf, share in used]
     if all(isinstance(psf, RadialPSF) for psf, _ in parts):
         radius = reduce(np.union1d, [psf.radius for psf, _ in parts])
