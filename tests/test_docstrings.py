@@ -52,7 +52,7 @@ METHODS = {
     if inspect.isclass(subject)
     for key in vars(subject)
     if not key.startswith("_") and inspect.isroutine(method := getattr(subject, key))
-    if ">>>" in (inspect.getdoc(method) or "")
+    if method.__module__.startswith("refield") and ">>>" in (inspect.getdoc(method) or "")
 }
 
 
