@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import refield as rf
 from refield.workflow.config import load_config
 
@@ -39,6 +41,28 @@ def test_a_long_job_runs_into_the_home_within_the_memory_limit(tmp_path):
     assert done.returncode == 0, done.stderr[-2000:]
     assert record.stat().st_size > 200_000
     assert "2000" in done.stdout.partition("Memory:")[2]
+
+
+PROBE = """
+import refield
+
+include: refield.snakefile()
+
+rule probe:
+    output: touch("done")
+
+onsuccess:
+    print("Limited:", workflow.scheduler.job_rate_limiter is not None)
+"""
+
+
+@pytest.mark.parametrize("flags", [[], ["--max-jobs-per-timespan", "50/1s"]], ids=bool)
+def test_the_rate_of_jobs_is_limited_only_on_request(flags, tmp_path):
+    (tmp_path / "Snakefile").write_text(PROBE)
+    command = [sys.executable, "-m", "snakemake", "done", "--cores", "1", *flags]
+    config = ["--config", "scale=smoke", "papers=zaroubi2002"]
+    printed = subprocess.check_output([*command, *config], cwd=tmp_path, text=True)
+    assert printed.partition("Limited:")[2].split()[0] == str(bool(flags))
 
 
 def test_null_from_the_command_line_is_no_path():

@@ -34,6 +34,11 @@ onstart:
         dag = workflow.dag
         forced = {each.rule.name for each in dag.needrun_jobs() if dag.reason(each).forced}
         forget_points(job for job in planned_jobs if job.name in forced)
+        # Under a limit on the rate of jobs, each finished job makes Snakemake plan once more every
+        # second, for the rest of the run. So its default limit of 100 a second is lifted.
+        rate = workflow.scheduling_settings.max_jobs_per_timespan
+        if rate and (rate.max_jobs, rate.timespan) == (100, 1):
+            workflow.scheduler.job_rate_limiter = None
 
 
 for section in plan.sections:
