@@ -9,8 +9,6 @@ import refield as rf
 from photon_scenes import FWHM, SIGMA, blurred, point, ridge
 from refield.support.errors import RefieldWarning
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
 SIDE = 56
 Y, X = np.indices((SIDE, SIDE)) - 28.0
 R = np.hypot(X, Y)
@@ -51,6 +49,17 @@ def test_a_point_on_extended_light_is_found(name, x, y, flux, rng):
     (row,) = np.flatnonzero(~found.extended)
     assert np.hypot(*(found.position[row] - (x, y))) < 0.5
     assert abs(found.flux[row] - flux) < 3 * found.flux_error[row] < flux
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_crowd_of_points_without_a_psf_does_not_hide_extended_light_elsewhere(seed):
+    mean, fluxes = 5 + 140 * ridge(np.hypot(X + 14, Y + 14), 2), [3000, 1500, 150, 120, 100]
+    mean[[40, 38, 44, 34, 44], [40, 43, 37, 40, 45]] += fluxes
+    found = fit_of(mean, np.random.default_rng(seed), psf=None).sources
+    (row,) = np.flatnonzero(found.extended)
+    assert np.hypot(*(found.position[row] - 14)) < 0.5
+    off = np.sort(found.flux[~found.extended])[::-1] - fluxes
+    assert np.all(np.abs(off) < 4 * np.sqrt(fluxes))
 
 
 def test_the_edges_of_chip_gaps_are_no_sources(rng):

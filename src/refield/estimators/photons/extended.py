@@ -247,7 +247,8 @@ class _Sieve:
             peaks = self._candidates(score * self._inside, points)
             if number == _ROUNDS or not peaks.size:
                 break
-            start = np.minimum(2 * amount, 0.9 * under).flat[peaks]
+            # With no blob beneath it, a point would start at round-off, of either sign, and stay.
+            start = np.clip(0.9 * under, 1e-3 * amount, 2 * amount).flat[peaks]
             points.flat[response.neighbours(peaks)] = 0.06 * start[:, None]
             points.flat[peaks] = 0.5 * start
             points *= self._inside
