@@ -59,6 +59,16 @@ def test_a_file_has_its_journals_width(style, column, page):
     assert new_figure()[0].get_figwidth() == 3.5
 
 
+@pytest.mark.parametrize("size", [6, 7, 8, 9])
+def test_a_long_label_is_not_cut_off(size):
+    with plots.journal_style():
+        figure, axes = new_figure(width=PAGE)
+        axes.set_yticks([0], ["Tomography, hard: band galaxies x galaxies; " * 2], fontsize=size)
+        plots.save_figure(figure, "figure.png")
+    ink = np.flatnonzero((np.array(Image.open("figure.png").convert("L")) < 200).any(axis=0))
+    assert 2 < ink[0] < 20
+
+
 def test_a_users_style_is_laid_over_a_journals(tmp_path):
     (tmp_path / "my.mplstyle").write_text("font.size: 12\nfigure.figsize: 3, 2\n", "utf-16")
     with plots.journal_style("jcap", "my.mplstyle"):

@@ -196,11 +196,15 @@ def save_figure(figure: Figure, *paths: str | os.PathLike[str]) -> None:
     >>> import refield as rf
     >>> rf.plots.save_figure(rf.plots.plot_slices(np.eye(8)), "map.pdf", "map.png")
     """
+    # Hinting changes the width of text with the resolution, so it is measured at the file's.
+    shown, saved = figure.dpi, mpl.rcParams["savefig.dpi"]
+    figure.set_dpi(shown if saved == "figure" else saved)
     # Laying a figure out takes longer than drawing it, so it is done once for all files.
     renderer = FigureCanvasAgg(figure).get_renderer()
     if (engine := figure.get_layout_engine()) is not None:
         engine.execute(figure)
     box, width = figure.get_tightbbox(renderer).padded(0.04), figure.get_figwidth()
+    figure.set_dpi(shown)
     # At exactly its column's width, a figure is printed with fonts of their true size.
     box = box.expanded(max(width / box.width, 1), 1)
     # With any engine in place, even "none", Matplotlib would draw the figure an extra time.
