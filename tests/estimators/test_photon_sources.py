@@ -9,6 +9,9 @@ import refield as rf
 from photon_scenes import FWHM, SIGMA, blurred, point, ridge
 from refield.support.errors import RefieldWarning
 
+# The project's filter misses those that are raised within NumPy and SciPy.
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
 SIDE = 56
 Y, X = np.indices((SIDE, SIDE)) - 28.0
 R = np.hypot(X, Y)
