@@ -56,3 +56,17 @@ photons:
     - {name: d3po, method: [map, gibbs], probes: 2}
     - {name: richardson-lucy, steps: 5}
     - {name: maxent, alpha: 0.1}
+stokes:
+  mock:
+    - {name: stokes, nside: 2, noise: 1, knee: 4}
+    - {name: stokes, grid: 8, pixel: 20, noise: 10}
+  estimators: [wiener, {name: band-powers, method: exact, bands: 2}]
+tomography:
+  mock: {name: tomography, nside: 2, source_redshifts: [[1]], shape_noise: 0.002}
+  estimators: {name: band-powers, method: exact, bands: 1}
+wedge:
+  mock: {name: wedge, truth: lognormal, galaxies: 600, grid: 6}
+  estimators: [lognormal, {name: joint, samples: 4, burn_in: 2}]
+photon-events:
+  mock: {name: photon-events, grid: 24, sources: 4, blobs: 0}
+  estimators: {name: d3po, probes: 2}

@@ -1,14 +1,12 @@
 """Programs written against a release keep working, and the files that it wrote still open.
 
-Each folder here holds what one format's release offered, in ``surface.json``, and files it wrote.
+Each folder here holds what one release offered, in ``surface.json``, and files that it wrote.
 """
 
 import inspect
 import json
-import re
 import shutil
 from operator import attrgetter
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,26 +14,32 @@ from astropy.io import fits
 from astropy.table import Table
 
 import refield as rf
+import surface
 from command_line import refield
 from refield.io.records import read_record
 from refield.studies.points import expand
 from refield.studies.settings import Study
-from sweeps import run_studies
 
-FOLDER = Path(__file__).parent / "format1"
-SURFACE = json.loads((FOLDER / "surface.json").read_text())
-HANDED = []
-
-
-def peek(seen):
-    """A user's estimator, which only looks."""
-    HANDED.append(seen)
-    raise rf.InputError("Seen.")
+FOLDER = surface.FOLDER / "2acbd2b"
+RELEASES = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted(surface.FOLDER.glob("*/surface.json"))
+}
 
 
-def test_names_keep_their_arguments():
+def each(part):
+    """A test's parameters: every entry of that part of every release, with what it offered."""
+    return [
+        pytest.param(name, was, id=f"{release} {name}")
+        for release, offered in RELEASES.items()
+        for name, was in offered[part].items()
+    ]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_keep_their_arguments(release):
     """A list has the positional arguments, ``*``, and the keywords; ``=`` marks a default."""
-    for name, was in SURFACE["names"].items():
+    for name, was in RELEASES[release]["names"].items():
         thing = attrgetter(name)(rf)
         if was is None:
             continue
@@ -48,24 +52,25 @@ def test_names_keep_their_arguments():
         now.bind(*needed[0], **dict.fromkeys(needed[1]))
 
 
-@pytest.mark.parametrize("command", SURFACE["flags"])
-def test_commands_keep_their_flags(command):
-    offered = re.findall(r"--[\w-]+", refield(*command.split(), "--help").out)
-    assert set(SURFACE["flags"][command].split()) <= set(offered)
+@pytest.mark.parametrize(("command", "flags"), each("flags"))
+def test_commands_keep_their_flags(command, flags):
+    assert set(flags.split()) <= surface.flags_of(command)
 
 
-@pytest.mark.parametrize("mock", SURFACE["sweeps"])
-def test_sweeps_keep_their_keys_and_what_they_hand_to_an_estimator(mock, tmp_path):
-    was = SURFACE["sweeps"][mock]
+def test_the_workflow_keeps_its_targets(tmp_path):
+    released = {name for offered in RELEASES.values() for name in offered.get("targets", [])}
+    assert released and released <= set(surface.targets(tmp_path))
+
+
+@pytest.mark.parametrize(("mock", "was"), each("sweeps"))
+def test_sweeps_keep_their_keys_and_what_they_hand_to_an_estimator(mock, was, tmp_path):
     for name, options in was["estimators"].items():
-        (point,) = expand(Study(mock=mock, estimators=name))
+        (point,) = expand(Study(mock={"name": mock} | was["small"], estimators=name))
         assert set(options.split()) <= set(point.method.options.model_fields), name
     assert set(was["parameters"].split()) <= set(type(point.scenario).model_fields)
     assert set(was["assumable"].split()) <= set(point.scenario.assumable)
 
-    study = {"mock": {"name": mock} | was["small"], "estimators": f"{__name__}:peek"}
-    run_studies(tmp_path, sweep=study | {"realisations": 1})
-    seen = HANDED.pop()
+    seen = surface.handed_to_an_estimator(mock, was["small"], tmp_path)
     for name, kind in was["seen"].items():
         value = getattr(seen, name)
         if kind in ("function", "method"):
@@ -74,27 +79,38 @@ def test_sweeps_keep_their_keys_and_what_they_hand_to_an_estimator(mock, tmp_pat
             assert type(value).__name__.removesuffix("64") == kind.removesuffix("64"), name
 
 
-@pytest.mark.parametrize("name", ["wiener.fits", "sky.fits", "velocity.fits"])
-def test_stored_maps_and_tables_open_whole(name):
-    result = rf.io.read_result(FOLDER / name)
+def stored(pattern, *, but=()):
+    paths = [path for path in sorted(surface.FOLDER.glob(f"*/{pattern}")) if path.name not in but]
+    return pytest.mark.parametrize("path", paths, ids=lambda x: f"{x.parent.name} {x.name}")
+
+
+@stored("*.fits", but=["data.fits"])
+def test_stored_maps_and_tables_open_whole(path):
+    result = rf.io.read_result(path)
     assert result.header["FORMAT"] == 1
-    with fits.open(FOLDER / name) as hdus:
+    with fits.open(path) as hdus:
         for hdu in hdus[1:]:
             if hdu.is_image:
                 np.testing.assert_array_equal(result[hdu.name], hdu.data)
             for column in [] if hdu.is_image else hdu.columns.names:
-                stem, _, layer = column.partition("_")
+                stem, _, layer = column.rpartition("_")
                 if hdu.name != "MAPS":
                     read = result[hdu.name][column]
+                elif layer.isdecimal():
+                    read = result[stem][int(layer) - 1]
                 else:
-                    read = result[stem][int(layer) - 1] if layer else result[stem]
+                    read = result[column]
                 np.testing.assert_array_equal(read, hdu.data[column])
 
 
-def test_stored_band_powers_and_records_open_whole():
-    result = rf.io.read_result(FOLDER / "gibbs.ecsv")
-    for name, column in Table.read(FOLDER / "gibbs.ecsv").columns.items():
+@stored("*.ecsv")
+def test_stored_band_powers_open_whole(path):
+    result = rf.io.read_result(path)
+    for name, column in Table.read(path).columns.items():
         np.testing.assert_array_equal(result[name], column)
+
+
+def test_a_stored_record_opens_whole():
     record = read_record(FOLDER / "record.npz")
     assert (record["name"], record["values"].tolist()) == ("three", [0, 1, 2])
 
