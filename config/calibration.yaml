@@ -1,8 +1,9 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
 default:
   effort: 1  # multiplies the realisations of every case
+  stop_early: true  # a case ends once its verdict is plain, after `least_realisations`, by default 5
   only: null  # a list of the cases to run; by default all
-  jobs: 4
+  jobs: 8
   criteria:
     # An error bar may be off by this share. One from 40 samples adds 2.6% to the rms pull.
     error_margin: 0.05
@@ -159,7 +160,7 @@ smoke:
 
 paper:
   effort: 3
-  jobs: 8
+  stop_early: false
   cases:
     Band powers, E and B: {mock: {noise: 1.5}}
     Stokes spectra, flat, hard:

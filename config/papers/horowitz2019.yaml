@@ -1,6 +1,8 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
 # "Ours" marks a value that the paper does not state.
 default:
+  least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
+  choices_for: main  # the claims for which the ensembles' `choices` are varied: main or all
   epsilon: 0.1  # the change in chi^2 at which a solve stops
   memory: 5  # ours: the pairs of steps that L-BFGS keeps
   density:  # the shear has the same field, mask and noise
@@ -122,6 +124,8 @@ smoke:
     joint_spectra: *once
 
 paper:
+  least_seeds: null  # every ensemble runs all its `seeds`
+  choices_for: all
   density: {pixels: 512}
   sizes: [64, 128, 256, 512, 1024]
   realisations: 50

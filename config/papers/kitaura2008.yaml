@@ -2,6 +2,8 @@
 # The paper states only the 128^2 pixels and the Peacock-Dodds spectrum. All else is our choice.
 # A `solver` or `minimiser` is any name of docs/methods/solvers.md.
 default:
+  least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
+  choices_for: main  # the claims for which the ensembles' `choices` are varied: main or all
   cosmology: {h: 0.7, omega_matter: 0.3, omega_baryon: 0.045, spectral_index: 1.0, sigma8: 0.8}
 
   cases:  # Figs. 3-11
@@ -152,5 +154,7 @@ smoke:
     velocity: *once
 
 paper:
+  least_seeds: null  # every ensemble runs all its `seeds`
+  choices_for: all
   scaling: {most_pixels: 1048576}
   curves: {iterations: 300}

@@ -1,5 +1,7 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
 default:
+  least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
+  choices_for: main  # the claims for which the ensembles' `choices` are varied: main or all
   universe:
     box: 500  # Mpc/h
     grids: [128, 64, 32]  # cells a side; the paper has 256, 128 and 64
@@ -107,4 +109,6 @@ smoke:
     race: {seeds: 1, choice_seeds: 0, smaller: {mocks.cells: 24}}
 
 paper:
+  least_seeds: null  # every ensemble runs all its `seeds`
+  choices_for: all
   universe: {grids: [256, 128, 64]}

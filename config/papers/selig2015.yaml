@@ -1,6 +1,8 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
 # Fluxes are in counts at the mean exposure.
 default:
+  least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
+  choices_for: main  # the claims for which the ensembles' `choices` are varied: main or all
   image:
     pixels: 320
     pixel: 0.1  # arcmin
@@ -87,5 +89,7 @@ smoke:
     lines: *once
 
 paper:
+  least_seeds: null  # every ensemble runs all its `seeds`
+  choices_for: all
   sweep: {full: true}
   detection: {mocks: 30, empty_mocks: 15}

@@ -1,6 +1,8 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
 # Values marked "chosen" are unstated, or illegible in the text that we worked from.
 default:
+  least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
+  choices_for: main  # the claims for which the ensembles' `choices` are varied: main or all
   series:
     length: 200  # time units; chosen
     gap: [90, 110]  # chosen
@@ -61,6 +63,8 @@ smoke:
     catalogue: {seeds: 1, choice_seeds: 0}
 
 paper:
+  least_seeds: null  # every ensemble runs all its `seeds`
+  choices_for: all
   catalogue: {flows: 8}
   ensembles:
     catalogue: {seeds: 20, control_seeds: 5}

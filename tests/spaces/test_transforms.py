@@ -131,10 +131,10 @@ def as_tensor(field, sphere):
 def test_measured_plans_store_their_wisdom(tmp_path, monkeypatch, rng):
     monkeypatch.setenv("REFIELD_CACHE", str(tmp_path))
     monkeypatch.setattr(fft, "MEASURED_FROM", 1)
-    (tmp_path / fft.WISDOM_FILE).write_text("damaged")
+    (tmp_path / fft._wisdom_file()).write_text("damaged")
     grid, field = rf.Grid((22, 13)), rng.normal(size=(22, 13))
     np.testing.assert_allclose(grid.gain_of(field), np.fft.rfftn(field), atol=1e-12)
-    assert "fftw_wisdom" in (tmp_path / fft.WISDOM_FILE).read_text()
+    assert "fftw_wisdom" in (tmp_path / fft._wisdom_file()).read_text()
 
 
 def round_trip(_):

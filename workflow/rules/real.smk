@@ -1,209 +1,100 @@
-# The target `real`: the commands on public data. The default target leaves it out.
-
-from refield.cli.commands import modules_of_command
-
-real = Section(plan, "real", "The commands on real data", "refield.real", reported=False)
-settings = plan.config.extras["real"]
-downloads = plan.config.run.results / "downloads"
-data = settings.folder or downloads
+# The target `real`: the commands on public data, as in docs/real-data.md. The rules of figures.smk
+# draw their results.
 
 # Without this rule nothing can write to, or remove from, the user's own folder.
-if not settings.folder:
+if not plan.config.real.folder:
 
     include: "real_download.smk"
 
 
-def real_command(result, words, files, *, memory_mb=1000, minutes=10, **options):
-    name = Path(result).stem
-    job = real.files(
-        name,
-        "commands:run_command",
-        outputs=[f"products/{result}", f"products/{name}.txt"],
-        words=words.split(),
-        files=files,
-        options=options,
-        imports=modules_of_command(words.split()[0], options.get("method")),
-        memory_mb=memory_mb,
-        minutes=minutes,
-    )
-    return Path(job.outputs[0])
+footprint_jobs = refield_rules.stage("footprint")
+real_map_jobs = refield_rules.stage("real map")
+real_spectrum_jobs = refield_rules.stage("real spectrum")
+real_page_jobs = refield_rules.stage("real page")
 
 
-wmap = {
-    "sky": data / "wmap7_nside32/wmap_band_iqumap_r9_7yr_W_v4_udgraded32.fits",
-    "mask": data / "wmap7_nside32/wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits",
-    "spectrum": data / "camb_planck2018/planck_2018_lensedCls.dat",
-}
-wmap_options = {"unit": "mK", "noise": "5uK", "tolerance": settings.wmap.tolerance}
-wmap_credit = """Data: NASA/WMAP, seven years, degraded to nside 32 by the healpy authors.
-    Spectrum: CAMB, for Planck 2018."""
-real.figure(
-    "wmap_maps",
-    "sky_figures:wmap_maps",
-    caption=f"""The microwave sky in Galactic coordinates, less its mean, and filled in under the
-    mask. The error is the scatter of {settings.wmap.samples} constrained realisations.
-    {wmap_credit}""",
-    result=real_command(
-        "wmap_wiener.fits", "wiener sky", wmap, samples=settings.wmap.samples, **wmap_options
-    ),
-    data=wmap["sky"],
-    mask=wmap["mask"],
-)
-real.figure(
-    "wmap_spectrum",
-    "sky_figures:wmap_spectrum",
-    caption=f"""Band powers of the masked map: each band's amplitude times the model at its centre.
-    The W band alone takes a noise of 5 uK a pixel; its cross spectrum with the V band needs none.
-    No foreground is subtracted. {wmap_credit}""",
-    result=real_command(
-        "wmap_bandpowers.ecsv",
-        "bandpowers sky",
-        wmap,
-        bins=",".join(map(str, settings.wmap.bins)),
-        samples=settings.wmap.probes,
-        **wmap_options,
-    ),
-    cross=real_command(
-        "wmap_cross.ecsv",
-        "bandpowers sky",
-        wmap | {"cross": data / "wmap7_nside32/wmap_band_iqumap_r9_7yr_V_v4_udgraded32.fits"},
-        bins=",".join(map(str, settings.wmap.bins)),
-        samples=settings.wmap.probes,
-        **wmap_options | {"noise": None},
-    ),
-    spectrum=wmap["spectrum"],
-)
+rule real_footprint:
+    """Write the mask of a survey that publishes none."""
+    input:
+        footprint_jobs.inputs,
+    output:
+        SCALE_FOLDER / "real/data/2mrs_mask.fits",
+    log:
+        SCALE_FOLDER / "logs/real_files_footprint.log",
+    priority: footprint_jobs.priority
+    conda:
+        "../environment.yaml"
+    threads: footprint_jobs.threads
+    resources:
+        **footprint_jobs.resources,
+    params:
+        **footprint_jobs.params,
+    shell:
+        RUN_JOB
 
-cosmos = {
-    name: data / f"cosmos_hst/cosmos_full_{name}_0.29arcmin360.fits"
-    for name in ("e1", "e2", "mask")
-}
-cosmos_model = {
-    "noise": data / "cosmos_hst/std1.fits",
-    "noise2": data / "cosmos_hst/std2.fits",
-    "spectrum": data / "cosmos_hst/ktng_PS_theory.npy",
-}
-real.figure(
-    "cosmos",
-    "sky_figures:cosmos_maps",
-    caption=f"""The lensing convergence of the COSMOS field. Kaiser-Squires is smoothed by a
-    Gaussian of sigma = {settings.cosmos.smoothing_arcmin:g} arcmin; its B modes show the noise.
-    The Wiener filter's error is from {settings.cosmos.samples} realisations. Circles mark the 15
-    brightest X-ray groups of Finoguenov et al. Data: HST shapes of Schrabback et al. (2010),
-    binned by Remy et al., who also give the spectrum.""",
-    direct=real_command(
-        "cosmos_ks.fits",
-        "shear e1 e2",
-        cosmos,
-        pixel="0.29arcmin",
-        method="ks",
-        smooth=f"{settings.cosmos.smoothing_arcmin:g}arcmin",
-    ),
-    wiener=real_command(
-        "cosmos_wiener.fits",
-        "shear e1 e2",
-        cosmos | cosmos_model,
-        pixel="0.29arcmin",
-        spectrum_kind="cl",
-        samples=settings.cosmos.samples,
-    ),
-    mask=cosmos["mask"],
-    groups=data / "cosmos_hst/xray.txt",
-)
 
-flows = settings.cosmicflows
-real.figure(
-    "cosmicflows",
-    "local_figures:cosmicflows",
-    caption=f"""Density and flow in the supergalactic plane, smoothed by 9 Mpc/h, from the distances
-    of groups out to {flows.max_cz:g} km/s; and the bulk flow within spheres about us, with its
-    1-sigma error. Clusters are projected onto the plane.
-    Data: Cosmicflows-3 (Tully et al. 2016), tabulated by Lilow and Nusser (2021).
-    Spectrum: CLASS.""",
-    result=real_command(
-        "cosmicflows.fits",
-        "velocity groups",
-        {
-            "groups": data / "cosmicflows3/CF3_group_catalog.dat",
-            "spectrum": data / "class_explanatory/explanatory00_pk.dat",
-        },
-        method="wiener",
-        smooth=9,
-        h0=75,
-        **dict(flows),
-        memory_mb=3000,
-        minutes=10 + flows.grid**3 / 2000,
-    ),
-    radius=flows.radius,
-)
+rule real_map:
+    """Run a command that makes a map, and keep what it printed."""
+    input:
+        real_map_jobs.inputs,
+    output:
+        SCALE_FOLDER / "real/products/{name}.fits",
+        SCALE_FOLDER / "real/products/{name}.txt",
+    log:
+        SCALE_FOLDER / "logs/real_files_{name}.log",
+    wildcard_constraints:
+        name=real_map_jobs.names,
+    priority: real_map_jobs.priority
+    conda:
+        "../environment.yaml"
+    threads: real_map_jobs.threads
+    resources:
+        **real_map_jobs.resources,
+    params:
+        **real_map_jobs.params,
+    shell:
+        RUN_JOB
 
-survey, galaxies = settings.two_mrs, data / "2mrs/2MRS_group_member_catalog.dat"
-footprint = real.files("footprint", "commands:two_mrs_footprint", outputs=["data/2mrs_mask.fits"])
-local_map = real_command(
-    "two_mrs.fits",
-    "density galaxies",
-    {
-        "galaxies": galaxies,
-        "mask": Path(footprint.outputs[0]),
-        "spectrum": data / "2mrs/CosmicEmu_spectrum_Planck18.dat",
-    },
-    method="joint",
-    frame="helio",
-    bias_model="power-law",
-    little_h=0.6736,
-    **dict(survey),
-    memory_mb=1000 + 2e-3 * survey.grid**3,
-    minutes=10 + 2e-6 * survey.samples * survey.grid**3,
-)
-two_mrs_credit = """2MRS (Huchra et al. 2012; Macri et al. 2019), tabulated by Lilow and Nusser
-    (2021), who also give the CosmicEmu spectrum."""
-real.figure(
-    "two_mrs",
-    "local_figures:two_mrs",
-    caption=f"""The density of matter and its flow in the supergalactic plane, in real space and the
-    frame of the CMB, from {survey.samples} samples in cells of {survey.box / survey.grid:.2g} Mpc/h.
-    The galaxies within half a cell of the plane are shown at their redshifts. The Milky Way hides a
-    wedge along SGY = 0. Clusters are projected onto the plane. Data: {two_mrs_credit}""",
-    result=local_map,
-    galaxies=galaxies,
-    radius=survey.box / 2,
-)
-real.figure(
-    "two_mrs_velocities",
-    "local_figures:two_mrs_velocities",
-    caption=f"""Radial velocities from distances, in bins of those that the map of the galaxies
-    predicts for a bias of {survey.bias:g}. A uniform flow from outside the map, on Galactic axes, and
-    H0 are fitted with the slope. Their errors are from a jackknife over the sky; the bars take the
-    groups to be independent. Data: Cosmicflows-3 (Tully et al. 2016), and {two_mrs_credit}""",
-    result=local_map,
-    groups=data / "cosmicflows3/CF3_group_catalog.dat",
-)
 
-fermi = {
-    name: data / f"fermi_3fhl_gc/fermi-3fhl-gc-{name}.fits.gz"
-    for name in ("counts", "exposure", "psf")
-}
-photons = {
-    "result": real_command("fermi.fits", "photons counts", fermi, **dict(settings.fermi)),
-    "catalogue": data / "fermi_3fhl_gc/gll_psch_v13.fit.gz",
-}
-fermi_credit = """Data: NASA Fermi-LAT, prepared by Gammapy (CC BY-NC-SA 4.0). Catalogue: 3FHL
-    (Ajello et al. 2017)."""
-real.figure(
-    "fermi_maps",
-    "sky_figures:fermi_maps",
-    caption=f"""The Galactic centre above 10 GeV, split into diffuse emission and point sources with
-    no template for either. Errors that are found by probing show its noise as speckle.
-    {fermi_credit}""",
-    counts=fermi["counts"],
-    **photons,
-)
-real.figure(
-    "fermi_fluxes",
-    "sky_figures:fermi_fluxes",
-    caption=f"""The fluxes of the sources that lie within 0.1 degrees of a 3FHL entry. The line marks
-    equality. {fermi_credit}""",
-    **photons,
-)
+rule real_spectrum:
+    """Run a command that measures band powers, and keep what it printed."""
+    input:
+        real_spectrum_jobs.inputs,
+    output:
+        SCALE_FOLDER / "real/products/{name}.ecsv",
+        SCALE_FOLDER / "real/products/{name}.txt",
+    log:
+        SCALE_FOLDER / "logs/real_files_{name}.log",
+    wildcard_constraints:
+        name=real_spectrum_jobs.names,
+    priority: real_spectrum_jobs.priority
+    conda:
+        "../environment.yaml"
+    threads: real_spectrum_jobs.threads
+    resources:
+        **real_spectrum_jobs.resources,
+    params:
+        **real_spectrum_jobs.params,
+    shell:
+        RUN_JOB
 
-real.page()
+
+rule real_page:
+    """Put the figures of the real data on a page of their own."""
+    input:
+        real_page_jobs.inputs,
+    output:
+        SCALE_FOLDER / "real/index.html",
+    log:
+        SCALE_FOLDER / "logs/real_page.log",
+    priority: real_page_jobs.priority
+    localrule: real_page_jobs.light
+    conda:
+        "../environment.yaml"
+    threads: real_page_jobs.threads
+    resources:
+        **real_page_jobs.resources,
+    params:
+        **real_page_jobs.params,
+    shell:
+        RUN_JOB

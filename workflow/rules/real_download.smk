@@ -1,4 +1,4 @@
-# Fetch one pinned file of the target `real`.
+# The public data of the target `real`.
 
 import sys
 
@@ -6,10 +6,11 @@ from refield.real.sources import public_files
 
 
 rule real_download:
+    """Fetch one file, which is pinned by its checksum."""
     output:
-        downloads / "{name}",
+        plan.downloads / "{name}",
     log:
-        downloads / "logs" / "{name}.log",
+        plan.downloads / "logs" / "{name}.log",
     wildcard_constraints:
         name="|".join(public_files()),
     # A cluster's nodes often have no network.
@@ -20,7 +21,7 @@ rule real_download:
         cpus=1,
     params:
         python=sys.executable,
-        address=settings.address,
+        address=plan.config.real.address,
     shell:
         "{params.python:q} -m refield.real.sources {params.address:q} {wildcards.name:q}"
         " {output:q} 2> {log:q} || {{ cat {log:q} >&2; exit 1; }}"

@@ -1,28 +1,89 @@
 # The target `sweep`: docs/sweeps.md. It is outside the report, and the same at every scale.
 
-from refield.workflow.studies import sweep_batches
+SWEEP_FOLDER = plan.sweep.folder
+sweep_batches = refield_rules.stage("batch", sweep=True)
+sweep_tables = refield_rules.stage("table", sweep=True)
+sweep_figures = refield_rules.stage("figure", sweep=True)
 
-if sweep := plan.config.sweep:
-    from refield.studies.points import plot_axes
 
-    folder = plan.config.run.results / "sweeps" / sweep.name
-    section = Section(plan, "sweep", sweep.name, "refield.studies", reported=False, folder=folder)
-    with plain_errors():
-        batches = sweep_batches(section, sweep, plan.config.run.seed)
-        axes = plot_axes(sweep)
-    section.rows("results", "tables:results", batches=batches)
-    section.rows("summary", "tables:summary", batches=batches)
-    for against in axes:
-        section.figure(
-            against,
-            "figures:curves",
-            caption="",
-            batches=batches,
-            against=against,
-            metrics=sweep.plot.metrics,
-        )
-else:
+rule sweep_batch:
+    """Run a share of the sweep's mocks through its estimators."""
+    input:
+        sweep_batches.inputs,
+    output:
+        SWEEP_FOLDER / "data/{name}.npz",
+    log:
+        SWEEP_FOLDER / "logs/sweep_data_{name}.log",
+    wildcard_constraints:
+        name=sweep_batches.names,
+    priority: sweep_batches.priority
+    conda:
+        "../environment.yaml"
+    threads: sweep_batches.threads
+    resources:
+        **sweep_batches.resources,
+    params:
+        **sweep_batches.params,
+    shell:
+        RUN_JOB
 
-    rule sweep:
-        input:
-            ask_for_a_sweep,
+
+rule sweep_table:
+    """List the sweep's results for each realisation, or their means."""
+    input:
+        sweep_tables.inputs,
+    output:
+        report(
+            SWEEP_FOLDER / "tables/{name}.csv",
+            caption="../report/caption.rst",
+            category=sweep_tables.title,
+            subcategory="Tables",
+            labels={"table": "{name}"},
+        ),
+    log:
+        SWEEP_FOLDER / "logs/sweep_rows_{name}.log",
+    wildcard_constraints:
+        name=sweep_tables.names,
+    priority: sweep_tables.priority
+    localrule: sweep_tables.light
+    conda:
+        "../environment.yaml"
+    threads: sweep_tables.threads
+    resources:
+        **sweep_tables.resources,
+    params:
+        **sweep_tables.params,
+    shell:
+        RUN_JOB
+
+
+rule sweep_figure:
+    """Plot the sweep's metrics against one of its parameters."""
+    input:
+        sweep_figures.inputs,
+    output:
+        report(
+            SWEEP_FOLDER / "figures/{name}.png",
+            caption="../report/caption.rst",
+            category=sweep_figures.title,
+            subcategory="Figures",
+            labels={"figure": "{name}"},
+        ),
+        SWEEP_FOLDER / "figures/{name}.pdf",
+        SWEEP_FOLDER / "figures/{name}.csv",
+        SWEEP_FOLDER / "figures/{name}.yaml",
+    log:
+        SWEEP_FOLDER / "logs/sweep_figure_{name}.log",
+    wildcard_constraints:
+        name=sweep_figures.names,
+    priority: sweep_figures.priority
+    localrule: sweep_figures.light
+    conda:
+        "../environment.yaml"
+    threads: sweep_figures.threads
+    resources:
+        **sweep_figures.resources,
+    params:
+        **sweep_figures.params,
+    shell:
+        RUN_JOB

@@ -10,6 +10,7 @@ from refield.methods.method import Method
 from refield.methods.options import checked_checkpoint
 from refield.methods.registry import KINDS, METHODS, find, names, seeded
 from refield.observations import options as reading
+from refield.support import start_up
 from refield.support.errors import InputError, suggest, warn
 from refield.support.options import Options, load
 
@@ -197,6 +198,7 @@ def _estimate(name: str, arguments: dict[str, str], given: Given) -> None:
 
         kind = load(f"{KINDS[command.observation].module}:{command.observation}")
         read = load(command.reader) if command.reader else kind.from_files
+        start_up.end()
         seen = read(*flattened(arguments.values()), **inputs)
         run.say(*seen.notes)
         if path := options.get("checkpoint"):

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from refield.cli import commands, workflow
+from refield.support import start_up
 from refield.support.errors import InputError, RefieldError, RefieldWarning
 from refield.support.options import load
 from refield.support.version import __version__
@@ -17,6 +18,8 @@ BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
+    if arguments is None:  # This process is the command, and nothing else.
+        start_up.begin()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("always", RefieldWarning)
@@ -55,7 +58,8 @@ def _application(arguments: list[str]) -> typer.Typer:
     app.command("workflow", context_settings=workflow.CONTEXT)(workflow.command)
     mocks = _group("Simulate data for the other commands, with their truth.")
     app.add_typer(mocks, name="mock")
-    for kind, model in load("refield.scenarios.commands:COMMANDS").items():
+    kinds = load("refield.scenarios.commands:COMMANDS") if words[:1] == ["mock"] else {}
+    for kind, model in kinds.items():
         built = load("refield.cli.mock:build")(kind) if words[:2] == ["mock", kind] else _unbuilt
         mocks.command(kind, **_help(model.__doc__))(built)
     return app

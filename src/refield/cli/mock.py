@@ -5,6 +5,7 @@ from collections.abc import Callable
 from refield.cli.flags import Given, as_command, in_effect, keywords, shown
 from refield.cli.run import Run, RunOptions
 from refield.scenarios.commands import COMMANDS
+from refield.support import start_up
 
 
 def build(kind: str) -> Callable[..., None]:
@@ -18,6 +19,7 @@ def build(kind: str) -> Callable[..., None]:
             options = model(**values)
             folder = run.folder("mock", options.file_names())
             run.record(in_effect(model, values))
+            start_up.end()
             mock = options.draw(run.seed)
             run.write({folder / name: file for name, file in mock.scenario.files(mock).items()})
             run.plot(mock)

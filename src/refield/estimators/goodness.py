@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from scipy.special import chdtrc
-
 from refield.support.errors import warn
 
 _GROSS_FACTOR = 3.0
@@ -30,6 +28,8 @@ class GoodnessOfFit:
     @property
     def p_value(self) -> float:
         """The chance of a higher chi^2 under the model."""
+        from scipy.special import chdtrc
+
         return float(chdtrc(self.dof, self.chi2))
 
     def __str__(self) -> str:
@@ -37,8 +37,8 @@ class GoodnessOfFit:
 
     def warn_if_gross(self) -> None:
         """Warn if data, spectrum and noise disagree by more than a rough model would explain."""
-        unlikely = min(self.p_value, 1 - self.p_value) < _GROSS_PROBABILITY
-        if unlikely and _beyond(self.reduced_chi2, _GROSS_FACTOR):
+        far_off = _beyond(self.reduced_chi2, _GROSS_FACTOR)
+        if far_off and min(self.p_value, 1 - self.p_value) < _GROSS_PROBABILITY:
             finding = f"{self}, where 1 is expected"
         elif _beyond(self.variance_ratio, _GROSS_VARIANCE_FACTOR):
             finding = f"the data have {self.variance_ratio:.2g} times the expected variance"

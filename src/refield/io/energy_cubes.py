@@ -10,6 +10,7 @@ from astropy import units
 from refield.io.alignment import pixels_in
 from refield.io.encodings import lines_of_numbers
 from refield.io.geometry import Geometry
+from refield.io.healpix_cubes import has_bands, read_bands
 from refield.io.healpix_files import is_healpix
 from refield.io.maps import Map, MapLike, aligned, locate_map, read_map
 from refield.io.quantities import split_quantity
@@ -131,8 +132,6 @@ def read_cube(path: MapLike, hint: str, *, summed: bool = False) -> Cube:
         return Cube(values[None], Geometry(values.shape), None, str(source))
     energies = Energies()
     if source and source.format() == "fits":
-        from refield.io.healpix_cubes import has_bands, read_bands  # Loads healpy.
-
         with source.open_fits() as hdus:
             hdu, column = locate_map(source, hdus, hint)
             bands = bands_table(hdus, hdu)

@@ -3,7 +3,6 @@
 import re
 from typing import Any
 
-import healpy
 import numpy as np
 
 from refield.io.fits_values import read_column
@@ -27,6 +26,8 @@ def read_bands(source: Source, hdu: Any, bands: Any, *, summed: bool) -> tuple[A
     `bands` is the table of their energies, if any. Where that gives them different nsides, all go
     to the lowest: by sums of pixels if they are `summed`, and else by means.
     """
+    import healpy
+
     header, data = hdu.header, hdu.data
     columns = {name.upper(): name for name in hdu.columns.names}
     numbered = sorted((int(m[1]), columns[m[0]]) for m in map(_BAND.fullmatch, columns) if m)
@@ -96,6 +97,8 @@ def _whole(source: Source, hdu: Any, nside: int, pixels: Any, values: Array) -> 
 
 def _region(source: Source, header: Any, nside: int) -> Array:
     """The pixels of HPX_REG in rising order; without it, all."""
+    import healpy
+
     text = str(header.get("HPX_REG") or header.get("HPXREGION") or "").strip()
     if text.upper() in ("", "NONE"):
         return np.arange(12 * nside**2)

@@ -2,7 +2,6 @@
 
 import re
 
-import healpy
 import numpy as np
 
 from refield.io.catalogues import Catalogue
@@ -78,6 +77,8 @@ def galactic_footprint(mask: Map, catalogue: Catalogue) -> Array:
     Those are Galactic for a sky catalogue, and its own for one of x, y, z. A mask that states no
     frame is taken to have the catalogue's.
     """
+    import healpy
+
     values = angular_completeness(mask)
     frame = mask.geometry.frame
     if frame is None and "sgl" in catalogue:

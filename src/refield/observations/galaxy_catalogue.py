@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import healpy
 import numpy as np
 
 from refield.estimators.density.selection import footprint, mean_weights, radial_selection
@@ -71,6 +70,8 @@ class _Points:
 
     def on(self, angular: Array) -> Array:
         """The value of a HEALPix map in the direction of each."""
+        import healpy
+
         x, y, z = self.offsets.T
         # The observer's own position has no direction; any will do.
         return angular[healpy.vec2pix(healpy.npix2nside(angular.size), x, y, z + 1e-30)]

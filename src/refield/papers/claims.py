@@ -21,6 +21,8 @@ Trial = Mapping[str, Measures]
 AS_PRINTED = "as printed"
 #: A claim needs this share of the mocks to be reproduced, and differs if as many contradict it.
 CLEAR_SHARE = 0.8
+#: A verdict is plain once this many mocks are for it, and this many more for each that is against.
+PLAIN_LEAD = 4
 #: A choice is settled once the mocks for the usual verdict, or those against it, lead by this many.
 LEAD_FOR, _LEAD_AGAINST = 2, 3
 
@@ -100,6 +102,21 @@ class Tally:
         clear = self.judged - self.met >= CLEAR_SHARE * self.judged
         return Verdict.DIFFERS if clear else Verdict.NOT_COMPARABLE
 
+    def is_plain(self, untried: int) -> bool:
+        """Whether to stop: the verdict has a clear lead, or the `untried` mocks cannot change it.
+
+        ``docs/workflow.md`` gives the chance that this ends on a wrong verdict.
+        """
+        fewer, more = sorted((self.met, self.judged - self.met))
+        if more >= PLAIN_LEAD * (fewer + 1) and self.verdict != Verdict.NOT_COMPARABLE:
+            return True
+        # The rest may all meet the rule, all fail it, or all go unjudged.
+        endings = (
+            Tally(self.met + met, self.judged + judged, self.tried + untried)
+            for met, judged in ((untried, untried), (0, untried), (0, 0))
+        )
+        return all(each.verdict == self.verdict for each in endings)
+
     @property
     def majority(self) -> Verdict:
         """What most of these mocks say. A choice is held to this, since it has few."""
@@ -161,9 +178,16 @@ def spreads(trials: Sequence[Trial], run: str = AS_PRINTED) -> Mapping[str, Spre
 
 
 def judge(
-    claim: Claim, trials: Sequence[Trial], others: Mapping[str, Mapping[str, Sequence[Trial]]]
+    claim: Claim,
+    trials: Sequence[Trial],
+    others: Mapping[str, Mapping[str, Sequence[Trial]]],
+    *,
+    unvaried: bool = False,
 ) -> dict[str, Any]:
-    """The claim's row. `others` are trials by unstated choice and value, the usual one included."""
+    """The claim's row. `others` are trials by unstated choice and value, the usual one included.
+
+    If it is `unvaried`, its ensemble has choices that were not tried for it, and the row says so.
+    """
     tally = Tally.of(claim.holds, trials)
     control = Tally.of(claim.holds, trials, claim.control)
     if not control.tried:
@@ -187,6 +211,8 @@ def judge(
         reasons = reasons or ["Its control could not be judged."]
     if verdict == Verdict.DIFFERS:
         reasons.append(_cause(claim, trials))
+    if unvaried and verdict != Verdict.NOT_COMPARABLE:
+        reasons.append("Our unstated choices were not varied for this claim.")
 
     measures = spreads(trials)
     said = "fails" if sound else "PASSES" if control.met else "not judged"
@@ -208,6 +234,7 @@ def judge(
         "remark": remark,
         "exhibit": claim.exhibit,
         "main": claim.main,
+        "unvaried": unvaried,
     }
 
 

@@ -1,12 +1,17 @@
 """What the config of every paper has: how its claims are tried."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt
 
 from refield.support.errors import InputError, suggest
 from refield.support.settings import Settings, merged, validated
+
+#: The setting of the case that tries the figures' own size.
+SIZE = "size"
+#: The claims for which a paper's unstated choices are varied.
+ChoicesFor = Literal["main", "all"]
 
 
 def _without_nulls(block: Any) -> Any:
@@ -24,6 +29,9 @@ class Ensemble(Settings):
     """The mocks on which one experiment is repeated; ``docs/workflow.md`` explains each key."""
 
     seeds: PositiveInt
+    #: These two replace the paper's.
+    least_seeds: PositiveInt | None = None
+    choices_for: ChoicesFor | None = None
     control_seeds: PositiveInt = 5
     smaller: Annotated[dict[str, Any], BeforeValidator(lambda block: block or {})] = Field(
         default={}
@@ -36,6 +44,9 @@ class Ensemble(Settings):
 class Judged(Settings):
     """The base of each paper's ``PaperSettings``."""
 
+    #: An ensemble stops once its verdicts are plain, but not before this many mocks. None runs all.
+    least_seeds: PositiveInt | None = None
+    choices_for: ChoicesFor = "all"
     ensembles: dict[str, Ensemble] = Field(default={})
     vary: Ranges = Field(default={})
 

@@ -24,14 +24,14 @@ def table(*, ensembles: dict[str, list[Record]]) -> pd.DataFrame:
 
 def _tallies(record: Record) -> Iterator[tuple[Claim, str, str, Tally, Verdict]]:
     """For each claim: as printed, its control, and each setting with its value."""
-    usual, cases = trials_of(record), cases_of(record)
+    usual = trials_of(record)
     repeated = {key: [value] for key, value, own in json.loads(record["cases"]) if not own}
     for claim in claims_of(record):
         if usual:
             for label, run in ((AS_PRINTED, AS_PRINTED), ("control", claim.control)):
                 tally = Tally.of(claim.holds, usual, run)
                 yield claim, label, "", tally, tally.verdict
-        for setting, by_value in cases.items():
+        for setting, by_value in cases_of(record, claim).items():
             for value, trials in by_value.items():
                 if value not in repeated.get(setting, ()):
                     tally = Tally.of(claim.holds, trials)

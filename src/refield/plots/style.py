@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -21,6 +21,7 @@ from matplotlib.ticker import (
     LogLocator,
     StrMethodFormatter,
 )
+from matplotlib.transforms import Bbox
 
 from refield.io.encodings import open_text
 from refield.io.sources import FileName, Source
@@ -196,23 +197,39 @@ def save_figure(figure: Figure, *paths: str | os.PathLike[str]) -> None:
     >>> import refield as rf
     >>> rf.plots.save_figure(rf.plots.plot_slices(np.eye(8)), "map.pdf", "map.png")
     """
+    write_laid_out(figure, lay_out(figure), paths)
+
+
+def lay_out(figure: Figure) -> Bbox:
+    """Place a figure's parts, once for all its files. It returns the box to save, in inches."""
     # Hinting changes the width of text with the resolution, so it is measured at the file's.
     shown, saved = figure.dpi, mpl.rcParams["savefig.dpi"]
     figure.set_dpi(shown if saved == "figure" else saved)
-    # Laying a figure out takes longer than drawing it, so it is done once for all files.
     renderer = FigureCanvasAgg(figure).get_renderer()
     if (engine := figure.get_layout_engine()) is not None:
         engine.execute(figure)
     box, width = figure.get_tightbbox(renderer).padded(0.04), figure.get_figwidth()
     figure.set_dpi(shown)
-    # At exactly its column's width, a figure is printed with fonts of their true size.
-    box = box.expanded(max(width / box.width, 1), 1)
     # With any engine in place, even "none", Matplotlib would draw the figure an extra time.
     figure.set_layout_engine(None)
+    # At exactly its column's width, a figure is printed with fonts of their true size.
+    return box.expanded(max(width / box.width, 1), 1)
+
+
+def write_laid_out(
+    figure: Figure,
+    box: Bbox,
+    paths: Iterable[str | os.PathLike[str]],
+    description: str | None = None,
+) -> None:
+    """Write the files of a figure. A PDF or PNG holds the `description` in its metadata."""
+    metadata = {
+        ".pdf": {"CreationDate": None, "Subject": description},
+        ".png": {"Description": description},
+    }
     for path in paths:
         if Path(path).suffix == ".csv":
             write_text(path, curves_csv(figure))
             continue
-        metadata = {"CreationDate": None} if Path(path).suffix == ".pdf" else None
         with atomic_path(path) as temporary:
-            figure.savefig(temporary, metadata=metadata, bbox_inches=box)
+            figure.savefig(temporary, metadata=metadata.get(Path(path).suffix), bbox_inches=box)

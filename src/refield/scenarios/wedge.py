@@ -5,7 +5,6 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
-from scipy.fft import next_fast_len
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
@@ -26,6 +25,7 @@ from refield.scenarios.scenario import (
     on_disk,
     spectrum_file,
 )
+from refield.spaces.fft import fast_length
 from refield.spaces.grid import Grid
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cosmology import (
@@ -218,7 +218,7 @@ class Wedge(Cosmological):
         corner, sides = bounds_of(self._offsets(self._uniform(_TRACERS, np.random.default_rng(0))))
         cell = sides.max() / (self.grid * self.refinement)
         wanted = np.ceil((1.1 * sides + 2 * _MARGIN) / cell).astype(int)
-        shape = np.array([next_fast_len(int(n), real=True) for n in wanted])
+        shape = np.array([fast_length(int(n)) for n in wanted])
         return Grid(tuple(shape[::-1]), pixel=cell), corner + (sides - shape * cell) / 2
 
     def _field(self, mesh: Grid, rng: np.random.Generator) -> tuple[Array, Any]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
 from refield.solvers.iteration import BreakdownError, Step
 from refield.solvers.linear import LinearSolver, LinearSystem
@@ -17,6 +16,8 @@ from refield.support.blockwise import in_blocks
 _ROUND_OFF = 1e-6
 _REFRESH_EVERY = 16
 _RECENT_STEPS = 3
+# Up to here NumPy's dense eigenvalues are the quicker, and a short solve need not load SciPy.
+_MOST_DENSE_STEPS = 48
 # One or two steps reveal little of the lowest eigenvalue, so their estimates are raised this much.
 _EARLY_DOUBT = {1: 50.0, 2: 3.0}
 
@@ -123,9 +124,11 @@ class _ErrorGauge:
         scale = self._share if self._system.slow_errors_matter else alpha
         self._ratios.append(length**2 * scale / before)
         self._share /= self._share + beta
-        # Both quantities settle fast and cost something, so they are renewed only now and then.
+        # Both quantities settle fast and cost something, so they are renewed only now and then:
+        # after 1, 2, 4, 8 steps, then every 16, and in a long run about 32 times as it doubles.
         count = len(self._alphas)
-        due = count & (count - 1) == 0 or count % _REFRESH_EVERY == 0
+        interval = max(_REFRESH_EVERY, 2 ** count.bit_length() // 64)
+        due = count & (count - 1) == 0 or count % interval == 0
         if due or self._error(rho) <= self._tolerance:
             self.x_norm, self._lowest = self._system.norm(x), self._lowest_ritz_value()
         return self._error(rho)
@@ -151,4 +154,8 @@ class _ErrorGauge:
             return float(diagonal[0])
         diagonal[1:] += beta / alpha[:-1]
         beside = np.sqrt(beta) / alpha[:-1]
+        if alpha.size <= _MOST_DENSE_STEPS:
+            return float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))[0])
+        from scipy.linalg import eigvalsh_tridiagonal
+
         return float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0])

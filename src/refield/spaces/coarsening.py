@@ -6,8 +6,8 @@ from typing import Any
 
 import ducc0
 import numpy as np
-from scipy.fft import next_fast_len
 
+from refield.spaces.fft import fast_length
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
@@ -68,7 +68,7 @@ def _coarsen_grid(grid: Grid, k_max: float) -> Coarsening:
     shape = []
     for pixels, side in zip(grid.pixel_shape, grid.size, strict=True):
         half = max(math.floor(k_max * side / (2 * np.pi)) + 1, _LEAST_PIXELS // 2)
-        needed = 2 * next_fast_len(half, real=True)
+        needed = 2 * fast_length(half)
         shape.append(needed if needed <= _WORTHWHILE * pixels else pixels)
     if tuple(shape) == grid.pixel_shape:
         return Coarsening(grid, grid)

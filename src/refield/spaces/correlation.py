@@ -5,7 +5,6 @@ from functools import reduce
 
 import ducc0
 import numpy as np
-import scipy.fft
 
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space, evaluated
@@ -91,6 +90,8 @@ class Octant(Correlator):
         return self._cosine_sum(correlation * self._grid.pixel_volume)
 
     def _cosine_sum(self, values: Array) -> Array:
+        import scipy.fft
+
         for axis, n in enumerate(self._grid.shape):
             if n % 2 == 0:
                 values = scipy.fft.dct(

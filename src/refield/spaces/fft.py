@@ -3,13 +3,18 @@
 import json
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable
 from functools import lru_cache, partial
+from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.metadata import version
+from importlib.util import find_spec, module_from_spec
+from typing import Any
 
 import ducc0
 import numpy as np
-import pyfftw
 
 from refield.support.files import cache_path, store_in_cache
 from refield.support.threads import get_threads
@@ -22,7 +27,25 @@ MEASURED_FROM = 2**21
 # unless every length is a power of two and the precision is double.
 UNPLANNED_FROM = 2**16
 PLANNING_SECONDS = 10.0
-WISDOM_FILE = f"fftw-wisdom-{pyfftw.__version__}.json"
+
+
+def _fftw_core() -> Any:
+    """pyFFTW's compiled module. The package around it would load SciPy, and slow every command."""
+    name, package = "pyfftw.pyfftw", find_spec("pyfftw")
+    spec = package and PathFinder.find_spec(name, package.submodule_search_locations)
+    if name in sys.modules or not (spec and spec.loader):
+        return import_module("pyfftw")
+    module = sys.modules[name] = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+pyfftw = _fftw_core()
+
+
+def fast_length(least: int) -> int:
+    """The first length from this one on whose real transform is quick."""
+    return ducc0.fft.good_size(least, True)
 
 
 class RealFFT:
@@ -104,9 +127,13 @@ def _threads_usable() -> bool:
     return os.getpid() == _first_process
 
 
+def _wisdom_file() -> str:
+    return f"fftw-wisdom-{version('pyfftw')}.json"
+
+
 def _load_wisdom() -> None:
     try:
-        stored = json.loads(cache_path(WISDOM_FILE).read_text())
+        stored = json.loads(cache_path(_wisdom_file()).read_text())
         pyfftw.import_wisdom(tuple(part.encode() for part in stored))
     except (OSError, ValueError, IndexError, AttributeError):
         pass  # Without wisdom the plan is measured again.
@@ -115,4 +142,4 @@ def _load_wisdom() -> None:
 def _save_wisdom() -> None:
     _load_wisdom()  # Keep what other jobs stored while this one was planning.
     parts = [part.decode() for part in pyfftw.export_wisdom()]
-    store_in_cache(WISDOM_FILE, json.dumps(parts).encode())
+    store_in_cache(_wisdom_file(), json.dumps(parts).encode())

@@ -48,6 +48,7 @@ def healpix_cells(nside: int, pixels: Array) -> Array:
     return sides / step
 
 
+@lru_cache(maxsize=4)
 def _pair_separations(nside: int) -> tuple[Array, Array]:
     """The distribution of angles between two points of one pixel, as nodes and weights."""
     nodes, node_weights = np.polynomial.legendre.leggauss(_NODES_A_SIDE)
@@ -55,17 +56,26 @@ def _pair_separations(nside: int) -> tuple[Array, Array]:
     corners = np.floor((np.arange(sampled) + 0.5) * nside / sampled)
     # HEALPix is equal-area in the coordinates of a face, so plain quadrature in them is right.
     along = ((corners[:, None] + (nodes + 1) / 2) / nside * _FINEST_NSIDE).astype(np.int64)
-    x, y = np.broadcast_arrays(along[:, None, :, None], along[None, :, None, :])
+    # A face is its own mirror image about its diagonal, so the pixels on one side stand for both.
+    rows, columns = np.triu_indices(sampled)
+    x, y = np.broadcast_arrays(along[rows, :, None], along[columns, None, :])
+    mirrored = np.where(rows == columns, 1, 2)
     weights = np.outer(node_weights, node_weights).ravel()
+    # Each pair of nodes is taken once, and one of two different nodes counts twice.
+    first, second = np.triu_indices(weights.size)
+    pair_weights = weights[first] * weights[second] * np.where(first == second, 1, 2)
     base = ducc0.healpix.Healpix_Base(_FINEST_NSIDE, "NEST")
 
     angles, shares = [], []
     for face, copies in ((0, 8), (4, 4)):  # One polar and one equatorial face stand for all.
         pixels = base.xyf2pix(np.stack([x, y, np.full_like(x, face)], axis=-1))
-        points = base.pix2vec(pixels).reshape(sampled**2, -1, 3)
-        chords = np.linalg.norm(points[:, :, None] - points[:, None, :], axis=-1)
-        angles.append(2 * np.arcsin(chords / 2).ravel())
-        shares.append(np.tile(copies * np.outer(weights, weights).ravel(), sampled**2))
+        points = base.pix2vec(pixels).reshape(rows.size, -1, 3)
+        # From the pixel's own centre, since the squares of unit vectors would lose small chords.
+        points -= points.mean(axis=1, keepdims=True)
+        products, squares = points @ points.swapaxes(1, 2), np.sum(points**2, axis=2)
+        squared = squares[:, first] + squares[:, second] - 2 * products[:, first, second]
+        angles.append(2 * np.arcsin(np.sqrt(np.maximum(squared, 0)) / 2).ravel())
+        shares.append(np.outer(copies * mirrored, pair_weights).ravel())
     angle, share = np.concatenate(angles), np.concatenate(shares)
 
     bins = (angle / angle.max() * _SEPARATION_BINS).astype(int)

@@ -4,11 +4,10 @@ import itertools
 import threading
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import ducc0
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
 
 from refield.spaces.coarsening import is_nested
 from refield.spaces.grid import Grid
@@ -17,6 +16,10 @@ from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
 from refield.support.threads import get_threads
+
+if TYPE_CHECKING:
+    # It is slow to load, and only the preconditioners of large holes need it.
+    from scipy.spatial import KDTree
 
 
 class Lattice(ABC):
@@ -46,6 +49,8 @@ class Lattice(ABC):
 
     def nearest(self, pixels: Array, targets: Array) -> tuple[Array, Array]:
         """The distance to the nearest of `targets`, and that pixel."""
+        from scipy.spatial import KDTree
+
         tree = KDTree(self.positions(targets), boxsize=self.period, balanced_tree=False)
         distance, which = tree.query(self.positions(pixels), eps=0.1, workers=get_threads())
         return distance, targets[which]
@@ -100,6 +105,8 @@ class _GridLattice(Lattice):
         return found
 
     def local_maximum(self, values: Array) -> Array:
+        from scipy import ndimage
+
         return ndimage.maximum_filter(values, 3, mode="wrap")
 
 
@@ -137,7 +144,9 @@ class _SphereLattice(Lattice):
             found[border] = nodes[np.minimum(which[:, 1:], tree.n - 1)]
         return found
 
-    def _border_tree(self, stride: int, width: int) -> tuple[KDTree, Array]:
+    def _border_tree(self, stride: int, width: int) -> tuple["KDTree", Array]:
+        from scipy.spatial import KDTree
+
         if stride not in self._trees:
             x, y = np.indices(self._faces.shape[1:])[:, ::stride, ::stride]
             nodes = self._faces[:, ::stride, ::stride][:, _margin(x, y, self.top) < width].ravel()

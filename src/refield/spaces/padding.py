@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from scipy.fft import next_fast_len
 
+from refield.spaces.fft import fast_length
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.support.arrays import Array
@@ -41,7 +41,7 @@ def pad_grid(grid: Grid, gap: int | Sequence[int]) -> Padding[Grid]:
     if not gaps.any():
         return Padding(grid, grid)
     shape = [
-        next_fast_len(n + int(extra), real=True) if extra else n
+        fast_length(n + int(extra)) if extra else n
         for n, extra in zip(grid.pixel_shape, gaps, strict=True)
     ]
     return Padding(grid, Grid(shape, pixel=grid.pixel, spin=grid.spin))

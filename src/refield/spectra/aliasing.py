@@ -6,9 +6,10 @@ it is far from white. An aliased wave also has another direction than k, which t
 """
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 
@@ -36,6 +37,7 @@ _LEAST_CORNERS = 0.25
 _WHITE_SHARES, _WHITE_MARGIN, _SURE_SIGNAL = 0.88 ** np.arange(16), 0.1, 0.25
 
 
+@cache
 def _reciprocal_orders(ndim: int) -> tuple[Array, Array]:
     """The whole-number coordinates of each G, that of 0 first, and their weights."""
     weights = {0: 1.0}
@@ -142,24 +144,19 @@ class CellLattices:
         cells = np.repeat(cells, _DIRECTIONS, axis=0)
         heading = np.column_stack([np.cos(angle), np.sin(angle)])
         cycles = np.einsum("csx,cx,l->cls", cells, heading, self._nodes / (2 * np.pi))
-
-        orders, weights = _reciprocal_orders(2)
+        self._window = np.prod(np.sinc(cycles) ** 2, axis=2).mean(axis=0)
         # As complex numbers, relative to the direction of k.
         reciprocal = 2 * np.pi * np.einsum("cxs,x->cs", np.linalg.inv(cells), [1, 1j])
-        waves = self._nodes[:, None] + ((reciprocal.T * np.exp(-1j * angle)).T @ orders.T)[:, None]
-        length = np.abs(waves)
-        turn = (waves + 1e-9) ** 2 / np.abs(waves + 1e-9) ** 2
+        reciprocal *= np.exp(-1j * angle)[:, None]
+        orders, weights = _reciprocal_orders(2)
+        self._shortest = np.abs(reciprocal @ orders[1:].T).min()
         steps, which = np.unique(orders, return_inverse=True)
         sides = np.sinc(cycles[..., None] + steps) ** 2
-        window = weights * sides[:, :, 0, which[:, 0]] * sides[:, :, 1, which[:, 1]]
-        inside = length <= self._nodes[-1] * (1 + 1e-9)
-        self._window = window[..., 0].mean(axis=0)
-        window[inside] -= np.interp(length[inside] ** 2, self._nodes**2, self._window)
-        window[inside & exact] = 0.0
-        self._shortest = np.abs(waves[:, 0, 1:]).min()
-        self._missing = self._kernels(length, turn, window, self._far)
         near = np.abs(orders).max(axis=1) <= 2
-        sampling = self._kernels(length[..., near], turn[..., near], inside[..., near], self._nodes)
+        waves = (reciprocal @ orders.T, which.reshape(orders.shape), weights, near)
+        self._missing, sampling = _compiled_kernels()(
+            *waves, sides, self._nodes, self._window, self._far, exact
+        )
         self._sampling = sampling.mean(axis=1, keepdims=True)
 
     def aliased(self, spins: Sequence[int], sky: ArrayFunction, white: Array) -> AliasedSky:
@@ -210,23 +207,67 @@ class CellLattices:
     def _interpolated(self, values: Array, k: Array) -> Array:
         return np.apply_along_axis(lambda row: np.interp(k**2, self._nodes**2, row), -1, values)
 
-    @staticmethod
-    def _kernels(length: Array, turn: Array, weight: Array, nodes: Array) -> Array:
-        """From a spectrum on `nodes` to each [cell, k], for each product of 1, cos and sin."""
-        place = np.interp(length, nodes, np.arange(nodes.size))
-        low = np.minimum(place.astype(int), nodes.size - 2)
-        rows = np.arange(length[..., 0].size).reshape(*length.shape[:2], 1)
-        slots, size = (rows * nodes.size + low).ravel(), rows.size * nodes.size
-        kernels = []
-        for first, second in itertools.combinations_with_replacement(
-            (1.0, turn.real, turn.imag), 2
-        ):
-            both = weight * first * second
-            upper = (both * (place - low)).ravel()
-            kernels.append(
-                np.bincount(slots, both.ravel() - upper, size) + np.bincount(slots + 1, upper, size)
-            )
-        return np.reshape(kernels, (6, *length.shape[:2], nodes.size))
+
+def _kernels(
+    shifts: Array,
+    which: Array,
+    weights: Array,
+    near: Array,
+    sides: Array,
+    nodes: Array,
+    mean_window: Array,
+    far: Array,
+    exact: bool,
+) -> tuple[Array, Array]:
+    """From a spectrum on nodes to each [cell, k], for each product of 1, cos and sin.
+
+    The first result has the power that the modes miss, on the nodes `far`. The second has the
+    modes' own aliases, on `nodes`. `shifts` are the cells' G, and `sides` the squared window along
+    each side of a cell, at the orders that `which` picks for each G.
+    """
+    missing = np.zeros((6, len(shifts), nodes.size, far.size))
+    sampling = np.zeros((6, len(shifts), nodes.size, nodes.size))
+    squares = nodes * nodes
+
+    def between(places: Array, value: float) -> tuple[int, float]:
+        """The place below a value, and how far that lies towards the next."""
+        low, high = 0, places.size - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if places[middle] <= value else (low, middle)
+        return low, min((value - places[low]) / (places[high] - places[low]), 1.0)
+
+    for cell in range(len(shifts)):
+        for k in range(nodes.size):
+            for g in range(weights.size):
+                wave = nodes[k] + shifts[cell, g]
+                length, nudged = math.sqrt(wave.real**2 + wave.imag**2), wave + 1e-9
+                turn = nudged * nudged / (nudged.real**2 + nudged.imag**2)
+                cos, sin = turn.real, turn.imag
+                products = (1.0, cos, sin, cos * cos, cos * sin, sin * sin)
+                first, second = which[g, 0], which[g, 1]
+                window = weights[g] * sides[cell, k, 0, first] * sides[cell, k, 1, second]
+                if length <= nodes[-1] * (1 + 1e-9):
+                    low, share = between(nodes, length)
+                    for n in range(6 * near[g]):
+                        sampling[n, cell, k, low] += products[n] * (1 - share)
+                        sampling[n, cell, k, low + 1] += products[n] * share
+                    # The modes hold this wave with the mean window, which is linear in k^2.
+                    low, share = between(squares, length**2)
+                    held = (1 - share) * mean_window[low] + share * mean_window[low + 1]
+                    window = 0.0 if exact else window - held
+                low, share = between(far, length)
+                for n in range(6):
+                    missing[n, cell, k, low] += window * products[n] * (1 - share)
+                    missing[n, cell, k, low + 1] += window * products[n] * share
+    return missing, sampling
+
+
+@cache
+def _compiled_kernels() -> Callable[..., tuple[Array, Array]]:
+    from refield.support.compiled import compiled  # Flat maps need not load Numba.
+
+    return compiled()(_kernels)
 
 
 def _folded(kernels: Array, power: Array, spins: Sequence[int]) -> Array:

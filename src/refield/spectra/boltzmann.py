@@ -4,6 +4,7 @@ import hashlib
 import io
 import zipfile
 from collections.abc import Callable, Sequence
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,13 @@ from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
 from refield.support.files import cache_path, store_in_cache
+from refield.support.imports import syntax_digest
 
 _CMB_COLUMNS = ("TT", "EE", "BB")
 _SLAB = 0.2
 _HALOFIT_REACH = 20.0
 _NEUTRINO_EV_PER_OMEGA_H2 = 93.14
-_SOURCE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+_SOURCE = Path(__file__).read_bytes()
 
 
 def matter_spectrum(
@@ -109,8 +111,9 @@ def cmb_te(cosmology: Cosmology | None = None, *, lmax: int = 3000) -> CrossTabl
 
 
 def _lensed_cmb(cosmology: Cosmology | None, lmax: int) -> Array:
-    # Lensing draws on higher multipoles, so a low lmax is cut from a full calculation.
-    computed = max(lmax, 3000)
+    # Lensing draws on higher multipoles. Up to l = 1000, a run to 2000 is within 0.03% of one to
+    # 3000, while one that ends at 1000 has BB 5% off. Few steps let many calls share a table.
+    computed = 2000 if lmax <= 1000 else max(lmax, 3000)
 
     def compute(camb: Any, parameters: Any) -> Array:
         parameters.set_for_lmax(computed, lens_potential_accuracy=1)
@@ -197,7 +200,7 @@ def projected_spectra(
 
 def _run_camb(compute: Callable[[Any, Any], Array], cosmology: Cosmology, *key: object) -> Array:
     # A table also depends on how this file asks for it.
-    label = repr((version("camb"), _SOURCE, cosmology.model_dump(), key))
+    label = repr((_code(), cosmology.model_dump(), key))
     name = f"camb-{hashlib.sha256(label.encode()).hexdigest()[:24]}.npy"
     try:
         return np.load(cache_path(name))
@@ -213,6 +216,11 @@ def _run_camb(compute: Callable[[Any, Any], Array], cosmology: Cosmology, *key: 
     np.save(buffer, table)
     store_in_cache(name, buffer.getvalue())
     return table
+
+
+@cache
+def _code() -> tuple[str, str]:
+    return version("camb"), syntax_digest(_SOURCE)
 
 
 def _parameters(camb: Any, cosmology: Cosmology) -> Any:

@@ -4,7 +4,6 @@ from functools import lru_cache
 
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat
-from scipy.special import spherical_jn
 
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
@@ -109,6 +108,8 @@ def top_hat_sigma(spectrum: ArrayFunction, radius: float = 8.0) -> float:
     >>> round(rf.spectra.top_hat_sigma(rf.spectra.matter_spectrum(), 8.0), 2)
     0.81
     """
+    from scipy.special import spherical_jn
+
     x = np.geomspace(1e-4, 300, 6000)
     k = x / radius
     window = 3 * spherical_jn(1, x) / x

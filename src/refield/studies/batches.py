@@ -9,8 +9,10 @@ import hashlib
 import json
 import math
 from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import chain
 from pathlib import Path
 
 from refield.io.records import Record
@@ -24,6 +26,8 @@ from refield.support.imports import code_digest
 _JOB_SECONDS = 15
 _MOST_JOBS = 64
 _BYTES_PER_PIXEL = 600
+#: Whether a point's rows so far are enough.
+Stop = Callable[[list[Row]], bool]
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Needs:
 
     jobs: int
     memory_mb: int
-    minutes: int
+    seconds: float
 
 
 def needs(points: list[tuple[Point, int]], jobs: int | None) -> Needs:
@@ -41,25 +45,43 @@ def needs(points: list[tuple[Point, int]], jobs: int | None) -> Needs:
     mocks = sum({point.scenario: count for point, count in points}.values())
     jobs = min(jobs or min(math.ceil(seconds / _JOB_SECONDS), _MOST_JOBS), mocks)
     memory = _BYTES_PER_PIXEL * max(point.scenario.size for point, _ in points) // 2**20
-    return Needs(jobs, memory, 10 + math.ceil(10 * seconds / jobs / 60))
+    return Needs(jobs, memory, seconds / jobs)
 
 
 def run_batch(
-    *, studies: dict[str, Study], batch: int, batches: int, seed: int, store: Path
+    *,
+    studies: dict[str, Study],
+    batch: int,
+    batches: int,
+    seed: int,
+    store: Path,
+    stops: Mapping[str, Stop] | None = None,
 ) -> Record:
-    """Run every `batches`-th mock of the studies through all estimators that it has not yet met."""
+    """Run every `batches`-th mock of the studies through all estimators that it has not yet met.
+
+    A point of a study that is among the `stops` gets no more realisations once that says so.
+    """
+    stops = stops or {}
     # Each realisation of each mock, and the points that share it.
     shared: dict[tuple[object, int], list[tuple[str, int, Point]]] = defaultdict(list)
     points = [(name, point) for name, study in studies.items() for point in expand(study)]
     for number, (name, point) in enumerate(points):
         for realisation in range(studies[name].realisations):
             shared[point.scenario, realisation].append((name, number, point))
+    # To decide when to stop, one job must see all realisations of a mock.
+    undivided = {point.scenario for name, point in points if name in stops}
+    shares: dict[object, list[tuple[object, int]]] = defaultdict(list)
+    for key in shared:
+        shares[key[0] if key[0] in undivided else key].append(key)
 
     store.mkdir(parents=True, exist_ok=True)
     code = cache(lambda *modules: code_digest([__name__, *modules]))
-    rows: list[Row] = []
-    computed = 0
-    for (_, realisation), users in list(shared.items())[batch::batches]:
+    rows: dict[int, list[Row]] = defaultdict(list)
+    stopped, computed = set(), 0
+    for scenario, realisation in chain(*list(shares.values())[batch::batches]):
+        users = [each for each in shared[scenario, realisation] if each[1] not in stopped]
+        if not users:
+            continue
         mock = cache(partial(simulate, users[0][2], seed, realisation))
         for name, number, point in users:
             label = (
@@ -71,9 +93,11 @@ def run_batch(
                 write_text(path, json.dumps(results))
                 computed += 1
             place = {"study": name, "point": number, "realisation": realisation}
-            rows += [place | {"parameters": point.columns} | result for result in results]
+            rows[number] += [place | {"parameters": point.columns} | result for result in results]
+            if name in stops and stops[name](rows[number]):
+                stopped.add(number)
     print(f"Computed {computed} points; the others were in {store}.")
-    return {"rows": json.dumps(rows).encode()}
+    return {"rows": json.dumps(list(chain(*rows.values()))).encode()}
 
 
 def _stored(path: Path) -> list[Row] | None:

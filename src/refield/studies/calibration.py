@@ -1,6 +1,9 @@
 """Whether stated errors are right: bias, pulls and coverage, each with its sampling error."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,7 +11,9 @@ import pandas as pd
 from scipy.special import erf, ndtr, ndtri, stdtrit
 
 from refield.io.records import Record
-from refield.studies.settings import Criteria
+from refield.studies.batches import run_batch
+from refield.studies.measure import Row
+from refield.studies.settings import Criteria, Study
 from refield.studies.tables import gather
 from refield.support.arrays import Array
 
@@ -40,6 +45,47 @@ def allowed(statistic: str, criteria: Criteria) -> tuple[float, float, float]:
     return widths[0], widths[1], widths[2]
 
 
+def run_cases(
+    *,
+    studies: dict[str, Study],
+    least: dict[str, int],
+    criteria: Criteria,
+    batch: int,
+    batches: int,
+    seed: int,
+    store: Path,
+) -> Record:
+    """A batch of the calibration. Each case has its `least` realisations, and more until plain."""
+    stops = {
+        name: partial(is_plain, least=count, criteria=criteria)
+        for name, count in least.items()
+        if count < studies[name].realisations
+    }
+    return run_batch(
+        studies=studies, batch=batch, batches=batches, seed=seed, store=store, stops=stops
+    )
+
+
+def is_plain(rows: list[Row], *, least: int, criteria: Criteria) -> bool:
+    """Whether each quantity of a point fails or passes so clearly that it needs no more mocks.
+
+    Asking after every mock gives chance many tries, so both verdicts are held to one sigma more
+    than at the end. ``docs/calibration.md`` gives the chance that this stops on a wrong one.
+    """
+    if len({row["realisation"] for row in rows}) < least:
+        return False
+    strict = criteria.model_copy(
+        update={"pass_sigmas": criteria.pass_sigmas - 1, "fail_sigmas": criteria.fail_sigmas + 1}
+    )
+    point = pd.DataFrame(rows)
+    judged = zip(
+        _judge_point(point, criteria.model_copy(update={"pass_sigmas": strict.pass_sigmas})),
+        _judge_point(point, strict),
+        strict=True,
+    )
+    return all(one["verdict"] == "pass" or other["verdict"] == "fail" for one, other in judged)
+
+
 def verdicts(*, batches: list[Record], controls: list[str], criteria: Criteria) -> pd.DataFrame:
     """A row for each case, point and quantity that has errors."""
     table, parameters = gather(batches)
@@ -48,21 +94,29 @@ def verdicts(*, batches: list[Record], controls: list[str], criteria: Criteria) 
         varied = [key for key in parameters if case[key].nunique(dropna=False) > 1]
         varied = _distinguishing(case, varied)
         for _, point in case.groupby("point"):
-            first, runs = point.iloc[0], point.groupby("realisation")["converged"].all()
+            first = point.iloc[0]
             details = [_detail(key, first[key]) for key in varied if pd.notna(first[key])]
-            stated = point.filter(["stated_error", "holds"]).notna().any(axis=1)
-            scored = point[stated].groupby("quantity", sort=False)
-            for quantity, part in list(scored) or [("", point.iloc[:0])]:
-                row = {"case": ", ".join([name, *details]), "quantity": quantity}
-                row |= {"realisations": len(runs), "converged": int(runs.sum())}
-                row |= judge(part, criteria, skewed=quantity in SKEWED)
-                if row["verdict"] == "pass" and runs.mean() < _LEAST_CONVERGED:
-                    row["verdict"] = "inconclusive"
-                rows.append(row | {"control": name in controls})
+            label = {"case": ", ".join([name, *details])}
+            rows += [
+                label | x | {"control": name in controls} for x in _judge_point(point, criteria)
+            ]
     verdict = pd.DataFrame(rows).sort_values("control", kind="stable", ignore_index=True)
     verdict["control"] = verdict["control"].map({True: "must fail", False: ""})
     last = ["verdict", "failed", "control"]
     return verdict[[*verdict.columns.drop(last), *last]]
+
+
+def _judge_point(point: pd.DataFrame, criteria: Criteria) -> Iterator[dict[str, Any]]:
+    """A row for each quantity of one point that has errors."""
+    runs = point.groupby("realisation")["converged"].all()
+    stated = point.filter(["stated_error", "holds"]).notna().any(axis=1)
+    scored = list(point[stated].groupby("quantity", sort=False)) if stated.any() else []
+    for quantity, part in scored or [("", point.iloc[:0])]:
+        row = {"quantity": quantity, "realisations": len(runs), "converged": int(runs.sum())}
+        row |= judge(part, criteria, skewed=quantity in SKEWED)
+        if row["verdict"] == "pass" and runs.mean() < _LEAST_CONVERGED:
+            row["verdict"] = "inconclusive"
+        yield row
 
 
 def judge(rows: pd.DataFrame, criteria: Criteria, *, skewed: bool = False) -> dict[str, Any]:

@@ -100,6 +100,8 @@ class Case(Study):
     """A study whose errors are judged. A `control` is wrong on purpose, and must fail."""
 
     control: bool = False
+    #: It stops once its verdict is plain, but not before this many realisations.
+    least_realisations: PositiveInt = 5
 
 
 class Criteria(Settings):
@@ -116,6 +118,7 @@ class CalibrationSettings(Settings):
     """The block ``calibration``."""
 
     effort: PositiveFloat
+    stop_early: bool = False
     jobs: PositiveInt
     criteria: Criteria
     cases: dict[str, Case | None]
@@ -136,7 +139,10 @@ class CalibrationSettings(Settings):
             if case is not None and name in (self.only or self.cases):
                 fewest = _FEWEST_IN_CONTROL if case.control else _FEWEST
                 count = max(fewest, round(self.effort * case.realisations))
-                cases[name] = case.model_copy(update={"realisations": count})
+                least = max(fewest, round(self.effort * case.least_realisations))
+                least = min(least, count) if self.stop_early else count
+                counts = {"realisations": count, "least_realisations": least}
+                cases[name] = case.model_copy(update=counts)
         return cases
 
 

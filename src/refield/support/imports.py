@@ -1,11 +1,13 @@
 """The code that a module imports, found without running it. Stored results are tied to its digest.
 
 Imports are followed wherever they stand, inside functions too, through refield and through a user's
-own modules. An installed library counts by its version, and Python's own not at all.
+own modules. An installed library counts by its version, and Python's own not at all. Source
+counts by its syntax tree, so that an edit to a comment or a docstring changes no digest.
 """
 
 import ast
 import hashlib
+import json
 import re
 import sys
 import sysconfig
@@ -16,10 +18,13 @@ from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from pkgutil import iter_modules
+from typing import Any
+
+from refield.support.files import cache_path, store_in_cache
 
 _PACKAGE = __name__.partition(".")[0]
 # Templates and tables that lie beside a module of ours, which names them.
-_DATA_FILE = re.compile(r'"([\w-]+\.(?:html|tsv))"')
+_DATA_FILE = re.compile(rb'"([\w-]+\.(?:html|tsv))"')
 
 
 def code_digest(modules: Iterable[str], *, without: tuple[str, ...] = ()) -> str:
@@ -48,6 +53,7 @@ def imported_code(modules: Iterable[str], *, without: tuple[str, ...] = ()) -> d
             code[name], imports = _read(Path(spec.origin), spec.parent or "")
             reached = [module for each in imports for module in _modules_behind(each)]
             waiting += reached if top == _PACKAGE else [*reached, *_registered(reached)]
+    _parsed().keep()
     return code
 
 
@@ -105,21 +111,75 @@ def _distributions(top: str) -> Iterable[str]:
     return metadata.packages_distributions().get(top, [])  # This is slow.
 
 
-def _read(path: Path, package: str) -> tuple[str, frozenset[str]]:
-    """A file's digest, and the dotted names that it imports or reaches through a lazy package."""
-    content = path.read_bytes()
-    ours = package.partition(".")[0] == _PACKAGE
-    names = _DATA_FILE.findall(content.decode()) if ours else []
-    beside = [path.with_name(name) for name in names if path.with_name(name).is_file()]
-    digest = hashlib.sha256(content + b"".join(each.read_bytes() for each in beside))
-    return digest.hexdigest(), _names_in(content, package) if path.suffix == ".py" else frozenset()
-
-
-@cache
-def _names_in(source: bytes, package: str) -> frozenset[str]:
+def syntax_digest(source: bytes) -> str:
+    """A digest of Python code that no comment, docstring or layout changes."""
     try:
         tree = ast.parse(source)
     except (SyntaxError, ValueError):  # The job will say what is wrong.
+        return hashlib.sha256(source).hexdigest()
+    for node in ast.walk(tree):
+        if isinstance(body := getattr(node, "body", None), list):
+            # A bare string does nothing, and neither does the `pass` whose place it can take.
+            body[:] = [each for each in body if not _does_nothing(each)]
+    return hashlib.sha256(ast.dump(tree).encode()).hexdigest()
+
+
+def _does_nothing(node: ast.AST) -> bool:
+    bare_value = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+    return bare_value or isinstance(node, ast.Pass)
+
+
+class _Parsed:
+    """What was found in each source file, kept between runs: parsing them all takes seconds."""
+
+    def __init__(self) -> None:
+        # What is found also depends on this module, on Python, and on which packages are lazy.
+        stubs = sorted(str(path) for path in Path(__file__).parents[1].rglob("*.pyi"))
+        label = f"{sys.version} {stubs}".encode() + Path(__file__).read_bytes()
+        self._name = f"code-{hashlib.sha256(label).hexdigest()[:24]}.json"
+        self._changed = False
+        try:
+            self._files: dict[str, list[Any]] = json.loads(cache_path(self._name).read_bytes())
+        except (OSError, ValueError):
+            self._files = {}
+
+    def of(self, path: Path, content: bytes, package: str) -> tuple[str, list[str]]:
+        """The digest of a file's code, and the names that it imports."""
+        checksum = hashlib.sha256(package.encode() + content).hexdigest()
+        if self._files.get(str(path), [None])[0] != checksum:
+            found = syntax_digest(content), sorted(_names_in(content, package))
+            self._files[str(path)], self._changed = [checksum, *found], True
+        _, digest, names = self._files[str(path)]
+        return digest, names
+
+    def keep(self) -> None:
+        """Store what is new."""
+        if self._changed:
+            present = {path: x for path, x in self._files.items() if Path(path).exists()}
+            store_in_cache(self._name, json.dumps(present).encode())
+            self._changed = False
+
+
+_parsed = cache(_Parsed)
+
+
+def _read(path: Path, package: str) -> tuple[str, list[str]]:
+    """A file's digest, and the dotted names that it imports or reaches through a lazy package."""
+    content = path.read_bytes()
+    if path.suffix != ".py":
+        return hashlib.sha256(content).hexdigest(), []
+    digest, imports = _parsed().of(path, content, package)
+    ours = package.partition(".")[0] == _PACKAGE
+    for name in _DATA_FILE.findall(content) if ours else []:
+        if (beside := path.with_name(name.decode())).is_file():
+            digest += hashlib.sha256(beside.read_bytes()).hexdigest()
+    return digest, imports
+
+
+def _names_in(source: bytes, package: str) -> frozenset[str]:
+    try:
+        tree = ast.parse(source)
+    except (SyntaxError, ValueError):
         return frozenset()
     names, bound = set(), {}
     for node in _statements(tree.body):

@@ -1,29 +1,33 @@
 """The workflow's config: shipped defaults, then the scale, then the user's own values."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import yaml
 from pydantic import NonNegativeInt, PositiveInt
+from pydantic_core import to_jsonable_python
 
-from refield.studies.settings import SweepSettings, with_missing_cases
+from refield.papers.settings import Judged
+from refield.real.settings import RealSettings
+from refield.studies.settings import CalibrationSettings, SweepSettings, with_missing_cases
 from refield.support.errors import InputError, suggest
 from refield.support.options import load
-from refield.support.settings import Settings, merged, validated
+from refield.support.settings import Model, Settings, merged, validated
+from refield.support.version import __version__
 
-#: Blocks that are not papers, each read from ``config/<name>.yaml``, and the model that checks it.
-_EXTRAS = {
-    "calibration": "refield.studies.settings:CalibrationSettings",
-    "real": "refield.real.settings:RealSettings",
-}
+Scale = Literal["smoke", "default", "paper"]
+SCALES: tuple[str, ...] = get_args(Scale)
+# PyYAML's parts in C are ten times as fast, but may not be installed.
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
 class RunSettings(Settings):
     """The keys that hold for a whole run; ``config/config.yaml`` explains them."""
 
-    scale: Literal["smoke", "default", "paper"]
+    scale: Scale
     seed: NonNegativeInt
     seeds: PositiveInt | None
     style: tuple[str, ...]
@@ -36,26 +40,44 @@ class Config:
     """A validated config."""
 
     run: RunSettings
-    papers: dict[str, Settings]
-    extras: dict[str, Settings]
+    papers: dict[str, Judged]
+    calibration: CalibrationSettings
+    real: RealSettings
     #: Whether every paper is wanted, and with them the calibration.
     complete: bool
     sweep: SweepSettings | None
+    #: Whether the user has changed the calibration, whose cases must then be checked.
+    own_calibration: bool = field(compare=False)
 
     def to_yaml(self) -> str:
         """Every value but the sweep's, in the form that ``--configfile`` takes."""
-        blocks = {
-            name: block.model_dump(mode="json")
-            for name, block in (self.papers | self.extras).items()
-        }
-        return yaml.safe_dump(self.run.model_dump(mode="json") | blocks, sort_keys=False)
+        return _dump(dict(self.run) | self._blocks())
+
+    def settings_of(self, section: str, figure: str) -> str:
+        """The part of the config that draws a figure of this paper or study again."""
+        blocks = self._blocks() | {"sweep": self.sweep}
+        run = self.run.model_dump(exclude={"results", "papers"})
+        return (
+            f"# The settings with which refield {__version__} drew {figure}.\n"
+            "# Give this file to --configfile to draw it again.\n"
+        ) + _dump(run | {section: blocks[section]})
+
+    def _blocks(self) -> dict[str, Any]:
+        return {**self.papers, "calibration": self.calibration, "real": self.real}
+
+
+def paper_names(folder: Path) -> list[str]:
+    """Those that have a config in `folder`."""
+    return sorted(path.stem for path in (folder / "papers").glob("*.yaml"))
 
 
 def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
     """Read the shipped config in `folder`, apply the user's `overrides`, and check the result."""
-    known = sorted(path.stem for path in (folder / "papers").glob("*.yaml"))
+    known = paper_names(folder)
     for key in overrides:
-        if key not in (valid := [*RunSettings.model_fields, *known, *_EXTRAS, "sweep"]):
+        if key not in (
+            valid := [*RunSettings.model_fields, *known, "calibration", "real", "sweep"]
+        ):
             if key in SweepSettings.model_fields:
                 raise InputError(f"Config: '{key}' belongs in a block 'sweep:'. Indent it there.")
             raise InputError(f"Config: unknown key '{key}'. {suggest(str(key), valid)}")
@@ -68,28 +90,53 @@ def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
     values["style"] = values["style"] or []
     run = validated(RunSettings, {key: values[key] for key in RunSettings.model_fields}, "Config")
 
-    def block(name: str, path: Path, model: str) -> Settings:
+    def block(name: str, path: Path, model: type[Model]) -> Model:
         scales = _read(path)
         shipped = merged(scales["default"], scales.get(run.scale) or {})
         if name == "calibration":
             shipped["cases"] = with_missing_cases(shipped["cases"])
-        return validated(load(model), merged(shipped, values.get(name) or {}), "Config", (name,))
+        own = _run_in_full(values.get(name) or {})
+        return validated(model, merged(shipped, own), "Config", (name,))
 
-    papers: dict[str, Settings] = {}
+    papers: dict[str, Judged] = {}
     for name in run.papers:
         if name not in known:
             raise InputError(f"Config: there is no paper '{name}'. {suggest(name, known)}")
-        model = f"refield.papers.{name}.settings:PaperSettings"
+        model = load(f"refield.papers.{name}.settings:PaperSettings")
         papers[name] = block(name, folder / "papers" / f"{name}.yaml", model)
-    extras = {
-        name: block(name, path, model)
-        for name, model in _EXTRAS.items()
-        if (path := folder / f"{name}.yaml").exists()
-    }
+    calibration = block("calibration", folder / "calibration.yaml", CalibrationSettings)
+    real = block("real", folder / "real.yaml", RealSettings)
     sweep = values.get("sweep")
     if sweep is not None:
         sweep = validated(SweepSettings, sweep, "Config", ("sweep",))
-    return Config(run, papers, extras, set(run.papers) == set(known), sweep)
+    complete = set(run.papers) == set(known)
+    return Config(run, papers, calibration, real, complete, sweep, "calibration" in given)
+
+
+def _run_in_full(block: Any) -> Any:
+    """A user's own number of mocks is run to its end, and their own choices bear on every claim.
+
+    That holds unless they give the key that says otherwise.
+    """
+
+    def entries(key: str) -> Iterator[dict[str, Any]]:
+        group = block.get(key) if isinstance(block, dict) else None
+        values = group.values() if isinstance(group, dict) else ()
+        return (each for each in values if isinstance(each, dict))
+
+    for ensemble in entries("ensembles"):
+        if "seeds" in ensemble:
+            ensemble.setdefault("least_seeds", ensemble["seeds"])
+        if "choices" in ensemble:
+            ensemble.setdefault("choices_for", "all")
+    for case in entries("cases"):
+        if "realisations" in case:
+            case.setdefault("least_realisations", case["realisations"])
+    return block
+
+
+def _dump(values: dict[str, Any]) -> str:
+    return yaml.dump(to_jsonable_python(values), Dumper=_DUMPER, sort_keys=False)
 
 
 def _with_nulls(value: Any) -> Any:
@@ -103,6 +150,6 @@ def _with_nulls(value: Any) -> Any:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        return yaml.safe_load(path.read_bytes())
+        return yaml.load(path.read_bytes(), _LOADER)
     except yaml.YAMLError as error:
         raise InputError(f"{path}: not valid YAML. {error}") from error

@@ -1,43 +1,66 @@
-"""Run one job of the workflow: ``python -m refield.workflow.job``, given its description."""
+"""Run one job of the workflow: call its function, store the result, and note what it cost."""
 
-import gc
 import inspect
 import json
+import resource
 import sys
+import time
 from collections.abc import Callable
-from contextlib import nullcontext
+from datetime import timedelta
+from pathlib import Path
 from typing import Any, get_type_hints
 
 from pydantic import TypeAdapter
 
-from refield.io.records import read_record, write_record
+from refield.io.records import Record, read_record, write_record
+from refield.support import start_up
+from refield.support.files import write_text
+from refield.support.jobs import KINDS
 from refield.support.options import load
 from refield.support.sampling import named_rng
 
-#: What stores the result of each other kind of job. A job depends on its own writer alone.
-WRITERS = {
-    "figure": "refield.plots.style:save_figure",
-    "table": "refield.workflow.tables:write_table",
-    "rows": "refield.workflow.tables:write_csv",
-    "claims": "refield.workflow.scorecard:write_claims",
-}
+#: Those of Snakemake's own benchmark files.
+_COST_COLUMNS = (
+    *("s", "h:m:s", "max_rss", "max_vms", "max_uss", "max_pss"),
+    *("io_in", "io_out", "mean_load", "cpu_time"),
+)
 
 
-def run_job(description: str) -> None:
+def run_alone(request: str) -> None:
+    """Run a job as all that this process does.
+
+    The first line of the request is the job's description, and the rest a figure's settings.
+    """
+    description, _, settings = request.partition("\n")
+    job, started = json.loads(description), time.monotonic()
+    start_up.begin()
+    load(job["task"])
+    if job["kind"] == "data":  # The others end before their garbage matters.
+        start_up.end()
+    run_job(description, settings)
+    _write_cost(Path(job["benchmark"]), time.monotonic() - started)
+
+
+def run_job(description: str, settings: str = "") -> None:
     """Call the job's function, and store what it returns."""
     job = json.loads(description)
-    function, kind = load(job["task"]), job["kind"]
+    function, writer = load(job["task"]), KINDS[job["kind"]].writer
     arguments = _typed_arguments(function, job["arguments"])
     if "rng" in inspect.signature(function).parameters:
         arguments["rng"] = named_rng(job["seed"], job["name"])
 
-    style = load("refield.plots.style:journal_style") if kind == "figure" else nullcontext
-    with style(*job.get("style", ())):
-        result = function(**arguments)
-        if kind == "data":
-            write_record(job["outputs"][0], result)
-        elif kind in WRITERS:
-            load(WRITERS[kind])(result, *job["outputs"])
+    if writer is None:
+        function(**arguments)
+    elif job["kind"] == "figure":
+        with load("refield.plots.style:journal_style")(*job["style"]):
+            load(writer)(function(**arguments), *job["outputs"], settings=settings)
+    else:
+        load(writer)(function(**arguments), *job["outputs"])
+
+
+def write_data(record: Record, path: str) -> None:
+    """Store the result of a mock, a fit or an ensemble."""
+    write_record(path, record)
 
 
 def _typed_arguments(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -57,17 +80,18 @@ def _open_record(value: dict[str, Any]) -> Any:
     return read_record(value["$record"]) if "$record" in value else value
 
 
-def _run_alone(description: str) -> None:
-    """Most jobs are so short that scanning their imports for garbage takes a seventh of them."""
-    job = json.loads(description)
-    gc.disable()
-    load(job["task"])
-    if job["kind"] == "data":  # Its garbage may hold large arrays.
-        gc.freeze()
-        gc.enable()
-    run_job(description)
-    gc.freeze()
-
-
-if __name__ == "__main__":
-    _run_alone(sys.argv[1] if sys.argv[1:] else sys.stdin.read())
+def _write_cost(path: Path, seconds: float) -> None:
+    """Snakemake's ``benchmark:`` would watch the shell, and miss a job in `workers`' forks."""
+    used = [resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
+    cpu = sum(each.ru_utime + each.ru_stime for each in used)
+    per_megabyte = 2**20 if sys.platform == "darwin" else 2**10
+    known = {
+        "s": f"{seconds:.4f}",
+        "h:m:s": str(timedelta(seconds=round(seconds))),
+        "max_rss": f"{max(each.ru_maxrss for each in used) / per_megabyte:.2f}",
+        "mean_load": f"{100 * cpu / seconds:.2f}",
+        "cpu_time": f"{cpu:.2f}",
+    }
+    rows = _COST_COLUMNS, [known.get(column, "NA") for column in _COST_COLUMNS]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_text(path, "".join("\t".join(row) + "\n" for row in rows))

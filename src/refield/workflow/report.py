@@ -46,6 +46,7 @@ def write_report(
         smoke=folder.name == "smoke",
         main=page is None,
         verdicts=_counts(claims),
+        unvaried=any(row.get("unvaried") for row in claims),
         words=_WORDS,
         headings=_HEADINGS,
         sections=shown,

@@ -1,6 +1,5 @@
 """A survey's radial selection, footprint and weights, estimated from a catalogue."""
 
-import healpy
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.optimize import minimize
@@ -88,6 +87,8 @@ def radial_selection(
 
 def _visible_share(radii: Array, low: Array, high: Array, angular: Array | None) -> Array:
     """The share of a sphere of each radius that is observed, and between the box's corners."""
+    import healpy
+
     nside = 64
     if angular is not None and np.mean(angular > 0) < 0.1:
         nside = max(512, healpy.npix2nside(angular.size))
@@ -128,6 +129,8 @@ def footprint(directions: Array) -> Array:
     The pixels are the smallest for which a typical point shares its pixel with 100 others.
     `directions` are vectors of shape (points, 3).
     """
+    import healpy
+
     nside = _FINEST_NSIDE
     pixels = healpy.vec2pix(nside, *directions.T, nest=True)
     counts = np.bincount(pixels, minlength=12 * nside**2)

@@ -1,6 +1,5 @@
 """Integrating a survey over cells along its lines of sight, however narrow it is."""
 
-import healpy
 import numpy as np
 
 from refield.spaces.grid import Grid
@@ -46,6 +45,8 @@ def along_rays(
 
 def mask_rays(angular: Array, grid: Grid, corner: Array) -> tuple[Array, Array]:
     """Directions that fill a HEALPix mask evenly, and their solid angles times its values."""
+    import healpy
+
     nside, pixels = healpy.npix2nside(angular.size), np.flatnonzero(angular)
     area = 4 * np.pi / angular.size
     fine = (_RAYS_A_CELL * reach_of(grid, corner)[1] / min(grid.pixel)) ** 2 * area * pixels.size

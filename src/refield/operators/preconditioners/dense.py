@@ -1,7 +1,6 @@
 """The inverse of the covariance among a few thousand values, by Cholesky's factors."""
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from refield.spaces.space import Space
 from refield.spaces.sphere import SphericalSpace
@@ -34,6 +33,8 @@ def dense_inverse(
     space: Space, mode_variance: Array, noise: Array, chosen: Array, white: Array | None = None
 ) -> ArrayFunction:
     """The inverse of the covariance that `Vecchia` approximates, given the same arguments."""
+    from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
     from refield.operators.preconditioners.kernels import covariances_among  # Slow to load.
     from refield.operators.preconditioners.pair_covariance import pair_covariance
 

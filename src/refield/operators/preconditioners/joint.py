@@ -1,7 +1,6 @@
 """Approximate inverses of the covariance among several channels."""
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from refield.operators.joint_model import JointModel
 from refield.operators.preconditioners.choose import weighted_preconditioner
@@ -76,6 +75,8 @@ def prefers_signal_space(model: JointModel) -> bool:
 
 
 def _correlated_groups(model: JointModel) -> list[list[int]]:
+    from scipy.sparse.csgraph import connected_components
+
     channels, white = model.channels, model.typical_white.diagonal()
     total = model.typical_covariance
     total = total.reshape(*total.shape[:2], -1)

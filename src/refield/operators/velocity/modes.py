@@ -10,12 +10,12 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.fft import next_fast_len
 from scipy.ndimage import map_coordinates
 from scipy.sparse import csr_array
 
 from refield.operators.operator import Operator
 from refield.operators.velocity.covariance import lines_of_sight
+from refield.spaces.fft import fast_length
 from refield.spaces.grid import Grid
 from refield.spectra.velocity import HUBBLE, gaussian_window, sphere_window, velocity_variance
 from refield.support.arrays import Array, ArrayFunction
@@ -143,7 +143,7 @@ class _Box:
     def __init__(
         self, span: Array, cell: float, band: ArrayFunction, growth_rate: float, positions: Array
     ) -> None:
-        shape = [next_fast_len(math.ceil(side / cell) + _GAP_CELLS, real=True) for side in span]
+        shape = [fast_length(math.ceil(side / cell) + _GAP_CELLS) for side in span]
         self.grid = grid = Grid(shape, pixel=cell)
         self._cell, self._rate, self._positions = cell, HUBBLE * growth_rate, positions
         self._active = (grid.wavenumbers > 0) & (grid.wavenumbers <= _BAND_LIMIT * grid.nyquist)

@@ -1,39 +1,56 @@
 """A paper's section: its figures, and the ensembles that judge its claims."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
-from refield.papers.ensembles import SIZE
-from refield.papers.settings import Judged
+from refield.papers.settings import SIZE, Judged
 from refield.support.errors import InputError, suggest
-from refield.workflow.plan import Job, Plan, Section
+from refield.support.jobs import Job, Run, Section, Task, name_of, unloaded
 
-_ENSEMBLES = "refield.papers.ensembles"
+if TYPE_CHECKING:
+    from refield.papers import ensembles, verdict_chart, verdicts
+    from refield.papers.claims import Claim
+else:
+    globals().update(unloaded(__package__))
+
+# The mocks that one value of a choice usually takes.
+_MOCKS_FOR_A_CHOICE = 2
 
 
 class Paper(Section):
-    """The section of the paper `name`. Its `settings` are that block of the config."""
+    """The section of the paper `name`. Its `settings` are that block of the config.
 
-    def __init__(self, plan: Plan, name: str, title: str) -> None:
-        super().__init__(plan, name, title, f"refield.papers.{name}")
-        self.settings: Any = plan.config.papers[name]
+    With `seeds`, every claim is judged on just that many mocks.
+    """
+
+    def __init__(self, name: str, run: Run, settings: Judged, seeds: int | None = None) -> None:
+        super().__init__(name, run)
+        self.settings, self._seeds = settings, seeds
         self._ensembles: dict[str, list[Job]] = {}
         self._read: set[str] = set()
 
-    def ensemble(self, name: str, task: str, claims: str, *, reads: str, **needs: Any) -> Job:
+    def ensemble(
+        self,
+        name: str,
+        experiment: Task,
+        claims: "Sequence[Claim] | str",
+        *,
+        reads: str,
+        seconds: float,
+        **needs: Any,
+    ) -> Job:
         """Repeat an experiment as ``ensembles.<name>`` of the config says.
 
-        `task` yields `Runs`, and takes ``rng`` and the paper's settings that `reads` names.
-        `claims` is a sequence of `Claim`, as ``module:name``.
+        `experiment` yields `Runs`, and takes ``rng`` and the paper's settings that `reads` names.
+        `claims` is a list in an `unloaded` module. One mock takes about `seconds`.
         """
-        paper: Judged = self.settings
-        plan, run, keys = paper.ensembles[name], self._plan.config.run, set(reads.split())
-        seeds, where = run.seeds or plan.seeds, f"Config, at {self.name}.ensembles.{name}"
-        shared: dict[str, Any] = {
-            "experiment": f"{self._package}.{task}",
-            "claims": f"{self._package}.{claims}",
-        }
-        shared |= {"seed": run.seed, "imports": list(shared.values())} | needs
+        paper, keys = self.settings, set(reads.split())
+        plan, where = paper.ensembles[name], f"Config, at {self.name}.ensembles.{name}"
+        seeds = self._seeds or plan.seeds
+        least = self._seeds or min(plan.least_seeds or paper.least_seeds or seeds, seeds)
+        choices_for = plan.choices_for or paper.choices_for
+        shared: dict[str, Any] = {"experiment": name_of(experiment), "claims": claims}
+        shared |= {"seed": self.run.seed, "imports": list(shared.values())} | needs
         usual = paper.changed(plan.smaller, f"{where}.smaller")
         own = usual.model_dump(mode="json", include=keys)
 
@@ -59,21 +76,25 @@ class Paper(Section):
         others = [
             x | {"settings": None} if x["settings"] == own else x for x in others if x["seeds"]
         ]
-        counts = {"seeds": seeds, "control_seeds": plan.control_seeds}
-        given = counts | {"settings": own, "cases": others}
-        jobs = [self.data(f"trials_{name}", f"{_ENSEMBLES}:repeat", **given, **shared)]
+        given: dict[str, Any] = {"seeds": seeds, "least_seeds": least, "choices_for": choices_for}
+        given |= {"control_seeds": plan.control_seeds, "settings": own, "cases": others}
+        varied_mocks = sum(min(x["seeds"], _MOCKS_FOR_A_CHOICE) for x in others if x["settings"])
+        # Only some ensembles have a main claim, and planning does not load the claims to see which.
+        mocks = least + varied_mocks * (1 if choices_for == "all" else 0.5)
+        jobs = [self._repeat(f"trials_{name}", ensembles.repeat, seconds * mocks, given | shared)]
 
         ranges = {key: x for key, x in paper.vary.items() if key.partition(".")[0] in keys}
         if varied := list(cases(ranges, seeds, f"Config, at {self.name}.vary")):
-            jobs.append(self.data(f"varied_{name}", f"{_ENSEMBLES}:vary", cases=varied, **shared))
+            total, given = seconds * seeds * len(varied), {"cases": varied}
+            jobs.append(self._repeat(f"varied_{name}", ensembles.vary, total, given | shared))
         self._ensembles[name], self._read = jobs, self._read | keys
         return jobs[0]
 
-    def judge(self, name: str, *ensembles: Job) -> Job:
+    def score(self, name: str, *trials: Job) -> Job:
         """The rows of the scorecard that these ensembles give."""
-        return self.claims(name, f"{_ENSEMBLES}:scorecard_rows", ensembles=list(ensembles))
+        return self.add("score", "claims", name, ensembles.scorecard_rows, ensembles=list(trials))
 
-    def close(self, *, picture: Job, summary: str) -> None:
+    def close(self, *, title: str, picture: Job, summary: str) -> None:
         """Chart all verdicts. The report's card shows the figure `picture`, and the `summary`."""
         for name in self.settings.ensembles.keys() - self._ensembles.keys():
             hint = suggest(name, self._ensembles)
@@ -85,16 +106,21 @@ class Paper(Section):
             self.settings.changed({key: values[0]}, where)
             if key.partition(".")[0] not in self._read:
                 raise InputError(f"{where}: '{key}' shapes only figures, so no verdict can move.")
+        self.title = title
         self.card = {"picture": picture.name, "summary": " ".join(summary.split())}
-        self.rows("verdicts", "refield.papers.verdicts:table", ensembles=self._ensembles)
+        self.add("verdicts", "rows", "verdicts", verdicts.table, ensembles=self._ensembles)
         self.figure(
             "verdicts",
-            "refield.papers.verdict_chart:chart",
+            verdict_chart.chart,
             caption="""The mocks that meet each rule, out of those judged: as printed, in its broken
             control, and with one setting changed. An unstated choice is tried until its effect on
-            each verdict is plain, and reverses one if most of its mocks do.""",
+            each verdict is plain, and reverses one if most of its mocks do. A blank was not
+            tried.""",
             ensembles=self._ensembles,
         )
+
+    def _repeat(self, name: str, task: Task, seconds: float, arguments: dict[str, Any]) -> Job:
+        return self.add("ensemble", "data", name, task, seconds=seconds, **arguments)
 
 
 def _at(settings: Judged, key: str, like: Any) -> Any:

@@ -1,0 +1,288 @@
+"""The jobs of this paper: its mocks, fits, figures, tables and ensembles.
+
+`Section` explains how they are declared. The guesses at their time and memory were fitted to runs
+at the default scale.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from refield.papers.horowitz2019.settings import PaperSettings
+from refield.papers.paper import Paper
+from refield.support.jobs import Job, unloaded
+
+if TYPE_CHECKING:
+    from refield.papers.horowitz2019 import (
+        cmb,
+        cmb_claims,
+        cmb_trials,
+        curve_figures,
+        density,
+        density_claims,
+        density_trials,
+        map_figures,
+        shear,
+        shear_claims,
+    )
+else:
+    globals().update(unloaded(__package__))
+
+
+def declare(paper: Paper, settings: PaperSettings) -> None:
+    """Add them all to the paper's section."""
+    picture = _exhibits(paper, settings)
+    _ensembles(paper, settings)
+    paper.close(
+        title="Horowitz, Seljak and Aslanyan (2019): optimal maps and band powers",
+        picture=picture,
+        summary="""The paper finds the Wiener filter of a masked, noisy map by L-BFGS, and its band
+        powers from that map and from simulations. It tries this on density, CMB and shear maps.""",
+    )
+
+
+def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
+    """The mocks, fits, figures and tables. It returns the figure for the report's card."""
+    rule_of_paper: dict[str, Any] = {
+        "optimiser": {"epsilon": settings.epsilon, "memory": settings.memory}
+    }
+    large = {"settings": settings.density, **rule_of_paper}
+    tiny = {"settings": settings.small, **rule_of_paper}
+    large_mb, area = _large_mb(settings), (settings.density.pixels / 256) ** 2
+
+    field = paper.fit("density", density.large, memory_mb=large_mb, seconds=12 * area, **large)
+    sizes = paper.fit(
+        "sizes",
+        density.sizes,
+        sides=settings.sizes,
+        memory_mb=_sizes_mb(settings),
+        **large,
+    )
+    small = paper.fit(
+        "small",
+        density.small,
+        memory_mb=_dense_mb(settings),
+        **tiny,
+    )
+    noisy = paper.fit("noisy", density.noisy, case=small, variance=settings.noisy_variance, **tiny)
+    patch = paper.fit(
+        "cmb",
+        cmb.reconstruct,
+        settings=settings.cmb,
+        memory_mb=_cmb_mb(settings),
+        seconds=50 * (settings.cmb.pixels / 256) ** 2,
+        **rule_of_paper,
+    )
+    e_alone, joint = (
+        paper.fit(
+            name,
+            shear.reconstruct,
+            case=field,
+            b_share=share,
+            b_priors=[settings.b_prior, settings.loose_b_prior],
+            memory_mb=large_mb,
+            seconds=12 * area,
+            **large,
+        )
+        for name, share in (("shear", 0.0), ("joint", settings.b_share))
+    )
+
+    picture = paper.figure(
+        "fig01",
+        map_figures.reconstruction,
+        caption="""The Wiener filter of a projected density field, by L-BFGS with the true spectrum.
+        The paper gives neither its mask, nor its noise, nor the unit of k in its spectrum, so these
+        are ours. Grey is masked.""",
+        case=field,
+    )
+    paper.figure(
+        "fig02",
+        curve_figures.band_powers,
+        caption="""Its band powers by the paper's recipe, in one pass from the scrambled fiducial
+        and with the errors of eq. 2.6; and by probing, refield's default, from the true
+        spectrum.""",
+        case=field,
+    )
+    paper.figure(
+        "fig03",
+        curve_figures.sizes,
+        caption="Iterations against the size of the map, for a fixed pixel and noise in a pixel.",
+        case=sizes,
+    )
+    paper.figure(
+        "fig04", map_figures.reconstruction, caption="As Fig. 1, for a small map.", case=small
+    )
+    paper.figure(
+        "fig05",
+        map_figures.difference,
+        caption="The same map, stopped by the paper's rule, against direct inversion.",
+        case=small,
+    )
+    paper.figure(
+        "fig06",
+        curve_figures.band_powers,
+        caption="Its band powers against those of direct inversion. Points are offset in k.",
+        case=small,
+    )
+    paper.figure(
+        "fig07",
+        curve_figures.noise_dominated,
+        caption=f"""The same mask, with uniform noise of {settings.noisy_variance:g} times the
+        field's variance.""",
+        case=noisy,
+    )
+    paper.figure(
+        "fig08",
+        map_figures.reconstruction,
+        caption="""A patch cut from a full CMB sky. It is not periodic, so the filter pads it.
+        L-BFGS stops by the paper's rule.""",
+        case=patch,
+        cmb=True,
+    )
+    paper.figure(
+        "fig09",
+        map_figures.shear,
+        caption="The field of Fig. 1 from its shear, with the same mask and noise, and E alone.",
+        case=e_alone,
+    )
+    paper.figure(
+        "fig10",
+        curve_figures.band_powers,
+        caption="Its band powers by the paper's recipe.",
+        case=e_alone,
+    )
+    paper.figure(
+        "fig11",
+        curve_figures.convergence,
+        caption="""(a) L-BFGS in the four cases. The grey line is the paper's rule. (b) Other
+        solvers on the CMB, until they reach the chi^2 at which L-BFGS stops. The paper has no such
+        panel.""",
+        cases={"Density": field, "CMB": patch, "Shear, E": e_alone, "Shear, E and B": joint},
+        epsilon=settings.epsilon,
+    )
+    paper.figure(
+        "fig12",
+        map_figures.stages,
+        caption=f"""The CMB map as L-BFGS goes on, until chi^2 changes by
+        {settings.cmb.tight_epsilon:g} or for {settings.cmb.max_iterations} iterations.""",
+        case=patch,
+    )
+    paper.figure(
+        "fig13",
+        curve_figures.convergence_by_scale,
+        caption="The power of those iterates against that of the converged map.",
+        case=patch,
+    )
+    paper.figure(
+        "fig14",
+        map_figures.e_and_b,
+        caption="""E and B fitted together, as convergences. B is filtered under two priors, and
+        each of its maps has a scale of its own.""",
+        case=joint,
+    )
+    paper.figure(
+        "fig15",
+        curve_figures.fisher,
+        caption="Their Fisher matrix by the paper's recipe, and three of its columns.",
+        case=joint,
+    )
+    paper.figure(
+        "fig16",
+        curve_figures.e_and_b_power,
+        caption="""Their band powers by the paper's recipe. Those of B are upper limits. Whether its
+        map has too much power or too little depends on the prior.""",
+        case=joint,
+    )
+    paper.table(
+        "pulls",
+        density.ensemble,
+        caption=f"""Band amplitudes of {settings.mocks} small maps, whose truth is 1: by probing,
+        and by a mode-decoupled pseudo-spectrum. All maps share one Monte Carlo bias, which the
+        means inherit. The paper has no such table.""",
+        settings=settings.small,
+        mocks=settings.mocks,
+    )
+    return picture
+
+
+def _ensembles(paper: Paper, settings: PaperSettings) -> None:
+    large_mb, small_mb, cmb_mb = _large_mb(settings), _dense_mb(settings), _cmb_mb(settings)
+    # Each experiment with its claims, the settings that it reads, its memory, and a mock's seconds.
+    experiments: dict[str, tuple[Any, ...]] = {
+        "maps": (density_trials.maps, density_claims.MAPS, "density", large_mb, 0.1),
+        "spectra": (
+            density_trials.spectra,
+            density_claims.SPECTRA,
+            "density few_rows",
+            large_mb,
+            1,
+        ),
+        "growth": (
+            density_trials.growth,
+            density_claims.GROWTH,
+            "density sizes",
+            _sizes_mb(settings),
+            1,
+        ),
+        "direct_maps": (
+            density_trials.direct_maps,
+            density_claims.DIRECT_MAPS,
+            "small",
+            small_mb,
+            0.3,
+        ),
+        "direct_spectra": (
+            density_trials.direct_spectra,
+            density_claims.DIRECT_SPECTRA,
+            "small realisations",
+            small_mb,
+            0.7,
+        ),
+        "noisy": (
+            density_trials.noise_dominated,
+            density_claims.NOISE_DOMINATED,
+            "small noisy_variance",
+            600,
+            0.1,
+        ),
+        "cmb": (cmb_trials.maps, cmb_claims.MAPS, "cmb density", cmb_mb, 2),
+        "race": (cmb_trials.rivals, cmb_claims.RIVALS, "cmb", cmb_mb, 1.5),
+        "shear": (shear.e_alone, shear_claims.E_ALONE, "density", large_mb, 0.3),
+        "joint_maps": (
+            shear.joint_maps,
+            shear_claims.JOINT_MAPS,
+            "density b_share b_prior",
+            large_mb,
+            0.1,
+        ),
+        "joint_spectra": (
+            shear.joint_spectra,
+            shear_claims.JOINT_SPECTRA,
+            "density b_share",
+            large_mb,
+            0.3,
+        ),
+    }
+    ensembles = [
+        paper.ensemble(
+            name, task, claims, reads=f"{reads} epsilon memory", memory_mb=memory, seconds=seconds
+        )
+        for name, (task, claims, reads, memory, seconds) in experiments.items()
+    ]
+    paper.score("claims", *ensembles)
+
+
+def _large_mb(settings: PaperSettings) -> float:
+    """The vectors of L-BFGS, and the maps that are kept."""
+    return 600 + 800 * settings.density.pixels**2 / 2**20
+
+
+def _sizes_mb(settings: PaperSettings) -> float:
+    return 600 + 400 * max(settings.sizes) ** 2 / 2**20
+
+
+def _dense_mb(settings: PaperSettings) -> float:
+    """The matrices of direct inversion."""
+    return 600 + 40 * settings.small.pixels**4 / 2**20
+
+
+def _cmb_mb(settings: PaperSettings) -> float:
+    return 600 + (40 * settings.cmb.lmax**2 + 1500 * settings.cmb.pixels**2) / 2**20

@@ -1,0 +1,208 @@
+"""The jobs of this paper: its mocks, fits, figures, tables and ensembles.
+
+`Section` explains how they are declared. The guesses at their time and memory were fitted to runs
+at the default scale.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from refield.papers.paper import Paper
+from refield.papers.selig2015.settings import PaperSettings
+from refield.support.jobs import Job, unloaded
+
+if TYPE_CHECKING:
+    from refield.papers.selig2015 import (
+        claims,
+        detection,
+        experiments,
+        figures,
+        prior_claims,
+        tables,
+        trials,
+    )
+else:
+    globals().update(unloaded(__package__))
+
+
+def declare(paper: Paper, settings: PaperSettings) -> None:
+    """Add them all to the paper's section."""
+    picture = _exhibits(paper, settings)
+    _ensembles(paper, settings)
+    paper.close(
+        title="Selig and Ensslin (2015): denoising, deconvolving and decomposing photons",
+        picture=picture,
+        summary="""D3PO splits an image of photon counts into diffuse emission and point sources,
+        removes the noise and the instrument's blur from both, and learns the diffuse spectrum.""",
+    )
+
+
+def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
+    """The mocks, fits, figures and tables. It returns the figure for the report's card."""
+    how: dict[str, Any] = {"priors": settings.priors, "scheme": settings.scheme}
+    line = paper.fit(
+        "line", experiments.line, settings=settings.line, probes=settings.probes, **how
+    )
+    mock = paper.mock("mock", experiments.simulate_image, settings=settings.image)
+    fits = paper.fit(
+        "fits",
+        experiments.reconstruct,
+        mock=mock,
+        probes=settings.probes,
+        blurs=settings.blurs,
+        **how,
+        **_needs(settings.image.pixels, 4),
+    )
+    weak = paper.fit(
+        "weak_fits",
+        experiments.reconstruct,
+        mock=mock,
+        priors=settings.priors.model_copy(update={"sigma": settings.weak_sigma}),
+        scheme=settings.scheme,
+        probes=0,  # Only its spectra are shown.
+        blurs=settings.blurs,
+        **_needs(settings.image.pixels, 4),
+    )
+    parts = [
+        paper.fit(
+            f"sweep_{number}",
+            experiments.sweep,
+            mock=mock,
+            settings=settings.sweep,
+            beta=beta,
+            blurs=settings.blurs,
+            **how,
+            **_needs(settings.image.pixels, _fits_in_table(settings, beta)),
+        )
+        for number, beta in enumerate(settings.sweep.beta)
+    ]
+    found = paper.fit(
+        "detection",
+        detection.survey,
+        settings=settings.detection,
+        image=settings.image,
+        # The sky is simulated on pixels three times finer.
+        **_needs(
+            3 * settings.detection.pixels,
+            (settings.detection.mocks + settings.detection.empty_mocks) / 3,
+        ),
+    )
+
+    paper.figure(
+        "fig01",
+        figures.line,
+        caption="""One dimension: (a) the truth, (b) the data, (c) the Gibbs solution, (d) its
+        response.""",
+        mock=line,
+    )
+    picture = paper.figure(
+        "fig03",
+        figures.responses,
+        caption="""The mock, and the response to each reconstruction. The paper gives neither its
+        exposure nor its fluxes, so ours only resemble them.""",
+        mock=mock,
+        record=fits,
+    )
+    paper.figure(
+        "fig04",
+        figures.diffuse_flux,
+        caption="""The diffuse flux from the paper's three methods, and its difference from the
+        truth.""",
+        mock=mock,
+        record=fits,
+    )
+    paper.figure(
+        "fig05",
+        figures.diffuse_field,
+        caption="""The logarithm s of the diffuse flux, and its uncertainty. Panel (i) is not in the
+        paper: it shows refield's own decomposition. The mottling in (g) and (h) is the noise of
+        probing.""",
+        mock=mock,
+        record=fits,
+    )
+    paper.figure(
+        "fig06",
+        figures.spectra,
+        caption="""The spectrum of s under two smoothness priors. Gibbs and refield's own
+        decomposition are drawn only as far as the data fix a tenth of a band's modes; MAP is drawn
+        to its floor.""",
+        mock=mock,
+        record=fits,
+        weak=weak,
+    )
+    paper.figure(
+        "fig07",
+        figures.point_sources,
+        caption="""Point sources over contours of the diffuse flux, and their fluxes against the
+        truth. As in the paper, the error bars hold the diffuse field fixed.""",
+        mock=mock,
+        record=fits,
+    )
+    paper.figure(
+        "detection",
+        figures.detection,
+        caption="""Not in the paper: the source list of refield's own decomposition, on mocks whose
+        sources lie between pixel centres. Dotted lines show the coverage of Gaussian errors.""",
+        found=found,
+    )
+    paper.table(
+        "table1",
+        tables.methods,
+        caption="""The errors of eqs. 59 and 60; the latter leaves out sources in or beside the
+        gaps. The last row is refield's own decomposition: MAP fields, with the spectrum of eq.
+        53.""",
+        record=fits,
+    )
+    paper.table(
+        "table2",
+        tables.parameters,
+        caption="""MAP-delta under other priors. A fit has converged if its last cycle changed the
+        diffuse flux by less than `scheme.settled`; one that has not gives no errors. The paper's
+        Tables 1 and 2 disagree at the same parameters, and its row for beta = 2, eta = 1 resembles
+        those for beta = 1.""",
+        parts=parts,
+    )
+    paper.table(
+        "detection",
+        tables.by_brightness,
+        caption="""The source list of refield's own decomposition against brightness: means over
+        each bin of flux.""",
+        found=found,
+    )
+    return picture
+
+
+def _ensembles(paper: Paper, settings: PaperSettings) -> None:
+    needs = _needs(settings.image.pixels, 3)
+    paper.score(
+        "claims",
+        paper.ensemble(
+            "lines",
+            trials.lines,
+            claims.LINES,
+            reads="line priors scheme probes blurs",
+            seconds=0.2,
+        ),
+        paper.ensemble(
+            "images", trials.images, claims.IMAGES, reads="image priors scheme blurs", **needs
+        ),
+        paper.ensemble(
+            "parameters",
+            trials.parameters,
+            prior_claims.PARAMETERS,
+            reads="image priors scheme sweep",
+            **needs,
+        ),
+    )
+
+
+def _needs(pixels: int, fits: float) -> dict[str, Any]:
+    """For this many fits of an image with `pixels` on a side."""
+    return {"memory_mb": 600 + 9e-4 * pixels**2, "seconds": 0.5 + 1.5e-5 * fits * pixels**2}
+
+
+def _fits_in_table(settings: PaperSettings, beta: float) -> int:
+    """Those of Table 2 that have this beta."""
+    sweep = settings.sweep
+    if sweep.full:
+        return len(sweep.eta) * len(sweep.sigma)
+    return len(sweep.eta) + len(sweep.sigma) - 1 if beta == settings.priors.beta else 1
