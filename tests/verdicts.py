@@ -6,7 +6,6 @@ from pathlib import Path
 from refield.papers.claims import outcome
 from refield.support.options import load
 from refield.workflow.config import load_config
-from refield.workflow.papers import Paper
 from refield.workflow.plan import Plan
 
 ROOT = Path(__file__).parents[1]
@@ -14,10 +13,9 @@ PAPERS = sorted(path.stem for path in (ROOT / "config/papers").glob("*.yaml"))
 
 
 def planned(paper, **config):
-    """The section that a paper's rule file declares."""
+    """The section that a paper declares."""
     plan = Plan(load_config(ROOT / "config", {"papers": paper, "scale": "smoke"} | config))
-    exec((ROOT / f"workflow/rules/{paper}.smk").read_text(), {"plan": plan, "Paper": Paper})
-    return plan.sections[0]
+    return plan.papers[0]
 
 
 def ensembles(paper, **config):

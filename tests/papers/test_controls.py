@@ -19,7 +19,8 @@ def test_each_control_fails_its_rule(arguments):
     record = trials.repeat(**arguments | {"seeds": 1, "cases": []})
     if not all(tally.judged for tally in controls(record).values()):
         # A tiny mock may lack what a rule needs, such as a faint source.
-        record = trials.repeat(**arguments | {"seeds": 4, "control_seeds": 4, "cases": []})
+        counts = dict.fromkeys(("seeds", "least_seeds", "control_seeds"), 4)
+        record = trials.repeat(**arguments | counts | {"cases": []})
     tallies = controls(record)
     for claim in trials.claims_of(record):
         control = tallies[claim.claim]

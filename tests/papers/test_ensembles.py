@@ -2,18 +2,20 @@
 
 import json
 import math
+from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
+from scipy.stats import binom
 
 import refield as rf
 from refield.papers import ensembles, verdict_chart, verdicts
 from refield.papers.claims import AS_PRINTED, Cause, Claim, Tally, judge
+from refield.papers.paper import Paper
 from refield.papers.settings import Judged
-from refield.workflow.config import load_config
-from refield.workflow.papers import Paper
-from refield.workflow.plan import Plan
-from verdicts import ROOT
+from refield.support.jobs import Run
+from refield.support.options import load
 
 POSITIVE = Claim(
     item="Fig. 1",
@@ -26,6 +28,7 @@ POSITIVE = Claim(
     exhibit="fig01",
 )
 CLAIMS = [POSITIVE]
+WITH_A_MAIN_ONE = [POSITIVE, replace(POSITIVE, claim="x is above 0", main=True)]
 calls = []
 
 
@@ -108,23 +111,68 @@ def test_a_choice_that_is_plain_seldom_decides_wrongly(verdict, agree, low, high
     assert low <= chance(0, 0) <= high
 
 
-def run(config=None, **settings):
-    """Declare the toy as a paper's rule file would, and run its ensembles."""
-    plan = Plan(load_config(ROOT / "config", {"papers": [], **(config or {})}))
-    plan.config.papers["toy"] = Toy(**settings)
-    paper = Paper(plan, "toy", "")
-    paper._package = __name__
-    job = paper.ensemble("one", "experiment", "CLAIMS", reads="mean pixels")
-    paper.close(picture=job, summary="")
+def run(config=None, claims="CLAIMS", **settings):
+    """Declare the toy as a paper would, and run its ensembles."""
+    config = {"seed": 2026, "seeds": None} | (config or {})
+    paper = Paper("toy", Run(Path(), config["seed"]), Toy(**settings), config["seeds"])
+    job = paper.ensemble("one", experiment, f"{__name__}:{claims}", reads="mean pixels", seconds=1)
+    paper.close(title="", picture=job, summary="")
     calls.clear()
-    records = []
-    for each in (x for x in paper.jobs if x.kind == "data"):
-        arguments = json.loads(each.description)["arguments"]
-        arguments |= {
-            key: ":".join(arguments[key].rsplit(".", 1)) for key in ("experiment", "claims")
-        }
-        records.append(getattr(ensembles, each.task.partition(":")[2])(**arguments))
+    records = [load(x.task)(**x.arguments) for x in paper.jobs if x.stage == "ensemble"]
     return ensembles.scorecard_rows(ensembles=records[:1])[0], {"one": records}
+
+
+def endings(share, most):
+    """The chance of each verdict and of stopping early on it, summed exactly over all sequences."""
+    chances, going, mocks = Counter(), {0: 1.0}, 0.0
+    for tried in range(1, most + 1):
+        going = {
+            met: share * going.get(met - 1, 0) + (1 - share) * going.get(met, 0)
+            for met in range(tried + 1)
+        }
+        for met in list(going):
+            if (tally := Tally(met, tried, tried)).is_plain(most - tried):
+                chances[tally.verdict] += going[met]
+                mocks += tried * going.pop(met)
+    assert not going
+    return chances, mocks
+
+
+def full_tally(share, most, verdict):
+    met = [n for n in range(most + 1) if Tally(n, most, most).verdict == verdict]
+    return binom.pmf(met, most, share).sum()
+
+
+@pytest.mark.parametrize("most", [5, 6, 8, 10, 15, 20, 25, 40])
+def test_stopping_early_has_the_error_rates_that_the_manual_states(most):
+    assert endings(0.8, most)[0]["differs"] < 0.007
+    assert endings(0.2, most)[0]["reproduced"] == pytest.approx(endings(0.8, most)[0]["differs"])
+    assert endings(0.5, most)[0]["reproduced"] <= max(0.12, full_tally(0.5, most, "reproduced"))
+    chances, mocks = endings(0.95, most)
+    assert chances["reproduced"] >= full_tally(0.95, most, "reproduced") - 1e-12 > 0.94
+    assert mocks < 5.2 and endings(1, most)[1] == 4
+
+
+def test_an_ensemble_stops_once_its_verdict_is_plain():
+    def mocks(**settings):
+        return run(ensembles={"one": {"seeds": 40}}, **settings)[0]["seeds"]
+
+    assert (mocks(), mocks(least_seeds=1), mocks(least_seeds=6)) == (40, 4, 6)
+    assert mocks(least_seeds=1, mean=-10) == 4
+    # An even share can reach no clear verdict once a fifth of the mocks lie on each side.
+    assert 18 <= mocks(least_seeds=5, mean=0) < 40
+
+
+def test_choices_may_be_varied_for_the_main_claims_alone():
+    one = {"seeds": 4, "smaller": {"pixels": 16}, "choices": {"mean": [-20]}}
+    row, _ = run(ensembles={"one": one}, choices_for="main")
+    assert row["verdict"] == "reproduced" and "not varied" in row["note"]
+    assert (-20, 16) not in calls and (10, 64) in calls
+
+    records = run(claims="WITH_A_MAIN_ONE", ensembles={"one": one}, choices_for="main")[1]
+    other, main = ensembles.scorecard_rows(ensembles=records["one"])
+    assert (other["verdict"], main["verdict"]) == ("reproduced", "not-comparable")
+    assert "not varied" in other["note"] and "not varied" not in main["note"]
 
 
 def test_an_ensemble_tries_each_choice_and_the_full_size_as_often_as_it_must():

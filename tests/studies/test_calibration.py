@@ -8,11 +8,11 @@ import pytest
 import yaml
 
 from refield.methods.registry import METHODS
-from refield.studies.calibration import judge, verdicts
+from refield.studies.calibration import judge, run_cases, verdicts
 from refield.studies.figures import overview
 from refield.studies.measure import Estimate, score, simulate
 from refield.studies.points import expand
-from refield.studies.settings import CalibrationSettings
+from refield.studies.settings import CalibrationSettings, Study
 from sweeps import run_studies
 
 SHIPPED = yaml.safe_load((Path(__file__).parents[2] / "config/calibration.yaml").read_text())
@@ -67,6 +67,23 @@ def test_a_doubtful_excess_does_not_pass(rng):
     beyond = SETTINGS.criteria.bias_margin + np.array([1.5, 2.5, 4]) / np.sqrt(residuals.size)
     found = [judged(residuals + offset)["verdict"] for offset in beyond]
     assert found == ["pass", "inconclusive", "fail"]
+
+
+def test_a_case_stops_once_its_verdict_is_plain_whichever_job_runs_it(tmp_path):
+    right = {"mock": {"name": "series"}, "estimators": "wiener", "realisations": 40}
+    cases = {"right": right, "wrong": right | {"assume": {"noise_factor": 0.2}}, "whole": right}
+    cases["whole"] = right | {"mock": {"name": "series", "noise": 1}, "realisations": 12}
+    shared = {"studies": {name: Study(**case) for name, case in cases.items()}, "seed": 0}
+    shared |= {"least": {"right": 5, "wrong": 5, "whole": 12}, "criteria": SETTINGS.criteria}
+
+    def table(jobs):
+        done = [run_cases(batch=n, batches=jobs, store=tmp_path, **shared) for n in range(jobs)]
+        return verdicts(batches=done, controls=[], criteria=SETTINGS.criteria).set_index("case")
+
+    found = table(1)
+    pd.testing.assert_frame_equal(found, table(3))
+    assert list(found["verdict"][:2]) == ["pass", "fail"]
+    assert found["realisations"][:2].between(5, 30).all() and found["realisations"]["whole"] == 12
 
 
 def test_the_wiener_filter_passes_and_a_wrong_noise_level_fails(tmp_path):

@@ -5,9 +5,7 @@ import yaml
 
 import refield as rf
 from refield.workflow.config import load_config
-from refield.workflow.papers import Paper
-from refield.workflow.plan import Plan, priorities
-from verdicts import planned
+from verdicts import PAPERS, ensembles, planned
 
 FOLDER = Path(__file__).parents[2] / "config"
 
@@ -38,16 +36,32 @@ def test_bad_config_names_the_key(overrides, message):
         load_config(FOLDER, {"papers": ["horowitz2019"]} | overrides)
 
 
-def test_the_job_that_starts_the_longest_chain_goes_first(tmp_path):
-    plan = Plan(load_config(FOLDER, {"results": tmp_path}))
-    section = Paper(plan, "kitaura2010", "")
-    task = "surveys:observe"
-    quick = section.data("quick", task)
-    section.data("slow", task, minutes=40, truth=quick)
-    section.data("alone", task, minutes=25)
-    ranks = priorities(section.jobs)
-    order = sorted(ranks, key=ranks.get, reverse=True)
-    assert [name.split("_")[-1] for name in order] == ["quick", "slow", "alone"]
+def test_a_users_own_count_of_mocks_is_run_in_full_and_their_choices_bear_on_every_claim():
+    def arguments(**config):
+        return ensembles("zaroubi2002", scale="default", **config)["zaroubi2002_data_trials_series"]
+
+    def counts(**config):
+        return [arguments(**config)[key] for key in ("least_seeds", "seeds", "choices_for")]
+
+    def own(**keys):
+        return {"zaroubi2002": {"ensembles": {"series": keys}}}
+
+    assert counts()[1:] == [40, "main"] and counts()[0] < 40
+    assert counts(seeds=7) == counts(**own(seeds=7)) == [7, 7, "main"]
+    assert counts(**own(seeds=7, least_seeds=5)) == [5, 7, "main"]
+    assert counts(**own(choices={"series.noise": [1]}))[2] == "all"
+
+    given = {"cases": {"Wiener": {"realisations": 30}}}
+    cases = load_config(FOLDER, {"calibration": given}).calibration.scaled_cases()
+    assert [cases[name].least_realisations for name in ("Wiener", "Map")] == [30, 5]
+
+
+def test_the_paper_scale_runs_every_mock_and_varies_every_choice():
+    for paper in PAPERS:
+        for each in ensembles(paper, scale="paper").values():
+            assert (each["least_seeds"], each["choices_for"]) == (each["seeds"], "all")
+    cases = load_config(FOLDER, {"scale": "paper"}).calibration.scaled_cases().values()
+    assert all(case.least_realisations == case.realisations for case in cases)
 
 
 def test_a_style_reaches_the_figures_alone(tmp_path):

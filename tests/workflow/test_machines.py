@@ -10,16 +10,12 @@ from refield.workflow.config import load_config
 
 SNAKEFILE = """
 import refield
-from refield.workflow import plan as plans
+from refield.papers.zaroubi2002 import jobs
 
-start = plans.Plan.__init__
+def declare_a_long_job(paper, settings):
+    paper.mock("text", "refield.support.settings:merged", base=0, changes={"x": "x" * 200_000})
 
-def with_a_long_job(self, config):
-    start(self, config)
-    section = plans.Section(self, "long", "", "numpy", reported=False)
-    section.data("text", "refield.support.settings:merged", base=0, changes={"x": "x" * 200_000})
-
-plans.Plan.__init__ = with_a_long_job
+jobs.declare = declare_a_long_job
 
 include: refield.snakefile()
 
@@ -29,7 +25,7 @@ print("Memory:", workflow.global_resources["local_mb"])
 
 def test_a_long_job_runs_into_the_home_within_the_memory_limit(tmp_path):
     (tmp_path / "Snakefile").write_text(SNAKEFILE)
-    record = tmp_path / "home/out/smoke/long/data/text.npz"
+    record = tmp_path / "home/out/smoke/zaroubi2002/data/text.npz"
     config = ["scale=smoke", "papers=zaroubi2002", "results=~/out", "seeds=null"]
     done = subprocess.run(
         [sys.executable, "-m", "snakemake", record, "--cores", "1", "--config", *config],
@@ -69,5 +65,5 @@ def test_null_from_the_command_line_is_no_path():
     given = {"results": "null", "real": {"folder": "null"}, "kitaura2010": {"snapshot": "null"}}
     config = load_config(rf.snakefile().parent / "config", given)
     assert config.run.results == Path("results")
-    assert config.extras["real"].folder is None
+    assert config.real.folder is None
     assert config.papers["kitaura2010"].snapshot is None

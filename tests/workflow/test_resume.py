@@ -55,7 +55,7 @@ def test_the_same_command_resumes_a_killed_run(stop, finished, tmp_path):
 def test_only_a_changed_parameter_reruns_anything(finished):
     assert "Nothing to be done" in run(finished, SERIES, CATALOGUE, cores=2)
     planned = run(finished, SERIES, CATALOGUE, "-n", config=["zaroubi2002={catalogue: {mocks: 5}}"])
-    assert re.findall(r"rule (\w+):", planned) == ["zaroubi2002_data_catalogue"]
+    assert re.findall(r"^ +output: (.*)", planned, re.M) == [CATALOGUE]
 
 
 @pytest.mark.parametrize(

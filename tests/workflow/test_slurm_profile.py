@@ -28,6 +28,7 @@ def test_requests_follow_the_problem_not_this_machine_and_double_on_a_retry(tmp_
         [
             *(sys.executable, "-m", "refield", "workflow", "zaroubi2002_data_density_plain"),
             *("--workflow-profile", "slurm", "--slurm-init-seconds-before-status-checks", "1"),
+            *("--set-resources", "zaroubi2002_data_density_plain:slurm_partition=large"),
             *("--config", "papers=zaroubi2002", "zaroubi2002={catalogue: {objects: 200000}}"),
         ],
         cwd=tmp_path,
@@ -37,6 +38,7 @@ def test_requests_follow_the_problem_not_this_machine_and_double_on_a_retry(tmp_
     )
     assert "cpus=0, local_mb=0" in done.stderr, done.stderr
     submitted = (tmp_path / "submitted").read_text()
+    assert "large" in submitted
     for flag in ("--mem", "-t"):
         first, *retries = map(int, re.findall(rf" {flag} (\d+) ", submitted))
         assert retries == [2 * first, 4 * first]

@@ -1,5 +1,6 @@
 """A job reruns when code that it imports changes, and only then."""
 
+import json
 import os
 import re
 import shutil
@@ -12,7 +13,7 @@ import pytest
 import yaml
 
 from refield.spectra import boltzmann
-from refield.support.imports import code_digest, imported_code
+from refield.support.imports import code_digest, imported_code, syntax_digest
 
 ROOT = Path(__file__).parents[2]
 MINE = """
@@ -27,50 +28,80 @@ SWEEP = {"mock": {"name": "gaussian", "grid": 8}, "estimators": "mine:scaled", "
 RESULTS = "results/sweeps/sweep/tables/results.csv"
 # Every job's description, which is what Snakemake compares with that of the last run.
 DESCRIBE = """
-include: "Snakefile"
-import json
-Path("jobs.json").write_text(json.dumps({job.name: job.description for job in planned_jobs}))
+import json, pathlib, sys
+from refield.workflow.config import load_config
+from refield.workflow.plan import Plan
+
+plan = Plan(load_config(pathlib.Path("config"), json.loads(sys.argv[1])))
+print(json.dumps({job.name: job.description for job in plan.jobs}))
 """
 
 
-def snakemake(folder, *arguments):
-    paths = os.environ | {"PYTHONPATH": str(folder / "src"), "PYTHONDONTWRITEBYTECODE": "1"}
-    command = [sys.executable, "-m", "refield", "workflow", *arguments, "--cores", "1"]
+def python(folder, *arguments):
+    paths = os.environ | {"PYTHONPATH": str(folder / "src")}
+    command = [sys.executable, *arguments]
     done = subprocess.run(command, cwd=folder, env=paths, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout + done.stderr
+    return done.stdout
+
+
+def snakemake(folder, *arguments):
+    python(folder, "-B", "-m", "refield", "workflow", *arguments, "--cores", "1")
 
 
 def edit(path):
-    path.write_text(path.read_text() + "\n# Edited.\n")
+    path.write_text(path.read_text() + "\nEDITED = True\n")
+
+
+def reword(path):
+    """Change every comment and docstring, and move every line."""
+    text = re.sub(r"(?m)^( *)# ", r"\1# In other words: ", path.read_text())
+    text = re.sub(r'(?m)^( *)"""(?=[A-Z])', r'\1"""In other words: ', text)
+    path.write_text("# A new first line.\n\n" + text)
 
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
     """A copy of the project, and a function that tells which jobs an edit changes."""
     folder = tmp_path_factory.mktemp("project")
-    for part in ("src", "config", "workflow"):
+    for part in ("src", "config"):
         shutil.copytree(ROOT / part, folder / part)
-    shutil.copy(ROOT / "Snakefile", folder)
-    (folder / "describe.smk").write_text(DESCRIBE)
-    (folder / "my.yaml").write_text(yaml.safe_dump({"sweep": SWEEP | {"estimators": "wiener"}}))
 
     def describe():
-        snakemake(folder, "-s", "describe.smk", "--list-target-rules", "--configfile", "my.yaml")
-        return yaml.safe_load((folder / "jobs.json").read_text())
+        config = json.dumps({"sweep": SWEEP | {"estimators": "wiener"}})
+        return json.loads(python(folder, "-c", DESCRIBE, config))
 
     before = describe()
 
-    def changed_by(*names):
+    def changed_by(*names, change=edit):
         paths = [folder / "src/refield" / name for name in names]
         for path in paths:
-            edit(path)
+            change(path)
         after = describe()
         for path in paths:
             shutil.copy(ROOT / path.relative_to(folder), path)
         return {job for job in before if before[job] != after[job]}, set(before)
 
     return changed_by
+
+
+def test_comments_and_docstrings_rerun_nothing(project):
+    names = ("spaces/grid.py", "plots/style.py", "papers/claims.py", "papers/selig2015/scheme.py")
+    assert not project(*names, change=reword)[0]
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "same"),
+    [
+        ("def f():\n    pass", 'def f():\n    """New."""', True),
+        ("x = [1, 2]", "x = [\n    1,  # One.\n    2,\n]", True),
+        ("x = 1", "x = 1.0", False),
+        ('x = """# Text."""', 'x = """# Other text."""', False),
+        ("assert x", "assert y", False),
+    ],
+)
+def test_a_digest_follows_what_the_code_does(before, after, same):
+    assert (syntax_digest(before.encode()) == syntax_digest(after.encode())) == same
 
 
 def test_restyling_redraws_every_figure_and_reruns_nothing_else(project):
@@ -180,7 +211,7 @@ def test_the_camb_cache_follows_the_code_that_fills_it(tmp_path, monkeypatch):
     )
 
     copy = tmp_path / "boltzmann.py"
-    copy.write_text(Path(boltzmann.__file__).read_text() + "# Edited.\n")
+    copy.write_text(Path(boltzmann.__file__).read_text() + "EDITED = True\n")
     edited = {"__file__": str(copy)}
     exec(copy.read_text(), edited)
     assert edited["_run_camb"](lambda *_: 2, cosmology) == 2

@@ -10,8 +10,7 @@ import yaml
 
 import refield as rf
 from refield.workflow.config import load_config
-from refield.workflow.plan import Plan, Section
-from refield.workflow.studies import calibration_batches, sweep_batches
+from refield.workflow.plan import Plan
 
 ROOT = Path(__file__).parents[2]
 PAPERS = {"papers": ["zaroubi2002"]}
@@ -32,8 +31,7 @@ def snakemake(folder, *arguments):
 
 def batches_of(sweep):
     plan = Plan(load_config(ROOT / "config", PAPERS | {"sweep": sweep}))
-    section = Section(plan, "sweep", "", "refield.studies", reported=False)
-    return sweep_batches(section, plan.config.sweep, 0)
+    return [job for job in plan.sweep.jobs if job.stage == "batch"]
 
 
 def test_a_users_estimator_is_swept_and_a_new_value_runs_only_its_points(tmp_path):
@@ -92,9 +90,12 @@ def test_the_examples_are_valid(path):
 
 @pytest.mark.parametrize("scale", ["smoke", "default", "paper"])
 def test_the_shipped_calibration_is_valid(scale):
-    plan = Plan(load_config(ROOT / "config", PAPERS | {"scale": scale}))
-    settings, section = plan.config.extras["calibration"], Section(plan, "c", "", "refield.studies")
-    assert len(calibration_batches(section, settings, 0, shipped=False)) == settings.jobs
+    plan = Plan(
+        load_config(ROOT / "config", PAPERS | {"scale": scale, "calibration": {"only": None}})
+    )
+    assert plan.config.own_calibration  # So every case has been checked.
+    batches = [job for job in plan.calibration.jobs if job.stage == "batch"]
+    assert len(batches) == plan.config.calibration.jobs
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from refield.workflow.config import Config
 
 #: The stages that only store or draw what others have computed.
 _DRAWING = ("figure", "table", "score", "verdicts", "report")
-#: A chain of jobs that holds this share of the figures' work starts first, or it would end last.
-_LONG_CHAIN = 0.15
+#: A figure is quick if all its jobs together take no longer.
+_QUICK_SECONDS = 5
 
 
 class Plan:
@@ -67,34 +67,33 @@ class Plan:
 
     def chain_to(self, job: Job) -> set[Job]:
         """A job, and all that must run before it."""
-        before = {self.producers[path] for path in job.inputs if path in self.producers}
-        return {job}.union(*map(self.chain_to, before))
+        return {job}.union(*map(self.chain_to, self._read_by(job)))
+
+    def _read_by(self, job: Job) -> set[Job]:
+        return {self.producers[path] for path in job.inputs if path in self.producers}
 
     @cached_property
     def priorities(self) -> dict[Job, int]:
         """Of the jobs that are ready, those with the highest number start first.
 
-        Whatever can be drawn is drawn at once. Then come the mocks and fits of the figures: any
-        very long chain, and after it the quickest, so that pictures appear from the start. The
-        ensembles and the calibration follow, longest first, so that no core ends up working alone.
+        Whatever can be drawn is drawn at once. Next come the mocks and fits of the quick figures,
+        so that pictures appear from the start, then those of the others, and last the ensembles
+        and the calibration. Within each group the longest chain of jobs starts first, since it
+        would else end the run with one core at work.
         """
-        for_figures = set().union(*map(self.chain_to, self.exhibits))
-        total = sum(job.seconds for job in for_figures)
-        longest: dict[Job, float] = {}
-        quickest: dict[Job, float] = {}
+        groups = dict.fromkeys(self.jobs, 0)
         for exhibit in self.exhibits:
-            seconds = sum(job.seconds for job in self.chain_to(exhibit))
-            for job in self.chain_to(exhibit):
-                longest[job] = max(longest.get(job, 0), seconds)
-                quickest[job] = min(quickest.get(job, seconds), seconds)
-        very_long = max(_LONG_CHAIN * total, *longest.values(), 0)
+            chain = self.chain_to(exhibit)
+            group = 2 if sum(job.seconds for job in chain) <= _QUICK_SECONDS else 1
+            groups |= {job: max(groups[job], group) for job in chain}
+        groups |= {job: 3 for job in self.jobs if job.stage in _DRAWING}
+        after: dict[Job, float] = dict.fromkeys(self.jobs, 0)
+        for job in reversed(self.jobs):
+            for before in self._read_by(job):
+                after[before] = max(after[before], job.seconds + after[job])
 
         def urgency(job: Job) -> tuple[int, float]:
-            if job.stage in _DRAWING:
-                return 3, 0
-            if job not in for_figures:
-                return 0, job.seconds
-            return (2, job.seconds) if longest[job] >= very_long else (1, -quickest[job])
+            return groups[job], job.seconds + after[job]
 
         return {job: rank for rank, job in enumerate(sorted(self.jobs, key=urgency), 1)}
 
