@@ -1,4 +1,5 @@
 # make          install into .venv and run the workflow (SCALE=smoke|default|paper)
+# make figures  the same, but only the papers' figures and tables
 # make test     run the tests
 # make lint     run the linters and the type checker
 # make docs     build the manual as a site, in build/docs/index.html
@@ -20,10 +21,13 @@ ANEW := anew
 endif
 endif
 
-.PHONY: all install test lint docs bench constraints anew
+.PHONY: all figures install test lint docs bench constraints anew
 
 all: $(INSTALLED)
 	$(BIN)/snakemake --cores 8 --config scale=$(SCALE)
+
+figures: $(INSTALLED)
+	$(BIN)/snakemake figures --cores 8 --config scale=$(SCALE)
 
 install: $(INSTALLED)
 

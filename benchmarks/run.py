@@ -85,8 +85,8 @@ TABLES = {"samplers": "samplers", "error-maps": "error_maps", "random": "random_
 
 
 def checked_out(commit: str, folder: Path) -> Path:
-    """The source of a commit."""
-    archive = subprocess.run(["git", "archive", commit, "src"], check=True, capture_output=True)
+    """The source of a commit, with the files of its workflow beside it."""
+    archive = subprocess.run(["git", "archive", commit], check=True, capture_output=True)
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     return folder / "src"
 

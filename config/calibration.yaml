@@ -69,7 +69,7 @@ default:
       realisations: 20
     Gibbs:
       mock: *bands
-      estimators: {name: gibbs, bins: auto, samples: 150, burn_in: 30}
+      estimators: {name: gibbs, bins: auto, samples: 100, burn_in: 20}
       realisations: 30
     Galaxies:
       mock: {name: galaxies, grid: 12, box: 150, density: 0.003, periodic: false, known_mean: false}
@@ -163,6 +163,7 @@ paper:
   stop_early: false
   cases:
     Band powers, E and B: {mock: {noise: 1.5}}
+    Gibbs: {estimators: {samples: 150, burn_in: 30}}
     Stokes spectra, flat, hard:
       mock: {name: stokes, grid: 16, pixel: 20, noise: 0.3, b_share: 0.005}
       estimators: *exact

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,11 @@ from refield.support.sampling import named_rng
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """All that the tests import stays, so the garbage collector need not keep scanning it."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@
 import inspect
 import json
 import re
-import subprocess
 import sys
 import tempfile
 from operator import attrgetter
@@ -18,6 +17,7 @@ from refield.cli.commands import COMMANDS
 from refield.scenarios import commands as mock_commands
 from refield.scenarios.registry import SCENARIOS, scenario_of
 from sweeps import run_studies
+from workflows import snakemake
 
 FOLDER = Path(__file__).parent / "promises"
 #: The parameters that make each mock quick to draw.
@@ -58,8 +58,7 @@ def flags_of(command):
 
 
 def targets(folder):
-    command = [sys.executable, "-m", "refield", "workflow", "--list-target-rules"]
-    return subprocess.check_output(command, cwd=folder, text=True).split()
+    return re.findall(r"^\w+$", snakemake(folder, "--list-target-rules"), re.M)
 
 
 def _public_names():

@@ -6,7 +6,7 @@ default:
   epsilon: 0.1  # the change in chi^2 at which a solve stops
   memory: 5  # ours: the pairs of steps that L-BFGS keeps
   density:  # the shear has the same field, mask and noise
-    pixels: 256  # the paper has 512
+    pixels: 192  # the paper has 512
     box: 1380  # Mpc/h
     knee: 0.03  # ours: the unit of k in eq. 3.1, in h/Mpc; at 1 the field is nearly white
     noise: [0.05, 1.5]  # ours: at the left and right edges, in standard deviations of the field
@@ -32,7 +32,7 @@ default:
   b_prior: 1  # ours: the power of B that its map assumes, over the true one
   loose_b_prior: 1000  # ours: a second one, for Figs. 14 and 16
   cmb:
-    pixels: 256  # the paper has 512; these hold every mode up to lmax too
+    pixels: 224  # the paper has 512; these hold every mode up to lmax too
     degrees: 10
     depth: 6  # uK arcmin
     lmax: 4000  # ours
@@ -49,6 +49,7 @@ default:
   ensembles:
     maps:
       seeds: 40
+      least_seeds: 20
       smaller: {density.pixels: 128}
       choices:
         density.knee: &knees [0.01, 0.1, 1.0]
@@ -57,7 +58,7 @@ default:
         memory: [20]
     spectra:
       seeds: 20
-      control_seeds: 10
+      control_seeds: 4
       smaller: {density.pixels: 64}
       choices: {density.knee: *knees, density.noise: *noises}
     growth:
@@ -71,11 +72,14 @@ default:
       choices: {small.knee: *knees, small.noise: *noises, memory: [20]}
     direct_spectra:
       seeds: 25
+      least_seeds: 8
+      control_seeds: 3
       choice_seeds: 5
       smaller: {small.pixels: 32}
       choices: {small.knee: *knees, small.noise: *noises, small.bands: [4]}
     noisy:
       seeds: 20
+      least_seeds: 12
       choices: {small.knee: *knees}
     cmb:
       seeds: 10
@@ -131,3 +135,6 @@ paper:
   realisations: 50
   mocks: 1000
   cmb: {pixels: 512}
+  ensembles:
+    spectra: {control_seeds: 10}
+    direct_spectra: {control_seeds: 5}

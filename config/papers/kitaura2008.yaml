@@ -130,6 +130,7 @@ default:
         spectrum_chain.noise: [0.3]
     velocity:
       seeds: 8
+      least_seeds: 6
       control_seeds: 2
       choices:
         # Eq. 56 has no smoothing, and eq. 57 no value for the dispersion.

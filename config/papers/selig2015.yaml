@@ -47,8 +47,8 @@ default:
   # Not in the paper: source lists from the default settings, with sources between pixels.
   detection:
     pixels: 128
-    mocks: 12
-    empty_mocks: 6
+    mocks: 6
+    empty_mocks: 3
     sources: 40  # in each mock, uniform in log flux between the outer edges
     edges: [15, 30, 60, 120, 300, 1000, 3000]
     probes: 8
@@ -74,6 +74,7 @@ default:
         scheme.unit: [0.5, 2]
     lines:
       seeds: 40
+      least_seeds: 20
       choices:
         line.fluxes: [[50, 500], [1000, 10000]]
 

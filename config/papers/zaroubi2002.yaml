@@ -34,6 +34,7 @@ default:
   ensembles:
     series:
       seeds: 40
+      least_seeds: 20
       control_seeds: 10
       choices:
         series.added_noise: [0.001, 0.03]  # "very small"
@@ -43,6 +44,7 @@ default:
       choice_seeds: 20
     catalogue:
       seeds: 10
+      least_seeds: 6
       control_seeds: 3
       choice_seeds: 5
       choices:

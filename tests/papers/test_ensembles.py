@@ -11,7 +11,7 @@ from scipy.stats import binom
 
 import refield as rf
 from refield.papers import ensembles, verdict_chart, verdicts
-from refield.papers.claims import AS_PRINTED, Cause, Claim, Tally, judge
+from refield.papers.claims import AS_PRINTED, SO_FAR, Cause, Claim, Tally, judge
 from refield.papers.paper import Paper
 from refield.papers.settings import Judged
 from refield.support.jobs import Run
@@ -97,14 +97,24 @@ def test_a_cause_is_given_only_if_its_run_shows_it():
 
 
 @pytest.mark.parametrize("verdict", ["reproduced", "differs"])
-@pytest.mark.parametrize(("agree", "low", "high"), [(0.9, 0, 0.01), (0.8, 0, 0.04), (0.2, 0.9, 1)])
-def test_a_choice_that_is_plain_seldom_decides_wrongly(verdict, agree, low, high):
+@pytest.mark.parametrize(
+    ("lead", "agree", "low", "high"),
+    [
+        (2, 0.9, 0, 0.01),
+        (2, 0.8, 0, 0.04),
+        (2, 0.2, 0.9, 1),
+        (1, 0.8, 0, 0.04),
+        (1, 0.2, 0.75, 1),
+        (1, 0.05, 0.94, 1),
+    ],
+)
+def test_a_choice_that_is_plain_seldom_decides_wrongly(verdict, lead, agree, low, high):
     """The chance of a flip, summed exactly over all sequences of up to nine mocks."""
     share = agree if verdict == "reproduced" else 1 - agree
 
     def chance(met, tried):
         tally = Tally(met, tried, tried)
-        if tried == 9 or tally.settles(verdict):
+        if tried == 9 or tally.settles(verdict, lead):
             return tally.opposes(verdict)
         return share * chance(met + 1, tried + 1) + (1 - share) * chance(met, tried + 1)
 
@@ -147,10 +157,10 @@ def full_tally(share, most, verdict):
 def test_stopping_early_has_the_error_rates_that_the_manual_states(most):
     assert endings(0.8, most)[0]["differs"] < 0.007
     assert endings(0.2, most)[0]["reproduced"] == pytest.approx(endings(0.8, most)[0]["differs"])
-    assert endings(0.5, most)[0]["reproduced"] <= max(0.12, full_tally(0.5, most, "reproduced"))
+    assert endings(0.5, most)[0]["reproduced"] <= max(0.13, full_tally(0.5, most, "reproduced"))
     chances, mocks = endings(0.95, most)
     assert chances["reproduced"] >= full_tally(0.95, most, "reproduced") - 1e-12 > 0.94
-    assert mocks < 5.2 and endings(1, most)[1] == 4
+    assert mocks < 5.5 and endings(1, most)[1] == 4
 
 
 def test_an_ensemble_stops_once_its_verdict_is_plain():
@@ -163,11 +173,33 @@ def test_an_ensemble_stops_once_its_verdict_is_plain():
     assert 18 <= mocks(least_seeds=5, mean=0) < 40
 
 
+def in_parts(*, mean: float, pixels: int, rng):
+    yield SO_FAR, {"pixels": pixels}
+    yield SO_FAR, {"pixels": pixels, "x": mean}
+    calls.append(mean)
+    yield AS_PRINTED, {"pixels": pixels, "x": mean, "y": 1}
+    yield "negated", {"x": -1}
+
+
+def test_a_choices_trial_ends_once_its_claims_can_be_judged():
+    calls.clear()
+    usual = {"mean": 1, "pixels": 8}
+    case = {"setting": "mean", "value": "-1", "seeds": 3, "settings": usual | {"mean": -1}}
+    names = {"experiment": f"{__name__}:in_parts", "claims": f"{__name__}:CLAIMS"}
+    counts = dict.fromkeys(("seeds", "least_seeds", "control_seeds"), 2)
+    record = ensembles.repeat(
+        **names, **counts, seed=0, settings=usual, cases=[case], choices_for="all"
+    )
+    assert calls == [1, 1]
+    assert list(ensembles.trials_of(record)[0]) == [AS_PRINTED, "negated"]
+    assert ensembles.scorecard_rows(ensembles=[record])[0]["depends_on"] == "mean"
+
+
 def test_choices_may_be_varied_for_the_main_claims_alone():
     one = {"seeds": 4, "smaller": {"pixels": 16}, "choices": {"mean": [-20]}}
     row, _ = run(ensembles={"one": one}, choices_for="main")
     assert row["verdict"] == "reproduced" and "not varied" in row["note"]
-    assert (-20, 16) not in calls and (10, 64) in calls
+    assert set(calls) == {(10, 16), "control"}
 
     records = run(claims="WITH_A_MAIN_ONE", ensembles={"one": one}, choices_for="main")[1]
     other, main = ensembles.scorecard_rows(ensembles=records["one"])

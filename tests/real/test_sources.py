@@ -1,6 +1,4 @@
 import hashlib
-import subprocess
-import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -9,6 +7,7 @@ import pytest
 from refield.io.results import read_result
 from refield.real.sources import PublicFile, check_copy, public_files
 from refield.support.errors import InputError
+from workflows import snakemake
 
 CONTENT = bytes(range(256)) * 1000
 PINNED = PublicFile("a/b.dat", "owner/name", "abc", "data/b c", hashlib.sha256(CONTENT).hexdigest())
@@ -45,11 +44,8 @@ def server(monkeypatch):
 
 
 def workflow(folder, *arguments, real):
-    command = [sys.executable, "-m", "refield", "workflow", *arguments, "--cores", "1"]
     config = ["--config", "scale=smoke", "papers=zaroubi2002", f"real={real}"]
-    done = subprocess.run(command + config, cwd=folder, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout + done.stderr
+    return snakemake(folder, *arguments, *config)
 
 
 def test_a_file_is_fetched_from_its_pinned_address(server, tmp_path):

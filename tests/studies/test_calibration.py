@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from refield.methods.registry import METHODS
-from refield.studies.calibration import judge, run_cases, verdicts
+from refield.studies.calibration import is_plain, judge, run_cases, verdicts
 from refield.studies.figures import overview
 from refield.studies.measure import Estimate, score, simulate
 from refield.studies.points import expand
@@ -67,6 +67,36 @@ def test_a_doubtful_excess_does_not_pass(rng):
     beyond = SETTINGS.criteria.bias_margin + np.array([1.5, 2.5, 4]) / np.sqrt(residuals.size)
     found = [judged(residuals + offset)["verdict"] for offset in beyond]
     assert found == ["pass", "inconclusive", "fail"]
+
+
+def early_verdicts(rng, scale, offset, *, cases, most=12, values=200):
+    """How cases end whose pulls have this rms and mean: early with a verdict, or ``late``."""
+    truth, endings = {"field": np.zeros(values)}, []
+    for _ in range(cases):
+        rows, ending = [], "late"
+        for number in range(most):
+            estimate = Estimate(rng.normal(offset, scale, values), 1.0)
+            rows.append(score(estimate, truth, None) | {"realisation": number, "converged": True})
+            if is_plain(rows, least=5, criteria=SETTINGS.criteria):
+                ending = judge(pd.DataFrame(rows), SETTINGS.criteria)["verdict"]
+                break
+        endings.append(ending)
+    return endings
+
+
+@pytest.mark.parametrize(
+    ("scale", "offset", "right", "wrong"),
+    [
+        (1, 0, "pass", "fail"),
+        (1.25, 0, "fail", "pass"),
+        (0.8, 0, "fail", "pass"),
+        (1, 0.3, "fail", "pass"),
+    ],
+)
+def test_stopping_early_seldom_ends_on_a_wrong_verdict(scale, offset, right, wrong, rng):
+    endings = early_verdicts(rng, scale, offset, cases=20)
+    assert wrong not in endings
+    assert endings.count(right) >= 10
 
 
 def test_a_case_stops_once_its_verdict_is_plain_whichever_job_runs_it(tmp_path):

@@ -1,12 +1,10 @@
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import refield as rf
 from refield.workflow.config import load_config
+from workflows import snakemake
 
 SNAKEFILE = """
 import refield
@@ -27,16 +25,12 @@ def test_a_long_job_runs_into_the_home_within_the_memory_limit(tmp_path):
     (tmp_path / "Snakefile").write_text(SNAKEFILE)
     record = tmp_path / "home/out/smoke/zaroubi2002/data/text.npz"
     config = ["scale=smoke", "papers=zaroubi2002", "results=~/out", "seeds=null"]
-    done = subprocess.run(
-        [sys.executable, "-m", "snakemake", record, "--cores", "1", "--config", *config],
-        cwd=tmp_path,
-        env=os.environ | {"HOME": str(tmp_path / "home"), "REFIELD_MEMORY_GB": "2.62144"},
-        capture_output=True,
-        text=True,
+    limited = {"HOME": str(tmp_path / "home"), "REFIELD_MEMORY_GB": "2.62144"}
+    printed = snakemake(
+        tmp_path, record, "-s", "Snakefile", "--config", *config, environment=limited
     )
-    assert done.returncode == 0, done.stderr[-2000:]
     assert record.stat().st_size > 200_000
-    assert "2000" in done.stdout.partition("Memory:")[2]
+    assert "2000" in printed.partition("Memory:")[2].split()[0]
 
 
 PROBE = """
@@ -55,9 +49,8 @@ onsuccess:
 @pytest.mark.parametrize("flags", [[], ["--max-jobs-per-timespan", "50/1s"]], ids=bool)
 def test_the_rate_of_jobs_is_limited_only_on_request(flags, tmp_path):
     (tmp_path / "Snakefile").write_text(PROBE)
-    command = [sys.executable, "-m", "snakemake", "done", "--cores", "1", *flags]
     config = ["--config", "scale=smoke", "papers=zaroubi2002"]
-    printed = subprocess.check_output([*command, *config], cwd=tmp_path, text=True)
+    printed = snakemake(tmp_path, "done", "-s", "Snakefile", *flags, *config)
     assert printed.partition("Limited:")[2].split()[0] == str(bool(flags))
 
 

@@ -11,6 +11,7 @@ import pytest
 
 from refield.io.records import read_record
 from refield.workflow.locks import clear_stale_locks
+from workflows import snakemake
 
 SERIES, CATALOGUE = (f"results/smoke/zaroubi2002/data/{n}.npz" for n in ("series", "catalogue"))
 
@@ -21,11 +22,7 @@ def command(*arguments, cores=1, config=()):
 
 
 def run(folder, *arguments, **options):
-    done = subprocess.run(
-        command(*arguments, **options), cwd=folder, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout + done.stderr
+    return snakemake(folder, *command(*arguments, **options)[4:])
 
 
 @pytest.fixture(scope="module")

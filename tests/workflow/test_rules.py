@@ -1,8 +1,7 @@
 """The workflow as a user of Snakemake meets it, on one paper at the smoke scale."""
 
 import re
-import subprocess
-import sys
+import shlex
 import zipfile
 from pathlib import Path
 
@@ -11,17 +10,11 @@ import yaml
 from PIL import Image
 
 from verdicts import ROOT
+from workflows import snakemake
 
 CONFIG = ["--config", "scale=smoke", "papers=zaroubi2002"]
 FOLDER = "results/smoke/zaroubi2002"
 FIGURE = f"{FOLDER}/figures/fig01.png"
-
-
-def snakemake(folder, *arguments, code=0):
-    command = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", "--cores", "1"]
-    done = subprocess.run([*command, *arguments], cwd=folder, capture_output=True, text=True)
-    assert done.returncode == code, done.stdout + done.stderr
-    return done.stdout + done.stderr
 
 
 def outputs(printed):
@@ -76,12 +69,15 @@ def test_a_jobs_name_still_forces_it_and_sets_its_resources(drawn):
     printed = snakemake(drawn[0], "zaroubi2002_figure_fig03", "-n", *flags, *CONFIG)
     assert outputs(printed) == [FIGURE]
     assert "mem_mb=1234" in printed
+    printed = snakemake(
+        drawn[0], "figures", "-n", "--omit-from", "zaroubi2002_data_catalogue", *CONFIG
+    )
+    assert outputs(printed) and not [path for path in outputs(printed) if "catalogue" in path]
 
 
 def test_snakemakes_report_holds_figures_and_tables_with_their_captions(drawn):
     folder = drawn[0]
     targets = [FIGURE, f"{FOLDER}/tables/regularisations.csv"]
-    # Snakemake's own page loads its scripts from the web, unless they came with the package.
     snakemake(folder, *targets, "--report", "report.zip", *CONFIG)
     with zipfile.ZipFile(folder / "report.zip") as archive:
         names = {Path(name).name for name in archive.namelist()}
@@ -116,9 +112,18 @@ def test_a_mistake_ends_with_its_remedy(arguments, ending, tmp_path):
     assert "Traceback" not in printed and 'File "' not in printed
 
 
+def test_the_manuals_first_example_keeps_both_figures(tmp_path):
+    page = (ROOT / "docs/workflow.md").read_text().replace("\\\n", " ")
+    for line in re.findall(r"^snakemake (.*)", page, re.M)[:2]:
+        snakemake(tmp_path, *shlex.split(line))
+    first, second = (x.read_bytes() for x in tmp_path.glob("results/**/figures/fig01.csv"))
+    assert first != second
+
+
 def test_a_users_rule_may_read_a_file_that_another_scale_has_made(drawn):
     (drawn[0] / "mine.smk").write_text(
-        f'include: "{ROOT / "Snakefile"}"\nrule mine:\n    input: "{FIGURE}"\n    output: touch("done")'
+        f'include: "{ROOT / "Snakefile"}"\n'
+        f'rule mine:\n    input: "{FIGURE}"\n    output: touch("done")'
     )
     printed = snakemake(drawn[0], "-s", "mine.smk", "done", "-n", "--forceall")
     assert outputs(printed) == ["done"]

@@ -14,6 +14,7 @@ import yaml
 
 from refield.spectra import boltzmann
 from refield.support.imports import code_digest, imported_code, syntax_digest
+from workflows import snakemake
 
 ROOT = Path(__file__).parents[2]
 MINE = """
@@ -26,6 +27,8 @@ def scaled(seen):
 """
 SWEEP = {"mock": {"name": "gaussian", "grid": 8}, "estimators": "mine:scaled", "realisations": 2}
 RESULTS = "results/sweeps/sweep/tables/results.csv"
+# Python would not notice an edit within a second that keeps a file's size.
+NO_BYTECODE = {"PYTHONDONTWRITEBYTECODE": "1"}
 # Every job's description, which is what Snakemake compares with that of the last run.
 DESCRIBE = """
 import json, pathlib, sys
@@ -43,10 +46,6 @@ def python(folder, *arguments):
     done = subprocess.run(command, cwd=folder, env=paths, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
-
-
-def snakemake(folder, *arguments):
-    python(folder, "-B", "-m", "refield", "workflow", *arguments, "--cores", "1")
 
 
 def edit(path):
@@ -147,7 +146,7 @@ def test_a_sweep_follows_a_users_modules_and_forceall(tmp_path):
     (tmp_path / "my.yaml").write_text(yaml.safe_dump({"papers": "zaroubi2002", "sweep": SWEEP}))
 
     def calls(*flags):
-        snakemake(tmp_path, RESULTS, *flags, "--configfile", "my.yaml")
+        snakemake(tmp_path, RESULTS, *flags, "--configfile", "my.yaml", environment=NO_BYTECODE)
         return len((tmp_path / "calls.txt").read_text().split())
 
     assert calls() == 2
@@ -168,10 +167,9 @@ def test_the_manuals_own_rule_builds_on_the_workflow(tmp_path):
     line = re.search(r"^snakemake series_error .*", page, re.M)[0].split()
 
     def run(*more):
-        command = [sys.executable, "-m", *line, "papers=zaroubi2002", *more]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-        return float((tmp_path / "mine/series_error.txt").read_text()), done.stderr
+        own = ["--snakefile", "Snakefile", "--force-use-threads"]
+        printed = snakemake(tmp_path, *own, *line[1:], "papers=zaroubi2002", *more)
+        return float((tmp_path / "mine/series_error.txt").read_text()), printed
 
     first, _ = run()
     assert 0 < first < 1

@@ -1,7 +1,5 @@
 """The target `sweep`, through Snakemake."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +9,7 @@ import yaml
 import refield as rf
 from refield.workflow.config import load_config
 from refield.workflow.plan import Plan
+from workflows import snakemake
 
 ROOT = Path(__file__).parents[2]
 PAPERS = {"papers": ["zaroubi2002"]}
@@ -22,11 +21,6 @@ def shrink(seen, *, factor):
         print(factor, file=log)
     return factor * np.nan_to_num(seen.data)
 """
-
-
-def snakemake(folder, *arguments):
-    command = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", "--cores", "1"]
-    return subprocess.run([*command, *arguments], cwd=folder, capture_output=True, text=True)
 
 
 def batches_of(sweep):
@@ -42,8 +36,7 @@ def test_a_users_estimator_is_swept_and_a_new_value_runs_only_its_points(tmp_pat
         sweep = {"mock": {"name": "gaussian", "grid": 8}, "estimators": estimators}
         config = PAPERS | {"sweep": sweep | {"name": "own", "realisations": 3}}
         (tmp_path / "my.yaml").write_text(yaml.safe_dump(config))
-        done = snakemake(tmp_path, target, "--configfile", "my.yaml")
-        assert done.returncode == 0, done.stderr
+        snakemake(tmp_path, target, "--configfile", "my.yaml")
         return pd.read_csv(tmp_path / table)
 
     table = "results/sweeps/own/tables/results.csv"
@@ -58,10 +51,9 @@ def test_a_users_estimator_is_swept_and_a_new_value_runs_only_its_points(tmp_pat
 def test_a_mistake_stops_the_run_before_any_job(tmp_path):
     config = PAPERS | {"sweep": {"mock": "gaussian", "estimators": ["cobe", "weiner"]}}
     (tmp_path / "my.yaml").write_text(yaml.safe_dump(config))
-    done = snakemake(tmp_path, "sweep", "--configfile", "my.yaml")
-    assert done.returncode
-    assert "Did you mean 'wiener'" in done.stderr + done.stdout
-    assert "Traceback" not in done.stderr
+    printed = snakemake(tmp_path, "sweep", "--configfile", "my.yaml", code=1)
+    assert "Did you mean 'wiener'" in printed
+    assert "Traceback" not in printed
     assert not (tmp_path / "results").exists()
 
 

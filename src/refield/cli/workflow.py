@@ -14,6 +14,16 @@ from refield.workflow import snakefile
 
 CONTEXT = {"allow_extra_args": True, "ignore_unknown_options": True}
 _CONFIG_FLAGS = ("--configfile", "--configfiles")
+# As ``python -m snakemake``, whose start the garbage collector would slow by a third.
+_SNAKEMAKE = """
+import sys
+from refield.support import start_up
+start_up.begin()
+from snakemake.cli import main
+start_up.end()
+sys.argv[0] = "snakemake"
+main()
+"""
 
 
 def command(context: typer.Context) -> None:
@@ -23,7 +33,7 @@ def command(context: typer.Context) -> None:
     """
     arguments = snakemake_arguments(context.args)
     # Snakemake takes this process's place, and so gets Ctrl-C and sets the exit code itself.
-    os.execv(sys.executable, [sys.executable, "-m", "snakemake", *arguments])
+    os.execv(sys.executable, [sys.executable, "-c", _SNAKEMAKE, *arguments])
 
 
 def snakemake_arguments(arguments: list[str]) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import digamma, gammaln
 
-from refield.support.arrays import Array, divide_or_zero
+from refield.support.arrays import Array, divide_or_zero, dot
 from refield.support.errors import InputError
 
 
@@ -64,6 +64,7 @@ class PoissonLikelihood:
         # Surveys are sparse: logarithms and divisions are needed only where something was seen.
         self._occupied = np.flatnonzero(counts)
         self._seen = counts[self._occupied].astype(float)
+        self._total = float(self._seen.sum())
 
     @cached_property
     def counts(self) -> Array:
@@ -77,11 +78,13 @@ class PoissonLikelihood:
         mean.reshape(-1)[self._occupied] -= self._seen
 
     def value(self, mean: Array) -> float:
-        at_counts = mean.ravel()[self._occupied]
-        if not np.all((at_counts > 0) & (at_counts < np.inf)):
+        # A mean that is not positive and finite, where there are counts, leaves no finite sum.
+        with np.errstate(all="ignore"):
+            ratio = np.divide(self._seen, mean.ravel().take(self._occupied), dtype=float)
+            surprise = dot(self._seen, np.log(ratio, out=ratio))
+        if not math.isfinite(surprise):
             return math.inf
-        surprise = np.sum(self._seen * (np.log(self._seen / at_counts) - 1))
-        return float(mean.sum(dtype=float) + surprise)
+        return float(mean.sum(dtype=float) - self._total + surprise)
 
     def gradient(self, mean: Array) -> Array:
         gradient = np.ones(mean.shape, mean.dtype)

@@ -13,12 +13,13 @@ Measures = Mapping[str, float]
 #: None if the mock cannot be compared with the paper.
 Rule = Callable[[Measures], bool | None]
 #: What an experiment yields for one mock: first `AS_PRINTED` with its measures, then each control,
-#: cause or improvement by name, with the measures that it changes or adds.
+#: cause or improvement by name, with the measures that it changes or adds. Before all that it may
+#: yield some of the printed measures as `SO_FAR`. A trial that needs no others then ends there.
 Runs = Iterator[tuple[str, Measures]]
 #: All runs on one mock, by name.
 Trial = Mapping[str, Measures]
 
-AS_PRINTED = "as printed"
+AS_PRINTED, SO_FAR = "as printed", "so far"
 #: A claim needs this share of the mocks to be reproduced, and differs if as many contradict it.
 CLEAR_SHARE = 0.8
 #: A verdict is plain once this many mocks are for it, and this many more for each that is against.
@@ -166,6 +167,16 @@ def outcome(rule: Rule, measures: Measures) -> bool | None:
     return None if result is None else bool(result)
 
 
+def can_be_judged(claims: Iterable[Claim], measures: Measures) -> bool:
+    """Whether these measures hold all that the claims' rules read."""
+    try:
+        for claim in claims:
+            outcome(claim.holds, measures)
+    except KeyError:
+        return False
+    return True
+
+
 def spreads(trials: Sequence[Trial], run: str = AS_PRINTED) -> Mapping[str, Spread]:
     """Each measure over the trials: from this run, else as printed, else from any that has it."""
     names = dict.fromkeys((run, AS_PRINTED, *(name for trial in trials for name in trial)))
@@ -212,7 +223,7 @@ def judge(
     if verdict == Verdict.DIFFERS:
         reasons.append(_cause(claim, trials))
     if unvaried and verdict != Verdict.NOT_COMPARABLE:
-        reasons.append("Our unstated choices were not varied for this claim.")
+        reasons.append("Our choices and the mocks' size were not varied for this claim.")
 
     measures = spreads(trials)
     said = "fails" if sound else "PASSES" if control.met else "not judged"

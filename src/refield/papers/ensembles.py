@@ -2,19 +2,27 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from itertools import islice
 from typing import Any, get_type_hints
 
 from pydantic import TypeAdapter
 
 from refield.io.records import Record
-from refield.papers.claims import LEAD_FOR, Claim, Runs, Tally, Trial, Verdict, judge
+from refield.papers.claims import (
+    AS_PRINTED,
+    LEAD_FOR,
+    SO_FAR,
+    Claim,
+    Rule,
+    Runs,
+    Tally,
+    Trial,
+    Verdict,
+    can_be_judged,
+    judge,
+)
 from refield.papers.settings import SIZE, ChoicesFor
 from refield.support.options import load
 from refield.support.sampling import named_rng
-
-#: From settings, a mock's number, and whether to go on to the controls.
-_Run = Callable[[Mapping[str, Any], int, bool], Trial]
 
 
 def repeat(
@@ -35,26 +43,23 @@ def repeat(
     the runs after the printed one. A case has a `setting`, its `value`, the most `seeds` to try
     and, unless it is the usual one, its own `settings`.
     """
-    run, tested = _prepared(experiment, seed), load(claims)
+    mocks, tested = _Mocks(experiment, seed), load(claims)
     usual: list[Trial] = []
     for number in range(seeds):
-        usual.append(run(settings, number, number < control_seeds))
+        usual.append(mocks.trial(settings, number, controls=number < control_seeds))
         if len(usual) >= least_seeds and all(
             _is_plain(claim, usual, seeds, min(control_seeds, seeds)) for claim in tested
         ):
             break
-    has_choices = any(case["setting"] != SIZE for case in cases)
-    cases = [
-        x for x in cases if any(_bears_on(claim, x["setting"], choices_for) for claim in tested)
-    ]
-    found = _try_cases(run, tested, usual, cases, choices_for)
-    tried = [[x["setting"], x["value"], y or None] for x, y in zip(cases, found, strict=True)]
-    return {
+    record = {
         "claims": claims,
         "trials": json.dumps(usual),
-        "cases": json.dumps(tried),
-        "choices_for": choices_for if has_choices else "all",
+        "choices_for": choices_for if cases else "all",
     }
+    varied = [claim for claim in tested if _is_varied(record, claim)]
+    found = _try_cases(mocks, varied, usual, cases, thorough=choices_for == "all")
+    tried = [[x["setting"], x["value"], y or None] for x, y in zip(cases, found, strict=True)]
+    return record | {"cases": json.dumps(tried if varied else [])}
 
 
 def _is_plain(claim: Claim, trials: list[Trial], seeds: int, control_seeds: int) -> bool:
@@ -67,53 +72,48 @@ def _is_plain(claim: Claim, trials: list[Trial], seeds: int, control_seeds: int)
     return tally.is_plain(seeds - len(trials)) and all(x.is_plain(untried_controls) for x in others)
 
 
-def _bears_on(claim: Claim, setting: str, choices_for: str) -> bool:
-    """The size of the mocks is tried for every claim."""
-    return claim.main or setting == SIZE or choices_for == "all"
-
-
 def _try_cases(
-    run: _Run,
+    mocks: "_Mocks",
     claims: Sequence[Claim],
     usual: list[Trial],
     cases: list[dict[str, Any]],
-    choices_for: ChoicesFor,
+    *,
+    thorough: bool,
 ) -> list[list[Trial]]:
-    """The trials of each case: as many as make its effect on every verdict plain."""
-    verdicts = [(claim, Tally.of(claim.holds, usual).verdict) for claim in claims]
+    """The trials of each case: as many as make its effect on the claims' verdicts plain."""
+    verdicts = [(claim.holds, Tally.of(claim.holds, usual).verdict) for claim in claims]
     found: list[list[Trial]] = [[] for _ in cases]
 
-    def reversed_by_a_case(claim: Claim, verdict: Verdict) -> bool:
-        tallies = (
-            Tally.of(claim.holds, trials)
-            for case, trials in zip(cases, found, strict=True)
-            if _bears_on(claim, case["setting"], choices_for)
-        )
+    def reversed_by_a_case(rule: Rule, verdict: Verdict) -> bool:
+        tallies = (Tally.of(rule, trials) for trials in found)
         return any(each.settles(verdict) and each.opposes(verdict) for each in tallies)
 
+    def lead(case: Mapping[str, Any], verdict: Verdict) -> int:
+        """Mocks of the full size are costly. To say that a paper is wrong always needs more."""
+        brief = not thorough and verdict == Verdict.REPRODUCED
+        return 1 if brief or case["setting"] == SIZE else LEAD_FOR
+
     def undecided(trials: list[Trial], case: Mapping[str, Any]) -> bool:
-        lead = 1 if case["setting"] == SIZE else LEAD_FOR  # Mocks of the full size are costly.
-        return len(trials) < lead or not all(
-            Tally.of(claim.holds, trials).settles(verdict, lead)
-            or reversed_by_a_case(claim, verdict)
-            for claim, verdict in verdicts
-            if _bears_on(claim, case["setting"], choices_for)
+        return len(trials) < lead(case, Verdict.REPRODUCED) or not all(
+            Tally.of(rule, trials).settles(verdict, lead(case, verdict))
+            or reversed_by_a_case(rule, verdict)
+            for rule, verdict in verdicts
         )
 
     # The cases take turns, since one that reverses a verdict spares the others their mocks.
-    for number in range(max((case["seeds"] for case in cases), default=0)):
+    for number in range(max((case["seeds"] for case in cases if claims), default=0)):
         for case, trials in zip(cases, found, strict=True):
             running = case["settings"] and len(trials) == number < case["seeds"]
             if running and undecided(trials, case):
-                trials.append(run(case["settings"], number, False))
+                trials.append(mocks.trial(case["settings"], number, only=claims))
     return found
 
 
 def vary(*, experiment: str, claims: str, seed: int, cases: list[dict[str, Any]]) -> Record:
     """Every seed of each case, for a user's sweep of a paper's settings."""
-    run = _prepared(experiment, seed)
+    mocks = _Mocks(experiment, seed)
     tried = [
-        [x["setting"], x["value"], [run(x["settings"], n, False) for n in range(x["seeds"])]]
+        [x["setting"], x["value"], [mocks.trial(x["settings"], n) for n in range(x["seeds"])]]
         for x in cases
     ]
     return {"claims": claims, "trials": "[]", "cases": json.dumps(tried)}
@@ -127,10 +127,16 @@ def trials_of(record: Record) -> list[Trial]:
 def cases_of(record: Record, claim: Claim) -> dict[str, dict[str, list[Trial]]]:
     """Its trials that bear on a claim, by setting and value."""
     usual, cases = trials_of(record), dict[str, dict[str, list[Trial]]]()
-    for setting, value, trials in json.loads(record["cases"]):
-        if _bears_on(claim, setting, record.get("choices_for", "all")):
-            cases.setdefault(setting, {})[value] = trials or usual
+    for setting, value, trials in json.loads(record["cases"]) if _is_varied(record, claim) else []:
+        cases.setdefault(setting, {})[value] = trials or usual
     return cases
+
+
+def _is_varied(record: Record, claim: Claim) -> bool:
+    """With `choices_for` "main", only a main claim is, and only if it has a verdict to lose."""
+    if record.get("choices_for", "all") == "all":
+        return True
+    return claim.main and Tally.of(claim.holds, trials_of(record)).verdict != Verdict.NOT_COMPARABLE
 
 
 def claims_of(record: Record) -> Sequence[Claim]:
@@ -145,24 +151,38 @@ def scorecard_rows(*, ensembles: list[Record]) -> list[dict[str, Any]]:
             claim,
             trials_of(record),
             cases_of(record, claim),
-            unvaried=record.get("choices_for") == "main" and not claim.main,
+            unvaried=not _is_varied(record, claim),
         )
         for record in ensembles
         for claim in claims_of(record)
     ]
 
 
-def _prepared(experiment: str, seed: int) -> _Run:
-    function: Callable[..., Runs] = load(experiment)
-    hints = get_type_hints(function)
+class _Mocks:
+    """The numbered mocks of an experiment. Their random numbers do not change with the settings."""
 
-    def run(settings: Mapping[str, Any], number: int, whole: bool) -> Trial:
+    def __init__(self, experiment: str, seed: int) -> None:
+        self._name, self._seed = experiment, seed
+        self._function: Callable[..., Runs] = load(experiment)
+
+    def trial(
+        self,
+        settings: Mapping[str, Any],
+        number: int,
+        *,
+        controls: bool = False,
+        only: Sequence[Claim] = (),
+    ) -> Trial:
+        """The printed run, or what `only` these claims read of it; with `controls`, all runs."""
+        hints = get_type_hints(self._function)
         typed = {key: TypeAdapter(hints[key]).validate_python(x) for key, x in settings.items()}
-        # A mock's random numbers do not change with the settings.
-        runs = function(**typed, rng=named_rng(seed, f"{experiment} {number}"))
-        return {
-            name: {key: float(value) for key, value in measures.items()}
-            for name, measures in islice(runs, None if whole else 1)
-        }
-
-    return run
+        rng = named_rng(self._seed, f"{self._name} {number}")
+        trial = {}
+        for name, measures in self._function(**typed, rng=rng):
+            if name == SO_FAR and not (only and can_be_judged(only, measures)):
+                continue
+            numbers = {key: float(value) for key, value in measures.items()}
+            trial[AS_PRINTED if name == SO_FAR else name] = numbers
+            if not controls:
+                break
+        return trial

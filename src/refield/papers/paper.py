@@ -47,7 +47,8 @@ class Paper(Section):
         paper, keys = self.settings, set(reads.split())
         plan, where = paper.ensembles[name], f"Config, at {self.name}.ensembles.{name}"
         seeds = self._seeds or plan.seeds
-        least = self._seeds or min(plan.least_seeds or paper.least_seeds or seeds, seeds)
+        stops_early = paper.least_seeds is not None and not self._seeds
+        least = min(plan.least_seeds or paper.least_seeds or seeds, seeds) if stops_early else seeds
         choices_for = plan.choices_for or paper.choices_for
         shared: dict[str, Any] = {"experiment": name_of(experiment), "claims": claims}
         shared |= {"seed": self.run.seed, "imports": list(shared.values())} | needs

@@ -80,6 +80,7 @@ def _wmap(real: Section, settings: RealSettings, data: Path) -> None:
         data=wmap["sky"],
         mask=wmap["mask"],
     )
+    unknown_noise: dict[str, Any] = wmap_options | {"noise": None}
     real.figure(
         "wmap_spectrum",
         sky_figures.wmap_spectrum,
@@ -102,7 +103,7 @@ def _wmap(real: Section, settings: RealSettings, data: Path) -> None:
             wmap | {"cross": data / "wmap7_nside32/wmap_band_iqumap_r9_7yr_V_v4_udgraded32.fits"},
             bins=",".join(map(str, settings.wmap.bins)),
             samples=settings.wmap.probes,
-            **wmap_options | {"noise": None},
+            **unknown_noise,
         ),
         spectrum=wmap["spectrum"],
     )

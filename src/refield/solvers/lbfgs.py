@@ -11,7 +11,7 @@ from refield.solvers.iteration import BreakdownError, IterativeSolver, Norm, Ste
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.nonlinear import Minimiser, Objective, backtrack, expand_at_start
 from refield.support import arrays
-from refield.support.arrays import Array, ArrayFunction, dot
+from refield.support.arrays import Array, ArrayFunction, as_real_vector, dot
 from refield.support.errors import InputError, suggest
 
 _LINE_SEARCHES = ("exact", "wolfe")
@@ -23,30 +23,35 @@ class _InverseHessian:
     """The latest steps and the changes of gradient that they caused."""
 
     def __init__(self, memory: int) -> None:
+        # As real vectors, on which the recursion's arithmetic is a third quicker.
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
+        self._last_change: Array | None = None
 
     def update(self, step: Array, change: Array) -> None:
         curvature = dot(step, change)
         if curvature > 0:  # Any other pair would make the matrix indefinite.
-            self._pairs.append((step, change, curvature))
+            self._pairs.append((as_real_vector(step), as_real_vector(change), curvature))
+            self._last_change = change
 
     def apply(self, vector: Array, initial: ArrayFunction) -> Array:
         """The two-loop recursion around the first guess `initial`."""
         vector, weights = vector.copy(), []
+        real = as_real_vector(vector)
+        term = np.empty_like(real)
         for step, change, curvature in reversed(self._pairs):
-            weights.append(dot(step, vector) / curvature)
-            vector -= weights[-1] * change
-        vector = initial(vector)
+            weights.append(dot(step, real) / curvature)
+            real -= np.multiply(change, weights[-1], out=term)
+        vector = np.ascontiguousarray(initial(vector))
+        real = as_real_vector(vector)
         for (step, change, curvature), weight in zip(self._pairs, reversed(weights), strict=True):
-            vector += (weight - dot(change, vector) / curvature) * step
+            real += np.multiply(step, weight - dot(change, real) / curvature, out=term)
         return vector
 
     def scaled(self, preconditioner: ArrayFunction) -> ArrayFunction:
         """The preconditioner, scaled to the curvature along the last step."""
-        if not self._pairs:
+        if (change := self._last_change) is None:
             return preconditioner
-        _, change, curvature = self._pairs[-1]
-        scale = curvature / dot(change, preconditioner(change))
+        scale = self._pairs[-1][2] / dot(change, preconditioner(change))
         return lambda vector: scale * preconditioner(vector)
 
 

@@ -7,7 +7,6 @@ import sys
 import threading
 from collections.abc import Callable
 from functools import lru_cache, partial
-from importlib import import_module
 from importlib.machinery import PathFinder
 from importlib.metadata import version
 from importlib.util import find_spec, module_from_spec
@@ -34,13 +33,15 @@ def _fftw_core() -> Any:
     name, package = "pyfftw.pyfftw", find_spec("pyfftw")
     spec = package and PathFinder.find_spec(name, package.submodule_search_locations)
     if name in sys.modules or not (spec and spec.loader):
-        return import_module("pyfftw")
+        import pyfftw
+
+        return pyfftw
     module = sys.modules[name] = module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
 
 
-pyfftw = _fftw_core()
+fftw = _fftw_core()
 
 
 def fast_length(least: int) -> int:
@@ -59,8 +60,8 @@ class RealFFT:
 
     def __init__(self, shape: tuple[int, ...], axes: int, single: bool, threads: int) -> None:
         real_type, complex_type = ("f4", "c8") if single else ("f8", "c16")
-        self.real = pyfftw.empty_aligned(shape, real_type)
-        self.complex = pyfftw.empty_aligned((*shape[:-1], shape[-1] // 2 + 1), complex_type)
+        self.real = fftw.empty_aligned(shape, real_type)
+        self.complex = fftw.empty_aligned((*shape[:-1], shape[-1] // 2 + 1), complex_type)
         self._options = {"axes": tuple(range(-axes, 0)), "threads": threads}
         points = math.prod(shape)
         suits_fftw = points & (points - 1) == 0 and (points >= MEASURED_FROM or not single)
@@ -98,8 +99,8 @@ class RealFFT:
             "flags": (*flags, "FFTW_DESTROY_INPUT"),
             "planning_timelimit": PLANNING_SECONDS,
         }
-        self.forward = pyfftw.FFTW(self.real, self.complex, **options).execute
-        self.backward = pyfftw.FFTW(
+        self.forward = fftw.FFTW(self.real, self.complex, **options).execute
+        self.backward = fftw.FFTW(
             self.complex, self.real, direction="FFTW_BACKWARD", **options
         ).execute
 
@@ -134,12 +135,12 @@ def _wisdom_file() -> str:
 def _load_wisdom() -> None:
     try:
         stored = json.loads(cache_path(_wisdom_file()).read_text())
-        pyfftw.import_wisdom(tuple(part.encode() for part in stored))
+        fftw.import_wisdom(tuple(part.encode() for part in stored))
     except (OSError, ValueError, IndexError, AttributeError):
         pass  # Without wisdom the plan is measured again.
 
 
 def _save_wisdom() -> None:
     _load_wisdom()  # Keep what other jobs stored while this one was planning.
-    parts = [part.decode() for part in pyfftw.export_wisdom()]
+    parts = [part.decode() for part in fftw.export_wisdom()]
     store_in_cache(_wisdom_file(), json.dumps(parts).encode())

@@ -84,14 +84,15 @@ class Fields(Space):
 class _EachField(Transform):
     def __init__(self, fields: Fields, gain: Array | float) -> None:
         self._fields, self._gain = fields, gain
+        self._has_gain = bool(np.any(gain != 1.0))
 
     def to_field(self, modes: Array) -> Array:
         check_shape(modes, self._fields.mode_shape, "modes")
-        return self._synthesise(modes * self._gain if np.any(self._gain != 1.0) else modes)
+        return self._synthesise(modes * self._gain if self._has_gain else modes)
 
     def to_modes(self, field: Array) -> Array:
         modes = self._adjoint(field)
-        return modes * self._gain if np.any(self._gain != 1.0) else modes
+        return modes * self._gain if self._has_gain else modes
 
     def convolve(self, field: Array) -> Array:
         return self.to_field(self._adjoint(field))

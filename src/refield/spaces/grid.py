@@ -208,6 +208,7 @@ class _GridTransform(Transform):
         self._grid = grid
         self._gain = gain
         self._scales: dict[tuple[float, float, str], Array] = {}
+        self._turns: dict[np.dtype, list[Array]] = {}
 
     def to_field(self, modes: Array) -> Array:
         return self._synthesise(modes).real.copy()
@@ -260,10 +261,16 @@ class _GridTransform(Transform):
             self._scales[key] = as_factor(scale, fft.complex.dtype)
         return self._scales[key]
 
+    def _turn(self, dtype: np.dtype) -> list[Array]:
+        """The grid's rotation, in the type by which these modes are multiplied fastest."""
+        if dtype not in self._turns:
+            self._turns[dtype] = [as_factor(each, dtype) for each in self._grid.rotation]
+        return self._turns[dtype]
+
     def _rotate(self, modes: Array, sense: int) -> None:
         """Turn (E, B) into (g1, g2), or back, in place."""
         if self._grid.spin:
-            cos, sin = self._grid.rotation
+            cos, sin = self._turn(modes.dtype)
             first, second = modes if sense > 0 else modes[::-1]
             crossed = sin * first
             first *= cos

@@ -56,13 +56,18 @@ def _window_squared(grid: Grid, axes: list[Array]) -> Array:
 def _aliases(grid: Grid, axes: list[Array], spectrum: ArrayFunction) -> Array:
     nodes = [k if k.size <= _NODES else np.linspace(0, k[-1], _NODES) for k in axes]
     total = np.zeros([k.size for k in nodes])
+    # In a cube of cubic cells, the orders with their axes swapped give the same term transposed.
+    alike = all(np.array_equal(k, nodes[0]) for k in nodes) and len(set(grid.pixel)) == 1
+    swaps = list(itertools.permutations(range(grid.ndim))) if alike else [tuple(range(grid.ndim))]
     for order in itertools.product(range(-_ALIAS_ORDER, _ALIAS_ORDER + 1), repeat=grid.ndim):
-        if any(order):
+        swapped = {tuple(order[axis] for axis in swap): swap for swap in swaps}
+        if any(order) and order == min(swapped):
             shifted = [
                 k + 2 * np.pi * n / d for k, n, d in zip(nodes, order, grid.pixel, strict=True)
             ]
             length = np.sqrt(reduce(np.add.outer, [k**2 for k in shifted]))
-            total += spectrum(length) * _window_squared(grid, shifted)
+            term = spectrum(length) * _window_squared(grid, shifted)
+            total += sum(term.transpose(swap) for swap in swapped.values())
     for coarse, fine in zip(nodes, axes, strict=True):
         hats = np.array([np.interp(fine, coarse, row) for row in np.eye(coarse.size)])
         total = np.tensordot(total, hats, (0, 0))  # Each axis in turn goes last.

@@ -1,7 +1,7 @@
 """Linear theory's correlations of density and peculiar velocity (Gorski 1988)."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -109,8 +109,8 @@ def velocity_correlations(
     rate = HUBBLE * growth_rate
 
     def integral(k_exponent: int, order: int) -> Array:
-        table = np.correlate(_bessel(order), _K ** (k_exponent + 1) * power, "valid")
-        return CubicSpline(np.log(_R), table)(np.log(np.maximum(r, _R[0])))
+        integrand = _K ** (k_exponent + 1) * power
+        return _transformed(integrand.tobytes(), order)(np.log(np.maximum(r, _R[0])))
 
     monopole, quadrupole = rate**2 / 3 * integral(0, 0), rate**2 / 3 * integral(0, 2)
     return VelocityCorrelations(
@@ -119,6 +119,12 @@ def velocity_correlations(
         parallel=monopole - 2 * quadrupole,
         perpendicular=monopole + quadrupole,
     )
+
+
+@lru_cache(maxsize=128)
+def _transformed(integrand: bytes, order: int) -> CubicSpline:
+    """Against ln r. It is kept, since one fit asks for the same few many times."""
+    return CubicSpline(np.log(_R), np.correlate(_bessel(order), np.frombuffer(integrand), "valid"))
 
 
 def velocity_variance(spectrum: ArrayFunction, *, growth_rate: float) -> float:

@@ -15,6 +15,7 @@ ArrayFunction = Callable[[Array], Array]
 # Longer sums lose their small terms in single precision. They also wake BLAS's threads, which then
 # spin and take the cores from the next transform.
 _DOT_BLOCK = 8192
+_FEW_BLOCKS = 5
 
 
 def is_positive_number(value: Any) -> bool:
@@ -61,6 +62,9 @@ def dot(a: Array, b: Array) -> float:
     if a.size <= _DOT_BLOCK or a.dtype != b.dtype:
         return float(np.vdot(a, b).real)
     a, b = as_real_vector(a), as_real_vector(b)
+    if a.size <= _FEW_BLOCKS * _DOT_BLOCK:  # A short loop is quicker than setting up the array.
+        starts = range(0, a.size, _DOT_BLOCK)
+        return sum(float(a[n : n + _DOT_BLOCK].dot(b[n : n + _DOT_BLOCK])) for n in starts)
     whole = a.size - a.size % _DOT_BLOCK
     blocks = np.vecdot(a[:whole].reshape(-1, _DOT_BLOCK), b[:whole].reshape(-1, _DOT_BLOCK))
     return float(blocks.sum(dtype=float)) + float(a[whole:] @ b[whole:])

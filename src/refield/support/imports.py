@@ -50,11 +50,19 @@ def imported_code(modules: Iterable[str], *, without: tuple[str, ...] = ()) -> d
             continue
         waiting += [name.rpartition(".")[0]] * ("." in name)
         if spec.has_location and spec.origin:
-            code[name], imports = _read(Path(spec.origin), spec.parent or "")
-            reached = [module for each in imports for module in _modules_behind(each)]
+            status = Path(spec.origin).stat()
+            state = (status.st_ctime_ns, status.st_size, *sys.path)
+            code[name], reached = _code_of(spec.origin, spec.parent or "", state)
             waiting += reached if top == _PACKAGE else [*reached, *_registered(reached)]
     _parsed().keep()
     return code
+
+
+@cache
+def _code_of(file: str, package: str, state: tuple[object, ...]) -> tuple[str, list[str]]:
+    """A file's digest and the modules that it reaches, for as long as the `state` is the same."""
+    digest, imports = _read(Path(file), package)
+    return digest, sorted({module for each in imports for module in _modules_behind(each)})
 
 
 def _registered(modules: list[str]) -> Iterator[str]:

@@ -28,7 +28,7 @@ def write_figure(figure: Figure, *paths: str, settings: str) -> None:
 
 
 def _typeset_only_powers(panels: list[Axes]) -> None:
-    """A plain number looks the same without the slow parser of formulae, if the font has a minus."""
+    """A plain number looks the same without the slow parser of formulae, given a true minus."""
     if not (mpl.rcParams["axes.formatter.use_mathtext"] and mpl.rcParams["axes.unicode_minus"]):
         return
     for axis in (each for axes in panels for each in (axes.xaxis, axes.yaxis)):

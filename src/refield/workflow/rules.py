@@ -4,8 +4,9 @@ import atexit
 import logging
 import re
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -167,14 +168,15 @@ class Stage:
     def __init__(self, rules: Rules, jobs: list[Job]) -> None:
         self._rules, self._plan, self._jobs = rules, rules.plan, jobs
         self._sections = {job: x for x in self._plan.sections for job in x.jobs}
+        self._named: dict[str, list[Job]] = defaultdict(list)
+        for job in jobs:
+            self._named[job.stem].append(job)
 
     def job(self, wildcards: Any) -> Job:
-        """The one that has this paper and name. A rule may lack either wildcard."""
-        paper, name = wildcards.get("paper"), wildcards.get("name")
+        """The one that has this name and paper. A rule with one job or one paper needs neither."""
+        jobs = self._named[name] if (name := wildcards.get("name")) else self._jobs
         return next(
-            job
-            for job in self._jobs
-            if name in (None, job.stem) and paper in (None, Path(job.outputs[0]).parts[-3:][0])
+            job for job in jobs if len(jobs) == 1 or self._sections[job].name == wildcards.paper
         )
 
     @property
@@ -215,11 +217,14 @@ class Stage:
         setting that does not reach a figure, draws nothing again.
         """
 
-        def settings(wildcards: Any, output: Any) -> str:
-            job = self.job(wildcards)
+        @cache
+        def settings_of(job: Job) -> str:
             if job.kind != "figure":
                 return ""
             return self._plan.config.settings_of(self._sections[job].name, job.name)
+
+        def settings(wildcards: Any, output: Any) -> str:
+            return settings_of(self.job(wildcards))
 
         def caption(wildcards: Any, output: Any) -> str:
             # These characters are markup in reStructuredText.

@@ -139,8 +139,8 @@ def _fork(connection: socket.socket, others: list[socket.socket]) -> tuple[int, 
         return pipe, job
     code = 1
     try:
-        for each in (connection, *others):
-            each.close()
+        for other in (connection, *others):
+            other.close()
         for number, stream in enumerate((os.open(os.devnull, os.O_RDONLY), *streams)):
             os.dup2(stream, number)
         os.chdir(message["folder"])

@@ -124,11 +124,15 @@ class SpectrumMoves:
         gram = (basis.conj() @ basis.T).real
         curvature, pull = weighed @ images.reshape(2, -1).T, weighed @ misfit.ravel()
 
+        # The sampler calls this many times, and plain floats are ten times as quick as tiny arrays.
+        (p, q), (c, g) = pull.tolist(), (curvature.tolist(), gram.tolist())
+        ratio, (old_v, old_s) = float(self.signal_to_noise[band]), now.tolist()
+
         def log_density(a: float) -> float:
-            new = weights(a)
-            change = new - now
-            fit = change @ (pull - curvature @ change / 2) - new @ gram @ new / (2 * a)
-            return fit + count / 2 * math.log(new[0] / a) + (1 - self.prior_index) * math.log(a)
+            s = math.sqrt(v := 1 / (1 / a + ratio))
+            dv, ds = v - old_v, s - old_s
+            fit = dv * p + ds * q - _quadratic(c, dv, ds) / 2 - _quadratic(g, v, s) / (2 * a)
+            return fit + count / 2 * math.log(v / a) + (1 - self.prior_index) * math.log(a)
 
         amplitude = slice_sample(log_density, amplitude, self.limits, rng)
         x.flat[members] = weights(amplitude) @ basis
@@ -145,6 +149,11 @@ class SpectrumMoves:
         for members, value in zip(self.members, values, strict=True):
             spread.flat[members] = value
         return spread
+
+
+def _quadratic(matrix: list[list[float]], x: float, y: float) -> float:
+    (a, b), (c, d) = matrix
+    return a * x * x + (b + c) * x * y + d * y * y
 
 
 def _log_inverse_gamma(shape: float, scale: float, value: float) -> float:

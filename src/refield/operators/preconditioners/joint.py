@@ -159,7 +159,8 @@ def _stationary(model: JointModel, fields: Fields, rows: Array) -> ArrayFunction
     )
 
     def root(values: Array, matrix: Array, modes: Mixing) -> Array:
-        return np.tensordot(matrix, values, 1) + area * modes.convolve(area * values)
+        mixed = (matrix @ values.reshape(len(values), -1)).reshape(values.shape)
+        return mixed + area * modes.convolve(area * values)
 
     return lambda residual: weight * root(root(weight * residual, rest.T, adjoint), rest, mixing)
 

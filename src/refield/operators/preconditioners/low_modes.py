@@ -35,8 +35,8 @@ def low_mode_preconditioner(grid: Grid, gain: Array, weights: Array) -> ArrayFun
     half = grid.gain_of(weights) / grid.pixel_count
     mirrored = np.conj(half[np.ix_(*(-np.arange(n) % n for n in grid.shape[:-1]))])
     full = np.concatenate([half, mirrored[..., (grid.shape[-1] - 1) // 2 : 0 : -1]], axis=-1)
-    block = full.real[tuple(i[:, None] - i for i in k)]
-    block -= full.imag[tuple(i[:, None] + (i - n) for i, n in zip(k, grid.shape, strict=True))]
+    block = _at_pairs(full.real, k, -1)
+    block -= _at_pairs(full.imag, k, +1)
     scale = np.empty(flat.size)
     scale[plus] = scale[minus] = gain.ravel()[chosen]
     block *= np.outer(scale, scale)
@@ -57,3 +57,16 @@ def low_mode_preconditioner(grid: Grid, gain: Array, weights: Array) -> ArrayFun
         return result
 
     return apply
+
+
+def _at_pairs(table: Array, k: tuple[Array, ...], sign: int) -> Array:
+    """A periodic table at k_i + sign k_j, for all pairs of these wave vectors."""
+    # In a copy of the part that they reach, one flat index replaces one for each axis.
+    signed = [(i + n // 2) % n - n // 2 for i, n in zip(k, table.shape, strict=True)]
+    reach = [2 * int(np.abs(i).max()) for i in signed]
+    part = table[
+        np.ix_(*(np.arange(-r, r + 1) % n for r, n in zip(reach, table.shape, strict=True)))
+    ]
+    steps = np.cumprod([1, *part.shape[:0:-1]])[::-1]
+    offsets = steps @ np.array(signed)
+    return part.take(np.add.outer(offsets + part.size // 2, sign * offsets))

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from refield.estimators.bandpowers.exact import Exact
 from refield.estimators.bandpowers.problem import BandProblem
 from refield.estimators.bandpowers.simulations import Simulations
-from refield.papers.claims import AS_PRINTED, Measures, Runs
+from refield.papers.claims import AS_PRINTED, SO_FAR, Measures, Runs
 from refield.papers.horowitz2019.density import invert_directly, resized
 from refield.papers.horowitz2019.optimiser import Optimiser, falls, race
 from refield.papers.horowitz2019.settings import DensitySettings
@@ -112,6 +112,7 @@ def spectra(
         shift = np.median(np.abs(few.amplitude - full.amplitude) / error)
         return {"shift": shift, "rows": few_rows}
 
+    yield SO_FAR, recovery(result, error)
     whole = result if density.rows is None else estimate(level, None)
     few, fit = estimate(level, few_rows), _goodness(result.amplitude, result.covariance)
     yield AS_PRINTED, {**recovery(result, error), **fit, **interpolated(whole, few)}

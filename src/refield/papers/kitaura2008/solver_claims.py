@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from refield.papers.claims import AS_PRINTED, Cause, Claim, Runs
+from refield.papers.claims import AS_PRINTED, SO_FAR, Cause, Claim, Runs
 from refield.papers.kitaura2008.cases import Mock, map_mocks
 from refield.papers.kitaura2008.measures import quality
 from refield.papers.kitaura2008.races import Race
@@ -23,9 +23,7 @@ def trial(
     *, cases: CaseSettings, curves: CurveSettings, cosmology: Cosmology, rng: np.random.Generator
 ) -> Runs:
     mocks = map_mocks(cases, cosmology, rng)
-    noise, poisson, blur, selection, window = (
-        Race.on(mocks[name]) for name in ("noise", "poisson", "blur", "selection", "window")
-    )
+    noise = Race.on(mocks["noise"])
     solvers = {key.lower(): linear_solver(**curves.solvers[key]) for key in ("J", "SD", "EXP")}
     most, accuracy = curves.most_iterations, curves.accuracy
 
@@ -62,10 +60,15 @@ def trial(
     def uninverted(race: Race) -> Race:
         return race.preconditioned_by(race.system.operator)
 
+    measures = with_and_without(noise, noise.plain)
+    yield SO_FAR, measures
+    poisson, blur, selection, window = (
+        Race.on(mocks[name]) for name in ("poisson", "blur", "selection", "window")
+    )
     case, truth = mocks["window"].case, window.truth
     loud = Mock.observed(replace(case, sigma=cases.extreme_noise * case.sigma), truth, rng)
     extreme = Race.on(loud, truth)
-    measures = with_and_without(noise, noise.plain) | needed("poisson", poisson)
+    measures |= needed("poisson", poisson)
     measures |= needed("blur", blur) | jacobi_lag() | truncated(window) | peak(extreme)
     yield AS_PRINTED, measures
 

@@ -1,9 +1,12 @@
 """The experiments that judge the claims. Each makes one mock; see `refield.papers.claims.Runs`."""
 
+import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +51,8 @@ _EXTREME = 1000
 _DRAWS = 4
 _MOST_CLUSTERS = 10
 _ROUGH_INVERSE = 0.1
+# Boxes of up to this many cells a side are small enough to keep in memory.
+_MOST_KEPT_CELLS = 64
 
 
 def peaks(
@@ -285,8 +290,21 @@ def _matter(
     if snapshot:
         truth = snapshot_truth(universe=universe, path=snapshot)
     else:
-        truth = gravity_truth(universe=universe, gravity=gravity, rng=rng, cluster=cluster)
+        state = json.dumps(rng.bit_generator.state)
+        evolve = _evolved if universe.grids[0] <= _MOST_KEPT_CELLS else _evolved.__wrapped__
+        truth, rng.bit_generator.state = evolve(universe, gravity, cluster, state)
     return truth, truth[str(universe.grids[0])]
+
+
+@lru_cache(maxsize=64)
+def _evolved(
+    universe: Universe, gravity: Gravity, cluster: bool, state: str
+) -> tuple[Record, Mapping[str, Any]]:
+    """A run of gravity, and the generator's state after it. Most choices share the usual runs."""
+    rng = np.random.default_rng()
+    rng.bit_generator.state = json.loads(state)
+    truth = gravity_truth(universe=universe, gravity=gravity, rng=rng, cluster=cluster)
+    return truth, rng.bit_generator.state
 
 
 def _map(estimate: Callable[[], Array], sample: Sample) -> Array:

@@ -7,7 +7,7 @@ compares the two.
 import math
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.ndimage import minimum_filter
@@ -233,13 +233,13 @@ class Scheme:
             return False
         first = _LONGEST_STEP / np.abs(change).max()
         first = min(first, 1.0) if self.settings.rescaled else first
-        start = self._potential()
+        start = self._potential
         tried = {0.0: (start, first * slope)}
 
         def value(at: Array) -> float:
             if at[0] not in tried:
                 rate = move(first * at[0])
-                tried[at[0]] = self._potential(), first * rate
+                tried[at[0]] = self._potential, first * rate
             return tried[at[0]][0]
 
         def gradient(at: Array) -> Array:
@@ -253,6 +253,7 @@ class Scheme:
             move(first * length)
         return start - tried[length][0] > self.settings.tolerance
 
+    @cached_property
     def _potential(self) -> float:
         """Eq. 31 or 48, without the terms that depend on neither field."""
         priors = dot(self.x, self.x) / 2 + self._point_prior
@@ -267,6 +268,10 @@ class Scheme:
         prior = self.spectrum.prior(tau)
         self.x: Array = self.x * self.prior.amplitude / prior.amplitude
         self.tau, self.prior = tau, prior
+        self._forget_potential()
+
+    def _forget_potential(self) -> None:
+        vars(self).pop("_potential", None)
 
     def _reset_diffuse(self) -> None:
         self._set_diffuse(self.prior.zeros(), np.zeros(self.grid.shape))
@@ -285,6 +290,7 @@ class Scheme:
         self._respond()
 
     def _respond(self) -> None:
+        self._forget_potential()
         self.expected = self.data.expected(self.diffuse + self.point)
         # Where there is no exposure, there are neither counts nor a mean.
         self.pull = self.response.adjoint(1 - self.data.counts / (self.expected + 1e-300))

@@ -9,7 +9,7 @@ from scipy.stats import invgamma, ks_1samp
 
 from refield.io.records import Record
 from refield.mocks.photons import inverse_gamma_sources
-from refield.papers.claims import AS_PRINTED, Runs
+from refield.papers.claims import AS_PRINTED, SO_FAR, Runs
 from refield.papers.selig2015.experiments import (
     errors,
     fit_printed,
@@ -162,20 +162,26 @@ def parameters(
         power = factor * each.spectrum.volume * np.exp(each.tau)
         return reach(each.spectrum.k / (2 * np.pi), power / realised(mock, each.spectrum.bands))
 
+    def errors_of(fits: dict[str, Scheme]) -> dict[str, float]:
+        return {name: error(each) if each.converged else math.nan for name, each in fits.items()}
+
     fits = {
         "usual": fit(),
-        "sigma_1": fit(sigma=1),
-        "sigma_1000": fit(sigma=1000),
-        "sigma_inf": fit(sigma=None),
         "beta_1": fit(beta=1),
         "beta_125": fit(beta=1.25),
         "beta_2": fit(beta=2),
+    }
+    yield SO_FAR, errors_of(fits)
+    fits |= {
+        "sigma_1": fit(sigma=1),
+        "sigma_1000": fit(sigma=1000),
+        "sigma_inf": fit(sigma=None),
         "eta_small": fit(eta=1e-6),
         "eta_large": fit(eta=1e-2),
         "eta_1": fit(eta=1),
     }
     usual, flat = fits["usual"], fits["beta_1"]
-    measures = {name: error(each) if each.converged else math.nan for name, each in fits.items()}
+    measures = errors_of(fits)
     steep = fit(scheme.model_copy(update={"map_slope": -5}))
     measures |= _if_converged({"other_start": error(steep)}, steep)
     measures |= _if_converged(
