@@ -58,7 +58,7 @@ def flags_of(command):
 
 
 def targets(folder):
-    return re.findall(r"^\w+$", snakemake(folder, "--list-target-rules"), re.M)
+    return re.findall(r"^\w+", snakemake(folder, "--list-target-rules"), re.M)
 
 
 def _public_names():

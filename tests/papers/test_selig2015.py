@@ -33,7 +33,7 @@ def test_its_gradients_are_those_of_its_potential(fit, rng):
     def potential(along_x, along_u):
         fit._set_diffuse(x + along_x * modes, fit.prior.field(x + along_x * modes))
         fit._set_point(u + along_u * pixels)
-        return fit._potential()
+        return fit._potential
 
     by_x = (potential(0.1 + step, 0.1) - potential(0.1 - step, 0.1)) / (2 * step)
     by_u = (potential(0.1, 0.1 + step) - potential(0.1, 0.1 - step)) / (2 * step)

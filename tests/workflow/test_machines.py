@@ -30,7 +30,7 @@ def test_a_long_job_runs_into_the_home_within_the_memory_limit(tmp_path):
         tmp_path, record, "-s", "Snakefile", "--config", *config, environment=limited
     )
     assert record.stat().st_size > 200_000
-    assert "2000" in printed.partition("Memory:")[2].split()[0]
+    assert "2000" in printed.partition("Memory:")[2].splitlines()[0]
 
 
 PROBE = """

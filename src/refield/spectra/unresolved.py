@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -216,7 +216,7 @@ class _AliasedOnSphere(_AveragedOnSphere):
 
     @cached_property
     def _lattices(self) -> CellLattices:
-        return CellLattices(self._cells(self._pixels), self.space.lmax, exact=self._exact)
+        return _lattices_of(self._cells(self._pixels).tobytes(), self.space.lmax, self._exact)
 
     @cached_property
     def _shape_factor(self) -> Array:
@@ -236,6 +236,12 @@ class _AliasedOnSphere(_AveragedOnSphere):
         if weights is None:
             return self.space.cells(pixels[(steps * pixels.size).astype(int)])
         return self.space.cells(pixels[np.searchsorted(np.cumsum(weights), steps * weights.sum())])
+
+
+@lru_cache(maxsize=2)
+def _lattices_of(cells: bytes, lmax: int, exact: bool) -> CellLattices:
+    """Fits of many maps under one mask share these."""
+    return CellLattices(np.frombuffer(cells).reshape(-1, 2, 2), lmax, exact=exact)
 
 
 def resolve(

@@ -25,6 +25,7 @@ from refield.support.files import cache_path, store_in_cache
 _PACKAGE = __name__.partition(".")[0]
 # Templates and tables that lie beside a module of ours, which names them.
 _DATA_FILE = re.compile(rb'"([\w-]+\.(?:html|tsv))"')
+_MOST_KEPT_FILES = 2000
 
 
 def code_digest(modules: Iterable[str], *, without: tuple[str, ...] = ()) -> str:
@@ -138,33 +139,33 @@ def _does_nothing(node: ast.AST) -> bool:
 
 
 class _Parsed:
-    """What was found in each source file, kept between runs: parsing them all takes seconds."""
+    """What was found in each source text, kept between runs: parsing them all takes seconds."""
 
     def __init__(self) -> None:
         # What is found also depends on this module, on Python, and on which packages are lazy.
-        stubs = sorted(str(path) for path in Path(__file__).parents[1].rglob("*.pyi"))
-        label = f"{sys.version} {stubs}".encode() + Path(__file__).read_bytes()
+        lazy = sorted(path.parent.name for path in Path(__file__).parents[1].rglob("*.pyi"))
+        label = f"{sys.version} {lazy}".encode() + Path(__file__).read_bytes()
         self._name = f"code-{hashlib.sha256(label).hexdigest()[:24]}.json"
         self._changed = False
         try:
-            self._files: dict[str, list[Any]] = json.loads(cache_path(self._name).read_bytes())
+            self._found: dict[str, list[Any]] = json.loads(cache_path(self._name).read_bytes())
         except (OSError, ValueError):
-            self._files = {}
+            self._found = {}
 
-    def of(self, path: Path, content: bytes, package: str) -> tuple[str, list[str]]:
+    def of(self, content: bytes, package: str) -> tuple[str, list[str]]:
         """The digest of a file's code, and the names that it imports."""
         checksum = hashlib.sha256(package.encode() + content).hexdigest()
-        if self._files.get(str(path), [None])[0] != checksum:
-            found = syntax_digest(content), sorted(_names_in(content, package))
-            self._files[str(path)], self._changed = [checksum, *found], True
-        _, digest, names = self._files[str(path)]
+        if checksum not in self._found:
+            self._found[checksum] = [syntax_digest(content), sorted(_names_in(content, package))]
+            self._changed = True
+        digest, names = self._found[checksum]
         return digest, names
 
     def keep(self) -> None:
-        """Store what is new."""
+        """Store what is new, at the cost of the oldest."""
         if self._changed:
-            present = {path: x for path, x in self._files.items() if Path(path).exists()}
-            store_in_cache(self._name, json.dumps(present).encode())
+            latest = dict(list(self._found.items())[-_MOST_KEPT_FILES:])
+            store_in_cache(self._name, json.dumps(latest).encode())
             self._changed = False
 
 
@@ -176,7 +177,7 @@ def _read(path: Path, package: str) -> tuple[str, list[str]]:
     content = path.read_bytes()
     if path.suffix != ".py":
         return hashlib.sha256(content).hexdigest(), []
-    digest, imports = _parsed().of(path, content, package)
+    digest, imports = _parsed().of(content, package)
     ours = package.partition(".")[0] == _PACKAGE
     for name in _DATA_FILE.findall(content) if ours else []:
         if (beside := path.with_name(name.decode())).is_file():

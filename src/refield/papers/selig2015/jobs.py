@@ -172,7 +172,7 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
 
 
 def _ensembles(paper: Paper, settings: PaperSettings) -> None:
-    needs = _needs(settings.image.pixels, 3)
+    needs = _needs(settings.image.pixels, 5)
     paper.score(
         "claims",
         paper.ensemble(
