@@ -5,16 +5,30 @@ import re
 import shlex
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 import refield as rf
 from command_line import refield
+from workflows import snakemake
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.md"))
+#: Fewer mocks and samples than the tutorials' pictures need are enough to show what they say.
+FEWER = {
+    "realisations: 8": "realisations: 3",
+    "realisations: 30": "realisations: 10",
+    "samples=200": "samples=60",
+}
+
+
+def run_quickly(run, command, **options):
+    if command[1:4] != ["-m", "refield", "workflow"]:
+        return run(command, **options)
+    return snakemake(Path.cwd(), *command[4:])
 
 
 def blocks(page, language):
@@ -24,9 +38,11 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda page: page.stem)
 def test_shell_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # Drawing would take most of the time, and the commands' own tests draw each kind of picture.
+    flags = [] if page.stem == "README" else ["--no-plot"]
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         if line.startswith("refield "):
-            assert "Wrote" in refield(*shlex.split(line, comments=True)[1:]).out
+            assert "Wrote" in refield(*shlex.split(line, comments=True)[1:], *flags).out
         else:
             subprocess.run(line, shell=True, check=True)
 
@@ -62,7 +78,11 @@ def test_python_examples_run(code, capsys, tmp_path, monkeypatch):
 def test_a_tutorial_runs_and_shows_what_it_says(name, claim, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page, names = ROOT / f"docs/tutorials/{name}.md", {}
-    exec("\n".join(blocks(page, "python")), names)
+    code = "\n".join(blocks(page, "python"))
+    for usual, fewer in FEWER.items():
+        code = code.replace(usual, fewer)
+    monkeypatch.setattr(subprocess, "run", partial(run_quickly, subprocess.run))
+    exec(code, names)
     assert eval(claim, names)
     shown = re.findall(r"!\[.*\]\((.*)\)", page.read_text())
     assert sorted(shown) == sorted(path.name for path in tmp_path.glob("*.png"))

@@ -1,4 +1,4 @@
-"""Running Snakemake in a fork of a process that has loaded it, which saves 2 s a call."""
+"""Running Snakemake and its jobs in forks of processes that have loaded them, which is quick."""
 
 import atexit
 import gc
@@ -6,18 +6,32 @@ import multiprocessing
 import os
 import sys
 import tempfile
+from functools import cache
+
+from refield.workflow.workers import start_server
 
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(["snakemake.cli", "snakemake.report.html_reporter", "pydantic.main"])
 
 
-def snakemake(folder, *arguments, code=0, environment=None):
-    """Do as ``refield workflow ARGUMENTS`` would in `folder`, and return all that it prints."""
+@cache
+def _shared_workers():
+    start_server()
+    name = "REFIELD_WORKERS"
+    return {name: os.environ.pop(name)} if name in os.environ else {}
+
+
+def snakemake(folder, *arguments, code=0, environment=None, alone=False):
+    """Do as ``refield workflow ARGUMENTS`` would in `folder`, and return all that it prints.
+
+    Unless it runs `alone`, its jobs go to a server that all tests share.
+    """
+    shared = {} if alone or {"-n", "--dry-run"} & set(arguments) else _shared_workers()
     words = [str(each) for each in arguments]
     if "--cores" not in words:
         words += ["--cores", "1"]
     with tempfile.NamedTemporaryFile("r") as log:
-        given = (folder, words, os.environ | (environment or {}), log.name)
+        given = (folder, words, os.environ | shared | (environment or {}), log.name)
         (process := _FORKS.Process(target=_run, args=given)).start()
         process.join()
         printed = log.read()
@@ -33,6 +47,7 @@ def _run(folder, words, environment, log):
     gc.disable()
     os.chdir(folder)
     sys.path.insert(0, str(folder))
+    os.environ.clear()
     os.environ.update(environment)
     for stream in (1, 2):
         os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)

@@ -229,7 +229,19 @@ def test_a_bad_list_gets_one_message(sky, text, cause):
 
 
 def test_a_catalogue_goes_straight_to_tomographic_band_powers_and_sacc():
-    refield("mock", "tomography", "--nside", 4, "--shape-noise", 0.001, "--seed", 1, "--out", "m")
+    refield(
+        "mock",
+        "tomography",
+        "--nside",
+        4,
+        "--shape-noise",
+        0.001,
+        "--seed",
+        1,
+        "--out",
+        "m",
+        "--no-plot",
+    )
     options = ("--method", "exact", "--bins", "2,9", "--no-plot", "--seed", 1)
     refield("bandpowers", "--fields", "m/fields.yaml", *options)
     table = Table.read("bandpowers.ecsv")

@@ -12,16 +12,13 @@ CASES = {name: each for paper in PAPERS for name, each in ensembles(paper).items
 
 @pytest.mark.parametrize("arguments", CASES.values(), ids=CASES)
 def test_each_control_fails_its_rule(arguments):
-    def controls(record):
-        mocks = trials.trials_of(record)
-        return {x.claim: Tally.of(x.holds, mocks, x.control) for x in trials.claims_of(record)}
-
-    record = trials.repeat(**arguments | {"seeds": 1, "cases": []})
-    if not all(tally.judged for tally in controls(record).values()):
-        # A tiny mock may lack what a rule needs, such as a faint source.
-        counts = dict.fromkeys(("seeds", "least_seeds", "control_seeds"), 4)
-        record = trials.repeat(**arguments | counts | {"cases": []})
-    tallies = controls(record)
+    mocks = []
+    for seed in range(4):  # A tiny mock may lack what a rule needs, such as a faint source.
+        record = trials.repeat(**arguments | {"seed": arguments["seed"] + seed, "cases": []})
+        mocks += trials.trials_of(record)
+        tallies = {x.claim: Tally.of(x.holds, mocks, x.control) for x in trials.claims_of(record)}
+        if all(tally.judged for tally in tallies.values()):
+            break
     for claim in trials.claims_of(record):
         control = tallies[claim.claim]
         assert control.judged, claim.claim

@@ -1,5 +1,6 @@
 """The verdicts, on numbers of known distribution and on estimators."""
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -69,34 +70,32 @@ def test_a_doubtful_excess_does_not_pass(rng):
     assert found == ["pass", "inconclusive", "fail"]
 
 
-def early_verdicts(rng, scale, offset, *, cases, most=12, values=200):
-    """How cases end whose pulls have this rms and mean: early with a verdict, or ``late``."""
-    truth, endings = {"field": np.zeros(values)}, []
+def endings(rng, scale, offset, *, cases, values, most):
+    """For pulls of this rms and mean: the cases by their verdict at the stop, and at the end."""
+    truth, found = {"field": np.zeros(values)}, Counter()
     for _ in range(cases):
-        rows, ending = [], "late"
-        for number in range(most):
-            estimate = Estimate(rng.normal(offset, scale, values), 1.0)
-            rows.append(score(estimate, truth, None) | {"realisation": number, "converged": True})
-            if is_plain(rows, least=5, criteria=SETTINGS.criteria):
-                ending = judge(pd.DataFrame(rows), SETTINGS.criteria)["verdict"]
-                break
-        endings.append(ending)
-    return endings
+        estimates = (Estimate(each, 1.0) for each in rng.normal(offset, scale, (most, values)))
+        rows = [
+            score(x, truth, None) | {"realisation": n, "converged": True}
+            for n, x in enumerate(estimates)
+        ]
+        plain = (n for n in range(most) if is_plain(rows[:n], least=5, criteria=SETTINGS.criteria))
+        both = (rows[: next(plain, most)], rows)
+        found[tuple(judge(pd.DataFrame(x), SETTINGS.criteria)["verdict"] for x in both)] += 1
+    return found
 
 
 @pytest.mark.parametrize(
-    ("scale", "offset", "right", "wrong"),
-    [
-        (1, 0, "pass", "fail"),
-        (1.25, 0, "fail", "pass"),
-        (0.8, 0, "fail", "pass"),
-        (1, 0.3, "fail", "pass"),
-    ],
+    ("scale", "offset", "verdict"),
+    [(1, 0, "pass"), (1.25, 0, "fail"), (0.8, 0, "fail"), (1, 0.3, "fail")],
 )
-def test_stopping_early_seldom_ends_on_a_wrong_verdict(scale, offset, right, wrong, rng):
-    endings = early_verdicts(rng, scale, offset, cases=20)
-    assert wrong not in endings
-    assert endings.count(right) >= 10
+def test_a_map_stops_on_the_verdict_of_all_its_mocks(scale, offset, verdict, rng):
+    assert endings(rng, scale, offset, cases=10, values=200, most=12) == {(verdict, verdict): 10}
+
+
+def test_a_few_bands_seldom_stop_on_the_opposite_verdict(rng):
+    found = endings(rng, 1.25, 0, cases=8, values=5, most=30)
+    assert found["pass", "fail"] + found["fail", "pass"] <= 1
 
 
 def test_a_case_stops_once_its_verdict_is_plain_whichever_job_runs_it(tmp_path):

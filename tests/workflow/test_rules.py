@@ -27,7 +27,7 @@ def drawn(tmp_path_factory):
     """A folder with some figures and a table, and what their run printed."""
     folder = tmp_path_factory.mktemp("drawn")
     targets = ["zaroubi2002_figure_fig03", FIGURE, f"{FOLDER}/tables/regularisations.csv"]
-    return folder, snakemake(folder, *targets, *CONFIG)
+    return folder, snakemake(folder, *targets, *CONFIG, alone=True)
 
 
 def test_every_rule_has_a_name_and_says_what_it_does():
@@ -54,7 +54,7 @@ def test_a_figures_settings_draw_it_again(drawn, tmp_path):
     assert b"/Subject" in settings.with_suffix(".pdf").read_bytes()
     assert yaml.safe_load(settings.read_text())["zaroubi2002"]["series"]["realisations"] == 100
     # Two jobs are too few for the server of workers, so this also shows that it changes nothing.
-    snakemake(tmp_path, FIGURE, "--configfile", settings)
+    snakemake(tmp_path, FIGURE, "--configfile", settings, alone=True)
     assert (tmp_path / FIGURE).read_bytes() == (drawn[0] / FIGURE).read_bytes()
 
 

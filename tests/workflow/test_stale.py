@@ -27,25 +27,18 @@ def scaled(seen):
 """
 SWEEP = {"mock": {"name": "gaussian", "grid": 8}, "estimators": "mine:scaled", "realisations": 2}
 RESULTS = "results/sweeps/sweep/tables/results.csv"
-# Python would not notice an edit within a second that keeps a file's size.
-NO_BYTECODE = {"PYTHONDONTWRITEBYTECODE": "1"}
 # Every job's description, which is what Snakemake compares with that of the last run.
 DESCRIBE = """
 import json, pathlib, sys
+from refield.support import jobs
 from refield.workflow.config import load_config
 from refield.workflow.plan import Plan
 
-plan = Plan(load_config(pathlib.Path("config"), json.loads(sys.argv[1])))
-print(json.dumps({job.name: job.description for job in plan.jobs}))
+for config in sys.stdin:
+    jobs._digest.cache_clear()
+    plan = Plan(load_config(pathlib.Path("config"), json.loads(config)))
+    print(json.dumps({job.name: job.description for job in plan.jobs}), flush=True)
 """
-
-
-def python(folder, *arguments):
-    paths = os.environ | {"PYTHONPATH": str(folder / "src")}
-    command = [sys.executable, *arguments]
-    done = subprocess.run(command, cwd=folder, env=paths, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 def edit(path):
@@ -66,9 +59,15 @@ def project(tmp_path_factory):
     for part in ("src", "config"):
         shutil.copytree(ROOT / part, folder / part)
 
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    paths = os.environ | {"PYTHONPATH": str(folder / "src")}
+    planner = subprocess.Popen([sys.executable, "-c", DESCRIBE], cwd=folder, env=paths, **pipes)
+
     def describe():
-        config = json.dumps({"sweep": SWEEP | {"estimators": "wiener"}})
-        return json.loads(python(folder, "-c", DESCRIBE, config))
+        print(
+            json.dumps({"sweep": SWEEP | {"estimators": "wiener"}}), file=planner.stdin, flush=True
+        )
+        return json.loads(planner.stdout.readline())
 
     before = describe()
 
@@ -81,7 +80,8 @@ def project(tmp_path_factory):
             shutil.copy(ROOT / path.relative_to(folder), path)
         return {job for job in before if before[job] != after[job]}, set(before)
 
-    return changed_by
+    yield changed_by
+    planner.communicate()
 
 
 def test_comments_and_docstrings_rerun_nothing(project):
@@ -146,7 +146,7 @@ def test_a_sweep_follows_a_users_modules_and_forceall(tmp_path):
     (tmp_path / "my.yaml").write_text(yaml.safe_dump({"papers": "zaroubi2002", "sweep": SWEEP}))
 
     def calls(*flags):
-        snakemake(tmp_path, RESULTS, *flags, "--configfile", "my.yaml", environment=NO_BYTECODE)
+        snakemake(tmp_path, RESULTS, *flags, "--configfile", "my.yaml")
         return len((tmp_path / "calls.txt").read_text().split())
 
     assert calls() == 2
@@ -155,7 +155,7 @@ def test_a_sweep_follows_a_users_modules_and_forceall(tmp_path):
     assert calls("--forceall", "--dry-run") == calls() == 2
     assert len(list(tmp_path.glob("results/sweeps/sweep/points/*"))) == 2
 
-    (tmp_path / "helpers/factors.py").write_text("FACTOR = 3.0")
+    (tmp_path / "helpers/factors.py").write_text("FACTOR = 3.00")  # Python looks at the size.
     assert calls() == 4
     pd.testing.assert_series_equal(pd.read_csv(tmp_path / RESULTS)["slope"], 3 * slopes)
     assert calls("--forceall") == calls() == 6

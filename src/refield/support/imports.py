@@ -51,22 +51,24 @@ def imported_code(modules: Iterable[str], *, without: tuple[str, ...] = ()) -> d
             continue
         waiting += [name.rpartition(".")[0]] * ("." in name)
         if spec.has_location and spec.origin:
-            status = Path(spec.origin).stat()
-            state = (status.st_ctime_ns, status.st_size, *sys.path)
-            code[name], reached = _code_of(spec.origin, spec.parent or "", state)
+            code[name], reached = _code_of(Path(spec.origin), spec.parent or "")
             waiting += reached if top == _PACKAGE else [*reached, *_registered(reached)]
     _parsed().keep()
     return code
 
 
+def _code_of(path: Path, package: str) -> tuple[str, frozenset[str]]:
+    """A file's digest, and the modules that it reaches."""
+    digest, imports = _read(path, package)
+    return digest, _all_behind(tuple(imports), tuple(sys.path))
+
+
 @cache
-def _code_of(file: str, package: str, state: tuple[object, ...]) -> tuple[str, list[str]]:
-    """A file's digest and the modules that it reaches, for as long as the `state` is the same."""
-    digest, imports = _read(Path(file), package)
-    return digest, sorted({module for each in imports for module in _modules_behind(each)})
+def _all_behind(names: tuple[str, ...], search: tuple[str, ...]) -> frozenset[str]:
+    return frozenset(module for each in names for module in _modules_behind(each))
 
 
-def _registered(modules: list[str]) -> Iterator[str]:
+def _registered(modules: Iterable[str]) -> Iterator[str]:
     """All that a registry among these can load. Our own jobs name the entries that they use."""
     for package, _, leaf in (name.rpartition(".") for name in modules):
         if leaf == "registry" and package.startswith(f"{_PACKAGE}.") and (spec := _spec(package)):

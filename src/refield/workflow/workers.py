@@ -40,6 +40,8 @@ def start_server() -> None:
     # Elsewhere it is not safe to fork once the system's numerical libraries are loaded.
     if sys.platform != "linux":
         return
+    if _ADDRESS in os.environ:  # A run within a run shares the outer one's.
+        return
     folder = tempfile.mkdtemp(prefix="refield-")  # No other user can reach into it.
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     if len(os.fsencode(address := str(Path(folder, "workers")))) > _LONGEST_ADDRESS:
@@ -144,6 +146,7 @@ def _fork(connection: socket.socket, others: list[socket.socket]) -> tuple[int, 
         for number, stream in enumerate((os.open(os.devnull, os.O_RDONLY), *streams)):
             os.dup2(stream, number)
         os.chdir(message["folder"])
+        sys.path[0] = message["folder"]  # As for ``python -m``: users' modules are sought here.
         os.environ.clear()
         os.environ.update(message["environment"])
         tempfile.tempdir = None
