@@ -4,7 +4,7 @@ default:
   choices_for: main  # the claims for which the ensembles' `choices` are varied: main or all
   universe:
     box: 500  # Mpc/h
-    grids: [112, 56, 28]  # cells a side; the paper has 256, 128 and 64
+    grids: [96, 48, 24]  # cells a side; the paper has 256, 128 and 64
     cosmology:
       h: 0.73
       omega_matter: 0.24

@@ -14,8 +14,11 @@ from refield.io.records import read_record
 TASKS = """
 import os, pathlib, signal, time
 
+LOG = open("log.txt", "w")
+
 def report():
     print("Said.")
+    LOG.write("Left open.")
     return {"process": os.getpid(), "given": os.environ["GIVEN"]}
 
 def fail():
@@ -49,7 +52,13 @@ def submit(tmp_path_factory):
     address = owner.stdout.readline().strip()
 
     def submit(task, **environment):
-        job = {"name": task, "kind": "data", "task": f"tasks:{task}", "arguments": {}}
+        job = {
+            "name": task,
+            "stage": "batch",
+            "kind": "data",
+            "task": f"tasks:{task}",
+            "arguments": {},
+        }
         job |= {"outputs": [f"{task}.npz"], "benchmark": f"{task}.tsv"}
         usual = {"REFIELD_WORKERS": address, "OMP_NUM_THREADS": "1", "GIVEN": "late"}
         client = subprocess.Popen(
@@ -79,6 +88,7 @@ def test_a_job_has_its_clients_environment_and_output(submit, environment, forke
     assert (client.stdout.read(), client.wait()) == ("Said.\n", 0)
     record = read_record(submit.folder / "report.npz")
     assert record["given"] == "late"
+    assert (submit.folder / "log.txt").read_text() == "Left open."
     assert (record["process"] != client.pid) == forked
 
 

@@ -144,7 +144,7 @@ class Job:
                 return dict(value)
             raise TypeError(f"Job {self.name} cannot take a {type(value).__name__} as an argument.")
 
-        content = {key: getattr(self, key) for key in ("name", "kind", "task", "outputs")}
+        content = {key: getattr(self, key) for key in ("name", "stage", "kind", "task", "outputs")}
         content |= {"seed": self.run.seed, "arguments": self.arguments}
         content |= {"depends_on": self.depends_on, "benchmark": str(self.benchmark)}
         if self.kind == "figure":

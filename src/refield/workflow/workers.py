@@ -19,10 +19,10 @@ import socket
 import subprocess
 import sys
 import tempfile
-import traceback
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 _ADDRESS = "REFIELD_WORKERS"
 #: Libraries size their pools of threads from these as they load. Snakemake sets them for each job.
@@ -62,18 +62,23 @@ def start_server() -> None:
 
 def submit(request: str) -> int:
     """Run a job, with this process's folder, environment and output. Return its exit code."""
-    connection = _connect()
-    if connection is None:
-        import_module("refield.workflow.job").run_alone(request)
-        return 0
-    with connection:
-        socket.send_fds(connection, [b"."], [sys.stdout.fileno(), sys.stderr.fileno()])
+    code = None
+    if connection := _connect():
         message = {"request": request, "folder": str(Path.cwd()), "environment": dict(os.environ)}
-        connection.sendall(json.dumps(message).encode() + b"\n")
-        code = int(connection.recv(16) or -signal.SIGKILL)
+        with connection, suppress(ConnectionError):  # The server ended before it took the job.
+            socket.send_fds(connection, [b"."], [sys.stdout.fileno(), sys.stderr.fileno()])
+            connection.sendall(json.dumps(message).encode() + b"\n")
+            code = int(connection.recv(16) or -signal.SIGKILL)
+    if code is None:
+        _run(request)
+        return 0
     if code < 0:
         print(f"The job was ended by {signal.Signals(-code).name}.", file=sys.stderr)
     return code if code >= 0 else 128 - code
+
+
+def _run(request: str) -> None:
+    import_module("refield.workflow.job").run_alone(request)
 
 
 def _connect() -> socket.socket | None:
@@ -88,7 +93,8 @@ def _connect() -> socket.socket | None:
     return connection
 
 
-def _serve(listener: socket.socket) -> None:
+def _serve(listener: socket.socket) -> str | None:
+    """Fork for each client, until the input closes. In a fork, it returns the job to run."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C needs no traceback from here.
     _preload()
     running: dict[int, tuple[int, socket.socket]] = {}
@@ -109,12 +115,26 @@ def _serve(listener: socket.socket) -> None:
                 del running[pipe]
         if listener in ready:
             connection = listener.accept()[0]
-            with suppress(OSError, ValueError):  # The client was stopped while it spoke.
-                pipe, job = _fork(connection, [listener, *clients])
-                running[pipe] = job, connection
+            try:
+                streams = socket.recv_fds(connection, 1, 2)[1]
+                with connection.makefile("rb") as file:
+                    message = json.loads(file.readline())
+            except (OSError, ValueError):  # The client was stopped while it spoke.
+                connection.close()
+                continue
+            pipe, open_end = os.pipe()
+            if not (job := os.fork()):
+                for each in (listener, connection, *clients):
+                    each.close()
+                _become_client(message, streams)
+                return message["request"]
+            running[pipe] = job, connection
+            for number in (open_end, *streams):
+                os.close(number)
     for job, _ in running.values():
         os.kill(job, signal.SIGKILL)
         os.waitpid(job, 0)
+    return None
 
 
 def _preload() -> None:
@@ -127,42 +147,30 @@ def _preload() -> None:
     for ending in ("png", "pdf"):
         figure.savefig(io.BytesIO(), format=ending)
     gc.freeze()
+    gc.enable()
 
 
-def _fork(connection: socket.socket, others: list[socket.socket]) -> tuple[int, int]:
-    """Start the client's job. Return a pipe that closes when it ends, and its process number."""
-    streams = socket.recv_fds(connection, 1, 2)[1]
-    with connection.makefile("rb") as file:
-        message = json.loads(file.readline())
-    pipe, open_end = os.pipe()
-    if job := os.fork():
-        for each in (open_end, *streams):
-            os.close(each)
-        return pipe, job
-    code = 1
-    try:
-        for other in (connection, *others):
-            other.close()
-        for number, stream in enumerate((os.open(os.devnull, os.O_RDONLY), *streams)):
-            os.dup2(stream, number)
-        os.chdir(message["folder"])
-        sys.path[0] = message["folder"]  # As for ``python -m``: users' modules are sought here.
-        os.environ.clear()
-        os.environ.update(message["environment"])
-        tempfile.tempdir = None
-        import_module("refield.workflow.job").run_alone(message["request"])
-        code = 0
-    except BaseException:
-        traceback.print_exc()
-    finally:  # Whatever happened, a job must not return into the server's loop.
-        with suppress(OSError):
+def _become_client(message: dict[str, Any], streams: list[int]) -> None:
+    """Take on its output, folder and environment."""
+    for number, stream in enumerate((os.open(os.devnull, os.O_RDONLY), *streams)):
+        os.dup2(stream, number)
+    os.chdir(message["folder"])
+    sys.path[0] = message["folder"]  # As for ``python -m``: users' modules are sought here.
+    os.environ.clear()
+    os.environ.update(message["environment"])
+    tempfile.tempdir = None
+
+
+def _main() -> None:
+    if not sys.argv[1:]:
+        sys.exit(submit(sys.stdin.read()))
+    if request := _serve(socket.socket(fileno=int(sys.argv[1]))):
+        _run(request)
+        # Python takes a quarter of a second to end. Only a user's code may still have open files.
+        if json.loads(request.partition("\n")[0])["stage"] != "batch":
             sys.stdout.flush()
-            sys.stderr.flush()
-        os._exit(code)
+            os._exit(0)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        _serve(socket.socket(fileno=int(sys.argv[1])))
-    else:
-        sys.exit(submit(sys.stdin.read()))
+    _main()
