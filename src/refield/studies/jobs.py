@@ -15,6 +15,8 @@ else:
 
 # The time of one of the shipped cases' realisations, on average.
 _SECONDS_OF_A_FIT = 0.9
+# A batch of them loads most estimators, and peaks at 730 MB while Numba compiles their loops.
+_CALIBRATION_MB = 1000
 
 
 def declare_sweep(section: Section, sweep: SweepSettings) -> None:
@@ -46,6 +48,7 @@ def declare_calibration(section: Section, settings: CalibrationSettings, *, chec
     count, needs = _checked(section, cases, settings.jobs) if check else (settings.jobs, {})
     fits = sum(case.least_realisations + case.realisations for case in cases.values()) / 2
     needs["seconds"] = max(_SECONDS_OF_A_FIT * fits / count, needs.get("seconds", 0))
+    needs["memory_mb"] = max(_CALIBRATION_MB, needs.get("memory_mb", 0))
     least = {name: case.least_realisations for name, case in cases.items()}
     done = _batches(
         section, calibration.run_cases, cases, count, least=least, criteria=criteria, **needs
