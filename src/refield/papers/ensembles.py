@@ -164,6 +164,7 @@ class _Mocks:
     def __init__(self, experiment: str, seed: int) -> None:
         self._name, self._seed = experiment, seed
         self._function: Callable[..., Runs] = load(experiment)
+        self._hints = get_type_hints(self._function)
 
     def trial(
         self,
@@ -174,8 +175,9 @@ class _Mocks:
         only: Sequence[Claim] = (),
     ) -> Trial:
         """The printed run, or what `only` these claims read of it; with `controls`, all runs."""
-        hints = get_type_hints(self._function)
-        typed = {key: TypeAdapter(hints[key]).validate_python(x) for key, x in settings.items()}
+        typed = {
+            key: TypeAdapter(self._hints[key]).validate_python(x) for key, x in settings.items()
+        }
         rng = named_rng(self._seed, f"{self._name} {number}")
         trial = {}
         for name, measures in self._function(**typed, rng=rng):

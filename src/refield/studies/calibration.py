@@ -74,15 +74,10 @@ def is_plain(rows: list[Row], *, least: int, criteria: Criteria) -> bool:
     """
     if len({row["realisation"] for row in rows}) < least:
         return False
-    strict = criteria.model_copy(
-        update={"pass_sigmas": criteria.pass_sigmas - 1, "fail_sigmas": criteria.fail_sigmas + 1}
-    )
+    to_pass = criteria.model_copy(update={"pass_sigmas": criteria.pass_sigmas - 1})
+    to_fail = to_pass.model_copy(update={"fail_sigmas": criteria.fail_sigmas + 1})
     point = pd.DataFrame(rows)
-    judged = zip(
-        _judge_point(point, criteria.model_copy(update={"pass_sigmas": strict.pass_sigmas})),
-        _judge_point(point, strict),
-        strict=True,
-    )
+    judged = zip(_judge_point(point, to_pass), _judge_point(point, to_fail), strict=True)
     return all(one["verdict"] == "pass" or other["verdict"] == "fail" for one, other in judged)
 
 

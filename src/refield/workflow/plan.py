@@ -23,7 +23,7 @@ class Plan:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.folder = config.run.results / config.run.scale
-        run = Run(self.folder, config.run.seed, _styles(config.run.style))
+        run = self._run = Run(self.folder, config.run.seed, _styles(config.run.style))
 
         self.papers = [Paper(name, run, x, config.run.seeds) for name, x in config.papers.items()]
         for paper in self.papers:
@@ -126,7 +126,7 @@ class Plan:
             task="refield.workflow.report:write_report",
             arguments=shown | options,
             outputs=outputs,
-            run=self.real.run,
+            run=self._run,
             folder=self.folder,
         )
 

@@ -28,7 +28,8 @@ class Progress(logging.Handler):
         """`jobs` are those that will run, by Snakemake's numbers."""
         super().__init__()
         self._waiting = {number: job.seconds for number, job in jobs.items()}
-        self._total, self._cores, self._say, self._clock = self._left(), cores, say, clock
+        self._total = sum(self._waiting.values())
+        self._cores, self._say, self._clock = cores, say, clock
         self._began = clock()
         self._started: dict[int, float] = {}
         #: The expected and the true seconds of the finished jobs.
@@ -56,9 +57,6 @@ class Progress(logging.Handler):
         wait = max(sum(left) / self._cores, *left)
         spent = duration(now - self._began)
         return f"{done:.0%} of the work is done after {spent}; about {duration(wait)} left."
-
-    def _left(self) -> float:
-        return sum(self._waiting.values())
 
 
 def duration(seconds: float) -> str:
