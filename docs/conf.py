@@ -38,23 +38,35 @@ def _write_reference(app: Any) -> None:
     folder.mkdir(exist_ok=True)
     members = [getattr(refield, name) for name in refield.__all__]
     lines = ["Reference\n=========\n"]
+    homes: dict[Any, str] = {}
+    pages = {"index.rst"}
     for package in (refield, *filter(inspect.ismodule, members)):
         title = package.__name__
         lines += [f"{title}\n{'-' * len(title)}\n\n.. currentmodule:: {title}\n"]
         lines += [".. autosummary::\n   :nosignatures:\n"]
         names = [name for name in package.__all__ if callable(getattr(package, name))]
         for name in sorted(names, key=str.lower):
-            lines += [f"   {name}"]
             subject = getattr(package, name)
+            # What two packages export has one page. A parallel build takes a second for an error.
+            if subject in homes:
+                lines += [f"   ~{homes[subject]}"]
+                continue
+            homes[subject] = f"{title}.{name}"
+            lines += [f"   {name}"]
             page = f"{name}\n{'=' * len(name)}\n\n.. currentmodule:: {title}\n\n"
             page += f".. auto{'class' if inspect.isclass(subject) else 'function'}:: {name}\n"
             own = sorted(x for x in _METHODS if inspect.isroutine(getattr(subject, x, None)))
-            page += f"   :members: {', '.join(own)}\n   :inherited-members:\n" * bool(own)
+            if own:
+                page += f"   :members: {', '.join(own)}\n   :inherited-members:\n"
             # The kind is in the name, since some file systems take Mock for mock.
             kind = "class" if inspect.isclass(subject) else "function"
             _update(folder / f"{title}.{name}.{kind}.rst", ":orphan:\n\n" + page)
+            pages.add(f"{title}.{name}.{kind}.rst")
         lines += [""]
     _update(folder / "index.rst", "\n".join(lines))
+    for old in folder.iterdir():
+        if old.name not in pages:
+            old.unlink()
 
 
 def _update(path: Path, text: str) -> None:
