@@ -3,14 +3,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from refield.io.quantities import (
+from refield.support.errors import InputError, RefieldWarning
+from refield.support.quantities import (
     length_factor,
     parse_angle,
     parse_length,
     parse_speed,
     unit_factor,
 )
-from refield.support.errors import InputError, RefieldWarning
 
 
 @given(st.floats(1e-9, 1e9), st.sampled_from(["arcsec", "arcmin", "deg", "rad"]), st.booleans())

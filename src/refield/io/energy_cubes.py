@@ -13,11 +13,11 @@ from refield.io.geometry import Geometry
 from refield.io.healpix_cubes import has_bands, read_bands
 from refield.io.healpix_files import is_healpix
 from refield.io.maps import Map, MapLike, aligned, locate_map, read_map
-from refield.io.quantities import split_quantity
 from refield.io.sources import Source
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.files import is_file_name
+from refield.support.quantities import split_quantity
 
 # The columns of bin edges, with those of true energy first.
 _EDGES = [("ENERGY_TRUE_MIN", "ENERGY_TRUE_MAX"), ("E_MIN", "E_MAX"), ("ENERGY_MIN", "ENERGY_MAX")]

@@ -10,13 +10,13 @@ from refield.io.energy_cubes import Cube, Energies, bands_table, read_cube
 from refield.io.fits_values import image_values, read_column
 from refield.io.geometry import Geometry
 from refield.io.profiles import read_profile
-from refield.io.quantities import radians_in
 from refield.io.sources import FileName, Source
 from refield.io.tables.formats import is_catalogue, open_table
 from refield.io.tables.table import words_of
 from refield.operators.photons.psf import ImagePSF, RadialPSF
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
+from refield.support.quantities import radians_in
 
 _SAMPLES_A_BIN = 12
 

@@ -13,11 +13,11 @@ from astropy.io import fits
 
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import FRAME_LETTERS, is_healpix, read_healpix
-from refield.io.quantities import length_powers
 from refield.io.sources import FileName, Source
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
 from refield.support.files import atomic_path, defused
+from refield.support.quantities import length_powers
 from refield.support.version import FORMAT_VERSION, __version__
 
 #: Columns by name: a dictionary of arrays, or an astropy ``Table``.

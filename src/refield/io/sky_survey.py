@@ -8,7 +8,6 @@ from refield.io.catalogues import Catalogue
 from refield.io.geometry import ASTROPY_FRAMES
 from refield.io.maps import Map
 from refield.io.profiles import read_profile
-from refield.io.quantities import megaparsecs_in
 from refield.io.roles import USUAL_NAMES
 from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import simplified
@@ -16,6 +15,7 @@ from refield.operators.velocity.moduli import unit_vectors
 from refield.spectra.cosmology import GALACTIC_AXES
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
+from refield.support.quantities import megaparsecs_in
 
 _REDSHIFTS = ("cz", "redshift", *USUAL_NAMES["cz"].split(), *USUAL_NAMES["redshift"].split())
 # A rotated mask gets twice its own nside, within these limits.

@@ -186,9 +186,9 @@ def _flow_model(
     index: float | None,
     smoothing: float | str,
 ) -> FlowModel:
-    from refield.io.quantities import parse_length, parse_speed
     from refield.operators.density.redshift_space import FlowModel
     from refield.spectra.cosmology import expansion_rate
+    from refield.support.quantities import parse_length, parse_speed
 
     return FlowModel(
         growth_rate=(seen.growth_rate if growth_rate is None else growth_rate) or 0.0,
@@ -443,7 +443,7 @@ def _require_memory(seen: Galaxies, arrays: int, *, samples: int = 0, padded: bo
 
 
 def _beam_width(text: str, seen: Galaxies) -> float:
-    from refield.io.quantities import parse_size
+    from refield.support.quantities import parse_size
 
     geometry, size = seen.geometry, parse_size(text, "--beam", h=seen.little_h)
     kinds = ["plain"] if geometry.pixel is None else ["length", "plain"]

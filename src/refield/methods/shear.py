@@ -87,7 +87,7 @@ def _report(seen: Shear, e: Array, b: Array, error: Array | None, samples: int) 
 
 def _length(smoothing: float | str, seen: Shear) -> float:
     """The smoothing in the unit of the map's lengths."""
-    from refield.io.quantities import parse_size
+    from refield.support.quantities import parse_size
 
     angular = seen.geometry.angular or seen.angular
     if not isinstance(smoothing, str):

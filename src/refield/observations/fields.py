@@ -11,7 +11,6 @@ from refield.estimators.survey import Channel, fields_of
 from refield.io.alignment import align
 from refield.io.configs import read_config
 from refield.io.maps import MapLike
-from refield.io.quantities import unit_factor
 from refield.io.sources import Source
 from refield.io.spectra import SpectrumTable, read_cross_spectrum
 from refield.io.tables.formats import is_catalogue, open_table
@@ -28,6 +27,7 @@ from refield.spectra.matrix import POLARISATION, CrossTable, component_names, ma
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
+from refield.support.quantities import unit_factor
 
 _SOURCE_KEYS = ("map", "maps", "catalogue", "catalog", "file")
 _CROSS_KEYS = ("cross_noise", "cross_mask", "cross_beam")

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from refield.io.maps import Map, holds_stokes_maps, read_like
-from refield.io.quantities import radians_in, split_quantity, unit_factor
 from refield.io.sources import Source
 from refield.io.spectra import read_beam
 from refield.observations.sizes import beam_width
@@ -16,6 +15,7 @@ from refield.operators.responses import Beam
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
+from refield.support.quantities import radians_in, split_quantity, unit_factor
 
 #: The power of the standard deviation that each kind of noise is.
 _POWERS = {"sigma": 1, "variance": 2, "ivar": -2}

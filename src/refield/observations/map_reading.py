@@ -10,7 +10,6 @@ import numpy as np
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import nside_of
 from refield.io.maps import Map, MapLike, read_as_stored, read_like, read_map, read_mask
-from refield.io.quantities import unit_factor
 from refield.io.sources import Source
 from refield.io.spectra import SpectrumTable, read_noise_spectrum
 from refield.observations.instrument import beam_of, is_depth, plane_of, read_hits, read_noise
@@ -34,6 +33,7 @@ from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
 from refield.support.memory import memory_limit, require_memory
+from refield.support.quantities import unit_factor
 
 # The peak of a Wiener solve, for each value of the padded map or of its modes.
 _BYTES_A_VALUE = 330

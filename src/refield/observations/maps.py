@@ -11,7 +11,6 @@ import numpy as np
 from refield.estimators.survey import Channel
 from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.io.maps import MapLike
-from refield.io.quantities import unit_factor
 from refield.io.spectra import SpectrumTable
 from refield.observations.map_reading import read_maps
 from refield.observations.options import PairOptions
@@ -26,6 +25,7 @@ from refield.spaces.space import Space, check_shape
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.quantities import unit_factor
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,6 @@ from refield.io.instruments import (
     read_psf_profile,
 )
 from refield.io.maps import Map, mask_unexposed, read_counts, read_mask
-from refield.io.quantities import parse_angle, radians_in, split_quantity
 from refield.io.sources import Source
 from refield.observations.options import InstrumentOptions
 from refield.observations.sizes import flat_geometry, psf_length
@@ -33,6 +32,7 @@ from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
+from refield.support.quantities import parse_angle, radians_in, split_quantity
 
 _PER_OBSERVATION = ("psf", "exposure", "background", "mask")
 # For events: energy bins in a decade and at most, and pixels across the PSF's FWHM.

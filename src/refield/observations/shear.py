@@ -10,7 +10,6 @@ from refield.estimators.shear.catalogue import BinnedShear, bin_shear
 from refield.io.catalogues import Catalogue, ellipticities, read_catalogue
 from refield.io.geometry import Geometry
 from refield.io.maps import Map, MapLike
-from refield.io.quantities import parse_angle
 from refield.io.roles import parse_columns
 from refield.io.tables.formats import TableLike, is_catalogue, open_table
 from refield.observations.map_reading import read_maps
@@ -22,6 +21,7 @@ from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.memory import require_memory
+from refield.support.quantities import parse_angle
 
 # The peak of binning, in bytes for each HEALPix pixel.
 _BYTES_A_PIXEL = 100

@@ -8,13 +8,13 @@ import numpy as np
 
 from refield.io.geometry import Geometry
 from refield.io.maps import Map
-from refield.io.quantities import parse_length, parse_size
 from refield.io.spectra import SpectrumTable
 from refield.spaces.grid import Grid, pixel_side
 from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.support.errors import InputError, warn
+from refield.support.quantities import parse_length, parse_size
 
 _EXAMPLES = {"angle": "an angle, such as 2arcmin", "length": "a length, such as 2Mpc/h"}
 _EXAMPLES["plain"] = "a plain number, as the pixel is"

@@ -19,7 +19,6 @@ from refield.estimators.velocity.placement import place_in_flow
 from refield.io.catalogues import Catalogue, read_catalogue
 from refield.io.covariances import checked_covariance, read_covariance
 from refield.io.geometry import Geometry
-from refield.io.quantities import parse_length, parse_speed
 from refield.io.roles import parse_columns
 from refield.io.sky_survey import frame_named, galactic_directions
 from refield.io.spectra import SpectrumTable
@@ -34,6 +33,7 @@ from refield.spectra.velocity import check_flow_prior, linear_growth_rate
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.memory import require_memory
+from refield.support.quantities import parse_length, parse_speed
 
 #: The roles that place an object.
 POSITION_ROLES = ("l b | ra dec | sgl sgb", "cz | redshift")

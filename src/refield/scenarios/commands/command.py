@@ -69,7 +69,7 @@ def require_room(size: float, job: str = "This mock", remedy: str = "Make it sma
 
 def arcmin_of(text: str, flag: str, *, may_be_zero: bool = False) -> float:
     """The angle that a flag gives, in arcminutes."""
-    from refield.io.quantities import parse_angle
+    from refield.support.quantities import parse_angle
 
     if not (angle := parse_angle(text, flag)) and not may_be_zero:
         raise InputError(f"{flag} {text}: it must be above 0.")

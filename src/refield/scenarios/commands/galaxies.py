@@ -178,7 +178,7 @@ class SurveyCommand(TracerOptions, MockCommand):
     ] = "0km/s"
 
     def scenario(self) -> Scenario:
-        from refield.io.quantities import parse_length, parse_speed
+        from refield.support.quantities import parse_length, parse_speed
 
         given = _cube(self, self.box, self.grid, arrays=14, nonlinear=True)
         require_room(250 * self.galaxies, "This catalogue", "Lower --galaxies.")

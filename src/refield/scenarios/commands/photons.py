@@ -58,8 +58,8 @@ class PhotonsCommand(MockCommand):
     ] = 3000.0
 
     def scenario(self) -> Scenario:
-        from refield.io.quantities import parse_angle, split_quantity
         from refield.observations.sizes import parse_shape, psf_length
+        from refield.support.quantities import parse_angle, split_quantity
 
         shape = self.shape or "128,128"
         sides = (12 * self.nside**2,) if self.nside else parse_shape(shape)
