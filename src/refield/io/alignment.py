@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from refield.io import quantities
 from refield.io.frames import converted
 from refield.io.geometry import Geometry
+from refield.support import quantities
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from refield.io import quantities
 from refield.io.frames import converted, equatorial_frame, sky_frame, spin_factor
 from refield.io.roles import assign_roles, parse_columns
 from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import Table, simplified
+from refield.support import quantities
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from refield.io import quantities
 from refield.io.frames import equatorial_frame
+from refield.support import quantities
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 

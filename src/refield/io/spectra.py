@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from refield.io import quantities
 from refield.io.sources import FileName
 from refield.io.spectrum_units import CMB_MICROKELVIN, cmb_unit, power_unit, to_h_units
 from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import Table, simplified
 from refield.spectra.matrix import CrossTable
 from refield.spectra.tabulated import TabulatedSpectrum
+from refield.support import quantities
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 from refield.support.errors import InputError, suggest, warn
 

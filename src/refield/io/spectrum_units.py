@@ -2,8 +2,8 @@
 
 import re
 
-from refield.io import quantities
 from refield.io.tables.table import Table
+from refield.support import quantities
 from refield.support.arrays import Array
 from refield.support.errors import warn
 

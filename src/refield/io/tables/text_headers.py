@@ -2,8 +2,8 @@
 
 import re
 
-from refield.io import quantities
 from refield.io.tables.cells import is_blank, is_row, split_line
+from refield.support import quantities
 
 _FAMILIAR = re.compile(r"(ra|dec?|g?lon|g?lat|c?z|ell|[klxy])(j2000)?($|\s*[\[(/_])", re.IGNORECASE)
 
