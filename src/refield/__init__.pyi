@@ -58,4 +58,5 @@ from .support.errors import RefieldError as RefieldError
 from .support.errors import RefieldWarning as RefieldWarning
 from .support.threads import set_threads as set_threads
 from .support.version import __version__ as __version__
+from .validation.curves import Curve as Curve
 from .workflow import snakefile as snakefile

@@ -1,8 +1,8 @@
+from .band_powers import plot_band_powers as plot_band_powers
 from .maps import ColourScale as ColourScale
 from .maps import Panel as Panel
 from .maps import map_figure as map_figure
 from .quick_looks import quick_look as quick_look
-from .results import plot_band_powers as plot_band_powers
 from .results import plot_cell_to_cell as plot_cell_to_cell
 from .results import plot_convergence as plot_convergence
 from .results import plot_flow as plot_flow
@@ -10,3 +10,4 @@ from .results import plot_sky as plot_sky
 from .results import plot_slices as plot_slices
 from .style import journal_style as journal_style
 from .style import save_figure as save_figure
+from .style import subplots as subplots

@@ -29,7 +29,7 @@ def curves_csv(figure: Figure) -> str:
         name = ascii_lowercase[number] if number < len(ascii_lowercase) else str(number + 1)
         title = axes.get_title() or axes.get_title("left")
         for index, (label, columns) in enumerate(_curves(axes)):
-            curve = f"curve {index + 1}" if not label or label.startswith("_") else label
+            curve = label or f"curve {index + 1}"
             words = [name, *map(defused, (title, _label(axes, "x"), _label(axes, "y"), curve))]
             values: list[Any] = [
                 np.ma.asarray(columns.get(key, np.nan), float) for key in COLUMNS[5:]
@@ -45,16 +45,24 @@ def _label(axes: Axes, axis: str) -> str:
     return next(filter(None, (getattr(each, f"get_{axis}label")() for each in siblings)), "")
 
 
+def _name(artist: Any) -> str:
+    """Its label, or else its id, which names a band without putting it in the legend twice."""
+    label = str(artist.get_label() or "")
+    if label and not label.startswith("_"):
+        return label
+    return getattr(artist, "get_gid", str)() or ""
+
+
 def _curves(axes: Axes) -> Iterator[_Curve]:
     taken = {part for each in axes.containers for part in each.get_children()}
     for each in axes.containers:
         if isinstance(each, ErrorbarContainer):
-            yield str(each.get_label() or ""), _error_bars(each)
+            yield _name(each), _error_bars(each)
         elif isinstance(each, BarContainer):
             boxes = np.array([bar.get_bbox().extents for bar in each]).reshape(-1, 4).T
-            yield str(each.get_label() or ""), {"x": (boxes[0] + boxes[2]) / 2, "y": boxes[3]}
+            yield _name(each), {"x": (boxes[0] + boxes[2]) / 2, "y": boxes[3]}
     for artist in axes.get_children():
-        label = str(artist.get_label() or "")
+        label = _name(artist)
         if artist in taken or not artist.get_visible() or artist.get_gid() == "guide":
             continue
         if artist in axes.lines and artist.get_transform() == axes.transData:

@@ -1,13 +1,15 @@
 """Pictures of a density and its flow in the supergalactic plane."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from scipy.ndimage import map_coordinates
 
 from refield.operators.velocity.moduli import SUPERGALACTIC_PLANE
 from refield.plots.maps import ColourScale, add_colour_bar, draw_map
-from refield.plots.style import COLOURS, new_figure
+from refield.plots.style import COLOURS, new_figure, panels_for
 from refield.support.arrays import Array
 
 _PIXELS, _ARROW_EVERY = 161, 8
@@ -30,21 +32,25 @@ def flow_figure(
     bulk_flow: Array,
     density_std: Array | None = None,
     bulk_flow_std: Array | None = None,
+    scale: ColourScale | None = None,
+    ax: Any = None,
+    figure: Figure | SubFigure | None = None,
 ) -> Figure:
     """Density with arrows of velocity, its error if there is one, and the bulk flow.
 
     `fields` holds cubes of (delta, vx, vy, vz) on Galactic axes.
     """
-    if density_std is None:
-        figure, panels = new_figure(1, 2, aspect=0.82)
+    if density_std is None or ax is not None:
+        count = 2 if density_std is None else 3
+        whole, panels = panels_for(count, count, ax=ax, figure=figure, aspect=0.82)
     else:
-        figure, grid = new_figure(2, 2, aspect=0.65, height_ratios=(1.8, 1))
-        strip = figure.add_subplot(grid[1, 0].get_gridspec()[1, :])
+        whole, grid = new_figure(2, 2, aspect=0.65, height_ratios=(1.8, 1), figure=figure)
+        strip = grid[1, 0].figure.add_subplot(grid[1, 0].get_gridspec()[1, :])
         for unused in grid[1]:
             unused.remove()
         panels = [*grid[0], strip]
     density, *velocity = (supergalactic_plane(cube, radius) for cube in fields)
-    _draw_plane(panels[0], density, ColourScale.signed(density, r"$\delta$"), radius)
+    _draw_plane(panels[0], density, scale or ColourScale.signed(density, r"$\delta$"), radius)
     draw_arrows(panels[0], np.tensordot(SUPERGALACTIC_PLANE, velocity, 1), radius)
     panels[0].set_title(title)
     if density_std is not None:
@@ -64,7 +70,7 @@ def flow_figure(
     axes.set_title("Bulk flow, on Galactic axes")
     axes.margins(y=0.2)
     axes.legend(ncols=3, loc="upper right")
-    return figure
+    return whole
 
 
 def _draw_plane(axes: Axes, values: Array, scale: ColourScale, radius: float) -> None:

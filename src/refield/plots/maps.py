@@ -1,22 +1,23 @@
 """Pictures of flat maps and of the whole sky."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from string import ascii_lowercase
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import FixedFormatter, MaxNLocator
 
 from refield.io.geometry import Geometry
-from refield.plots.style import MASKED, PAGE, POSITIVE, SIGNED, new_figure, short_log_ticks
+from refield.plots.style import MASKED, POSITIVE, SIGNED, panels_for, short_log_ticks
 from refield.support.arrays import Array
 
 Extent = tuple[float, float, float, float]
@@ -33,7 +34,8 @@ class ColourScale:
     """A colour map with its range and label. Panels that share one can be compared.
 
     ``ColourScale.signed(values, label)`` chooses a range that is symmetric about zero, and
-    ``ColourScale.positive(values, label)`` one that starts at zero.
+    ``ColourScale.positive(values, label)`` one that starts at zero. ``ColourScale.density(delta)``
+    shows a density contrast as 1 + delta, logarithmically.
 
     Parameters
     ----------
@@ -45,6 +47,8 @@ class ColourScale:
         The name of a Matplotlib colour map.
     logarithmic : bool
         Whether the colours follow the logarithm.
+    offset : float
+        A number that is added to each map before it is drawn, as 1 is to a density contrast.
 
     Examples
     --------
@@ -60,6 +64,7 @@ class ColourScale:
     label: str
     colours: str = POSITIVE
     logarithmic: bool = False
+    offset: float = 0.0
 
     @classmethod
     def signed(cls, values: Array, label: str) -> "ColourScale":
@@ -71,6 +76,11 @@ class ColourScale:
     def positive(cls, values: Array, label: str) -> "ColourScale":
         """A scale from zero that holds nearly all of `values`."""
         return cls(0.0, float(np.nanpercentile(values, 99.7)) or 1.0, label)
+
+    @classmethod
+    def density(cls, delta: Array) -> "ColourScale":
+        """A logarithmic scale of 1 + delta that holds nearly all of this density contrast."""
+        return replace(density_scale(1 + np.asarray(delta)), offset=1.0)
 
 
 def density_scale(density: Array) -> ColourScale:
@@ -117,7 +127,7 @@ def draw_map(
     axes: Axes, values: Array, scale: ColourScale, *, extent: Extent | None = None
 ) -> AxesImage:
     """Draw an image, or a HEALPix map in Mollweide projection with longitude rising leftwards."""
-    sky = values.ndim == 1
+    sky, values = values.ndim == 1, values + scale.offset
     if sky:
         values, extent = _mollweide(values), (-2, 2, -1, 1)
         axes.set_axis_off()
@@ -179,8 +189,49 @@ def add_colour_bar(axes: Axes, image: ScalarMappable, label: str, *, below: bool
     """A bar beside the axes, or below them."""
     place = axes.inset_axes((0.15, -0.1, 0.7, 0.05) if below else (1.03, 0, 0.05, 1))
     orientation = "horizontal" if below else "vertical"
-    bar = axes.figure.colorbar(image, cax=place, label=label, orientation=orientation)
-    if isinstance(image.norm, LogNorm) and (ticks := short_log_ticks(*image.get_clim())):
+    _set_ticks(axes.figure.colorbar(image, cax=place, label=label, orientation=orientation))
+
+
+def share_colour_bar(axes: Axes, label: str, *, below: bool = False) -> None:
+    """Give an image a bar. Of panels side by side on one scale, only the last keeps its own."""
+    image = axes.images[-1]
+    add_colour_bar(axes, image, label, below=below)
+    run = [axes]
+    for step in (-1, 1):
+        beside = axes
+        while (found := _neighbour(beside, step)) and _scale_of(found) == _scale_of(axes):
+            run.append(beside := found)
+    run.sort(key=lambda each: each.get_subplotspec().colspan.start)  # type: ignore[union-attr]
+    for other in run[:-1]:
+        if (bar := other.images[-1].colorbar) is not None and bar.ax in other.child_axes:
+            bar.ax.remove()
+
+
+def _neighbour(axes: Axes, step: int) -> Axes | None:
+    """The panel with an image that lies next to this one, to the right or with -1 to the left."""
+    if (here := axes.get_subplotspec()) is None:
+        return None
+    wanted = here.colspan.stop if step > 0 else here.colspan.start - 1
+    for other in axes.figure.axes:
+        there = other.get_subplotspec()
+        if there is None or there.get_gridspec() is not here.get_gridspec():
+            continue
+        if other.images and there.rowspan == here.rowspan and wanted in there.colspan:
+            return other
+    return None
+
+
+def _scale_of(axes: Axes) -> tuple[Any, ...] | None:
+    """What a panel's colours mean. An image remembers its bar, even one that was removed."""
+    image = axes.images[-1]
+    if (bar := image.colorbar) is None:
+        return None
+    label = bar.long_axis.get_label_text()
+    return type(image.norm), image.get_clim(), image.get_cmap().name, label
+
+
+def _set_ticks(bar: Colorbar) -> None:
+    if isinstance(bar.norm, LogNorm) and (ticks := short_log_ticks(*bar.mappable.get_clim())):
         bar.locator, bar.formatter = ticks
     bar.minorticks_off()
 
@@ -191,8 +242,12 @@ def map_figure(
     columns: int | None = None,
     extent: Extent | None = None,
     axis_labels: tuple[str, str] = ("$x$ [pixel]", "$y$ [pixel]"),
+    ax: Any = None,
+    figure: Figure | SubFigure | None = None,
 ) -> Figure:
-    """Draw maps as lettered panels, each with its colour bar.
+    """Draw maps as panels. Those that lie side by side on one scale share a colour bar.
+
+    In a figure of their own, several panels are lettered.
 
     Parameters
     ----------
@@ -204,6 +259,10 @@ def map_figure(
         The left, right, bottom and top of flat maps, in the axes' unit; by default pixels.
     axis_labels : pair of str
         The labels of x and y.
+    ax : axes or sequence of axes
+        Draw on these, which are one for each panel.
+    figure : Figure or SubFigure
+        Draw on this, and not on a new figure.
 
     Returns
     -------
@@ -217,25 +276,50 @@ def map_figure(
     >>> panel = rf.plots.Panel("Data", np.eye(4), rf.plots.ColourScale(0, 1, "counts"))
     >>> rf.plots.save_figure(rf.plots.map_figure([panel, panel]), "maps.png")
     """
-    first = panels[0].values
+    return draw_panels(panels, columns, extent, axis_labels, ax=ax, figure=figure)[0]
+
+
+def draw_panels(
+    panels: Sequence[Panel],
+    columns: int | None,
+    extent: Extent | None,
+    axis_labels: tuple[str, str],
+    *,
+    ax: Any = None,
+    figure: Figure | SubFigure | None = None,
+) -> tuple[Figure, list[Axes]]:
+    """`map_figure`, and the axes of its panels."""
+    first, count = panels[0].values, len(panels)
     sky = first.ndim == 1
-    columns = columns or min(len(panels), 2 if sky or len(panels) == 4 else 3)
-    rows = math.ceil(len(panels) / columns)
+    columns = columns or min(count, 2 if sky or count == 4 else 3)
     aspect = 0.72 if sky else min(0.14 + 0.68 * first.shape[0] / first.shape[1], 1.5)
-    figure, grid = new_figure(
-        rows, columns, width=min(PAGE, 3.6 * columns), aspect=aspect, squeeze=False
-    )
-    for number, (axes, panel) in enumerate(zip(grid.flat, panels, strict=False)):
+    lettered = count > 1 and ax is None and figure is None
+    whole, places = panels_for(count, columns, ax=ax, figure=figure, aspect=aspect)
+    # One bar for all must span the rows, or lie below the middle of the skies.
+    one_scale = count > 1 and all(each.scale == panels[0].scale for each in panels)
+    spanning = one_scale and ax is None and (sky or count > columns)
+    for number, (axes, panel) in enumerate(zip(places, panels, strict=True)):
         image = draw_map(axes, panel.values, panel.scale, extent=extent)
-        letter = f"({ascii_lowercase[number]}) " if len(panels) > 1 else ""
+        letter = f"({ascii_lowercase[number % 26]}) " if lettered else ""
         axes.set_title(letter + panel.title)
-        add_colour_bar(axes, image, panel.scale.label, below=sky)
-        lowest, leftmost = number + columns >= len(panels), number % columns == 0
-        axes.set(xlabel=axis_labels[0] * lowest, ylabel=axis_labels[1] * leftmost)
+        if not spanning:
+            share_colour_bar(axes, panel.scale.label, below=sky)
+        if ax is None:
+            lowest, leftmost = number + columns >= count, number % columns == 0
+        else:
+            lowest, leftmost = True, not _same_view(_neighbour(axes, -1), axes)
+        axes.set_xlabel(axis_labels[0] if lowest else "")
+        axes.set_ylabel(axis_labels[1] if leftmost else "")
         axes.tick_params(labelbottom=lowest, labelleft=leftmost)
-    for unused in grid.flat[len(panels) :]:
-        unused.remove()
-    return figure
+    if spanning:
+        where: dict[str, Any] = {"location": "bottom", "shrink": 0.4} if sky else {"pad": 0.02}
+        label = panels[0].scale.label
+        _set_ticks(places[0].figure.colorbar(image, ax=places, label=label, aspect=30, **where))
+    return whole, places
+
+
+def _same_view(other: Axes | None, axes: Axes) -> bool:
+    return other is not None and other.images[-1].get_extent() == axes.images[-1].get_extent()
 
 
 def _mollweide(values: Array) -> Array:

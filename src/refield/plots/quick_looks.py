@@ -5,21 +5,22 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from refield.io.geometry import Geometry
 from refield.methods.fit import Fit
 from refield.methods.method import has_several_fields
+from refield.plots.band_powers import plot_band_powers
 from refield.plots.flows import flow_figure
 from refield.plots.maps import ColourScale, Panel, count_scale, density_scale, label_sky
-from refield.plots.results import plot_band_powers, plot_flow, side_by_side
-from refield.plots.style import COLOURS, SIGNED, as_text, new_figure, typeset_unit
+from refield.plots.results import plot_flow, side_by_side
+from refield.plots.style import COLOURS, SIGNED, as_text, panels_for, typeset_unit
 from refield.spaces.grid import pixel_side
 from refield.spectra.matrix import map_names
 from refield.support.arrays import Array
 
 
-def quick_look(subject: Any) -> Figure:
+def quick_look(subject: Any, *, ax: Any = None, figure: Figure | SubFigure | None = None) -> Figure:
     """Draw the picture that a command saves beside its result or its mock.
 
     A fit shows its data, its estimate and any error map; band powers are shown as by
@@ -29,6 +30,10 @@ def quick_look(subject: Any) -> Figure:
     ----------
     subject : Fit or Mock
         The result of `refield.methods.run` or of `refield.scenarios.mock`.
+    ax : axes or sequence of axes
+        Draw on these, which are one for each panel.
+    figure : Figure or SubFigure
+        Draw on this, and not on a new figure.
 
     Returns
     -------
@@ -43,25 +48,34 @@ def quick_look(subject: Any) -> Figure:
     >>> observation, truth = rf.scenarios.draw("gaussian", grid=32, rng=rng)
     >>> figure = rf.plots.quick_look(rf.methods.run("wiener", observation))
     """
+    place = {"ax": ax, "figure": figure}
     if not isinstance(subject, Fit):
-        return _mock_of_fields(subject) if hasattr(subject.scenario, "fields") else _mock(subject)
+        return (
+            _mock_of_fields(subject, **place)
+            if hasattr(subject.scenario, "fields")
+            else _mock(subject, **place)
+        )
     quantity, maps = subject.observation.quantity, subject.maps
     if not maps:
-        return plot_band_powers(subject) if "TABLE" in subject.tables else _columns(subject)
+        return (
+            plot_band_powers(subject, **place)
+            if "TABLE" in subject.tables
+            else _columns(subject, **place)
+        )
     if has_several_fields(subject.observation):
-        return _several_maps(subject)
+        return _several_maps(subject, **place)
     if "BULK" in subject.tables and subject.observation.cube:
-        return plot_flow(subject)
+        return plot_flow(subject, **place)
     if "SOURCES" in subject.tables:
-        return _photons(subject)
+        return _photons(subject, **place)
     if quantity == "density" and "DELTA" in maps:
-        return _density(subject)
+        return _density(subject, **place)
     if quantity == "kappa" and "KAPPA_B" in maps:
-        return _shear(subject)
-    return _plain_map(subject)
+        return _shear(subject, **place)
+    return _plain_map(subject, **place)
 
 
-def _plain_map(fit: Fit) -> Figure:
+def _plain_map(fit: Fit, **place: Any) -> Figure:
     """The data if they are a map, the first estimate, and its error."""
     seen, shape = fit.observation, fit.observation.geometry.shape
 
@@ -84,10 +98,10 @@ def _plain_map(fit: Fit) -> Figure:
     errors = (fit.maps[each] for each in ("STD", "STD_I", f"{name}_STD") if each in fit.maps)
     if (error := next(errors, None)) is not None:
         panels.append(Panel("Error", first(error), ColourScale.positive(error, label)))
-    return side_by_side(panels, seen.geometry)
+    return side_by_side(panels, seen.geometry, **place)[0]
 
 
-def _several_maps(fit: Fit) -> Figure:
+def _several_maps(fit: Fit, **place: Any) -> Figure:
     """The posterior mean of each field."""
     panels = [
         Panel(
@@ -98,10 +112,10 @@ def _several_maps(fit: Fit) -> Figure:
         for name, values in fit.maps.items()
         if name.startswith("MEAN_")
     ]
-    return side_by_side(panels, fit.observation.geometry)
+    return side_by_side(panels, fit.observation.geometry, **place)[0]
 
 
-def _mock_of_fields(mock: Any) -> Figure:
+def _mock_of_fields(mock: Any, **place: Any) -> Figure:
     """The data of each channel, as a command reads them."""
     seen = mock.observation
     names = [x for name, spin in seen.fields.items() for x in map_names(name, spin)]
@@ -113,12 +127,12 @@ def _mock_of_fields(mock: Any) -> Figure:
         )
         for name, values in zip(names, seen.data, strict=True)
     ]
-    return side_by_side(panels, seen.geometry)
+    return side_by_side(panels, seen.geometry, **place)[0]
 
 
-def _columns(fit: Fit) -> Figure:
+def _columns(fit: Fit, **place: Any) -> Figure:
     """The first estimate, element by element."""
-    estimate, (figure, axes) = fit.estimates[0], new_figure()
+    estimate, (figure, (axes,)) = fit.estimates[0], panels_for(1, **place)
     values = np.ravel(estimate.value)
     errors = estimate.error if np.ndim(estimate.error) == 0 else np.ravel(estimate.error)  # type: ignore[arg-type]
     axes.errorbar(np.arange(values.size), values, errors, fmt="o")
@@ -126,7 +140,7 @@ def _columns(fit: Fit) -> Figure:
     return figure
 
 
-def _shear(fit: Fit) -> Figure:
+def _shear(fit: Fit, **place: Any) -> Figure:
     """The data beside E and B, which share a colour scale."""
     g1, maps = fit.observation.data[0], fit.maps
     scale = ColourScale.signed(maps["KAPPA_E"], r"$\kappa$")
@@ -139,10 +153,10 @@ def _shear(fit: Fit) -> Figure:
         panels.append(
             Panel("Error of E", maps["STD"], ColourScale.positive(maps["STD"], scale.label))
         )
-    return side_by_side(panels, fit.observation.geometry)
+    return side_by_side(panels, fit.observation.geometry, **place)[0]
 
 
-def _density(fit: Fit) -> Figure:
+def _density(fit: Fit, **place: Any) -> Figure:
     survey, maps = fit.observation, fit.maps
     seen = survey.completeness > 0
     counts, share = (np.where(seen, maps[name], np.nan) for name in ("COUNTS", "COMPLETENESS"))
@@ -156,15 +170,15 @@ def _density(fit: Fit) -> Figure:
     if "STD" in maps:
         error = ColourScale.positive(maps["STD"], r"$\sigma_\delta$")
         panels.append(Panel("Error", maps["STD"], error))
-    return _through_data(panels, seen, survey.geometry, galactic="AXES" in survey.header)
+    return _through_data(panels, seen, survey.geometry, galactic="AXES" in survey.header, **place)
 
 
 def _through_data(
-    panels: list[Panel], seen: Array, geometry: Geometry, *, galactic: bool
+    panels: list[Panel], seen: Array, geometry: Geometry, *, galactic: bool, **place: Any
 ) -> Figure:
     """The panels, sliced where a cube has the most observed cells, and if in doubt centrally."""
     if seen.ndim != 3:
-        return side_by_side(panels, geometry)
+        return side_by_side(panels, geometry, **place)[0]
     # The Galactic plane, which surveys cannot see, comes last.
     scores = {
         (axis, index): count * (1 - 0.2 * abs(index / len(counts) - 0.5))
@@ -173,8 +187,8 @@ def _through_data(
         for index, count in enumerate(counts)
     }
     axis, index = max(scores, key=lambda key: scores[key])
-    figure = side_by_side(panels, geometry, axis=axis, index=index)
-    for axes in figure.axes if galactic else ():
+    figure, places = side_by_side(panels, geometry, axis=axis, index=index, **place)
+    for axes in places if galactic else ():
         axes.set(**{f"{x}label": f"Galactic {label}" * bool(label) for x, label in _labels(axes)})
     return figure
 
@@ -183,7 +197,7 @@ def _labels(axes: Axes) -> list[tuple[str, str]]:
     return [("x", axes.get_xlabel()), ("y", axes.get_ylabel())]
 
 
-def _photons(whole: Fit) -> Figure:
+def _photons(whole: Fit, **place: Any) -> Figure:
     """The counts, the model with its sources, the residuals, and the diffuse flux."""
     fit, seen = whole.result, whole.observation
     counts, model = (np.where(seen.mask, each, np.nan) for each in (seen.data, fit.model))
@@ -202,10 +216,10 @@ def _photons(whole: Fit) -> Figure:
         Panel("Smoothed residuals", residuals, ColourScale(-5, 5, r"$\sigma$", SIGNED)),
         Panel("Diffuse flux", fit.diffuse, flux),
     ]
-    figure = side_by_side(panels, geometry)
+    figure, places = side_by_side(panels, geometry, **place)
     if len(geometry.shape) != 2:
         return figure
-    axes = figure.axes[1]
+    axes = places[1]
     left, right, bottom, top = axes.images[0].get_extent()
     share = (fit.sources.position + 0.5) / geometry.shape[::-1]
     x, y = left + (right - left) * share[:, 0], bottom + (top - bottom) * share[:, 1]
@@ -213,7 +227,7 @@ def _photons(whole: Fit) -> Figure:
     style |= {"color": COLOURS[1], "ms": min(7, 60 / math.sqrt(len(x) + 1))}
     for marker, rows in (("o", ~fit.sources.extended), ("s", fit.sources.extended)):
         axes.plot(x[rows], y[rows], marker, **style)
-    for axes in figure.axes if geometry.frame else ():
+    for axes in places if geometry.frame else ():
         label_sky(axes, geometry)
     return figure
 
@@ -233,14 +247,14 @@ def _residuals(seen: Any, model: Array) -> Array:
     return np.where(seen.mask, 2 * (np.sqrt(found + 3 / 8) - np.sqrt(expected + 1 / 8)), np.nan)
 
 
-def _mock(mock: Any) -> Figure:
+def _mock(mock: Any, **place: Any) -> Figure:
     """The truth beside the data."""
     truth, data = mock.truth, mock.data
     if "bulk_flow" in truth:
         cube, flow = mock.extras["cube"], mock.extras["flow"]
         fields, radii = flow.fields.reshape(4, *cube.shape), mock.extras["radii"]
         return flow_figure(
-            fields, cube.radius, title="Truth", radii=radii, bulk_flow=flow.bulk_flow
+            fields, cube.radius, title="Truth", radii=radii, bulk_flow=flow.bulk_flow, **place
         )
     if "diffuse_flux" in truth:
         flux = ColourScale.positive(truth["diffuse_flux"], "counts / exposure")
@@ -254,7 +268,9 @@ def _mock(mock: Any) -> Figure:
         panels += [Panel("Counts", counts, count_scale(data))] * ("snapshot" not in mock.extras)
         if mock.observed is not None:
             panels[1] = Panel("Counts", np.where(mock.observed, data, np.nan), count_scale(data))
-            return _through_data(panels, mock.observed, mock.geometry, galactic=data.ndim == 3)
+            return _through_data(
+                panels, mock.observed, mock.geometry, galactic=data.ndim == 3, **place
+            )
     elif "kappa" in truth:
         scale = ColourScale.signed(truth["kappa"], r"$\kappa$, $\gamma_1$")
         g1 = np.where(mock.observed, mock.extras["signal"][0], np.nan)
@@ -266,7 +282,7 @@ def _mock(mock: Any) -> Figure:
             field, f"Q [{unit}]" if data.shape != seen.shape else unit or "map units"
         )
         panels = [Panel("Truth", field, scale), Panel("Data", seen, scale)]
-    return side_by_side(panels, mock.geometry)
+    return side_by_side(panels, mock.geometry, **place)[0]
 
 
 def _photon_scale(counts: Array) -> ColourScale:

@@ -1,6 +1,7 @@
-"""Figures for a paper, from results: a `Fit`, a stored file, or what an estimator returned.
+"""Figures for a paper, from results: maps, their cells, and a solver's progress.
 
-Each function returns a Matplotlib figure. Call it, and `save_figure`, within `journal_style`.
+Each function returns the whole Matplotlib figure on which it drew.
+Call it, and `save_figure`, within `journal_style`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,10 +10,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from refield.io.geometry import Geometry
-from refield.io.results import Result, read_result
+from refield.io.results import Result
 from refield.methods.fit import Fit
 from refield.plots.cell_to_cell import draw_cell_to_cell
 from refield.plots.convergence import draw_convergence
@@ -21,19 +22,14 @@ from refield.plots.maps import (
     ColourScale,
     Panel,
     add_colour_bar,
-    density_scale,
     draw_graticule,
-    map_figure,
+    draw_panels,
 )
-from refield.plots.spectra import draw_band_powers
-from refield.plots.style import COLOURS, PAGE, as_text, new_figure, typeset_unit
-from refield.spectra.matrix import pair_name
+from refield.plots.style import PAGE, POSITIVE, SIGNED, as_text, bracketed, panels_for, typeset_unit
+from refield.plots.subjects import as_result, by_label, table_of
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
-from refield.support.files import is_file_name
 
-#: What the estimators on plain arrays call their maps.
-_ESTIMATES = ("delta", "kappa_e", "diffuse", "map", "mean")
 #: Titles, and labels for maps without a unit.
 _NAMES = {
     "DELTA": ("Density", r"$\delta$"),
@@ -53,7 +49,12 @@ _PROGRESS = {
 
 
 def plot_cell_to_cell(
-    truth: Any, estimate: Any, *, name: str | None = None, density: bool | None = None
+    truth: Any,
+    estimate: Any,
+    *,
+    name: str | None = None,
+    density: bool | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """Draw an estimate against the truth, as a 2-D histogram of their cells.
 
@@ -70,6 +71,8 @@ def plot_cell_to_cell(
     density : bool
         Draw 1 + delta on logarithmic axes. That is the default for a result that is known
         to be a density of galaxies or matter, but not for a plain array.
+    ax : axes
+        Draw on these axes, and not on a new figure.
 
     Returns
     -------
@@ -87,8 +90,8 @@ def plot_cell_to_cell(
     >>> data = truth + rng.normal(0, 0.3, grid.shape)
     >>> figure = rf.plots.plot_cell_to_cell(truth, data)
     """
-    true = _map(_opened(truth), None)[1]
-    name, found = _map(result := _opened(estimate), name)
+    true = _map(as_result(truth), None)[1]
+    name, found = _map(result := as_result(estimate), name)
     if true.shape != found.shape:
         raise InputError(f"The truth has the shape {true.shape}, but the estimate {found.shape}.")
     known = np.isfinite(true) & np.isfinite(found)
@@ -98,7 +101,7 @@ def plot_cell_to_cell(
     true, found = true[known] + density, found[known] + density
     both = np.concatenate([true, found])
     low = max(both.min(), 1e-2) if density else both.min()
-    figure, axes = new_figure()
+    figure, (axes,) = panels_for(1, ax=ax)
     mesh = draw_cell_to_cell(
         axes,
         true,
@@ -108,134 +111,12 @@ def plot_cell_to_cell(
         note=f"$r$ = {np.corrcoef(true, found)[0, 1]:.2f}",
     )
     add_colour_bar(axes, mesh, "Cells")
-    quantity = r"$1 + \delta$" if density else "value" + _bracket(result.units.get(name))
+    quantity = r"$1 + \delta$" if density else "value" + bracketed(result.units.get(name))
     axes.set(xlabel=f"True {quantity}", ylabel=f"Estimated {quantity}")
     return figure
 
 
-def plot_band_powers(results: Any, *, angular: bool | None = None) -> Figure:
-    """Draw band powers with their errors, above their ratio to the given spectrum.
-
-    Each spectrum gets a pair of panels. A cross spectrum may change its sign, so it has a
-    linear axis, and residuals in place of the ratio.
-
-    Parameters
-    ----------
-    results : Fit, result, file name or dict
-        The `Fit` or the file of ``refield bandpowers``, or the result of `band_powers`,
-        `joint_band_powers` or `sample_spectrum`. To compare several, give a dictionary of
-        them by label. All ratios are then to the spectrum of the first.
-    angular : bool
-        Whether to label the axis l and not k. A `Fit` or a file knows that itself.
-
-    Returns
-    -------
-    Figure
-        A Matplotlib figure, which you can go on to change.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import refield as rf
-    >>> rng = np.random.default_rng(1)
-    >>> observation, truth = rf.scenarios.draw("gaussian", grid=32, rng=rng)
-    >>> figure = rf.plots.plot_band_powers(
-    ...     rf.methods.run("band-powers", observation, bands=3, seed=1)
-    ... )
-    """
-    opened = {label: _opened(each) for label, each in _labelled(results, "Estimate").items()}
-    if not all("amplitude" in _table(each, "TABLE") for each in opened.values()):
-        raise InputError("These results hold no band powers.")
-    first = next(iter(opened.values()))
-    angular = "ell" in _table(first, "TABLE") if angular is None else angular
-    names = list(dict.fromkeys(_table(first, "TABLE")["spectrum"]))
-    columns = len(names) if len(names) <= 4 else 3 + (len(names) > 12)
-    rows = -(-len(names) // columns)
-    layout: dict[str, Any] = {"sharex": "col", "squeeze": False, "height_ratios": (2.2, 1) * rows}
-    figure, axes = new_figure(2 * rows, columns, aspect=0.55, **layout)
-    places = axes.reshape(rows, 2, columns).swapaxes(1, 2).reshape(-1, 2)
-    for unused in places[len(names) :].ravel():
-        unused.set_axis_off()
-    symbol = (r"$C_\ell$" if angular else "$P(k)$") + _bracket(first.units.get("power"))
-    length = r" [$h\,\mathrm{Mpc}^{-1}$]" * ("low" in first.units)
-    for name, (upper, lower) in zip(names, places, strict=False):
-        title = as_text(name).replace("_x_", r" $\times$ ")
-        upper.set(ylabel=symbol, title=title * (len(names) > 1))
-        if lower in places[max(len(names) - columns, 0) : len(names)]:
-            lower.set(xlabel=r"$\ell$" if angular else f"$k${length}")
-            lower.tick_params(labelbottom=True)
-        if not _bands(first, name)[0].size:
-            continue
-        if _is_auto_spectrum(name):
-            _draw_auto_spectrum(upper, lower, opened, name)
-            if len(names) <= 2:
-                upper.legend()
-        else:
-            _draw_cross_spectrum(upper, lower, opened, name)
-    if len(names) > 2:
-        # The panels are too small for legends of their own.
-        pairs = (zip(*each.get_legend_handles_labels()[::-1], strict=True) for each in places[:, 0])
-        entries = {label: handle for each in pairs for label, handle in each}
-        figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=4)
-    return figure
-
-
-def _band_style(label: str, number: int, count: int) -> dict[str, Any]:
-    style: dict[str, Any] = {"label": label, "color": COLOURS[number % len(COLOURS)]}
-    style |= {"fmt": "os^DP"[number % 5], "fillstyle": "none" if number else "full"}
-    return style | {"capsize": 2 * bool(number), "zorder": 3 - number / count}
-
-
-def _is_auto_spectrum(name: str) -> bool:
-    """A stored table has only the name of a spectrum, which `pair_name` made of its components."""
-    component = name[0] if len(name) == 2 else name[: (len(name) - len("_x_")) // 2]
-    return name == pair_name(component, component)
-
-
-def _draw_auto_spectrum(upper: Axes, lower: Axes, opened: Mapping[str, Result], name: str) -> None:
-    """The powers on a logarithmic axis, above their ratio to the first result's given spectrum."""
-    first = next(iter(opened.values()))
-    k, first_power, first_error, reference = _bands(first, name)
-    # B modes without a spectrum of their own are measured in units of E, and should be 0.
-    if (given := _given(first, name)) is None:
-        borrowed = name == "BB" and np.allclose(reference, _bands(first, "EE")[3], atol=0)
-    else:
-        borrowed = not given.any()
-    upper.semilogy(k, reference, "k-", label="Given spectrum" + " of EE" * bool(borrowed))
-    level, negative = 0.0 if borrowed else 1.0, False
-    lower.axhline(level, color="k", linewidth=0.6)
-    for number, (label, result) in enumerate(opened.items()):
-        at, power, error, own = _bands(result, name)
-        style = _band_style(label, number, len(opened))
-        # Between bands of its own, the first spectrum can only be interpolated.
-        unit = own if number == 0 else np.exp(np.interp(at, k, np.log(reference)))
-        draw_band_powers(upper, at, power, error, **style)
-        draw_band_powers(lower, at, power / unit, error / unit, **style)
-        negative |= bool((power <= 0).any())
-    if negative:
-        upper.plot([], [], "kv", fillstyle="none", label=r"$2\sigma$, if negative")
-    # Bands that the data hardly measure would flatten all others.
-    spread = (np.abs(first_power - level * reference) + first_error) / reference
-    reach = 3 * np.percentile(spread, 60)
-    lower.set(ylim=np.clip(lower.get_ylim(), level - reach, level + reach), ylabel="Ratio")
-
-
-def _draw_cross_spectrum(upper: Axes, lower: Axes, opened: Mapping[str, Result], name: str) -> None:
-    """It may change its sign, so the axis is linear, and residuals stand in for ratios."""
-    first = next(iter(opened.values()))
-    k, given = _bands(first, name)[0], _given(first, name)
-    given = 0 * k if given is None else given
-    upper.plot(k, given, "k-")
-    lower.axhline(0, color="k", linewidth=0.6)
-    for number, (label, result) in enumerate(opened.items()):
-        (at, power, error, _), style = _bands(result, name), _band_style(label, number, len(opened))
-        upper.errorbar(at, power, error, **style)
-        lower.errorbar(at, (power - np.interp(at, k, given)) / error, 1, **style)
-    upper.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)
-    lower.set(ylabel=r"Residual [$\sigma$]")
-
-
-def plot_convergence(results: Any, *, quantity: str = "error") -> Figure:
+def plot_convergence(results: Any, *, quantity: str = "error", ax: Axes | None = None) -> Figure:
     """Draw how one or more iterative solves converged, against the iteration.
 
     Parameters
@@ -246,6 +127,8 @@ def plot_convergence(results: Any, *, quantity: str = "error") -> Figure:
     quantity : str
         What to draw: the estimated relative ``error``, the relative ``residual``, the
         relative ``step``, or with ``energy`` the change of the objective.
+    ax : axes
+        Draw on these axes, and not on a new figure.
 
     Returns
     -------
@@ -263,33 +146,49 @@ def plot_convergence(results: Any, *, quantity: str = "error") -> Figure:
     if quantity not in _PROGRESS:
         raise InputError(f"There is no quantity '{quantity}'. {suggest(quantity, _PROGRESS)}")
     curves = {}
-    for label, each in _labelled(results, "").items():
+    for label, each in by_label(results, "").items():
         report = getattr(each, "convergence", each)
         if not len(values := getattr(report, "history", {}).get(quantity, ())):
             raise InputError(f"{label or 'This result'} holds no history of an iterative solve.")
         curves[label or report.solver] = np.abs(values)
-    figure, axes = new_figure()
+    figure, (axes,) = panels_for(1, ax=ax)
     draw_convergence(axes, curves, label=_PROGRESS[quantity])
     return figure
 
 
 def plot_slices(
-    result: Any, *names: str, axis: str = "z", index: int | None = None, thickness: int = 1
+    result: Any,
+    *names: str,
+    axis: str = "z",
+    index: int | None = None,
+    thickness: int = 1,
+    scale: Any = None,
+    ax: Any = None,
+    figure: Figure | SubFigure | None = None,
 ) -> Figure:
     """Draw flat maps side by side. A cube is shown as its mean over a slab.
 
     Parameters
     ----------
-    result : Fit, result, file name or array
-        What holds the maps, which have 1 to 3 axes.
+    result : Fit, result, file name, array or dict
+        What holds the maps, which have 1 to 3 axes. To compare several on one scale, give a
+        dictionary of them by title.
     *names : str
-        The maps to draw, such as ``MEAN``; by default the first and its error.
+        The maps to draw, such as ``MEAN``; by default the first and its error. A
+        dictionary, or one panel's `ax`, shows only the first.
     axis : str
         The axis along which a cube is viewed: ``x``, ``y`` or ``z``.
     index : int
         The slab's middle cell along that axis; by default the middle of the cube.
     thickness : int
         The thickness of the slab, in cells.
+    scale : ColourScale, pair of floats, result or array
+        The colours of every map but the errors: a scale, its two ends, or a result or an
+        array whose own colours are to be used. Give a truth and an estimate the same one.
+    ax : axes or sequence of axes
+        Draw on these, which are one for each panel.
+    figure : Figure or SubFigure
+        Draw on this, and not on a new figure.
 
     Returns
     -------
@@ -306,21 +205,39 @@ def plot_slices(
     >>> delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
     >>> figure = rf.plots.plot_slices(delta, thickness=3)
     """
-    geometry, panels = _panels(_opened(result), names)
+    geometry, panels = _panels(result, names, scale, alone=isinstance(ax, Axes))
     if geometry.nside:
         raise InputError("These are HEALPix maps. Draw them with plot_sky.")
-    return side_by_side(panels, geometry, axis=axis, index=index, thickness=thickness)
+    slab: dict[str, Any] = {"axis": axis, "index": index, "thickness": thickness}
+    # Titles that the user chose are kept as they are.
+    named = not isinstance(result, Mapping)
+    return side_by_side(panels, geometry, **slab, name_slab=named, ax=ax, figure=figure)[0]
 
 
-def plot_sky(result: Any, *names: str) -> Figure:
+def plot_sky(
+    result: Any,
+    *names: str,
+    scale: Any = None,
+    ax: Any = None,
+    figure: Figure | SubFigure | None = None,
+) -> Figure:
     """Draw HEALPix maps in Mollweide projection, with a graticule of 30 degrees.
 
     Parameters
     ----------
-    result : Fit, result, file name or array
-        What holds the maps. An array is in RING order.
+    result : Fit, result, file name, array or dict
+        What holds the maps. An array is in RING order. To compare several on one scale,
+        give a dictionary of them by title.
     *names : str
-        The maps to draw, such as ``MEAN``; by default the first and its error.
+        The maps to draw, such as ``MEAN``; by default the first and its error. A
+        dictionary, or one panel's `ax`, shows only the first.
+    scale : ColourScale, pair of floats, result or array
+        The colours of every map but the errors: a scale, its two ends, or a result or an
+        array whose own colours are to be used. Give a truth and an estimate the same one.
+    ax : axes or sequence of axes
+        Draw on these, which are one for each panel.
+    figure : Figure or SubFigure
+        Draw on this, and not on a new figure.
 
     Returns
     -------
@@ -333,16 +250,18 @@ def plot_sky(result: Any, *names: str) -> Figure:
     >>> import refield as rf
     >>> figure = rf.plots.plot_sky(np.arange(12.0 * 4**2))
     """
-    geometry, panels = _panels(_opened(result), names)
+    geometry, panels = _panels(result, names, scale, alone=isinstance(ax, Axes))
     if not geometry.nside and geometry.shape != (12 * round((geometry.shape[0] / 12) ** 0.5) ** 2,):
         raise InputError("These are not HEALPix maps. Draw them with plot_slices.")
-    figure = map_figure(panels)
-    for axes in figure.axes:
+    whole, places = draw_panels(panels, None, None, ("", ""), ax=ax, figure=figure)
+    for axes in places:
         draw_graticule(axes)
-    return figure
+    return whole
 
 
-def plot_flow(result: Any) -> Figure:
+def plot_flow(
+    result: Any, *, scale: Any = None, ax: Any = None, figure: Figure | SubFigure | None = None
+) -> Figure:
     """Draw a reconstructed flow in the supergalactic plane, and its bulk flow.
 
     The panels show the density with arrows of the velocity, the error of the density if
@@ -352,6 +271,12 @@ def plot_flow(result: Any) -> Figure:
     ----------
     result : Fit or file name
         The `Fit` or the file of ``refield velocity``, or the file ``truth.fits`` of its mock.
+    scale : ColourScale, pair of floats, result or array
+        The colours of the density, as in `plot_slices`.
+    ax : axes or sequence of axes
+        Draw on these, which are one for each panel.
+    figure : Figure or SubFigure
+        Draw on this, and not on a new figure.
 
     Returns
     -------
@@ -364,8 +289,8 @@ def plot_flow(result: Any) -> Figure:
     >>> mock = rf.scenarios.mock("velocity", objects=100, grid=6, seed=1)
     >>> figure = rf.plots.plot_flow(rf.methods.run("wiener", mock.observation))
     """
-    opened = _opened(result)
-    bulk, geometry = _table(opened, "BULK"), opened.geometry
+    opened = as_result(result)
+    bulk, geometry = table_of(opened, "BULK"), opened.geometry
     if "VX" not in opened.maps or not bulk or geometry is None or len(geometry.shape) != 3:
         raise InputError("This result holds no cube of velocities.")
     flow, error = (
@@ -380,6 +305,9 @@ def plot_flow(result: Any) -> Figure:
         bulk_flow=np.asarray(flow),
         density_std=opened.maps.get("DELTA_STD"),
         bulk_flow_std=error,
+        scale=None if scale is None else _given_scale(scale, None, r"$\delta$"),
+        ax=ax,
+        figure=figure,
     )
 
 
@@ -390,14 +318,19 @@ def side_by_side(
     axis: str = "z",
     index: int | None = None,
     thickness: int = 1,
-) -> Figure:
-    """Maps side by side: curves in 1-D, a slab in 3-D, and the sky for HEALPix."""
+    name_slab: bool = True,
+    **place: Any,
+) -> tuple[Figure, list[Axes]]:
+    """Maps side by side: curves in 1-D, a slab in 3-D, and the sky for HEALPix.
+
+    `place` is the user's ``ax`` or ``figure``. It returns the whole figure, and the panels' axes.
+    """
     panels = [replace(x, scale=replace(x.scale, label=typeset_unit(x.scale.label))) for x in panels]
     if geometry.nside:
-        return map_figure(panels)
+        return draw_panels(panels, None, None, ("", ""), **place)
     edges, labels = _axes(geometry)
     if len(geometry.shape) == 1:
-        return _curves(panels, edges[0], labels[0])
+        return _curves(panels, edges[0], labels[0], **place)
     if len(geometry.shape) == 3:
         if axis not in ("x", "y", "z"):
             raise InputError(f"The axis must be x, y or z, not '{axis}'.")
@@ -408,67 +341,12 @@ def side_by_side(
             raise InputError(f"The slab must lie within the {cells} cells along {axis}.")
         slab = np.arange(first, first + thickness)
         where = f"slice {first}" if thickness == 1 else f"slices {first} to {slab[-1]}"
+        where = f", {where}" if name_slab else ""
         panels = [
-            Panel(f"{x.title}, {where}", x.values.take(slab, along).mean(along), x.scale)
-            for x in panels
+            Panel(x.title + where, x.values.take(slab, along).mean(along), x.scale) for x in panels
         ]
         del edges[2 - along], labels[2 - along]
-    return map_figure(panels, extent=(*edges[0], *edges[1]), axis_labels=(labels[0], labels[1]))
-
-
-def _opened(subject: Any) -> Result:
-    """Anything that holds results, in the form of a stored file."""
-    if is_file_name(subject):
-        return read_result(subject)
-    if isinstance(subject, Result):
-        return subject
-    if isinstance(subject, Fit):
-        geometry = subject.observation.geometry
-        return Result(subject.maps, subject.tables, subject.header, geometry, subject.units)
-    if hasattr(subject, "amplitude_error"):
-        keys = ["k", "amplitude", "amplitude_error", "power", "power_error"]
-        if spectra := getattr(subject, "spectra", ()):
-            keys.append("given")
-        else:
-            spectra = ("EE", "BB") if subject.amplitude.ndim == 2 else ("TT",)
-        table = {key: np.ravel(getattr(subject, key)) for key in keys}
-        table["spectrum"] = np.repeat(spectra, len(subject.bands))
-        return Result({}, {"TABLE": table}, {}, None, {})
-    found = {key.upper(): getattr(subject, key, None) for key in _ESTIMATES}
-    maps = {"MAP": subject} if isinstance(subject, np.ndarray) else found
-    maps = {name: x for name, x in maps.items() if isinstance(x, np.ndarray)}
-    if not maps:
-        raise InputError(f"A {type(subject).__name__} is no result, file or array.")
-    return Result(maps, {}, {}, Geometry(next(iter(maps.values())).shape), {})
-
-
-def _labelled(results: Any, label: str) -> Mapping[str, Any]:
-    if isinstance(results, Mapping) and not results:
-        raise InputError("There are no results to draw.")
-    return results if isinstance(results, Mapping) else {label: results}
-
-
-def _table(result: Result, name: str) -> dict[str, Array]:
-    table = result.tables.get(name, {})
-    return {key: np.asarray(table[key]) for key in getattr(table, "colnames", table)}
-
-
-def _bands(result: Result, spectrum: str) -> tuple[Array, Array, Array, Array]:
-    """k, the power, its error, and the unit of the amplitudes, in the bands that have a result."""
-    rows = _measured_rows(result, spectrum)
-    k, error = rows["ell" if "ell" in rows else "k"], rows["power_error"]
-    return k, rows["power"], error, error / rows["amplitude_error"]
-
-
-def _given(result: Result, spectrum: str) -> Array | None:
-    """The given spectrum in those bands, with its sign. Only results of several fields have it."""
-    return _measured_rows(result, spectrum).get("given")
-
-
-def _measured_rows(result: Result, spectrum: str) -> dict[str, Array]:
-    table = _table(result, "TABLE")
-    rows = (table["spectrum"].astype(str) == str(spectrum)) & (table["amplitude_error"] > 0)
-    return {key: column[rows] for key, column in table.items()}
+    return draw_panels(panels, None, (*edges[0], *edges[1]), (labels[0], labels[1]), **place)
 
 
 def _map(result: Result, name: str | None) -> tuple[str, Array]:
@@ -479,31 +357,79 @@ def _map(result: Result, name: str | None) -> tuple[str, Array]:
     return name, np.asarray(result.maps[name], float)
 
 
+def _is_array(result: Result) -> bool:
+    return list(result.maps) == ["MAP"] and not result.header
+
+
 def _is_density(result: Result, name: str) -> bool:
     # A flow's contrast is linear, and can fall below -1.
     return name in ("DELTA", "MEAN") and "DELTA" in result.maps and "VX" not in result.maps
 
 
-def _panels(result: Result, names: Sequence[str]) -> tuple[Geometry, list[Panel]]:
-    first = _map(result, None)[0]
-    names = names or [first, *(x for x in (f"{first}_STD", "STD") if x in result.maps)][:2]
-    geometry, panels = result.geometry, []
+def _panels(
+    subject: Any, names: Sequence[str], scale: Any, *, alone: bool
+) -> tuple[Geometry, list[Panel]]:
+    """The named maps of one result or of a dictionary of them, and where their pixels lie."""
+    results = {title: as_result(each) for title, each in by_label(subject, "").items()}
+    # An array knows neither its unit nor its place, so a result beside it speaks for it.
+    leader = max(results.values(), key=lambda each: not _is_array(each))
+    first, geometry = _map(leader, None)[0], leader.geometry
     assert geometry is not None
-    for name, stack in (_map(result, each) for each in names):
-        values, quantity = stack.reshape(-1, *geometry.shape)[0], name.removesuffix("_STD")
-        title, symbol = _NAMES.get(first if name == "STD" else quantity, (None, "map units"))
-        title = title or as_text(quantity).replace("_", " ").capitalize()
-        if _is_density(result, name):
-            values, scale = 1 + values, density_scale(1 + values)
-        else:
-            scale_of = ColourScale.signed if np.nanmin(values) < 0 else ColourScale.positive
-            scale = scale_of(values, typeset_unit(result.units.get(name)) or symbol)
-        panels.append(Panel("Error" if name.endswith("STD") else title, values, scale))
+    if _is_array(leader) and isinstance(scale, Fit | Result):
+        placed = as_result(scale).geometry
+        geometry = placed if placed and placed.shape == geometry.shape else geometry
+    wanted: Sequence[str | None] = names or [None]
+    if not (names or alone or isinstance(subject, Mapping)):
+        wanted = [None, *(x for x in (f"{first}_STD", "STD") if x in leader.maps)][:2]
+
+    panels = []
+    for name in wanted:
+        own = _map(leader, name)[0]
+        maps = {
+            title: _image(each, None if _is_array(each) else name, geometry)
+            for title, each in results.items()
+        }
+        title, colours = _looks(leader, own, np.stack(list(maps.values())))
+        if scale is not None and (len(wanted) == 1 or not own.endswith("STD")):
+            colours = _given_scale(scale, name, r"$\delta$" if colours.offset else colours.label)
+        for label, values in maps.items():
+            both = f"{label}: {title.lower()}" if len(wanted) > 1 else label
+            panels.append(Panel(both if label else title, values, colours))
     return geometry, panels
 
 
-def _bracket(unit: str | None) -> str:
-    return f" [{typeset_unit(unit)}]" if unit else ""
+def _image(result: Result, name: str | None, geometry: Geometry) -> Array:
+    """A result's map, or the first of its stack."""
+    values = _map(result, name)[1]
+    if values.shape[-len(geometry.shape) :] != geometry.shape:
+        raise InputError(f"Maps of the shapes {values.shape} and {geometry.shape} do not compare.")
+    return values.reshape(-1, *geometry.shape)[0]
+
+
+def _looks(result: Result, name: str, values: Array) -> tuple[str, ColourScale]:
+    """The title of a result's map, and the colours that suit these values of it."""
+    quantity = _map(result, None)[0] if name == "STD" else name.removesuffix("_STD")
+    title, symbol = _NAMES.get(quantity, (None, "map units"))
+    title = title or as_text(quantity).replace("_", " ").capitalize()
+    if name.endswith("STD"):
+        title = "Error"
+    if _is_density(result, name):
+        return title, ColourScale.density(values)
+    scale_of = ColourScale.signed if np.nanmin(values) < 0 else ColourScale.positive
+    return title, scale_of(values, typeset_unit(result.units.get(name)) or symbol)
+
+
+def _given_scale(scale: Any, name: str | None, label: str) -> ColourScale:
+    """What ``scale=`` stands for. Two ends, which are values of the map, get this `label`."""
+    if isinstance(scale, ColourScale):
+        return scale
+    if isinstance(scale, tuple | list):
+        if len(scale) != 2 or not scale[0] < scale[1]:
+            raise InputError(f"scale={scale}: give the low end and then the high end.")
+        return ColourScale(scale[0], scale[1], label, SIGNED if scale[0] < 0 else POSITIVE)
+    other = as_result(scale)
+    name, values = _map(other, name if name in other.maps else None)
+    return _looks(other, name, values)[1]
 
 
 def _axes(geometry: Geometry) -> tuple[list[tuple[float, float]], list[str]]:
@@ -518,14 +444,17 @@ def _axes(geometry: Geometry) -> tuple[list[tuple[float, float]], list[str]]:
             offsets = ends + 1 - cards.get(f"CRPIX{n + 1}", 0)
             ends, unit = cards.get(f"CRVAL{n + 1}", 0) + steps[n, n] * offsets, geometry.units[n]
         edges.append((float(ends[0]), float(ends[1])))
-        labels.append(f"${'xyz'[n]}$" + _bracket(unit))
+        labels.append(f"${'xyz'[n]}$" + bracketed(unit))
     return edges, labels
 
 
-def _curves(panels: Sequence[Panel], ends: tuple[float, float], label: str) -> Figure:
-    figure, grid = new_figure(len(panels), width=PAGE, aspect=0.22, sharex=True, squeeze=False)
-    for axes, panel in zip(grid.flat, panels, strict=True):
-        axes.plot(np.linspace(*ends, 2 * panel.values.size + 1)[1::2], panel.values)
+def _curves(
+    panels: Sequence[Panel], ends: tuple[float, float], label: str, **place: Any
+) -> tuple[Figure, list[Axes]]:
+    figure, places = panels_for(len(panels), width=PAGE, aspect=0.22, sharex=True, **place)
+    for axes, panel in zip(places, panels, strict=True):
+        x = np.linspace(*ends, 2 * panel.values.size + 1)[1::2]
+        axes.plot(x, panel.values + panel.scale.offset)
         axes.set(title=panel.title, ylabel=panel.scale.label, xlim=ends)
-    grid[-1, 0].set_xlabel(label)
-    return figure
+    places[-1].set_xlabel(label)
+    return figure, places

@@ -2,18 +2,19 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib as mpl
 import numpy as np
 from cycler import cycler
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import (
     Formatter,
     Locator,
@@ -68,6 +69,9 @@ _JOURNALS: dict[str, tuple[dict[str, Any], tuple[float, float]]] = {
     "jcap": (_MODERN | {"axes.unicode_minus": False, "font.size": 8.5}, (3.6, 151 / 25.4)),
 }
 
+#: Units that the general rules of `typeset_unit` would set clumsily.
+_UNITS = {"h/Mpc": r"$h\,\mathrm{Mpc}^{-1}$", "(h/Mpc)^3": r"$h^3\,\mathrm{Mpc}^{-3}$"}
+
 _widths = ContextVar("widths", default=(COLUMN, PAGE))
 
 
@@ -95,7 +99,7 @@ def journal_style(*styles: FileName) -> Iterator[None]:
     >>> with rf.plots.journal_style("mnras"):
     ...     figure = rf.plots.plot_slices(np.eye(8))
     >>> round(float(figure.get_figwidth()), 2)
-    3.42
+    3.32
     """
     settings, widths = dict(_SETTINGS), (COLUMN, PAGE)
     for style in styles:
@@ -133,19 +137,128 @@ def read_style(style: FileName) -> tuple[dict[str, Any], tuple[float, float] | N
     return settings, column and (column, column * PAGE / COLUMN)
 
 
+def subplots(
+    rows: int = 1,
+    columns: int = 1,
+    *,
+    width: Literal["column", "page"] | None = None,
+    aspect: float = 0.8,
+    subfigures: bool = False,
+    **options: Any,
+) -> tuple[Figure, Any]:
+    """Make an empty figure of the journal's width, for the plots to draw on.
+
+    Parameters
+    ----------
+    rows, columns : int
+        The numbers of panels.
+    width : str
+        ``column`` or ``page``, in the present `journal_style`. By default a figure with one
+        column of panels is a column wide, and any other is as wide as the page.
+    aspect : float
+        The height of a panel over its width, with its labels.
+    subfigures : bool
+        Make subfigures, for the plots' ``figure=``, in place of axes for their ``ax=``.
+    **options
+        Those of Matplotlib's ``subplots`` or ``subfigures``, such as `sharex` or
+        `height_ratios`.
+
+    Returns
+    -------
+    figure : Figure
+        A Matplotlib figure.
+    panels : axes, subfigure, or array of them
+        As from Matplotlib.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> with rf.plots.journal_style("mnras"):
+    ...     figure, (left, right) = rf.plots.subplots(1, 2, width="page")
+    ...     _ = rf.plots.plot_slices(np.eye(8), ax=left)
+    >>> round(figure.get_figwidth() * 25.4)
+    177
+    """
+    if width not in (None, "column", "page"):
+        raise InputError(f"The width must be 'column' or 'page', not {width!r}.")
+    if min(rows, columns) < 1:
+        raise InputError(f"A figure needs a row and a column, not {rows} and {columns}.")
+    inches = {None: None, "column": COLUMN, "page": PAGE}[width]
+    figure = _empty_figure(rows, columns, inches, aspect)
+    divide = figure.subfigures if subfigures else figure.subplots
+    return figure, divide(rows, columns, **options)
+
+
 def new_figure(
     rows: int = 1,
     columns: int = 1,
     *,
     width: float | None = None,
     aspect: float = 0.8,
+    figure: Figure | SubFigure | None = None,
     **options: Any,
 ) -> tuple[Figure, Any]:
-    """A figure and its axes, as from ``subplots``. `aspect` is a panel's height over its width."""
+    """A whole figure and new axes on it: on the user's `figure` or subfigure, if there is one.
+
+    `aspect` is a panel's height over its width, and `options` are those of ``subplots``.
+    """
+    if figure is None:
+        figure = _empty_figure(rows, columns, width, aspect)
+    elif not isinstance(figure, Figure | SubFigure):
+        raise InputError(
+            f"figure= takes a Matplotlib figure or subfigure, not {type(figure).__name__}. "
+            "Give axes as ax=."
+        )
+    whole = _whole(figure)
+    if whole.get_layout_engine() is None and not whole.axes:
+        whole.set_layout_engine("constrained")
+    return whole, figure.subplots(rows, columns, **options)
+
+
+def panels_for(
+    count: int,
+    columns: int = 1,
+    *,
+    ax: Any = None,
+    figure: Figure | SubFigure | None = None,
+    **options: Any,
+) -> tuple[Figure, list[Axes]]:
+    """The whole figure and `count` axes: the user's `ax`, or else those of `new_figure`."""
+    if ax is None:
+        rows = -(-count // columns)
+        whole, grid = new_figure(rows, columns, figure=figure, squeeze=False, **options)
+        for unused in grid.flat[count:]:
+            unused.remove()
+        return whole, list(grid.flat[:count])
+    if figure is not None:
+        raise InputError("Give ax= or figure=, but not both.")
+    given = list(np.ravel(ax))
+    if not all(isinstance(each, Axes) for each in given):
+        raise InputError("ax= takes Matplotlib axes, or a list of them. Give a figure as figure=.")
+    if len(given) != count:
+        raise InputError(
+            f"This plot has {count} panel{'s' if count > 1 else ''}, but ax= holds {len(given)} "
+            "axes. Give one for each panel, or a subfigure as figure=."
+        )
+    return _whole(given[0].figure), given
+
+
+def _empty_figure(rows: int, columns: int, width: float | None, aspect: float) -> Figure:
     width = width or (COLUMN if columns == 1 else PAGE)
     width = float(np.interp(width, (0, COLUMN, PAGE), (0, *_widths.get())))
-    figure = Figure(figsize=(width, width / columns * aspect * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, **options)
+    return Figure(figsize=(width, width / columns * aspect * rows), layout="constrained")
+
+
+def _whole(part: Figure | SubFigure) -> Figure:
+    whole = part.get_figure(root=True)
+    assert isinstance(whole, Figure)
+    return whole
+
+
+def legend_above(part: Figure | SubFigure, entries: Mapping[str, Any], *, columns: int) -> None:
+    """One legend for all panels of a figure or subfigure, from the handle of each label."""
+    part.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
 
 
 def short_log_ticks(low: float, high: float) -> tuple[Locator, Formatter] | None:
@@ -166,7 +279,7 @@ def typeset_unit(unit: str | None) -> str:
     """A unit from a file, as a label. Its own TeX is kept only if Matplotlib can set it."""
     from matplotlib.mathtext import MathTextParser
 
-    label = unit or ""
+    label = _UNITS.get(unit or "", unit or "")
     if "$" not in label:
         label = re.sub(r"\^(-?\d)", r"$^{\1}$", label).replace("uK", r"$\mu$K")
         label = label.replace("Mpc/h", "$h^{-1}$Mpc")
@@ -176,6 +289,11 @@ def typeset_unit(unit: str | None) -> str:
     except (ValueError, RecursionError):
         return as_text(unit or "")
     return label
+
+
+def bracketed(unit: str | None) -> str:
+    """A unit as the end of a label."""
+    return f" [{typeset_unit(unit)}]" if unit else ""
 
 
 def save_figure(figure: Figure, *paths: str | os.PathLike[str]) -> None:

@@ -67,7 +67,6 @@ def two_mrs(*, result: Path, galaxies: Path, radius: float) -> Figure:
     )
     for axes in figure.axes:
         axes.images[0].set_cmap(axes.images[0].get_cmap().with_extremes(bad="white"))
-    figure.axes[0].child_axes[0].set_visible(False)
     _draw_galaxies(figure.axes[0], galaxies, radius, half_depth=radius / len(fit["DELTA"]))
     _name_clusters(figure.axes[1], radius)
     velocity = [supergalactic_plane(fit[f"V{axis}"], radius) for axis in "XYZ"]

@@ -1,3 +1,11 @@
+from .curves import band_error as band_error
+from .curves import error_density as error_density
+from .curves import error_radius as error_radius
+from .curves import power_ratio_k as power_ratio_k
+from .curves import pull_radius as pull_radius
+from .curves import r_k as r_k
+from .curves import r_radius as r_radius
+from .curves import transfer_k as transfer_k
 from .derivatives import adjoint_error as adjoint_error
 from .metrics import correlation as correlation
 from .metrics import coverage as coverage

@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
 
 from refield.io.records import Record
 from refield.papers.kitaura2008.case_figures import AXES
@@ -56,8 +55,6 @@ def estimators(*, fits: Record) -> Figure:
     ]
     panels += [Panel(title, 1 + fits[key], scale) for key, title in _ESTIMATORS.items()]
     figure = map_figure(panels, columns=3, extent=(0, box, 0, box), axis_labels=AXES)
-    for axes in figure.axes:
-        axes.child_axes[0].yaxis.set_minor_formatter(NullFormatter())
     for axes, key in zip(figure.axes[2:], _ESTIMATORS, strict=True):
         distance, r = relative_error(fits[key], truth) ** 2, correlation(fits[key], truth)
         backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}

@@ -1,0 +1,86 @@
+"""The auto and cross spectra of an estimate and its truth, within a mask.
+
+A ratio of plain pseudo-spectra would be wrong. The mask's edges carry the large scales, which an
+estimator recovers well, into the small ones, which it does not. So before a band is measured, all
+larger scales are taken out of both maps, by subtracting their local means over the kept pixels.
+
+Undoing the coupling afterwards, as MASTER does, leaves the scatter of the leaked power. For steep
+spectra that often gives a negative power, or a correlation above 1. Neither can happen here.
+"""
+
+import numpy as np
+
+from refield.spaces.bands import Bands
+from refield.spaces.fft import fast_length
+from refield.spaces.grid import Grid
+from refield.spaces.space import FWHM_PER_SIGMA, Space
+from refield.spaces.sphere import Sphere
+from refield.support.arrays import Array
+
+# These three were tuned on spectra that fall as k^-3 and k^-5, under holes, wedges and single
+# pixels. The local mean is taken under a Gaussian whose sigma is this many times 1 / k.
+_REACH = 2.0
+# A second subtraction takes out most of the gradient that the first leaves at an edge.
+_SUBTRACTIONS = 2
+# A pixel's weight is the share of that Gaussian which is kept, to this power.
+_APODISATION = 4
+# An edge that is not periodic becomes a masked margin, of this share of the side.
+_MARGIN = 0.25
+
+
+def usual_bands(space: Space, count: int) -> Bands:
+    """Bands of equal width in log k, up to the Nyquist frequency or l = 2 nside."""
+    if isinstance(space, Sphere):
+        low, high = 2.0, min(2 * space.nside, space.lmax) + 0.5
+    else:
+        assert isinstance(space, Grid)
+        low, high = space.fundamental, space.nyquist * (1 + 1e-9)
+    bands = Bands(np.geomspace(low, max(high, 1.5 * low), count + 1))
+    return Bands(np.append(bands.low[bands.counts(space) > 0], bands.edges[-1]))
+
+
+def paired_spectra(
+    first: Array, second: Array, space: Space, bands: Bands, kept: Array, *, periodic: bool
+) -> Array:
+    """[3, band]: the power of the first map, that of the second, and their cross power.
+
+    The maps have the shape [any, *space.shape], and the powers of their components add up.
+    """
+    if kept.all() and periodic:
+        a, b = (np.array([space.analyse(x) for x in each]) for each in (first, second))
+        return _band_sums(a, b, space, bands) / bands.counts(space)
+    maps, mask = np.where(kept, [first, second], 0.0), 1.0 * kept
+    wavenumbers = bands.average(space, space.wavenumbers)
+    if not periodic and isinstance(space, Grid):
+        margins = [(0, fast_length(round((1 + _MARGIN) * n)) - n) for n in mask.shape]
+        maps = np.pad(maps, [(0, 0)] * (maps.ndim - mask.ndim) + margins)
+        mask = np.pad(mask, margins)
+        space = Grid(mask.shape, pixel=space.pixel, spin=space.spin)
+    powers = np.full((3, len(bands)), np.nan)
+    for band in np.flatnonzero(wavenumbers > 0):
+        alone = Bands(bands.edges[band : band + 2])
+        a, b = _small_scales(maps, mask, space, FWHM_PER_SIGMA * _REACH / wavenumbers[band])
+        powers[:, band] = _band_sums(a, b, space, alone)[:, 0] / alone.counts(space)
+    return powers
+
+
+def _small_scales(maps: Array, mask: Array, space: Space, fwhm: float) -> Array:
+    """The modes of maps [2, any, *space.shape] without their means over this width."""
+    scalar, gain = space.with_spin(0), space.gaussian_beam(fwhm)
+    share = np.clip(scalar.transform(scalar.gaussian_beam(fwhm)).convolve(mask), 1e-3, 1)
+    weights, smooth = mask * share**_APODISATION, space.transform(gain).convolve
+    weights /= np.sqrt(np.mean(weights**2))
+    modes = []
+    for values in maps.reshape(-1, *space.shape):
+        for _ in range(_SUBTRACTIONS):
+            values = mask * (values - smooth(values) / share)
+        modes.append(space.to_modes(weights * values))
+    # Each subtraction also took a known share of the band itself.
+    left = np.maximum(1 - gain, 0.1) ** _SUBTRACTIONS
+    return np.reshape(modes, (2, -1, *space.mode_shape)) / left
+
+
+def _band_sums(first: Array, second: Array, space: Space, bands: Bands) -> Array:
+    products = np.array([first * first.conj(), second * second.conj(), first * second.conj()]).real
+    summed = products.reshape(3, -1, *space.mode_counts.shape).sum(axis=1)
+    return bands.total(space, summed) * space.pixel_volume
