@@ -53,6 +53,10 @@ from .spaces.bands import measure_spectrum as measure_spectrum
 from .spaces.grid import Grid as Grid
 from .spaces.plate_carree import PlateCarree as PlateCarree
 from .spaces.sphere import Sphere as Sphere
+from .studies.running import calibrate as calibrate
+from .studies.running import sweep as sweep
+from .studies.sweep import Sweep as Sweep
+from .studies.sweep import read_sweep as read_sweep
 from .support.errors import InputError as InputError
 from .support.errors import RefieldError as RefieldError
 from .support.errors import RefieldWarning as RefieldWarning

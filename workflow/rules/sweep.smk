@@ -3,6 +3,7 @@
 SWEEP_FOLDER = plan.sweep.folder
 sweep_batches = refield_rules.stage("batch", sweep=True)
 sweep_tables = refield_rules.stage("table", sweep=True)
+sweep_records = refield_rules.stage("record", sweep=True)
 sweep_figures = refield_rules.stage("figure", sweep=True)
 
 
@@ -29,7 +30,7 @@ rule sweep_batch:
 
 
 rule sweep_table:
-    """List the sweep's results for each realisation, or their means."""
+    """List the sweep's results for each realisation, their means, or its curves."""
     input:
         sweep_tables.inputs,
     output:
@@ -57,8 +58,30 @@ rule sweep_table:
         RUN_JOB
 
 
+rule sweep_record:
+    """Note the sweep's settings, units and warnings, and write its summary as LaTeX."""
+    input:
+        sweep_records.inputs,
+    output:
+        SWEEP_FOLDER / "sweep.yaml",
+        SWEEP_FOLDER / "tables/summary.tex",
+    log:
+        SWEEP_FOLDER / "logs/sweep_record_sweep.log",
+    priority: sweep_records.priority
+    localrule: sweep_records.light
+    conda:
+        "../environment.yaml"
+    threads: sweep_records.threads
+    resources:
+        **sweep_records.resources,
+    params:
+        **sweep_records.params,
+    shell:
+        RUN_JOB
+
+
 rule sweep_figure:
-    """Plot the sweep's metrics against one of its parameters."""
+    """Plot the sweep's metrics against its parameters, or one of its curves."""
     input:
         sweep_figures.inputs,
     output:

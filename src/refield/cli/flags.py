@@ -36,7 +36,9 @@ def shown(model: type[Options]) -> dict[str, Shown]:
         if isinstance(field.default, bool) or model.is_three_way(key):
             metavar = ""
         elif field.default is not None and not field.is_required():
-            text += f" Default: {field.default}."
+            text += f" Default: {field.default} {declared.unit}".rstrip() + "."
+        elif declared.unit:
+            text += f" A bare number is in {declared.unit}."
         if key in first:
             text = f"The {'opposite of' if model.is_three_way(key) else 'same as'} {first[key]}."
         lines[flag] = Shown(metavar, text.strip(), declared.repeated)

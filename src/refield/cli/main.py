@@ -58,10 +58,13 @@ def _application(arguments: list[str]) -> typer.Typer:
     app.command("workflow", context_settings=workflow.CONTEXT)(workflow.command)
     mocks = _group("Simulate data for the other commands, with their truth.")
     app.add_typer(mocks, name="mock")
-    kinds = load("refield.scenarios.commands:COMMANDS") if words[:1] == ["mock"] else {}
-    for kind, model in kinds.items():
-        built = load("refield.cli.mock:build")(kind) if words[:2] == ["mock", kind] else _unbuilt
-        mocks.command(kind, **_help(model.__doc__))(built)
+    kinds = load("refield.scenarios.registry:MOCKS") if words[:1] == ["mock"] else {}
+    for kind, entry in sorted(kinds.items()):
+        if words[:2] == ["mock", kind]:
+            built, text = load("refield.cli.mock:build")(kind)
+        else:
+            built, text = _unbuilt, entry.summary
+        mocks.command(kind, **_help(text))(built)
     return app
 
 

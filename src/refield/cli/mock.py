@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 from refield.cli.flags import Given, as_command, in_effect, keywords, shown
 from refield.cli.run import Run, RunOptions
-from refield.scenarios.commands import COMMANDS
+from refield.scenarios.commands import command_of
+from refield.scenarios.registry import mock_by
 from refield.support import start_up
 
 
-def build(kind: str) -> Callable[..., None]:
-    """The command that simulates this kind of data."""
-    model = COMMANDS[kind]
+def build(kind: str) -> tuple[Callable[..., None], str]:
+    """The command that simulates this kind of data, and its help."""
+    model = command_of(kind)
 
     def action(arguments: dict[str, str], given: Given) -> None:
         run = Run(f"mock {kind}", arguments, given)
@@ -20,10 +21,11 @@ def build(kind: str) -> Callable[..., None]:
             folder = run.folder("mock", options.file_names())
             run.record(in_effect(model, values))
             start_up.end()
-            mock = options.draw(run.seed)
+            mock = mock_by(kind, options, run.seed)
             run.write({folder / name: file for name, file in mock.scenario.files(mock).items()})
             run.plot(mock)
             run.say(*options.summary(mock))
-            run.suggest(options.next_command(mock, folder))
+            if reader := mock.scenario.command(mock, folder):
+                run.suggest(reader)
 
-    return as_command(action, (), shown(model) | shown(RunOptions))
+    return as_command(action, (), shown(model) | shown(RunOptions)), str(model.__doc__)

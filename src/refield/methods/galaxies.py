@@ -41,12 +41,14 @@ BiasError = Annotated[
 GrowthRate = Annotated[
     float | None, Flag("The growth rate f; else from omega_matter and the epoch.", "F")
 ]
-Dispersion = Annotated[Amount | None, Flag("Random motions; 150km/s, or a mock's.", "SPEED")]
+Dispersion = Annotated[
+    Amount | None, Flag("Random motions; 150km/s, or a mock's.", "SPEED", unit="km/s")
+]
 DispersionIndex = Annotated[
     float | None, Flag("Random motions grow as (1 + delta)^X in peaks; 0.3, or a mock's.")
 ]
 Smoothing = Annotated[
-    Amount, Flag("The Gaussian that smooths the flow, in Mpc/h.", "SIGMA", aliases=("smooth",))
+    Amount, Flag("The Gaussian that smooths the flow.", "SIGMA", aliases=("smooth",), unit="Mpc/h")
 ]
 LineOfSight = Annotated[str, Flag("An axis stands for a distant observer.", "radial|x|y|z")]
 _TUNING_STEPS, _CHAINS = 40, 2

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import inspect
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from importlib import import_module
-from pathlib import Path
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, get_args
-
-from pydantic import create_model
 
 from refield.methods.fit import Estimate, Fit
 from refield.methods.options import SolverOptions
-from refield.support.errors import InputError, suggest
+from refield.support.errors import InputError
 from refield.support.options import Options, load
+from refield.support.own_code import (
+    load_function,
+    name_of,
+    named_parameters,
+    options_model,
+    split_path,
+)
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -51,6 +53,8 @@ class Method:
     tolerance: float | None = None
     #: The tables that get files of their own, which a command checks before its work.
     side_tables: tuple[str, ...] = ()
+    #: The function itself, if it is a user's.
+    own: Callable[..., Any] | None = None
 
     @property
     def path(self) -> str:
@@ -59,19 +63,17 @@ class Method:
 
     @cached_property
     def function(self) -> Callable[..., Any]:
-        return load(self.path)
+        return load(self.path) if self.own is None else self.own
 
     @cached_property
     def options(self) -> type[Options]:
         """The model that checks the options."""
-        fields: dict[str, Any] = {
-            name: (self._annotation(each), ... if each.default is each.empty else each.default)
-            for name, each in self._parameters.items()
-            if name != "rng" and not (name == "solver" and self._solver_kind)
-        }
-        if self._solver_kind:
-            fields |= {key: (f.annotation, f) for key, f in SolverOptions.model_fields.items()}
-        return create_model("Options", __base__=Options, **fields)
+        plain = {name: each for name, each in self._parameters.items() if name != "rng"}
+        if not self._solver_kind:
+            return options_model(self.function, plain)
+        del plain["solver"]
+        solver = {key: (f.annotation, f) for key, f in SolverOptions.model_fields.items()}
+        return options_model(self.function, plain, solver)
 
     @property
     def variants(self) -> tuple[str, ...]:
@@ -89,7 +91,7 @@ class Method:
     def fit(self, seen: Observation, options: dict[str, Any], rng: Generator) -> Fit:
         """Run it with `checked` options. It may return an array, estimates, or a `Fit`."""
         seen, source = seen.with_default_spectrum() if self.spectrum else (seen, [])
-        if has_several_fields(seen) and not self.joint and self.path.startswith("refield."):
+        if has_several_fields(seen) and not self.joint and self.own is None:
             raise InputError(f"The method {self.name} is for one field. Use the default method.")
         goodness = seen.goodness
         keywords = self._keywords(options) | ({"rng": rng} if "rng" in self._parameters else {})
@@ -127,6 +129,8 @@ class Method:
 
         keys = SolverOptions.model_fields
         given = {key: options[key] for key in keys if options.get(key) is not None}
+        if isinstance(block := given.get("solver"), dict):  # A solver with options of its own.
+            given |= {"solver" if key == "name" else key: value for key, value in block.items()}
         look_up = getattr(by_name, self._solver_kind)
         solver = look_up(**{"tolerance": self.tolerance} | given) if given else None
         return {key: value for key, value in options.items() if key not in keys} | {
@@ -135,22 +139,13 @@ class Method:
 
     @cached_property
     def _parameters(self) -> dict[str, inspect.Parameter]:
-        others = list(inspect.signature(self.function).parameters.values())[1:]
-        return {p.name: p for p in others if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+        return dict(list(named_parameters(self.function).items())[1:])
 
     @cached_property
     def _solver_kind(self) -> str | None:
         # By its text, since the solvers are not loaded until a method runs.
         hint = str(self._parameters["solver"].annotation) if "solver" in self._parameters else ""
         return next((look_up for kind, look_up in _SOLVERS.items() if kind in hint), None)
-
-    def _annotation(self, parameter: inspect.Parameter) -> Any:
-        if not isinstance(hint := parameter.annotation, str):
-            return Any if hint is parameter.empty else hint
-        try:
-            return eval(hint, vars(sys.modules[self.path.partition(":")[0]]))
-        except NameError as error:
-            raise InputError(f"An annotation of the estimator cannot be read: {error}.") from None
 
 
 def has_several_fields(observation: Observation) -> bool:
@@ -192,21 +187,8 @@ def _as_fit(result: Any, seen: Observation) -> Fit:
     return replace(result, maps=maps, tables=tables)
 
 
-@cache
-def users_method(path: str) -> Method:
-    """The function at ``module:name`` or ``module.name``, sought in the working folder first."""
-    module_name, _, name = path.rpartition(":" if ":" in path else ".")
-    module_name = module_name.removesuffix(".py").replace("/", ".")
-    if (folder := str(Path.cwd())) not in sys.path:
-        sys.path.insert(0, folder)
-    try:
-        module = import_module(module_name)
-    except Exception as error:  # The user's code may raise anything.
-        raise InputError(
-            f"The estimator '{path}' cannot be imported from {folder}: "
-            f"{type(error).__name__}: {error}."
-        ) from None
-    functions = [key for key, value in vars(module).items() if callable(value)]
-    if name not in functions:
-        raise InputError(f"{module_name} has no function '{name}'. {suggest(name, functions)}")
-    return Method(path, f"{module_name}:{name}", spectrum=False, cost=10)
+def users_method(own: str | Callable[..., Any]) -> Method:
+    """A user's function, or the one that ``module:name`` stands for."""
+    function = load_function(own, "estimator")
+    target = ":".join(split_path(own)) if isinstance(own, str) else ""
+    return Method(name_of(own), target, spectrum=False, cost=10, own=function)

@@ -40,7 +40,12 @@ class SolverOptions(Options):
     """What a parameter ``solver`` is made from."""
 
     solver: Annotated[
-        Any, Flag("The solver, such as conjugate-gradient or l-bfgs.", "NAME", lenient=True)
+        Any,
+        Flag(
+            "The solver, such as conjugate-gradient or l-bfgs; or yours, as module:Class.",
+            "NAME",
+            lenient=True,
+        ),
     ] = None
     tolerance: Tolerance = None
     max_iterations: MaxIterations = None

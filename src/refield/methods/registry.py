@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from refield.methods.method import Method, users_method
 from refield.support.errors import InputError, suggest
+from refield.support.own_code import is_own
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -102,10 +105,13 @@ def names(*commands: str) -> dict[str, tuple[Method, dict[str, Any]]]:
     return known
 
 
-def find(name: str, commands: tuple[str, ...], owner: str) -> tuple[Method, dict[str, Any]]:
-    """One of `names`, or a user's function by its import path. An error names the `owner`."""
-    if ":" in name or "." in name:
+def find(
+    name: str | Callable[..., Any], commands: tuple[str, ...], owner: str
+) -> tuple[Method, dict[str, Any]]:
+    """One of `names`, or a user's function or its path. An error names the `owner`."""
+    if is_own(name):
         return users_method(name), {}
+    name = str(name)
     for method in (each for command in commands for each in METHODS[command]):
         if name in (method.name, *method.aliases):  # This loads no other method.
             return method, {}
@@ -139,12 +145,12 @@ def available(observation: Observation) -> dict[str, list[str]]:
     >>> "samples" in rf.methods.available(observation)["wiener"]
     True
     """
-    known = names(*_commands_for(observation))
+    known = names(*KINDS[kind_of(observation)].commands)
     return {name: list(method.options.model_fields) for name, (method, _) in known.items()}
 
 
 def run(
-    method: str,
+    method: str | Callable[..., Any],
     observation: Observation,
     /,
     *,
@@ -156,9 +162,9 @@ def run(
 
     Parameters
     ----------
-    method : str
+    method : str or function
         A name that `available` lists, such as ``wiener``; the flag ``--method`` and sweeps
-        take the same names. A function of your own is named as ``module:function``.
+        take the same names. Or a function of your own, or its name as ``module:function``.
     observation : Observation
         The data, as one of the classes in `refield.observations`.
     rng : numpy.random.Generator
@@ -190,7 +196,9 @@ def run(
 
     if rng is not None and seed is not None:
         raise InputError("Give rng or seed, but not both.")
-    found, implied = find(method, _commands_for(observation), type(observation).__name__)
+    if isinstance(observation, str) or inspect.isroutine(observation):
+        raise InputError("The arguments are swapped. Give the method first, then the observation.")
+    found, implied = find(method, KINDS[kind_of(observation)].commands, type(observation).__name__)
     stream = np.random.default_rng(rng) if seed is None else seeded(seed)
     return found.fit(observation, found.checked(implied | options), stream)
 
@@ -202,10 +210,11 @@ def seeded(seed: int) -> Generator:
     return np.random.default_rng([seed, 1])
 
 
-def _commands_for(observation: Observation) -> tuple[str, ...]:
+def kind_of(observation: Observation) -> str:
+    """The entry of `KINDS` that it belongs to."""
     for kind in type(observation).__mro__:
         if kind.__name__ in KINDS:
-            return KINDS[kind.__name__].commands
+            return kind.__name__
     raise InputError(
         f"A method takes one of refield.observations, not a {type(observation).__name__}."
     )

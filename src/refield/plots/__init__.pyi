@@ -1,4 +1,5 @@
 from .band_powers import plot_band_powers as plot_band_powers
+from .calibration import plot_calibration as plot_calibration
 from .maps import ColourScale as ColourScale
 from .maps import Panel as Panel
 from .maps import map_figure as map_figure
@@ -11,3 +12,6 @@ from .results import plot_slices as plot_slices
 from .style import journal_style as journal_style
 from .style import save_figure as save_figure
 from .style import subplots as subplots
+from .sweeps import plot_curves as plot_curves
+from .sweeps import plot_heat_map as plot_heat_map
+from .sweeps import plot_sweep as plot_sweep

@@ -88,7 +88,7 @@ def plot_band_powers(
         for upper, _ in places:
             handles, labels = upper.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
-        legend_above(places[0][0].figure, entries, columns=4)
+        legend_above(places[0][0].figure, entries)
     return whole
 
 

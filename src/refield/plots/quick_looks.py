@@ -250,6 +250,8 @@ def _residuals(seen: Any, model: Array) -> Array:
 def _mock(mock: Any, **place: Any) -> Figure:
     """The truth beside the data."""
     truth, data = mock.truth, mock.data
+    if "positions" in mock.extras and "points" in mock.extras:
+        return _scattered(mock.observation, **place)
     if "bulk_flow" in truth:
         cube, flow = mock.extras["cube"], mock.extras["flow"]
         fields, radii = flow.fields.reshape(4, *cube.shape), mock.extras["radii"]
@@ -283,6 +285,17 @@ def _mock(mock: Any, **place: Any) -> Figure:
         )
         panels = [Panel("Truth", field, scale), Panel("Data", seen, scale)]
     return side_by_side(panels, mock.geometry, **place)[0]
+
+
+def _scattered(seen: Any, **place: Any) -> Figure:
+    """A series against time, or velocities against distance."""
+    figure, (axes,) = panels_for(1, **place)
+    in_space = np.ndim(seen.positions) == 2
+    x = np.linalg.norm(seen.positions, axis=1) if in_space else seen.positions
+    axes.errorbar(x, seen.data, seen.noise, fmt=".", elinewidth=0.3, label="Data")
+    axes.set_xlabel(r"Distance [$h^{-1}$Mpc]" if in_space else "Time")
+    axes.set_ylabel("Radial velocity [km/s]" if in_space else "Value")
+    return figure
 
 
 def _photon_scale(counts: Array) -> ColourScale:

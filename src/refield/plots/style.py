@@ -1,5 +1,6 @@
 """The style of all figures: ours, a journal's, or a user's own."""
 
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -256,8 +257,12 @@ def _whole(part: Figure | SubFigure) -> Figure:
     return whole
 
 
-def legend_above(part: Figure | SubFigure, entries: Mapping[str, Any], *, columns: int) -> None:
+def legend_above(part: Figure | SubFigure, entries: Mapping[str, Any]) -> None:
     """One legend for all panels of a figure or subfigure, from the handle of each label."""
+    # An inch holds about 16 characters, and a handle takes the room of 8. TeX takes none.
+    longest = max(len(re.sub(r"\\[a-z,]+|[${}^_]", "", label)) for label in entries)
+    most = max(1, int(16 * part.bbox.width / part.dpi / (longest + 8)))
+    columns = math.ceil(len(entries) / math.ceil(len(entries) / most))
     part.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
 
 

@@ -10,7 +10,14 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 import yaml
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from refield.io.geometry import Geometry
 from refield.io.maps import Map
@@ -21,6 +28,7 @@ from refield.mocks.masks import galactic_mask, mask_hiding
 from refield.observations.fields import SkyFields
 from refield.observations.polarisation import StokesFrame
 from refield.scenarios.maps import ARCMIN
+from refield.scenarios.parameters import command_line, overruled_if
 from refield.scenarios.scenario import Mock, Scenario, Share, Side, Streams, on_disk
 from refield.spaces.fields import Fields
 from refield.spaces.grid import Grid
@@ -33,23 +41,38 @@ from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array
 from refield.support.errors import RefieldWarning
 from refield.support.files import write_text
+from refield.support.options import Flag
 
 # The depth of the convergence's lognormal, for sources at a redshift z (Hilbert et al. 2011).
 _SHIFT_POLYNOMIAL = (0.0007, -0.0079, 0.029, 0.008, 0.0)
 
 
+def _split(redshifts: Any) -> Any:
+    return str(redshifts).split(",") if isinstance(redshifts, str | int | float) else redshifts
+
+
 class FieldsScenario(Scenario):
     """Correlated fields on HEALPix or on a flat map. With a `latitude`, the flat map is CAR."""
 
-    nside: PositiveInt | None = None
-    grid: Side = 32
-    #: In arcminutes.
-    pixel: PositiveFloat = 10.0
-    #: The latitude of a CAR map's centre, in degrees. CAR pixels sample the sky; others average it.
-    latitude: Annotated[float, Field(gt=-90, lt=90)] | None = None
-    #: The sky is drawn on pixels this many times smaller.
-    fineness: Annotated[int, Field(ge=2)] = 8
-    masked: Share = 0.25
+    nside: Annotated[
+        PositiveInt | None, Flag("Make HEALPix maps of this nside, and not flat ones.", "N")
+    ] = None
+    grid: Annotated[Side, Flag("The number of pixels along a side of a flat map.", "N")] = 32
+    pixel: Annotated[PositiveFloat, Flag("The side of a flat pixel.", "ANGLE", unit="arcmin")] = (
+        10.0
+    )
+    latitude: Annotated[
+        Annotated[float, Field(gt=-90, lt=90)] | None,
+        Flag(
+            "Make a CAR map that is centred on this latitude. Its pixels sample the sky.",
+            "ANGLE",
+            unit="deg",
+        ),
+    ] = None
+    fineness: Annotated[
+        int, Field(ge=2), Flag("The sky is drawn on pixels this many times smaller.", "N")
+    ] = 8
+    masked: Annotated[Share, Flag("The share of the pixels that is hidden.", "SHARE")] = 0.25
 
     @model_validator(mode="after")
     def _one_geometry(self) -> Self:
@@ -72,6 +95,20 @@ class FieldsScenario(Scenario):
     @abstractmethod
     def options(self, folder: Path) -> tuple[list[Path], dict[str, Any]]:
         """The arguments and the options with which the commands read its files."""
+
+    def overruled(self) -> dict[str, str]:
+        return overruled_if(self.latitude is not None, "fineness", "CAR pixels sample the sky")
+
+    def command(self, mock: Mock, folder: Path) -> list[Any]:
+        sources, options = self.options(folder)
+        return command_line("bandpowers", *sources, **options)
+
+    def summary(self, mock: Mock) -> list[str]:
+        return [f"{', '.join(self.fields())} on {mock.geometry}, up to l = {self.last_multipole}"]
+
+    @property
+    def peak_bytes(self) -> float:
+        return 200 * len(self.fields()) * self.fine.pixel_count
 
     @property
     def size(self) -> int:
@@ -171,22 +208,35 @@ class FieldsScenario(Scenario):
 
 
 class Stokes(FieldsScenario):
-    """I, Q and U of the CMB, with noise from hit counts and with 1/f."""
+    """I, Q and U of the CMB, drawn finely and averaged into pixels, with hits and 1/f noise.
 
+    It is a hard mock: the data are written to files, and read back as yours would be. Band powers
+    are scored in units of the auto spectra.
+    """
+
+    quantities = "map_T map_Q map_U map_E map_B band_TT band_EE band_BB band_TE band_TB band_EB"
+    written = "data.fits split.fits truth.fits hits.fits mask.fits spectrum.ecsv noise.ecsv"
     assumable = ("amplitude", "noise", "knee", "beam")
 
-    #: The FWHM in arcminutes.
-    beam: NonNegativeFloat = 0.0
-    #: In uK arcmin, for a pixel of typical hits in I; Q and U have sqrt(2) times as much.
-    noise: PositiveFloat = 10.0
-    #: The most hits over the fewest.
-    uneven: Annotated[float, Field(ge=1)] = 4.0
-    #: The l below which 1/f noise, falling as l^-2, exceeds the white noise of I.
-    knee: NonNegativeFloat = 0.0
-    #: BB as this share of EE, in place of that of lensing.
-    b_share: NonNegativeFloat | None = None
-    #: Two maps with independent noise, each with the noise above.
-    splits: bool = False
+    beam: Annotated[
+        NonNegativeFloat, Flag("The FWHM of a Gaussian beam.", "ANGLE", unit="arcmin")
+    ] = 0.0
+    noise: Annotated[
+        PositiveFloat,
+        Flag(
+            "The white noise of I at typical hits. Q and U have sqrt(2) times as much.",
+            "DEPTH",
+            unit="uK arcmin",
+        ),
+    ] = 10.0
+    uneven: Annotated[float, Field(ge=1), Flag("The most hits over the fewest.")] = 4.0
+    knee: Annotated[
+        NonNegativeFloat, Flag("The l below which 1/f noise, falling as l^-2, dominates.", "L")
+    ] = 0.0
+    b_share: Annotated[
+        NonNegativeFloat | None, Flag("BB over EE, in place of the BB of lensing.", "SHARE")
+    ] = None
+    splits: Annotated[bool, Flag("Make two maps of the same sky with independent noise.")] = False
 
     def fields(self) -> dict[str, int]:
         return {"T": 0, "P": 2}
@@ -298,21 +348,56 @@ class Stokes(FieldsScenario):
 
 
 class Tomography(FieldsScenario):
-    """A shear catalogue in redshift bins, and a map of the galaxies in front of it."""
+    """A shear catalogue in redshift bins, from lognormal fields; on HEALPix with lens galaxies.
 
+    It is a hard mock, as stokes is. It has a truth for each spectrum, but none for maps.
+    """
+
+    quantities = "band_<spectrum>"
+    written = "shapes.fits lenses.fits mask.fits spectra.ecsv fields.yaml"
+    refused = "latitude"
     assumable = ("amplitude",)
 
-    pixel: PositiveFloat = 5.0
-    source_redshifts: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = (0.6, 1.2)
-    #: The redshift of the galaxies, which fill a slab 0.2 deep; None for no galaxies.
-    lens_redshift: Annotated[float, Field(gt=0.1)] | None = 0.4
-    lognormal: bool = True
-    #: In each pixel: the sources of one bin, and the galaxies.
-    sources: PositiveFloat = 30.0
-    lenses: PositiveFloat = 300.0
-    shape_noise: PositiveFloat = 0.26
-    #: The multiplicative bias of each shape is drawn between 0 and twice this.
-    shear_bias: Annotated[float, Field(gt=-0.4, lt=0.4)] = -0.1
+    pixel: Annotated[PositiveFloat, Flag("The side of a flat pixel.", "ANGLE", unit="arcmin")] = 5.0
+    source_redshifts: Annotated[
+        tuple[PositiveFloat, ...],
+        BeforeValidator(_split),
+        Field(min_length=1),
+        Flag(
+            "The redshift of the sources in each bin. In a sweep, write them as text or as a list "
+            "of lists.",
+            "Z,Z",
+        ),
+    ] = (0.6, 1.2)
+    lens_redshift: Annotated[
+        Annotated[float, Field(gt=0.1)] | None,
+        Flag(
+            "That of the lens galaxies, which fill a slab 0.2 deep; null for none. A flat map has "
+            "none.",
+            "Z",
+        ),
+    ] = 0.4
+    lognormal: Annotated[bool, Flag("Draw Gaussian fields in place of lognormal ones.")] = True
+    sources: Annotated[
+        PositiveFloat, Flag("The mean number of sources in a pixel, for each bin.", "N")
+    ] = 30.0
+    lenses: Annotated[PositiveFloat, Flag("The mean number of lens galaxies in a pixel.", "N")] = (
+        300.0
+    )
+    shape_noise: Annotated[
+        PositiveFloat, Flag("The standard deviation of one component of the ellipticity.", "SIGMA")
+    ] = 0.26
+    shear_bias: Annotated[
+        float,
+        Field(gt=-0.4, lt=0.4),
+        Flag("The multiplicative bias of each shape is drawn between 0 and twice this."),
+    ] = -0.1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_lenses_if_flat(cls, values: Any) -> Any:
+        flat = isinstance(values, dict) and not values.get("nside")
+        return {"lens_redshift": None} | values if flat else values
 
     @model_validator(mode="after")
     def _not_car(self) -> Self:
@@ -325,6 +410,9 @@ class Tomography(FieldsScenario):
         if not self.lens_redshift and len(self.source_redshifts) < 2:
             raise ValueError("this mock has several fields. Give two source_redshifts, or lenses.")
         return self
+
+    def overruled(self) -> dict[str, str]:
+        return overruled_if(not self.lens_redshift, "lenses", "there is no lens_redshift")
 
     def fields(self) -> dict[str, int]:
         count = len(self.source_redshifts)

@@ -4,6 +4,7 @@ import copy
 import math
 from abc import abstractmethod
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -29,16 +30,20 @@ from refield.observations.sizes import (
 )
 from refield.operators.pixels import UNSEEN
 from refield.operators.responses import beam_reach
+from refield.scenarios.parameters import command_line, overruled_if
 from refield.scenarios.scenario import (
     COSMOLOGICAL,
+    TABLE_RULES,
     Cosmological,
     Mock,
     Share,
     Side,
     Streams,
     Tabulated,
+    band_amplitudes,
     matern_of_variance,
     spectrum_file,
+    tabulated,
 )
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
@@ -46,11 +51,12 @@ from refield.spaces.padding import Padding, pad_grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import AveragingSphere, Sphere
 from refield.spectra.boltzmann import cmb_spectrum
-from refield.spectra.evaluate import Spectra, mode_power
+from refield.spectra.evaluate import Spectra
 from refield.spectra.padding import pad_for_spectrum
 from refield.spectra.pixelised import PixelisedSpectrum, last_multipole, pixelise
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.options import Flag
 
 ARCMIN = np.radians(1 / 60)
 # The sky is simulated well past any lmax of a filter, so that its power aliases as real power does.
@@ -62,21 +68,34 @@ class MapScenario(Tabulated):
     """A map on a grid or, if `nside` is given, on the sphere."""
 
     observation: ClassVar[type[SkyMap]] = SkyMap
+    quantities: ClassVar[str] = "field band_amplitude band_mode noise_free_map"
 
-    grid: Side = 64
-    nside: PositiveInt | None = None
-    periodic: bool = True
-    #: Whether HEALPix pixels average the sky. If not, they sample one that ends at `lmax`.
-    pixel_window: bool = False
-    lmax: Annotated[int, Field(ge=2)] | None = None
-    footprint: Literal["holes", "square", "stars", "galaxy"] = "holes"
-    masked: Share = 0.2
-    #: It takes the place of the footprint.
-    mask_file: Any = None
-    #: Text is read as ``--noise`` is. Without any, it is a third of the field's scatter.
-    noise: PositiveFloat | str | None = 1.0
-    #: The ratio of the noise at one edge, or pole, to that at the other.
-    uneven: PositiveFloat = 1.0
+    grid: Annotated[Side, Flag("The number of pixels along a side of a flat map.", "N")] = 64
+    nside: Annotated[PositiveInt | None, Flag("Make a HEALPix map of this nside.", "N")] = None
+    periodic: Annotated[bool, Flag("Cut a flat map from a larger one.")] = True
+    pixel_window: Annotated[
+        bool, Flag("Let HEALPix pixels average the sky, and not sample one that ends at lmax.")
+    ] = False
+    lmax: Annotated[Annotated[int, Field(ge=2)] | None, Flag("The highest multipole.", "L")] = None
+    footprint: Annotated[
+        Literal["holes", "square", "stars", "galaxy"],
+        Flag(
+            "The shape of the mask. On the sphere, holes and galaxy are a band round the equator."
+        ),
+    ] = "holes"
+    masked: Annotated[Share, Flag("The share of the pixels that is hidden.", "SHARE")] = 0.2
+    mask_file: Annotated[Any, Flag("A mask of your own.", "MAP", aliases=("mask",))] = None
+    noise: Annotated[
+        PositiveFloat | str | None,
+        Flag(
+            "The standard deviation in each pixel, or a map of it. With null, it is a third of "
+            "the field's.",
+            "SIGMA",
+        ),
+    ] = 1.0
+    uneven: Annotated[
+        PositiveFloat, Flag("The ratio of the noise at opposite edges, or poles.")
+    ] = 1.0
 
     @model_validator(mode="after")
     def _one_geometry(self) -> Self:
@@ -88,6 +107,14 @@ class MapScenario(Tabulated):
         if self.pixel_window and not self.nside:
             raise ValueError("'pixel_window' is for the sphere. Give nside, or drop it.")
         return self
+
+    def overruled(self) -> dict[str, str]:
+        return (
+            super().overruled()
+            | overruled_if(self.footprint == "stars", "masked", "the mask of stars is fixed")
+            | overruled_if(self.mask_file is not None, "footprint masked", "a mask was given")
+            | overruled_if(not self.nside, "lmax", "the map is flat")
+        )
 
     @abstractmethod
     def space(self) -> Space:
@@ -141,6 +168,33 @@ class MapScenario(Tabulated):
         if self.uneven == 1:
             return noise
         return noise * self.uneven ** np.linspace(-0.5, 0.5, mask.shape[-1]) * np.ones(mask.shape)
+
+    def _noise_file(self, mock: Mock) -> dict[str, File]:
+        """The entry ``noise.fits``, unless one number describes the noise."""
+        if self._noise_is_a_number:
+            return {}
+        return mock.map_file("noise", self._noise_map(mock), units=self.field_unit())
+
+    def _noise_map(self, mock: Mock) -> Array:
+        mask = np.asarray(mock.observed)
+        return np.broadcast_to(self.sigma(mock.truth, mask), mask.shape)
+
+    @property
+    def _noise_is_a_number(self) -> bool:
+        return isinstance(self.noise, float) and self.uneven == 1
+
+    def _flags(self, folder: Path) -> dict[str, Any]:
+        """Those that every command takes for such a map."""
+        number = self._noise_is_a_number
+        return {
+            "noise": f"{self.noise:g}{self.field_unit() or ''}"
+            if number
+            else folder / "noise.fits",
+            "spectrum": folder / "spectrum.txt",
+            "no_pixel_window": bool(self.nside) and not self.pixel_window,
+            "lmax": self.nside and self.lmax,
+            "periodic": self.periodic and not self.nside,
+        }
 
     def _signal(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """The field, and the field as the beam sees it."""
@@ -206,14 +260,10 @@ class MapScenario(Tabulated):
         data, mask = self._measure(signal, maps, mask, rng)
 
         def amplitudes(at: tuple[Bands, Spectra]) -> Array:
-            (bands, assumed), space = at, self.space()
+            space = self.space()
             if isinstance(space, Sphere) and self.pixel_window:
                 space = self._sky(space).space
-            true, reference = (
-                bands.average(space, mode_power(space, each)) for each in (self.spectrum(), assumed)
-            )
-            # B modes without a spectrum of their own are measured in units of E.
-            return true / np.where(reference > 0, reference, reference[0])
+            return band_amplitudes(space, self.spectrum(), at)
 
         others = {
             "band_amplitude": amplitudes,
@@ -225,9 +275,9 @@ class MapScenario(Tabulated):
 
 
 class Gaussian(MapScenario):
-    """A field of variance `amplitude` with a Matern spectrum, unless it has a table.
+    """A Gaussian field on a grid or HEALPix, with beam, noise and mask.
 
-    Numbers that are lengths count pixels. Text is read as the flags of ``refield wiener`` are.
+    Unless it has a table, its spectrum has the Matern form, and its variance is the amplitude.
     """
 
     assumable = (
@@ -235,16 +285,39 @@ class Gaussian(MapScenario):
         *("noise", "uneven", "beam", "periodic", "pixel_window"),
     )
 
-    dimensions: Annotated[int, Field(ge=1, le=3)] = 2
-    #: ``NX,NY,NZ``, in place of `grid` and `dimensions`.
-    shape: str | None = None
-    pixel: PositiveFloat | str = 1.0
-    little_h: float | None = None
-    scale: PositiveFloat = 4.0
-    index: float = -3.0
-    beam: NonNegativeFloat | str = 0.0
-    #: How far the grid reaches past a map that is not periodic.
-    margin: Literal["side", "correlation"] = "side"
+    dimensions: Annotated[int, Field(ge=1, le=3), Flag("The number of axes.", "N")] = 2
+    shape: Annotated[
+        str | None,
+        Flag("The number of pixels along each axis, in place of grid and dimensions.", "NX,NY,NZ"),
+    ] = None
+    pixel: Annotated[
+        PositiveFloat | str, Flag("The side of a flat pixel, which may have a unit.", "SIZE")
+    ] = 1.0
+    little_h: Annotated[float | None, Flag("Converts Mpc to Mpc/h; 0.6736 by default.", "H")] = None
+    scale: Annotated[
+        PositiveFloat, Flag("The spectrum is flat up to k = 1 / scale.", unit="pixels")
+    ] = 4.0
+    index: Annotated[float, Flag("The slope of the spectrum above that k.")] = -3.0
+    beam: Annotated[
+        NonNegativeFloat | str, Flag("The FWHM of a Gaussian beam.", "FWHM", unit="pixels")
+    ] = 0.0
+    margin: Annotated[
+        Literal["side", "correlation"],
+        Flag(
+            "A map that is not periodic is cut from one twice as wide, or wider by the "
+            "correlation length."
+        ),
+    ] = "side"
+
+    def overruled(self) -> dict[str, str]:
+        in_mpc = any("pc" in str(each).lower() for each in (self.pixel, self.beam))
+        return (
+            super().overruled()
+            | overruled_if(self.shape, "grid dimensions", "a shape was given")
+            | overruled_if(self.has_table, "scale index", TABLE_RULES)
+            | overruled_if(self.periodic, "margin", "the map is periodic")
+            | overruled_if(not (in_mpc or self.has_table), "little_h", "no length is in Mpc")
+        )
 
     def space(self) -> Space:
         if self.nside:
@@ -280,19 +353,35 @@ class Gaussian(MapScenario):
 
     def files(self, mock: Mock) -> dict[str, File]:
         table, mask, unit = self._table(), np.asarray(mock.observed), self.field_unit()
-        if table is None:
-            raise InputError("A mock that is written needs its spectrum as a table.")
+        angular = table.angular if table else self.lengths() == "angle"
+        lengths = len(mask.shape) if self.lengths() == "length" else None
         data = np.where(mask, mock.data, UNSEEN) if self.nside else mock.data
-        sigma = np.broadcast_to(self.sigma(mock.truth, mask), mask.shape)
         return {
             **mock.map_file("data", data, units=unit),
             **mock.map_file("mask", mask),
-            **mock.map_file("noise", sigma, units=unit),
+            **mock.map_file("noise", self._noise_map(mock), units=unit),
             **mock.map_file("truth", mock.truth["field"], units=unit),
             **spectrum_file(
-                self.spectrum(), angular=table.angular, unit=unit, dimensions=table.dimensions
+                tabulated(self.spectrum(), self.space()),
+                angular=angular,
+                unit=unit,
+                dimensions=table.dimensions if table else lengths,
             ),
         }
+
+    def command(self, mock: Mock, folder: Path) -> list[Any]:
+        lengths, beam = self.lengths(), self.beam
+        if beam and not isinstance(beam, str):
+            beam = f"{self.fwhm():.8g}" + {"angle": "rad", "length": "Mpc/h", "plain": ""}[lengths]
+        return command_line(
+            "wiener",
+            folder / "data.fits",
+            **self._flags(folder) | {"noise": folder / "noise.fits"},
+            mask=folder / "mask.fits",
+            beam=beam,
+            pixel=lengths == "plain" and self.pixel,
+            little_h=self.little_h,
+        )
 
     def _table(self) -> SpectrumTable | None:
         return self.users_table(dimensions=len(self._sides()))
@@ -317,7 +406,10 @@ class SkyScenario(MapScenario, Cosmological):
 
     angular = True
 
-    pixel: PositiveFloat = 5.0
+    pixel: Annotated[PositiveFloat, Flag("The side of a flat pixel.", "ANGLE", unit="arcmin")] = 5.0
+
+    def overruled(self) -> dict[str, str]:
+        return super().overruled() | overruled_if(self.has_table, "omega_matter", TABLE_RULES)
 
     def _pixels(self, spin: int) -> Space:
         if self.nside:
@@ -330,21 +422,35 @@ class SkyScenario(MapScenario, Cosmological):
 
 
 class CMB(SkyScenario):
-    """The lensed temperature, or (Q, U), in uK."""
+    """The lensed CMB's temperature or polarisation, on a patch or on the full sky."""
 
     assumable = (*COSMOLOGICAL, "noise", "uneven", "beam", "periodic", "pixel_window")
 
-    noise: PositiveFloat | str | None = 20.0
-    beam: NonNegativeFloat = 10.0
-    polarised: bool = False
-    #: Cut a patch from the sphere, up to `lmax` or else twice its Nyquist frequency.
-    curved: bool = False
+    noise: Annotated[
+        PositiveFloat | str | None,
+        Flag("The standard deviation in each pixel, or a map of it.", "SIGMA", unit="uK"),
+    ] = 20.0
+    beam: Annotated[
+        NonNegativeFloat, Flag("The FWHM of a Gaussian beam.", "ANGLE", unit="arcmin")
+    ] = 10.0
+    polarised: Annotated[
+        bool, Flag("Simulate Q and U in place of the temperature.", aliases=("polarisation",))
+    ] = False
+    curved: Annotated[
+        bool, Flag("Cut a patch from the sphere, up to lmax or else twice its Nyquist frequency.")
+    ] = False
 
     @model_validator(mode="after")
     def _check_curved(self) -> Self:
         if self.curved and self.nside:
             raise ValueError("'curved' is for a patch, which is then not periodic. Drop nside.")
         return self
+
+    def overruled(self) -> dict[str, str]:
+        found = super().overruled()
+        if self.curved:
+            del found["lmax"]
+        return found
 
     def space(self) -> Space:
         return self._pixels(2 * self.polarised)
@@ -374,8 +480,13 @@ class CMB(SkyScenario):
             components = values.reshape(-1, *mock.geometry.shape)
             for name, component in zip("qu" if self.polarised else "t", components, strict=True):
                 files |= mock.map_file(prefix + name, component, units="uK")
-        files |= mock.map_file("mask", np.asarray(mock.observed))
+        files |= mock.map_file("mask", np.asarray(mock.observed)) | self._noise_file(mock)
         return files | spectrum_file(self.spectrum(), angular=True, unit="uK")
+
+    def command(self, mock: Mock, folder: Path) -> list[Any]:
+        maps = [folder / f"{name}.fits" for name in ("qu" if self.polarised else "t")]
+        beam = self.beam and f"{self.beam:g}arcmin"
+        return command_line("bandpowers", *maps, beam=beam, **self._flags(folder))
 
     def _signal(self, rng: np.random.Generator) -> tuple[Array, Array]:
         grid, spectrum = self.space(), self.spectrum()

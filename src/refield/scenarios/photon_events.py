@@ -1,6 +1,7 @@
 """A hard mock: single photons with energies, through an exposure and a PSF that vary with them."""
 
-from typing import ClassVar
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat
@@ -9,11 +10,13 @@ from refield.io.geometry import Geometry
 from refield.io.results import File
 from refield.mocks.fields import gaussian_field
 from refield.observations.photons import Photons
-from refield.scenarios.photons import source_truth
+from refield.scenarios.parameters import command_line, overruled_if
+from refield.scenarios.photons import FLUXES, source_truth
 from refield.scenarios.scenario import Mock, Scenario, Side, Streams, matern_of_variance, on_disk
 from refield.spaces.grid import Grid
 from refield.spaces.space import FWHM_PER_SIGMA
 from refield.support.arrays import Array
+from refield.support.options import Flag
 
 # The side of a pixel in degrees, and the range of energies in GeV.
 _PIXEL, _LOW, _HIGH = 0.05, 1.0, 10.0
@@ -25,23 +28,41 @@ _DIFFUSE_INDEX, _SOURCE_INDEX, _INDEX_SCATTER = 2.6, 2.1, 0.3
 class PhotonEvents(Scenario):
     """A list of photon events, with an exposure cube and a PSF for each energy.
 
-    Lengths are in pixels, and fluxes in photons at the highest exposure.
-    The exposure rises fourfold with energy and falls outwards. The PSF's width falls by half.
+    It is a hard mock of photons from 1 to 10 GeV, whose sources lie anywhere in their pixels. The
+    exposure rises fourfold with energy and falls outwards. The PSF's width falls by half.
     """
 
+    quantities = FLUXES
     assumable: ClassVar[tuple[str, ...]] = ("psf",)
 
-    grid: Side = 48
-    level: PositiveFloat = 15.0
-    amplitude: PositiveFloat = 0.2
-    scale: PositiveFloat = 6.0
-    sources: NonNegativeInt = 10
-    faintest: PositiveFloat = 60.0
-    brightest: PositiveFloat = 5000.0
-    #: Gaussian blobs of 1500 photons, twice as wide as the PSF.
-    blobs: NonNegativeInt = 1
-    #: The FWHM at the lowest energy.
-    psf: PositiveFloat = 3.2
+    grid: Annotated[Side, Flag("The number of pixels along a side.", "N")] = 48
+    level: Annotated[
+        PositiveFloat,
+        Flag("The mean diffuse emission in a pixel.", unit="counts", aliases=("diffuse",)),
+    ] = 15.0
+    amplitude: Annotated[
+        PositiveFloat, Flag("The variance of the logarithm of the diffuse flux.")
+    ] = 0.2
+    scale: Annotated[
+        PositiveFloat, Flag("Its spectrum is flat up to k = 1 / scale.", unit="pixels")
+    ] = 6.0
+    sources: Annotated[NonNegativeInt, Flag("The number of point sources.", "N")] = 10
+    faintest: Annotated[
+        PositiveFloat, Flag("The lowest brightness of a source.", unit="counts")
+    ] = 60.0
+    brightest: Annotated[
+        PositiveFloat, Flag("The highest brightness of a source.", unit="counts")
+    ] = 5000.0
+    blobs: Annotated[
+        NonNegativeInt,
+        Flag(
+            "The number of extended sources, each of 1500 photons and twice as wide as the PSF.",
+            "N",
+        ),
+    ] = 1
+    psf: Annotated[
+        PositiveFloat, Flag("The FWHM of the PSF at the lowest energy.", "FWHM", unit="pixels")
+    ] = 3.2
 
     @property
     def size(self) -> int:
@@ -84,11 +105,22 @@ class PhotonEvents(Scenario):
         return Mock(self, counts, truth, geometry, extras={"events": events})
 
     def describe(self, mock: Mock) -> Photons:
-        with on_disk(self.files(mock)) as folder:
+        with on_disk(self._data_files(mock)) as folder:
             response = {key: folder / f"{key}.fits" for key in ("exposure", "psf")}
             return Photons.from_files(folder / "events.fits", energy="1GeV,10GeV", **response)
 
+    def overruled(self) -> dict[str, str]:
+        return overruled_if(not self.sources, "faintest brightest", "there are no sources")
+
     def files(self, mock: Mock) -> dict[str, File]:
+        truth = {"DIFFUSE": mock.truth["diffuse_flux"], "POINT": mock.truth["point_flux"]}
+        return self._data_files(mock) | {"truth.fits": File.of_maps(truth, mock.geometry)}
+
+    def command(self, mock: Mock, folder: Path) -> list[Any]:
+        response = {key: folder / f"{key}.fits" for key in ("exposure", "psf")}
+        return command_line("photons", folder / "events.fits", energy="1GeV,10GeV", **response)
+
+    def _data_files(self, mock: Mock) -> dict[str, File]:
         energies, (y, x) = np.geomspace(_LOW, _HIGH, 7), np.indices(mock.data.shape)
         exposure = self._exposure(energies[:, None, None], x, y)
         sigmas = self._fwhm(energies)[:, None, None] / FWHM_PER_SIGMA

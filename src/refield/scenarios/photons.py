@@ -1,5 +1,6 @@
 """A photon image of diffuse emission and point sources."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,13 +13,17 @@ from refield.mocks.photons import photon_image, scattered_sources, source_positi
 from refield.observations.photons import Photons, position_columns
 from refield.observations.sizes import parse_shape
 from refield.operators.velocity.moduli import unit_vectors
+from refield.scenarios.parameters import command_line, overruled_if
 from refield.scenarios.scenario import Mock, Scenario, Side, Streams, matern_of_variance
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
+from refield.support.options import Flag
 
 # Sources in pixels that touch are listed as one, whose true flux is then their sum.
 _TOUCHING = 1.5
+#: What the mocks of photons have a truth for.
+FLUXES = "diffuse_flux total_flux point_flux source_flux upper_limit"
 
 
 def source_truth(
@@ -53,30 +58,58 @@ def source_truth(
 class PhotonImage(Scenario):
     """Poisson counts of lognormal diffuse emission and of point sources, through a Gaussian PSF.
 
-    Lengths are in pixels, and brightnesses in counts at full exposure.
-    `amplitude` is the variance of the logarithm of the diffuse flux.
+    Brightnesses are given as counts at full exposure. The truth is a flux.
     """
 
+    quantities = FLUXES
     assumable = ("psf", "background")
 
-    grid: Side = 48
-    #: ``NX,NY`` or HEALPix, in place of the grid.
-    shape: str | None = None
-    nside: PositiveInt | None = None
-    #: The side of a flat pixel in radians, for an image that lies on the sky.
-    pixel: PositiveFloat | None = None
-    level: NonNegativeFloat = 20.0
-    amplitude: PositiveFloat = 0.2
-    scale: PositiveFloat = 6.0
-    index: float = -4.0
-    sources: NonNegativeInt = 10
-    faintest: PositiveFloat = 200.0
-    brightest: PositiveFloat = 5000.0
-    psf: NonNegativeFloat = 2.5
-    background: NonNegativeFloat = 0.0
-    #: The highest exposure, and the share of it that is lost in the corners or at the poles.
-    exposure: PositiveFloat = 1.0
-    vignetting: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    grid: Annotated[Side, Flag("The number of pixels along a side.", "N")] = 48
+    shape: Annotated[
+        str | None, Flag("The number of pixels along each axis, in place of grid.", "NX,NY")
+    ] = None
+    nside: Annotated[PositiveInt | None, Flag("Make a HEALPix map of this nside.", "N")] = None
+    pixel: Annotated[
+        PositiveFloat | None,
+        Flag("The side of a flat pixel, for an image that lies on the sky.", "ANGLE", unit="rad"),
+    ] = None
+    level: Annotated[
+        NonNegativeFloat,
+        Flag("The mean diffuse emission in a pixel.", unit="counts", aliases=("diffuse",)),
+    ] = 20.0
+    amplitude: Annotated[
+        PositiveFloat, Flag("The variance of the logarithm of the diffuse flux.")
+    ] = 0.2
+    scale: Annotated[
+        PositiveFloat, Flag("Its spectrum is flat up to k = 1 / scale.", unit="pixels")
+    ] = 6.0
+    index: Annotated[float, Flag("The slope of the spectrum above that k.")] = -4.0
+    sources: Annotated[NonNegativeInt, Flag("The number of point sources.", "N")] = 10
+    faintest: Annotated[
+        PositiveFloat, Flag("The lowest brightness of a source.", unit="counts")
+    ] = 200.0
+    brightest: Annotated[
+        PositiveFloat, Flag("The highest brightness of a source.", unit="counts")
+    ] = 5000.0
+    psf: Annotated[
+        NonNegativeFloat, Flag("The FWHM of the Gaussian PSF.", "FWHM", unit="pixels")
+    ] = 2.5
+    background: Annotated[
+        NonNegativeFloat, Flag("The known background in a pixel.", unit="counts")
+    ] = 0.0
+    exposure: Annotated[PositiveFloat, Flag("The highest exposure.")] = 1.0
+    vignetting: Annotated[
+        float,
+        Field(ge=0, lt=1),
+        Flag("The share of it that is lost in the corners, or at the poles.", "SHARE"),
+    ] = 0.0
+
+    def overruled(self) -> dict[str, str]:
+        return (
+            overruled_if(self.shape, "grid", "a shape was given")
+            | overruled_if(self.nside, "grid shape pixel", "nside gives the full sky")
+            | overruled_if(not self.sources, "faintest brightest", "there are no sources")
+        )
 
     @property
     def size(self) -> int:
@@ -101,7 +134,9 @@ class PhotonImage(Scenario):
         reach, side = max(_TOUCHING, self.psf / 2), pixel if self.nside else None
         truth = source_truth(image.diffuse, image.point, places, fluxes, reach=reach, sphere=side)
         geometry = Geometry.healpix(self.nside, "galactic") if self.nside else Geometry(space.shape)
-        geometry = Geometry.sky(space.shape, self.pixel) if self.pixel else geometry
+        geometry = (
+            Geometry.sky(space.shape, self.pixel) if self.pixel and not self.nside else geometry
+        )
         extras = {"expected": image.expected}
         return Mock(self, image.counts, truth, geometry, None, extras)
 
@@ -122,6 +157,18 @@ class PhotonImage(Scenario):
             **mock.map_file("exposure", self._exposure() * np.ones(mock.data.shape)),
             "truth.fits": File.of_maps(truth, mock.geometry, tables=sources),
         }
+
+    def command(self, mock: Mock, folder: Path) -> list[Any]:
+        return command_line(
+            "photons",
+            folder / "counts.fits",
+            psf=f"{self.psf:.8g}pix",
+            exposure=folder / "exposure.fits",
+            background=self.background,
+        )
+
+    def summary(self, mock: Mock) -> list[str]:
+        return [f"Mock: {mock.data.sum()} photons in {mock.geometry}, with {self.sources} sources"]
 
     def pixels(self) -> tuple[Grid | Sphere, float]:
         """The space, and the side of its pixels."""

@@ -1,11 +1,15 @@
-"""Every mock by its name in a sweep, and by its name in ``refield mock``."""
+"""Every mock by its name, which is the same in a sweep, in Python and in ``refield mock``."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from refield.support.errors import InputError, suggest
-from refield.support.options import load
+from refield.support.errors import InputError, suggest, warn
+from refield.support.options import Options, load
+from refield.support.own_code import is_own, load_function, name_of, split_path
 from refield.support.settings import validated
 
 if TYPE_CHECKING:
@@ -14,53 +18,146 @@ if TYPE_CHECKING:
     from refield.observations.observation import Observation
     from refield.scenarios.scenario import Mock, Scenario, Truth
 
-#: The class of each mock, and the kind of observation that it makes.
+
+class Entry(NamedTuple):
+    """A mock's class, the kind of observation that it makes, and its line in a list."""
+
+    target: str
+    kind: str
+    summary: str
+
+    @property
+    def path(self) -> str:
+        """The class as ``module:name``."""
+        return f"refield.scenarios.{self.target}"
+
+
 SCENARIOS = {
-    "gaussian": ("refield.scenarios.maps:Gaussian", "SkyMap"),
-    "cmb": ("refield.scenarios.maps:CMB", "SkyMap"),
-    "stokes": ("refield.scenarios.fields:Stokes", "SkyFields"),
-    "tomography": ("refield.scenarios.fields:Tomography", "SkyFields"),
-    "shear": ("refield.scenarios.shear:Lensing", "Shear"),
-    "shear-catalogue": ("refield.scenarios.shear:LensedGalaxies", "Shear"),
-    "galaxies": ("refield.scenarios.galaxies:Counts", "Galaxies"),
-    "sky-galaxies": ("refield.scenarios.galaxies:SkyCounts", "Galaxies"),
-    "redshifts": ("refield.scenarios.galaxies:Redshifts", "Galaxies"),
-    "wedge": ("refield.scenarios.wedge:Wedge", "Galaxies"),
-    "velocities": ("refield.scenarios.scattered:Flow", "Velocities"),
-    "series": ("refield.scenarios.scattered:TimeSeries", "Series"),
-    "photons": ("refield.scenarios.photons:PhotonImage", "Photons"),
-    "photon-events": ("refield.scenarios.photon_events:PhotonEvents", "Photons"),
+    "gaussian": Entry("maps:Gaussian", "SkyMap", "A Gaussian field on a grid or HEALPix."),
+    "cmb": Entry("maps:CMB", "SkyMap", "The CMB's temperature or polarisation."),
+    "stokes": Entry("fields:Stokes", "SkyFields", "I, Q and U, with hit counts and 1/f noise."),
+    "tomography": Entry("fields:Tomography", "SkyFields", "Shear in redshift bins, with lenses."),
+    "shear": Entry("shear:Lensing", "Shear", "Maps of cosmic shear."),
+    "shear-catalogue": Entry("shear:LensedGalaxies", "Shear", "A catalogue of ellipticities."),
+    "galaxies": Entry("galaxies:Counts", "Galaxies", "Counts of galaxies in a box."),
+    "sky-galaxies": Entry("galaxies:SkyCounts", "Galaxies", "Counts of galaxies on HEALPix."),
+    "redshifts": Entry("galaxies:Redshifts", "Galaxies", "Galaxies in a box, in redshift space."),
+    "wedge": Entry("wedge:Wedge", "Galaxies", "A distant survey, with weights and randoms."),
+    "velocities": Entry("scattered:Flow", "Velocities", "Radial peculiar velocities."),
+    "series": Entry("scattered:TimeSeries", "Series", "A signal at random times."),
+    "photons": Entry("photons:PhotonImage", "Photons", "An image of diffuse light and sources."),
+    "photon-events": Entry("photon_events:PhotonEvents", "Photons", "Photons with energies."),
 }
+#: Ready-made settings of those mocks, each with a few flags of its own.
+PRESETS = {
+    "lognormal": Entry("galaxies:Counts", "Galaxies", "A lognormal density, and its counts."),
+    "nbody": Entry("galaxies:Matter", "Galaxies", "Dark matter that has evolved under gravity."),
+    "survey": Entry("galaxies:Redshifts", "Galaxies", "A given number of galaxies around us."),
+    "velocity": Entry("scattered:Flow", "Velocities", "Redshifts and distance moduli."),
+}
+MOCKS = SCENARIOS | PRESETS
+# Before a mock's name, this asks for the flags and the defaults of ``refield mock``.
+_COMMAND = "mock "
 
 
-def entry(name: str, table: dict[str, Any] = SCENARIOS) -> Any:
-    """What a table of mocks has under this name."""
-    if name not in table:
-        raise InputError(f"There is no mock '{name}'. {suggest(name, table)}")
-    return table[name]
+def entry(name: str) -> Entry:
+    """That of one of our mocks."""
+    if (bare := name.removeprefix(_COMMAND)) not in MOCKS:
+        raise InputError(
+            f"There is no mock '{bare}'. {suggest(bare, MOCKS)} "
+            "Name one of your own as module:function."
+        )
+    return MOCKS[bare]
 
 
-def scenario_of(name: str, parameters: dict[str, Any]) -> Scenario:
+def modules_of(name: Any) -> list[str]:
+    """Those that drawing this mock loads by name, so that no import leads to them."""
+    if is_own(name):
+        return ["refield.scenarios.own", *split_path(name)[:1]] if isinstance(name, str) else []
+    own = entry(name).path.partition(":")[0]
+    return [own, "refield.scenarios.commands"] if _has_flags(name) else [own]
+
+
+def _has_flags(name: str) -> bool:
+    return name in PRESETS or name.startswith(_COMMAND)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A mock as a user named it, and the scenario that this comes to."""
+
+    name: str
+    #: What they gave, checked. Unless they gave flags or their own function, it is the scenario.
+    parameters: Options
+    scenario: Scenario
+    #: The kind of observation, which is not known of a user's function.
+    kind: str | None = None
+
+    @cached_property
+    def overruled(self) -> dict[str, str]:
+        """Those of its `parameters` that have no effect, each with the reason."""
+        known = type(self.parameters).model_fields
+        return {key: why for key, why in self.scenario.overruled().items() if key in known}
+
+    @property
+    def ignored(self) -> dict[str, str]:
+        """Those among them that were given."""
+        given = self.parameters.model_fields_set
+        return {key: why for key, why in self.overruled.items() if key in given}
+
+    def warn_of_ignored(self) -> None:
+        """Nothing that a user gives is dropped in silence."""
+        for key, reason in self.ignored.items():
+            warn(f"The mock '{self.name.removeprefix(_COMMAND)}' ignores '{key}', since {reason}.")
+
+
+def recipe_of(name: str | Callable[..., Any], parameters: Mapping[str, Any]) -> Recipe:
+    """The mock of a name or of a user's function, with its parameters checked."""
+    what, given = f"The mock '{name_of(name).removeprefix(_COMMAND)}'", dict(parameters)
+    if not isinstance(name, str) or is_own(name):
+        function = load_function(name, "mock")
+        checked = load("refield.scenarios.own:parameters_of")(function).checked(given, what)
+        arguments = {key: getattr(checked, key) for key in checked.model_fields_set}
+        own = load("refield.scenarios.own:Own")(function=function, arguments=arguments)
+        return Recipe(name_of(name), checked, own)
+    found, command_of = entry(name), "refield.scenarios.commands:command_of"
+    if _has_flags(name):
+        flags = load(command_of)(name.removeprefix(_COMMAND)).checked(given, what)
+        return Recipe(name, flags, flags.scenario(), found.kind)
+    model = load(found.path)
+    for key in given.keys() - model.model_fields.keys():
+        if key in model.respelt({key: None}) and key in load(command_of)(name).model_fields:
+            raise InputError(
+                f"{what} has no key '{key}', which is a flag of refield mock {name}. For the "
+                f"flags and defaults of that command, name the mock '{_COMMAND}{name}'."
+            )
+    scenario = validated(model, given, what)
+    return Recipe(name, scenario, scenario, found.kind)
+
+
+def scenario_of(name: str, parameters: Mapping[str, Any]) -> Scenario:
     """The scenario of this name, with its parameters checked."""
-    return validated(load(entry(name)[0]), parameters, f"The mock '{name}'")
+    return validated(load(entry(name).path), dict(parameters), f"The mock '{name}'")
 
 
 def draw(
-    name: str, /, *, rng: Generator | None = None, **parameters: Any
+    name: str | Callable[..., Any], /, *, rng: Generator | None = None, **parameters: Any
 ) -> tuple[Observation, Truth]:
     """Simulate an observation with one of the mocks that sweeps use.
 
     Parameters
     ----------
-    name : str
+    name : str or function
         The mock: ``gaussian``, ``cmb``, ``stokes``, ``shear``, ``shear-catalogue``,
         ``tomography``, ``galaxies``, ``sky-galaxies``, ``redshifts``, ``wedge``,
-        ``velocities``, ``series``, ``photons`` or ``photon-events``.
+        ``velocities``, ``series``, ``photons`` or ``photon-events``; or one of the presets
+        ``lognormal``, ``nbody``, ``survey`` and ``velocity``; or your own.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
     **parameters
         The mock's parameters, such as ``grid=32`` or ``noise=0.5``. The manual's page on
-        sweeps lists them with their units and defaults.
+        mocks lists them with their units and defaults. Lengths, angles and speeds may be
+        astropy quantities, or text such as ``"5arcmin"``.
 
     Returns
     -------
@@ -79,7 +176,9 @@ def draw(
     >>> observation.data.shape, truth["field"].shape
     ((32, 32), (32, 32))
     """
-    return scenario_of(name, parameters).draw(rng)
+    recipe = recipe_of(name, parameters)
+    recipe.warn_of_ignored()
+    return recipe.scenario.draw(rng)
 
 
 def mock(kind: str, /, *, seed: int | None = None, **options: Any) -> Mock:
@@ -88,8 +187,7 @@ def mock(kind: str, /, *, seed: int | None = None, **options: Any) -> Mock:
     Parameters
     ----------
     kind : str
-        The kind of data: ``gaussian``, ``cmb``, ``stokes``, ``shear``, ``tomography``,
-        ``lognormal``, ``nbody``, ``survey``, ``wedge``, ``velocity`` or ``photons``.
+        Any of the names that `draw` lists.
     seed : int
         The seed of the random numbers; without it, every call differs.
     **options
@@ -108,5 +206,14 @@ def mock(kind: str, /, *, seed: int | None = None, **options: Any) -> Mock:
     >>> rf.scenarios.mock("gaussian", shape="16,8", seed=1).truth["field"].shape
     (8, 16)
     """
-    command = entry(kind, load("refield.scenarios.commands:COMMANDS"))
-    return command.checked(options, f"The mock '{kind}'").draw(seed)
+    flags = load("refield.scenarios.commands:command_of")(kind)
+    return mock_by(kind, flags.checked(options, f"The mock '{kind}'"), seed)
+
+
+def mock_by(kind: str, flags: Any, seed: int | None) -> Mock:
+    """`mock`, for flags that have been checked."""
+    import numpy as np
+
+    recipe = Recipe(kind, flags, flags.scenario())
+    recipe.warn_of_ignored()
+    return recipe.scenario.realise(np.random.default_rng(seed))

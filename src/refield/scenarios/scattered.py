@@ -1,5 +1,6 @@
 """Data at scattered places: a catalogue of peculiar velocities, and a time series."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -25,6 +26,7 @@ from refield.operators.velocity.moduli import (
     redshift_distance,
     velocity_per_magnitude,
 )
+from refield.scenarios.parameters import command_line, overruled_if
 from refield.scenarios.scenario import (
     COSMOLOGICAL,
     Cosmological,
@@ -36,6 +38,7 @@ from refield.scenarios.scenario import (
 from refield.spectra.cosmology import LIGHT_SPEED, redshift_at
 from refield.spectra.velocity import HUBBLE, linear_growth_rate
 from refield.support.arrays import Array
+from refield.support.options import Flag
 
 # Flows are scored on a lattice with this many points across the survey, and a series on these.
 _LATTICE, _TIMES = 6, 50
@@ -44,28 +47,65 @@ _DISPLACED = 15.0
 
 
 class Flow(Cosmological):
-    """Objects in a linear flow, which fill a sphere but for a zone of avoidance."""
+    """Radial peculiar velocities of objects that fill a sphere but for a zone of avoidance."""
 
+    quantities = "smoothed_density velocity bulk_flow"
+    written = "catalogue.ecsv"
     assumable = (*COSMOLOGICAL, "distance_error", "dispersion")
 
-    objects: PositiveInt = 500
-    depth: PositiveFloat = 60.0
-    avoidance: Annotated[float, Field(ge=0, lt=90)] = 15.0
-    distance_error: NonNegativeFloat = 0.2
-    dispersion: NonNegativeFloat = 250.0
-    smoothing: PositiveFloat = 9.0
-    #: Make a catalogue of redshifts and distance moduli in place of plain velocities, and fit it as
-    #: ``refield velocity`` does. The parameters below belong to that catalogue.
-    moduli: bool = False
-    #: In an N-body flow, the objects are particles, and so cluster.
-    truth: Literal["linear", "nbody"] = "linear"
-    h0: PositiveFloat = 75.0
-    min_cz: NonNegativeFloat = NEAREST_MODULUS
-    radius: PositiveFloat | None = None
-    grid: Annotated[int, Field(ge=2)] | None = None
+    objects: Annotated[PositiveInt, Flag("The number of objects.", "N")] = 500
+    depth: Annotated[
+        PositiveFloat, Flag("The radius of the sphere that they fill.", "SIZE", unit="Mpc/h")
+    ] = 60.0
+    avoidance: Annotated[
+        float,
+        Field(ge=0, lt=90),
+        Flag("No object lies within this angle of the Galactic plane.", "ANGLE", unit="deg"),
+    ] = 15.0
+    distance_error: Annotated[
+        NonNegativeFloat, Flag("The relative error of each distance.", "SHARE")
+    ] = 0.2
+    dispersion: Annotated[
+        NonNegativeFloat, Flag("The random motions along the line of sight.", "SPEED", unit="km/s")
+    ] = 250.0
+    smoothing: Annotated[
+        PositiveFloat,
+        Flag("The sigma of the Gaussian that smooths the maps.", "SIZE", unit="Mpc/h"),
+    ] = 9.0
+    moduli: Annotated[
+        bool,
+        Flag(
+            "Make a catalogue of redshifts and distance moduli in place of plain velocities, and "
+            "fit it as refield velocity does."
+        ),
+    ] = False
+    truth: Annotated[
+        Literal["linear", "nbody"],
+        Flag("The flow. With nbody, the objects are particles and have moduli."),
+    ] = "linear"
+    h0: Annotated[
+        PositiveFloat, Flag("The true Hubble constant of the moduli.", "H0", unit="km/s/Mpc")
+    ] = 75.0
+    min_cz: Annotated[
+        NonNegativeFloat, Flag("The lowest c z of an object with a modulus.", "SPEED", unit="km/s")
+    ] = NEAREST_MODULUS
+    radius: Annotated[
+        PositiveFloat | None,
+        Flag("With moduli, half the side of the maps' cube.", "SIZE", unit="Mpc/h"),
+    ] = None
+    grid: Annotated[
+        Annotated[int, Field(ge=2)] | None,
+        Flag("With moduli, the number of cells along its side.", "N"),
+    ] = None
     #: A user's objects: their directions, c z, errors of the moduli (or None), and summary lines.
     #: They move with the flow at their redshifts, and not at their true distances.
     like: Any = Field(default=None, repr=False)
+
+    def overruled(self) -> dict[str, str]:
+        plain = not (self.moduli or self.truth == "nbody")
+        return super().overruled() | overruled_if(
+            plain, "h0 min_cz radius grid", "there are no moduli"
+        )
 
     @property
     def size(self) -> int:
@@ -107,6 +147,8 @@ class Flow(Cosmological):
         )
 
     def files(self, mock: Mock) -> dict[str, File]:
+        if "cube" not in mock.extras:
+            return self._plain_files(mock)
         cube, flow = mock.extras["cube"], mock.extras["flow"]
         units = {"l": "deg", "b": "deg", "cz_cmb": "km/s", "true_velocity": "km/s"}
         layout = flow_layout(cube.shape, mock.extras["radii"], flow.fields, flow.bulk_flow)
@@ -114,6 +156,52 @@ class Flow(Cosmological):
         return {
             "catalogue.ecsv": File.of_table(mock.data, units=units, header={"H0": self.h0}),
             "truth.fits": File.of_maps(geometry=mock.geometry, header=header, **layout),
+            **spectrum_file(self.matter(nonlinear=False), angular=False),
+        }
+
+    def summary(self, mock: Mock) -> list[str]:
+        if "cube" not in mock.extras:
+            return [f"Mock: {self.objects} objects to {self.depth:g} Mpc/h"]
+        cz = mock.data["cz_cmb"]
+        return [
+            *(self.like[3] if self.like else ()),
+            *([f"Spectrum: {self.table.description}"] if self.table else ()),
+            f"Mock: {len(cz)} objects to c z = {cz.max():.0f} km/s, with H0 = {self.h0:g}",
+        ]
+
+    def command(self, mock: Mock, folder: Path) -> list[Any]:
+        cube = mock.extras.get("cube")
+        changed = {"min_cz", "dispersion", "omega_matter"}
+        return command_line(
+            "velocity",
+            folder / "catalogue.ecsv",
+            spectrum=folder / "spectrum.txt",
+            radius=cube and f"{cube.radius:g}",
+            grid=cube and cube.cells,
+            smooth=f"{self.smoothing:g}",
+            placement=(bool(self.like) or not cube) and "redshift",
+            **{key: f"{getattr(self, key):g}" for key in sorted(changed & self._changed())},
+        )
+
+    def _changed(self) -> set[str]:
+        return set(self.model_dump(exclude={"table", "like"}, exclude_defaults=True))
+
+    def _plain_files(self, mock: Mock) -> dict[str, File]:
+        """Velocities at the redshifts of their true distances; and the truth on its lattice."""
+        distances = np.linalg.norm(positions := mock.extras["positions"], axis=1)
+        catalogue = _galactic(positions / distances[:, None]) | {
+            "cz_cmb": LIGHT_SPEED * redshift_at(distances, omega_matter=self.omega_matter),
+            "velocity": mock.data,
+            "velocity_error": HUBBLE * self.distance_error * distances,
+        }
+        truth = dict(zip("xyz", mock.extras["points"].T, strict=True))
+        truth["delta"] = mock.truth["smoothed_density"]
+        truth |= dict(zip(("vx", "vy", "vz"), mock.truth["velocity"], strict=True))
+        units = {"l": "deg", "b": "deg"} | dict.fromkeys("xyz", "Mpc/h")
+        units |= dict.fromkeys(("cz_cmb", "velocity", "velocity_error", "vx", "vy", "vz"), "km/s")
+        return {
+            "catalogue.ecsv": File.of_table(catalogue, units=units),
+            "truth.ecsv": File.of_table(truth, units=units),
             **spectrum_file(self.matter(nonlinear=False), angular=False),
         }
 
@@ -132,10 +220,8 @@ class Flow(Cosmological):
             moduli = hubble_flow_modulus(cz, directions, h0=self.h0, omega_matter=self.omega_matter)
             moduli -= velocities / velocity_per_magnitude(cz, self.omega_matter)
 
-        errors, (x, y, z) = self._modulus_errors(len(cz)), directions.T
-        catalogue = {
-            "l": np.degrees(np.arctan2(y, x)) % 360,
-            "b": np.degrees(np.arcsin(z)),
+        errors = self._modulus_errors(len(cz))
+        catalogue = _galactic(directions) | {
             "cz_cmb": cz,
             "mu": streams("noise").normal(moduli, errors),
             "mu_error": errors,
@@ -207,6 +293,11 @@ class Flow(Cosmological):
         return np.hypot(HUBBLE * self.distance_error * distances, self.dispersion)
 
 
+def _galactic(directions: Array) -> dict[str, Array]:
+    x, y, z = directions.T
+    return {"l": np.degrees(np.arctan2(y, x)) % 360, "b": np.degrees(np.arcsin(z))}
+
+
 def _truth(flow: MockFlow) -> dict[str, Array]:
     truth = {"smoothed_density": flow.fields[0], "velocity": flow.fields[1:]}
     return truth | {"bulk_flow": flow.bulk_flow}
@@ -215,11 +306,13 @@ def _truth(flow: MockFlow) -> dict[str, Array]:
 class TimeSeries(Scenario):
     """A signal with a Gaussian correlation, sampled at random times between 0 and 1."""
 
+    quantities = "field"
+    written = "data.ecsv truth.ecsv"
     assumable = ("amplitude", "scale", "noise")
 
-    measurements: PositiveInt = 100
-    scale: PositiveFloat = 0.03
-    noise: PositiveFloat = 0.5
+    measurements: Annotated[PositiveInt, Flag("The number of times.", "N")] = 100
+    scale: Annotated[PositiveFloat, Flag("The sigma of the correlation function.")] = 0.03
+    noise: Annotated[PositiveFloat, Flag("The standard deviation of each value.", "SIGMA")] = 0.5
 
     @property
     def size(self) -> int:
@@ -238,6 +331,15 @@ class TimeSeries(Scenario):
 
     def describe(self, mock: Mock) -> Series:
         return Series(mock.data, noise=self.noise, correlation=self._correlation, **mock.extras)
+
+    def files(self, mock: Mock) -> dict[str, File]:
+        data = {"time": mock.extras["positions"], "value": mock.data}
+        data["error"] = np.full(self.measurements, self.noise)
+        truth = {"time": mock.extras["points"], "value": mock.truth["field"]}
+        return {"data.ecsv": File.of_table(data), "truth.ecsv": File.of_table(truth)}
+
+    def summary(self, mock: Mock) -> list[str]:
+        return [f"Mock: {self.measurements} values"]
 
     def _correlation(self, lag: Array) -> Array:
         return self.amplitude * np.exp(-0.5 * (lag / self.scale) ** 2)

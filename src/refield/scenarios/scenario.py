@@ -1,9 +1,8 @@
 """What all mocks share."""
 
-import hashlib
 import tempfile
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -18,16 +17,22 @@ from refield.io.results import File, write_files, write_spectrum
 from refield.io.sources import FileName, Source
 from refield.io.spectra import SpectrumTable, read_spectrum
 from refield.observations.observation import Observation
+from refield.scenarios.parameters import Parameters, overruled_if
+from refield.spaces.bands import Bands
 from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
 from refield.spectra.analytic import matern
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cosmology import Cosmology
-from refield.spectra.evaluate import mode_power
+from refield.spectra.evaluate import Spectra, mode_power
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction
+from refield.support.digests import digest_of, file_digest
+from refield.support.errors import InputError, suggest
 from refield.support.files import is_file_name
+from refield.support.options import Flag
 from refield.support.sampling import named_rng
-from refield.support.settings import Settings
+from refield.support.settings import validated
 
 #: The generator for one part of a realisation, such as its signal.
 Streams = Callable[[str], np.random.Generator]
@@ -36,7 +41,12 @@ Truth = Mapping[str, Any]
 Side = Annotated[int, Field(ge=4)]
 Share = Annotated[float, Field(ge=0, lt=1)]
 
+#: The end of a key under ``assume`` that multiplies the true value.
+FACTOR = "_factor"
+TABLE_RULES = "the spectrum comes from a table"
+
 _PLANCK = Cosmology()
+_MAY_BE_FILES = ("noise", "selection")
 
 
 @dataclass(frozen=True)
@@ -92,14 +102,29 @@ class Mock:
         return {f"{name}.fits": File.of_maps({name.upper(): values}, self.geometry, **options)}
 
 
-class Scenario(Settings):
-    """A kind of mock. Its fields are the parameters that a study can vary."""
+class Scenario(Parameters):
+    """A kind of mock, and its one description.
+
+    Its fields are the keys of a sweep, the keywords of `draw` and the flags of ``refield mock``.
+    They and its docstring also make its entry in the manual.
+    """
 
     #: The parameters about which an estimator can be told something else than the truth.
     assumable: ClassVar[tuple[str, ...]]
+    #: What it has a truth for. A plain map is compared with the first.
+    quantities: ClassVar[str]
+    #: Files that it may write, which ``refield mock`` checks before the work.
+    written: ClassVar[str] = "truth.fits"
+    #: Inherited parameters that are not for this mock, and so are not shown.
+    refused: ClassVar[str] = ""
 
-    #: Multiplies the power spectrum.
-    amplitude: PositiveFloat = 1.0
+    amplitude: Annotated[PositiveFloat, Flag("A factor on the power spectrum.")] = 1.0
+
+    @classmethod
+    def parameters(cls) -> list[str]:
+        """Those that a user can give. What a repr leaves out holds objects, as no config can."""
+        hidden = cls.refused.split()
+        return [key for key, x in cls.model_fields.items() if x.repr and key not in hidden]
 
     @property
     @abstractmethod
@@ -114,16 +139,55 @@ class Scenario(Settings):
     def describe(self, mock: Mock) -> Observation:
         """The observation that an estimator gets if it assumes this scenario's parameters."""
 
+    @abstractmethod
     def files(self, mock: Mock) -> dict[str, File]:
         """What a command would read, and the truth, by file name."""
+
+    def command(self, mock: Mock, folder: Path) -> list[Any]:
+        """The arguments of the command that reads those files; none if there is no such command."""
+        return []
+
+    def summary(self, mock: Mock) -> list[str]:
+        """The lines that tell the user what was drawn."""
+        share = "" if mock.observed is None else f", {mock.observed.mean():.1%} observed"
+        return [f"Mock: {mock.geometry}{share}"]
+
+    @property
+    def peak_bytes(self) -> float:
+        """A guess at the memory that drawing it takes."""
+        return 160 * self.size
+
+    def overruled(self) -> dict[str, str]:
+        """The parameters that have no effect beside the others, each with the reason."""
         return {}
+
+    def assuming(self, belief: Mapping[str, Any], name: str) -> "Scenario":
+        """The scenario that an estimator believes in. A key ``x_factor`` multiplies x."""
+        numbers = [key for key in self.assumable if isinstance(getattr(self, key), float)]
+        check_belief(belief, self.assumable, numbers, name)
+        values = {key: getattr(self, key) for key in self.model_fields_set}
+        for key, value in belief.items():
+            own = key.removesuffix(FACTOR)
+            values[own] = value if key == own else value * getattr(self, own)
+        return validated(type(self), values, f"What is assumed of '{name}'")
+
+    @property
+    def truth_files(self) -> list[Path]:
+        """The user's own true fields, one for each realisation; usually none."""
+        return []
+
+    def realisation(self, number: int) -> "Scenario":
+        """This scenario with that one of its `truth_files`."""
+        return self
 
     def check_scorable(self) -> None:
         """Refuse parameters with which estimates could not be compared with the truth."""
 
     def realise(self, rng: np.random.Generator) -> Mock:
         """A realisation whose parts are drawn in turn from one generator."""
-        return self.simulate(lambda part: rng)
+        count = len(self.truth_files)
+        chosen = self.realisation(int(rng.integers(count))) if count else self
+        return chosen.simulate(lambda part: rng)
 
     def draw(self, rng: np.random.Generator | None = None) -> tuple[Any, Truth]:
         """An observation with its true model, and the maps behind it."""
@@ -133,23 +197,32 @@ class Scenario(Settings):
     @property
     def source(self) -> str:
         """A digest of the user's files that it reads, if any."""
-        names = [value for key, value in self if key.endswith("_file") or key == "noise"]
-        sources = [Source.split(name) for name in names if is_file_name(name)]
-        return "".join(_digest(source.path) for source in sources if source.is_file())
+        names = [value for key, value in self if key.endswith("_file") or key in _MAY_BE_FILES]
+        return digest_of_files(names)
 
 
 class Tabulated(Scenario):
     """A mock whose spectrum may be a user's table."""
 
-    spectrum_file: FilePath | None = None
+    spectrum_file: Annotated[
+        FilePath | None,
+        Flag(
+            "A spectrum of your own, whose header tells its kind.", "TABLE", aliases=("spectrum",)
+        ),
+    ] = None
     #: A `SpectrumTable` that has been read, in place of that file.
     table: Any = Field(default=None, repr=False)
 
     def users_table(self, spin: int = 0, dimensions: int = 3) -> SpectrumTable | None:
         """The table, if there is one."""
         if file := self.spectrum_file:
-            return _read(str(file), _digest(file), spin, dimensions)
+            return _read(str(file), file_digest(file), spin, dimensions)
         return self.table
+
+    @property
+    def has_table(self) -> bool:
+        """Whether the user's table takes the place of the mock's own spectrum."""
+        return self.spectrum_file is not None or self.table is not None
 
 
 class Cosmological(Tabulated):
@@ -158,14 +231,21 @@ class Cosmological(Tabulated):
     #: Whether that spectrum is a C_l.
     angular: ClassVar[bool] = False
 
-    omega_matter: PositiveFloat = _PLANCK.omega_matter
-    spectral_index: PositiveFloat = _PLANCK.spectral_index
+    omega_matter: Annotated[
+        PositiveFloat, Flag("Omega_m, in an otherwise Planck 2018 cosmology.")
+    ] = _PLANCK.omega_matter
+    spectral_index: Annotated[PositiveFloat, Flag("The primordial index n_s.")] = (
+        _PLANCK.spectral_index
+    )
 
     @model_validator(mode="after")
     def _check_table(self) -> Self:
         if (table := self.users_table()) and table.angular != self.angular:
             raise ValueError(f"{self.spectrum_file} must hold {'C_l' if self.angular else 'P(k)'}.")
         return self
+
+    def overruled(self) -> dict[str, str]:
+        return super().overruled() | overruled_if(self.has_table, "spectral_index", TABLE_RULES)
 
     def matter(self, *, nonlinear: bool) -> TabulatedSpectrum:
         """P(k) of the matter. A user's table serves as both the linear and the non-linear one."""
@@ -180,6 +260,45 @@ class Cosmological(Tabulated):
 
 
 COSMOLOGICAL = ("amplitude", "omega_matter", "spectral_index", "spectrum_file")
+
+
+def check_belief(
+    belief: Mapping[str, Any], values: Sequence[str], factors: Sequence[str], name: str
+) -> None:
+    """Refuse all but these `values`, and numbers that multiply these `factors`."""
+    known = [*values, *(each + FACTOR for each in factors)]
+    for key, value in belief.items():
+        if key not in known:
+            raise InputError(f"'{key}' cannot be assumed of '{name}'. {suggest(key, known)}")
+        if key + FACTOR in belief:
+            raise InputError(f"Assume either '{key}' or '{key}{FACTOR}', not both.")
+        if key.endswith(FACTOR) and not isinstance(value, int | float):
+            raise InputError(f"'{key}' must be a number, not {value!r}.")
+
+
+def digest_of_files(values: Iterable[Any]) -> str:
+    """That of the files which any of these values name; empty if none does."""
+    sources = [Source.split(each) for each in values if is_file_name(each)]
+    digests = [file_digest(source.path) for source in sources if source.is_file()]
+    return digest_of(digests) if digests else ""
+
+
+def band_amplitudes(space: Space, spectrum: Spectra, at: tuple[Bands, Spectra]) -> Array:
+    """The true power in each of an estimate's bands, over the power that it assumed."""
+    bands, assumed = at
+    true, reference = (bands.average(space, mode_power(space, x)) for x in (spectrum, assumed))
+    # B modes without a spectrum of their own are measured in units of E.
+    return true / np.where(reference > 0, reference, reference[0])
+
+
+def tabulated(spectrum: Any, space: Space) -> TabulatedSpectrum:
+    """A closed form as a table that can be written, for all scales that bear on these pixels."""
+    if isinstance(spectrum, TabulatedSpectrum):
+        return spectrum
+    highest = 10 * space.wavenumbers.max()
+    k = np.geomspace(space.wavenumbers[space.wavenumbers > 0].min() / 10, highest, 500)
+    k = np.unique(np.append(0.0, k.round() if isinstance(space, Sphere) else k))
+    return TabulatedSpectrum(k, spectrum(k))
 
 
 def named_streams(seed: int, realisation: int) -> Streams:
@@ -213,10 +332,6 @@ def on_disk(files: Mapping[str, File]) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         write_files({Path(folder, name): file for name, file in files.items()})
         yield Path(folder)
-
-
-def _digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
 
 
 @lru_cache(maxsize=32)

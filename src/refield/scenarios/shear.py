@@ -1,6 +1,7 @@
 """Weak lensing, as maps of the shear or as a catalogue of galaxies."""
 
-from typing import Any, ClassVar, Self
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
@@ -11,13 +12,15 @@ from refield.io.spectra import SpectrumTable
 from refield.mocks.shear import lensing_field, shear_catalogue
 from refield.observations.shear import Shear
 from refield.scenarios.maps import ARCMIN, SkyScenario
-from refield.scenarios.scenario import COSMOLOGICAL, Mock, Streams, spectrum_file
+from refield.scenarios.parameters import command_line, overruled_if
+from refield.scenarios.scenario import COSMOLOGICAL, TABLE_RULES, Mock, Streams, spectrum_file
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.spectra.boltzmann import convergence_spectrum
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.options import Flag
 
 #: RA and Dec of a patch.
 _CENTRE = (150.0, 2.0)
@@ -25,9 +28,10 @@ _FEWEST_GALAXIES = 4
 
 
 class Lensing(SkyScenario):
-    """The shear of sources at one redshift."""
+    """Maps of the Gaussian cosmic shear of sources at one redshift."""
 
     observation = Shear
+    quantities = "kappa kappa_b band_amplitude band_mode noise_free_map"
     assumable: ClassVar[tuple[str, ...]] = (
         *COSMOLOGICAL,
         "source_redshift",
@@ -38,10 +42,19 @@ class Lensing(SkyScenario):
     )
 
     # 30 galaxies a square arcminute, each with a shape noise of 0.26.
-    noise: PositiveFloat | str | None = 0.0095
-    source_redshift: PositiveFloat = 1.0
-    #: The power of B over that of E.
-    b_share: NonNegativeFloat = 0.0
+    noise: Annotated[
+        PositiveFloat | str | None,
+        Flag(
+            "The standard deviation in each pixel, or a map of it. The default is that of 30 "
+            "galaxies a square arcminute.",
+            "SIGMA",
+        ),
+    ] = 0.0095
+    source_redshift: Annotated[PositiveFloat, Flag("The redshift of the sources.", "Z")] = 1.0
+    b_share: Annotated[NonNegativeFloat, Flag("The power of B over that of E.", "SHARE")] = 0.0
+
+    def overruled(self) -> dict[str, str]:
+        return super().overruled() | overruled_if(self.has_table, "source_redshift", TABLE_RULES)
 
     def space(self) -> Space:
         return self._pixels(2)
@@ -82,17 +95,30 @@ class Lensing(SkyScenario):
         return files | spectrum_file(self.spectrum(), angular=True)
 
     def _data_files(self, mock: Mock) -> dict[str, File]:
-        return mock.map_file("g1", mock.data[0]) | mock.map_file("g2", mock.data[1])
+        maps = mock.map_file("g1", mock.data[0]) | mock.map_file("g2", mock.data[1])
+        return maps | self._noise_file(mock)
+
+    def command(self, mock: Mock, folder: Path) -> list[Any]:
+        maps = folder / "g1.fits", folder / "g2.fits"
+        return command_line("shear", *maps, **self._flags(folder), b_modes=bool(self.b_share))
 
 
 class LensedGalaxies(Lensing):
-    """Galaxies with ellipticities and weights, binned as a user's are. That measures the noise."""
+    """The same shear on a flat patch, as a catalogue of ellipticities and weights.
+
+    They are binned as yours would be, which also measures the noise.
+    """
 
     assumable = (*COSMOLOGICAL, "source_redshift", "periodic")
 
-    #: In a square arcminute.
-    density: PositiveFloat = 2.0
-    shape_noise: PositiveFloat = 0.26
+    density: Annotated[
+        PositiveFloat, Flag("The number density of the sources.", unit="arcmin^-2")
+    ] = 2.0
+    shape_noise: Annotated[
+        PositiveFloat, Flag("The standard deviation of one component of the ellipticity.", "SIGMA")
+    ] = 0.26
+
+    refused = "nside noise uneven pixel_window lmax"
 
     @model_validator(mode="after")
     def _check_catalogue(self) -> Self:
@@ -117,7 +143,7 @@ class LensedGalaxies(Lensing):
         self, signal: Array, maps: dict[str, Array], mask: Array, rng: np.random.Generator
     ) -> tuple[Any, Array]:
         # Binning takes its frame from the outermost galaxies, so holes are cut from the map.
-        hidden = mask if self.footprint == "stars" else None
+        hidden = None if self._cut else mask
         return shear_catalogue(
             signal,
             Grid(mask.shape, pixel=self.pixel * ARCMIN, spin=2),
@@ -129,4 +155,21 @@ class LensedGalaxies(Lensing):
         ), mask
 
     def _data_files(self, mock: Mock) -> dict[str, File]:
-        return {"catalogue.fits": File.of_table(mock.data, units={"ra": "deg", "dec": "deg"})}
+        files = {"catalogue.fits": File.of_table(mock.data, units={"ra": "deg", "dec": "deg"})}
+        return files | (mock.map_file("mask", np.asarray(mock.observed)) if self._cut else {})
+
+    def command(self, mock: Mock, folder: Path) -> list[Any]:
+        return command_line(
+            "shear",
+            folder / "catalogue.fits",
+            pixel=f"{self.pixel:g}arcmin",
+            mask=self._cut and folder / "mask.fits",
+            spectrum=folder / "spectrum.txt",
+            periodic=self.periodic,
+            b_modes=bool(self.b_share),
+        )
+
+    @property
+    def _cut(self) -> bool:
+        """Whether the mask is cut from the binned map, and not from the catalogue."""
+        return self.footprint != "stars"

@@ -1,6 +1,7 @@
 """A hard mock: a distant survey in redshift space, released as galaxies, weights and randoms."""
 
-from functools import partial
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -10,13 +11,15 @@ from scipy.spatial import KDTree
 
 from refield.io.geometry import Geometry
 from refield.io.results import File
+from refield.io.sky_survey import read_selection
 from refield.mocks.fields import gaussian_field, lognormal_field
 from refield.mocks.survey import large_scale_bias, linear_velocity
 from refield.observations.galaxies import Galaxies
 from refield.observations.survey_box import bounds_of
 from refield.operators.density.survey_window import cell_corners, count_in_cells
 from refield.operators.velocity.moduli import unit_vectors
-from refield.scenarios.galaxies import density_truth
+from refield.scenarios.galaxies import DENSITIES, SelectionTable, density_truth
+from refield.scenarios.parameters import command_line, overruled_if
 from refield.scenarios.scenario import (
     COSMOLOGICAL,
     Cosmological,
@@ -37,8 +40,9 @@ from refield.spectra.cosmology import (
 from refield.spectra.lognormal import lognormal_spectrum
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.spectra.velocity import HUBBLE, linear_growth_rate
-from refield.support.arrays import Array
+from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+from refield.support.options import Flag
 
 # The middle of the footprint in degrees, which is near that of BOSS's northern cap.
 _RA, _DEC = 185.0, 25.0
@@ -51,38 +55,67 @@ _TRACERS, _AT_ONCE = 20_000, 2**20
 
 
 class Wedge(Cosmological):
-    """Galaxies at their own places in a field that is finer than the cells, cut in redshift.
+    """A distant survey in redshift space, as galaxies and randoms with weights.
 
-    n(z) falls from the middle to a third at both ends. Patches of the sky lose up to `lost` of
-    their galaxies, which the column WEIGHT makes up for, while the randoms are uniform.
+    It is a hard mock: the field is finer than the cells, which are those that refield density
+    --box fit chooses. Without a selection, n(z) falls from the middle to a third at both ends.
     """
 
+    quantities = DENSITIES
     assumable: ClassVar[tuple[str, ...]] = (*COSMOLOGICAL, "bias")
 
-    #: An N-body field has its own flow and virial motions; a lognormal one has those below.
-    truth: Literal["lognormal", "nbody"] = "nbody"
-    near: PositiveFloat = 0.5
-    far: PositiveFloat = 0.56
-    #: In degrees of right ascension and declination.
-    width: Annotated[float, Field(gt=0, le=180)] = 7.0
-    height: Annotated[float, Field(gt=0, le=100)] = 6.0
-    galaxies: Annotated[int, Field(ge=100)] = 3000
-    #: For each galaxy.
-    randoms: PositiveFloat = 20.0
-    lost: Annotated[float, Field(ge=0, lt=1)] = 0.4
-    #: On large scales. The galaxies follow the power of the fine density that gives it.
-    bias: PositiveFloat = 1.5
-    #: Cells on the longest side, and fine cells along the side of one.
-    grid: Annotated[int, Field(ge=4)] = 14
-    refinement: PositiveInt = 3
-    dispersion: NonNegativeFloat = 150.0
-    dispersion_index: NonNegativeFloat = 0.3
+    truth: Annotated[
+        Literal["lognormal", "nbody"],
+        Flag("The density field. An N-body one has its own flow and virial motions."),
+    ] = "nbody"
+    near: Annotated[PositiveFloat, Flag("The lowest redshift.", "Z")] = 0.5
+    far: Annotated[PositiveFloat, Flag("The highest redshift.", "Z")] = 0.56
+    width: Annotated[
+        float, Field(gt=0, le=180), Flag("The extent in right ascension.", "ANGLE", unit="deg")
+    ] = 7.0
+    height: Annotated[
+        float, Field(gt=0, le=100), Flag("The extent in declination.", "ANGLE", unit="deg")
+    ] = 6.0
+    galaxies: Annotated[
+        int, Field(ge=100), Flag("The expected number of observed galaxies.", "N")
+    ] = 3000
+    randoms: Annotated[PositiveFloat, Flag("The number of randoms for each galaxy.", "N")] = 20.0
+    lost: Annotated[
+        float,
+        Field(ge=0, lt=1),
+        Flag("The largest loss of galaxies in a patch, which the weights make up for.", "SHARE"),
+    ] = 0.4
+    bias: Annotated[
+        PositiveFloat,
+        Flag(
+            "The galaxies' bias on large scales. They follow the power of the density that gives "
+            "it.",
+            "B",
+        ),
+    ] = 1.5
+    grid: Annotated[int, Field(ge=4), Flag("The number of cells along the longest side.", "N")] = 14
+    refinement: Annotated[
+        PositiveInt, Flag("How many times finer than those cells the field is drawn.", "N")
+    ] = 3
+    dispersion: Annotated[
+        NonNegativeFloat, Flag("The random motions in a lognormal field.", "SPEED", unit="km/s")
+    ] = 150.0
+    dispersion_index: Annotated[
+        NonNegativeFloat, Flag("In overdense cells they grow as 1 + delta to this power.")
+    ] = 0.3
+
+    selection: SelectionTable = None
 
     @model_validator(mode="after")
     def _check_depth(self) -> Self:
         if not self.near < self.far <= 5:
             raise ValueError("The far redshift must lie between the near one and 5.")
+        _ = self._selection  # A bad table is refused before any work.
         return self
+
+    def overruled(self) -> dict[str, str]:
+        keys, reason = "dispersion dispersion_index", "an N-body truth has its own motions"
+        return super().overruled() | overruled_if(self.truth == "nbody", keys, reason)
 
     @property
     def size(self) -> int:
@@ -140,6 +173,31 @@ class Wedge(Cosmological):
             "truth", mock.truth["density"], header=header
         )
 
+    def command(self, mock: Mock, folder: Path) -> list[Any]:
+        return command_line(
+            "density",
+            folder / "galaxies.fits",
+            randoms=folder / "randoms.fits",
+            spectrum=folder / "spectrum.txt",
+            box="fit",
+            grid=self.grid,
+            bias=f"{self.bias:g}",
+            bias_model="power-law",
+            **self.model_dump(include={"omega_matter"}, exclude_defaults=True),
+        )
+
+    def summary(self, mock: Mock) -> list[str]:
+        made, tables = mock.extras, mock.extras["tables"]
+        return [
+            f"Mock: {len(tables['galaxies']['Z'])} galaxies and {len(tables['randoms']['Z'])} "
+            f"randoms at z = {made['redshift']:g}; the truth has {mock.geometry}",
+            f"The galaxies' bias on large scales is {made['achieved_bias']:.2f}",
+        ]
+
+    @property
+    def peak_bytes(self) -> float:
+        return 160 * self.size + 150 * self.galaxies * (1 + self.randoms)
+
     def matter(self, *, nonlinear: bool) -> TabulatedSpectrum:
         if self.users_table():
             return super().matter(nonlinear=nonlinear)
@@ -169,7 +227,22 @@ class Wedge(Cosmological):
     def _profile(self, redshift: Array) -> Array:
         """n(z), relative to its peak."""
         place = (2 * redshift - self.near - self.far) / (self.far - self.near)
-        return (np.abs(place) < 1) * 3.0 ** -np.minimum(place**2, 1)
+        if self._selection is None:
+            return (np.abs(place) < 1) * 3.0 ** -np.minimum(place**2, 1)
+        distances = comoving_distance(redshift, omega_matter=self.omega_matter)
+        return (np.abs(place) < 1) * self._selection(distances)
+
+    @cached_property
+    def _selection(self) -> ArrayFunction | None:
+        """The user's table, relative to its peak within the survey."""
+        if self.selection is None:
+            return None
+        table, (near, far) = read_selection(self.selection), self._depths()
+        if not (peak := table(np.linspace(near, far, 4000)).max()):
+            raise InputError(
+                f"the selection is 0 all through the survey, from {near:.0f} to {far:.0f} Mpc/h."
+            )
+        return lambda distance: table(distance) / peak
 
     def _completeness(self, table: dict[str, Array]) -> Array:
         """Patches like those of a spectrograph's tiles, seven by five."""

@@ -1,9 +1,14 @@
 from .by_name import linear_solver as linear_solver
 from .by_name import minimiser as minimiser
 from .conjugate_gradient import ConjugateGradient as ConjugateGradient
+from .iteration import BreakdownError as BreakdownError
+from .iteration import Step as Step
 from .lbfgs import LBFGS as LBFGS
+from .linear import LinearSolver as LinearSolver
 from .linear import LinearSystem as LinearSystem
 from .newton_cg import NewtonCG as NewtonCG
+from .nonlinear import Expansion as Expansion
+from .nonlinear import Minimiser as Minimiser
 from .probing import probe_diagonal as probe_diagonal
 from .probing import probe_trace as probe_trace
 from .result import Convergence as Convergence

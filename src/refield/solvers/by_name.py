@@ -16,6 +16,7 @@ from refield.solvers.nonlinear import Minimiser
 from refield.solvers.nonlinear_krylov import NonlinearKrylov
 from refield.solvers.relaxation import AsymptoticRegularisation, Jacobi, SteepestDescent
 from refield.support.errors import InputError, suggest
+from refield.support.own_code import is_own, load_own, name_of
 
 Solver = TypeVar("Solver", bound=IterativeSolver)
 
@@ -51,7 +52,8 @@ def linear_solver(solver: str | LinearSolver | None = None, **options: Any) -> L
     solver : str or solver
         A `LinearSolver`, or one of ``conjugate-gradient`` (the default), ``asymptotic``,
         ``jacobi``, ``steepest-descent``, ``l-bfgs`` and ``krylov``, or a formula for the
-        last: ``FR``, ``PR``, ``HS``, ``EXP``, ``N3/D2`` and so on.
+        last: ``FR``, ``PR``, ``HS``, ``EXP``, ``N3/D2`` and so on. A class of your own may be
+        named as ``module:Class``.
     **options
         The solver's options, such as `tolerance`, `rule` and `max_iterations`.
 
@@ -66,9 +68,7 @@ def linear_solver(solver: str | LinearSolver | None = None, **options: Any) -> L
     >>> rf.solvers.linear_solver("l-bfgs", tolerance=1e-6).tolerance
     1e-06
     """
-    if not isinstance(solver, LinearSolver):
-        solver = _look_up(solver or ConjugateGradient.name, LINEAR_SOLVERS, "linear solver")
-    return _with_options(solver, options)
+    return _chosen(solver or ConjugateGradient.name, LINEAR_SOLVERS, LinearSolver, options)
 
 
 def linear_solver_or(
@@ -88,7 +88,7 @@ def minimiser(solver: str | Minimiser | None = None, **options: Any) -> Minimise
     solver : str or solver
         A `Minimiser`, or one of ``newton-cg`` (the default), ``newton-raphson``,
         ``landweber-fridman``, ``l-bfgs`` and ``nonlinear-krylov``, or a formula for the
-        last, such as ``EXP``.
+        last, such as ``EXP``. A class of your own may be named as ``module:Class``.
     **options
         The solver's options, such as `tolerance`, `rule` and `max_iterations`.
 
@@ -103,29 +103,41 @@ def minimiser(solver: str | Minimiser | None = None, **options: Any) -> Minimise
     >>> rf.solvers.minimiser("nonlinear-krylov", max_iterations=50).max_iterations
     50
     """
-    if not isinstance(solver, Minimiser):
-        solver = _look_up(solver or NewtonCG.name, MINIMISERS, "minimiser")
     if "inner" in options:
         options["inner"] = linear_solver(options["inner"])
-    return _with_options(solver, options)
+    return _chosen(solver or NewtonCG.name, MINIMISERS, Minimiser, options)
 
 
-def _look_up(name: object, table: dict[str, Solver], kind: str) -> Solver:
-    key = name.lower().replace("_", "-") if isinstance(name, str) else type(name).__name__
-    key = key.replace("lbfgs", "l-bfgs")
-    if key not in table:
-        choices = [each for each in table if "/" in key or "/" not in each]
+def _chosen(given: Any, table: dict[str, Solver], base: type, options: dict[str, Any]) -> Solver:
+    """The solver of a name, a class or a path, or else the one that was given; with options."""
+    kind = "linear solver" if base is LinearSolver else "minimiser"
+    solver: Any = load_own(given, "solver") if is_own(given) else _look_up(given, table, kind)
+    is_class = isinstance(solver, type)
+    if not issubclass(solver if is_class else type(solver), base):
         raise InputError(
-            f"This problem needs a {kind}, and '{key}' is none. {suggest(key, choices)}"
+            f"This problem needs a {kind}, and '{name_of(given)}' is none. "
+            f"One of your own derives from refield.solvers.{base.__name__}."
         )
-    return table[key]
-
-
-def _with_options(solver: Solver, options: dict[str, Any]) -> Solver:
     known = [each.name for each in fields(solver)]
     for key in options:
         if key not in known:
             raise InputError(
                 f"The solver {solver.name} has no option '{key}'. {suggest(key, known)}"
             )
-    return replace(solver, **{key: value for key, value in options.items() if value is not None})
+    changes = {key: value for key, value in options.items() if value is not None}
+    if not is_class:
+        return replace(solver, **changes)
+    try:
+        return solver(**changes)
+    except TypeError as error:  # It lacks `steps`, or an option that has no default.
+        raise InputError(f"The solver {solver.name} cannot be made: {error}.") from None
+
+
+def _look_up(name: str, table: dict[str, Solver], kind: str) -> Solver:
+    key = name.lower().replace("_", "-").replace("lbfgs", "l-bfgs")
+    if key not in table:
+        choices = [each for each in table if "/" in key or "/" not in each]
+        raise InputError(
+            f"This problem needs a {kind}, and '{key}' is none. {suggest(key, choices)}"
+        )
+    return table[key]

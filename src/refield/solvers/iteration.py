@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal, TypeVar, get_args
 
 import numpy as np
@@ -21,22 +21,53 @@ _DIVERGED_RESIDUAL = 1e30
 
 
 class BreakdownError(Exception):
-    """Raised inside a solver's steps when it cannot go on. The message says why."""
+    """Raise this inside a solver's `steps` when it cannot go on. The message says why.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> class Stuck(rf.solvers.LinearSolver):
+    ...     def steps(self, system, x):
+    ...         raise rf.solvers.BreakdownError("no direction is left")
+    ...         yield
+    >>> system = rf.solvers.LinearSystem(np.copy, np.ones(2))
+    >>> Stuck(strict=False).solve(system).convergence.detail
+    'no direction is left'
+    """
 
 
 @dataclass(frozen=True)
 class Step:
-    """What a solver reports after each iteration. It may go on to change `x` in place."""
+    """What a solver yields after each iteration. It may go on to change `x` in place.
 
-    x: Array
-    #: The length of this step relative to that of `x`, in the problem's norm.
+    Parameters
+    ----------
+    x : array
+        The iterate.
+    step : float
+        The length of this step relative to that of `x`, in the problem's norm.
+    residual : float
+        The norm of the residual or gradient, relative to its value at x = 0 or at the start.
+    energy : float
+        Twice the fall of the objective in this step, which is the change in chi^2. Only the
+        stopping rule ``energy`` needs it.
+    error : float
+        The solver's own estimate of the relative error of `x`. Without one, that is
+        extrapolated from the lengths of the steps.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.solvers.Step(np.ones(3), step=0.1, residual=0.01).residual
+    0.01
+    """
+
+    x: Array = field(repr=False)
     step: float
-    #: The norm of the residual or gradient, relative to its value at x = 0 or at the start.
     residual: float
-    #: Twice the fall of the objective in this step: the change in chi^2.
-    energy: float
-    #: The solver's own estimate of the relative error of `x`. Without one, it is extrapolated
-    #: from the lengths of the steps.
+    energy: float = math.nan
     error: float | None = None
 
 
@@ -59,13 +90,18 @@ class IterativeSolver:
         Called after each iteration with its number, from 1, and the iterate. Copy it to keep it.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[str] = "without steps"
 
     tolerance: float = 1e-4
     rule: Rule = "error"
     max_iterations: int = 20_000
     strict: bool = True
     callback: Callable[[int, Array], None] | None = None
+
+    def __init_subclass__(cls) -> None:
+        # A class that takes steps is a solver, and a user's need not name itself.
+        if "steps" in vars(cls) and not getattr(cls.steps, "__isabstractmethod__", False):  # type: ignore[attr-defined]
+            cls.name = vars(cls).get("name", cls.__name__)
 
     def __post_init__(self) -> None:
         if self.rule not in get_args(Rule):
@@ -85,6 +121,8 @@ class IterativeSolver:
         with progress_bar(self.name) as update:
             try:
                 for step in steps:
+                    if not isinstance(step, Step):
+                        raise InputError(f"The solver {self.name} must yield a solvers.Step.")
                     x = step.x
                     _record(history, step, counts["operator"])
                     if self.callback is not None:

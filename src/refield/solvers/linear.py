@@ -72,7 +72,41 @@ class LinearSystem:
 
 @dataclass(frozen=True, kw_only=True)
 class LinearSolver(IterativeSolver, ABC):
-    """A method for a `LinearSystem`. Subclasses write `steps`."""
+    """The base of all methods for a `LinearSystem`. One of your own writes `steps`.
+
+    That generator yields a `Step` after each iteration. This class counts the work, keeps
+    the history, and stops it. To give it options, make it a frozen dataclass.
+
+    Parameters
+    ----------
+    tolerance : float
+        The value at which `rule` is met.
+    rule : str
+        What must fall below the tolerance: ``error``, ``residual``, ``step`` or ``energy``.
+        With ``iterations``, it runs `max_iterations` steps.
+    max_iterations : int
+        The most steps that it takes.
+    strict : bool
+        Raise `ConvergenceError` unless the rule is met.
+    callback : function
+        Called after each iteration with its number, from 1, and the iterate.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> class Richardson(rf.solvers.LinearSolver):
+    ...     def steps(self, system, x):
+    ...         while True:
+    ...             residual = system.residual(x)
+    ...             x = x + 0.4 * residual
+    ...             step = system.norm(0.4 * residual) / system.norm(x)
+    ...             left = np.linalg.norm(residual) / np.linalg.norm(system.rhs)
+    ...             yield rf.solvers.Step(x, step, left)
+    >>> system = rf.solvers.LinearSystem(lambda x: np.array([1, 2, 4]) * x, np.ones(3))
+    >>> Richardson().solve(system).x.round(2)
+    array([1.  , 0.5 , 0.25])
+    """
 
     def solve(self, system: LinearSystem, start: Array | None = None) -> Solution:
         """Solve from `start`, or from zero."""

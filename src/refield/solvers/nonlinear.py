@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,16 +19,36 @@ _MOST_HALVINGS = 50
 
 @dataclass(frozen=True)
 class Expansion:
-    """An objective to second order around one point. Its functions return new arrays."""
+    """An objective to second order around one point. Its functions return new arrays.
+
+    Parameters
+    ----------
+    value : float
+        The objective. It is infinite outside its domain.
+    gradient : array
+        Its gradient, which may be complex, under the inner product Re(a' b).
+    curvature : function
+        The Hessian times a vector, or a positive definite stand-in such as the Fisher matrix.
+    preconditioner : function
+        An approximate inverse of the curvature.
+    step_limit : function
+        The longest multiple of a direction that is safe to try, where steps can overflow.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> def bowl(x):
+    ...     return rf.solvers.Expansion(np.sum((x - 3) ** 2), 2 * (x - 3), lambda v: 2 * v)
+    >>> rf.solvers.NewtonCG().minimise(bowl, np.zeros(2)).x.round(2)
+    array([3., 3.])
+    """
 
     value: float
-    gradient: Array
-    #: The Hessian times a vector, or a positive definite stand-in such as the Fisher matrix.
-    curvature: ArrayFunction = np.copy
-    #: An approximate inverse of the curvature.
-    preconditioner: ArrayFunction = np.copy
-    #: The longest multiple of a direction that is safe to try, where steps can overflow.
-    step_limit: Callable[[Array], float] | None = None
+    gradient: Array = field(repr=False)
+    curvature: ArrayFunction = field(default=np.copy, repr=False)
+    preconditioner: ArrayFunction = field(default=np.copy, repr=False)
+    step_limit: Callable[[Array], float] | None = field(default=None, repr=False)
 
 
 #: The expansion of an objective that is infinite here: a point outside its domain.
@@ -39,7 +59,42 @@ Objective = Callable[[Array], Expansion]
 
 @dataclass(frozen=True, kw_only=True)
 class Minimiser(IterativeSolver, ABC):
-    """A method that minimises a smooth `Objective`. Subclasses write `steps`."""
+    """The base of all methods that minimise a smooth objective. One of your own writes `steps`.
+
+    An objective is a function from a point to its `Expansion` there. `steps` yields a `Step`
+    after each iteration, and this class counts the work, keeps the history, and stops it.
+
+    Parameters
+    ----------
+    tolerance : float
+        The value at which `rule` is met.
+    rule : str
+        What must fall below the tolerance: ``error``, ``residual``, ``step`` or ``energy``.
+        With ``iterations``, it runs `max_iterations` steps.
+    max_iterations : int
+        The most steps that it takes.
+    strict : bool
+        Raise `ConvergenceError` unless the rule is met.
+    callback : function
+        Called after each iteration with its number, from 1, and the iterate.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> class Descent(rf.solvers.Minimiser):
+    ...     def steps(self, objective, x, norm):
+    ...         first = np.linalg.norm(objective(x).gradient)
+    ...         while True:
+    ...             slope = objective(x).gradient
+    ...             x = x - slope / 4
+    ...             left = np.linalg.norm(slope) / first
+    ...             yield rf.solvers.Step(x, norm(slope / 4) / norm(x), left)
+    >>> def bowl(x):
+    ...     return rf.solvers.Expansion(np.sum((x - 3) ** 2), 2 * (x - 3))
+    >>> Descent().minimise(bowl, np.zeros(2)).x.round(2)
+    array([3., 3.])
+    """
 
     def minimise(self, objective: Objective, start: Array, *, norm: Norm = arrays.norm) -> Solution:
         """Minimise from `start`; `norm` is the one in which the error of the solution matters.

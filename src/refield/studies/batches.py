@@ -5,22 +5,26 @@ afresh. What a job need not run again follows from the store, which holds a file
 realisation, named by all that its numbers depend on.
 """
 
-import hashlib
 import json
 import math
+import warnings
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 
 from refield.io.records import Record
-from refield.studies.measure import Row, measure, simulate
+from refield.studies.measure import Realisation, measure, simulate
 from refield.studies.points import Point, expand
-from refield.studies.settings import Study, modules_of
+from refield.studies.scores import Row
+from refield.studies.settings import Study
+from refield.support.digests import digest_of, file_digest
+from refield.support.errors import RefieldWarning
 from refield.support.files import write_text
 from refield.support.imports import code_digest
+from refield.support.progress import track
 
 # A job starts in about 2 s, so it should have several times as much to do.
 _JOB_SECONDS = 15
@@ -39,12 +43,12 @@ class Needs:
     seconds: float
 
 
-def needs(points: list[tuple[Point, int]], jobs: int | None) -> Needs:
-    """For points and their realisations. By default, as many jobs as are worth their start-up."""
-    seconds = sum(count * point.seconds for point, count in points)
-    mocks = sum({point.scenario: count for point, count in points}.values())
+def needs(points: list[Point], jobs: int | None) -> Needs:
+    """By default, as many jobs as are worth their start-up."""
+    seconds = sum(point.mock.realisations * point.seconds for point in points)
+    mocks = sum({point.mock.key: point.mock.realisations for point in points}.values())
     jobs = min(jobs or min(math.ceil(seconds / _JOB_SECONDS), _MOST_JOBS), mocks)
-    memory = _BYTES_PER_PIXEL * max(point.scenario.size for point, _ in points) // 2**20
+    memory = _BYTES_PER_PIXEL * max(point.mock.size for point in points) // 2**20
     return Needs(jobs, memory, seconds / jobs)
 
 
@@ -57,47 +61,99 @@ def run_batch(
     store: Path,
     stops: Mapping[str, Stop] | None = None,
 ) -> Record:
-    """Run every `batches`-th mock of the studies through all estimators that it has not yet met.
-
-    A point of a study that is among the `stops` gets no more realisations once that says so.
-    """
-    stops = stops or {}
-    # Each realisation of each mock, and the points that share it.
-    shared: dict[tuple[object, int], list[tuple[str, int, Point]]] = defaultdict(list)
-    points = [(name, point) for name, study in studies.items() for point in expand(study)]
-    for number, (name, point) in enumerate(points):
-        for realisation in range(studies[name].realisations):
-            shared[point.scenario, realisation].append((name, number, point))
-    # To decide when to stop, one job must see all realisations of a mock.
-    undivided = {point.scenario for name, point in points if name in stops}
-    shares: dict[object, list[tuple[object, int]]] = defaultdict(list)
-    for key in shared:
-        shares[key[0] if key[0] in undivided else key].append(key)
-
+    """The job that runs every `batches`-th mock of the studies, unless the `store` has it."""
     store.mkdir(parents=True, exist_ok=True)
-    code = cache(lambda *modules: code_digest([__name__, *modules]))
-    rows: dict[int, list[Row]] = defaultdict(list)
-    stopped, computed = set(), 0
-    for scenario, realisation in chain(*list(shares.values())[batch::batches]):
-        users = [each for each in shared[scenario, realisation] if each[1] not in stopped]
-        if not users:
-            continue
-        mock = cache(partial(simulate, users[0][2], seed, realisation))
-        for name, number, point in users:
-            label = (
-                f"{code(*modules_of(point.mock, point.method))} {seed} {point.key} {realisation}"
-            )
-            path = store / f"{hashlib.sha256(label.encode()).hexdigest()[:32]}.json"
-            if (results := _stored(path)) is None:
-                results = measure(point, mock(), seed, realisation)
-                write_text(path, json.dumps(results))
-                computed += 1
-            place = {"study": name, "point": number, "realisation": realisation}
-            rows[number] += [place | {"parameters": point.columns} | result for result in results]
-            if name in stops and stops[name](rows[number]):
-                stopped.add(number)
-    print(f"Computed {computed} points; the others were in {store}.")
-    return {"rows": json.dumps(list(chain(*rows.values()))).encode()}
+    runner = Runner(seed, store.parent, store)
+    rows = runner.run(planned_again(studies), batch, batches, stops or {})
+    print(f"Computed {runner.computed} points; the others were in {store}.")
+    return {"rows": json.dumps(rows).encode()}
+
+
+def planned_again(studies: Mapping[str, Study]) -> dict[str, list[Point]]:
+    """The points of each study, without the warnings that its first planning gave."""
+    with warnings.catch_warnings(action="ignore", category=RefieldWarning):
+        return {name: expand(study) for name, study in studies.items()}
+
+
+@dataclass
+class Runner:
+    """Draws each mock once, for all estimators that have not yet met it."""
+
+    seed: int
+    #: That of the study, for the mocks and fits that are kept.
+    folder: Path | None = None
+    #: Without one, every point is computed.
+    store: Path | None = None
+    computed: int = 0
+
+    def __post_init__(self) -> None:
+        self._code = cache(lambda *modules: code_digest([__name__, *modules]) if self.store else "")
+        self._last_kept = ""
+
+    def run(
+        self,
+        studies: Mapping[str, list[Point]],
+        batch: int,
+        batches: int,
+        stops: Mapping[str, Stop],
+    ) -> list[Row]:
+        """The rows of every `batches`-th mock.
+
+        A point of a study that is among the `stops` gets no more realisations once that says so.
+        """
+        points = [(name, point) for name, own in studies.items() for point in own]
+        users: dict[str, list[int]] = defaultdict(list)
+        for number, (_, point) in enumerate(points):
+            users[point.mock.key].append(number)
+        shares: list[Iterable[tuple[str, int]]] = []
+        for key, numbers in users.items():
+            count = max(points[number][1].mock.realisations for number in numbers)
+            mocks = [(key, realisation) for realisation in range(count)]
+            # To decide when to stop, one job must see all realisations of a mock.
+            undivided = any(points[number][0] in stops for number in numbers)
+            shares += [mocks] if undivided else [[each] for each in mocks]
+
+        rows: dict[int, list[Row]] = defaultdict(list)
+        stopped: set[int] = set()
+        for key, realisation in track(list(chain(*shares[batch::batches])), "mocks"):
+            drawn = cache(partial(simulate, points[users[key][0]][1], self.seed, realisation))
+            for number in users[key]:
+                name, point = points[number]
+                if number in stopped or realisation >= point.mock.realisations:
+                    continue
+                place = {"study": name, "point": number, "realisation": realisation}
+                place |= {"parameters": point.columns, "mock_key": key}
+                if realisation == 0:
+                    place["units"] = point.units
+                rows[number] += [place | row for row in self._rows(point, realisation, drawn)]
+                if name in stops and stops[name](rows[number]):
+                    stopped.add(number)
+        return list(chain(*rows.values()))
+
+    def _rows(self, point: Point, number: int, drawn: Callable[[], Realisation]) -> list[Row]:
+        truth = [file_digest(path) for path in point.scenario.truth_files[number : number + 1]]
+        shared = self._code(*point.modules), self.seed, number, truth
+        label = digest_of(shared, point.key)
+        path = self.store and self.store / f"{label}.json"
+        if path and (rows := _stored(path)) is not None and self._still_kept(rows[0]):
+            return rows
+        if self.folder is None or point.scoring.study.keep != "fits":
+            rows = measure(point, drawn())
+        else:
+            rows = measure(point, drawn(), self.folder / "fits" / label)
+            mock = f"mocks/{digest_of(self.seed, number, truth, point.mock.key)}"
+            if mock != self._last_kept:
+                drawn().mock.write(self.folder / mock)
+                self._last_kept = mock
+            rows = [row | {"mock_folder": mock} for row in rows]
+        if path:
+            write_text(path, json.dumps(rows))
+        self.computed += 1
+        return rows
+
+    def _still_kept(self, row: Row) -> bool:
+        names = [row[key] for key in ("fit_file", "mock_folder") if key in row]
+        return all(self.folder and (self.folder / name).exists() for name in names)
 
 
 def _stored(path: Path) -> list[Row] | None:

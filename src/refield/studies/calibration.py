@@ -12,15 +12,12 @@ from scipy.special import erf, ndtr, ndtri, stdtrit
 
 from refield.io.records import Record
 from refield.studies.batches import run_batch
-from refield.studies.measure import Row
+from refield.studies.scores import Row
 from refield.studies.settings import Criteria, Study
-from refield.studies.tables import gather
+from refield.studies.tables import Tables
 from refield.support.arrays import Array
+from refield.validation.pulls import SIGMAS, SKEWED, STATISTICS, allowed
 
-#: Quantities whose errors are far from Gaussian. Their coverage is shown, but is not judged.
-SKEWED = ("density", "point_flux")
-STATISTICS = ("bias", "pull_rms", "coverage_68", "coverage_95")
-_SIGMAS = {"coverage_68": 1, "coverage_95": 2}
 # Realisations that did not converge may be just those whose errors are wrong.
 _LEAST_CONVERGED = 0.9
 # The confidence level of upper limits.
@@ -33,16 +30,6 @@ class Measured:
 
     value: float
     error: float
-
-
-def allowed(statistic: str, criteria: Criteria) -> tuple[float, float, float]:
-    """The lowest, ideal and highest value for an estimator that is right within the margins."""
-    if statistic == "bias":
-        return -criteria.bias_margin, 0.0, criteria.bias_margin
-    widths = 1 + criteria.error_margin * np.array([-1, 0, 1])
-    if statistic != "pull_rms":
-        widths = erf(_SIGMAS[statistic] / widths[::-1] / np.sqrt(2))
-    return widths[0], widths[1], widths[2]
 
 
 def run_cases(
@@ -59,7 +46,7 @@ def run_cases(
     stops = {
         name: partial(is_plain, least=count, criteria=criteria)
         for name, count in least.items()
-        if count < studies[name].realisations
+        if count < (studies[name].realisations or 0)
     }
     return run_batch(
         studies=studies, batch=batch, batches=batches, seed=seed, store=store, stops=stops
@@ -77,13 +64,18 @@ def is_plain(rows: list[Row], *, least: int, criteria: Criteria) -> bool:
     to_pass = criteria.model_copy(update={"pass_sigmas": criteria.pass_sigmas - 1})
     to_fail = to_pass.model_copy(update={"fail_sigmas": criteria.fail_sigmas + 1})
     point = pd.DataFrame(rows)
-    judged = zip(_judge_point(point, to_pass), _judge_point(point, to_fail), strict=True)
-    return all(one["verdict"] == "pass" or other["verdict"] == "fail" for one, other in judged)
+    both = zip(_judge_point(point, to_pass), _judge_point(point, to_fail), strict=True)
+    return all(one["verdict"] == "pass" or other["verdict"] == "fail" for one, other in both)
 
 
 def verdicts(*, batches: list[Record], controls: list[str], criteria: Criteria) -> pd.DataFrame:
+    """The job that makes `judged`."""
+    return judged(Tables.of(batches), controls, criteria)
+
+
+def judged(tables: Tables, controls: list[str], criteria: Criteria) -> pd.DataFrame:
     """A row for each case, point and quantity that has errors."""
-    table, parameters = gather(batches)
+    table, parameters = tables.everything, tables.parameters
     rows = []
     for name, case in table.groupby("study", sort=False):
         varied = [key for key in parameters if case[key].nunique(dropna=False) > 1]
@@ -92,13 +84,20 @@ def verdicts(*, batches: list[Record], controls: list[str], criteria: Criteria) 
             first = point.iloc[0]
             details = [_detail(key, first[key]) for key in varied if pd.notna(first[key])]
             label = {"case": ", ".join([name, *details])}
-            rows += [
-                label | x | {"control": name in controls} for x in _judge_point(point, criteria)
-            ]
+            for row in _judge_point(point, criteria):
+                own = point.loc[point["quantity"] == row["quantity"], tables.own]
+                for key, column in own.items():
+                    row |= {key: column.mean(), f"{key}_se": column.sem()}
+                rows.append(label | row | {"control": name in controls})
     verdict = pd.DataFrame(rows).sort_values("control", kind="stable", ignore_index=True)
     verdict["control"] = verdict["control"].map({True: "must fail", False: ""})
     last = ["verdict", "failed", "control"]
     return verdict[[*verdict.columns.drop(last), *last]]
+
+
+def curves(*, batches: list[Record]) -> pd.DataFrame:
+    """The job that lists the curves of all cases."""
+    return Tables.of(batches).curves_by_study.rename(columns={"study": "case"})
 
 
 def _judge_point(point: pd.DataFrame, criteria: Criteria) -> Iterator[dict[str, Any]]:
@@ -130,8 +129,8 @@ def judge(rows: pd.DataFrame, criteria: Criteria, *, skewed: bool = False) -> di
     excess = {}
     for name, each in measured.items():
         result |= {name: each.value, f"{name}_se": each.error}
-        if name in STATISTICS and not (skewed and name in _SIGMAS):
-            low, _, high = allowed(name, criteria)
+        if name in STATISTICS and not (skewed and name in SIGMAS):
+            low, _, high = allowed(name, criteria.error_margin, criteria.bias_margin)
             excess[name] = max(low - each.value, each.value - high) / each.error
             if name == "pull_rms" and each.value > high:
                 # One wild pull inflates the error as much as the rms, and must not hide by that.
@@ -178,7 +177,7 @@ def _statistics(rows: pd.DataFrame) -> dict[str, Measured]:
         "pull_mean": mean(rows["pull_mean"], 1),
         "pull_rms": Measured(rms, max(squares.error / 2 / rms, 1 / np.sqrt(2 * weights.sum()))),
     }
-    for name, sigmas in _SIGMAS.items():
+    for name, sigmas in SIGMAS.items():
         share = erf(sigmas / np.sqrt(2))
         statistics[name] = mean(rows[name], share * (1 - share))
     return statistics

@@ -4,12 +4,14 @@ import shutil
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from refield.studies.settings import CalibrationSettings, Study, SweepSettings, modules_of
+from refield.studies.settings import CalibrationSettings, Study, SweepSettings
+from refield.support.digests import file_digest
 from refield.support.errors import InputError
 from refield.support.jobs import DEFAULT_MEMORY_MB, Job, Section, Task, unloaded
 
 if TYPE_CHECKING:
     from refield.studies import batches, calibration, figures, tables
+    from refield.studies.points import Point
 else:
     globals().update(unloaded(__package__))
 
@@ -21,23 +23,31 @@ _CALIBRATION_MB = 1000
 
 def declare_sweep(section: Section, sweep: SweepSettings) -> None:
     """Check every point of the sweep, and declare as many jobs as are worth their start-up."""
-    from refield.studies.points import plot_axes
+    from refield.studies.layout import figures_of
 
     studies = {sweep.name: sweep}
-    count, needs = _checked(section, studies, sweep.jobs)
+    points, count, needs = _checked(section, studies, sweep.jobs)
     needs |= {key: x for key in ("memory_mb", "minutes") if (x := getattr(sweep, key))}
     done = _batches(section, batches.run_batch, studies, count, **needs)
-    section.add("table", "rows", "results", tables.results, batches=done)
-    section.add("table", "rows", "summary", tables.summary, batches=done)
-    for against in plot_axes(sweep):
-        section.figure(
-            against,
-            figures.curves,
-            caption=f"The metrics against {against}: means over the realisations.",
-            batches=done,
-            against=against,
-            metrics=sweep.plot.metrics,
-        )
+    for name in ("results", "summary", "curves"):
+        section.add("table", "rows", name, getattr(tables, name), batches=done)
+    section.add(
+        "record",
+        "record",
+        "sweep",
+        "refield.studies.sweep:write_record",
+        batches=done,
+        block=_block(sweep),
+        seed=section.run.seed,
+        outputs=[str(section.folder / name) for name in ("sweep.yaml", "tables/summary.tex")],
+    )
+    try:
+        wanted = figures_of(sweep, points)
+    except InputError as error:
+        raise InputError(f"Config, at sweep.plot: {error}") from None
+    for name, (function, caption, arguments) in wanted.items():
+        task = getattr(figures, function)
+        section.figure(name, task, caption=caption, batches=done, plot=sweep.plot, **arguments)
 
 
 def declare_calibration(section: Section, settings: CalibrationSettings, *, check: bool) -> None:
@@ -45,7 +55,7 @@ def declare_calibration(section: Section, settings: CalibrationSettings, *, chec
     cases, criteria = settings.scaled_cases(), settings.criteria
     if not cases:
         raise InputError("Config, at calibration.cases: all are switched off. Keep one.")
-    count, needs = _checked(section, cases, settings.jobs) if check else (settings.jobs, {})
+    count, needs = _checked(section, cases, settings.jobs)[1:] if check else (settings.jobs, {})
     fits = sum(case.least_realisations + case.realisations for case in cases.values()) / 2
     needs["seconds"] = max(_SECONDS_OF_A_FIT * fits / count, needs.get("seconds", 0))
     needs["memory_mb"] = max(_CALIBRATION_MB, needs.get("memory_mb", 0))
@@ -78,6 +88,8 @@ def declare_calibration(section: Section, settings: CalibrationSettings, *, chec
         {criteria.resolution:g} in the rms pull. Otherwise it is inconclusive.""",
         **judged,
     )
+    if any(case.curves or case.usual_curves for case in cases.values()):
+        section.table("curves", calibration.curves, caption="The cases' curves.", batches=done)
 
 
 def forget_points(forced: Iterable[Job]) -> None:
@@ -89,39 +101,47 @@ def forget_points(forced: Iterable[Job]) -> None:
 
 def _checked(
     section: Section, studies: Mapping[str, Study], jobs: int | None
-) -> tuple[int, dict[str, Any]]:
-    """Check all points. It returns the number of jobs, and what each of them needs."""
+) -> tuple[list["Point"], int, dict[str, Any]]:
+    """Check all points. It returns them, the number of jobs, and what each of those needs."""
     from refield.studies.batches import needs
     from refield.studies.points import expand
 
     try:
-        points = [
-            (point, study.realisations) for study in studies.values() for point in expand(study)
-        ]
+        points = [point for study in studies.values() for point in expand(study)]
     except InputError as error:
         raise InputError(f"Config, at {section.name}: {error}") from None
     guess = needs(points, jobs)
-    return guess.jobs, {
-        "depends_on": sorted({source for point, _ in points for source in point.sources} - {""}),
-        "memory_mb": DEFAULT_MEMORY_MB + guess.memory_mb,
-        "seconds": guess.seconds,
+    sources = {
+        x for each in points for x in (each.mock.source, each.belief.source, each.scoring.source)
     }
+    truths = {path for point in points for path in point.scenario.truth_files}
+    return (
+        points,
+        guess.jobs,
+        {
+            "depends_on": sorted(sources - {""}) + [file_digest(path) for path in sorted(truths)],
+            "memory_mb": DEFAULT_MEMORY_MB + guess.memory_mb,
+            "seconds": guess.seconds,
+        },
+    )
 
 
 def _batches(
     section: Section, task: Task, studies: Mapping[str, Study], count: int, **more: Any
 ) -> list[Job]:
-    # Other keys, such as those of the plots, must not rerun a batch.
-    keys = set(Study.model_fields)
-    pairs = [pair for study in studies.values() for pair in study.pairs()]
     shared = {
-        "studies": {name: study.model_dump(include=keys) for name, study in studies.items()},
+        "studies": {name: _block(study) for name, study in studies.items()},
         "batches": count,
         "seed": section.run.seed,
         "store": str(section.folder / "points"),
-        "imports": sorted({module for pair in pairs for module in modules_of(*pair)}),
+        "imports": sorted({module for study in studies.values() for module in study.modules()}),
     }
     return [
         section.add("batch", "data", f"batch{batch:02}", task, batch=batch, **shared, **more)
         for batch in range(count)
     ]
+
+
+def _block(study: Study) -> dict[str, Any]:
+    """What its numbers depend on. Other keys, such as those of the plots, must rerun no batch."""
+    return study.model_dump(include=set(Study.model_fields), mode="json")

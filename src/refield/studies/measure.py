@@ -1,61 +1,131 @@
 """One estimator on one realisation, scored against the truth."""
 
 import copy
-import math
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from refield.methods.fit import Estimate
-from refield.scenarios.scenario import Mock, Truth, named_streams
+from refield.methods.fit import Fit
+from refield.methods.registry import kind_of
+from refield.scenarios.scenario import Mock, named_streams
 from refield.solvers.result import Convergence, ConvergenceError, Status
 from refield.studies.points import Point
+from refield.studies.scores import Row, full_score
 from refield.support.arrays import Array
-from refield.support.errors import InputError, RefieldWarning, suggest
+from refield.support.errors import InputError, RefieldWarning
 from refield.support.sampling import named_rng
-from refield.validation.metrics import correlation, coverage, relative_error, rms_error
-
-Row = dict[str, Any]
 
 
-def simulate(point: Point, seed: int, realisation: int) -> Mock:
+class Realisation:
+    """One mock, and its observation under each belief. All points of that mock share them."""
+
+    def __init__(self, mock: Mock, seed: int, number: int, notes: list[str]) -> None:
+        self.mock, self.seed, self.number, self._notes = mock, seed, number, notes
+        self._last: tuple[str, Any, list[str]] | None = None
+
+    def observation(self, point: Point) -> tuple[Any, list[str]]:
+        """What the point's estimator is given, and the warnings that arose on the way."""
+        if self._last is None or self._last[0] != point.belief.key:
+            with _noting() as notes:
+                told = point.belief.key
+                seen = point.assumed.describe(self.mock) if told else self.mock.observation
+                _ = seen.goodness  # The check of data against model is not the estimator's time.
+            self._last = point.belief.key, seen, self._notes + notes
+        return self._last[1:]
+
+    def region(self, name: str) -> Array | None:
+        """The pixels that are scored, or None for all. They follow the truth, not a belief."""
+        if name == "all":
+            return None
+        with _noting():
+            seen = self.mock.observation
+        shape = seen.geometry.shape
+        if hasattr(seen, "completeness"):
+            observed = seen.completeness > 0
+        elif getattr(seen, "mask", None) is not None:
+            observed = np.asarray(seen.mask, bool)
+        elif hasattr(seen, "space"):
+            observed = np.isfinite(seen.data).reshape(-1, *shape).all(axis=0)
+        else:
+            raise InputError(f"{type(seen).__name__} have no mask. Leave out 'region'.")
+        return observed if name == "observed" else ~observed
+
+
+def simulate(point: Point, seed: int, realisation: int) -> Realisation:
     """The mock, which depends on nothing but the seed, its parameters and its number."""
-    return point.scenario.simulate(named_streams(seed, realisation))
+    with _noting() as notes:
+        mock = point.scenario.realisation(realisation).simulate(named_streams(seed, realisation))
+    return Realisation(mock, seed, realisation, notes)
 
 
-def measure(point: Point, mock: Mock, seed: int, realisation: int) -> list[Row]:
-    """A row for each quantity that the estimator returns, or one that says why it has none."""
-    rng = named_rng(seed, f"estimator {realisation}")
-    estimates: list[Estimate] = []
-    rows: list[Row] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RefieldWarning)
-        # A copy, since the mock is shared and a user's estimator may work in place.
-        seen = copy.deepcopy(point.assumed.describe(mock))
-        _ = seen.goodness  # The check of data against model is not the estimator's time.
+def fit_of(point: Point, drawn: Realisation) -> Fit:
+    """The point's estimator on this realisation."""
+    seen = drawn.observation(point)[0]
+    if (kind := point.mock.recipe.kind or kind_of(seen)) not in point.estimator.by_kind:
+        raise InputError(
+            f"The estimator '{point.estimator.name}', with these options, is not for {kind}."
+        )
+    method, options = point.estimator.by_kind[kind]
+    # The observation is shared, and a user's estimator may work in place.
+    own = copy.deepcopy(seen) if method.own else seen
+    return method.fit(own, options, named_rng(drawn.seed, f"estimator {drawn.number}"))
+
+
+def measure(point: Point, drawn: Realisation, keep: Path | None = None) -> list[Row]:
+    """A row for each quantity that the estimator returns, or one that says why it has none.
+
+    The fit is written to `keep`, with the ending that suits it.
+    """
+    (seen, earlier), region = drawn.observation(point), drawn.region(point.scoring.study.region)
+    fit, rows = None, []
+    with _noting() as notes:
         start = time.process_time()
         try:
-            estimates = point.method.fit(seen, point.options, rng).estimates
+            fit = fit_of(point, drawn)
         except ConvergenceError as error:
             rows = [_progress(error.solution.convergence) | {"note": str(error)}]
         except InputError as error:
-            rows = [{"status": "refused", "converged": False, "note": str(error)}]
+            rows = [_refusal(str(error))]
         seconds = time.process_time() - start
-    for estimate in estimates:
-        row = score(estimate, mock.truth, _region(point.region, mock, seen))
-        row |= _progress(estimate.convergence)
-        rows.append(row if estimate.mixed else row | {"status": "unmixed", "converged": False})
-    note = " ".join(dict.fromkeys(str(warning.message) for warning in caught))
-    return [{"cpu_seconds": seconds, "note": note} | row for row in rows]
+    shared: Row = {"cpu_seconds": seconds, "note": " ".join(dict.fromkeys(earlier + notes))}
+    if fit is None:
+        return [shared | row for row in rows]
+
+    truths = drawn.mock.truth
+    for estimate in fit.estimates:
+        # Ours estimate whatever they can, of which a mock may know only a part.
+        if point.method.own or estimate.quantity in (None, *truths):
+            row = full_score(estimate, fit, truths, region, seen, point.scoring)
+            row |= _progress(estimate.convergence)
+            rows.append(row if estimate.mixed else row | {"status": "unmixed", "converged": False})
+    if not rows:
+        lacking = ", ".join(str(each.quantity) for each in fit.estimates)
+        rows = [_refusal(f"The mock has no truth for what it estimates: {lacking}.")]
+    if keep is not None:
+        path = keep.with_suffix(".fits" if fit.maps else ".ecsv")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        fit.write(path)
+        shared["fit_file"] = f"{path.parent.name}/{path.name}"
+    return [shared | row for row in rows]
 
 
-def _region(region: str, mock: Mock, seen: Any) -> Array | None:
-    if region == "all" or mock.observed is None:
-        return None
-    observed = getattr(seen, "mask", mock.observed)
-    return observed if region == "observed" else ~observed
+@contextmanager
+def _noting() -> Iterator[list[str]]:
+    """A list that holds the warnings of the block, once that has ended."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RefieldWarning)
+        yield notes
+    notes += [str(each.message) for each in caught]
+
+
+def _refusal(cause: str) -> Row:
+    return {"status": "refused", "converged": False, "note": cause}
 
 
 def _progress(convergence: Convergence | None) -> Row:
@@ -67,46 +137,4 @@ def _progress(convergence: Convergence | None) -> Row:
         "converged": convergence.status in (Status.CONVERGED, Status.TRUNCATED),
         "iterations": convergence.iterations,
         "applications": convergence.counts.get("operator"),
-    }
-
-
-def score(estimate: Estimate, truths: Truth, region: Array | None) -> dict[str, Any]:
-    """The metrics of an estimate. A `region` selects the pixels of quantities that are maps."""
-    quantity = estimate.quantity or next(iter(truths))
-    if quantity not in truths:
-        raise InputError(f"This mock has no quantity '{quantity}'. {suggest(quantity, truths)}")
-    known = truths[quantity]
-    truth, value = known(estimate.at) if callable(known) else known, np.asarray(estimate.value)
-    if value.shape != truth.shape:
-        raise InputError(f"The {quantity} has the shape {truth.shape}, not {value.shape}.")
-    keep = np.isfinite(truth) & ~np.isnan(value)
-    if region is not None and truth.shape[-region.ndim :] == region.shape:
-        keep &= region
-    row: dict[str, Any] = {"quantity": quantity, "elements": int(keep.sum())}
-    if not keep.any():
-        return row
-    value, truth = value[keep].astype(float), truth[keep]
-    row |= {"bias": np.mean(value - truth), "rms_error": rms_error(value, truth)}
-    if truth.any():
-        row["relative_error"] = relative_error(value, truth)
-    # Band amplitudes all have one true value, but for round-off.
-    if np.ptp(truth) > 1e-9 * np.abs(truth).max():
-        row["slope"] = np.cov(value, truth)[0, 1] / truth.var(ddof=1)
-        row["correlation"] = correlation(value, truth) if np.ptp(value) else math.nan
-    if quantity == "upper_limit":
-        row["holds"] = np.mean(value >= truth)
-    if estimate.error is not None:
-        row |= _score_errors(value, np.broadcast_to(estimate.error, keep.shape)[keep], truth)
-    return row
-
-
-def _score_errors(value: Array, error: Array, truth: Array) -> dict[str, Any]:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        pulls = (value - truth) / error
-    return {
-        "stated_error": np.sqrt(np.mean(error**2, dtype=float)),
-        "pull_mean": np.mean(pulls),
-        "pull_rms": np.sqrt(np.mean(pulls**2)),
-        "coverage_68": coverage(value, error, truth),
-        "coverage_95": coverage(value, error, truth, sigmas=2),
     }

@@ -1,6 +1,9 @@
 """The form of a sweep file and of the calibration's config. `points` checks the names in them."""
 
-from typing import Annotated, Any, Literal
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -11,10 +14,12 @@ from pydantic import (
     model_validator,
 )
 
-from refield.methods.method import Method
+from refield.methods.method import Method, users_method
 from refield.methods.registry import KINDS, METHODS, find
 from refield.scenarios.registry import entry
-from refield.support.errors import suggest
+from refield.scenarios.registry import modules_of as mock_modules
+from refield.support.errors import InputError, suggest
+from refield.support.own_code import is_own, name_of, split_path
 from refield.support.settings import Settings
 
 #: The columns that a sweep measures.
@@ -23,6 +28,13 @@ METRICS = (
     *("pull_mean", "pull_rms", "coverage_68", "coverage_95", "holds"),
     *("iterations", "applications", "cpu_seconds"),
 )
+#: The curves that it can measure, each of which is a function of `refield.validation`.
+CURVES = (
+    *("r_k", "transfer_k", "power_ratio_k", "r_radius", "error_radius", "pull_radius"),
+    *("error_density", "band_error"),
+)
+#: The seed of ``config/config.yaml``, so that Python gives the workflow's numbers.
+SEED = 2026
 #: The columns of the table that are not parameters.
 RESULT_COLUMNS = ("realisation", "quantity", "status", "converged", "elements", *METRICS, "note")
 # A scatter needs two realisations, and with under eight not even a gross error is significant.
@@ -31,33 +43,68 @@ _FEWEST, _FEWEST_IN_CONTROL = 2, 8
 _SAMPLES = 40
 
 
-def _listed(value: Any) -> Any:
+def listed(value: Any) -> Any:
+    """One value as a list of one."""
     return value if isinstance(value, list | tuple) else [value]
 
 
 def _blocks(value: Any) -> Any:
-    return [{"name": each} if isinstance(each, str) else each for each in _listed(value)]
+    named = (isinstance(each, str) or callable(each) for each in listed(value))
+    return [{"name": x} if bare else x for x, bare in zip(listed(value), named, strict=True)]
 
 
-def _metric(name: Any) -> Any:
-    if str(name) not in METRICS:
-        raise ValueError(f"unknown metric. {suggest(str(name), METRICS)}")
+def _measure(name: Any) -> Any:
+    if isinstance(name, str) and not is_own(name) and name not in (known := (*METRICS, *CURVES)):
+        hint = suggest(name, known)
+        raise ValueError(f"unknown metric or curve. {hint} Name your own as module:function.")
     return name
+
+
+def _groups(value: Any) -> Any:
+    flat = all(isinstance(each, str) for each in listed(value))
+    return [listed(value)] if flat and value else value
 
 
 #: A name, a block in which each list is an axis of a grid, or a list of these.
 Blocks = Annotated[list[dict[str, Any]], BeforeValidator(_blocks), Field(min_length=1)]
-Metrics = Annotated[list[Annotated[str, BeforeValidator(_metric)]], BeforeValidator(_listed)]
+Names = Annotated[list[str], BeforeValidator(listed)]
+Measures = Annotated[list[Annotated[Any, BeforeValidator(_measure)]], BeforeValidator(listed)]
 
 
-def estimator_for(mock: str, name: str) -> tuple[Method, dict[str, Any]]:
-    """The method of this name for a mock's kind of data, and the options that the name sets."""
-    return find(name, KINDS[entry(mock)[1]].commands, f"The mock '{mock}'")
+def column_of(measure: Any) -> str:
+    """The name of a metric's column, or of a curve."""
+    return split_path(measure)[1] if isinstance(measure, str) else name_of(measure)
 
 
-def modules_of(mock: str, method: Method) -> list[str]:
-    """The modules of a point that registries load by name, so that no import leads to them."""
-    return [target.partition(":")[0] for target in (entry(mock)[0], method.path)]
+def kinds_of(mock: Any) -> list[str]:
+    """The kinds of observation that a mock may make. Of a user's, that is not known in advance."""
+    return list(KINDS) if is_own(mock) else [entry(mock).kind]
+
+
+def modules_of(mock: Any, methods: Iterable[Method], own: Iterable[Any]) -> list[str]:
+    """Those that a point loads by name, so that no import leads to them. `own` may be paths."""
+    paths = [method.path for method in methods]
+    paths += [each for each in own if isinstance(each, str) and is_own(each)]
+    return sorted({*mock_modules(mock), *(split_path(path)[0] for path in paths if path)})
+
+
+def methods_named(name: Any, kinds: Iterable[str], owner: str) -> dict[str, tuple[Method, Any]]:
+    """For each kind that has it, the method of this name and the options that the name sets."""
+    if is_own(name):
+        return dict.fromkeys(kinds, (users_method(name), {}))
+    found = {}
+    for kind in kinds:
+        with suppress(InputError):
+            found[kind] = find(name, KINDS[kind].commands, owner)
+    if not found:  # This raises, with the names of all their methods.
+        find(name, tuple(command for kind in kinds for command in KINDS[kind].commands), owner)
+    return found
+
+
+def solver_in(options: Mapping[str, Any]) -> Any:
+    """The name of an estimator's solver, which may stand in a block with its own options."""
+    solver = options.get("solver")
+    return solver.get("name") if isinstance(solver, dict) else solver
 
 
 class Study(Settings):
@@ -66,24 +113,72 @@ class Study(Settings):
     mock: Blocks
     assume: Blocks = Field(default=[{}])
     estimators: Blocks
-    realisations: PositiveInt = 10
+    #: By default 10, or one for each of a mock's `field_files`.
+    realisations: PositiveInt | None = None
     #: The pixels of a map on which it is scored.
     region: Literal["all", "observed", "masked"] = "all"
+    #: Groups of keys whose lists advance in step.
+    together: Annotated[list[list[str]], BeforeValidator(_groups)] = Field(default=[])
+    metrics: Measures = Field(default=[])
+    curves: Measures = Field(default=[])
+    bins: PositiveInt = 12
+    #: What the user's code opens.
+    files: Annotated[list[Path], BeforeValidator(listed)] = Field(default=[])
+    keep: Literal["scores", "fits"] = "scores"
 
-    def pairs(self) -> list[tuple[str, Method]]:
-        """Each mock's name with each method. Unlike `points.expand`, this loads neither."""
-        mocks, estimators = (
-            [name for block in blocks for name in _listed(block["name"])]
-            for blocks in (self.mock, self.estimators)
-        )
-        return [(mock, estimator_for(mock, name)[0]) for mock in mocks for name in estimators]
+    @model_validator(mode="after")
+    def _distinct_columns(self) -> Self:
+        columns = [column_of(each) for each in self.own_measures]
+        for name in columns:
+            if columns.count(name) > 1 or name in (*RESULT_COLUMNS, *CURVES):
+                raise ValueError(f"a metric is called '{name}', as another is. Rename it.")
+        return self
+
+    @property
+    def own_measures(self) -> list[Any]:
+        """The user's functions among the metrics and the curves."""
+        return list(dict.fromkeys(each for each in (*self.metrics, *self.curves) if is_own(each)))
+
+    @property
+    def usual_curves(self) -> list[str]:
+        """Those of our curves that are wanted."""
+        return list(dict.fromkeys(x for x in (*self.curves, *self.metrics) if x in CURVES))
+
+    def methods(self) -> list[Method]:
+        """All that it may run. Unlike `points.expand`, this loads none of ours."""
+        return [
+            method
+            for mock in _values_of("name", self.mock)
+            for name in _values_of("name", self.estimators)
+            for method, _ in methods_named(name, kinds_of(mock), f"The mock '{mock}'").values()
+        ]
+
+    def modules(self) -> set[str]:
+        """All that its points load by name."""
+        blocks = [
+            {"name": x} if not isinstance(x, dict) else x
+            for x in _values_of("solver", self.estimators)
+        ]
+        methods, own = self.methods(), [*self.own_measures, *_values_of("name", blocks)]
+        return {x for mock in _values_of("name", self.mock) for x in modules_of(mock, methods, own)}
+
+
+def _values_of(key: str, blocks: Iterable[Mapping[str, Any]]) -> list[Any]:
+    values = [value for block in blocks if key in block for value in listed(block[key])]
+    return [each for number, each in enumerate(values) if each not in values[:number]]
 
 
 class PlotSettings(Settings):
     """What a sweep's figures show."""
 
-    against: Annotated[list[str], BeforeValidator(_listed)] = Field(default=[])
-    metrics: Metrics = Field(default=["relative_error", "pull_rms", "cpu_seconds"], min_length=1)
+    against: Names = Field(default=[])
+    #: By default the relative error, the rms pull, the time, and the user's own.
+    metrics: Annotated[Names, Field(min_length=1)] | None = None
+    hue: str | None = None
+    column: str | None = None
+    row: str | None = None
+    #: The parameters along x and y; by default two numerical ones, if there are two.
+    heat_map: tuple[str, str] | None = None
 
 
 class SweepSettings(Study):
@@ -95,10 +190,21 @@ class SweepSettings(Study):
     memory_mb: PositiveInt | None = None
     minutes: PositiveInt | None = None
 
+    @model_validator(mode="after")
+    def _known_metrics(self) -> Self:
+        own = [column_of(each) for each in self.own_measures]
+        for name in self.plot.metrics or ():
+            # A metric that returns a dictionary has a column for each key.
+            if name not in (*METRICS, *own) and not name.startswith(tuple(f"{x}_" for x in own)):
+                hint = suggest(name, [*METRICS, *own])
+                raise ValueError(f"plot.metrics: unknown metric '{name}'. {hint}")
+        return self
+
 
 class Case(Study):
     """A study whose errors are judged. A `control` is wrong on purpose, and must fail."""
 
+    realisations: PositiveInt = 10
     control: bool = False
     #: It stops once its verdict is plain, but not before this many realisations.
     least_realisations: PositiveInt = 5
@@ -107,11 +213,11 @@ class Case(Study):
 class Criteria(Settings):
     """What passes; ``config/calibration.yaml`` explains the keys."""
 
-    fail_sigmas: Annotated[float, Field(gt=0, le=6)]
-    pass_sigmas: Annotated[float, Field(gt=0, le=6)]
-    error_margin: Annotated[float, Field(ge=0, lt=1)]
-    bias_margin: NonNegativeFloat
-    resolution: PositiveFloat
+    fail_sigmas: Annotated[float, Field(gt=0, le=6)] = 3.0
+    pass_sigmas: Annotated[float, Field(gt=0, le=6)] = 2.0
+    error_margin: Annotated[float, Field(ge=0, lt=1)] = 0.05
+    bias_margin: NonNegativeFloat = 0.1
+    resolution: PositiveFloat = 0.25
 
 
 class CalibrationSettings(Settings):
@@ -155,7 +261,7 @@ def with_missing_cases(cases: dict[str, Any]) -> dict[str, Any]:
         method: name
         for name, case in reversed(cases.items())
         if not case.get("control")
-        for _, method in Case.model_validate(case).pairs()
+        for method in Case.model_validate(case).methods()
     }
     added = {}
     for command, methods in METHODS.items():

@@ -1,62 +1,237 @@
-"""A sweep's tables: a row for each realisation, and their summary."""
+"""A study's tables: a row for each realisation, their summary, and the curves."""
 
 import json
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from refield.io.records import Record
+from refield.studies.scores import Row
 from refield.studies.settings import METRICS, RESULT_COLUMNS
+from refield.support.arrays import Array
+from refield.support.errors import InputError
+from refield.validation.curves import MEAN, STATISTICS, Statistic
 
+#: The columns of the curves that follow the parameters.
+CURVE_COLUMNS = ("quantity", "curve", "x", "value", "value_se")
 _COSTS = ("iterations", "applications", "cpu_seconds")
+_KEPT = ("mock_folder", "fit_file")
 # The standard error of a median, over the median absolute deviation and root n.
 _MEDIAN_ERROR = np.sqrt(np.pi / 2) / ndtri(0.75)
+# An image may rightly have no source.
+_MAY_BE_EMPTY = ("source_flux", "point_flux", "upper_limit")
+_UNEQUAL = "Other estimators were scored on other elements."
 
 
-def gather(batches: list[Record]) -> tuple[pd.DataFrame, list[str]]:
-    """The rows of all batches in the order of their points, and the columns that are parameters."""
-    rows = [row for batch in batches for row in json.loads(batch["rows"])]
-    rows.sort(key=lambda row: (row["point"], row["realisation"]))
-    parameters = list(dict.fromkeys(key for row in rows for key in row["parameters"]))
-    columns = ["study", "point", *parameters, *RESULT_COLUMNS]
-    table = pd.DataFrame([row | row["parameters"] for row in rows], columns=columns)
-    return table.astype(dict.fromkeys(METRICS, float)), parameters
+class Tables:
+    """All that follows from the rows of a study's points."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        self._rows = sorted(rows, key=lambda row: (row["point"], row["realisation"]))
+        #: The columns that tell the points apart, and those of the user's metrics.
+        self.parameters = _keys(self._rows, "parameters")
+        self.own = _keys(self._rows, "own")
+        for name in {*self.own} & {*self.parameters}:
+            raise InputError(f"A metric is called '{name}', as a parameter is. Rename it.")
+
+    @classmethod
+    def of(cls, batches: list[Record]) -> "Tables":
+        """From the records of a workflow's jobs."""
+        return cls([row for batch in batches for row in json.loads(batch["rows"])])
+
+    @cached_property
+    def everything(self) -> pd.DataFrame:
+        """The results, with the name of each row's study and the number of its point."""
+        kept = [name for name in _KEPT if any(name in row for row in self._rows)]
+        columns = [*self.parameters, *RESULT_COLUMNS[:-1], *self.own, "note", *kept]
+        flat = [row | row["parameters"] | row.get("own", {}) for row in self._rows]
+        table = pd.DataFrame(flat, columns=["study", "point", *columns])
+        unequal = [number for group in self._unequal for number in group]
+        table.loc[unequal, "note"] = (table.loc[unequal, "note"] + " " + _UNEQUAL).str.strip()
+        return table.astype(dict.fromkeys([*METRICS, *self.own], float))
+
+    @property
+    def results(self) -> pd.DataFrame:
+        """A row for each point, realisation and quantity."""
+        table = self.everything.drop(columns=["study", "point"])
+        return table.astype(dict.fromkeys(("elements", "iterations", "applications"), "Int64"))
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row for each point and quantity, with means over realisations and their errors.
+
+        Metrics are averaged over the realisations that have them; costs over all.
+        """
+        table = self.everything
+        runs = table.groupby(["point", "realisation"])
+        points = table.drop_duplicates("point").set_index("point")[self.parameters]
+        converged = runs["converged"].all().groupby("point")
+        counts = pd.DataFrame({"realisations": converged.size(), "converged": converged.sum()})
+        costs = _moments(runs[list(_COSTS)].first().reset_index(), ["point"], _COSTS)
+        names = [name for name in (*METRICS, *self.own) if name not in _COSTS]
+        metrics = _moments(table, ["point", "quantity"], names).reset_index()
+        # A point at which nothing converged has no quantity, but still has a row.
+        found = points.reset_index().merge(metrics, "left", "point").join(counts, on="point")
+        found = found.join(costs, on="point")
+        moments = [name + end for name in (*names, *_COSTS) for end in ("", "_se")]
+        return found[[*self.parameters, "quantity", "realisations", "converged", *moments]]
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        """A row for each point, quantity, curve and bin."""
+        return self.curves_by_study.drop(columns="study")
+
+    @property
+    def curves_by_study(self) -> pd.DataFrame:
+        """The same, after the name of each row's study."""
+        groups: dict[tuple[int, str, str], list[Row]] = defaultdict(list)
+        for row in self._rows:
+            for name in row.get("curves", {}):
+                groups[row["point"], row["quantity"], name].append(row)
+        lines = []
+        for (_, quantity, name), rows in groups.items():
+            statistic = STATISTICS.get(name.removesuffix("_BB"), MEAN)
+            x, values, errors = pooled([row["curves"][name] for row in rows], statistic)
+            shared = rows[0]["parameters"] | {"quantity": quantity, "curve": name}
+            shared["study"] = rows[0]["study"]
+            bins = (each for each in zip(x, values, errors, strict=True) if np.isfinite(each[1]))
+            lines += [shared | dict(zip(CURVE_COLUMNS[2:], each, strict=True)) for each in bins]
+        return pd.DataFrame(lines, columns=["study", *self.parameters, *CURVE_COLUMNS])
+
+    @property
+    def units(self) -> dict[str, dict[str, Any]]:
+        """Those of the parameters and of the quantities, and the coordinate of each curve."""
+        found: dict[str, dict[str, set[Any]]] = defaultdict(lambda: defaultdict(set))
+        for row in self._rows:
+            for name in row["parameters"] if "units" in row else ():
+                found["parameters"][name].add(row["units"].get(name, ""))
+            if "quantity" in row:
+                found["quantities"][row["quantity"]].add(row["unit"])
+            for name, curve in row.get("curves", {}).items():
+                found["curves"][f"{name} of {row['quantity']}"].add(tuple(curve["against"]))
+        # Where mocks differ in a unit, none is stated.
+        units: dict[str, dict[str, Any]] = {
+            part: {name: min(x) for name, x in found[part].items() if len(x) == 1 and min(x)}
+            for part in ("parameters", "quantities")
+        }
+        return units | {"curves": {name: _coordinate(x) for name, x in found["curves"].items()}}
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a reader of the tables must know, and might not see."""
+        return list(dict.fromkeys([*self._unfair(), *self._unmeasured(), *self._failures()]))
+
+    @cached_property
+    def _unequal(self) -> list[list[int]]:
+        """Groups of rows that score one quantity of one mock, but not on the same elements."""
+        groups = defaultdict(list)
+        for number, row in enumerate(self._rows):
+            if "covered" in row:
+                key = (row[key] for key in ("study", "mock_key", "realisation", "quantity"))
+                groups[tuple(key)].append(number)
+        return [x for x in groups.values() if len({self._rows[n]["covered"] for n in x}) > 1]
+
+    def _unfair(self) -> Iterator[str]:
+        examples = {self._rows[group[0]]["quantity"]: group for group in reversed(self._unequal)}
+        for quantity, group in examples.items():
+            rows = {self._rows[number]["covered"]: self._rows[number] for number in group}
+            counts = " and ".join(
+                f"{row['elements']} for {row['parameters']['estimator']}"
+                for row in list(rows.values())[:2]
+            )
+            yield (
+                f"The rows of '{quantity}' cover different elements ({counts}), so their metrics "
+                "do not compare. If an estimator leaves out masked pixels, set region: observed."
+            )
+
+    def _unmeasured(self) -> Iterator[str]:
+        measured = {name for row in self._rows for name in row.get("curves", {})}
+        for row in self._rows:
+            if row.get("beyond_region"):
+                yield f"'{row['quantity']}' is no map, so 'region' does not apply to it."
+            if row.get("elements") == 0 and row["quantity"] not in _MAY_BE_EMPTY:
+                estimator = row["parameters"]["estimator"]
+                yield f"Some fits of {estimator} have no element of '{row['quantity']}' to score."
+            for name, cause in row.get("skipped", {}).items():
+                if name not in measured:
+                    yield f"The curve {name} could not be measured. {cause}"
+
+    def _failures(self) -> Iterator[str]:
+        fits = {(row["point"], row["realisation"]) for row in self._rows}
+        failed = {(x["point"], x["realisation"]): x for x in self._rows if not x["converged"]}
+        if failed:
+            row = next(iter(failed.values()))
+            yield (
+                f"{len(failed)} of {len(fits)} fits failed or did not converge. The first is "
+                f"{row['parameters']['estimator']}, with the status {row['status']}. {row['note']}"
+            ).rstrip()
 
 
 def results(*, batches: list[Record]) -> pd.DataFrame:
-    """A row for each point, realisation and quantity."""
-    table = gather(batches)[0].drop(columns=["study", "point"])
-    return table.astype(dict.fromkeys(("elements", "iterations", "applications"), "Int64"))
+    """The job that makes `Tables.results`."""
+    return Tables.of(batches).results
 
 
 def summary(*, batches: list[Record]) -> pd.DataFrame:
-    """A row for each point and quantity, with means over realisations and their standard errors."""
-    return summarise(*gather(batches))
+    """The job that makes `Tables.summary`."""
+    return Tables.of(batches).summary
 
 
-def summarise(table: pd.DataFrame, parameters: list[str]) -> pd.DataFrame:
-    """Metrics are averaged over the realisations that have them; costs over all."""
-    rows = []
-    for _, point in table.groupby("point"):
-        runs = point.groupby("realisation")
-        shared = point[parameters].iloc[0].to_dict()
-        counts = {"realisations": len(runs), "converged": int(runs["converged"].all().sum())}
-        costs = _moments(point.drop_duplicates("realisation")[list(_COSTS)])
-        for quantity, part in list(point.groupby("quantity", sort=False)) or [(None, point)]:
-            metrics = _moments(part[[name for name in METRICS if name not in _COSTS]])
-            rows.append(shared | {"quantity": quantity} | counts | metrics | costs)
-    return pd.DataFrame(rows)
+def curves(*, batches: list[Record]) -> pd.DataFrame:
+    """The job that makes `Tables.curves`."""
+    return Tables.of(batches).curves
 
 
-def _moments(columns: pd.DataFrame) -> dict[str, float]:
-    moments: dict[str, float] = {}
-    for name, column in columns.items():
-        centre, error = column.mean(), column.sem()
-        if name == "cpu_seconds":
-            # The first solve of a job also compiles and plans, which would dominate a mean.
-            centre = column.median()
-            spread = (column - centre).abs().median() if len(column) > 1 else np.nan
-            error = _MEDIAN_ERROR * spread / np.sqrt(len(column))
-        moments |= {name: centre, f"{name}_se": error}
-    return moments
+def pooled(parts: list[dict[str, Any]], statistic: Statistic) -> tuple[Array, Array, Array]:
+    """x, the statistic of the sums over all realisations, and its error by the jackknife."""
+    x, sums = _aligned(parts)
+    total, present = sums.sum(axis=0), sums.any(axis=1)
+    others = np.array([statistic(total - each) for each in sums])
+    others = np.ma.masked_invalid(np.where(present, others, np.nan))
+    count = others.count(axis=0)
+    errors = np.ma.filled(np.sqrt((count - 1) * others.var(axis=0)), np.nan)
+    return x, statistic(total), np.where(count > 1, errors, np.nan)
+
+
+def _aligned(parts: list[dict[str, Any]]) -> tuple[Array, Array]:
+    """The bins that the realisations share, and their sums [realisation, sum, bin]."""
+    places = [np.array(part["x"], float) for part in parts]
+    if len({each.size for each in places}) == 1:
+        # A box that is fitted to its galaxies, or a band's mean k, moves a little with the mock.
+        middle, shift = np.mean(places, axis=0), np.ptp(places, axis=0)
+        gaps = np.abs(np.diff(middle, prepend=np.inf, append=np.inf))
+        if np.all(shift < np.minimum(gaps[1:], gaps[:-1]) / 2):
+            x = np.where(shift == 0, places[0], middle)
+            return x, np.nan_to_num([part["sums"] for part in parts])
+    x = np.unique(np.concatenate(places))
+    sums = np.zeros((len(parts), len(parts[0]["sums"]), x.size))
+    for own, at, part in zip(sums, places, parts, strict=True):
+        np.add.at(own.T, np.searchsorted(x, at), np.nan_to_num(part["sums"]).T)
+    return x, sums
+
+
+def _keys(rows: list[Row], part: str) -> list[str]:
+    return list(dict.fromkeys(key for row in rows for key in row.get(part, ())))
+
+
+def _coordinate(labels: set[tuple[str, str]]) -> list[str]:
+    return list(min(labels)) if len(labels) == 1 else [min(labels)[0], ""]
+
+
+def _moments(table: pd.DataFrame, by: list[str], names: Any) -> pd.DataFrame:
+    groups = table.groupby(by, sort=False)
+    centres, errors = groups[list(names)].mean(), groups[list(names)].sem()
+    if "cpu_seconds" in names:
+        # The first solve of a job also compiles and plans, which would dominate a mean.
+        seconds = groups["cpu_seconds"]
+        offsets = (table["cpu_seconds"] - seconds.transform("median")).abs()
+        spread = offsets.groupby([table[key] for key in by], sort=False).median()
+        centres["cpu_seconds"] = seconds.median()
+        count = seconds.size()
+        errors["cpu_seconds"] = (_MEDIAN_ERROR * spread / np.sqrt(count)).where(count > 1)
+    return centres.join(errors, rsuffix="_se")

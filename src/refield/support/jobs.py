@@ -45,10 +45,11 @@ KINDS = {
         "refield.workflow.figures:write_figure",
     ),
     "table": Kind(("tables/{}.csv", "tables/{}.tex"), "refield.workflow.tables:write_table"),
-    "rows": Kind(("tables/{}.csv",), "refield.workflow.tables:write_csv"),
+    "rows": Kind(("tables/{}.csv",), "refield.io.typeset_tables:write_csv"),
     "claims": Kind(("claims/{}.json",), "refield.workflow.scorecard:write_claims"),
     # These write their own files.
     "files": Kind((), None),
+    "record": Kind((), None),
     "report": Kind((), None),
 }
 

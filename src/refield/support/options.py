@@ -4,6 +4,7 @@ Nothing numerical is imported here, nor by the modules that declare options: ``-
 """
 
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from typing import Annotated, Any, Self
 
@@ -28,6 +29,8 @@ class Flag:
     lenient: bool = False
     #: Whether the flag may be given several times, for a list.
     repeated: bool = False
+    #: That of a bare number. It labels a sweep's axes, and a mock converts other units to it.
+    unit: str = ""
 
 
 #: A number with its unit, such as ``5arcmin``. Numbers and astropy quantities are turned into one.
@@ -74,7 +77,7 @@ class Options(Settings):
     @classmethod
     def respelt(cls, values: dict[str, Any]) -> dict[str, Any]:
         """The same values, with each alias replaced by its keyword."""
-        keys = {alias: key for key in cls.model_fields for alias in cls.shown(key).aliases}
+        keys = _keywords_by_alias(cls)
         for alias in values.keys() & keys.keys():
             if keys[alias] in values:
                 raise ValueError(f"'{alias}' and '{keys[alias]}' are one option. Give only one.")
@@ -95,6 +98,11 @@ class Options(Settings):
     @classmethod
     def _accept_aliases(cls, values: Any) -> Any:
         return cls.respelt(values) if isinstance(values, dict) else values
+
+
+@cache
+def _keywords_by_alias(model: type[Options]) -> dict[str, str]:
+    return {alias: key for key in model.model_fields for alias in model.shown(key).aliases}
 
 
 def load(target: str) -> Any:

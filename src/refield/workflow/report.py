@@ -11,10 +11,11 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from refield.io.typeset_tables import write_csv
 from refield.support.files import write_text
 from refield.support.version import FORMAT_VERSION
 from refield.workflow.scorecard import COLUMNS, read_claims
-from refield.workflow.tables import format_cell, write_csv
+from refield.workflow.tables import format_cell
 from refield.workflow.typeset import typeset
 
 _PACKAGES = ("refield", "numpy", "scipy", "pyfftw", "ducc0", "camb", "matplotlib", "snakemake")

@@ -4,11 +4,14 @@ import atexit
 import logging
 import re
 import sys
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NoReturn
+
+import yaml
 
 from refield.studies.jobs import forget_points
 from refield.support.errors import InputError
@@ -46,7 +49,8 @@ class Rules:
     def __init__(self, workflow: Any, config: Mapping[str, Any]) -> None:
         self.workflow, self._configs = workflow, snakefile().parent / "config"
         try:
-            self.plan = Plan(load_config(self._configs, config))
+            with warnings.catch_warnings(record=True) as caught:
+                self.plan = Plan(load_config(self._configs, config))
             machine_mb = int(0.8 * memory_limit(free=False) / 2**20)
         except InputError as error:
             stop(error)
@@ -57,6 +61,8 @@ class Rules:
             workflow.register_resource("local_mb", machine_mb)
         if workflow.is_main_process:
             clear_stale_locks()
+            for each in caught:
+                print(f"Warning: {each.message}", file=sys.stderr)
         self._ending = ""
 
     def stage(self, name: str, *, sweep: bool = False) -> "Stage":
@@ -144,8 +150,13 @@ class Rules:
 
     def finish(self) -> None:
         """Say where the results are, after all that Snakemake still has to say."""
-        if self._ending and self.workflow.is_main_process:
-            atexit.register(print, self._ending, file=sys.stderr)
+        if not (self._ending and self.workflow.is_main_process):
+            return
+        lines, record = [self._ending], self.plan.sweep.folder / "sweep.yaml"
+        if self._ending.endswith(str(record.parent)) and record.exists():
+            found = yaml.safe_load(record.read_bytes())["warnings"]
+            lines[:0] = [f"Warning: {message}" for message in found]
+        atexit.register(print, *lines, sep="\n", file=sys.stderr)
 
     @cached_property
     def in_conda(self) -> bool:

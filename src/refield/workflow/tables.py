@@ -1,19 +1,11 @@
-"""Tables as CSV and LaTeX, with their text made harmless for each."""
+"""A table of the workflow on disk, and its cells as a reader wants them."""
 
 from typing import Any
 
 import pandas as pd
 
-from refield.support.files import defused, write_text
-
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
+from refield.io.typeset_tables import as_latex, write_csv
+from refield.support.files import write_text
 
 
 def format_cell(value: Any) -> str:
@@ -25,12 +17,6 @@ def format_cell(value: Any) -> str:
     return str(value)
 
 
-def write_csv(table: pd.DataFrame, path: str) -> None:
-    """Write every digit, with a quote mark before text that a spreadsheet would execute."""
-    safe = table.astype(object).map(defused).rename(columns=defused)
-    write_text(path, safe.to_csv(index=False))
-
-
 def write_table(table: pd.DataFrame, csv_path: str, latex_path: str) -> None:
     """Write a table as CSV, and as a LaTeX ``tabular`` that needs no package."""
     write_csv(table, csv_path)
@@ -38,7 +24,7 @@ def write_table(table: pd.DataFrame, csv_path: str, latex_path: str) -> None:
     alignment = "".join("r" if numeric(dtype) else "l" for dtype in table.dtypes)
     header, *rows = (
         # The braces keep a leading bracket from being read as an argument of the line break.
-        "{}" + " & ".join(_latex(format_cell(cell)) for cell in row) + r" \\"
+        "{}" + " & ".join(as_latex(format_cell(cell)) for cell in row) + r" \\"
         for row in (table.columns, *table.itertuples(index=False))
     )
     rule = r"\hline"
@@ -52,7 +38,3 @@ def write_table(table: pd.DataFrame, csv_path: str, latex_path: str) -> None:
         r"\end{tabular}",
     ]
     write_text(latex_path, "\n".join(lines) + "\n")
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)

@@ -3,61 +3,49 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from pydantic import Field
 
+from refield.scenarios.parameters import Parameters
 from refield.scenarios.registry import scenario_of
 from refield.support.errors import InputError
-from refield.support.options import Options
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from refield.io.spectra import SpectrumTable
     from refield.scenarios.scenario import Mock, Scenario
 
 Masked = Annotated[float, Field(ge=0, le=0.99)]
 
 
-class MockCommand(Options):
+class MockCommand(Parameters):
     """The flags of one kind of mock. The docstring of each subclass is its help."""
 
     #: The files that it writes, which are checked before the work.
-    written: ClassVar[str]
+    written: ClassVar[str] = ""
+    #: The scenario's parameters that it finds from flags of its own, and so does not offer.
+    works_out: ClassVar[str] = ""
+    #: The scenario's name, and those flags that are plainly its parameters; see `command_of`.
+    kind: ClassVar[str]
+    passed_on: ClassVar[tuple[str, ...]] = ()
 
     def file_names(self) -> list[str]:
         return self.written.split()
 
-    def draw(self, seed: int | None) -> Mock:
-        """The realisation of this seed."""
-        import numpy as np
-
-        return self.scenario().realise(np.random.default_rng(seed))
-
-    @abstractmethod
     def scenario(self) -> Scenario:
         """The scenario that these flags describe."""
+        made = self.made(self.kind)
+        require_room(made.peak_bytes)
+        return made
 
-    @abstractmethod
     def summary(self, mock: Mock) -> list[str]:
         """The lines that tell the user what was drawn."""
+        return mock.scenario.summary(mock)
 
-    @abstractmethod
-    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
-        """The arguments of the command that reads the files."""
-
-
-def scenario_with(name: str, /, **parameters: Any) -> Any:
-    """`scenario_of` by keyword. Its type is open, since each command knows its scenario."""
-    return scenario_of(name, parameters)
-
-
-def command_line(*first: Any, **flags: Any) -> list[Any]:
-    """A command line. A flag stands alone if its value is True, and is left out if it is false."""
-    pairs = [(f"--{key.replace('_', '-')}", value) for key, value in flags.items() if value]
-    return [*first, *(word for pair in pairs for word in pair if word is not True)]
+    def made(self, name: str, /, **parameters: Any) -> Any:
+        """A scenario with these parameters, and with those that were given as flags."""
+        given = {key: getattr(self, key) for key in self.passed_on if key in self.model_fields_set}
+        return scenario_of(name, parameters | given)
 
 
 def require_room(size: float, job: str = "This mock", remedy: str = "Make it smaller.") -> None:

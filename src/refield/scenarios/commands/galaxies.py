@@ -18,16 +18,12 @@ from refield.scenarios.commands.command import (
     MockCommand,
     arcmin_of,
     as_table,
-    command_line,
     require_room,
-    scenario_with,
 )
 from refield.support.errors import InputError, warn
 from refield.support.options import FileOrArray, Flag, Text
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from refield.scenarios.scenario import Mock, Scenario
 
 # A bias that misses the requested one by more than this share draws a warning.
@@ -66,27 +62,13 @@ class LognormalCommand(SpectrumOptions, MockCommand):
         if not self.nside:
             cube = _cube(self, self.box or "250", self.grid or 64, arrays=14, nonlinear=True)
             density = self.mean_count / (cube["box"] / cube["grid"]) ** 3
-            return scenario_with(
-                "galaxies", density=density, pixel_window=self.pixel_window, **cube
-            )
+            return self.made("galaxies", density=density, pixel_window=self.pixel_window, **cube)
         table = self.table(dimensions=2)
         if self.box or self.grid or not (table and table.angular):
             raise InputError("--nside needs a C_l or D_l as --spectrum, and no --box or --grid.")
         require_room(16 * 8 * 12 * self.nside**2, remedy="Lower --nside.")
         given = self.model_dump(include={"nside", "mean_count", "pixel_window"})
-        return scenario_with("sky-galaxies", table=table, masked=0, **given)
-
-    def summary(self, mock: Mock) -> list[str]:
-        return _density_summary(mock, f"{mock.data.sum()} galaxies")
-
-    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
-        return command_line(
-            "density",
-            folder / "counts.fits",
-            spectrum=folder / "spectrum.txt",
-            periodic=not self.nside,
-            no_pixel_window=not self.pixel_window,
-        )
+        return self.made("sky-galaxies", table=table, masked=0, **given)
 
 
 class NBodyCommand(SpectrumOptions, MockCommand):
@@ -114,24 +96,7 @@ class NBodyCommand(SpectrumOptions, MockCommand):
     def scenario(self) -> Scenario:
         given = _cube(self, self.box, self.grid, arrays=20 * self.refinement**3, nonlinear=False)
         given |= self.model_dump(include={"refinement", "steps", "omega_matter"})
-        return scenario_with("galaxies", truth="nbody", **given)
-
-    def summary(self, mock: Mock) -> list[str]:
-        return _density_summary(
-            mock, f"{self.grid**3} of {(self.refinement * self.grid) ** 3} particles saved"
-        )
-
-    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
-        made: Any = mock.scenario
-        cells = self.grid if self.grid % 2 else self.grid // 2
-        return command_line(
-            "mock",
-            "survey",
-            field=folder / "truth.fits",
-            box=f"{made.box:g}",
-            grid=cells,
-            out="survey",
-        )
+        return self.made("nbody", truth="nbody", **given)
 
 
 class SurveyCommand(TracerOptions, MockCommand):
@@ -187,7 +152,7 @@ class SurveyCommand(TracerOptions, MockCommand):
             raise InputError("--depth must be above 0.")
         bias_of(self.bias, self.bias_model)
         same = {"galaxies", "masked", "bias", "bias_model", "omega_matter", "pixel_window"}
-        return scenario_with(
+        return self.made(
             "redshifts",
             field_file=self.field,
             mask_file=self.mask,
@@ -197,24 +162,14 @@ class SurveyCommand(TracerOptions, MockCommand):
         )
 
     def summary(self, mock: Mock) -> list[str]:
+        from refield.scenarios.galaxies import density_summary
+
         mean, achieved = mock.extras["mean_count"], mock.extras["achieved_bias"]
         line = f"The galaxies' bias on large scales is {achieved:.2f}, for --bias {self.bias:g}"
         if abs(achieved / self.bias - 1) > _NOTABLE_BIAS and self.bias_model == "linear":
             warn(f"{line}: 1 + B delta is cut at 0. Try larger cells, or --bias-model power-law.")
         counted = f"{mock.data.sum()} galaxies; a complete cell has {mean:.4g}"
-        return _density_summary(mock, counted) + [line] * (self.bias != 1)
-
-    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
-        return command_line(
-            "density",
-            folder / "counts.fits",
-            completeness=folder / "completeness.fits",
-            spectrum=folder / "spectrum.txt",
-            periodic=True,
-            no_pixel_window=not self.pixel_window,
-            bias=self.bias != 1 and f"{self.bias:g}",
-            bias_model=self.bias != 1 and self.bias_model,
-        )
+        return density_summary(mock, counted) + ([line] if self.bias != 1 else [])
 
 
 class WedgeCommand(MockCommand):
@@ -226,6 +181,8 @@ class WedgeCommand(MockCommand):
 
     written = "galaxies.fits randoms.fits truth.fits spectrum.txt"
 
+    works_out = "truth"
+
     near: Annotated[float, Field(gt=0), Flag("The lowest redshift.", "Z")] = 0.45
     far: Annotated[float, Field(gt=0), Flag("The highest redshift.", "Z")] = 0.6
     width: Annotated[Text, Flag("The extent in right ascension.", "ANGLE")] = "15deg"
@@ -233,48 +190,20 @@ class WedgeCommand(MockCommand):
     galaxies: Annotated[
         int, Field(ge=100), Flag("The expected number of observed galaxies.", "N")
     ] = 30_000
-    randoms: Annotated[float, Field(gt=0), Flag("The number of randoms for each galaxy.", "N")] = (
-        20.0
-    )
     bias: Annotated[float, Field(gt=0), Flag("The galaxies' bias on large scales.", "B")] = 2.0
     grid: Annotated[
         int, Field(ge=4), Flag("The number of cells along the longest side of truth.fits.", "N")
     ] = 32
-    refinement: Annotated[
-        int, Field(ge=1), Flag("How many times finer than those cells the field is drawn.", "N")
-    ] = 3
     nbody: Annotated[bool, Flag("Evolve the field by gravity. By default it is lognormal.")] = False
-    omega_matter: OmegaMatter = OMEGA_MATTER
 
     def scenario(self) -> Scenario:
-        given = self.model_dump(exclude={"width", "height", "nbody"})
+        given = self.model_dump(include={"near", "far", "galaxies", "bias", "grid"})
         given |= {
             key: arcmin_of(getattr(self, key), f"--{key}") / 60 for key in ("width", "height")
         }
-        made = scenario_with("wedge", truth="nbody" if self.nbody else "lognormal", **given)
-        require_room(160 * made.size + 150 * self.galaxies * (1 + self.randoms))
+        made = self.made("wedge", truth="nbody" if self.nbody else "lognormal", **given)
+        require_room(made.peak_bytes)
         return made
-
-    def summary(self, mock: Mock) -> list[str]:
-        made, tables = mock.extras, mock.extras["tables"]
-        return [
-            f"Mock: {len(tables['galaxies']['Z'])} galaxies and {len(tables['randoms']['Z'])} "
-            f"randoms at z = {made['redshift']:g}; the truth has {mock.geometry}",
-            f"The galaxies' bias on large scales is {made['achieved_bias']:.2f}",
-        ]
-
-    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
-        return command_line(
-            "density",
-            folder / "galaxies.fits",
-            randoms=folder / "randoms.fits",
-            spectrum=folder / "spectrum.txt",
-            box="fit",
-            grid=self.grid,
-            bias=f"{self.bias:g}",
-            bias_model="power-law",
-            **self.model_dump(include={"omega_matter"}, exclude_defaults=True),
-        )
 
 
 def _cube(
@@ -299,14 +228,3 @@ def _cube(
             matter_spectrum(nonlinear=nonlinear), description, angular=False, lengths=3
         )
     return {"box": side, "grid": cells, "table": table, "depth": None}
-
-
-def _density_summary(mock: Mock, content: str) -> list[str]:
-    made: Any = mock.scenario
-    lines = [f"Spectrum: {made.table.description}"]
-    if "lognormal" in mock.extras:
-        lines.append(f"Lognormal field: {mock.extras['lognormal']}")
-    return [
-        *lines,
-        f"Mock: {mock.geometry}, delta up to {mock.truth['density'].max():.4g}, {content}",
-    ]

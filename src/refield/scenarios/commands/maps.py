@@ -15,16 +15,12 @@ from refield.scenarios.commands.command import (
     MockCommand,
     arcmin_of,
     as_table,
-    command_line,
     require_room,
-    scenario_with,
 )
 from refield.support.errors import InputError
 from refield.support.options import FileOrArray, Flag, Text
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from refield.io.spectra import SpectrumTable
     from refield.scenarios.scenario import Mock, Scenario
 
@@ -38,6 +34,7 @@ class GaussianCommand(MapOptions, MockCommand):
     """
 
     written = "data.fits mask.fits noise.fits truth.fits spectrum.txt"
+    works_out = "grid dimensions spectrum_file mask_file scale index margin"
 
     shape: Annotated[
         Text | None,
@@ -91,10 +88,10 @@ class GaussianCommand(MapOptions, MockCommand):
             pixel = self.pixel or ("2arcmin" if table and table.angular else "1")
             given = {"shape": shape, "pixel": pixel, "periodic": self.periodic}
             given |= {"little_h": self.little_h, "margin": "correlation"}
-        table = table or _usual_spectrum(scenario_with("gaussian", **given))
+        table = table or _usual_spectrum(self.made("gaussian", **given))
         if self.nside and not self.pixel_window and table.spectrum.k[-1] < 3 * self.nside - 1:
             given["lmax"] = int(table.spectrum.k[-1])
-        return scenario_with(
+        return self.made(
             "gaussian",
             table=table.in_unit(self.unit) if self.unit else table,
             noise=None if self.noise is None else str(self.noise),
@@ -111,30 +108,19 @@ class GaussianCommand(MapOptions, MockCommand):
         noise = np.median((made.sigma(mock.truth, mock.observed) + 0 * mock.data)[mock.observed])
         return [
             f"Spectrum: {made.table.description}",
-            f"{_observed(mock)}; the field scatters by {mock.truth['field'].std():.3g} and the "
+            f"{made.summary(mock)[0]}; the field scatters by {mock.truth['field'].std():.3g} and "
+            "the "
             f"noise by {noise:.3g} {made.table.unit or ''}".rstrip(),
         ]
-
-    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
-        made: Any = mock.scenario
-        plain = not self.nside and made.lengths() == "plain"
-        return command_line(
-            "wiener",
-            folder / "data.fits",
-            noise=folder / "noise.fits",
-            mask=folder / "mask.fits",
-            spectrum=folder / "spectrum.txt",
-            beam=self.beam,
-            no_pixel_window=bool(self.nside) and not self.pixel_window,
-            lmax=self.lmax,
-            pixel=plain and made.pixel,
-            periodic=self.periodic and not self.nside,
-            little_h=self.little_h,
-        )
 
 
 class CMBCommand(MockCommand):
     """The CMB of Planck 2015: a patch with a central hole, or the sky without the Galaxy."""
+
+    works_out = (
+        "spectrum_file omega_matter spectral_index pixel noise polarised periodic curved "
+        "pixel_window footprint"
+    )
 
     nside: Annotated[
         int | None,
@@ -148,7 +134,9 @@ class CMBCommand(MockCommand):
     depth: Annotated[float, Field(ge=1e-3), Flag("The level of the white noise, in uK arcmin.")] = (
         6.0
     )
-    polarisation: Annotated[bool, Flag("Simulate Q and U in place of the temperature.")] = False
+    polarisation: Annotated[
+        bool, Flag("Simulate Q and U in place of the temperature.", aliases=("polarised",))
+    ] = False
 
     def file_names(self) -> list[str]:
         maps = [prefix + name for prefix in ("", "truth_") for name in self._components()]
@@ -170,21 +158,11 @@ class CMBCommand(MockCommand):
             given |= {"beam": beam, "footprint": "square", "masked": 0.3**2}
         table = as_table(spectra, "the lensed CMB, from CAMB", angular=True, unit="uK")
         noise = float(f"{self.depth / pixel:.4g}")
-        return scenario_with("cmb", table=table, noise=noise, polarised=self.polarisation, **given)
+        return self.made("cmb", table=table, noise=noise, polarised=self.polarisation, **given)
 
     def summary(self, mock: Mock) -> list[str]:
         made: Any = mock.scenario
-        return [f"{_observed(mock)}, with {made.noise:g} uK of noise a pixel"]
-
-    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
-        made: Any = mock.scenario
-        return command_line(
-            "bandpowers",
-            *(folder / f"{name}.fits" for name in self._components()),
-            beam=made.beam and f"{made.beam:g}arcmin",
-            noise=f"{made.noise:g}uK",
-            spectrum=folder / "spectrum.txt",
-        )
+        return [f"{made.summary(mock)[0]}, with {made.noise:g} uK of noise a pixel"]
 
     def _components(self) -> str:
         return "qu" if self.polarisation else "t"
@@ -192,6 +170,8 @@ class CMBCommand(MockCommand):
 
 class ShearCommand(MockCommand):
     """Gaussian cosmic shear of sources at redshift 1, with shape noise and a mask."""
+
+    works_out = "noise periodic pixel_window footprint"
 
     grid: Annotated[
         int, Field(ge=16), Flag("The number of pixels along a side of the patch.", "N")
@@ -228,33 +208,16 @@ class ShearCommand(MockCommand):
         if self.catalogue:
             count = round(self.density * (self.grid * self._side()) ** 2)
             require_room(400 * count, f"{count} galaxies", "Lower --density.")
-            return scenario_with(
-                "shear-catalogue", density=self.density, b_share=self.b_share, **given
-            )
+            return self.made("shear-catalogue", density=self.density, b_share=self.b_share, **given)
         noise = float(f"{0.26 / math.sqrt(self.density) / self._side():.4g}")
-        return scenario_with("shear", noise=noise, b_share=self.b_share, **given)
+        return self.made("shear", noise=noise, b_share=self.b_share, **given)
 
     def summary(self, mock: Mock) -> list[str]:
-        return [f"{_observed(mock)}, {self.density * self._side() ** 2:.3g} galaxies a pixel"]
-
-    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
-        made: Any = mock.scenario
-        return command_line(
-            "shear",
-            *(folder / name for name in self.file_names()[:-2]),
-            pixel=self.catalogue and self.pixel,
-            noise=not self.catalogue and f"{made.noise:g}",
-            spectrum=folder / "spectrum.txt",
-            b_modes=bool(self.b_share),
-        )
+        line = mock.scenario.summary(mock)[0]
+        return [f"{line}, {self.density * self._side() ** 2:.3g} galaxies a pixel"]
 
     def _side(self) -> float:
         return _healpix_arcmin(self.nside) if self.nside else arcmin_of(self.pixel, "--pixel")
-
-
-def _observed(mock: Mock) -> str:
-    assert mock.observed is not None
-    return f"Mock: {mock.geometry}, {mock.observed.mean():.1%} observed"
 
 
 def _healpix_arcmin(nside: int) -> float:

@@ -9,17 +9,13 @@ from pydantic import Field
 
 from refield.scenarios.commands.command import (
     MockCommand,
-    command_line,
     require_room,
-    scenario_with,
 )
 from refield.support.errors import InputError
 from refield.support.options import Flag, Text
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
-    from refield.scenarios.scenario import Mock, Scenario
+    from refield.scenarios.scenario import Scenario
 
 
 class PhotonsCommand(MockCommand):
@@ -29,6 +25,7 @@ class PhotonsCommand(MockCommand):
     """
 
     written = "counts.fits exposure.fits truth.fits"
+    works_out = "grid level"
 
     shape: Annotated[
         Text | None,
@@ -47,7 +44,9 @@ class PhotonsCommand(MockCommand):
         Flag("The highest exposure. It falls to half in the corners, or at the poles."),
     ] = 1.0
     diffuse: Annotated[
-        float, Field(ge=0, le=1e9), Flag("The mean diffuse emission in a pixel.", "COUNTS")
+        float,
+        Field(ge=0, le=1e9),
+        Flag("The mean diffuse emission in a pixel.", "COUNTS", aliases=("level",)),
     ] = 5.0
     sources: Annotated[int, Field(ge=0), Flag("The number of point sources.", "N")] = 20
     faintest: Annotated[
@@ -75,24 +74,16 @@ class PhotonsCommand(MockCommand):
             given["pixel"] = parse_angle(self.pixel, "--pixel")
         else:
             self.ignore("pixel", "it is that of a 2-D grid")
-        space, side = scenario_with("photons", **given).pixels()
+        space, step = self.made("photons", **given).pixels()
         kind = "angle" if self.nside or len(sides) == 2 else "plain"
         knee = 4 if self.nside else 2 * space.fundamental
-        return scenario_with(
+        return self.made(
             "photons",
-            psf=psf_length(*width, space, kind, f"--psf {self.psf}") / side if width[0] else 0,
+            psf=psf_length(*width, space, kind, f"--psf {self.psf}") / step if width[0] else 0,
             level=self.diffuse,
             amplitude=0.6**2,
-            scale=1 / (knee * side),
+            scale=1 / (knee * step),
             index=-len(sides) - 3,
             vignetting=0.5,
             **given | self.model_dump(include={"exposure", "sources", "faintest", "brightest"}),
-        )
-
-    def summary(self, mock: Mock) -> list[str]:
-        return [f"Mock: {mock.data.sum()} photons in {mock.geometry}, with {self.sources} sources"]
-
-    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
-        return command_line(
-            "photons", folder / "counts.fits", psf=self.psf, exposure=folder / "exposure.fits"
         )

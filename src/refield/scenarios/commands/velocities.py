@@ -12,16 +12,12 @@ from refield.observations.options import (
 from refield.scenarios.commands.command import (
     MockCommand,
     arcmin_of,
-    command_line,
-    scenario_with,
 )
 from refield.support.errors import InputError
 from refield.support.options import FileOrArray, Flag, Text
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
-    from refield.scenarios.scenario import Mock, Scenario
+    from refield.scenarios.scenario import Scenario
 
 
 class VelocityCommand(FlowOptions, MockCommand):
@@ -65,33 +61,7 @@ class VelocityCommand(FlowOptions, MockCommand):
             self.ignore("objects avoidance", "the objects are those of --like")
             given["like"] = self._objects()
         given |= self.model_dump(include={"distance_error", "h0", "omega_matter", "grid"})
-        return scenario_with(
-            "velocities", moduli=True, min_cz=low, table=flow_spectrum(self), **given
-        )
-
-    def summary(self, mock: Mock) -> list[str]:
-        made: Any = mock.scenario
-        cz = mock.data["cz_cmb"]
-        return [
-            *(made.like[3] if made.like else ()),
-            f"Spectrum: {made.table.description}",
-            f"Mock: {len(cz)} objects to c z = {cz.max():.0f} km/s, with H0 = {self.h0:g}",
-        ]
-
-    def next_command(self, mock: Mock, folder: Path) -> list[Any]:
-        made: Any = mock.scenario
-        cube = mock.extras["cube"]
-        changed = {"min_cz", "dispersion", "omega_matter"}
-        return command_line(
-            "velocity",
-            folder / "catalogue.ecsv",
-            spectrum=folder / "spectrum.txt",
-            radius=f"{cube.radius:g}",
-            grid=cube.cells,
-            smooth=f"{made.smoothing:g}",
-            placement=bool(made.like) and "redshift",
-            **self.model_dump(include=changed, exclude_defaults=True),
-        )
+        return self.made("velocities", moduli=True, min_cz=low, table=flow_spectrum(self), **given)
 
     def _objects(self) -> tuple[Any, ...]:
         from refield.io.catalogues import read_catalogue
