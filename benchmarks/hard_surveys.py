@@ -15,7 +15,7 @@ from refield.papers.kitaura2008.haloes import Survey
 from refield.papers.kitaura2008.settings import VelocityChainSettings
 from refield.scenarios.registry import scenario_of
 from refield.spectra.cells import cell_power
-from refield.studies.measure import score
+from refield.studies.scores import score
 
 _COSMOLOGY = {"h": 0.7, "omega_matter": 0.3, "omega_baryon": 0.045, "spectral_index": 1.0}
 _CHAIN = {"dispersion": 150, "index": 0.3, "smoothing": 5, "samples": 40, "burn_in": 20}

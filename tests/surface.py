@@ -14,8 +14,7 @@ from pathlib import Path
 import refield as rf
 from command_line import refield
 from refield.cli.commands import COMMANDS
-from refield.scenarios import commands as mock_commands
-from refield.scenarios.registry import SCENARIOS, scenario_of
+from refield.scenarios.registry import MOCKS, SCENARIOS, scenario_of
 from sweeps import run_studies
 from workflows import snakemake
 
@@ -101,7 +100,7 @@ def _sweep(mock, store):
 
 
 def record(commit):
-    commands = [*COMMANDS, *(f"mock {kind}" for kind in mock_commands.COMMANDS)]
+    commands = [*COMMANDS, *(f"mock {kind}" for kind in MOCKS)]
     with tempfile.TemporaryDirectory() as folder:
         surface = {
             "names": {name: _arguments(attrgetter(name)(rf)) for name in _public_names()},

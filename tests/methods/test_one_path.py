@@ -133,8 +133,8 @@ def test_every_command_has_a_case():
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_python_the_command_and_a_sweep_agree(case, monkeypatch):
     (point,) = expand(Study(mock=case.mock, estimators={"name": case.method} | case.options))
-    mock = measure.simulate(point, 0, 0)
-    mock.write(".")
+    drawn = measure.simulate(point, 0, 0)
+    drawn.mock.write(".")
 
     ending = COMMANDS[case.command].ending
     flags = words(case.reading | case.options | case.flags | {"method": case.method, "seed": 5})
@@ -148,10 +148,8 @@ def test_python_the_command_and_a_sweep_agree(case, monkeypatch):
         assert_same_files(path, path.name.replace("python", "command"))
     assert said.startswith(f"{seen}\n{fit}\n")
 
-    scored = []
     monkeypatch.setattr(measure, "named_rng", lambda seed, name: seeded(5))
-    monkeypatch.setattr(measure, "score", lambda estimate, *truth: scored.append(estimate) or {})
-    measure.measure(point, mock, 0, 0)
+    scored = measure.fit_of(point, drawn).estimates
     stored = rf.io.read_result("command" + ending)
     for name, swept in zip(case.scored, (scored[0].value, scored[0].error), strict=True):
         if name:  # The files hold the spectrum to 12 digits, which can move a solver's last step.

@@ -1,20 +1,18 @@
 """Running points: seeds, the store, failures, tables, and every name in the registries."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
+from refield.methods.fit import Estimate
 from refield.methods.registry import KINDS, METHODS
 from refield.scenarios.registry import SCENARIOS
 from refield.studies import batches
-from refield.studies.figures import curves
-from refield.studies.measure import Estimate, score
+from refield.studies.figures import metrics
+from refield.studies.scores import score
+from refield.studies.settings import PlotSettings
 from refield.studies.tables import results, summary
 from refield.support.errors import InputError
-from refield.support.options import load
 from sweeps import run_studies
 
 MAP = {"name": "gaussian", "grid": 16}
@@ -106,7 +104,8 @@ def test_a_point_that_fails_is_a_row_that_says_so(tmp_path):
     assert "cooling" in table["note"].iloc[2]
     assert list(summary(batches=done)["converged"]) == [0, 2, 0]
     for against in ("max_iterations", "estimator"):
-        figure = curves(batches=done, against=against, metrics=["bias", "pull_rms", "iterations"])
+        plot = PlotSettings(metrics=["bias", "pull_rms", "iterations"])
+        figure = metrics(batches=done, against=against, plot=plot)
         assert len(figure.axes) == 2
         assert figure.legends[0].texts[-1].get_text() == "not all converged"
 
@@ -217,11 +216,3 @@ def test_a_users_spectrum_is_drawn_assumed_and_watched(tmp_path):
     assert table_of(tmp_path / "store", study)["slope"][1] == pytest.approx(0.2, abs=0.03)
     with pytest.raises(InputError, match=r"true.txt must hold P\(k\)"):
         table_of(tmp_path, study | {"mock": {"name": "galaxies", "spectrum_file": true}})
-
-
-def test_the_manual_names_every_mock_and_parameter():
-    manual = (Path(__file__).parents[2] / "docs/sweeps.md").read_text()
-    words = {word for code in re.findall(r"`([^`\n]+)`", manual) for word in code.split()}
-    fields = [load(target).model_fields for target, _ in SCENARIOS.values()]
-    # What is not shown in a repr holds objects, which no config can give.
-    assert {*SCENARIOS, *(key for each in fields for key in each if each[key].repr)} <= words

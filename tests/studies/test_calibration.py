@@ -8,11 +8,13 @@ import pandas as pd
 import pytest
 import yaml
 
+from refield.methods.fit import Estimate
 from refield.methods.registry import METHODS
 from refield.studies.calibration import is_plain, judge, run_cases, verdicts
 from refield.studies.figures import overview
-from refield.studies.measure import Estimate, score, simulate
+from refield.studies.measure import simulate
 from refield.studies.points import expand
+from refield.studies.scores import score
 from refield.studies.settings import CalibrationSettings, Study
 from sweeps import run_studies
 
@@ -148,7 +150,7 @@ def test_a_case_runs_what_the_command_runs_by_default(name):
     for point in expand(SETTINGS.cases[name]):
         assert point.options.keys() - {"bins"} <= EFFORT
         assert point.options.get("bins", "auto") == "auto"
-        seen = point.assumed.describe(simulate(point, 0, 0))
+        seen = point.assumed.describe(simulate(point, 0, 0).mock)
         on_sphere = bool(seen.geometry.nside)
         if hasattr(seen, "periodic") and not on_sphere:
             assert not seen.periodic

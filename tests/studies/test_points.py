@@ -2,7 +2,8 @@
 
 import pytest
 
-from refield.studies.points import expand, plot_axes
+from refield.studies.layout import figures_of
+from refield.studies.points import expand
 from refield.studies.settings import Study, SweepSettings
 from refield.support.errors import InputError
 
@@ -70,6 +71,10 @@ def test_assumptions_change_the_model_and_not_the_mock():
 def test_mistakes_are_found_before_anything_runs(study, message):
     with pytest.raises(InputError, match=message):
         points(**study)
+
+
+def plot_axes(sweep):
+    return list(figures_of(sweep, expand(sweep)))
 
 
 def test_plots_run_along_a_number_that_varies():

@@ -90,7 +90,7 @@ class IterativeSolver:
         Called after each iteration with its number, from 1, and the iterate. Copy it to keep it.
     """
 
-    name: ClassVar[str] = "without steps"
+    name: ClassVar[str] = ""
 
     tolerance: float = 1e-4
     rule: Rule = "error"
@@ -99,9 +99,9 @@ class IterativeSolver:
     callback: Callable[[int, Array], None] | None = None
 
     def __init_subclass__(cls) -> None:
-        # A class that takes steps is a solver, and a user's need not name itself.
-        if "steps" in vars(cls) and not getattr(cls.steps, "__isabstractmethod__", False):  # type: ignore[attr-defined]
-            cls.name = vars(cls).get("name", cls.__name__)
+        # A user's solver need not name itself. The two bases of all solvers pass no name on.
+        if not cls.name and IterativeSolver not in cls.__bases__:
+            cls.name = cls.__name__
 
     def __post_init__(self) -> None:
         if self.rule not in get_args(Rule):

@@ -217,7 +217,11 @@ class Sweep:
                 f"This sweep has no {_RECORD}, so its points cannot be drawn again. Run its "
                 "config once more."
             )
-        block: dict[str, Any] = self.block | {"metrics": [], "curves": [], "files": []}  # No fit needs these.
+        block: dict[str, Any] = self.block | {
+            "metrics": [],
+            "curves": [],
+            "files": [],
+        }  # No fit needs these.
         return planned_again({"": validated(Study, block, "The sweep")})[""]
 
     def _stored(self, row: Any) -> pd.DataFrame:
