@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from refield.support.errors import warn
+from refield.support.objects import PublicObject
 
 _GROSS_FACTOR = 3.0
 _GROSS_PROBABILITY = 1e-6
@@ -12,7 +13,7 @@ _GROSS_VARIANCE_FACTOR = 1e3
 
 
 @dataclass(frozen=True)
-class GoodnessOfFit:
+class GoodnessOfFit(PublicObject):
     """chi^2 = d' (R S R' + N)^-1 d, which has `dof` degrees of freedom if the model is right."""
 
     chi2: float

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from dataclasses import field as attribute
 from typing import Any
 
@@ -13,6 +13,7 @@ from refield.operators.joint_model import JointModel, SharedNoise
 from refield.operators.noise import Noise, PixelNoise, restrict_noise
 from refield.operators.pixels import is_missing, observed_pixels, observed_values, require_observed
 from refield.operators.responses import Beam, beam_reach
+from refield.spaces.arguments import Argument, checked, on_space
 from refield.spaces.fields import (
     Fields,
     matrix_diagonal,
@@ -30,13 +31,15 @@ from refield.spectra.padding import pad_for_spectrum
 from refield.spectra.unresolved import Rest, Seen, resolve
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
+from refield.support.objects import PublicObject
+from refield.support.quantities import has_unit
 
 #: A map hardly changes if the noise is wrong by this share of signal plus noise.
 MAP_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
-class Channel:
+class Channel(PublicObject):
     """One map, or the two of a spin-2 field, and how it was observed.
 
     Parameters
@@ -82,16 +85,32 @@ class Channel:
     noise_spectrum: Spectra | None = attribute(default=None, repr=False)
     templates: Sequence[Array] = attribute(default=(), repr=False)
 
+    @checked()
     def spin_on(self, space: Space) -> int:
         """2 if it holds two maps of this space."""
         spin = 2 * (np.ndim(self.data) > len(space.pixel_shape))
         check_shape(self.data, space.with_spin(spin).shape, "data")
         return spin
 
+    @checked()
     def factors_on(self, space: Space) -> dict[str, float]:
         """The factor on each field that it sees."""
         seen = self.field or (POLARISATION if self.spin_on(space) else "T")
         return {seen: 1.0} if isinstance(seen, str) else dict(seen)
+
+
+def channels_on_space(given: Argument) -> Any:
+    """Channels with their beams in the unit of the space, which a channel does not know."""
+    if not isinstance(given.value, list | tuple):
+        return given.value
+    channels = list(given.value)
+    for n, channel in enumerate(channels):
+        if not isinstance(channel, Channel):
+            raise InputError(f"{given.what} must hold Channels, not {type(channel).__name__}.")
+        if has_unit(channel.beam):
+            beam = on_space(replace(given, value=channel.beam, what="A channel's `beam`"))
+            channels[n] = replace(channel, beam=beam)
+    return type(given.value)(channels)
 
 
 def fields_of(channels: Sequence[Channel], space: Space) -> dict[str, int]:

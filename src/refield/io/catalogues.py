@@ -14,6 +14,7 @@ from refield.io.tables.table import Table, simplified
 from refield.support import quantities
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
+from refield.support.objects import PublicObject
 
 _ANGLES = ("ra", "dec", "l", "b", "sgl", "sgb")
 _SPEEDS = ("cz", "velocity", "velocity_error")
@@ -59,7 +60,7 @@ _RANGES = {
 
 
 @dataclass(frozen=True)
-class Catalogue:
+class Catalogue(PublicObject):
     """The columns of a catalogue, by their roles, in degrees, km/s and Mpc/h.
 
     `read_catalogue` makes one. Index it by role, as in ``catalogue["ra"]``.

@@ -4,15 +4,18 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from astropy.io import fits
 
 from refield.io.frames import equatorial_frame
+from refield.spaces.arguments import checked
 from refield.support import quantities
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
+from refield.support.quantities import Unit, has_unit, in_unit
 
 _SKY_AXES = {
     "equatorial": ("RA--", "DEC-"),
@@ -35,7 +38,7 @@ _OF_ALL = re.compile(r"RADESYS|RADECSYS|EQUINOX|EPOCH|LONPOLE|LATPOLE|[AB]P?_(OR
 
 
 @dataclass(frozen=True)
-class Geometry:
+class Geometry(PublicObject):
     """Where the pixels of a flat map or of a HEALPix map lie.
 
     The class methods `healpix`, `box` and `sky` make one. Its `wcs` is an astropy ``WCS``,
@@ -79,6 +82,11 @@ class Geometry:
         unit: str = "Mpc/h",
     ) -> "Geometry":
         """Linear axes. `pixel` and `corner`, the outer corner of pixel 0, are in array order."""
+        if has_unit([pixel, corner]):
+            if unit not in ("Mpc/h", "deg", "rad"):
+                raise InputError(f"Geometry.box: for axes in {unit}, give plain numbers.")
+            pixel = in_unit(pixel, cast(Unit, unit), "Geometry.box: `pixel`")
+            corner = in_unit(corner, cast(Unit, unit), "Geometry.box: `corner`")
         steps, starts = (np.broadcast_to(each, len(shape))[::-1] for each in (pixel, corner))
         cards = fits.Header()
         for axis, (step, start) in enumerate(zip(steps, starts, strict=True), 1):
@@ -86,6 +94,7 @@ class Geometry:
         return cls(tuple(shape), cards=cards)
 
     @classmethod
+    @checked(latitude="rad", step="rad")
     def plate_carree(
         cls, shape: Sequence[int], latitude: float, step: Sequence[float]
     ) -> "Geometry":
@@ -99,6 +108,7 @@ class Geometry:
         return cls(tuple(shape), frame="equatorial", cards=cards)
 
     @classmethod
+    @checked(pixel="rad", centre="deg")
     def sky(
         cls,
         shape: Sequence[int],

@@ -17,12 +17,13 @@ from refield.operators.pixels import as_mask, is_missing
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
+from refield.support.objects import PublicObject
 
 _NO_UNIT = ("", "unknown", "none", "n/a", "dimensionless", "1", "-")
 
 
 @dataclass(frozen=True)
-class Map:
+class Map(PublicObject):
     """A map as it was read: float64, NaN where it is missing, and HEALPix in RING order.
 
     Parameters

@@ -17,6 +17,7 @@ from refield.io.sources import FileName, Source
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
 from refield.support.files import atomic_path, defused
+from refield.support.objects import PublicObject
 from refield.support.quantities import length_powers
 from refield.support.version import FORMAT_VERSION, __version__
 
@@ -33,7 +34,7 @@ _ONE_CARD = 34  # Characters that fit even if all are quotes, which are doubled.
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(PublicObject):
     """The contents of a file that refield wrote, as `read_result` gives them.
 
     Indexing by name, as in ``result["MEAN"]``, gives a map or a table. If the file holds

@@ -16,6 +16,7 @@ from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support import quantities
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 from refield.support.errors import InputError, suggest, warn
+from refield.support.objects import PublicObject
 
 KINDS = ("pk", "cl", "dl")
 _MULTIPOLES = ("l", "ell", "multipole", "leff", "elleff")
@@ -33,7 +34,7 @@ _POWERS = {
 
 
 @dataclass(frozen=True)
-class SpectrumTable:
+class SpectrumTable(PublicObject):
     """A spectrum as it was read: C_l against l, or P(k) with lengths in Mpc/h.
 
     Attributes

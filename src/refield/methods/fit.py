@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from refield.support.errors import InputError, suggest
+from refield.support.objects import PublicObject
 
 if TYPE_CHECKING:
     from refield.io.results import File
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(PublicObject):
     """An estimate with its error: what your own estimator returns to a sweep or a command.
 
     Parameters
@@ -54,8 +55,8 @@ class Estimate:
     at: Any = None
 
 
-@dataclass(frozen=True, repr=False)
-class Fit:
+@dataclass(frozen=True)
+class Fit(PublicObject):
     """The result of `refield.methods.run`: all that its command would print and write.
 
     Index it by name for a map (``fit["MEAN"]``), a table (``fit["SOURCES"]``) or a column of

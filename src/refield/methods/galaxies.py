@@ -15,13 +15,14 @@ from refield.methods.options import (
     Chains,
     CheckpointFile,
     Draws,
+    Magnitude,
     Samples,
     Steps,
     chain_length,
     checked_checkpoint,
 )
 from refield.support.errors import InputError, warn
-from refield.support.options import Amount, Flag
+from refield.support.options import Flag
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -34,19 +35,19 @@ if TYPE_CHECKING:
     from refield.solvers.nonlinear import Minimiser
     from refield.support.arrays import Array
 
-Beam = Annotated[Amount | None, Flag("A Gaussian blur of the counts, to undo.", "FWHM")]
+Beam = Annotated[Magnitude | None, Flag("A Gaussian blur of the counts, to undo.", "FWHM")]
 BiasError = Annotated[
     float, Field(ge=0, le=1), Flag("Marginalise the bias, known to this share of it.", "SHARE")
 ]
 GrowthRate = Annotated[
     float | None, Flag("The growth rate f; else from omega_matter and the epoch.", "F")
 ]
-Dispersion = Annotated[Amount | None, Flag("Random motions; 150km/s, or a mock's.", "SPEED")]
+Dispersion = Annotated[Magnitude | None, Flag("Random motions; 150km/s, or a mock's.", "SPEED")]
 DispersionIndex = Annotated[
     float | None, Flag("Random motions grow as (1 + delta)^X in peaks; 0.3, or a mock's.")
 ]
 Smoothing = Annotated[
-    Amount, Flag("The Gaussian that smooths the flow, in Mpc/h.", "SIGMA", aliases=("smooth",))
+    Magnitude, Flag("The Gaussian that smooths the flow, in Mpc/h.", "SIGMA", aliases=("smooth",))
 ]
 LineOfSight = Annotated[str, Flag("An axis stands for a distant observer.", "radial|x|y|z")]
 _TUNING_STEPS, _CHAINS = 40, 2

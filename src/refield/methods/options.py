@@ -5,15 +5,18 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from refield.support.errors import InputError
 from refield.support.files import is_file_name
-from refield.support.options import Flag, Options
+from refield.support.options import Amount, Flag, Options
+from refield.support.quantities import as_text
 
 if TYPE_CHECKING:
     from refield.estimators.minimal_variance.regularisation import Regularisation
 
+#: A size or a speed: a plain number, text with a unit, or an astropy quantity.
+Magnitude = Annotated[Amount, BeforeValidator(as_text)]
 Samples = Annotated[
     int, Field(ge=0), Flag("The number of random samples from which errors are found.", "K")
 ]

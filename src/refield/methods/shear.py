@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from refield.methods.fit import Estimate, Fit
 from refield.methods.maps import CHEAP_LMAX
-from refield.methods.options import Samples, accuracy_note
+from refield.methods.options import Magnitude, Samples, accuracy_note
 from refield.support.errors import InputError
-from refield.support.options import Amount, Flag
+from refield.support.options import Flag
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -30,7 +30,7 @@ def wiener(
     seen: Shear,
     *,
     samples: Samples = 0,
-    smoothing: Annotated[Amount | None, _SMOOTHING] = None,
+    smoothing: Annotated[Magnitude | None, _SMOOTHING] = None,
     b_modes: Annotated[
         bool, Flag("Fit B modes too, with the table's BB or else the spectrum of E.", lenient=True)
     ] = False,
@@ -54,7 +54,7 @@ def direct(
     seen: Shear,
     *,
     samples: Samples = 0,
-    smoothing: Annotated[Amount, _SMOOTHING] = 0.0,
+    smoothing: Annotated[Magnitude, _SMOOTHING] = 0.0,
     rng: Generator,
 ) -> Fit:
     """The Kaiser-Squires inversion. Its errors are those of the noise alone."""

@@ -18,6 +18,7 @@ from refield.methods.options import (
 )
 from refield.support.errors import InputError, warn
 from refield.support.options import Flag
+from refield.support.quantities import has_unit
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -242,6 +243,8 @@ def choose_bands(
         return getattr(Bands, spacing)(modes if modes and seen.curvature else space, bands)
     if spacing != "linear":
         raise InputError("--spacing is that of --bands. Give their number.")
+    if has_unit(bins):
+        return Bands(bins)
     if isinstance(bins, Bands):
         return bins
     parts = bins.split(",") if isinstance(bins, str) else np.ravel(bins).tolist()

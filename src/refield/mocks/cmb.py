@@ -3,6 +3,7 @@
 import numpy as np
 
 from refield.mocks.fields import gaussian_modes
+from refield.spaces.arguments import checked, of_angles
 from refield.spaces.grid import Grid
 from refield.spaces.sky_patch import cut_patch
 from refield.spaces.space import Space
@@ -32,6 +33,7 @@ def planck_2015_spectra(
     return (ee, bb) if spin else tt
 
 
+@checked(space=of_angles, beam="rad")
 def cmb_map(
     space: Space,
     spectrum: Spectra,

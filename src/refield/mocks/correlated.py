@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from refield.spaces.arguments import checked
 from refield.spaces.correlation import correlator
 from refield.spaces.fields import (
     Fields,
@@ -18,6 +19,7 @@ from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
 
 
+@checked()
 def correlated_fields(
     space: Space,
     fields: Mapping[str, int],

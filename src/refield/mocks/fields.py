@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from refield.spaces.arguments import checked
 from refield.spaces.space import Space
 from refield.spectra.evaluate import Spectra, Spectrum, mode_power
 from refield.spectra.lognormal import LognormalSpectrum, lognormal_spectrum
@@ -18,6 +19,7 @@ def gaussian_modes(
     return modes
 
 
+@checked()
 def gaussian_field(
     space: Space, spectrum: Spectra, *, rng: np.random.Generator | None = None
 ) -> Array:
@@ -51,6 +53,7 @@ def gaussian_field(
     return space.to_field(gaussian_modes(space, spectrum, rng=rng))
 
 
+@checked()
 def lognormal_field(
     space: Space,
     spectrum: Spectrum | LognormalSpectrum,

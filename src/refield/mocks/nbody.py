@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import correlate1d, gaussian_filter
 
 from refield.mocks.fields import gaussian_modes
+from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.grid import Grid
 from refield.spaces.space import check_shape
 from refield.spectra.evaluate import Spectrum
@@ -15,6 +16,7 @@ from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.compiled import compiled
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 from refield.support.progress import track
 
 # The second-order growth factor is this times D^2, to under 1% for omega_matter above 0.25.
@@ -26,7 +28,7 @@ _HALO_SMOOTHING, _HALO_STEP, _HALO_DENSITY = 0.8, 0.6, 4.0
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class Snapshot(PublicObject):
     """Particles of equal mass in a periodic box."""
 
     #: The mesh of the run.
@@ -52,6 +54,7 @@ class Snapshot:
         return cells[::-1].T * np.array(self.grid.pixel[::-1], np.float32)
 
 
+@checked(grid=of_lengths)
 def nbody_snapshot(
     grid: Grid, spectrum: Spectrum, *, steps: int = 10, rng: np.random.Generator | None = None
 ) -> Snapshot:

@@ -6,17 +6,19 @@ import numpy as np
 from scipy.special import gammainc, gammaincinv
 
 from refield.mocks.fields import gaussian_field
-from refield.operators.photons.psf import PSF
+from refield.operators.photons.psf import PSF, psf_on_space
 from refield.operators.photons.response import photon_response
+from refield.spaces.arguments import checked
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.spectra.evaluate import Spectra
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 
 @dataclass(frozen=True)
-class PhotonMock:
+class PhotonMock(PublicObject):
     """A photon image and its truth. Fluxes are counts over exposure, in each pixel."""
 
     counts: Array
@@ -26,6 +28,7 @@ class PhotonMock:
     point: Array
 
 
+@checked(psf=psf_on_space)
 def photon_image(
     space: Space,
     spectrum: Spectra,
@@ -96,6 +99,7 @@ def photon_image(
     return PhotonMock(rng.poisson(expected), expected, crop(diffuse), point)
 
 
+@checked()
 def scattered_sources(
     space: Space,
     count: int,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from refield.spaces.arguments import checked, of_angles
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
 from refield.spaces.space import Space
@@ -11,10 +12,11 @@ from refield.spaces.tangent_plane import TangentPlane
 from refield.spectra.evaluate import Spectra
 from refield.spectra.shear import convergence_power, shear_gain, shear_power
 from refield.support.arrays import Array
+from refield.support.objects import PublicObject
 
 
 @dataclass(frozen=True)
-class LensingField:
+class LensingField(PublicObject):
     """The truth of a shear mock."""
 
     kappa_e: Array
@@ -23,6 +25,7 @@ class LensingField:
     shear: Array
 
 
+@checked(space=of_angles)
 def lensing_field(
     space: Space,
     spectrum: Spectra,
@@ -75,6 +78,7 @@ def lensing_field(
     return LensingField(kappa_e, kappa_b, padding.crop(outer.to_field(gain * white)))
 
 
+@checked(grid=of_angles, centre="deg")
 def shear_catalogue(
     shear: Array,
     grid: Grid,

@@ -8,11 +8,13 @@ import numpy as np
 from refield.operators.density.bias import Bias, galaxy_density
 from refield.operators.density.survey_window import SurveyWindow, cell_corners
 from refield.operators.pixels import broadcast_pixels
+from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space, check_shape
 from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array, divide_or_zero, dot
 from refield.support.errors import InputError, suggest
+from refield.support.objects import PublicObject
 
 _GALAXIES_AT_ONCE = 2**20
 # The large-scale bias is measured below this k, in h/Mpc.
@@ -20,7 +22,7 @@ _LONG_WAVES = 0.05
 
 
 @dataclass(frozen=True)
-class GalaxyCatalogue:
+class GalaxyCatalogue(PublicObject):
     """Positions have the shape (galaxies, axes), run x, y, z, and start at the box's corner."""
 
     #: Where the galaxies appear: in redshift space, if there are velocities.
@@ -30,6 +32,7 @@ class GalaxyCatalogue:
     velocities: Array
 
 
+@checked()
 def poisson_counts(
     delta: Array,
     space: Space,
@@ -97,6 +100,7 @@ def large_scale_bias(galaxies: Array, delta: Array, grid: Grid) -> float:
     return float(divide_or_zero(dot(matter, seen), dot(matter, matter)))
 
 
+@checked(grid=of_lengths)
 def linear_velocity(delta: Array, grid: Grid, *, growth_rate: float) -> Array:
     """The peculiar velocity field that linear theory gives to a periodic density field.
 
@@ -132,6 +136,7 @@ def linear_velocity(delta: Array, grid: Grid, *, growth_rate: float) -> Array:
     return np.stack([grid.to_field(grid.derivative(axis) * potential) for axis in axes])
 
 
+@checked(grid=of_lengths, velocity="km/s", dispersion="km/s")
 def galaxy_catalogue(
     delta: Array,
     grid: Grid,

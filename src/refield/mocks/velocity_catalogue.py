@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from refield.operators.velocity.covariance import as_positions, as_radii
 from refield.operators.velocity.modes import VelocityModes, cell_for_smoothing
 from refield.operators.velocity.moduli import unit_vectors
+from refield.spaces.arguments import checked
 from refield.spaces.grid import Grid
 from refield.spectra.velocity import (
     HUBBLE,
@@ -19,11 +20,13 @@ from refield.spectra.velocity import (
 )
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 # The side of an N-body box in depths of its survey, and in cells.
 _NBODY_DEPTHS, _NBODY_CELLS = 4.0, 48
 
 
+@checked(depth="Mpc/h", nearest="Mpc/h", avoidance="deg", core="Mpc/h")
 def survey_positions(
     count: int = 2050,
     *,
@@ -83,7 +86,7 @@ def survey_positions(
 
 
 @dataclass(frozen=True)
-class MockFlow:
+class MockFlow(PublicObject):
     """One linear flow, as a catalogue sees it and as a reconstruction should return it."""
 
     #: The objects' radial velocities in km/s, unsmoothed and without errors.
@@ -94,6 +97,7 @@ class MockFlow:
     bulk_flow: Array
 
 
+@checked(positions="Mpc/h", points="Mpc/h", radii="Mpc/h", smoothing="Mpc/h")
 def flow_field(
     positions: Array,
     spectrum: ArrayFunction,

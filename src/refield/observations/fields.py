@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from refield.estimators.survey import Channel, fields_of
+from refield.estimators.survey import Channel, channels_on_space, fields_of
 from refield.io.alignment import align
 from refield.io.configs import read_config
 from refield.io.maps import MapLike
@@ -22,6 +22,7 @@ from refield.observations.polarisation import StokesFrame
 from refield.observations.shear import Shear
 from refield.observations.sizes import geometry_of
 from refield.observations.sky import Sky
+from refield.spaces.arguments import checked
 from refield.spaces.grid import Grid
 from refield.spectra.matrix import POLARISATION, CrossTable, component_names, map_names
 from refield.support.arrays import Array
@@ -34,6 +35,7 @@ _CROSS_KEYS = ("cross_noise", "cross_mask", "cross_beam")
 _GREATEST_OFFSET = 0.05  # Pixels.
 
 
+@checked(data=channels_on_space, cross=channels_on_space, channels=channels_on_space)
 @dataclass(frozen=True)
 class SkyFields(Sky):
     """Several maps of correlated fields, such as I, Q and U, with all their spectra.

@@ -27,6 +27,7 @@ from refield.observations.survey_box import is_fitted
 from refield.operators.density.bias import PowerLawBias, bias_factor
 from refield.operators.density.redshift_space import FlowModel
 from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
+from refield.spaces.arguments import checked
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
@@ -39,6 +40,7 @@ from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
 
 
+@checked(positions="Mpc/h", observer="Mpc/h", dispersion="km/s", observer_velocity="km/s")
 @dataclass(frozen=True)
 class Galaxies(Observation):
     """Galaxies counted in the cells of a grid or of HEALPix, with their model.
@@ -357,13 +359,16 @@ def _space_of(
     if options.box is None:
         if stated is None and table:
             raise InputError(f"{counts.source}: no WCS gives its size. Give --box, as in 500Mpc/h.")
-        geometry, pixel, _ = flat_geometry(counts, None, table, h)
-        return Grid(shape, pixel=pixel), geometry
+        geometry, pixel, kind = flat_geometry(counts, None, table, h)
+        grid = Grid(shape, pixel=pixel)
+        grid.size_kind = kind
+        return grid, geometry
     if "," not in options.box and len(set(shape)) > 1:
         raise InputError(f"{counts.source} has {geometry}. Give --box a side for each, as x,y,z.")
     if table:
         check_spectrum_fits(table, "length", len(shape), counts.source)
     grid = Grid(shape, parse_box(options.box, len(shape), h))
+    grid.size_kind = "length"
     if stated and np.allclose(stated, grid.pixel, rtol=1e-3, atol=0):
         return grid, geometry
     if stated:

@@ -255,6 +255,7 @@ def _on_grid(
         first, options.pixel, table, options.little_h, warns=not sphere
     )
     grid = padded = Grid(geometry.shape, pixel=pixel, spin=spin)
+    grid.size_kind = kind
     size = _BYTES_A_VALUE * math.prod(grid.shape)
     # Finding the padding takes a moment, so it is done here only if it decides the matter.
     if table and not options.periodic and size < memory_limit() < size * 2**grid.ndim:

@@ -20,6 +20,7 @@ from refield.observations.sky import Sky
 from refield.operators.noise import restrict_noise
 from refield.operators.pixels import observed_pixels, require_observed
 from refield.operators.responses import Beam
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space, check_shape
 from refield.spaces.sphere import Sphere
@@ -28,6 +29,7 @@ from refield.support.errors import InputError
 from refield.support.quantities import unit_factor
 
 
+@checked(beam=on_space)
 @dataclass(frozen=True)
 class SkyMap(Sky):
     """A blurred, noisy map in one to three dimensions or on the sphere, with its model.

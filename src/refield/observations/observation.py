@@ -4,12 +4,15 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, Self
 
 from refield.io.geometry import Geometry
+from refield.spaces.arguments import checked
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
+from refield.support.quantities import in_unit_of, units_of
 
 
 @dataclass(frozen=True)
-class Observation:
+class Observation(PublicObject):
     """Data, with all that an estimator is told about them."""
 
     #: The quantity that an estimate is of unless it names another; and its map and error in files.
@@ -54,6 +57,7 @@ class Observation:
             object.__setattr__(self, name, value)
 
 
+@checked()
 @dataclass(frozen=True)
 class Series(Observation):
     """Noisy values at scattered times.
@@ -93,4 +97,9 @@ class Series(Observation):
     points: Array = field(repr=False)
 
     def __post_init__(self) -> None:
-        self._set(geometry=Geometry((len(self.points),)))
+        unit = next(iter(units_of(self.positions)), None)
+        self._set(
+            positions=in_unit_of(self.positions, unit, "Series: some `positions`"),
+            points=in_unit_of(self.points, unit, "Series: the `points`"),
+            geometry=Geometry((len(self.points),)),
+        )

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field
 from refield.support.errors import InputError, suggest
 from refield.support.files import is_file_name
 from refield.support.options import FileOrArray, Flag, Options, Text
+from refield.support.quantities import as_text
 
 if TYPE_CHECKING:
     from refield.io.spectra import SpectrumTable
@@ -25,6 +26,8 @@ Columns = Annotated[
     Flag("Name the columns that have no usual heading.", "ROLE=NAME,..."),
 ]
 Periodic = Annotated[bool, Flag("Opposite edges meet, as in a simulation: do not pad.")]
+#: Sizes or a speed with their unit: as text, or as astropy quantities.
+Measure = Annotated[Text, BeforeValidator(as_text)]
 #: One file or array, or a list of them.
 Several = Annotated[
     list[FileOrArray] | None,
@@ -87,11 +90,11 @@ class MapOptions(SpectrumOptions):
     ] = None
     mask: Mask = None
     beam: Annotated[
-        Text | None,
+        Measure | None,
         Flag("The FWHM of a Gaussian beam, such as 5arcmin; or a table of b_l.", "FWHM|TABLE"),
     ] = None
     pixel: Annotated[
-        Text | None,
+        Measure | None,
         Flag(
             "A pixel's side, such as 0.29arcmin or 2Mpc/h, or x,y,z. By default the WCS's.", "SIZE"
         ),
@@ -181,7 +184,7 @@ class SpectraOptions(StokesOptions, ShearOptions):
         None
     )
     cross_beam: Annotated[
-        Text | None, Flag("The beam of --cross; by default --beam.", "FWHM|TABLE")
+        Measure | None, Flag("The beam of --cross; by default --beam.", "FWHM|TABLE")
     ] = None
 
 
@@ -215,7 +218,7 @@ class SurveyOptions(TracerOptions):
         FileOrArray, Flag("The galaxies' bias; or columns of redshift and bias.", "B|TABLE")
     ] = 1.0
     box: Annotated[
-        Text | None, Flag("The side, such as 500Mpc/h; three as x,y,z; or 'fit'.", "SIZE")
+        Measure | None, Flag("The side, such as 500Mpc/h; three as x,y,z; or 'fit'.", "SIZE")
     ] = None
     grid: Annotated[
         int | None, Field(ge=2), Flag("Catalogues: cells on the longest side; 64.", "N")
@@ -257,16 +260,17 @@ class FlowOptions(SpectrumOptions):
         Flag("The frame of the redshifts; by default as their column is named."),
     ] = None
     min_cz: Annotated[
-        Text | None, Flag("The least cz in the CMB frame; 1000km/s for distances, else 0.", "SPEED")
+        Measure | None,
+        Flag("The least cz in the CMB frame; 1000km/s for distances, else 0.", "SPEED"),
     ] = None
-    max_cz: Annotated[Text | None, Flag("Leave out more distant objects.", "SPEED")] = None
-    dispersion: Annotated[Text, Flag("Velocities beyond linear theory.", "SPEED")] = "250km/s"
+    max_cz: Annotated[Measure | None, Flag("Leave out more distant objects.", "SPEED")] = None
+    dispersion: Annotated[Measure, Flag("Velocities beyond linear theory.", "SPEED")] = "250km/s"
     omega_matter: OmegaMatter = OMEGA_MATTER
     smooth: Annotated[
-        Text, Flag("The Gaussian that smooths the fields.", "SIGMA", aliases=("smoothing",))
+        Measure, Flag("The Gaussian that smooths the fields.", "SIGMA", aliases=("smoothing",))
     ] = "9Mpc/h"
     radius: Annotated[
-        Text | None, Flag("Half the cube's side; by default the median depth.", "SIZE")
+        Measure | None, Flag("Half the cube's side; by default the median depth.", "SIZE")
     ] = None
     grid: Annotated[
         int | None, Field(ge=2), Flag("Cells a side; two a smoothing length, up to 64.", "N")
@@ -308,7 +312,8 @@ class InstrumentOptions(Options):
         str | None, Flag("The unit of a radial table's radii: deg, arcsec or pix.", "UNIT")
     ] = None
     psf_pixel: Annotated[
-        Text | None, Flag("The pixel of a finer PSF image without a WCS, such as 0.25pix.", "SIZE")
+        Measure | None,
+        Flag("The pixel of a finer PSF image without a WCS, such as 0.25pix.", "SIZE"),
     ] = None
     exposure: Annotated[
         Several, Flag("Counts for a unit of flux; 0 masks. Default: 1.", "MAP|X", repeated=True)
@@ -322,6 +327,6 @@ class InstrumentOptions(Options):
         Flag("The range of energy, such as 10GeV,50GeV. By default a whole cube.", "LOW,HIGH"),
     ] = None
     pixel: Annotated[
-        Text | None, Flag("The side of a pixel: without a WCS, or for events.", "SIZE")
+        Measure | None, Flag("The side of a pixel: without a WCS, or for events.", "SIZE")
     ] = None
     periodic: Periodic = False

@@ -32,7 +32,7 @@ from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
-from refield.support.quantities import parse_angle, radians_in, split_quantity
+from refield.support.quantities import as_text, parse_angle, radians_in, split_quantity
 
 _PER_OBSERVATION = ("psf", "exposure", "background", "mask")
 # For events: energy bins in a decade and at most, and pixels across the PSF's FWHM.
@@ -63,6 +63,7 @@ def read_planes(sources: Sequence[Any], options: InstrumentOptions) -> Observed:
         pixel = None if is_event_list(sources[0]) else options.pixel
         geometry, sides, kind = flat_geometry(first.image(first.values[0]), pixel, None, None)
         space = Grid(geometry.shape, pixel=sides)
+        space.size_kind = kind
     parts: list[Observed] = []
     for files in each:
         counts = _counts(files, options, first) if parts else first
@@ -297,7 +298,7 @@ def _psfs(
     if isinstance(given, ImagePSF | RadialPSF) or np.ndim(given):
         options.ignore("psf_centre psf_unit psf_pixel", "the PSF is not read from a file")
         return [given] * count, "as given"
-    text = str(given)
+    text = str(as_text(given))
     parts = split_quantity(text)
     if parts and not Source.split(text).is_file() and "." not in parts[1]:
         options.ignore("psf_centre psf_unit psf_pixel", "the PSF is a FWHM")

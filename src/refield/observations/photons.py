@@ -12,14 +12,16 @@ from refield.observations.options import InstrumentOptions
 from refield.observations.photon_planes import read_planes
 from refield.observations.sizes import geometry_of
 from refield.operators.photons.planes import Planes
-from refield.operators.photons.psf import PSF
+from refield.operators.photons.psf import PSF, psf_on_space
 from refield.operators.pixels import observed_pixels
+from refield.spaces.arguments import checked
 from refield.spaces.space import Space, check_shape
 from refield.support.arrays import Array
 
 SKY_COLUMNS = ("ra", "dec", "l", "b")
 
 
+@checked(psf=psf_on_space)
 @dataclass(frozen=True)
 class Photons(Observation):
     """A photon image in one or two dimensions, or on HEALPix, with its instrument.

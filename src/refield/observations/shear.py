@@ -16,6 +16,7 @@ from refield.observations.map_reading import read_maps
 from refield.observations.maps import SkyMap
 from refield.observations.options import ShearOptions
 from refield.observations.sizes import geometry_of
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
@@ -30,6 +31,7 @@ _MOST_BINS = 20
 _KIND = "galaxy_shear"
 
 
+@checked(beam=on_space)
 @dataclass(frozen=True)
 class Shear(SkyMap):
     """Weak-lensing shear on a grid in radians or on HEALPix, with the C_l of the convergence.

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.support.errors import InputError, warn
-from refield.support.quantities import parse_length, parse_size
+from refield.support.quantities import SizeKind, parse_length, parse_size
 
 _EXAMPLES = {"angle": "an angle, such as 2arcmin", "length": "a length, such as 2Mpc/h"}
 _EXAMPLES["plain"] = "a plain number, as the pixel is"
@@ -23,7 +24,7 @@ _WIDEST_FLAT_SKY = math.radians(50)
 _NOTABLE_DISTORTION = 0.04
 
 
-def parse_pixel(text: str, ndim: int, h: float | None) -> tuple[tuple[float, ...], str]:
+def parse_pixel(text: str, ndim: int, h: float | None) -> tuple[tuple[float, ...], SizeKind]:
     """The sides of a pixel in array order, from one size or from x,y,z; and their kind."""
     sizes = [parse_size(part, "--pixel", h=h) for part in text.split(",")]
     if len(sizes) not in (1, ndim) or len({size.kind for size in sizes}) > 1:
@@ -44,7 +45,7 @@ def linear_geometry(shape: tuple[int, ...], pixel: tuple[float, ...], kind: str)
 
 
 def geometry_of(space: Space, kind: str, given: Geometry | None = None) -> Geometry:
-    """`given` if it has the space's pixels; else theirs, with lengths of this kind."""
+    """`given` if it has the space's pixels; else theirs, with sizes of its kind or else this."""
     if given and given.shape == space.pixel_shape:
         return given
     if isinstance(space, Sphere):
@@ -52,15 +53,18 @@ def geometry_of(space: Space, kind: str, given: Geometry | None = None) -> Geome
     if isinstance(space, PlateCarree):
         return Geometry.plate_carree(space.pixel_shape, space.latitude, space.step)
     assert isinstance(space, Grid)
+    if space.size_kind in ("angle", "length"):
+        kind = space.size_kind
     return linear_geometry(space.pixel_shape, space.pixel, kind)
 
 
 def flat_geometry(
     of: Map, text: str | None, table: SpectrumTable | None, h: float | None, *, warns: bool = True
-) -> tuple[Geometry, tuple[float, ...], str]:
+) -> tuple[Geometry, tuple[float, ...], SizeKind]:
     """The geometry for results, the sides of a pixel, and their kind; `text` is ``--pixel``."""
     geometry = of.geometry
-    pixel, kind = geometry.pixel_with(h), "angle" if geometry.angular else "length"
+    pixel = geometry.pixel_with(h)
+    kind: SizeKind = "angle" if geometry.angular else "length"
     if text is not None:
         stated = pixel
         pixel, given_kind = parse_pixel(text, len(geometry.shape), h)
@@ -114,7 +118,7 @@ def distortion(image: Map) -> float:
     return float(np.abs(np.linalg.svd(steps, compute_uv=False) - 1).max(initial=0))
 
 
-def check_spectrum_fits(table: SpectrumTable, kind: str, ndim: int, name: str) -> str:
+def check_spectrum_fits(table: SpectrumTable, kind: str, ndim: int, name: str) -> SizeKind:
     """Refuse a spectrum that is not one of such a map. Returns the kind of the map's lengths."""
     needed = "angle" if table.angular else "length" if table.dimensions else kind
     if kind != needed and (kind, needed) != ("plain", "length"):
@@ -129,7 +133,7 @@ def check_spectrum_fits(table: SpectrumTable, kind: str, ndim: int, name: str) -
             f"({table.description}). Give the spectrum of the map itself; if this is it, correct "
             "its --spectrum-kind or --spectrum-unit."
         )
-    return needed
+    return cast(SizeKind, needed)
 
 
 def require_angular(table: SpectrumTable | None) -> None:

@@ -47,6 +47,7 @@ def place_box(points: Array, on_sky: bool, options: SurveyOptions) -> tuple[Grid
     shape = np.maximum(np.rint((options.grid or _CELLS) * sides / sides.max()), 2).astype(int)
     require_memory(64 * np.prod(shape, dtype=float), "This grid", remedy="Lower --grid.")
     grid = Grid(tuple(shape[::-1]), tuple(sides[::-1]))
+    grid.size_kind = "length"
     extents = ", ".join(f"{c:g} to {c + side:g}" for c, side in zip(corner, sides, strict=True))
     line = f"Box: {'Galactic ' * on_sky}x, y, z from {extents} Mpc/h; cells of {grid.pixel[0]:.3g}"
     return grid, corner, line

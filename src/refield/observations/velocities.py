@@ -27,6 +27,7 @@ from refield.io.tables.table import simplified
 from refield.observations.observation import Observation
 from refield.observations.options import OMEGA_MATTER, DistanceOptions, FlowOptions
 from refield.operators.velocity.moduli import to_cmb_frame
+from refield.spaces.arguments import checked
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cosmology import LIGHT_SPEED
 from refield.spectra.velocity import check_flow_prior, linear_growth_rate
@@ -48,6 +49,16 @@ _STEP = 10.0
 _MOST_DEFAULT_CELLS = 64
 
 
+@checked(
+    data="km/s",
+    positions="Mpc/h",
+    noise="km/s",
+    smoothing="Mpc/h",
+    points="Mpc/h",
+    radii="Mpc/h",
+    h0="km/(s Mpc)",
+    covariance="km2/s2",
+)
 @dataclass(frozen=True)
 class Velocities(Observation):
     """Radial velocities of objects around the observer, and where their flow is wanted.

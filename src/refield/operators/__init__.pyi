@@ -8,9 +8,9 @@ from .noise import PixelNoise as PixelNoise
 from .operator import FunctionOperator as FunctionOperator
 from .operator import Matrix as Matrix
 from .operator import Operator as Operator
+from .operator import Selection as Selection
 from .photons.psf import ImagePSF as ImagePSF
 from .photons.psf import RadialPSF as RadialPSF
 from .responses import Blur as Blur
 from .responses import Convolution as Convolution
 from .responses import Mask as Mask
-from .responses import Selection as Selection

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from refield.operators.adjoints import check_adjoints
 from refield.operators.gaussian_prior import GaussianPrior, WhitePrior
 from refield.operators.noise import Noise, PixelNoise, restrict_noise
-from refield.operators.operator import Composition, Matrix, Operator
+from refield.operators.operator import Composition, Matrix, Operator, Selection
 from refield.operators.pixels import broadcast_mask, observed_values, require_observed
-from refield.operators.responses import Beam, Blur, Selection, beam_gain, beam_reach
+from refield.operators.responses import Beam, Blur, beam_gain, beam_reach
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space, Transform, check_shape
@@ -212,11 +213,12 @@ def as_response(response: Any, space: Space) -> Operator:
         if not hasattr(response, "shape"):
             raise InputError("A response must be an Operator, a matrix or a SciPy LinearOperator.")
         square = response.shape[0] == np.prod(space.shape)
-        return Matrix(
+        response = Matrix(
             response, input_shape=space.shape, output_shape=space.shape if square else None
         )
     if response.input_shape != space.shape:
         raise InputError(
             f"The response takes shape {response.input_shape}, but fields have {space.shape}."
         )
+    check_adjoints(response)
     return response

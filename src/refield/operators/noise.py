@@ -10,6 +10,7 @@ from refield.operators.pixels import (
     broadcast_pixels,
     is_missing,
 )
+from refield.spaces.arguments import checked
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space, Transform
 from refield.spectra.evaluate import Spectrum, mode_power
@@ -96,6 +97,7 @@ class PixelNoise(Noise):
         return np.sqrt(self.variance) * np.random.default_rng(rng).standard_normal(self.input_shape)
 
 
+@checked()
 class ColouredNoise(Noise):
     """Noise with a power spectrum, times a structure function f: N = f Y (P / V) Y' f.
 
@@ -137,6 +139,7 @@ class ColouredNoise(Noise):
         self.input_shape = self.output_shape = space.shape
         self._covariance = space.transform(self._colour)
 
+    @checked()
     def variance_of_modes(self, space: Space) -> Array:
         """P / V on any space."""
         both = (self.spectrum, self.spectrum) if space.spin else self.spectrum

@@ -2,7 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from itertools import pairwise
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from refield.spaces.space import check_shape
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -17,11 +20,13 @@ if TYPE_CHECKING:
 Shape = tuple[int, ...]
 
 
-class Operator(ABC):
+class Operator(PublicObject, ABC):
     """A linear map from real arrays of `input_shape` to real arrays of `output_shape`.
 
-    Call it to apply it; ``a @ b`` applies `b` and then `a`. Subclasses set both shapes and
-    write `forward` and `adjoint`, which must not change their input.
+    Call it to apply it. Operators combine as matrices do: ``a @ b`` applies `b` and then `a`,
+    and ``a + b``, ``a - b``, ``-a``, ``2 * a``, ``a / 2`` and the adjoint ``a.T`` are operators
+    too. Subclasses set both shapes and write `forward` and `adjoint`, which must not change
+    their input.
 
     Attributes
     ----------
@@ -41,6 +46,9 @@ class Operator(ABC):
     input_shape: Shape
     output_shape: Shape
 
+    # This makes NumPy leave ``np.float64(2) * operator`` to `__rmul__`.
+    __array_ufunc__ = None
+
     @abstractmethod
     def forward(self, x: Array) -> Array:
         """R x."""
@@ -57,6 +65,42 @@ class Operator(ABC):
         if not isinstance(other, Operator):
             return NotImplemented
         return Composition([*other.stages, *self.stages])
+
+    def __add__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            return NotImplemented
+        return Sum(self, other)
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            return NotImplemented
+        return Sum(self, -other)
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
+    def __mul__(self, factor: float) -> "Operator":
+        if not _is_real_number(factor):
+            return NotImplemented
+        if not math.isfinite(factor):
+            raise InputError(f"An operator cannot be multiplied by {factor}.")
+        # As a last stage, the factor leaves a blur or a mask where estimators can exploit it.
+        return Selection(np.broadcast_to(float(factor), self.output_shape)) @ self
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Operator":
+        if not _is_real_number(divisor):
+            return NotImplemented
+        if divisor == 0 or not math.isfinite(divisor):
+            raise InputError(f"An operator cannot be divided by {divisor}.")
+        return self * (1 / float(divisor))
+
+    # Unlike a plain property, this lets a subclass have an attribute T of its own.
+    @cached_property
+    def T(self) -> "Operator":
+        """The adjoint R', as an operator."""
+        return Transpose(self)
 
     @property
     def stages(self) -> list["Operator"]:
@@ -77,6 +121,21 @@ class Operator(ABC):
     def to_matrix(self) -> Array:
         """The dense matrix that acts on flattened arrays. For small problems only."""
         return self.to_scipy() @ np.eye(math.prod(self.input_shape))
+
+    def _users_parts(self) -> list["Operator"]:
+        """The operators within this one whose adjoints a user wrote."""
+        return [] if type(self).__module__.startswith("refield.") else [self]
+
+    def _shown(self) -> dict[str, Any]:
+        shapes = {name: getattr(self, name, None) for name in ("input_shape", "output_shape")}
+        return super()._shown() | shapes
+
+
+def _is_real_number(value: Any) -> bool:
+    """Whether it is one real number, of any of Python's or NumPy's types."""
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0 and value.dtype.kind in "iuf"
+    return isinstance(value, Real)
 
 
 class Composition(Operator):
@@ -105,6 +164,77 @@ class Composition(Operator):
         for stage in reversed(self._stages):
             y = stage.adjoint(y)
         return y
+
+    def _users_parts(self) -> list[Operator]:
+        return [part for stage in self._stages for part in stage._users_parts()]
+
+
+class Sum(Operator):
+    """Operators that act on the same input, and whose outputs are added."""
+
+    def __init__(self, first: Operator, second: Operator) -> None:
+        if (first.input_shape, first.output_shape) != (second.input_shape, second.output_shape):
+            raise InputError(
+                f"An operator from shape {first.input_shape} to {first.output_shape} and one from "
+                f"{second.input_shape} to {second.output_shape} cannot be added or subtracted."
+            )
+        self.first, self.second = first, second
+        self.input_shape, self.output_shape = first.input_shape, first.output_shape
+
+    def forward(self, x: Array) -> Array:
+        return self.first.forward(x) + self.second.forward(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.first.adjoint(y) + self.second.adjoint(y)
+
+    def _users_parts(self) -> list[Operator]:
+        return self.first._users_parts() + self.second._users_parts()
+
+
+class Transpose(Operator):
+    """The adjoint of an operator, as an operator."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self.input_shape, self.output_shape = operator.output_shape, operator.input_shape
+
+    def forward(self, x: Array) -> Array:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.forward(y)
+
+    def _users_parts(self) -> list[Operator]:
+        return self.operator._users_parts()
+
+
+class Selection(Operator):
+    """Multiplication of each pixel by a weight, such as a completeness or an exposure.
+
+    Parameters
+    ----------
+    weights : array
+        The factor on each pixel.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rf.operators.Selection(np.array([1.0, 0.5]))(np.array([4.0, 4.0]))
+    array([4., 2.])
+    """
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = np.asarray(weights, float)
+        if not np.isfinite(self.weights).all():
+            raise InputError("The selection holds NaN or infinite values; set those pixels to 0.")
+        self.input_shape = self.output_shape = self.weights.shape
+
+    def forward(self, x: Array) -> Array:
+        return self.weights * x
+
+    def adjoint(self, y: Array) -> Array:
+        return self.weights * y
 
 
 class FunctionOperator(Operator):
@@ -146,6 +276,9 @@ class FunctionOperator(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._adjoint(y)
 
+    def _users_parts(self) -> list[Operator]:
+        return [self]
+
 
 class Matrix(Operator):
     """A dense or sparse matrix, or a SciPy `LinearOperator`, that acts on the flattened input.
@@ -185,3 +318,7 @@ class Matrix(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return np.asarray(self.matrix.T @ y.ravel()).reshape(self.input_shape)
+
+    def _users_parts(self) -> list[Operator]:
+        # An array's transpose is exact, but that of a LinearOperator is a function.
+        return [self] if hasattr(self.matrix, "rmatvec") else super()._users_parts()

@@ -2,48 +2,19 @@
 
 import numpy as np
 
-from refield.operators.operator import Operator
+from refield.operators.operator import Operator, Selection
 from refield.operators.pixels import as_mask
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spectra.beams import checked_gain, checked_width
 from refield.spectra.evaluate import mode_values
 from refield.spectra.padding import kernel_reach
 from refield.support.arrays import Array, ArrayFunction
-from refield.support.errors import InputError
 
 _NEGLIGIBLE_BEAM = 1e-5
 # A Gaussian has fallen that far this many FWHM from its centre.
 _GAUSSIAN_REACH = 2.0
-
-
-class Selection(Operator):
-    """Multiplication of each pixel by a weight, such as a completeness or an exposure.
-
-    Parameters
-    ----------
-    weights : array
-        The factor on each pixel.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import refield as rf
-    >>> rf.operators.Selection(np.array([1.0, 0.5]))(np.array([4.0, 4.0]))
-    array([4., 2.])
-    """
-
-    def __init__(self, weights: Array) -> None:
-        self.weights = np.asarray(weights, float)
-        if not np.isfinite(self.weights).all():
-            raise InputError("The selection holds NaN or infinite values; set those pixels to 0.")
-        self.input_shape = self.output_shape = self.weights.shape
-
-    def forward(self, x: Array) -> Array:
-        return self.weights * x
-
-    def adjoint(self, y: Array) -> Array:
-        return self.weights * y
 
 
 class Mask(Selection):
@@ -95,6 +66,7 @@ def beam_reach(grid: Grid, beam: Beam | None) -> list[float]:
     return [lag * pixel for lag, pixel in zip(lags, grid.pixel, strict=True)]
 
 
+@checked(beam=on_space)
 class Blur(Operator):
     """A symmetric blur or beam: Y b Y'.
 
@@ -133,6 +105,7 @@ class Blur(Operator):
         return self._transform.convolve(y)
 
 
+@checked()
 class Convolution(Operator):
     """Periodic convolution with any kernel, given on the grid with zero lag at index 0.
 

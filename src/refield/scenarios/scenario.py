@@ -26,6 +26,7 @@ from refield.spectra.evaluate import mode_power
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.files import is_file_name
+from refield.support.objects import PublicObject
 from refield.support.sampling import named_rng
 from refield.support.settings import Settings
 
@@ -40,7 +41,7 @@ _PLANCK = Cosmology()
 
 
 @dataclass(frozen=True)
-class Mock:
+class Mock(PublicObject):
     """Simulated data together with the truth behind them, as `refield.scenarios.mock` returns.
 
     ``write(folder)`` writes the files of ``refield mock``.

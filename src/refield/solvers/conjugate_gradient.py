@@ -11,6 +11,7 @@ from refield.solvers.iteration import BreakdownError, Step
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.support.arrays import Array, dot, norm
 from refield.support.blockwise import in_blocks
+from refield.support.objects import PublicObject
 
 # A residual this share of the machine's precision is round-off, and another step would be noise.
 _ROUND_OFF = 1e-6
@@ -23,7 +24,7 @@ _EARLY_DOUBT = {1: 50.0, 2: 3.0}
 
 
 @dataclass(frozen=True, kw_only=True)
-class ConjugateGradient(LinearSolver):
+class ConjugateGradient(LinearSolver, PublicObject):
     """Preconditioned conjugate gradients (Hestenes and Stiefel 1952).
 
     This is the default solver of the linear estimators. ``solve(system)`` returns the

@@ -12,13 +12,14 @@ from refield.solvers.iteration import BreakdownError, Step, remaining_sum
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.support.arrays import Array, dot, norm
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 #: The step tau along a direction p, given p r and p A p.
 StepRule = Callable[[float, float], float]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Descent(LinearSolver):
+class Descent(LinearSolver, PublicObject):
     """The base of solvers that differ only in step length and direction (eqs. 72 and 83).
 
     The error is extrapolated from the lengths of the latest steps.

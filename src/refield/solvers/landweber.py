@@ -8,10 +8,11 @@ from refield.solvers.nonlinear import Minimiser, Objective, expand_at_start
 from refield.solvers.nonlinear_krylov import descend, newton_length
 from refield.support import arrays
 from refield.support.arrays import Array, dot
+from refield.support.objects import PublicObject
 
 
 @dataclass(frozen=True, kw_only=True)
-class LandweberFridman(Minimiser):
+class LandweberFridman(Minimiser, PublicObject):
     """x -= tau M H M g: the curvature is applied, not inverted (Kitaura and Ensslin 2008, eq. 104).
 
     The paper's tau = 1 diverges once an eigenvalue of M H exceeds sqrt(2), so tau is that of

@@ -13,6 +13,7 @@ from refield.solvers.nonlinear import Minimiser, Objective, backtrack, expand_at
 from refield.support import arrays
 from refield.support.arrays import Array, ArrayFunction, as_real_vector, dot
 from refield.support.errors import InputError, suggest
+from refield.support.objects import PublicObject
 
 _LINE_SEARCHES = ("exact", "wolfe")
 # The share of the slope that a step may leave: the usual value for quasi-Newton methods.
@@ -56,7 +57,7 @@ class _InverseHessian:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _LimitedMemory(IterativeSolver):
+class _LimitedMemory(IterativeSolver, PublicObject):
     name = "l-bfgs"
 
     #: How many steps shape the inverse Hessian. Each costs two vectors of memory.

@@ -11,10 +11,11 @@ from refield.solvers.iteration import IterativeSolver, Norm, Step, counted
 from refield.solvers.result import Solution
 from refield.support import arrays
 from refield.support.arrays import Array, ArrayFunction
+from refield.support.objects import PublicObject
 
 
 @dataclass(frozen=True)
-class LinearSystem:
+class LinearSystem(PublicObject):
     """A x = b, with A symmetric and positive definite under the inner product Re(a' b).
 
     Its functions return new arrays, which solvers may overwrite.

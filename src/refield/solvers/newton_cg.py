@@ -10,6 +10,7 @@ from refield.solvers.linear import LinearSystem
 from refield.solvers.nonlinear import Expansion, Minimiser, Objective, backtrack, expand_at_start
 from refield.support import arrays
 from refield.support.arrays import Array
+from refield.support.objects import PublicObject
 
 # Steps longer than this share of the solution are far from the minimum, and need little accuracy.
 _NEAR = 0.03
@@ -19,7 +20,7 @@ _ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True)
-class NewtonCG(Minimiser):
+class NewtonCG(Minimiser, PublicObject):
     """Truncated Newton with backtracking. Each inner solve stops at negative curvature.
 
     The error is the sum of the steps to come, if they shrink as the last one did. It counts

@@ -11,10 +11,11 @@ from refield.solvers.nonlinear_krylov import descend
 from refield.solvers.result import ConvergenceError
 from refield.support import arrays
 from refield.support.arrays import Array
+from refield.support.objects import PublicObject
 
 
 @dataclass(frozen=True, kw_only=True)
-class NewtonRaphson(Minimiser):
+class NewtonRaphson(Minimiser, PublicObject):
     """x -= H^-1 g (Kitaura and Ensslin 2008, eq. 102), halved until the objective falls.
 
     The error is taken to be the length of the last full step. The curvature must be positive

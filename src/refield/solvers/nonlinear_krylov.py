@@ -8,13 +8,14 @@ from refield.solvers.iteration import Norm, Step
 from refield.solvers.nonlinear import Expansion, Minimiser, Objective, backtrack, expand_at_start
 from refield.support import arrays
 from refield.support.arrays import Array, dot
+from refield.support.objects import PublicObject
 
 # Successive gradients should be orthogonal; with this much overlap some formulae stall for ever.
 _JAMMED = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
-class NonlinearKrylov(Minimiser):
+class NonlinearKrylov(Minimiser, PublicObject):
     """p = -M g + beta p, and x += tau p, tau = -g p / p H p (Kitaura and Ensslin 2008, eq. 105).
 
     A step that does not lower the objective is halved. The search restarts from -M g if p leads

@@ -7,12 +7,13 @@ import numpy as np
 
 from refield.support.arrays import Array, ArrayFunction, dot
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 from refield.support.progress import track
 from refield.support.sampling import RunningMoments
 
 
 @dataclass(frozen=True)
-class Probed:
+class Probed(PublicObject):
     """A Monte Carlo estimate, and its standard error from the scatter between probes."""
 
     value: Array

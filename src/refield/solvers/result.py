@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 from refield.support.arrays import Array
 from refield.support.errors import RefieldError
+from refield.support.objects import PublicObject
 
 
 class Status(StrEnum):
@@ -27,7 +29,7 @@ class Status(StrEnum):
 
 
 @dataclass(frozen=True)
-class Convergence:
+class Convergence(PublicObject):
     """How a solve went.
 
     Attributes
@@ -75,6 +77,9 @@ class Convergence:
         """Whether the stopping rule was met."""
         return self.status is Status.CONVERGED
 
+    def _shown(self) -> dict[str, Any]:
+        return {"solver": self.solver, "status": self.status, "iterations": self.iterations}
+
     def __str__(self) -> str:
         text = f"{self.solver}: {self.status} after {self.iterations} iterations"
         if self.rule != "iterations":
@@ -83,7 +88,7 @@ class Convergence:
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(PublicObject):
     """A solver's answer, and how it got there.
 
     Attributes

@@ -5,11 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from refield.spaces.arguments import checked, wavenumber
 from refield.spaces.space import Space
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject, brief
+
+# The repr of more bands than this gives only their range.
+_MOST_LISTED = 10
 
 
+@checked(edges=wavenumber)
 class Bands:
     """Adjacent intervals of wavenumber or multipole. Each holds its lower edge, and not its
     upper one.
@@ -36,12 +42,14 @@ class Bands:
         self.low, self.high = self.edges[:-1], self.edges[1:]
 
     @classmethod
+    @checked()
     def linear(cls, space: Space, count: int) -> "Bands":
         """Up to `count` equally wide bands that cover every mode but k = 0; none is empty."""
         low, high = _wavenumber_range(space)
         return cls(np.linspace(low, high, count + 1))._without_empty(space)
 
     @classmethod
+    @checked()
     def logarithmic(cls, space: Space, count: int) -> "Bands":
         """As `linear`, with bands equally wide in log k."""
         low, high = _wavenumber_range(space)
@@ -51,8 +59,11 @@ class Bands:
         return self.low.size
 
     def __repr__(self) -> str:
-        return f"Bands({self.edges.tolist()})"
+        if len(self) > _MOST_LISTED:
+            return f"Bands({len(self)} from {self.edges[0]:g} to {self.edges[-1]:g})"
+        return f"Bands([{', '.join(map(brief, self.edges))}])"
 
+    @checked()
     def index(self, space: Space) -> Array:
         """The band of each stored mode of one component; -1 outside all bands."""
         # Modes that sit on an edge must not be split between bands by round-off.
@@ -60,6 +71,7 @@ class Bands:
         index[(index == len(self)) | (space.mode_counts == 0)] = -1
         return index
 
+    @checked()
     def total(self, space: Space, values: Array) -> Array:
         """Sum real values, given for each stored mode, over each band. Leading axes are kept."""
         slots = self.index(space).ravel() + 1
@@ -68,10 +80,12 @@ class Bands:
         sums = [np.bincount(slots, row, minlength=len(self) + 1)[1:] for row in rows]
         return np.reshape(sums, (*leading, len(self)))
 
+    @checked()
     def counts(self, space: Space) -> Array:
         """The real degrees of freedom of one component in each band."""
         return self.total(space, space.mode_counts)
 
+    @checked()
     def average(self, space: Space, values: Array) -> Array:
         """The mean over the degrees of freedom in each band; NaN in an empty one."""
         with np.errstate(invalid="ignore"):
@@ -87,7 +101,7 @@ def _wavenumber_range(space: Space) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class MeasuredSpectrum:
+class MeasuredSpectrum(PublicObject):
     """Power in bands. With spin 2, `power` has two rows: EE and BB."""
 
     bands: Bands
@@ -98,6 +112,7 @@ class MeasuredSpectrum:
     counts: Array
 
 
+@checked()
 def measure_spectrum(
     field: Array, space: Space, bands: Bands, *, other: Array | None = None
 ) -> MeasuredSpectrum:

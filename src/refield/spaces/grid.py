@@ -10,9 +10,12 @@ from refield.spaces.fft import RealFFT, real_fft
 from refield.spaces.space import Space, Transform, check_shape, check_spin, evaluated, gaussian_gain
 from refield.support.arrays import Array, ArrayFunction, as_factor, multiply
 from refield.support.errors import InputError
+from refield.support.quantities import SizeKind, plain_size, size_kind
 
 #: From this many pixels, a grid repeats a little work to hold fewer arrays.
 LEAN_FROM = 2**26
+# A full circle in radians, with room for round-off.
+_WIDEST_SKY = 6.3
 
 
 class Grid(Space):
@@ -24,7 +27,7 @@ class Grid(Space):
         Pixels along each axis, in array order.
     size : float or sequence
         Side length: one for all axes, or one for each. In Mpc/h, or radians on the flat
-        sky.
+        sky; or an astropy quantity, which is converted to one of those.
     pixel : float or sequence
         The side of a pixel, in place of `size`. With neither, pixels have length 1.
     spin : int
@@ -54,7 +57,9 @@ class Grid(Space):
         if size is not None and pixel is not None:
             raise InputError("Give a grid's size or its pixel length, not both.")
         given = size if size is not None else pixel if pixel is not None else 1.0
-        lengths = np.atleast_1d(np.asarray(given, float))
+        what = "Grid: `pixel`" if size is None else "Grid: `size`"
+        self.size_kind = "plain" if size is None and pixel is None else size_kind(given, what)
+        lengths = np.atleast_1d(np.asarray(plain_size(given, what), float))
         if lengths.size not in (1, counts.size) or not np.all(np.isfinite(lengths) & (lengths > 0)):
             raise InputError(f"A grid needs one positive length, or one an axis, not {given}.")
         if check_spin(spin) and counts.size != 2:
@@ -157,7 +162,19 @@ class Grid(Space):
         return np.cos(angle), np.sin(angle)
 
     def with_spin(self, spin: int) -> "Grid":
-        return self if spin == self.spin else Grid(self.pixel_shape, pixel=self.pixel, spin=spin)
+        if spin == self.spin:
+            return self
+        grid = Grid(self.pixel_shape, pixel=self.pixel, spin=spin)
+        grid.size_kind = self.size_kind
+        return grid
+
+    def require_kind(self, kind: SizeKind | None, what: str) -> None:
+        super().require_kind(kind, what)
+        if kind == "angle" and self.size_kind is None and max(self.size) > _WIDEST_SKY:
+            raise InputError(
+                f"{what} is an angle, but {self} is too large to be in radians. If it lies on "
+                "the sky, give its size with a unit too."
+            )
 
     def transform(self, gain: Array | float = 1.0) -> Transform:
         return _GridTransform(self, gain)
@@ -184,6 +201,7 @@ class Grid(Space):
         return window
 
     def gaussian_beam(self, fwhm: float) -> Array:
+        fwhm = self.plain_size(fwhm, "gaussian_beam: `fwhm`")
         return gaussian_gain(fwhm, self.wavenumbers, self.spin, curved=False)
 
     def kernel_of(self, gain: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import ducc0
 import numpy as np
 
+from refield.spaces.arguments import checked
 from refield.spaces.grid import Grid
 from refield.spaces.space import check_spin
 from refield.spaces.sphere import SphericalSpace
@@ -20,6 +21,7 @@ _OFF_THE_POLE = 1e-5
 _WINDOW_ANGLES = 8
 
 
+@checked(latitude="rad", step="rad")
 class PlateCarree(SphericalSpace):
     """Rows of constant latitude, indexed [y, x], whose pixels sample a field on the sphere.
 

@@ -3,11 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+from refield.support.quantities import SizeKind, plain_size, size_kind
 
 
 class Transform(ABC):
@@ -56,6 +58,8 @@ class Space(ABC):
 
     #: The share of the modes' domain that the pixels cover: below 1 for a patch of the sphere.
     coverage: float = 1.0
+    #: What its sizes are: ``plain`` if they count pixels, and None if they came as bare numbers.
+    size_kind: SizeKind | None = None
 
     @property
     def spins(self) -> tuple[int, ...]:
@@ -122,6 +126,19 @@ class Space(ABC):
     def gaussian_beam(self, fwhm: float) -> Array:
         """The factor by which a Gaussian beam damps each mode. Angles are in radians."""
 
+    def plain_size(self, size: Any, what: str, *, h: float | None = None) -> Any:
+        """An astropy quantity in this space's unit. Anything else is left as it is."""
+        self.require_kind(size_kind(size, what), what)
+        return plain_size(size, what, h=h)
+
+    def require_kind(self, kind: SizeKind | None, what: str) -> None:
+        """Refuse an angle among lengths, and a length on the sky."""
+        if kind is None or self.size_kind in (None, kind):
+            return
+        given = "an angle" if kind == "angle" else "a length"
+        own = {"angle": "are angles", "length": "are lengths", "plain": "have no unit"}
+        raise InputError(f"{what} is {given}, but the sizes of {self} {own[str(self.size_kind)]}.")
+
     def where(self, observed: Array) -> "Space":
         """This space for fields that matter only in these pixels. It may transform faster."""
         return self
@@ -152,6 +169,7 @@ class Space(ABC):
 
     def smooth(self, field: Array, *, sigma: float) -> Array:
         """Convolve with a Gaussian of standard deviation `sigma`."""
+        sigma = self.plain_size(sigma, "smooth: `sigma`")
         return self.to_field(self.gaussian_beam(sigma * FWHM_PER_SIGMA) * self.analyse(field))
 
     def pixel_variance(self, mode_variance: Array) -> float:

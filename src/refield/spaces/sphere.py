@@ -27,6 +27,7 @@ class SphericalSpace(Space):
     given_lmax: int | None
     #: The sign of the two maps of spin 2, relative to HEALPix's Q and U.
     stokes_sign = 1.0
+    size_kind = "angle"
 
     @abstractmethod
     def with_lmax(self, lmax: int) -> "SphericalSpace":
@@ -93,6 +94,7 @@ class SphericalSpace(Space):
         return modes * np.sqrt(divide_or_zero(self.pixel_volume, self.mode_counts))
 
     def gaussian_beam(self, fwhm: float) -> Array:
+        fwhm = self.plain_size(fwhm, "gaussian_beam: `fwhm`")
         return gaussian_gain(fwhm, self.wavenumbers, self.spin, curved=True)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from refield.spaces.arguments import checked
 from refield.spectra.cosmology import Cosmology
 from refield.spectra.matrix import CrossTable
 from refield.spectra.tabulated import TabulatedSpectrum
@@ -26,6 +27,7 @@ _NEUTRINO_EV_PER_OMEGA_H2 = 93.14
 _SOURCE = Path(__file__).read_bytes()
 
 
+@checked(k_max="h/Mpc")
 def matter_spectrum(
     cosmology: Cosmology | None = None,
     *,

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat
 
+from refield.spaces.arguments import checked
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 from refield.support.settings import Settings
@@ -87,6 +88,7 @@ def _table(omega_matter: float) -> tuple[Array, Array]:
     return redshifts, FlatLambdaCDM(100, omega_matter).comoving_distance(redshifts).value
 
 
+@checked(radius="Mpc/h")
 def top_hat_sigma(spectrum: ArrayFunction, radius: float = 8.0) -> float:
     """The standard deviation of the field in spheres of this radius; sigma8 by default.
 

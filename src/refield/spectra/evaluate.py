@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from refield.spaces.arguments import checked
 from refield.spaces.space import Space
 from refield.spaces.sphere import SphericalSpace
 from refield.spectra.tabulated import TabulatedSpectrum
@@ -17,6 +18,7 @@ Spectra = Spectrum | tuple[Spectrum, Spectrum]
 _EXTRAPOLATED_SHARE = 0.01
 
 
+@checked()
 def mode_power(space: Space, spectrum: Spectra) -> Array:
     """P(k) or C_l for each stored mode of `space`.
 

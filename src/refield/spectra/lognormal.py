@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from refield.spaces.arguments import checked
 from refield.spaces.correlation import Correlator, correlator
 from refield.spaces.space import Space
 from refield.spectra.cells import folded_power
 from refield.spectra.evaluate import Spectrum
 from refield.support.arrays import Array, dot
 from refield.support.errors import InputError, warn
+from refield.support.objects import PublicObject
 
 _TOLERANCE = 1e-3
 _MOST_STEPS = 100
@@ -20,7 +22,7 @@ _LARGEST_VARIANCE = 1e6
 
 
 @dataclass(frozen=True)
-class LognormalSpectrum:
+class LognormalSpectrum(PublicObject):
     """The Gaussian field g for which delta = exp(g - variance / 2) - 1 has a wanted spectrum.
 
     The spectra hold a value for each stored mode of `space`.
@@ -68,6 +70,7 @@ class LognormalSpectrum:
         )
 
 
+@checked()
 def lognormal_spectrum(
     space: Space, spectrum: Spectrum, *, pixel_window: bool = False
 ) -> LognormalSpectrum:

@@ -13,6 +13,7 @@ from refield.spaces.sphere import SphericalSpace
 from refield.spectra.evaluate import Spectra, Spectrum, end_of, mode_power, mode_values
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, suggest
+from refield.support.objects import PublicObject
 
 #: The field whose components are called E and B.
 POLARISATION = "P"
@@ -21,7 +22,7 @@ _EXCESS_CORRELATION = 0.02
 
 
 @dataclass(frozen=True)
-class CrossTable:
+class CrossTable(PublicObject):
     """A cross spectrum, of either sign. Between its rows the correlation coefficient is linear."""
 
     k: Array

@@ -1,5 +1,7 @@
 """The non-linear matter spectrum of Peacock and Dodds."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from refield.spectra.cosmology import Cosmology, top_hat_sigma
@@ -10,6 +12,22 @@ from refield.support.errors import InputError
 _LINEAR_K = np.geomspace(1e-5, 50.0, 700)
 
 
+@dataclass(frozen=True)
+class BBKS:
+    """What `bbks_spectrum` returns."""
+
+    amplitude: float
+    index: float
+    shape_parameter: float
+
+    def __call__(self, k: Array) -> Array:
+        k = np.asarray(k, float)
+        q = np.maximum(k, 1e-30) / self.shape_parameter
+        bracket = 1 + 3.89 * q + (16.1 * q) ** 2 + (5.46 * q) ** 3 + (6.71 * q) ** 4
+        unscaled = k**self.index * (np.log1p(2.34 * q) / (2.34 * q)) ** 2 / bracket**0.5
+        return self.amplitude * unscaled
+
+
 def bbks_spectrum(cosmology: Cosmology) -> ArrayFunction:
     """The linear spectrum k^n T^2 with the transfer function of Bardeen et al. (1986).
 
@@ -18,14 +36,8 @@ def bbks_spectrum(cosmology: Cosmology) -> ArrayFunction:
     if cosmology.sigma8 is None:
         raise InputError("This spectrum is normalised by sigma8; give the cosmology one.")
     shape = cosmology.omega_matter * cosmology.h * np.exp(-2 * cosmology.omega_baryon)
-
-    def unscaled(k: Array) -> Array:
-        q = np.maximum(k, 1e-30) / shape
-        bracket = 1 + 3.89 * q + (16.1 * q) ** 2 + (5.46 * q) ** 3 + (6.71 * q) ** 4
-        return k**cosmology.spectral_index * (np.log1p(2.34 * q) / (2.34 * q)) ** 2 / bracket**0.5
-
-    amplitude = (cosmology.sigma8 / top_hat_sigma(unscaled)) ** 2
-    return lambda k: amplitude * unscaled(np.asarray(k, float))
+    unscaled = BBKS(1.0, cosmology.spectral_index, float(shape))
+    return replace(unscaled, amplitude=(cosmology.sigma8 / top_hat_sigma(unscaled)) ** 2)
 
 
 def peacock_dodds_spectrum(

@@ -12,6 +12,7 @@ from refield.spectra.beams import beam_at
 from refield.spectra.evaluate import Spectra, Spectrum, end_of, mode_power
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
+from refield.support.objects import PublicObject
 
 # Power beyond 3 nside - 1 is worth its own modes once it is this share of the noise variance.
 _NOTABLE_SHARE = 0.1
@@ -24,7 +25,7 @@ ENDLESS_REACH = 256
 
 
 @dataclass(frozen=True)
-class PixelisedSpectrum:
+class PixelisedSpectrum(PublicObject):
     """A model of a HEALPix map: modes up to `space.lmax`, and white noise for those above."""
 
     space: Sphere

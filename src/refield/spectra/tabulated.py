@@ -4,14 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from refield.spaces.arguments import checked, power, wavenumber
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 # A noisy table's last two rows give a wild slope, so the ends are fitted over this factor in k.
 _END_RANGE = 1.25
 
 
-class TabulatedSpectrum:
+@checked(k=wavenumber, power=power)
+class TabulatedSpectrum(PublicObject):
     """P(k) or C_l, interpolated in log-log, and linearly next to a zero.
 
     Beyond either end the table continues as a power law, which never rises towards high k.

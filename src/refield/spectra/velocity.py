@@ -7,10 +7,12 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
+from refield.spaces.arguments import checked
 from refield.spaces.grid import Grid
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
+from refield.support.objects import PublicObject
 
 #: The Hubble constant in km/s per Mpc/h.
 HUBBLE = 100.0
@@ -42,7 +44,7 @@ def sphere_window(k: Array, radius: float | Array) -> Array:
 
 
 @dataclass(frozen=True)
-class VelocityCorrelations:
+class VelocityCorrelations(PublicObject):
     """Correlations between two points, as functions of their separation r."""
 
     #: <delta(0) delta(r)>.
@@ -55,6 +57,7 @@ class VelocityCorrelations:
     perpendicular: Array
 
 
+@checked(separations="Mpc/h", smoothing="Mpc/h")
 def velocity_correlations(
     spectrum: ArrayFunction,
     separations: Array | float,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from refield.operators.adjoints import dot_test
 from refield.operators.operator import Operator
 from refield.solvers.nonlinear import Objective
 from refield.support.arrays import Array, dot, norm
@@ -32,11 +33,7 @@ def adjoint_error(operator: Operator, *, rng: np.random.Generator | None = None)
     >>> bool(rf.validation.adjoint_error(blur) < 1e-10)
     True
     """
-    rng = np.random.default_rng(rng)
-    x, y = rng.standard_normal(operator.input_shape), rng.standard_normal(operator.output_shape)
-    image = operator.forward(x)
-    scale = norm(image) * norm(y) / np.sqrt(y.size)
-    return abs(dot(image, y) - dot(x, operator.adjoint(y))) / (scale or 1.0)
+    return dot_test(operator, np.random.default_rng(rng))
 
 
 def derivative_errors(

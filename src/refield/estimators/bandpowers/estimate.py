@@ -8,10 +8,11 @@ import numpy as np
 from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace, JointWorkspace
-from refield.estimators.survey import Channel
+from refield.estimators.survey import Channel, channels_on_space
 from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
 from refield.solvers.linear import LinearSolver
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.bands import Bands
 from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import Spectra
@@ -22,6 +23,7 @@ from refield.support.errors import warn
 _GROSS_AMPLITUDE = 100.0
 
 
+@checked(beam=on_space)
 def band_powers(
     data: Array,
     space: Space,
@@ -142,6 +144,7 @@ def band_powers(
     return result
 
 
+@checked(channels=channels_on_space, cross=channels_on_space)
 def joint_band_powers(
     channels: Sequence[Channel],
     space: Space,

@@ -21,6 +21,7 @@ from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.bands import Bands
 from refield.spaces.fields import matrix_diagonal
 from refield.spaces.space import Space, check_shape
@@ -28,6 +29,7 @@ from refield.spectra.evaluate import Spectra, mode_power
 from refield.spectra.shear import with_b_modes
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, suggest, warn
+from refield.support.objects import PublicObject
 
 #: The prior on an amplitude A is A to minus this power.
 _PRIOR_INDEX = {"flat": 0, "jeffreys": 1}
@@ -38,7 +40,7 @@ _LEAST_KEPT = 0.3
 
 
 @dataclass(frozen=True)
-class SpectrumChain:
+class SpectrumChain(PublicObject):
     """Samples of the band amplitudes, and the field averaged over them.
 
     Values for each band have the shape (bands,), or (2, bands) for E and B. They are NaN where
@@ -113,6 +115,7 @@ class SpectrumChain:
         return effective_sample_size(np.nan_to_num(self.amplitudes))
 
 
+@checked(beam=on_space)
 def sample_spectrum(
     data: Array,
     space: Space,

@@ -7,6 +7,7 @@ import numpy as np
 
 from refield.estimators.bandpowers.probes import Probes
 from refield.estimators.bandpowers.problem import BandProblem, Calibration, Measure, Method
+from refield.spaces.arguments import checked
 from refield.spaces.coupling import Coupling, coupling_of
 from refield.spaces.grid import pixel_side
 from refield.spaces.sphere import AveragingSphere
@@ -26,6 +27,7 @@ _STEEP, _WIDTHS, _KEPT = 100.0, (2.0, 1.0, 0.5), 0.7
 _NOTABLE = 0.01
 
 
+@checked(apodisation="pix")
 @dataclass(frozen=True, kw_only=True)
 class PseudoSpectrum(Method):
     """The pseudo-C_l (MASTER) method of `band_powers`, which needs no solves.

@@ -9,10 +9,11 @@ from refield.solvers.result import Convergence
 from refield.spaces.bands import Bands
 from refield.spaces.space import Space
 from refield.support.arrays import Array
+from refield.support.objects import PublicObject
 
 
 @dataclass(frozen=True)
-class BandPowers:
+class BandPowers(PublicObject):
     """Band powers with their covariance, marginalised over the power outside the bands.
 
     With spin 2, each array of bands has two rows, EE and BB, and matrices run over EE and

@@ -30,6 +30,7 @@ from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver_or
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence, ConvergenceError, Solution, Status
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
@@ -38,6 +39,7 @@ from refield.spectra.evaluate import Spectra
 from refield.spectra.matrix import NamedSpectra, pair_name
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 from refield.support.errors import InputError, suggest
+from refield.support.objects import PublicObject
 
 METHODS: dict[str, type[Method]] = {
     method.name: method for method in (Probing, Simulations, Exact, PseudoSpectrum)
@@ -56,7 +58,7 @@ _ALIASING_BIAS = 0.1
 _LEAST_CORRELATION = 1e-6
 
 
-class Workspace:
+class Workspace(PublicObject):
     """Bias and Fisher matrix of any `Fiducials`."""
 
     def __init__(
@@ -75,6 +77,9 @@ class Workspace:
         self._fiducials, self.layout = fiducials, fiducials.layout
         self.passes = self.solves = 0
         self._calibrate(fiducials.first)
+
+    def _shown(self) -> dict[str, Any]:
+        return {"space": self.layout.space, "bands": self.layout.bands, "method": self.method}
 
     def estimate(self, data: Array) -> BandPowers:
         """The band powers of one map, from one solve. The errors are those at the fiducial."""
@@ -184,6 +189,7 @@ class Workspace:
         return self.layout.averages(self._fiducials.reference)
 
 
+@checked(beam=on_space)
 class BandPowerWorkspace(Workspace):
     """The bias and Fisher matrix of one mask, noise and spectrum, prepared for many maps.
 

@@ -14,13 +14,14 @@ from refield.spectra.evaluate import Spectrum
 from refield.spectra.padding import pad_for_spectrum
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
+from refield.support.objects import PublicObject
 
 # The variance of a skewed field scatters widely from one volume to the next.
 _GROSS_FACTOR = 15.0
 
 
 @dataclass(frozen=True)
-class DensityFit:
+class DensityFit(PublicObject):
     """An estimate of the density contrast."""
 
     delta: Array = field(repr=False)

@@ -18,6 +18,7 @@ from refield.operators.density.survey_window import (
     cell_of,
     count_in_cells,
 )
+from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.grid import Grid
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.velocity import variance_beyond
@@ -41,6 +42,7 @@ class FlowPosterior(DensityPosterior):
     velocity_errors: Array = field(repr=False)
 
 
+@checked(grid=of_lengths, observer="Mpc/h", positions="Mpc/h")
 def sample_density_and_flow(
     counts: Array,
     grid: Grid,

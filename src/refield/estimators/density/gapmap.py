@@ -18,6 +18,7 @@ from refield.solvers.by_name import minimiser
 from refield.solvers.iteration import BreakdownError, IterativeSolver, Step
 from refield.solvers.nonlinear import Expansion, Minimiser
 from refield.solvers.result import Solution, Status
+from refield.spaces.arguments import checked
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space
 from refield.spectra.cells import cell_power
@@ -32,6 +33,7 @@ _GROWTH = 2.0
 _INNER_RESIDUAL = 0.3
 
 
+@checked()
 def gapmap(
     counts: Array,
     space: Space,

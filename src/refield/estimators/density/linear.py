@@ -12,6 +12,7 @@ from refield.operators.density.bias import bias_gain, checked_factor, padded_bia
 from refield.operators.pixels import broadcast_pixels
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
+from refield.spaces.arguments import checked
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space
 from refield.spectra.cells import cell_power
@@ -93,6 +94,7 @@ def inverse_weighting(
     return DensityFit(delta, mean_count, None)
 
 
+@checked()
 def least_squares_density(
     counts: Array,
     space: Space,

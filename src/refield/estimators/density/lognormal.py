@@ -27,6 +27,7 @@ from refield.solvers.by_name import minimiser
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
 from refield.solvers.nonlinear import Minimiser
+from refield.spaces.arguments import checked
 from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.lognormal import LognormalSpectrum
@@ -136,6 +137,7 @@ class LognormalFit(DensityFit):
         )
 
 
+@checked()
 def lognormal_map(
     counts: Array,
     space: Space,
@@ -250,6 +252,7 @@ def lognormal_map(
     return replace(fit, bias=bias, fitted_mean=fitted_mean)
 
 
+@checked()
 def lognormal_gaussian_map(
     data: Array,
     space: Space,

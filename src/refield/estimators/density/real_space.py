@@ -15,12 +15,14 @@ from refield.operators.density.redshift_space import FlowModel
 from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
 from refield.solvers.by_name import linear_solver_or
 from refield.solvers.linear import LinearSolver
+from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.grid import Grid
 from refield.spectra.cells import cell_power
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array, divide_or_zero, dot, is_positive_number
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 # A sample scatters by its posterior width, so a finer solve than this would be wasted.
 _TOLERANCE = 1e-3
@@ -29,7 +31,7 @@ _EMPTIEST = 0.05
 
 
 @dataclass(frozen=True)
-class RealSpaceChain:
+class RealSpaceChain(PublicObject):
     """The density in real space, and where the galaxies are in it."""
 
     #: The mean and standard deviation of the density contrast over the samples.
@@ -59,6 +61,7 @@ class RealSpaceChain:
         return effective_sample_size(self.trace)
 
 
+@checked(positions="Mpc/h", grid=of_lengths, observer="Mpc/h")
 def sample_real_space(
     positions: Array,
     grid: Grid,

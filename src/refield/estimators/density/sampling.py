@@ -15,6 +15,7 @@ from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
+from refield.support.objects import PublicObject
 from refield.support.progress import progress_bar
 
 _LOW_ACCEPTANCE = 0.4
@@ -23,7 +24,7 @@ _WATCHED_PEAKS = 20
 
 
 @dataclass(frozen=True)
-class ChainReport:
+class ChainReport(PublicObject):
     """How well the chains mixed, judged on 500 random cells, 20 peaks and any parameters."""
 
     chains: int
@@ -62,7 +63,7 @@ class ChainReport:
 
 
 @dataclass(frozen=True)
-class DensityPosterior:
+class DensityPosterior(PublicObject):
     """Moments of the posterior in each cell."""
 
     #: The mean and standard deviation of delta, whose distribution is skewed.

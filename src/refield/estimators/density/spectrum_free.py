@@ -10,8 +10,8 @@ from refield.estimators.spectrum_free.least_squares import cobe_filter, tikhonov
 from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
 from refield.estimators.spectrum_free.richardson_lucy import richardson_lucy
 from refield.operators.density.bias import checked_factor
+from refield.operators.operator import Selection
 from refield.operators.pixels import broadcast_pixels
-from refield.operators.responses import Selection
 from refield.spaces.space import Space
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from refield.support.arrays import Array, divide_or_zero
+from refield.support.objects import PublicObject
 
 
 @dataclass(frozen=True)
-class Covariances:
+class Covariances(PublicObject):
     """Second moments of a signal s and its estimate e, over signal and noise alike.
 
     They are full matrices if `full`, and otherwise one variance for each element of s.

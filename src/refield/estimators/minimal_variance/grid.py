@@ -29,11 +29,13 @@ from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.grid import Grid
 from refield.spaces.space import check_shape
 from refield.spectra.evaluate import Spectra
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 #: Up to this many observed pixels, O is factorised unless a solver is named.
 DENSE_PIXELS = 1500
@@ -42,7 +44,8 @@ _MOST_DENSE_PIXELS = 10_000
 _PROBE_VALUES = 20_000
 
 
-class UMVFilter:
+@checked(beam=on_space)
+class UMVFilter(PublicObject):
     """The unbiased minimal variance filter of one mask, noise and spectrum, prepared for many maps.
 
     ``fit(data)`` returns what `umv_filter` does, and `bias` tells how much of the signal
@@ -131,6 +134,10 @@ class UMVFilter:
             "umv", regularisation, self._form, self._assess, noisy=noisy
         )
 
+    def _shown(self) -> dict[str, Any]:
+        shown = {"grid": self.model.padding.inner, "noise": self.model.noise}
+        return shown | {"regularisation": self.regularisation}
+
     def fit(self, data: Array) -> "UMVFit":
         """Reconstruct one map."""
         data = self.model.checked(data)
@@ -178,7 +185,7 @@ class UMVFilter:
 
 
 @dataclass(frozen=True)
-class UMVFit:
+class UMVFit(PublicObject):
     """The UMV reconstruction of one map."""
 
     filter: UMVFilter = field(repr=False)
@@ -241,6 +248,7 @@ def _signs(shape: tuple[int, ...]) -> Array:
     return np.random.default_rng(0).choice([-1.0, 1.0], (count, *shape))
 
 
+@checked(beam=on_space)
 def umv_filter(
     data: Array,
     grid: Grid,

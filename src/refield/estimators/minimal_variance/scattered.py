@@ -16,15 +16,20 @@ from refield.estimators.minimal_variance.regularisation import (
     SignalToNoiseCut,
     regularise,
 )
+from refield.operators.operator import Operator
+from refield.spaces.arguments import checked
 from refield.spaces.space import check_shape
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
+from refield.support.quantities import in_unit_of, units_of
 
 _BLOCK = 1024
 _PROBES = 256
 
 
-class ScatteredFilter:
+@checked()
+class ScatteredFilter(PublicObject):
     """The UMV or Wiener filter of values at scattered points, prepared for many data vectors.
 
     With O = R S R', the UMV estimate is S R' O^-1 d, and the Wiener filter has O + N in
@@ -68,11 +73,15 @@ class ScatteredFilter:
         correlation: ArrayFunction,
         *,
         noise: Array | float,
-        response: Array | None = None,
+        response: Array | Operator | None = None,
         method: Method = "umv",
         regularisation: Regularisation | None = None,
     ) -> None:
-        self.positions, self.correlation = _as_points(positions), correlation
+        #: The astropy unit of the positions, if they have one. `correlation` takes that unit.
+        self.unit = next(iter(units_of(positions)), None)
+        self.positions, self.correlation = self._as_points(positions), correlation
+        if isinstance(response, Operator):
+            response = response.to_matrix()
         if response is not None and not hasattr(response, "shape"):
             response = np.asarray(response, float)
         if response is not None and response.shape[1:] != (len(self.positions),):
@@ -102,7 +111,7 @@ class ScatteredFilter:
 
     def covariances(self, points: Array, *, full: bool = False) -> Covariances:
         """The covariances of the estimate and its residual at `points`: variances, or `full`."""
-        points = _as_points(points)
+        points = self._as_points(points)
         prior = self.prior(points, points) if full else self._variances(len(points))
         return self.inverse.covariances(self.cross(points), prior, full=full)
 
@@ -124,7 +133,15 @@ class ScatteredFilter:
 
     def cross(self, points: Array) -> Array:
         """R S: the covariance of the data with the field at `points`."""
-        return self.observe(self.prior(self.positions, points))
+        return self.observe(self.prior(self.positions, self._as_points(points)))
+
+    def _as_points(self, points: Array) -> Array:
+        array = np.asarray(in_unit_of(points, self.unit, "The points"), float)
+        if array.ndim not in (1, 2) or not array.size or not np.isfinite(array).all():
+            raise InputError(
+                "Points must be finite numbers: one each, or one row of coordinates each."
+            )
+        return array.reshape(len(array), -1)
 
     def _invert(self, regularisation: Regularisation) -> DenseInverse:
         return regularisation.invert(self.signal.copy(), self.noise)
@@ -138,7 +155,7 @@ class ScatteredFilter:
 
 
 @dataclass(frozen=True)
-class ScatteredFit:
+class ScatteredFit(PublicObject):
     """A reconstruction that can be evaluated anywhere."""
 
     filter: ScatteredFilter = field(repr=False)
@@ -153,11 +170,13 @@ class ScatteredFit:
 
     def map(self, points: Array) -> Array:
         """The estimate at `points`."""
-        return np.concatenate([self.weights @ self.filter.cross(each) for each in _blocks(points)])
+        return np.concatenate(
+            [self.weights @ self.filter.cross(each) for each in self._blocks(points)]
+        )
 
     def std(self, points: Array) -> Array:
         """The rms error of the estimate at `points`."""
-        return np.concatenate([self.filter.covariances(each).std for each in _blocks(points)])
+        return np.concatenate([self.filter.covariances(each).std for each in self._blocks(points)])
 
     def sample(self, points: Array, *, rng: np.random.Generator | None = None) -> Array:
         """A constrained realisation of the signal (Hoffman and Ribak 1991).
@@ -165,7 +184,7 @@ class ScatteredFit:
         That is t + S R' (O + N)^-1 (d - R t - n), for random t and n, whatever the filter's method.
         """
         rng, model = np.random.default_rng(rng), self.filter
-        points = _as_points(points)
+        points = model._as_points(points)
         nodes, seen, wanted = _union(model, points)
         signal = _draw(model.prior(nodes, nodes), rng)
         misfit = self.data - model.observe(signal[seen]) - _draw(model.noise, rng)
@@ -188,7 +207,7 @@ class ScatteredFit:
             correlated noise, and H is then the UMV estimator for S + C.
         """
         rng, model = np.random.default_rng(rng), self.filter
-        nodes, seen, wanted = _union(model, _as_points(points))
+        nodes, seen, wanted = _union(model, model._as_points(points))
         signal = model.prior(nodes, nodes)
         if callable(noise):
             total = signal + noise(cdist(nodes, nodes))
@@ -200,12 +219,9 @@ class ScatteredFit:
         t = _draw(total, rng)
         return (t + inverse.solve(self.data - model.observe(t[seen])) @ cross)[wanted]
 
-
-def _as_points(points: Array) -> Array:
-    array = np.asarray(points, float)
-    if array.ndim not in (1, 2) or not array.size or not np.isfinite(array).all():
-        raise InputError("Points must be finite numbers: one each, or one row of coordinates each.")
-    return array.reshape(len(array), -1)
+    def _blocks(self, points: Array) -> list[Array]:
+        points = self.filter._as_points(points)
+        return np.array_split(points, 1 + len(points) // _BLOCK)
 
 
 def _as_noise(noise: Array | float, count: int) -> Array:
@@ -217,11 +233,6 @@ def _as_noise(noise: Array | float, count: int) -> Array:
     if array.ndim == 2 and not np.allclose(array, array.T, atol=1e-10 * array.max()):
         raise InputError("The noise's covariance matrix is not symmetric.")
     return array if array.ndim == 2 else np.broadcast_to(array**2, count)
-
-
-def _blocks(points: Array) -> list[Array]:
-    points = _as_points(points)
-    return np.array_split(points, 1 + len(points) // _BLOCK)
 
 
 def _union(model: ScatteredFilter, points: Array) -> tuple[Array, Array, Array]:

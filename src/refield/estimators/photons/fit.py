@@ -18,9 +18,10 @@ from refield.estimators.photons.result import Components, Method, PhotonFit
 from refield.estimators.photons.seeding import SourceFinder
 from refield.estimators.photons.spectrum import SpectrumModel
 from refield.operators.photons.planes import Planes
-from refield.operators.photons.psf import PSF, as_psf
+from refield.operators.photons.psf import PSF, as_psf, psf_on_space
 from refield.solvers.iteration import IterativeSolver
 from refield.solvers.result import Convergence
+from refield.spaces.arguments import checked
 from refield.spaces.space import Space
 from refield.support.arrays import Array
 from refield.support.errors import InputError, RefieldWarning, suggest, warn
@@ -43,6 +44,7 @@ class _CycleSolver(IterativeSolver):
         return self._run(steps, np.empty(0), cycles.counts).convergence
 
 
+@checked(psf=psf_on_space)
 def decompose_photons(
     counts: Array,
     space: Space,

@@ -20,6 +20,7 @@ from refield.solvers.result import Convergence
 from refield.spaces.bands import MeasuredSpectrum
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import warn
+from refield.support.objects import PublicObject
 from refield.support.sampling import child_streams
 
 Method = Literal["map", "map-gauss", "gibbs"]
@@ -31,7 +32,7 @@ _SPECTRA = 12
 
 
 @dataclass(frozen=True)
-class PhotonFit:
+class PhotonFit(PublicObject):
     """The two components of a photon image. Fluxes are counts over exposure, in each pixel."""
 
     diffuse: Array = field(repr=False)

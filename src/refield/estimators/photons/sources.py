@@ -16,6 +16,7 @@ from refield.estimators.photons.uncertainty import Uncertainty
 from refield.operators.photons.response import Patch
 from refield.spaces.space import FWHM_PER_SIGMA
 from refield.support.arrays import Array, divide_or_zero
+from refield.support.objects import PublicObject
 
 # A source that is this many FWHMs of the PSF wide is extended.
 _EXTENDED = 1.15
@@ -29,7 +30,7 @@ _HIDDEN = 0.15
 
 
 @dataclass(frozen=True)
-class SourceList:
+class SourceList(PublicObject):
     """Sources, brightest first. Pixels that touch each other make one source."""
 
     #: A row for each source: its place as (x,) or (x, y) in pixels from 0, or on the sphere

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from refield.spaces.arguments import checked
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.spaces.tangent_plane import TangentPlane
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
+from refield.support.objects import PublicObject
 
 # The projection stretches lengths by 3% this far from its centre, and by 33% at the limit.
 _FLAT_RADIUS, _LARGEST_RADIUS = np.radians(10.0), np.radians(30.0)
@@ -19,7 +21,7 @@ _GALAXIES_A_CLASS, _MOST_CLASSES = 1000, 20
 
 
 @dataclass(frozen=True)
-class BinnedShear:
+class BinnedShear(PublicObject):
     """The weighted mean ellipticity in each pixel, ready for `wiener_shear`."""
 
     space: Space
@@ -38,6 +40,7 @@ class BinnedShear:
         return self.counts > 0
 
 
+@checked(ra="deg", dec="deg", pixel="rad")
 def bin_shear(
     ra: Array,
     dec: Array,
@@ -193,7 +196,9 @@ def _grid_around(
         )
     shape = tuple(int(side) for side in sides)
     cells = np.floor(position + sides[:, None] / 2).astype(int)
-    return Grid(shape, pixel=pixel, spin=2), np.ravel_multi_index(tuple(cells), shape, mode="clip")
+    grid = Grid(shape, pixel=pixel, spin=2)
+    grid.size_kind = "angle"
+    return grid, np.ravel_multi_index(tuple(cells), shape, mode="clip")
 
 
 def _shape_variance(ellipticity: Array, weight: Array, signal: float) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from refield.operators.noise import Noise, restrict_noise
 from refield.operators.pixels import observed_pixels, require_observed
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
@@ -15,6 +16,7 @@ from refield.spaces.space import FWHM_PER_SIGMA, Space, check_shape
 from refield.spectra.shear import shear_gain
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
+from refield.support.objects import PublicObject
 from refield.support.sampling import root_mean_square
 
 _FLIP_SIGMAS, _FLIP_MARGIN = 2.8, 2.4
@@ -22,7 +24,7 @@ _FLIP_BANDS = 12
 
 
 @dataclass(frozen=True)
-class KaiserSquiresFit:
+class KaiserSquiresFit(PublicObject):
     """The convergence and its curl counterpart, each without its mass sheet."""
 
     kappa_e: Array = field(repr=False)
@@ -37,6 +39,7 @@ class KaiserSquiresFit:
         return root_mean_square(self._invert_noise, samples, rng)
 
 
+@checked(smoothing=on_space)
 def kaiser_squires(
     shear: Array,
     space: Space,

@@ -20,6 +20,7 @@ from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.fields import diagonal_matrix
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space
@@ -27,11 +28,12 @@ from refield.spectra.evaluate import Spectra
 from refield.spectra.shear import convergence_power, shear_gain, shear_power, with_b_modes
 from refield.spectra.unresolved import Seen
 from refield.support.arrays import Array, divide_or_zero
+from refield.support.objects import PublicObject
 from refield.support.sampling import root_mean_square
 
 
 @dataclass(frozen=True)
-class ShearFit:
+class ShearFit(PublicObject):
     """The Gaussian posterior of the convergence. Its methods return E and B along a first axis."""
 
     convergence: Convergence
@@ -94,6 +96,7 @@ class ShearFit:
         return self._padding.crop(np.stack([scalar.to_field(each) for each in modes]))
 
 
+@checked(beam=on_space, smoothing=on_space)
 def wiener_shear(
     shear: Array,
     space: Space,

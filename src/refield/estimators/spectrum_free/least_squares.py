@@ -16,10 +16,12 @@ from refield.solvers.by_name import linear_solver
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.result import Convergence, Solution
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero, dot
 from refield.support.errors import InputError, warn
+from refield.support.objects import PublicObject
 from refield.support.sampling import root_mean_square
 
 # A pixel is undetermined if more than this of a unit random field is lost in it.
@@ -28,7 +30,7 @@ _PROBE_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
-class LinearMapFit:
+class LinearMapFit(PublicObject):
     """A map that is linear in the data."""
 
     map: Array = field(repr=False)
@@ -112,6 +114,7 @@ class _NormalEquations:
         return np.copy
 
 
+@checked(beam=on_space)
 def cobe_filter(
     data: Array,
     space: Space,
@@ -202,6 +205,7 @@ def cobe_filter(
     return CobeFit(**vars(fit), determined=seen & ~lost)
 
 
+@checked(beam=on_space)
 def tikhonov(
     data: Array,
     space: Space,

@@ -19,9 +19,11 @@ from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
 from refield.solvers.nonlinear import OUTSIDE_DOMAIN, Expansion, Minimiser
 from refield.solvers.result import Convergence, Solution
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.space import Space
 from refield.support.arrays import Array, divide_or_zero, dot, norm
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 # The false counts that keep a signed map's mean positive in empty pixels, in units of the
 # background. They are lowered in turn, and the last leaves an error of about its own size.
@@ -29,7 +31,7 @@ _BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
 @dataclass(frozen=True)
-class EntropyFit:
+class EntropyFit(PublicObject):
     """The map of maximum entropy."""
 
     map: Array = field(repr=False)
@@ -88,6 +90,7 @@ class EntropyPosterior:
         )
 
 
+@checked(beam=on_space)
 def maximum_entropy(
     data: Array,
     space: Space,

@@ -13,9 +13,11 @@ from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
 from refield.solvers.iteration import IterativeSolver, Step
 from refield.solvers.result import Convergence, Solution
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.space import Space
 from refield.support.arrays import Array, divide_or_zero, norm
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 # A pixel with less than this share of the highest sensitivity holds only the round-off of FFTs.
 _UNSEEN = 1e-9
@@ -24,7 +26,7 @@ _LEAST_COVERAGE = 0.02
 
 
 @dataclass(frozen=True)
-class RichardsonLucyFit:
+class RichardsonLucyFit(PublicObject):
     """A map that is nowhere negative."""
 
     #: It keeps the flat starting value in pixels of whose beam under 2% falls on data.
@@ -81,6 +83,7 @@ class _Iteration(IterativeSolver):
         return self._run(steps(start), start, applications)
 
 
+@checked(beam=on_space)
 def richardson_lucy(
     counts: Array,
     space: Space,

@@ -10,7 +10,9 @@ from refield.estimators.minimal_variance.data_inverse import DenseInverse
 from refield.estimators.velocity.filter import VelocityFilter
 from refield.estimators.velocity.iterative import IterativeInverse
 from refield.operators.velocity.covariance import as_positions, as_radii
+from refield.spaces.arguments import checked
 from refield.support.arrays import Array
+from refield.support.objects import PublicObject
 from refield.support.progress import track
 from refield.support.sampling import child_streams
 
@@ -22,7 +24,7 @@ _SINGLE_PRECISION_OBJECTS = 3000
 
 
 @dataclass(frozen=True)
-class FlowErrors:
+class FlowErrors(PublicObject):
     """The variances of truth, estimate and residual; each has ``std`` and ``slope``."""
 
     #: Of shape (points,).
@@ -35,6 +37,7 @@ class FlowErrors:
     samples: int
 
 
+@checked(points="Mpc/h", radii="Mpc/h", velocity_points="Mpc/h")
 def flow_errors(
     model: VelocityFilter,
     points: Array,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -23,12 +24,15 @@ from refield.operators.velocity.modes import VelocityModes, cell_for_smoothing
 from refield.solvers.by_name import linear_solver_or
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
+from refield.spaces.arguments import Argument, checked
 from refield.spaces.space import check_shape
 from refield.spectra.velocity import HUBBLE, check_flow_prior, velocity_correlations
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 from refield.support.memory import require_memory
+from refield.support.objects import PublicObject
 from refield.support.progress import track
+from refield.support.quantities import in_unit
 
 #: Up to this many objects, the covariance is factorised unless a solver is named.
 DENSE_OBJECTS = 15_000
@@ -40,7 +44,14 @@ TOLERANCE = 1e-3
 _MOST_PAIRS = 5e8
 
 
-class VelocityFilter:
+def _errors_or_covariance(given: Argument) -> Any:
+    """Errors in km/s, or their covariance matrix in its square."""
+    is_matrix = getattr(given.value, "ndim", 1) == 2
+    return in_unit(given.value, "km2/s2" if is_matrix else "km/s", given.what)
+
+
+@checked(positions="Mpc/h", noise=_errors_or_covariance, smoothing="Mpc/h")
+class VelocityFilter(PublicObject):
     """Reconstruct the density and the flow from objects' radial peculiar velocities.
 
     With u the velocities, a field f is estimated as <f u'> (<u u'> + fraction N)^-1 u. The
@@ -145,11 +156,16 @@ class VelocityFilter:
             method, regularisation, self._invert, self._assess, noisy=bool(self.noise.any())
         )
 
+    def _shown(self) -> dict[str, Any]:
+        theory = {"positions": self.theory.positions, "growth_rate": self.theory.growth_rate}
+        return theory | {"smoothing": self.smoothing, "regularisation": self.regularisation}
+
     @property
     def dense(self) -> bool:
         """Whether the covariance is factorised, so that solves and errors are exact."""
         return self._implicit is None
 
+    @checked(velocities="km/s")
     def fit(self, velocities: Array) -> "VelocityFit":
         """Reconstruct the fields from one set of velocities.
 
@@ -174,6 +190,7 @@ class VelocityFilter:
         solution = self.inverse.solution(data)
         return VelocityFit(self, data, solution.x, solution.convergence)
 
+    @checked(points="Mpc/h")
     def fields(self, weights: Array, points: Array) -> Array:
         """The fields for one fit's `weights`, or for a stack of them: shape (..., 4, points)."""
         points = as_positions(points, "points")
@@ -187,6 +204,7 @@ class VelocityFilter:
             )
         return out
 
+    @checked(radii="Mpc/h")
     def bulk_flow(self, weights: Array, radii: Array) -> Array:
         """The same for bulk flows: shape (..., radii, 3)."""
         return np.inner(weights, self.theory.with_bulk_flow(as_radii(radii)))
@@ -197,6 +215,7 @@ class VelocityFilter:
             return rng.normal(0, np.sqrt(self.noise))
         return rng.multivariate_normal(0 * self.noise, self._covariance, method="eigh")
 
+    @checked(points="Mpc/h", radius="Mpc/h")
     def modes(self, points: Array, radius: float = 0.0) -> VelocityModes:
         """The prior as a sum of modes, from which to draw the objects and `points` together."""
         theory, cell = self.theory, cell_for_smoothing(self.smoothing)
@@ -249,7 +268,7 @@ def _moments(inverse: DenseInverse | IterativeInverse, columns: Array, prior: Ar
 
 
 @dataclass(frozen=True)
-class VelocityFit:
+class VelocityFit(PublicObject):
     """A reconstruction that can be evaluated anywhere."""
 
     filter: VelocityFilter = field(repr=False)
@@ -272,6 +291,7 @@ class VelocityFit:
         """
         return self.filter.bulk_flow(self.weights, radii)
 
+    @checked(points="Mpc/h")
     def sample(self, points: Array, *, rng: np.random.Generator | None = None) -> Array:
         """A constrained realisation of `fields` (Hoffman and Ribak 1991), whatever the method."""
         rng, points, model = np.random.default_rng(rng), as_positions(points, "points"), self.filter

@@ -10,6 +10,7 @@ from refield.estimators.velocity.errors import flow_errors
 from refield.estimators.velocity.filter import VelocityFilter
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 # Errors cost n^2 a point, and vary no faster than the smoothed fields. So they are computed on
 # lattices with this spacing, in smoothing lengths, and interpolated.
@@ -18,7 +19,7 @@ _LEAST_NODES = 7
 
 
 @dataclass(frozen=True)
-class Cube:
+class Cube(PublicObject):
     """`cells` cells a side, from -`radius` to `radius` on each axis. Arrays are [z, y, x]."""
 
     radius: float

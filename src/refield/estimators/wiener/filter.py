@@ -25,10 +25,12 @@ from refield.operators.preconditioners.choose import prefers_data_space
 from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import Spectra
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, suggest
+from refield.support.objects import PublicObject
 from refield.support.sampling import child_streams, root_mean_square
 
 Form = Literal["auto", "signal", "data"]
@@ -36,7 +38,8 @@ _FORMS: dict[str, type[WienerForm]] = {"signal": SignalSpaceForm, "data": DataSp
 _CHECKED_PIXELS = 10_000
 
 
-class WienerFilter:
+@checked(beam=on_space)
+class WienerFilter(PublicObject):
     """The Wiener filter of one mask, noise and spectrum, prepared for many maps.
 
     ``fit(data)`` returns the `WienerFit` of a map. Missing pixels must be in the mask.
@@ -143,6 +146,10 @@ class WienerFilter:
             form = "data" if free_choice and prefers_data_space(self.model) else "signal"
         self.form = _FORMS[form](self.model, preconditioner)
 
+    def _shown(self) -> dict[str, Any]:
+        shown = {"space": self.model.padding.inner, "noise": self.model.noise}
+        return shown | {"response": self.model.response, "solver": self.solver.name}
+
     def fit(self, data: Array) -> WienerFit:
         """Filter one map, and warn if it is grossly at odds with the model."""
         if self._joint:
@@ -235,6 +242,7 @@ class WienerFilter:
         return float(self.form.free.remove(data)[seen].var() / (expected or math.nan))
 
 
+@checked(beam=on_space)
 def wiener_filter(
     data: Array,
     space: Space,

@@ -11,11 +11,12 @@ from refield.estimators.wiener.forms import WienerSolution
 from refield.solvers.result import Convergence
 from refield.spaces.space import Space
 from refield.support.arrays import Array
+from refield.support.objects import PublicObject
 from refield.support.sampling import child_streams
 
 
 @dataclass(frozen=True)
-class WienerFit:
+class WienerFit(PublicObject):
     """The Gaussian posterior of a field, as `wiener_filter` returns it.
 
     Its methods `std`, `sample`, `samples` and `covariance` cost further solves.

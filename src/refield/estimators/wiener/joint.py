@@ -5,21 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from refield.estimators.goodness import GoodnessOfFit
-from refield.estimators.survey import Channel, Survey
+from refield.estimators.survey import Channel, Survey, channels_on_space
 from refield.estimators.wiener.fit import WienerFit
 from refield.estimators.wiener.forms import DataSpaceForm, JointSignalForm, WienerSolution
 from refield.operators.preconditioners.joint import prefers_signal_space
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
+from refield.spaces.arguments import checked
 from refield.spaces.fields import Fields, Mixing, matrix_product
 from refield.spaces.space import Space, check_shape
 from refield.spectra.matrix import NamedSpectra, map_names
 from refield.spectra.unresolved import Seen
 from refield.support.arrays import Array
+from refield.support.objects import PublicObject
 from refield.support.sampling import root_mean_square
 
 
-class JointFilter:
+class JointFilter(PublicObject):
     """A survey, prepared once to filter many sets of data.
 
     Its maps, along one axis, are each field, and with `potentials` then E and B of those of spin 2.
@@ -121,6 +123,7 @@ class JointFit(WienerFit):
         return dict(zip(self.names, self.mean, strict=True))[name]
 
 
+@checked(channels=channels_on_space)
 def joint_wiener_filter(
     channels: Sequence[Channel],
     space: Space,

@@ -12,12 +12,13 @@ from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import mode_values
 from refield.support.arrays import Array, ArrayFunction, is_positive_number
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 #: A linear bias can ask for a negative density. It is bent above zero over this width.
 FLOOR_WIDTH = 0.02
 
 
-class LocalBias(ABC):
+class LocalBias(PublicObject, ABC):
     """1 + delta_g = rho(1 + delta) in each cell, up to the factor that makes its mean 1."""
 
     @abstractmethod

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter
 
+from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
 from refield.spectra.velocity import HUBBLE, gaussian_window
@@ -29,6 +30,7 @@ _RAMP = np.column_stack(
 )
 
 
+@checked(dispersion="km/s", smoothing="Mpc/h", expansion_rate="km/s per Mpc/h")
 @dataclass(frozen=True, kw_only=True)
 class FlowModel:
     """Velocities as a linear flow plus random motions that grow with the density.
@@ -72,12 +74,14 @@ class FlowModel:
                 f"{self} needs a dispersion above 0, an expansion too, and no negative value."
             )
 
+    @checked(grid=of_lengths)
     def gains(self, grid: Grid) -> list[Array]:
         """From the modes of delta to those of the displacement along x, y and z, in Mpc/h."""
         k = grid.wavenumbers
         potential = self.growth_rate * divide_or_zero(gaussian_window(k, self.smoothing), k**2)
         return [grid.derivative(axis) * potential for axis in reversed(range(grid.ndim))]
 
+    @checked(grid=of_lengths)
     def velocity(self, delta: Array, grid: Grid) -> Array:
         """The linear flow of a density contrast on a periodic grid in Mpc/h.
 

@@ -7,16 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter
 
+from refield.spaces.arguments import checked, on_space
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 
 _POINTS_AT_ONCE = 2**18
 _SMALL_FOOTPRINT = 0.1
 
 
+@checked(observer="Mpc/h")
 @dataclass(frozen=True, kw_only=True)
-class SurveyWindow:
+class SurveyWindow(PublicObject):
     """A completeness w = radial(distance) angular(direction) around an observer.
 
     Positions have the shape (objects, axes), run x, y, z, and start at the corner of the
@@ -44,6 +47,7 @@ class SurveyWindow:
     angular: Array | None = None
     observer: Sequence[float] | None = None
 
+    @checked(positions="Mpc/h")
     def offsets(self, positions: Array, grid: Grid) -> Array:
         """Positions as seen from the observer."""
         observer = np.array(grid.size[::-1]) / 2 if self.observer is None else self.observer
@@ -51,6 +55,7 @@ class SurveyWindow:
             raise InputError(f"The observer needs {grid.ndim} coordinates, not {self.observer}.")
         return positions - np.asarray(observer)
 
+    @checked(positions="Mpc/h")
     def at(self, positions: Array, grid: Grid) -> Array:
         """The completeness at each position."""
         offsets = self.offsets(positions, grid)
@@ -70,6 +75,7 @@ class SurveyWindow:
             raise InputError("The radial selection and the mask must be finite and not negative.")
         return share
 
+    @checked()
     def completeness(self, grid: Grid) -> Array:
         """The mean completeness of each cell.
 
@@ -121,6 +127,7 @@ def cell_of(positions: Array, grid: Grid) -> Array:
     return np.where(inside, cells, -1)
 
 
+@checked(positions=on_space)
 def count_in_cells(positions: Array, grid: Grid, weights: Array | None = None) -> Array:
     """Count points in the cells of a grid. Those outside the box are left out.
 

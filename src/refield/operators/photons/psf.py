@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from refield.spaces.arguments import Argument, checked, on_space
 from refield.spaces.grid import Grid, pixel_side
 from refield.spaces.space import FWHM_PER_SIGMA, Space
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
+from refield.support.objects import PublicObject
+from refield.support.quantities import SizeKind, plain_size, size_kind
 
 #: A profile is cut where it holds this share of its light, and then normalised.
 CONTAINMENT = 0.997
@@ -22,8 +25,9 @@ _ROUND_OFF = 1e-3
 _OFF_CENTRE = 0.25
 
 
+@checked(centre="pix", pixel="pix")
 @dataclass(frozen=True)
-class ImagePSF:
+class ImagePSF(PublicObject):
     """The image of a point source, on the data's pixels or on finer ones, at any scale.
 
     Parameters
@@ -53,6 +57,7 @@ class ImagePSF:
         """The same, wider by this factor."""
         return replace(self, pixel=self.pixel * factor)
 
+    @checked()
     def kernel(self, grid: Grid) -> Array:
         """The normalised kernel: odd in size, with the source at its middle pixel."""
         image = _checked(np.asarray(self.image, float))
@@ -78,7 +83,7 @@ class ImagePSF:
 
 
 @dataclass(frozen=True)
-class RadialPSF:
+class RadialPSF(PublicObject):
     """A point spread function as brightness against distance from the source.
 
     Parameters
@@ -100,8 +105,13 @@ class RadialPSF:
 
     radius: Array
     brightness: Array
+    #: Whether the radii came as angles or as lengths, to be checked against the image's space.
+    _size_kind: SizeKind | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        what = "RadialPSF: `radius`"
+        object.__setattr__(self, "_size_kind", size_kind(self.radius, what))
+        object.__setattr__(self, "radius", plain_size(self.radius, what))
         radius = np.asarray(self.radius, float)
         if radius.ndim != 1 or radius.size < 2 or radius.shape != np.shape(self.brightness):
             raise InputError("A radial PSF needs two or more radii, and one brightness for each.")
@@ -149,8 +159,10 @@ class RadialPSF:
         offsets = [radii * np.cos(turns), radii * np.sin(turns)]
         return self.in_pixels(offsets, (side, side)).mean(axis=0)
 
+    @checked()
     def kernel(self, grid: Grid) -> Array:
         """The normalised kernel: odd in size, with the source at its middle pixel."""
+        grid.require_kind(self._size_kind, "The PSF's radius")
         reach = self.reach(grid.ndim)
         if reach > 10 * max(grid.size):
             raise InputError("The PSF is far wider than the image. Check its unit and the pixel's.")
@@ -165,6 +177,13 @@ class RadialPSF:
 
 #: The FWHM of a Gaussian, an image with the source at its middle, or one of the two classes.
 PSF = float | Array | ImagePSF | RadialPSF
+
+
+def psf_on_space(given: Argument) -> Any:
+    """A PSF whose width is in the unit of the space. The unit of an image does not matter."""
+    if isinstance(given.value, RadialPSF) and given.space is not None:
+        given.space.require_kind(given.value._size_kind, "The PSF's radius")
+    return given.value if np.ndim(given.value) else on_space(given)
 
 
 def as_psf(psf: PSF) -> ImagePSF | RadialPSF:
