@@ -138,6 +138,9 @@ class Geometry(PublicObject):
         frame = next((name for name, axes in _SKY_AXES.items() if axes[0] in types), None)
         return cls(tuple(length for length in shape if length > 1), frame=frame, cards=cards)
 
+    def _shown(self) -> dict[str, Any]:
+        return {"shape": self.shape, "nside": self.nside, "frame": self.frame}
+
     def __str__(self) -> str:
         if self.nside:
             return f"HEALPix, nside {self.nside}"
