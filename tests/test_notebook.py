@@ -73,7 +73,7 @@ import refield as rf
 
 def use(subject):
     if hasattr(subject, "scenario"):
-        return [*use(subject.observation), *(x for x in subject.truth.values() if not callable(x))]
+        return [subject.observation.data, *(x for x in subject.truth.values() if not callable(x))]
     if isinstance(subject, rf.observations.SkyMap) and isinstance(subject.space, rf.Grid):
         with warnings.catch_warnings(action="ignore"):
             return list(rf.methods.run("wiener", subject).maps.values())
@@ -101,6 +101,7 @@ def objects(tmp_path_factory):
         for name in SCENARIOS:
             scenario = scenario_of(name, _SMALL.get(name, {"grid": 8}))
             made[name] = scenario.realise(np.random.default_rng(1))
+            made[name, "observation"] = made[name].observation
         for command, methods in METHODS.items():
             observation = made[MOCKS[command]].observation
             for method in methods:
