@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Integral, Number
+from numbers import Number
 from typing import Any, TypeVar, cast
 
 from refield.spaces.space import Space
@@ -109,7 +109,7 @@ def _is_spectrum(value: Any) -> bool:
 
 
 def _is_spins(value: Any) -> bool:
-    return isinstance(value, Mapping) and all(isinstance(x, Integral) for x in value.values())
+    return isinstance(value, Mapping) and all(isinstance(x, Number) for x in value.values())
 
 
 _ARRAYS = "data counts shear field delta values positions kernel separations"
