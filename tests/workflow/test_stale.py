@@ -105,7 +105,8 @@ def test_a_digest_follows_what_the_code_does(before, after, same):
 
 def test_restyling_redraws_every_figure_and_reruns_nothing_else(project):
     changed, jobs = project("plots/style.py", "plots/quick_looks.py", "studies/figures.py")
-    assert changed == {job for job in jobs if "_figure_" in job}
+    # A sweep's LaTeX table has the labels of its figures.
+    assert changed == {job for job in jobs if "_figure_" in job} | {"sweep_record_sweep"}
 
 
 def test_a_papers_own_module_reruns_that_paper_alone(project):

@@ -19,6 +19,7 @@ from matplotlib.ticker import FixedFormatter, MaxNLocator
 from refield.io.geometry import Geometry
 from refield.plots.style import MASKED, POSITIVE, SIGNED, panels_for, short_log_ticks
 from refield.support.arrays import Array
+from refield.support.objects import PublicObject
 
 Extent = tuple[float, float, float, float]
 _SKY_PIXELS = 1000
@@ -98,7 +99,7 @@ def count_scale(counts: Array) -> ColourScale:
 
 
 @dataclass(frozen=True)
-class Panel:
+class Panel(PublicObject):
     """One map of a `map_figure`, with its title and its colours.
 
     Parameters

@@ -14,8 +14,8 @@ class Parameters(Options):
     @field_validator("*", mode="before")
     @classmethod
     def _in_own_unit(cls, value: Any, info: ValidationInfo) -> Any:
-        if hasattr(value, "unit") and getattr(value, "isscalar", False):
-            value = str(value)
+        if getattr(value, "isscalar", False):
+            value = quantities.as_text(value)
         if not isinstance(value, str):
             return value
         if value.lower() in ("null", "none"):

@@ -30,6 +30,7 @@ from refield.support.arrays import Array, ArrayFunction
 from refield.support.digests import digest_of, file_digest
 from refield.support.errors import InputError, suggest
 from refield.support.files import is_file_name
+from refield.support.objects import PublicObject
 from refield.support.options import Flag
 from refield.support.sampling import named_rng
 from refield.support.settings import validated
@@ -50,7 +51,7 @@ _MAY_BE_FILES = ("noise", "selection")
 
 
 @dataclass(frozen=True)
-class Mock:
+class Mock(PublicObject):
     """Simulated data together with the truth behind them, as `refield.scenarios.mock` returns.
 
     ``write(folder)`` writes the files of ``refield mock``.

@@ -11,6 +11,7 @@ import numpy as np
 from refield.solvers.result import Convergence, ConvergenceError, Solution, Status
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
+from refield.support.objects import PublicObject
 from refield.support.progress import progress_bar
 
 Rule = Literal["error", "residual", "step", "energy", "iterations"]
@@ -38,7 +39,7 @@ class BreakdownError(Exception):
 
 
 @dataclass(frozen=True)
-class Step:
+class Step(PublicObject):
     """What a solver yields after each iteration. It may go on to change `x` in place.
 
     Parameters
@@ -72,7 +73,7 @@ class Step:
 
 
 @dataclass(frozen=True, kw_only=True)
-class IterativeSolver:
+class IterativeSolver(PublicObject):
     """The options that all solvers share.
 
     Parameters
@@ -99,6 +100,7 @@ class IterativeSolver:
     callback: Callable[[int, Array], None] | None = None
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         # A user's solver need not name itself. The two bases of all solvers pass no name on.
         if not cls.name and IterativeSolver not in cls.__bases__:
             cls.name = cls.__name__

@@ -12,13 +12,14 @@ from refield.solvers.iteration import BreakdownError, IterativeSolver, Norm, Ste
 from refield.solvers.result import Solution
 from refield.support import arrays
 from refield.support.arrays import Array, ArrayFunction, dot
+from refield.support.objects import PublicObject
 
 _SUFFICIENT_FALL = 0.05
 _MOST_HALVINGS = 50
 
 
 @dataclass(frozen=True)
-class Expansion:
+class Expansion(PublicObject):
     """An objective to second order around one point. Its functions return new arrays.
 
     Parameters

@@ -26,6 +26,7 @@ from refield.studies.settings import METRICS, RESULT_COLUMNS, Study
 from refield.studies.tables import CURVE_COLUMNS, Tables
 from refield.support.errors import InputError, warn
 from refield.support.files import write_text
+from refield.support.objects import PublicObject
 from refield.support.settings import validated
 from refield.support.version import __version__
 
@@ -49,7 +50,7 @@ class Redrawn(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sweep:
+class Sweep(PublicObject):
     """The result of `refield.sweep` or `refield.read_sweep`.
 
     Attributes

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, ConfigDict, NonNegativeFloat, model_validator
 
 from refield.support.errors import warn
+from refield.support.quantities import as_text
 from refield.support.settings import Settings, validated
 
 
@@ -34,11 +35,9 @@ class Flag:
 
 
 #: A number with its unit, such as ``5arcmin``. Numbers and astropy quantities are turned into one.
-Text = Annotated[str, BeforeValidator(str)]
+Text = Annotated[str, BeforeValidator(lambda x: str(as_text(x)))]
 #: The same, where a sweep needs plain numbers to stay numbers.
-Amount = Annotated[
-    NonNegativeFloat | str, BeforeValidator(lambda x: str(x) if hasattr(x, "unit") else x)
-]
+Amount = Annotated[NonNegativeFloat | str, BeforeValidator(as_text)]
 #: A file's name, or in Python what the file would hold.
 FileOrArray = Any
 
