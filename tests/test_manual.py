@@ -20,8 +20,10 @@ TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.md"))
 #: Fewer mocks and samples than the tutorials' pictures need are enough to show what they say.
 FEWER = {
     "realisations: 8": "realisations: 3",
-    "realisations: 30": "realisations: 10",
+    "realisations=30": "realisations=10",
     "samples=200": "samples=60",
+    '"grid": 24': '"grid": 12',
+    "realisations=6": "realisations=2",
 }
 
 
@@ -71,7 +73,19 @@ def test_python_examples_run(code, capsys, tmp_path, monkeypatch):
         ("cmb", "chi2 > 20 and np.all(abs(bands.amplitude - 1) < 3 * bands.amplitude_error)"),
         ("survey", "0.55 < np.mean(abs(pulls) < 1) < 0.75"),
         ("sweep", "summary.pull_rms.max() > 1.4 and summary.pull_rms.min() < 0.9"),
-        ("own-estimator", "list(table.verdict) == ['pass', 'fail', 'pass']"),
+        (
+            "methods-paper",
+            "len(figure.axes) == 9 and round(figure.get_figwidth() * 25.4) == 177"
+            " and table.count('pm') == 32"
+            " and best.observation.data.sum() > 30 * worst.observation.data.sum()",
+        ),
+        (
+            "outside-codes",
+            "calibration.verdict == 'pass' and sweep.summary.peak_error.max() < 0"
+            " and set(sweep.summary.loc[sweep.summary.groupby('noise').rms_error.idxmax()]"
+            ".estimator) == {'outside:total_variation'}",
+        ),
+        ("own-estimator", "list(table.verdict) == ['pass', 'pass', 'fail', 'pass']"),
     ],
     ids=lambda text: text.split()[0],
 )
@@ -88,9 +102,10 @@ def test_a_tutorial_runs_and_shows_what_it_says(name, claim, tmp_path, monkeypat
     assert sorted(shown) == sorted(path.name for path in tmp_path.glob("*.png"))
 
 
-def test_the_page_of_options_is_that_of_the_registry():
-    written = subprocess.check_output([sys.executable, ROOT / "scripts/options-page"], text=True)
-    assert written == (ROOT / "docs/options.md").read_text()
+@pytest.mark.parametrize("page", ["options", "mocks"])
+def test_a_generated_page_is_that_of_its_registry(page):
+    written = subprocess.check_output([sys.executable, ROOT / f"scripts/{page}-page"], text=True)
+    assert written == (ROOT / f"docs/{page}.md").read_text()
 
 
 def test_links_and_names_in_the_manual_exist():

@@ -211,6 +211,7 @@ def test_no_public_class_or_result_is_forgotten():
 
 #: A suitable value for each positional parameter of the callables that take a space.
 SUITABLE = dict.fromkeys(["data", "counts", "shear", "field", "delta", "values", "kernel"], DATA)
+SUITABLE |= {"estimate": DATA, "truth": DATA}
 SUITABLE |= {"space": GRID, "grid": GRID, "spectrum": SPECTRUM, "bands": rf.Bands([0.1, 0.3])}
 SUITABLE |= {"channels": [rf.Channel(DATA, noise=1.0)], "spectra": {"T": SPECTRUM}}
 SUITABLE |= {"fields": {"T": 0}, "positions": POSITIONS, "count": 3, "beam": 1.0, "psf": 1.0}
@@ -232,6 +233,8 @@ def test_swapped_arguments_are_named(name):
     for keys in wrong:
         if "psf" in order and keys[1] == "space":  # Counts and a PSF may both be arrays.
             continue
+        if "truth" in order and keys[2] == "space":  # So are an estimate and its truth.
+            continue
         with pytest.raises(rf.InputError, match=rf"must be .* order .*\({', '.join(order)}\)"):
             PUBLIC[name](*instance, *(SUITABLE[key] for key in keys))
 
@@ -243,7 +246,13 @@ velocity_points separations observer depth nearest core avoidance ra dec centre 
 velocities observer_velocity expansion_rate h0 edges k knee pivot k_max apodisation corner"""
 #: Parameters with those names that have no unit of their own, and helpers that users do not call.
 NOT_SIZED = {
-    *("decompose_photons sigma", "PixelNoise sigma", "Simulations step", "BandPowers k"),
+    *(
+        "decompose_photons sigma",
+        "PixelNoise sigma",
+        "Simulations step",
+        "Step step",
+        "BandPowers k",
+    ),
     *("RadialPSF.normalised radius", "RadialPSF.in_round_pixels radii"),
 }
 #: These are converted in the body, which needs true arguments. They have tests of their own.

@@ -1,7 +1,9 @@
 """The target `sweep`, through Snakemake."""
 
+import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
@@ -46,6 +48,57 @@ def test_a_users_estimator_is_swept_and_a_new_value_runs_only_its_points(tmp_pat
     assert (tmp_path / "results/sweeps/own/figures/factor.png").exists()
     assert len(pd.read_csv(tmp_path / "results/sweeps/own/tables/summary.csv")) == 3
     assert not (tmp_path / "results/default").exists()
+
+
+PARTS = """
+import numpy as np
+import refield as rf
+
+def draw(*, rng, size: int):
+    truth = rng.standard_normal((size, size))
+    data = np.where(np.eye(size), np.nan, rng.normal(truth))
+    return rf.observations.SkyMap(data, rf.Grid(truth.shape), 1.0, 1.0, periodic=True), truth
+
+def weighted(seen):
+    return np.load("weight.npy") * seen.data
+
+def peak(estimate, truth, seen):
+    return np.nanmax(estimate)
+"""
+
+
+def test_python_and_the_workflow_give_the_same_numbers_and_follow_a_users_files(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("own_parts.py").write_text(PARTS)
+    block = {
+        "mock": {"name": "own_parts:draw", "size": [6, 8]},
+        "estimators": [{"name": "wiener", "samples": 2}, "own_parts:weighted"],
+        "metrics": "own_parts:peak",
+        "curves": "r_k",
+        "files": "weight.npy",
+        "keep": "fits",
+        "realisations": 2,
+    }
+    Path("my.yaml").write_text(yaml.safe_dump(PAPERS | {"sweep": block}))
+    folder = Path("results/sweeps/sweep")
+
+    np.save("weight.npy", 0.1)
+    snakemake(tmp_path, str(folder / "tables/results.csv"), "--configfile", "my.yaml")
+    np.save("weight.npy", 0.5)
+    printed = snakemake(tmp_path, "sweep", "--configfile", "my.yaml")
+    assert "Warning: The rows of 'field' cover different elements" in printed
+    with pytest.warns(rf.RefieldWarning, match="cover different elements"):
+        stored, here = rf.read_sweep(folder), rf.sweep(**block, folder="here")
+    for name in ("results", "summary", "curves"):
+        tables = (getattr(each, name).filter(regex="^(?!cpu|fit_file)") for each in (stored, here))
+        pd.testing.assert_frame_equal(*tables, check_dtype=False)
+    observation, _, fit = stored.point(len(stored.results) - 1)
+    np.testing.assert_allclose(fit["MAP"], 0.5 * observation.data)
+    assert set(pd.read_csv(folder / "figures/r_k.csv")["curve"]) == {"wiener", "weighted"}
+    assert "peak" in set(pd.read_csv(folder / "figures/size.csv")["y_label"])
 
 
 def test_a_mistake_stops_the_run_before_any_job(tmp_path):

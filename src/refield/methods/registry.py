@@ -48,7 +48,7 @@ METHODS: dict[str, list[Method]] = {
     "density": [
         Method("lognormal", ".galaxies:lognormal", cost=3),
         Method("wiener", ".galaxies:wiener"),
-        Method("gapmap", ".galaxies:gapmap", cost=20, **_NO_ERRORS),
+        Method("gapmap", ".galaxies:gapmap", cost=5, **_NO_ERRORS),
         Method("lognormal-gaussian", ".galaxies:lognormal_gaussian", cost=5, **_NO_ERRORS),
         Method("joint", ".galaxies:joint", cost=15),
         Method("real-space", ".galaxies:real_space", cost=3, tolerance=1e-3),

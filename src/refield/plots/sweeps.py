@@ -14,7 +14,15 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
 from refield.plots.maps import ColourScale, draw_map, share_colour_bar
-from refield.plots.style import COLOURS, LINES, legend_above, panels_for, short_log_ticks
+from refield.plots.style import (
+    COLOURS,
+    COLUMN,
+    LINES,
+    PAGE,
+    legend_above,
+    panels_for,
+    short_log_ticks,
+)
 from refield.plots.sweep_rows import Shown, as_list, is_numeric, levels, matching
 from refield.support.errors import InputError, suggest
 
@@ -31,6 +39,8 @@ _USUAL_COLOURS = {"wiener": 0, "band-powers": 0, "d3po": 0, "lognormal": 1, "umv
 _USUAL_COLOURS |= {"ks": 2, "kaiser-squires": 2, "inverse-weighting": 7, "cobe": 7}
 _SPARE_COLOURS = (3, 4, 5, 6, 2, 1, 0, 7)
 _MOST_NUMBERED_CELLS = 42
+# In inches: the heights of a lone panel, of one among several and at the least; and of a page.
+_ONE_PANEL, _PANEL, _LEAST_PANEL, _PAGE_HEIGHT = 2.7, 2.1, 1.4, 8.5
 
 
 def plot_sweep(
@@ -275,7 +285,7 @@ def plot_heat_map(
 
     facets, across = _facets(table, column, row), len(levels(table, column)) if column else 1
     across = across if row else min(across, _PANELS_ACROSS)
-    whole, places = panels_for(len(facets), across, ax=ax, figure=figure, aspect=0.85)
+    whole, places = _places(len(facets), across, ax, figure)
     xs, ys = levels(table, x), levels(table, y)
     for number, (axes, (setting, rows)) in enumerate(zip(places, facets, strict=True)):
         # A row that lacks a parameter has the same value all along it.
@@ -342,7 +352,7 @@ class _Grid:
             order = list(itertools.product(measures, facets))
         if not column or (len(measures) == 1 and not self._row):
             across = min(across, _PANELS_ACROSS)
-        whole, places = panels_for(len(order), across, ax=ax, figure=figure, aspect=0.85)
+        whole, places = _places(len(order), across, ax, figure)
         several, panels = len({each.quantity for each in measures}) > 1, list[_Panel]()
         for number, (axes, (measure, (setting, _))) in enumerate(zip(places, order, strict=True)):
             title = [measure.quantity.replace("_", " ") if several else "", shown.setting(setting)]
@@ -371,8 +381,8 @@ class _Grid:
             name = ", ".join(
                 filter(None, [self._shown.setting({self._hue: first[self._hue]}), words])
             )
-            colour = self._colours.get(first[self._hue], "k")
-            yield line, name or first["estimator"], {"color": colour} | self._pattern(words)
+            style = self._of_hue(first[self._hue]) | (self._pattern(words) if self._styled else {})
+            yield line, name or first["estimator"], style
 
     def finish(
         self, panels: list[_Panel], legend: bool | str, *, own: bool, markers: bool, failures: bool
@@ -389,7 +399,7 @@ class _Grid:
                 axes.set_xlabel("")
         plain: dict[str, Any] = {} if markers else {"marker": "none"}
         entries = {
-            self._shown.setting({self._hue: value}): Line2D([], [], color=self._colours[value])
+            self._shown.setting({self._hue: value}): Line2D([], [], **self._of_hue(value) | plain)
             for value in levels(self._table, self._hue)
         }
         for words in filter(None, self._styles if len(self._styles) > 1 else ()):
@@ -406,12 +416,27 @@ class _Grid:
         else:
             first.legend(entries.values(), entries)
 
+    def _of_hue(self, value: Any) -> dict[str, Any]:
+        """Unless markers tell other parameters apart, they follow the colours, for grey print."""
+        number = list(self._colours).index(value) if value in self._colours else 0
+        marker = "none" if self._styled else _MARKERS[number % len(_MARKERS)]
+        return {"color": self._colours.get(value, "k"), "linestyle": "-", "marker": marker}
+
     def _style_of(self, row: Mapping[str, Any]) -> str:
         return self._shown.setting({name: row[name] for name in self._styled})
 
     def _pattern(self, words: str) -> dict[str, Any]:
         number = self._styles.index(words)
         return {"linestyle": LINES[number % len(LINES)], "marker": _MARKERS[number % len(_MARKERS)]}
+
+
+def _places(
+    count: int, across: int, ax: Any, figure: Figure | SubFigure | None
+) -> tuple[Figure, list[Axes]]:
+    """Panels of a size that can be read, on a figure that fits a page if that allows it."""
+    rows, width = -(-count // across), COLUMN if across == 1 else PAGE / across
+    height = max(min(_ONE_PANEL if count == 1 else _PANEL, _PAGE_HEIGHT / rows), _LEAST_PANEL)
+    return panels_for(count, across, ax=ax, figure=figure, aspect=height / width)
 
 
 def _colours(summary: pd.DataFrame, name: str) -> dict[Any, Any]:
@@ -472,12 +497,17 @@ def _parameter_axis(axes: Axes, values: list[Any], texts: list[str], *, numeric:
     if not numeric:
         axes.set_xticks(range(len(values)), texts, rotation=30, ha="right")
         axes.set_xlim(-0.5, len(values) - 0.5)
-    elif values and 0 < _WIDE_PARAMETER * values[0] < values[-1]:
+    elif values and 0 < _WIDE_PARAMETER * values[0] < values[-1] and not _in_even_steps(values):
         axes.set_xscale("log")
         _log_ticks(axes.xaxis, values[0], values[-1])
         if len(values) <= 5:
             axes.set_xticks(values, texts)
             axes.xaxis.minorticks_off()
+
+
+def _in_even_steps(values: list[float]) -> bool:
+    steps = np.diff(values)
+    return len(steps) > 1 and bool(np.allclose(steps, steps[0]))
 
 
 def _log_ticks(axis: Any, low: float, high: float) -> None:

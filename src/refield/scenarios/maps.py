@@ -309,6 +309,14 @@ class Gaussian(MapScenario):
         ),
     ] = "side"
 
+    @property
+    def size(self) -> int:
+        # Making a grid would take most of the time of planning a large sweep.
+        return super().size if self.nside else math.prod(self._sides())
+
+    def check_scorable(self) -> None:
+        self._pixel()
+
     def overruled(self) -> dict[str, str]:
         in_mpc = any("pc" in str(each).lower() for each in (self.pixel, self.beam))
         return (
@@ -384,7 +392,7 @@ class Gaussian(MapScenario):
         )
 
     def _table(self) -> SpectrumTable | None:
-        return self.users_table(dimensions=len(self._sides()))
+        return self.users_table(dimensions=len(self._sides()), h=self.little_h)
 
     def _sides(self) -> tuple[int, ...]:
         return parse_shape(self.shape) if self.shape else (self.grid,) * self.dimensions

@@ -198,8 +198,8 @@ class Scenario(Parameters):
     @property
     def source(self) -> str:
         """A digest of the user's files that it reads, if any."""
-        names = [value for key, value in self if key.endswith("_file") or key in _MAY_BE_FILES]
-        return digest_of_files(names)
+        keys = (x for x in self.model_fields_set if x.endswith("_file") or x in _MAY_BE_FILES)
+        return digest_of_files(getattr(self, key) for key in sorted(keys))
 
 
 class Tabulated(Scenario):
@@ -214,10 +214,12 @@ class Tabulated(Scenario):
     #: A `SpectrumTable` that has been read, in place of that file.
     table: Any = Field(default=None, repr=False)
 
-    def users_table(self, spin: int = 0, dimensions: int = 3) -> SpectrumTable | None:
+    def users_table(
+        self, spin: int = 0, dimensions: int = 3, h: float | None = None
+    ) -> SpectrumTable | None:
         """The table, if there is one."""
         if file := self.spectrum_file:
-            return _read(str(file), file_digest(file), spin, dimensions)
+            return _read(str(file), file_digest(file), spin, dimensions, h)
         return self.table
 
     @property
@@ -336,5 +338,5 @@ def on_disk(files: Mapping[str, File]) -> Iterator[Path]:
 
 
 @lru_cache(maxsize=32)
-def _read(path: str, digest: str, spin: int, dimensions: int) -> SpectrumTable:
-    return read_spectrum(path, spin=spin, dimensions=dimensions)
+def _read(path: str, digest: str, spin: int, dimensions: int, h: float | None) -> SpectrumTable:
+    return read_spectrum(path, spin=spin, dimensions=dimensions, h=h)

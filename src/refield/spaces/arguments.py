@@ -112,7 +112,7 @@ def _is_spins(value: Any) -> bool:
     return isinstance(value, Mapping) and all(isinstance(x, Number) for x in value.values())
 
 
-_ARRAYS = "data counts shear field delta values positions kernel separations"
+_ARRAYS = "data estimate truth counts shear field delta values positions kernel separations"
 #: By the name of a positional parameter: what it must be, in words and as a test.
 _ROLES: dict[str, tuple[str, Callable[[Any], bool]]] = {
     "space": ("a Grid, a Sphere or a PlateCarree", _is_space),

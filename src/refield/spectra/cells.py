@@ -1,7 +1,7 @@
 """The spectrum of a field that is given as its average over each cell."""
 
 import itertools
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import cast
 
 import numpy as np
@@ -10,6 +10,7 @@ from refield.spaces.correlation import Correlator, Octant, correlator
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spectra.evaluate import Spectrum, mode_power
+from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 
@@ -43,32 +44,47 @@ def folded_power(
     # Of a space, `mode_power` needs only what concerns its modes, and an octant has that.
     power = mode_power(cast(Space, folding), spectrum)
     if pixel_window:
-        power *= _window_squared(space, folding.axes)
+        power *= _window_squared(space.pixel, folding.axes)
         power += _aliases(space, folding.axes, spectrum)
     return power
 
 
-def _window_squared(grid: Grid, axes: list[Array]) -> Array:
-    sincs = [np.sinc(k * step / (2 * np.pi)) ** 2 for k, step in zip(axes, grid.pixel, strict=True)]
+def _window_squared(pixel: tuple[float, ...], axes: list[Array]) -> Array:
+    sincs = [np.sinc(k * step / (2 * np.pi)) ** 2 for k, step in zip(axes, pixel, strict=True)]
     return reduce(np.multiply.outer, sincs)
 
 
 def _aliases(grid: Grid, axes: list[Array], spectrum: ArrayFunction) -> Array:
     nodes = [k if k.size <= _NODES else np.linspace(0, k[-1], _NODES) for k in axes]
-    total = np.zeros([k.size for k in nodes])
-    # In a cube of cubic cells, the orders with their axes swapped give the same term transposed.
-    alike = all(np.array_equal(k, nodes[0]) for k in nodes) and len(set(grid.pixel)) == 1
-    swaps = list(itertools.permutations(range(grid.ndim))) if alike else [tuple(range(grid.ndim))]
-    for order in itertools.product(range(-_ALIAS_ORDER, _ALIAS_ORDER + 1), repeat=grid.ndim):
-        swapped = {tuple(order[axis] for axis in swap): swap for swap in swaps}
-        if any(order) and order == min(swapped):
-            shifted = [
-                k + 2 * np.pi * n / d for k, n, d in zip(nodes, order, grid.pixel, strict=True)
-            ]
-            length = np.sqrt(reduce(np.add.outer, [k**2 for k in shifted]))
-            term = spectrum(length) * _window_squared(grid, shifted)
-            total += sum(term.transpose(swap) for swap in swapped.values())
+    if type(spectrum) is TabulatedSpectrum:
+        table = spectrum.k.tobytes(), spectrum.power.tobytes()
+        total = _aliases_of_table(grid.pixel, tuple(map(tuple, nodes)), *table)
+    else:
+        total = _aliases_at(grid.pixel, nodes, spectrum)
     for coarse, fine in zip(nodes, axes, strict=True):
         hats = np.array([np.interp(fine, coarse, row) for row in np.eye(coarse.size)])
         total = np.tensordot(total, hats, (0, 0))  # Each axis in turn goes last.
+    return total
+
+
+@lru_cache(maxsize=8)  # On a small grid the sum takes longer than a fit, and many fits share it.
+def _aliases_of_table(
+    pixel: tuple[float, ...], nodes: tuple[tuple[float, ...], ...], k: bytes, power: bytes
+) -> Array:
+    table = TabulatedSpectrum(np.frombuffer(k), np.frombuffer(power))
+    return _aliases_at(pixel, [np.array(each) for each in nodes], table)
+
+
+def _aliases_at(pixel: tuple[float, ...], nodes: list[Array], spectrum: ArrayFunction) -> Array:
+    total, axes = np.zeros([k.size for k in nodes]), range(len(pixel))
+    # In a cube of cubic cells, the orders with their axes swapped give the same term transposed.
+    alike = all(np.array_equal(k, nodes[0]) for k in nodes) and len(set(pixel)) == 1
+    swaps = list(itertools.permutations(axes)) if alike else [tuple(axes)]
+    for order in itertools.product(range(-_ALIAS_ORDER, _ALIAS_ORDER + 1), repeat=len(pixel)):
+        swapped = {tuple(order[axis] for axis in swap): swap for swap in swaps}
+        if any(order) and order == min(swapped):
+            shifted = [k + 2 * np.pi * n / d for k, n, d in zip(nodes, order, pixel, strict=True)]
+            length = np.sqrt(reduce(np.add.outer, [k**2 for k in shifted]))
+            term = spectrum(length) * _window_squared(pixel, shifted)
+            total += sum(term.transpose(swap) for swap in swapped.values())
     return total

@@ -24,7 +24,7 @@ def metrics(*, batches: list[Record], against: str, plot: PlotSettings) -> Figur
     sweep = Sweep.of(Tables.of(batches))
     table = sweep.summary
     names = [name for name in _metrics(sweep, plot) if table[name].notna().any()]
-    quantities = list(table["quantity"].dropna().unique())
+    quantities = plot.quantities or list(table["quantity"].dropna().unique())
     layout = _layout(sweep, plot, against, ["column"])
     return plot_sweep(sweep, against, names or "cpu_seconds", quantity=quantities, **layout)
 
@@ -35,7 +35,10 @@ def curve(*, batches: list[Record], name: str, plot: PlotSettings) -> Figure:
     own = [x for x in sweep.curves["curve"].unique() if x == name or x.startswith(f"{name}_")]
     if not own:
         return _blank(f"No point has the curve {name}.")
-    return plot_curves(sweep, own, **_layout(sweep, plot, None, ["column", "row"]))
+    known = set(sweep.curves.loc[sweep.curves["curve"].isin(own), "quantity"])
+    quantities = [each for each in plot.quantities if each in known][:1]
+    layout = _layout(sweep, plot, None, ["column", "row"])
+    return plot_curves(sweep, own, quantity=quantities, **layout)
 
 
 def heat_map(*, batches: list[Record], x: str, y: str, plot: PlotSettings) -> Figure:
@@ -43,7 +46,7 @@ def heat_map(*, batches: list[Record], x: str, y: str, plot: PlotSettings) -> Fi
     sweep = Sweep.of(Tables.of(batches))
     table = sweep.summary
     names = [name for name in (*_metrics(sweep, plot), "cpu_seconds") if table[name].notna().any()]
-    first = table.loc[table[names[0]].notna(), "quantity"].dropna()
+    first = plot.quantities or table.loc[table[names[0]].notna(), "quantity"].dropna()
     shown = Shown(sweep)
     where = {name: levels(table, name)[0] for name in shown.others(table, [x, y])[2:]}
     figure = plot_heat_map(sweep, x, y, names[0], quantity=next(iter(first), None), where=where)

@@ -45,8 +45,8 @@ class MockChoice:
     @cached_property
     def key(self) -> str:
         """A digest of all that its realisations depend on, but for the files of their truths."""
-        overruled = self.recipe.overruled
-        values = {key: x for key, x in self.recipe.parameters if key not in overruled}
+        given = self.recipe.parameters
+        values = _changed(given, given.model_fields_set - self.recipe.overruled.keys())
         name = self.given if isinstance(self.given, str) else id(self.given)
         return digest_of(name, values, self.source)
 
@@ -312,9 +312,7 @@ class _Planner:
                 columns |= self._option_columns(key, getattr(model, own))
                 units |= {key: unit} if (unit := model.shown(own).unit) else {}
         name = self._label("estimator", given)
-        defaults = method.options.model_fields
-        changed = {key: x for key, x in values.items() if _differ(x, defaults[key].default)}
-        return Estimator(name, by_kind, digest_of(name, changed), columns, units)
+        return Estimator(name, by_kind, digest_of(name, _changed(model, values)), columns, units)
 
     def _option_columns(self, key: str, value: Any) -> dict[str, Any]:
         if key != "solver" or not isinstance(value, dict):
@@ -377,6 +375,12 @@ def _is_plain(value: Any) -> bool:
 def _differ(value: Any, other: Any) -> bool:
     """Arrays and tables have no plain equality."""
     return value != other if _is_plain(value) and _is_plain(other) else value is not other
+
+
+def _changed(model: Options, keys: Iterable[str]) -> dict[str, Any]:
+    """The values of those among these options that are not their defaults."""
+    fields = type(model).model_fields
+    return {key: x for key in keys if _differ(x := getattr(model, key), fields[key].default)}
 
 
 def _units(model: Options) -> dict[str, str]:

@@ -174,6 +174,8 @@ class PlotSettings(Settings):
     against: Names = Field(default=[])
     #: By default the relative error, the rms pull, the time, and the user's own.
     metrics: Annotated[Names, Field(min_length=1)] | None = None
+    #: By default all for the metrics, and the first for curves and the heat map.
+    quantities: Names = Field(default=[])
     hue: str | None = None
     column: str | None = None
     row: str | None = None

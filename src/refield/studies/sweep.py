@@ -1,4 +1,7 @@
-"""A finished sweep: its tables, any of its points again, and its folder."""
+"""A finished sweep: its tables, any of its points again, and its folder.
+
+What needs Matplotlib is imported where it is used, since running a sweep does not.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -16,9 +19,7 @@ from refield.io.results import read_result
 from refield.io.sources import FileName
 from refield.io.typeset_tables import write_csv
 from refield.methods.fit import Fit
-from refield.plots.sweep_rows import Shown, as_list, matching
 from refield.studies.batches import planned_again
-from refield.studies.latex import summary_table
 from refield.studies.measure import fit_of, simulate
 from refield.studies.points import Point
 from refield.studies.scores import score
@@ -187,6 +188,9 @@ class Sweep(PublicObject):
         str
             The table.
         """
+        from refield.plots.sweep_rows import Shown, as_list
+        from refield.studies.latex import summary_table
+
         usual = ("relative_error", "correlation", "pull_rms", *self.own_metrics)
         names = as_list(metrics) or [x for x in usual if self.summary[x].notna().any()]
         return summary_table(Shown(self, labels), names, column, quantity, where)
@@ -227,6 +231,8 @@ class Sweep(PublicObject):
 
     def _stored(self, row: Any) -> pd.DataFrame:
         """The rows of the results for one realisation of one point."""
+        from refield.plots.sweep_rows import Shown, matching
+
         table = self.results
         if isinstance(row, pd.DataFrame) and len(row) == 1:
             row = row.iloc[0]
@@ -249,6 +255,8 @@ class Sweep(PublicObject):
         return table
 
     def _point_of(self, row: pd.Series) -> Point:
+        from refield.plots.sweep_rows import matching
+
         table = pd.DataFrame([each.columns for each in self._points], columns=self.parameters)
         for key in self.parameters:
             found = matching(table[key], row[key])
@@ -287,7 +295,7 @@ def read_sweep(folder: FileName) -> Sweep:
     if "realisation" not in results or not {*RESULT_COLUMNS[:3]} <= {*results.columns}:
         raise InputError(f"{path / 'tables/results.csv'}: these are not the results of a sweep.")
     parameters = list(results.columns[: results.columns.get_loc("realisation")])
-    results["note"] = results["note"].fillna("").astype(str)
+    results["note"] = results["note"].astype(object).fillna("").astype(str)
     results = results.astype(dict.fromkeys(("elements", "iterations", "applications"), "Int64"))
     curves = pd.DataFrame(columns=[*parameters, *CURVE_COLUMNS])
     units: dict[str, Any] = {"parameters": {}, "quantities": {}, "curves": {}}
@@ -316,9 +324,7 @@ def _read_table(path: Path) -> pd.DataFrame:
         )
     try:
         # Only a blank is missing: a parameter may have the value "none" or "NA".
-        return pd.read_csv(
-            path, float_precision="round_trip", keep_default_na=False, na_values=[""]
-        )
+        return pd.read_csv(path, keep_default_na=False, na_values=[""])
     except ValueError as error:
         raise InputError(f"{path}: it cannot be read as CSV. {error}") from None
 

@@ -140,10 +140,12 @@ class Tables:
         examples = {self._rows[group[0]]["quantity"]: group for group in reversed(self._unequal)}
         for quantity, group in examples.items():
             rows = {self._rows[number]["covered"]: self._rows[number] for number in group}
-            counts = " and ".join(
-                f"{row['elements']} for {row['parameters']['estimator']}"
-                for row in list(rows.values())[:2]
-            )
+            pair = list(rows.values())[:2]
+            one, other = (row["parameters"] for row in pair)
+            keys = [
+                key for key in one if key != "estimator" and key in other and one[key] != other[key]
+            ]
+            counts = " and ".join(f"{row['elements']} for {_named(row, keys)}" for row in pair)
             yield (
                 f"The rows of '{quantity}' cover different elements ({counts}), so their metrics "
                 "do not compare. If an estimator leaves out masked pixels, set region: observed."
@@ -194,7 +196,7 @@ def pooled(parts: list[dict[str, Any]], statistic: Statistic) -> tuple[Array, Ar
     others = np.array([statistic(total - each) for each in sums])
     others = np.ma.masked_invalid(np.where(present, others, np.nan))
     count = others.count(axis=0)
-    errors = np.ma.filled(np.sqrt((count - 1) * others.var(axis=0)), np.nan)
+    errors = np.ma.filled(np.ma.sqrt((count - 1) * others.var(axis=0)), np.nan)
     return x, statistic(total), np.where(count > 1, errors, np.nan)
 
 
@@ -213,6 +215,11 @@ def _aligned(parts: list[dict[str, Any]]) -> tuple[Array, Array]:
     for own, at, part in zip(sums, places, parts, strict=True):
         np.add.at(own.T, np.searchsorted(x, at), np.nan_to_num(part["sums"]).T)
     return x, sums
+
+
+def _named(row: Row, keys: list[str]) -> str:
+    values = row["parameters"]
+    return " with ".join([values["estimator"], *(f"{key} {values[key]}" for key in keys)])
 
 
 def _keys(rows: list[Row], part: str) -> list[str]:
@@ -234,4 +241,4 @@ def _moments(table: pd.DataFrame, by: list[str], names: Any) -> pd.DataFrame:
         centres["cpu_seconds"] = seconds.median()
         count = seconds.size()
         errors["cpu_seconds"] = (_MEDIAN_ERROR * spread / np.sqrt(count)).where(count > 1)
-    return centres.join(errors, rsuffix="_se")
+    return centres.join(errors.add_suffix("_se"))

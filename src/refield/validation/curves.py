@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from refield.spaces.arguments import checked, on_space, wavenumber
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.objects import PublicObject
 from refield.validation.masked_spectra import paired_spectra, usual_bands
 
 #: The number of bins of a curve, unless another is asked for.
@@ -31,7 +33,7 @@ def _plain(values: Any) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class Curve(PublicObject):
     """Values against a coordinate. A metric of your own may return one to a sweep.
 
     Parameters
@@ -116,7 +118,7 @@ class Comparison:
 
     estimate: Array = field(repr=False)
     truth: Array = field(repr=False)
-    #: A space, or an observation.
+    #: A space; or an observation, which also tells its observer and whether it is periodic.
     where: Any = None
     _: KW_ONLY
     error: Array | float | None = field(default=None, repr=False)
@@ -219,10 +221,7 @@ class Comparison:
     def _space(self) -> Space:
         space = getattr(self.where, "space", self.where)
         if not isinstance(space, Space):
-            raise InputError(
-                "This curve needs maps on a grid or the sphere, with their space as the third "
-                f"argument; not a {type(self.where).__name__}."
-            )
+            raise InputError("It needs maps on a grid or on the sphere.")
         space = space.base.with_spin(space.spin)
         return space.as_grid() if isinstance(space, PlateCarree) else space
 
@@ -260,14 +259,15 @@ class Comparison:
         return Sums((edges[1:] + edges[:-1]) / 2, sums, "radius")
 
 
+@checked()
 def r_k(
     estimate: Array,
     truth: Array,
-    space: Any,
+    space: Space,
     *,
     mask: Array | None = None,
     bins: int | Bands = BINS,
-    periodic: bool | None = None,
+    periodic: bool = True,
 ) -> Curve:
     """The correlation of an estimate with the truth, against k or l.
 
@@ -278,15 +278,15 @@ def r_k(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid, Sphere or observation
-        The pixels. An observation also tells whether they are periodic, and the observer.
+    space : Grid or Sphere
+        Their pixels, such as ``observation.space``.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or Bands
         The number of bands, of equal width in log k up to the Nyquist frequency or
         l = 2 nside; or the bands themselves.
     periodic : bool
-        Whether opposite edges meet; by default they do, unless an observation says not.
+        Whether opposite edges meet.
 
     Returns
     -------
@@ -304,14 +304,15 @@ def r_k(
     return Comparison(estimate, truth, space, mask=mask, bins=bins, periodic=periodic).curve("r_k")
 
 
+@checked()
 def transfer_k(
     estimate: Array,
     truth: Array,
-    space: Any,
+    space: Space,
     *,
     mask: Array | None = None,
     bins: int | Bands = BINS,
-    periodic: bool | None = None,
+    periodic: bool = True,
 ) -> Curve:
     """The transfer function: the cross power with the truth over the true power.
 
@@ -321,15 +322,15 @@ def transfer_k(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid, Sphere or observation
-        The pixels. An observation also tells whether they are periodic, and the observer.
+    space : Grid or Sphere
+        Their pixels, such as ``observation.space``.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or Bands
         The number of bands, of equal width in log k up to the Nyquist frequency or
         l = 2 nside; or the bands themselves.
     periodic : bool
-        Whether opposite edges meet; by default they do, unless an observation says not.
+        Whether opposite edges meet.
 
     Returns
     -------
@@ -349,14 +350,15 @@ def transfer_k(
     )
 
 
+@checked()
 def power_ratio_k(
     estimate: Array,
     truth: Array,
-    space: Any,
+    space: Space,
     *,
     mask: Array | None = None,
     bins: int | Bands = BINS,
-    periodic: bool | None = None,
+    periodic: bool = True,
 ) -> Curve:
     """The power of an estimate over that of the truth, against k or l.
 
@@ -366,15 +368,15 @@ def power_ratio_k(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid, Sphere or observation
-        The pixels. An observation also tells whether they are periodic, and the observer.
+    space : Grid or Sphere
+        Their pixels, such as ``observation.space``.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or Bands
         The number of bands, of equal width in log k up to the Nyquist frequency or
         l = 2 nside; or the bands themselves.
     periodic : bool
-        Whether opposite edges meet; by default they do, unless an observation says not.
+        Whether opposite edges meet.
 
     Returns
     -------
@@ -394,29 +396,30 @@ def power_ratio_k(
     )
 
 
+@checked(centre=on_space, bins=on_space)
 def r_radius(
     estimate: Array,
     truth: Array,
-    space: Any,
+    space: Space,
     *,
     mask: Array | None = None,
     bins: int | Sequence[float] = BINS,
     centre: Sequence[float] | None = None,
 ) -> Curve:
-    """Pearson's correlation of an estimate with the truth, in shells round the observer.
+    """Pearson's correlation of an estimate with the truth, in shells round a centre.
 
     Parameters
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid, Sphere or observation
-        The pixels. An observation also tells whether they are periodic, and the observer.
+    space : Grid or Sphere
+        Their pixels, such as ``observation.space``.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or sequence of float
         The number of equally wide shells, or their edges.
     centre : sequence of float
-        x, y, z from the box's corner; by default the observer, or else the box's centre.
+        x, y, z from the box's corner; by default the box's centre.
 
     Returns
     -------
@@ -435,29 +438,30 @@ def r_radius(
     return compared.curve("r_radius")
 
 
+@checked(centre=on_space, bins=on_space)
 def error_radius(
     estimate: Array,
     truth: Array,
-    space: Any,
+    space: Space,
     *,
     mask: Array | None = None,
     bins: int | Sequence[float] = BINS,
     centre: Sequence[float] | None = None,
 ) -> Curve:
-    """The rms of estimate - truth, in shells round the observer.
+    """The rms of estimate - truth, in shells round a centre.
 
     Parameters
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid, Sphere or observation
-        The pixels. An observation also tells whether they are periodic, and the observer.
+    space : Grid or Sphere
+        Their pixels, such as ``observation.space``.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or sequence of float
         The number of equally wide shells, or their edges.
     centre : sequence of float
-        x, y, z from the box's corner; by default the observer, or else the box's centre.
+        x, y, z from the box's corner; by default the box's centre.
 
     Returns
     -------
@@ -476,24 +480,25 @@ def error_radius(
     return compared.curve("error_radius")
 
 
+@checked(centre=on_space, bins=on_space)
 def pull_radius(
     estimate: Array,
     truth: Array,
-    space: Any,
+    space: Space,
     *,
     error: Array | float,
     mask: Array | None = None,
     bins: int | Sequence[float] = BINS,
     centre: Sequence[float] | None = None,
 ) -> Curve:
-    """The rms of (estimate - truth) / error, in shells round the observer.
+    """The rms of (estimate - truth) / error, in shells round a centre.
 
     Parameters
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid, Sphere or observation
-        The pixels. An observation also tells whether they are periodic, and the observer.
+    space : Grid or Sphere
+        Their pixels, such as ``observation.space``.
     error : float or array
         The stated standard deviation of each pixel.
     mask : array
@@ -501,7 +506,7 @@ def pull_radius(
     bins : int or sequence of float
         The number of equally wide shells, or their edges.
     centre : sequence of float
-        x, y, z from the box's corner; by default the observer, or else the box's centre.
+        x, y, z from the box's corner; by default the box's centre.
 
     Returns
     -------
@@ -558,6 +563,7 @@ def error_density(
     return Comparison(estimate, truth, mask=mask, bins=bins, density=density).curve("error_density")
 
 
+@checked(k=wavenumber)
 def band_error(estimate: Array, truth: Array, k: Array) -> Curve:
     """The rms error of band powers, against k or l.
 
