@@ -142,6 +142,25 @@ def test_the_error_of_bands_is_that_of_their_modes():
     np.testing.assert_allclose(done.curves["value_se"] / done.curves["value"], 80**-0.5, rtol=0.4)
 
 
+def test_an_observation_stands_for_its_pixels():
+    mock = {"name": "gaussian", "grid": 12, "periodic": False}
+    done = rf.sweep(mock=mock, estimators="wiener", curves=rf.validation.r_k, realisations=1)
+    observation, truth, fit = done.point(0)
+    curve = rf.validation.r_k(fit["MEAN"], truth["field"], observation)
+    np.testing.assert_allclose([curve.x, curve.y], done.curves[["x", "value"]].T)
+
+
+def test_e_and_b_and_several_fields_have_their_own_band_errors():
+    mocks = [
+        {"name": "cmb", "polarised": True, "grid": 8, "noise": 1},
+        {"name": "stokes", "nside": 2},
+    ]
+    bands = {"name": "exact", "bands": 2}
+    curves = rf.sweep(mock=mocks, estimators=bands, curves="band_error", realisations=1).curves
+    assert set(curves.query("mock == 'cmb'")["curve"]) == {"band_error", "band_error_BB"}
+    assert curves.query("mock == 'stokes'")["quantity"].nunique() == 6
+
+
 def test_a_curve_that_cannot_be_had_is_named():
     sweep = {"mock": {"name": "gaussian", "nside": 2}, "estimators": "wiener", "realisations": 1}
     with pytest.warns(rf.RefieldWarning, match="r_radius could not be measured.*no radius"):

@@ -138,7 +138,9 @@ def test_parameters_take_any_fitting_unit():
     plain = draw("redshifts", **BOX, density=0.002, dispersion=200, depth=80)[0]
     given = {"box": 0.12 * u.Gpc / littleh, "density": 0.002 * (littleh / u.Mpc) ** 3}
     given |= {"dispersion": 2e5 * u.m / u.s, "depth": "80000kpc/h"}
-    np.testing.assert_allclose(draw("redshifts", grid=6, **given)[0].positions, plain.positions)
+    np.testing.assert_allclose(
+        draw("redshifts", grid=6, bias=1.2, **given)[0].positions, plain.positions
+    )
     assert draw("cmb", grid=8, beam=0.25 * u.deg)[0].beam == pytest.approx(np.radians(0.25))
     with pytest.raises(rf.InputError, match="'deg' cannot be converted to Mpc/h"):
         draw("galaxies", box=3 * u.deg)
@@ -147,9 +149,10 @@ def test_parameters_take_any_fitting_unit():
 def numbers_of(observation, truth):
     """All that a parameter can change: the data, the truth, and what estimators are told."""
     told = [getattr(observation, key, None) for key in ("mean_count", "pixel_window", "dispersion")]
-    lmax = getattr(getattr(observation, "space", None), "lmax", None)
+    told.append(repr(getattr(observation, "bias", None)))
+    pixels = repr(getattr(observation, "space", None))
     arrays = [np.nan_to_num(x) for x in (observation.data, *truth.values())]
-    return [(each.shape, float(np.sum(each**2.0))) for each in arrays], told, lmax
+    return [(each.shape, float(np.sum(each**2.0))) for each in arrays], told, pixels
 
 
 def another_value(model, key, now):

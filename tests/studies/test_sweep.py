@@ -175,7 +175,7 @@ def test_a_region_scores_every_estimator_on_the_same_cells(mock):
 def test_a_region_that_cannot_apply_is_named():
     with pytest.raises(rf.InputError, match="'velocities' has no mask"):
         rf.sweep(mock="velocities", estimators="wiener", region="observed")
-    with pytest.warns(rf.RefieldWarning, match="'band_amplitude' is no map"):
+    with pytest.warns(rf.RefieldWarning, match="only to maps, and so not to band_amplitude"):
         rf.sweep(
             mock=MAP, estimators={"name": "exact", "bands": 2}, region="masked", realisations=1
         )
@@ -284,7 +284,7 @@ def test_a_sweep_of_the_first_releases_opens():
 
 
 def test_the_calibration_judges_a_users_parts():
-    def worst(estimate, truth, observation):
+    def worst(estimate, truth):
         return np.abs(estimate - truth).max()
 
     done = rf.calibrate(

@@ -443,7 +443,9 @@ def _colours(summary: pd.DataFrame, name: str) -> dict[Any, Any]:
     """The colour of each value. It follows from the whole sweep, whatever part of it is drawn."""
     values = levels(summary, name)
     if is_numeric(summary[name]):
-        ramp = mpl.colormaps["viridis"](np.linspace(0, 0.85, len(values)))
+        ramp = mpl.colormaps["viridis"](
+            np.linspace(0, 0.85 if len(values) > 2 else 0.6, len(values))
+        )
         return dict(zip(values, map(tuple, ramp), strict=True))
     colours: dict[Any, Any] = {}
     for value in values if name == "estimator" else ():

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
@@ -138,7 +139,8 @@ def _comparisons(
     quantity = estimate.quantity or next(iter(truths))
     at = estimate.at[0] if isinstance(estimate.at, tuple) else None
     if isinstance(at, Bands):
-        k = getattr(fit.result, "k", (at.low + at.high) / 2)
+        # Several spectra repeat the same k, in a row for each.
+        k = np.atleast_2d(getattr(fit.result, "k", (at.low + at.high) / 2))[0]
         rows = zip(("", "_BB"), np.atleast_2d(value), np.atleast_2d(truth), strict=False)
         for ending, found, true in rows:
             yield ending, Comparison(found, true, seen, k=k)
@@ -168,6 +170,10 @@ def _call(
     wanted = {key: x for key, x in known.items() if key in named_parameters(function)}
     if wanted.get("error") is not None:
         wanted["error"] = own(wanted["error"])
+    try:
+        inspect.signature(function).bind(value, truth, seen, **wanted)
+    except TypeError:  # It has no use for the observation.
+        return function(own(value), own(truth), **wanted)
     return function(own(value), own(truth), copy.deepcopy(seen), **wanted)
 
 

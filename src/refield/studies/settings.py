@@ -54,6 +54,8 @@ def _blocks(value: Any) -> Any:
 
 
 def _measure(name: Any) -> Any:
+    if str(getattr(name, "__module__", "")).startswith("refield.validation"):
+        name = name.__name__  # One of ours is known by its name, and pooled as such.
     if isinstance(name, str) and not is_own(name) and name not in (known := (*METRICS, *CURVES)):
         hint = suggest(name, known)
         raise ValueError(f"unknown metric or curve. {hint} Name your own as module:function.")
@@ -125,6 +127,14 @@ class Study(Settings):
     #: What the user's code opens.
     files: Annotated[list[Path], BeforeValidator(listed)] = Field(default=[])
     keep: Literal["scores", "fits"] = "scores"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_of_a_mock(cls, values: Any) -> Any:
+        for key in ("field_files", "selection"):
+            if isinstance(values, dict) and key in values:
+                raise ValueError(f"'{key}' belongs in the block of the mock. Move it there.")
+        return values
 
     @model_validator(mode="after")
     def _distinct_columns(self) -> Self:

@@ -4,6 +4,7 @@ What needs Matplotlib is imported where it is used, since running a sweep does n
 """
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -34,6 +35,7 @@ from refield.support.version import __version__
 #: The version of ``sweep.yaml``, and of the tables beside it.
 FORMAT = 1
 _RECORD = "sweep.yaml"
+_LOST = "a Python object of the type"
 # A fit that is made again may differ by round-off, which a solver can raise to its tolerance.
 _SAME_ERROR = 0.01
 
@@ -193,6 +195,7 @@ class Sweep(PublicObject):
 
         usual = ("relative_error", "correlation", "pull_rms", *self.own_metrics)
         names = as_list(metrics) or [x for x in usual if self.summary[x].notna().any()]
+        names = names or ["cpu_seconds"]  # Even fits that fail have a cost.
         return summary_table(Shown(self, labels), names, column, quantity, where)
 
     def write(self, folder: FileName) -> None:
@@ -227,6 +230,11 @@ class Sweep(PublicObject):
             "curves": [],
             "files": [],
         }  # No fit needs these.
+        if lost := re.search(rf"{_LOST} (\w+)", str(block)):
+            raise InputError(
+                f"The sweep was given a {lost[1]} in Python, which its folder could not hold. To "
+                "have its points again, name files and module:function, or pickle the sweep."
+            )
         return planned_again({"": validated(Study, block, "The sweep")})[""]
 
     def _stored(self, row: Any) -> pd.DataFrame:
@@ -372,6 +380,8 @@ def _storable(value: Any) -> Any:
         return [items] if isinstance(value, tuple) else items  # A tuple is one value.
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if hasattr(value, "__qualname__"):
+    if "<" not in getattr(value, "__qualname__", "<"):  # A lambda or a local function has no path.
         return f"{value.__module__}:{value.__qualname__}"
-    return value if isinstance(value, str | int | float | None) else f"<{type(value).__name__}>"
+    return (
+        value if isinstance(value, str | int | float | None) else f"{_LOST} {type(value).__name__}"
+    )

@@ -153,9 +153,9 @@ class Tables:
 
     def _unmeasured(self) -> Iterator[str]:
         measured = {name for row in self._rows for name in row.get("curves", {})}
+        if whole := dict.fromkeys(x["quantity"] for x in self._rows if x.get("beyond_region")):
+            yield f"'region' applies only to maps, and so not to {', '.join(whole)}."
         for row in self._rows:
-            if row.get("beyond_region"):
-                yield f"'{row['quantity']}' is no map, so 'region' does not apply to it."
             if row.get("elements") == 0 and row["quantity"] not in _MAY_BE_EMPTY:
                 estimator = row["parameters"]["estimator"]
                 yield f"Some fits of {estimator} have no element of '{row['quantity']}' to score."

@@ -4,9 +4,10 @@ Each curve is a simple function of sums over pixels or modes. A sweep adds those
 realisations before it takes that function, since a mean of ratios is biased where modes are few.
 """
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
@@ -259,6 +260,22 @@ class Comparison:
         return Sums((edges[1:] + edges[:-1]) / 2, sums, "radius")
 
 
+def _or_observation(curve: Callable[..., Curve]) -> Callable[..., Curve]:
+    """Let an observation stand for its space, as it does in a user's metric."""
+    parameters = inspect.signature(curve).parameters
+
+    @wraps(curve)
+    def call(*arguments: Any, **options: Any) -> Curve:
+        if len(arguments) != 3 or not hasattr(observation := arguments[2], "space"):
+            return curve(*arguments, **options)
+        known = {"periodic": observation.periodic, "centre": getattr(observation, "observer", None)}
+        implied = {key: value for key, value in known.items() if key in parameters}
+        return curve(*arguments[:2], observation.space, **implied | options)
+
+    return call
+
+
+@_or_observation
 @checked()
 def r_k(
     estimate: Array,
@@ -278,8 +295,8 @@ def r_k(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid or Sphere
-        Their pixels, such as ``observation.space``.
+    space : Grid, Sphere or observation
+        Their pixels. An observation also tells whether they are periodic, and its observer.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or Bands
@@ -304,6 +321,7 @@ def r_k(
     return Comparison(estimate, truth, space, mask=mask, bins=bins, periodic=periodic).curve("r_k")
 
 
+@_or_observation
 @checked()
 def transfer_k(
     estimate: Array,
@@ -322,8 +340,8 @@ def transfer_k(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid or Sphere
-        Their pixels, such as ``observation.space``.
+    space : Grid, Sphere or observation
+        Their pixels. An observation also tells whether they are periodic, and its observer.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or Bands
@@ -350,6 +368,7 @@ def transfer_k(
     )
 
 
+@_or_observation
 @checked()
 def power_ratio_k(
     estimate: Array,
@@ -368,8 +387,8 @@ def power_ratio_k(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid or Sphere
-        Their pixels, such as ``observation.space``.
+    space : Grid, Sphere or observation
+        Their pixels. An observation also tells whether they are periodic, and its observer.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or Bands
@@ -396,6 +415,7 @@ def power_ratio_k(
     )
 
 
+@_or_observation
 @checked(centre=on_space, bins=on_space)
 def r_radius(
     estimate: Array,
@@ -412,8 +432,8 @@ def r_radius(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid or Sphere
-        Their pixels, such as ``observation.space``.
+    space : Grid, Sphere or observation
+        Their pixels. An observation also tells whether they are periodic, and its observer.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or sequence of float
@@ -438,6 +458,7 @@ def r_radius(
     return compared.curve("r_radius")
 
 
+@_or_observation
 @checked(centre=on_space, bins=on_space)
 def error_radius(
     estimate: Array,
@@ -454,8 +475,8 @@ def error_radius(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid or Sphere
-        Their pixels, such as ``observation.space``.
+    space : Grid, Sphere or observation
+        Their pixels. An observation also tells whether they are periodic, and its observer.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or sequence of float
@@ -480,6 +501,7 @@ def error_radius(
     return compared.curve("error_radius")
 
 
+@_or_observation
 @checked(centre=on_space, bins=on_space)
 def pull_radius(
     estimate: Array,
@@ -497,8 +519,8 @@ def pull_radius(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid or Sphere
-        Their pixels, such as ``observation.space``.
+    space : Grid, Sphere or observation
+        Their pixels. An observation also tells whether they are periodic, and its observer.
     error : float or array
         The stated standard deviation of each pixel.
     mask : array
