@@ -104,7 +104,7 @@ class Sweep(PublicObject):
         fits = len(self.results[[*self.parameters, "realisation"]].drop_duplicates())
         varied = [x for x in self.parameters if self.summary[x].nunique(dropna=False) > 1]
         against = f", against {', '.join(varied)}" if varied else ""
-        size = f"{points} points and {fits} fits" if points > 1 else f"{fits} fits"
+        size = f"{points} points and {fits} fits" if points > 1 else "one point"
         return f"<{type(self).__name__} of {size}{against}>"
 
     def __getstate__(self) -> dict[str, Any]:

@@ -49,35 +49,37 @@ def paired_spectra(
     if kept.all() and periodic:
         a, b = (np.array([space.analyse(x) for x in each]) for each in (first, second))
         return _band_sums(a, b, space, bands) / bands.counts(space)
-    maps, mask = np.where(kept, [first, second], 0.0), 1.0 * kept
-    wavenumbers = bands.average(space, space.wavenumbers)
+    maps, mask, outer = np.where(kept, [first, second], 0.0), 1.0 * kept, space
     if not periodic and isinstance(space, Grid):
         margins = [(0, fast_length(round((1 + _MARGIN) * n)) - n) for n in mask.shape]
         maps = np.pad(maps, [(0, 0)] * (maps.ndim - mask.ndim) + margins)
         mask = np.pad(mask, margins)
-        space = Grid(mask.shape, pixel=space.pixel, spin=space.spin)
+        outer = Grid(mask.shape, pixel=space.pixel, spin=space.spin)
+    inner = (..., *(slice(n) for n in space.pixel_shape))
+    wavenumbers = bands.average(space, space.wavenumbers)
     powers = np.full((3, len(bands)), np.nan)
     for band in np.flatnonzero(wavenumbers > 0):
+        fwhm = FWHM_PER_SIGMA * _REACH / wavenumbers[band]
+        small, weights = (each[inner] for each in _small_scales(maps, mask, outer, fwhm))
+        modes = np.array([[space.to_modes(weights * x) for x in each] for each in small])
+        # Each subtraction also took a known share of the band itself.
+        modes /= np.maximum(1 - space.gaussian_beam(fwhm), 0.1) ** _SUBTRACTIONS
         alone = Bands(bands.edges[band : band + 2])
-        a, b = _small_scales(maps, mask, space, FWHM_PER_SIGMA * _REACH / wavenumbers[band])
-        powers[:, band] = _band_sums(a, b, space, alone)[:, 0] / alone.counts(space)
+        sums = _band_sums(modes[0], modes[1], space, alone)[:, 0]
+        powers[:, band] = sums / (alone.counts(space) * np.mean(weights**2))
     return powers
 
 
-def _small_scales(maps: Array, mask: Array, space: Space, fwhm: float) -> Array:
-    """The modes of maps [2, any, *space.shape] without their means over this width."""
-    scalar, gain = space.with_spin(0), space.gaussian_beam(fwhm)
+def _small_scales(maps: Array, mask: Array, space: Space, fwhm: float) -> tuple[Array, Array]:
+    """The maps without their means over this width, and the weights of their pixels."""
+    scalar = space.with_spin(0)
     share = np.clip(scalar.transform(scalar.gaussian_beam(fwhm)).convolve(mask), 1e-3, 1)
-    weights, smooth = mask * share**_APODISATION, space.transform(gain).convolve
-    weights /= np.sqrt(np.mean(weights**2))
-    modes = []
+    smooth, small = space.transform(space.gaussian_beam(fwhm)).convolve, []
     for values in maps.reshape(-1, *space.shape):
         for _ in range(_SUBTRACTIONS):
             values = mask * (values - smooth(values) / share)
-        modes.append(space.to_modes(weights * values))
-    # Each subtraction also took a known share of the band itself.
-    left = np.maximum(1 - gain, 0.1) ** _SUBTRACTIONS
-    return np.reshape(modes, (2, -1, *space.mode_shape)) / left
+        small.append(values)
+    return np.reshape(small, maps.shape), mask * share**_APODISATION
 
 
 def _band_sums(first: Array, second: Array, space: Space, bands: Bands) -> Array:
