@@ -8,6 +8,8 @@ Undoing the coupling afterwards, as MASTER does, leaves the scatter of the leake
 spectra that often gives a negative power, or a correlation above 1. Neither can happen here.
 """
 
+from typing import Any
+
 import numpy as np
 
 from refield.spaces.bands import Bands
@@ -55,7 +57,7 @@ def paired_spectra(
         maps = np.pad(maps, [(0, 0)] * (maps.ndim - mask.ndim) + margins)
         mask = np.pad(mask, margins)
         outer = Grid(mask.shape, pixel=space.pixel, spin=space.spin)
-    inner = (..., *(slice(n) for n in space.pixel_shape))
+    inner: Any = (..., *(slice(n) for n in space.pixel_shape))
     wavenumbers = bands.average(space, space.wavenumbers)
     powers = np.full((3, len(bands)), np.nan)
     for band in np.flatnonzero(wavenumbers > 0):
