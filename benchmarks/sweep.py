@@ -57,7 +57,8 @@ def main() -> None:
         "a plain loop": (["-c", LOOP], BLOCK),
         "refield.sweep": (["-c", f"import refield; refield.sweep(**{BLOCK})"], BLOCK),
         "the workflow": (WORKFLOW, BLOCK),
-        "planning 10,000 points": (
+        "a dry run of the workflow": ([*WORKFLOW, "--dry-run"], BLOCK),
+        "the same with 10,000 points": (
             [*WORKFLOW, "--dry-run"],
             {"mock": many, "estimators": "wiener"},
         ),

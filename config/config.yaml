@@ -3,7 +3,7 @@
 #   horowitz2019: {epsilon: 1e-6}
 
 # smoke: tiny grids, to see that everything runs. default: every claim, with the costliest maps
-# smaller, fewer mocks, and unstated choices varied only for the main claims. paper: all in full.
+# smaller, fewer mocks, and unstated choices varied only for the headline claims. paper: all in full.
 scale: default
 
 # Each job draws from a stream that depends on this and on the job's name alone.

@@ -30,6 +30,7 @@ _HERE = Path(__file__).parent
 # The methods that the reference lists under a class, where it has them.
 _METHODS = {"fit", "estimate", "settle", "std", "sample", "samples", "covariance", "write", "solve"}
 _METHODS |= {"from_files", "from_catalogue", "linear", "logarithmic", "healpix", "box", "sky"}
+_METHODS |= {"point", "to_latex", "ensemble", "score", "close"}
 
 
 def _write_reference(app: Any) -> None:

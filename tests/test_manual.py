@@ -85,6 +85,11 @@ def test_python_examples_run(code, capsys, tmp_path, monkeypatch):
             " and set(sweep.summary.loc[sweep.summary.groupby('noise').rms_error.idxmax()]"
             ".estimator) == {'outside:total_variation'}",
         ),
+        (
+            "own-paper",
+            "scorecard[['verdict', 'reason', 'size', 'headline']].to_numpy().tolist()"
+            " == [['not-comparable', 'holds-here', '32^2', True]] and source.count(chr(10)) < 80",
+        ),
         ("own-estimator", "list(table.verdict) == ['pass', 'pass', 'fail', 'pass']"),
     ],
     ids=lambda text: text.split()[0],

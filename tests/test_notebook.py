@@ -251,6 +251,7 @@ NOT_SIZED = {
         "PixelNoise sigma",
         "Simulations step",
         "Step step",
+        "Paper.ensemble size",
         "BandPowers k",
     ),
     *("RadialPSF.normalised radius", "RadialPSF.in_round_pixels radii"),

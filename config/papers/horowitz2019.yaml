@@ -2,7 +2,7 @@
 # "Ours" marks a value that the paper does not state.
 default:
   least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
-  choices_for: main  # the claims for which the ensembles' `choices` are varied: main or all
+  choices_for: headline  # the claims for which the ensembles' `choices` are varied: headline or all
   epsilon: 0.1  # the change in chi^2 at which a solve stops
   memory: 5  # ours: the pairs of steps that L-BFGS keeps
   density:  # the shear has the same field, mask and noise

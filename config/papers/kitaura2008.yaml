@@ -3,7 +3,7 @@
 # A `solver` or `minimiser` is any name of docs/methods/solvers.md.
 default:
   least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
-  choices_for: main  # the claims for which the ensembles' `choices` are varied: main or all
+  choices_for: headline  # the claims for which the ensembles' `choices` are varied: headline or all
   cosmology: {h: 0.7, omega_matter: 0.3, omega_baryon: 0.045, spectral_index: 1.0, sigma8: 0.8}
 
   cases:  # Figs. 3-11

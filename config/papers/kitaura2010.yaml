@@ -1,7 +1,7 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
 default:
   least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
-  choices_for: main  # the claims for which the ensembles' `choices` are varied: main or all
+  choices_for: headline  # the claims for which the ensembles' `choices` are varied: headline or all
   universe:
     box: 500  # Mpc/h
     grids: [96, 48, 24]  # cells a side; the paper has 256, 128 and 64

@@ -2,7 +2,7 @@
 # Fluxes are in counts at the mean exposure.
 default:
   least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
-  choices_for: main  # the claims for which the ensembles' `choices` are varied: main or all
+  choices_for: headline  # the claims for which the ensembles' `choices` are varied: headline or all
   image:
     pixels: 320
     pixel: 0.1  # arcmin

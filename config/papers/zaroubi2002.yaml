@@ -2,7 +2,7 @@
 # Values marked "chosen" are unstated, or illegible in the text that we worked from.
 default:
   least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
-  choices_for: main  # the claims for which the ensembles' `choices` are varied: main or all
+  choices_for: headline  # the claims for which the ensembles' `choices` are varied: headline or all
   series:
     length: 200  # time units; chosen
     gap: [90, 110]  # chosen

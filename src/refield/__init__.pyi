@@ -3,6 +3,7 @@ from . import methods as methods
 from . import mocks as mocks
 from . import observations as observations
 from . import operators as operators
+from . import papers as papers
 from . import plots as plots
 from . import scenarios as scenarios
 from . import solvers as solvers

@@ -13,7 +13,7 @@ import refield as rf
 from refield.papers import ensembles, verdict_chart, verdicts
 from refield.papers.claims import AS_PRINTED, SO_FAR, Cause, Claim, Tally, judge
 from refield.papers.paper import Paper
-from refield.papers.settings import Judged
+from refield.papers.settings import BaseSettings
 from refield.support.jobs import Run
 from refield.support.options import load
 
@@ -28,7 +28,7 @@ POSITIVE = Claim(
     exhibit="fig01",
 )
 CLAIMS = [POSITIVE]
-WITH_A_MAIN_ONE = [POSITIVE, replace(POSITIVE, claim="x is above 0", main=True)]
+WITH_A_HEADLINE = [POSITIVE, replace(POSITIVE, claim="x is above 0", headline=True)]
 calls = []
 
 
@@ -39,7 +39,7 @@ def experiment(*, mean: float, pixels: int, rng):
     yield "negated", {"x": -1}
 
 
-class Toy(Judged):
+class Toy(BaseSettings):
     mean: float = 10
     pixels: int = 64
     colour: str = "red"
@@ -84,8 +84,18 @@ def test_a_choice_that_flips_a_verdict_suspends_it(x):
     others = {"noise": {"1": usual, "2": trials(1, -1), "4": trials(-x, -x)}, "box": {"9": usual}}
     row = judge(POSITIVE, usual, others)
     assert (row["verdict"], row["depends_on"]) == ("not-comparable", "noise")
+    assert row["reason"] == ("holds-here" if x > 0 else "fails-here")
+    assert "noise" not in row["findings"]
     right, wrong = ("1", "4")[::x]
     assert f"it holds at {right}, is undecided at 2 and fails at {wrong}." in row["note"]
+
+
+def test_a_claim_that_differs_says_where_it_was_tried():
+    usual = trials(-1, -1, -1)
+    row = judge(POSITIVE, usual, {"noise": {"1": usual, "2": trials(-2), "4": trials(-3)}})
+    assert (row["verdict"], row["reason"]) == ("differs", None)
+    assert "It was also tried with `noise` 2 or 4." in row["note"]
+    assert "tried only at our usual settings" in judge(POSITIVE, usual, {})["note"]
 
 
 def test_a_cause_is_given_only_if_its_run_shows_it():
@@ -197,11 +207,11 @@ def test_a_choices_trial_ends_once_its_claims_can_be_judged():
 
 def test_choices_may_be_varied_for_the_main_claims_alone():
     one = {"seeds": 4, "smaller": {"pixels": 16}, "choices": {"mean": [-20]}}
-    row, _ = run(ensembles={"one": one}, choices_for="main")
+    row, _ = run(ensembles={"one": one}, choices_for="headline")
     assert row["verdict"] == "reproduced" and "not varied" in row["note"]
     assert set(calls) == {(10, 16), "control"}
 
-    records = run(claims="WITH_A_MAIN_ONE", ensembles={"one": one}, choices_for="main")[1]
+    records = run(claims="WITH_A_HEADLINE", ensembles={"one": one}, choices_for="headline")[1]
     other, main = ensembles.scorecard_rows(ensembles=records["one"])
     assert (other["verdict"], main["verdict"]) == ("reproduced", "not-comparable")
     assert "not varied" in other["note"] and "not varied" not in main["note"]

@@ -46,9 +46,9 @@ def test_a_users_own_count_of_mocks_is_run_in_full_and_their_choices_bear_on_eve
     def own(**keys):
         return {"zaroubi2002": {"ensembles": {"series": keys}}}
 
-    assert counts()[1:] == [40, "main"] and counts()[0] < 40
-    assert counts(seeds=7) == counts(**own(seeds=7)) == [7, 7, "main"]
-    assert counts(**own(seeds=7, least_seeds=5)) == [5, 7, "main"]
+    assert counts()[1:] == [40, "headline"] and counts()[0] < 40
+    assert counts(seeds=7) == counts(**own(seeds=7)) == [7, 7, "headline"]
+    assert counts(**own(seeds=7, least_seeds=5)) == [5, 7, "headline"]
     assert counts(**own(choices={"series.noise": [1]}))[2] == "all"
 
     given = {"cases": {"Wiener": {"realisations": 30}}}

@@ -28,8 +28,8 @@ def page(tmp_path):
     write_table(table, *files[:2])
     (tmp_path / "fig01.csv").write_text("x,y\n")
     rows = [
-        row(NASTY, [1, 1], "table"),
-        row("chi^2 is low", [-1, -1], "fig01", cause=Cause("the mask", "mended")),
+        row(NASTY, [1, 1], "table", headline=True),
+        row("chi^2 is low", [-1, -1], "fig01", cause=Cause("the mask", "mended"), headline=True),
         row("A toss", [1, -1], "fig01"),
         row("Our own", [1, 1], "nowhere", kind="extension"),
     ]
@@ -56,15 +56,21 @@ def test_text_is_escaped_in_every_format(page, tmp_path):
     ]
     scorecard = pd.read_csv(tmp_path / "scorecard.csv")
     released = "paper,item,claim,paper_value,measured,verdict,note"
-    assert ",".join(scorecard) == released + ",kind,seeds,support,control,depends_on"
+    assert (
+        ",".join(scorecard)
+        == released + ",kind,seeds,support,control,depends_on,headline,reason,size"
+    )
     assert list(scorecard.verdict) == ["reproduced", "differs", "not-comparable", "reproduced"]
+    assert list(scorecard.reason.fillna("")) == ["", "", "undecided", ""]
     assert list(scorecard.support) == [1, 0, 0.5, 1]
 
 
 def test_it_opens_on_a_card_and_puts_each_claim_beside_its_figure(page):
     top, figure, table = page.split('<div class="exhibit')
     assert 'src="fig01.png"' in top and "Cause: the mask" in top and "Our own" not in top
-    assert ">1 reproduced<" in top
+    assert ">1 reproduced<" in top and "We could not reproduce this" in top
+    # What names a run or a setting is one click away, and a claim that is no headline is below.
+    assert "mended" not in top and "mended" in figure and "A toss" not in top
     assert "\u03c7<sup>2</sup> is low" in figure and "A toss" in figure and "A toss" not in table
     assert "Our own" in table and "fig01.csv" not in page
     assert set(re.findall(r'href="#([^"]+)"', page)) <= set(re.findall(r'id="([^"]+)"', page))

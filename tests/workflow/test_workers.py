@@ -54,7 +54,7 @@ def submit(tmp_path_factory):
     def submit(task, **environment):
         job = {
             "name": task,
-            "stage": "batch",
+            "own_code": True,
             "kind": "data",
             "task": f"tasks:{task}",
             "arguments": {},

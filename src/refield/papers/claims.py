@@ -8,6 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from refield.papers.settings import SIZE
+from refield.support.objects import PublicObject
+
 #: What one run measured on one mock. NaN stands for a fit that failed, and is never judged.
 Measures = Mapping[str, float]
 #: None if the mock cannot be compared with the paper.
@@ -36,41 +39,94 @@ class Verdict(StrEnum):
     NOT_COMPARABLE = "not-comparable"
 
 
-@dataclass(frozen=True)
-class Cause:
-    """Why a claim differs. It is reported as the cause only if its experiment bears it out."""
+class Reason(StrEnum):
+    """Why a claim is not comparable."""
 
-    #: A sentence, and a template as a claim's `measured` is, for the measures of its run.
+    #: It holds, or fails, at our settings, while a plausible choice reverses that.
+    HOLDS_HERE = "holds-here"
+    FAILS_HERE = "fails-here"
+    UNDECIDED = "undecided"
+
+
+@dataclass(frozen=True)
+class Cause(PublicObject):
+    """Why a claim differs. It is reported as the cause only if its experiment bears it out.
+
+    Parameters
+    ----------
+    text : str
+        A sentence. It is a template, as a claim's `measured` is, for the measures of its run.
+    run : str
+        The run without that cause, in which the claim must then hold.
+    shown_by : function
+        What must hold in that run, if not the claim itself.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> rf.papers.Cause("the mask: without it, r is {r:.2f}", run="no mask").run
+    'no mask'
+    """
+
     text: str
-    #: The run without that cause, in which the claim must then hold.
     run: str = AS_PRINTED
-    #: What must hold in that run, if not the claim itself.
     shown_by: Rule | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Claim:
-    """One fact, and one row of the scorecard."""
+class Claim(PublicObject):
+    """One fact that a paper states, and one row of the scorecard.
 
-    #: Where the paper makes the claim, such as "Fig. 5".
+    Parameters
+    ----------
+    item : str
+        Where the paper makes the claim, such as ``Fig. 5``.
+    claim, paper_value : str
+        What it says, and the number that it gives.
+    rule : str
+        The test of one mock, in words.
+    holds : function
+        That test, of the dictionary of one mock's measures. It returns None if the mock
+        cannot be compared with the paper.
+    measured : str
+        A template for what we found: ``{r:.2f}`` is the median of a measure over the mocks,
+        and ``r.mean``, ``r.sum``, ``r.low`` and ``r.high`` are there too.
+    control : str
+        The name of the run of the strongest rival that should fail the rule.
+    exhibit : str
+        The name of the figure or table beside which the report shows it.
+    kind : str
+        ``paper``, or ``extension`` for a test of something that the paper only outlines.
+    headline : bool
+        Whether it is among the few that the abstract and the conclusions rest on.
+    cause : Cause
+        Why it may differ.
+    note : str
+        A remark, which is a template too.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> claim = rf.papers.Claim(
+    ...     item="Fig. 1", claim="The map is accurate", paper_value="r = 0.9",
+    ...     rule="r is above 0.85", holds=lambda m: m["r"] > 0.85, measured="r = {r:.2f}",
+    ...     control="raw data", exhibit="fig01",
+    ... )
+    >>> claim.holds({"r": 0.88})
+    True
+    """
+
     item: str
     claim: str
     paper_value: str
-    #: The test of one mock, in words and as a function.
     rule: str
     holds: Rule
-    #: A template: ``{r:.2f}`` is the median of a measure over the mocks; see `Spread` for more.
     measured: str
-    #: The name of a deliberately broken run, which must fail the rule.
     control: str
-    #: The figure or table beside which the report shows it.
     exhibit: str
-    #: An extension is our test of something that the paper only outlines.
     kind: Literal["paper", "extension"] = "paper"
-    #: Whether it is among the few that sum the paper up.
-    main: bool = False
+    headline: bool = False
     cause: Cause | None = None
-    #: A template too.
     note: str = ""
 
 
@@ -194,59 +250,103 @@ def judge(
     others: Mapping[str, Mapping[str, Sequence[Trial]]],
     *,
     unvaried: bool = False,
+    size: str = "",
 ) -> dict[str, Any]:
     """The claim's row. `others` are trials by unstated choice and value, the usual one included.
 
     If it is `unvaried`, its ensemble has choices that were not tried for it, and the row says so.
+    `size` describes the mocks' grid.
     """
     tally = Tally.of(claim.holds, trials)
     control = Tally.of(claim.holds, trials, claim.control)
     if not control.tried:
         raise KeyError(f"No run is named '{claim.control}', the control of: {claim.claim}")
-    verdict, reasons, depends_on = tally.verdict, [], []
-
-    if 2 * tally.judged <= tally.tried:
-        reasons.append(f"Only {tally.judged} of {tally.tried} mocks could be judged.")
-    elif verdict == Verdict.NOT_COMPARABLE:
-        reasons.append(f"It depends on the mock: {tally} meet the rule.")
-    for choice, by_value in others.items():
-        tallies = {value: Tally.of(claim.holds, some) for value, some in by_value.items()}
-        if any(each.opposes(tally.verdict) for each in tallies.values()):
-            depends_on.append(choice)
-            reasons.append(_dependence(choice, tallies))
+    tallies = {
+        choice: {value: Tally.of(claim.holds, some) for value, some in by_value.items()}
+        for choice, by_value in others.items()
+    }
+    depends_on = [
+        choice
+        for choice, by_value in tallies.items()
+        if any(each.opposes(tally.verdict) for each in by_value.values())
+    ]
     sound = control.verdict == Verdict.DIFFERS
-    if not sound and control.met:
-        reasons.append("The rule shows nothing, since its control does not fail it.")
-    if depends_on or not sound:
-        verdict = Verdict.NOT_COMPARABLE
-        reasons = reasons or ["Its control could not be judged."]
+    verdict = tally.verdict if sound and not depends_on else Verdict.NOT_COMPARABLE
+    reason = None
+    if verdict == Verdict.NOT_COMPARABLE:
+        here = Reason.HOLDS_HERE if tally.verdict == Verdict.REPRODUCED else Reason.FAILS_HERE
+        reason = here if sound and depends_on else Reason.UNDECIDED
+
+    # The findings are for any reader. The details name settings and runs.
+    findings = _doubts(tally, control)
+    details = [_dependence(choice, tallies[choice]) for choice in depends_on]
+    if depends_on:
+        findings.append(_reversal(tally.verdict, depends_on))
     if verdict == Verdict.DIFFERS:
-        reasons.append(_cause(claim, trials))
+        cause, evidence = _cause(claim, trials)
+        findings.append(cause)
+        details += [evidence, "" if unvaried else _tried(trials, others)]
     if unvaried and verdict != Verdict.NOT_COMPARABLE:
-        reasons.append("Our choices and the mocks' size were not varied for this claim.")
+        details.append("Our choices and the mocks' size were not varied for this claim.")
 
     measures = spreads(trials)
     said = "fails" if sound else "PASSES" if control.met else "not judged"
-    reason, remark = " ".join(reasons), claim.note.format_map(measures)
+    rule, remark = claim.rule.rstrip("."), claim.note.format_map(measures)
     return {
         "item": claim.item,
         "claim": claim.claim,
         "paper_value": claim.paper_value,
         "measured": claim.measured.format_map(measures),
         "verdict": verdict,
-        "note": " ".join(filter(None, (f"Rule: {claim.rule.rstrip('.')}.", reason, remark))),
+        "note": " ".join(filter(None, (f"Rule: {rule}.", *findings, *details, remark))),
         "kind": claim.kind,
         "seeds": tally.judged,
         "support": None if tally.support is None else round(tally.support, 3),
         "control": f"{claim.control}: {said} ({control} meet the rule)",
         "depends_on": ", ".join(depends_on),
-        "rule": claim.rule.rstrip("."),
+        "headline": claim.headline,
         "reason": reason,
+        "size": size,
+        "rule": rule,
+        "findings": " ".join(findings),
+        "details": " ".join(filter(None, details)),
         "remark": remark,
         "exhibit": claim.exhibit,
-        "main": claim.main,
         "unvaried": unvaried,
     }
+
+
+def _doubts(tally: Tally, control: Tally) -> list[str]:
+    """What keeps the mocks at our own settings from giving a verdict."""
+    doubts = []
+    if 2 * tally.judged <= tally.tried:
+        doubts.append(f"Only {tally.judged} of {tally.tried} mocks could be judged.")
+    elif tally.verdict == Verdict.NOT_COMPARABLE:
+        doubts.append(f"It depends on the mock: {tally} meet the rule.")
+    if control.verdict != Verdict.DIFFERS and control.met:
+        doubts.append("The rule shows nothing, since its control does not fail it.")
+    elif control.verdict != Verdict.DIFFERS and not doubts:
+        doubts.append("Its control could not be judged.")
+    return doubts
+
+
+def _reversal(verdict: Verdict, depends_on: Sequence[str]) -> str:
+    here, there = ("holds", "fails") if verdict == Verdict.REPRODUCED else ("fails", "holds")
+    if list(depends_on) == [SIZE]:
+        return f"It {here} on our smaller mocks, but {there} at the size of the figures."
+    return f"It {here} at our settings, but {there} for another choice that the paper leaves open."
+
+
+def _tried(trials: Sequence[Trial], others: Mapping[str, Mapping[str, Sequence[Trial]]]) -> str:
+    """The other settings that a verdict has survived. A value that was not run has the `trials`."""
+    values = {
+        choice: [value for value, some in by_value.items() if some != trials]
+        for choice, by_value in others.items()
+    }
+    parts = [f"`{choice}` {' or '.join(own)}" for choice, own in values.items() if own]
+    if not parts:
+        return "It was tried only at our usual settings."
+    return f"It was also tried with {'; '.join(parts)}."
 
 
 def _dependence(choice: str, tallies: Mapping[str, Tally]) -> str:
@@ -259,17 +359,18 @@ def _dependence(choice: str, tallies: Mapping[str, Tally]) -> str:
     return f"It depends on `{choice}`: it {', '.join(parts[:-1])} and {parts[-1]}."
 
 
-def _cause(claim: Claim, trials: Sequence[Trial]) -> str:
+def _cause(claim: Claim, trials: Sequence[Trial]) -> tuple[str, str]:
+    """A sentence on why a claim differs, and one on the evidence for that."""
     if (cause := claim.cause) is None:
-        return "The cause is unknown."
+        return "The cause is unknown.", ""
     tally = Tally.of(cause.shown_by or claim.holds, trials, cause.run)
     if not tally.tried:
         raise KeyError(f"No run is named '{cause.run}', the cause of: {claim.claim}")
     run = "" if cause.run == AS_PRINTED else f" of the run '{cause.run}'"
     if tally.verdict != Verdict.REPRODUCED:
-        return f"The cause is unknown: our guess holds in only {tally} mocks{run}."
+        return "The cause is unknown.", f"Our guess at it holds in only {tally} mocks{run}."
     text = cause.text.format_map(spreads(trials, cause.run)).rstrip(".")
-    return f"Cause: {text} (shown in {tally} mocks{run})."
+    return f"Cause: {text}.", f"That is shown in {tally} mocks{run}."
 
 
 class _Unmeasured(Exception):

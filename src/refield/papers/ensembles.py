@@ -21,6 +21,7 @@ from refield.papers.claims import (
     judge,
 )
 from refield.papers.settings import SIZE, ChoicesFor
+from refield.support.errors import InputError
 from refield.support.options import load
 from refield.support.sampling import named_rng
 
@@ -36,6 +37,7 @@ def repeat(
     settings: dict[str, Any],
     cases: list[dict[str, Any]],
     choices_for: ChoicesFor,
+    size: str = "",
 ) -> Record:
     """Trials at the `settings` until every verdict is plain, and then in each case likewise.
 
@@ -53,6 +55,7 @@ def repeat(
             break
     record = {
         "claims": claims,
+        "size": size,
         "trials": json.dumps(usual),
         "choices_for": choices_for if cases else "all",
     }
@@ -133,10 +136,13 @@ def cases_of(record: Record, claim: Claim) -> dict[str, dict[str, list[Trial]]]:
 
 
 def _is_varied(record: Record, claim: Claim) -> bool:
-    """With `choices_for` "main", only a main claim is, and only if it has a verdict to lose."""
+    """With `choices_for` "headline", only such a claim is, if it has a verdict to lose."""
     if record.get("choices_for", "all") == "all":
         return True
-    return claim.main and Tally.of(claim.holds, trials_of(record)).verdict != Verdict.NOT_COMPARABLE
+    return (
+        claim.headline
+        and Tally.of(claim.holds, trials_of(record)).verdict != Verdict.NOT_COMPARABLE
+    )
 
 
 def claims_of(record: Record) -> Sequence[Claim]:
@@ -152,6 +158,7 @@ def scorecard_rows(*, ensembles: list[Record]) -> list[dict[str, Any]]:
             trials_of(record),
             cases_of(record, claim),
             unvaried=not _is_varied(record, claim),
+            size=record.get("size", ""),
         )
         for record in ensembles
         for claim in claims_of(record)
@@ -176,13 +183,16 @@ class _Mocks:
     ) -> Trial:
         """The printed run, or what `only` these claims read of it; with `controls`, all runs."""
         typed = {
-            key: TypeAdapter(self._hints[key]).validate_python(x) for key, x in settings.items()
+            key: TypeAdapter(self._hints.get(key, Any)).validate_python(x)
+            for key, x in settings.items()
         }
         rng = named_rng(self._seed, f"{self._name} {number}")
-        trial = {}
+        trial: dict[str, dict[str, float]] = {}
         for name, measures in self._function(**typed, rng=rng):
             if name == SO_FAR and not (only and can_be_judged(only, measures)):
                 continue
+            if not trial and name not in (SO_FAR, AS_PRINTED):
+                raise InputError(f"{self._name} must first yield '{AS_PRINTED}', not '{name}'.")
             numbers = {key: float(value) for key, value in measures.items()}
             trial[AS_PRINTED if name == SO_FAR else name] = numbers
             if not controls:

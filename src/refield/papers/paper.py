@@ -1,11 +1,14 @@
 """A paper's section: its figures, and the ensembles that judge its claims."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import inspect
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from refield.papers.settings import SIZE, Judged
+from refield.papers.settings import SIZE, BaseSettings, Ensemble
 from refield.support.errors import InputError, suggest
 from refield.support.jobs import Job, Run, Section, Task, name_of, unloaded
+from refield.support.objects import PublicObject
 
 if TYPE_CHECKING:
     from refield.papers import ensembles, verdict_chart, verdicts
@@ -17,17 +20,42 @@ else:
 _MOCKS_FOR_A_CHOICE = 2
 
 
-class Paper(Section):
-    """The section of the paper `name`. Its `settings` are that block of the config.
+class Paper(Section, PublicObject):
+    """What a paper's function ``declare(paper, settings)`` adds its jobs to.
 
-    With `seeds`, every claim is judged on just that many mocks.
+    The workflow makes it. `mock`, `fit`, `figure` and `table` each take a name, a function and
+    that function's arguments, among which may be earlier jobs. `ensemble` repeats an
+    experiment, `score` judges its claims, and `close` ends the paper.
+
+    Attributes
+    ----------
+    name : str
+        That of its target, its folder of results, and its block of the config.
+    settings : BaseSettings
+        That block.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> def identity():
+    ...     return rf.plots.plot_slices(np.eye(4))
+    >>> def declare(paper: rf.papers.Paper, settings):
+    ...     picture = paper.figure("fig01", identity, caption="A diagonal.")
+    ...     paper.close(title="Mine", picture=picture, summary="One figure.")
     """
 
-    def __init__(self, name: str, run: Run, settings: Judged, seeds: int | None = None) -> None:
+    def __init__(
+        self, name: str, run: Run, settings: BaseSettings, seeds: int | None = None
+    ) -> None:
+        """With `seeds`, every claim is judged on just that many mocks."""
         super().__init__(name, run)
         self.settings, self._seeds = settings, seeds
         self._ensembles: dict[str, list[Job]] = {}
         self._read: set[str] = set()
+
+    def __repr__(self) -> str:
+        return f"<Paper {self.name}, with {len(self.jobs)} jobs>"
 
     def ensemble(
         self,
@@ -35,22 +63,32 @@ class Paper(Section):
         experiment: Task,
         claims: "Sequence[Claim] | str",
         *,
-        reads: str,
-        seconds: float,
+        reads: str | None = None,
+        seconds: float = 1.0,
+        size: Callable[[Any], str] | None = None,
         **needs: Any,
     ) -> Job:
         """Repeat an experiment as ``ensembles.<name>`` of the config says.
 
-        `experiment` yields `Runs`, and takes ``rng`` and the paper's settings that `reads` names.
-        `claims` is a list in an `unloaded` module. One mock takes about `seconds`.
+        `experiment` takes ``rng`` and some of the paper's settings, by their names. It draws one
+        mock, which takes about `seconds`, and yields the name and the measures of each run on it:
+        first "as printed", then the controls. `claims` is a list in the experiment's module.
+        `size` describes the mocks' grid for the scorecard, given the settings.
+
+        Our own papers name functions and lists of `unloaded` modules, and so must say which
+        settings an experiment `reads`.
         """
-        paper, keys = self.settings, set(reads.split())
-        plan, where = paper.ensembles[name], f"Config, at {self.name}.ensembles.{name}"
+        paper, where = self.settings, f"Config, at {self.name}.ensembles.{name}"
+        reads = self._settings_of(experiment) if reads is None else reads
+        keys, plan = set(reads.split()), paper.ensembles.get(name, Ensemble())
         seeds = self._seeds or plan.seeds
         stops_early = paper.least_seeds is not None and not self._seeds
         least = min(plan.least_seeds or paper.least_seeds or seeds, seeds) if stops_early else seeds
         choices_for = plan.choices_for or paper.choices_for
-        shared: dict[str, Any] = {"experiment": name_of(experiment), "claims": claims}
+        shared: dict[str, Any] = {
+            "experiment": name_of(experiment),
+            "claims": _path(claims, experiment),
+        }
         shared |= {"seed": self.run.seed, "imports": list(shared.values())} | needs
         usual = paper.changed(plan.smaller, f"{where}.smaller")
         own = usual.model_dump(mode="json", include=keys)
@@ -71,16 +109,17 @@ class Paper(Section):
         }
         others = list(cases(choices, min(seeds, plan.choice_seeds), f"{where}.choices"))
         if (full := paper.model_dump(mode="json", include=keys)) != own:
-            size = {"setting": SIZE, "seeds": min(seeds, plan.full_size_seeds)}
-            others.append(size | {"value": "of the ensemble", "settings": own})
-            others.append(size | {"value": "of the figures", "settings": full})
+            sized = {"setting": SIZE, "seeds": min(seeds, plan.full_size_seeds)}
+            others.append(sized | {"value": "of the ensemble", "settings": own})
+            others.append(sized | {"value": "of the figures", "settings": full})
         others = [
             x | {"settings": None} if x["settings"] == own else x for x in others if x["seeds"]
         ]
         given: dict[str, Any] = {"seeds": seeds, "least_seeds": least, "choices_for": choices_for}
         given |= {"control_seeds": plan.control_seeds, "settings": own, "cases": others}
+        given["size"] = size(usual) if size else ""
         varied_mocks = sum(min(x["seeds"], _MOCKS_FOR_A_CHOICE) for x in others if x["settings"])
-        # Only some ensembles have a main claim, and planning does not load the claims to see which.
+        # Only some ensembles have a headline claim, and planning does not load the claims to see.
         mocks = least + varied_mocks * (1 if choices_for == "all" else 0.5)
         jobs = [self._repeat(f"trials_{name}", ensembles.repeat, seconds * mocks, given | shared)]
 
@@ -109,6 +148,8 @@ class Paper(Section):
                 raise InputError(f"{where}: '{key}' shapes only figures, so no verdict can move.")
         self.title = title
         self.card = {"picture": picture.name, "summary": " ".join(summary.split())}
+        if not self._ensembles:
+            return
         self.add("verdicts", "rows", "verdicts", verdicts.table, ensembles=self._ensembles)
         self.figure(
             "verdicts",
@@ -120,11 +161,38 @@ class Paper(Section):
             ensembles=self._ensembles,
         )
 
+    def _settings_of(self, experiment: Any) -> str:
+        """The names of the settings that an experiment takes."""
+        known, parameters = (
+            type(self.settings).model_fields,
+            inspect.signature(experiment).parameters,
+        )
+        for key, each in parameters.items():
+            if key != "rng" and key not in known and each.default is each.empty:
+                raise InputError(
+                    f"{name_of(experiment)} takes '{key}', which is no setting of {self.name}. "
+                    + suggest(key, known.keys() - BaseSettings.model_fields.keys())
+                )
+        if "rng" not in parameters:
+            raise InputError(f"{name_of(experiment)} needs a parameter rng, to draw its mock from.")
+        return " ".join(key for key in parameters if key in known)
+
     def _repeat(self, name: str, task: Task, seconds: float, arguments: dict[str, Any]) -> Job:
         return self.add("ensemble", "data", name, task, seconds=seconds, **arguments)
 
 
-def _at(settings: Judged, key: str, like: Any) -> Any:
+def _path(claims: "Sequence[Claim] | str", experiment: Any) -> str:
+    """``module:name``, by which a job finds a list of claims again."""
+    if isinstance(claims, str):
+        return claims
+    module = experiment.__module__
+    for name, value in vars(sys.modules[module]).items():
+        if value is claims and isinstance(claims, Sequence):
+            return f"{module}:{name}"
+    raise InputError(f"The claims of {name_of(experiment)} must be a list with a name in {module}.")
+
+
+def _at(settings: BaseSettings, key: str, like: Any) -> Any:
     """The value at a dotted key; of a block, the entries that `like` has."""
     value: Any = settings.model_dump(mode="json")
     for part in key.split("."):

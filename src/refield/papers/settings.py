@@ -11,7 +11,7 @@ from refield.support.settings import Settings, merged, validated
 #: The setting of the case that tries the figures' own size.
 SIZE = "size"
 #: The claims for which a paper's unstated choices are varied.
-ChoicesFor = Literal["main", "all"]
+ChoicesFor = Literal["headline", "all"]
 
 
 def _without_nulls(block: Any) -> Any:
@@ -28,7 +28,7 @@ Ranges = Annotated[dict[str, list[Any]], BeforeValidator(_without_nulls)]
 class Ensemble(Settings):
     """The mocks on which one experiment is repeated; ``docs/workflow.md`` explains each key."""
 
-    seeds: PositiveInt
+    seeds: PositiveInt = 10
     #: These two replace the paper's.
     least_seeds: PositiveInt | None = None
     choices_for: ChoicesFor | None = None
@@ -41,8 +41,20 @@ class Ensemble(Settings):
     choice_seeds: NonNegativeInt = 9
 
 
-class Judged(Settings):
-    """The base of each paper's ``PaperSettings``."""
+class BaseSettings(Settings):
+    """The base of each paper's ``PaperSettings``, whose fields are the keys of its config.
+
+    It is a frozen pydantic model. It has the keys `ensembles`, `vary`, `least_seeds` and
+    `choices_for`, which the manual's page on the workflow explains.
+
+    Examples
+    --------
+    >>> import refield as rf
+    >>> class PaperSettings(rf.papers.BaseSettings):
+    ...     noise: float = 0.5
+    >>> PaperSettings(noise="2").noise
+    2.0
+    """
 
     #: An ensemble stops once its verdicts are plain, but not before this many mocks. None runs all.
     least_seeds: PositiveInt | None = None
@@ -52,7 +64,7 @@ class Judged(Settings):
 
     def changed(self, changes: Mapping[str, Any], where: str = "") -> Self:
         """These settings with other values at some dotted keys. An error names `where` they are."""
-        values = self.model_dump(mode="json", exclude=set(Judged.model_fields))
+        values = self.model_dump(mode="json", exclude=set(BaseSettings.model_fields))
         for key, value in changes.items():
             if (first := key.partition(".")[0]) not in values:
                 raise InputError(

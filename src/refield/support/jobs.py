@@ -16,7 +16,9 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from refield.support.errors import InputError
 from refield.support.imports import code_digest
+from refield.support.objects import PublicObject
 
 #: A job's function. Where `unloaded` stands in for its module, this is ``module:name``.
 Task = Callable[..., Any] | str
@@ -81,10 +83,12 @@ class Run:
     seed: int
     #: The arguments of `journal_style`. A style's file is an input of every figure.
     style: tuple[str | Path, ...] = ()
+    #: For a user's own paper, the folder in which its modules are sought.
+    search: str | None = None
 
 
 @dataclass(eq=False, kw_only=True)
-class Job:
+class Job(PublicObject):
     """One call of a Python function. Passed to another job, it stands for its stored record."""
 
     #: Unique in a run, as in ``horowitz2019_figure_fig01``. It names the job's random stream.
@@ -148,6 +152,9 @@ class Job:
         content = {key: getattr(self, key) for key in ("name", "stage", "kind", "task", "outputs")}
         content |= {"seed": self.run.seed, "arguments": self.arguments}
         content |= {"depends_on": self.depends_on, "benchmark": str(self.benchmark)}
+        content["own_code"] = self.stage == "batch" or bool(self.run.search)
+        if self.run.search:
+            content["search"] = self.run.search
         if self.kind == "figure":
             content["style"] = self.run.style
         return json.loads(json.dumps(content, default=encode)), inputs
@@ -229,4 +236,8 @@ class Section:
 
 def name_of(task: Task) -> str:
     """A function as ``module:name``."""
-    return task if isinstance(task, str) else f"{task.__module__}:{task.__name__}"
+    if isinstance(task, str):
+        return task
+    if "<" in getattr(task, "__qualname__", "<"):
+        raise InputError(f"A job needs a function at the top of a module, not {task!r}.")
+    return f"{task.__module__}:{task.__name__}"

@@ -9,13 +9,13 @@ import yaml
 from pydantic import NonNegativeInt, PositiveInt
 from pydantic_core import to_jsonable_python
 
-from refield.papers.settings import Judged
+from refield.papers.settings import BaseSettings
 from refield.real.settings import RealSettings
 from refield.studies.settings import CalibrationSettings, SweepSettings, with_missing_cases
 from refield.support.errors import InputError, suggest
-from refield.support.options import load
 from refield.support.settings import Model, Settings, merged, validated
 from refield.support.version import __version__
+from refield.workflow.paper_folders import PaperFolder, paper_names
 
 Scale = Literal["smoke", "default", "paper"]
 SCALES: tuple[str, ...] = get_args(Scale)
@@ -40,7 +40,7 @@ class Config:
     """A validated config."""
 
     run: RunSettings
-    papers: dict[str, Judged]
+    papers: dict[str, BaseSettings]
     calibration: CalibrationSettings
     real: RealSettings
     #: Whether every paper is wanted, and with them the calibration.
@@ -48,6 +48,7 @@ class Config:
     sweep: SweepSettings | None
     #: Whether the user has changed the calibration, whose cases must then be checked.
     own_calibration: bool = field(compare=False)
+    folders: dict[str, PaperFolder] = field(compare=False)
 
     def to_yaml(self) -> str:
         """Every value but the sweep's, in the form that ``--configfile`` takes."""
@@ -57,6 +58,10 @@ class Config:
         """The part of the config that draws a figure of this paper or study again."""
         blocks = self._blocks() | {"sweep": self.sweep}
         run = self.run.model_dump(exclude={"results", "papers"})
+        if section in self.folders and (own := self.folders[section].own):
+            run["papers"] = [
+                next(x for x in self.run.papers if Path(x).absolute().name == own.name)
+            ]
         return (
             f"# The settings with which refield {__version__} drew {figure}.\n"
             "# Give this file to --configfile to draw it again.\n"
@@ -66,21 +71,9 @@ class Config:
         return {**self.papers, "calibration": self.calibration, "real": self.real}
 
 
-def paper_names(folder: Path) -> list[str]:
-    """Those that have a config in `folder`."""
-    return sorted(path.stem for path in (folder / "papers").glob("*.yaml"))
-
-
 def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
     """Read the shipped config in `folder`, apply the user's `overrides`, and check the result."""
     known = paper_names(folder)
-    for key in overrides:
-        if key not in (
-            valid := [*RunSettings.model_fields, *known, "calibration", "real", "sweep"]
-        ):
-            if key in SweepSettings.model_fields:
-                raise InputError(f"Config: '{key}' belongs in a block 'sweep:'. Indent it there.")
-            raise InputError(f"Config: unknown key '{key}'. {suggest(str(key), valid)}")
     defaults = {"papers": known} | _read(folder / "config.yaml")
     given = {key: value for key, value in _with_nulls(overrides).items() if value is not None}
     values = merged(defaults, given)
@@ -89,28 +82,49 @@ def load_config(folder: Path, overrides: Mapping[str, Any]) -> Config:
             values[key] = [name.strip() for name in values[key].split(",")]
     values["style"] = values["style"] or []
     run = validated(RunSettings, {key: values[key] for key in RunSettings.model_fields}, "Config")
+    folders: dict[str, PaperFolder] = {}
+    for entry in dict.fromkeys(run.papers):
+        found = PaperFolder.find(entry, folder)
+        if found.name in (*folders, *RunSettings.model_fields):
+            raise InputError(
+                f"Config: the name of the paper '{entry}' is taken. Rename its folder."
+            )
+        folders[found.name] = found
+    _check_keys(overrides, [*RunSettings.model_fields, *known, *folders])
 
     def block(name: str, path: Path, model: type[Model]) -> Model:
-        scales = _read(path)
-        shipped = merged(scales["default"], scales.get(run.scale) or {})
+        scales = _scales(path)
+        shipped = merged(scales.get("default") or {}, scales.get(run.scale) or {})
         if name == "calibration":
             shipped["cases"] = with_missing_cases(shipped["cases"])
         own = _run_in_full(values.get(name) or {})
         return validated(model, merged(shipped, own), "Config", (name,))
 
-    papers: dict[str, Judged] = {}
-    for name in run.papers:
-        if name not in known:
-            raise InputError(f"Config: there is no paper '{name}'. {suggest(name, known)}")
-        model = load(f"refield.papers.{name}.settings:PaperSettings")
-        papers[name] = block(name, folder / "papers" / f"{name}.yaml", model)
+    papers = {name: block(name, x.config, x.settings) for name, x in folders.items()}
     calibration = block("calibration", folder / "calibration.yaml", CalibrationSettings)
     real = block("real", folder / "real.yaml", RealSettings)
     sweep = values.get("sweep")
     if sweep is not None:
         sweep = validated(SweepSettings, sweep, "Config", ("sweep",))
-    complete = set(run.papers) == set(known)
-    return Config(run, papers, calibration, real, complete, sweep, "calibration" in given)
+    complete = folders.keys() >= set(known)
+    return Config(run, papers, calibration, real, complete, sweep, "calibration" in given, folders)
+
+
+def _check_keys(given: Mapping[str, Any], own: list[str]) -> None:
+    for key in given:
+        if key not in (valid := [*own, "calibration", "real", "sweep"]):
+            if key in SweepSettings.model_fields:
+                raise InputError(f"Config: '{key}' belongs in a block 'sweep:'. Indent it there.")
+            raise InputError(f"Config: unknown key '{key}'. {suggest(str(key), valid)}")
+
+
+def _scales(path: Path) -> dict[str, Any]:
+    """The blocks of a paper's or a study's own config, by scale."""
+    scales = (_read(path) if path.exists() else None) or {}
+    for key in scales if isinstance(scales, dict) else [scales]:
+        if key not in SCALES:
+            raise InputError(f"{path}: '{key}' is no scale. Put the settings under 'default:'.")
+    return scales
 
 
 def _run_in_full(block: Any) -> Any:

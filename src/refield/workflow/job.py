@@ -33,7 +33,9 @@ def run_alone(request: str) -> None:
     """
     description, _, settings = request.partition("\n")
     job, started = json.loads(description), time.monotonic()
-    if job["stage"] != "batch":  # It takes the collector to close a file that a user left open.
+    if "search" in job:
+        sys.path.insert(0, job["search"])
+    if not job["own_code"]:  # It takes the collector to close a file that a user left open.
         start_up.begin()
     load(job["task"])
     if job["kind"] == "data":  # The others end before their garbage matters.

@@ -1,5 +1,6 @@
 """All jobs of a run, from its config, and the order in which they should start."""
 
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 from refield.papers.paper import Paper
 from refield.real import jobs as real_jobs
 from refield.studies.jobs import declare_calibration, declare_sweep
+from refield.support.errors import InputError
 from refield.support.jobs import Job, Run, Section
-from refield.support.options import load
 from refield.workflow.config import Config
 
 #: The stages that only store or draw what others have computed.
@@ -25,9 +26,7 @@ class Plan:
         self.folder = config.run.results / config.run.scale
         run = self._run = Run(self.folder, config.run.seed, _styles(config.run.style))
 
-        self.papers = [Paper(name, run, x, config.run.seeds) for name, x in config.papers.items()]
-        for paper in self.papers:
-            load(f"refield.papers.{paper.name}.jobs:declare")(paper, paper.settings)
+        self.papers = [self._paper(name) for name in config.papers]
         # A run of chosen papers leaves the calibration out of its report.
         self.calibration = Section("calibration", run, reported=config.complete)
         declare_calibration(self.calibration, config.calibration, check=config.own_calibration)
@@ -48,6 +47,15 @@ class Plan:
         self.jobs = [job for section in self.sections for job in section.jobs] + [self.report]
         #: The job that writes each file.
         self.producers = {path: job for job in self.jobs for path in job.outputs}
+
+    def _paper(self, name: str) -> Paper:
+        folder = self.config.folders[name]
+        run = replace(self._run, search=str(folder.own.parent)) if folder.own else self._run
+        paper = Paper(name, run, self.config.papers[name], self.config.run.seeds)
+        folder.declare(paper, paper.settings)
+        if folder.own and not paper.card:
+            raise InputError(f"{name}: its function declare must end with paper.close().")
+        return paper
 
     @cached_property
     def exhibits(self) -> list[Job]:

@@ -20,9 +20,16 @@ from refield.workflow.typeset import typeset
 
 _PACKAGES = ("refield", "numpy", "scipy", "pyfftw", "ducc0", "camb", "matplotlib", "snakemake")
 _WORDS = {"reproduced": "reproduced", "differs": "differing", "not-comparable": "not comparable"}
-_HEADINGS = {"reproduced": "Holds", "differs": "Does not hold", "not-comparable": "Undecided"}
-#: The most claims of each verdict on a card.
-_ON_A_CARD = {"reproduced": 3, "differs": 3, "not-comparable": 2}
+#: What a card says of a claim, by its reason if it has one, and else by its verdict.
+_LEADS = {
+    "reproduced": "Reproduced",
+    "differs": "We could not reproduce this",
+    "holds-here": "Holds at our settings",
+    "fails-here": "Fails at our settings",
+    "undecided": "Undecided",
+}
+# A paper that marks no headline claims shows its first few.
+_ON_A_CARD = 5
 
 
 def write_report(
@@ -47,9 +54,10 @@ def write_report(
         smoke=folder.name == "smoke",
         main=page is None,
         verdicts=_counts(claims),
+        headlines=_counts([row for row in claims if row["headline"]]),
         unvaried=any(row.get("unvaried") for row in claims),
         words=_WORDS,
-        headings=_HEADINGS,
+        leads=_LEADS,
         sections=shown,
         config=config,
         versions={"python": platform.python_version()} | {n: version(n) for n in _PACKAGES},
@@ -99,7 +107,7 @@ def _section(section: dict[str, Any], folder: Path, home: Path) -> dict[str, Any
         "claims": claims,
         "other_claims": waiting,
         "verdicts": _counts(claims),
-        "highlights": _highlights(claims),
+        "headlines": _headlines(claims),
         "exhibits": exhibits,
         "files": files,
         "costs": list(filter(None, costs)),
@@ -112,13 +120,11 @@ def _counts(claims: list[dict[str, Any]]) -> dict[str, int]:
     return {verdict: counts[verdict] for verdict in _WORDS if counts[verdict]}
 
 
-def _highlights(claims: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
-    """For each verdict, the main claims first."""
-    own = sorted((row for row in claims if row["kind"] == "paper"), key=lambda row: not row["main"])
-    found = {
-        key: [row for row in own if row["verdict"] == key][:n] for key, n in _ON_A_CARD.items()
-    }
-    return {verdict: rows for verdict, rows in found.items() if rows}
+def _headlines(claims: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Those on a card, with the reproduced ones first."""
+    chosen = [row for row in claims if row["headline"]] or claims[:_ON_A_CARD]
+    order = ("reproduced", "not-comparable", "differs")
+    return sorted(chosen, key=lambda row: order.index(row["verdict"]))
 
 
 def _has_content(path: str) -> bool:

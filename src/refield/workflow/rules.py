@@ -19,8 +19,9 @@ from refield.support.jobs import Job, Section
 from refield.support.memory import memory_limit
 from refield.support.threads import available_cores
 from refield.workflow import snakefile
-from refield.workflow.config import SCALES, load_config, paper_names
+from refield.workflow.config import SCALES, load_config
 from refield.workflow.locks import clear_stale_locks
+from refield.workflow.paper_folders import paper_names
 from refield.workflow.plan import Plan
 from refield.workflow.progress import Progress
 from refield.workflow.workers import start_server

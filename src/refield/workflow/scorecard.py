@@ -9,7 +9,7 @@ from refield.support.version import FORMAT_VERSION
 
 COLUMNS = (
     *("paper", "item", "claim", "paper_value", "measured", "verdict", "note"),
-    *("kind", "seeds", "support", "control", "depends_on"),
+    *("kind", "seeds", "support", "control", "depends_on", "headline", "reason", "size"),
 )
 
 

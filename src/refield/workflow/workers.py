@@ -167,7 +167,7 @@ def _main() -> None:
     if request := _serve(socket.socket(fileno=int(sys.argv[1]))):
         _run(request)
         # Python takes a quarter of a second to end. Only a user's code may still have open files.
-        if json.loads(request.partition("\n")[0])["stage"] != "batch":
+        if not json.loads(request.partition("\n")[0])["own_code"]:
             sys.stdout.flush()
             os._exit(0)
 

@@ -108,7 +108,7 @@ RIVALS = (
         measured="{lbfgs:.0f} against {messenger:.0f} and {dual:.0f}",
         control="steepest descent for L-BFGS",
         exhibit="fig11",
-        main=True,
+        headline=True,
         note="To the same chi^2, L-BFGS takes {white:.0f} on white modes and {rescaled:.0f} on "
         "modes scaled by their curvature; refield's preconditioned conjugate gradients take "
         "{default:.0f}. " + f"A rival is given up after {PATIENCE} times the iterations of L-BFGS.",

@@ -110,7 +110,7 @@ SPECTRA = (
         item="Fig. 2",
         claim="The corrected band powers recover the density's spectrum",
         exhibit="fig02",
-        main=True,
+        headline=True,
         **RECOVERED,
     ),
     Claim(
@@ -196,7 +196,7 @@ DIRECT_MAPS = (
         measured="from {loose:.1e} to {tight:.1e}",
         control="twice the noise assumed",
         exhibit="fig05",
-        main=True,
+        headline=True,
     ),
     Claim(
         item="Abstract",
@@ -245,7 +245,7 @@ DIRECT_SPECTRA = (
         measured="{realisations:.0f} change it by {change:.0%}",
         control="no noise bias subtracted",
         exhibit="fig06",
-        main=True,
+        headline=True,
         cause=Cause(
             "The bias of one simulation has the sample variance of a map, so it moves the bands "
             "by {change_in_errors:.1f} of their errors, rms",

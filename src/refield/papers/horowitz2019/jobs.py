@@ -4,6 +4,7 @@
 at the default scale.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from refield.papers.horowitz2019.settings import PaperSettings
@@ -263,11 +264,24 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
     }
     ensembles = [
         paper.ensemble(
-            name, task, claims, reads=f"{reads} epsilon memory", memory_mb=memory, seconds=seconds
+            name,
+            task,
+            claims,
+            reads=f"{reads} epsilon memory",
+            size=partial(_size, name, reads.split()[0]),
+            memory_mb=memory,
+            seconds=seconds,
         )
         for name, (task, claims, reads, memory, seconds) in experiments.items()
     ]
     paper.score("claims", *ensembles)
+
+
+def _size(ensemble: str, block: str, settings: PaperSettings) -> str:
+    """That of the maps which the first block of an experiment's settings describes."""
+    if ensemble == "growth":
+        return f"{min(settings.sizes)}^2 and {max(settings.sizes)}^2"
+    return f"{getattr(settings, block).pixels}^2"
 
 
 def _large_mb(settings: PaperSettings) -> float:

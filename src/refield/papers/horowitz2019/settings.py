@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from refield.papers.settings import Judged
+from refield.papers.settings import BaseSettings
 from refield.support.settings import Settings
 
 Pixels = Annotated[int, Field(ge=16)]
@@ -39,7 +39,7 @@ class CMBSettings(Settings):
     stage_tolerances: Annotated[tuple[Share, ...], Field(min_length=1)]
 
 
-class PaperSettings(Judged):
+class PaperSettings(BaseSettings):
     epsilon: PositiveFloat
     memory: PositiveInt
     density: DensitySettings

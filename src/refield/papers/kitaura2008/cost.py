@@ -103,6 +103,6 @@ CLAIMS = [
         measured="slopes {slope1:.2f}, {slope2:.2f} and {slope3:.2f}",
         control=_DENSE,
         exhibit="scaling",
-        main=True,
+        headline=True,
     )
 ]

@@ -4,6 +4,7 @@
 at the default scale.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from refield.papers.kitaura2008.settings import PaperSettings
@@ -200,7 +201,28 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
         "velocity": (velocity_sampler.trial, velocity_sampler.CLAIMS, "velocity_chain", 1.5),
     }
     ensembles = [
-        paper.ensemble(name, task, claims, reads=f"{reads} cosmology", seconds=0.5 + size * seconds)
+        paper.ensemble(
+            name,
+            task,
+            claims,
+            reads=f"{reads} cosmology",
+            size=partial(_size, name),
+            seconds=0.5 + size * seconds,
+        )
         for name, (task, claims, reads, seconds) in experiments.items()
     ]
     paper.score("claims", *ensembles)
+
+
+def _size(ensemble: str, settings: PaperSettings) -> str:
+    """That of an ensemble's mocks."""
+    side = settings.cases.pixels
+    sizes = {
+        "lines": f"lines of {side}",
+        "maps": f"{side}^2 and {settings.cases.cube}^3",
+        "cost": f"up to {settings.scaling.most_pixels} pixels",
+        "estimators": f"{settings.comparison.pixels}^2",
+        "spectrum": f"{settings.spectrum_chain.pixels}^2",
+        "velocity": f"{settings.velocity_chain.cells}^3",
+    }
+    return sizes.get(ensemble, f"{side}^2")

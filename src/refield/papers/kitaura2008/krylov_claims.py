@@ -99,7 +99,7 @@ CLAIMS = [
             shown_by=lambda m: m["gap"] < _SAME and m["wins"] >= 4,
         ),
         exhibit="fig07",
-        main=True,
+        headline=True,
     ),
     Claim(
         item="Table 2",

@@ -186,7 +186,7 @@ MAP_CLAIMS = [
         measured=_against_naive("blur", "ignoring it"),
         control=_WIDE,
         exhibit="fig08",
-        main=True,
+        headline=True,
     ),
     Claim(
         item="Figs. 9, 10",
@@ -243,7 +243,7 @@ MAP_CLAIMS = [
         "r {window_r:.3f} against {window_r_naive:.3f}",
         control=_MISPLACED,
         exhibit="fig11",
-        main=True,
+        headline=True,
     ),
     Claim(
         item="Fig. 11",

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from refield.papers.settings import Judged
+from refield.papers.settings import BaseSettings
 from refield.solvers.by_name import linear_solver, minimiser
 from refield.spectra.cosmology import Cosmology
 from refield.support.settings import Settings
@@ -101,7 +101,7 @@ class VelocityChainSettings(Settings):
     solver: LinearName
 
 
-class PaperSettings(Judged):
+class PaperSettings(BaseSettings):
     cosmology: Cosmology
     cases: CaseSettings
     curves: CurveSettings

@@ -93,7 +93,7 @@ CLAIMS = [
         "{noise_exp:.0f} and {plain_exp:.0f}; SD {noise_sd:.0f} and at least {plain_sd:.0f}",
         control=_UNINVERTED,
         exhibit="fig05",
-        main=True,
+        headline=True,
     ),
     Claim(
         item="Fig. 5",

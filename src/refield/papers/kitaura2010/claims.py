@@ -17,7 +17,7 @@ PEAKS = (
         "{highest.high:.0f}",
         control=_TOO_MANY,
         exhibit="fig04",
-        main=True,
+        headline=True,
         note="Such peaks are rare, so each simulated box is constrained to form a rich cluster.",
     ),
     Claim(
@@ -29,7 +29,7 @@ PEAKS = (
         measured="{gaussian:.2f} of the truth",
         control=_EXACT,
         exhibit="fig03",
-        main=True,
+        headline=True,
         note="With refield's bound of delta >= -1 it has {bounded_gaussian:.2f}.",
     ),
     Claim(
@@ -67,7 +67,7 @@ FILTERS = (
         "{rival_d_ratio:.2f} of a rival's",
         control=_TOO_MANY,
         exhibit="fig05",
-        main=True,
+        headline=True,
     ),
     Claim(
         item="Fig. 4f, section 5",
@@ -180,7 +180,7 @@ FILTERS = (
         "{void_matter:.0%}; slopes {void_slope_soft:.2f} and {void_slope_steep:.2f}",
         control=_EXACT,
         exhibit="fig09",
-        main=True,
+        headline=True,
     ),
     Claim(
         item="Fig. 9a",
@@ -296,6 +296,6 @@ RACE = (
         measured="{krylov:.0f} pairs of FFTs against {raphson:.0f}",
         control="a hundredth of the Krylov step",
         exhibit="schemes",
-        main=True,
+        headline=True,
     ),
 )

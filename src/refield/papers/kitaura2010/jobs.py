@@ -222,6 +222,7 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
             task,
             tested,
             reads=f"{reads} snapshot",
+            size=_size,
             depends_on=stamp,
             memory_mb=memory_mb,
             seconds=seconds,
@@ -229,6 +230,17 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
         for name, (task, tested, seconds) in experiments.items()
     ]
     race = paper.ensemble(
-        "race", trials.race, claims.RACE, reads=f"{reads} schemes", memory_mb=memory_mb, seconds=2
+        "race",
+        trials.race,
+        claims.RACE,
+        reads=f"{reads} schemes",
+        size=_size,
+        memory_mb=memory_mb,
+        seconds=2,
     )
     paper.score("claims", *ensembles, race)
+
+
+def _size(settings: PaperSettings) -> str:
+    """That of the finest grid of an ensemble's mocks."""
+    return f"{settings.mocks.cells or settings.universe.grids[0]}^3"

@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 from pydantic import FilePath, PositiveFloat, PositiveInt, field_validator, model_validator
 
-from refield.papers.settings import Judged
+from refield.papers.settings import BaseSettings
 from refield.solvers.beta_formulae import beta_formula
 from refield.solvers.by_name import minimiser
 from refield.spaces.grid import Grid
@@ -92,7 +92,7 @@ class Slab(Settings):
     thickness: PositiveFloat
 
 
-class PaperSettings(Judged):
+class PaperSettings(BaseSettings):
     universe: Universe
     gravity: Gravity
     snapshot: FilePath | None

@@ -40,7 +40,7 @@ def _table_1(part: str, name: str, printed: str, ratio: str) -> list[Claim]:
             measured=f"{{gibbs_{part}:.2f}}% against {{map_{part}:.2f}}%",
             control=_SAME,
             exhibit="table1",
-            main=part == "diffuse",
+            headline=part == "diffuse",
         ),
     ]
 
@@ -83,7 +83,7 @@ IMAGES = [
         measured="Gibbs: {gibbs_diffuse:.1f}% diffuse, {gibbs_point:.1f}% point-like",
         control="all flux taken for diffuse",
         exhibit="fig04",
-        main=True,
+        headline=True,
     ),
     Claim(
         item="Fig. 3",
@@ -145,7 +145,7 @@ IMAGES = [
         measured="{located:.1%} of {matched:.0f}, from MAP and Gibbs",
         control="PSF two pixels off centre",
         exhibit="fig07",
-        main=True,
+        headline=True,
         note="Sources sit at pixel centres, as in the paper's model, and are not refitted.",
     ),
     Claim(
@@ -177,7 +177,7 @@ IMAGES = [
         measured="{faint_bias:+.1%}",
         control="flux of the PSF's central pixel alone",
         exhibit="fig07",
-        main=True,
+        headline=True,
         cause=Cause(
             "a faint source is found more often if noise has brightened it; on new counts, the "
             "same sources are off by {faint_bias:+.1%}",

@@ -173,6 +173,7 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
 
 def _ensembles(paper: Paper, settings: PaperSettings) -> None:
     needs = _needs(settings.image.pixels, 5)
+    needs["size"] = lambda own: f"{own.image.pixels}^2"
     paper.score(
         "claims",
         paper.ensemble(
@@ -180,6 +181,7 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
             trials.lines,
             claims.LINES,
             reads="line priors scheme probes blurs",
+            size=lambda own: f"a line of {own.line.pixels}",
             seconds=0.2,
         ),
         paper.ensemble(

@@ -74,7 +74,7 @@ PARAMETERS = [
         measured="{beta_1:.1f}%, {beta_125:.2f}%, {usual:.2f}%, {beta_2:.2f}%",
         control=_IGNORED,
         exhibit="table2",
-        main=True,
+        headline=True,
     ),
     Claim(
         item="Table 2",
@@ -105,7 +105,7 @@ PARAMETERS = [
         measured="{usual:.1f}% as usual, {beta_1:.0f}% at beta = 1, {eta_1:.0f}% at eta = 1",
         control=_LARGE_ETA,
         exhibit="table2",
-        main=True,
+        headline=True,
         cause=Cause(
             "at beta = 1, the point-like field takes over {taken:.0f}% of the diffuse flux",
             shown_by=lambda m: m["taken"] > 15,

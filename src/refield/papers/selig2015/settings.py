@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, NegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from refield.papers.settings import Judged
+from refield.papers.settings import BaseSettings
 from refield.support.settings import Settings
 
 Slope = Annotated[float, Field(ge=1)]
@@ -70,7 +70,7 @@ class DetectionSettings(Settings):
     probes: NonNegativeInt
 
 
-class PaperSettings(Judged):
+class PaperSettings(BaseSettings):
     image: ImageSettings
     line: LineSettings
     priors: PriorSettings

@@ -55,7 +55,7 @@ SERIES = [
         measured="slope {umv_slope:.2f}",
         control=series.WIENER_FOR_UMV,
         exhibit="fig03",
-        main=True,
+        headline=True,
     ),
     Claim(
         item="Fig. 3",
@@ -139,7 +139,7 @@ CATALOGUE = [
         measured="r = {coverage:.2f}; {sphere_coverage:.2f} in the whole sphere",
         control=catalogue.SHUFFLED,
         exhibit="fig04",
-        main=True,
+        headline=True,
     ),
     Claim(
         item="Fig. 4",
@@ -162,7 +162,7 @@ CATALOGUE = [
         measured="median {ratio:.1f}",
         control=catalogue.LARGE_ERRORS,
         exhibit="fig04",
-        main=True,
+        headline=True,
         cause=Cause(
             "such a catalogue holds too little information: even the Wiener filter, which has the "
             "least error of any estimate, reaches a median of only {wiener_ratio:.1f}",
@@ -208,7 +208,7 @@ CATALOGUE = [
         measured="r = {likeness:.2f}",
         control=catalogue.LARGE_ERRORS,
         exhibit="fig05",
-        main=True,
+        headline=True,
         cause=Cause(_NOISE + "r = {likeness:.2f}", catalogue.SMALL_ERRORS),
         note="With refield's regularisation, r = {regularised_likeness:.2f}.",
     ),
@@ -231,7 +231,7 @@ CATALOGUE = [
         measured="slope {wiener_slope:.2f} for Wiener, {slope:.2f} for UMV",
         control=catalogue.UMV_FOR_WIENER,
         exhibit="fig05",
-        main=True,
+        headline=True,
         note="With refield's regularisation, UMV has {regularised_slope:.2f}.",
     ),
     Claim(
@@ -255,7 +255,7 @@ CATALOGUE = [
         measured="r = {flow:.2f}; {noise_free_flow:.2f} without noise",
         control=catalogue.SHUFFLED,
         exhibit="velocity",
-        main=True,
+        headline=True,
         cause=Cause(_NOISE + "r = {flow:.2f}", catalogue.SMALL_ERRORS),
         note="With refield's regularisation r = {regularised_flow:.2f}, and with the Wiener filter "
         "{wiener_flow:.2f}.",

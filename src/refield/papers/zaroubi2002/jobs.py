@@ -64,7 +64,14 @@ def _time_series(paper: Paper, settings: PaperSettings) -> None:
     )
     paper.score(
         "series",
-        paper.ensemble("series", series.trial, claims.SERIES, reads="series", seconds=0.05),
+        paper.ensemble(
+            "series",
+            series.trial,
+            claims.SERIES,
+            reads="series",
+            size=lambda own: f"{own.series.samples} times",
+            seconds=0.05,
+        ),
     )
 
 
@@ -148,6 +155,7 @@ def _catalogue(paper: Paper, settings: PaperSettings) -> Job:
         catalogue.trial,
         claims.CATALOGUE,
         reads="catalogue limits",
+        size=lambda own: f"{own.catalogue.objects} objects",
         memory_mb=memory_mb,
         seconds=0.4 * size * settings.catalogue.flows,
     )

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from refield.papers.settings import Judged
+from refield.papers.settings import BaseSettings
 from refield.spectra.cosmology import Cosmology
 from refield.support.settings import Settings
 
@@ -45,7 +45,7 @@ class Dependence(Settings):
     cores: Annotated[list[Fraction], Field(min_length=1)]
 
 
-class PaperSettings(Judged):
+class PaperSettings(BaseSettings):
     series: SeriesSettings
     catalogue: CatalogueSettings
     limits: ErrorLimits
