@@ -195,7 +195,7 @@ def test_no_public_class_or_result_is_forgotten():
     # These hold a few numbers and no functions, and have reprs of their own.
     plain = {"Grid", "Sphere", "PlateCarree", "Bands", "Cosmology", "Checkpoint", "FlowModel"}
     plain |= {"AddedNoise", "Truncation", "SignalToNoiseCut"}
-    plain |= {"Probing", "Simulations", "PseudoSpectrum"}
+    plain |= {"Probing", "Simulations", "PseudoSpectrum", "BaseSettings"}
     classes = set(filter(inspect.isclass, PUBLIC.values()))
     for name, subject in PUBLIC.items():
         if "." not in name or name.endswith((".fit", ".estimate", ".covariances", ".solve")):

@@ -37,3 +37,13 @@ def check_rules(paper, examples):
         for change in changes:
             assert outcome(claim.holds, good | change) is False, (claim.claim, change)
     assert len(examples) == len(claims)
+
+
+def either(key, good, *bad):
+    """For `check_rules`: one measure, at a value that meets the rule and at some that do not."""
+    return [{key: good}, *({key: each} for each in bad)]
+
+
+def each_of(good, *bad):
+    """Measures, of which each one alone fails the rule at the value in its place."""
+    return [good, *({key: value} for key, value in zip(good, bad, strict=True))]

@@ -94,7 +94,7 @@ def test_a_claim_that_differs_says_where_it_was_tried():
     usual = trials(-1, -1, -1)
     row = judge(POSITIVE, usual, {"noise": {"1": usual, "2": trials(-2), "4": trials(-3)}})
     assert (row["verdict"], row["reason"]) == ("differs", None)
-    assert "It was also tried with `noise` 2 or 4." in row["note"]
+    assert "usual choices are `noise` 1. It was also tried with `noise` 2 or 4." in row["note"]
     assert "tried only at our usual settings" in judge(POSITIVE, usual, {})["note"]
 
 
@@ -131,11 +131,11 @@ def test_a_choice_that_is_plain_seldom_decides_wrongly(verdict, lead, agree, low
     assert low <= chance(0, 0) <= high
 
 
-def run(config=None, claims="CLAIMS", **settings):
+def run(config=None, claims="CLAIMS", of=experiment, **settings):
     """Declare the toy as a paper would, and run its ensembles."""
     config = {"seed": 2026, "seeds": None} | (config or {})
     paper = Paper("toy", Run(Path(), config["seed"]), Toy(**settings), config["seeds"])
-    job = paper.ensemble("one", experiment, f"{__name__}:{claims}", reads="mean pixels", seconds=1)
+    job = paper.ensemble("one", of, f"{__name__}:{claims}", reads="mean pixels", seconds=1)
     paper.close(title="", picture=job, summary="")
     calls.clear()
     records = [load(x.task)(**x.arguments) for x in paper.jobs if x.stage == "ensemble"]
@@ -215,6 +215,57 @@ def test_choices_may_be_varied_for_the_main_claims_alone():
     other, main = ensembles.scorecard_rows(ensembles=records["one"])
     assert (other["verdict"], main["verdict"]) == ("reproduced", "not-comparable")
     assert "not varied" in other["note"] and "not varied" not in main["note"]
+
+
+def product(*, mean: float, pixels: int, rng):
+    """Negative unless both settings are high."""
+    calls.append((mean, pixels))
+    yield AS_PRINTED, {"x": mean * pixels - 1000}
+    yield "negated", {"x": -1}
+
+
+def test_choices_are_drawn_jointly_and_every_value_is_tried():
+    choices = {"mean": [1, 2, 3], "pixels": [8, 16]}
+    for choices_for, alone in (("headline", False), ("all", True)):
+        one = {"seeds": 4, "choices": choices}
+        row, records = run(of=product, ensembles={"one": one}, choices_for=choices_for)
+        assert row["verdict"] == "differs" and "together `mean = " in row["note"]
+        assert {mean for mean, _ in calls} == {1, 2, 3, 10}
+        assert {pixels for _, pixels in calls} == {8, 16, 64}
+        assert any(mean != 10 and pixels != 64 for mean, pixels in calls)
+        assert ({(1, 64), (2, 64), (3, 64), (10, 8), (10, 16)} <= set(calls)) == alone
+    assert verdict_chart.chart(ensembles=records).texts[0].get_text().startswith("(1) mean ")
+
+
+def test_a_claim_that_only_choices_together_make_right_does_not_differ():
+    one = {"seeds": 4, "corners": [{"mean": 15}, {"pixels": 96}]}
+    assert (
+        run(of=product, ensembles={"one": one}, choices_for="headline")[0]["verdict"] == "differs"
+    )
+    one["corners"].append({"mean": 15, "pixels": 96})
+    row, _ = run(of=product, ensembles={"one": one}, choices_for="headline")
+    assert (row["reason"], row["depends_on"]) == ("fails-here", "mean, pixels")
+    assert "it holds at `mean = 15; pixels = 96`" in row["note"]
+
+
+def test_a_row_prints_its_exhibits_own_value():
+    record = {"claims": f"{__name__}:CLAIMS", "trials": json.dumps(trials(1, 1)), "cases": "[]"}
+
+    def own(shown):
+        return ensembles.scorecard_rows(ensembles=[record], shown=shown)[0]["in_exhibit"]
+
+    assert own({"fig01": {"x": 7.0, "map": [1, 2], "name": "a"}}).endswith(
+        "7, which meets the rule"
+    )
+    assert own({"fig01": {"x": -7}}) == "-7, from -7, which does not meet the rule"
+    assert own({"fig02": {"x": 7}}) == own({"fig01": {"y": 7}}) == ""
+
+
+def test_only_a_cause_that_is_borne_out_refutes_a_claim():
+    claim = replace(POSITIVE, cause=Cause("algebra", "mended", refutes=True))
+    assert judge(claim, trials(-1, mended=2), {})["refuted"]
+    assert not judge(claim, trials(-1, mended=-2), {})["refuted"]
+    assert not judge(POSITIVE, trials(-1), {})["refuted"]
 
 
 def test_an_ensemble_tries_each_choice_and_the_full_size_as_often_as_it_must():

@@ -15,7 +15,7 @@ from refield.plots.cell_to_cell import draw_cell_to_cell
 from refield.solvers.by_name import minimiser
 from refield.spaces.grid import Grid
 from refield.spectra.lognormal import lognormal_spectrum
-from verdicts import ensembles
+from verdicts import check_rules, each_of, either, ensembles
 
 UNIVERSE = Universe(box=500, grids=(16, 8, 4), cosmology={})
 SMALL = Grid((6, 6, 6), 12.0)
@@ -102,3 +102,48 @@ def test_cell_to_cell_keeps_outliers_and_has_the_truth_along_x():
     truth, estimate = np.array([0.0, 0.0, 1e9, 1.0]), np.array([1e9, 1e9, 1e9, np.nan])
     counts = draw_cell_to_cell(Figure().subplots(), truth, estimate, limits=(0.1, 10)).get_array()
     assert (counts[-1, 0], counts[-1, -1], counts.sum()) == (2, 1, 3)
+
+
+def test_each_rule_can_pass_and_fail():
+    def radial(pattern, good, rival, bad):
+        """For both selections, the LSQ filter against inverse weighting."""
+        own, other = (
+            [pattern.format(x, y) for x in ("soft", "steep")] for y in ("lsq", "weighting")
+        )
+        return [dict.fromkeys(own, good) | dict.fromkeys(other, rival), *({k: bad} for k in own)]
+
+    voids = {"void_soft": 0.3, "void_steep": 0.2, "void_matter": 0.5}
+    voids |= {"void_slope_soft": 0.2, "void_slope_steep": 0.1}
+    examples = {
+        "above delta = 1000": either("extreme", 0.9, 0.7, 1.3),
+        "suppresses the peaks": either("gaussian", 0.2, 0.7),
+        "negative densities": either("negative", 0.1, 0.001),
+        "without bias": either("sampling_slope", 1.02, 0.8, 1.2),
+        "beats inverse weighting": each_of({"rival_r_gain": 0.1, "rival_d_ratio": 0.8}, -0.01, 1.1),
+        "underestimates densities": either("high_lsq", 0.5, 0.9),
+        "overestimates the density": [
+            {"boost_steep": 10, "boost_uniform": 3},
+            {"boost_steep": 5},
+            {"boost_steep": 1.5, "boost_uniform": 0.5},
+        ],
+        "smooths more strongly": [{"far_kept": 0.2, "near_kept": 0.6}, {"far_kept": 0.55}],
+        "lower D_Euc than": radial("d_{}_{}", 5, 10, 9.5),
+        "lower correlation": radial("r_{}_{}", 0.4, 0.5, 0.6),
+        "tends to the mean": either("corner_delta", -0.05, -0.7, 0.2),
+        "coarser grids": each_of({"coarser_r_gain": 0.02, "coarser_d_rise": -0.5}, -0.01, 0.1),
+        "positive tail": each_of({"tail_soft": 0.8, "tail_steep": 1.2}, 0.4, 2.5),
+        "below delta = -0.6": each_of(voids, 0.6, 0.6, 0.25, 0.7, 0.7),
+        "near the mean density": each_of(
+            {"middle_matter": 0.2, "middle_soft": 0.3, "middle_steep": 0.4}, 0.35, 0.5, 0.25
+        ),
+        "does not make": each_of({"skewness_soft": 1, "skewness_steep": 2}, 0.2, -1),
+        "nearly the same distribution": [{"gap_soft": 0.1, "gap_matter": 0.3}, {"gap_soft": 0.4}],
+        "close to lognormal": each_of({"skewness_10": 0.4, "kurtosis_10": 0.5}, 1.5, 1.5),
+        "over 5 Mpc/h": each_of({"skewness_rise": 0.1, "kurtosis_rise": 0.2}, -0.1, -0.1),
+        "always gives": each_of({f"k2_less_k1_{s}": 0.1 for s in (0, 5, 10)}, -0.1, -0.1, -0.1),
+        "best linear filter": [{"d_lsq": 1, "d_other_linear": 1.1}, {"d_lsq": 1.2}],
+        "non-linear bias": [{"d_known_bias": 1, "d_unit_bias": 1.1}, {"d_known_bias": 1.2}],
+        "additive Gaussian": [{"d_additive": 1, "d_wiener": 1.1}, {"d_additive": 1.2}],
+        "Newton-Krylov": [{"raphson": 1000, "krylov": 200}, {"krylov": 500}],
+    }
+    check_rules("kitaura2010", examples)

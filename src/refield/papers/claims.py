@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from refield.papers.settings import SIZE
+from refield.papers.settings import SIZE, TOGETHER
 from refield.support.objects import PublicObject
 
 #: What one run measured on one mock. NaN stands for a fit that failed, and is never judged.
@@ -29,6 +29,7 @@ CLEAR_SHARE = 0.8
 PLAIN_LEAD = 4
 #: A choice is settled once the mocks for the usual verdict, or those against it, lead by this many.
 LEAD_FOR, _LEAD_AGAINST = 2, 3
+_UNKNOWN = "The cause is unknown."
 
 
 class Verdict(StrEnum):
@@ -60,6 +61,9 @@ class Cause(PublicObject):
         The run without that cause, in which the claim must then hold.
     shown_by : function
         What must hold in that run, if not the claim itself.
+    refutes : bool
+        Whether it shows that no settings could make the claim hold. The report then says that the
+        claim does not hold, and otherwise that we could not reproduce it.
 
     Examples
     --------
@@ -71,6 +75,7 @@ class Cause(PublicObject):
     text: str
     run: str = AS_PRINTED
     shown_by: Rule | None = None
+    refutes: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +108,8 @@ class Claim(PublicObject):
         Why it may differ.
     note : str
         A remark, which is a template too.
+    in_exhibit : str
+        The template for the exhibit's own mock, if `measured` does not suit a single one.
 
     Examples
     --------
@@ -128,6 +135,7 @@ class Claim(PublicObject):
     headline: bool = False
     cause: Cause | None = None
     note: str = ""
+    in_exhibit: str = ""
 
 
 @dataclass(frozen=True)
@@ -251,11 +259,12 @@ def judge(
     *,
     unvaried: bool = False,
     size: str = "",
+    shown: Measures | None = None,
 ) -> dict[str, Any]:
     """The claim's row. `others` are trials by unstated choice and value, the usual one included.
 
     If it is `unvaried`, its ensemble has choices that were not tried for it, and the row says so.
-    `size` describes the mocks' grid.
+    `size` describes the mocks' grid, and `shown` has the measures of the exhibit's own mock.
     """
     tally = Tally.of(claim.holds, trials)
     control = Tally.of(claim.holds, trials, claim.control)
@@ -265,11 +274,12 @@ def judge(
         choice: {value: Tally.of(claim.holds, some) for value, some in by_value.items()}
         for choice, by_value in others.items()
     }
-    depends_on = [
-        choice
+    reversing = {
+        choice: values
         for choice, by_value in tallies.items()
-        if any(each.opposes(tally.verdict) for each in by_value.values())
-    ]
+        if (values := [value for value, each in by_value.items() if each.opposes(tally.verdict)])
+    }
+    depends_on = _choices_of(reversing)
     sound = control.verdict == Verdict.DIFFERS
     verdict = tally.verdict if sound and not depends_on else Verdict.NOT_COMPARABLE
     reason = None
@@ -279,26 +289,30 @@ def judge(
 
     # The findings are for any reader. The details name settings and runs.
     findings = _doubts(tally, control)
-    details = [_dependence(choice, tallies[choice]) for choice in depends_on]
+    details = [_dependence(choice, tallies[choice]) for choice in reversing]
     if depends_on:
         findings.append(_reversal(tally.verdict, depends_on))
+    refuted = False
     if verdict == Verdict.DIFFERS:
         cause, evidence = _cause(claim, trials)
+        refuted = cause != _UNKNOWN and claim.cause is not None and claim.cause.refutes
         findings.append(cause)
-        details += [evidence, "" if unvaried else _tried(trials, others)]
+        details += [evidence, _tried(trials, others)]
     if unvaried and verdict != Verdict.NOT_COMPARABLE:
         details.append("Our choices and the mocks' size were not varied for this claim.")
 
     measures = spreads(trials)
     said = "fails" if sound else "PASSES" if control.met else "not judged"
     rule, remark = claim.rule.rstrip("."), claim.note.format_map(measures)
+    own = _in_exhibit(claim, shown) if shown else ""
+    sentences = (f"Rule: {rule}.", *findings, *details, own and f"In the exhibit: {own}.", remark)
     return {
         "item": claim.item,
         "claim": claim.claim,
         "paper_value": claim.paper_value,
         "measured": claim.measured.format_map(measures),
         "verdict": verdict,
-        "note": " ".join(filter(None, (f"Rule: {rule}.", *findings, *details, remark))),
+        "note": " ".join(filter(None, sentences)),
         "kind": claim.kind,
         "seeds": tally.judged,
         "support": None if tally.support is None else round(tally.support, 3),
@@ -312,8 +326,33 @@ def judge(
         "details": " ".join(filter(None, details)),
         "remark": remark,
         "exhibit": claim.exhibit,
+        "in_exhibit": own,
         "unvaried": unvaried,
+        "refuted": refuted,
     }
+
+
+def _in_exhibit(claim: Claim, shown: Measures) -> str:
+    """What the exhibit's own mock gives, if it has the claim's measures."""
+    try:
+        template = claim.in_exhibit or claim.measured
+        text = template.format_map({key: Spread.of([x]) for key, x in shown.items()})
+    except KeyError:
+        if claim.in_exhibit:
+            raise
+        return ""
+    met = outcome(claim.holds, shown) if can_be_judged([claim], shown) else None
+    if met is None:
+        return text
+    return f"{text}, which {'meets' if met else 'does not meet'} the rule"
+
+
+def _choices_of(reversing: Mapping[str, list[str]]) -> list[str]:
+    """The choices that reverse a verdict alone; failing those, the fewest that do so together."""
+    if alone := [choice for choice in reversing if choice != TOGETHER]:
+        return alone
+    draws = [value.split("; ") for value in reversing.get(TOGETHER, [])]
+    return [change.partition(" = ")[0] for change in min(draws, key=len, default=[])]
 
 
 def _doubts(tally: Tally, control: Tally) -> list[str]:
@@ -334,23 +373,30 @@ def _reversal(verdict: Verdict, depends_on: Sequence[str]) -> str:
     here, there = ("holds", "fails") if verdict == Verdict.REPRODUCED else ("fails", "holds")
     if list(depends_on) == [SIZE]:
         return f"It {here} on our smaller mocks, but {there} at the size of the figures."
-    return f"It {here} at our settings, but {there} for another choice that the paper leaves open."
+    return f"It {there} for other plausible choices of what the paper leaves open."
 
 
 def _tried(trials: Sequence[Trial], others: Mapping[str, Mapping[str, Sequence[Trial]]]) -> str:
-    """The other settings that a verdict has survived. A value that was not run has the `trials`."""
-    values = {
-        choice: [value for value, some in by_value.items() if some != trials]
-        for choice, by_value in others.items()
-    }
-    parts = [f"`{choice}` {' or '.join(own)}" for choice, own in values.items() if own]
-    if not parts:
+    """The settings that a verdict has survived. A choice's usual value has the usual `trials`."""
+    usual, other = [], []
+    for choice, by_value in others.items():
+        values = [value for value, some in by_value.items() if some != trials]
+        usual += [f"`{choice}` {x}" for x in by_value if x not in values and choice != SIZE]
+        if choice == TOGETHER:
+            other += [f"together `{value}`" for value in values]
+        elif values:
+            other.append(f"`{choice}` {' or '.join(values)}")
+    if not other:
         return "It was tried only at our usual settings."
-    return f"It was also tried with {'; '.join(parts)}."
+    ours = f"Our usual choices are {', '.join(usual)}. " if usual else ""
+    return f"{ours}It was also tried with {'; '.join(other)}."
 
 
 def _dependence(choice: str, tallies: Mapping[str, Tally]) -> str:
     words = {Verdict.REPRODUCED: "holds", Verdict.NOT_COMPARABLE: "is undecided"}
+    if choice == TOGETHER:
+        parts = [f"{words.get(x.majority, 'fails')} at `{value}`" for value, x in tallies.items()]
+        return f"With choices varied together, it {', and '.join(parts)}."
     parts = [
         f"{words.get(verdict, 'fails')} at {'; '.join(values)}"
         for verdict in (Verdict.REPRODUCED, Verdict.NOT_COMPARABLE, Verdict.DIFFERS)
@@ -362,13 +408,13 @@ def _dependence(choice: str, tallies: Mapping[str, Tally]) -> str:
 def _cause(claim: Claim, trials: Sequence[Trial]) -> tuple[str, str]:
     """A sentence on why a claim differs, and one on the evidence for that."""
     if (cause := claim.cause) is None:
-        return "The cause is unknown.", ""
+        return _UNKNOWN, ""
     tally = Tally.of(cause.shown_by or claim.holds, trials, cause.run)
     if not tally.tried:
         raise KeyError(f"No run is named '{cause.run}', the cause of: {claim.claim}")
     run = "" if cause.run == AS_PRINTED else f" of the run '{cause.run}'"
     if tally.verdict != Verdict.REPRODUCED:
-        return "The cause is unknown.", f"Our guess at it holds in only {tally} mocks{run}."
+        return _UNKNOWN, f"Our guess at it holds in only {tally} mocks{run}."
     text = cause.text.format_map(spreads(trials, cause.run)).rstrip(".")
     return f"Cause: {text}.", f"That is shown in {tally} mocks{run}."
 

@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, get_type_hints
 
+import numpy as np
 from pydantic import TypeAdapter
 
 from refield.io.records import Record
@@ -136,13 +137,11 @@ def cases_of(record: Record, claim: Claim) -> dict[str, dict[str, list[Trial]]]:
 
 
 def _is_varied(record: Record, claim: Claim) -> bool:
-    """With `choices_for` "headline", only such a claim is, if it has a verdict to lose."""
+    """With `choices_for` "headline", one that differs is, and a headline claim that holds."""
     if record.get("choices_for", "all") == "all":
         return True
-    return (
-        claim.headline
-        and Tally.of(claim.holds, trials_of(record)).verdict != Verdict.NOT_COMPARABLE
-    )
+    verdict = Tally.of(claim.holds, trials_of(record)).verdict
+    return verdict == Verdict.DIFFERS or (claim.headline and verdict == Verdict.REPRODUCED)
 
 
 def claims_of(record: Record) -> Sequence[Claim]:
@@ -150,8 +149,14 @@ def claims_of(record: Record) -> Sequence[Claim]:
     return load(record["claims"])
 
 
-def scorecard_rows(*, ensembles: list[Record]) -> list[dict[str, Any]]:
-    """The row of each claim of these ensembles."""
+def scorecard_rows(
+    *, ensembles: list[Record], shown: Mapping[str, Record] | None = None
+) -> list[dict[str, Any]]:
+    """The row of each claim of these ensembles. `shown` has the measures of some exhibits."""
+    in_exhibit = {
+        exhibit: {key: float(x) for key, x in record.items() if _is_number(x)}
+        for exhibit, record in (shown or {}).items()
+    }
     return [
         judge(
             claim,
@@ -159,10 +164,15 @@ def scorecard_rows(*, ensembles: list[Record]) -> list[dict[str, Any]]:
             cases_of(record, claim),
             unvaried=not _is_varied(record, claim),
             size=record.get("size", ""),
+            shown=in_exhibit.get(claim.exhibit),
         )
         for record in ensembles
         for claim in claims_of(record)
     ]
+
+
+def _is_number(value: Any) -> bool:
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf"
 
 
 class _Mocks:

@@ -2,9 +2,10 @@
 
 import inspect
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from refield.papers.choices import Cases
 from refield.papers.settings import SIZE, BaseSettings, Ensemble
 from refield.support.errors import InputError, suggest
 from refield.support.jobs import Job, Run, Section, Task, name_of, unloaded
@@ -93,46 +94,39 @@ class Paper(Section, PublicObject):
         usual = paper.changed(plan.smaller, f"{where}.smaller")
         own = usual.model_dump(mode="json", include=keys)
 
-        def cases(ranges: Mapping[str, list[Any]], seeds: int, at: str) -> Iterator[dict[str, Any]]:
-            for key, values in ranges.items():
-                for value in values:
-                    settings = usual.changed({key: value}, f"{at}.{key}")
-                    dumped = settings.model_dump(mode="json", include=keys)
-                    text = _text(_at(settings, key, value))
-                    yield {"setting": key, "value": text, "seeds": seeds, "settings": dumped}
-
-        for key in [*plan.choices, *plan.smaller]:
+        for key in [*plan.choices, *plan.smaller, *(key for x in plan.corners for key in x)]:
             if key.partition(".")[0] not in keys:
                 raise InputError(f"{where}: this experiment does not read '{key}', only: {reads}.")
-        choices = {
-            key: _with_usual(x, _at(usual, key, x[0])) for key, x in plan.choices.items() if x
-        }
-        others = list(cases(choices, min(seeds, plan.choice_seeds), f"{where}.choices"))
+        maker = Cases(usual, keys, min(seeds, plan.choice_seeds))
+        others = maker.of_choices(plan, thorough=choices_for == "all", where=where)
         if (full := paper.model_dump(mode="json", include=keys)) != own:
             sized = {"setting": SIZE, "seeds": min(seeds, plan.full_size_seeds)}
-            others.append(sized | {"value": "of the ensemble", "settings": own})
+            others.append(sized | {"value": "of the ensemble", "settings": None})
             others.append(sized | {"value": "of the figures", "settings": full})
-        others = [
-            x | {"settings": None} if x["settings"] == own else x for x in others if x["seeds"]
-        ]
+        others = [case for case in others if case["seeds"]]
         given: dict[str, Any] = {"seeds": seeds, "least_seeds": least, "choices_for": choices_for}
         given |= {"control_seeds": plan.control_seeds, "settings": own, "cases": others}
         given["size"] = size(usual) if size else ""
         varied_mocks = sum(min(x["seeds"], _MOCKS_FOR_A_CHOICE) for x in others if x["settings"])
-        # Only some ensembles have a headline claim, and planning does not load the claims to see.
+        # Only some ensembles have a claim to vary, and planning does not load the claims to see.
         mocks = least + varied_mocks * (1 if choices_for == "all" else 0.5)
         jobs = [self._repeat(f"trials_{name}", ensembles.repeat, seconds * mocks, given | shared)]
 
         ranges = {key: x for key, x in paper.vary.items() if key.partition(".")[0] in keys}
-        if varied := list(cases(ranges, seeds, f"Config, at {self.name}.vary")):
+        if varied := Cases(usual, keys, seeds).singly(ranges, f"Config, at {self.name}.vary"):
             total, given = seconds * seeds * len(varied), {"cases": varied}
             jobs.append(self._repeat(f"varied_{name}", ensembles.vary, total, given | shared))
         self._ensembles[name], self._read = jobs, self._read | keys
         return jobs[0]
 
-    def score(self, name: str, *trials: Job) -> Job:
-        """The rows of the scorecard that these ensembles give."""
-        return self.add("score", "claims", name, ensembles.scorecard_rows, ensembles=list(trials))
+    def score(self, name: str, *trials: Job, shown: Mapping[str, Job] | None = None) -> Job:
+        """The rows of the scorecard that these ensembles give.
+
+        `shown` gives, by the name of an exhibit, a job whose record has the measures of that
+        exhibit's own mock. The report prints them beside the ensemble's.
+        """
+        given = {"ensembles": list(trials), "shown": dict(shown or {})}
+        return self.add("score", "claims", name, ensembles.scorecard_rows, **given)
 
     def close(self, *, title: str, picture: Job, summary: str) -> None:
         """Chart all verdicts. The report's card shows the figure `picture`, and the `summary`."""
@@ -154,10 +148,10 @@ class Paper(Section, PublicObject):
         self.figure(
             "verdicts",
             verdict_chart.chart,
-            caption="""The mocks that meet each rule, out of those judged: as printed, in its broken
-            control, and with one setting changed. An unstated choice is tried until its effect on
-            each verdict is plain, and reverses one if most of its mocks do. A blank was not
-            tried.""",
+            caption="""The mocks that meet each rule, out of those judged: as printed, in its
+            control, and with other choices for what the paper leaves open, singly or together. A
+            choice is tried until its effect on each verdict is plain, and reverses one if most of
+            its mocks do. A blank was not tried.""",
             ensembles=self._ensembles,
         )
 
@@ -190,28 +184,3 @@ def _path(claims: "Sequence[Claim] | str", experiment: Any) -> str:
         if value is claims and isinstance(claims, Sequence):
             return f"{module}:{name}"
     raise InputError(f"The claims of {name_of(experiment)} must be a list with a name in {module}.")
-
-
-def _at(settings: BaseSettings, key: str, like: Any) -> Any:
-    """The value at a dotted key; of a block, the entries that `like` has."""
-    value: Any = settings.model_dump(mode="json")
-    for part in key.split("."):
-        value = value.get(part) if isinstance(value, dict) else None
-    if isinstance(value, dict) and isinstance(like, dict):
-        return {name: value.get(name) for name in like}
-    return value
-
-
-def _with_usual(values: list[Any], usual: Any) -> list[Any]:
-    values = values if usual in values else [usual, *values]
-    return sorted(values) if all(isinstance(x, int | float) for x in values) else values
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, dict):
-        return ", ".join(f"{key} {_text(each)}" for key, each in value.items())
-    if isinstance(value, list):
-        return f"[{', '.join(map(_text, value))}]"
-    if value is None:
-        return "its default"
-    return f"{value:g}" if isinstance(value, float) else str(value).lower()

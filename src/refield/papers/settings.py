@@ -10,7 +10,9 @@ from refield.support.settings import Settings, merged, validated
 
 #: The setting of the case that tries the figures' own size.
 SIZE = "size"
-#: The claims for which a paper's unstated choices are varied.
+#: That of a case which changes several choices. Its value lists them, as ``a = 1; b = 2``.
+TOGETHER = "together"
+#: Unstated choices are varied for all claims, or only for headline claims and those that differ.
 ChoicesFor = Literal["headline", "all"]
 
 
@@ -38,6 +40,7 @@ class Ensemble(Settings):
     )
     full_size_seeds: NonNegativeInt = 3
     choices: Ranges = Field(default={})
+    corners: list[dict[str, Any]] = Field(default=[])
     choice_seeds: NonNegativeInt = 9
 
 

@@ -24,6 +24,7 @@ _WORDS = {"reproduced": "reproduced", "differs": "differing", "not-comparable": 
 _LEADS = {
     "reproduced": "Reproduced",
     "differs": "We could not reproduce this",
+    "refuted": "This does not hold",
     "holds-here": "Holds at our settings",
     "fails-here": "Fails at our settings",
     "undecided": "Undecided",
@@ -57,7 +58,6 @@ def write_report(
         headlines=_counts([row for row in claims if row["headline"]]),
         unvaried=any(row.get("unvaried") for row in claims),
         words=_WORDS,
-        leads=_LEADS,
         sections=shown,
         config=config,
         versions={"python": platform.python_version()} | {n: version(n) for n in _PACKAGES},
@@ -79,7 +79,10 @@ def _section(section: dict[str, Any], folder: Path, home: Path) -> dict[str, Any
         if job["kind"] == "claims"
         for row in read_claims(Path(job["files"][0]), section["name"])
     ]
-    claims = [row | {"anchor": f"{section['name']}-{n}"} for n, row in enumerate(claims, 1)]
+    claims = [
+        row | {"anchor": f"{section['name']}-{number}", "lead": _lead(row)}
+        for number, row in enumerate(claims, 1)
+    ]
     waiting, exhibits = list(claims), []
     for job in (each for each in section["jobs"] if each["kind"] in ("figure", "table")):
         name = Path(job["files"][0]).stem
@@ -112,6 +115,10 @@ def _section(section: dict[str, Any], folder: Path, home: Path) -> dict[str, Any
         "files": files,
         "costs": list(filter(None, costs)),
     }
+
+
+def _lead(row: dict[str, Any]) -> str:
+    return _LEADS["refuted" if row["refuted"] else row["reason"] or row["verdict"]]
 
 
 def _counts(claims: list[dict[str, Any]]) -> dict[str, int]:
