@@ -39,14 +39,14 @@ from .estimators.spectrum_free.least_squares import cobe_filter as cobe_filter
 from .estimators.spectrum_free.least_squares import tikhonov as tikhonov
 from .estimators.spectrum_free.maximum_entropy import maximum_entropy as maximum_entropy
 from .estimators.spectrum_free.richardson_lucy import richardson_lucy as richardson_lucy
-from .estimators.survey import Channel as Channel
 from .estimators.velocity.errors import flow_errors as flow_errors
 from .estimators.velocity.filter import VelocityFilter as VelocityFilter
 from .estimators.wiener.filter import WienerFilter as WienerFilter
+from .estimators.wiener.filter import joint_wiener_filter as joint_wiener_filter
 from .estimators.wiener.filter import wiener_filter as wiener_filter
-from .estimators.wiener.fit import WienerFit as WienerFit
-from .estimators.wiener.joint import joint_wiener_filter as joint_wiener_filter
 from .methods.fit import Estimate as Estimate
+from .model.channel import Channel as Channel
+from .model.posterior import WienerFit as WienerFit
 from .operators.density.redshift_space import FlowModel as FlowModel
 from .solvers.result import ConvergenceError as ConvergenceError
 from .spaces.bands import Bands as Bands

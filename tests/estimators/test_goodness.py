@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import chi2
 
 import refield as rf
-from refield.estimators.goodness import GoodnessOfFit
+from refield.model.goodness import GoodnessOfFit
 
 
 def noise_alone(pixels, scale, rng):

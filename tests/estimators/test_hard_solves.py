@@ -6,8 +6,9 @@ import pytest
 from benchmarks.random_problems import SPACES, draw_problem
 
 import refield as rf
-from refield.estimators.wiener.forms import JointSignalForm
-from refield.operators.preconditioners import dense, joint, pseudo_inverse
+from refield.model import preconditioners
+from refield.model.forms import SignalSpaceForm
+from refield.operators.preconditioners import dense, pseudo_inverse
 from refield.support.errors import InputError
 
 
@@ -50,9 +51,9 @@ def test_large_stokes_maps_are_solved_for_the_signal_to_the_same_posterior(rng, 
         rf.Channel(rng.standard_normal((2, 768)), noise=1.0, mask=z > -0.5),
     ]
     small = rf.joint_wiener_filter(channels, sphere, spectra, tolerance=1e-8)
-    monkeypatch.setattr(joint, "_MOST_SPARSE_WEIGHTS", 0)
+    monkeypatch.setattr(preconditioners, "_MOST_SPARSE_WEIGHTS", 0)
     large = rf.joint_wiener_filter(channels, sphere, spectra, tolerance=1e-8)
-    assert isinstance(large.filter.form, JointSignalForm)
+    assert isinstance(large.filter.form, SignalSpaceForm)
     np.testing.assert_allclose(large.mean, small.mean, atol=1e-5)
     np.testing.assert_allclose(large.covariance(weights), small.covariance(weights), atol=1e-4)
     assert large.goodness.chi2 == pytest.approx(small.goodness.chi2)

@@ -8,7 +8,7 @@ import pytest
 import refield as rf
 from references import dense_wiener, grid_covariance
 from refield.estimators.wiener.messenger import DualMessenger, Messenger
-from refield.operators.linear_model import LinearModel
+from refield.model.data_model import DataModel
 from refield.spectra.evaluate import mode_power
 from refield.validation.metrics import relative_error
 
@@ -20,7 +20,7 @@ SPECTRUM = rf.spectra.matern(amplitude=10.0, knee=0.6, index=-3)
 def observation(rng):
     sigma, mask = rng.uniform(0.3, 1.0, GRID.shape), rng.random(GRID.shape) > 0.3
     data = rf.mocks.gaussian_field(GRID, SPECTRUM, rng=rng) + sigma * rng.normal(size=GRID.shape)
-    return data, sigma, mask, LinearModel(GRID, SPECTRUM, noise=sigma, mask=mask)
+    return data, sigma, mask, DataModel.of_one(GRID, SPECTRUM, noise=sigma, mask=mask).model()
 
 
 @pytest.mark.parametrize("method", [Messenger, DualMessenger])
@@ -66,7 +66,7 @@ def test_the_dual_steps_truncate_the_spectrum(observation):
 def test_a_white_part_of_the_signal_speeds_up_the_dual(observation):
     data, sigma, mask, _ = observation
     power = mode_power(GRID, SPECTRUM) + 5.0
-    model = LinearModel(GRID, power, noise=sigma, mask=mask)
+    model = DataModel.of_one(GRID, power, noise=sigma, mask=mask).model()
     signal = grid_covariance(GRID, SPECTRUM) + 5.0 * np.eye(mask.size)
     response = np.eye(mask.size)[mask.ravel()]
     exact, *_ = dense_wiener(data[mask], signal, response, np.diag(sigma[mask] ** 2))
@@ -78,7 +78,7 @@ def test_a_white_part_of_the_signal_speeds_up_the_dual(observation):
 @pytest.mark.parametrize("method", [Messenger, DualMessenger])
 def test_each_iterate_comes_with_its_true_chi2(observation, method):
     data, sigma, mask, _ = observation
-    model = LinearModel(GRID, SPECTRUM, noise=sigma, mask=mask, beam=1.5)
+    model = DataModel.of_one(GRID, SPECTRUM, noise=sigma, mask=mask, beam=1.5).model()
     for step, chi2 in islice(method(stage_tolerance=0.1).iterates(model, data), 100):
         misfit = ((data - model.predict(step.x)) / sigma)[mask]
         assert chi2 == pytest.approx(np.sum(np.abs(step.x) ** 2) + misfit @ misfit)
@@ -87,4 +87,4 @@ def test_each_iterate_comes_with_its_true_chi2(observation, method):
 
 def test_noise_free_pixels_are_refused():
     with pytest.raises(rf.InputError, match="noise above 0"):
-        Messenger().solve(LinearModel(GRID, SPECTRUM, noise=0.0), np.ones(GRID.shape))
+        Messenger().solve(DataModel.of_one(GRID, SPECTRUM, noise=0.0).model(), np.ones(GRID.shape))

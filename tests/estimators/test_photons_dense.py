@@ -28,7 +28,7 @@ def posterior_of(counts, space, psf, *, gibbs=False):
     exposure = np.linspace(0.5, 1.5, space.pixel_count).reshape(space.shape)
     exposure.flat[7:10] = 0
     data = PhotonData(counts, space, psf=psf, exposure=exposure, background=0.5)
-    prior = GaussianPrior(data.space, lambda k: 2 * space.pixel_volume / (1 + k) ** 3)
+    prior = GaussianPrior.of_spectrum(data.space, lambda k: 2 * space.pixel_volume / (1 + k) ** 3)
     variance = np.linspace(0, 1, data.space.pixel_count).reshape(data.space.shape) * gibbs
     return Posterior(data, prior, 2 + variance / 2, 1.5, 0.01 * np.exp(variance))
 

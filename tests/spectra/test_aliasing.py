@@ -9,7 +9,7 @@ from scipy.linalg import eigh
 
 import refield as rf
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
-from refield.estimators.survey import Survey
+from refield.model.data_model import DataModel
 from refield.spaces.healpix_window import healpix_window
 from refield.spaces.sphere import AveragingSphere
 from refield.spectra.matrix import CrossTable
@@ -21,8 +21,8 @@ ELL = np.arange(LMAX + 1.0)
 EE, BB = 1.0 * (ELL > 1), 0.005 * (ELL > 1)
 
 
-def model_covariance(survey):
-    model = survey.model(survey.shared_noise(survey.rest()))
+def model_covariance(data_model):
+    model = data_model.model()
     units = np.eye(model.observed.size).reshape(-1, *model.data_shape)
     return np.array([model.data_covariance(unit).ravel() for unit in units])
 
@@ -35,8 +35,8 @@ def test_a_grid_has_the_covariance_of_averages_over_its_pixels(side):
     named["TE"] = CrossTable(k, 0.5 * np.sqrt(tables[0].power * tables[1].power))
     grid, zeros = rf.Grid((side, side + 2), pixel=(1.0, 1.2)), np.zeros((3, side, side + 2))
     channels = [rf.Channel(each, noise=0.0, beam=0.3) for each in (zeros[0], zeros[1:])]
-    survey = Survey(grid, channels, named, pixel_window=True)
-    model = survey.model(survey.shared_noise(survey.rest()))
+    data_model = DataModel(grid, channels, named, pixel_window=True)
+    model = data_model.model()
 
     # The same from plane waves on a finer grid, each averaged over a pixel in closed form.
     steps = (
@@ -114,8 +114,10 @@ def test_bb_under_an_ee_200_times_larger_is_unbiased_with_the_right_error(aliase
 @pytest.mark.parametrize("lmax", [None, 2 * NSIDE, 4 * NSIDE])
 def test_the_model_stays_positive_and_near_the_truth_without_noise(lmax):
     channel = rf.Channel(np.zeros((2, 12 * NSIDE**2)), noise=0.0)
-    survey = Survey(rf.Sphere(NSIDE, lmax=lmax), [channel], {"E": EE, "B": BB}, pixel_window=True)
-    ratios = eigh(averaged_covariance(), model_covariance(survey), eigvals_only=True)
+    data_model = DataModel(
+        rf.Sphere(NSIDE, lmax=lmax), [channel], {"E": EE, "B": BB}, pixel_window=True
+    )
+    ratios = eigh(averaged_covariance(), model_covariance(data_model), eigvals_only=True)
     assert ratios.min() > 0
     assert ratios.mean() == pytest.approx(1, abs=0.25)
 
@@ -151,7 +153,10 @@ def test_the_sampler_takes_out_aliased_power_or_says_that_it_cannot():
 
 
 def test_an_averaging_sphere_gives_healpys_averages_and_has_an_exact_adjoint(rng):
-    sphere, round_pixels = AveragingSphere(4, lmax=8, spin=2, parts=4), rf.Sphere(4, lmax=8, spin=2)
+    sphere, round_pixels = (
+        AveragingSphere(4, lmax=8, spin=2, splits=4),
+        rf.Sphere(4, lmax=8, spin=2),
+    )
     modes, maps = sphere.white_modes(rng), rng.standard_normal(sphere.shape)
     assert dot(sphere.to_field(modes), maps) == pytest.approx(dot(modes, sphere.to_modes(maps)))
     right = hp.ud_grade(hp.alm2map_spin(sphere.to_alm(modes), 128, 2, 8), 4)

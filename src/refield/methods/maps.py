@@ -21,7 +21,7 @@ from refield.support.options import Flag
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-    from refield.estimators.wiener.fit import WienerFit
+    from refield.model.posterior import WienerFit
     from refield.observations.fields import SkyFields
     from refield.observations.maps import SkyMap
     from refield.solvers.linear import LinearSolver
@@ -77,7 +77,7 @@ def _joint_wiener(
 ) -> Fit:
     import numpy as np
 
-    from refield.estimators.wiener.joint import joint_wiener_filter
+    from refield.estimators.wiener.filter import joint_wiener_filter
     from refield.support.sampling import child_streams
 
     if seen.cross:
@@ -140,10 +140,10 @@ def messenger(
 ) -> Fit:
     """The Wiener filter of a flat map, by the messenger-field iteration."""
     from refield.estimators.wiener.messenger import Messenger
-    from refield.operators.linear_model import LinearModel
+    from refield.model.data_model import DataModel
 
     solver = Messenger(cooling=cooling, tolerance=tolerance, max_iterations=max_iterations)
-    model = LinearModel(seen.space, seen.spectrum, **seen.instrument)
+    model = DataModel.of_one(seen.space, seen.spectrum, **seen.instrument).model()
     solution = solver.solve(model, seen.data)
     mean = model.field(solution.x)
     return Fit([Estimate(mean, convergence=solution.convergence)], {"MEAN": mean}, result=solution)

@@ -96,9 +96,7 @@ class Method:
         goodness = seen.goodness
         keywords = self._keywords(options) | ({"rng": rng} if "rng" in self._parameters else {})
         fit = _as_fit(self.function(seen, **keywords), seen)
-        notes, header = (
-            seen.describe_model(getattr(fit.result, "space", None)) if self.spectrum else ([], {})
-        )
+        notes, header = seen.describe_model(fit.result) if self.spectrum else ([], {})
         header = {"METHOD": self.name} | seen.header | header | fit.header
         notes = [*source, *notes, *fit.notes]
         if (convergence := fit.convergence or fit.estimates[0].convergence) is not None:

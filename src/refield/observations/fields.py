@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from refield.estimators.survey import Channel, channels_on_space, fields_of
 from refield.io.alignment import align
 from refield.io.configs import read_config
 from refield.io.maps import MapLike
 from refield.io.sources import Source
 from refield.io.spectra import SpectrumTable, read_cross_spectrum
 from refield.io.tables.formats import is_catalogue, open_table
+from refield.model.channel import Channel, channels_on_space, fields_of
 from refield.observations.counts import count_map, holds_shapes
 from refield.observations.map_reading import read_maps, stokes_sources
 from refield.observations.maps import SkyMap

@@ -8,10 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from refield.estimators.survey import Channel
-from refield.estimators.wiener.pixel_averages import PixelAverages
 from refield.io.maps import MapLike
 from refield.io.spectra import SpectrumTable
+from refield.model.channel import Channel
+from refield.model.data_model import DataModel
+from refield.model.pixel_sky import Accuracy
 from refield.observations.map_reading import read_maps
 from refield.observations.options import PairOptions
 from refield.observations.polarisation import StokesFrame
@@ -164,21 +165,33 @@ class SkyMap(Sky):
         """The space of all the modes that can be fitted."""
         if not (self.pixel_window and isinstance(self.space, Sphere)) or self.spectrum is None:
             return self.space
-        noise = 0.0 if self.noise is None else self.noise
-        return PixelAverages.of(self.space, self.spectrum, noise, self.mask, self.beam).sky.space
+        return self._white_remainder(self.space).fields
 
-    def describe_model(self, modes: Space | None) -> tuple[list[str], dict[str, Any]]:
-        modes = modes or self.resolved
-        lines, cards = super().describe_model(modes)
+    def describe_model(self, result: Any) -> tuple[list[str], dict[str, Any]]:
+        modes = getattr(result, "space", None) or self.resolved
+        lines, cards = self._describe_modes(modes, getattr(result, "pixel_sky", None))
         if not isinstance(modes, Sphere):
             return lines, cards
         added = 0.0
         if self.pixel_window:
-            sphere = modes.with_spin(self.space.spin).with_lmax(modes.lmax)
-            pixels = PixelAverages.of(sphere, self.spectrum, self.noise, self.mask, self.beam)
-            added = math.sqrt(pixels.sky.unresolved_variance)
-        above = f"; the sky above it adds {added:.3g} {self.unit or ''}".rstrip() + " to the noise"
-        return [lines[0] + above * bool(added)], cards | {"UNRESOLV": added}
+            sphere = modes.with_lmax(modes.lmax).with_spin(self.space.spin)
+            added = math.sqrt(self._white_remainder(sphere).unresolved().white[0, 0])
+        if added:
+            amount = f"{added:.3g} {self.unit or ''}".rstrip()
+            lines[0] += f"; the sky above it adds {amount} to the noise"
+        return lines, cards | {"UNRESOLV": added}
+
+    def _white_remainder(self, sphere: Space) -> DataModel:
+        """The model in which the sky above lmax is white noise, however wrong that is."""
+        return DataModel.of_one(
+            sphere,
+            self.spectrum,
+            noise=0.0 if self.noise is None else self.noise,
+            mask=self.mask,
+            beam=self.beam,
+            pixel_window=True,
+            accuracy=Accuracy(math.inf),
+        )
 
     def as_channel(self, sees: str | Mapping[str, float] | None = None) -> Channel:
         """This map as a channel that sees these fields."""

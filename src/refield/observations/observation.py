@@ -43,8 +43,8 @@ class Observation(PublicObject):
             raise InputError("Give the power spectrum of the field with --spectrum TABLE.")
         return self, []
 
-    def describe_model(self, modes: Any) -> tuple[list[str], dict[str, Any]]:
-        """Lines and cards on the model of an estimator, which fitted the modes of this space."""
+    def describe_model(self, result: Any) -> tuple[list[str], dict[str, Any]]:
+        """Lines and cards on the model behind what an estimator returned."""
         return [], {}
 
     def with_inputs(self, maps: dict[str, Array]) -> dict[str, Array]:

@@ -67,8 +67,16 @@ class Sky(Observation):
             return sphere.with_spin(self.space.spin)
         return self.flat_space()
 
-    def describe_model(self, modes: Space | None) -> tuple[list[str], dict[str, Any]]:
-        lmax = getattr(modes, "lmax", None)
-        curved = isinstance(modes, PlateCarree)
-        on_sphere = "The CAR map is treated as part of the sphere; " if curved else ""
-        return ([f"{on_sphere}lmax: {lmax}"], {"LMAX": lmax}) if lmax else ([], {})
+    def describe_model(self, result: Any) -> tuple[list[str], dict[str, Any]]:
+        modes, pixel_sky = (getattr(result, name, None) for name in ("space", "pixel_sky"))
+        return self._describe_modes(modes, pixel_sky)
+
+    def _describe_modes(
+        self, modes: Space | None, pixel_sky: str | None
+    ) -> tuple[list[str], dict[str, Any]]:
+        lines, cards = [], dict[str, Any]()
+        if lmax := getattr(modes, "lmax", None):
+            curved = isinstance(modes, PlateCarree)
+            on_sphere = "The CAR map is treated as part of the sphere; " if curved else ""
+            lines, cards = [f"{on_sphere}lmax: {lmax}"], {"LMAX": lmax}
+        return lines, cards | ({"PIXELSKY": pixel_sky} if pixel_sky else {})

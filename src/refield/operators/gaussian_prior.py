@@ -1,27 +1,67 @@
-"""A Gaussian prior on a field, in whitened coordinates."""
+"""A Gaussian prior on one field or several, in whitened coordinates."""
 
-from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from refield.spaces.fields import Fields, Mixing
+from refield.spaces.fields import Fields, diagonal_matrix, diagonal_on, synthesis
 from refield.spaces.space import Space, Transform
-from refield.spaces.sphere import SphericalSpace
 from refield.spectra.evaluate import Spectra, mode_power
-from refield.support.arrays import Array, divide_or_zero, dot, multiplier, norm
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero, dot, multiplier, norm
 
 
-class WhitePrior(ABC):
-    """White modes x of `space`, of which `transform` makes a field."""
+class GaussianPrior:
+    """The fields s = Y A x, with A A' = P / pixel_volume in each mode, and x white modes.
 
-    space: Space
-    transform: Transform
-    #: The flat indices of the stored modes that have a flat prior.
-    free: Array
+    Estimators solve for x. Its prior is |x|^2 / 2, so that no spectrum is ever inverted, and a
+    mode without power simply stays at zero.
 
-    @abstractmethod
+    Parameters
+    ----------
+    root
+        A, as [component, white component, condensed mode].
+    free
+        For each [white component, condensed mode], whether it has a flat prior.
+    balanced
+        Whether `field_norm` counts each component relative to its own variance. Without that, T
+        would hide a solver's errors in B.
+    """
+
+    def __init__(
+        self, fields: Space, root: Array, free: Array | None = None, *, balanced: bool = False
+    ) -> None:
+        self.fields, self.root = fields, root
+        #: The space of the white modes.
+        self.space = Fields(fields, [0] * len(root)) if isinstance(fields, Fields) else fields
+        #: The flat indices of the stored modes that have a flat prior.
+        self.free = np.empty(0, int) if free is None else np.flatnonzero(fields.expand(free))
+        self._free, self._balanced = free, balanced
+
+    @classmethod
+    def of_spectrum(cls, space: Space, spectrum: Spectra) -> Self:
+        """The prior of one field."""
+        amplitude = np.sqrt(mode_power(space, spectrum) / space.pixel_volume)
+        return cls(space, diagonal_matrix(space.by_component(amplitude)))
+
+    @cached_property
+    def transform(self) -> Transform:
+        """Y A."""
+        return synthesis(self.fields, self.root)
+
+    @cached_property
+    def amplitude(self) -> Array:
+        """The diagonal of A, for each mode. Without cross spectra it is sqrt(P / pixel_volume)."""
+        return diagonal_on(self.fields, self.root)
+
+    @cached_property
+    def variance(self) -> float:
+        """The variance of one field in a pixel, apart from the free modes."""
+        return self.space.pixel_variance(self.gradient(self.amplitude**2))
+
     def field_norm(self, x: Array) -> float:
-        """The norm of the field, found without a transform."""
+        """The norm of the fields, found without a transform."""
+        return norm(self._weighted(x))
 
     def field(self, x: Array) -> Array:
         """The field that `x` stands for."""
@@ -56,56 +96,13 @@ class WhitePrior(ABC):
                 basis[-1].flat[index] = value
         return basis
 
-
-class GaussianPrior(WhitePrior):
-    """The field s = Y a x, with a = sqrt(P / pixel_volume) and x white modes.
-
-    Estimators solve for x. Its prior is |x|^2 / 2, so that no spectrum is ever inverted, and a
-    mode without power simply stays at zero.
-
-    Parameters
-    ----------
-    marginalise
-        For spin 0 on the sphere, give a monopole or dipole that has no power a flat prior.
-    """
-
-    def __init__(self, space: Space, spectrum: Spectra, *, marginalise: bool = False) -> None:
-        self.space = space
-        self.amplitude = np.sqrt(mode_power(space, spectrum) / space.pixel_volume)
-        #: The variance of the field in a pixel, apart from the free modes.
-        self.variance = space.pixel_variance(self.amplitude**2)
-        self.free = np.empty(0, int)
-        if marginalise and isinstance(space, SphericalSpace) and not space.spin:
-            self.free = np.flatnonzero((space.multipoles < 2) & (self.amplitude == 0))
-            # Any scale would do; this one keeps them in step with the other modes.
-            self.amplitude[self.free] = self.amplitude.max() or 1.0
-        self.transform = space.transform(self.amplitude)
-        self._times_amplitude = multiplier(self.amplitude)
-
-    def field_norm(self, x: Array) -> float:
-        return norm(self._times_amplitude(x))
-
-
-class JointPrior(WhitePrior):
-    """Several fields, Y A x, with a matrix A for each mode in place of the amplitude.
-
-    Parameters
-    ----------
-    amplitude
-        A, as [component, white component, condensed mode].
-    free
-        For each [white component, condensed mode], whether it has a flat prior.
-    """
-
-    def __init__(self, fields: Fields, amplitude: Array, free: Array) -> None:
-        self.space = Fields(fields, [0] * fields.components)
-        self.transform: Mixing = Mixing(fields, amplitude)
-        self.free = np.flatnonzero(fields.expand(free))
-        # Each component counts relative to its own variance, or T would hide the errors of B.
-        power = fields.expand(np.sum(amplitude**2 * ~free, axis=1))
-        variances = [fields.base.pixel_variance(each) for each in power]
-        weights = np.tensordot(divide_or_zero(1.0, np.array(variances)), amplitude**2, 1)
-        self._weights = fields.expand(np.sqrt(weights))
-
-    def field_norm(self, x: Array) -> float:
-        return norm(self._weights * x)
+    @cached_property
+    def _weighted(self) -> ArrayFunction:
+        if not self._balanced:
+            return multiplier(self.amplitude)
+        fields, squares = self.fields, self.root**2
+        constrained = squares if self._free is None else squares * ~self._free
+        scalar = fields.with_spin(0)
+        variances = [scalar.pixel_variance(x) for x in fields.expand(constrained.sum(axis=1))]
+        weights = np.tensordot(divide_or_zero(1.0, np.array(variances)), squares, 1)
+        return multiplier(fields.expand(np.sqrt(weights)).reshape(self.space.mode_shape))

@@ -1,11 +1,12 @@
 """Gaussian noise: its covariance N, and draws from it."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from refield.operators.operator import Operator
+from refield.operators.operator import BlockDiagonal, Operator, Shape
 from refield.operators.pixels import (
     broadcast_pixels,
     is_missing,
@@ -55,6 +56,10 @@ class Noise(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self.forward(y)
+
+    def colour_on(self, space: Space) -> Array | float:
+        """The variance of each mode over that of a pixel, as far as it is known."""
+        return 1.0
 
 
 class PixelNoise(Noise):
@@ -145,6 +150,10 @@ class ColouredNoise(Noise):
         both = (self.spectrum, self.spectrum) if space.spin else self.spectrum
         return mode_power(space, both) / space.pixel_volume
 
+    def colour_on(self, space: Space) -> Array | float:
+        variances = self.variance_of_modes(space)
+        return variances / space.pixel_variance(variances) if variances.any() else 1.0
+
     def forward(self, x: Array) -> Array:
         scaled = self.structure * x
         return self.structure * (self._covariance.convolve(scaled) + self._white * scaled)
@@ -169,6 +178,39 @@ class ColouredNoise(Noise):
     @cached_property
     def _precision(self) -> Transform:
         return self.space.transform(1 / self.mode_variance)
+
+
+class _BlockNoise(BlockDiagonal, Noise):
+    blocks: Sequence[Noise]
+
+    def __init__(self, blocks: Sequence[Noise], pixel_shape: Shape) -> None:
+        super().__init__(blocks, pixel_shape)
+        self.variance = self.joined([each.variance for each in blocks])
+
+    def solve(self, y: Array) -> Array:
+        return self._each([block.solve for block in self.blocks], y)
+
+    @property
+    def invertible(self) -> bool:
+        return all(each.invertible for each in self.blocks)
+
+    def sample(self, *, rng: np.random.Generator | None = None) -> Array:
+        rng = np.random.default_rng(rng)
+        return self.joined([each.sample(rng=rng) for each in self.blocks])
+
+    def colour_on(self, space: Space) -> Array:
+        pairs = zip(self.blocks, (own for own, _ in space.parts), strict=True)
+        shape = space.mode_counts.shape
+        return np.concatenate(
+            [np.broadcast_to(x.colour_on(own), (own.components, *shape)) for x, own in pairs]
+        )
+
+
+def stacked_noise(blocks: Sequence[Noise], pixel_shape: Shape) -> Noise:
+    """The noise of maps along one first axis, which is independent from block to block."""
+    noise = _BlockNoise(blocks, pixel_shape)
+    white = all(isinstance(each, PixelNoise) for each in blocks)
+    return PixelNoise(np.sqrt(noise.variance)) if white else noise
 
 
 def restrict_noise(noise: Noise | Array | float, observed: Array) -> tuple[Noise, Array]:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from numbers import Real
@@ -189,6 +190,30 @@ class Sum(Operator):
 
     def _users_parts(self) -> list[Operator]:
         return self.first._users_parts() + self.second._users_parts()
+
+
+class BlockDiagonal(Operator):
+    """Operators that each act on their own maps, which lie along one first axis."""
+
+    def __init__(self, blocks: Sequence[Operator], pixel_shape: Shape) -> None:
+        self.blocks, self._pixel_shape = blocks, pixel_shape
+        counts = [math.prod(each.input_shape) // math.prod(pixel_shape) for each in blocks]
+        self._starts = np.cumsum(counts)[:-1]
+        self.input_shape = self.output_shape = (sum(counts), *pixel_shape)
+
+    def forward(self, x: Array) -> Array:
+        return self._each([block.forward for block in self.blocks], x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._each([block.adjoint for block in self.blocks], y)
+
+    def joined(self, maps: Sequence[Array]) -> Array:
+        """The maps of all blocks, along the one axis."""
+        return np.concatenate([each.reshape(-1, *self._pixel_shape) for each in maps])
+
+    def _each(self, functions: Sequence[ArrayFunction], values: Array) -> Array:
+        parts = zip(functions, self.blocks, np.split(values, self._starts), strict=True)
+        return self.joined([apply(x.reshape(block.input_shape)) for apply, block, x in parts])
 
 
 class Transpose(Operator):

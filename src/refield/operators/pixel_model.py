@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from refield.operators.linear_model import as_response
 from refield.operators.operator import Operator, Selection
 from refield.operators.pixels import broadcast_pixels, is_missing, require_observed
-from refield.operators.responses import Beam, Blur, beam_reach
+from refield.operators.responses import Beam, Blur, as_response, beam_reach
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding, pad_grid
 from refield.spaces.space import Space, check_shape

@@ -1,8 +1,11 @@
 """The responses of an instrument or survey to a field."""
 
+from typing import Any
+
 import numpy as np
 
-from refield.operators.operator import Operator, Selection
+from refield.operators.adjoints import check_adjoints
+from refield.operators.operator import Matrix, Operator, Selection
 from refield.operators.pixels import as_mask
 from refield.spaces.arguments import checked, on_space
 from refield.spaces.grid import Grid
@@ -11,6 +14,7 @@ from refield.spectra.beams import checked_gain, checked_width
 from refield.spectra.evaluate import mode_values
 from refield.spectra.padding import kernel_reach
 from refield.support.arrays import Array, ArrayFunction
+from refield.support.errors import InputError
 
 _NEGLIGIBLE_BEAM = 1e-5
 # A Gaussian has fallen that far this many FWHM from its centre.
@@ -135,3 +139,24 @@ class Convolution(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self.grid.to_field(self.gain.conj() * self.grid.to_modes(y))
+
+
+def as_response(response: Any, space: Space, *, check: bool = True) -> Operator:
+    """An `Operator`, a matrix or a SciPy `LinearOperator`, as an operator on fields of `space`.
+
+    With `check`, the adjoints that a user wrote are tested.
+    """
+    if not isinstance(response, Operator):
+        if not hasattr(response, "shape"):
+            raise InputError("A response must be an Operator, a matrix or a SciPy LinearOperator.")
+        square = response.shape[0] == np.prod(space.shape)
+        response = Matrix(
+            response, input_shape=space.shape, output_shape=space.shape if square else None
+        )
+    if response.input_shape != space.shape:
+        raise InputError(
+            f"The response takes shape {response.input_shape}, but fields have {space.shape}."
+        )
+    if check:
+        check_adjoints(response)
+    return response

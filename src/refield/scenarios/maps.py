@@ -225,7 +225,7 @@ class MapScenario(Tabulated):
             return sky
         parts = 4 if sphere.nside <= _MOST_NSIDE_IN_16_PARTS else 2
         return replace(
-            sky, space=AveragingSphere(sphere.nside, lmax=lmax, spin=sphere.spin, parts=parts)
+            sky, space=AveragingSphere(sphere.nside, lmax=lmax, spin=sphere.spin, splits=parts)
         )
 
     def _reference(self) -> Map:

@@ -19,11 +19,10 @@ class Fields(Space):
         self._base, self._spins = space.base.with_spin(0), tuple(spins)
         self.spin = max(self._spins)
         self.pixel_shape, self.pixel_volume = space.pixel_shape, space.pixel_volume
-        self.coverage = space.coverage
+        self.coverage, self.is_even = space.coverage, space.is_even
         alone = {spin: self._base.with_spin(spin) for spin in set(spins)}
         edges = accumulate((1 + spin // 2 for spin in spins), initial=0)
-        #: The space of each field, with its place on the leading axis.
-        self.parts = [
+        self._parts = [
             (alone[spin], slice(*ends)) for spin, ends in zip(spins, pairwise(edges), strict=True)
         ]
 
@@ -33,6 +32,10 @@ class Fields(Space):
     @property
     def spins(self) -> tuple[int, ...]:
         return self._spins
+
+    @property
+    def parts(self) -> list[tuple[Space, slice]]:
+        return self._parts
 
     @property
     def base(self) -> Space:
@@ -71,14 +74,15 @@ class Fields(Space):
     def gaussian_beam(self, fwhm: float) -> Array:
         return self.stack([space.gaussian_beam(fwhm) for space, _ in self.parts])
 
-    def rows(self, fields: Sequence[int]) -> Array:
-        """The places of these fields' components on the leading axis."""
-        return np.concatenate([np.arange(self.components)[self.parts[n][1]] for n in fields])
-
     def stack(self, values: Sequence[Array]) -> Array:
         """Join values for the modes of each field. Those of one component serve for both."""
         shapes = [(space.components, *self.mode_counts.shape) for space, _ in self.parts]
         return np.concatenate(list(map(np.broadcast_to, values, shapes)))
+
+
+def fields_on(space: Space, spins: Sequence[int]) -> Space:
+    """The space of fields with these spins. For one, it is the grid or sphere itself."""
+    return space.base.with_spin(spins[0]) if len(spins) == 1 else Fields(space, spins)
 
 
 class _EachField(Transform):
@@ -98,7 +102,7 @@ class _EachField(Transform):
         return self.to_field(self._adjoint(field))
 
     def _synthesise(self, modes: Array) -> Array:
-        field = np.zeros(self._fields.shape)
+        field = np.zeros(self._fields.shape, modes.real.dtype)
         for space, place in self._fields.parts:
             if modes[place].any():
                 field[place] = space.to_field(modes[place].reshape(space.mode_shape))
@@ -106,33 +110,32 @@ class _EachField(Transform):
 
     def _adjoint(self, field: Array) -> Array:
         check_shape(field, self._fields.shape, "field")
-        modes = np.zeros(self._fields.mode_shape, complex)
+        modes = np.zeros(self._fields.mode_shape, np.result_type(field, np.complex64))
         for space, place in self._fields.parts:
             modes[place] = space.to_modes(field[place].reshape(space.shape))
         return modes
 
 
 class Mixing(Transform):
-    """The synthesis of `fields` after a real matrix [component, source, condensed mode]."""
+    """The synthesis of `fields` after a real matrix [component, source, condensed mode].
 
-    def __init__(self, fields: Fields, matrix: Array) -> None:
+    The modes of a single source have no leading axis, as those of a lone scalar have none.
+    """
+
+    def __init__(self, fields: Space, matrix: Array) -> None:
         self.fields, self.matrix = fields, matrix
         used = np.argwhere(matrix.reshape(*matrix.shape[:2], -1).any(axis=2))
         self._entries = [(row, column, fields.expand(matrix[row, column])) for row, column in used]
 
     def mix(self, modes: Array) -> Array:
         """The matrix alone."""
-        mixed = np.zeros(self.fields.mode_shape, complex)
-        for row, column, factor in self._entries:
-            mixed[row] += factor * modes[column]
-        return mixed
+        return self._product(self._entries, modes, len(self.matrix)).reshape(self.fields.mode_shape)
 
     def mix_adjoint(self, modes: Array) -> Array:
         """The transpose of the matrix alone."""
-        mixed = np.zeros((self.matrix.shape[1], *modes.shape[1:]), complex)
-        for row, column, factor in self._entries:
-            mixed[column] += factor * modes[row]
-        return mixed
+        transposed = [(column, row, factor) for row, column, factor in self._entries]
+        mixed = self._product(transposed, modes, self.matrix.shape[1])
+        return mixed if len(mixed) > 1 else mixed[0]
 
     def to_field(self, modes: Array) -> Array:
         return self.fields.to_field(self.mix(modes))
@@ -143,16 +146,59 @@ class Mixing(Transform):
     def convolve(self, field: Array) -> Array:
         return self.to_field(self.fields.to_modes(field))
 
+    def weigh(self, modes: Array, weights: Array) -> Array:
+        # The maps of one field are held at a time.
+        mixed = self.fields.by_component(self.mix(modes))
+        for space, place in self.fields.parts:
+            field = space.to_field(mixed[place].reshape(space.mode_shape))
+            field *= self.fields.by_component(weights)[place].reshape(space.shape)
+            mixed[place] = space.to_modes(field)
+        return self.mix_adjoint(mixed)
+
+    def _product(self, entries: list[tuple[int, int, Array]], modes: Array, rows: int) -> Array:
+        shape = self.fields.mode_counts.shape
+        modes = modes.reshape(-1, *shape)
+        mixed = np.zeros((rows, *shape), np.result_type(modes, np.complex64))
+        for row, column, factor in entries:
+            mixed[row] += factor * modes[column]
+        return mixed
+
+
+def synthesis(space: Space, matrix: Array) -> Transform:
+    """`Mixing`; or, for one field whose components do not mix, the space's faster transform."""
+    if isinstance(space, Fields) or not is_diagonal(matrix):
+        return Mixing(space, matrix)
+    return space.transform(diagonal_on(space, matrix))
+
+
+def is_diagonal(matrix: Array) -> bool:
+    """Whether each mode's matrix is square and diagonal."""
+    rows, columns = matrix.shape[:2]
+    others = (matrix[i, j] for i in range(rows) for j in range(columns) if i != j)
+    return rows == columns and not any(each.any() for each in others)
+
+
+def diagonal_on(space: Space, matrix: Array) -> Array:
+    """The diagonal of each mode's matrix, in the shape of the space's modes."""
+    return space.expand(matrix_diagonal(matrix)).reshape(space.mode_shape)
+
 
 def matrix_product(*matrices: Array) -> Array:
     """The product, mode by mode, of matrices whose first two axes are rows and columns."""
     first, *others = matrices
-    return np.einsum("ij...,jk...->ik...", first, matrix_product(*others)) if others else first
+    if not others:
+        return first
+    second = matrix_product(*others)
+    return first * second if len(second) == 1 else np.einsum("ij...,jk...->ik...", first, second)
 
 
 def diagonal_matrix(values: Array) -> Array:
-    """A diagonal matrix for each mode, from values [component, mode]."""
-    return np.einsum("ij,j...->ij...", np.eye(len(values)), values)
+    """A diagonal matrix for each mode, from values [component, mode]. For one, it is a view."""
+    if len(values) == 1:
+        return values[None]
+    matrix = np.zeros((len(values), *values.shape))
+    matrix_diagonal(matrix)[:] = values
+    return matrix
 
 
 def matrix_diagonal(matrix: Array) -> Array:
@@ -160,8 +206,17 @@ def matrix_diagonal(matrix: Array) -> Array:
     return np.einsum("ii...->i...", matrix)
 
 
+def matrix_inverse(matrix: Array) -> Array:
+    """The inverse of each mode's matrix."""
+    if is_diagonal(matrix):
+        return diagonal_matrix(1 / matrix_diagonal(matrix))
+    return np.moveaxis(np.linalg.inv(np.moveaxis(matrix, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+
+
 def matrix_root(matrix: Array) -> Array:
     """The lower Cholesky factor of each mode's matrix, which may be singular."""
+    if is_diagonal(matrix):
+        return diagonal_matrix(np.sqrt(matrix_diagonal(matrix).clip(0)))
     root = np.zeros_like(matrix)
     for n in range(len(matrix)):
         rest = matrix[n:, n] - np.einsum("ik...,k...->i...", root[n:, :n], root[n, :n])

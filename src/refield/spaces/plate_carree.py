@@ -52,6 +52,7 @@ class PlateCarree(SphericalSpace):
     # An isotropic field looks the same in a mirror, so x is taken to run east and y north.
     # These axes are HEALPix's, turned by a right angle.
     stokes_sign = -1.0
+    is_even = False
 
     def __init__(
         self,

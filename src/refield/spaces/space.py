@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -58,6 +59,8 @@ class Space(ABC):
 
     #: The share of the modes' domain that the pixels cover: below 1 for a patch of the sphere.
     coverage: float = 1.0
+    #: Whether they are equal in size and fill that domain, so that Y' Y is nearly 1.
+    is_even = True
     #: What its sizes are: ``plain`` if they count pixels, and None if they came as bare numbers.
     size_kind: SizeKind | None = None
 
@@ -75,6 +78,19 @@ class Space(ABC):
     def components(self) -> int:
         """The number of maps: one for each field of spin 0, and two for each of spin 2."""
         return sum(1 + spin // 2 for spin in self.spins)
+
+    @property
+    def parts(self) -> list[tuple["Space", slice]]:
+        """The space of each field, with its place among the components."""
+        return [(self, slice(0, self.components))]
+
+    def rows(self, fields: Sequence[int]) -> Array:
+        """The places of these fields' components."""
+        return np.concatenate([np.arange(self.components)[self.parts[n][1]] for n in fields])
+
+    def by_component(self, values: Array) -> Array:
+        """A view of maps or modes that has the leading axis, even for a lone scalar."""
+        return values if self.component_axis else values[None]
 
     @property
     def component_axis(self) -> tuple[int, ...]:
@@ -143,6 +159,10 @@ class Space(ABC):
         """This space for fields that matter only in these pixels. It may transform faster."""
         return self
 
+    def at_centres(self) -> "Space":
+        """This space with pixels that sample the field, where its own take their shapes' means."""
+        return self
+
     def isotropic(self, function: ArrayFunction) -> Array:
         """A function of the wavenumber, as a new array with a value for each stored mode."""
         return evaluated(function, self.wavenumbers)
@@ -152,7 +172,7 @@ class Space(ABC):
         return values
 
     def expand(self, values: Array) -> Array:
-        """The inverse of `condense`. Both keep leading axes."""
+        """The inverse of `condense`; it leaves other values as they are. Both keep leading axes."""
         return values
 
     def to_field(self, modes: Array) -> Array:

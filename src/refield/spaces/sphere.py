@@ -75,7 +75,8 @@ class SphericalSpace(Space):
         return values[..., : self.lmax + 1]
 
     def expand(self, values: Array) -> Array:
-        return values[..., self.multipoles]
+        every_mode = values.shape[-1] == self.multipoles.size
+        return values if every_mode else values[..., self.multipoles]
 
     def transform(self, gain: Array | float = 1.0) -> Transform:
         return _SphereTransform(self, gain)
@@ -216,22 +217,25 @@ class _SomeRings(Sphere):
 
 
 class AveragingSphere(Sphere):
-    """Each pixel is the mean of `parts`^2 finer ones, over the window of an average pixel.
+    """Each pixel is the mean of `splits`^2 finer ones, over the window of an average pixel.
 
     With that window in the gain, it is a true average over the pixel's own shape, but for an error
-    `parts`^2 times smaller than the window alone would leave.
+    `splits`^2 times smaller than the window alone would leave.
     """
 
-    def __init__(self, nside: int, *, lmax: int, spin: int = 0, parts: int) -> None:
+    def __init__(self, nside: int, *, lmax: int, spin: int = 0, splits: int) -> None:
         super().__init__(nside, lmax=lmax, spin=spin)
-        self.parts, self._fine = parts, Sphere(nside * parts, lmax=lmax, spin=spin)
+        self.splits, self._fine = splits, Sphere(nside * splits, lmax=lmax, spin=spin)
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()} in {self.parts} x {self.parts} parts"
+        return f"{super().__repr__()} in {self.splits} x {self.splits} parts"
 
     def with_spin(self, spin: int) -> "AveragingSphere":
-        changed = AveragingSphere(self.nside, lmax=self.lmax, spin=spin, parts=self.parts)
+        changed = AveragingSphere(self.nside, lmax=self.lmax, spin=spin, splits=self.splits)
         return self if spin == self.spin else changed
+
+    def at_centres(self) -> Sphere:
+        return self.with_lmax(self.lmax)
 
     def synthesise(self, alm: Array) -> Array:
         fine = self._fine.synthesise((alm * self._ratio).astype(alm.dtype, copy=False))
@@ -244,7 +248,7 @@ class AveragingSphere(Sphere):
 
     @cached_property
     def _ratio(self) -> Array:
-        return divide_or_zero(self._fine.pixel_window(), self.pixel_window()) / self.parts**2
+        return divide_or_zero(self._fine.pixel_window(), self.pixel_window()) / self.splits**2
 
     @cached_property
     def _parents(self) -> Array:

@@ -50,9 +50,9 @@ def mode_power(space: Space, spectrum: Spectra) -> Array:
     if isinstance(spectrum, tuple):
         if not space.spin or len(spectrum) != 2:
             raise InputError("A tuple of spectra must be a pair (E, B), on a space of spin 2.")
-        return np.stack([_component_power(space, part) for part in spectrum])
+        return np.stack([component_power(space, part) for part in spectrum])
     if not space.spin:
-        return _component_power(space, spectrum)
+        return component_power(space, spectrum)
     if isinstance(spectrum, np.ndarray) and spectrum.shape == space.mode_shape:
         return mode_power(space, (spectrum[0], spectrum[1]))
     return mode_power(space, (spectrum, 0.0))
@@ -79,7 +79,8 @@ def mode_values(space: Space, values: Spectrum, what: str) -> Array:
     )
 
 
-def _component_power(space: Space, spectrum: Spectrum) -> Array:
+def component_power(space: Space, spectrum: Spectrum) -> Array:
+    """`mode_power` for one component of the space."""
     power = mode_values(space, spectrum, "spectrum")
     k = space.wavenumbers
     first_row = spectrum.k[0] if isinstance(spectrum, TabulatedSpectrum) else 0.0

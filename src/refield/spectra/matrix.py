@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from refield.spaces.fields import matrix_diagonal, without_negative_power
+from refield.spaces.fields import diagonal_matrix, matrix_diagonal, without_negative_power
 from refield.spaces.space import Space, evaluated
-from refield.spaces.sphere import SphericalSpace
-from refield.spectra.evaluate import Spectra, Spectrum, end_of, mode_power, mode_values
-from refield.support.arrays import Array, divide_or_zero
+from refield.spectra.evaluate import Spectra, Spectrum, component_power, end_of, mode_values
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 from refield.support.errors import InputError, suggest
 from refield.support.objects import PublicObject
 
@@ -99,18 +98,28 @@ class SpectrumMatrix:
         """The k or l at which the first auto spectrum ends."""
         return min(map(end_of, self.autos))
 
-    def on(self, space: Space) -> Array:
-        """The matrix for the modes of a scalar space, as [component, component, condensed mode]."""
-        autos = np.array([space.condense(mode_power(space, each)) for each in self.autos])
-        k = space.condense(space.wavenumbers)
-        if isinstance(space, SphericalSpace):
-            spins = np.repeat(*np.array([(spin, 1 + spin // 2) for spin in self.fields.values()]).T)
-            autos *= k >= spins[:, None]
+    @property
+    def is_crossed(self) -> bool:
+        """Whether any cross spectrum is given."""
+        return any(first != second for first, second in self._entries)
+
+    def on(self, space: Space, condense: ArrayFunction | None = None) -> Array:
+        """The matrix for the modes of a space, as [component, component, condensed mode].
+
+        `condense` replaces the space's own.
+        """
+        condense, autos = condense or space.condense, []
+        for name, spin in self.fields.items():
+            for spectrum in self.autos[self.first[name] :][: 1 + spin // 2]:
+                autos.append(condense(component_power(space.with_spin(spin), spectrum)))
+        stacked = np.array(autos) if len(autos) > 1 else autos[0][None]
+        if not self.is_crossed:
+            return diagonal_matrix(stacked)
 
         def cross(values: Spectrum) -> Array:
-            return space.condense(mode_values(space, values, "cross spectrum"))
+            return condense(mode_values(space, values, "cross spectrum"))
 
-        return self._filled(autos, k, cross)
+        return self._filled(stacked, condense(space.wavenumbers), cross)
 
     def at(self, k: Array) -> Array:
         """The matrix at these wavenumbers, which are above 0. It is 0 past a table's end."""
@@ -130,7 +139,7 @@ class SpectrumMatrix:
                 found = np.nan_to_num(divide_or_zero(evaluate(values), scale[i] * scale[j]))
             correlation[i, j] = correlation[j, i] = found
         matrix_diagonal(correlation)[:] = 1.0
-        if len(self._entries) > sum(i == j for i, j in self._entries):
+        if self.is_crossed:
             possible = without_negative_power(correlation, np.ones_like(scale))
             excess = np.abs(possible - correlation).max(axis=(0, 1))
             if excess.max() > _EXCESS_CORRELATION:

@@ -88,7 +88,7 @@ def pixelise(
     power = sum(_by_multipole(part, ell) for part in parts) / (2 if spin else 1)
     variance = (2 * ell + 1) / (4 * np.pi) * power
     variance *= squared_window(nside, end, spin) if window else 0.0
-    _check_beam_table(beam, variance, noise)
+    check_beam_table(beam, variance, noise)
     blur = _by_multipole(partial(beam_at, beam, spin=spin, curved=True), ell)
     if lmax is None:
         notable = is_notable((variance * blur**2)[3 * nside :].sum(), noise**2)
@@ -131,7 +131,7 @@ def _by_multipole(values: Spectrum, ell: Array) -> Array:
     return np.append(0.0, evaluated(values, ell[1:]))
 
 
-def _check_beam_table(beam: Spectrum | None, variance: Array, noise: float) -> None:
+def check_beam_table(beam: Spectrum | None, variance: Array, noise: float) -> None:
     """Refuse an array of b_l that ends while the sky, with this variance at each l, still shows."""
     if beam is None or callable(beam) or not np.ndim(beam):
         return

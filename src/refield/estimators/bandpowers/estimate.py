@@ -8,7 +8,7 @@ import numpy as np
 from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace, JointWorkspace
-from refield.estimators.survey import Channel, channels_on_space
+from refield.model.channel import Channel, channels_on_space
 from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
 from refield.solvers.linear import LinearSolver

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
-from refield.estimators.bandpowers.joint_problems import JointProblem, SplitProblem
 from refield.estimators.bandpowers.problem import BandProblem, Calibration, Measure, Method
-from refield.estimators.goodness import GoodnessOfFit
+from refield.estimators.bandpowers.splits import SplitProblem
+from refield.model.goodness import GoodnessOfFit
+from refield.operators.noise import PixelNoise
 from refield.solvers.result import Convergence, Status
 from refield.support.arrays import Array, ArrayFunction, as_real_vector
 from refield.support.errors import InputError
@@ -95,7 +96,7 @@ def _whitened(problem: BandProblem) -> _Whitened:
     response = np.empty((count, columns))
     for row, unit in enumerate(_units(problem)):
         response[row] = as_real_vector(problem.predict_adjoint(unit))
-    if isinstance(problem, JointProblem):
+    if problem.has_own_response or not isinstance(model.noise, PixelNoise):
         covariance = np.array([model.data_covariance(unit)[seen] for unit in _units(problem)])
     else:
         covariance = response @ response.T

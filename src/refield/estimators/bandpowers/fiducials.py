@@ -1,25 +1,20 @@
 """The spectra at which band powers are weighted, and how they follow the data."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from refield.estimators.bandpowers.joint_problems import JointProblem, SplitProblem
 from refield.estimators.bandpowers.layout import BandLayout
 from refield.estimators.bandpowers.problem import BandProblem
-from refield.estimators.survey import Survey
-from refield.estimators.wiener.forms import DataSpaceForm
-from refield.estimators.wiener.padded import PaddedSurvey
-from refield.operators.gaussian_prior import GaussianPrior
-from refield.operators.responses import beam_gain
+from refield.estimators.bandpowers.splits import SplitProblem
+from refield.model.data_model import DataModel
+from refield.model.forms import DataSpaceForm, form_of
+from refield.model.pixel_sky import UnresolvedPower
 from refield.solvers.linear import LinearSolver
 from refield.spaces.bands import Bands
 from refield.spaces.fields import matrix_diagonal, without_negative_power
 from refield.spaces.grid import Grid, pixel_side
-from refield.spectra.shear import isotropic_mean_shear
-from refield.spectra.unresolved import Rest
-from refield.support.arrays import Array, divide_or_zero
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
 # Where B has no spectrum of its own, its fiducial starts at this share of E's.
 _FIRST_B_LEVEL = 1e-4
@@ -53,118 +48,55 @@ class Fiducial:
     noise: Array | None = None
 
 
-class Fiducials(ABC):
-    """Builds the `BandProblem` of one survey at any fiducial spectrum."""
+class Fiducials:
+    """Builds the `BandProblem` of a data model at any fiducial spectra.
 
-    layout: BandLayout
-    #: The unit of amplitudes, for each mode: for a cross spectrum, the autos' geometric mean.
-    reference: Array
-    first: Fiducial
-
-    @abstractmethod
-    def problem(self, fiducial: Fiducial) -> BandProblem:
-        """The filter at this fiducial."""
-
-    @abstractmethod
-    def checked(self, data: Array) -> Array:
-        """The data, checked and in the form that `problem` takes."""
-
-    def amplitudes(self, fiducial: Fiducial) -> Array:
-        """The amplitude of each band at this fiducial."""
-        return fiducial.level
-
-    def excess_scatter(self, fiducial: Fiducial, problem: BandProblem) -> Array | float:
-        """The factor by which each statistic scatters more than the model says."""
-        return 1.0
-
-    def follow(
-        self, fiducial: Fiducial, amplitude: Array, error: Array, share: Array
-    ) -> tuple[Fiducial, float]:
-        """The next fiducial, and the most by which it would change an error."""
-        layout, old = self.layout, fiducial.level
-        total, level = old / np.clip(share, 1e-100, 1), old.copy()
-        for component in range(layout.space.components):
-            own = layout.spectrum == component
-            level[own] = next_fiducial(amplitude[own], error[own], old[own], total[own])
-        moves = np.abs(level - old) / total
-        return replace(fiducial, level=layout.auto_means(level)), self._drift(moves)
-
-    def _drift(self, moves: Array) -> float:
-        # A guard band matters only through what it leaks, so it has more room.
-        return float(np.max(moves * np.where(self.layout.is_guard, 0.25, 1.0)))
-
-
-class PlainFiducials(Fiducials):
-    """One field in one channel, with white noise."""
-
-    def __init__(self, survey: PaddedSurvey, prior: GaussianPrior, bands: Bands) -> None:
-        self._survey, outer, beam = survey, survey.padding.outer, survey.beam
-        self.reference = prior.gradient(prior.amplitude**2) * outer.pixel_volume
-        self._fixed = isotropic_mean_shear(outer, self.reference)
-        borrowed = bool(outer.spin) and not self.reference[1].any()
-        if borrowed:
-            self.reference[1] = self.reference[0]
-        gain = np.sqrt(self.reference) * np.abs(1.0 if beam is None else beam_gain(outer, beam))
-        usable = gain > _INVISIBLE_GAIN * gain.max()
-        if outer.spin and isinstance(outer, Grid):
-            usable[:, 0, 0] = False  # The mean shear is neither E nor B.
-        self.layout = BandLayout(outer, bands, usable)
-        self.first = Fiducial(np.where(borrowed & (self.layout.spectrum == 1), _FIRST_B_LEVEL, 1.0))
-
-    def problem(self, fiducial: Fiducial) -> BandProblem:
-        layout = self.layout
-        scaled = layout.spread(fiducial.level) * self.reference
-        return BandProblem(
-            layout, self._survey.filter(np.where(layout.index >= 0, scaled, self._fixed))
-        )
-
-    def checked(self, data: Array) -> Array:
-        return self._survey.embed(data)
-
-
-class JointFiducials(Fiducials):
-    """Any `Survey`. With `split`, the second half of its channels repeats the first."""
+    With `split`, the second half of its channels repeats the first.
+    """
 
     def __init__(
         self,
-        survey: Survey,
+        data_model: DataModel,
         bands: Bands,
         solver: LinearSolver,
         *,
-        crossed: bool,
+        crossed: bool = False,
         split: bool = False,
+        preconditioner: ArrayFunction | None = None,
     ) -> None:
-        self.survey, self._solver, self._split = survey, solver, split
-        fields, odd = survey.fields, survey.spectra.odd
-        autos = matrix_diagonal(survey.power).copy()
-        self._correlation = divide_or_zero(survey.power, np.sqrt(autos * autos[:, None]))
-        borrowed = odd & ~matrix_diagonal(survey.sky.power).reshape(odd.size, -1).any(axis=1)
+        self.data_model, self._solver, self._split = data_model, solver, split
+        self._preconditioner = preconditioner
+        fields, odd, given = data_model.fields, data_model.spectra.odd, data_model.power
+        autos = matrix_diagonal(given).copy()
+        self._correlation = divide_or_zero(given, np.sqrt(autos * autos[:, None]))
+        borrowed = odd & ~matrix_diagonal(data_model.sky.power).reshape(odd.size, -1).any(axis=1)
         autos[borrowed] = autos[np.flatnonzero(borrowed) - 1]
-        gain = np.sqrt(autos) * np.abs(survey.gain).max(axis=0)
+        gain = np.sqrt(autos) * np.abs(data_model.gain).max(axis=0)
         peaks = gain.max(axis=tuple(range(1, gain.ndim)), keepdims=True)
         self._usable = gain > _INVISIBLE_GAIN * peaks
         if isinstance(fields.base, Grid) and fields.spin:
             self._usable[odd | np.roll(odd, -1), 0, 0] = False  # The mean is neither E nor B.
-        self.layout = layout = BandLayout(
-            fields, bands, fields.expand(self._usable), crossed=crossed
-        )
-        self._autos, self.reference = autos, layout.on_spectra(fields.expand(autos))
+        usable = fields.expand(self._usable).reshape(fields.mode_shape)
+        self.layout = layout = BandLayout(fields, bands, usable, crossed=crossed)
+        self._autos = autos
+        #: The unit of amplitudes, for each mode: for a cross spectrum, the autos' geometric mean.
+        self.reference = layout.on_spectra(fields.expand(autos).reshape(fields.mode_shape))
         start = np.where(np.isin(layout.spectrum, np.flatnonzero(borrowed)), _FIRST_B_LEVEL, 1.0)
         self.first = Fiducial(layout.auto_means(start))
-        self._rest = survey.rest()
-        self._scaled_rest: tuple[Array | None, Rest] = None, self._rest
+        self._unresolved = data_model.unresolved()
+        self._scaled: tuple[Array | None, UnresolvedPower] = None, self._unresolved
         #: Whether there is one channel, and no cross spectrum.
-        self.alone = len(survey.channels) == 1 and not layout.crossed
+        self.alone = len(data_model.channels) == 1 and not layout.crossed
 
     def power(self, fiducial: Fiducial) -> Array:
         """The fiducial matrix."""
-        layout, given = self.layout, self.survey.power
-        spread = layout.space.condense(layout.spread(fiducial.level))[: len(given)]
+        layout, given = self.layout, self.data_model.power
+        spread = self._condensed(fiducial.level)[: len(given)]
         scale = np.sqrt(np.where(self._usable, spread * self._autos, matrix_diagonal(given)))
         correlation = self._correlation.copy()
         matrix_diagonal(correlation)[:] = 1.0
         if np.any(fiducial.shift):
-            shifts = layout.space.condense(layout.spread(np.asarray(fiducial.shift)))
+            shifts = self._condensed(np.asarray(fiducial.shift))
             for (f, g), shift in zip(layout.pairs, shifts, strict=True):
                 correlation[f, g] = correlation[g, f] = correlation[f, g] + shift
             correlation = without_negative_power(correlation, 1 + 0 * scale, _LEAST_INDEPENDENCE)
@@ -173,39 +105,47 @@ class JointFiducials(Fiducials):
 
     def on_spectra(self, matrix: Array) -> Array:
         """The elements of a matrix that are the layout's spectra, for each mode."""
-        return self.layout.space.expand(np.array([matrix[pair] for pair in self.layout.pairs]))
+        layout = self.layout
+        elements = np.array([matrix[pair] for pair in layout.pairs])
+        return layout.space.expand(elements).reshape(layout.index.shape)
 
     def amplitudes(self, fiducial: Fiducial) -> Array:
+        """The amplitude of each band at this fiducial."""
+        if not self.layout.crossed:
+            return fiducial.level
         averages = self.layout.averages
         return averages(self.on_spectra(self.power(fiducial))) / averages(self.reference)
 
     def problem(self, fiducial: Fiducial) -> BandProblem:
-        survey, power = self.survey, self.power(fiducial)
-        amplitude = np.sqrt(self._usable * matrix_diagonal(power) / survey.fields.pixel_volume)
-        factors = 1.0 if fiducial.noise is None else fiducial.noise
-        shared = survey.shared_noise(self._rest_at(fiducial), noise_factors=factors)
-        problems = [
-            JointProblem(
-                self.layout,
-                survey.model(shared, power, only=half.tolist(), noise_factors=factors),
-                survey.gain[survey.rows(half.tolist())] * amplitude,
-                self._solver,
+        """The filter at this fiducial."""
+        data_model, power, factors = self.data_model, self.power(fiducial), fiducial.noise
+        unresolved = self._unresolved_at(fiducial)
+        shared = data_model.shared_noise(unresolved=unresolved, noise_factors=factors)
+        problems = []
+        for half in np.split(np.arange(len(data_model.channels)), 1 + self._split):
+            only, balanced = half.tolist(), self.layout.crossed or not shared.is_independent
+            model = data_model.model(
+                power, shared=shared, only=only, noise_factors=factors, balanced=balanced
             )
-            for half in np.split(np.arange(len(survey.channels)), 1 + self._split)
-        ]
+            if model.is_simple and not self.layout.crossed:
+                form, response = form_of(model, "auto", self._preconditioner), None
+            else:
+                variances = self._usable * matrix_diagonal(power) / data_model.fields.pixel_volume
+                form = DataSpaceForm(model, self._preconditioner)
+                response = data_model.gain[data_model.rows(only)] * np.sqrt(variances)
+            problems.append(BandProblem(self.layout, form, self._solver, response))
         return SplitProblem(problems, shared) if self._split else problems[0]
 
-    def checked(self, data: Array) -> Array:
-        return self.survey.checked(data)
-
     def excess_scatter(self, fiducial: Fiducial, problem: BandProblem) -> Array | float:
-        """The aliased power depends on a wave's direction, and the model holds only its mean."""
-        assert isinstance(problem, JointProblem)
-        uneven = self._rest_at(fiducial).unevenness
+        """The factor by which each statistic scatters more than the model says.
+
+        The aliased power depends on a wave's direction, and the model holds only its mean.
+        """
+        uneven = self._unresolved_at(fiducial).unevenness
         if uneven is None:
             return 1.0
         best = np.ix_(*[problem.best_channels] * 2)
-        total = problem.model.typical_covariance[best] * self.survey.fields.pixel_volume
+        total = problem.model.typical_covariance[best] * self.data_model.fields.pixel_volume
         autos = matrix_diagonal(total)
         excess = self.on_spectra(divide_or_zero(uneven[best], total**2 + autos * autos[:, None]))
         weight = self.layout.on_spectra(problem.signal_share) ** 2
@@ -213,23 +153,23 @@ class JointFiducials(Fiducials):
 
     def fitted_noise(self, rng: np.random.Generator) -> Array:
         """The factors on the noise variance, which is what two splits do not share."""
-        survey, data = self.survey, self.survey.data
+        data_model = self.data_model
+        data = data_model.checked([each.data for each in data_model.channels])
         factors = np.ones(len(data))
-        channels = [survey.rows([n]) for n in range(len(survey.channels))]
+        channels = [data_model.rows([n]) for n in range(len(data_model.channels))]
         seed = rng.integers(2**63)
         for _ in range(_NOISE_STEPS):
-            model = survey.model(
-                survey.shared_noise(self._rest, (), factors), noise_factors=factors
-            )
+            shared = data_model.shared_noise(unresolved=self._unresolved, noise_factors=factors)
+            model = data_model.model(shared=shared, noise_factors=factors)
             form, rng = DataSpaceForm(model), np.random.default_rng(seed)
             mock = model.predict(model.prior.draw(rng)) + model.draw_noise(rng)
             found, expected = (
-                survey.variance * np.asarray(form.solve(each, self._solver).weighted) ** 2
+                data_model.noise.variance * form.solve(each, self._solver).weighted ** 2
                 for each in (data, mock)
             )
             ratio = np.ones(len(data))
             for rows in channels:
-                gap = max(_NOISE_GAP, 2 * _MOST_SIGMAS / np.sqrt(survey.observed[rows].sum()))
+                gap = max(_NOISE_GAP, 2 * _MOST_SIGMAS / np.sqrt(data_model.observed[rows].sum()))
                 change = found[rows].sum() / expected[rows].sum() if found[rows].any() else 1.0
                 # Stated noise stands unless the data rule it out.
                 if abs(np.log(change)) > (gap if factors[rows[0]] == 1 else _NOISE_GAP):
@@ -242,26 +182,47 @@ class JointFiducials(Fiducials):
     def follow(
         self, fiducial: Fiducial, amplitude: Array, error: Array, share: Array
     ) -> tuple[Fiducial, float]:
-        following, drift = super().follow(fiducial, amplitude, error, share)
-        following, moves = self._follow_correlations(fiducial, following, amplitude, error, share)
+        """The next fiducial, and the most by which it would change an error."""
+        layout, old = self.layout, fiducial.level
+        total, level = old / np.clip(share, 1e-100, 1), old.copy()
+        for component in range(layout.space.components):
+            own = layout.spectrum == component
+            level[own] = next_fiducial(amplitude[own], error[own], old[own], total[own])
+        following = replace(fiducial, level=layout.auto_means(level))
+        drift = self._drift(np.abs(level - old) / total)
+        if layout.crossed:
+            following, moves = self._follow_correlations(
+                fiducial, following, amplitude, error, share
+            )
+            drift = max(drift, self._drift(moves))
         aliased = self._follow_aliased(fiducial, amplitude, error)
         if aliased is not None:
             before = 1.0 if fiducial.aliased is None else fiducial.aliased
             drift = max(drift, float(np.max(np.abs(aliased / before - 1))))
-        return replace(following, aliased=aliased), max(drift, self._drift(moves))
+        return replace(following, aliased=aliased), drift
 
-    def _rest_at(self, fiducial: Fiducial) -> Rest:
+    def _drift(self, moves: Array) -> float:
+        # A guard band matters only through what it leaks, so it has more room.
+        return float(np.max(moves * np.where(self.layout.is_guard, 0.25, 1.0)))
+
+    def _condensed(self, values: Array) -> Array:
+        """From a value for each band to one for each spectrum and condensed mode."""
+        layout = self.layout
+        spread = layout.spread(values).reshape(len(layout.pairs), *layout.space.mode_counts.shape)
+        return self.data_model.sky.condense(spread)
+
+    def _unresolved_at(self, fiducial: Fiducial) -> UnresolvedPower:
         """The sky beyond the modes. It is costly and seldom changes, so the latest one is kept."""
         if fiducial.aliased is None:
-            return self._rest
-        if fiducial.aliased is not self._scaled_rest[0]:
-            self._scaled_rest = fiducial.aliased, self.survey.rest(fiducial.aliased)
-        return self._scaled_rest[1]
+            return self._unresolved
+        if fiducial.aliased is not self._scaled[0]:
+            self._scaled = fiducial.aliased, self.data_model.unresolved(fiducial.aliased)
+        return self._scaled[1]
 
     def _follow_correlations(
         self, old: Fiducial, new: Fiducial, amplitude: Array, error: Array, share: Array
     ) -> tuple[Fiducial, Array]:
-        layout, odd = self.layout, self.survey.spectra.odd
+        layout, odd = self.layout, self.data_model.spectra.odd
         plain = self.amplitudes(replace(new, shift=0.0))
         shift = np.zeros(len(layout))
         for n, (f, g) in enumerate(layout.pairs):
@@ -278,10 +239,10 @@ class JointFiducials(Fiducials):
 
     def _follow_aliased(self, fiducial: Fiducial, amplitude: Array, error: Array) -> Array | None:
         """The sky above the modes keeps the amplitude of the finest bands. B follows its E."""
-        layout, survey = self.layout, self.survey
-        if not survey.sky.is_aliased:
+        layout, data_model = self.layout, self.data_model
+        if self._unresolved.power is None:
             return None
-        fields, odd = survey.fields, survey.spectra.odd
+        fields, odd = data_model.fields, data_model.spectra.odd
         old = np.ones(odd.size) if fiducial.aliased is None else fiducial.aliased
         fine = layout.averages(fields.wavenumbers) * pixel_side(fields) >= _FINE_BANDS
         new = old.copy()
@@ -290,9 +251,14 @@ class JointFiducials(Fiducials):
             if not own.any():
                 continue
             # These bands have also absorbed the error of the aliased power itself.
-            row = np.abs(survey.gain[:, n]).reshape(len(survey.gain), -1).sum(axis=1).argmax()
-            resolved = fields.expand(survey.gain[row, n] ** 2 * self._autos[n])
-            aliased = self._rest.power[row, row] + self._rest.white[row, row] * fields.pixel_volume
+            row = (
+                np.abs(data_model.gain[:, n]).reshape(len(data_model.gain), -1).sum(axis=1).argmax()
+            )
+            resolved = fields.expand(data_model.gain[row, n] ** 2 * self._autos[n])
+            aliased = (
+                self._unresolved.power[row, row]
+                + self._unresolved.white[row, row] * fields.pixel_volume
+            )
             direct, extra = (layout.averages(x)[own] for x in (resolved, fields.expand(aliased)))
             lever = 1 + np.maximum(extra, 0) / direct
             weight = (lever / error[own]) ** 2

@@ -10,20 +10,18 @@ import numpy as np
 
 from refield.estimators.bandpowers.gibbs_moves import SpectrumMoves
 from refield.estimators.bandpowers.layout import with_guards
-from refield.estimators.bandpowers.workspace import survey_options
+from refield.estimators.bandpowers.workspace import model_options
 from refield.estimators.chain_diagnostics import effective_sample_size, has_mixed, r_hat
 from refield.estimators.markov_chain import Checkpoint, run_chains, warn_if_unmixed
-from refield.estimators.survey import Survey, survey_of_one
-from refield.estimators.wiener.pixel_averages import PixelAverages
-from refield.operators.linear_model import LinearModel
-from refield.operators.noise import Noise
+from refield.model.data_model import DataModel
+from refield.operators.noise import Noise, PixelNoise
 from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.spaces.arguments import checked, on_space
 from refield.spaces.bands import Bands
-from refield.spaces.fields import matrix_diagonal
+from refield.spaces.fields import diagonal_on
 from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import Spectra, mode_power
 from refield.spectra.shear import with_b_modes
@@ -61,6 +59,8 @@ class SpectrumChain(PublicObject):
     reduced_chi2: float
     #: The space whose modes were sampled.
     space: Space | None = field(default=None, repr=False)
+    #: What the pixels were taken to hold of the sky.
+    pixel_sky: str | None = field(default=None, repr=False)
 
     @property
     def amplitude(self) -> Array:
@@ -231,28 +231,18 @@ def sample_spectrum(
         raise InputError(f"The limits must be positive, finite and rising, not {limits}.")
     if response is None:
         check_shape(data, space.shape, "data")
-    keep = observed_pixels(data, mask)
-    instrument: dict[str, Any] = {"noise": noise, "mask": keep, "beam": beam}
-    options = survey_options(space, bands, periodic) | {"pixel_window": pixel_window}
-    survey = survey_of_one(space, spectrum, instrument, plain=response is not None, **options)
-    if survey:
-        aliased = _AliasedSky(
-            survey, with_b_modes(spectrum) if b_modes and space.spin else spectrum
-        )
-        space, spectrum, noise, beam = aliased.space, aliased.spectrum, aliased.noise, aliased.gain
-        data, keep, periodic = (
-            aliased.embed(survey.checked(data)),
-            aliased.embed(survey.observed),
-            True,
-        )
-    elif pixel_window:
-        pixels = PixelAverages.of(space, spectrum, noise, keep, beam, response)
-        space, noise, beam = pixels.sky.space, pixels.noise, pixels.beam_and_window
-    if b_modes and space.spin and not survey:
-        spectrum = with_b_modes(spectrum)
-    model = LinearModel(
-        space, spectrum, noise=noise, mask=keep, beam=beam, response=response, periodic=periodic
-    )
+    channel: dict[str, Any] = {"noise": noise, "mask": observed_pixels(data, mask), "beam": beam}
+    channel["response"], aliased = response, None
+    fiducial = with_b_modes(spectrum) if b_modes and space.spin else spectrum
+    if pixel_window or not space.is_even:
+        options = model_options(space, bands, periodic)
+        options["pixel_window"] = pixel_window
+        aliased = _AliasedSky(DataModel.of_one(space, spectrum, **options, **channel), fiducial)
+        data_model, data = aliased.sampled, aliased.embed(data)
+    else:
+        data_model = DataModel.of_one(space, fiducial, periodic=periodic, **channel)
+    # Each mode of E and B belongs to its own band, so the spectra are taken as they stand.
+    model = data_model.model(data_model.sky.power)
     if not model.has_precision:
         raise InputError(
             "Sampling needs N^-1, which noise-free pixels and masked coloured noise do not have."
@@ -292,10 +282,11 @@ def sample_spectrum(
     warn_if_unmixed(draws, "band amplitudes")
     k = np.broadcast_to(bands.average(model.space, model.space.wavenumbers), reference.shape)
     mean, std = run.mean["field"], run.std["field"]
-    if survey:
+    if aliased:
         amplitudes, reference = aliased.own_amplitudes(amplitudes, bands)
-        mean, std = map(survey.padding.crop, (mean, std))
-    return SpectrumChain(bands, k, amplitudes, reference, mean, std, chi2, model.space)
+        mean, std = map(aliased.crop, (mean, std))
+    pixel_sky = aliased.name if aliased else data_model.sky.name
+    return SpectrumChain(bands, k, amplitudes, reference, mean, std, chi2, model.space, pixel_sky)
 
 
 class _AliasedSky:
@@ -304,21 +295,35 @@ class _AliasedSky:
     That rest is negative on large scales. A band whose own power it would cancel is lost.
     """
 
-    def __init__(self, survey: Survey, spectrum: Spectra) -> None:
-        self._padding, fields, rest = survey.padding, survey.fields, survey.rest()
-        self.space = space = fields.with_spin(fields.spin)
-        white = survey.variance + (rest.white.diagonal() * rest.structure.T**2).T
-        self.noise, self.gain = self.embed(np.sqrt(white)), fields.expand(survey.gain[0, 0])
-        self._given = mode_power(space, spectrum)
-        extra = fields.expand(matrix_diagonal(rest.power)).reshape(space.mode_shape)
-        total = self._given + divide_or_zero(extra, self.gain**2) * (self._given > 0)
+    def __init__(self, data_model: DataModel, spectrum: Spectra) -> None:
+        space, padding, rest = data_model.fields, data_model.padding, data_model.unresolved()
+        self._data_model, self.space = data_model, space
+        self.crop, self.name = padding.crop, data_model.sky.name
+        if not isinstance(noise := data_model.noise, PixelNoise):
+            raise InputError("With these pixels, the sampler needs noise as a standard deviation.")
+        added = (rest.white.diagonal() * rest.structure.T**2).T
+        white = (noise.variance * data_model.observed + added).reshape(noise.variance.shape)
+        gain = space.expand(data_model.gain[0, 0])
+        self._given, extra = mode_power(space, spectrum), np.zeros(())
+        if rest.power is not None:
+            extra = diagonal_on(space, rest.power)
+        total = self._given + divide_or_zero(extra, gain**2) * (self._given > 0)
         self._lost = total < _LEAST_KEPT * self._given
         self.spectrum = np.where(self._lost, self._given, total)
-        self._noise_power = divide_or_zero(np.median(white) * space.pixel_volume, self.gain**2)
+        self._noise_power = divide_or_zero(np.median(white) * space.pixel_volume, gain**2)
+        #: The data model that the sampler takes, on the padded pixels.
+        self.sampled = DataModel.of_one(
+            space,
+            self.spectrum,
+            noise=padding.embed(np.sqrt(white)),
+            mask=padding.embed(data_model.observed),
+            beam=gain,
+            response=data_model.channels[0].response,
+        )
 
-    def embed(self, values: Array) -> Array:
-        """From the survey's pixels to those of `space`."""
-        return self._padding.embed(values).reshape(self.space.shape)
+    def embed(self, data: Array) -> Array:
+        """From the map's pixels to those of `space`."""
+        return self._data_model.padding.embed(self._data_model.checked(data))
 
     def own_amplitudes(self, amplitudes: Array, bands: Bands) -> tuple[Array, Array]:
         """The amplitudes without the aliased power, and the mean power to which they refer."""

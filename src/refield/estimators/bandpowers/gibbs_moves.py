@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from refield.estimators.markov_chain import Draw
-from refield.estimators.wiener.forms import SignalSpaceForm
-from refield.operators.linear_model import LinearModel
+from refield.model.forms import SignalSpaceForm
+from refield.model.gaussian import GaussianModel
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.spaces.bands import Bands
 from refield.support.arrays import Array, divide_or_zero, dot
@@ -26,7 +26,7 @@ class SpectrumMoves:
 
     def __init__(
         self,
-        model: LinearModel,
+        model: GaussianModel,
         data: Array,
         bands: Bands,
         solver: LinearSolver,

@@ -4,17 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from refield.estimators.bandpowers.layout import BandLayout
-from refield.estimators.goodness import GoodnessOfFit
-from refield.estimators.wiener.filter import WienerFilter
-from refield.estimators.wiener.forms import WienerSolution
-from refield.operators.linear_model import LinearModel
+from refield.model.forms import WienerForm, WienerSolution
+from refield.model.goodness import GoodnessOfFit
+from refield.model.posterior import Posterior
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
+from refield.spaces.fields import Mixing, matrix_diagonal
 from refield.support.arrays import Array, divide_or_zero
 
 #: The statistics E_a of a map, with its goodness of fit and the solve's record if there are any.
@@ -24,23 +24,45 @@ Measure = tuple[Array, GoodnessOfFit | None, Convergence | None]
 class BandProblem:
     """The filter at one fiducial spectrum, with the bands of its modes.
 
-    With L the model's map from white modes to data and C the data's covariance, the filter
-    returns x = L' C^-1 d, whose covariance is G = L' C^-1 L.
+    With L the data's response to each component's white modes alone, and C the data's covariance,
+    the filter returns x = L' C^-1 d, whose covariance is G = L' C^-1 L.
+
+    Parameters
+    ----------
+    response
+        L, as [component of the data, component of the fields, condensed mode]. Without it, L is
+        the model's own, which must then be `is_simple`.
     """
 
-    def __init__(self, layout: BandLayout, wiener: WienerFilter) -> None:
-        self.layout, self.form, self.solver = layout, wiener.form, wiener.solver
-        self.model = wiener.form.model
+    def __init__(
+        self,
+        layout: BandLayout,
+        form: WienerForm,
+        solver: LinearSolver,
+        response: Array | None = None,
+    ) -> None:
+        self.layout, self.form, self.solver, self.model = layout, form, solver, form.model
+        self._response = None if response is None else Mixing(self.model.space, response)
         #: How often the system was solved.
         self.solves = 0
 
+    @classmethod
+    def of_filter(cls, layout: BandLayout, posterior: Posterior) -> Self:
+        """That of a Wiener filter of one field with white noise."""
+        return cls(layout, posterior.form, posterior.solver)
+
+    @property
+    def has_own_response(self) -> bool:
+        """Whether L differs from the model's."""
+        return self._response is not None
+
     def predict(self, modes: Array) -> Array:
         """L x."""
-        return self.model.predict(modes)
+        return self.model.observe((self._response or self.model.transform).to_field(modes))
 
     def predict_adjoint(self, data: Array) -> Array:
         """L' y."""
-        return self.model.predict_adjoint(data)
+        return (self._response or self.model.transform).to_modes(self.model.observe_adjoint(data))
 
     def solve(self, data: Array, solver: LinearSolver | None = None) -> WienerSolution:
         """The filter's solution, which is counted."""
@@ -53,7 +75,7 @@ class BandProblem:
 
     def filtered(self, solution: WienerSolution) -> Array:
         """L' C^-1 d, from the solution for those data."""
-        return solution.white_modes
+        return self.predict_adjoint(solution.weighted) if self._response else solution.white_modes
 
     def measure(self, data: Array) -> tuple[Array, GoodnessOfFit, Convergence]:
         """The statistics E_a of a map."""
@@ -90,38 +112,74 @@ class BandProblem:
             response[:, row] += (1 + (a != b)) * self.products(images[a], images[b])
 
     def diagonal(self, rng: np.random.Generator) -> Array | None:
-        """The diagonal of G for each mode, if it can be told better than by `signal_share`."""
-        return None
+        """The diagonal of G for each mode, if it can be told better than by `signal_share`.
 
-    def shares(self, calibration: "Calibration") -> Array:
+        Each band of that is scaled to a mock, which knows what leaks into it.
+        """
+        if self._response is None:
+            return None
+        layout = self.layout
+        found = 2 * layout.auto_means(self.power(self.filter(self.simulate(rng)[1])))
+        ratio = found / layout.counts / layout.averages(layout.on_spectra(self.signal_share))
+        return self.signal_share * layout.on_components(layout.spread(ratio))
+
+    def shares(self, moments: "Calibration") -> Array:
         """The signal's share of signal plus noise, in each band."""
-        fisher, spectrum = calibration.fisher, self.layout.spectrum
+        layout, fisher = self.layout, moments.fisher
+        if self._response:
+            share = layout.on_spectra(self.signal_share)
+            return layout.auto_means(layout.averages(share**2) / layout.averages(share))
         # Power that leaks in from the other of E and B acts as noise.
-        signal = np.maximum(
-            (fisher * (spectrum[:, None] == spectrum)).sum(axis=1), fisher.diagonal()
-        )
-        return signal / calibration.bias
+        same = layout.spectrum[:, None] == layout.spectrum
+        return np.maximum((fisher * same).sum(axis=1), fisher.diagonal()) / moments.bias
 
     @cached_property
     def gain(self) -> Array:
         """The amplitude of each mode as the data see it."""
-        assert isinstance(self.model, LinearModel)
-        return self.model.prior.gradient(self.model.gain)
+        if self._response is None:
+            return self.model.prior.gradient(self.model.gain)
+        return self._on_modes(np.sqrt(np.sum(self._response.matrix**2, axis=0)))
 
     @property
     def stationary_parts(self) -> tuple[Array, Array]:
         """The data's covariance: a variance for each mode, and a white one for each value."""
-        return self.gain**2, self.model.noise.variance
+        model = self.model
+        autos = model.space.expand(matrix_diagonal(model.mode_covariance))
+        return autos.reshape(model.space.mode_shape), model.white_noise.variance
 
     @cached_property
     def noise_variance(self) -> float:
-        """The noise variance of a typical observed pixel."""
-        return float(np.median(self.model.noise.variance[self.model.observed]))
+        """The variance of the white noise in a typical observed pixel."""
+        return float(self.model.typical_white.diagonal().mean())
 
     @cached_property
     def signal_share(self) -> Array:
-        """S / (S + N) for each mode at the typical noise: a rough diagonal of G."""
-        return divide_or_zero(self.gain**2, self.gain**2 + self.noise_variance)
+        """S / (S + N) for each mode at the typical noise: a rough diagonal of G.
+
+        All else in the channels counts as independent noise.
+        """
+        if self._response is None:
+            return divide_or_zero(self.gain**2, self.gain**2 + self.noise_variance)
+        own = np.minimum(self._shares_in_channels(), 1 - 1e-9)
+        ratio = np.sum(own / (1 - own), axis=0)
+        return self._on_modes(ratio / (1 + ratio))
+
+    @cached_property
+    def best_channels(self) -> Array:
+        """For each component of the fields, that of the data which tells most about it."""
+        own = self._shares_in_channels()
+        return own.reshape(*own.shape[:2], -1).sum(axis=2).argmax(axis=0)
+
+    def _shares_in_channels(self) -> Array:
+        """The share of the data's variance that each component causes, in the shape of L."""
+        assert self._response
+        variances = matrix_diagonal(self.model.typical_covariance)
+        return divide_or_zero(
+            self.layout.space.condense(self._response.matrix**2), variances[:, None]
+        )
+
+    def _on_modes(self, values: Array) -> Array:
+        return self.layout.space.expand(values).reshape(self.layout.space.mode_shape)
 
 
 @dataclass(frozen=True)

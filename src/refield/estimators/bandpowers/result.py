@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from refield.estimators.goodness import GoodnessOfFit
+from refield.model.goodness import GoodnessOfFit
 from refield.solvers.result import Convergence
 from refield.spaces.bands import Bands
 from refield.spaces.space import Space
@@ -94,6 +94,8 @@ class BandPowers(PublicObject):
     solves: int
     #: The space whose modes were fitted.
     space: Space | None = field(default=None, repr=False)
+    #: What the pixels were taken to hold of the sky.
+    pixel_sky: str | None = field(default=None, repr=False, kw_only=True)
     #: The power, for each spectrum and `window_k`, that the windows take as their unit.
     window_scale: Array | None = field(default=None, repr=False)
     #: With several fields, the name of each row. A cross spectrum may change its sign, so its

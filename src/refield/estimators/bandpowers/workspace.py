@@ -10,22 +10,15 @@ from typing import Any
 import numpy as np
 
 from refield.estimators.bandpowers.exact import Exact
-from refield.estimators.bandpowers.fiducials import (
-    Fiducial,
-    Fiducials,
-    JointFiducials,
-    PlainFiducials,
-)
+from refield.estimators.bandpowers.fiducials import Fiducial, Fiducials
 from refield.estimators.bandpowers.probing import Probing
 from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.pseudo import PseudoSpectrum
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.simulations import Simulations
-from refield.estimators.survey import Channel, Survey, survey_of_one
-from refield.estimators.wiener.padded import PaddedSurvey
-from refield.estimators.wiener.pixel_averages import PixelAverages
-from refield.operators.gaussian_prior import GaussianPrior
-from refield.operators.linear_model import LinearModel
+from refield.model.channel import Channel
+from refield.model.data_model import DataModel
+from refield.model.pixel_sky import Accuracy
 from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver_or
 from refield.solvers.linear import LinearSolver
@@ -59,7 +52,7 @@ _LEAST_CORRELATION = 1e-6
 
 
 class Workspace(PublicObject):
-    """Bias and Fisher matrix of any `Fiducials`."""
+    """Bias and Fisher matrix of one field or several."""
 
     def __init__(
         self, fiducials: Fiducials, method: str | Method, rng: np.random.Generator | None
@@ -67,7 +60,7 @@ class Workspace(PublicObject):
         if isinstance(method, str) and method not in METHODS:
             raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
         self.method = METHODS[method]() if isinstance(method, str) else method
-        if not self.method.joint and isinstance(fiducials, JointFiducials) and not fiducials.alone:
+        if not self.method.joint and not fiducials.alone:
             raise InputError(
                 f"The method {self.method.name} is for one map and its auto spectra. "
                 "Use probing or exact."
@@ -140,7 +133,7 @@ class Workspace(PublicObject):
     def _estimate(self, data: Array) -> tuple[BandPowers, Fiducial]:
         """The result, and the fiducial that it suggests."""
         layout, calibration, problem = self.layout, self.calibration, self.problem
-        data = self._fiducials.checked(data)
+        data = self._fiducials.data_model.checked(data)
         power, goodness, convergence = (calibration.measure or problem.measure)(data)
 
         change = self._inverse @ (power - calibration.bias)
@@ -168,6 +161,7 @@ class Workspace(PublicObject):
             passes=self.passes,
             solves=self.solves,
             space=layout.space.base,
+            pixel_sky=self._fiducials.data_model.sky.name,
             window_scale=self._window_scale,
         )
         return result, following
@@ -271,31 +265,20 @@ class BandPowerWorkspace(Workspace):
         rng: np.random.Generator | None = None,
     ) -> None:
         solver = linear_solver_or(_TOLERANCE, solver, tolerance)
-        instrument: dict[str, Any] = {"noise": noise, "mask": mask, "beam": beam}
-        options = survey_options(space, bands, periodic)
-        options["pixel_window"] = pixel_window
-        more: dict[str, Any] = {"noise_spectrum": noise_spectrum, "templates": templates}
-        survey = survey_of_one(
-            space, spectrum, instrument | more, plain=bool(preconditioner), **options
+        data_model = DataModel.of_one(
+            space,
+            spectrum,
+            noise=noise,
+            mask=mask,
+            beam=beam,
+            pixel_window=pixel_window,
+            noise_spectrum=noise_spectrum,
+            templates=templates,
+            aliases=preconditioner is None,
+            **model_options(space, bands, periodic),
         )
-        if survey:
-            super().__init__(JointFiducials(survey, bands, solver, crossed=False), method, rng)
-            return
-        if pixel_window:
-            pixels = PixelAverages.of(space, spectrum, **instrument)
-            space, noise, beam = pixels.sky.space, pixels.noise, pixels.beam_and_window
-        # The padding is fixed here: it must not follow the steps of a band-wise spectrum.
-        model = LinearModel(space, spectrum, noise=noise, mask=mask, beam=beam, periodic=periodic)
-        padding, prior = model.padding, model.prior
-        if options["padding"]:
-            padding = options["padding"]
-            prior = GaussianPrior(padding.outer, spectrum)
-        padded = PaddedSurvey(model, padding, beam, solver, preconditioner)
-        super().__init__(PlainFiducials(padded, prior, bands), method, rng)
-
-    @cached_property
-    def _wanted(self) -> Array:
-        return self.layout.wanted if self.layout.space.spin else self.layout.wanted.ravel()
+        fiducials = Fiducials(data_model, bands, solver, preconditioner=preconditioner)
+        super().__init__(fiducials, method, rng)
 
 
 class JointWorkspace(Workspace):
@@ -304,8 +287,6 @@ class JointWorkspace(Workspace):
     The arguments are those of `joint_band_powers`. `estimate` and `settle` take a sequence with the
     data of each channel, and then of each of `cross`.
     """
-
-    _fiducials: JointFiducials
 
     def __init__(
         self,
@@ -331,26 +312,32 @@ class JointWorkspace(Workspace):
         if cross and first != second:
             raise InputError("The second split must have the same channels as the first, in order.")
         polarised = space.with_spin(max((spin for spin, _ in first), default=0))
-        options = survey_options(polarised, bands, periodic)
-        survey = Survey(space, [*channels, *cross], spectra, pixel_window=pixel_window, **options)
-        fiducials = JointFiducials(survey, bands, solver, crossed=crossed, split=bool(cross))
+        options = model_options(polarised, bands, periodic)
+        data_model = DataModel(
+            space, [*channels, *cross], spectra, pixel_window=pixel_window, **options
+        )
+        fiducials = Fiducials(data_model, bands, solver, crossed=crossed, split=bool(cross))
         if cross and fit_noise:
             fiducials.first = replace(fiducials.first, noise=fiducials.fitted_noise(rng))
         super().__init__(fiducials, method, rng)
+
+    @cached_property
+    def _wanted(self) -> Array:
+        return np.atleast_2d(self.layout.wanted)
 
     def _estimate(self, data: Array) -> tuple[BandPowers, Fiducial]:
         """Cross spectra are turned into units of the given ones, where there are any."""
         result, following = super()._estimate(data)
         layout, fiducials, wanted = self.layout, self._fiducials, self._wanted
-        survey, crossing = fiducials.survey, (layout.autos[0] != layout.autos[1])[wanted]
-        given = layout.averages(fiducials.on_spectra(survey.power))[wanted]
+        data_model, crossing = fiducials.data_model, (layout.autos[0] != layout.autos[1])[wanted]
+        given = layout.averages(fiducials.on_spectra(data_model.power))[wanted]
         known = crossing & (np.abs(given) > _LEAST_CORRELATION * result.reference)
         reference = np.where(known, given, result.reference)
         factor = result.reference / reference
 
         own, first = (
             divide_or_zero(layout.shell_averages(fiducials.on_spectra(power)), self._window_scale)
-            for power in (fiducials.power(self.fiducial), survey.power)
+            for power in (fiducials.power(self.fiducial), data_model.power)
         )
         alone = given / result.reference - np.einsum("sbsk,sk->sb", result.windows, first)
         squares = np.outer(factor, factor)
@@ -362,7 +349,9 @@ class JointWorkspace(Workspace):
             monte_carlo_covariance=result.monte_carlo_covariance * squares,
             windows=result.windows * factor[:, :, None, None],
             fiducial=result.fiducial * factor,
-            spectra=tuple(pair_name(survey.names[f], survey.names[g]) for f, g in layout.pairs),
+            spectra=tuple(
+                pair_name(data_model.names[f], data_model.names[g]) for f, g in layout.pairs
+            ),
             given=given,
             own_offset=alone * crossing * factor,
             offset=(result.fiducial - np.tensordot(result.windows, own, 2)) * factor,
@@ -370,13 +359,12 @@ class JointWorkspace(Workspace):
         ), following
 
 
-def survey_options(space: Space, bands: Bands, periodic: bool) -> dict[str, Any]:
-    """The options of a `Survey` from which these bands are measured."""
+def model_options(space: Space, bands: Bands, periodic: bool) -> dict[str, Any]:
+    """The options of a `DataModel` from which these bands are measured."""
     padded = not periodic and space.spin and isinstance(space, Grid)
     return {
         "periodic": periodic,
-        "tolerance": _ALIASING_BIAS * math.sqrt(20 / space.pixel_count),
-        "top": bands.edges[-1],
+        "accuracy": Accuracy(_ALIASING_BIAS * math.sqrt(20 / space.pixel_count), bands.edges[-1]),
         "padding": _pad_for_spin_2(space, bands) if padded else None,  # type: ignore[arg-type]
     }
 

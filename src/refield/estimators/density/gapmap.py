@@ -10,10 +10,10 @@ import numpy as np
 from refield.estimators.density.counts import DensityFit, density_padding, observe_counts
 from refield.operators.density.bias import bias_gain
 from refield.operators.gaussian_prior import GaussianPrior
-from refield.operators.linear_model import as_response
 from refield.operators.operator import Operator
 from refield.operators.pixels import broadcast_pixels
 from refield.operators.preconditioners.instant import uniform_inverse
+from refield.operators.responses import as_response
 from refield.solvers.by_name import minimiser
 from refield.solvers.iteration import BreakdownError, IterativeSolver, Step
 from refield.solvers.nonlinear import Expansion, Minimiser
@@ -130,7 +130,9 @@ def gapmap(
     exposure *= mean_count
 
     outer = padding.outer
-    prior = GaussianPrior(outer, cell_power(outer, spectrum) if pixel_window else spectrum)
+    prior = GaussianPrior.of_spectrum(
+        outer, cell_power(outer, spectrum) if pixel_window else spectrum
+    )
     real = np.float32 if method.tolerance >= 1e-3 and operator is None else np.float64
     model = _RelativeRate(padding, prior.amplitude * bias_gain(outer, bias), operator, throughput)
     arrays = (observed.counts, exposure, 1 + divide_or_zero(background, exposure))

@@ -7,7 +7,7 @@ import numpy as np
 
 from refield.estimators.density.counts import DensityFit, density_padding, observe_counts
 from refield.estimators.wiener.filter import wiener_filter
-from refield.estimators.wiener.fit import WienerFit
+from refield.model.posterior import WienerFit
 from refield.operators.density.bias import bias_gain, checked_factor, padded_bias
 from refield.operators.pixels import broadcast_pixels
 from refield.solvers.by_name import linear_solver

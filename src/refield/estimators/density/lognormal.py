@@ -19,10 +19,10 @@ from refield.operators.density.data_terms import DataTerm, LocalData, PowerLawCo
 from refield.operators.density.joint_posterior import DensityTarget, JointTarget, Unknowns
 from refield.operators.density.lognormal_posterior import LognormalPosterior, LognormalPrior
 from refield.operators.likelihoods import GaussianLikelihood, PoissonLikelihood
-from refield.operators.linear_model import as_response
 from refield.operators.noise import restrict_noise
 from refield.operators.operator import FunctionOperator, Operator
 from refield.operators.pixels import broadcast_pixels, observed_pixels, require_observed
+from refield.operators.responses import as_response
 from refield.solvers.by_name import minimiser
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem

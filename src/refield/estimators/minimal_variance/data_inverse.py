@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.linalg.blas import dtrmv
 
-from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.minimal_variance.covariances import Covariances
+from refield.model.goodness import GoodnessOfFit
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
 from refield.solvers.result import Convergence, Status

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.minimal_variance.covariances import Covariances, Suppression
 from refield.estimators.minimal_variance.grid_forms import (
     DenseForm,
@@ -22,7 +21,8 @@ from refield.estimators.minimal_variance.regularisation import (
     regularise,
 )
 from refield.estimators.wiener.filter import WienerFilter
-from refield.estimators.wiener.forms import DataSpaceForm
+from refield.model.forms import DataSpaceForm
+from refield.model.goodness import GoodnessOfFit
 from refield.operators.noise import Noise, PixelNoise
 from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam

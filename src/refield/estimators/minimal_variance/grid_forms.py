@@ -1,4 +1,4 @@
-"""The UMV estimator of a `LinearModel`: by a dense inverse, or as a Wiener filter."""
+"""The UMV estimator of a `GaussianModel`: by a dense inverse, or as a Wiener filter."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from refield.estimators.minimal_variance.covariances import Covariances
 from refield.estimators.minimal_variance.data_inverse import DIRECT, apply_noise
 from refield.estimators.minimal_variance.regularisation import Regularisation
 from refield.estimators.wiener.filter import WienerFilter
-from refield.operators.linear_model import LinearModel
+from refield.model.gaussian import GaussianModel
 from refield.operators.noise import ColouredNoise, Noise, PixelNoise
 from refield.solvers.result import Convergence
 from refield.support.arrays import Array, ArrayFunction, as_real_vector
@@ -17,7 +17,7 @@ from refield.support.progress import track
 from refield.support.sampling import child_streams
 
 
-def dense_covariances(model: LinearModel) -> tuple[Array, Array]:
+def dense_covariances(model: GaussianModel) -> tuple[Array, Array]:
     """O and N between the observed pixels; N as variances if it is diagonal."""
 
     def matrix(apply: ArrayFunction) -> Array:
@@ -46,7 +46,7 @@ class DenseForm:
     """Any regularisation, with exact error maps."""
 
     def __init__(
-        self, model: LinearModel, regularisation: Regularisation, signal: Array, noise: Array
+        self, model: GaussianModel, regularisation: Regularisation, signal: Array, noise: Array
     ) -> None:
         self._model = model
         self.inverse = regularisation.invert(signal.copy(), noise)
@@ -81,7 +81,7 @@ class DenseForm:
 class IterativeForm:
     """O + fraction N is the Wiener filter's matrix for less noise, and is solved as that."""
 
-    def __init__(self, model: LinearModel, fraction: float, quieter: WienerFilter) -> None:
+    def __init__(self, model: GaussianModel, fraction: float, quieter: WienerFilter) -> None:
         self._model, self._fraction, self._quieter = model, fraction, quieter
 
     def solve(self, data: Array) -> tuple[Array, Convergence]:
@@ -110,7 +110,7 @@ class IterativeForm:
         return Covariances.of_samples(truths, estimates)
 
 
-def _scatter(model: LinearModel, values: Array) -> Array:
+def _scatter(model: GaussianModel, values: Array) -> Array:
     data = np.zeros(model.data_shape)
     data[model.observed] = values
     return data

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
-from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.minimal_variance.covariances import Covariances, Suppression
 from refield.estimators.minimal_variance.data_inverse import DenseInverse
 from refield.estimators.minimal_variance.regularisation import (
@@ -16,6 +15,7 @@ from refield.estimators.minimal_variance.regularisation import (
     SignalToNoiseCut,
     regularise,
 )
+from refield.model.goodness import GoodnessOfFit
 from refield.operators.operator import Operator
 from refield.spaces.arguments import checked
 from refield.spaces.space import check_shape

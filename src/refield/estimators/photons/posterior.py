@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 from refield.estimators.photons.data import PhotonData
 from refield.operators.gaussian_prior import GaussianPrior
-from refield.operators.preconditioners.choose import weighted_preconditioner
 from refield.operators.preconditioners.low_modes import MOST_MODES, low_mode_preconditioner
+from refield.operators.preconditioners.pseudo_inverse import weighted_preconditioner
 from refield.solvers.nonlinear import OUTSIDE_DOMAIN, Expansion
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array, ArrayFunction, as_real_vector, norm

@@ -5,7 +5,6 @@ from typing import Literal
 
 import numpy as np
 
-from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.photons.cycles import MOST_POINT_VARIANCE, Cycles
 from refield.estimators.photons.data import PhotonData
 from refield.estimators.photons.extended import ROUGHNESS
@@ -15,6 +14,7 @@ from refield.estimators.photons.psf_width import PSFWidth
 from refield.estimators.photons.source_fit import SourceFit
 from refield.estimators.photons.sources import SourceList, SourceLister, photon_index
 from refield.estimators.photons.uncertainty import gaussian_draws
+from refield.model.goodness import GoodnessOfFit
 from refield.operators.photons.planes import Planes
 from refield.solvers.result import Convergence
 from refield.spaces.bands import MeasuredSpectrum

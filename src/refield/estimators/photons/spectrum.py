@@ -60,7 +60,7 @@ class SpectrumModel:
     def prior(self, tau: Array) -> GaussianPrior:
         """The prior of s under this spectrum."""
         variance = np.append(np.exp(tau), _MEAN_VARIANCE)[self._index]
-        return GaussianPrior(self.space, self.volume * variance)
+        return GaussianPrior.of_spectrum(self.space, self.volume * variance)
 
     def update(self, tau: Array, evidence: BandEvidence, *, corrected: bool) -> Array:
         """The next spectrum on the way to eq. 53, or without the correction to eq. 37.

@@ -3,19 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.shear.kaiser_squires import observed_shear, smoothing_gain
-from refield.estimators.survey import Survey, survey_of_one
-from refield.estimators.wiener.filter import WienerFilter
-from refield.estimators.wiener.forms import WienerForm
-from refield.estimators.wiener.joint import JointFilter
-from refield.estimators.wiener.padded import PaddedSurvey
-from refield.estimators.wiener.pixel_averages import PixelAverages
-from refield.operators.linear_model import LinearModel
+from refield.model.channel import ChannelResponse
+from refield.model.data_model import DataModel
+from refield.model.forms import WienerForm
+from refield.model.goodness import GoodnessOfFit
+from refield.model.posterior import Posterior
 from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
@@ -26,8 +22,7 @@ from refield.spaces.padding import Padding
 from refield.spaces.space import Space
 from refield.spectra.evaluate import Spectra
 from refield.spectra.shear import convergence_power, shear_gain, shear_power, with_b_modes
-from refield.spectra.unresolved import Seen
-from refield.support.arrays import Array, divide_or_zero
+from refield.support.arrays import Array
 from refield.support.objects import PublicObject
 from refield.support.sampling import root_mean_square
 
@@ -38,21 +33,23 @@ class ShearFit(PublicObject):
 
     convergence: Convergence
     goodness: GoodnessOfFit
+    #: What the pixels were taken to hold of the sky.
+    pixel_sky: str = field(repr=False)
     _form: WienerForm = field(repr=False)
     _solver: LinearSolver = field(repr=False)
     _white_modes: Array = field(repr=False)
     _data: Array = field(repr=False)
     _padding: Padding[Space] = field(repr=False)
     #: From white modes to the convergence's: for those that cause shear, and for the mass sheet.
-    _seen: Array = field(repr=False)
-    _unseen: Array = field(repr=False)
+    _shearing: Array = field(repr=False)
+    _sheet: Array = field(repr=False)
     #: The variance that the sky above lmax adds to a pixel of E and of B.
     _unresolved: Array | float = field(repr=False)
 
     @cached_property
     def mean(self) -> Array:
         """The posterior means of kappa_E and kappa_B."""
-        return self._maps(self._seen * self._white_modes)
+        return self._maps(self._shearing * self._white_modes)
 
     @property
     def space(self) -> Space:
@@ -72,7 +69,7 @@ class ShearFit(PublicObject):
     def null_map(self) -> Array:
         """kappa_E of the shear turned by 45 degrees: noise, B modes, and E leaked by the mask."""
         turned = np.stack([self._data[1], -self._data[0]])
-        return self._maps(self._seen * self._form.solve(turned, self._solver).white_modes)[0]
+        return self._maps(self._shearing * self._form.solve(turned, self._solver).white_modes)[0]
 
     def sample(self, *, rng: np.random.Generator | None = None) -> Array:
         """One constrained realisation, with a mass sheet drawn from the prior."""
@@ -88,8 +85,8 @@ class ShearFit(PublicObject):
 
     def _draw_error(self, rng: np.random.Generator) -> Array:
         scalar = self._padding.outer.with_spin(0)
-        sheets = self._unseen * np.stack([scalar.white_modes(rng) for _ in "EB"])
-        return self._maps(self._seen * self._form.draw_error(self._solver, rng) + sheets)
+        sheets = self._sheet * np.stack([scalar.white_modes(rng) for _ in "EB"])
+        return self._maps(self._shearing * self._form.draw_error(self._solver, rng) + sheets)
 
     def _maps(self, modes: Array) -> Array:
         scalar = self._padding.outer.with_spin(0)
@@ -178,67 +175,46 @@ def wiener_shear(
     space = space.with_spin(2)
     shear, keep = observed_shear(shear, space, mask, noise)
     chosen = linear_solver(solver, tolerance=tolerance)
-    instrument: dict[str, Any] = {"noise": noise, "mask": keep, "beam": beam}
-    instrument |= {"noise_spectrum": noise_spectrum, "templates": templates}
-    if joint := survey_of_one(
-        space, spectrum, instrument, periodic=periodic, pixel_window=pixel_window
-    ):
-        return _fit_survey(joint, shear, b_modes, smoothing, chosen)
-    pixels = PixelAverages.of(space, spectrum, noise, keep, beam) if pixel_window else None
+    data_model = DataModel.of_one(
+        space,
+        spectrum,
+        noise=noise,
+        mask=keep,
+        beam=beam,
+        periodic=periodic,
+        pixel_window=pixel_window,
+        noise_spectrum=noise_spectrum,
+        templates=templates,
+    )
     if b_modes is not None:
         spectrum = with_b_modes(spectrum) if b_modes else with_b_modes(spectrum)[0]
-    unresolved: Array | float = 0.0
-    if pixels:
-        sky = pixels.sky
-        space, noise = sky.space, pixels.noise
-        # The window of spin 2 vanishes at l = 0 and 1, where the mass sheet needs its prior.
-        window = np.where(
-            space.mode_counts, space.pixel_window(), space.with_spin(0).pixel_window()
-        )
-        e, b = convergence_power(space, spectrum) * window**2
-        spectrum, last = (e, b), sky.spectrum[:, -1:]
-        if not smoothing:
-            # The variance of one component of the shear is the mean of those of E and B.
-            unresolved = 2 * sky.beam_free_variance * divide_or_zero(last, last.sum())
-    model = LinearModel(space, spectrum, noise=noise, mask=keep, beam=beam, periodic=periodic)
-    outer = model.space
+    outer, sky = data_model.fields, data_model.sky
     power = convergence_power(outer, spectrum)
-    survey = PaddedSurvey(model, model.padding, beam, chosen)
-    wiener = survey.filter(shear_power(outer, power))
-    return _fit(wiener, survey.embed(shear), model.padding, power, smoothing, unresolved)
+    posterior = Posterior(
+        data_model, chosen, power=diagonal_matrix(sky.condense(shear_power(outer, power)))
+    )
+    fit = posterior.fit(shear)
 
-
-def _fit_survey(
-    survey: Survey, shear: Array, b_modes: bool | None, smoothing: float, solver: LinearSolver
-) -> ShearFit:
-    """`wiener_shear` for a model that holds more than one field and white noise."""
-    fields, spectrum = survey.fields, survey.spectra.autos
-    if b_modes is not None:
-        spectrum = with_b_modes(spectrum) if b_modes else with_b_modes(spectrum)[0]  # type: ignore[arg-type, assignment]
-    outer = fields.with_spin(2)
-    power = convergence_power(outer, spectrum)  # type: ignore[arg-type]
-    matrix = diagonal_matrix(fields.condense(shear_power(outer, power)))
-    window = fields.expand(survey.sky.gain([Seen(0, np.ones((1, 1)))])[0, 0])
+    # The maps are scalars, and so have the pixel window of spin 0.
+    potentials = [ChannelResponse(0, row[None], potential=True) for row in np.eye(2)]
+    window = outer.expand(sky.gain([ChannelResponse(0, np.ones((1, 1)))])[0, 0])
+    amplitude = np.sqrt(power / outer.pixel_volume) * window * smoothing_gain(outer, smoothing)
+    causes_shear = shear_gain(outer) > 0
     unresolved: Array | float = 0.0
     if not smoothing:
         # The filter knows the unresolved sky of g1 and g2, but the errors need that of E and B.
-        wanted = [Seen(0, row[None], potential=True) for row in np.eye(2)]
-        shared = survey.shared_noise(survey.rest(wanted=wanted), wanted).among([1, 2])
-        unresolved = shared.pixel_variances().reshape(2, *[1] * len(outer.pixel_shape))
-    data, wiener = survey.checked(shear), JointFilter(survey, solver, power=matrix)
-    return _fit(wiener, data, survey.padding, power * window**2, smoothing, unresolved)
-
-
-def _fit(
-    wiener: WienerFilter | JointFilter,
-    data: Array,
-    padding: Padding[Space],
-    power: Array,
-    smoothing: float,
-    unresolved: Array | float,
-) -> ShearFit:
-    outer, fit = padding.outer.base, wiener.fit(data)
-    amplitude = np.sqrt(power / outer.pixel_volume) * smoothing_gain(outer, smoothing)
-    seen, unseen = (amplitude * ((shear_gain(outer) > 0) == shears) for shears in (True, False))
-    solved = wiener.form, wiener.solver, fit.white_modes, data
-    return ShearFit(fit.convergence, fit.goodness, *solved, padding, seen, unseen, unresolved)
+        variances = data_model.shared_noise(potentials).among([1, 2]).pixel_variances()
+        unresolved = variances.reshape(2, *[1] * len(outer.pixel_shape))
+    return ShearFit(
+        fit.convergence,
+        fit.goodness,
+        sky.name,
+        posterior.form,
+        chosen,
+        fit.white_modes,
+        data_model.checked(shear),
+        data_model.padding,
+        amplitude * causes_shear,
+        amplitude * ~causes_shear,
+        unresolved,
+    )

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from refield.estimators.spectrum_free.alpha import PROBES, check_alpha, choose_alpha
-from refield.operators.linear_model import as_response
 from refield.operators.noise import Noise, PixelNoise, restrict_noise
 from refield.operators.pixel_model import PixelModel
 from refield.operators.pixels import observed_pixels
-from refield.operators.responses import Beam, Blur
+from refield.operators.responses import Beam, Blur, as_response
 from refield.solvers.by_name import linear_solver
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSolver, LinearSystem

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from refield.estimators.goodness import GoodnessOfFit
 from refield.estimators.minimal_variance.covariances import Covariances, Suppression
 from refield.estimators.minimal_variance.data_inverse import DIRECT, DenseInverse
 from refield.estimators.minimal_variance.regularisation import (
@@ -19,6 +18,7 @@ from refield.estimators.minimal_variance.regularisation import (
     regularise,
 )
 from refield.estimators.velocity.iterative import ImplicitCovariance, IterativeInverse
+from refield.model.goodness import GoodnessOfFit
 from refield.operators.velocity.covariance import VelocityCovariance, as_positions, as_radii
 from refield.operators.velocity.modes import VelocityModes, cell_for_smoothing
 from refield.solvers.by_name import linear_solver_or

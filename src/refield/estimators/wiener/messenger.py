@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from refield.operators.linear_model import LinearModel
+from refield.model.gaussian import GaussianModel
 from refield.solvers.iteration import IterativeSolver, Step
 from refield.solvers.result import Solution
 from refield.spaces.grid import Grid
@@ -48,7 +48,7 @@ class Messenger(IterativeSolver):
         if self.rule == "step":
             raise InputError("The rule 'step' would stop the messenger before it has cooled.")
 
-    def solve(self, model: LinearModel, data: Array) -> Solution:
+    def solve(self, model: GaussianModel, data: Array) -> Solution:
         """The posterior mean as white modes; `model.field` makes the map."""
         counts: Counter[str] = Counter(operator=0)
 
@@ -59,7 +59,7 @@ class Messenger(IterativeSolver):
 
         return self._run(steps(), model.prior.zeros(), counts)
 
-    def iterates(self, model: LinearModel, data: Array) -> Iterator[tuple[Step, float]]:
+    def iterates(self, model: GaussianModel, data: Array) -> Iterator[tuple[Step, float]]:
         """Each iteration, for ever, with the chi^2 of its map under the true signal and noise."""
         weights, plain = model.weights, model.response is None and isinstance(model.space, Grid)
         if not (plain and weights is not None and model.has_precision):
@@ -84,7 +84,9 @@ class Messenger(IterativeSolver):
             if relative <= self.stage_tolerance:
                 level = max(level * self.cooling, last)
 
-    def _exchange(self, model: LinearModel, weights: Array, data: Array) -> tuple[Exchange, float]:
+    def _exchange(
+        self, model: GaussianModel, weights: Array, data: Array
+    ) -> tuple[Exchange, float]:
         """The iteration, and the variance at which it solves the true problem."""
         least, power = 1 / weights.max(), model.gain**2
         x, misfit = model.prior.zeros(), data
@@ -117,7 +119,9 @@ class DualMessenger(Messenger):
 
     name = "dual-messenger"
 
-    def _exchange(self, model: LinearModel, weights: Array, data: Array) -> tuple[Exchange, float]:
+    def _exchange(
+        self, model: GaussianModel, weights: Array, data: Array
+    ) -> tuple[Exchange, float]:
         least, plain = 1 / weights.max(), model.space.transform()
         power = np.broadcast_to(model.gain**2, model.space.mode_shape)
         s, rest = model.prior.zeros(), data

@@ -32,7 +32,7 @@ class LognormalPrior:
         self.padding, self.space = padding, padding.outer
         self.spectrum = lognormal_spectrum(self.space, spectrum, pixel_window=pixel_window)
         self.variance = self.spectrum.variance
-        self.gaussian = GaussianPrior(self.space, self.spectrum.gaussian)
+        self.gaussian = GaussianPrior.of_spectrum(self.space, self.spectrum.gaussian)
         self.mean: Array | float = -self.variance / 2
         if mean_field is not None:
             given = broadcast_pixels(mean_field, padding.inner.shape, "mean field")

@@ -14,12 +14,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from refield.operators.preconditioners.instant import uniform_inverse
 from refield.spaces.coarsening import Coarsening, coarsen
 from refield.spaces.lattice import Lattice, lattice_of
 from refield.spaces.space import Space, Transform
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, ArrayFunction, multiplier
 
+#: Up to this condition number, a preconditioner that doubles the cost of an iteration cannot pay.
+EASY = 6.0
 # Modes with less signal-to-noise than this are left to k alone. The later values are the fallbacks
 # for masks that would otherwise exceed `_MOST_HOLE_VALUES`, at 200 bytes each.
 _NEGLIGIBLE_SIGNAL = (0.03, 0.3, 1.0, 10.0, 100.0, 1e3)
@@ -36,6 +39,14 @@ _HOLE_SHARE = 0.1
 _LEAST_SHARE = 0.01
 #: From this lmax / nside, some combinations of modes all but vanish at the pixel centres.
 ALIASED_FROM = 2.6
+
+
+def weighted_preconditioner(space: Space, gain: Array, weights: Array) -> ArrayFunction:
+    """An approximate inverse of 1 + g Y' W Y g, for any weights W >= 0."""
+    peak = float(np.abs(gain).max()) ** 2
+    if 1 + peak * float(weights.max()) <= EASY * (1 + peak * float(weights.min())):
+        return multiplier(uniform_inverse(gain, float(weights.mean()), gain.dtype))
+    return pseudo_inverse(space, gain, weights)
 
 
 def pseudo_inverse(space: Space, gain: Array, weights: Array) -> ArrayFunction:

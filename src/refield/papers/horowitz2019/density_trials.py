@@ -203,7 +203,7 @@ def direct_spectra(
     data, level = survey.simulate(rng)[1], survey.scramble(rng)
     result, converged = survey.estimate(data, level, rng), replace(survey, optimiser=None)
     exact, best = (converged.estimate(data, each, rng, Exact()) for each in (level, 1.0))
-    problem = BandProblem(survey.layout, survey.filter(level))
+    problem = BandProblem.of_filter(survey.layout, survey.filter(level))
     biases = [problem.power(problem.filter(problem.simulate(rng)[1])) for _ in range(realisations)]
     many = replace(result, bias=np.mean(biases, axis=0))
 

@@ -12,10 +12,10 @@ from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
 from refield.estimators.wiener.filter import WienerFilter
-from refield.estimators.wiener.fit import WienerFit
 from refield.mocks.fields import gaussian_field
 from refield.mocks.masks import star_mask
 from refield.mocks.noise import observe, uneven_noise
+from refield.model.posterior import WienerFit
 from refield.operators.operator import Operator
 from refield.papers.horowitz2019.optimiser import Optimiser
 from refield.papers.horowitz2019.settings import DensitySettings
@@ -148,18 +148,18 @@ class Survey:
     ) -> Estimate:
         """One pass from a fiducial. By default, bias and Fisher matrix come from one simulation."""
         level = np.broadcast_to(level, len(self.layout))
-        problem = BandProblem(self.layout, self.filter(level))
+        problem = BandProblem.of_filter(self.layout, self.filter(level))
         found = (method or Simulations(rows=self.settings.rows)).calibrate(problem, rng)
         return Estimate(level, self.statistics(data, level), found.bias, found.fisher)
 
     def statistics(self, data: Array, level: Array) -> Array:
         """E_l of eq. 2.18."""
-        problem = BandProblem(self.layout, self.filter(level))
+        problem = BandProblem.of_filter(self.layout, self.filter(level))
         return problem.power(problem.filter(problem.model.checked(data)))
 
     def optimal_errors(self, rng: np.random.Generator) -> Array:
         """Those of converged maps at the true spectrum, by which any estimate can be judged."""
-        problem = BandProblem(self.layout, replace(self, optimiser=None).filter())
+        problem = BandProblem.of_filter(self.layout, replace(self, optimiser=None).filter())
         found = Simulations(rows=self.settings.rows).calibrate(problem, rng)
         return Estimate(np.ones(len(self.layout)), found.bias, found.bias, found.fisher).error
 

@@ -32,7 +32,7 @@ def gaussian_prior_map(
 ) -> Array:
     """The solution of eq. 12. Only the cells that hold a galaxy stay above delta = -1."""
     # As in the paper P(0) = 0. Were the mean free, the empty cells would drag it far below -1.
-    prior = GaussianPrior(grid, mode_power(grid, power) * (grid.wavenumbers > 0))
+    prior = GaussianPrior.of_spectrum(grid, mode_power(grid, power) * (grid.wavenumbers > 0))
     occupied = np.flatnonzero(counts)
     seen = counts.flat[occupied]
 

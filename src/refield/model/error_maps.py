@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from refield.operators.linear_model import LinearModel
+from refield.model.gaussian import GaussianModel
 from refield.spaces.grid import Grid, pixel_side
 from refield.spaces.space import FWHM_PER_SIGMA
 from refield.spaces.sphere import Sphere
@@ -22,8 +22,9 @@ class StationaryErrors:
     `share` is the part of the misfit that the map takes for the sky above lmax.
     """
 
-    def __init__(self, model: LinearModel, share: float = 0.0) -> None:
-        self._model, space = model, model.space
+    def __init__(self, model: GaussianModel, share: float = 0.0) -> None:
+        self._model = model
+        self._space = space = model.space.at_centres()
         self._weights = weights = np.asarray(model.weights)
         low, high = np.quantile(weights[weights > 0], [0.02, 0.98])
         count = min(round(np.log(high / low) / np.log(_LEVEL_RATIO)) + 1, _MOST_LEVELS)
@@ -49,7 +50,7 @@ class StationaryErrors:
 
     def of(self, truth: Array, noise: Array, rng: np.random.Generator) -> Array:
         """The error for these true white modes, and this noise in the observed pixels."""
-        model, space = self._model, self._model.space
+        model, space = self._model, self._space
         unit = divide_or_zero(
             noise * np.sign(np.asarray(model.selection)), np.sqrt(model.noise.variance)
         )
@@ -67,7 +68,7 @@ class StationaryErrors:
         """A gain on the noise's modes, and one on its pixels. Above l = 2 nside the modes of white
         noise are not white, so the pixels take their place.
         """
-        space = self._model.space
+        space = self._space
         if not isinstance(space, Sphere):
             return gain, 0.0
         high = space.wavenumbers > 2 * space.nside
@@ -79,7 +80,7 @@ class StationaryErrors:
     def _covariance(self, first: int, second: int) -> Array:
         """The covariance of the errors at two levels of depth, in each component."""
         (a, b, c), (x, y, z) = self._gains[first], self._gains[second]
-        space, variances = self._model.space, a * x + b * y + b * z + c * y
+        space, variances = self._space, a * x + b * y + b * z + c * y
         if not (space.spin and isinstance(space, Grid)):
             return np.asarray(space.pixel_variance(variances) + c * z)
         turns = np.square(space.rotation) * space.mode_counts / space.pixel_count

@@ -5,20 +5,21 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import cast
+from typing import Literal
 
 import numpy as np
 
-from refield.operators.joint_model import JointModel
-from refield.operators.linear_model import DataModel, LinearModel
-from refield.operators.preconditioners.choose import signal_space_preconditioner
-from refield.operators.preconditioners.data_space import data_space_preconditioner
-from refield.operators.preconditioners.joint import joint_preconditioner, separate_preconditioner
+from refield.model.gaussian import GaussianModel
+from refield.model.preconditioners import (
+    data_space_preconditioner,
+    prefers_data_space,
+    signal_space_preconditioner,
+)
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.result import Convergence
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero, dot
-from refield.support.errors import InputError
+from refield.support.errors import InputError, suggest
 
 # A map can be right to the tolerance and still be wrong by more than its error bars, if these are
 # tiny. So the solver's error must also be under 10 tolerances of the posterior's width.
@@ -32,14 +33,14 @@ class WienerSolution:
     white_modes: Array
     chi2: float
     convergence: Convergence
-    #: C^-1 d, from the data-space form.
-    weighted: Array | None = None
+    #: C^-1 d.
+    weighted: Array
 
 
 class FreeModes:
     """The data that templates and modes with a flat prior produce, T, and least squares on them."""
 
-    def __init__(self, model: DataModel) -> None:
+    def __init__(self, model: GaussianModel) -> None:
         self._model = model
         self._basis = model.prior.free_basis()
         self.count = len(self._basis) + len(model.templates)
@@ -118,7 +119,7 @@ class FreeModes:
 class WienerForm(ABC):
     """One way of solving a model. Data are 0 where masked."""
 
-    def __init__(self, model: DataModel, preconditioner: ArrayFunction | None = None) -> None:
+    def __init__(self, model: GaussianModel, preconditioner: ArrayFunction | None = None) -> None:
         self.model = model
         self.free = FreeModes(model)
         self.dof = int(model.observed.sum()) - self.free.count
@@ -148,35 +149,15 @@ class WienerForm(ABC):
         """The posterior covariance of the white modes, applied to `x`."""
 
 
-class _SignalForm(WienerForm):
+class SignalSpaceForm(WienerForm):
     """(1 + L' N^-1 L) x = L' N^-1 d."""
 
-    model: LinearModel | JointModel
-
-    @property
-    @abstractmethod
-    def preconditioner(self) -> ArrayFunction:
-        """The approximate inverse."""
-
-    def system(self, data: Array) -> LinearSystem:
-        return self._system_for(self.model.predict_adjoint(self.model.weigh(data)))
-
-    def covariance(self, x: Array, solver: LinearSolver) -> Array:
-        return solver.solve(self._system_for(x)).x
-
-    def _system_for(self, rhs: Array) -> LinearSystem:
-        model = self.model
-        return LinearSystem(
-            model.curvature, rhs, self.preconditioner, model.prior.field_norm, self._energy_scale
-        )
-
-
-class SignalSpaceForm(_SignalForm):
-    """The signal-space form of one field."""
-
-    model: LinearModel
-
-    def __init__(self, model: LinearModel, preconditioner: ArrayFunction | None = None) -> None:
+    def __init__(self, model: GaussianModel, preconditioner: ArrayFunction | None = None) -> None:
+        if model.shared or model.templates:
+            raise InputError(
+                "The signal-space form cannot take templates, a noise spectrum, or pixels that "
+                "alias the sky. Use form='data' or 'auto'."
+            )
         if not model.has_precision:
             raise InputError(
                 "The signal-space form needs N^-1, which noise-free pixels and masked coloured "
@@ -189,6 +170,12 @@ class SignalSpaceForm(_SignalForm):
         """The approximate inverse, which is built once and serves every solve."""
         return self._given_preconditioner or signal_space_preconditioner(self.model)
 
+    def system(self, data: Array) -> LinearSystem:
+        return self._system_for(self.model.predict_adjoint(self.model.weigh(data)))
+
+    def covariance(self, x: Array, solver: LinearSolver) -> Array:
+        return solver.solve(self._system_for(x)).x
+
     def solve(self, data: Array, solver: LinearSolver) -> WienerSolution:
         # A large monopole would otherwise set the scale against which the error is judged.
         rest = self.free.remove(data)
@@ -197,14 +184,21 @@ class SignalSpaceForm(_SignalForm):
         solution = solver.solve(self.system(rest))
         x = solution.x
         misfit = rest - self.model.predict(x)
-        chi2 = 2 * self.model.prior.value(x) + dot(misfit, self.model.weigh(misfit))
+        weighted = self.model.weigh(misfit)
+        chi2 = 2 * self.model.prior.value(x) + dot(misfit, weighted)
         if self.free.count:
             x = x + self.free.fit(data)
-        return WienerSolution(x, chi2, solution.convergence)
+        return WienerSolution(x, chi2, solution.convergence, weighted)
 
     def in_working_precision(self, data: Array, solver: LinearSolver) -> Array:
         single = not self.free.count and self._single_suffices(solver, data)
         return data.astype(np.float32) if single else data
+
+    def _system_for(self, rhs: Array) -> LinearSystem:
+        model = self.model
+        return LinearSystem(
+            model.curvature, rhs, self.preconditioner, model.prior.field_norm, self._energy_scale
+        )
 
     def _single_suffices(self, solver: LinearSolver, data: Array) -> bool:
         """Single precision halves time and memory, where its round-off is far below tolerance."""
@@ -215,36 +209,13 @@ class SignalSpaceForm(_SignalForm):
         return in_range and self.model.single_round_off < solver.tolerance / 4
 
 
-class JointSignalForm(_SignalForm):
-    """The signal-space form of a `JointModel` that is `separable`. It needs no sparse inverse."""
-
-    model: JointModel
-
-    @cached_property
-    def preconditioner(self) -> ArrayFunction:
-        """The approximate inverse, which is built once and serves every solve."""
-        return separate_preconditioner(self.model)
-
-    def solve(self, data: Array, solver: LinearSolver) -> WienerSolution:
-        model = self.model
-        x = (solution := solver.solve(self.system(self.free.remove(data)))).x + self.free.fit(data)
-        misfit = model.predict(x)
-        weighted = model.weigh(np.subtract(data, misfit, out=misfit))
-        chi2 = 2 * model.prior.value(x) + dot(misfit, weighted)
-        return WienerSolution(x, chi2, solution.convergence, weighted)
-
-
 class DataSpaceForm(WienerForm):
     """(L L' + N) y = d, and x = L' y. Free modes are projected out of the data, and fitted last."""
 
     @cached_property
     def preconditioner(self) -> ArrayFunction:
         """The approximate inverse, which is built once and serves every solve."""
-        model, inverse = self.model, self._given_preconditioner
-        if isinstance(model, JointModel):
-            inverse = inverse or joint_preconditioner(model)
-        else:
-            inverse = inverse or data_space_preconditioner(cast(LinearModel, model))
+        inverse = self._given_preconditioner or data_space_preconditioner(self.model)
         return self.free.marginalised(inverse)
 
     def system(self, data: Array) -> LinearSystem:
@@ -285,3 +256,20 @@ class DataSpaceForm(WienerForm):
         prior = model.prior.gradient(x - model.predict_adjoint(dual))
         data = model.predict(prior) - model.observed * model.noise.forward(dual)
         return prior - self.solve(data, solver).white_modes
+
+
+Form = Literal["auto", "signal", "data"]
+_FORMS: dict[str, type[WienerForm]] = {"signal": SignalSpaceForm, "data": DataSpaceForm}
+
+
+def form_of(
+    model: GaussianModel, form: Form = "auto", preconditioner: ArrayFunction | None = None
+) -> WienerForm:
+    """The form of this name, or with ``auto`` the faster of those that apply."""
+    if form not in ("auto", *_FORMS):
+        raise InputError(f"Unknown form '{form}'. {suggest(form, ['auto', *_FORMS])}")
+    if form == "auto":
+        # A preconditioner of the user's is one for the signal, wherever that form exists.
+        for_signal = preconditioner is not None and model.has_curvature
+        form = "data" if not for_signal and prefers_data_space(model) else "signal"
+    return _FORMS[form](model, preconditioner)

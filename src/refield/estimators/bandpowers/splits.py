@@ -1,0 +1,84 @@
+"""Band powers from two maps of one sky, whose noise is independent."""
+
+from functools import cached_property
+
+import numpy as np
+
+from refield.estimators.bandpowers.problem import BandProblem
+from refield.model.goodness import GoodnessOfFit
+from refield.model.shared_noise import SharedNoise
+from refield.solvers.linear import LinearSolver
+from refield.solvers.result import Convergence
+from refield.support.arrays import Array
+
+
+class SplitProblem(BandProblem):
+    """Two maps of one sky, each filtered alone: E_a = x_1' P_a x_2 / 2 holds no noise on average.
+
+    With K the covariance of x_1 and x_2, b_a = tr(P_a K) / 2, F_ab = tr(P_a G_1 P_b G_2) / 2, and
+    the covariance of the statistics is F_ab / 2 + tr(P_a K P_b K) / 4. Whatever concerns a single
+    map, such as `model`, `predict` and `filter`, belongs to the first half.
+    """
+
+    def __init__(self, halves: list[BandProblem], shared: SharedNoise) -> None:
+        self.halves, self._shared, first = halves, shared, halves[0]
+        self.layout, self.model, self.solver = first.layout, first.model, first.solver
+        self.form, self._response = first.form, first._response
+
+    @property
+    def solves(self) -> int:  # type: ignore[override]
+        return sum(half.solves for half in self.halves)
+
+    def shared(self, source: int, weighted: Array) -> Array:
+        """The covariance of the other half's data with those of this one, applied to a vector."""
+        own, other = self.halves[source].model, self.halves[1 - source].model
+        product = other.predict(own.prior.gradient(own.predict_adjoint(weighted)))
+        both = own.padding.embed(np.concatenate([weighted * (n == source) for n in range(2)]))
+        rest = np.split(own.padding.crop(self._shared.apply(both)), 2)[1 - source]
+        return product + other.observed * rest
+
+    def simulate(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        modes = self.model.prior.draw(rng)
+        shared = np.split(self.model.padding.crop(self._shared.sample(rng)), 2)
+        data = [
+            model.predict(modes) + model.observed * (rest + model.instrument_noise.sample(rng=rng))
+            for model, rest in zip((half.model for half in self.halves), shared, strict=True)
+        ]
+        return modes, np.concatenate(data)
+
+    def measure(self, data: Array) -> tuple[Array, GoodnessOfFit, Convergence]:
+        halves = list(zip(self.halves, np.split(data, 2), strict=True))
+        solutions = [half.form.solve(each, self.solver) for half, each in halves]
+        modes = [half.filtered(x) for half, x in zip(self.halves, solutions, strict=True)]
+        chi2, dof = sum(x.chi2 for x in solutions), sum(half.form.dof for half in self.halves)
+        power = self.layout.membership @ self.layout.half_products(*modes)
+        return power, GoodnessOfFit(chi2, dof), solutions[0].convergence
+
+    def images(self, probe: Array, solver: LinearSolver | None = None) -> Array:
+        """G_1 z, G_2 z, K z and K' z."""
+        solutions = [half.solve(half.predict(probe), solver) for half in self.halves]
+        own = [half.filtered(x) for half, x in zip(self.halves, solutions, strict=True)]
+        through = [
+            half.filter(self.shared(1 - n, solutions[1 - n].weighted), solver)
+            for n, half in enumerate(self.halves)
+        ]
+        return np.stack(own + through)
+
+    def diagonal(self, rng: np.random.Generator) -> Array:
+        first, second = (np.asarray(half.diagonal(rng)) for half in self.halves)
+        return np.sqrt(first * second)
+
+    def mean_image(self, images: Array) -> Array:
+        return (images[2] + images[3]) / 2
+
+    def products(self, first: Array, second: Array) -> Array:
+        def crossed(a: int, b: int) -> Array:
+            product = self.layout.half_products
+            return (product(first[a], second[b]) + product(first[b], second[a])) / 2
+
+        response = crossed(0, 1)
+        return np.stack([response, (response + crossed(2, 3)) / 2])
+
+    @cached_property
+    def signal_share(self) -> Array:
+        return np.sqrt(self.halves[0].signal_share * self.halves[1].signal_share)
