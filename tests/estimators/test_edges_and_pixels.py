@@ -85,8 +85,8 @@ def test_the_pixel_window_fits_a_sky_that_healpy_averaged(rng):
 @pytest.mark.parametrize(
     ("space", "options", "cause"),
     [
-        (rf.Grid(48), {"response": np.eye(48)}, "pixel window of a grid"),
-        (rf.Sphere(2), {"response": np.eye(48)}, "no response"),
+        (rf.Grid(48), {"response": np.eye(48)}, "with a response"),
+        (rf.Sphere(2), {"response": np.eye(48)}, "with a response"),
         (rf.Sphere(2), {"beam": np.ones(9)}, "for each l until"),
     ],
 )

@@ -103,6 +103,8 @@ def test_flat_shear(form, rng):
     angle = 2 * np.arctan2(ky, kx)
     shear = np.vstack([circulant(np.cos(angle)), circulant(np.sin(angle))])
     signal = shear @ grid_covariance(grid, SPECTRUM) @ shear.T
+    # Waves longer than the grid come from any direction, and raise both means equally.
+    signal += np.kron(np.diag([-0.5, 0.5]), np.full((99, 99), SPECTRUM(0.0) / 99))
     assert_matches(fit, *masked_reference(data, signal, mask, np.diag(sigma.ravel() ** 2)), rng)
 
 

@@ -177,8 +177,12 @@ def test_a_smooth_and_deep_map_fits_only_with_its_pixels_own_shapes(rng):
         data, rf.Sphere(8), cl, rf.Bands([2, 17]), method="exact", iterate=False, **options
     )
     assert fit.goodness.reduced_chi2 == pytest.approx(1, abs=0.2)
+    fit = rf.wiener_filter(data, rf.Sphere(8), cl, **options)
+    assert fit.pixel_sky == "exact averages, with a white remainder"
+    assert fit.goodness.reduced_chi2 == pytest.approx(1, abs=0.25)
+    windowed = cl[:33] * healpix_window(8, 32, 0) ** 2
     with pytest.warns(rf.RefieldWarning, match="disagree"):
-        rf.wiener_filter(data, rf.Sphere(8), cl, form="signal", **options)
+        rf.wiener_filter(data, rf.Sphere(8, lmax=32), windowed, **options | {"pixel_window": False})
 
 
 def test_the_mock_cmb_aliases_as_true_averages_do():

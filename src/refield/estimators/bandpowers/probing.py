@@ -82,7 +82,7 @@ class Probing(Method):
         run = _Run(problem, rng)
         counts = np.zeros(group.max() + 1)
         np.maximum.at(counts, group, layout.counts)
-        seen = counts * problem.model.observed.mean() * layout.space.coverage
+        seen = counts * problem.observed_share
         parts = np.ceil(self.probes * np.minimum(_MODES_A_ROW / seen, _SOLVES_A_ROW)).astype(int)
         exact = counts <= np.minimum(2 * parts, _SOLVES_A_ROW * self.probes)
 
@@ -191,7 +191,7 @@ class _Run:
             bias -= slope * (layout.totals(controls.real) - exact) / 2
             terms -= layout.spread(slope) * controls
         shares = [layout.averages(layout.on_spectra(self._share) ** n) for n in (1, 2)]
-        modes = layout.counts * problem.model.observed.mean() * shares[0] ** 2 / shares[1]
+        modes = layout.counts * problem.observed_share / layout.space.coverage * shares[0] ** 2 / shares[1]
         return bias, self._noise_of(terms), 2 * bias**2 / modes
 
     @cached_property
@@ -203,8 +203,7 @@ class _Run:
             len(layout.space.spins) > 1
             or layout.crossed
             or pixels not in (Grid, Sphere)
-            or problem.model.data_shape[: -len(layout.space.pixel_shape)]
-            != layout.space.component_axis
+            or problem.model.space.spins != layout.space.spins
         ):
             return None
         signal, white = problem.stationary_parts

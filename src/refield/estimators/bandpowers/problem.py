@@ -1,5 +1,6 @@
 """A Wiener filter seen as a function of band amplitudes, and what a method must find out."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -55,6 +56,12 @@ class BandProblem:
     def has_own_response(self) -> bool:
         """Whether L differs from the model's."""
         return self._response is not None
+
+    @cached_property
+    def observed_share(self) -> float:
+        """The share of the modes' domain that has data, padding and unmapped sky included."""
+        space = self.model.space
+        return float(self.model.observed.sum() / math.prod(space.shape) * space.coverage)
 
     def predict(self, modes: Array) -> Array:
         """L x."""

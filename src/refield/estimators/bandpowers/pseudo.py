@@ -145,7 +145,7 @@ class _Weighted:
     def _response(self, rng: np.random.Generator) -> Array:
         problem, layout = self.problem, self.problem.layout
         probes, response = Probes(layout.space, rng), np.zeros(layout.membership.shape)
-        seen = problem.model.observed.mean() * layout.space.coverage
+        seen = problem.observed_share
         for band, modes in enumerate(layout.counts * seen):
             parts = min(int(np.ceil(_MODES_A_REPEAT / modes)), _MOST_PARTS)
             for probe in probes.parts(layout.index == band, parts):
