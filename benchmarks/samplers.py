@@ -11,29 +11,38 @@ from typing import Any
 import numpy as np
 
 from benchmarks import problems
-from refield.estimators.chain_diagnostics import effective_sample_size
-from refield.estimators.density.hamiltonian import HamiltonianChain, LangevinChain
 from refield.operators.density.joint_posterior import DensityTarget
+from refield.sampling.diagnostics import effective_sample_size
+from refield.sampling.dynamics import Hamiltonian, Langevin
 from refield.support.arrays import Array
 from refield.support.threads import set_threads
 
-_GRADIENTS, _PEAKS = 4000, 20
+_GRADIENTS, _PEAKS, _BURN_IN = 4000, 20, 40
 #: The trace of the watched cells, the gradients that it took, and the CPU seconds of each.
 Run = tuple[Array, int, float]
+
+
+def burnt_in(kind: Any, fit: Any, rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
+    """The dynamics, and the state of a chain after its burn-in."""
+    dynamics = kind(DensityTarget(fit.posterior), fit.white_modes, _BURN_IN)
+    state = dynamics.start(rng)
+    for number in range(_BURN_IN):
+        dynamics.advance(state, number, rng)
+    return dynamics, state
 
 
 def ours(fit: Any, watched: Array, adjusted: bool) -> Run:
     """The time is that of the public call, with its moments, tuning and diagnostics."""
     rng, trace, gradients = np.random.default_rng(0), [], 0
-    kind = HamiltonianChain if adjusted else LangevinChain
-    chain: Any = kind(DensityTarget(fit.posterior), fit.white_modes, rng)
-    chain.watch = lambda s: trace.append(s.flat[watched])
-    for step, (_, leaps) in enumerate(chain.run(40, _GRADIENTS)):
-        gradients += leaps * (step >= 40)
-        if adjusted and step >= 40:
-            chain.watch(fit.posterior.prior.log_density(chain.x.reshape(fit.white_modes.shape)))
-        if gradients >= _GRADIENTS:
-            break
+    dynamics, state = burnt_in(Hamiltonian if adjusted else Langevin, fit, rng)
+
+    def watch(s: Array) -> None:
+        trace.append(s.flat[watched])
+
+    while gradients < _GRADIENTS:
+        gradients += dynamics.advance(state, _BURN_IN, rng, watch)[1]
+        if adjusted:
+            watch(fit.posterior.prior.log_density(state["x"].reshape(fit.white_modes.shape)))
     start = time.process_time()
     report = fit.sample_posterior(100, chains=1, adjusted=adjusted, rng=rng).report
     return np.array(trace), gradients, (time.process_time() - start) / (report.draws * report.leaps)
@@ -46,9 +55,8 @@ def mclmc(fit: Any, watched: Array) -> Run:
     import jax.numpy as jnp
 
     prior, data = fit.posterior.prior, fit.posterior.data
-    ours = LangevinChain(DensityTarget(fit.posterior), fit.white_modes, np.random.default_rng(0))
-    list(ours.run(40, 5))
-    root = np.sqrt(ours._mode_inverse_mass)
+    dynamics, typical = burnt_in(Langevin, fit, np.random.default_rng(0))
+    root = np.sqrt(dynamics.inverse_mass)
     amplitude, scale, counts, exposure = (
         jnp.asarray(each, "float32")
         for each in (prior.gaussian.amplitude * root, root, data.likelihood.counts, data.exposure)
@@ -66,7 +74,7 @@ def mclmc(fit: Any, watched: Array) -> Run:
         return jnp.sum(counts * s - exposure * jnp.exp(s)) - squares / 2
 
     keys = jax.random.split(jax.random.key(0), 3)
-    start = prior.space.to_field(ours.x.reshape(root.shape) / root).ravel()
+    start = prior.space.to_field(typical["x"].reshape(root.shape) / root).ravel()
     state = blackjax.mcmc.mclmc.init(jnp.asarray(start, "float32"), log_density, keys[0])
     kernel = blackjax.mcmc.mclmc.build_kernel(blackjax.mcmc.integrators.isokinetic_mclachlan)
     state, tuned, _ = blackjax.mclmc_find_L_and_step_size(

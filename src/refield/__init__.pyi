@@ -24,7 +24,6 @@ from .estimators.density.linear import least_squares_density as least_squares_de
 from .estimators.density.lognormal import lognormal_gaussian_map as lognormal_gaussian_map
 from .estimators.density.lognormal import lognormal_map as lognormal_map
 from .estimators.density.real_space import sample_real_space as sample_real_space
-from .estimators.markov_chain import Checkpoint as Checkpoint
 from .estimators.minimal_variance.grid import UMVFilter as UMVFilter
 from .estimators.minimal_variance.grid import umv_filter as umv_filter
 from .estimators.minimal_variance.regularisation import AddedNoise as AddedNoise
@@ -48,6 +47,7 @@ from .methods.fit import Estimate as Estimate
 from .model.channel import Channel as Channel
 from .model.posterior import WienerFit as WienerFit
 from .operators.density.redshift_space import FlowModel as FlowModel
+from .sampling.driver import Checkpoint as Checkpoint
 from .solvers.result import ConvergenceError as ConvergenceError
 from .spaces.bands import Bands as Bands
 from .spaces.bands import measure_spectrum as measure_spectrum

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from refield.estimators.chain_diagnostics import effective_sample_size, has_mixed, r_hat
-from refield.estimators.markov_chain import warn_if_unmixed
+from refield.sampling.diagnostics import effective_sample_size, has_mixed, r_hat, warn_if_unmixed
 from refield.support.errors import InputError, RefieldWarning
 
 

@@ -7,18 +7,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import refield as rf
 from refield.estimators.bandpowers.gibbs import sample_spectrum
-from refield.estimators.markov_chain import Draw, run_chains
+from refield.estimators.density.sampling import _DensityKernel
+from refield.sampling.driver import Draw, run_chains
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.support.errors import InputError
+from refield.support.sampling import RunningMoments
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 
 KILLED_RUN = """
 import itertools, os, runpy, signal, sys
-from refield.estimators.markov_chain import Checkpoint
+from refield.sampling.driver import Checkpoint
 module, solves = runpy.run_path(sys.argv[1]), itertools.count()
 def die(iteration, x):
     if iteration == 1 and next(solves) == 21:
@@ -89,12 +92,64 @@ def test_unusable_files_are_refused(tmp_path):
 
 
 def test_running_moments_are_those_of_the_kept_samples(rng):
-    def sweep(state, rng):
-        state = 0.5 * state + rng.standard_normal(3)
-        return Draw(state, state, {"x": state})
+    class Autoregression:
+        def start(self, rng):
+            return {"x": np.zeros(3)}
+
+        def step(self, state, number, rng):
+            state["x"] = x = 0.5 * state["x"] + rng.standard_normal(3)
+            # The values x - 1 and x + 1, as one batch.
+            return Draw(x, {"x": x, "pair": RunningMoments(2, x, np.full(3, 2.0))})
 
     options = {"problem": [], "samples": 20, "burn_in": 3, "chains": 2, "checkpoint": None}
-    chains = run_chains(sweep, lambda rng: np.zeros(3), rng=rng, **options)
+    chains = run_chains(Autoregression(), rng=rng, **options)
     np.testing.assert_allclose(chains.mean["x"], chains.trace.mean(axis=(0, 1)))
     np.testing.assert_allclose(chains.std["x"], chains.trace.std(axis=(0, 1), ddof=1))
-    np.testing.assert_array_equal(chains.states, chains.trace[:, -1])
+    pairs = np.concatenate([chains.trace - 1, chains.trace + 1])
+    np.testing.assert_allclose(chains.std["pair"], pairs.std(axis=(0, 1), ddof=1))
+    np.testing.assert_array_equal([state["x"] for state in chains.states], chains.trace[:, -1])
+
+
+def density_chains(kind, checkpoint, *, seed=1, extra=0, **options):
+    rng, grid = np.random.default_rng(0), Grid((6, 6, 6), size=120.0)
+    spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)
+    delta = rf.mocks.lognormal_field(grid, spectrum, rng=rng)
+    galaxies = rf.mocks.galaxy_catalogue(delta, grid, mean_count=5, rng=rng).positions[extra:]
+    counts = rf.operators.count_in_cells(galaxies, grid)
+    options = {"samples": 6, "burn_in": 4, "keep": 3, "checkpoint": checkpoint} | options
+    options["rng"] = seed and np.random.default_rng(seed)
+    if kind == "joint":
+        flow = rf.FlowModel(growth_rate=0.5)
+        return rf.sample_density_and_flow(
+            counts, grid, spectrum, flow=flow, positions=galaxies, **options
+        )
+    fit = rf.lognormal_map(counts, grid, spectrum)
+    return fit.sample_posterior(adjusted=kind == "hamiltonian", **options)
+
+
+@pytest.mark.parametrize("stop", [5, 15], ids=["in the burn-in", "later"])
+@pytest.mark.parametrize("kind", ["langevin", "hamiltonian", "joint"])
+def test_chains_on_a_density_resume_to_the_same_result(kind, stop, tmp_path, monkeypatch):
+    whole, file = density_chains(kind, None), rf.Checkpoint(tmp_path / "chain.npz", seconds=0)
+    made, step = [], _DensityKernel.step
+
+    def interrupted(*arguments):
+        made.append(1)
+        if len(made) == stop:
+            raise KeyboardInterrupt
+        return step(*arguments)
+
+    monkeypatch.setattr(_DensityKernel, "step", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        density_chains(kind, file)
+    resumed = density_chains(kind, file, seed=None)
+    assert len(made) == 21
+    for name in (
+        "mean",
+        "log_std",
+        "samples",
+        *(["flow", "velocities"] if kind == "joint" else []),
+    ):
+        np.testing.assert_allclose(getattr(resumed, name), getattr(whole, name), atol=1e-9)
+    with pytest.raises(InputError, match="other data or options"):
+        density_chains(kind, file, extra=1)

@@ -59,10 +59,10 @@ def test_gradients_match_finite_differences(kind, rng):
     error = 0.2 * (kind != "plain")
     unknowns = Unknowns(bias=error, clumping=0.3, uniform=np.array([1.0, 2.0, 3.0]))
     target = JointTarget(fit.posterior, fit.bias, unknowns, None if kind == "unmoved" else moving)
-    state = target.pack(padding.outer.white_modes(rng), rng.normal(0, 0.5, target.numbers))
+    state = target.pack(padding.outer.white_modes(rng), rng.normal(0, 0.5, target.nuisance_count))
     gradient, zero = target.evaluate(state)[1], 0 * fit.white_modes
     assert np.allclose(target.gradient(state), gradient)
-    directions = [target.pack(zero, unit) for unit in np.eye(target.numbers)]
+    directions = [target.pack(zero, unit) for unit in np.eye(target.nuisance_count)]
     for direction in (target.pack(padding.outer.white_modes(rng), 0.0), *directions):
         ahead, behind = (target.evaluate(state + h * direction)[0] for h in (1e-4, -1e-4))
         assert dot(gradient, direction) == pytest.approx(
@@ -119,10 +119,10 @@ def test_a_fitted_mean_count_adds_the_errors_of_dense_algebra(bias, rng):
     assert errors[1][0] < 0.6 * exact[0]
 
 
-def test_density_flow_and_velocities_are_covered_on_mocks_of_the_model(rng):
+def test_density_flow_and_velocities_are_covered_on_mocks_of_the_model():
     grid, pulls, gains = rf.Grid((10, 10, 10), 90.0), [], []
     model = {"flow": FLOW, "line_of_sight": "z", "clumping": 0.0}
-    for _ in range(5):
+    for rng in map(np.random.default_rng, range(5)):
         delta = rf.mocks.lognormal_field(grid, SPECTRUM, rng=rng)
         flow = rf.mocks.linear_velocity(grid.smooth(delta, sigma=4), grid, growth_rate=0.6)
         motions = {"velocity": flow, "dispersion": 250 * (1 + delta.clip(0)) ** 0.3}
@@ -141,7 +141,8 @@ def test_density_flow_and_velocities_are_covered_on_mocks_of_the_model(rng):
         pulls.append([np.mean(x**2) for x in each])
         gains.append(np.std(drawn.mean - delta) / np.std(plain.mean - delta))
     density, ignoring_motions, *others = np.sqrt(np.mean(pulls, axis=0))
-    assert density == pytest.approx(1.03, abs=0.07) and ignoring_motions > 1.2
+    # One mock's rms pull scatters by 0.11, so that of five by 0.05.
+    assert density == pytest.approx(1.03, abs=0.1) and ignoring_motions > 1.2
     assert others == pytest.approx([1.03, 1.03], abs=0.17)
     assert np.mean(gains) < 0.95
 

@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 from references import grid_covariance
-from refield.estimators.density import hamiltonian, sampling
+from refield.estimators.density import sampling
 from refield.estimators.density.lognormal import lognormal_map
 from refield.mocks.fields import lognormal_field
 from refield.mocks.survey import poisson_counts
 from refield.operators.density.survey_window import SurveyWindow
+from refield.sampling import dynamics
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere
 from refield.spectra.analytic import matern
@@ -72,9 +73,9 @@ def test_stiff_peaks_neither_shorten_the_leap_nor_lose_their_width(rng):
 
 def test_an_unstable_leap_is_noticed_and_shortened(fit, rng, monkeypatch):
     exact = fit.sample_posterior(300, adjusted=True, rng=rng)
-    monkeypatch.setattr(hamiltonian, "_STIFF_PHASE", 3.0)
-    monkeypatch.setattr(hamiltonian, "_LONGEST_LEAP", 3.0)
-    monkeypatch.setattr(hamiltonian, "_DRAW", 6.0)
+    monkeypatch.setattr(dynamics, "_STIFF_PHASE", 3.0)
+    monkeypatch.setattr(dynamics, "_LONGEST_STEP", 3.0)
+    monkeypatch.setattr(dynamics, "_DRAW", 6.0)
     posterior = fit.sample_posterior(200, rng=rng)
     assert posterior.log_std.mean() == pytest.approx(exact.log_std.mean(), rel=0.15)
 
@@ -97,8 +98,8 @@ def test_a_seed_fixes_the_draws_and_kept_ones_give_the_moments(fit):
 
 
 def test_chains_that_hardly_move_draw_a_warning(fit, rng, monkeypatch):
-    monkeypatch.setattr(hamiltonian, "_MOST_LEAPS", 1)
-    monkeypatch.setattr(hamiltonian, "_TARGET_ACCEPTANCE", 1.1)
+    monkeypatch.setattr(dynamics, "_MOST_STEPS", 1)
+    monkeypatch.setattr(dynamics, "_TARGET_ACCEPTANCE", 1.1)
     with pytest.warns(RefieldWarning, match="have not mixed"):
         fit.sample_posterior(50, adjusted=True, rng=rng)
 

@@ -7,12 +7,12 @@ from scipy.stats import kstest
 from refield.estimators.density.linear import least_squares_density
 from refield.estimators.density.real_space import sample_real_space
 from refield.estimators.density.sight_lines import SightLines
-from refield.estimators.markov_chain import Checkpoint
 from refield.mocks.fields import gaussian_field, gaussian_modes
 from refield.mocks.nbody import nbody_snapshot
 from refield.mocks.survey import galaxy_catalogue
 from refield.operators.density.redshift_space import FlowModel
 from refield.operators.density.survey_window import count_in_cells
+from refield.sampling.driver import Checkpoint
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid

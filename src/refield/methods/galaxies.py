@@ -15,6 +15,8 @@ from refield.methods.options import (
     Chains,
     CheckpointFile,
     Draws,
+    LinearSolver,
+    Minimiser,
     Samples,
     Steps,
     chain_length,
@@ -30,8 +32,6 @@ if TYPE_CHECKING:
     from refield.estimators.density.sampling import DensityPosterior
     from refield.observations.galaxies import Galaxies
     from refield.operators.density.redshift_space import FlowModel
-    from refield.solvers.linear import LinearSolver
-    from refield.solvers.nonlinear import Minimiser
     from refield.support.arrays import Array
 
 Beam = Annotated[Amount | None, Flag("A Gaussian blur of the counts, to undo.", "FWHM")]
@@ -67,6 +67,7 @@ def lognormal(
     adjusted: Annotated[
         bool, Flag("Sample by exact Hamiltonian Monte Carlo, which is slower.")
     ] = False,
+    checkpoint: CheckpointFile = None,
     solver: Minimiser | None = None,
     rng: Generator,
 ) -> Fit:
@@ -78,7 +79,9 @@ def lognormal(
         warn("--chains and --burn-in were ignored: without --samples no chain is run.")
     if bias_error and not samples:
         warn("--bias-error was ignored: without --samples no chain is run.")
-    _require_memory(seen, 22, samples=samples)
+    if checkpoint and not samples:
+        warn("--checkpoint was ignored: without --samples no chain is run.")
+    _require_memory(seen, 22, chains=chains if samples else 0)
     fit = lognormal_map(seen.data, seen.space, seen.spectrum, solver=solver, **seen.model)
     header: dict[str, Any] = {"LOGVAR": fit.spectrum.variance, "MISMATCH": fit.spectrum.mismatch}
     notes = [f"Lognormal prior: {fit.spectrum}"]
@@ -87,7 +90,13 @@ def lognormal(
         return _density(fit, header=header, notes=notes)
 
     drawn = fit.sample_posterior(
-        samples, chains=chains, burn_in=burn_in, bias_error=bias_error, adjusted=adjusted, rng=rng
+        samples,
+        chains=chains,
+        burn_in=burn_in,
+        bias_error=bias_error,
+        adjusted=adjusted,
+        checkpoint=checked_checkpoint(checkpoint),
+        rng=rng,
     )
     estimates, maps, cards, lines = _sampled(drawn, seen, fit)
     return _density(fit, estimates, maps, header=header | cards, notes=notes + lines)
@@ -109,6 +118,7 @@ def joint(
     draws: Draws = None,
     chains: Chains = _CHAINS,
     burn_in: BurnIn = _TUNING_STEPS,
+    checkpoint: CheckpointFile = None,
     rng: Generator,
 ) -> Fit:
     """The posterior of a lognormal density in real space, and of its flow; 100 draws a chain."""
@@ -118,7 +128,7 @@ def joint(
     from refield.estimators.density.density_and_flow import sample_density_and_flow
 
     samples, seen = chain_length(samples, draws, chains, 100), seen.in_cmb_frame()
-    _require_memory(seen, 50, samples=samples)
+    _require_memory(seen, 50, chains=chains)
     flow = _flow_model(seen, growth_rate, dispersion, dispersion_index, smoothing)
     drawn = sample_density_and_flow(
         seen.data,
@@ -134,6 +144,7 @@ def joint(
         samples=samples,
         burn_in=burn_in,
         chains=chains,
+        checkpoint=checked_checkpoint(checkpoint),
         rng=rng,
         **seen.model,
     )
@@ -287,10 +298,10 @@ def real_space(
     """Gibbs sampling of a Gaussian density and each galaxy's velocity; 100 draws a chain."""
     from dataclasses import replace
 
-    from refield.estimators.chain_diagnostics import has_mixed
     from refield.estimators.density.counts import DensityFit
     from refield.estimators.density.real_space import sample_real_space
-    from refield.estimators.markov_chain import OtherProblemError
+    from refield.sampling.diagnostics import has_mixed
+    from refield.sampling.driver import OtherProblemError
     from refield.spaces.grid import Grid
 
     if seen.positions is None or not isinstance(seen.space, Grid):
@@ -436,11 +447,14 @@ def _linear(seen: Galaxies, name: str) -> Galaxies:
     return seen
 
 
-def _require_memory(seen: Galaxies, arrays: int, *, samples: int = 0, padded: bool = True) -> None:
-    """`arrays` is the method's peak, in float64 arrays of the grid."""
+def _require_memory(
+    seen: Galaxies, arrays: int, *, samples: int = 0, chains: int = 0, padded: bool = True
+) -> None:
+    """`arrays` is the method's peak, in float64 arrays of the grid. Each chain keeps two more."""
     from refield.support.memory import require_memory
 
-    total = arrays * (1.5 if padded and not seen.periodic else 1) + 10 * bool(samples)
+    total = (arrays + 2 * chains) * (1.5 if padded and not seen.periodic else 1)
+    total += 10 if samples or chains else 0
     require_memory(8 * total * seen.data.size, "This grid", remedy="Use fewer cells.")
 
 

@@ -9,6 +9,8 @@ from pydantic import Field
 from refield.methods.fit import Estimate, Fit
 from refield.methods.options import (
     Alpha,
+    LinearSolver,
+    Minimiser,
     Regulariser,
     Samples,
     Strength,
@@ -24,8 +26,6 @@ if TYPE_CHECKING:
     from refield.model.posterior import WienerFit
     from refield.observations.fields import SkyFields
     from refield.observations.maps import SkyMap
-    from refield.solvers.linear import LinearSolver
-    from refield.solvers.nonlinear import Minimiser
     from refield.support.arrays import Array
 
 #: Up to this lmax, a CAR map is filtered on the sphere even if it is as good as flat.

@@ -14,6 +14,7 @@ from refield.methods.options import SolverOptions
 from refield.support.errors import InputError
 from refield.support.options import Options, load
 from refield.support.own_code import (
+    annotations_of,
     load_function,
     name_of,
     named_parameters,
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
     from refield.observations.observation import Observation
-
-_SOLVERS = {"LinearSolver": "linear_solver", "Minimiser": "minimiser"}
 
 
 @dataclass(frozen=True)
@@ -141,9 +140,12 @@ class Method:
 
     @cached_property
     def _solver_kind(self) -> str | None:
-        # By its text, since the solvers are not loaded until a method runs.
-        hint = str(self._parameters["solver"].annotation) if "solver" in self._parameters else ""
-        return next((look_up for kind, look_up in _SOLVERS.items() if kind in hint), None)
+        """The function of `solvers.by_name` that makes its ``solver``, if that is one of ours."""
+        if "solver" not in self._parameters:
+            return None
+        hint = annotations_of(self.function, {"solver": self._parameters["solver"]})["solver"]
+        classes = filter(inspect.isclass, get_args(hint) or (hint,))
+        return next((vars(each)["look_up"] for each in classes if "look_up" in vars(each)), None)
 
 
 def has_several_fields(observation: Observation) -> bool:

@@ -13,6 +13,16 @@ from refield.support.options import Flag, Options
 
 if TYPE_CHECKING:
     from refield.estimators.minimal_variance.regularisation import Regularisation
+    from refield.solvers.linear import LinearSolver as LinearSolver
+    from refield.solvers.nonlinear import Minimiser as Minimiser
+else:
+    # The solvers load NumPy, which --help must not. All that it needs of them is this.
+    class LinearSolver:
+        look_up = "linear_solver"
+
+    class Minimiser:
+        look_up = "minimiser"
+
 
 Samples = Annotated[
     int, Field(ge=0), Flag("The number of random samples from which errors are found.", "K")
@@ -72,7 +82,7 @@ CheckpointFile = Annotated[
 
 def chain_length(samples: int | None, draws: int | None, chains: int, usual: int) -> int:
     """The draws of each chain, from either count."""
-    from refield.estimators.chain_diagnostics import FEWEST_DRAWS
+    from refield.sampling.diagnostics import FEWEST_DRAWS
 
     if samples and draws:
         raise InputError("Give samples, for each chain, or draws, for all; not both.")
@@ -81,7 +91,7 @@ def chain_length(samples: int | None, draws: int | None, chains: int, usual: int
 
 def checked_checkpoint(checkpoint: Any, seed_note: str = "") -> Any:
     """A `Checkpoint` from a file's name, which must not be that of a map or table."""
-    from refield.estimators.markov_chain import Checkpoint
+    from refield.sampling.driver import Checkpoint
 
     if not is_file_name(checkpoint):
         return checkpoint

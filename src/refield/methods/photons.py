@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import Field
 
 from refield.methods.fit import Estimate, Fit
-from refield.methods.options import Alpha, Steps
+from refield.methods.options import Alpha, Minimiser, Steps
 from refield.support.errors import InputError
 from refield.support.options import Flag
 
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
     from refield.estimators.photons.result import PhotonFit
     from refield.observations.photons import Photons
-    from refield.solvers.nonlinear import Minimiser
 
 # The peak memory of a fit for each pixel of the counts, with its padding.
 _BYTES_PER_PIXEL = 900

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from refield.methods.fit import Estimate, Fit
 from refield.methods.maps import CHEAP_LMAX
-from refield.methods.options import Samples, accuracy_note
+from refield.methods.options import LinearSolver, Samples, accuracy_note
 from refield.support.errors import InputError
 from refield.support.options import Amount, Flag
 
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
     from refield.observations.shear import Shear
-    from refield.solvers.linear import LinearSolver
     from refield.support.arrays import Array
 
 _SMOOTHING = Flag(

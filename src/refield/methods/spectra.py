@@ -13,6 +13,7 @@ from refield.methods.options import (
     ChainLength,
     Chains,
     CheckpointFile,
+    LinearSolver,
     chain_length,
     checked_checkpoint,
 )
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
 
     from refield.observations.fields import SkyFields
     from refield.observations.maps import SkyMap
-    from refield.solvers.linear import LinearSolver
     from refield.spaces.bands import Bands
     from refield.spaces.space import Space
 

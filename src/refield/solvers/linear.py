@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -108,6 +109,9 @@ class LinearSolver(IterativeSolver, ABC):
     >>> Richardson().solve(system).x.round(2)
     array([1.  , 0.5 , 0.25])
     """
+
+    #: The function that finds one by its name, for an estimator that takes one.
+    look_up: ClassVar[str] = "linear_solver"
 
     def solve(self, system: LinearSystem, start: Array | None = None) -> Solution:
         """Solve from `start`, or from zero."""

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -96,6 +97,9 @@ class Minimiser(IterativeSolver, ABC):
     >>> Descent().minimise(bowl, np.zeros(2)).x.round(2)
     array([3., 3.])
     """
+
+    #: The function that finds one by its name, for an estimator that takes one.
+    look_up: ClassVar[str] = "minimiser"
 
     def minimise(self, objective: Objective, start: Array, *, norm: Norm = arrays.norm) -> Solution:
         """Minimise from `start`; `norm` is the one in which the error of the solution matters.

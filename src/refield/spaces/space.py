@@ -134,6 +134,10 @@ class Space(ABC):
     def white_modes(self, rng: np.random.Generator) -> Array:
         """Gaussian modes with unit variance in every degree of freedom."""
 
+    def white_modes_of(self, kind: np.dtype, rng: np.random.Generator) -> Array:
+        """White modes of this complex type."""
+        return self.white_modes(rng).astype(kind, copy=False)
+
     @abstractmethod
     def pixel_window(self) -> Array:
         """The factor by which averaging over pixels damps each mode."""

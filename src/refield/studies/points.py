@@ -29,6 +29,8 @@ from refield.support.own_code import is_own, load_function, name_of
 MOST_FITS = 1_000_000
 _REALISATIONS, _BANDS = 10, 5
 # Their data lie at scattered places, and have no pixels that a mask could hide.
+# They draw about 200 samples unless told otherwise, which their cost leaves out.
+_LONG_CHAINS = ("gibbs", "real-space")
 _WITHOUT_MASK = ("Velocities", "Series")
 _RESERVED = {"estimator", "study", "point", "parameters", *RESULT_COLUMNS}
 
@@ -160,7 +162,11 @@ class Point:
     def seconds(self) -> float:
         """A guess at the CPU time of one realisation, good to a factor of ten."""
         fields = self.method.options.model_fields
-        usual = 200 if "checkpoint" in fields else getattr(fields.get("samples"), "default", 0)
+        usual = (
+            200
+            if self.method.name in _LONG_CHAINS
+            else getattr(fields.get("samples"), "default", 0)
+        )
         samples = self.options.get("samples", usual)
         solves = self.method.cost * (1 + (samples if isinstance(samples, int) else 0))
         return solves * (3e-3 + 2e-6 * self.mock.size)

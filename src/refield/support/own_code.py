@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, get_type_hints
 
 from pydantic import create_model
 
@@ -66,27 +67,31 @@ def named_parameters(function: Callable[..., Any]) -> dict[str, inspect.Paramete
     return {p.name: p for p in every if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
 
+def annotations_of(
+    function: Callable[..., Any], parameters: Mapping[str, inspect.Parameter]
+) -> dict[str, Any]:
+    """The types of these parameters alone. Those of the others may name what is not imported."""
+    module = inspect.getmodule(function.func if isinstance(function, partial) else function)
+    names = getattr(inspect.unwrap(function), "__globals__", vars(module) if module else {})
+    hints = {
+        name: Any if each.annotation is each.empty else each.annotation
+        for name, each in parameters.items()
+    }
+    try:
+        return get_type_hints(SimpleNamespace(__annotations__=hints), names, include_extras=True)
+    except NameError as error:
+        raise InputError(f"An annotation of {name_of(function)} cannot be read: {error}.") from None
+
+
 def options_model(
     function: Callable[..., Any],
     parameters: Mapping[str, inspect.Parameter],
     more: Mapping[str, Any] | None = None,
 ) -> type[Options]:
     """The model that checks these parameters of a function by their annotations, and `more`."""
-    module = inspect.getmodule(function.func if isinstance(function, partial) else function)
-    names = getattr(inspect.unwrap(function), "__globals__", vars(module) if module else {})
-
-    def annotation(parameter: inspect.Parameter) -> Any:
-        if not isinstance(hint := parameter.annotation, str):
-            return Any if hint is parameter.empty else hint
-        try:
-            return eval(hint, names)
-        except NameError as error:
-            raise InputError(
-                f"An annotation of {name_of(function)} cannot be read: {error}."
-            ) from None
-
+    types = annotations_of(function, parameters)
     fields: dict[str, Any] = {
-        name: (annotation(each), ... if each.default is each.empty else each.default)
+        name: (types[name], ... if each.default is each.empty else each.default)
         for name, each in parameters.items()
     }
     return create_model("Options", __base__=Options, **fields | dict(more or {}))

@@ -26,6 +26,13 @@ class RunningMoments:
         self.mean = self.mean + deviation / self.count
         self.squares = self.squares + deviation * (value - self.mean)
 
+    def merge(self, other: "RunningMoments") -> None:
+        """Add all the draws of another."""
+        total, gap = self.count + other.count, other.mean - self.mean
+        self.squares = self.squares + other.squares + gap**2 * (self.count * other.count / total)
+        self.mean = self.mean + gap * (other.count / total)
+        self.count = total
+
     @property
     def std(self) -> Array:
         return np.sqrt(self.squares / (self.count - 1))

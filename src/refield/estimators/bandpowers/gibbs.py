@@ -11,12 +11,12 @@ import numpy as np
 from refield.estimators.bandpowers.gibbs_moves import SpectrumMoves
 from refield.estimators.bandpowers.layout import with_guards
 from refield.estimators.bandpowers.workspace import model_options
-from refield.estimators.chain_diagnostics import effective_sample_size, has_mixed, r_hat
-from refield.estimators.markov_chain import Checkpoint, run_chains, warn_if_unmixed
 from refield.model.data_model import DataModel
 from refield.operators.noise import Noise, PixelNoise
 from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
+from refield.sampling.diagnostics import effective_sample_size, has_mixed, r_hat, warn_if_unmixed
+from refield.sampling.driver import Checkpoint, run_chains
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
 from refield.spaces.arguments import checked, on_space
@@ -263,8 +263,7 @@ def sample_spectrum(
     image = model.weigh(model.predict(ripple))
     problem = [data, image, moves.fiducial, sampled.edges, prior, limits, rescale, chosen.tolerance]
     run = run_chains(
-        moves.sweep,
-        moves.start,
+        moves,
         problem=problem,
         samples=samples,
         burn_in=burn_in,

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from refield.estimators.markov_chain import Draw
 from refield.model.forms import SignalSpaceForm
 from refield.model.gaussian import GaussianModel
+from refield.sampling.driver import Draw, State
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.spaces.bands import Bands
 from refield.support.arrays import Array, divide_or_zero, dot
@@ -60,20 +60,20 @@ class SpectrumMoves:
             image = self._image(members, probe.flat[members])
             self.signal_to_noise[band] = dot(image, model.weigh(image)) / self.counts[band]
 
-    def start(self, rng: np.random.Generator) -> Array:
+    def start(self, rng: np.random.Generator) -> State:
         """Amplitudes scattered about the fiducial."""
-        return np.clip(_START_FACTOR ** rng.uniform(-1, 1, self.counts.size), *self.limits)
+        return {"x": np.clip(_START_FACTOR ** rng.uniform(-1, 1, self.counts.size), *self.limits)}
 
-    def sweep(self, amplitudes: Array, rng: np.random.Generator) -> Draw:
+    def step(self, state: State, number: int, rng: np.random.Generator) -> Draw:
         """Make each move once. The trace holds the amplitudes, and then the misfit chi^2."""
-        x = self._draw_field(amplitudes, rng)
-        amplitudes = self._draw_amplitudes(amplitudes, x, rng)
+        x = self._draw_field(state["x"], rng)
+        state["x"] = amplitudes = self._draw_amplitudes(state["x"], x, rng)
         misfit = self.data - self.model.predict(x)
         if self.rescale:
             for band in range(amplitudes.size):
                 amplitudes[band] = self._rescale(band, amplitudes[band], x, misfit, rng)
         trace = np.append(amplitudes, dot(misfit, self.model.weigh(misfit)))
-        return Draw(amplitudes, trace, {"field": self.model.field(x + self.offset)})
+        return Draw(trace, {"field": self.model.field(x + self.offset)})
 
     def _draw_field(self, amplitudes: Array, rng: np.random.Generator) -> Array:
         """Eqs. 48 and 49 in one solve, for x / sqrt(A), with the fiducial's preconditioner."""

@@ -191,7 +191,13 @@ class _Run:
             bias -= slope * (layout.totals(controls.real) - exact) / 2
             terms -= layout.spread(slope) * controls
         shares = [layout.averages(layout.on_spectra(self._share) ** n) for n in (1, 2)]
-        modes = layout.counts * problem.observed_share / layout.space.coverage * shares[0] ** 2 / shares[1]
+        modes = (
+            layout.counts
+            * problem.observed_share
+            / layout.space.coverage
+            * shares[0] ** 2
+            / shares[1]
+        )
         return bias, self._noise_of(terms), 2 * bias**2 / modes
 
     @cached_property

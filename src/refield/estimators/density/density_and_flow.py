@@ -1,7 +1,8 @@
 """The joint posterior of a lognormal density and its flow, from galaxies in redshift space."""
 
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,13 @@ from refield.operators.density.survey_window import (
     cell_of,
     count_in_cells,
 )
+from refield.sampling.driver import Checkpoint, State
 from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.grid import Grid
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.velocity import variance_beyond
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
-from refield.support.sampling import RunningMoments
 
 _AXES = (-3, -2, -1)
 
@@ -64,6 +65,7 @@ def sample_density_and_flow(
     burn_in: int = 40,
     chains: int = 2,
     keep: int = 0,
+    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
     rng: np.random.Generator | None = None,
 ) -> FlowPosterior:
     """Sample a lognormal density in real space, given Poisson counts in redshift space.
@@ -119,6 +121,8 @@ def sample_density_and_flow(
         The number of independent chains.
     keep : int
         How many of the draws to store, evenly spaced.
+    checkpoint : Checkpoint or path
+        A file from which an interrupted run resumes, to the same result.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
 
@@ -165,11 +169,13 @@ def sample_density_and_flow(
     unknowns = Unknowns(bias_error, clumping, flow.growth_rate * np.sqrt(beyond))
     target = JointTarget(start.posterior, start.bias, unknowns, distortion)
 
-    rng, given = np.random.default_rng(rng), positions is not None
+    given = positions is not None
     if positions is None:
         seen = padding.crop(start.posterior.data.likelihood.counts)  # type: ignore[attr-defined]
         cells = np.repeat(np.arange(seen.size), np.rint(seen).astype(int).ravel())
-        positions = cell_corners(grid, cells) + rng.random((cells.size, 3)) * grid.pixel[::-1]
+        # The places are the same in every run, so that a checkpoint needs no seed to resume.
+        places = np.random.default_rng(0).random((cells.size, 3))
+        positions = cell_corners(grid, cells) + places * grid.pixel[::-1]
     positions = np.asarray(positions, float)
     cells = cell_of(positions, grid)
     used = (cells >= 0) & padding.crop(observed).flat[cells]
@@ -182,21 +188,17 @@ def sample_density_and_flow(
         line_of_sight,
         periodic=periodic,
     )
-    flows, speeds, shifts = RunningMoments(), RunningMoments(), np.zeros(used.sum())
-    hubble = flow.expansion_rate
-
-    def finish(s: Array, numbers: Array, offset: Array | float, rng: np.random.Generator) -> Array:
-        uniform, rate = target.uniform(numbers), distortion.rate(target.galaxies(s, numbers)[0])
-        fields = rate, distortion.displacement(s, uniform), flow.scatter(np.expm1(s)) / hubble
-        rate, moves, widths = (np.roll(each.astype(float), margin, _AXES) for each in fields)
-        shifts[:] = lines.move(shifts, rate, moves, widths, rng, rounds=3)
-        speeds.add(hubble * shifts)
-        real = np.roll(count_in_cells(lines.positions(shifts), padding.outer), -margin, _AXES)
-        s = target.with_clumps(s, numbers, real, rng) + offset
-        flows.add(hubble * padding.crop(distortion.displacement(s, uniform)))
-        return s
-
-    drawn = sample_density(
+    problem = [
+        *start.signature,
+        start.fitted_mean,
+        positions,
+        astuple(flow),
+        window.offsets(np.zeros(3), grid),
+    ]
+    problem += [line_of_sight, float(bias_error), float(clumping)]
+    if radial is not None:
+        problem.append(np.asarray(radial(np.linspace(0, np.linalg.norm(grid.size), 101)[1:])))
+    drawn, run = sample_density(
         target,
         start.white_modes,
         fitted_mean=start.mean_count if start.fitted_mean else None,
@@ -204,16 +206,49 @@ def sample_density_and_flow(
         chains=chains,
         burn_in=burn_in,
         keep=keep,
-        finish=finish,
+        finish=_Flow(target, distortion, flow, lines, margin, int(used.sum())),
+        problem=problem,
+        checkpoint=checkpoint,
         rng=rng,
     )
     velocities = np.full((2, len(positions)), np.nan)
-    velocities[:, used] = speeds.mean, speeds.std
+    velocities[:, used] = run.mean["speeds"], run.std["speeds"]
     velocities = velocities if given else velocities[:, :0]
     return FlowPosterior(
         **vars(drawn),
-        flow=flows.mean,
-        flow_std=flows.std,
+        flow=run.mean["flow"],
+        flow_std=run.std["flow"],
         velocities=velocities[0],
         velocity_errors=velocities[1],
     )
+
+
+@dataclass(frozen=True)
+class _Flow:
+    """Draws the galaxies' shifts along their lines of sight, and the clumps that they show."""
+
+    target: JointTarget
+    distortion: RedshiftSpace
+    flow: FlowModel
+    lines: SightLines
+    #: The cells by which `lines` has the box moved into the middle of the outer grid.
+    margin: Array
+    galaxies: int
+
+    def start(self) -> State:
+        return {"shifts": np.zeros(self.galaxies)}
+
+    def draw(
+        self, state: State, s: Array, offset: Array | float, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, Array]]:
+        target, distortion, hubble = self.target, self.distortion, self.flow.expansion_rate
+        padding: Any = target.prior.padding
+        nuisance = target.unpack(state["x"])[1]
+        uniform, rate = target.uniform(nuisance), distortion.rate(target.galaxies(s, nuisance)[0])
+        fields = rate, distortion.displacement(s, uniform), self.flow.scatter(np.expm1(s)) / hubble
+        rate, moves, widths = (np.roll(each.astype(float), self.margin, _AXES) for each in fields)
+        state["shifts"] = self.lines.move(state["shifts"], rate, moves, widths, rng, rounds=3)
+        counts = count_in_cells(self.lines.positions(state["shifts"]), padding.outer)
+        s = target.with_clumps(s, nuisance, np.roll(counts, -self.margin, _AXES), rng) + offset
+        flow = hubble * padding.crop(distortion.displacement(s, uniform))
+        return s, {"speeds": hubble * state["shifts"], "flow": flow}

@@ -1,5 +1,7 @@
 """The most probable log density under a lognormal prior (Kitaura, Jasche and Metcalf 2010)."""
 
+import math
+import os
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,6 +25,7 @@ from refield.operators.noise import restrict_noise
 from refield.operators.operator import FunctionOperator, Operator
 from refield.operators.pixels import broadcast_pixels, observed_pixels, require_observed
 from refield.operators.responses import as_response
+from refield.sampling.driver import Checkpoint
 from refield.solvers.by_name import minimiser
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
@@ -62,6 +65,13 @@ class LognormalFit(DensityFit):
         """The prior's spectrum, with the record of its repair."""
         return self.posterior.prior.spectrum
 
+    @property
+    def signature(self) -> list[Array]:
+        """Arrays that change with the data or the model, but not with a solver's round-off."""
+        prior = self.posterior.prior
+        ripple = np.cos(np.arange(math.prod(prior.space.shape))).reshape(prior.space.shape)
+        return [prior.spectrum.requested, self.posterior.data.gradient(prior.mean + ripple)]
+
     def sample_posterior(
         self,
         samples: int = 100,
@@ -71,6 +81,7 @@ class LognormalFit(DensityFit):
         keep: int = 0,
         bias_error: float = 0.0,
         adjusted: bool = False,
+        checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
         rng: np.random.Generator | None = None,
     ) -> DensityPosterior:
         """Sample the posterior, for the mean density and its errors.
@@ -96,6 +107,8 @@ class LognormalFit(DensityFit):
         adjusted : bool
             Use Hamiltonian Monte Carlo, whose Metropolis test makes it exact, at about
             three times the cost.
+        checkpoint : Checkpoint or path
+            A file from which an interrupted run resumes, to the same result.
         rng : numpy.random.Generator
             The source of randomness; without it, every call differs.
 
@@ -124,7 +137,7 @@ class LognormalFit(DensityFit):
             raise InputError("Data with Gaussian noise have no bias. Leave out bias_error.")
         if bias_error:
             target = JointTarget(self.posterior, self.bias, Unknowns(bias=bias_error))
-        return sample_density(
+        posterior, _ = sample_density(
             target,
             self.white_modes,
             fitted_mean=self.mean_count if self.fitted_mean else None,
@@ -133,8 +146,11 @@ class LognormalFit(DensityFit):
             burn_in=burn_in,
             keep=keep,
             adjusted=adjusted or bias_error > 0,
+            problem=[*self.signature, float(bias_error), self.fitted_mean] if checkpoint else [],
+            checkpoint=checkpoint,
             rng=rng,
         )
+        return posterior
 
 
 @checked()

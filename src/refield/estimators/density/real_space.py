@@ -3,20 +3,22 @@
 import os
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field
+from typing import Any
 
 import numpy as np
 
-from refield.estimators.chain_diagnostics import effective_sample_size, r_hat
 from refield.estimators.density.counts import density_padding, observe_counts
 from refield.estimators.density.sight_lines import SightLines
-from refield.estimators.markov_chain import Checkpoint, Draw, run_chains, warn_if_unmixed
 from refield.estimators.wiener.filter import WienerFilter
 from refield.operators.density.redshift_space import FlowModel
 from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
+from refield.sampling.diagnostics import effective_sample_size, r_hat, warn_if_unmixed
+from refield.sampling.driver import Checkpoint, Draw, State, run_chains
 from refield.solvers.by_name import linear_solver_or
 from refield.solvers.linear import LinearSolver
 from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.grid import Grid
+from refield.spaces.padding import Padding
 from refield.spectra.cells import cell_power
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.velocity import HUBBLE
@@ -183,28 +185,11 @@ def sample_real_space(
         solver=linear_solver_or(_TOLERANCE, solver, tolerance),
     )
     model, hubble = wiener.model, flow.expansion_rate
-
-    def sweep(shifts: Array, rng: np.random.Generator) -> Draw:
-        counts = padding.embed(count_in_cells(lines.positions(shifts), grid))
-        data = divide_or_zero(counts - exposure, bias * exposure)
-        x = model.prior.draw(rng)
-        surprise = data - model.predict(x) - model.draw_noise(rng)
-        padded = model.field(x + wiener.form.solve(surprise, wiener.solver).white_modes)
-        delta, velocity = padding.crop(padded), padding.crop(flow.velocity(padded, outer))
-        rate = expected * np.maximum(1 + bias * delta, _EMPTIEST)
-        shifts = lines.move(shifts, rate, velocity / hubble, flow.scatter(delta) / hubble, rng)
-
-        misfit = data - model.observed * padded
-        chi2 = dot(misfit, model.weigh(misfit)) / model.observed.sum()
-        speeds = hubble * shifts
-        trace = np.array([delta.var(), np.sqrt(np.mean(speeds**2)), chi2])
-        return Draw(shifts, trace, {"data": data, "delta": delta, "speeds": speeds})
-
+    moves = _Moves(wiener, padding, lines, flow, expected, bias, int(used.sum()))
     motions = astuple(flow)[: 4 if hubble == HUBBLE else None]  # As in checkpoints of format 1.
     problem = [positions, offsets, expected, model.gain, grid, motions, line_of_sight]
     run = run_chains(
-        sweep,
-        lambda rng: np.zeros(used.sum()),
+        moves,
         problem=[*problem, float(bias), periodic, wiener.solver.tolerance],
         samples=samples,
         burn_in=burn_in,
@@ -216,10 +201,46 @@ def sample_real_space(
     speeds = np.full((2, len(positions)), np.nan)
     speeds[:, used] = run.mean["speeds"], run.std["speeds"]
     moved = np.repeat(positions[None], chains, axis=0)
-    moved[:, used] = [lines.positions(shifts) for shifts in run.states]
+    moved[:, used] = [lines.positions(state["x"]) for state in run.states]
     # The filter is linear, so the mean counts give the mean density without the draws' own noise.
     solution = wiener.form.solve(run.mean["data"], wiener.solver)
     padded = model.field(solution.white_modes)
     mean, velocity = padding.crop(padded), padding.crop(flow.velocity(padded, outer))
     std = run.std["delta"]
     return RealSpaceChain(mean, std, speeds[0], speeds[1], moved, mean_count, run.trace, velocity)
+
+
+@dataclass(frozen=True)
+class _Moves:
+    """The chain on each galaxy's shift along its line of sight."""
+
+    wiener: WienerFilter
+    padding: Padding[Any]
+    lines: SightLines
+    flow: FlowModel
+    #: The mean count in each cell, where delta is 0.
+    expected: Array
+    bias: float
+    galaxies: int
+
+    def start(self, rng: np.random.Generator) -> State:
+        return {"x": np.zeros(self.galaxies)}
+
+    def step(self, state: State, number: int, rng: np.random.Generator) -> Draw:
+        padding, flow, model = self.padding, self.flow, self.wiener.model
+        exposure, hubble = padding.embed(self.expected), flow.expansion_rate
+        counts = padding.embed(count_in_cells(self.lines.positions(state["x"]), padding.inner))
+        data = divide_or_zero(counts - exposure, self.bias * exposure)
+        x = model.prior.draw(rng)
+        surprise = data - model.predict(x) - model.draw_noise(rng)
+        padded = model.field(x + self.wiener.form.solve(surprise, self.wiener.solver).white_modes)
+        delta, velocity = padding.crop(padded), padding.crop(flow.velocity(padded, padding.outer))
+        rate = self.expected * np.maximum(1 + self.bias * delta, _EMPTIEST)
+        moves, widths = velocity / hubble, flow.scatter(delta) / hubble
+        state["x"] = self.lines.move(state["x"], rate, moves, widths, rng)
+
+        misfit = data - model.observed * padded
+        chi2 = dot(misfit, model.weigh(misfit)) / model.observed.sum()
+        speeds = hubble * state["x"]
+        trace = np.array([delta.var(), np.sqrt(np.mean(speeds**2)), chi2])
+        return Draw(trace, {"data": data, "delta": delta, "speeds": speeds})

@@ -1,22 +1,25 @@
 """Running chains on a lognormal density: its moments, and how well they mixed."""
 
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import chdtri
 
-from refield.estimators.chain_diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
-from refield.estimators.density.hamiltonian import HamiltonianChain, LangevinChain
 from refield.operators.density.joint_posterior import DensityTarget
 from refield.operators.density.lognormal_posterior import LognormalPosterior, precise_square
+from refield.sampling.diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
+from refield.sampling.driver import Chains, Checkpoint, Draw, State, run_chains
+from refield.sampling.dynamics import Dynamics, Hamiltonian, Langevin
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.objects import PublicObject
-from refield.support.progress import progress_bar
+from refield.support.sampling import RunningMoments
 
 _LOW_ACCEPTANCE = 0.4
 _WATCHED_CELLS = 500
@@ -80,6 +83,20 @@ class DensityPosterior(PublicObject):
     parameters: dict[str, Array] = field(repr=False)
 
 
+class Finish(Protocol):
+    """What turns a chain's state into a draw, where that takes more than its modes."""
+
+    def start(self) -> State:
+        """What it adds to the first state of a chain."""
+
+    def draw(
+        self, state: State, s: Array, offset: Array | float, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, Array]]:
+        """From the padded ln(1 + delta) and what the mean count adds: the draw's, and other
+        arrays to average.
+        """
+
+
 def sample_density(
     target: DensityTarget,
     maximum: Array,
@@ -90,13 +107,15 @@ def sample_density(
     burn_in: int,
     keep: int,
     adjusted: bool = True,
-    finish: Callable[[Array, Array, Array | float, np.random.Generator], Array] | None = None,
+    finish: Finish | None = None,
+    problem: Sequence[Any],
+    checkpoint: Checkpoint | str | os.PathLike[str] | None,
     rng: np.random.Generator | None,
-) -> DensityPosterior:
+) -> tuple[DensityPosterior, Chains]:
     """Run chains around the white modes `maximum`; see `LognormalFit.sample_posterior`.
 
-    `fitted_mean` is the mean count, if that is to be marginalised. `finish` turns each state into
-    a draw: it gets the padded ln(1 + delta), the further numbers, and what the mean count adds.
+    `fitted_mean` is the mean count, if that is to be marginalised. `problem` is as for
+    `run_chains`, which also gives the second result.
     """
     total = chains * samples
     if samples < FEWEST_DRAWS or min(chains, burn_in) < 1 or not 0 <= keep <= total:
@@ -104,58 +123,30 @@ def sample_density(
             f"samples must be at least {FEWEST_DRAWS}, chains and burn_in at least 1, and keep "
             "between 0 and the draws of all chains."
         )
-    prior = target.prior
-    chooser, *streams = np.random.default_rng(rng).spawn(chains + 1)
-    crop = prior.padding.crop
-    centre = crop(prior.log_density(maximum))
-    watched = np.union1d(
-        chooser.integers(centre.size, size=_WATCHED_CELLS),
-        np.argsort(centre, axis=None)[-_WATCHED_PEAKS:],
-    )
-    kept = set(np.linspace(0, total - 1, keep).round().astype(int))
-    level = _MeanCountScatter(target.posterior, maximum) if fitted_mean else None
     # The states between draws count too, unless the moments are to be those of the kept draws.
-    sums, between = _Sums(centre), not adjusted and keep < total
-    traces, stored, acceptances, leaps, factors = [], [], [], [], []
+    between = not adjusted and keep < total
+    dynamics = (Hamiltonian if adjusted else Langevin)(target, maximum, burn_in)
+    kernel = _DensityKernel(target, maximum, dynamics, burn_in, fitted_mean, between, finish)
+    run = run_chains(
+        kernel,
+        problem=[*problem, adjusted],
+        samples=samples,
+        burn_in=burn_in,
+        chains=chains,
+        keep=keep,
+        checkpoint=checkpoint,
+        rng=rng,
+    )
 
-    with progress_bar("samples") as update:
-        for number, stream in enumerate(streams):
-            chain = (HamiltonianChain if adjusted else LangevinChain)(target, maximum, stream)
-            if between and isinstance(chain, LangevinChain):
-                chain.watch = lambda s: sums.add(crop(s))
-            for step, (chance, leap_count) in enumerate(chain.run(burn_in, samples)):
-                update((number + step / (burn_in + samples)) / chains)
-                if step < burn_in:
-                    continue
-                x, numbers = target.unpack(chain.x)
-                padded = prior.log_density(x)
-                factor, offset = level.draw(chooser) if level else (1.0, 0.0)
-                count = {"mean_count": factor * fitted_mean} if fitted_mean else {}
-                factors.append(count | target.parameters(numbers))
-                traces.append(crop(padded).flat[watched])
-                s = crop(finish(padded, numbers, offset, chooser) if finish else padded + offset)
-                if between and chance:
-                    sums.close(crop(np.asarray(offset)) if level else 0.0)
-                else:
-                    sums.drop()  # Any states on the way were those of an unstable draw.
-                    sums.add(s)
-                    sums.close(0.0)
-                if len(traces) - 1 in kept:
-                    stored.append(np.expm1(s).astype(np.float32))
-                acceptances.append(chance)
-                leaps.append(leap_count)
-
-    parameters = {
-        name: np.reshape([each[name] for each in factors], (chains, samples)) for name in factors[0]
-    }
-    draws = np.dstack([np.reshape(traces, (chains, samples, -1)), *parameters.values()])
-    sizes = np.minimum(np.nan_to_num(effective_sample_size(draws), nan=1.0), total)
-    ratios = np.nan_to_num(r_hat(draws), nan=np.inf)
+    acceptance, steps, watched = run.trace[..., 0], run.trace[..., 1], run.trace[..., 2:]
+    parameters = {name: watched[..., n].copy() for n, name in enumerate(kernel.parameters)}
+    sizes = np.minimum(np.nan_to_num(effective_sample_size(watched), nan=1.0), total)
+    ratios = np.nan_to_num(r_hat(watched), nan=np.inf)
     report = ChainReport(
         chains,
         total,
-        float(np.mean(acceptances)),
-        float(np.mean(leaps)),
+        float(acceptance.mean()),
+        float(steps.mean()),
         float(np.median(sizes)),
         float(sizes.min()),
         float(np.median(ratios)),
@@ -166,8 +157,63 @@ def sample_density(
             f"The chains have not mixed ({report}), so the mean and its errors cannot be trusted. "
             "Draw more samples, or use larger cells or a power-law bias."
         )
-    draws = np.array(stored, np.float32).reshape(keep, *centre.shape)
-    return DensityPosterior(*sums.moments(), draws, report, parameters)
+    moments = run.mean["delta"], run.std["delta"], run.mean["log"], run.std["log"]
+    kept = np.array(run.kept, np.float32).reshape(keep, *moments[0].shape)
+    return DensityPosterior(*moments, kept, report, parameters), run
+
+
+class _DensityKernel:
+    """Its trace holds the acceptance, the number of steps, the `parameters`, and some cells."""
+
+    def __init__(
+        self,
+        target: DensityTarget,
+        maximum: Array,
+        dynamics: Dynamics,
+        burn_in: int,
+        fitted_mean: float | None,
+        between: bool,
+        finish: Finish | None,
+    ) -> None:
+        self._target, self._dynamics, self._finish = target, dynamics, finish
+        self._burn_in, self._between, self._fitted_mean = burn_in, between, fitted_mean
+        self._level = _MeanCountScatter(target.posterior, maximum) if fitted_mean else None
+        self._centre = centre = target.prior.padding.crop(target.prior.log_density(maximum))
+        self._watched = np.union1d(
+            np.random.default_rng(0).integers(centre.size, size=_WATCHED_CELLS),
+            np.argsort(centre, axis=None)[-_WATCHED_PEAKS:],
+        )
+        self.parameters = list(self._parameters(1.0, np.zeros(target.nuisance_count)))
+
+    def start(self, rng: np.random.Generator) -> State:
+        return self._dynamics.start(rng) | (self._finish.start() if self._finish else {})
+
+    def step(self, state: State, number: int, rng: np.random.Generator) -> Draw | None:
+        prior, crop = self._target.prior, self._target.prior.padding.crop
+        if number < self._burn_in - 1:
+            self._dynamics.advance(state, number, rng)
+            return None
+        # The last step of the burn-in is made in full, so that `finish` settles too.
+        sums = _Sums(self._centre)
+        watch = (lambda s: sums.add(crop(s))) if self._between else None
+        chance, steps = self._dynamics.advance(state, number, rng, watch)
+        x, nuisance = self._target.unpack(state["x"])
+        padded = prior.log_density(x)
+        factor, offset = self._level.draw(rng) if self._level else (1.0, 0.0)
+        whole, others = padded + offset, dict[str, Array]()
+        if self._finish:
+            whole, others = self._finish.draw(state, padded, offset, rng)
+        s = crop(whole).astype(float)
+        averaged: Mapping[str, Array | RunningMoments] = {"log": s, "delta": np.expm1(s)}
+        if self._between and chance:  # The states on the way to an unstable draw are dropped.
+            averaged = sums.moments(crop(np.asarray(offset)) if self._level else 0.0)
+        parameters = self._parameters(factor, nuisance).values()
+        trace = np.concatenate([[chance, steps, *parameters], crop(padded).flat[self._watched]])
+        return Draw(trace, {**averaged, **others}, lambda: np.expm1(s).astype(np.float32))
+
+    def _parameters(self, factor: float, nuisance: Array) -> dict[str, float]:
+        count = {"mean_count": factor * self._fitted_mean} if self._fitted_mean else {}
+        return count | self._target.parameters(nuisance)
 
 
 class _MeanCountScatter:
@@ -204,51 +250,33 @@ class _MeanCountScatter:
 
 
 class _Sums:
-    """Running sums of ln(1 + delta), of delta and of their squares, taken about a centre.
+    """Sums of ln(1 + delta), of delta and of their squares, over the states of one trajectory.
 
-    States wait in a second set of sums until their draw has turned out stable.
+    They are taken about a centre, so that the states' own precision is enough.
     """
 
     def __init__(self, centre: Array) -> None:
         self._centre, self._count = centre, 0
-        self._totals = np.zeros((4, *centre.shape))
-        self._recent = np.zeros((4, *centre.shape), centre.dtype)
-        self._added, self._work = 0, np.empty((2, *centre.shape), centre.dtype)
+        self._sums = np.zeros((4, *centre.shape), centre.dtype)
 
     def add(self, s: Array) -> None:
-        change, square = self._work
-        np.subtract(s, self._centre, out=change)
-        self._recent[0] += change
-        self._recent[1] += np.multiply(change, change, out=square)
+        change = s - self._centre
+        self._sums[0] += change
+        self._sums[1] += change**2
         np.exp(change, out=change)
         change -= 1
-        self._recent[2] += change
-        self._recent[3] += np.multiply(change, change, out=square)
-        self._added += 1
+        self._sums[2] += change
+        self._sums[3] += change**2
+        self._count += 1
 
-    def close(self, offset: Array | float) -> None:
-        """Count the recent states, with `offset` added to the ln(1 + delta) of each."""
-        (a, aa, b, bb), count = self._recent, self._added
-        if np.any(offset):
-            gain = np.expm1(offset)
-            aa += offset * (2 * a + count * offset)
-            a += count * offset
-            bb *= (1 + gain) ** 2
-            b *= 1 + gain
-            bb += gain * (2 * b + count * gain)
-            b += count * gain
-        self._totals += self._recent
-        self._count += count
-        self.drop()
-
-    def drop(self) -> None:
-        """Forget the recent states."""
-        if self._added:
-            self._recent[...], self._added = 0, 0
-
-    def moments(self) -> tuple[Array, Array, Array, Array]:
-        """The mean and standard deviation of delta, and those of ln(1 + delta)."""
-        means = self._totals[::2] / self._count
-        spreads = np.sqrt((self._totals[1::2] - self._count * means**2).clip(0) / (self._count - 1))
-        level = np.exp(self._centre, dtype=float)
-        return level * (1 + means[1]) - 1, level * spreads[1], self._centre + means[0], spreads[0]
+    def moments(self, offset: Array | float) -> dict[str, RunningMoments]:
+        """Those of the states, with `offset` added to the ln(1 + delta) of each."""
+        count, centre = self._count, self._centre + offset
+        log_mean, mean = self._sums[::2] / count
+        log_squares = (self._sums[1] - count * log_mean**2).clip(0)
+        squares = (self._sums[3] - count * mean**2).clip(0)
+        level = np.exp(centre, dtype=float)
+        return {
+            "log": RunningMoments(count, np.add(centre, log_mean, dtype=float), log_squares),
+            "delta": RunningMoments(count, level * (1 + mean) - 1, level**2 * squares),
+        }

@@ -25,10 +25,10 @@ if TYPE_CHECKING:
 
 
 class DensityTarget:
-    """Minus the log-posterior of a state: white modes in one row, then any further numbers."""
+    """Minus the log-posterior of a state: white modes in one row, then any nuisance parameters."""
 
-    #: How many numbers follow the modes. Each has a unit Gaussian prior.
-    numbers = 0
+    #: How many nuisance parameters follow the modes. Each has a unit Gaussian prior.
+    nuisance_count = 0
     #: Where they start.
     start: Array | float = 0.0
 
@@ -36,15 +36,15 @@ class DensityTarget:
         #: The posterior of the density alone, in real space.
         self.posterior, self.prior = posterior, posterior.prior
 
-    def pack(self, modes: Array, numbers: Array | float) -> Array:
-        """The state that holds these modes and numbers."""
-        if not self.numbers:
+    def pack(self, modes: Array, nuisance: Array | float) -> Array:
+        """The state that holds these modes and nuisance parameters."""
+        if not self.nuisance_count:
             return modes.ravel()
-        return np.concatenate([modes.ravel(), np.full(self.numbers, numbers, modes.dtype)])
+        return np.concatenate([modes.ravel(), np.full(self.nuisance_count, nuisance, modes.dtype)])
 
     def unpack(self, state: Array) -> tuple[Array, Array]:
-        """The modes and the numbers of a state."""
-        count = state.size - self.numbers
+        """The modes and the nuisance parameters of a state."""
+        count = state.size - self.nuisance_count
         return state[:count].reshape(self.prior.space.mode_shape), state[count:].real.astype(float)
 
     def evaluate(self, state: Array) -> tuple[float, Array]:
@@ -56,8 +56,8 @@ class DensityTarget:
         """The gradient alone."""
         return self.posterior.gradient(self.unpack(state)[0]).ravel()
 
-    def parameters(self, numbers: Array) -> dict[str, float]:
-        """What the numbers stand for, by name."""
+    def parameters(self, nuisance: Array) -> dict[str, float]:
+        """What the nuisance parameters stand for, by name."""
         return {}
 
 
@@ -73,19 +73,19 @@ class Unknowns:
     uniform: Array | float = 0.0
 
 
-# The places of a `JointTarget`'s numbers.
+# The places of a `JointTarget`'s nuisance parameters.
 _BIAS, _CLUMPING, _UNIFORM = 0, 1, slice(2, 5)
 # An excess variance of counts that no survey could tell from 0.
 _POISSON = 1e-6
 
 
 class JointTarget(DensityTarget):
-    """A target with the `Unknowns` as its numbers, and perhaps a `distortion` in redshift space.
+    """A target with the `Unknowns` as its nuisance parameters, and perhaps in redshift space.
 
     `bias` is the one with which `posterior` was made, on its outer space.
     """
 
-    numbers = 5
+    nuisance_count = 5
 
     def __init__(
         self,
@@ -102,7 +102,7 @@ class JointTarget(DensityTarget):
         if not all(0 <= share <= 1 for share in shares):
             raise InputError("The error of the bias, and the clumping, are shares from 0 to 1.")
         self._widths = np.array([*shares, *np.broadcast_to(unknowns.uniform, 3)])
-        self.start = 1.0 * (np.arange(self.numbers) == _CLUMPING)
+        self.start = 1.0 * (np.arange(self.nuisance_count) == _CLUMPING)
         used, variance = bias if isinstance(bias, PowerLawBias) else local, self.prior.variance
         self._power = used is bias or (isinstance(local, PowerLawBias) and not unknowns.bias)
         self._distortion, exposure = distortion, posterior.data.exposure
@@ -116,12 +116,12 @@ class JointTarget(DensityTarget):
         self._log_mean = CubicSpline(logs, np.log(np.array(means)))
 
     def evaluate(self, state: Array) -> tuple[float, Array]:
-        x, numbers = self.unpack(state)
-        s, values = self.prior.log_density(x), numbers * self._widths
+        x, nuisance = self.unpack(state)
+        s, values = self.prior.log_density(x), nuisance * self._widths
         if not np.abs(values[_BIAS]) < 4:
             return math.inf, state * np.nan
-        galaxies, by_s, by_bias = self.galaxies(s, numbers)
-        if not (moved := self._move(galaxies, s, numbers)):
+        galaxies, by_s, by_bias = self.galaxies(s, nuisance)
+        if not (moved := self._move(galaxies, s, nuisance)):
             return math.inf, state * np.nan
         apparent, excess = moved[0].ravel()[self._observed], _POISSON + values[_CLUMPING] ** 2
         mean = self._exposure * apparent.astype(float)
@@ -129,7 +129,7 @@ class JointTarget(DensityTarget):
         if not math.isfinite(value):
             return math.inf, state * np.nan
 
-        slopes, pull = np.zeros(self.numbers), np.zeros(s.shape, s.dtype)
+        slopes, pull = np.zeros(self.nuisance_count), np.zeros(s.shape, s.dtype)
         slopes[_CLUMPING] = by_excess * 2 * values[_CLUMPING] / excess
         pull.ravel()[self._observed] = by_log / apparent
         pull, through_flow, slopes[_UNIFORM] = moved[1](pull)
@@ -140,9 +140,9 @@ class JointTarget(DensityTarget):
     def gradient(self, state: Array) -> Array:
         return self.evaluate(state)[1]
 
-    def galaxies(self, s: Array, numbers: Array) -> tuple[Array, Array, Array]:
+    def galaxies(self, s: Array, nuisance: Array) -> tuple[Array, Array, Array]:
         """1 + delta_g in real space, and its derivatives by s and by the bias's logarithm."""
-        bias = self._bias * math.exp(numbers[_BIAS] * self._widths[_BIAS])
+        bias = self._bias * math.exp(nuisance[_BIAS] * self._widths[_BIAS])
         if self._power:
             density = np.exp(bias * (s - (bias - 1) * self.prior.variance / 2))
             slope = bias * density
@@ -152,20 +152,20 @@ class JointTarget(DensityTarget):
         density, slope = (each / mean.astype(s.dtype) for each in soft_floor(1 + excess))
         return density, slope * (excess + bias), slope * excess - density * trend.astype(s.dtype)
 
-    def uniform(self, numbers: Array) -> Array:
+    def uniform(self, nuisance: Array) -> Array:
         """The displacement that all cells share."""
-        return (numbers * self._widths)[_UNIFORM]
+        return (nuisance * self._widths)[_UNIFORM]
 
     def with_clumps(
-        self, s: Array, numbers: Array, counts: Array, rng: np.random.Generator
+        self, s: Array, nuisance: Array, counts: Array, rng: np.random.Generator
     ) -> Array:
         """ln(1 + delta) with the clumps that these counts in real space show beyond `s`.
 
         The likelihood gives each cell's galaxies a gamma-distributed factor. Here that is drawn for
         the cell where they truly are. It is 1 where none can be seen, as `s` has the full variance.
         """
-        values, galaxies = numbers * self._widths, self.galaxies(s, numbers)[0]
-        moved, exposure = self._move(galaxies, s, numbers), np.zeros(s.shape)
+        values, galaxies = nuisance * self._widths, self.galaxies(s, nuisance)[0]
+        moved, exposure = self._move(galaxies, s, nuisance), np.zeros(s.shape)
         assert moved  # The chain has accepted this state.
         exposure.ravel()[self._observed] = self._exposure
         expected, excess = galaxies * moved[1](exposure)[0], values[_CLUMPING] ** 2
@@ -176,12 +176,12 @@ class JointTarget(DensityTarget):
         # Only a bias below 1 could empty a cell so.
         return s + np.log(np.maximum(1 + galaxies * (factor - 1) / (bias * np.exp(s)), factor / 10))
 
-    def parameters(self, numbers: Array) -> dict[str, float]:
-        values = numbers * self._widths
+    def parameters(self, nuisance: Array) -> dict[str, float]:
+        values = nuisance * self._widths
         drawn = {"bias": math.exp(values[_BIAS]), "clumping": abs(values[_CLUMPING])}
         return {name: drawn[name] for name, free in zip(drawn, self._widths, strict=False) if free}
 
-    def _move(self, galaxies: Array, s: Array, numbers: Array) -> "tuple[Array, PullBack] | None":
+    def _move(self, galaxies: Array, s: Array, nuisance: Array) -> "tuple[Array, PullBack] | None":
         if self._distortion:
-            return self._distortion.move(galaxies, s, self.uniform(numbers))
+            return self._distortion.move(galaxies, s, self.uniform(nuisance))
         return galaxies, lambda pull: (pull, np.zeros((), s.dtype), np.zeros(3))

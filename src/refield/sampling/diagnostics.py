@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from refield.support.arrays import Array
-from refield.support.errors import InputError
+from refield.support.errors import InputError, warn
 
 #: The fewest draws in a chain from which anything can be said.
 FEWEST_DRAWS = 4
@@ -74,3 +74,13 @@ def _variances(draws: Array) -> tuple[Array, Array]:
 def has_mixed(r_hats: Array) -> bool:
     """Whether chains agree on every number that they trace. One that never moved has not mixed."""
     return bool(np.all(np.asarray(r_hats) <= HIGHEST_R_HAT))
+
+
+def warn_if_unmixed(draws: Array, what: str) -> None:
+    """Warn if any R-hat of these draws, of shape (chains, samples, ...), is above 1.1."""
+    if not has_mixed(ratios := r_hat(draws)):
+        worst = np.where(np.isnan(ratios), np.inf, ratios).max()
+        warn(
+            f"The chains have not mixed: R-hat of the {what} reaches {worst:.2f}, where under "
+            f"{HIGHEST_R_HAT} is needed. Their means and errors are unreliable; draw more samples."
+        )

@@ -1,0 +1,1 @@
+"""Markov chains: one driver, their diagnostics, and the dynamics of lognormal densities."""
