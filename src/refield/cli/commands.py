@@ -199,12 +199,12 @@ def _estimate(name: str, arguments: dict[str, str], given: Given) -> None:
         kind = load(f"{KINDS[command.observation].module}:{command.observation}")
         read = load(command.reader) if command.reader else kind.from_files
         start_up.end()
-        seen = read(*flattened(arguments.values()), **inputs)
-        run.say(*seen.notes)
+        observation = read(*flattened(arguments.values()), **inputs)
+        run.say(*observation.notes)
         if path := options.get("checkpoint"):
             options["checkpoint"] = checked_checkpoint(path, f"--seed {run.seed}")
             run.say(f"Checkpoint: {path}")
-        fit = method.fit(seen, options, seeded(run.seed))
+        fit = method.fit(observation, options, seeded(run.seed))
         run.say(*fit.notes)
         run.write(fit.files(out))
         run.plot(fit)

@@ -14,13 +14,13 @@ class _Loader(yaml.SafeLoader):
     """Safe YAML in which a key cannot silently replace an earlier one."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        seen = set()
+        keys_so_far = set()
         for key, _ in node.value:
             if isinstance(key.value, str) and key.value != "<<":
-                if key.value in seen:
+                if key.value in keys_so_far:
                     problem = f"the key '{key.value}' is given twice"
                     raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-                seen.add(key.value)
+                keys_so_far.add(key.value)
         return super().construct_mapping(node, deep)
 
 

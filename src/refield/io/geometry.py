@@ -171,7 +171,7 @@ class Geometry(PublicObject):
         cards = self.cards or {}
         sky = [name for pair in _SKY_AXES.values() for name in pair]
         return [
-            str(cards.get(f"CUNIT{n}") or "deg" * (str(cards.get(f"CTYPE{n}"))[:4] in sky))
+            str(cards.get(f"CUNIT{n}") or ("deg" if str(cards.get(f"CTYPE{n}"))[:4] in sky else ""))
             for n in range(1, len(self.shape) + 1)
         ]
 

@@ -165,9 +165,10 @@ class Source:
     def dataset_values(self, dataset: Any) -> Array:
         """The values of an HDF5 dataset, with the fill values and the packing of netCDF undone."""
         stored = np.asarray(self.checked_dataset(dataset)[()])
-        keys = ["_FillValue", "missing_value"] * (stored.dtype.kind in "iuf")
+        keys = ["_FillValue", "missing_value"] if stored.dtype.kind in "iuf" else []
         # Only integers are packed. On other data, scale_factor is more likely the cosmic one.
-        keys += ["scale_factor", "add_offset"] * (stored.dtype.kind in "iu")
+        if stored.dtype.kind in "iu":
+            keys += ["scale_factor", "add_offset"]
         stated = {key: np.ravel(dataset.attrs[key]) for key in keys if key in dataset.attrs}
         stated = {key: x for key, x in stated.items() if x.size and x.dtype.kind in "iuf"}
         if not stated:

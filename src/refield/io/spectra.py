@@ -151,7 +151,7 @@ def read_spectrum(
         raise table.source.error(str(error)) from None
     if not first.power.any():
         raise table.source.error(f"column '{table.names[chosen[0]]}' is all zero. Choose another.")
-    span = f"{k.min():.5g} to {k.max():.5g}{' h/Mpc' * bool(found['dimensions'])}"
+    span = f"{k.min():.5g} to {k.max():.5g}{' h/Mpc' if found['dimensions'] else ''}"
     found["description"] += f", {'l' if found['angular'] else 'k'} = {span}"
     return SpectrumTable(first, next(iter(second), None), **found)
 
@@ -273,7 +273,7 @@ def read_beam(path: FileName, *, spin: int = 0) -> ArrayFunction:
 def _heading(table: Table, column: int) -> str:
     """A name with what it ends on in brackets, which CLASS uses for an index and not a unit."""
     index = table.units[column] or ""
-    return (table.names[column] + f"[{index}]" * index.isdecimal()).lower()
+    return (table.names[column] + (f"[{index}]" if index.isdecimal() else "")).lower()
 
 
 def _convergence(table: Table, origin: str, column: int, ell: Array, power: Array) -> Array:
@@ -331,7 +331,7 @@ def _power_columns(table: Table, abscissa: int | None, column: str | None, spin:
         warn(f"{table.source} has no header; column 2 was taken as the power (--spectrum-column).")
         return others[:1]
     raise table.source.error(
-        f"it is not clear which column holds the power{' of E' * bool(spin)}. Choose from "
+        f"it is not clear which column holds the power{' of E' if spin else ''}. Choose from "
         f"{', '.join(table.names[n] for n in others)} with --spectrum-column."
     )
 

@@ -20,11 +20,11 @@ from refield.support.arrays import Array, divide_or_zero
 _MOST_LINES = 24
 
 
-def b_in_units_of_e(seen: SkyMap) -> bool:
+def b_in_units_of_e(observation: SkyMap) -> bool:
     """Whether B has no spectrum of its own."""
-    e, b = with_b_modes(seen.spectrum)
-    given = isinstance(seen.spectrum, tuple) and seen.spectrum[1] is e
-    return bool(seen.space.spin) and b is e and not given
+    e, b = with_b_modes(observation.spectrum)
+    given = isinstance(observation.spectrum, tuple) and observation.spectrum[1] is e
+    return bool(observation.space.spin) and b is e and not given
 
 
 def _on_the_sky(fit: BandPowers, signs: Array) -> BandPowers:
@@ -51,11 +51,13 @@ def _on_the_sky(fit: BandPowers, signs: Array) -> BandPowers:
 class BandReport:
     """Band powers laid out in rows, which run over the spectra and within each over the bands."""
 
-    def __init__(self, fit: BandPowers | SpectrumChain, seen: SkyMap | SkyFields) -> None:
-        self.fit, self.seen, spin = fit, seen, seen.space.spin
+    def __init__(self, fit: BandPowers | SpectrumChain, observation: SkyMap | SkyFields) -> None:
+        self.fit, self.observation, spin = fit, observation, observation.space.spin
         #: The spin of each field.
         self.spins = (
-            seen.fields if isinstance(seen, SkyFields) else {POLARISATION if spin else "T": spin}
+            observation.fields
+            if isinstance(observation, SkyFields)
+            else {POLARISATION if spin else "T": spin}
         )
         self._fields = {x: name for name, s in self.spins.items() for x in component_names(name, s)}
         names = list(self._fields)
@@ -63,20 +65,30 @@ class BandReport:
             : fit.amplitude.size // len(fit.bands)
         ]
         self.spectra = [pair_name(*pair) for pair in self._pairs]
-        if isinstance(seen, SkyFields) and isinstance(fit, BandPowers):
-            signs = [seen.signs.get(a, 1.0) * seen.signs.get(b, 1.0) for a, b in self._pairs]
+        if isinstance(observation, SkyFields) and isinstance(fit, BandPowers):
+            signs = [
+                observation.signs.get(a, 1.0) * observation.signs.get(b, 1.0)
+                for a, b in self._pairs
+            ]
             self.fit = _on_the_sky(fit, np.array(signs)[:, None])
-        self._abscissa = "ell" if seen.angular else "k"
+        self._abscissa = "ell" if observation.angular else "k"
         self._names = [f"{name}_{n}" for name in self.spectra for n in range(len(fit.bands))]
 
     def parts(self, more: dict[str, Array]) -> dict[str, Any]:
         """The ``tables``, ``units``, ``notes`` and ``sacc`` of a `Fit`, with more columns."""
-        seen, columns = self.seen, self._columns | {key: x.ravel() for key, x in more.items()}
-        dimensions = seen.table and seen.table.dimensions
-        power = f"{seen.unit}^2" * bool(seen.unit) + f" (Mpc/h)^{dimensions}" * bool(dimensions)
+        observation, columns = (
+            self.observation,
+            self._columns | {key: x.ravel() for key, x in more.items()},
+        )
+        dimensions = observation.table and observation.table.dimensions
+        power = (f"{observation.unit}^2" if observation.unit else "") + (
+            f" (Mpc/h)^{dimensions}" if dimensions else ""
+        )
         units = dict.fromkeys(
             [name for name in columns if power and "power" in name]
-            + ["reference", "given"] * (bool(power) and isinstance(seen, SkyFields)),
+            + (
+                ["reference", "given"] if bool(power) and isinstance(observation, SkyFields) else []
+            ),
             power.strip(),
         )
         units |= dict.fromkeys(("low", "high", self._abscissa) if dimensions else (), "h/Mpc")
@@ -85,14 +97,14 @@ class BandReport:
         notes = ["  {} {:9.4g} to {:<9.4g} {:9.4g} +- {:.2g}".format(*row) for row in rows]
         if len(rows) > _MOST_LINES:
             notes[_MOST_LINES:] = [f"  and {len(rows) - _MOST_LINES} more bands"]
-        if isinstance(seen, SkyFields):
+        if isinstance(observation, SkyFields):
             columns["reference"] = self.fit.reference.ravel()
             columns["given"] = np.ravel(self.fit.given)  # type: ignore[union-attr, arg-type]
             columns["offset"] = np.ravel(self.fit.offset)  # type: ignore[union-attr, arg-type]
             notes.append(
                 "Where no spectrum is given, amplitudes are relative to those of the autos."
             )
-        elif b_in_units_of_e(seen):
+        elif b_in_units_of_e(observation):
             notes.append("The spectrum has no BB, so the amplitudes of BB are relative to EE.")
         tables = {
             "TABLE": columns,
@@ -106,7 +118,9 @@ class BandReport:
         assert isinstance(fit, BandPowers)
         windows = fit.windows.reshape(len(self._names), len(self.spectra), -1)
         k = fit.window_k
-        if isinstance(self.seen, SkyMap) and isinstance(sphere := self.seen.resolved, Sphere):
+        if isinstance(self.observation, SkyMap) and isinstance(
+            sphere := self.observation.resolved, Sphere
+        ):
             # The file's rows reach the map's usual lmax whichever modes were fitted, so that one
             # theory vector serves every method. Modes that were not fitted have no window.
             more = np.arange(round(k[-1]), sphere.lmax) + 1.0
@@ -152,8 +166,8 @@ class BandReport:
         }
 
     def _sacc(self) -> dict[str, Any] | None:
-        fit, seen, count = self.fit, self.seen, len(self.spectra)
-        if not seen.angular:
+        fit, observation, count = self.fit, self.observation, len(self.spectra)
+        if not observation.angular:
             return None
         reference = fit.reference.reshape(count, -1)
         power, ell = (self._columns[name].reshape(count, -1) for name in ("power", "ell"))
@@ -175,6 +189,10 @@ class BandReport:
             )
             for (a, b), at, values, window in zip(self._pairs, ell, power, windows, strict=True)
         ]
-        kinds = seen.kinds if isinstance(seen, SkyFields) else dict.fromkeys(self.spins, seen.kind)
+        kinds = (
+            observation.kinds
+            if isinstance(observation, SkyFields)
+            else dict.fromkeys(self.spins, observation.kind)
+        )
         covariance = fit.covariance * np.outer(reference, reference)
         return {"spectra": spectra, "covariance": covariance, "kinds": kinds}

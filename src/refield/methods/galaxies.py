@@ -57,7 +57,7 @@ _PEAKS, _VOIDS = 0.05, 0.2
 
 
 def lognormal(
-    seen: Galaxies,
+    observation: Galaxies,
     *,
     samples: ChainLength = None,
     draws: Draws = None,
@@ -81,8 +81,14 @@ def lognormal(
         warn("--bias-error was ignored: without --samples no chain is run.")
     if checkpoint and not samples:
         warn("--checkpoint was ignored: without --samples no chain is run.")
-    _require_memory(seen, 22, chains=chains if samples else 0)
-    fit = lognormal_map(seen.data, seen.space, seen.spectrum, solver=solver, **seen.model)
+    _require_memory(observation, 22, chains=chains if samples else 0)
+    fit = lognormal_map(
+        observation.data,
+        observation.space,
+        observation.spectrum,
+        solver=solver,
+        **observation.model,
+    )
     header: dict[str, Any] = {"LOGVAR": fit.spectrum.variance, "MISMATCH": fit.spectrum.mismatch}
     notes = [f"Lognormal prior: {fit.spectrum}"]
     if not samples:
@@ -98,12 +104,12 @@ def lognormal(
         checkpoint=checked_checkpoint(checkpoint),
         rng=rng,
     )
-    estimates, maps, cards, lines = _sampled(drawn, seen, fit)
+    estimates, maps, cards, lines = _sampled(drawn, observation, fit)
     return _density(fit, estimates, maps, header=header | cards, notes=notes + lines)
 
 
 def joint(
-    seen: Galaxies,
+    observation: Galaxies,
     *,
     growth_rate: GrowthRate = None,
     dispersion: Dispersion = None,
@@ -127,18 +133,18 @@ def joint(
     from refield.estimators.density.counts import DensityFit
     from refield.estimators.density.density_and_flow import sample_density_and_flow
 
-    samples, seen = chain_length(samples, draws, chains, 100), seen.in_cmb_frame()
-    _require_memory(seen, 50, chains=chains)
-    flow = _flow_model(seen, growth_rate, dispersion, dispersion_index, smoothing)
+    samples, observation = chain_length(samples, draws, chains, 100), observation.in_cmb_frame()
+    _require_memory(observation, 50, chains=chains)
+    flow = _flow_model(observation, growth_rate, dispersion, dispersion_index, smoothing)
     drawn = sample_density_and_flow(
-        seen.data,
-        seen.space,  # type: ignore[arg-type]
-        seen.spectrum,
+        observation.data,
+        observation.space,  # type: ignore[arg-type]
+        observation.spectrum,
         flow=flow,
-        observer=seen.observer,
+        observer=observation.observer,
         line_of_sight=line_of_sight,
-        positions=seen.positions,
-        radial=seen.radial,
+        positions=observation.positions,
+        radial=observation.radial,
         bias_error=bias_error,
         clumping=clumping,
         samples=samples,
@@ -146,17 +152,19 @@ def joint(
         chains=chains,
         checkpoint=checked_checkpoint(checkpoint),
         rng=rng,
-        **seen.model,
+        **observation.model,
     )
-    counted = seen.mean_count or seen.data.sum() / seen.completeness.sum()
+    counted = observation.mean_count or observation.data.sum() / observation.completeness.sum()
     fit = DensityFit(drawn.mean, float(counted), None)
-    estimates, maps, header, notes = _sampled(drawn, seen, fit)
-    observed, level = seen.completeness > 0, drawn.log_mean
+    estimates, maps, header, notes = _sampled(drawn, observation, fit)
+    observed, level = observation.completeness > 0, drawn.log_mean
     low, high = np.quantile(level[observed], [_VOIDS, 1 - _PEAKS])
     for name, where in (("peaks", level > high), ("voids", level < low)):
         part = np.where(where & observed, level, np.nan)
         estimates.append(Estimate(part, drawn.log_std, name, mixed=drawn.report.mixed))
-    motions = _motions(seen, drawn.flow, drawn.flow_std, drawn.velocities, drawn.velocity_errors)
+    motions = _motions(
+        observation, drawn.flow, drawn.flow_std, drawn.velocities, drawn.velocity_errors
+    )
     return _density(
         fit,
         estimates,
@@ -169,14 +177,14 @@ def joint(
 
 
 def _sampled(
-    drawn: DensityPosterior, seen: Galaxies, fit: DensityFit
+    drawn: DensityPosterior, observation: Galaxies, fit: DensityFit
 ) -> tuple[list[Estimate], dict[str, Array], dict[str, Any], list[str]]:
     """The estimates, maps, header and notes of chains on a lognormal density."""
     report, notes = drawn.report, [f"Samples: {drawn.report}"]
     header: dict[str, Any] = {"NSAMPLES": report.draws, "ACCEPT": report.acceptance}
     header |= {"ESS": report.effective_samples, "ESSMIN": report.least_effective_samples}
     header |= {"RHAT": report.r_hat, "RHATMAX": report.highest_r_hat}
-    scales = {"mean_count": ("NBAR", 1.0), "bias": ("BIAS", seen.typical_bias)}
+    scales = {"mean_count": ("NBAR", 1.0), "bias": ("BIAS", observation.typical_bias)}
     scales["clumping"] = ("CLMP", 1.0)
     for name, draws in drawn.parameters.items():
         key, scale = scales[name]
@@ -193,7 +201,7 @@ def _sampled(
 
 
 def _flow_model(
-    seen: Galaxies,
+    observation: Galaxies,
     growth_rate: float | None,
     dispersion: float | str | None,
     index: float | None,
@@ -204,18 +212,18 @@ def _flow_model(
     from refield.support.quantities import parse_length, parse_speed
 
     return FlowModel(
-        growth_rate=(seen.growth_rate if growth_rate is None else growth_rate) or 0.0,
+        growth_rate=(observation.growth_rate if growth_rate is None else growth_rate) or 0.0,
         dispersion=parse_speed(
-            str(seen.dispersion if dispersion is None else dispersion), "--dispersion"
+            str(observation.dispersion if dispersion is None else dispersion), "--dispersion"
         ),
-        index=seen.dispersion_index if index is None else index,
-        smoothing=parse_length(str(smoothing), "--smooth", h=seen.little_h),
-        expansion_rate=expansion_rate(seen.redshift, omega_matter=seen.omega_matter),
+        index=observation.dispersion_index if index is None else index,
+        smoothing=parse_length(str(smoothing), "--smooth", h=observation.little_h),
+        expansion_rate=expansion_rate(observation.redshift, omega_matter=observation.omega_matter),
     )
 
 
 def _motions(
-    seen: Galaxies, flow: Array, std: Array | None, velocities: Array, errors: Array
+    observation: Galaxies, flow: Array, std: Array | None, velocities: Array, errors: Array
 ) -> dict[str, Any]:
     """The ``maps``, ``tables`` and ``units`` of a flow and of the galaxies' velocities."""
     import numpy as np
@@ -226,8 +234,9 @@ def _motions(
     maps, tables = dict(zip(names, flow, strict=True)), {}
     if std is not None:
         maps |= {f"{name}_STD": each for name, each in zip(names, std, strict=True)}
-    if seen.positions is not None:
-        offsets = SurveyWindow(observer=seen.observer).offsets(seen.positions, seen.space)  # type: ignore[arg-type]
+    if observation.positions is not None:
+        window = SurveyWindow(observer=observation.observer)
+        offsets = window.offsets(observation.positions, observation.space)  # type: ignore[arg-type]
         galaxies = dict(zip("xyz", offsets.T, strict=False))
         galaxies |= {"velocity": velocities, "velocity_error": errors}
         tables["GALAXIES"] = {name: x[np.isfinite(velocities)] for name, x in galaxies.items()}
@@ -236,28 +245,46 @@ def _motions(
 
 
 def wiener(
-    seen: Galaxies, *, samples: Samples = 0, solver: LinearSolver | None = None, rng: Generator
+    observation: Galaxies,
+    *,
+    samples: Samples = 0,
+    solver: LinearSolver | None = None,
+    rng: Generator,
 ) -> Fit:
     """The best linear map. Its errors hold over all densities, and are too small in peaks."""
     from refield.estimators.density.linear import least_squares_density
 
-    _require_memory(_linear(seen, "wiener"), 22, samples=samples)
-    fit = least_squares_density(seen.data, seen.space, seen.spectrum, solver=solver, **seen.model)
+    _require_memory(_linear(observation, "wiener"), 22, samples=samples)
+    fit = least_squares_density(
+        observation.data,
+        observation.space,
+        observation.spectrum,
+        solver=solver,
+        **observation.model,
+    )
     if not samples:
         return _density(fit)
     maps = {"MEAN": fit.delta, "STD": fit.std(samples, rng=rng)}
     return _density(fit, [Estimate(fit.delta, maps["STD"], convergence=fit.convergence)], maps)
 
 
-def gapmap(seen: Galaxies, *, solver: Minimiser | None = None) -> Fit:
+def gapmap(observation: Galaxies, *, solver: Minimiser | None = None) -> Fit:
     """The most probable map for a Gaussian prior and Poisson noise."""
     from refield.estimators.density.gapmap import gapmap
 
-    _require_memory(_linear(seen, "gapmap"), 32)
-    return _density(gapmap(seen.data, seen.space, seen.spectrum, solver=solver, **seen.model))
+    _require_memory(_linear(observation, "gapmap"), 32)
+    return _density(
+        gapmap(
+            observation.data,
+            observation.space,
+            observation.spectrum,
+            solver=solver,
+            **observation.model,
+        )
+    )
 
 
-def lognormal_gaussian(seen: Galaxies, *, solver: Minimiser | None = None) -> Fit:
+def lognormal_gaussian(observation: Galaxies, *, solver: Minimiser | None = None) -> Fit:
     """The most probable map for a lognormal prior, and Gaussian shot noise at the mean density."""
     from dataclasses import replace
 
@@ -265,22 +292,24 @@ def lognormal_gaussian(seen: Galaxies, *, solver: Minimiser | None = None) -> Fi
     from refield.estimators.density.lognormal import lognormal_gaussian_map
     from refield.support.arrays import divide_or_zero
 
-    _require_memory(_linear(seen, "lognormal-gaussian"), 22)
-    raw = inverse_weighting(seen.data, **seen.survey)
+    _require_memory(_linear(observation, "lognormal-gaussian"), 22)
+    raw = inverse_weighting(observation.data, **observation.survey)
     fit = lognormal_gaussian_map(
         raw.delta,
-        seen.space,
-        seen.spectrum,
-        noise=divide_or_zero(1 / seen.bias, (raw.mean_count * seen.completeness) ** 0.5),
-        pixel_window=seen.pixel_window,
-        periodic=seen.periodic,
+        observation.space,
+        observation.spectrum,
+        noise=divide_or_zero(
+            1 / observation.bias, (raw.mean_count * observation.completeness) ** 0.5
+        ),
+        pixel_window=observation.pixel_window,
+        periodic=observation.periodic,
         solver=solver,
     )
     return _density(replace(fit, mean_count=raw.mean_count))
 
 
 def real_space(
-    seen: Galaxies,
+    observation: Galaxies,
     *,
     growth_rate: GrowthRate = None,
     dispersion: Dispersion = None,
@@ -304,21 +333,21 @@ def real_space(
     from refield.sampling.driver import OtherProblemError
     from refield.spaces.grid import Grid
 
-    if seen.positions is None or not isinstance(seen.space, Grid):
+    if observation.positions is None or not isinstance(observation.space, Grid):
         raise InputError("--method real-space moves single galaxies, so it needs a catalogue.")
     samples = chain_length(samples, draws, chains, 100)
-    _require_memory(_linear(seen, "real-space"), 22, samples=samples)
+    _require_memory(_linear(observation, "real-space"), 22, samples=samples)
     start = rng.bit_generator.state
 
-    def run(seen: Any) -> tuple[Galaxies, FlowModel, Any]:
-        flow = _flow_model(seen, growth_rate, dispersion, dispersion_index, smoothing)
+    def run(observation: Any) -> tuple[Galaxies, FlowModel, Any]:
+        flow = _flow_model(observation, growth_rate, dispersion, dispersion_index, smoothing)
         rng.bit_generator.state = start
         chain = sample_real_space(
-            seen.positions,
-            seen.space,
-            seen.spectrum,
+            observation.positions,
+            observation.space,
+            observation.spectrum,
             flow=flow,
-            observer=seen.observer,
+            observer=observation.observer,
             line_of_sight=line_of_sight,
             samples=samples,
             burn_in=burn_in,
@@ -326,19 +355,19 @@ def real_space(
             checkpoint=checked_checkpoint(checkpoint),
             solver=solver,
             rng=rng,
-            **seen.model,
+            **observation.model,
         )
-        return seen, flow, chain
+        return observation, flow, chain
 
     try:
-        seen, flow, chain = run(seen.in_cmb_frame())
+        observation, flow, chain = run(observation.in_cmb_frame())
     except OtherProblemError:
         # Checkpoints of format 1 know neither the epoch nor the frame.
-        seen, flow, chain = run(replace(seen, redshift=0.0, growth_rate=None))
+        observation, flow, chain = run(replace(observation, redshift=0.0, growth_rate=None))
         warn("The checkpoint was begun at z = 0 and in the redshifts' own frame, and goes on so.")
 
     r_hat, effective = chain.r_hat.max(), chain.effective_samples.min()
-    motions = _motions(seen, chain.flow, None, chain.velocities, chain.velocity_errors)
+    motions = _motions(observation, chain.flow, None, chain.velocities, chain.velocity_errors)
     return _density(
         DensityFit(chain.mean, chain.mean_count, None),
         [Estimate(chain.mean, chain.std, mixed=has_mixed(chain.r_hat))],
@@ -356,24 +385,24 @@ def real_space(
     )
 
 
-def weighted(seen: Galaxies) -> Fit:
+def weighted(observation: Galaxies) -> Fit:
     """Counts over their expectation; NaN where there are no data."""
     from refield.estimators.density.linear import inverse_weighting
 
-    _require_memory(_linear(seen, "inverse-weighting"), 8, padded=False)
-    return _density(inverse_weighting(seen.data, **seen.survey))
+    _require_memory(_linear(observation, "inverse-weighting"), 8, padded=False)
+    return _density(inverse_weighting(observation.data, **observation.survey))
 
 
 def _entropic(name: str, summary: str) -> Callable[..., Fit]:
     def method(
-        seen: Galaxies,
+        observation: Galaxies,
         *,
         alpha: Alpha = None,
         beam: Beam = None,
         solver: Minimiser | None = None,
         rng: Generator,
     ) -> Fit:
-        return _without_spectrum(seen, name, beam, alpha=alpha, solver=solver, rng=rng)
+        return _without_spectrum(observation, name, beam, alpha=alpha, solver=solver, rng=rng)
 
     method.__doc__ = summary
     return method
@@ -381,14 +410,14 @@ def _entropic(name: str, summary: str) -> Callable[..., Fit]:
 
 def _penalised(name: str, summary: str) -> Callable[..., Fit]:
     def method(
-        seen: Galaxies,
+        observation: Galaxies,
         *,
         alpha: Alpha = None,
         beam: Beam = None,
         solver: LinearSolver | None = None,
         rng: Generator,
     ) -> Fit:
-        return _without_spectrum(seen, name, beam, alpha=alpha, solver=solver, rng=rng)
+        return _without_spectrum(observation, name, beam, alpha=alpha, solver=solver, rng=rng)
 
     method.__doc__ = summary
     return method
@@ -402,26 +431,35 @@ ridge = _penalised("ridge", "Least squares with a penalty on its gradient.")
 
 
 def cobe(
-    seen: Galaxies, *, beam: Beam = None, solver: LinearSolver | None = None, rng: Generator
+    observation: Galaxies, *, beam: Beam = None, solver: LinearSolver | None = None, rng: Generator
 ) -> Fit:
     """Least squares without a prior. Without a beam it is inverse weighting."""
-    return _without_spectrum(seen, "cobe", beam, solver=solver, rng=rng)
+    return _without_spectrum(observation, "cobe", beam, solver=solver, rng=rng)
 
 
-def lucy(seen: Galaxies, *, steps: Steps = 50, beam: Beam = None) -> Fit:
+def lucy(observation: Galaxies, *, steps: Steps = 50, beam: Beam = None) -> Fit:
     """The Poisson likelihood, climbed for some steps. Without a beam it is inverse weighting."""
-    return _without_spectrum(seen, "richardson-lucy", beam, iterations=steps)
+    return _without_spectrum(observation, "richardson-lucy", beam, iterations=steps)
 
 
-def _without_spectrum(seen: Galaxies, name: str, beam: float | str | None, **options: Any) -> Fit:
+def _without_spectrum(
+    observation: Galaxies, name: str, beam: float | str | None, **options: Any
+) -> Fit:
     from refield.estimators.density.spectrum_free import spectrum_free_density
 
-    _require_memory(_linear(seen, name), 22, padded=False)
-    options |= {"beam": _beam_width(str(beam), seen) if beam else None, "periodic": seen.periodic}
-    fit = spectrum_free_density(seen.data, seen.space, method=name, **options | seen.survey)
+    _require_memory(_linear(observation, name), 22, padded=False)
+    options |= {
+        "beam": _beam_width(str(beam), observation) if beam else None,
+        "periodic": observation.periodic,
+    }
+    fit = spectrum_free_density(
+        observation.data, observation.space, method=name, **options | observation.survey
+    )
     if fit.alpha is None:
         return _density(fit)
-    chosen = [f"Alpha: {fit.alpha:.3g}, where the evidence is highest"] * (not options["alpha"])
+    chosen = (
+        [f"Alpha: {fit.alpha:.3g}, where the evidence is highest"] if not options["alpha"] else []
+    )
     return _density(fit, header={"ALPHA": fit.alpha}, notes=chosen)
 
 
@@ -439,29 +477,29 @@ def _density(
     return Fit(estimates, {"DELTA": fit.delta} | (maps or {}), **more)
 
 
-def _linear(seen: Galaxies, name: str) -> Galaxies:
+def _linear(observation: Galaxies, name: str) -> Galaxies:
     from refield.operators.density.bias import PowerLawBias
 
-    if isinstance(seen.bias, PowerLawBias):
+    if isinstance(observation.bias, PowerLawBias):
         raise InputError(f"--method {name} needs a linear bias. Drop --bias-model.")
-    return seen
+    return observation
 
 
 def _require_memory(
-    seen: Galaxies, arrays: int, *, samples: int = 0, chains: int = 0, padded: bool = True
+    observation: Galaxies, arrays: int, *, samples: int = 0, chains: int = 0, padded: bool = True
 ) -> None:
     """`arrays` is the method's peak, in float64 arrays of the grid. Each chain keeps two more."""
     from refield.support.memory import require_memory
 
-    total = (arrays + 2 * chains) * (1.5 if padded and not seen.periodic else 1)
+    total = (arrays + 2 * chains) * (1.5 if padded and not observation.periodic else 1)
     total += 10 if samples or chains else 0
-    require_memory(8 * total * seen.data.size, "This grid", remedy="Use fewer cells.")
+    require_memory(8 * total * observation.data.size, "This grid", remedy="Use fewer cells.")
 
 
-def _beam_width(text: str, seen: Galaxies) -> float:
+def _beam_width(text: str, observation: Galaxies) -> float:
     from refield.support.quantities import parse_size
 
-    geometry, size = seen.geometry, parse_size(text, "--beam", h=seen.little_h)
+    geometry, size = observation.geometry, parse_size(text, "--beam", h=observation.little_h)
     kinds = ["plain"] if geometry.pixel is None else ["length", "plain"]
     if geometry.angular:
         kinds = ["angle"]

@@ -33,7 +33,7 @@ CHEAP_LMAX = 512
 
 
 def wiener(
-    seen: SkyMap | SkyFields,
+    observation: SkyMap | SkyFields,
     *,
     samples: Samples = 0,
     keep_samples: Annotated[bool, Flag("Keep only the error map STD, and not the SAMPLES.")] = True,
@@ -50,14 +50,20 @@ def wiener(
     from refield.estimators.wiener.filter import wiener_filter
     from refield.observations.maps import SkyMap
 
-    if not isinstance(seen, SkyMap):
+    if not isinstance(observation, SkyMap):
         if form == "signal":
             raise InputError("Several fields are solved for C^-1 d. Leave out --form.")
-        return _joint_wiener(seen, samples, keep_samples, solver, rng)
-    if kept := samples * (keep_samples and not seen.space.spin):
-        _require_room_for(kept, seen.data)
-    space = seen.flat_space() if form == "signal" else seen.best_space(cheap_lmax=CHEAP_LMAX)
-    fit = wiener_filter(seen.data, space, seen.spectrum, form=form, solver=solver, **seen.model)
+        return _joint_wiener(observation, samples, keep_samples, solver, rng)
+    if kept := samples * (keep_samples and not observation.space.spin):
+        _require_room_for(kept, observation.data)
+    space = (
+        observation.flat_space()
+        if form == "signal"
+        else observation.best_space(cheap_lmax=CHEAP_LMAX)
+    )
+    fit = wiener_filter(
+        observation.data, space, observation.spectrum, form=form, solver=solver, **observation.model
+    )
     maps = {"MEAN": fit.mean}
     if kept:
         errors: list[Array] = []
@@ -67,30 +73,37 @@ def wiener(
     elif samples:
         maps["STD"] = fit.std(samples, rng=rng)
     estimate = Estimate(fit.mean, maps.get("STD"), convergence=fit.convergence)
-    maps = {f"{name}_I": values for name, values in maps.items()} if seen.stokes else maps
+    maps = {f"{name}_I": values for name, values in maps.items()} if observation.stokes else maps
     notes = accuracy_note(samples) + _template_notes(fit)
     return Fit([estimate], maps, notes=notes, goodness=fit.goodness, result=fit)
 
 
 def _joint_wiener(
-    seen: SkyFields, samples: int, keep_samples: bool, solver: LinearSolver | None, rng: Generator
+    observation: SkyFields,
+    samples: int,
+    keep_samples: bool,
+    solver: LinearSolver | None,
+    rng: Generator,
 ) -> Fit:
     import numpy as np
 
     from refield.estimators.wiener.filter import joint_wiener_filter
     from refield.support.sampling import child_streams
 
-    if seen.cross:
+    if observation.cross:
         raise InputError("A Wiener filter takes splits as channels of one sky, without 'cross'.")
-    space = seen.best_space(cheap_lmax=CHEAP_LMAX)
-    fit = joint_wiener_filter(seen.channels, space, seen.spectrum, solver=solver, **seen.model)
-    mean = seen.as_in_files(fit.mean, fit.names)
+    space = observation.best_space(cheap_lmax=CHEAP_LMAX)
+    fit = joint_wiener_filter(
+        observation.channels, space, observation.spectrum, solver=solver, **observation.model
+    )
+    mean = observation.as_in_files(fit.mean, fit.names)
     _require_room_for(samples * keep_samples, mean)
     found, drawn, squares = {"MEAN": mean}, [], np.zeros(mean.shape)
     for child in child_streams(samples, rng) if samples else ():
-        sample = seen.as_in_files(fit.sample(rng=child), fit.names)
+        sample = observation.as_in_files(fit.sample(rng=child), fit.names)
         squares += (sample - mean) ** 2
-        drawn += [sample] * keep_samples
+        if keep_samples:
+            drawn.append(sample)
     if samples:
         found["STD"] = np.sqrt(squares / samples)
     if drawn:
@@ -98,13 +111,13 @@ def _joint_wiener(
 
     maps, units, estimates = dict[str, Any](), dict[str, str](), []
     for n, name in enumerate(fit.names):
-        label, unit = "I" if name == "T" else name.upper(), seen.unit_of(name)
+        label, unit = "I" if name == "T" else name.upper(), observation.unit_of(name)
         maps |= {f"{kind}_{label}": values[n] for kind, values in found.items()}
         units |= {f"{kind}_{label}": unit for kind in found if unit}
         estimates.append(
             Estimate(mean[n], maps.get(f"STD_{label}"), f"map_{name}", fit.convergence)
         )
-    conventions = {frame.convention.upper() for frame in seen.frames.values()}
+    conventions = {frame.convention.upper() for frame in observation.frames.values()}
     header = {"POLCCONV": conventions.pop()} if len(conventions) == 1 else {}
     notes = accuracy_note(samples) + _template_notes(fit)
     return Fit(estimates, maps, {}, header, units, notes, goodness=fit.goodness, result=fit)
@@ -120,11 +133,11 @@ def _require_room_for(samples: int, like: Array) -> None:
 
 def _template_notes(fit: WienerFit) -> list[str]:
     amplitudes = [f"{each:.4g}" for each in fit.template_amplitudes]
-    return [f"Amplitudes of the templates: {', '.join(amplitudes)}"] * bool(amplitudes)
+    return [f"Amplitudes of the templates: {', '.join(amplitudes)}"] if amplitudes else []
 
 
 def messenger(
-    seen: SkyMap,
+    observation: SkyMap,
     *,
     cooling: Annotated[
         float,
@@ -143,14 +156,16 @@ def messenger(
     from refield.model.data_model import DataModel
 
     solver = Messenger(cooling=cooling, tolerance=tolerance, max_iterations=max_iterations)
-    model = DataModel.of_one(seen.space, seen.spectrum, **seen.instrument).model()
-    solution = solver.solve(model, seen.data)
+    model = DataModel.of_one(
+        observation.space, observation.spectrum, **observation.instrument
+    ).model()
+    solution = solver.solve(model, observation.data)
     mean = model.field(solution.x)
     return Fit([Estimate(mean, convergence=solution.convergence)], {"MEAN": mean}, result=solution)
 
 
 def umv(
-    seen: SkyMap,
+    observation: SkyMap,
     *,
     samples: Samples = 0,
     regularisation: Regulariser = "added-noise",
@@ -162,11 +177,16 @@ def umv(
     from refield.estimators.minimal_variance.grid import umv_filter
     from refield.spaces.grid import Grid
 
-    if not isinstance(seen.space, Grid):
+    if not isinstance(observation.space, Grid):
         raise InputError("The estimator umv needs a flat map.")
     rule = regularisation_of(regularisation, strength)
     fit = umv_filter(
-        seen.data, seen.space, seen.spectrum, regularisation=rule, solver=solver, **seen.instrument
+        observation.data,
+        observation.space,
+        observation.spectrum,
+        regularisation=rule,
+        solver=solver,
+        **observation.instrument,
     )
     error = fit.std(samples, rng=rng) if samples else None
     estimate = Estimate(fit.map, error, convergence=fit.convergence)
@@ -174,14 +194,16 @@ def umv(
 
 
 def cobe(
-    seen: SkyMap, *, samples: Samples = 0, solver: LinearSolver | None = None, rng: Generator
+    observation: SkyMap, *, samples: Samples = 0, solver: LinearSolver | None = None, rng: Generator
 ) -> Fit:
     """The least-squares map without a prior. It is NaN where the data do not determine it."""
     import numpy as np
 
     from refield.estimators.spectrum_free.least_squares import cobe_filter
 
-    fit = cobe_filter(seen.data, seen.space, solver=solver, rng=rng, **seen.instrument)
+    fit = cobe_filter(
+        observation.data, observation.space, solver=solver, rng=rng, **observation.instrument
+    )
     error = fit.std(samples, rng=rng) if samples else None
     value = np.where(fit.determined, fit.map, np.nan)
     estimate = Estimate(value, error, convergence=fit.convergence)
@@ -189,7 +211,7 @@ def cobe(
 
 
 def tikhonov(
-    seen: SkyMap,
+    observation: SkyMap,
     *,
     samples: Samples = 0,
     alpha: Alpha = None,
@@ -204,30 +226,36 @@ def tikhonov(
 
     from refield.estimators.spectrum_free import least_squares
 
-    options: dict[str, Any] = {"solver": solver, "rng": rng, **seen.instrument}
+    options: dict[str, Any] = {"solver": solver, "rng": rng, **observation.instrument}
     options["penalty"] = (lambda k: k**derivative) if derivative else None
-    fit = least_squares.tikhonov(seen.data, seen.space, alpha=alpha, **options)
+    fit = least_squares.tikhonov(observation.data, observation.space, alpha=alpha, **options)
     estimates, maps = [Estimate(fit.map, convergence=fit.convergence)], {"MAP": fit.map}
 
     def again(data: Array) -> Array:
-        return least_squares.tikhonov(data, seen.space, alpha=fit.alpha, **options).map
+        return least_squares.tikhonov(data, observation.space, alpha=fit.alpha, **options).map
 
     if samples:
         maps["STD"] = error = fit.std(samples, rng=rng)
         reached = np.where(error > 0, fit.map, np.nan)  # No noise gets under a mask.
         estimates.append(Estimate(reached, error, "noise_free_map", fit.convergence, at=again))
-    notes = accuracy_note(samples) + ["STD is the scatter from noise alone."] * bool(samples)
+    notes = accuracy_note(samples) + (["STD is the scatter from noise alone."] if samples else [])
     return Fit(estimates, maps, header={"ALPHA": fit.alpha}, notes=notes, result=fit)
 
 
 def maxent(
-    seen: SkyMap, *, alpha: Alpha = None, solver: Minimiser | None = None, rng: Generator
+    observation: SkyMap, *, alpha: Alpha = None, solver: Minimiser | None = None, rng: Generator
 ) -> Fit:
     """Maximum entropy, for a field of either sign."""
     from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
 
     fit = maximum_entropy(
-        seen.data, seen.space, signed=True, alpha=alpha, solver=solver, rng=rng, **seen.instrument
+        observation.data,
+        observation.space,
+        signed=True,
+        alpha=alpha,
+        solver=solver,
+        rng=rng,
+        **observation.instrument,
     )
     estimate = Estimate(fit.map, convergence=fit.convergence)
     return Fit([estimate], header={"ALPHA": fit.alpha}, result=fit)

@@ -58,7 +58,7 @@ class Method:
     @property
     def path(self) -> str:
         """The target in full."""
-        return "refield.methods" * self.target.startswith(".") + self.target
+        return f"refield.methods{self.target}" if self.target.startswith(".") else self.target
 
     @cached_property
     def function(self) -> Callable[..., Any]:
@@ -87,16 +87,18 @@ class Method:
         self._keywords(values)  # Refuses an unknown solver.
         return values
 
-    def fit(self, seen: Observation, options: dict[str, Any], rng: Generator) -> Fit:
+    def fit(self, observation: Observation, options: dict[str, Any], rng: Generator) -> Fit:
         """Run it with `checked` options. It may return an array, estimates, or a `Fit`."""
-        seen, source = seen.with_default_spectrum() if self.spectrum else (seen, [])
-        if has_several_fields(seen) and not self.joint and self.own is None:
+        observation, source = (
+            observation.with_default_spectrum() if self.spectrum else (observation, [])
+        )
+        if has_several_fields(observation) and not self.joint and self.own is None:
             raise InputError(f"The method {self.name} is for one field. Use the default method.")
-        goodness = seen.goodness
+        goodness = observation.goodness
         keywords = self._keywords(options) | ({"rng": rng} if "rng" in self._parameters else {})
-        fit = _as_fit(self.function(seen, **keywords), seen)
-        notes, header = seen.describe_model(fit.result) if self.spectrum else ([], {})
-        header = {"METHOD": self.name} | seen.header | header | fit.header
+        fit = _as_fit(self.function(observation, **keywords), observation)
+        notes, header = observation.describe_model(fit.result) if self.spectrum else ([], {})
+        header = {"METHOD": self.name} | observation.header | header | fit.header
         notes = [*source, *notes, *fit.notes]
         if (convergence := fit.convergence or fit.estimates[0].convergence) is not None:
             notes.append(f"Solver: {convergence}")
@@ -109,14 +111,15 @@ class Method:
             header |= {key.upper(): getattr(goodness, key, None) for key in ("chi2", "dof")}
         return replace(
             fit,
-            maps=seen.with_inputs(fit.maps) if fit.maps else {},
-            tables=seen.tables | fit.tables if fit.maps else fit.tables,
-            units=(dict.fromkeys(fit.maps, seen.unit) if seen.unit else {}) | fit.units,
+            maps=observation.with_inputs(fit.maps) if fit.maps else {},
+            tables=observation.tables | fit.tables if fit.maps else fit.tables,
+            units=(dict.fromkeys(fit.maps, observation.unit) if observation.unit else {})
+            | fit.units,
             header=header,
             notes=notes,
             convergence=convergence,
             goodness=goodness,
-            observation=seen,
+            observation=observation,
         )
 
     def _keywords(self, options: dict[str, Any]) -> dict[str, Any]:
@@ -153,7 +156,7 @@ def has_several_fields(observation: Observation) -> bool:
     return hasattr(observation, "channels")
 
 
-def _as_fit(result: Any, seen: Observation) -> Fit:
+def _as_fit(result: Any, observation: Observation) -> Fit:
     """Bare estimates become maps if they lie on the observation's pixels, and else tables."""
     import numpy as np
 
@@ -170,15 +173,15 @@ def _as_fit(result: Any, seen: Observation) -> Fit:
     if result.maps or result.tables:
         return result
 
-    maps, tables, shape = dict[str, Any](), {}, seen.geometry.shape
+    maps, tables, shape = dict[str, Any](), {}, observation.geometry.shape
     for each in result.estimates:
-        quantity, value = each.quantity or seen.quantity, np.asarray(each.value)
+        quantity, value = each.quantity or observation.quantity, np.asarray(each.value)
         arrays = [value]
         if np.shape(each.error) in ((), value.shape) and each.error is not None:
             arrays.append(np.broadcast_to(each.error, value.shape))
         if value.size == math.prod(shape) or value.shape[1:] == shape:
             names = (quantity.upper(), f"{quantity.upper()}_STD")
-            names = seen.map_names if quantity == seen.quantity else names
+            names = observation.map_names if quantity == observation.quantity else names
             layout = value.shape if value.shape[1:] == shape else shape
             maps |= {name: x.reshape(layout) for name, x in zip(names, arrays, strict=False)}
         else:

@@ -23,7 +23,7 @@ _LISTED = 5
 
 
 def d3po(
-    seen: Photons,
+    observation: Photons,
     *,
     method: Annotated[
         Literal["map", "map-gauss", "gibbs"], Flag("The mode, or one of two means.", flag="")
@@ -63,16 +63,22 @@ def d3po(
     from refield.observations.photons import SKY_COLUMNS
     from refield.support.memory import require_memory
 
-    size = _BYTES_PER_PIXEL + 16 * samples + 100 * (len(seen.planes.counts) if seen.planes else 0)
-    require_memory(size * seen.mask.size, f"A fit of {seen.geometry}", remedy="Bin it.")
+    size = (
+        _BYTES_PER_PIXEL
+        + 16 * samples
+        + 100 * (len(observation.planes.counts) if observation.planes else 0)
+    )
+    require_memory(
+        size * observation.mask.size, f"A fit of {observation.geometry}", remedy="Bin it."
+    )
     fit = decompose_photons(
-        seen.data,
-        seen.space,
-        psf=seen.psf,
-        exposure=seen.exposure,
-        background=seen.background,
-        mask=seen.mask,
-        periodic=seen.periodic,
+        observation.data,
+        observation.space,
+        psf=observation.psf,
+        exposure=observation.exposure,
+        background=observation.background,
+        mask=observation.mask,
+        periodic=observation.periodic,
         method=method,
         corrected_spectrum=corrected_spectrum,
         alpha=1.0 if alpha is None else alpha,
@@ -84,12 +90,12 @@ def d3po(
         probes=probes,
         samples=samples,
         fit_psf=fit_psf,
-        planes=seen.planes,
+        planes=observation.planes,
         tolerance=tolerance,
         max_cycles=max_cycles,
         rng=rng,
     )
-    found, tables = fit.sources, _tables(fit, seen)
+    found, tables = fit.sources, _tables(fit, observation)
     # The error of a dark pixel exceeds its flux, and is no limit on a source that was missed.
     lit = np.where(fit.point > fit.point_std, fit.point, np.nan)
     flux = np.where(found.extended, np.nan, found.flux)
@@ -105,15 +111,16 @@ def d3po(
     maps["UPPER_LIMIT"] = fit.upper_limit
     if samples:
         maps |= {"DIFFUSE_SAMPLES": fit.diffuse_samples, "POINT_SAMPLES": fit.point_samples}
-    units = dict.fromkeys(("flux", "flux_error"), seen.unit or "") | {"MODEL": "count"}
-    units |= dict.fromkeys([*SKY_COLUMNS, *"xy" * bool(seen.geometry.nside)], "deg")
+    units = dict.fromkeys(("flux", "flux_error"), observation.unit or "") | {"MODEL": "count"}
+    units |= dict.fromkeys([*SKY_COLUMNS, *("xy" if observation.geometry.nside else "")], "deg")
     units |= dict.fromkeys(("position_error", "extent"), "pix")
     header: dict[str, Any] = {"METHOD": method, "ETA": fit.eta, "THRESH": fit.threshold}
     rows = list(zip(*list(tables["SOURCES"].values())[:4], found.extended, strict=True))[:_LISTED]
     notes = [f"Sources: {len(found)} above about {fit.threshold:.1f} sigma"]
-    notes[0] += f", of which {found.extended.sum()} are extended" * bool(found.extended.any())
+    if found.extended.any():
+        notes[0] += f", of which {found.extended.sum()} are extended"
     line = "  x {:7.1f}  y {:7.1f}  flux {:.3g} +- {:.2g}"
-    notes += [line.format(*row) + "  extended" * bool(row[-1]) for row in rows]
+    notes += [line.format(*row) + ("  extended" if row[-1] else "") for row in rows]
     if width := fit.psf_width:
         header |= {"PSFWIDTH": width.factor, "PSFWERR": width.error}
         notes.append(f"PSF's width: {'fitted' if fit_psf else 'as given; the data prefer'} {width}")
@@ -123,46 +130,48 @@ def d3po(
     return Fit(estimates, maps, tables, header, units, notes, goodness=fit.goodness, result=fit)
 
 
-def lucy(seen: Photons, *, steps: Steps = 50) -> Fit:
+def lucy(observation: Photons, *, steps: Steps = 50) -> Fit:
     """The total flux, by some steps up the Poisson likelihood."""
     from refield.estimators.spectrum_free.richardson_lucy import richardson_lucy
 
-    fit = richardson_lucy(seen.data, seen.space, iterations=steps, **_instrument(seen))
+    fit = richardson_lucy(
+        observation.data, observation.space, iterations=steps, **_instrument(observation)
+    )
     return Fit([Estimate(fit.map, None, "total_flux", fit.convergence)], result=fit)
 
 
 def maxent(
-    seen: Photons, *, alpha: Alpha = None, solver: Minimiser | None = None, rng: Generator
+    observation: Photons, *, alpha: Alpha = None, solver: Minimiser | None = None, rng: Generator
 ) -> Fit:
     """The total flux, by maximum entropy."""
     from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
 
-    options = {"alpha": alpha, "solver": solver, "rng": rng, **_instrument(seen)}
-    fit = maximum_entropy(seen.data, seen.space, noise="poisson", **options)
+    options = {"alpha": alpha, "solver": solver, "rng": rng, **_instrument(observation)}
+    fit = maximum_entropy(observation.data, observation.space, noise="poisson", **options)
     estimate = Estimate(fit.map, None, "total_flux", fit.convergence)
     return Fit([estimate], header={"ALPHA": fit.alpha}, result=fit)
 
 
-def _instrument(seen: Photons) -> dict[str, Any]:
+def _instrument(observation: Photons) -> dict[str, Any]:
     import numpy as np
 
     from refield.operators.responses import Selection
     from refield.support.arrays import is_positive_number
 
-    if not (seen.psf is None or is_positive_number(seen.psf)):
+    if not (observation.psf is None or is_positive_number(observation.psf)):
         raise InputError("This method takes the PSF as a FWHM, not as an image or a table.")
-    options: dict[str, Any] = {"beam": seen.psf, "background": seen.background}
-    if np.any(seen.exposure != 1):
-        options["response"] = Selection(np.where(seen.mask, seen.exposure, 0.0))
-    return options | {"mask": seen.mask, "periodic": seen.periodic}
+    options: dict[str, Any] = {"beam": observation.psf, "background": observation.background}
+    if np.any(observation.exposure != 1):
+        options["response"] = Selection(np.where(observation.mask, observation.exposure, 0.0))
+    return options | {"mask": observation.mask, "periodic": observation.periodic}
 
 
-def _tables(fit: PhotonFit, seen: Photons) -> dict[str, dict[str, Any]]:
+def _tables(fit: PhotonFit, observation: Photons) -> dict[str, dict[str, Any]]:
     from refield.observations.photons import position_columns
 
     sources, spectrum = fit.sources, fit.spectrum
     spectra = {"index": sources.index, "index_error": sources.index_error}
-    position = position_columns(sources.position, seen.geometry)
+    position = position_columns(sources.position, observation.geometry)
     return {
         "SOURCES": {
             **{name: position.pop(name) for name in "xy"},
@@ -175,7 +184,7 @@ def _tables(fit: PhotonFit, seen: Photons) -> dict[str, dict[str, Any]]:
             "flag": sources.extended.astype("i2"),
             "faint": sources.faint.astype("i2"),
             "probability": sources.probability,
-            **(spectra if seen.planes and seen.planes.bin_count > 1 else {}),
+            **(spectra if observation.planes and observation.planes.bin_count > 1 else {}),
         },
         "SPECTRUM": {
             "k": spectrum.k,

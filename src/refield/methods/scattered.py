@@ -40,7 +40,7 @@ FlowSolver = Annotated[Any, Flag("By default dense up to 15,000 objects.", "dens
 
 
 def umv_flow(
-    seen: Velocities,
+    observation: Velocities,
     *,
     regularisation: Regulariser = "added-noise",
     strength: Strength = None,
@@ -54,12 +54,12 @@ def umv_flow(
 ) -> Fit:
     """Fields that keep most of their amplitude, and are noisy."""
     chosen = {"method": "umv", "regularisation": regularisation_of(regularisation, strength)}
-    model = _filter(seen, solver, tolerance, max_iterations, rule, chosen)
-    return _flow(seen, model, f"UMV, {model.regularisation}", errors, samples, rng)
+    model = _filter(observation, solver, tolerance, max_iterations, rule, chosen)
+    return _flow(observation, model, f"UMV, {model.regularisation}", errors, samples, rng)
 
 
 def wiener_flow(
-    seen: Velocities,
+    observation: Velocities,
     *,
     errors: Errors = True,
     samples: Simulations = None,
@@ -70,32 +70,36 @@ def wiener_flow(
     rng: Generator,
 ) -> Fit:
     """The fields of least error."""
-    model = _filter(seen, solver, tolerance, max_iterations, rule, {"method": "wiener"})
-    return _flow(seen, model, "Wiener filter", errors, samples, rng)
+    model = _filter(observation, solver, tolerance, max_iterations, rule, {"method": "wiener"})
+    return _flow(observation, model, "Wiener filter", errors, samples, rng)
 
 
-def wiener_series(seen: Series) -> Estimate:
+def wiener_series(observation: Series) -> Estimate:
     """The interpolation of least error."""
-    return _series(seen, method="wiener")
+    return _series(observation, method="wiener")
 
 
 def umv_series(
-    seen: Series, *, regularisation: Regulariser = "added-noise", strength: Strength = None
+    observation: Series, *, regularisation: Regulariser = "added-noise", strength: Strength = None
 ) -> Estimate:
     """An interpolation that keeps most of its amplitude."""
-    return _series(seen, method="umv", regularisation=regularisation_of(regularisation, strength))
+    return _series(
+        observation, method="umv", regularisation=regularisation_of(regularisation, strength)
+    )
 
 
-def _series(seen: Series, **options: Any) -> Estimate:
+def _series(observation: Series, **options: Any) -> Estimate:
     from refield.estimators.minimal_variance.scattered import ScatteredFilter
 
-    model = ScatteredFilter(seen.positions, seen.correlation, noise=seen.noise, **options)
-    fit = model.fit(seen.data)
-    return Estimate(fit.map(seen.points), fit.std(seen.points))
+    model = ScatteredFilter(
+        observation.positions, observation.correlation, noise=observation.noise, **options
+    )
+    fit = model.fit(observation.data)
+    return Estimate(fit.map(observation.points), fit.std(observation.points))
 
 
 def _filter(
-    seen: Velocities,
+    observation: Velocities,
     solver: Any,
     tolerance: float | None,
     max_iterations: int | None,
@@ -109,12 +113,12 @@ def _filter(
         solver = linear_solver_or(TOLERANCE, None if solver == "iterative" else solver, tolerance)
         solver = linear_solver(solver, max_iterations=max_iterations, rule=rule)
     model = VelocityFilter(
-        seen.positions,
-        seen.spectrum,
-        noise=seen.noise if seen.covariance is None else seen.covariance,
-        growth_rate=seen.growth_rate,
-        smoothing=seen.smoothing,
-        fit_expansion=seen.fit_expansion,
+        observation.positions,
+        observation.spectrum,
+        noise=observation.noise if observation.covariance is None else observation.covariance,
+        growth_rate=observation.growth_rate,
+        smoothing=observation.smoothing,
+        fit_expansion=observation.fit_expansion,
         solver=solver,
         tolerance=tolerance,
         **options,
@@ -125,7 +129,7 @@ def _filter(
 
 
 def _flow(
-    seen: Velocities,
+    observation: Velocities,
     model: VelocityFilter,
     title: str,
     errors: bool,
@@ -136,20 +140,24 @@ def _flow(
 
     if samples and (model.dense or not errors):
         warn("--samples was ignored: only the errors of an iterative solve are simulated.")
-    fit, shape, radii = model.fit(seen.data), seen.geometry.shape, seen.radii
+    fit, shape, radii = model.fit(observation.data), observation.geometry.shape, observation.radii
     notes = [f"Method: {title}; {model.bias}"]
-    header = {"METHOD": title, "NOBJECTS": len(seen.positions), "SMOOTH": seen.smoothing}
-    header |= {"GROWTH": seen.growth_rate, "SLOPE": model.bias.map_slope}
-    header |= {"SLOPEDAT": model.bias.data_slope, **_check_model(fit, seen.h0, notes)}
+    header = {
+        "METHOD": title,
+        "NOBJECTS": len(observation.positions),
+        "SMOOTH": observation.smoothing,
+    }
+    header |= {"GROWTH": observation.growth_rate, "SLOPE": model.bias.map_slope}
+    header |= {"SLOPEDAT": model.bias.data_slope, **_check_model(fit, observation.h0, notes)}
 
-    fields, bulk_flow = fit.fields(seen.points), fit.bulk_flow(radii)
+    fields, bulk_flow = fit.fields(observation.points), fit.bulk_flow(radii)
     shown = abs(radii - 50).argmin()
     text = ", ".join(f"{value:.0f}" for value in bulk_flow[shown])
     layout = flow_layout(shape, radii, fields, bulk_flow)
     stated: list[Array | None] = [None] * 3
     if errors:
         samples = samples or _SIMULATIONS
-        std, slope, bulk_std = _errors(seen, model, samples, rng)
+        std, slope, bulk_std = _errors(observation, model, samples, rng)
         stated = [std[0], std[1:], bulk_std]
         layout = flow_layout(shape, radii, fields, bulk_flow, (std, bulk_std))
         layout["maps"]["DELTA_SLOPE"] = slope.reshape(shape)
@@ -157,9 +165,10 @@ def _flow(
         if not model.dense:
             accuracy = (2 * samples) ** -0.5
             notes.append(f"Errors: from {samples} simulations, so good to {accuracy:.0%}")
-    if cube := seen.cube:
+    if cube := observation.cube:
         notes.append(
-            f"Grid: {cube.cells}^3 to +-{cube.radius:g} Mpc/h, smoothed by {seen.smoothing:g} Mpc/h"
+            f"Grid: {cube.cells}^3 to +-{cube.radius:g} Mpc/h, "
+            f"smoothed by {observation.smoothing:g} Mpc/h"
         )
     notes.append(f"Bulk flow within {radii[shown]:g} Mpc/h: ({text}) km/s on Galactic axes")
     found = {"smoothed_density": fields[0], "velocity": fields[1:], "bulk_flow": bulk_flow}
@@ -171,7 +180,7 @@ def _flow(
 
 
 def _errors(
-    seen: Velocities, model: VelocityFilter, samples: int, rng: Generator
+    observation: Velocities, model: VelocityFilter, samples: int, rng: Generator
 ) -> tuple[Array, Array, Array]:
     """The errors of the four fields, the density's slope, and the errors of the bulk flows."""
     import numpy as np
@@ -179,10 +188,10 @@ def _errors(
     from refield.estimators.velocity.errors import flow_errors
     from refield.estimators.velocity.maps import error_maps
 
-    if seen.cube:
-        maps = error_maps(model, seen.cube, seen.radii, samples=samples, rng=rng)
+    if observation.cube:
+        maps = error_maps(model, observation.cube, observation.radii, samples=samples, rng=rng)
         return maps.std.reshape(4, -1), maps.density_slope, maps.bulk_flow_std
-    at = flow_errors(model, seen.points, seen.radii, samples=samples, rng=rng)
+    at = flow_errors(model, observation.points, observation.radii, samples=samples, rng=rng)
     return np.vstack([at.density.std, at.velocity.std]), at.density.slope, at.bulk_flow.std
 
 

@@ -26,7 +26,7 @@ _SMOOTHING = Flag(
 
 
 def wiener(
-    seen: Shear,
+    observation: Shear,
     *,
     samples: Samples = 0,
     smoothing: Annotated[Amount | None, _SMOOTHING] = None,
@@ -40,17 +40,19 @@ def wiener(
     from refield.estimators.shear.wiener import wiener_shear
 
     options: dict[str, Any] = {"b_modes": b_modes, "solver": solver}
-    options["smoothing"] = _length(smoothing or 0.0, seen)
-    space = seen.best_space(cheap_lmax=CHEAP_LMAX)
-    fit = wiener_shear(seen.data, space, seen.spectrum, **options | seen.model)
+    options["smoothing"] = _length(smoothing or 0.0, observation)
+    space = observation.best_space(cheap_lmax=CHEAP_LMAX)
+    fit = wiener_shear(observation.data, space, observation.spectrum, **options | observation.model)
     error = fit.std(samples, rng=rng)[0] if samples else None
     estimates = [Estimate(fit.kappa_e, error, convergence=fit.convergence)]
-    report = _report(seen, fit.kappa_e, fit.kappa_b if b_modes else fit.null_map(), error, samples)
+    report = _report(
+        observation, fit.kappa_e, fit.kappa_b if b_modes else fit.null_map(), error, samples
+    )
     return Fit(estimates, goodness=fit.goodness, result=fit, **report)
 
 
 def direct(
-    seen: Shear,
+    observation: Shear,
     *,
     samples: Samples = 0,
     smoothing: Annotated[Amount, _SMOOTHING] = 0.0,
@@ -59,39 +61,47 @@ def direct(
     """The Kaiser-Squires inversion. Its errors are those of the noise alone."""
     from refield.estimators.shear.kaiser_squires import kaiser_squires
 
-    seen.require_white_noise()
-    seen.flat_space()
-    if seen.beam is not None:
+    observation.require_white_noise()
+    observation.flat_space()
+    if observation.beam is not None:
         raise InputError("Kaiser-Squires cannot undo a beam. Leave out --beam.")
-    options: dict[str, Any] = {"mask": seen.mask, "periodic": seen.periodic, "noise": seen.noise}
-    options["smoothing"] = _length(smoothing, seen)
-    fit = kaiser_squires(seen.data, seen.space, **options)
+    options: dict[str, Any] = {
+        "mask": observation.mask,
+        "periodic": observation.periodic,
+        "noise": observation.noise,
+    }
+    options["smoothing"] = _length(smoothing, observation)
+    fit = kaiser_squires(observation.data, observation.space, **options)
     estimates, error = [Estimate(fit.kappa_e)], None
 
     def again(data: Array) -> Array:
-        return kaiser_squires(data, seen.space, **options).kappa_e
+        return kaiser_squires(data, observation.space, **options).kappa_e
 
     if samples:
         error = fit.std(samples, rng=rng)[0]
         estimates.append(Estimate(fit.kappa_e, error, "noise_free_map", at=again))
-    return Fit(estimates, result=fit, **_report(seen, fit.kappa_e, fit.kappa_b, error, samples))
+    return Fit(
+        estimates, result=fit, **_report(observation, fit.kappa_e, fit.kappa_b, error, samples)
+    )
 
 
-def _report(seen: Shear, e: Array, b: Array, error: Array | None, samples: int) -> dict[str, Any]:
-    scatter = [each[seen.mask].std() for each in (e, b)]
+def _report(
+    observation: Shear, e: Array, b: Array, error: Array | None, samples: int
+) -> dict[str, Any]:
+    scatter = [each[observation.mask].std() for each in (e, b)]
     line = "Where there are data, E scatters by {:.3g} and B by {:.3g}".format(*scatter)
     maps = {"KAPPA_E": e, "KAPPA_B": b} | ({} if error is None else {"STD": error})
     return {"maps": maps, "notes": [line, *accuracy_note(samples)]}
 
 
-def _length(smoothing: float | str, seen: Shear) -> float:
+def _length(smoothing: float | str, observation: Shear) -> float:
     """The smoothing in the unit of the map's lengths."""
     from refield.support.quantities import parse_size
 
-    angular = seen.geometry.angular or seen.angular
+    angular = observation.geometry.angular or observation.angular
     if not isinstance(smoothing, str):
         return math.radians(smoothing / 60) if angular else smoothing
-    size = parse_size(smoothing, "--smooth", h=seen.little_h)
+    size = parse_size(smoothing, "--smooth", h=observation.little_h)
     if size.value and angular and size.kind != "angle":
         raise InputError(f"--smooth {smoothing}: it must be an angle, such as 2arcmin.")
     if size.value and not angular and size.kind == "angle":

@@ -57,7 +57,7 @@ Spacing = Annotated[
 
 
 def quadratic(
-    seen: SkyMap | SkyFields,
+    observation: SkyMap | SkyFields,
     *,
     method: Annotated[
         Literal["probing", "simulations", "exact", "pseudo"],
@@ -106,27 +106,36 @@ def quadratic(
     if apodisation is not None and method != "pseudo":
         warn("--apodisation was ignored: only the method pseudo needs one.")
     # The modes of a CAR map may reach twice the default lmax, but rarely more than 1.3 times.
-    values = seen.mask.sum() * (seen.data.size / seen.mask.size) ** 2
+    values = observation.mask.sum() * (observation.data.size / observation.mask.size) ** 2
     room = MOST_ELEMENTS / values / 1.7 if method == "exact" else math.inf
-    space = seen.best_space(cheap_lmax=_CHEAP_LMAX, most_modes=room)
-    options: dict[str, Any] = {"iterate": iterate, "solver": solver, "rng": rng, **seen.model}
+    space = observation.best_space(cheap_lmax=_CHEAP_LMAX, most_modes=room)
+    options: dict[str, Any] = {
+        "iterate": iterate,
+        "solver": solver,
+        "rng": rng,
+        **observation.model,
+    }
     own: dict[str, Any] = {"apodisation": apodisation} if method == "pseudo" else {}
     if draws and method != "exact":
         own["probes" if method == "probing" else "realisations"] = draws
     options["method"] = METHODS[method](**own)
-    problem = space, seen.spectrum, choose_bands(seen, bins, bands, spacing, space)
-    if isinstance(seen, SkyMap):
-        fit = band_powers(seen.data, *problem, **options)
+    problem = space, observation.spectrum, choose_bands(observation, bins, bands, spacing, space)
+    if isinstance(observation, SkyMap):
+        fit = band_powers(observation.data, *problem, **options)
     else:
         fit = joint_band_powers(
-            seen.channels, *problem, cross=seen.cross, crossed=seen.crossed, **options
+            observation.channels,
+            *problem,
+            cross=observation.cross,
+            crossed=observation.crossed,
+            **options,
         )
     if fit.drift > 4 * SETTLED:
         warn(
             "The errors are those that --spectrum would have; the data suggest some that differ by "
             f"{fit.drift:.0%}. Leave out --no-iterate to have those."
         )
-    report = BandReport(fit, seen)
+    report = BandReport(fit, observation)
     columns = {"monte_carlo_share": fit.monte_carlo_share}
     columns |= {"leakage": fit.leakage} if any(report.spins.values()) else {}
     parts = report.parts(columns)
@@ -140,8 +149,8 @@ def quadratic(
         parts["notes"].append(
             f"The noise of each map, fitted from the splits, over the first guess: {levels}"
         )
-    if isinstance(seen, SkyMap):
-        at = fit.bands, seen.spectrum
+    if isinstance(observation, SkyMap):
+        at = fit.bands, observation.spectrum
         estimates = [
             Estimate(fit.amplitude, fit.amplitude_error, "band_amplitude", fit.convergence, at=at)
         ]
@@ -152,7 +161,7 @@ def quadratic(
 
 
 def gibbs(
-    seen: SkyMap,
+    observation: SkyMap,
     *,
     bins: Bins = None,
     bands: BandCount = None,
@@ -180,14 +189,16 @@ def gibbs(
     from refield.estimators.bandpowers.gibbs import sample_spectrum
     from refield.methods.band_tables import BandReport
 
-    seen.require_white_noise()
-    model = {key: x for key, x in seen.model.items() if key not in ("noise_spectrum", "templates")}
+    observation.require_white_noise()
+    model = {
+        key: x for key, x in observation.model.items() if key not in ("noise_spectrum", "templates")
+    }
     samples = chain_length(samples, draws, chains, 500)
     chain = sample_spectrum(
-        seen.data,
-        seen.flat_space(),
-        seen.spectrum,
-        choose_bands(seen, bins, bands, spacing),
+        observation.data,
+        observation.flat_space(),
+        observation.spectrum,
+        choose_bands(observation, bins, bands, spacing),
         prior=prior,
         guards=True,
         b_modes=True,
@@ -202,7 +213,7 @@ def gibbs(
     columns = {name: chain.quantile(share) for name, share in _QUANTILES.items()}
     columns |= {"r_hat": chain.r_hat, "effective_samples": chain.effective_samples}
     columns |= {"amplitude_mode": chain.mode, "power_mode": chain.mode * chain.reference}
-    report = BandReport(chain, seen).parts(columns)
+    report = BandReport(chain, observation).parts(columns)
     sweeps = chain.amplitudes.reshape(chains * samples, -1).T
     report["tables"]["CHAIN"] = {
         "chain": np.repeat(np.arange(chains), samples),
@@ -215,20 +226,24 @@ def gibbs(
     )
     header = {"PRIOR": prior, "NSAMPLES": chains * samples, "ESSMIN": effective, "RHATMAX": r_hat}
 
-    mixed, at = chain.mixed, (chain.bands, seen.spectrum)
+    mixed, at = chain.mixed, (chain.bands, observation.spectrum)
     estimates = [
         Estimate(chain.amplitude, chain.amplitude_error, "band_amplitude", None, mixed, at),
         Estimate(chain.mode, chain.amplitude_error, "band_mode", None, mixed, at),
     ]
     # The chain's field is neither a convergence, nor the averages of HEALPix pixels.
-    if seen.quantity == "field" and not seen.pixel_window:
+    if observation.quantity == "field" and not observation.pixel_window:
         estimates.append(Estimate(chain.mean, chain.std, mixed=mixed))
     goodness = f"chi2 of a sample = {chain.reduced_chi2:.3g} a pixel"
     return Fit(estimates, header=header, goodness=goodness, result=chain, **report)
 
 
 def choose_bands(
-    seen: SkyMap | SkyFields, bins: Any, bands: int | None, spacing: str, modes: Space | None = None
+    observation: SkyMap | SkyFields,
+    bins: Any,
+    bands: int | None,
+    spacing: str,
+    modes: Space | None = None,
 ) -> Bands:
     """The bands that the three options ask for. In Python, `bins` may be a list or a `Bands`."""
     import numpy as np
@@ -236,11 +251,11 @@ def choose_bands(
     from refield.spaces.bands import Bands
     from refield.spaces.grid import Grid
 
-    space = getattr(seen, "resolved", seen.space)
+    space = getattr(observation, "resolved", observation.space)
     if bands and str(bins) not in ("None", "auto"):
         raise InputError("Give --bins or --bands, but not both.")
     if bands:
-        return getattr(Bands, spacing)(modes if modes and seen.curvature else space, bands)
+        return getattr(Bands, spacing)(modes if modes and observation.curvature else space, bands)
     if spacing != "linear":
         raise InputError("--spacing is that of --bands. Give their number.")
     if has_unit(bins):
@@ -264,7 +279,7 @@ def choose_bands(
         # Above 2 nside, aliased power matters.
         nside = round(math.sqrt(math.pi / 3 / space.pixel_volume))
         step, low, high = 1.0, 2.0, min(2 * nside, space.lmax) + 1.0  # type: ignore[union-attr]
-    fitting = (high - low) * np.sqrt(seen.mask.mean()) / (_NARROWEST_DEFAULT * step)
+    fitting = (high - low) * np.sqrt(observation.mask.mean()) / (_NARROWEST_DEFAULT * step)
     count = int(numbers[0]) if numbers else int(np.clip(fitting, 1, _DEFAULT_BANDS))
     edges = np.linspace(low, high, count + 1)
     return Bands(edges if isinstance(space, Grid) else np.unique(np.round(edges)))

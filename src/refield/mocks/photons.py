@@ -94,8 +94,8 @@ def photon_image(
     crop = response.padding.crop
     diffuse = np.exp(gaussian_field(response.space, spectrum, rng=rng))
     diffuse *= level / crop(diffuse).mean()
-    seen = crop(response(diffuse + response.padding.embed(point)))
-    expected = np.maximum(seen, 0) + background * (exposure > 0)
+    blurred = crop(response(diffuse + response.padding.embed(point)))
+    expected = np.maximum(blurred, 0) + background * (exposure > 0)
     return PhotonMock(rng.poisson(expected), expected, crop(diffuse), point)
 
 

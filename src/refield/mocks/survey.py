@@ -96,8 +96,8 @@ def large_scale_bias(galaxies: Array, delta: Array, grid: Grid) -> float:
     """The slope of a density of galaxies on that of matter, over the longest waves of a box."""
     k = grid.wavenumbers
     long = (k > 0) & (k < max(_LONG_WAVES, 2.5 * grid.fundamental))
-    seen, matter = grid.to_modes(galaxies / galaxies.mean())[long], grid.to_modes(delta)[long]
-    return float(divide_or_zero(dot(matter, seen), dot(matter, matter)))
+    tracers, matter = grid.to_modes(galaxies / galaxies.mean())[long], grid.to_modes(delta)[long]
+    return float(divide_or_zero(dot(matter, tracers), dot(matter, matter)))
 
 
 @checked(grid=of_lengths)
@@ -231,7 +231,7 @@ def _scatter(
         chance = window.at(points, grid)
         if np.any(chance > 1 + 1e-9):
             raise InputError(f"The completeness reaches {chance.max():.3g}; it cannot exceed 1.")
-        seen = rng.random(cells.size) < chance
-        seen_cells.append(cells[seen])
-        seen_points.append(points[seen])
+        detected = rng.random(cells.size) < chance
+        seen_cells.append(cells[detected])
+        seen_points.append(points[detected])
     return np.concatenate(seen_cells), np.concatenate(seen_points)

@@ -457,8 +457,8 @@ def _sampled_lmax(
     """Where the sky has died out in the maps, if it does by twice the Nyquist frequency."""
     last = int(2 * np.pi / abs(space.step[0]))
     ell = np.arange(1.0, min(spectra.end, 4 * last) + 1)
-    seen = _matrix_among(maps, spectra, ell, None, curved=True)
-    variance = matrix_diagonal(seen) * (2 * ell + 1) / (4 * np.pi)
+    power = _matrix_among(maps, spectra, ell, None, curved=True)
+    variance = matrix_diagonal(power) * (2 * ell + 1) / (4 * np.pi)
     rest = np.cumsum(variance[:, ::-1], axis=1)[:, ::-1]  # Above l = 0, 1, 2, ...
     if is_notable(rest[:, last : last + 1].T, noise):
         warn(

@@ -123,10 +123,10 @@ class SkyFields(Sky):
         SkyFields
             A channel for each map. Its `fields` gives the name and the spin of each field.
         """
-        seen = read_sky(*sources, **options)
-        if not isinstance(seen, cls):
+        observation = read_sky(*sources, **options)
+        if not isinstance(observation, cls):
             raise InputError("These are the data of one field. Read them as a SkyMap, or as Shear.")
-        return seen
+        return observation
 
     @property
     def fields(self) -> dict[str, int]:
@@ -206,8 +206,10 @@ def _read_parts(sources: Sequence[MapLike], given: SpectraOptions, name: str = "
     if given.nside or given.columns:
         raise InputError("--nside and --columns are for a catalogue, but maps were given.")
     if given.stokes is None:
-        seen = SkyMap(**read_maps(sources, given)).flipped(given.flip_e1, given.flip_e2)
-        return [_Part(seen, {name or (POLARISATION if seen.space.spin else "T"): 1.0})]
+        observation = SkyMap(**read_maps(sources, given)).flipped(given.flip_e1, given.flip_e2)
+        return [
+            _Part(observation, {name or (POLARISATION if observation.space.spin else "T"): 1.0})
+        ]
 
     columns = (given.spectrum_column or "").split(",") if given.stokes == "IQU" else []
     parts = []
@@ -216,11 +218,11 @@ def _read_parts(sources: Sequence[MapLike], given: SpectraOptions, name: str = "
         if any(columns):
             chosen = ",".join(columns[:1] if letters == "I" else columns[1:3])
             own = given.model_copy(update={"spectrum_column": chosen or None})
-        seen = SkyMap(**read_maps(stokes_sources(sources, letters), own, whole=given.stokes))
+        observation = SkyMap(**read_maps(stokes_sources(sources, letters), own, whole=given.stokes))
         field = (name and f"{name}_") + "T" if letters == "I" else name or POLARISATION
         if letters == "QU":
-            seen = seen.flipped(given.flip_e1, given.flip_e2)
-        parts.append(_Part(seen, {field: 1.0}))
+            observation = observation.flipped(given.flip_e1, given.flip_e2)
+        parts.append(_Part(observation, {field: 1.0}))
     if given.stokes == "IQU" and is_file_name(given.spectrum):
         te = _read_cross(given, columns[3] if columns[3:] else "TE", parts[0].map)
         parts[0] = replace(parts[0], te=te)
@@ -291,7 +293,7 @@ def _read_list(given: SpectraOptions) -> SkyFields:
     ]
 
     spectra: dict[Any, Any] = {}
-    seen = _gather(parts)
+    observation = _gather(parts)
     for key, entry in tables.items():
         entry = _keywords(entry) if isinstance(entry, dict) else {"spectrum": entry}
         entry = {
@@ -302,20 +304,22 @@ def _read_list(given: SpectraOptions) -> SkyFields:
         if options.spectrum is None:
             raise InputError(f"--fields: give the file of the spectrum {key}, as 'spectrum'.")
         names = tuple(str(key).replace("_x_", " x ").split(" x "))
-        if len(names) == 1 and key in seen.fields:
-            table = options.table(dimensions=len(seen.space.pixel_shape), spin=seen.fields[key])
-            unit = seen.units[key]
+        if len(names) == 1 and key in observation.fields:
+            table = options.table(
+                dimensions=len(observation.space.pixel_shape), spin=observation.fields[key]
+            )
+            unit = observation.units[key]
             spectra |= _autos(
-                key, seen.fields[key], table.in_unit(unit) if table and unit else table
+                key, observation.fields[key], table.in_unit(unit) if table and unit else table
             )
         elif found := _read_cross(options, options.spectrum_column, parts[0].map):
             if len(names) == 1:  # Two components, as in TE, or the auto spectrum of one.
                 names = tuple(key) if len(str(key)) == 2 else 2 * names
-            cross = _in_units(*found, [seen.unit_of(x) for x in names])
+            cross = _in_units(*found, [observation.unit_of(x) for x in names])
             # The table is the sky's, whose B has the other sign on a mirrored map.
-            sign = np.prod([seen.signs.get(x, 1.0) for x in names])
+            sign = np.prod([observation.signs.get(x, 1.0) for x in names])
             spectra[names] = replace(cross, power=sign * cross.power)
-    return replace(seen, spectrum=(seen.spectrum or {}) | spectra or None)
+    return replace(observation, spectrum=(observation.spectrum or {}) | spectra or None)
 
 
 def _read_entry(name: str, entry: Any, defaults: dict[str, Any]) -> list[_Part]:
@@ -374,11 +378,13 @@ def _gather(parts: list[_Part], cross: Sequence[_Part] = (), *, crossed: bool = 
         owners = dict.fromkeys(part.sees, part.map) | owners
     spectra: dict[Any, Any] = {}
     for n, part in reversed(list(enumerate(parts))):
-        (name, *others), seen = part.sees, part.map
-        if seen.table and not others and part.sees[name] == 1:
+        (name, *others), observation = part.sees, part.map
+        if observation.table and not others and part.sees[name] == 1:
             unit = owners[name].unit
             spectra |= _autos(
-                name, seen.space.spin, seen.table.in_unit(unit) if unit else seen.table
+                name,
+                observation.space.spin,
+                observation.table.in_unit(unit) if unit else observation.table,
             )
             if part.te:
                 (partner,) = parts[n + 1].sees

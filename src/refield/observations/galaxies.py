@@ -124,10 +124,11 @@ class Galaxies(Observation):
     observer_velocity: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        seen = observe_counts(self.data, self.space.shape, completeness=self.completeness)
-        plain = type(self.data) is np.ndarray and np.array_equal(seen.counts, self.data)
+        observation = observe_counts(self.data, self.space.shape, completeness=self.completeness)
+        plain = type(self.data) is np.ndarray and np.array_equal(observation.counts, self.data)
         self._set(
-            data=self.data if plain else seen.counts, completeness=np.array(seen.completeness)
+            data=self.data if plain else observation.counts,
+            completeness=np.array(observation.completeness),
         )
         self._set(geometry=geometry_of(self.space, "length", self.geometry))
         if isinstance(self.spectrum, SpectrumTable):
@@ -209,7 +210,9 @@ class Galaxies(Observation):
         tracers = _tracers(given, binned.grid, binned.arguments["observer"], binned.redshift)
         if redshift := tracers["redshift"]:
             binned.arguments["header"]["REDSHIFT"] = redshift
-            notes.append(f"Epoch: z = {redshift:g}" + ", the galaxies' mean" * (not given.redshift))
+            notes.append(
+                f"Epoch: z = {redshift:g}" + (", the galaxies' mean" if not given.redshift else "")
+            )
         read = _observed(counts, binned.completeness, mask, counts.geometry, given, table, notes)
         return cls(space=binned.grid, **binned.arguments, **tracers, **read)
 
@@ -232,9 +235,9 @@ class Galaxies(Observation):
         shifts = offsets @ self.observer_velocity / (HUBBLE * distances)
         positions = self.positions + offsets * (shifts / distances)[:, None]
         cells = cell_of(positions, self.space)
-        seen = (distances + shifts > 0) & (cells >= 0) & (self.completeness.flat[cells] > 0)
-        counts = count_in_cells(positions[seen], self.space).astype(float)
-        return replace(self, data=counts, positions=positions[seen], observer_velocity=None)
+        in_survey = (distances + shifts > 0) & (cells >= 0) & (self.completeness.flat[cells] > 0)
+        counts = count_in_cells(positions[in_survey], self.space).astype(float)
+        return replace(self, data=counts, positions=positions[in_survey], observer_velocity=None)
 
     @property
     def survey(self) -> dict[str, Any]:
@@ -258,9 +261,9 @@ class Galaxies(Observation):
             variance = (1 + variance) ** min(self.typical_bias**2, 25) - 1
         else:
             variance *= self.typical_bias**2
-        seen = observe_counts(self.data, space.shape, completeness=self.completeness)
-        expected = seen.mean_count(self.mean_count) * seen.completeness
-        scatter = CountScatter.of(seen.counts, expected, variance)
+        observation = observe_counts(self.data, space.shape, completeness=self.completeness)
+        expected = observation.mean_count(self.mean_count) * observation.completeness
+        scatter = CountScatter.of(observation.counts, expected, variance)
         scatter.warn_if_gross()
         return scatter
 

@@ -135,16 +135,18 @@ class _Selection:
         """From the corner of the box. Round-off must not push any out of it."""
         return (self.galaxies.offsets - self._corner).clip(0, self._grid.size[::-1])
 
-    def keep(self, seen: Array, why: str) -> None:
-        """Drop the galaxies that are not `seen`, and say why."""
-        name, lost = self.galaxies.source, int(seen.size - seen.sum())
-        if not seen.any():
+    def keep(self, wanted: Array, why: str) -> None:
+        """Drop the galaxies that are not `wanted`, and say why."""
+        name, lost = self.galaxies.source, int(wanted.size - wanted.sum())
+        if not wanted.any():
             raise InputError(f"{name}: all objects are {why.lower()}. Check that the files match.")
         if lost:
             self._notes.append(f"{why}: {lost} objects, left out")
-        if lost > seen.size / 10:
-            warn(f"{name}: {lost / seen.size:.0%} of the objects are {why.lower()}. Is that right?")
-        self.galaxies = self.galaxies[seen]
+        if lost > wanted.size / 10:
+            warn(
+                f"{name}: {lost / wanted.size:.0%} of the objects are {why.lower()}. Is that right?"
+            )
+        self.galaxies = self.galaxies[wanted]
 
     def completeness(
         self, catalogue: Catalogue, randoms: _Points | None, options: SurveyOptions

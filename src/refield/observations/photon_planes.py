@@ -87,7 +87,10 @@ def _own(options: InstrumentOptions, number: int, count: int) -> dict[str, Any]:
 
 def _files_of(counts: Any, given: dict[str, Any]) -> dict[str, Any]:
     """What was given; and for a Gammapy dataset, its own parts in place of the rest."""
-    files = given | {"counts": counts, "masks": [given["mask"]] * (given["mask"] is not None)}
+    files = given | {
+        "counts": counts,
+        "masks": ([given["mask"]] if given["mask"] is not None else []),
+    }
     if not is_file_name(counts) or (source := Source.find(counts)).format() != "fits":
         return files
     with source.open_fits() as hdus:
@@ -185,8 +188,9 @@ def _observation(
     maps = [np.where(keep, each, 0.0) for each in (values, exposure, background)]
     planes = Planes(maps[0], maps[1], maps[2], psfs, np.arange(len(values)), energies.edges)
     total = f"{maps[0].sum():.0f} in {counts.geometry}, {keep.any(axis=0).mean():.1%} observed"
-    notes = [f"Counts: {total}" + f"; {bins}" * bool(str(bins)), f"PSF: {description}"]
-    notes += ["Energy dispersion: folded into the exposure"] * bool(bins.dispersion)
+    notes = [f"Counts: {total}" + (f"; {bins}" if str(bins) else ""), f"PSF: {description}"]
+    if bins.dispersion:
+        notes.append("Energy dispersion: folded into the exposure")
     return Observed(planes, space, counts.geometry, getattr(given, "unit", None), str(bins), notes)
 
 
@@ -330,7 +334,8 @@ def _psfs(
         image = next(filter(None, planes), ImagePSF(np.ones(1)))
         centre = image.centre or (np.array(image.image.shape) - 1) / 2
         description = f"an image, centred on pixel {', '.join(f'{x:g}' for x in centre[::-1])}"
-        description += f", with pixels of {image.pixel:.3g} of the counts'" * (image.pixel != 1)
+        if image.pixel != 1:
+            description += f", with pixels of {image.pixel:.3g} of the counts'"
     if not any(planes):
         raise InputError(f"{text}: the PSF holds no light.")
     if len(planes) == 1:

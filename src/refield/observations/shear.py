@@ -160,7 +160,7 @@ class Shear(SkyMap):
         own = {"pixel_window": options.pixel_window is not False}
         binned = _bin(table, options, [labels == each for each in bins])
         return {
-            f"_{label:.0f}" * (bins.size > 1): cls._of_binned(
+            (f"_{label:.0f}" if bins.size > 1 else ""): cls._of_binned(
                 each, table, options.model_copy(update=own | {"spectrum_column": column})
             )
             for label, each, column in zip(bins, binned, columns, strict=True)

@@ -109,11 +109,11 @@ def distortion(image: Map) -> float:
         return 0.0
     lattice = (np.linspace(0, side - 1, 17).round().astype(int) for side in geometry.shape)
     y, x = np.meshgrid(*lattice)
-    seen = np.isfinite(image.values[y, x])
+    has_data = np.isfinite(image.values[y, x])
     centre = geometry.steps_on_sky(*(np.array(geometry.shape[::-1]) - 1) / 2)
-    if centre is None or not seen.any() or not abs(np.linalg.det(centre)) > 0:
+    if centre is None or not has_data.any() or not abs(np.linalg.det(centre)) > 0:
         return 0.0
-    steps = np.moveaxis(np.asarray(geometry.steps_on_sky(x[seen], y[seen])), -1, 0)
+    steps = np.moveaxis(np.asarray(geometry.steps_on_sky(x[has_data], y[has_data])), -1, 0)
     steps = steps[np.isfinite(steps).all(axis=(1, 2))] @ np.linalg.inv(centre)
     return float(np.abs(np.linalg.svd(steps, compute_uv=False) - 1).max(initial=0))
 

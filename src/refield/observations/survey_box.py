@@ -49,7 +49,8 @@ def place_box(points: Array, on_sky: bool, options: SurveyOptions) -> tuple[Grid
     grid = Grid(tuple(shape[::-1]), tuple(sides[::-1]))
     grid.size_kind = "length"
     extents = ", ".join(f"{c:g} to {c + side:g}" for c, side in zip(corner, sides, strict=True))
-    line = f"Box: {'Galactic ' * on_sky}x, y, z from {extents} Mpc/h; cells of {grid.pixel[0]:.3g}"
+    axes = "Galactic x, y, z" if on_sky else "x, y, z"
+    line = f"Box: {axes} from {extents} Mpc/h; cells of {grid.pixel[0]:.3g}"
     return grid, corner, line
 
 
@@ -83,7 +84,9 @@ def count_outside(positions: Array, grid: Grid, name: str, wrap: bool, notes: li
             f"{name}: {count / outside.size:.0%} of the objects lie outside the box. See --box fit."
         )
     fate = "wrapped into it" if wrap else "left out"
-    notes.append(f"Outside the box: {count} of {outside.size} objects" + f", {fate}" * bool(count))
+    notes.append(
+        f"Outside the box: {count} of {outside.size} objects" + (f", {fate}" if count else "")
+    )
     return count
 
 

@@ -63,37 +63,39 @@ class PoissonLikelihood:
             raise InputError("Counts must be finite and not negative.")
         # Surveys are sparse: logarithms and divisions are needed only where something was seen.
         self._occupied = np.flatnonzero(counts)
-        self._seen = counts[self._occupied].astype(float)
-        self._total = float(self._seen.sum())
+        self._occupied_counts = counts[self._occupied].astype(float)
+        self._total = float(self._occupied_counts.sum())
 
     @cached_property
     def counts(self) -> Array:
         """The data."""
         counts = np.zeros(self._shape)
-        counts.flat[self._occupied] = self._seen
+        counts.flat[self._occupied] = self._occupied_counts
         return counts
 
     def subtract_counts(self, mean: Array) -> None:
         """Turn a contiguous `mean` into m - d, the gradient with respect to log m, in place."""
-        mean.reshape(-1)[self._occupied] -= self._seen
+        mean.reshape(-1)[self._occupied] -= self._occupied_counts
 
     def value(self, mean: Array) -> float:
         # A mean that is not positive and finite, where there are counts, leaves no finite sum.
         with np.errstate(all="ignore"):
-            ratio = np.divide(self._seen, mean.ravel().take(self._occupied), dtype=float)
-            surprise = dot(self._seen, np.log(ratio, out=ratio))
+            ratio = np.divide(self._occupied_counts, mean.ravel().take(self._occupied), dtype=float)
+            surprise = dot(self._occupied_counts, np.log(ratio, out=ratio))
         if not math.isfinite(surprise):
             return math.inf
         return float(mean.sum(dtype=float) - self._total + surprise)
 
     def gradient(self, mean: Array) -> Array:
         gradient = np.ones(mean.shape, mean.dtype)
-        gradient.ravel()[self._occupied] -= self._seen / mean.ravel()[self._occupied]
+        gradient.ravel()[self._occupied] -= self._occupied_counts / mean.ravel()[self._occupied]
         return gradient
 
     def curvature(self, mean: Array) -> Array:
         curvature = np.zeros(mean.shape, mean.dtype)
-        curvature.ravel()[self._occupied] = self._seen / mean.ravel()[self._occupied] ** 2
+        curvature.ravel()[self._occupied] = (
+            self._occupied_counts / mean.ravel()[self._occupied] ** 2
+        )
         return curvature
 
     def fisher(self, mean: Array) -> Array:

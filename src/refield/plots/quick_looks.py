@@ -77,7 +77,7 @@ def quick_look(subject: Any, *, ax: Any = None, figure: Figure | SubFigure | Non
 
 def _plain_map(fit: Fit, **place: Any) -> Figure:
     """The data if they are a map, the first estimate, and its error."""
-    seen, shape = fit.observation, fit.observation.geometry.shape
+    observation, shape = fit.observation, fit.observation.geometry.shape
 
     def first(values: Array) -> Array:
         return np.reshape(values, (-1, *shape))[0]
@@ -86,9 +86,9 @@ def _plain_map(fit: Fit, **place: Any) -> Figure:
     estimate, label = first(estimate), fit.units.get(name) or "map units"
     scale_of = ColourScale.signed if np.nanmin(estimate) < 0 else ColourScale.positive
     scale, panels = scale_of(estimate, label), []
-    if hasattr(seen, "mask"):
-        data = np.where(seen.mask, first(seen.data), np.nan)
-        alike = seen.quantity == "field"
+    if hasattr(observation, "mask"):
+        data = np.where(observation.mask, first(observation.data), np.nan)
+        alike = observation.quantity == "field"
         scale = ColourScale.signed(data, label) if alike else scale
         panels.append(Panel("Data", data, scale if alike else scale_of(data, "data units")))
     method = fit.header["METHOD"]
@@ -98,7 +98,7 @@ def _plain_map(fit: Fit, **place: Any) -> Figure:
     errors = (fit.maps[each] for each in ("STD", "STD_I", f"{name}_STD") if each in fit.maps)
     if (error := next(errors, None)) is not None:
         panels.append(Panel("Error", first(error), ColourScale.positive(error, label)))
-    return side_by_side(panels, seen.geometry, **place)[0]
+    return side_by_side(panels, observation.geometry, **place)[0]
 
 
 def _several_maps(fit: Fit, **place: Any) -> Figure:
@@ -117,17 +117,17 @@ def _several_maps(fit: Fit, **place: Any) -> Figure:
 
 def _mock_of_fields(mock: Any, **place: Any) -> Figure:
     """The data of each channel, as a command reads them."""
-    seen = mock.observation
-    names = [x for name, spin in seen.fields.items() for x in map_names(name, spin)]
+    observation = mock.observation
+    names = [x for name, spin in observation.fields.items() for x in map_names(name, spin)]
     panels = [
         Panel(
             as_text(name),
             values,
-            ColourScale.signed(values, seen.unit_of(name) or "map units"),
+            ColourScale.signed(values, observation.unit_of(name) or "map units"),
         )
-        for name, values in zip(names, seen.data, strict=True)
+        for name, values in zip(names, observation.data, strict=True)
     ]
-    return side_by_side(panels, seen.geometry, **place)[0]
+    return side_by_side(panels, observation.geometry, **place)[0]
 
 
 def _columns(fit: Fit, **place: Any) -> Figure:
@@ -158,8 +158,8 @@ def _shear(fit: Fit, **place: Any) -> Figure:
 
 def _density(fit: Fit, **place: Any) -> Figure:
     survey, maps = fit.observation, fit.maps
-    seen = survey.completeness > 0
-    counts, share = (np.where(seen, maps[name], np.nan) for name in ("COUNTS", "COMPLETENESS"))
+    surveyed = survey.completeness > 0
+    counts, share = (np.where(surveyed, maps[name], np.nan) for name in ("COUNTS", "COMPLETENESS"))
     scale = density_scale(1 + maps["DELTA"])
     panels = [
         Panel("Counts", counts, count_scale(counts)),
@@ -170,26 +170,30 @@ def _density(fit: Fit, **place: Any) -> Figure:
     if "STD" in maps:
         error = ColourScale.positive(maps["STD"], r"$\sigma_\delta$")
         panels.append(Panel("Error", maps["STD"], error))
-    return _through_data(panels, seen, survey.geometry, galactic="AXES" in survey.header, **place)
+    return _through_data(
+        panels, surveyed, survey.geometry, galactic="AXES" in survey.header, **place
+    )
 
 
 def _through_data(
-    panels: list[Panel], seen: Array, geometry: Geometry, *, galactic: bool, **place: Any
+    panels: list[Panel], surveyed: Array, geometry: Geometry, *, galactic: bool, **place: Any
 ) -> Figure:
     """The panels, sliced where a cube has the most observed cells, and if in doubt centrally."""
-    if seen.ndim != 3:
+    if surveyed.ndim != 3:
         return side_by_side(panels, geometry, **place)[0]
     # The Galactic plane, which surveys cannot see, comes last.
     scores = {
         (axis, index): count * (1 - 0.2 * abs(index / len(counts) - 0.5))
         for axis in ("xyz" if galactic else "zyx")
-        for counts in [np.moveaxis(seen, "zyx".index(axis), 0).sum(axis=(1, 2))]
+        for counts in [np.moveaxis(surveyed, "zyx".index(axis), 0).sum(axis=(1, 2))]
         for index, count in enumerate(counts)
     }
     axis, index = max(scores, key=lambda key: scores[key])
     figure, places = side_by_side(panels, geometry, axis=axis, index=index, **place)
     for axes in places if galactic else ():
-        axes.set(**{f"{x}label": f"Galactic {label}" * bool(label) for x, label in _labels(axes)})
+        axes.set(
+            **{f"{x}label": (f"Galactic {label}" if label else "") for x, label in _labels(axes)}
+        )
     return figure
 
 
@@ -199,14 +203,16 @@ def _labels(axes: Axes) -> list[tuple[str, str]]:
 
 def _photons(whole: Fit, **place: Any) -> Figure:
     """The counts, the model with its sources, the residuals, and the diffuse flux."""
-    fit, seen = whole.result, whole.observation
-    counts, model = (np.where(seen.mask, each, np.nan) for each in (seen.data, fit.model))
-    geometry, residuals = seen.geometry, _residuals(seen, fit.model)
-    low, high = np.percentile(fit.diffuse[seen.mask], (0.1, 99.9))
+    fit, observation = whole.result, whole.observation
+    counts, model = (
+        np.where(observation.mask, each, np.nan) for each in (observation.data, fit.model)
+    )
+    geometry, residuals = observation.geometry, _residuals(observation, fit.model)
+    low, high = np.percentile(fit.diffuse[observation.mask], (0.1, 99.9))
     flux = ColourScale(
         low,
         1.01 * high,
-        typeset_unit(seen.unit) or "counts / exposure",
+        typeset_unit(observation.unit) or "counts / exposure",
         logarithmic=high > 10 * low,
     )
     scale = _photon_scale(counts)
@@ -232,19 +238,21 @@ def _photons(whole: Fit, **place: Any) -> Figure:
     return figure
 
 
-def _residuals(seen: Any, model: Array) -> Array:
+def _residuals(observation: Any, model: Array) -> Array:
     """Counts less model, summed over a few pixels, in standard deviations."""
-    space = seen.space
+    space = observation.space
     width = 3 * pixel_side(space)
     smooth = space.transform(space.gaussian_beam(width)).convolve
     spike = np.zeros(space.shape)
     spike.flat[spike.size // 2] = 1
     area = 1 / np.sum(smooth(spike) ** 2)
     found, expected = (
-        area * smooth(np.where(seen.mask, x, 0.0)).clip(0) for x in (seen.data, model)
+        area * smooth(np.where(observation.mask, x, 0.0)).clip(0) for x in (observation.data, model)
     )
     # Anscombe's transform makes few counts nearly Gaussian.
-    return np.where(seen.mask, 2 * (np.sqrt(found + 3 / 8) - np.sqrt(expected + 1 / 8)), np.nan)
+    return np.where(
+        observation.mask, 2 * (np.sqrt(found + 3 / 8) - np.sqrt(expected + 1 / 8)), np.nan
+    )
 
 
 def _mock(mock: Any, **place: Any) -> Figure:
@@ -267,7 +275,8 @@ def _mock(mock: Any, **place: Any) -> Figure:
     elif "density" in truth:
         panels = [Panel("Truth", 1 + truth["density"], density_scale(1 + truth["density"]))]
         counts = np.where(mock.extras.get("completeness", 1) > 0, data, np.nan)
-        panels += [Panel("Counts", counts, count_scale(data))] * ("snapshot" not in mock.extras)
+        if "snapshot" not in mock.extras:
+            panels.append(Panel("Counts", counts, count_scale(data)))
         if mock.observed is not None:
             panels[1] = Panel("Counts", np.where(mock.observed, data, np.nan), count_scale(data))
             return _through_data(
@@ -278,21 +287,21 @@ def _mock(mock: Any, **place: Any) -> Figure:
         g1 = np.where(mock.observed, mock.extras["signal"][0], np.nan)
         panels = [Panel("Convergence", truth["kappa"], scale), Panel("Shear and mask", g1, scale)]
     else:
-        field, seen = (x.reshape(-1, *mock.geometry.shape)[0] for x in (truth["field"], data))
+        field, noisy = (x.reshape(-1, *mock.geometry.shape)[0] for x in (truth["field"], data))
         unit = mock.scenario.field_unit()
         scale = ColourScale.signed(
-            field, f"Q [{unit}]" if data.shape != seen.shape else unit or "map units"
+            field, f"Q [{unit}]" if data.shape != noisy.shape else unit or "map units"
         )
-        panels = [Panel("Truth", field, scale), Panel("Data", seen, scale)]
+        panels = [Panel("Truth", field, scale), Panel("Data", noisy, scale)]
     return side_by_side(panels, mock.geometry, **place)[0]
 
 
-def _scattered(seen: Any, **place: Any) -> Figure:
+def _scattered(observation: Any, **place: Any) -> Figure:
     """A series against time, or velocities against distance."""
     figure, (axes,) = panels_for(1, **place)
-    in_space = np.ndim(seen.positions) == 2
-    x = np.linalg.norm(seen.positions, axis=1) if in_space else seen.positions
-    axes.errorbar(x, seen.data, seen.noise, fmt=".", elinewidth=0.3, label="Data")
+    in_space = np.ndim(observation.positions) == 2
+    x = np.linalg.norm(observation.positions, axis=1) if in_space else observation.positions
+    axes.errorbar(x, observation.data, observation.noise, fmt=".", elinewidth=0.3, label="Data")
     axes.set_xlabel(r"Distance [$h^{-1}$Mpc]" if in_space else "Time")
     axes.set_ylabel("Radial velocity [km/s]" if in_space else "Value")
     return figure

@@ -53,6 +53,6 @@ def two_mrs_footprint(*, outputs: list[str]) -> None:
     import healpy
 
     longitude, latitude = healpy.pix2ang(_MASK_NSIDE, np.arange(12 * _MASK_NSIDE**2), lonlat=True)
-    seen = np.abs(latitude) > np.where(np.abs(longitude - 180) > 150, 8, 5)
+    surveyed = np.abs(latitude) > np.where(np.abs(longitude - 180) > 150, 8, 5)
     with atomic_path(outputs[0]) as temporary:
-        healpy.write_map(temporary, seen, coord="G", dtype="f4")
+        healpy.write_map(temporary, surveyed, coord="G", dtype="f4")

@@ -28,13 +28,15 @@ MATCH_DEGREES = 0.1
 def wmap_maps(*, result: Path, data: Path, mask: Path) -> Figure:
     """The masked sky, the filter, its error, and one constrained realisation."""
     fit = read_result(result)
-    seen = np.where(read_map(mask).values > 0, read_map(data).values, np.nan)
-    offset = np.nanmean(seen)
-    seen, mean, sample = (1e3 * (sky - offset) for sky in (seen, fit["MEAN"], fit["SAMPLES"][0]))
-    scale, std = ColourScale.signed(seen, r"$\Delta T$ [$\mu$K]"), 1e3 * fit["STD"]
+    masked = np.where(read_map(mask).values > 0, read_map(data).values, np.nan)
+    offset = np.nanmean(masked)
+    masked, mean, sample = (
+        1e3 * (sky - offset) for sky in (masked, fit["MEAN"], fit["SAMPLES"][0])
+    )
+    scale, std = ColourScale.signed(masked, r"$\Delta T$ [$\mu$K]"), 1e3 * fit["STD"]
     return map_figure(
         [
-            Panel("WMAP W band, masked", seen, scale),
+            Panel("WMAP W band, masked", masked, scale),
             Panel("Wiener filter", mean, scale),
             Panel("Its error", std, ColourScale.positive(std, r"$\sigma$ [$\mu$K]")),
             Panel("A constrained realisation", sample, scale),
@@ -71,14 +73,14 @@ def cosmos_maps(*, direct: Path, wiener: Path, mask: Path, groups: Path) -> Figu
     """Kaiser-Squires E and B, and the Wiener filter with its error, with RA rising leftwards."""
     check_copy(groups)
     ks, fit = read_result(direct), read_result(wiener)
-    seen = read_map(mask).values > 0
-    half = len(seen) * COSMOS_PIXEL_ARCMIN / 120
+    surveyed = read_map(mask).values > 0
+    half = len(surveyed) * COSMOS_PIXEL_ARCMIN / 120
     ra, dec = COSMOS_CENTRE
-    scale = ColourScale.signed(ks["KAPPA_E"][seen], r"$\kappa$")
+    scale = ColourScale.signed(ks["KAPPA_E"][surveyed], r"$\kappa$")
     figure = map_figure(
         [
-            Panel("Kaiser-Squires, E modes", np.where(seen, ks["KAPPA_E"], np.nan), scale),
-            Panel("Kaiser-Squires, B modes", np.where(seen, ks["KAPPA_B"], np.nan), scale),
+            Panel("Kaiser-Squires, E modes", np.where(surveyed, ks["KAPPA_E"], np.nan), scale),
+            Panel("Kaiser-Squires, B modes", np.where(surveyed, ks["KAPPA_B"], np.nan), scale),
             Panel("Wiener filter", fit["KAPPA_E"], ColourScale.signed(fit["KAPPA_E"], r"$\kappa$")),
             Panel("Its error", fit["STD"], ColourScale.positive(fit["STD"], r"$\sigma_\kappa$")),
         ],

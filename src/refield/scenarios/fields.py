@@ -416,7 +416,7 @@ class Tomography(FieldsScenario):
 
     def fields(self) -> dict[str, int]:
         count = len(self.source_redshifts)
-        shears = {"shear" + f"_{n + 1}" * (count > 1): 2 for n in range(count)}
+        shears = {"shear" + (f"_{n + 1}" if count > 1 else ""): 2 for n in range(count)}
         return shears | ({"galaxies": 0} if self.lens_redshift else {})
 
     def spectra(self) -> dict[Any, Any]:

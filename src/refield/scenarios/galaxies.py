@@ -268,8 +268,8 @@ class Counts(Tracers, Cosmological):
         return bool(self.depth) or self.selection is not None
 
     def _completeness(self) -> Array:
-        seen = self.grid, self.box, self.depth, self.selection, self.masked, self.mask_file
-        return _cached_completeness(_Survey(digest_of(seen, self.source), self))
+        survey = self.grid, self.box, self.depth, self.selection, self.masked, self.mask_file
+        return _cached_completeness(_Survey(digest_of(survey, self.source), self))
 
     def _angular(self) -> Array | None:
         if self.mask_file is not None:

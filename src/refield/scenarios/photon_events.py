@@ -92,16 +92,16 @@ class PhotonEvents(Scenario):
         energies = rng.uniform(0, 1, power.size) * (_HIGH**power - _LOW**power) + _LOW**power
         energies **= 1 / power
         landed = rng.normal(origins, self._fwhm(energies)[:, None] / FWHM_PER_SIGMA)
-        seen = rng.random(power.size) < self._exposure(energies, *landed.T)
+        detected = rng.random(power.size) < self._exposure(energies, *landed.T)
         geometry = Geometry.sky((self.grid,) * 2, np.radians(_PIXEL), centre=(83.6, 22.0))
-        ra, dec = geometry.wcs.wcs_pix2world(landed[seen], 0).T
+        ra, dec = geometry.wcs.wcs_pix2world(landed[detected], 0).T
 
         edges, inner = [np.arange(self.grid + 1) - 0.5] * 2, slice(_MARGIN, -_MARGIN)
         point = np.histogramdd(places[:, ::-1], edges, weights=fluxes)[0]
         diffuse = diffuse.reshape(side, _FINENESS, side, _FINENESS).mean(axis=(1, 3))[inner, inner]
         truth = source_truth(diffuse, point, places, fluxes, reach=1.5)
-        counts = np.histogramdd(landed[seen][:, ::-1], edges)[0]
-        events = {"RA": ra, "DEC": dec, "ENERGY": energies[seen]}
+        counts = np.histogramdd(landed[detected][:, ::-1], edges)[0]
+        events = {"RA": ra, "DEC": dec, "ENERGY": energies[detected]}
         return Mock(self, counts, truth, geometry, extras={"events": events})
 
     def describe(self, mock: Mock) -> Photons:

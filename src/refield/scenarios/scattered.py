@@ -265,8 +265,8 @@ class Flow(Cosmological):
         # The luminosity distance is r (1 + z), with z as the Sun sees it.
         stretch *= 1 - directions @ SOLAR_VELOCITY / LIGHT_SPEED
         moduli = 25 + 5 * np.log10(stretch * distances * HUBBLE / self.h0)
-        seen = np.flatnonzero((cz > self.min_cz) & (cz <= HUBBLE * self.depth))[: self.objects]
-        return flow, directions[seen], cz[seen], velocities[seen], moduli[seen]
+        listed = np.flatnonzero((cz > self.min_cz) & (cz <= HUBBLE * self.depth))[: self.objects]
+        return flow, directions[listed], cz[listed], velocities[listed], moduli[listed]
 
     def _places(self, nearest: float, depth: float, streams: Streams) -> Array:
         shell = {"nearest": nearest, "depth": depth, "avoidance": self.avoidance}

@@ -126,8 +126,8 @@ class Wedge(Cosmological):
         delta, speeds_of = self._field(mesh, streams("signal"))
         rng, density = streams("noise"), self._biased(delta, mesh)
         tracers = self._uniform(_TRACERS, np.random.default_rng(0))
-        seen = np.mean(self._completeness(tracers)) * self._volume() / mesh.pixel_volume
-        counts = rng.poisson(density * self.galaxies / seen).ravel()
+        surveyed_cells = np.mean(self._completeness(tracers)) * self._volume() / mesh.pixel_volume
+        counts = rng.poisson(density * self.galaxies / surveyed_cells).ravel()
         parts = []
         for batch in np.array_split(np.arange(counts.size), 1 + counts.sum() // _AT_ONCE):
             cells = np.repeat(batch, counts[batch])
@@ -283,8 +283,8 @@ class Wedge(Cosmological):
             abs(table["DEC"] - _DEC) < self.height / 2
         )
         chance = inside * self._profile(table["Z"]) * self._completeness(table)
-        seen = rng.random(chance.size) < chance
-        return {key: column[seen] for key, column in table.items()}
+        detected = rng.random(chance.size) < chance
+        return {key: column[detected] for key, column in table.items()}
 
     def _mesh(self) -> tuple[Grid, Array]:
         """The periodic grid of the field, and the x, y, z of its corner."""

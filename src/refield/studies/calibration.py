@@ -152,7 +152,7 @@ def _judge_limits(
     lack = (ndtr(ndtri(_LIMIT) / (1 + criteria.error_margin)) - share) / error
     sure = lack <= doubt and reach * error <= 2 * (1 - _LIMIT)
     verdict = "fail" if lack > reach else "pass" if sure else "inconclusive"
-    failed = "coverage_95" * (verdict == "fail")
+    failed = "coverage_95" if verdict == "fail" else ""
     return {"coverage_95": share, "coverage_95_se": error, "verdict": verdict, "failed": failed}
 
 

@@ -33,9 +33,11 @@ class Realisation:
         if self._last is None or self._last[0] != point.belief.key:
             with _noting() as notes:
                 told = point.belief.key
-                seen = point.assumed.describe(self.mock) if told else self.mock.observation
-                _ = seen.goodness  # The check of data against model is not the estimator's time.
-            self._last = point.belief.key, seen, self._notes + notes
+                observation = point.assumed.describe(self.mock) if told else self.mock.observation
+                _ = (
+                    observation.goodness
+                )  # The check of data against model is not the estimator's time.
+            self._last = point.belief.key, observation, self._notes + notes
         return self._last[1:]
 
     def region(self, name: str) -> Array | None:
@@ -43,16 +45,16 @@ class Realisation:
         if name == "all":
             return None
         with _noting():
-            seen = self.mock.observation
-        shape = seen.geometry.shape
-        if hasattr(seen, "completeness"):
-            observed = seen.completeness > 0
-        elif getattr(seen, "mask", None) is not None:
-            observed = np.asarray(seen.mask, bool)
-        elif hasattr(seen, "space"):
-            observed = np.isfinite(seen.data).reshape(-1, *shape).all(axis=0)
+            observation = self.mock.observation
+        shape = observation.geometry.shape
+        if hasattr(observation, "completeness"):
+            observed = observation.completeness > 0
+        elif getattr(observation, "mask", None) is not None:
+            observed = np.asarray(observation.mask, bool)
+        elif hasattr(observation, "space"):
+            observed = np.isfinite(observation.data).reshape(-1, *shape).all(axis=0)
         else:
-            raise InputError(f"{type(seen).__name__} have no mask. Leave out 'region'.")
+            raise InputError(f"{type(observation).__name__} have no mask. Leave out 'region'.")
         return observed if name == "observed" else ~observed
 
 
@@ -65,14 +67,14 @@ def simulate(point: Point, seed: int, realisation: int) -> Realisation:
 
 def fit_of(point: Point, drawn: Realisation) -> Fit:
     """The point's estimator on this realisation."""
-    seen = drawn.observation(point)[0]
-    if (kind := point.mock.recipe.kind or kind_of(seen)) not in point.estimator.by_kind:
+    observation = drawn.observation(point)[0]
+    if (kind := point.mock.recipe.kind or kind_of(observation)) not in point.estimator.by_kind:
         raise InputError(
             f"The estimator '{point.estimator.name}', with these options, is not for {kind}."
         )
     method, options = point.estimator.by_kind[kind]
     # The observation is shared, and a user's estimator may work in place.
-    own = copy.deepcopy(seen) if method.own else seen
+    own = copy.deepcopy(observation) if method.own else observation
     return method.fit(own, options, named_rng(drawn.seed, f"estimator {drawn.number}"))
 
 
@@ -81,7 +83,10 @@ def measure(point: Point, drawn: Realisation, keep: Path | None = None) -> list[
 
     The fit is written to `keep`, with the ending that suits it.
     """
-    (seen, earlier), region = drawn.observation(point), drawn.region(point.scoring.study.region)
+    (observation, earlier), region = (
+        drawn.observation(point),
+        drawn.region(point.scoring.study.region),
+    )
     fit, rows = None, []
     with _noting() as notes:
         start = time.process_time()
@@ -100,7 +105,7 @@ def measure(point: Point, drawn: Realisation, keep: Path | None = None) -> list[
     for estimate in fit.estimates:
         # Ours estimate whatever they can, of which a mock may know only a part.
         if point.method.own or estimate.quantity in (None, *truths):
-            row = full_score(estimate, fit, truths, region, seen, point.scoring)
+            row = full_score(estimate, fit, truths, region, observation, point.scoring)
             row |= _progress(estimate.convergence)
             rows.append(row if estimate.mixed else row | {"status": "unmixed", "converged": False})
     if not rows:

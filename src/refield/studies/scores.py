@@ -32,20 +32,27 @@ def score(estimate: Estimate, truths: Truth, region: Array | None) -> Row:
 
 
 def full_score(
-    estimate: Estimate, fit: Fit, truths: Truth, region: Array | None, seen: Any, scoring: Scoring
+    estimate: Estimate,
+    fit: Fit,
+    truths: Truth,
+    region: Array | None,
+    observation: Any,
+    scoring: Scoring,
 ) -> Row:
     """`score`, with the study's curves and the user's metrics, and what the tables need to know."""
     quantity, value, truth = _paired(estimate, truths)
     within = _on(region, truth)
     row: Row = {"quantity": quantity} | _metrics(estimate, quantity, value, truth, within)
-    row["unit"] = _unit(quantity, seen)
+    row["unit"] = _unit(quantity, observation)
     if region is not None and within is None:
         row["beyond_region"] = True
 
     curves: dict[str, Sums] = {}
     skipped: dict[str, str] = {}
     bins = scoring.study.bins
-    for ending, compared in _comparisons(estimate, fit, truths, value, truth, within, seen, bins):
+    for ending, compared in _comparisons(
+        estimate, fit, truths, value, truth, within, observation, bins
+    ):
         for name in scoring.study.usual_curves:
             try:
                 if compared.k is not None and name != "band_error":
@@ -56,7 +63,7 @@ def full_score(
     row["own"] = {}
     for name, function in scoring.metrics.items():
         known = {"quantity": quantity, "error": estimate.error}
-        returned = _call(function, value, truth, within, seen, known)
+        returned = _call(function, value, truth, within, observation, known)
         for column, each in _columns(name, returned):
             if isinstance(each, Curve):
                 known_here = np.isfinite(each.y)
@@ -65,7 +72,11 @@ def full_score(
             else:
                 row["own"][column] = each
     row["curves"] = {
-        name: {"x": x.x.tolist(), "sums": x.values.tolist(), "against": _against(x.x_label, seen)}
+        name: {
+            "x": x.x.tolist(),
+            "sums": x.values.tolist(),
+            "against": _against(x.x_label, observation),
+        }
         for name, x in curves.items()
     }
     return row | {"skipped": skipped}
@@ -132,7 +143,7 @@ def _comparisons(
     value: Array,
     truth: Array,
     region: Array | None,
-    seen: Any,
+    observation: Any,
     bins: int,
 ) -> Iterator[tuple[str, Comparison]]:
     """What curves are measured on, with the ending of their names: maps, or band powers."""
@@ -143,10 +154,10 @@ def _comparisons(
         k = np.atleast_2d(getattr(fit.result, "k", (at.low + at.high) / 2))[0]
         rows = zip(("", "_BB"), np.atleast_2d(value), np.atleast_2d(truth), strict=False)
         for ending, found, true in rows:
-            yield ending, Comparison(found, true, seen, k=k)
+            yield ending, Comparison(found, true, observation, k=k)
     elif not callable(truths[quantity]):  # Other truths are those of chosen cells or sources.
         options: dict[str, Any] = {"error": estimate.error, "mask": region, "bins": bins}
-        yield "", Comparison(value, truth, seen, density=quantity == "density", **options)
+        yield "", Comparison(value, truth, observation, density=quantity == "density", **options)
 
 
 def _call(
@@ -154,7 +165,7 @@ def _call(
     value: Array,
     truth: Array,
     region: Array | None,
-    seen: Any,
+    observation: Any,
     known: Mapping[str, Any],
 ) -> Any:
     """A user's metric, on copies. It gets those of the `known` values that it asks for."""
@@ -171,10 +182,10 @@ def _call(
     if wanted.get("error") is not None:
         wanted["error"] = own(wanted["error"])
     try:
-        inspect.signature(function).bind(value, truth, seen, **wanted)
+        inspect.signature(function).bind(value, truth, observation, **wanted)
     except TypeError:  # It has no use for the observation.
         return function(own(value), own(truth), **wanted)
-    return function(own(value), own(truth), copy.deepcopy(seen), **wanted)
+    return function(own(value), own(truth), copy.deepcopy(observation), **wanted)
 
 
 def _columns(name: str, returned: Any) -> Iterator[tuple[str, float | Curve]]:
@@ -194,18 +205,18 @@ def _columns(name: str, returned: Any) -> Iterator[tuple[str, float | Curve]]:
             )
 
 
-def _unit(quantity: str, seen: Any) -> str:
+def _unit(quantity: str, observation: Any) -> str:
     if quantity in _SPEEDS:
         return "km/s"
     if quantity.startswith("map_"):
-        return seen.unit_of(quantity.removeprefix("map_")) or ""
-    return "" if quantity.startswith("band_") else seen.unit or ""
+        return observation.unit_of(quantity.removeprefix("map_")) or ""
+    return "" if quantity.startswith("band_") else observation.unit or ""
 
 
-def _against(name: str, seen: Any) -> tuple[str, str]:
+def _against(name: str, observation: Any) -> tuple[str, str]:
     """The name of a curve's coordinate, and its unit."""
-    geometry = seen.geometry
+    geometry = observation.geometry
     if geometry.angular:
         return name, "rad" if name == "radius" else ""
-    in_mpc = hasattr(seen, "growth_rate") or "Mpc/h" in geometry.units
+    in_mpc = hasattr(observation, "growth_rate") or "Mpc/h" in geometry.units
     return name, {"radius": "Mpc/h", "k": "h/Mpc"}.get(name, "") if in_mpc else ""

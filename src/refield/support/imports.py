@@ -39,17 +39,18 @@ def imported_code(modules: Iterable[str], *, without: tuple[str, ...] = ()) -> d
     waiting = list(modules)
     own = {_PACKAGE, *(name.partition(".")[0] for name in waiting)}
     code: dict[str, str] = {}
-    seen: set[str] = set()
+    observation: set[str] = set()
     while waiting:
         name = waiting.pop()
         top = name.partition(".")[0]
-        if name in seen or name.startswith(without) or (spec := _spec(name)) is None:
+        if name in observation or name.startswith(without) or (spec := _spec(name)) is None:
             continue
-        seen.add(name)
+        observation.add(name)
         if top not in own and (release := _release(top)) is not None:
             code |= {top: release} if release else {}
             continue
-        waiting += [name.rpartition(".")[0]] * ("." in name)
+        if "." in name:
+            waiting.append(name.rpartition(".")[0])
         if spec.has_location and spec.origin:
             code[name], reached = _code_of(Path(spec.origin), spec.parent or "")
             waiting += reached if top == _PACKAGE else [*reached, *_registered(reached)]

@@ -61,8 +61,8 @@ class Options(Settings):
         keys = {}
         for key, field in cls.model_fields.items():
             shown = cls.shown(key)
-            usual = "--" + "no-" * (field.default is True) + key
-            others = (*shown.aliases, *[f"no-{key}"] * cls.is_three_way(key))
+            usual = "--" + ("no-" if field.default is True else "") + key
+            others = (*shown.aliases, *([f"no-{key}"] if cls.is_three_way(key) else []))
             for flag in (usual if shown.flag is None else shown.flag, *others):
                 if flag:
                     keys["--" + flag.removeprefix("--").replace("_", "-")] = key

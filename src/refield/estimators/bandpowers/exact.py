@@ -78,16 +78,16 @@ def _factors(problem: BandProblem) -> tuple[list[tuple[Array, Array]], list[_Whi
         return [(whole[1], whole[1])], [whole]
     halves = [_whitened(half) for half in problem.halves]
     (_, first, whiten_first), (_, second, whiten_second) = halves
-    seen = problem.halves[0].model.observed
-    shared = np.array([problem.shared(1, unit)[seen] for unit in _units(problem.halves[1])])
+    observed = problem.halves[0].model.observed
+    shared = np.array([problem.shared(1, unit)[observed] for unit in _units(problem.halves[1])])
     shared = whiten_first(whiten_second(shared).T)
     crossed = [(first, shared @ second), (second, shared.T @ first)]
     return [(first, first), (second, second), *crossed], halves
 
 
 def _whitened(problem: BandProblem) -> _Whitened:
-    model, seen = problem.model, problem.model.observed
-    count, columns = int(seen.sum()), 2 * int(np.prod(problem.layout.space.mode_shape))
+    model, observed = problem.model, problem.model.observed
+    count, columns = int(observed.sum()), 2 * int(np.prod(problem.layout.space.mode_shape))
     if count * max(count, columns) > MOST_ELEMENTS:
         raise InputError(
             f"The exact method cannot hold {count} observed values by {columns} modes in "
@@ -97,15 +97,15 @@ def _whitened(problem: BandProblem) -> _Whitened:
     for row, unit in enumerate(_units(problem)):
         response[row] = as_real_vector(problem.predict_adjoint(unit))
     if problem.has_own_response or not isinstance(model.noise, PixelNoise):
-        covariance = np.array([model.data_covariance(unit)[seen] for unit in _units(problem)])
+        covariance = np.array([model.data_covariance(unit)[observed] for unit in _units(problem)])
     else:
         covariance = response @ response.T
-        covariance[np.diag_indices(count)] += model.noise.variance[seen]
+        covariance[np.diag_indices(count)] += model.noise.variance[observed]
     try:
         factor = cholesky(covariance.T, lower=True, overwrite_a=True)
     except LinAlgError:
         raise InputError("The data's covariance is singular: give the noise a floor.") from None
-    free = problem.form.free.templates[:, seen.ravel()]
+    free = problem.form.free.templates[:, observed.ravel()]
     templates = np.linalg.qr(solve_triangular(factor, free.T, lower=True))[0]
 
     def whiten(values: Array) -> Array:

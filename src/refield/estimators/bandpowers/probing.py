@@ -82,8 +82,10 @@ class Probing(Method):
         run = _Run(problem, rng)
         counts = np.zeros(group.max() + 1)
         np.maximum.at(counts, group, layout.counts)
-        seen = counts * problem.observed_share
-        parts = np.ceil(self.probes * np.minimum(_MODES_A_ROW / seen, _SOLVES_A_ROW)).astype(int)
+        observed_modes = counts * problem.observed_share
+        parts = np.ceil(
+            self.probes * np.minimum(_MODES_A_ROW / observed_modes, _SOLVES_A_ROW)
+        ).astype(int)
         exact = counts <= np.minimum(2 * parts, _SOLVES_A_ROW * self.probes)
 
         # A band that takes as many solves as the bias does gets its bias from them.
@@ -107,7 +109,7 @@ class Probing(Method):
 
         rows, scatter = run.response @ layout.membership.T
         variance = leak_variance((rows + rows.T) / 2, run.traces())
-        variance = variance * (~exact / parts)[group, None] + crosstalk / seen[group]
+        variance = variance * (~exact / parts)[group, None] + crosstalk / observed_modes[group]
         fisher, error = symmetrise(rows, variance)
         bias_covariance = np.diag(run.bias_variance * ~exact[group])
         scatter = symmetrise(scatter, variance)[0]

@@ -145,8 +145,8 @@ class _Weighted:
     def _response(self, rng: np.random.Generator) -> Array:
         problem, layout = self.problem, self.problem.layout
         probes, response = Probes(layout.space, rng), np.zeros(layout.membership.shape)
-        seen = problem.observed_share
-        for band, modes in enumerate(layout.counts * seen):
+        share = problem.observed_share
+        for band, modes in enumerate(layout.counts * share):
             parts = min(int(np.ceil(_MODES_A_REPEAT / modes)), _MOST_PARTS)
             for probe in probes.parts(layout.index == band, parts):
                 image = problem.predict_adjoint(problem.form.free.remove(self.back(probe)))
@@ -181,14 +181,14 @@ class _Analytic:
             coupling.spread(self._condensed(self._signal)[None], self._correlation)[0]
         )
         self._bias = self._sums(self._coupled + self._noise.mean())
-        self._modes_seen = layout.counts * _effective_share(self._weights)
+        self._effective_modes = layout.counts * _effective_share(self._weights)
 
     @cached_property
     def knows_its_scatter(self) -> bool:
         """Whether the spectrum is smooth across the coupling's width, as the formula takes it."""
         own = self._signal * np.mean(self._weights**2)
         leakage = self._sums(np.abs(self._coupled - own)) / self._bias
-        easy = (leakage < _MOST_LEAKAGE) & (self._modes_seen > _FEWEST_MODES)
+        easy = (leakage < _MOST_LEAKAGE) & (self._effective_modes > _FEWEST_MODES)
         return bool(np.all(easy | self._layout.is_guard))
 
     @cached_property
@@ -251,7 +251,7 @@ class _Analytic:
             -2 * layout.membership @ layout.half_products(image, weighted.modes(rest))
             for image, rest in zip(images, rests, strict=True)
         )
-        notable = np.abs(change) > _NOTABLE * bias / np.sqrt(self._modes_seen / 2)
+        notable = np.abs(change) > _NOTABLE * bias / np.sqrt(self._effective_modes / 2)
         bias += change
         sources = [problem.predict_adjoint(each) for each in basis] if notable.any() else []
         for band in np.flatnonzero(notable):

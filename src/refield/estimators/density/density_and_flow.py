@@ -171,8 +171,8 @@ def sample_density_and_flow(
 
     given = positions is not None
     if positions is None:
-        seen = padding.crop(start.posterior.data.likelihood.counts)  # type: ignore[attr-defined]
-        cells = np.repeat(np.arange(seen.size), np.rint(seen).astype(int).ravel())
+        counted = padding.crop(start.posterior.data.likelihood.counts)  # type: ignore[attr-defined]
+        cells = np.repeat(np.arange(counted.size), np.rint(counted).astype(int).ravel())
         # The places are the same in every run, so that a checkpoint needs no seed to resume.
         places = np.random.default_rng(0).random((cells.size, 3))
         positions = cell_corners(grid, cells) + places * grid.pixel[::-1]

@@ -190,7 +190,7 @@ class _Lagrangian:
         self._threshold = divide_or_zero(exposure, self._penalty)
         self._gap = np.inf
         self._occupied = np.flatnonzero((counts > 0) & (exposure > 0))
-        self._seen = counts.flat[self._occupied].astype(float)
+        self._occupied_counts = counts.flat[self._occupied].astype(float)
         self._shift = np.zeros_like(exposure)
 
     def __call__(self, x: Array) -> Expansion:
@@ -199,7 +199,7 @@ class _Lagrangian:
         v -= z
         pull = self._penalty * v
         value = dot(x, x) / 2 + np.sum(self._exposure * z + pull * v / 2, dtype=float)
-        value -= dot(self._seen, np.log(z.flat[self._occupied], dtype=float))
+        value -= dot(self._occupied_counts, np.log(z.flat[self._occupied], dtype=float))
 
         def curvature(direction: Array) -> Array:
             product = self.model.weigh(direction, weights)
@@ -230,8 +230,8 @@ class _Lagrangian:
         free = v - self._threshold
         z, weights = np.maximum(free, 0), self._penalty * (free < 0)
         t, penalty = free.flat[self._occupied].astype(float), self._penalty.flat[self._occupied]
-        root = np.sqrt(t**2 + 4 * self._seen / penalty)
-        lift = 2 * self._seen / penalty / (root + np.abs(t))
+        root = np.sqrt(t**2 + 4 * self._occupied_counts / penalty)
+        lift = 2 * self._occupied_counts / penalty / (root + np.abs(t))
         z.flat[self._occupied] = np.maximum(t, 0) + lift
         weights.flat[self._occupied] = penalty * (np.maximum(-t, 0) + lift) / root
         return z, weights

@@ -185,9 +185,9 @@ class ScatteredFit(PublicObject):
         """
         rng, model = np.random.default_rng(rng), self.filter
         points = model._as_points(points)
-        nodes, seen, wanted = _union(model, points)
+        nodes, at_data, wanted = _union(model, points)
         signal = _draw(model.prior(nodes, nodes), rng)
-        misfit = self.data - model.observe(signal[seen]) - _draw(model.noise, rng)
+        misfit = self.data - model.observe(signal[at_data]) - _draw(model.noise, rng)
         return signal[wanted] + model.inverse.solve_wiener(misfit) @ model.cross(points)
 
     def noisy_sample(
@@ -207,17 +207,17 @@ class ScatteredFit(PublicObject):
             correlated noise, and H is then the UMV estimator for S + C.
         """
         rng, model = np.random.default_rng(rng), self.filter
-        nodes, seen, wanted = _union(model, model._as_points(points))
+        nodes, at_data, wanted = _union(model, model._as_points(points))
         signal = model.prior(nodes, nodes)
         if callable(noise):
             total = signal + noise(cdist(nodes, nodes))
-            cross = model.observe(total[seen])
-            inverse = SignalToNoiseCut(0.0).invert(model.observe(cross.T[seen]), 0 * self.data)
+            cross = model.observe(total[at_data])
+            inverse = SignalToNoiseCut(0.0).invert(model.observe(cross.T[at_data]), 0 * self.data)
         else:
             total = signal + np.diag(_as_noise(noise, len(nodes)))
-            cross, inverse = model.observe(signal[seen]), model.inverse
+            cross, inverse = model.observe(signal[at_data]), model.inverse
         t = _draw(total, rng)
-        return (t + inverse.solve(self.data - model.observe(t[seen])) @ cross)[wanted]
+        return (t + inverse.solve(self.data - model.observe(t[at_data])) @ cross)[wanted]
 
     def _blocks(self, points: Array) -> list[Array]:
         points = self.filter._as_points(points)
@@ -239,8 +239,8 @@ def _union(model: ScatteredFilter, points: Array) -> tuple[Array, Array, Array]:
     """The distinct places among positions and points, and the index of each of these there."""
     model.prior(model.positions[:1], points[:1])  # Checks the number of coordinates.
     nodes, index = np.unique(np.concatenate([model.positions, points]), axis=0, return_inverse=True)
-    seen, wanted = np.split(index.ravel(), [len(model.positions)])
-    return nodes, seen, wanted
+    at_data, wanted = np.split(index.ravel(), [len(model.positions)])
+    return nodes, at_data, wanted
 
 
 def _draw(covariance: Array, rng: np.random.Generator) -> Array:

@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from refield.estimators.photons.data import PhotonData
-from refield.estimators.photons.extended import ExtendedLight, doubt_on_peaks, find_extended
+from refield.estimators.photons.extended import ExtendedLight, excess_on_peaks, find_extended
 from refield.estimators.photons.local import LocalFilter
 from refield.estimators.photons.posterior import Fluxes, Posterior
 from refield.estimators.photons.seeding import SourceFinder
@@ -72,7 +72,7 @@ class Cycles:
             self._revise_sources()
             solved = self._descend(_COARSE)
             yield self._report(before, settled=False)
-            if solved and self.estimate.lit.size <= 1.05 * before.lit.size:
+            if solved and self.estimate.source_pixels.size <= 1.05 * before.source_pixels.size:
                 break
         self._set_spectrum(self.tau)
         self._descend()
@@ -93,29 +93,29 @@ class Cycles:
         # The partial restart: doubtful sources must beat a diffuse field fitted without them.
         self.finder.forget()
         obvious = self.finder.keep_obvious(self.estimate, self.local().unabsorbed)
-        if obvious.lit.size < self.estimate.lit.size:
+        if obvious.source_pixels.size < self.estimate.source_pixels.size:
             self.estimate = obvious
             self._descend()
             self._revise_sources()
             self._descend()
 
     def separate_extended(self) -> Iterator[Step]:
-        """Hand the lit pixels that only stand in for extended light over to a map of it."""
+        """Hand the source pixels that only stand in for extended light over to a map of it."""
         old = self.estimate
-        self.finder.doubt = doubt_on_peaks(old)
+        self.finder.excess_variance = excess_on_peaks(old)
         if (found := find_extended(old, self.finder.threshold)) is None:
             return
         self.extended = found
         self.data, flux = self.data.with_light(found.flux), old.point.copy()
-        inside, lit = np.concatenate(found.regions), np.flatnonzero(found.points)
+        inside, source_pixels = np.concatenate(found.regions), np.flatnonzero(found.points)
         flux.flat[inside] = self.finder.dark_flux(self.finder.eta)
-        flux.flat[lit] = found.points.flat[lit]
-        lit = np.union1d(np.setdiff1d(old.lit, inside), lit)
+        flux.flat[source_pixels] = found.points.flat[source_pixels]
+        source_pixels = np.union1d(np.setdiff1d(old.source_pixels, inside), source_pixels)
         posterior = replace(old.posterior, data=self.data)
-        self.estimate = Fluxes(posterior, posterior.join(old.x, np.log(flux)), lit)
+        self.estimate = Fluxes(posterior, posterior.join(old.x, np.log(flux)), source_pixels)
         self.finder.forget()
         self._descend()
-        self.finder.doubt = found.doubt + doubt_on_peaks(self.estimate)
+        self.finder.excess_variance = found.excess_variance + excess_on_peaks(self.estimate)
         self.measured_at_start = 0.0
         yield self._report(old, settled=False)
 
@@ -132,7 +132,7 @@ class Cycles:
                 if gibbs:
                     self._include_uncertainty()
                 yield from self._settle(corrected, tolerance / 3)
-                settled = np.array_equal(before.lit, self.estimate.lit)
+                settled = np.array_equal(before.source_pixels, self.estimate.source_pixels)
                 yield self._report(before, settled=settled)
             else:
                 yield replace(self._latest, error=self._latest.step)
@@ -144,7 +144,7 @@ class Cycles:
         """
         old = self.estimate
         self.data = copy(self.data)
-        change = np.maximum(counts - self.data.response(old.lit_flux()), -old.expected / 2)
+        change = np.maximum(counts - self.data.response(old.source_pixel_flux()), -old.expected / 2)
         self.data.background = self.data.background + change * self.data.observed
         self._use(self.data)
         self._descend()
@@ -183,7 +183,7 @@ class Cycles:
 
     def _use(self, data: PhotonData) -> None:
         old = self.estimate
-        self.estimate = Fluxes(replace(old.posterior, data=data), old.vector, old.lit)
+        self.estimate = Fluxes(replace(old.posterior, data=data), old.vector, old.source_pixels)
 
     def _revise_sources(self) -> None:
         self.estimate = self.finder.revise(self.estimate, self.local().unabsorbed)
@@ -196,7 +196,7 @@ class Cycles:
         def objective(vector: Array) -> Expansion:
             nonlocal latest, anchor
             if not np.array_equal(latest.vector, vector):
-                latest = Fluxes(posterior, vector, start.lit)
+                latest = Fluxes(posterior, vector, start.source_pixels)
             if np.abs(latest.s - anchor.s)[self.data.observed].max() > _STALE:
                 anchor = latest
             return latest.expansion(anchor)
@@ -207,7 +207,7 @@ class Cycles:
         solution = solver.minimise(objective, start.vector, norm=start.distance)
         self.counts.update(solution.convergence.counts)
         if not np.array_equal(latest.vector, solution.x):
-            latest = Fluxes(posterior, solution.x, start.lit)
+            latest = Fluxes(posterior, solution.x, start.source_pixels)
         self.estimate = latest
         return solution.convergence.converged
 
@@ -246,7 +246,7 @@ class Cycles:
         signal = old.gain**2 * old.diffuse_weights.max()
         x = old.x * np.sqrt(growth) * (1 + signal) / (1 + growth * signal)
         self.tau, posterior = tau, replace(old.posterior, prior=prior)
-        self.estimate = Fluxes(posterior, posterior.join(x, old.u), old.lit)
+        self.estimate = Fluxes(posterior, posterior.join(x, old.u), old.source_pixels)
 
     def _include_uncertainty(self) -> None:
         """Go over to the Gibbs free energy at the latest variances."""
@@ -255,8 +255,8 @@ class Cycles:
         eta = self.finder.eta * np.exp(np.minimum(self.uncertainty.point, MOST_POINT_VARIANCE))
         posterior = replace(old.posterior, offset=offset, eta=eta)
         u = old.u + np.log(eta / old.posterior.eta)
-        u.flat[old.lit] = old.u.flat[old.lit]
-        self.estimate = Fluxes(posterior, posterior.join(old.x, u), old.lit)
+        u.flat[old.source_pixels] = old.u.flat[old.source_pixels]
+        self.estimate = Fluxes(posterior, posterior.join(old.x, u), old.source_pixels)
         self._descend()
 
     def _report(self, before: Fluxes, *, settled: bool) -> Step:

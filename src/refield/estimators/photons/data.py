@@ -21,7 +21,7 @@ _SIDE_PER_FWHM = 1.505
 # A PSF is undersampled if a pixel's side exceeds this share of that square's.
 _UNDERSAMPLED = 0.45
 # No source is sought where less than this share of its light would fall on data.
-_LEAST_SEEN = 0.05
+_LEAST_PSF_SHARE = 0.05
 
 
 class PhotonData:
@@ -67,9 +67,9 @@ class PhotonData:
         self.observed = self.response.exposure > 0
         self.likelihood = PoissonLikelihood(self.counts)
         #: The share of each pixel's light that falls on data.
-        self.seen = self.response.blur_adjoint(self.observed.astype(float))
+        self.psf_share = self.response.blur_adjoint(self.observed.astype(float))
         #: The pixels in which a source could be found.
-        self.visible = self.seen > _LEAST_SEEN
+        self.visible = self.psf_share > _LEAST_PSF_SHARE
         excess, total = self.counts.sum() - self.background.sum(), self.counts.sum()
         if excess < -5 * np.sqrt(total) - 0.05 * total:
             warn(

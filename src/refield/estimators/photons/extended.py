@@ -15,7 +15,7 @@ from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
 # The FWHMs of the blobs that extended light is made of, in those of the PSF.
 _WIDTHS = (2.6, 1.4, 0.7)
-# In FWHMs of the PSF: lit pixels closer than twice the first are one cluster, and its light is
+# In FWHMs of the PSF: source pixels closer than twice the first are one cluster, and its light is
 # sought out to the second.
 _LINK, _MARGIN = 1.0, 2.5
 # The diffuse field is peaked where it exceeds its surroundings by this many times the usual.
@@ -25,10 +25,11 @@ _ODD = 7.0
 # The scatter of each blob's logarithm about a smooth map. It keeps a few photons from speckling.
 _SCATTER = 2.0
 _STEPS, _ROUNDS = 30, 2
-# What a free value costs, in twice the log-likelihood.
-_PRICE = 2.5
-# What each pixel of a region costs narrow blobs: at a few photons they gain that much from noise.
-_PIXEL_PRICE = 0.08
+# The penalty for each free value of a fit, in twice the log-likelihood.
+_PENALTY = 2.5
+# Narrow blobs have this penalty for each pixel of their region, since at a few photons a pixel
+# they gain that much by fitting noise.
+_PIXEL_PENALTY = 0.08
 # The shares of a point's peak by which the image must rise above a ring, or above a ridge.
 _OVER_RING, _OVER_RIDGE = 0.4, 0.75
 # A source with two others within this many FWHMs costs three times as much.
@@ -46,7 +47,7 @@ class ExtendedLight:
     flux: Array
     variance: Array
     #: What it adds to the variance of a point source in each pixel, as a multiple of that.
-    doubt: Array
+    excess_variance: Array
     #: The flat pixels of each region.
     regions: list[Array]
     #: The point-like flux that is left in those regions.
@@ -66,10 +67,10 @@ class _Blobs:
 
 
 def find_extended(estimate: Fluxes, threshold: float) -> ExtendedLight | None:
-    """Refit each cluster of lit pixels as a sum of blobs, and keep that where it is the simpler.
+    """Refit each cluster of source pixels as a sum of blobs, and keep that where it is the simpler.
 
     Blobs of no negative flux are fitted by their likelihood. A point is put among them only
-    where they leave a significant peak. Each source and each blob has its price in likelihood.
+    where they leave a significant peak. Each source and each blob has its penalty in likelihood.
     """
     response = estimate.response
     pixels = _suspects(estimate)
@@ -97,8 +98,8 @@ def find_extended(estimate: Fluxes, threshold: float) -> ExtendedLight | None:
     )
 
 
-def doubt_on_peaks(estimate: Fluxes) -> Array:
-    """As `ExtendedLight.doubt`, for peaks of the diffuse field, which its prior flattens."""
+def excess_on_peaks(estimate: Fluxes) -> Array:
+    """As that of `ExtendedLight`, for peaks of the diffuse field, which its prior flattens."""
     bumps, peaked = _bumps(estimate)
     return _clutter(estimate, -peaked.astype(float) * estimate.diffuse * np.expm1(-bumps))
 
@@ -148,20 +149,20 @@ def _smoother(estimate: Fluxes, widths: float) -> ArrayFunction:
 
 
 def _spread_sources(estimate: Fluxes, peaked: Array) -> Array:
-    """The lit pixels of the sources that are no lone points, or that sit on a diffuse peak."""
-    response, data, lit = estimate.response, estimate.data, estimate.lit
-    if not lit.size:
-        return lit
-    linked = _grown(response, lit, _LINK * data.fwhm)
-    clusters = response.labels(linked)[np.searchsorted(linked, lit)]
-    flux = estimate.point.flat[lit]
+    """The source pixels of the sources that are no lone points, or that sit on a diffuse peak."""
+    response, data, source_pixels = estimate.response, estimate.data, estimate.source_pixels
+    if not source_pixels.size:
+        return source_pixels
+    linked = _grown(response, source_pixels, _LINK * data.fwhm)
+    clusters = response.labels(linked)[np.searchsorted(linked, source_pixels)]
+    flux = estimate.point.flat[source_pixels]
     # A lone point shares its flux among the pixels of one corner.
     order = np.lexsort((flux, clusters))
-    brightest = lit[order][np.append(np.diff(clusters[order]) != 0, True)][clusters]
-    beside = np.any(response.neighbours(brightest) == lit[:, None], axis=1)
+    brightest = source_pixels[order][np.append(np.diff(clusters[order]) != 0, True)][clusters]
+    beside = np.any(response.neighbours(brightest) == source_pixels[:, None], axis=1)
     spread = (np.bincount(clusters, ~beside) > 0) | (np.bincount(clusters) > 2**data.ndim)
-    spread |= np.bincount(clusters, peaked.flat[lit]) > 0
-    return lit[spread[clusters]]
+    spread |= np.bincount(clusters, peaked.flat[source_pixels]) > 0
+    return source_pixels[spread[clusters]]
 
 
 def _suspects(estimate: Fluxes) -> Array:
@@ -203,11 +204,15 @@ class _Sieve:
         return image
 
     def present_cost(self) -> Array:
-        """The cost of each region under the lit pixels and the diffuse field as they are."""
-        estimate, lit = self._estimate, self._estimate.lit_flux()
+        """The cost of each region under the source pixels and the diffuse field as they are."""
+        estimate, source_pixels = self._estimate, self._estimate.source_pixel_flux()
         # At its minimum, this is the prior's |x|^2, pixel by pixel.
         prior = self._total(-self._excess * estimate.diffuse * estimate.pull).clip(0)
-        return self._deviance(estimate.expected) + self._price_of_points(lit, 0.5) + 2 * prior
+        return (
+            self._deviance(estimate.expected)
+            + self._penalty_of_points(source_pixels, 0.5)
+            + 2 * prior
+        )
 
     def fit(self, width: float) -> _Blobs:
         """Blobs of this width, and the points among them."""
@@ -218,7 +223,7 @@ class _Sieve:
         best = np.zeros((2, *amounts.shape))
         # Narrow blobs could stand in for a real point, and so have to gain more.
         entry = np.full(least.shape, 2 * self._threshold**2)
-        entry += (width < 1) * (entry + _PIXEL_PRICE * np.bincount(self.labels))
+        entry += (width < 1) * (entry + _PIXEL_PENALTY * np.bincount(self.labels))
         for number in range(_ROUNDS + 1):
             amounts, points = self._climb(smooth, amounts, points)
             blobs = smooth(amounts).clip(0)
@@ -231,8 +236,8 @@ class _Sieve:
             freedom = self._total(signal / (1 + signal)) * response.sharpness / (1 + area)
             cost = (
                 self._deviance(expected)
-                + self._price_of_points(kept_points, 0.0)
-                + _PRICE * freedom
+                + self._penalty_of_points(kept_points, 0.0)
+                + _PENALTY * freedom
             )
             best = np.where(self.spread(cost < least), [blobs, kept_points], best)
             least = np.minimum(least, cost)
@@ -308,11 +313,11 @@ class _Sieve:
         above a ring's highest pixel, and its highest opposite pair. If `apart`, without the others.
         """
         response, radius = self._estimate.response, 1.1 * self._estimate.data.fwhm
-        lit, total = np.flatnonzero(points), response.blur(model.blobs + model.points)
+        source_pixels, total = np.flatnonzero(points), response.blur(model.blobs + model.points)
         rest = total - response.blur(points)
-        labels = response.labels(lit)
+        labels = response.labels(source_pixels)
         for label in np.unique(labels):
-            own, flux = lit[labels == label], np.zeros(points.shape)
+            own, flux = source_pixels[labels == label], np.zeros(points.shape)
             flux.flat[own] = points.flat[own]
             image = response.blur(flux)
             patch = response.patch(own[image.flat[own].argmax()], radius + 0.5)
@@ -320,8 +325,11 @@ class _Sieve:
             offsets, index = patch.offsets[ring], patch.index[ring]
             opposite = np.linalg.norm(offsets[:, None] + offsets, axis=2).argmin(axis=1)
             whole = image + rest if apart else total
-            alone, seen = (x.flat[patch.pixel] - x.flat[index] for x in (image, whole))
-            yield own, np.array([seen.min(), (seen + seen[opposite]).min() / 2]) / np.median(alone)
+            alone, in_all = (x.flat[patch.pixel] - x.flat[index] for x in (image, whole))
+            yield (
+                own,
+                np.array([in_all.min(), (in_all + in_all[opposite]).min() / 2]) / np.median(alone),
+            )
 
     def _candidates(self, score: Array, points: Array) -> Array:
         """The significant peaks. Blobs hide points, so each region's highest counts too."""
@@ -336,9 +344,11 @@ class _Sieve:
 
     def _pruned(self, points: Array) -> Array:
         """Without the pixels that hold next to none of their source."""
-        lit, pruned = np.flatnonzero(points), points.copy()
-        beside = points.flat[self._estimate.response.neighbours(lit)].max(axis=1, initial=0)
-        pruned.flat[lit[points.flat[lit] < 0.05 * beside]] = 0
+        source_pixels, pruned = np.flatnonzero(points), points.copy()
+        beside = points.flat[self._estimate.response.neighbours(source_pixels)].max(
+            axis=1, initial=0
+        )
+        pruned.flat[source_pixels[points.flat[source_pixels] < 0.05 * beside]] = 0
         return pruned
 
     def _climb(
@@ -349,10 +359,10 @@ class _Sieve:
         The unknowns are the roots of the fluxes, which keeps them positive and their errors alike.
         """
         data, response, pixels = self._estimate.data, self._estimate.response, self._pixels
-        lit, maps = np.flatnonzero(points), np.zeros((2, *amounts.shape))
+        source_pixels, maps = np.flatnonzero(points), np.zeros((2, *amounts.shape))
         base = self._base.flat[pixels]
 
-        (blur, adjoint), columns = response.blur_after(smooth), response.columns(lit)
+        (blur, adjoint), columns = response.blur_after(smooth), response.columns(source_pixels)
         # Only these pixels change by enough to matter.
         near = np.flatnonzero(data.observed & (blur(self._inside) > 1e-5))
         counts, exposure = data.counts.flat[near], response.exposure.flat[near]
@@ -370,10 +380,10 @@ class _Sieve:
             value = np.sum(expected - counts + xlogy(counts, counts / expected)) + off @ off / 2
             return float(value), 2 * roots * np.append(along, columns @ slope)
 
-        start = np.sqrt(np.append(amounts.flat[pixels], points.flat[lit]))
+        start = np.sqrt(np.append(amounts.flat[pixels], points.flat[source_pixels]))
         limits = {"maxfun": _STEPS, "maxiter": _STEPS, "ftol": 1e-9}
         roots = minimize(objective, start, jac=True, method="L-BFGS-B", options=limits).x
-        maps[0].flat[pixels], maps[1].flat[lit] = np.split(roots**2, [pixels.size])
+        maps[0].flat[pixels], maps[1].flat[source_pixels] = np.split(roots**2, [pixels.size])
         return maps[0], maps[1]
 
     def _total(self, values: Array) -> Array:
@@ -382,18 +392,20 @@ class _Sieve:
     def _deviance(self, expected: Array) -> Array:
         return 2 * self._total(expected - xlogy(self._estimate.data.counts, expected))
 
-    def _price_of_points(self, flux: Array, further: float) -> Array:
+    def _penalty_of_points(self, flux: Array, further: float) -> Array:
         """Each pixel beyond those that one source needs counts as this share of a `further` one."""
-        lit, price = np.flatnonzero(flux), np.zeros(flux.shape)
-        if lit.size:
+        source_pixels, penalty = np.flatnonzero(flux), np.zeros(flux.shape)
+        if source_pixels.size:
             response, data = self._estimate.response, self._estimate.data
-            labels = response.labels(lit)
+            labels = response.labels(source_pixels)
             sizes = np.bincount(labels)[labels]
             more = further * (sizes - 2**data.ndim).clip(0)
             owners = np.full(flux.size, -1)
-            owners[lit] = labels
-            near = owners[response.patch_pixels(lit, _CROWDED * data.fwhm)]
+            owners[source_pixels] = labels
+            near = owners[response.patch_pixels(source_pixels, _CROWDED * data.fwhm)]
             # A crowded source has four owners nearby: itself, no source, and two others.
             crowded = np.array([np.unique(near[labels == n]).size > 3 for n in np.unique(labels)])
-            price.flat[lit] = (1 + more + 2 * crowded[labels]) * self._threshold**2 / sizes
-        return self._total(price)
+            penalty.flat[source_pixels] = (
+                (1 + more + 2 * crowded[labels]) * self._threshold**2 / sizes
+            )
+        return self._total(penalty)

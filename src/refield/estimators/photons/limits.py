@@ -19,11 +19,12 @@ _LEAST_UNCONFUSED = 0.01
 
 
 def upper_limits(
-    estimate: Fluxes, unabsorbed: Array, sources: list[PointSource], doubt: Array | float
+    estimate: Fluxes, unabsorbed: Array, sources: list[PointSource], excess_variance: Array | float
 ) -> Array:
     """The limit on the point-like flux in each pixel; NaN where none could be seen.
 
-    Extended light adds `doubt` times a source's variance, and a listed source can hide another.
+    Extended light adds `excess_variance` times a source's variance, and a listed source can hide
+    another.
     """
     unconfused, hidden = np.ones(unabsorbed.shape), np.zeros(unabsorbed.shape)
     for source in sources:
@@ -31,7 +32,7 @@ def upper_limits(
         u = 0.5 * (source.distances * FWHM_PER_SIGMA / estimate.data.fwhm) ** 2
         unconfused.flat[source.around] *= 1 - np.exp(-u) * (1 + u * source.single)
         hidden.flat[source.around] += source.flux
-    limits = _further_source(estimate, unabsorbed) * np.sqrt(1 + doubt)
+    limits = _further_source(estimate, unabsorbed) * np.sqrt(1 + excess_variance)
     limits = np.minimum(limits / np.sqrt(unconfused.clip(_LEAST_UNCONFUSED)), limits + hidden)
     listed = np.zeros(limits.shape)
     for source in sources:
@@ -46,12 +47,12 @@ def _further_source(estimate: Fluxes, unabsorbed: Array) -> Array:
     so with any that is there: for a share u that it leaves, ln L(f) becomes ln L(u f) / u.
     """
     data, response = estimate.data, estimate.response
-    seen = np.flatnonzero(data.visible)
-    exposure = response.adjoint(np.ones(estimate.s.shape)).ravel()[seen]
-    information, kept = estimate.information.ravel()[seen], unabsorbed.ravel()[seen]
-    pull = estimate.pull.ravel()[seen]
+    visible = np.flatnonzero(data.visible)
+    exposure = response.adjoint(np.ones(estimate.s.shape)).ravel()[visible]
+    information, kept = estimate.information.ravel()[visible], unabsorbed.ravel()[visible]
+    pull = estimate.pull.ravel()[visible]
     # A source of flux f multiplies the mean counts by 1 + contrast f PSF, for its own contrast.
-    squares = response.weighted_diagonal(divide_or_zero(1.0, response.exposure)).ravel()[seen]
+    squares = response.weighted_diagonal(divide_or_zero(1.0, response.exposure)).ravel()[visible]
     contrast = np.maximum(information / squares, 1e-300)
     sigma = np.sqrt(divide_or_zero(kept, information))
     top = 1.5 * divide_or_zero(-pull, information).clip(0) + 5 * sigma + 9 * kept / exposure
@@ -62,18 +63,20 @@ def _further_source(estimate: Fluxes, unabsorbed: Array) -> Array:
     low, high = np.floor(np.quantile(places[0], 0.001)), np.ceil(np.quantile(places[-1], 0.999))
     rungs = _RUNG ** np.arange(low, min(high, low + 60) + 2)
     bends = np.array([response.correlate(data.counts, partial(_bend, c)) for c in rungs])
-    bends = bends.reshape(rungs.size, -1)[:, seen].clip(1e-300)
+    bends = bends.reshape(rungs.size, -1)[:, visible].clip(1e-300)
     places = (places - low).clip(0, rungs.size - 1.001)
     below = places.astype(int)
     lower, upper = (np.log(np.take_along_axis(bends, below + n, 0)) for n in (0, 1))
     bend = np.exp(lower + (places - below) * (upper - lower))
     logarithm = (-pull * fluxes - bend * (contrast * fluxes) ** 2) / kept
     mass = np.cumsum(np.exp(logarithm - logarithm.max(axis=0)), axis=0)
-    mass = np.vstack([np.zeros(seen.size), mass / mass[-1]])
+    mass = np.vstack([np.zeros(visible.size), mass / mass[-1]])
     step = np.sum(mass < CONFIDENCE, axis=0, keepdims=True) - 1
     before, after = (np.take_along_axis(mass, step + n, 0)[0] for n in (0, 1))
     limits = np.full(estimate.s.shape, np.nan)
-    limits.flat[seen] = (step[0] + (CONFIDENCE - before) / (after - before)) * top / (_STEPS * kept)
+    limits.flat[visible] = (
+        (step[0] + (CONFIDENCE - before) / (after - before)) * top / (_STEPS * kept)
+    )
     return limits
 
 

@@ -58,41 +58,41 @@ class Fluxes:
 
     Parameters
     ----------
-    lit
+    source_pixels
         The flat indices of the pixels that hold a source, in rising order. The others are called
         dark, and rest near the prior's mode. Lit pixels that touch each other make one source.
     """
 
-    def __init__(self, posterior: Posterior, vector: Array, lit: Array) -> None:
-        self.posterior, self.vector, self.lit = posterior, vector, lit
+    def __init__(self, posterior: Posterior, vector: Array, source_pixels: Array) -> None:
+        self.posterior, self.vector, self.source_pixels = posterior, vector, source_pixels
         self.data, self.response = posterior.data, posterior.data.response
         self.x, self.u = posterior.split(vector)
         self.s = posterior.prior.field(self.x)
         self.diffuse, self.point = np.exp(self.s + posterior.offset), np.exp(self.u)
         self.expected = self.data.expected(self.diffuse + self.point)
 
-    def with_point(self, flux: Array, lit: Array) -> "Fluxes":
-        """The same diffuse field, with this point-like flux and these lit pixels."""
-        return Fluxes(self.posterior, self.posterior.join(self.x, np.log(flux)), lit)
+    def with_point(self, flux: Array, source_pixels: Array) -> "Fluxes":
+        """The same diffuse field, with this point-like flux and these source pixels."""
+        return Fluxes(self.posterior, self.posterior.join(self.x, np.log(flux)), source_pixels)
 
-    def lit_flux(self) -> Array:
+    def source_pixel_flux(self) -> Array:
         """A map of the point-like flux that is 0 in dark pixels."""
         flux = np.zeros(self.point.shape)
-        flux.flat[self.lit] = self.point.flat[self.lit]
+        flux.flat[self.source_pixels] = self.point.flat[self.source_pixels]
         return flux
 
     @cached_property
     def groups(self) -> sparse.csr_array:
-        """A matrix [source, lit pixel], which is 1 where the pixel belongs to the source."""
-        if not (count := self.lit.size):
+        """A matrix [source, source pixel], which is 1 where the pixel belongs to the source."""
+        if not (count := self.source_pixels.size):
             return sparse.csr_array((0, 0))
-        labels = self.response.labels(self.lit)
+        labels = self.response.labels(self.source_pixels)
         return sparse.csr_array((np.ones(count), (labels, np.arange(count))))
 
     @cached_property
     def group_fluxes(self) -> sparse.coo_array:
         """`groups`, with each pixel's flux in place of its 1."""
-        return self.groups * self.point.flat[self.lit]
+        return self.groups * self.point.flat[self.source_pixels]
 
     @cached_property
     def group_variance(self) -> Array:
@@ -159,22 +159,26 @@ class Fluxes:
 
     @cached_property
     def source_covariance(self) -> sparse.csr_array:
-        """The covariance of u among the lit pixels, with all else held fixed."""
-        images = self.response.columns(self.lit) * self.point.ravel()[self.lit, None]
+        """The covariance of u among the source pixels, with all else held fixed."""
+        images = (
+            self.response.columns(self.source_pixels) * self.point.ravel()[self.source_pixels, None]
+        )
         matrix = (images * self.weights.ravel()) @ images.T
-        return block_inverse(matrix + sparse.diags_array(self.stiffness.ravel()[self.lit]))
+        return block_inverse(
+            matrix + sparse.diags_array(self.stiffness.ravel()[self.source_pixels])
+        )
 
     @cached_property
     def pixel_variance(self) -> Array:
-        """The variance of u in each pixel, with all but the lit pixels' neighbours held fixed."""
+        """The variance of u in each pixel, with all but the sources' neighbours held fixed."""
         variance = 1 / (self.point**2 * self.information + self.stiffness)
-        variance.flat[self.lit] = self.source_covariance.diagonal()
+        variance.flat[self.source_pixels] = self.source_covariance.diagonal()
         return variance
 
     def solve_point(self, u: Array) -> Array:
-        """The inverse of the curvature in u: exact among lit pixels, and diagonal elsewhere."""
+        """The inverse of the curvature in u: exact among source pixels, and diagonal elsewhere."""
         solved = self.pixel_variance * u
-        solved.flat[self.lit] = self.source_covariance @ u.flat[self.lit]
+        solved.flat[self.source_pixels] = self.source_covariance @ u.flat[self.source_pixels]
         return solved
 
     @cached_property
@@ -220,7 +224,7 @@ class Fluxes:
         if (lack := 1 + LEAST_DARK_SLOPE - self.posterior.beta) <= 0:
             return 0.0
         added = np.full(self.u.shape, lack)
-        added.flat[self.lit] = 0
+        added.flat[self.source_pixels] = 0
         return added
 
     @cached_property

@@ -46,7 +46,9 @@ def measure_width(data: PhotonData) -> PSFWidth | None:
     if data.undersampled:
         return None
     smooth = data.smoother(4 * data.psf_width)
-    sharp = divide_or_zero(response.blur_adjoint(data.counts), data.seen * (data.seen > 0.9))
+    sharp = divide_or_zero(
+        response.blur_adjoint(data.counts), data.psf_share * (data.psf_share > 0.9)
+    )
     around = smooth(data.clipped).clip(0) + 1e-3 * sharp
     score = divide_or_zero(sharp - around, np.sqrt(sharp.clip(0) * response.sharpness))
     peaks = np.flatnonzero(score > _BRIGHT / 2)
@@ -68,8 +70,8 @@ def measure_width(data: PhotonData) -> PSFWidth | None:
 def _fit(data: PhotonData, psf: MovingPSF, pixel: int) -> tuple[float, float] | None:
     """The logarithm of one source's factor, and its error; None unless it is a clean one."""
     patch = data.response.patch(pixel, 3 * data.fwhm)
-    seen = data.observed.flat[patch.index]
-    index, offsets = patch.index[seen], patch.offsets[seen]
+    has_data = data.observed.flat[patch.index]
+    index, offsets = patch.index[has_data], patch.offsets[has_data]
     counts, exposure = data.counts.flat[index], data.response.exposure.flat[index]
     background, ndim = data.background.flat[index], data.ndim
 

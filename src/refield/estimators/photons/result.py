@@ -74,14 +74,14 @@ class Components:
         extended = cycles.extended
         light = 0.0 if extended is None else extended.flux
         first, found = None, cycles.estimate
-        if cycles.estimate.lit.size and not cycles.data.undersampled:
+        if cycles.estimate.source_pixels.size and not cycles.data.undersampled:
             first = SourceFit(cycles.estimate, planes, light)
             cycles.take_images(first.source_counts())
         estimate = cycles.estimate
         self._cycles, self._method = cycles, method
         self._local = cycles.local()
-        self._doubt = _SpectrumDoubt(cycles, self._local)
-        self._unlisted = estimate.point - estimate.lit_flux()
+        self._excess_variance = _SpectrumDoubt(cycles, self._local)
+        self._unlisted = estimate.point - estimate.source_pixel_flux()
         self._refit = SourceFit(estimate, planes, light, first)
         listed = SourceLister(
             self._refit,
@@ -109,7 +109,7 @@ class Components:
         estimate, data, spectrum = cycles.estimate, cycles.data, cycles.spectrum
         crop, measured = data.padding.crop, cycles.measured(self._local)
         self._check(convergence, measured)
-        of_s = cycles.uncertainty.diffuse + self._doubt.variance
+        of_s = cycles.uncertainty.diffuse + self._excess_variance.variance
         diffuse, diffuse_variance = self._moments(estimate.diffuse, of_s)
         of_u = np.minimum(cycles.uncertainty.point, MOST_POINT_VARIANCE)
         point, point_variance = self._moments(self._unlisted, of_u)
@@ -117,11 +117,13 @@ class Components:
             mean, variance = source.moments()
             point.flat[source.pixels] += mean
             point_variance.flat[source.pixels] += variance
-        doubt = cycles.extended.doubt if cycles.extended else 0.0
-        limits = upper_limits(estimate, self._local.unabsorbed, self._points, doubt)
+        excess_variance = cycles.extended.excess_variance if cycles.extended else 0.0
+        limits = upper_limits(estimate, self._local.unabsorbed, self._points, excess_variance)
         expected = model = refit.expected()
         if self._method == "map-gauss":
-            model = expected + data.response((diffuse - estimate.diffuse) * (data.seen > 1e-12))
+            model = expected + data.response(
+                (diffuse - estimate.diffuse) * (data.psf_share > 1e-12)
+            )
         spread = np.sqrt(of_s * estimate.diffuse**2 + self._light_variance)
         draws = self._draws(samples, rng)
         return PhotonFit(
@@ -148,7 +150,7 @@ class Components:
             eta=cycles.finder.eta,
             threshold=cycles.finder.threshold,
             convergence=convergence,
-            goodness=_goodness(data, expected, measured.sum() + estimate.lit.size),
+            goodness=_goodness(data, expected, measured.sum() + estimate.source_pixels.size),
         )
 
     def _moments(self, found: Array, variance: Array) -> tuple[Array, Array]:
@@ -163,7 +165,7 @@ class Components:
         draws, draw = np.empty((2, samples, *data.padding.inner.shape)), gaussian_draws(estimate)
         offset = (self._method == "gibbs") * self._cycles.uncertainty.diffuse / 2
         for number, child in enumerate(child_streams(samples, rng) if samples else ()):
-            s = self._doubt.draw(draw(child)[0], child) - offset
+            s = self._excess_variance.draw(draw(child)[0], child) - offset
             light = self._light + np.sqrt(self._light_variance) * child.standard_normal(s.shape)
             draws[0, number] = self._scale * data.padding.crop(
                 estimate.diffuse * np.exp(s) + light.clip(0)

@@ -27,8 +27,12 @@ def significances(estimate: Fluxes, unabsorbed: Array) -> Array:
 
     It is reduced by what the diffuse field, and other sources nearby, would take over.
     """
-    lit, flux, groups = estimate.lit, estimate.point.flat[estimate.lit], estimate.groups
-    images = sparse.csr_array(estimate.group_fluxes @ estimate.response.columns(lit))
+    source_pixels, flux, groups = (
+        estimate.source_pixels,
+        estimate.point.flat[estimate.source_pixels],
+        estimate.groups,
+    )
+    images = sparse.csr_array(estimate.group_fluxes @ estimate.response.columns(source_pixels))
     mean, counts = (
         each.ravel()[images.indices] for each in (estimate.expected, estimate.data.counts)
     )
@@ -37,7 +41,7 @@ def significances(estimate: Fluxes, unabsorbed: Array) -> Array:
     terms.data, fisher.data = -counts * np.log1p(-share) - images.data, share * images.data
     total, variance = groups @ flux, estimate.group_variance
     unconfused = np.minimum(divide_or_zero(total**2, variance * fisher.sum(axis=1)), 1)
-    kept = groups @ (flux * unabsorbed.flat[lit]) / total * unconfused
+    kept = groups @ (flux * unabsorbed.flat[source_pixels]) / total * unconfused
     return np.sqrt(np.maximum(2 * terms.sum(axis=1) * kept, 0))
 
 
@@ -51,7 +55,7 @@ class SourceFinder:
     def __init__(self, *, beta: float, eta: float, threshold: float) -> None:
         self.beta, self.eta, self.threshold = beta, eta, threshold
         #: What extended light adds to the variance of a source in each pixel, as a multiple of it.
-        self.doubt: Array | float = 0.0
+        self.excess_variance: Array | float = 0.0
         self._strikes: Counter[int] = Counter()
 
     def dark_flux(self, eta: Array | float) -> Array | float:
@@ -61,14 +65,14 @@ class SourceFinder:
     def revise(self, estimate: Fluxes, unabsorbed: Array) -> Fluxes:
         """One round of changes. Returns `estimate` itself if there are none."""
         flux = estimate.point.copy()
-        lit = estimate.lit
+        source_pixels = estimate.source_pixels
         gone = self._unsupported(estimate, unabsorbed, flux)
         shared = self._share_with_neighbours(estimate, gone, flux)
         new = self._seed(estimate, unabsorbed, np.concatenate([gone, shared]), flux)
         if not (gone.size or shared.size or new.size):
             return estimate
-        lit = np.union1d(np.setdiff1d(lit, gone), np.concatenate([shared, new]))
-        return estimate.with_point(flux, lit)
+        source_pixels = np.union1d(np.setdiff1d(source_pixels, gone), np.concatenate([shared, new]))
+        return estimate.with_point(flux, source_pixels)
 
     def forget(self) -> None:
         """Give the pixels that were put out another chance."""
@@ -81,12 +85,12 @@ class SourceFinder:
         """
         flux, groups = estimate.point.copy(), estimate.groups
         doubtful = significances(estimate, unabsorbed) < 2 * self.threshold
-        background = estimate.data.background.flat[estimate.lit]
-        diffuse = (estimate.response.exposure * estimate.diffuse).flat[estimate.lit]
+        background = estimate.data.background.flat[estimate.source_pixels]
+        diffuse = (estimate.response.exposure * estimate.diffuse).flat[estimate.source_pixels]
         doubtful &= groups @ (diffuse - background * FAINT_FIELD) > 0
         gone = groups.T @ doubtful > 0
-        self._darken(estimate, estimate.lit[gone], flux)
-        return estimate.with_point(flux, estimate.lit[~gone])
+        self._darken(estimate, estimate.source_pixels[gone], flux)
+        return estimate.with_point(flux, estimate.source_pixels[~gone])
 
     def _needed(self, flux: Array) -> Array:
         """The significance at which a source of this flux is accepted."""
@@ -103,12 +107,12 @@ class SourceFinder:
 
     def _unsupported(self, estimate: Fluxes, unabsorbed: Array, flux: Array) -> Array:
         """Put out weak sources, and the weakest needless pixel of each of the others."""
-        lit = estimate.lit
-        if not lit.size:
-            return lit
+        source_pixels = estimate.source_pixels
+        if not source_pixels.size:
+            return source_pixels
         groups = estimate.groups
-        significance = significances(estimate, unabsorbed / (1 + self.doubt))
-        weak = significance < self._needed(groups @ flux.flat[lit]) - _MARGIN
+        significance = significances(estimate, unabsorbed / (1 + self.excess_variance))
+        weak = significance < self._needed(groups @ flux.flat[source_pixels]) - _MARGIN
         gone = groups.T @ weak > 0
         # Of two sources that explain each other's light, only the weaker goes in this round.
         covariance = estimate.source_covariance.tocoo()
@@ -116,49 +120,54 @@ class SourceFinder:
         i, j = covariance.coords
         own = groups.T @ significance
         rival = covariance.data < -0.3 * np.sqrt(variance[i] * variance[j])
-        spared = np.zeros(lit.size, bool)
+        spared = np.zeros(source_pixels.size, bool)
         spared[i[rival & gone[j] & (own[j] < own[i])]] = True
         gone &= groups.T @ (groups @ spared) == 0
-        index, values = estimate.response.footprints(lit[gone])
+        index, values = estimate.response.footprints(source_pixels[gone])
         core = index[values > values.max(axis=1, keepdims=True) / 2]
-        self._strikes.update(np.setdiff1d(core, lit[gone]).tolist())
+        self._strikes.update(np.setdiff1d(core, source_pixels[gone]).tolist())
         for row in np.flatnonzero(~weak & (np.diff(groups.indptr) > 1)):
             members = groups.indices[groups.indptr[row] : groups.indptr[row + 1]]
-            faintest = members[flux.flat[lit[members]].argmin()]
+            faintest = members[flux.flat[source_pixels[members]].argmin()]
             if variance[faintest] > _LEAVE**-2:
                 gone[faintest] = True
-                others = lit[members[members != faintest]]
-                flux.flat[others] *= flux.flat[lit[members]].sum() / flux.flat[others].sum()
-        self._strikes.update(lit[gone].tolist())
-        self._darken(estimate, lit[gone], flux)
-        return lit[gone]
+                others = source_pixels[members[members != faintest]]
+                flux.flat[others] *= (
+                    flux.flat[source_pixels[members]].sum() / flux.flat[others].sum()
+                )
+        self._strikes.update(source_pixels[gone].tolist())
+        self._darken(estimate, source_pixels[gone], flux)
+        return source_pixels[gone]
 
     def _share_with_neighbours(self, estimate: Fluxes, gone: Array, flux: Array) -> Array:
         """Move light to the next pixel, for sources that lie between pixels."""
-        response, lit = estimate.response, estimate.lit
-        if not lit.size:
-            return lit
-        around = response.neighbours(lit)
-        free = ~np.isin(around, lit) & self._allowed(estimate, around)
+        response, source_pixels = estimate.response, estimate.source_pixels
+        if not source_pixels.size:
+            return source_pixels
+        around = response.neighbours(source_pixels)
+        free = ~np.isin(around, source_pixels) & self._allowed(estimate, around)
         owner, pixels = np.nonzero(free)[0], around[free]
-        # Stepwise regression: what a pixel adds to the fit once the lit ones have adjusted.
-        source_flux = estimate.point.flat[lit]
-        images = response.columns(lit) * source_flux[:, None]
+        # Stepwise regression: what a pixel adds to the fit once the source pixels have adjusted.
+        source_flux = estimate.point.flat[source_pixels]
+        images = response.columns(source_pixels) * source_flux[:, None]
         overlap = (response.columns(pixels) * estimate.weights.ravel()) @ images.T
         follow = sparse.csr_array(overlap @ estimate.source_covariance)
         information = estimate.information.flat[pixels] - (overlap * follow).sum(axis=1)
         information = np.maximum(information, 1e-6 * estimate.information.flat[pixels])
-        excess = follow @ (estimate.point * estimate.pull).flat[lit] - estimate.pull.flat[pixels]
+        excess = (
+            follow @ (estimate.point * estimate.pull).flat[source_pixels]
+            - estimate.pull.flat[pixels]
+        )
         score = excess / np.sqrt(information)
 
-        labels = response.labels(lit)
-        busy, joined = set(labels[np.isin(lit, gone)]), []
+        labels = response.labels(source_pixels)
+        busy, joined = set(labels[np.isin(source_pixels, gone)]), []
         for i in np.argsort(-score)[: np.count_nonzero(score > _JOIN)]:
             if labels[owner[i]] in busy or pixels[i] in joined:
                 continue
             busy.add(labels[owner[i]])
             part = slice(follow.indptr[i], follow.indptr[i + 1])
-            givers, rates = lit[follow.indices[part]], follow.data[part]
+            givers, rates = source_pixels[follow.indices[part]], follow.data[part]
             amount = min(excess[i] / information[i], 0.8 / rates.max(initial=1e-100))
             flux.flat[givers] *= 1 - amount * rates
             flux.flat[pixels[i]] += amount
@@ -168,7 +177,7 @@ class SourceFinder:
     def _seed(self, estimate: Fluxes, unabsorbed: Array, changed: Array, flux: Array) -> Array:
         """Light the peaks of a matched filter on the residuals, strongest first."""
         response, counts = estimate.response, estimate.data.counts
-        kept = (unabsorbed * (1 + self.doubt)).ravel()
+        kept = (unabsorbed * (1 + self.excess_variance)).ravel()
         score = divide_or_zero(-estimate.pull.ravel(), np.sqrt(estimate.information.ravel() * kept))
         score[~estimate.data.visible.ravel()] = 0
         # Until the spectrum is learnt, diffuse structure scatters the residuals far beyond noise.
@@ -182,7 +191,7 @@ class SourceFinder:
         order = np.argsort(-ratio)[: np.count_nonzero(ratio > (0.8 * self.threshold) ** 2)]
 
         taken = np.zeros(flux.size, bool)
-        taken[response.neighbours(np.concatenate([estimate.lit, changed]))] = True
+        taken[response.neighbours(np.concatenate([estimate.source_pixels, changed]))] = True
         new = []
         for around in response.neighbours(peaks[order]):
             if taken[around].sum() * 2 > around.size:
@@ -209,17 +218,17 @@ def _fit_alone(response: PhotonResponse, pixels: Array, counts: Array, expected:
     for part in np.array_split(pixels, 1 + pixels.size * width // _CHUNK_ENTRIES):
         index, values = response.footprints(part)
         total = values.sum(axis=1)
-        seen = counts.ravel()[index] * (values > 0)
-        rows, columns = np.nonzero(seen)
-        seen = seen[rows, columns]
+        nearby = counts.ravel()[index] * (values > 0)
+        rows, columns = np.nonzero(nearby)
+        nearby = nearby[rows, columns]
         offset = expected.ravel()[index[rows, columns]] / values[rows, columns]
         flux = np.zeros(part.size)
         for _ in range(8):
             # Newton's method on 1 / sum(d / (offset + f)) = 1 / total, which is nearly linear.
-            terms = seen / (offset + flux[rows])
+            terms = nearby / (offset + flux[rows])
             first = np.bincount(rows, terms, part.size)
-            second = np.bincount(rows, terms**2 / seen, part.size)
+            second = np.bincount(rows, terms**2 / nearby, part.size)
             flux = np.maximum(flux + divide_or_zero(first * (first - total), total * second), 0)
-        gain = np.bincount(rows, seen * np.log1p(flux[rows] / offset), part.size) - flux * total
+        gain = np.bincount(rows, nearby * np.log1p(flux[rows] / offset), part.size) - flux * total
         results.append([flux, 2 * gain])
     return np.concatenate(results, axis=1)

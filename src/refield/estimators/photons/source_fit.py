@@ -49,7 +49,7 @@ class SourceFit:
     """Gauss-Newton steps, with the diffuse map held and its share in each energy bin free.
 
     Fluxes are counts at the mean exposure. Each row of `Fluxes.groups` is a source, or two.
-    A `start` is a fit of the same lit pixels.
+    A `start` is a fit of the same source pixels.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class SourceFit:
             for each in (planes.counts, planes.exposure, planes.background)
         )
         self._exposure = exposure / data.unit
-        flux = estimate.diffuse + estimate.point + extended - estimate.lit_flux()
+        flux = estimate.diffuse + estimate.point + extended - estimate.source_pixel_flux()
         distinct = {id(psf): psf for psf in planes.psfs}
         moving = {key: MovingPSF(psf, data.padding.inner) for key, psf in distinct.items()}
         blurred = {
@@ -85,7 +85,11 @@ class SourceFit:
         self.diffuse_shares = planes.shares.copy()
         self.field_shares, self.edges = planes.shares, planes.edges
         groups = estimate.groups
-        members = np.split(estimate.lit[groups.indices], groups.indptr[1:-1]) if groups.nnz else []
+        members = (
+            np.split(estimate.source_pixels[groups.indices], groups.indptr[1:-1])
+            if groups.nnz
+            else []
+        )
         self.sources = [replace(self._start(each), group=n) for n, each in enumerate(members)]
         if start is not None:
             self.diffuse_shares = start.diffuse_shares.copy()
@@ -180,8 +184,12 @@ class SourceFit:
             logs = np.log(planes.edges).mean(axis=1)
             tilt = _INDEX_SCATTER * (logs - np.average(logs, weights=planes.in_bins(planes.counts)))
             spread = np.outer(tilt, tilt) + _BIN_SCATTER**2 * spread
-        seen = self._exposure[:, patch.index] @ self._psfs[0](patch.offsets, 2.0)
-        scale = fluxes.sum() * (planes.shares[planes.bins] @ seen) / (shape[planes.bins] @ seen)
+        exposures = self._exposure[:, patch.index] @ self._psfs[0](patch.offsets, 2.0)
+        scale = (
+            fluxes.sum()
+            * (planes.shares[planes.bins] @ exposures)
+            / (shape[planes.bins] @ exposures)
+        )
         values = np.concatenate([np.log(scale * shape), weights @ patch.offsets, [0.0]])
         placing = _FIXED if template is not None else estimate.data.fwhm**-2
         precision = block_diag(

@@ -119,15 +119,15 @@ class SourceLister:
     ) -> None:
         self._fit, self._estimate, self._uncertainty = fit, estimate, uncertainty
         response, self._local, self._threshold = estimate.response, local, threshold
-        self._before = estimate.groups @ estimate.point.flat[estimate.lit]
+        self._before = estimate.groups @ estimate.point.flat[estimate.source_pixels]
         #: The flux of the extended sources that `extended` lacks.
         self.wide = np.zeros(estimate.s.shape)
         self.points: list[PointSource] = []
-        self._doubt, self._under = np.zeros((2, *estimate.s.shape))
+        self._excess_variance, self._under = np.zeros((2, *estimate.s.shape))
         if extended:
-            self._doubt = extended.doubt
+            self._excess_variance = extended.excess_variance
             self._under = response.blur(extended.flux) / response.sharpness
-        self._scores = significances(found, local.unabsorbed / (1 + self._doubt))
+        self._scores = significances(found, local.unabsorbed / (1 + self._excess_variance))
         self._gains = fit.energy_gains()
         rows = [self._row(number) for number in range(len(fit.sources))]
         regions = extended.regions if extended else []
@@ -153,16 +153,19 @@ class SourceLister:
         movable = source.template is None
         offset, pixel, flux = source.values[bins:-1], patch.pixel, parts.sum()
         alone, share = parts @ covariance[:bins, :bins] @ parts, flux / self._before[group]
-        variance = alone * (1 + self._doubt.flat[pixel]) + (_HIDDEN * self._under.flat[pixel]) ** 2
+        variance = (
+            alone * (1 + self._excess_variance.flat[pixel])
+            + (_HIDDEN * self._under.flat[pixel]) ** 2
+        )
         # The diffuse field's part comes from the summed image.
         from_field = uncertainty.sources[group] - uncertainty.sources_alone[group]
         variance += from_field * max(share, 1) ** 2
-        kept = self._local.unabsorbed.flat[pixel] / (1 + self._doubt.flat[pixel])
+        kept = self._local.unabsorbed.flat[pixel] / (1 + self._excess_variance.flat[pixel])
         score = np.sqrt(max(self._scores[group] ** 2 + kept * self._gains[number], 1))
         if sum(each.group == group for each in fit.sources) > 1:
             score = min(score, flux / np.sqrt(variance))
         scatter = np.trace(covariance[bins:-1, bins:-1]) / self._local.unabsorbed_slope.flat[pixel]
-        scatter *= np.sqrt(1 + self._doubt.flat[pixel])
+        scatter *= np.sqrt(1 + self._excess_variance.flat[pixel])
         scatter = np.sqrt(scatter / data.ndim) if movable else 12**-0.5
         extent = data.fwhm * np.sqrt(max(np.expm1(2 * source.values[-1]), 0))
         extent *= covariance[-1, -1] > 1e-12
@@ -184,7 +187,7 @@ class SourceLister:
                 # One that is a little too wide is a blend, whose light lies on either side.
                 pixels, shares = _chances(patch, offset, np.hypot(scatter, extent / FWHM_PER_SIGMA))
             else:
-                pixels = self._estimate.lit[self._estimate.groups[[group]].indices]
+                pixels = self._estimate.source_pixels[self._estimate.groups[[group]].indices]
                 shares = self._estimate.point.flat[pixels] / self._before[group]
             values = flux, variance, likeliest, real
             self.points.append(

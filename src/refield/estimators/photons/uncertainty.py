@@ -31,7 +31,7 @@ def approximate_uncertainty(estimate: Fluxes, bands: Bands) -> Uncertainty:
     """The uncertainty without any solve, from the `LocalFilter`."""
     local = LocalFilter(estimate, bands)
     totals, alone = estimate.group_fluxes, estimate.group_variance
-    kept = (totals @ local.unabsorbed.flat[estimate.lit]) / totals.sum(axis=1)
+    kept = (totals @ local.unabsorbed.flat[estimate.source_pixels]) / totals.sum(axis=1)
     ones = np.ones(len(bands))
     return Uncertainty(local.variance, estimate.pixel_variance, alone / kept, alone, ones)
 
@@ -64,14 +64,23 @@ def probe_uncertainty(
 
     The point-like variances are exact at fixed s; only what s adds to them is probed.
     """
-    posterior, space, lit = estimate.posterior, estimate.data.space, estimate.lit
+    posterior, space, source_pixels = (
+        estimate.posterior,
+        estimate.data.space,
+        estimate.source_pixels,
+    )
     totals, posterior_draw = estimate.group_fluxes, gaussian_draws(estimate)
 
     def draw(child: np.random.Generator) -> Array:
         x, u, white, alone = posterior_draw(child)
         u -= alone
         in_bands = bands.total(space, np.abs([white - x, x]) ** 2)
-        squares = [posterior.prior.field(x) ** 2, u**2, (totals @ u.flat[lit]) ** 2, in_bands]
+        squares = [
+            posterior.prior.field(x) ** 2,
+            u**2,
+            (totals @ u.flat[source_pixels]) ** 2,
+            in_bands,
+        ]
         return np.concatenate([each.ravel() for each in squares])
 
     mean = probe_mean(draw, probes=probes, rng=rng).value

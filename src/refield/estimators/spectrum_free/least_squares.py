@@ -106,9 +106,11 @@ class _NormalEquations:
             inverse = divide_or_zero(1.0, self.weight + alpha)
             return lambda residual: inverse * residual
         if alpha and isinstance(self.model.space, Grid):
-            seen = self.weight.mean() * (self.model.blur.gain**2 if self.model.blur else 1.0)
+            data_weight = self.weight.mean() * (self.model.blur.gain**2 if self.model.blur else 1.0)
             penalty = 1.0 if self.penalty_gain is None else self.penalty_gain
-            return self.model.space.transform(divide_or_zero(1.0, seen + alpha * penalty)).convolve
+            return self.model.space.transform(
+                divide_or_zero(1.0, data_weight + alpha * penalty)
+            ).convolve
         # Any other would change which of a singular system's solutions is found.
         return np.copy
 
@@ -195,13 +197,13 @@ def cobe_filter(
     patience = 10 * fit.convergence.iterations + 100
     prober = ConjugateGradient(tolerance=_PROBE_TOLERANCE, max_iterations=patience, strict=False)
     lost = model.padding.crop(np.abs(prober.solve(system).x - probe) > _LOST)
-    seen = model.padding.crop(system.rhs != 0)
-    if (count := np.sum(lost & seen)) and fit.convergence.converged:
+    has_data = model.padding.crop(system.rhs != 0)
+    if (count := np.sum(lost & has_data)) and fit.convergence.converged:
         warn(
             f"The data do not determine {count} of the pixels that they see: R' N^-1 R is "
             "singular, or nearly so. The map is the solution of least norm."
         )
-    return CobeFit(**vars(fit), determined=seen & ~lost)
+    return CobeFit(**vars(fit), determined=has_data & ~lost)
 
 
 @checked(beam=on_space)
@@ -312,7 +314,7 @@ def _best_alpha(equations: _NormalEquations, rng: np.random.Generator) -> float:
         return alpha * dot(s, equations.penalty(s)), float(good) - unpenalised
 
     white = rng.standard_normal(model.input_shape)
-    seen = dot(white, equations.source(model.forward(white)))
-    if not (seen and (penalised := dot(white, equations.penalty(white)))):
+    data_weight = dot(white, equations.source(model.forward(white)))
+    if not (data_weight and (penalised := dot(white, equations.penalty(white)))):
         raise InputError("The response or the penalty is zero, so that alpha has no effect.")
-    return choose_alpha(balance, seen / penalised)
+    return choose_alpha(balance, data_weight / penalised)

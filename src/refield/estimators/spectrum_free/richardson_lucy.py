@@ -61,11 +61,11 @@ class _Iteration(IterativeSolver):
         level = likelihood.counts.sum() / model.flat_image.sum()
         start = np.full(model.input_shape, level)
         sensitivity = model.adjoint(np.ones(model.output_shape))
-        seen = sensitivity > _UNSEEN * sensitivity.max()
+        visible = sensitivity > _UNSEEN * sensitivity.max()
         # The sensitivity over the exposure of the data that a pixel reaches: for a beam, the share
         # of it that is not masked.
-        coverage = seen * divide_or_zero(sensitivity**2, model.lumped(np.ones(())))
-        seen &= coverage > _LEAST_COVERAGE * coverage.flat[sensitivity.argmax()]
+        coverage = visible * divide_or_zero(sensitivity**2, model.lumped(np.ones(())))
+        visible &= coverage > _LEAST_COVERAGE * coverage.flat[sensitivity.argmax()]
 
         def steps(s: Array) -> Iterator[Step]:
             mean = model.forward(s) + background
@@ -74,7 +74,7 @@ class _Iteration(IterativeSolver):
                 applications["operator"] += 1
                 # A beam only a pixel or two wide has negative sidelobes.
                 pull = model.adjoint(divide_or_zero(likelihood.counts, np.maximum(mean, 0)))
-                new = np.where(seen, s * np.maximum(divide_or_zero(pull, sensitivity), 0), s)
+                new = np.where(visible, s * np.maximum(divide_or_zero(pull, sensitivity), 0), s)
                 change = norm(new - s) / norm(s)
                 s, mean = new, model.forward(new) + background
                 before, value = value, likelihood.value(mean)

@@ -41,13 +41,13 @@ class Snapshot(Table):
 
     def blocks(self) -> Iterator[Array]:
         """The positions [particle, axis] in the file's unit, about a million at a time."""
-        seen = 0
+        read_so_far = 0
         for file in self._files:
             for block in self._blocks_of(file):
-                seen += len(block)
+                read_so_far += len(block)
                 yield block
-        if seen != self.count:
-            raise self.source.error(f"its files hold {seen} of its {self.count} particles.")
+        if read_so_far != self.count:
+            raise self.source.error(f"its files hold {read_so_far} of its {self.count} particles.")
 
     def read(
         self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None

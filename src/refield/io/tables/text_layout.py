@@ -71,7 +71,7 @@ class Layout:
 
     def _joined(self, cells: list[str]) -> list[str]:
         for n in self.spread:
-            cells[n : n + 3] = [" ".join(cells[n : n + 3])] * (n < len(cells))
+            cells[n : n + 3] = [" ".join(cells[n : n + 3])] if n < len(cells) else []
         return cells
 
 

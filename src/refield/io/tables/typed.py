@@ -44,7 +44,7 @@ class TypedTable(Table):
             for k in range(shape[0]) if len(shape) == 1 and 1 < shape[0] <= _WIDEST_VECTOR else ():
                 self._add(f"{self.names[n]}_{k + 1}", self.units[n], [n], partial(_component, k))
         for name, parts in _SEXAGESIMAL.items():
-            signs = ["DE-"] * (name == "DEC")
+            signs = ["DE-"] if name == "DEC" else []
             if {*parts[:2], *signs} <= set(self.names) and name not in map(str.upper, self.names):
                 found = [self.names.index(x) for x in (*signs, *parts) if x in self.names]
                 self._add(name, "deg", found, _declination if signs else _right_ascension)
@@ -89,7 +89,9 @@ class TypedTable(Table):
         if values.dtype == object and not any(np.ndim(cell) for cell in values[:1]):
             values = np.array([x.decode() if isinstance(x, bytes) else str(x) for x in values])
         if values.ndim != 1 or values.dtype.kind not in "biufSU":
-            parts = f" Name one of its parts, such as {name}_1." * (f"{name}_1" in self.names)
+            parts = (
+                f" Name one of its parts, such as {name}_1." if f"{name}_1" in self.names else ""
+            )
             raise self.source.error(f"column '{name}' does not hold one real number a row.{parts}")
         if values.dtype.kind in "biuf":
             numbers = np.array(values, float)

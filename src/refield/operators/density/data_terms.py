@@ -147,9 +147,9 @@ class ResponseData(DataTerm):
 
     def _mean(self, matter: Array) -> tuple[Array, Array | float, Array | float]:
         """The mean, and its first two derivatives with respect to R delta."""
-        seen = self._response.forward(matter - 1)
+        blurred = self._response.forward(matter - 1)
         if self.exposure is None:
-            return seen, 1.0, 0.0
-        floored, slope = soft_floor(1 + seen)
+            return blurred, 1.0, 0.0
+        floored, slope = soft_floor(1 + blurred)
         bend = 2 * slope**2 * (1 - slope) / floored
         return self.exposure * floored, self.exposure * slope, self.exposure * bend
