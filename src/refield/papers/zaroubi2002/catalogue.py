@@ -3,7 +3,9 @@
 from copy import deepcopy
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
+from scipy.special import softmax
 
 from refield.estimators.minimal_variance.data_inverse import CholeskyInverse, DenseInverse
 from refield.estimators.minimal_variance.regularisation import AddedNoise, Truncation
@@ -14,7 +16,7 @@ from refield.mocks.velocity_catalogue import flow_field, survey_positions
 from refield.operators.velocity.covariance import VelocityCovariance
 from refield.operators.velocity.moduli import SUPERGALACTIC_PLANE
 from refield.papers.claims import AS_PRINTED, Measures, Runs
-from refield.papers.zaroubi2002.measures import Regions, measure
+from refield.papers.zaroubi2002.measures import Regions, of_density, of_flow, well_measured
 from refield.papers.zaroubi2002.settings import CatalogueSettings, Dependence, ErrorLimits
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.tabulated import TabulatedSpectrum
@@ -26,12 +28,10 @@ _PLANE_PIXELS = 61
 # The survey looks the same when turned about the Galactic pole, so a trial can average over planes.
 _TURNS = (0, 60, 120)
 
-SHUFFLED = "velocities shuffled among the objects"
-LARGE_ERRORS, SMALL_ERRORS = "errors ten times larger", "errors five times smaller"
-HALVED = "velocities halved"
+RAW_DATA = "the radial velocities, only smoothed"
+SMALL_ERRORS = "errors five times smaller"
 WIENER_FOR_UMV = "Wiener filter in place of UMV"
 UMV_FOR_WIENER = "UMV in place of the Wiener filter"
-REGULARISED = "refield's regularisation"
 
 
 class Unregularised:
@@ -73,6 +73,31 @@ def reconstruct(*, mock: Record, settings: CatalogueSettings, estimator: str) ->
     }
 
 
+def measure_figures(
+    *,
+    mock: Record,
+    umv: Record,
+    wiener: Record,
+    regularised: Record,
+    settings: CatalogueSettings,
+    limits: ErrorLimits,
+) -> Record:
+    """What a trial measures, for the one flow and the one plane that the figures show."""
+    points, pixels = mock["points"], mock["axis"].size ** 2
+    inside = np.linalg.norm(points, axis=1) <= settings.depth
+    regions = Regions(points[:pixels][inside[:pixels]][None], points[pixels:], settings.avoidance)
+    density, flow = mock["density"][inside], mock["flow"][:, inside]
+
+    def measures(fit: Record) -> dict[str, float]:
+        clean, noisy = fit["noise_free"][inside], fit["noisy"][:, inside]
+        found = of_density(regions, density, clean, noisy, limits)
+        clean, noisy = fit["noise_free_flow"][:, inside], fit["noisy_flow"][:, inside]
+        return found | of_flow(regions, flow, clean, noisy)
+
+    others = _named("wiener", measures(wiener)) | _named("regularised", measures(regularised))
+    return measures(umv) | others
+
+
 def trial(*, catalogue: CatalogueSettings, limits: ErrorLimits, rng: np.random.Generator) -> Runs:
     """One survey, without noise and with many noises. Its measures are means over a few flows."""
     regions = _regions(catalogue)
@@ -83,29 +108,51 @@ def trial(*, catalogue: CatalogueSettings, limits: ErrorLimits, rng: np.random.G
     # The estimators are linear, so the maps of the noise alone serve every flow.
     data = np.vstack([exact, mock["noisy"] - mock["velocities"]])
 
-    def measures(fields: Array, prefix: str = "", *, noise: float = 1.0) -> dict[str, float]:
-        clean, errors = np.split(fields, [catalogue.flows])
-        each = [
-            measure(regions, truth, signal, signal + noise * errors, limits)
-            for truth, signal in zip(truths, clean, strict=True)
-        ]
-        return {prefix + key: float(np.mean([one[key] for one in each])) for key in each[0]}
-
     estimators = BothEstimators(mock, catalogue)
     umv, wiener = estimators.fields(data)
-    misfit, wiener_misfit = estimators.misfits(mock["noisy"][0])
-    misfits = {"misfit": misfit, "wiener_misfit": wiener_misfit}
-    yield AS_PRINTED, measures(umv) | measures(wiener, "wiener_") | misfits
-    yield WIENER_FOR_UMV, {"misfit": wiener_misfit}
-    yield UMV_FOR_WIENER, measures(umv, "wiener_")
-    yield LARGE_ERRORS, measures(umv, noise=10)
+
+    def measures(fields: Array, *, noise: float = 1.0) -> dict[str, float]:
+        each, errors = [], noise * fields[catalogue.flows :]
+        for truth, clean in zip(truths, fields, strict=False):
+            noisy = clean + errors
+            each.append(
+                of_density(regions, truth[0], clean[0], noisy[:, 0], limits)
+                | of_flow(regions, truth[1:], clean[1:], noisy[:, 1:])
+            )
+        return {key: float(np.mean([one[key] for one in each])) for key in each[0]}
+
+    of_umv, of_wiener = measures(umv), measures(wiener)
+    of_umv["misfit"], of_wiener["misfit"] = estimators.misfits(mock["noisy"][0])
+    # Fig. 6's points. One flow's slope there scatters by 0.08, which would hide a bias of 0.1.
+    good, limit = well_measured(regions.split(umv[catalogue.flows :, 0])[1], limits.scatter)
+    slopes = estimators.mean_slopes(regions.sphere[good])
+    of_umv["mean_slope"], of_wiener["mean_slope"] = (
+        slopes if limit == limits.scatter else (np.nan, np.nan)
+    )
+    yield AS_PRINTED, of_umv | _named("wiener", of_wiener)
+    yield WIENER_FOR_UMV, of_wiener
+    yield UMV_FOR_WIENER, _named("wiener", of_umv)
+    of_raw = measures(smoothed_data(mock, catalogue, data))
+    yield RAW_DATA, of_raw | _named("wiener", of_raw) | _named("raw", of_raw)
     yield SMALL_ERRORS, measures(umv, noise=1 / 5)
-    yield HALVED, measures(umv / 2)
-    umv, wiener = estimators.fields(rng.permuted(data, axis=1))
-    yield SHUFFLED, measures(umv) | measures(wiener, "wiener_")
-    model = _filter(mock, catalogue, "regularised")
-    weights = np.stack([model.fit(each).weights for each in data])
-    yield REGULARISED, measures(model.fields(weights, regions.points), "regularised_")
+
+
+def smoothed_data(mock: Record, settings: CatalogueSettings, data: Array) -> Array:
+    """The fields that rows of velocities give without any prior: shape (rows, 4, points).
+
+    The flow is the mean of the objects' radial vectors in a Gaussian window, and the density
+    follows from its divergence.
+    """
+    positions, points, width = mock["positions"], mock["points"], settings.smoothing
+    exponents = -0.5 * cdist(points, positions, "sqeuclidean") / width**2
+    window = softmax(exponents, axis=1)
+    distances = np.linalg.norm(positions, axis=1)
+    flow = window @ (data[:, :, None] * positions / distances[:, None])
+    # The gradient of an object's weight points from the window's centroid to that object.
+    centroids = window @ positions
+    divergence = ((data * distances) @ window.T - np.sum(flow * centroids, axis=-1)) / width**2
+    density = -divergence / (HUBBLE * linear_growth_rate(settings.cosmology.omega_matter))
+    return np.concatenate([density[:, None], flow.transpose(0, 2, 1)], axis=1)
 
 
 def vary(
@@ -151,10 +198,20 @@ class BothEstimators:
         ]
         return np.moveaxis(np.concatenate(parts, axis=1), -1, 0).reshape(2, len(data), 4, -1)
 
+    def mean_slopes(self, points: Array) -> list[float]:
+        """The slope of each one's density against the truth, averaged over all flows and noise."""
+        cross = self._theory.with_fields(points, self._smoothing)[0].T
+        variance = len(points) * self._theory.field_variances(self._smoothing)[0]
+        return [np.sum(each.whiten(cross) ** 2) / variance for each in self._inverses]
+
     def misfits(self, velocities: Array) -> list[float]:
         """How far each moves the velocities of the objects: the rms, in units of their errors."""
         moved = (self._signal @ each.solve(velocities) - velocities for each in self._inverses)
         return [np.sqrt(np.mean((each / self._errors) ** 2)) for each in moved]
+
+
+def _named(estimator: str, measures: Measures) -> dict[str, float]:
+    return {f"{estimator}_{key}": value for key, value in measures.items()}
 
 
 def _draw(settings: CatalogueSettings, points: Array, rng: np.random.Generator) -> Record:

@@ -10,14 +10,20 @@ from matplotlib.image import AxesImage
 from refield.io.records import Record
 from refield.operators.velocity.moduli import SUPERGALACTIC_PLANE
 from refield.papers.zaroubi2002 import measures
-from refield.papers.zaroubi2002.measures import in_plane, in_sphere, slope, well_measured
+from refield.papers.zaroubi2002.measures import (
+    in_plane,
+    in_sphere,
+    slope,
+    slope_error,
+    well_measured,
+)
 from refield.papers.zaroubi2002.settings import Dependence, ErrorLimits, SeriesSettings
 from refield.plots.maps import ColourScale, draw_map
 from refield.plots.style import COLOURS, PAGE, SIGNED, new_figure
 from refield.support.arrays import Array
 
 _MPC = r"[$h^{-1}$Mpc]"
-_CONTOUR_STEP, _ARROW_EVERY = 0.5, 4
+_CONTOUR_STEP, _ARROW_EVERY = 0.25, 4
 
 
 def one_series(*, series: Record, settings: SeriesSettings) -> Figure:
@@ -50,19 +56,19 @@ def mean_series(*, series: Record, settings: SeriesSettings) -> Figure:
 
 
 def density_test(*, mock: Record, umv: Record, limits: ErrorLimits) -> Figure:
-    figure, panels = _planes(2, 2, aspect=0.84)
+    figure, panels = _planes(2, 2, aspect=0.9)
     maps = {"Target": mock["density"], "UMV, no noise": umv["noise_free"]}
     maps["UMV, catalogue 1"] = umv["noisy"][0]
-    images = _draw_densities(panels, mock, maps)
-    for axes, image in zip(panels, images, strict=False):
-        figure.colorbar(image, ax=axes, label=r"$\delta$", extend="both")
+    image = _draw_densities(panels, mock, maps)[0]
+    figure.colorbar(image, ax=panels[1], label=r"$\delta$ in (a) to (c)", extend="both")
 
     axes, axis, error = panels[3], mock["axis"], in_plane(mock, umv["error"])
     ratio = np.abs(in_plane(mock, mock["density"])) / error
     scale = ColourScale(0, np.nanmax(ratio), r"$|\delta| / \sigma_\delta$", "YlGn")
     figure.colorbar(_draw_plane(axes, mock, ratio, scale), ax=axes, label=scale.label)
     axes.set_title("(d) Signal to noise")
-    axes.contour(axis, axis, ratio, [1], colors="k", linewidths=1.2)
+    levels = np.arange(1, max(scale.high, 2))
+    axes.contour(axis, axis, ratio, levels, colors="k", linewidths=np.where(levels == 1, 1.2, 0.3))
     shaded = axes.contourf(axis, axis, error, [0, limits.shaded], colors="none", hatches=["//"])
     shaded.set(edgecolor="0.45", linewidth=0.5, hatch_linewidth=0.4)
     return figure
@@ -80,16 +86,22 @@ def noise_realisations(*, mock: Record, umv: Record, wiener: Record, regularised
 
 def scatter(*, mock: Record, umv: Record, limits: ErrorLimits) -> Figure:
     good, limit = well_measured(in_sphere(mock, umv["noisy"]), limits.scatter)
-    truth = in_sphere(mock, mock["density"])[good]
+    truth, clean, noisy, points = (
+        in_sphere(mock, each)[..., good]
+        for each in (mock["density"], umv["noise_free"], umv["noisy"], mock["points"].T)
+    )
+    cases = {
+        "(a) No noise": (clean, slope_error(points.T, truth, clean)),
+        "(b) Catalogue 1": (noisy[0], slope(truth, noisy).std(ddof=1)),
+    }
     figure, panels = new_figure(1, 2, aspect=0.85, sharex=True, sharey=True)
-    cases = {"(a) No noise": umv["noise_free"], "(b) Catalogue 1": umv["noisy"][0]}
     ends = np.array([truth.min(), truth.max()])
-    for axes, (title, values) in zip(panels, cases.items(), strict=True):
-        estimate = in_sphere(mock, values)[good]
+    selected = rf"$\sigma_\delta \leq {limit:.2g}$: {good.mean():.0%} of the sphere"
+    for axes, (title, (estimate, error)) in zip(panels, cases.items(), strict=True):
         gain = slope(truth, estimate)
-        axes.plot(truth, estimate, ".", markersize=2, label=rf"$\sigma_\delta \leq {limit:.2g}$")
+        axes.plot(truth, estimate, ".", markersize=1.5, label=selected)
         line = estimate.mean() + gain * (ends - truth.mean())
-        axes.plot(ends, line, color=COLOURS[1], label=f"slope {gain:.2f}")
+        axes.plot(ends, line, color=COLOURS[1], label=rf"slope ${gain:.2f} \pm {error:.2f}$")
         axes.plot(ends, ends, "k:", label="equality")
         axes.set(title=title, xlabel=r"true $\delta$")
         axes.legend(loc="upper left")
@@ -104,7 +116,8 @@ def velocity(*, mock: Record, umv: Record, wiener: Record) -> Figure:
     flows["Wiener filter, catalogue 1"] = wiener["noisy_flow"]
     rotation = np.vstack([SUPERGALACTIC_PLANE, np.cross(*SUPERGALACTIC_PLANE)])
     turned = np.array([[in_plane(mock, v) for v in rotation @ each] for each in flows.values()])
-    scale = ColourScale.signed(turned[:, 2], r"$v_\mathrm{SGZ}$ [km s$^{-1}$]")
+    # A wide scale keeps the colours pale enough for black arrows.
+    scale = ColourScale.signed(1.5 * turned[:, 2], r"$v_\mathrm{SGZ}$ [km s$^{-1}$]")
     speed = float(f"{np.nanpercentile(np.hypot(*turned[0, :2]), 90):.1g}")
     some = slice(_ARROW_EVERY // 2, None, _ARROW_EVERY)
     axis = mock["axis"][some]
@@ -123,10 +136,10 @@ def dependences(*, grid: Record, dependence: Dependence, limits: ErrorLimits) ->
     share = r"share with $\sigma_\delta < {:g}$".format
     panels = {
         "agreement": ("Density", "$r$ with the target", measures.GOOD),
-        "likeness": ("Stability", "$r$ between noisy maps", measures.STABLE),
+        "likeness": ("Stability", "$r$ between noisy maps", None),
         "flow": ("3-D velocity", "$r$ with the target", measures.GOOD),
         "ratio": ("Signal to noise", r"median $|\delta| / \sigma_\delta$", measures.A_FEW),
-        "shaded": ("Small errors", share(limits.shaded), measures.MOST),
+        "shaded": ("Small errors", share(limits.shaded), None),
         "precise": ("Very small errors", share(limits.scatter), None),
     }
     figure, axes_grid = new_figure(2, 3, aspect=0.85, sharex=True)
@@ -141,9 +154,9 @@ def dependences(*, grid: Record, dependence: Dependence, limits: ErrorLimits) ->
             axes.axhline(needed, color="k", linestyle=":", label="what the claim needs")
         axes.set(title=f"({letter}) {title}", ylabel=label, xticks=smoothings)
         axes.margins(0.08)
+        axes.set_ylim(0, None if key == "ratio" else 1.05)
     for axes in axes_grid[1]:
         axes.set_xlabel(f"smoothing {_MPC}")
-        axes.set_ylim(bottom=0)
     handles, labels = axes_grid[0, 0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=4)
     return figure
@@ -181,7 +194,7 @@ def _draw_plane(axes: Axes, mock: Record, values: Array, scale: ColourScale) -> 
 def _draw_densities(panels: list[Axes], mock: Record, maps: dict[str, Array]) -> list[AxesImage]:
     """On a scale that depends on the target alone, so that two figures can be compared."""
     limit, axis = 1.5 * np.nanmax(np.abs(in_plane(mock, mock["density"]))), mock["axis"]
-    steps = _CONTOUR_STEP * np.arange(1, 7)
+    steps = _CONTOUR_STEP * np.arange(1, 13)
     images = []
     for axes, letter, title in zip(panels, ascii_lowercase, maps, strict=False):
         values = in_plane(mock, maps[title])

@@ -72,6 +72,7 @@ def _time_series(paper: Paper, settings: PaperSettings) -> None:
             size=lambda own: f"{own.series.samples} times",
             seconds=0.05,
         ),
+        shown=dict.fromkeys(("fig01", "fig03"), fits),
     )
 
 
@@ -96,9 +97,9 @@ def _catalogue(paper: Paper, settings: PaperSettings) -> Job:
         figures.density_test,
         caption=f"""The density in the supergalactic plane, smoothed over
         {settings.catalogue.smoothing:g} Mpc/h, from a mock SEcat catalogue by UMV without
-        regularisation. Contours are 0.5 apart, without the one at zero. In (d) the error is the rms
-        over {settings.catalogue.mocks} noisy catalogues; the black line marks a ratio of 1, and
-        hatching an error below {settings.limits.shaded:g}.""",
+        regularisation. Contours are 0.25 apart, without the one at zero. In (d) the error is the
+        rms over {settings.catalogue.mocks} noisy catalogues; contours are 1 apart, the heavy one
+        marks a ratio of 1, and hatching an error below {settings.limits.shaded:g}.""",
         mock=mock,
         umv=umv,
         limits=settings.limits,
@@ -117,8 +118,10 @@ def _catalogue(paper: Paper, settings: PaperSettings) -> Job:
     paper.figure(
         "fig06",
         figures.scatter,
-        caption=f"""UMV against the true density, at the points of the sphere where the error is
-        below {settings.limits.scatter:g}, or at the best twentieth of them if that is more.""",
+        caption=f"""UMV against the true density, at the points of the sphere where noisy maps
+        scatter by under {settings.limits.scatter:g}, or at the best tenth of them if that is more.
+        The slope's error in (a) is from a jackknife over octants. In (b) it is the scatter over
+        {settings.catalogue.mocks} noisy catalogues.""",
         mock=mock,
         umv=umv,
         limits=settings.limits,
@@ -138,7 +141,7 @@ def _catalogue(paper: Paper, settings: PaperSettings) -> Job:
         catalogue.vary,
         settings=settings.catalogue,
         memory_mb=memory_mb,
-        seconds=1 + 20 * size,
+        seconds=1 + 14 * size,
         **varied,
     )
     paper.figure(
@@ -159,5 +162,16 @@ def _catalogue(paper: Paper, settings: PaperSettings) -> Job:
         memory_mb=memory_mb,
         seconds=0.4 * size * settings.catalogue.flows,
     )
-    paper.score("catalogue", trials)
+    measured = paper.fit(
+        "measures",
+        catalogue.measure_figures,
+        mock=mock,
+        umv=umv,
+        wiener=wiener,
+        regularised=regularised,
+        settings=settings.catalogue,
+        limits=settings.limits,
+    )
+    exhibits = ("fig04", "fig05", "fig06", "velocity")
+    paper.score("catalogue", trials, shown=dict.fromkeys(exhibits, measured))
     return picture

@@ -8,11 +8,13 @@ from refield.io.records import Record
 from refield.papers.zaroubi2002.settings import ErrorLimits
 from refield.support.arrays import Array
 
-#: Thresholds for the paper's words. "Good" maps share half of their variance with the target, and
-#: "stable" ones hold more signal than noise.
-VERY_GOOD, GOOD, STABLE, A_FEW, MOST = 0.9, 0.7, 0.5, 2.0, 0.5
-# Fewer give no slope worth the name.
-_FEWEST_POINTS = 8
+#: Thresholds for the paper's words. "Good" maps share half of their variance with the target.
+VERY_GOOD, GOOD, A_FEW = 0.9, 0.7, 2.0
+#: A slope against the truth that is further than this from 1 counts as a bias.
+BIAS = 0.1
+#: A slope is judged only on at least this share of the sphere. A tenth of SEcat's holds three
+#: smoothing volumes, (2 pi)^(3/2) R^3, at R = 12 Mpc/h.
+LEAST_SHARE = 0.1
 
 
 def in_plane(mock: Record, values: Array) -> Array:
@@ -33,13 +35,24 @@ def well_measured(maps: Array, limit: float) -> tuple[Array, float]:
     An error about the truth would pick the points that agree with it, whatever the estimator.
     """
     scatter = maps.std(axis=0, ddof=1)
-    limit = max(limit, float(np.sort(scatter)[:_FEWEST_POINTS][-1]))
+    limit = max(limit, float(np.quantile(scatter, LEAST_SHARE, method="higher")))
     return scatter <= limit, limit
 
 
 def slope(truth: Array, estimates: Array) -> Array:
     """The least-squares slope of each estimate against the truth."""
     return np.polyfit(truth, estimates.T, 1)[0]
+
+
+def slope_error(points: Array, truth: Array, estimate: Array) -> float:
+    """The error of one slope, from leaving out each octant about the observer in turn.
+
+    Neighbouring points of a smoothed field are far from independent, as a plain fit would assume.
+    """
+    octants = (points > 0) @ [1, 2, 4]
+    kept = [octants != each for each in np.unique(octants)]
+    slopes = [slope(truth[each], estimate[each]) for each in kept if each.sum() > 1]
+    return float(np.sqrt((len(slopes) - 1) * np.var(slopes))) if len(slopes) > 1 else np.nan
 
 
 def agreement(truth: Array, estimates: Array) -> float:
@@ -77,38 +90,38 @@ class Regions:
         return values[..., : -len(self.sphere)], values[..., -len(self.sphere) :]
 
 
-def measure(
+def of_density(
     regions: Regions, truth: Array, clean: Array, noisy: Array, limits: ErrorLimits
 ) -> dict[str, float]:
-    """Compare the true fields (4, points) with those from a `clean` catalogue, and `noisy` ones."""
+    """Compare the true density with that from a `clean` catalogue, and with rows of `noisy`."""
     (target, volume), (plane, cube), (maps, cubes) = map(regions.split, (truth, clean, noisy))
-    error = np.sqrt(np.mean((maps[:, 0] - target[0]) ** 2, axis=0))
-    ratio = (np.abs(target[0]) / error).reshape(len(regions.planes), -1)
-    good, limit = well_measured(cubes[:, 0], limits.scatter)
-    slopes = slope(volume[0, good], cubes[:, 0, good])
-
-    sight = regions.planes.reshape(-1, 3).T
-    sight = sight / np.linalg.norm(sight, axis=0)
-    across = [v - sight * np.sum(sight * v, axis=0) for v in (target[1:], plane[1:])]
+    error = np.sqrt(np.mean((maps - target) ** 2, axis=0))
+    ratio = (np.abs(target) / error).reshape(len(regions.planes), -1)
+    good = well_measured(cubes, limits.scatter)[0]
+    slopes = slope(volume[good], cubes[:, good])
     x, y, z = regions.sphere.T
     hidden = np.degrees(np.arctan2(np.abs(z), np.hypot(x, y))) < regions.avoidance
     return {
-        "coverage": agreement(target[0], plane[0]),
-        "sphere_coverage": agreement(volume[0], cube[0]),
-        "hidden": agreement(volume[0, hidden], cube[0, hidden]) if hidden.any() else np.nan,
-        "agreement": agreement(target[0], maps[:, 0]),
-        "likeness": likeness(maps[:, 0]),
-        "slope": slope(target[0], maps[:, 0]).mean(),
-        "signal": target[0].std(),
+        "coverage": agreement(target, plane),
+        "sphere_coverage": agreement(volume, cube),
+        "hidden": agreement(volume[hidden], cube[hidden]) if hidden.any() else np.nan,
+        "agreement": agreement(target, maps),
+        "likeness": likeness(maps),
+        "slope": slope(target, maps).mean(),
+        "amplitude": np.sqrt(np.mean(maps**2) / np.mean(target**2)),
+        "signal": target.std(),
         "error": np.median(error),
         "ratio": np.median(ratio),
         "peak_ratio": ratio.max(axis=1).mean(),
         "shaded": np.mean(error < limits.shaded),
         "precise": np.mean(error < limits.scatter),
-        "best_slope": slopes.mean() if limit == limits.scatter else np.nan,
+        "best_slope": slopes.mean(),
         "best_slope_scatter": slopes.std(ddof=1),
         "best_share": good.mean(),
-        "flow": flow_agreement(target[1:], maps[:, 1:]),
-        "noise_free_flow": flow_agreement(target[1:], plane[1:]),
-        "across": flow_agreement(*across),
     }
+
+
+def of_flow(regions: Regions, truth: Array, clean: Array, noisy: Array) -> dict[str, float]:
+    """The same for velocities (3, points), in the planes."""
+    target, plane, maps = (regions.split(each)[0] for each in (truth, clean, noisy))
+    return {"flow": flow_agreement(target, maps), "noise_free_flow": flow_agreement(target, plane)}

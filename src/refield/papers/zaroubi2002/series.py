@@ -20,14 +20,12 @@ from refield.support.arrays import Array, ArrayFunction
 # The signal goes on for this many window widths beyond both ends of the record.
 _MARGIN = 4
 
-UNREGULARISED = "no regularisation"
+ROUND_OFF = "only the modes that are round-off dropped"
+RAW_DATA = "the data, only interpolated"
 UMV_FOR_WIENER = "UMV in place of the Wiener filter"
 WIENER_FOR_UMV = "Wiener filter in place of UMV"
-NOISELESS_WIENER = "noise left out of the Wiener filter"
 NOISE_IGNORED = "noise left out of the errors"
-WHITE_SIGNAL = "white signal, no window"
 NOISE_FREE_DRAWS = "realisations drawn without noise"
-JOINT_ESTIMATOR = "estimator for signal and noise together"
 
 
 def _times(settings: SeriesSettings) -> tuple[Array, Array]:
@@ -83,14 +81,27 @@ def reconstruct(*, settings: SeriesSettings, rng: np.random.Generator) -> Record
     }
     for name, model in (("umv", umv), ("wiener", wiener)):
         record[name] = data @ _gain(model, times)
-        expected = model.covariances(times)
-        record[f"{name}_slope"], record[f"{name}_power"] = expected.mean_slope, expected.mean_power
+        record[f"{name}_slope"] = _slope(record["signal"], record[name].mean(axis=0))
+        record |= _measures(f"first_{name}", record["signal"], record[name][0])
     return record
+
+
+def _slope(signal: Array, estimate: Array) -> float:
+    return float(estimate @ signal / (signal @ signal))
+
+
+def _measures(name: str, signals: Array, estimates: Array) -> dict[str, float]:
+    """Of one series, or of rows of them."""
+    return {
+        f"{name}_power": np.mean(estimates**2) / np.mean(signals**2),
+        f"{name}_roughness": np.mean(np.diff(estimates) ** 2) / np.mean(np.diff(signals) ** 2),
+        f"{name}_error": np.sqrt(np.mean((estimates - signals) ** 2)),
+    }
 
 
 def trial(*, series: SeriesSettings, rng: np.random.Generator) -> Runs:
     """One signal under many noises gives a bias; as many signals give variances and errors."""
-    times = _times(series)[0]
+    times, sampled = _times(series)
     model = _filter(series, AddedNoise(series.added_noise))
     umv, wiener, truncated = (
         _gain(each, times)
@@ -98,33 +109,28 @@ def trial(*, series: SeriesSettings, rng: np.random.Generator) -> Runs:
     )
     # The library always drops the modes that are round-off, which is a regularisation too.
     plain = np.linalg.solve(model.signal, model.cross(times[:, None]))
+    raw = np.stack([np.interp(times, sampled, each) for each in np.eye(len(sampled))])
     signals = _signals(model, model.positions, series.realisations, rng)
     truths, exact = signals[:, np.isin(model.positions[:, 0], times)], model.observe(signals.T).T
     noise = rng.normal(0, series.noise, exact.shape)
 
     def measures(name: str, gain: Array) -> dict[str, float]:
-        maps, mean = (exact + noise) @ gain, (exact[0] + noise.mean(axis=0)) @ gain
-        return {
-            f"{name}_slope": mean @ truths[0] / (truths[0] @ truths[0]),
-            f"{name}_power": np.mean(maps**2) / np.mean(truths**2),
-            f"{name}_roughness": np.mean(np.diff(maps) ** 2) / np.mean(np.diff(truths) ** 2),
-            f"{name}_error": np.sqrt(np.mean((maps - truths) ** 2)),
-        }
+        mean = (exact[0] + noise.mean(axis=0)) @ gain
+        found = _measures(name, truths, (exact + noise) @ gain)
+        return found | {f"{name}_slope": _slope(truths[0], mean)}
 
-    expected, noisy = model.covariances(times), gap_variances(series, rng)
-    printed = measures("umv", umv) | measures("wiener", wiener) | _drop(model.signal)
+    expected, gap = model.covariances(times), gap_variances(series, rng)
+    printed = measures("umv", umv) | measures("wiener", wiener) | measures("raw", raw)
     printed |= measures("truncated", truncated) | measures("plain", plain)
     printed |= {"formula_error": np.sqrt(expected.residual.mean())}
-    yield AS_PRINTED, printed | {"gap_variance": noisy[AS_PRINTED]}
+    yield AS_PRINTED, printed | gap | {"knee": knee(eigvalsh(model.signal)[::-1])}
     yield UMV_FOR_WIENER, measures("wiener", umv)
     yield WIENER_FOR_UMV, measures("umv", wiener)
-    yield UNREGULARISED, measures("umv", plain) | measures("truncated", plain)
-    yield NOISELESS_WIENER, measures("wiener", plain)
+    yield RAW_DATA, measures("wiener", raw)
+    pseudo_inverse = _gain(_filter(series, SignalToNoiseCut(0.0)), times)
+    yield ROUND_OFF, measures("umv", pseudo_inverse) | measures("truncated", pseudo_inverse)
     yield NOISE_IGNORED, {"formula_error": np.sqrt(np.mean(expected.prior - expected.cross))}
-    white = ScatteredFilter(_times(series)[1], lambda lag: 1.0 * (lag == 0), noise=series.noise)
-    yield WHITE_SIGNAL, _drop(white.signal)
-    yield NOISE_FREE_DRAWS, {"gap_variance": noisy[NOISE_FREE_DRAWS]}
-    yield JOINT_ESTIMATOR, {"gap_variance": noisy[JOINT_ESTIMATOR], "joint": noisy[JOINT_ESTIMATOR]}
+    yield NOISE_FREE_DRAWS, {"gap_variance": gap["noise_free_gap_variance"]}
 
 
 def gap_variances(settings: SeriesSettings, rng: np.random.Generator) -> dict[str, float]:
@@ -150,19 +156,14 @@ def gap_variances(settings: SeriesSettings, rng: np.random.Generator) -> dict[st
 
     # Away from the data, the UMV estimator for signal plus white noise is the Wiener filter.
     joint = ScatteredFilter(sampled, model.correlation, noise=settings.noise, method="wiener")
+    # The variance is S + N + 2 (1 - f) H N H', for a fraction f of added noise.
+    moments = model.covariances(gap)
     return {
-        AS_PRINTED: variance(noisy[:count], model),
-        NOISE_FREE_DRAWS: variance(signals[:count], model),
-        JOINT_ESTIMATOR: variance(noisy[:count], joint),
+        "gap_variance": variance(noisy[:count], model),
+        "noise_free_gap_variance": variance(signals[:count], model),
+        "joint_gap_variance": variance(noisy[:count], joint),
+        "formula_gap_variance": 1 + 2 * np.mean(moments.estimate - moments.cross) / total,
     }
-
-
-def _drop(covariance: Array) -> dict[str, float]:
-    """The modes before the knee: their number, and their shares of all modes and of the signal."""
-    values = eigvalsh(covariance)[::-1]
-    modes = knee(values)
-    held = values[:modes].sum() / values.sum()
-    return {"knee": modes, "knee_share": modes / len(values), "knee_signal": held}
 
 
 def compare_regularisations(*, settings: SeriesSettings) -> pd.DataFrame:
