@@ -2,8 +2,8 @@
 # Values marked "chosen" are unstated, or illegible in the text that we worked from.
 # We found no public code of this paper, and no copy of its catalogue SEcat, which joins SFI and ENEAR.
 # The mock's numbers come from these papers on the same or like data. It may have used others.
-#   [1] da Costa et al. 2000, astro-ph/9912225: ENEAR is limited in magnitude, and probes cz < 6000 km/s.
-#   [2] Sarkar, Feldman and Watkins, astro-ph/0607426: such surveys have an effective depth of 4000 km/s.
+#   [1] da Costa et al. 2000, astro-ph/9912225: ENEAR is limited in magnitude, and probes flows to 6000 km/s.
+#   [2] Sarkar, Feldman and Watkins, astro-ph/0607426: SFI, ENEAR and their like have an effective depth of 4000 km/s.
 #   [3] Zaroubi, Hoffman and Dekel 1999, astro-ph/9810279: maps from Mark III, smoothed over 12, 9 and 5 Mpc/h.
 #   [4] Dekel et al. 1999, astro-ph/9812197: Mark III needs a smoothing of 10 to 12 Mpc/h to reach 60 Mpc/h.
 #   [5] Freudling et al. 1999, astro-ph/9904118, with Zaroubi: SFI gives sigma8 Omega^0.6 = 0.82 +- 0.12,
