@@ -1,4 +1,5 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
+# We found no public code or data of this paper, so every number that it does not print is ours.
 default:
   least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
   choices_for: headline  # the claims for which the ensembles' `choices` are varied: headline or all
@@ -21,6 +22,10 @@ default:
   # or a multiple), a table of x y z in Mpc/h, or a Gadget snapshot. Set `universe` to match.
   # The ensembles, but for `race`, then draw new galaxies from all of it, so lower `seeds`.
   snapshot: null
+  # The figures' box, as a share of the side of `universe.box`, at the same density of galaxies.
+  # This one gives the finest grid the paper's cells. Below 1, the box is constrained to form a rich
+  # cluster, since peaks as high as the paper's are rare. A snapshot is always shown whole.
+  zoom: 0.375
   # The paper only draws its selections. Ours are exp(-(r / r0)^falloff); these numbers set r0.
   galaxies:
     uniform: 1000000
@@ -32,7 +37,9 @@ default:
     solver: newton-cg  # the paper's scheme is nonlinear-krylov; both reach the same maps
     tolerance: 1.0e-3  # the relative error of a map
     samples: 30  # in each of two chains, for the posterior mean, which is not in the paper
-    pixel_window: true  # whether the filters' spectrum is that of averages over the cells
+    # Whether the filters' spectrum is that of averages over the cells. The paper's is P(k) itself
+    # (sections 2.2 and 4.1.1).
+    pixel_window: false
     sigma8: null  # of the filters' spectrum; null for that of the matter
   # The two schemes of section 3.1, as printed. The paper states none of these.
   schemes:
@@ -42,7 +49,7 @@ default:
     least_power: 0.01  # S_L is raised to this share of its mean, so that it has an inverse
     inner_tolerance: 1.0e-6  # the residual at which Newton-Raphson's inverse counts as exact
     most_products: 3000  # with S_L^-1; a scheme that needs more is charged this many
-  slab: {centre: 176, thickness: 30}  # Mpc/h, along y
+  slab: {centre: 176, thickness: 30}  # Mpc/h, along y; the centre scales with `zoom`
   # At every scale, the claims are judged in the paper's cells and at the density of `galaxies`.
   mocks:
     cell: 1.953125  # Mpc/h, on the finest grid
@@ -56,8 +63,7 @@ default:
       choice_seeds: 5
       choices:
         mocks.cells: [48]
-        # The paper names halofit, but no window; and WMAP3, whose sigma8 is below Millennium's.
-        solving.pixel_window: [false]
+        # The paper cites WMAP3, whose sigma8 is below Millennium's.
         solving.sigma8: [0.76]
     filters:
       seeds: 6
@@ -67,8 +73,10 @@ default:
       choice_seeds: 5
       choices:
         galaxies.falloff: [2]  # the paper says only that its selections decay exponentially
-        solving.pixel_window: [false]
         solving.sigma8: [0.76]
+      corners:
+        # The flattest selections are most like the uniform sample, and amplify the least noise.
+        - {galaxies.falloff: 0.5}
     volume:  # only the coarsest grid is made, so it takes the whole box
       seeds: 6
       control_seeds: 3
@@ -83,21 +91,20 @@ default:
       full_size_seeds: 0
       choice_seeds: 5
       choices:
-        solving.pixel_window: [false]
+        solving.pixel_window: [true]
     race:
       seeds: 6
       control_seeds: 2
       smaller: {mocks.cells: 32}
       full_size_seeds: 0
       choice_seeds: 5
+      choices_for: all  # the verdict hangs on this choice
       choices:
         schemes.inner_tolerance: [0.1]
-        schemes.least_power: [0.1]
-        schemes.formula: [FR]
-        schemes: [{start: counts, halving: true}]
 
 smoke:
   universe: {box: 125, grids: [24, 12, 6]}
+  zoom: 1
   galaxies: {uniform: 15625, soft: 5484, steep: 1932}  # the same densities
   solving: {samples: 10}
   slab: {centre: 44}
@@ -112,3 +119,10 @@ paper:
   least_seeds: null  # every ensemble runs all its `seeds`
   choices_for: all
   universe: {grids: [256, 128, 64]}
+  zoom: 1
+  ensembles:
+    race:
+      choices:
+        schemes.least_power: [0.1]
+        schemes.formula: [FR]
+        schemes: [{start: counts, halving: true}]

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from string import ascii_lowercase
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from refield.io.records import Record
@@ -14,13 +16,14 @@ from refield.papers.kitaura2010.scores import (
     ESTIMATORS,
     LOG_DENSITY_EDGES,
     SMOOTHINGS,
+    lognormal_curve,
     score,
 )
 from refield.papers.kitaura2010.settings import Slab
 from refield.papers.kitaura2010.surveys import completeness_of
 from refield.plots.cell_to_cell import draw_cell_to_cell
-from refield.plots.maps import add_colour_bar, density_scale, draw_map
-from refield.plots.style import COLOURS, PAGE, new_figure
+from refield.plots.maps import density_scale, draw_map
+from refield.plots.style import COLOURS, PAGE, legend_above, new_figure, short_log_ticks
 from refield.support.arrays import Array
 
 _SYMBOLS = {"uniform": "uniform", "soft": "$w_1$", "steep": "$w_2$"}
@@ -96,36 +99,65 @@ def coarser_grids(*, truth: Record, maps: Record, selections: list[str], slab: S
 
 
 def _figure(views: Sequence[_View], truth: Record, slab: Slab | None = None) -> Figure:
-    figure, grid = new_figure(len(views) // 2, 2, width=0.9 * PAGE, aspect=0.8)
-    for letter, axes, view in zip(ascii_lowercase, grid.flat, views, strict=False):
-        matter = truth[str(len(view.delta))]
-        if view.slab and slab:
-            box = truth["box"]
-            scale = density_scale(_slab_mean(matter, box, slab))
-            image = draw_map(
-                axes, _slab_mean(view.delta, box, slab), scale, extent=(0, box, 0, box)
-            )
-            add_colour_bar(axes, image, scale.label)
-            axes.set(xlabel=f"$x$ {_MPC}", ylabel=f"$z$ {_MPC}")
+    """Two columns of panels. Those of one kind that adjoin share their colours."""
+    figure, grid = new_figure(len(views) // 2, 2, width=0.85 * PAGE, aspect=0.92)
+    panels = list(zip(grid.flat, views, strict=True))
+    for letter, (axes, view) in zip(ascii_lowercase, panels, strict=False):
+        # Above a cell-to-cell panel there is a line for its scores.
+        axes.set_title(f"({letter}) {view.title}", pad=4 if view.slab else 15)
+    by_column = views[0].slab != views[1].slab
+    ordered = panels[::2] + panels[1::2] if by_column else panels
+    for as_slab, run in groupby(ordered, key=lambda panel: panel[1].slab):
+        block = list(run)
+        if as_slab and slab:
+            colours, label = _draw_slabs(block, truth, slab), r"$1 + \delta$"
         else:
-            r, distance = score(view.delta, matter)
-            # As in the paper the axes are linear, so they hold every cell, negative ones too.
-            top = 1.05 * float(max(matter.max(), view.delta.max()))
-            limits = (min(float(view.delta.min()), -0.04 * top), top)
-            note = f"$r$ = {r:.3f}\n$D_\\mathrm{{Euc}}$ = {distance:.3g}"
-            mesh = draw_cell_to_cell(
-                axes,
-                matter,
-                view.delta,
-                limits=limits,
-                logarithmic=False,
-                step=view.step,
-                note=note,
-            )
-            add_colour_bar(axes, mesh, "Cells")
-            axes.set(xlabel=r"$\delta$, matter", ylabel=r"$\delta$, estimate")
-        axes.set_title(f"({letter}) {view.title}")
+            colours, label = _draw_cell_to_cell(block, truth), "Cells"
+        place = {"location": "bottom", "shrink": 0.8} if by_column else {"shrink": 0.9}
+        slender = 20 if by_column else 10 * len(block)
+        bar = figure.colorbar(
+            colours, ax=[axes for axes, _ in block], label=label, aspect=slender, pad=0.02, **place
+        )
+        if ticks := short_log_ticks(*colours.get_clim()):
+            bar.locator, bar.formatter = ticks
+        bar.minorticks_off()
+    if by_column:
+        figure.set_figheight(figure.get_figheight() + 0.8)
     return figure
+
+
+def _draw_slabs(panels: Sequence[tuple[Axes, _View]], truth: Record, slab: Slab) -> ScalarMappable:
+    box, cells = truth["box"], max(len(view.delta) for _, view in panels)
+    scale = density_scale(_slab_mean(truth[str(cells)], box, slab))
+    for axes, view in panels:
+        image = draw_map(axes, _slab_mean(view.delta, box, slab), scale, extent=(0, box, 0, box))
+        axes.set(xlabel=f"$x$ {_MPC}", ylabel=f"$z$ {_MPC}")
+        axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    return image
+
+
+def _draw_cell_to_cell(panels: Sequence[tuple[Axes, _View]], truth: Record) -> ScalarMappable:
+    """Panels of one grid share their axes, which are linear as in the paper and hold every cell."""
+    meshes = []
+    for axes, view in panels:
+        matter = truth[str(len(view.delta))]
+        compared = [matter, *(x.delta for _, x in panels if len(x.delta) == len(matter))]
+        top = 1.05 * max(float(x.max()) for x in compared)
+        limits = (min(-0.04 * top, *(float(x.min()) for x in compared)), top)
+        meshes.append(
+            draw_cell_to_cell(
+                axes, matter, view.delta, limits=limits, logarithmic=False, step=view.step
+            )
+        )
+        r, distance = score(view.delta, matter)
+        scores = f"$r$ = {r:.3f}, $D_\\mathrm{{Euc}}$ = {distance:#.3g}"
+        axes.text(0.5, 1.025, scores, transform=axes.transAxes, ha="center", fontsize=8)
+        axes.set(xlabel=r"$\delta$, matter", ylabel=r"$\delta$, estimate")
+        axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    fullest = max(mesh.get_clim()[1] for mesh in meshes)
+    for mesh in meshes:
+        mesh.set_clim(1, fullest)
+    return meshes[0]
 
 
 def _slab_mean(delta: Array, box: float, slab: Slab) -> Array:
@@ -154,7 +186,10 @@ def statistics(*, moments: Record) -> Figure:
         _draw_histograms(axes, moments, (row, column))
         smoothing = f"$r_S$ = {sigma} $h^{{-1}}$Mpc" if sigma else "not smoothed"
         axes.set_title(f"({letter}) ${moments['grids'][column]}^3$ cells, {smoothing}")
-        axes.set(xlabel=r"$\ln(1 + \delta)$", ylabel="Cells" * (column == 0))
+        axes.set_xlabel(r"$\ln(1 + \delta)$")
+    for axes in grid[:, 0]:
+        axes.set_ylabel("Cells")
+    legend_above(figure, {str(line.get_gid()): line for line in grid[0, 0].lines})
     return figure
 
 
@@ -163,10 +198,15 @@ def _draw_histograms(axes: Axes, moments: Record, here: tuple[int, int]) -> None
     curves = zip(("Matter", "$w_1$", "$w_2$"), ("k", *COLOURS), ("-", "--", "-."), strict=False)
     for layer, (name, colour, line) in enumerate(curves):
         counts, s, k = (moments[key][here][layer] for key in ("histograms", "skewness", "kurtosis"))
-        x, y = middles[counts > 0], counts[counts > 0]
-        axes.plot(x, y, line, color=colour, label=f"{name}: $s$ = ${s:.2f}$, $k$ = ${k:.2f}$")
-        axes.vlines(x, y - np.sqrt(y), y + np.sqrt(y), color=colour, linewidth=0.5)
-    # The legend needs the top of the panel.
-    axes.set(yscale="log", ylim=(0.7, float(moments["grids"][here[1]]) ** 4.2))
+        y = np.where(counts > 0, counts, np.nan)
+        axes.plot(middles, y, line, color=colour, gid=name)
+        axes.vlines(middles, y - np.sqrt(y), y + np.sqrt(y), color=colour, linewidth=0.5)
+        index = f"_{layer}" if layer else ""
+        text = f"$s{index} = {s:.2f}$, $k{index} = {k:.2f}$"
+        place = {"transform": axes.transAxes, "ha": "right", "va": "top"}
+        axes.text(0.96, 0.96 - 0.08 * layer, text, color=colour, fontsize=7.5, **place)
+    curve = lognormal_curve(moments, here)
+    axes.plot(*curve, color="0.65", linewidth=1.8, zorder=1, gid="Lognormal fit to the matter")
+    # The moments need the top of the panel.
+    axes.set(yscale="log", ylim=(0.7, float(moments["grids"][here[1]]) ** 3.8))
     axes.minorticks_off()
-    axes.legend(loc="upper right", fontsize=7, labelspacing=0.2)

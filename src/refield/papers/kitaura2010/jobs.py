@@ -4,9 +4,10 @@
 at the default scale.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from refield.papers.kitaura2010.settings import PaperSettings
+from refield.papers.kitaura2010.settings import PaperSettings, resized
 from refield.papers.paper import Paper
 from refield.support.jobs import Job, unloaded
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from refield.papers.kitaura2010 import (
         claims,
         figures,
+        measures,
         reconstructions,
         scores,
         surveys,
@@ -29,8 +31,10 @@ _WHOLE_BOX = ("truth_snapshot", "truth_gravity", "maps_gravity")
 
 def declare(paper: Paper, settings: PaperSettings) -> None:
     """Add them all to the paper's section."""
-    picture = _exhibits(paper, settings)
-    _ensembles(paper, settings)
+    picture, measured = _exhibits(paper, settings.of_figures())
+    shown = dict.fromkeys(("fig03", "fig04", "fig05", "fig06", "fig08", "fig09"), measured)
+    shown["schemes"] = _schemes(paper, settings)
+    paper.score("claims", *_ensembles(paper, settings), shown=shown)
     paper.close(
         title="Kitaura, Jasche and Metcalf (2010): the Poisson-lognormal filter",
         picture=picture,
@@ -40,9 +44,9 @@ def declare(paper: Paper, settings: PaperSettings) -> None:
     )
 
 
-def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
-    """The mocks, fits, figures and tables. It returns the figure for the report's card."""
-    universe, slab = settings.universe, settings.slab
+def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, Job]:
+    """The paper's figures. It returns that for the report's card, and their mock's measures."""
+    universe, slab, zoomed = settings.universe, settings.slab, settings.zoom < 1
     megacells = universe.grids[0] ** 3 / 2**20
     light: dict[str, Any] = {"memory_mb": 600 + 100 * megacells}
 
@@ -56,13 +60,15 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         )
     else:
         megaparticles = megacells * settings.gravity.refinement**3
+        placed: dict[str, Any] = {"slab": slab} if zoomed else {}
         evolved = paper.mock(
             "truth_gravity",
-            surveys.gravity_truth,
+            surveys.cluster_in_slab if zoomed else surveys.gravity_truth,
             universe=universe,
             gravity=settings.gravity,
             memory_mb=600 + 90 * megaparticles,
             seconds=0.5 + megaparticles * settings.gravity.steps / 5,
+            **placed,
         )
     truths = {
         "gravity": evolved,
@@ -91,17 +97,31 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
     }
     maps = fits["gravity"]
     moments = paper.fit("statistics", scores.matter_statistics, truth=evolved, maps=maps, **light)
+    measured = paper.fit(
+        "measures",
+        measures.of_figures,
+        truth=evolved,
+        survey=observed["gravity"],
+        maps=maps,
+        statistics=moments,
+        memory_mb=600 + 150 * megacells,
+    )
 
     source = "your snapshot" if settings.snapshot else "a particle-mesh run"
-    setting = f"""The matter is {source}, not the Millennium simulation, on {universe.grids[0]}
-    cells a side. Maps are means over a slab about {slab.thickness:g} Mpc/h thick. The cell-to-cell
-    panels hold the whole box."""
+    cluster = ", constrained to form a rich cluster" if zoomed else ""
+    matter = f"""In place of the Millennium simulation, the matter is {source} of
+    {universe.box:g} Mpc/h{cluster}. The finest cells are {universe.box / universe.grids[0]:.3g}
+    Mpc/h wide."""
+    setting = f"""{matter} Maps are means over a slab about
+    {slab.thickness:g} Mpc/h thick. The cell-to-cell panels hold the whole box."""
 
     paper.figure(
         "fig01",
         figures.radial_selections,
-        caption="""The radial selections, w = exp(-(r / r0)^falloff). The paper only draws its own;
-        r0 is set to leave the configured number of galaxies on average.""",
+        caption=f"""The radial selections, w = exp(-(r / r0)^{settings.galaxies.falloff:g}), in a
+        box of {universe.box:g} Mpc/h. The paper only draws its own. Our r0 leaves on average
+        {settings.galaxies.soft / settings.galaxies.uniform:.0%} and
+        {settings.galaxies.steep / settings.galaxies.uniform:.0%} of the uniform sample.""",
         survey=observed["gravity"],
         box=universe.box,
     )
@@ -118,7 +138,8 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         "fig03",
         figures.estimators,
         caption=f"""A Gaussian prior with the Poisson likelihood, for the uniform sample: as
-        printed (a, b), and with refield's bound of delta >= -1 (c, d). {setting}""",
+        printed (a, b), and with refield's bound of delta >= -1 (c, d). Negative densities are
+        black. {setting}""",
         truth=evolved,
         maps=maps,
         selection="uniform",
@@ -135,11 +156,14 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         slab=slab,
         **light,
     )
-    for number, selection in (("fig05", "soft"), ("fig06", "steep")):
+    for number, selection, words in (
+        ("fig05", "soft", "softer radial selection, w1"),
+        ("fig06", "steep", "steeper radial selection, w2"),
+    ):
         paper.figure(
             number,
             figures.estimators,
-            caption=f"Three estimators for the {selection} radial selection. {setting}",
+            caption=f"Three estimators for the {words}. {setting}",
             truth=evolved,
             maps=maps,
             selection=selection,
@@ -154,7 +178,7 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         paper.figure(
             number,
             figures.coarser_grids,
-            caption=f"The lognormal filter on the two coarser grids, for {words}.",
+            caption=f"The lognormal filter on the two coarser grids, for {words}. {setting}",
             truth=evolved,
             maps=maps,
             selections=chosen,
@@ -163,10 +187,11 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
     paper.figure(
         "fig09",
         figures.statistics,
-        caption="""The distribution of ln(1 + delta) for the matter and for the lognormal filter's
-        maps, with its skewness s and excess kurtosis k. Bins are 0.2 wide, and bars show their shot
-        noise. Cells without matter are left out, and the lowest densities of a simulation are
-        the noise of its particles.""",
+        caption=f"""The distribution of ln(1 + delta) for the matter and for the lognormal filter's
+        maps of the two radial selections, with its skewness s and excess kurtosis k. The grey curve
+        is the lognormal with the matter's mean and variance of ln(1 + delta). Bins are 0.2 wide,
+        and bars show their shot noise. Cells without matter are left out, and the lowest densities
+        of a simulation are the noise of its particles. {matter}""",
         moments=moments,
     )
     both = {"truths": list(truths.values()), "fits": list(fits.values()), **light}
@@ -179,10 +204,15 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         truth, which is ours, is left out.""",
         **both,
     )
+    return picture, measured
+
+
+def _schemes(paper: Paper, settings: PaperSettings) -> Job:
+    """The figure of the two iterative schemes. It returns the job that runs them."""
     histories = paper.fit(
         "schemes",
         trials.race_histories,
-        universe=universe,
+        universe=settings.universe,
         gravity=settings.gravity,
         galaxies=settings.galaxies,
         solving=settings.solving,
@@ -198,10 +228,10 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         figure.""",
         histories=histories,
     )
-    return picture
+    return histories
 
 
-def _ensembles(paper: Paper, settings: PaperSettings) -> None:
+def _ensembles(paper: Paper, settings: PaperSettings) -> list[Job]:
     reads = "universe gravity galaxies solving mocks"
     # An ensemble reads the snapshot by its name, so a change to the file must be declared.
     stamp = [str(settings.snapshot.stat().st_mtime_ns)] if settings.snapshot else []
@@ -222,7 +252,7 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
             task,
             tested,
             reads=f"{reads} snapshot",
-            size=_size,
+            size=partial(_size, level=2 if name in ("volume", "derivations") else 0),
             depends_on=stamp,
             memory_mb=memory_mb,
             seconds=seconds,
@@ -234,13 +264,16 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
         trials.race,
         claims.RACE,
         reads=f"{reads} schemes",
-        size=_size,
+        size=lambda own: _size(own.changed({"snapshot": None})),
         memory_mb=memory_mb,
         seconds=2,
     )
-    paper.score("claims", *ensembles, race)
+    return [*ensembles, race]
 
 
-def _size(settings: PaperSettings) -> str:
-    """That of the finest grid of an ensemble's mocks."""
-    return f"{settings.mocks.cells or settings.universe.grids[0]}^3"
+def _size(settings: PaperSettings, level: int = 0) -> str:
+    """The grid of an ensemble's mocks."""
+    universe = settings.universe
+    if not settings.snapshot:
+        universe, _ = resized(universe, settings.galaxies, settings.mocks)
+    return f"{universe.grids[level]}^3"

@@ -85,7 +85,11 @@ class Race:
 
     def cost(self, steps: Iterator[Array]) -> int:
         """The products that a scheme needs to arrive: `most_products` if it needs more."""
-        products, errors = self.history(steps)
+        return self.cost_of(self.history(steps))
+
+    def cost_of(self, history: tuple[Array, Array]) -> int:
+        """The same, for a scheme that has run."""
+        products, errors = history
         return int(products[errors < ARRIVED].min(initial=self._schemes.most_products))
 
     def newton_raphson(self, tolerance: float) -> Iterator[Array]:
@@ -102,19 +106,19 @@ class Race:
             u, local = self._step(u, local, move)
             yield u
 
-    def newton_krylov(self, *, share_of_step: float = 1.0) -> Iterator[Array]:
-        """Eqs. 36 and 37."""
+    def newton_krylov(self, *, conjugate: bool = True) -> Iterator[Array]:
+        """Eqs. 36 and 37. Without `conjugate` directions, it is steepest descent."""
         beta = beta_formula(self._schemes.formula, clamp=True)
         u, local = self._start()
         direction = old = -local.gradient
         while True:
             product = local.curvature(direction)
-            length = share_of_step * newton_length(local, direction, product)
+            length = newton_length(local, direction, product)
             u, local = self._step(u, local, length * direction)
             yield u
             new = -local.gradient
-            direction = new + beta(Turn(old, old, new, new, direction, product)) * direction
-            old = new
+            weight = beta(Turn(old, old, new, new, direction, product)) if conjugate else 0.0
+            direction, old = new + weight * direction, new
 
     def _start(self) -> tuple[Array, Expansion]:
         u = self._from_counts() if self._schemes.start == "counts" else np.zeros(self._counts.shape)

@@ -52,7 +52,7 @@ def matter_statistics(*, truth: Record, maps: Record) -> Record:
     """Histograms and moments of ln(1 + delta), on the axes (smoothing, grid, field)."""
     shape = (len(SMOOTHINGS), len(truth["grids"]), len(FIELDS))
     histograms = np.zeros((*shape, LOG_DENSITY_EDGES.size - 1))
-    skewness, kurtosis = np.zeros((2, *shape))
+    mean, std, skewness, kurtosis = np.zeros((4, *shape))
     for column, cells in enumerate(truth["grids"]):
         grid = Grid((int(cells),) * 3, truth["box"])
         for layer, name in enumerate(FIELDS):
@@ -60,6 +60,18 @@ def matter_statistics(*, truth: Record, maps: Record) -> Record:
             for row, sigma in enumerate(SMOOTHINGS):
                 logarithm, here = log_density(delta, grid, sigma), (row, column, layer)
                 histograms[here] = np.histogram(logarithm, LOG_DENSITY_EDGES)[0]
+                mean[here], std[here] = logarithm.mean(), logarithm.std()
                 skewness[here], kurtosis[here] = shape_of(logarithm)
     record = {"histograms": histograms, "skewness": skewness, "kurtosis": kurtosis}
-    return record | {"grids": truth["grids"]}
+    return record | {"mean": mean, "std": std, "grids": truth["grids"]}
+
+
+def lognormal_curve(statistics: Record, here: tuple[int, int]) -> tuple[Array, Array]:
+    """ln(1 + delta), and the cells in a bin there if the matter's were Gaussian.
+
+    It has the matter's mean and variance, and ends where a bin would hold half a cell.
+    """
+    mean, std, counts = (statistics[key][here][0] for key in ("mean", "std", "histograms"))
+    peak = counts.sum() * np.diff(LOG_DENSITY_EDGES)[0] / (std * np.sqrt(2 * np.pi))
+    offsets = np.sqrt(2 * np.log(max(2 * peak, 1))) * np.linspace(-1, 1, 101)
+    return mean + std * offsets, peak * np.exp(-(offsets**2) / 2)

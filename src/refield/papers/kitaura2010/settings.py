@@ -1,9 +1,9 @@
 """The config of this paper; ``config/papers/kitaura2010.yaml`` explains each key."""
 
 from itertools import pairwise
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import FilePath, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import Field, FilePath, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from refield.papers.settings import BaseSettings
 from refield.solvers.beta_formulae import beta_formula
@@ -52,6 +52,11 @@ class Galaxies(Settings):
             )
         return self
 
+    def within(self, side: float) -> Self:
+        """The same densities, in a box whose side is this share of the universe's."""
+        numbers = {name: round(side**3 * getattr(self, name)) for name in SELECTIONS}
+        return self.model_copy(update=numbers)
+
 
 class Solving(Settings):
     solver: str
@@ -96,8 +101,30 @@ class PaperSettings(BaseSettings):
     universe: Universe
     gravity: Gravity
     snapshot: FilePath | None
+    zoom: Annotated[float, Field(gt=0, le=1)]
     galaxies: Galaxies
     solving: Solving
     schemes: Schemes
     slab: Slab
     mocks: Mocks
+
+    def of_figures(self) -> Self:
+        """These settings in the box that the figures show. A snapshot is always shown whole."""
+        side = 1.0 if self.snapshot else self.zoom
+        changes = {
+            "zoom": side,
+            "universe.box": side * self.universe.box,
+            "galaxies": self.galaxies.within(side).model_dump(),
+            "slab.centre": side * self.slab.centre,
+        }
+        return self.changed(changes, "Config, at kitaura2010.zoom")
+
+
+def resized(universe: Universe, galaxies: Galaxies, mocks: Mocks) -> tuple[Universe, Galaxies]:
+    """The box of an ensemble, with the same ratios of its grids and density of galaxies."""
+    finest, _, coarsest = universe.grids
+    blocks = max(round((mocks.cells or universe.box / mocks.cell) * coarsest / finest), 2)
+    grids = tuple(blocks * n // coarsest for n in universe.grids)
+    box = grids[0] * mocks.cell
+    smaller = universe.model_copy(update={"box": box, "grids": grids})
+    return smaller, galaxies.within(box / universe.box)

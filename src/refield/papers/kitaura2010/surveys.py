@@ -10,7 +10,7 @@ from refield.io.records import Record
 from refield.mocks.fields import gaussian_field, lognormal_field
 from refield.mocks.survey import poisson_counts
 from refield.operators.density.bias import PowerLawBias
-from refield.papers.kitaura2010.settings import SELECTIONS, Galaxies, Gravity, Mocks, Universe
+from refield.papers.kitaura2010.settings import SELECTIONS, Galaxies, Gravity, Slab, Universe
 from refield.spaces.coarsening import block_mean
 from refield.spaces.grid import Grid
 from refield.spectra.boltzmann import matter_spectrum
@@ -18,6 +18,9 @@ from refield.spectra.evaluate import Spectrum, mode_power
 from refield.spectra.lognormal import lognormal_spectrum
 from refield.support.arrays import Array
 
+#: The paper's densest cells, which are under 2 Mpc/h wide, lie above this delta.
+EXTREME, _WIDEST_CELL = 1000, 2.0
+_MOST_RUNS = 10
 # A rich cluster: the radius in Mpc/h that holds its 2e15 Msun/h at the paper's mean density, and
 # a linear contrast there that makes it collapse well before today.
 _CLUSTER_RADIUS, _CLUSTER_CONTRAST = 19.0, 2.4
@@ -34,16 +37,34 @@ def lognormal_truth(*, universe: Universe, rng: np.random.Generator) -> Record:
 def gravity_truth(
     *, universe: Universe, gravity: Gravity, rng: np.random.Generator, cluster: bool = False
 ) -> Record:
-    """With `cluster`, the initial field is constrained to form a rich one."""
+    """With `cluster`, the initial field is constrained to form a rich one.
+
+    Two such runs in three reach delta = 1000 in the paper's cells, and the first that does is kept.
+    """
     from refield.mocks.nbody import resolved_run  # Loads numba.
 
     mesh = universe.grid(gravity.refinement * universe.grids[0])
     spectrum = matter_spectrum(universe.cosmology)
-    linear = gaussian_field(mesh, spectrum, rng=rng).astype(np.float32)
-    if cluster:
-        linear = with_peak(linear, mesh, spectrum, _CLUSTER_RADIUS, _CLUSTER_CONTRAST)
-    delta, _ = resolved_run(linear, mesh, refinement=gravity.refinement, steps=gravity.steps)
+    can_peak = cluster and universe.box / universe.grids[0] < _WIDEST_CELL
+    for _ in range(_MOST_RUNS if can_peak else 1):
+        linear = gaussian_field(mesh, spectrum, rng=rng).astype(np.float32)
+        if cluster:
+            linear = with_peak(linear, mesh, spectrum, _CLUSTER_RADIUS, _CLUSTER_CONTRAST)
+        delta = resolved_run(linear, mesh, refinement=gravity.refinement, steps=gravity.steps)[0]
+        if delta.max() > EXTREME:
+            break
     return _truth("N-body", delta, universe)
+
+
+def cluster_in_slab(
+    *, universe: Universe, gravity: Gravity, slab: Slab, rng: np.random.Generator
+) -> Record:
+    """A box with a rich cluster, shifted so that its densest cell lies in the figures' slab."""
+    grid, delta = finest(gravity_truth(universe=universe, gravity=gravity, rng=rng, cluster=True))
+    # Halfway to the slab's corner, the completeness is neither at its best nor at its worst.
+    place = np.array([len(delta) // 4, int(slab.centre / grid.pixel[1]), len(delta) // 4])
+    shift = place - np.unravel_index(delta.argmax(), grid.shape)
+    return _truth("N-body", np.roll(delta, tuple(shift), axis=(0, 1, 2)), universe)
 
 
 def with_peak(field: Array, grid: Grid, spectrum: Spectrum, radius: float, height: float) -> Array:
@@ -66,15 +87,10 @@ def _truth(name: str, delta: Array, universe: Universe) -> Record:
     return {"name": name, "box": universe.box, "grids": universe.grids, **maps}
 
 
-def resized(universe: Universe, galaxies: Galaxies, mocks: Mocks) -> tuple[Universe, Galaxies]:
-    """The box of an ensemble, with the same ratios of its grids and density of galaxies."""
-    finest, _, coarsest = universe.grids
-    blocks = max(round((mocks.cells or universe.box / mocks.cell) * coarsest / finest), 2)
-    grids = tuple(blocks * n // coarsest for n in universe.grids)
-    box = grids[0] * mocks.cell
-    numbers = {name: (box / universe.box) ** 3 * getattr(galaxies, name) for name in SELECTIONS}
-    smaller = universe.model_copy(update={"box": box, "grids": grids})
-    return smaller, galaxies.model_copy(update=numbers)
+def finest(truth: Record) -> tuple[Grid, Array]:
+    """A truth's finest grid, and its delta there."""
+    cells = int(truth["grids"][0])
+    return Grid((cells,) * 3, truth["box"]), truth[str(cells)]
 
 
 def selection_depth(selection: str, galaxies: Galaxies, box: float) -> float:
@@ -102,8 +118,7 @@ def completeness_of(survey: Record, selection: str, distance: Array) -> Array:
 
 def observe(*, truth: Record, galaxies: Galaxies, rng: np.random.Generator) -> Record:
     """Counts on the finest grid, for each selection and for a biased population."""
-    cells = int(truth["grids"][0])
-    delta, grid = truth[str(cells)], Grid((cells,) * 3, truth["box"])
+    grid, delta = finest(truth)
     mean, distance = galaxies.uniform / grid.pixel_count, distances_from_centre(grid)
     record: dict[str, Array | float] = {"galaxies": galaxies.uniform, "falloff": galaxies.falloff}
     for name in SELECTIONS:

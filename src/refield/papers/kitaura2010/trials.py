@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,22 @@ import numpy as np
 from refield.estimators.wiener.filter import wiener_filter
 from refield.io.records import Record
 from refield.mocks.fields import lognormal_field
+from refield.mocks.survey import poisson_counts
 from refield.operators.density.bias import PowerLawBias
-from refield.papers.claims import AS_PRINTED, Measures, Runs
+from refield.papers.claims import AS_PRINTED, SO_FAR, Measures, Runs
 from refield.papers.kitaura2010.measures import (
-    HIGH,
+    Group,
     Maps,
     accuracy,
+    beyond_the_data,
     by_completeness,
+    by_grid,
     distributions,
+    extremes,
+    gaussian_prior,
+    high_densities,
+    measure,
     moments,
-    recovered,
 )
 from refield.papers.kitaura2010.printed import Race
 from refield.papers.kitaura2010.reconstructions import Sample
@@ -36,21 +43,24 @@ from refield.papers.kitaura2010.settings import (
     Schemes,
     Solving,
     Universe,
+    resized,
 )
 from refield.papers.kitaura2010.surveys import (
+    distances_from_centre,
+    finest,
     gravity_truth,
     observe,
-    resized,
     snapshot_truth,
 )
 from refield.solvers.result import ConvergenceError
+from refield.spaces.grid import Grid
 from refield.support.arrays import Array
 
-_EXTREME = 1000
 # A peak holds some 70 galaxies, so its recovery is averaged over this many samples of them.
 _DRAWS = 4
-_MOST_CLUSTERS = 10
 _ROUGH_INVERSE = 0.1
+# The widths of the Gaussian kernels with which a rival smooths the data, in cells.
+_WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0)
 # Boxes of up to this many cells a side are small enough to keep in memory.
 _MOST_KEPT_CELLS = 64
 
@@ -68,26 +78,25 @@ def peaks(
     """The uniform sample of a box round a cluster as dense as the paper's densest."""
     if not snapshot:
         universe, galaxies = resized(universe, galaxies, mocks)
-    for _ in range(_MOST_CLUSTERS):
-        truth, delta = _matter(universe, gravity, snapshot, rng, cluster=True)
-        if snapshot or delta.max() > _EXTREME:
-            break
+    truth = _matter(universe, gravity, snapshot, rng, cluster=True)
     surveys = [observe(truth=truth, galaxies=galaxies, rng=rng) for _ in range(_DRAWS)]
     samples = [Sample.of(survey, "uniform", universe, solving) for survey in surveys]
-    first = samples[0]
+    first, lognormal = samples[0], [_lognormal(sample) for sample in samples]
 
-    def gaussian(estimate: Array) -> Measures:
-        negative = np.mean(estimate < -1.01) if np.isfinite(estimate).all() else np.nan
-        return {"gaussian": recovered(estimate, delta, HIGH), "negative": float(negative)}
+    def in_peaks(estimates: list[Array]) -> dict[str, float]:
+        return measure({"uniform": np.mean(estimates, axis=0)}, truth, extremes)
 
-    extreme = np.mean([recovered(_lognormal(sample), delta, _EXTREME) for sample in samples])
-    lognormal = {"extreme": float(extreme), "highest": delta.max()}
-    yield AS_PRINTED, {**lognormal, **gaussian(_map(first.gaussian, first))}
-    wrong = _lognormal(first, mean_count=10.0)
-    yield "ten times the mean count", {"extreme": recovered(wrong, delta, _EXTREME)}
-    yield "the matter in place of the maps", gaussian(delta)
-    bounded = gaussian(_map(first.bounded, first))
-    yield "bounded", {f"bounded_{key}": value for key, value in bounded.items()}
+    def as_gaussian(estimate: Array) -> dict[str, float]:
+        return measure({"uniform_gaussian": estimate}, truth, gaussian_prior)
+
+    counted = {"extreme_counts": in_peaks([sample.weighting() for sample in samples])["extreme"]}
+    yield AS_PRINTED, in_peaks(lognormal) | counted | as_gaussian(_map(first.gaussian, first))
+    # The LSQ filter is linear, so the mean counts give its average over all samples.
+    linear = in_peaks([_lsq(replace(first, counts=first.expected * (1 + finest(truth)[1])))])
+    yield "the LSQ filter", linear | {"extreme_lsq": linear["extreme"]}
+    yield "the lognormal filter", as_gaussian(lognormal[0])
+    bounded = as_gaussian(_map(first.bounded, first))
+    yield "the same prior, bounded", bounded | {f"bounded_{key}": x for key, x in bounded.items()}
 
 
 def filters(
@@ -103,48 +112,62 @@ def filters(
     """Three filters and three selections, in the paper's cells."""
     if not snapshot:
         universe, galaxies = resized(universe, galaxies, mocks)
-    truth, delta = _matter(universe, gravity, snapshot, rng)
+    truth = _matter(universe, gravity, snapshot, rng)
+    grid, delta = finest(truth)
     survey = observe(truth=truth, galaxies=galaxies, rng=rng)
     samples = {name: Sample.of(survey, name, universe, solving) for name in SELECTIONS}
-    maps = {"matter": delta, "sampled": samples["uniform"].weighting()}
+    uniform, steep = samples["uniform"], samples["steep"]
+    # Even the steeper selection leaves galaxies in the corners. This survey ends far from them.
+    nearby = distances_from_centre(grid) < universe.box / 4
+    cut = replace(steep, counts=steep.counts * nearby, expected=steep.expected * nearby)
+    maps = {"counts": uniform.counts, "cut": _lognormal(cut)}
     for name, sample in samples.items():
-        maps |= {f"{name}_weighting": sample.weighting(), f"{name}_lsq": _lsq(sample)}
-        maps[name] = _lognormal(sample)
-        for level in (1, 2):
-            maps[f"{name}_{level}"] = _lognormal(Sample.of(survey, name, universe, solving, level))
-    grid, steep = samples["steep"].grid, samples["steep"]
+        maps |= _three_filters(sample, name)
 
-    def measures(changes: Maps) -> Measures:
-        run = maps | dict(changes)
-        found = accuracy(run, truth) | by_completeness(run, grid) | distributions(run, grid)
-        return _unless_failed(found, run)
+    def measures(changes: Maps, *groups: Group) -> Measures:
+        return measure(maps | dict(changes), truth, *groups)
 
-    def with_counts(name: str, counts: Array) -> Sample:
-        return replace(samples[name], counts=counts)
+    groups = (accuracy, high_densities, by_completeness, beyond_the_data, distributions)
+    on_finest = measures({}, *groups)
+    yield SO_FAR, on_finest
+    coarser = {
+        (name, level): Sample.of(survey, name, universe, solving, level)
+        for name, level in product(SELECTIONS, (1, 2))
+    }
+    coarse_maps = {f"{name}_{level}": _lognormal(x) for (name, level), x in coarser.items()}
+    yield AS_PRINTED, {**on_finest, **measures(coarse_maps, by_grid)}
 
-    yield AS_PRINTED, measures({})
-    biased = with_counts("uniform", survey["biased"]).weighting()
-    yield "biased galaxies", measures({"sampled": biased})
-    wrong = {name: _lognormal(sample, mean_count=10.0) for name, sample in samples.items()}
-    yield "ten times the mean count", measures(wrong)
-    inflated = {f"{x}_lsq": _lsq(with_counts(x, 10 * samples[x].counts)) for x in RADIAL}
-    yield "LSQ filter of ten times the counts", measures(inflated)
-    shuffled = {f"{x}_weighting": rng.permutation(maps[f"{x}_weighting"].ravel()) for x in RADIAL}
-    yield (
-        "weighted counts shuffled",
-        measures({k: x.reshape(grid.shape) for k, x in shuffled.items()}),
-    )
-    unweighted = with_counts("uniform", steep.counts).weighting()
-    yield "counts without weights", measures({"steep_weighting": unweighted})
-    yield "weighted counts in place of LSQ", measures({"steep_lsq": maps["steep_weighting"]})
-    mirrored = {f"{name}_2": np.flip(maps[f"{name}_2"]) for name in SELECTIONS}
-    yield "coarsest maps mirrored", measures(mirrored)
-    exact = dict.fromkeys((*SELECTIONS, "uniform_lsq"), delta)
-    yield "the matter in place of the maps", measures(exact)
+    smoothed = {x: _best_smoothed(maps[f"{x}_weighting"], grid, delta) for x in SELECTIONS}
+    yield "smoothed inverse weighting", measures(smoothed, accuracy)
+    weighted = {x: maps[f"{x}_weighting"] for x in SELECTIONS}
+    in_peaks = measures({"uniform_lsq": weighted["uniform"]}, high_densities)
+    yield "inverse weighting", {**in_peaks, **measures(weighted, distributions)}
+    yield "the LSQ filter for w2", measures({"steep": maps["steep_lsq"]}, distributions)
+    linear = {"uniform": maps["uniform_lsq"]}
+    yield "the LSQ filter for the uniform sample", measures(linear, distributions)
+    yield "the lognormal filter", measures({f"{x}_lsq": maps[x] for x in RADIAL}, accuracy)
+    unweighted = {
+        "steep_weighting": replace(uniform, counts=steep.counts).weighting(),
+        "cut": replace(uniform, counts=cut.counts).weighting(),
+    }
+    yield "counts without weights", measures(unweighted, by_completeness, beyond_the_data)
+    even = {f"steep{key}": maps[f"uniform{key}"] for key in ("", "_lsq", "_weighting")}
+    yield "no radial selection", measures(even, by_completeness, distributions)
+
+    dense = _three_filters(_redrawn(uniform, delta, 30, rng), *RADIAL)
+    yield "a uniform sample, thirty times as dense", measures(dense, accuracy, distributions)
+    sparse = {
+        f"{name}_{level}": _lognormal(
+            _redrawn(x, truth[str(len(x.counts))], x.counts.size / delta.size, rng)
+        )
+        for (name, level), x in coarser.items()
+    }
+    yield "no more galaxies in a coarse cell than in a fine one", measures(sparse, by_grid)
     drawn = lognormal_field(grid, steep.prior(), rng=rng)
-    yield "a draw from the prior in place of the maps", measures(dict.fromkeys(RADIAL, drawn))
-    yield "a mean field of zero", measures({"steep": _lognormal(steep, mean_field=0.0)})
-    yield "no radial selection", measures(dict.fromkeys(RADIAL, maps["uniform"]))
+    yield "a draw from the prior", measures(dict.fromkeys(RADIAL, drawn), distributions)
+    yield "a mean field of zero", measures({"cut": _lognormal(cut, mean_field=0)}, beyond_the_data)
+    thinned = _lognormal(_redrawn(uniform, delta, galaxies.soft / galaxies.uniform, rng))
+    yield "equal numbers of galaxies", measures({"uniform": thinned}, distributions)
 
 
 def volume(
@@ -159,14 +182,23 @@ def volume(
 ) -> Runs:
     """The moments of Fig. 9, which need a fair sample of the universe, on the coarsest grid."""
     delta, samples = _coarsest(universe, gravity, snapshot, galaxies, solving, mocks, rng)
-    fields = [delta, *(_lognormal(samples[name]) for name in RADIAL)]
-    grid = samples["soft"].grid
-    shapes = np.array([[shape_of(log_density(x, grid, s)) for x in fields] for s in SMOOTHINGS])
+    grid, soft = samples["soft"].grid, _lognormal(samples["soft"])
+
+    def shapes_of(*fields: Array) -> Array:
+        return np.array([[shape_of(log_density(x, grid, s)) for x in fields] for s in SMOOTHINGS])
+
+    fields = (delta, soft, _lognormal(samples["steep"]))
+    shapes = shapes_of(*fields)
     yield AS_PRINTED, moments(shapes)
     raw = [shape_of(grid.smooth(x.astype(float), sigma=SMOOTHINGS[2]).ravel()) for x in fields]
-    yield "moments of delta, not of its logarithm", moments(np.array([*shapes[:2], raw]))
-    yield "smoothings swapped", moments(shapes[[0, 2, 1]])
-    yield "selections swapped", moments(shapes[:, [0, 2, 1]])
+    yield (
+        "a Gaussian in place of the lognormal",
+        moments(np.array([*shapes[:2], raw])),
+    )
+    drawn = lognormal_field(grid, samples["soft"].prior(), rng=rng)
+    yield "lognormal matter", moments(shapes_of(drawn, *fields[1:]))
+    dense = _lognormal(_redrawn(samples["steep"], delta, 10, rng))
+    yield "ten times the galaxies for w2", moments(shapes_of(delta, soft, dense))
 
 
 def derivations(
@@ -190,16 +222,17 @@ def derivations(
     def with_bias(index: float) -> float:
         return distance(_lognormal(samples["biased"], bias=PowerLawBias(index)))
 
-    def additive(noise_factor: float) -> float:
-        return distance(_map(lambda: soft.additive(noisy, noise_factor * noise), soft))
-
-    rivals = (_lsq(soft, 0.5), _lsq(soft, 2), soft.weighting())
+    rivals = (_lsq(soft, 0.5), _lsq(soft, 2), _best_smoothed(soft.weighting(), grid, delta))
     wiener = _map(lambda: wiener_filter(noisy, grid, soft.power(), noise=noise).mean, soft)
+    additive = _map(lambda: soft.additive(noisy, noise), soft)
     linear = {"d_lsq": distance(_lsq(soft)), "d_other_linear": np.min([*map(distance, rivals)])}
     biased = {"d_known_bias": with_bias(galaxies.bias), "d_unit_bias": with_bias(1)}
-    yield AS_PRINTED, linear | biased | {"d_additive": additive(1), "d_wiener": distance(wiener)}
-    overstated = {"d_lsq": distance(_lsq(soft, 10)), "d_additive": additive(10)}
-    yield "noise overstated tenfold", overstated
+    yield (
+        AS_PRINTED,
+        linear | biased | {"d_additive": distance(additive), "d_wiener": distance(wiener)},
+    )
+    yield "noise overstated threefold", {"d_lsq": distance(_lsq(soft, 3))}
+    yield "smoothed data", {"d_additive": distance(_best_smoothed(noisy, grid, delta))}
     yield "bias inverted", {"d_known_bias": with_bias(1 / galaxies.bias)}
 
 
@@ -214,7 +247,7 @@ def race(
     rng: np.random.Generator,
 ) -> Runs:
     """Newton-Raphson against Newton-Krylov, for the uniform sample."""
-    control = "a hundredth of the Krylov step"
+    control = "steepest descent"
     try:
         both = _race(universe, gravity, galaxies, solving, schemes, mocks, rng)
     except ConvergenceError:
@@ -222,7 +255,7 @@ def race(
         return
     raphson = both.cost(both.newton_raphson(schemes.inner_tolerance))
     yield AS_PRINTED, {"raphson": raphson, "krylov": both.cost(both.newton_krylov())}
-    yield control, {"krylov": both.cost(both.newton_krylov(share_of_step=0.01))}
+    yield control, {"krylov": both.cost(both.newton_krylov(conjugate=False))}
 
 
 def race_histories(
@@ -240,8 +273,10 @@ def race_histories(
     steps = {"Newton-Krylov": both.newton_krylov()}
     for tolerance in (schemes.inner_tolerance, _ROUGH_INVERSE):
         steps[f"Newton-Raphson, inverse to {tolerance:g}"] = both.newton_raphson(tolerance)
-    curves = {f"curve_{i}": np.array(both.history(x)) for i, x in enumerate(steps.values())}
-    return {"names": list(steps), **curves}
+    histories = [both.history(x) for x in steps.values()]
+    curves = {f"curve_{i}": np.array(x) for i, x in enumerate(histories)}
+    costs = {"krylov": both.cost_of(histories[0]), "raphson": both.cost_of(histories[1])}
+    return {"names": list(steps), **curves, **costs}
 
 
 def _race(
@@ -254,7 +289,7 @@ def _race(
     rng: np.random.Generator,
 ) -> Race:
     universe, galaxies = resized(universe, galaxies, mocks)
-    survey = observe(truth=_matter(universe, gravity, None, rng)[0], galaxies=galaxies, rng=rng)
+    survey = observe(truth=_matter(universe, gravity, None, rng), galaxies=galaxies, rng=rng)
     sample = Sample.of(survey, "uniform", universe, solving)
     return Race(sample.counts, sample.expected, sample.prior(), schemes)
 
@@ -272,10 +307,11 @@ def _coarsest(
     if not snapshot:
         universe, galaxies = resized(universe, galaxies, mocks)
     universe = universe.model_copy(update={"grids": universe.grids[-1:]})
-    truth, delta = _matter(universe, gravity, snapshot, rng)
+    truth = _matter(universe, gravity, snapshot, rng)
     survey = observe(truth=truth, galaxies=galaxies, rng=rng)
     samples = {name: Sample.of(survey, name, universe, solving) for name in SELECTIONS}
-    return delta, samples | {"biased": replace(samples["uniform"], counts=survey["biased"])}
+    samples["biased"] = replace(samples["uniform"], counts=survey["biased"])
+    return finest(truth)[1], samples
 
 
 def _matter(
@@ -285,15 +321,13 @@ def _matter(
     rng: np.random.Generator,
     *,
     cluster: bool = False,
-) -> tuple[Record, Array]:
-    """The truth, and its delta on the finest grid."""
+) -> Record:
     if snapshot:
-        truth = snapshot_truth(universe=universe, path=snapshot)
-    else:
-        state = json.dumps(rng.bit_generator.state)
-        evolve = _evolved if universe.grids[0] <= _MOST_KEPT_CELLS else _evolved.__wrapped__
-        truth, rng.bit_generator.state = evolve(universe, gravity, cluster, state)
-    return truth, truth[str(universe.grids[0])]
+        return snapshot_truth(universe=universe, path=snapshot)
+    state = json.dumps(rng.bit_generator.state)
+    evolve = _evolved if universe.grids[0] <= _MOST_KEPT_CELLS else _evolved.__wrapped__
+    truth, rng.bit_generator.state = evolve(universe, gravity, cluster, state)
+    return truth
 
 
 @lru_cache(maxsize=64)
@@ -308,7 +342,7 @@ def _evolved(
 
 
 def _map(estimate: Callable[[], Array], sample: Sample) -> Array:
-    """NaN if the fit does not converge. Controls are meant to misfit, so that is not reported."""
+    """NaN if the fit does not converge. Rivals are meant to misfit, so that is not reported."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Data, spectrum and noise disagree")
@@ -326,6 +360,22 @@ def _lognormal(sample: Sample, **changes: object) -> Array:
     return _map(lambda: sample.lognormal(**changes).delta, sample)
 
 
-def _unless_failed(measures: Measures, maps: Maps) -> Measures:
-    converged = all(np.isfinite(each).all() for each in maps.values())
-    return measures if converged else dict.fromkeys(measures, np.nan)
+def _three_filters(sample: Sample, *names: str) -> dict[str, Array]:
+    """A sample's maps, under the name of each of these selections."""
+    maps = {"": _lognormal(sample), "_lsq": _lsq(sample), "_weighting": sample.weighting()}
+    return {name + key: each for name in names for key, each in maps.items()}
+
+
+def _best_smoothed(data: Array, grid: Grid, matter: Array) -> Array:
+    """The data under the Gaussian kernel that brings them closest to the matter."""
+    smoothed = (grid.smooth(data, sigma=width * grid.pixel[0]) for width in _WIDTHS)
+    return min(smoothed, key=lambda each: score(each, matter)[1])
+
+
+def _redrawn(sample: Sample, matter: Array, factor: float, rng: np.random.Generator) -> Sample:
+    """New galaxies with the same selection, and `factor` times as many."""
+    most = float(sample.expected.max())
+    counts = poisson_counts(
+        matter, sample.grid, mean_count=factor * most, completeness=sample.expected / most, rng=rng
+    )
+    return replace(sample, counts=counts, expected=factor * sample.expected)
