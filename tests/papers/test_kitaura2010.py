@@ -7,15 +7,17 @@ from scipy import stats
 from references import grid_covariance
 from refield.estimators.density.lognormal import lognormal_map
 from refield.mocks.fields import gaussian_field
+from refield.papers.kitaura2010 import figures, surveys
+from refield.papers.kitaura2010.measures import beyond_the_data, extremes, largest_gap, measure
 from refield.papers.kitaura2010.printed import Race, gaussian_prior_map
-from refield.papers.kitaura2010.scores import matter_statistics, score
-from refield.papers.kitaura2010.settings import SELECTIONS, Galaxies, Schemes, Universe
+from refield.papers.kitaura2010.scores import lognormal_curve, matter_statistics, score
+from refield.papers.kitaura2010.settings import SELECTIONS, Galaxies, Schemes, Slab, Universe
 from refield.papers.kitaura2010.surveys import observe, snapshot_truth, with_peak
 from refield.plots.cell_to_cell import draw_cell_to_cell
 from refield.solvers.by_name import minimiser
 from refield.spaces.grid import Grid
 from refield.spectra.lognormal import lognormal_spectrum
-from verdicts import check_rules, each_of, either, ensembles
+from verdicts import check_rules, each_of, either, ensembles, planned
 
 UNIVERSE = Universe(box=500, grids=(16, 8, 4), cosmology={})
 SMALL = Grid((6, 6, 6), 12.0)
@@ -44,6 +46,67 @@ def test_moments_are_scipys(truth):
     logarithm = np.log1p(truth["16"].ravel().astype(float))
     assert moments["skewness"][0, 0, 0] == pytest.approx(stats.skew(logarithm), abs=1e-4)
     assert moments["kurtosis"][0, 0, 0] == pytest.approx(stats.kurtosis(logarithm), abs=1e-4)
+
+
+def test_the_lognormal_curve_follows_the_histogram_of_a_lognormal_field(truth):
+    maps = {f"{x}_lognormal_{n}": truth[str(n)] for x in SELECTIONS for n in UNIVERSE.grids}
+    statistics = matter_statistics(truth=truth, maps=maps)
+    middles = np.arange(-5.9, 9, 0.2)
+    expected = np.interp(middles, *lognormal_curve(statistics, (0, 0)))
+    full = expected > 10
+    pulls = (statistics["histograms"][0, 0, 0] - expected)[full] / np.sqrt(expected[full])
+    assert full.sum() > 30
+    assert np.mean(pulls**2) < 1.6
+
+
+def test_the_gap_between_distributions_is_scipys(rng):
+    one, other = np.expm1(rng.normal([[-1], [0]], [[1], [0.5]], (2, 5000)))
+    assert largest_gap(one, other) == pytest.approx(stats.ks_2samp(one, other).statistic, abs=0.01)
+
+
+def test_far_from_the_data_the_map_is_at_the_mean_field(rng):
+    grid = Grid((16,) * 3, 64.0)
+    truth = {"grids": [16], "box": 64.0, "16": np.zeros(grid.shape)}
+    nearby = 1.0 * (surveys.distances_from_centre(grid) < 16)
+    fit = lognormal_map(rng.poisson(nearby), grid, power, completeness=nearby, mean_count=1.0)
+    found = measure({"cut": fit.delta}, truth, beyond_the_data)["empty_delta"]
+    assert found == pytest.approx(np.expm1(-fit.spectrum.variance / 2), abs=0.005)
+    assert found < -0.05
+
+
+def test_a_failed_fit_is_not_measured(truth):
+    assert measure({"uniform": 2 * truth["16"]}, truth, extremes)["extreme"] == 2
+    failed = measure({"uniform": np.nan * truth["16"]}, truth, extremes)
+    assert np.isnan(list(failed.values())).all()
+
+
+def test_the_figures_have_the_papers_cells_and_density_but_a_snapshot_is_whole(truth, tmp_path):
+    for scale in ("default", "paper"):
+        shown = planned("kitaura2010", scale=scale).settings.of_figures()
+        assert shown.universe.box / shown.universe.grids[0] == 500 / 256
+        assert shown.galaxies.steep / shown.universe.box**3 == pytest.approx(123679 / 500**3, 1e-3)
+    own = {"snapshot": str(tmp_path / "cube.npy")}
+    shown = planned("kitaura2010", scale="default", kitaura2010=own).settings.of_figures()
+    assert (shown.universe.box, shown.galaxies.uniform) == (500, 1_000_000)
+
+
+def test_the_cluster_is_moved_into_the_slab(truth, monkeypatch, rng):
+    monkeypatch.setattr(surveys, "gravity_truth", lambda **_: truth)
+    slab = Slab(centre=176, thickness=30)
+    moved = surveys.cluster_in_slab(universe=UNIVERSE, gravity=None, slab=slab, rng=rng)
+    assert moved["16"][4, 5, 4] == truth["16"].max()
+    assert moved["8"].argmax() == np.ravel_multi_index((2, 2, 2), (8, 8, 8))
+
+
+def test_compared_panels_share_their_axes_and_one_colour_bar(truth):
+    maps = {"soft_lsq_16": truth["16"] / 2, "soft_weighting_16": 3 * truth["16"]}
+    slab, keys = Slab(centre=176, thickness=30), ["weighting", "lsq"]
+    figure = figures.estimators(truth=truth, maps=maps, selection="soft", keys=keys, slab=slab)
+    one, other = figure.axes[1], figure.axes[3]
+    assert one.get_xlim() == other.get_xlim() == other.get_ylim()
+    assert one.get_ylim()[1] > 3 * truth["16"].max()
+    assert one.collections[0].get_clim() == other.collections[0].get_clim()
+    assert len(figure.axes) == 4 + 2
 
 
 def test_the_gaussian_prior_solves_eq_12_and_goes_below_minus_one(rng):
@@ -114,33 +177,43 @@ def test_each_rule_can_pass_and_fail():
 
     voids = {"void_soft": 0.3, "void_steep": 0.2, "void_matter": 0.5}
     voids |= {"void_slope_soft": 0.2, "void_slope_steep": 0.1}
+
+    def tails(*names):
+        good = {f"{end}_tail_{x}": 0.8 for x in names for end in ("least", "most")}
+        return each_of(good, *(0.4, 2.5) * len(names))
+
     examples = {
-        "above delta = 1000": either("extreme", 0.9, 0.7, 1.3),
-        "suppresses the peaks": either("gaussian", 0.2, 0.7),
+        "above delta = 1000": [
+            {"extreme": 0.9, "highest": 1200},
+            {"extreme": 0.7},
+            {"extreme": 1.3},
+        ],
+        "strongly suppressed": either("gaussian", 0.2, 0.7),
         "negative densities": either("negative", 0.1, 0.001),
-        "without bias": either("sampling_slope", 1.02, 0.8, 1.2),
         "beats inverse weighting": each_of({"rival_r_gain": 0.1, "rival_d_ratio": 0.8}, -0.01, 1.1),
-        "underestimates densities": either("high_lsq", 0.5, 0.9),
+        "underestimates densities": each_of(
+            {"high_lsq": 0.7, "high": 0.85, "high_noise": 0.02}, 0.9, 0.6, 0.11
+        ),
         "overestimates the density": [
             {"boost_steep": 10, "boost_uniform": 3},
             {"boost_steep": 5},
             {"boost_steep": 1.5, "boost_uniform": 0.5},
         ],
         "smooths more strongly": [{"far_kept": 0.2, "near_kept": 0.6}, {"far_kept": 0.55}],
-        "lower D_Euc than": radial("d_{}_{}", 5, 10, 9.5),
+        "closer to the matter": radial("d_{}_{}", 5, 10, 9.5),
         "lower correlation": radial("r_{}_{}", 0.4, 0.5, 0.6),
-        "tends to the mean": either("corner_delta", -0.05, -0.7, 0.2),
+        "tends to the mean": either("empty_delta", -0.05, -0.7, 0.2),
         "coarser grids": each_of({"coarser_r_gain": 0.02, "coarser_d_rise": -0.5}, -0.01, 0.1),
-        "positive tail": each_of({"tail_soft": 0.8, "tail_steep": 1.2}, 0.4, 2.5),
+        "can recover the positive tail": tails("uniform", "soft"),
+        "Even for the steeper": tails("steep"),
         "below delta = -0.6": each_of(voids, 0.6, 0.6, 0.25, 0.7, 0.7),
-        "near the mean density": each_of(
-            {"middle_matter": 0.2, "middle_soft": 0.3, "middle_steep": 0.4}, 0.35, 0.5, 0.25
-        ),
         "does not make": each_of({"skewness_soft": 1, "skewness_steep": 2}, 0.2, -1),
-        "nearly the same distribution": [{"gap_soft": 0.1, "gap_matter": 0.3}, {"gap_soft": 0.4}],
+        "nearly the same distribution": each_of(
+            {"gap_uniform_soft": 0.1, "gap_soft_steep": 0.2}, 0.3, 0.05
+        ),
         "close to lognormal": each_of({"skewness_10": 0.4, "kurtosis_10": 0.5}, 1.5, 1.5),
         "over 5 Mpc/h": each_of({"skewness_rise": 0.1, "kurtosis_rise": 0.2}, -0.1, -0.1),
-        "always gives": each_of({f"k2_less_k1_{s}": 0.1 for s in (0, 5, 10)}, -0.1, -0.1, -0.1),
+        "higher kurtosis": each_of({f"k2_less_k1_{s}": 0.1 for s in (0, 5, 10)}, -0.1, -0.1, -0.1),
         "best linear filter": [{"d_lsq": 1, "d_other_linear": 1.1}, {"d_lsq": 1.2}],
         "non-linear bias": [{"d_known_bias": 1, "d_unit_bias": 1.1}, {"d_known_bias": 1.2}],
         "additive Gaussian": [{"d_additive": 1, "d_wiener": 1.1}, {"d_additive": 1.2}],

@@ -42,7 +42,9 @@ def of_figures(*, truth: Record, survey: Record, maps: Record, statistics: Recor
         named |= {f"{name}_{i}": maps[f"{name}_lognormal_{n}"] for i, n in enumerate(coarser, 1)}
     groups = (extremes, gaussian_prior, high_densities, accuracy, by_grid, by_completeness)
     shapes = np.stack([statistics[key][:, -1] for key in ("skewness", "kurtosis")], axis=-1)
-    return measure(named, truth, *groups, distributions) | moments(shapes)
+    found = measure(named, truth, *groups, distributions) | moments(shapes)
+    # Wide cells may have no densities as high as a claim is about.
+    return {key: x for key, x in found.items() if not np.isnan(x)}
 
 
 def extremes(maps: Maps, truth: Record) -> dict[str, float]:
