@@ -66,7 +66,7 @@ default:
         # The paper cites WMAP3, whose sigma8 is below Millennium's.
         solving.sigma8: [0.76]
     filters:
-      seeds: 6
+      seeds: 5
       control_seeds: 2
       smaller: {mocks.cells: 64}
       full_size_seeds: 0
@@ -78,8 +78,8 @@ default:
         # The flattest selections are most like the uniform sample, and amplify the least noise.
         - {galaxies.falloff: 0.5}
     volume:  # only the coarsest grid is made, so it takes the whole box
-      seeds: 6
-      control_seeds: 3
+      seeds: 5
+      control_seeds: 2
       full_size_seeds: 0
       choice_seeds: 5
       choices:
@@ -121,6 +121,8 @@ paper:
   universe: {grids: [256, 128, 64]}
   zoom: 1
   ensembles:
+    filters: {seeds: 6}
+    volume: {seeds: 6, control_seeds: 3}
     race:
       choices:
         schemes.least_power: [0.1]

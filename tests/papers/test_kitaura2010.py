@@ -130,7 +130,7 @@ def test_both_printed_schemes_reach_refields_map(scheme, rng):
     )
     race = Race(counts, np.full(SMALL.shape, 3.0), prior, schemes)
     steps = race.newton_krylov() if scheme == "krylov" else race.newton_raphson(1e-6)
-    assert race.cost(steps) < schemes.most_products
+    assert race.cost(race.history(steps)) < schemes.most_products
     delta = lognormal_map(counts, SMALL, weak, mean_count=3.0, tolerance=1e-7).delta
     assert np.expm1(race.solution - prior.variance / 2) == pytest.approx(delta, abs=2e-3)
 

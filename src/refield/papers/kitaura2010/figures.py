@@ -26,7 +26,7 @@ from refield.plots.maps import density_scale, draw_map
 from refield.plots.style import COLOURS, PAGE, legend_above, new_figure, short_log_ticks
 from refield.support.arrays import Array
 
-_SYMBOLS = {"uniform": "uniform", "soft": "$w_1$", "steep": "$w_2$"}
+_SYMBOLS = {"uniform": "Uniform", "soft": "$w_1$", "steep": "$w_2$"}
 _MPC = r"[$h^{-1}$Mpc]"
 
 
@@ -203,8 +203,8 @@ def _draw_histograms(axes: Axes, moments: Record, here: tuple[int, int]) -> None
         axes.vlines(middles, y - np.sqrt(y), y + np.sqrt(y), color=colour, linewidth=0.5)
         index = f"_{layer}" if layer else ""
         text = f"$s{index} = {s:.2f}$, $k{index} = {k:.2f}$"
-        place = {"transform": axes.transAxes, "ha": "right", "va": "top"}
-        axes.text(0.96, 0.96 - 0.08 * layer, text, color=colour, fontsize=7.5, **place)
+        place = (0.96, 0.9 - 0.08 * layer)
+        axes.text(*place, text, color=colour, fontsize=7.5, ha="right", transform=axes.transAxes)
     curve = lognormal_curve(moments, here)
     axes.plot(*curve, color="0.65", linewidth=1.8, zorder=1, gid="Lognormal fit to the matter")
     # The moments need the top of the panel.

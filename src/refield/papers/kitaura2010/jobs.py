@@ -200,8 +200,8 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, Job]:
         tables.all_scores,
         caption="""r and D_Euc (eqs. 49 and 50), and the mean of each map. The filter of appendix B
         and the posterior mean, which the paper does not run, are on the coarsest grid alone. On the
-        finest, the Gaussian prior is applied only to the uniform sample, and the lognormal
-        truth, which is ours, is left out.""",
+        others, the Gaussian prior is applied only to the uniform sample. The lognormal truth, which
+        is ours, is left out on the finest.""",
         **both,
     )
     return picture, measured

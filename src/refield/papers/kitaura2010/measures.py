@@ -91,7 +91,7 @@ def accuracy(maps: Maps, truth: Record) -> dict[str, float]:
 def by_grid(maps: Maps, truth: Record) -> dict[str, float]:
     """The lognormal filter's r on each grid, and its least gain from one to the next."""
     levels = [truth[str(cells)] for cells in truth["grids"]]
-    found, gains, rises = {}, [], []
+    found, gains, rises = dict[str, float](), [], []
     for name in SELECTIONS:
         keys = (name, f"{name}_1", f"{name}_2")
         scores = {key: score(maps[key], matter) for key, matter in zip(keys, levels, strict=True)}

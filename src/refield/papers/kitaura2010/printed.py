@@ -72,23 +72,23 @@ class Race:
         self._inverse = prior.space.transform(1 / power)
         self.solution = NewtonCG().minimise(self._expand, self._from_counts()).x
 
-    def history(self, steps: Iterator[Array]) -> tuple[Array, Array]:
-        """The products so far and the relative error, after each step until the scheme arrives."""
+    def history(self, steps: Iterator[Array], most: int | None = None) -> tuple[Array, Array]:
+        """The products so far and the relative error, after each step until the scheme arrives.
+
+        It is given up after `most` products, by default the config's `most_products`.
+        """
         self._products, products, errors = 0, [], []
+        most = most or self._schemes.most_products
         with np.errstate(all="ignore"), suppress(BreakdownError):
             for u in steps:
                 products.append(self._products)
                 errors.append(norm(u - self.solution) / norm(self.solution))
-                if self._products >= self._schemes.most_products or not errors[-1] >= ARRIVED:
+                if self._products >= most or not errors[-1] >= ARRIVED:
                     break
         return np.array(products, int), np.array(errors)
 
-    def cost(self, steps: Iterator[Array]) -> int:
-        """The products that a scheme needs to arrive: `most_products` if it needs more."""
-        return self.cost_of(self.history(steps))
-
-    def cost_of(self, history: tuple[Array, Array]) -> int:
-        """The same, for a scheme that has run."""
+    def cost(self, history: tuple[Array, Array]) -> int:
+        """The products that a scheme needed to arrive: `most_products` if it did not."""
         products, errors = history
         return int(products[errors < ARRIVED].min(initial=self._schemes.most_products))
 

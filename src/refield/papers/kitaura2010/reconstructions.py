@@ -104,7 +104,7 @@ def reconstruct(
         del fit
         maps["lsq"] = sample.lsq()
         # The paper runs it on the uniform sample. On the others it takes ten times as long.
-        if selection == "uniform" or level:
+        if selection == "uniform" or cells == universe.grids[-1]:
             maps["gaussian"] = sample.gaussian()
         if selection == "uniform":
             maps["bounded"] = sample.bounded()

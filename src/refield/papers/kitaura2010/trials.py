@@ -253,9 +253,11 @@ def race(
     except ConvergenceError:
         yield from ((AS_PRINTED, {"raphson": np.nan, "krylov": np.nan}), (control, {}))
         return
-    raphson = both.cost(both.newton_raphson(schemes.inner_tolerance))
-    yield AS_PRINTED, {"raphson": raphson, "krylov": both.cost(both.newton_krylov())}
-    yield control, {"krylov": both.cost(both.newton_krylov(conjugate=False))}
+    raphson = both.cost(both.history(both.newton_raphson(schemes.inner_tolerance)))
+    yield AS_PRINTED, {"raphson": raphson, "krylov": both.cost(both.history(both.newton_krylov()))}
+    # Once it has used half of Newton-Raphson's products, it has failed the rule.
+    descent = both.history(both.newton_krylov(conjugate=False), most=raphson // 2)
+    yield control, {"krylov": both.cost(descent)}
 
 
 def race_histories(
@@ -275,7 +277,7 @@ def race_histories(
         steps[f"Newton-Raphson, inverse to {tolerance:g}"] = both.newton_raphson(tolerance)
     histories = [both.history(x) for x in steps.values()]
     curves = {f"curve_{i}": np.array(x) for i, x in enumerate(histories)}
-    costs = {"krylov": both.cost_of(histories[0]), "raphson": both.cost_of(histories[1])}
+    costs = {"krylov": both.cost(histories[0]), "raphson": both.cost(histories[1])}
     return {"names": list(steps), **curves, **costs}
 
 
