@@ -72,20 +72,24 @@ class Race:
         self._inverse = prior.space.transform(1 / power)
         self.solution = NewtonCG().minimise(self._expand, self._from_counts()).x
 
-    def history(self, steps: Iterator[Array]) -> tuple[Array, Array]:
-        """The products so far and the relative error, after each step until the scheme arrives."""
+    def history(self, steps: Iterator[Array], most: int | None = None) -> tuple[Array, Array]:
+        """The products so far and the relative error, after each step until the scheme arrives.
+
+        It is given up after `most` products, by default the config's `most_products`.
+        """
         self._products, products, errors = 0, [], []
+        most = most or self._schemes.most_products
         with np.errstate(all="ignore"), suppress(BreakdownError):
             for u in steps:
                 products.append(self._products)
                 errors.append(norm(u - self.solution) / norm(self.solution))
-                if self._products >= self._schemes.most_products or not errors[-1] >= ARRIVED:
+                if self._products >= most or not errors[-1] >= ARRIVED:
                     break
         return np.array(products, int), np.array(errors)
 
-    def cost(self, steps: Iterator[Array]) -> int:
-        """The products that a scheme needs to arrive: `most_products` if it needs more."""
-        products, errors = self.history(steps)
+    def cost(self, history: tuple[Array, Array]) -> int:
+        """The products that a scheme needed to arrive: `most_products` if it did not."""
+        products, errors = history
         return int(products[errors < ARRIVED].min(initial=self._schemes.most_products))
 
     def newton_raphson(self, tolerance: float) -> Iterator[Array]:
@@ -102,19 +106,19 @@ class Race:
             u, local = self._step(u, local, move)
             yield u
 
-    def newton_krylov(self, *, share_of_step: float = 1.0) -> Iterator[Array]:
-        """Eqs. 36 and 37."""
+    def newton_krylov(self, *, conjugate: bool = True) -> Iterator[Array]:
+        """Eqs. 36 and 37. Without `conjugate` directions, it is steepest descent."""
         beta = beta_formula(self._schemes.formula, clamp=True)
         u, local = self._start()
         direction = old = -local.gradient
         while True:
             product = local.curvature(direction)
-            length = share_of_step * newton_length(local, direction, product)
+            length = newton_length(local, direction, product)
             u, local = self._step(u, local, length * direction)
             yield u
             new = -local.gradient
-            direction = new + beta(Turn(old, old, new, new, direction, product)) * direction
-            old = new
+            weight = beta(Turn(old, old, new, new, direction, product)) if conjugate else 0.0
+            direction, old = new + weight * direction, new
 
     def _start(self) -> tuple[Array, Expansion]:
         u = self._from_counts() if self._schemes.start == "counts" else np.zeros(self._counts.shape)
