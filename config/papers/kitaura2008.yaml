@@ -1,5 +1,6 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
-# The paper states only the 128^2 pixels and the Peacock-Dodds spectrum. All else is our choice.
+# The paper states only the 128^2 pixels and the Peacock-Dodds spectrum. All else is our choice:
+# we found no public copy of its code, ARGO, or of its data.
 # A `solver` or `minimiser` is any name of docs/methods/solvers.md.
 default:
   least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
@@ -18,7 +19,7 @@ default:
     blur_noise: 0.01  # the factor on the noise of the blurred case
     edge_selection: 0.1  # the selection falls exponentially to this at the edge
     stripes: 4  # they hide half of the map
-    gap: 0.1  # the share of the line of Fig. 3 that is hidden
+    gap: 0.2  # the share of the line of Fig. 3 that is hidden
     lines: 200  # a trial of Fig. 3 averages over this many
     cube: 24  # pixels a side, for the claim about three dimensions
     extreme_noise: 100  # the factor on the noise in the last test of section 4.2.6
@@ -28,7 +29,7 @@ default:
     iterations: 100  # in the figures
     most_iterations: 300  # in the claims and the table
     accuracy: 1.0e-3  # the relative map error at which a solver counts as done
-    solvers:  # label: a name and its options. More may be added.
+    solvers:  # label: a name and its options. Any that the paper lacks get their own figure.
       Asymptotic: {solver: asymptotic}
       J: {solver: jacobi, growth: 1.1, cut: 0.5}
       SD: {solver: steepest-descent}
@@ -37,6 +38,10 @@ default:
       PR+: {solver: PR, clamp: true}
       HS: {solver: HS}
       EXP: {solver: EXP}
+    # Each of these three shapes one claim, and no figure.
+    single_precision: false  # whether FR, PR and EXP are compared in 32 bits
+    assumed_noise: 1  # the factor on the noise that the filter assumes, when it stops early
+    plain_jacobi: false  # whether Jacobi keeps the constant step of eq. 77 under extreme noise
 
   scaling:
     pixel: 0.8  # Mpc/h
@@ -101,6 +106,13 @@ default:
       control_seeds: 2
       choices:
         cases.box: [3, 30]
+      corners:
+        # The most round-off: the worst conditioning, in 32 bits, and only EXP renews its residual.
+        - cases.box: 3
+          cases.noise: [0.05, 2.4]
+          curves.single_precision: true
+          curves.solvers.FR.refresh: 0
+          curves.solvers.PR.refresh: 0
     solvers:
       seeds: 6
       control_seeds: 2
@@ -109,8 +121,19 @@ default:
         cases.box: [3, 30]
         cases.noise: [[1.0, 2.4]]
         # How Jacobi's step adapts, and "extreme noise" read as very little.
-        curves.solvers.J: [{growth: 1.01, cut: 0.1}]
+        curves.solvers.J: [{growth: 1.01, cut: 0.1}, {growth: 1.1, cut: 0.9}]
         cases.extreme_noise: [0.01]
+        # Stopping early can help only a filter whose model is wrong.
+        curves.assumed_noise: [0.5]
+      corners:
+        - curves.plain_jacobi: true
+        # Good conditioning brings the third map nearest to the last, and a timid Jacobi lags most
+        # there. This selection still reaches the paper's 10% in the corners of the map.
+        - cases.box: 30
+          cases.noise: [1.0, 2.4]
+          cases.edge_selection: 0.19
+          cases.stripes: 2
+          curves.solvers.J: {growth: 1.01, cut: 0.1}
     cost:
       seeds: 8
       control_seeds: 3
@@ -136,9 +159,12 @@ default:
         # Eq. 56 has no smoothing, and eq. 57 no value for the dispersion.
         velocity_chain.smoothing: [0, 10]
         velocity_chain.dispersion: [50, 300]
+      corners:
+        # The least that the sampler can add to the fingers of God.
+        - {velocity_chain.dispersion: 50, velocity_chain.index: 0, velocity_chain.smoothing: 10}
 
 smoke:
-  cases: {pixels: 32, lines: 100, cube: 16}
+  cases: {pixels: 32, box: 2.5, lines: 100, cube: 16}
   curves: {iterations: 20, most_iterations: 100}
   scaling: {most_pixels: 8192}
   comparison: {pixels: 16, box: 48}

@@ -1,24 +1,25 @@
-"""Figs. 3 to 11, with the panels in the paper's order."""
+"""Figs. 3 to 11, with the panels in the paper's order, and the solvers that they leave out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from string import ascii_lowercase
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from refield.io.records import Record
 from refield.papers.kitaura2008.measures import EARLY, LINES, quality
+from refield.papers.kitaura2008.settings import COMPARED
 from refield.plots.cell_to_cell import draw_cell_to_cell
-from refield.plots.convergence import draw_convergence
-from refield.plots.maps import ColourScale, add_colour_bar, draw_map
-from refield.plots.style import COLOURS, PAGE, new_figure
+from refield.plots.maps import ColourScale, add_colour_bar, draw_map, share_colour_bar
+from refield.plots.style import COLOURS, PAGE, new_figure, short_log_ticks
 from refield.support.arrays import Array
 
 AXES = (r"$x$ [$h^{-1}$Mpc]", r"$y$ [$h^{-1}$Mpc]")
 TITLES = {
     "noise": "Structured noise",
-    "plain": "The same, without a preconditioner",
+    "plain": "Structured noise, no preconditioner",
     "poisson": "Poisson noise",
     "blur": "Blurring",
     "selection": "Selection of signal and noise",
@@ -37,22 +38,33 @@ _QUANTITIES = ("Mean squared change", f"${_DISTANCE}$", "Correlation $r$")
 _CELLS = {"xlabel": r"True $\delta$", "ylabel": r"Reconstructed $\delta$"}
 _CONTOURS = (0.1, 0.25, 0.5)
 _MOST_DOTS = 3000
+_NAMES = {"J": "Jacobi", "SD": "Steepest descent"}
+# Below these a solver has converged, and its curve is cut off.
+_LEAST_CHANGE, _LEAST_ERROR = 1e-13, 1e-4
 
 
 def lines(*, mocks: Record, fits: Record) -> Figure:
-    figure, panels = new_figure(1, 2, width=PAGE, aspect=0.75, sharey=True)
-    for axes, name, title in zip(panels, LINES, ("(a) Structured", "(b) Poisson"), strict=True):
-        seen, truth = mocks[f"{name}_selection"] > 0, mocks[f"{name}_truth"]
-        x = (np.arange(seen.size) + 0.5) * mocks["box"] / seen.size
-        axes.axvspan(x[~seen].min(), x[~seen].max(), color="0.9", label="Not observed")
-        data = mocks[f"{name}_data"][seen]
-        axes.plot(x[seen], data, ".", color=COLOURS[4], markersize=2.5, label="Data")
-        axes.plot(x, truth, color="black", linewidth=0.6, label="Truth")
-        axes.plot(x, fits[f"{name}_proper"], color=COLOURS[0], label="Window treated")
-        axes.plot(x, fits[f"{name}_naive"], "--", color=COLOURS[1], label="Window ignored")
-        axes.set(xlabel=AXES[0], title=f"{title} noise", xlim=(0, mocks["box"]))
-    panels[0].set_ylabel(r"$\delta$")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    """One line, as in the paper; and below it the errors that all such lines have on average."""
+    figure, grid = new_figure(
+        2, 2, width=PAGE, aspect=0.6, sharex=True, sharey="row", height_ratios=(1.6, 1)
+    )
+    for column, (name, noise) in enumerate(zip(LINES, ("Structured", "Poisson"), strict=True)):
+        line, errors = grid[:, column]
+        observed, truth = mocks[f"{name}_selection"] > 0, mocks[f"{name}_truth"]
+        x = (np.arange(observed.size) + 0.5) * mocks["box"] / observed.size
+        for axes in (line, errors):
+            axes.axvspan(x[~observed].min(), x[~observed].max(), color="0.9", label="Not observed")
+        data = mocks[f"{name}_data"][observed]
+        line.plot(x[observed], data, ".", color=COLOURS[4], markersize=2.5, label="Data")
+        line.plot(x, truth, color="black", linewidth=0.6, label="Truth")
+        for key, label, style in (("proper", "treated", "C0-"), ("naive", "ignored", "C1--")):
+            line.plot(x, fits[f"{name}_{key}"], style, label=f"Window {label}")
+            errors.plot(x, np.sqrt(fits[f"{name}_{key}_error"]), style, label=f"Window {label}")
+        line.set(title=f"({'ab'[column]}) {noise} noise", xlim=(0, mocks["box"]))
+        errors.set(title=f"({'cd'[column]}) Expected error", xlabel=AXES[0])
+    grid[0, 0].set_ylabel(r"$\delta$")
+    grid[1, 0].set(ylabel=r"rms error of $\delta$", ylim=(0, None))
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
 
@@ -70,14 +82,14 @@ def maps(*, mocks: Record, fits: Record, case: str) -> Figure:
     scale, own = (ColourScale.signed(x, r"$\delta$") for x in (truth, data))
     for title, values in images.items():
         axes, noisy = next(panels), title == "Data" and own.high > scale.high
-        image = draw_map(axes, values, own if noisy else scale, extent=(0, box, 0, box))
+        draw_map(axes, values, own if noisy else scale, extent=(0, box, 0, box))
         axes.set(title=f"({next(letters)}) {title}", xlabel=AXES[0], ylabel=AXES[1])
-        add_colour_bar(axes, image, scale.label)
+        share_colour_bar(axes, scale.label)
         if "selection" in case:
             _draw_contours(axes, selection, box)
 
     limits = (1.4 * scale.low, 1.4 * scale.high)
-    for title, values in estimates.items():
+    for number, (title, values) in enumerate(estimates.items(), 1):
         axes = next(panels)
         if selection.all():
             note = "${} = {:.3f}$, $r = {:.3f}$".format(_DISTANCE, *quality(values, truth))
@@ -85,7 +97,8 @@ def maps(*, mocks: Record, fits: Record, case: str) -> Figure:
                 axes, truth, values, limits=limits, logarithmic=False, note=note
             )
             mesh.set_clim(1, max(truth.size / 100, 10))
-            add_colour_bar(axes, mesh, "Pixels")
+            if number == len(estimates):
+                add_colour_bar(axes, mesh, "Pixels")
         else:
             _draw_stripes(axes, truth, values, selection > 0, limits)
         axes.set(title=f"({next(letters)}) {title}", **_CELLS)
@@ -115,50 +128,63 @@ def _draw_stripes(
 
 
 def convergence(*, curves: Record, mocks: Record, fits: Record, cases: Sequence[str]) -> Figure:
-    figure, grid = new_figure(
-        3, len(cases), width=PAGE, aspect=0.3 * len(cases), sharex="col", squeeze=False
-    )
-    distinct = _distinct(curves["solvers"], np.stack([curves[key] for key in cases], axis=1))
+    """The solvers that the paper draws, with its three measures."""
+    figure, grid = new_figure(3, len(cases), width=PAGE, aspect=0.6, sharex="col", sharey="row")
+    distinct = _distinct(curves, cases, COMPARED)
     for column, key in enumerate(cases):
         values = curves[key][list(distinct.values())]
-        floor = 1e-12 * np.nanmax(values[..., 0])
         for row, axes in enumerate(grid[:, column]):
-            draw_convergence(
-                axes, dict(zip(distinct, values[..., row], strict=True)), label=_QUANTITIES[row]
-            )
-            axes.get_legend().remove()
+            _draw_solvers(axes, dict(zip(distinct, values[..., row], strict=True)))
             letter = ascii_lowercase[row * len(cases) + column]
-            axes.set(xscale="log", xlabel="Iteration" * (row == 2))
-            axes.set_title(f"({letter}) " + TITLES[key] * (row == 0), loc="left")
-            if row:
-                naive = None
-                if key in _NAIVE:
-                    naive = quality(fits[f"{key}_naive"], mocks[f"{key}_truth"])[row - 1]
-                _frame(axes, values[..., row], naive)
-            else:
-                axes.set_ylim(max(floor, np.nanmin(values[..., 0]) / 3), 3e12 * floor)
+            axes.set_title(f"({letter}) {TITLES[key]}", loc="left")
+            if row and key in _NAIVE:
+                naive = quality(fits[f"{key}_naive"], mocks[f"{key}_truth"])[row - 1]
+                axes.axhline(naive, color="0.75", linewidth=2, zorder=0, label="Effect ignored")
         # A panel ends where its slowest solver has nothing left to show.
-        last = np.flatnonzero((values[..., 0] > floor).any(axis=0))[-1] + 1
-        grid[0, column].set_xlim(1, max(last, 2))
-        grid[2, column].xaxis.set_major_formatter("{x:g}")
+        last = np.flatnonzero((values[..., 0] > _LEAST_CHANGE).any(axis=0))[-1] + 1
+        grid[2, column].set(xlabel="Iteration", xlim=(1, max(last, 2)))
+    for axes, quantity in zip(grid[:, 0], _QUANTITIES, strict=True):
+        axes.set_ylabel(quantity)
+    grid[2, 0].set_yscale("linear")
+    grid[0, 0].set_ylim(bottom=max(_LEAST_CHANGE, grid[0, 0].get_ylim()[0]))
+    if ticks := short_log_ticks(*grid[1, 0].get_ylim()):
+        grid[1, 0].yaxis.set(major_locator=ticks[0], major_formatter=ticks[1])
+        grid[1, 0].yaxis.set_minor_formatter(NullFormatter())
     figure.legend(*grid[1, -1].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
-def _distinct(labels: Sequence[str], curves: Array) -> dict[str, int]:
+def other_solvers(*, curves: Record) -> Figure:
+    """Those that the paper does not draw, beside EXP, by their error against the converged map."""
+    cases = ("noise", "plain", "poisson", "blur", "selection", "window")
+    labels = ["EXP", *(label for label in curves["solvers"] if label not in COMPARED)]
+    distinct = _distinct(curves, cases, labels)
+    figure, grid = new_figure(3, 2, width=PAGE, aspect=0.6, sharex=True, sharey=True)
+    for letter, axes, key in zip(ascii_lowercase, grid.flat, cases, strict=False):
+        _draw_solvers(axes, {label: curves[key][index, :, 3] for label, index in distinct.items()})
+        axes.set_title(f"({letter}) {TITLES[key]}", loc="left")
+        axes.set(xlabel="Iteration", ylabel="Relative map error")
+        axes.label_outer()
+    grid[0, 0].set(xlim=(1, curves["noise"].shape[1]), ylim=(_LEAST_ERROR, None))
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def _draw_solvers(axes: Axes, curves: Mapping[str, Array]) -> None:
+    """Thin solid lines, since dashes turn a curve that oscillates into scattered strokes."""
+    for number, (label, values) in enumerate(curves.items()):
+        colour = "black" if "EXP" in label else COLOURS[number % len(COLOURS)]
+        axes.loglog(np.arange(1, values.size + 1), values, color=colour, linewidth=0.8, label=label)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _distinct(curves: Record, cases: Sequence[str], labels: Sequence[str]) -> dict[str, int]:
     """One label for the solvers whose first maps are the same, and the index of the first."""
+    errors = np.nan_to_num(np.stack([curves[key][:, :EARLY, 3] for key in cases], axis=1))
     groups: dict[int, list[str]] = {}
-    errors = np.nan_to_num(curves[:, :, :EARLY, 3])
-    for label, own in zip(labels, errors, strict=True):
-        first = next(i for i, other in enumerate(errors) if np.allclose(own, other, 0, 1e-8))
-        groups.setdefault(first, []).append(label.replace("-beta", r"$-\beta$"))
+    for label in labels:
+        own = list(curves["solvers"]).index(label)
+        first = next((i for i in groups if np.allclose(errors[own], errors[i], 0, 1e-8)), own)
+        groups.setdefault(first, []).append(_NAMES.get(label, label).replace("-beta", r"$-\beta$"))
     return {" = ".join(names): first for first, names in groups.items()}
-
-
-def _frame(axes: Axes, values: Array, naive: float | None) -> None:
-    """A linear scale, which first steps that overshoot an empty map may leave."""
-    low, high = np.nanmin(values), min(np.nanmax(values), max(1.1, 1.2 * np.nanmin(values)))
-    if naive is not None:
-        axes.axhline(naive, color="0.75", linewidth=2, zorder=0, label="Effect ignored")
-        low, high = min(low, naive), max(high, naive)
-    axes.set(yscale="linear", ylim=(low - 0.06 * (high - low), high + 0.06 * (high - low)))

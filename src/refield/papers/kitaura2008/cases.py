@@ -18,7 +18,7 @@ from refield.spaces.grid import Grid
 from refield.spectra.cosmology import Cosmology
 from refield.spectra.evaluate import mode_power
 from refield.spectra.peacock_dodds import peacock_dodds_spectrum
-from refield.support.arrays import Array
+from refield.support.arrays import Array, dot
 
 _SHOT_SMOOTHING = 3  # pixels
 
@@ -68,19 +68,34 @@ class Case:
             return replace(self, sigma=np.full_like(self.sigma, np.sqrt(np.mean(self.sigma**2))))
         return replace(self, selection=np.ones(self.grid.shape), blur=0.0)
 
+    def posterior_variance(self, weights: Array) -> float:
+        """That of the sum of weights * field, given the data."""
+        prior = self.grid.transform(self.power / self.grid.pixel_volume).convolve(weights)
+        return dot(weights, prior - self.reconstruct(self.response(prior), "conjugate-gradient"))
+
+    def dense_covariances(self) -> tuple[Array, Array, Array]:
+        """<s s'>, <s d'> and <d d'> of an unblurred line."""
+        index = np.arange(self.sigma.size)
+        signal = self.grid.kernel_of(self.power / self.grid.pixel_volume)[index[:, None] - index]
+        cross = signal * self.selection
+        return signal, cross, self.selection[:, None] * cross + np.diag(self.sigma**2)
+
     def dense_filter(self, left: Array | None = None, right: Array | None = None) -> Array:
         """The filter of an unblurred line, as a matrix.
 
         With `left` and `right` it solves F <(left d) (right' d)'> = <s (right' d)'>. The Fourier
         matrix with its conjugate makes that eq. I6, and with its transpose eq. I7.
         """
-        index = np.arange(self.sigma.size)
-        signal = self.grid.kernel_of(self.power / self.grid.pixel_volume)[index[:, None] - index]
-        cross = signal * self.selection
-        covariance = self.selection[:, None] * cross + np.diag(self.sigma**2)
+        _, cross, covariance = self.dense_covariances()
         if left is None or right is None:
             return np.linalg.solve(covariance, cross.T).T
         return (cross @ right @ np.linalg.solve(left @ covariance @ right, left)).real
+
+    def expected_error(self, matrix: Array) -> Array:
+        """The mean squared error in each pixel of a line, for any filter."""
+        signal, cross, covariance = self.dense_covariances()
+        matrix = matrix * (self.selection > 0)  # The data in a gap are zero, without noise.
+        return np.diag(signal - 2 * matrix @ cross.T + matrix @ covariance @ matrix.T)
 
     def both_mappings(self) -> list[Array]:
         """The filters of eq. I6, which the paper calls CJ, and of eq. I7."""
@@ -192,6 +207,9 @@ def reconstruct(*, mocks: Record, solver: str) -> Record:
         mock = Mock.stored(mocks, name)
         record[f"{name}_proper"] = mock.case.reconstruct(mock.data, solver, 1e-7)
         record[f"{name}_naive"] = mock.case.naive(name).reconstruct(mock.data, solver)
+        if name in LINES:
+            for key, model in (("proper", mock.case), ("naive", mock.case.naive(name))):
+                record[f"{name}_{key}_error"] = mock.case.expected_error(model.dense_filter())
     line = Mock.stored(mocks, "line_noise")
     record["conjugated"], record["unconjugated"] = (
         f @ line.data for f in line.case.both_mappings()

@@ -20,7 +20,17 @@ from refield.spectra.cosmology import Cosmology
 from refield.support.arrays import Array
 
 _LONGER = 100
-_SHUFFLED, _NO_NOISE = "counts shuffled for the estimator under test", "counts without noise"
+# COBE converges slowly under a blur. Its map is then all noise, and needs no smaller error.
+_ROUGH = 0.03
+_RAW, _WEIGHTED = "the raw counts", "the counts over the completeness"
+_NO_NOISE = "counts without noise"
+#: The claims' measures of blurred counts: the squared distance of each of these methods.
+_MEASURED = {
+    "blurred_wiener": "wiener",
+    "blurred_gapmap": "gapmap",
+    "early": "richardson-lucy",
+    "late": "long-lucy",
+}
 
 
 @dataclass(frozen=True)
@@ -73,6 +83,8 @@ class _Counts:
             method = "richardson-lucy"
         else:
             given["solver"] = solver
+        if method == "cobe" and self.beam:
+            given["tolerance"] = _ROUGH
         return spectrum_free_density(
             counts, grid, method=method, beam=self.beam, rng=rng, **given
         ).delta
@@ -86,7 +98,8 @@ def compare(
 ) -> Record:
     mock = _Counts.draw(settings, cosmology, settings.blur, rng)
     fits = {method: mock.fit(method, rng) for method in ("wiener", "gapmap", *METHODS, "long-lucy")}
-    return fits | {"truth": mock.truth, "counts": mock.counts, "box": settings.box}
+    distances = {key: quality(fits[method], mock.truth)[0] for key, method in _MEASURED.items()}
+    return fits | distances | {"truth": mock.truth, "counts": mock.counts, "box": settings.box}
 
 
 def trial(
@@ -98,14 +111,13 @@ def trial(
     def lucy(mock: _Counts) -> dict[str, float]:
         return {"early": mock.distance("richardson-lucy"), "late": mock.distance("long-lucy")}
 
-    def shuffled(mock: _Counts) -> _Counts:
-        return replace(mock, counts=rng.permuted(mock.counts))
+    def contrast(mock: _Counts, completeness: Array | float) -> float:
+        return quality(mock.counts / (comparison.mean_count * completeness) - 1, mock.truth)[0]
 
-    measures = {"cobe": sharp.distance("cobe"), "wiener": sharp.distance("wiener")}
-    measures |= {"gapmap": blurred.distance("gapmap"), "blurred": blurred.distance("wiener")}
-    yield AS_PRINTED, measures | lucy(blurred)
-    broken = {"wiener": shuffled(sharp).distance("wiener")}
-    yield _SHUFFLED, broken | {"gapmap": shuffled(blurred).distance("gapmap")}
+    measures = {f"sharp_{method}": sharp.distance(method) for method in ("cobe", "wiener")}
+    yield AS_PRINTED, measures | {key: blurred.distance(x) for key, x in _MEASURED.items()}
+    yield _RAW, {"sharp_wiener": contrast(sharp, sharp.completeness.mean())}
+    yield _WEIGHTED, {"blurred_gapmap": contrast(blurred, blurred.completeness)}
     yield _NO_NOISE, lucy(replace(blurred, counts=blurred.rate))
 
 
@@ -113,20 +125,23 @@ CLAIMS = [
     Claim(
         item="Section 2.5.6",
         claim="The Wiener filter has a smaller error than the COBE filter",
-        paper_value="derived",
-        rule="on unblurred counts its squared distance is lower",
-        holds=lambda m: m["wiener"] < m["cobe"],
-        measured="squared distance {wiener:.3f} against {cobe:.3f}",
-        control=_SHUFFLED,
+        paper_value="derived from the two covariances",
+        rule="on unblurred counts its squared distance from the truth is lower",
+        holds=lambda m: m["sharp_wiener"] < m["sharp_cobe"],
+        measured="its squared distance from the truth is {sharp_wiener:.2f}, against "
+        "{sharp_cobe:.2f}",
+        note="The figure's counts are blurred, and the COBE filter amplifies their noise as it "
+        "undoes the blur.",
+        control=_RAW,
         exhibit="estimators",
     ),
     Claim(
         item="Section 2.5.7",
         claim="The Richardson-Lucy algorithm amplifies noise",
-        paper_value="seriously",
+        paper_value="it cannot prevent serious amplification",
         rule=f"with {_LONGER} times the iterations, its squared distance grows by half or more",
         holds=lambda m: m["late"] > 1.5 * m["early"],
-        measured="it goes from {early:.2f} to {late:.2f}",
+        measured="its squared distance from the truth grows from {early:.2f} to {late:.2f}",
         control=_NO_NOISE,
         exhibit="estimators",
     ),
@@ -135,9 +150,10 @@ CLAIMS = [
         claim="GAPMAP, with its Poisson likelihood, maps counts as well as the Wiener filter",
         paper_value="derived, without a test",
         rule="on blurred counts its squared distance is at most 10% above the Wiener filter's",
-        holds=lambda m: m["gapmap"] < 1.1 * m["blurred"],
-        measured="squared distance {gapmap:.3f} against {blurred:.3f}",
-        control=_SHUFFLED,
+        holds=lambda m: m["blurred_gapmap"] < 1.1 * m["blurred_wiener"],
+        measured="its squared distance from the truth is {blurred_gapmap:.2f}, against "
+        "{blurred_wiener:.2f}",
+        control=_WEIGHTED,
         exhibit="estimators",
         kind="extension",
     ),

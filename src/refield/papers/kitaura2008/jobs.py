@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         cases,
         comparison,
         cost,
+        figure_measures,
         krylov_claims,
         map_claims,
         method_figures,
@@ -31,8 +32,8 @@ else:
 
 def declare(paper: Paper, settings: PaperSettings) -> None:
     """Add them all to the paper's section."""
-    picture = _exhibits(paper, settings)
-    _ensembles(paper, settings)
+    picture, shown = _exhibits(paper, settings)
+    paper.score("claims", *_ensembles(paper, settings), shown=shown)
     paper.close(
         title="Kitaura and Ensslin (2008): solvers, estimators and Gibbs samplers",
         picture=picture,
@@ -42,8 +43,11 @@ def declare(paper: Paper, settings: PaperSettings) -> None:
     )
 
 
-def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
-    """The mocks, fits, figures and tables. It returns the figure for the report's card."""
+def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job]]:
+    """The mocks, fits, figures and tables.
+
+    It returns the figure for the report's card, and the job that has each exhibit's own measures.
+    """
     cosmology, accuracy = settings.cosmology, settings.curves.accuracy
     area = settings.cases.pixels**2
     mocks = paper.mock("mocks", cases.simulate, settings=settings.cases, cosmology=cosmology)
@@ -102,14 +106,15 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         "fig03",
         case_figures.lines,
         caption="""A line with a gap, under structured and Poisson noise. Ignoring the window means
-        taking the gap as data that are zero.""",
+        taking the gap as data that are zero, which changes the map only in and near the gap. The
+        lower panels, which the paper lacks, show each filter's error averaged over all lines.""",
         mocks=mocks,
         fits=fits,
     )
     progress = """From the top: the change between successive maps (eq. 144), the distance from the
     truth (eq. 143) and the correlation with it (eq. 141). Solvers with the same first maps share a
-    curve. FR and PR are also run with the sign of beta reversed. The paper's CJ variant is the same
-    filter, and has no curve of its own."""
+    curve, and the paper's CJ variant is the same filter. On an ill-conditioned system the maps of
+    Jacobi and steepest descent overshoot in turn to either side, so their curves oscillate."""
     figures = {}
     for name, shown, caption in (
         ("fig04", "noise", "Noise that rises outwards, with a random factor in each pixel."),
@@ -145,10 +150,18 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
             paper.figure(name, case_figures.convergence, caption=caption, cases=shown, **shared)
 
     paper.figure(
+        "other_solvers",
+        case_figures.other_solvers,
+        caption="""The solvers that Figs. 5, 7 and 10 of the paper lack, on the same cases, by their
+        distance from the converged map. PR+ clamps beta at zero. FR and PR are also run with the
+        sign of beta reversed, which is our guess at why they lag behind EXP in the paper.""",
+        curves=curves,
+    )
+    paper.figure(
         "scaling",
         method_figures.scaling,
         caption="""The filter of Fig. 4 on grids of one pixel size, in one to three dimensions. The
-        times depend on the machine and its load; the scorecard counts operations.""",
+        times depend on the machine and its load; the scorecard counts iterations.""",
         times=times,
     )
     paper.figure(
@@ -177,6 +190,14 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
     )
     paper.table(
         "table2",
+        races.formula_grid,
+        caption=f"""The 16 formulae for beta, each a numerator N over a denominator D, with the
+        iterations that they need on the windowed case for a map error of {accuracy:g}. The paper
+        prints no numbers here. Its D5 has the opposite sign.""",
+        formulae=formulae,
+    )
+    paper.table(
+        "formulae",
         races.formula_table,
         caption=f"""The 16 formulae for beta, run to a map error of {accuracy:g}: on the windowed
         case, and without a clamp on a maximum-entropy deconvolution of the blurred case. The sign
@@ -184,10 +205,22 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         {settings.curves.most_iterations} iterations.""",
         formulae=formulae,
     )
-    return figures["fig11"]
+
+    measures = paper.fit(
+        "figure_measures",
+        figure_measures.measure,
+        mocks=mocks,
+        fits=fits,
+        settings=settings.curves,
+        seconds=2e-4 * area,
+    )
+    measured = dict.fromkeys(("fig03", *figures, "fig05", "fig07", "fig10", "table2"), measures)
+    measured |= {"scaling": times, "estimators": compared}
+    measured |= {"spectrum_sampler": spectra, "velocity_sampler": velocities}
+    return figures["fig11"], measured
 
 
-def _ensembles(paper: Paper, settings: PaperSettings) -> None:
+def _ensembles(paper: Paper, settings: PaperSettings) -> list[Job]:
     # Each experiment with its claims, the settings that it reads and the seconds of a mock.
     size = (settings.cases.pixels / 128) ** 2
     experiments: dict[str, tuple[Any, ...]] = {
@@ -200,7 +233,7 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
         "spectrum": (spectrum_sampler.trial, spectrum_sampler.CLAIMS, "spectrum_chain", 3),
         "velocity": (velocity_sampler.trial, velocity_sampler.CLAIMS, "velocity_chain", 1.5),
     }
-    ensembles = [
+    return [
         paper.ensemble(
             name,
             task,
@@ -211,7 +244,6 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
         )
         for name, (task, claims, reads, seconds) in experiments.items()
     ]
-    paper.score("claims", *ensembles)
 
 
 def _size(ensemble: str, settings: PaperSettings) -> str:

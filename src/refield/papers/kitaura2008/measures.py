@@ -5,6 +5,8 @@ from refield.validation.metrics import relative_error
 
 LINES = ("line_noise", "line_poisson")
 MAPS = ("noise", "poisson", "blur", "selection", "signal_selection", "window")
+#: The cases for which the paper draws the solvers' progress.
+RACED = ("noise", "poisson", "blur", "selection", "window")
 #: Round-off has not yet parted equivalent solvers after this many iterations.
 EARLY = 10
 

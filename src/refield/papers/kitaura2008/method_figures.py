@@ -36,13 +36,15 @@ def scaling(*, times: Record) -> Figure:
     for rank, marker in zip((1, 2, 3), "os^", strict=True):
         pixels, iterations, seconds = times[f"rank{rank}"].T
         total.loglog(pixels, seconds, marker + "-", label=f"{rank}-D")
-        count.semilogx(pixels, iterations, marker + "-", label=f"{rank}-D")
+        growth = rf"{rank}-D: $\propto n^{{{times[f'slope{rank}']:.2f}}}$"
+        count.semilogx(pixels, iterations, marker + "-", label=growth)
     guide = pixels * np.log2(pixels)
     total.plot(pixels, seconds[-1] * guide / guide[-1], "k:", label=r"$\propto n \log_2 n$")
     total.set(xlabel="Pixels $n$", ylabel="CPU time of a solve [s]", title="(a) Time")
     count.set(xlabel="Pixels $n$", ylabel="Iterations of a solve", title="(b) Iterations")
     count.set_ylim(bottom=0)
     total.legend()
+    count.legend(loc="lower right")
     return figure
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from refield.estimators.spectrum_free.maximum_entropy import maximum_entropy
 from refield.io.records import Record
 from refield.papers.kitaura2008.cases import Mock
-from refield.papers.kitaura2008.measures import EARLY, MAPS, quality
+from refield.papers.kitaura2008.measures import EARLY, RACED, quality
 from refield.papers.kitaura2008.settings import CurveSettings
 from refield.solvers.beta_formulae import FORMULAE, NAMED_FORMULAE, Turn, beta_formula
 from refield.solvers.by_name import linear_solver, minimiser
@@ -21,6 +21,8 @@ from refield.solvers.krylov import Krylov
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.support.arrays import Array, ArrayFunction, dot, norm
 from refield.validation.metrics import relative_error
+
+_NAMES = {formula: name for name, formula in NAMED_FORMULAE.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +64,21 @@ class Race:
         """Without a preconditioner."""
         return self.preconditioned_by(np.copy)
 
+    @property
+    def in_single_precision(self) -> "Race":
+        """With the solver's vectors in 32 bits, which magnifies any effect of round-off."""
+
+        def rounded(function: ArrayFunction) -> ArrayFunction:
+            return lambda x: function(x.astype(float)).astype(np.float32)
+
+        system = replace(
+            self.system,
+            operator=rounded(self.system.operator),
+            preconditioner=rounded(self.system.preconditioner),
+            rhs=self.system.rhs.astype(np.float32),
+        )
+        return replace(self, system=system, to_map=lambda x: self.to_map(x.astype(float)))
+
     def maps(self, solver: LinearSolver, most: int) -> Iterator[Array]:
         """The map after each iteration, until the solver cannot go on."""
         with suppress(BreakdownError):
@@ -77,10 +94,19 @@ class Race:
                 break
         return np.array(errors)
 
-    def distance(self, solver: LinearSolver, iterations: int) -> float:
-        """Eq. 143 after this many iterations."""
+    def after(self, solver: LinearSolver, iterations: int) -> Array:
+        """The map after this many iterations."""
         *_, last = self.maps(solver, iterations)
-        return quality(last, self.truth)[0]
+        return last
+
+    def settling(self, solver: LinearSolver, most: int, tolerance: float) -> int:
+        """The last iteration in which eq. 144 exceeds this share of the field's variance."""
+        before, last = np.zeros_like(self.truth), 0
+        for count, now in enumerate(self.maps(solver, most), 1):
+            if norm(now - before) ** 2 > tolerance * norm(self.truth) ** 2:
+                last = count
+            before = now
+        return last
 
     def gap(self, solver: LinearSolver, reference: list[Array]) -> float:
         """The largest relative difference between the solver's first maps and these."""
@@ -120,7 +146,7 @@ def curves(*, mocks: Record, fits: Record, settings: CurveSettings) -> Record:
     """
     solvers = {label: linear_solver(**options) for label, options in settings.solvers.items()}
     solvers |= {f"{name} with -beta": Negated(formula=name) for name in ("FR", "PR")}
-    races = {name: Race.on(Mock.stored(mocks, name), fits[f"{name}_proper"]) for name in MAPS}
+    races = {name: Race.on(Mock.stored(mocks, name), fits[f"{name}_proper"]) for name in RACED}
     record = {"solvers": np.array(list(solvers))}
     for name, race in (races | {"plain": races["noise"].plain}).items():
         record[name] = np.full((len(solvers), settings.iterations, 4), np.nan)
@@ -162,12 +188,27 @@ def formulae(*, mocks: Record, fits: Record, settings: CurveSettings) -> Record:
     return dict(zip(keys, np.transpose(rows), strict=True))
 
 
+def formula_grid(*, formulae: Record) -> pd.DataFrame:
+    """Table 2 in the paper's layout: each cell has its name, and the iterations that it needs."""
+
+    def count(iterations: float) -> str:
+        return "no convergence" if np.isnan(iterations) else f"{iterations:.0f}"
+
+    rows: dict[str, dict[str, str]] = {}
+    for number, formula in enumerate(FORMULAE):
+        cell = f"{_NAMES.get(formula, formula)}: {count(formulae['preconditioned'][number])}"
+        if "D5" in formula:
+            cell += f" (as printed, {count(formulae['printed'][number])})"
+        numerator, denominator = formula.split("/")
+        rows.setdefault(denominator, {"denominator": denominator})[numerator] = cell
+    return pd.DataFrame(list(rows.values()))
+
+
 def formula_table(*, formulae: Record) -> pd.DataFrame:
-    names = {formula: name for name, formula in NAMED_FORMULAE.items()}
     return pd.DataFrame(
         {
             "formula": FORMULAE,
-            "name": [names.get(formula, "") for formula in FORMULAE],
+            "name": [_NAMES.get(formula, "") for formula in FORMULAE],
             "iterations, as printed": formulae["printed"],
             "iterations, preconditioned": formulae["preconditioned"],
             "iterations, plain": formulae["plain"],

@@ -9,11 +9,12 @@ from refield.solvers.by_name import linear_solver, minimiser
 from refield.spectra.cosmology import Cosmology
 from refield.support.settings import Settings
 
-_COMPARED = ("J", "SD", "FR", "PR", "EXP")
+#: The solvers that the paper draws.
+COMPARED = ("J", "SD", "FR", "PR", "EXP")
 
 
 def _check_curves(solvers: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    if missing := [label for label in _COMPARED if label not in solvers]:
+    if missing := [label for label in COMPARED if label not in solvers]:
         raise ValueError(f"the paper's claims need the solvers {', '.join(missing)}")
     for options in solvers.values():
         linear_solver(**options)
@@ -57,6 +58,9 @@ class CurveSettings(Settings):
     most_iterations: Annotated[int, Field(ge=10)]
     accuracy: PositiveFloat
     solvers: Annotated[dict[str, dict[str, Any]], AfterValidator(_check_curves)]
+    single_precision: bool
+    assumed_noise: PositiveFloat
+    plain_jacobi: bool
 
 
 class ScalingSettings(Settings):

@@ -1,180 +1,268 @@
 """The paper's claims about preconditioning, the simple solvers, and stopping early."""
 
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from refield.papers.claims import AS_PRINTED, SO_FAR, Cause, Claim, Runs
-from refield.papers.kitaura2008.cases import Mock, map_mocks
+from refield.papers.kitaura2008.cases import Case, Mock, map_mocks
 from refield.papers.kitaura2008.measures import quality
 from refield.papers.kitaura2008.races import Race
 from refield.papers.kitaura2008.settings import CaseSettings, CurveSettings
 from refield.solvers.by_name import linear_solver
-from refield.solvers.relaxation import AsymptoticRegularisation, SteepestDescent
+from refield.solvers.linear import LinearSolver
+from refield.solvers.relaxation import AsymptoticRegularisation, Jacobi
 from refield.spectra.cosmology import Cosmology
+from refield.support.arrays import Array, norm
 
-_UNINVERTED = "the covariance as preconditioner, not its inverse"
-_BOTH, _DESCENT = "preconditioner in both runs", "steepest descent in place of each solver"
-_FIXED_STEP = "constant step of eq. 77"
+_NOISE_TERM = "a preconditioner of the noise term alone, eq. 146"
+_PLAIN, _PLAIN_EXP = "no preconditioner", "EXP without a preconditioner"
+_ONLY_EXP, _GENTLE = "EXP in place of the other solvers", "Jacobi's step cut by 10%"
+_CONSTANT = "the constant step of eq. 77"
+_PLAIN_JACOBI = AsymptoticRegularisation(time_step=1.0)
 _EXTREME_ITERATIONS = 30
+# Our reading of "significantly" faster or slower.
+_FACTOR = 1.5
+
+
+@dataclass(frozen=True)
+class _Contest:
+    """The measures of Jacobi (j), steepest descent (sd) and EXP (exp)."""
+
+    solvers: Mapping[str, LinearSolver]
+    most: int
+    accuracy: float
+
+    @classmethod
+    def of(cls, curves: CurveSettings) -> "_Contest":
+        solvers = {key.lower(): linear_solver(**curves.solvers[key]) for key in ("J", "SD", "EXP")}
+        return cls(solvers, curves.most_iterations, curves.accuracy)
+
+    def swapping(self, **solvers: LinearSolver) -> "_Contest":
+        return replace(self, solvers={**self.solvers, **solvers})
+
+    def needed(self, name: str, race: Race, keys: str = "j sd exp") -> dict[str, float]:
+        """A solver that never gets there counts with the iterations that it was given."""
+        return {f"{name}_{key}": self._errors(race, key).size for key in keys.split()}
+
+    def speed_up(self, race: Race, keys: str = "sd exp") -> dict[str, float]:
+        """The iterations to one map error with the race's preconditioner, and with none."""
+        measures: dict[str, float] = {}
+        for key in keys.split():
+            errors = self._errors(race, key)
+            most = max(self.most, 2 * errors.size)
+            without = race.plain.errors(self.solvers[key], most, self._reached(errors))
+            measures |= {f"noise_{key}": errors.size, f"plain_{key}": without.size}
+        return measures
+
+    def after_nine(self, race: Race) -> dict[str, float]:
+        early = [quality(race.after(x, 9), race.truth)[0] for x in self.solvers.values()]
+        excess = np.array(early) / quality(race.exact, race.truth)[0] - 1
+        return {"excess": np.median(np.abs(excess))}
+
+    def jacobi_lag(self, race: Race) -> dict[str, float]:
+        errors = self._errors(race, "j")
+        descent = race.errors(self.solvers["sd"], self.most, self._reached(errors))
+        counts = {"selection_j": errors.size, "selection_sd": descent.size}
+        return counts | {"selection_error": errors.min()}
+
+    def settling(self, race: Race) -> dict[str, float]:
+        """The same lag by the paper's criterion, the change between successive maps."""
+        return {
+            f"settling_{key}": race.settling(self.solvers[key], self.most, self.accuracy)
+            for key in ("j", "sd")
+        }
+
+    def after_three(self, race: Race, case: Case) -> dict[str, float]:
+        """The best third map; and what the posterior expects it to lose against the converged."""
+        maps = (race.after(each, 3) for each in self.solvers.values())
+        third = min(maps, key=lambda each: norm(each - race.truth))
+        step, total = third - race.exact, norm(race.truth) ** 2
+        return {
+            "third": quality(third, race.truth)[0],
+            "converged": quality(race.exact, race.truth)[0],
+            "loss": norm(step) ** 2 / total,
+            "loss_error": 2 * np.sqrt(max(case.posterior_variance(step), 0)) / total,
+        }
+
+    def peak(self, race: Race) -> float:
+        """The largest value in any solver's first maps, over that of the truth."""
+        maps = (x for each in self.solvers.values() for x in race.maps(each, _EXTREME_ITERATIONS))
+        return max(np.abs(x).max() for x in maps) / np.abs(race.truth).max()
+
+    def _errors(self, race: Race, key: str) -> Array:
+        return race.errors(self.solvers[key], self.most, self.accuracy)
+
+    def _reached(self, errors: Array) -> float:
+        """The error that a rival must get below to have done as well."""
+        return max(self.accuracy, errors.min() * (1 + 1e-9))
 
 
 def trial(
     *, cases: CaseSettings, curves: CurveSettings, cosmology: Cosmology, rng: np.random.Generator
 ) -> Runs:
-    mocks = map_mocks(cases, cosmology, rng)
-    noise = Race.on(mocks["noise"])
-    solvers = {key.lower(): linear_solver(**curves.solvers[key]) for key in ("J", "SD", "EXP")}
-    most, accuracy = curves.most_iterations, curves.accuracy
-
-    def needed(name: str, race: Race) -> dict[str, float]:
-        """A solver that never gets there counts with the iterations that it was given."""
-        return {f"{name}_{k}": race.errors(x, most, accuracy).size for k, x in solvers.items()}
-
-    def with_and_without(race: Race, plain: Race) -> dict[str, float]:
-        measures: dict[str, float] = {}
-        for key, solver in solvers.items():
-            errors = race.errors(solver, most, accuracy)
-            without = plain.errors(solver, max(most, 2 * errors.size), accuracy)
-            measures |= {f"noise_{key}": errors.size, f"plain_{key}": without.size}
-            measures |= {f"error_{key}": errors[-1], f"plain_error_{key}": without[-1]}
-            measures[f"plain_rises_{key}"] = np.sum(np.diff(without) > 0) / without.size
-        early = [race.distance(x, 9) for x in solvers.values()]
-        excess = np.array(early) / quality(race.exact, race.truth)[0] - 1
-        return measures | {"excess": np.median(np.abs(excess)), "accuracy": accuracy}
-
-    def jacobi_lag() -> dict[str, float]:
-        errors = selection.errors(solvers["j"], most, accuracy)
-        descent = selection.errors(solvers["sd"], most, max(accuracy, errors.min() * (1 + 1e-9)))
-        counts = {"selection_j": errors.size, "selection_sd": descent.size}
-        return counts | {"selection_error": errors.min()}
-
-    def truncated(race: Race) -> dict[str, float]:
-        early = min(race.distance(each, 3) for each in solvers.values())
-        return {"third": early, "converged": quality(race.exact, race.truth)[0]}
-
-    def peak(race: Race) -> dict[str, float]:
-        maps = (x for each in solvers.values() for x in race.maps(each, _EXTREME_ITERATIONS))
-        return {"peak": max(np.abs(x).max() for x in maps) / np.abs(race.truth).max()}
-
-    def uninverted(race: Race) -> Race:
-        return race.preconditioned_by(race.system.operator)
-
-    measures = with_and_without(noise, noise.plain)
-    yield SO_FAR, measures
-    poisson, blur, selection, window = (
-        Race.on(mocks[name]) for name in ("poisson", "blur", "selection", "window")
-    )
-    case, truth = mocks["window"].case, window.truth
+    mocks, contest = map_mocks(cases, cosmology, rng), _Contest.of(curves)
+    case, truth = mocks["window"].case, mocks["window"].truth
     loud = Mock.observed(replace(case, sigma=cases.extreme_noise * case.sigma), truth, rng)
     extreme = Race.on(loud, truth)
-    measures |= needed("poisson", poisson)
-    measures |= needed("blur", blur) | jacobi_lag() | truncated(window) | peak(extreme)
-    yield AS_PRINTED, measures
+    constant = contest.swapping(j=_PLAIN_JACOBI)
+    measures = {"peak": (constant if curves.plain_jacobi else contest).peak(extreme)}
 
-    broken = with_and_without(uninverted(noise), noise.plain) | peak(uninverted(extreme))
-    yield _UNINVERTED, broken | truncated(uninverted(window))
-    yield _BOTH, with_and_without(noise, noise)
-    yield "no preconditioner", needed("poisson", poisson.plain)
-    solvers = {"j": AsymptoticRegularisation(time_step=1.0)}
-    yield _FIXED_STEP, peak(extreme)
-    solvers = dict.fromkeys(("j", "sd", "exp"), SteepestDescent())
-    yield _DESCENT, needed("blur", blur) | jacobi_lag()
+    races = {name: Race.on(mocks[name]) for name in ("noise", "selection")}
+    assumed = replace(case, sigma=curves.assumed_noise * case.sigma)
+    races["window"] = Race.on(replace(mocks["window"], case=assumed))
+    for part in _varied_measures(contest, races, assumed):
+        measures |= part
+        yield SO_FAR, measures
+    races |= {name: Race.on(mocks[name]) for name in ("poisson", "blur")}
+    yield AS_PRINTED, measures | _other_measures(contest, races)
+
+    noise, selection, window = races["noise"], races["selection"], races["window"]
+    noise_term = noise.preconditioned_by(lambda x: x / np.mean(case.sigma**2))
+    yield _NOISE_TERM, contest.speed_up(noise_term, "exp")
+    plain = contest.after_nine(noise.plain) | contest.needed("poisson", races["poisson"].plain)
+    yield _PLAIN, plain | contest.after_three(window.plain, assumed)
+    yield _PLAIN_EXP, contest.needed("blur", races["blur"].plain, "exp")
+    exp = contest.solvers["exp"]
+    only_exp = {"peak": contest.swapping(j=exp, sd=exp).peak(extreme)}
+    yield _ONLY_EXP, only_exp | contest.swapping(j=exp).jacobi_lag(selection)
+    yield _GENTLE, contest.swapping(j=Jacobi(growth=1.1, cut=0.9)).settling(selection)
+    yield _CONSTANT, {"extreme_peak": constant.peak(extreme), "usual_peak": constant.peak(window)}
+
+
+def in_figures(
+    races: Mapping[str, Race], window: Case, curves: CurveSettings
+) -> Mapping[str, float]:
+    """The same measures of the figures' own mocks."""
+    contest = _Contest.of(curves)
+    measures = _other_measures(contest, races)
+    for part in _varied_measures(contest, races, window):
+        measures |= part
+    return measures
+
+
+def _varied_measures(
+    contest: _Contest, races: Mapping[str, Race], window: Case
+) -> Iterator[dict[str, float]]:
+    """Those of the claims that are tried at other settings too, the cheapest first."""
+    yield contest.after_three(races["window"], window)
+    yield contest.speed_up(races["noise"])
+    yield contest.jacobi_lag(races["selection"])
+
+
+def _other_measures(contest: _Contest, races: Mapping[str, Race]) -> dict[str, float]:
+    measures = contest.speed_up(races["noise"], "j") | contest.after_nine(races["noise"])
+    for name in ("poisson", "blur"):
+        measures |= contest.needed(name, races[name])
+    return measures | {"accuracy": contest.accuracy}
 
 
 CLAIMS = [
     Claim(
         item="Fig. 5",
         claim="Preconditioning speeds up steepest descent and conjugate gradients",
-        paper_value="necessary for speed",
-        rule="with it, SD and EXP each need at most two thirds of the iterations",
-        holds=lambda m: all(1.5 * m[f"noise_{k}"] <= m[f"plain_{k}"] for k in ("sd", "exp")),
-        measured="iterations to a map error of {accuracy:.0e}, with and without: EXP "
-        "{noise_exp:.0f} and {plain_exp:.0f}; SD {noise_sd:.0f} and at least {plain_sd:.0f}",
-        control=_UNINVERTED,
+        paper_value="it is necessary for fast algorithms",
+        rule="with it, steepest descent and EXP each need at most two thirds of the iterations to "
+        "the same map error",
+        holds=lambda m: all(_FACTOR * m[f"noise_{k}"] <= m[f"plain_{k}"] for k in ("sd", "exp")),
+        measured="conjugate gradients need {noise_exp:.0f} iterations with it and {plain_exp:.0f} "
+        "without; steepest descent needs {noise_sd:.0f} and at least {plain_sd:.0f}",
+        note="The counts are to a map error of {accuracy:.1%}. Jacobi needs {noise_j:.0f} and at "
+        "least {plain_j:.0f}.",
+        control=_NOISE_TERM,
         exhibit="fig05",
         headline=True,
-    ),
-    Claim(
-        item="Fig. 5",
-        claim="The Jacobi method converges only with preconditioning",
-        paper_value="stabilised by it",
-        rule="within `curves.most_iterations` it reaches the map error `curves.accuracy` with the "
-        "preconditioner; without, it does not, even with twice the iterations that it needed",
-        holds=lambda m: m["error_j"] < m["accuracy"] <= m["plain_error_j"],
-        measured="map error {error_j:.1e} after {noise_j:.0f} iterations with it; "
-        "{plain_error_j:.1e} after {plain_j:.0f} without",
-        note="Without it the map error rises in {plain_rises_j:.0%} of the steps.",
-        control=_BOTH,
-        exhibit="fig05",
     ),
     Claim(
         item="Figs. 4, 5",
         claim="Most preconditioned solvers reach their final quality in under ten iterations",
         paper_value="no significant gain after that",
-        rule="after nine, two of J, SD and EXP are within 2% of the converged squared distance",
+        rule="after nine, two of Jacobi, steepest descent and EXP are within 2% of the final "
+        "squared distance from the truth",
         holds=lambda m: m["excess"] < 0.02,
-        measured="the middle one of the three is {excess:.1%} off",
-        control=_UNINVERTED,
+        measured="after nine iterations, two of three solvers are within {excess:.1%} of their "
+        "final squared distance from the truth",
+        control=_PLAIN,
         exhibit="fig05",
     ),
     Claim(
         item="Section 3.1.4, Fig. 7",
         claim="Under Poisson noise on a whole map, Jacobi and steepest descent compete with EXP",
-        paper_value="comparable",
+        paper_value="comparable convergence",
         rule="each needs at most twice the iterations of EXP",
         holds=lambda m: max(m["poisson_j"], m["poisson_sd"]) <= 2 * m["poisson_exp"],
-        measured="iterations: J {poisson_j:.0f}, SD {poisson_sd:.0f}, EXP {poisson_exp:.0f}",
-        control="no preconditioner",
+        measured="Jacobi needs {poisson_j:.0f} iterations, steepest descent {poisson_sd:.0f} and "
+        "EXP {poisson_exp:.0f}",
+        control=_PLAIN,
         exhibit="fig07",
     ),
     Claim(
         item="Fig. 7",
         claim="In deblurring, EXP converges much faster than Jacobi and steepest descent",
         paper_value="significantly faster",
-        rule="each needs at least 1.5 times the iterations of EXP",
-        holds=lambda m: min(m["blur_j"], m["blur_sd"]) >= 1.5 * m["blur_exp"],
-        measured="iterations: EXP {blur_exp:.0f}; J at least {blur_j:.0f}, "
-        "SD at least {blur_sd:.0f}",
-        control=_DESCENT,
+        rule=f"each needs at least {_FACTOR} times the iterations of EXP",
+        holds=lambda m: min(m["blur_j"], m["blur_sd"]) >= _FACTOR * m["blur_exp"],
+        measured="EXP needs {blur_exp:.0f} iterations, Jacobi at least {blur_j:.0f} and steepest "
+        "descent at least {blur_sd:.0f}",
+        control=_PLAIN_EXP,
         exhibit="fig07",
     ),
     Claim(
         item="Fig. 10",
         claim="Under a selection function, Jacobi converges much more slowly than steepest descent",
-        paper_value="significantly slower",
-        rule="it needs at least 1.5 times the iterations of SD to the same map error",
-        holds=lambda m: m["selection_j"] >= 1.5 * m["selection_sd"],
-        measured="iterations to a map error of {selection_error:.0e}: J {selection_j:.0f}, SD at "
-        "least {selection_sd:.0f}",
-        control=_DESCENT,
+        paper_value="significantly slower, judged by the change between successive maps",
+        rule=f"it needs at least {_FACTOR} times the iterations of steepest descent to the same "
+        "map error",
+        holds=lambda m: m["selection_j"] >= _FACTOR * m["selection_sd"],
+        measured="Jacobi reaches a map error of {selection_error:.1%} in {selection_j:.0f} "
+        "iterations, and steepest descent needs at least {selection_sd:.0f}",
+        control=_ONLY_EXP,
+        cause=Cause(
+            "we judge by the error of the map, and the paper by the change between successive "
+            "maps, which depends on how Jacobi's step adapts. If that step is cut by 10% and not "
+            "by half, Jacobi's maps keep changing for {settling_j:.0f} iterations and those of "
+            "steepest descent for {settling_sd:.0f}, as the paper describes",
+            run=_GENTLE,
+            shown_by=lambda m: m["settling_j"] >= _FACTOR * m["settling_sd"],
+        ),
         exhibit="fig10",
     ),
     Claim(
         item="Section 4.2.6",
         claim="Under a window the map is best after three iterations, before it has converged",
-        paper_value="best after three",
-        rule="J, SD or EXP is nearer the truth after three iterations than at convergence",
+        paper_value="the lowest distance from the truth comes after three iterations",
+        rule="Jacobi, steepest descent or EXP is nearer the truth after three iterations than at "
+        "convergence",
         holds=lambda m: m["third"] < m["converged"],
-        measured="squared distance {third:.3f} after three, {converged:.3f} at convergence",
-        control=_UNINVERTED,
-        note="With the right noise and spectrum, no linear filter has a lower expected error than "
-        "the converged one.",
+        measured="the squared distance from the truth is {third:.3f} after three iterations, and "
+        "{converged:.3f} at convergence",
+        control=_PLAIN,
+        cause=Cause(
+            "with the right noise and spectrum, the converged map is the posterior mean, which no "
+            "other map beats on average. The posterior predicts that stopping after three "
+            "iterations adds {loss:.3f} +- {loss_error:.3f} to the squared distance, as it does",
+            shown_by=lambda m: abs(m["third"] - m["converged"] - m["loss"]) < 3 * m["loss_error"],
+        ),
         exhibit="fig10",
     ),
     Claim(
         item="Section 4.2.6",
         claim="Under extreme noise the inversion diverges",
-        paper_value="values approach infinity",
-        rule="within 30 iterations, a map of J, SD or EXP exceeds 100 times the truth's peak",
+        paper_value="densities approach infinity, with a solver that is not named",
+        rule="within 30 iterations, a map of Jacobi, steepest descent or EXP exceeds 100 times the "
+        "true field's peak",
         holds=lambda m: m["peak"] > 100,
-        measured="the largest value is {peak:.2g} of that peak",
-        control=_UNINVERTED,
+        measured="the largest value in any map is {peak:.2g} of the true field's peak",
+        note="Solvers that lower the quadratic form in each step cannot diverge. Jacobi with the "
+        "constant step of eq. 77 reaches {extreme_peak:.0e} times that peak, and {usual_peak:.0e} "
+        "times under the usual noise.",
+        control=_ONLY_EXP,
         cause=Cause(
-            "A is positive definite and each step lowers its quadratic form, so these solvers "
-            "cannot diverge. Jacobi can if its step is never cut: it then reaches {peak:.0e} times "
-            "that peak",
-            run=_FIXED_STEP,
+            "our Jacobi shortens any step that would raise the quadratic form. With the constant "
+            "step of eq. 77 it diverges",
+            run=_CONSTANT,
+            shown_by=lambda m: m["extreme_peak"] > 100,
         ),
         exhibit="fig10",
     ),

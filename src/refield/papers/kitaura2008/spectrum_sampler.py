@@ -4,14 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from refield.estimators.bandpowers.gibbs import SpectrumChain, sample_spectrum
 from refield.io.records import Record
 from refield.mocks.fields import gaussian_field
-from refield.papers.claims import AS_PRINTED, Cause, Claim, Runs
+from refield.papers.claims import AS_PRINTED, Claim, Runs
 from refield.papers.kitaura2008.cases import radius, scaled_power
 from refield.papers.kitaura2008.settings import SpectrumChainSettings
-from refield.spaces.bands import Bands
+from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
 from refield.spectra.cosmology import Cosmology
 from refield.support.arrays import Array
@@ -21,8 +22,8 @@ _RUNS: dict[str, dict[str, Any]] = {
     "jeffreys": {"prior": "jeffreys"},
     "plain": {"rescale": False},
 }
-_RESCALED, _NOISY = "with refield's rescaling move", "noise overstated ten times"
-_TRIPLED = "data three times too large"
+_RESCALED, _RAW = "with refield's rescaling move", "the spectrum of the raw data"
+_ENDS = (0.025, 0.975)
 
 
 @dataclass(frozen=True)
@@ -46,16 +47,31 @@ class _Problem:
         data = gaussian_field(grid, power, rng=rng) + noise
         return cls(settings, grid, power, Bands([0, *edges]), data)
 
-    def sample(
-        self, rng: np.random.Generator, *, gain: float = 1.0, **options: Any
-    ) -> SpectrumChain:
+    def sample(self, rng: np.random.Generator, **options: Any) -> SpectrumChain:
         options = (
             self.settings.model_dump(include={"noise", "samples", "burn_in", "solver"}) | options
         )
         mask = radius(self.grid) < 1
         return sample_spectrum(
-            gain * self.data, self.grid, self.power, self.bands, mask=mask, rng=rng, **options
+            self.data, self.grid, self.power, self.bands, mask=mask, rng=rng, **options
         )
+
+    def raw_intervals(self) -> Array:
+        """The amplitudes' intervals, if the data in the footprint were taken for the field."""
+        mask = radius(self.grid) < 1
+        raw = measure_spectrum(self.data * mask, self.grid, self.bands)
+        amplitudes = raw.power / mask.mean() / self.bands.average(self.grid, self.power)
+        modes = raw.counts * mask.mean()
+        return np.array([amplitudes * modes / chdtri(modes, end) for end in _ENDS])
+
+
+def _coverage(low: Array, high: Array) -> dict[str, float]:
+    return {"held": np.mean((low < 1) & (high > 1)), "narrowest": np.min(high / low)}
+
+
+def _measures(chain: SpectrumChain) -> dict[str, float]:
+    sweeps = chain.amplitudes[..., 0].size / chain.effective_samples.min()
+    return _coverage(*np.quantile(chain.amplitudes, _ENDS, axis=(0, 1))) | {"sweeps": sweeps}
 
 
 def spectrum_chain(
@@ -63,12 +79,14 @@ def spectrum_chain(
 ) -> Record:
     problem = _Problem.draw(settings, cosmology, rng)
     grid, bands = problem.grid, problem.bands
-    record = {"k": bands.average(grid, grid.wavenumbers)}
+    record: dict[str, Any] = {"k": bands.average(grid, grid.wavenumbers)}
     record["truth"] = bands.average(grid, problem.power)
     record["noise"] = np.array(settings.noise**2 * grid.pixel_volume)
     for name, options in _RUNS.items():
         chain = problem.sample(rng, **options)
         record |= {name: chain.amplitudes, f"{name}_effective": chain.effective_samples}
+        if name == "plain":
+            record |= _measures(chain)
     return record
 
 
@@ -76,50 +94,24 @@ def trial(
     *, spectrum_chain: SpectrumChainSettings, cosmology: Cosmology, rng: np.random.Generator
 ) -> Runs:
     problem = _Problem.draw(spectrum_chain, cosmology, rng)
-
-    def measure(chain: SpectrumChain) -> dict[str, float]:
-        low, high = np.quantile(chain.amplitudes, [0.025, 0.975], axis=(0, 1))
-        sweeps = chain.amplitudes[..., 0].size / chain.effective_samples.min()
-        return {
-            "held": np.mean((low < 1) & (high > 1)),
-            "narrowest": np.min(high / low),
-            "sweeps": sweeps,
-        }
-
-    yield AS_PRINTED, measure(problem.sample(rng, rescale=False))
-    rescaled = measure(problem.sample(rng))
-    yield _RESCALED, rescaled | {"rescaled_sweeps": rescaled["sweeps"]}
-    yield _TRIPLED, measure(problem.sample(rng, rescale=False, gain=3))
-    yield _NOISY, measure(problem.sample(rng, rescale=False, noise=10 * spectrum_chain.noise))
+    yield AS_PRINTED, _measures(problem.sample(rng, rescale=False))
+    yield _RAW, _coverage(*problem.raw_intervals())
+    yield _RESCALED, {"rescaled_sweeps": _measures(problem.sample(rng))["sweeps"]}
 
 
 CLAIMS = [
     Claim(
         item="Section 2.6.2",
         claim="Gibbs sampling of field and spectrum recovers the power spectrum",
-        paper_value="outlined only",
+        paper_value="outlined, without a test",
         rule="the 95% interval holds the truth in 70% of the bands, and the narrowest spans "
         "under a factor of 5",
         holds=lambda m: m["held"] >= 0.7 and m["narrowest"] < 5,
-        measured="it holds the truth in {held.mean:.0%} of the bands; the narrowest spans a factor "
-        "of {narrowest:.1f}",
-        control=_TRIPLED,
-        exhibit="spectrum_sampler",
-        kind="extension",
-    ),
-    Claim(
-        item="Section 2.6.1",
-        claim="Plain Gibbs steps sample the spectrum efficiently",
-        paper_value="efficient, without a test",
-        rule="every band gets an independent sample in 20 sweeps",
-        holds=lambda m: m["sweeps"] < 20,
-        measured="the slowest band takes {sweeps:.0f} sweeps",
-        note="With refield's rescaling move it takes {rescaled_sweeps:.1f}.",
-        control=_NOISY,
-        cause=Cause(
-            "the field and its spectrum hold each other in place, and move faster together",
-            run=_RESCALED,
-        ),
+        measured="the 95% interval holds the true power in {held.mean:.0%} of the bands, and the "
+        "narrowest spans a factor of {narrowest:.1f}",
+        note="The band that mixes most slowly needs {sweeps:.0f} sweeps for an independent sample, "
+        "or {rescaled_sweeps:.1f} with refield's rescaling move. The paper gives no such figure.",
+        control=_RAW,
         exhibit="spectrum_sampler",
         kind="extension",
     ),

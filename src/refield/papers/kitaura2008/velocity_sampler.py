@@ -1,6 +1,6 @@
 """Section 2.6.3: the sampler of field and velocities, which the paper outlines without a test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from refield.validation.metrics import correlation, quadrupole
 _BANDS = 6
 # In h/Mpc. Infall sets the quadrupole below the first, and virial motions above the second.
 _INFALL, _FINGERS = 0.2, 0.35
-_REVERSED, _WEIGHTED = "velocities added, not subtracted", "with refield's density weight"
+_NO_FLOW, _WEIGHTED = "random velocities without the flow", "with refield's density weight"
 
 
 def printed_sampler(
@@ -102,6 +102,15 @@ class _Problem:
         gain = self.power / (self.power + grid.pixel_volume / counts.mean())
         return grid.transform(gain).convolve(counts / counts.mean() - 1), moved
 
+    def distortions(self, field: Array, positions: Array, suffix: str = "") -> dict[str, float]:
+        """The quadrupole beyond that of real space, on large and small scales; and the map's r."""
+        grid, bands = self.survey.grid, self.bands
+        k = bands.average(grid, grid.wavenumbers)
+        excess = anisotropy(positions, grid, bands) - anisotropy(self.survey.real, grid, bands)
+        parts = {"infall": excess[k < _INFALL], "fingers": excess[k > _FINGERS]}
+        measures = {key + suffix: x.mean() if x.size else np.nan for key, x in parts.items()}
+        return measures | {"r" + suffix: correlation(field, self.survey.truth)}
+
     def weighted(self, rng: np.random.Generator, chains: int) -> RealSpaceChain:
         """Refield's sampler."""
         survey = self.survey
@@ -135,6 +144,8 @@ def velocity_chain(
         cross, auto = (measure_spectrum(field, grid, bands, other=o).power for o in (truth, field))
         record |= {name: field, f"{name}_quadrupole": anisotropy(positions, grid, bands)}
         record[f"{name}_coherence"] = cross / np.sqrt(auto * monopole.power)
+        if name in ("apparent", "printed"):
+            record |= problem.distortions(field, positions, "_before" if name == "apparent" else "")
     return record
 
 
@@ -142,24 +153,15 @@ def trial(
     *, velocity_chain: VelocityChainSettings, cosmology: Cosmology, rng: np.random.Generator
 ) -> Runs:
     problem = _Problem.draw(velocity_chain, cosmology, rng)
-    survey, bands = problem.survey, problem.bands
-    grid = survey.grid
-    k, real = bands.average(grid, grid.wavenumbers), anisotropy(survey.real, grid, bands)
+    apparent = problem.survey.apparent
+    before = problem.distortions(problem.filtered(apparent), apparent, "_before")
+    yield AS_PRINTED, before | problem.distortions(*problem.printed(rng))
 
-    def measure(field: Array, positions: Array, suffix: str = "") -> dict[str, float]:
-        excess = anisotropy(positions, grid, bands) - real
-        parts = {"infall": excess[k < _INFALL], "fingers": excess[k > _FINGERS]}
-        measures = {key + suffix: x.mean() if x.size else np.nan for key, x in parts.items()}
-        return measures | {"r" + suffix: correlation(field, survey.truth)}
-
-    field, moved = problem.printed(rng)
-    before = measure(problem.filtered(survey.apparent), survey.apparent, "_before")
-    yield AS_PRINTED, before | measure(field, moved)
-
-    wrong = (2 * survey.apparent - moved) % velocity_chain.box
-    yield _REVERSED, measure(problem.filtered(wrong), wrong)
+    still = replace(problem, flow=replace(problem.flow, growth_rate=0.0))
+    scattered = problem.distortions(*still.printed(rng))
+    yield _NO_FLOW, scattered | {"r_scattered": scattered["r"]}
     chain = problem.weighted(rng, chains=1)
-    weighted = measure(chain.mean, chain.positions[0])
+    weighted = problem.distortions(chain.mean, chain.positions[0])
     yield _WEIGHTED, weighted | {f"{key}_weighted": x for key, x in weighted.items()}
 
 
@@ -168,12 +170,15 @@ CLAIMS = [
     Claim(
         item="Section 2.6.3",
         claim="Sampling velocities corrects the linear redshift distortions",
-        paper_value="outlined only",
+        paper_value="outlined, without a test",
         rule=f"below {_INFALL} h/Mpc, the excess of P2 / P0 over that in real space halves",
         holds=lambda m: abs(m["infall"]) < m["infall_before"] / 2,
-        measured="the excess goes from {infall_before:+.2f} to {infall:+.2f}",
-        note="Refield's sampler, which weights by the density, leaves {infall_weighted:+.2f}.",
-        control=_REVERSED,
+        measured="on large scales, the excess of P2 / P0 over that in real space goes from "
+        "{infall_before:+.2f} to {infall:+.2f}",
+        note="Refield's sampler, which weights by the density, leaves {infall_weighted:+.2f}. The "
+        "map's correlation with the truth goes from {r_before:.2f} to {r:.2f}, and to "
+        "{r_scattered:.2f} with random velocities alone.",
+        control=_NO_FLOW,
         cause=Cause(_NO_WEIGHT, run=_WEIGHTED),
         exhibit="velocity_sampler",
         kind="extension",
@@ -181,33 +186,21 @@ CLAIMS = [
     Claim(
         item="Section 2.6.3",
         claim="Sampling velocities corrects the fingers of God",
-        paper_value="outlined only",
+        paper_value="outlined, without a test",
         rule=f"above {_FINGERS} h/Mpc, the negative excess of P2 / P0 halves",
         holds=lambda m: (
             abs(m["fingers"]) < -m["fingers_before"] / 2 if m["fingers_before"] < 0 else None
         ),
-        measured="the excess goes from {fingers_before:+.2f} to {fingers:+.2f}",
+        measured="on small scales, the excess of P2 / P0 over that in real space goes from "
+        "{fingers_before:+.2f} to {fingers:+.2f}",
         note="Refield's sampler leaves {fingers_weighted:+.2f}.",
-        control=_REVERSED,
+        control=_NO_FLOW,
         cause=Cause(
             f"{_NO_WEIGHT}, and so scatters it a second time. Weighted by the density, the fingers "
             "shrink instead of growing",
             run=_WEIGHTED,
             shown_by=lambda m: m["fingers_before"] < m["fingers"] < -m["fingers_before"],
         ),
-        exhibit="velocity_sampler",
-        kind="extension",
-    ),
-    Claim(
-        item="Section 2.6.3",
-        claim="Sampling velocities brings the density map nearer to real space",
-        paper_value="outlined only",
-        rule="the mean map has a higher r than the Wiener filter of the redshift-space counts",
-        holds=lambda m: m["r"] > m["r_before"],
-        measured="r goes from {r_before:.3f} to {r:.3f}",
-        note="Refield's sampler reaches {r_weighted:.3f}.",
-        control=_REVERSED,
-        cause=Cause(_NO_WEIGHT, run=_WEIGHTED),
         exhibit="velocity_sampler",
         kind="extension",
     ),
