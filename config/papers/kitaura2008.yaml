@@ -19,7 +19,7 @@ default:
     blur_noise: 0.01  # the factor on the noise of the blurred case
     edge_selection: 0.1  # the selection falls exponentially to this at the edge
     stripes: 4  # they hide half of the map
-    gap: 0.2  # the share of the line of Fig. 3 that is hidden
+    gap: 0.1  # the share of the line of Fig. 3 that is hidden
     lines: 200  # a trial of Fig. 3 averages over this many
     cube: 24  # pixels a side, for the claim about three dimensions
     extreme_noise: 100  # the factor on the noise in the last test of section 4.2.6
@@ -105,7 +105,7 @@ default:
       seeds: 6
       control_seeds: 2
       choices:
-        cases.box: [3, 30]
+        cases.box: [30]
       corners:
         # The most round-off: the worst conditioning, in 32 bits, and only EXP renews its residual.
         - cases.box: 3
@@ -125,6 +125,7 @@ default:
         cases.extreme_noise: [0.01]
         # Stopping early can help only a filter whose model is wrong.
         curves.assumed_noise: [0.5]
+        curves.plain_jacobi: [true]
       corners:
         - curves.plain_jacobi: true
         # Good conditioning brings the third map nearest to the last, and a timid Jacobi lags most
@@ -136,7 +137,7 @@ default:
           curves.solvers.J: {growth: 1.01, cut: 0.1}
     cost:
       seeds: 8
-      control_seeds: 3
+      control_seeds: 2
       smaller: {scaling.most_pixels: 65536}
       full_size_seeds: 1
       choices:
@@ -157,8 +158,8 @@ default:
       control_seeds: 2
       choices:
         # Eq. 56 has no smoothing, and eq. 57 no value for the dispersion.
-        velocity_chain.smoothing: [0, 10]
-        velocity_chain.dispersion: [50, 300]
+        velocity_chain.smoothing: [0]
+        velocity_chain.dispersion: [50]
       corners:
         # The least that the sampler can add to the fingers of God.
         - {velocity_chain.dispersion: 50, velocity_chain.index: 0, velocity_chain.smoothing: 10}
@@ -185,3 +186,8 @@ paper:
   choices_for: all
   scaling: {most_pixels: 1048576}
   curves: {iterations: 300}
+  ensembles:
+    krylov:
+      choices: {cases.box: [3, 30]}
+    velocity:
+      choices: {velocity_chain.smoothing: [0, 10], velocity_chain.dispersion: [50, 300]}

@@ -34,7 +34,7 @@ _NAIVE = {
     "window": "Window ignored",
 }
 _DISTANCE = r"\mathcal{D}^2_\mathrm{Eucl}"
-_QUANTITIES = ("Mean squared change", f"${_DISTANCE}$", "Correlation $r$")
+_QUANTITIES = ("Mean squared change", f"${_DISTANCE}$", "Correlation $r$", "Relative map error")
 _CELLS = {"xlabel": r"True $\delta$", "ylabel": r"Reconstructed $\delta$"}
 _CONTOURS = (0.1, 0.25, 0.5)
 _MOST_DOTS = 3000
@@ -44,26 +44,31 @@ _LEAST_CHANGE, _LEAST_ERROR = 1e-13, 1e-4
 
 
 def lines(*, mocks: Record, fits: Record) -> Figure:
-    """One line, as in the paper; and below it the errors that all such lines have on average."""
-    figure, grid = new_figure(
-        2, 2, width=PAGE, aspect=0.6, sharex=True, sharey="row", height_ratios=(1.6, 1)
-    )
+    """One line, as in the paper; then the part round its gap, where the two filters differ."""
+    figure, grid = new_figure(3, 2, width=PAGE, aspect=0.52, sharey="row")
     for column, (name, noise) in enumerate(zip(LINES, ("Structured", "Poisson"), strict=True)):
-        line, errors = grid[:, column]
+        line, close_up, errors = grid[:, column]
         observed, truth = mocks[f"{name}_selection"] > 0, mocks[f"{name}_truth"]
         x = (np.arange(observed.size) + 0.5) * mocks["box"] / observed.size
-        for axes in (line, errors):
-            axes.axvspan(x[~observed].min(), x[~observed].max(), color="0.9", label="Not observed")
+        start, end = x[~observed].min(), x[~observed].max()
+        near = np.abs(x - x[~observed].mean()) < 1.5 * (end - start)
+        titles = (f"{noise} noise", "Round the gap", "Expected error")
+        for axes, letter, title in zip(grid[:, column], "abcdef"[column::2], titles, strict=True):
+            axes.axvspan(start, end, color="0.9", label="Not observed")
+            axes.set_title(f"({letter}) {title}")
+            axes.margins(x=0)
         data = mocks[f"{name}_data"][observed]
         line.plot(x[observed], data, ".", color=COLOURS[4], markersize=2.5, label="Data")
         line.plot(x, truth, color="black", linewidth=0.6, label="Truth")
+        close_up.plot(x[near], truth[near], color="black", linewidth=0.6, label="Truth")
         for key, label, style in (("proper", "treated", "C0-"), ("naive", "ignored", "C1--")):
-            line.plot(x, fits[f"{name}_{key}"], style, label=f"Window {label}")
-            errors.plot(x, np.sqrt(fits[f"{name}_{key}_error"]), style, label=f"Window {label}")
-        line.set(title=f"({'ab'[column]}) {noise} noise", xlim=(0, mocks["box"]))
-        errors.set(title=f"({'cd'[column]}) Expected error", xlabel=AXES[0])
-    grid[0, 0].set_ylabel(r"$\delta$")
-    grid[1, 0].set(ylabel=r"rms error of $\delta$", ylim=(0, None))
+            estimate, error = fits[f"{name}_{key}"], np.sqrt(fits[f"{name}_{key}_error"])
+            line.plot(x, estimate, style, label=f"Window {label}")
+            close_up.plot(x[near], estimate[near], style, label=f"Window {label}")
+            errors.plot(x[near], error[near], style, label=f"Window {label}")
+        errors.set_xlabel(AXES[0])
+    for axes, label in zip(grid[:, 0], (r"$\delta$", r"$\delta$", "rms error"), strict=True):
+        axes.set_ylabel(label)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
@@ -128,25 +133,26 @@ def _draw_stripes(
 
 
 def convergence(*, curves: Record, mocks: Record, fits: Record, cases: Sequence[str]) -> Figure:
-    """The solvers that the paper draws, with its three measures."""
-    figure, grid = new_figure(3, len(cases), width=PAGE, aspect=0.6, sharex="col", sharey="row")
+    """The solvers that the paper draws, with its three measures and that of the claims."""
+    figure, grid = new_figure(4, len(cases), width=PAGE, aspect=0.52, sharex="col", sharey="row")
     distinct = _distinct(curves, cases, COMPARED)
     for column, key in enumerate(cases):
         values = curves[key][list(distinct.values())]
         for row, axes in enumerate(grid[:, column]):
             _draw_solvers(axes, dict(zip(distinct, values[..., row], strict=True)))
             letter = ascii_lowercase[row * len(cases) + column]
-            axes.set_title(f"({letter}) {TITLES[key]}", loc="left")
-            if row and key in _NAIVE:
+            axes.set_title(f"({letter})" if row else f"({letter}) {TITLES[key]}", loc="left")
+            if row in (1, 2) and key in _NAIVE:
                 naive = quality(fits[f"{key}_naive"], mocks[f"{key}_truth"])[row - 1]
                 axes.axhline(naive, color="0.75", linewidth=2, zorder=0, label="Effect ignored")
         # A panel ends where its slowest solver has nothing left to show.
         last = np.flatnonzero((values[..., 0] > _LEAST_CHANGE).any(axis=0))[-1] + 1
-        grid[2, column].set(xlabel="Iteration", xlim=(1, max(last, 2)))
+        grid[-1, column].set(xlabel="Iteration", xlim=(1, max(last, 2)))
     for axes, quantity in zip(grid[:, 0], _QUANTITIES, strict=True):
         axes.set_ylabel(quantity)
     grid[2, 0].set_yscale("linear")
     grid[0, 0].set_ylim(bottom=max(_LEAST_CHANGE, grid[0, 0].get_ylim()[0]))
+    grid[3, 0].set_ylim(bottom=_LEAST_ERROR)
     if ticks := short_log_ticks(*grid[1, 0].get_ylim()):
         grid[1, 0].yaxis.set(major_locator=ticks[0], major_formatter=ticks[1])
         grid[1, 0].yaxis.set_minor_formatter(NullFormatter())
@@ -163,7 +169,7 @@ def other_solvers(*, curves: Record) -> Figure:
     for letter, axes, key in zip(ascii_lowercase, grid.flat, cases, strict=False):
         _draw_solvers(axes, {label: curves[key][index, :, 3] for label, index in distinct.items()})
         axes.set_title(f"({letter}) {TITLES[key]}", loc="left")
-        axes.set(xlabel="Iteration", ylabel="Relative map error")
+        axes.set(xlabel="Iteration", ylabel=_QUANTITIES[3])
         axes.label_outer()
     grid[0, 0].set(xlim=(1, curves["noise"].shape[1]), ylim=(_LEAST_ERROR, None))
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)

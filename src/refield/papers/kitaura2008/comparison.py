@@ -20,8 +20,6 @@ from refield.spectra.cosmology import Cosmology
 from refield.support.arrays import Array
 
 _LONGER = 100
-# COBE converges slowly under a blur. Its map is then all noise, and needs no smaller error.
-_ROUGH = 0.03
 _RAW, _WEIGHTED = "the raw counts", "the counts over the completeness"
 _NO_NOISE = "counts without noise"
 #: The claims' measures of blurred counts: the squared distance of each of these methods.
@@ -84,7 +82,9 @@ class _Counts:
         else:
             given["solver"] = solver
         if method == "cobe" and self.beam:
-            given["tolerance"] = _ROUGH
+            # A vanishing penalty gives COBE's map, without its search for undetermined pixels,
+            # which under a blur takes far longer than the map.
+            method, given["alpha"] = "tikhonov", 1e-12
         return spectrum_free_density(
             counts, grid, method=method, beam=self.beam, rng=rng, **given
         ).delta

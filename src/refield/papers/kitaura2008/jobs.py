@@ -107,14 +107,16 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job
         case_figures.lines,
         caption="""A line with a gap, under structured and Poisson noise. Ignoring the window means
         taking the gap as data that are zero, which changes the map only in and near the gap. The
-        lower panels, which the paper lacks, show each filter's error averaged over all lines.""",
+        lower panels, which the paper lacks, show that part, and each filter's error there, averaged
+        over all possible lines.""",
         mocks=mocks,
         fits=fits,
     )
     progress = """From the top: the change between successive maps (eq. 144), the distance from the
-    truth (eq. 143) and the correlation with it (eq. 141). Solvers with the same first maps share a
-    curve, and the paper's CJ variant is the same filter. On an ill-conditioned system the maps of
-    Jacobi and steepest descent overshoot in turn to either side, so their curves oscillate."""
+    truth (eq. 143) and the correlation with it (eq. 141). We add the error against the converged
+    map, by which the claims count iterations. Solvers with the same first maps share a curve, and
+    the paper's CJ variant is the same filter. On an ill-conditioned system the maps of Jacobi and
+    steepest descent overshoot to either side in turn, so their curves oscillate."""
     figures = {}
     for name, shown, caption in (
         ("fig04", "noise", "Noise that rises outwards, with a random factor in each pixel."),

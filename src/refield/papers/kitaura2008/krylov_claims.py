@@ -137,7 +137,7 @@ CLAIMS = [
         rule="with the sign that makes the directions conjugate, the first ten maps of each agree "
         "with those of eq. 94 to 1e-8",
         holds=lambda m: m["agreeing"] == len(_NEW_FORMULAE),
-        measured="{agreeing:.0f} of the twelve give the same maps, once the sign of the fifth "
+        measured="{agreeing:.0f} of the 12 give the same maps, once the sign of the fifth "
         "denominator is reversed",
         note="With its printed sign, that denominator gives -beta, and only "
         "{agreeing_as_printed:.0f} agree.",

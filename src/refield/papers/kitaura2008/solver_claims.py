@@ -121,7 +121,8 @@ def trial(
     noise, selection, window = races["noise"], races["selection"], races["window"]
     noise_term = noise.preconditioned_by(lambda x: x / np.mean(case.sigma**2))
     yield _NOISE_TERM, contest.speed_up(noise_term, "exp")
-    plain = contest.after_nine(noise.plain) | contest.needed("poisson", races["poisson"].plain)
+    plain = contest.needed("poisson", races["poisson"].plain, "sd exp")
+    plain |= contest.after_nine(noise.plain)
     yield _PLAIN, plain | contest.after_three(window.plain, assumed)
     yield _PLAIN_EXP, contest.needed("blur", races["blur"].plain, "exp")
     exp = contest.solvers["exp"]

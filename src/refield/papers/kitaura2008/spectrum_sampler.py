@@ -22,7 +22,7 @@ _RUNS: dict[str, dict[str, Any]] = {
     "jeffreys": {"prior": "jeffreys"},
     "plain": {"rescale": False},
 }
-_RESCALED, _RAW = "with refield's rescaling move", "the spectrum of the raw data"
+_RAW = "the spectrum of the raw data"
 _ENDS = (0.025, 0.975)
 
 
@@ -96,7 +96,6 @@ def trial(
     problem = _Problem.draw(spectrum_chain, cosmology, rng)
     yield AS_PRINTED, _measures(problem.sample(rng, rescale=False))
     yield _RAW, _coverage(*problem.raw_intervals())
-    yield _RESCALED, {"rescaled_sweeps": _measures(problem.sample(rng))["sweeps"]}
 
 
 CLAIMS = [
@@ -109,8 +108,8 @@ CLAIMS = [
         holds=lambda m: m["held"] >= 0.7 and m["narrowest"] < 5,
         measured="the 95% interval holds the true power in {held.mean:.0%} of the bands, and the "
         "narrowest spans a factor of {narrowest:.1f}",
-        note="The band that mixes most slowly needs {sweeps:.0f} sweeps for an independent sample, "
-        "or {rescaled_sweeps:.1f} with refield's rescaling move. The paper gives no such figure.",
+        note="The band that mixes most slowly needs {sweeps:.0f} sweeps for an independent sample. "
+        "The figure shows how refield's rescaling move shortens that.",
         control=_RAW,
         exhibit="spectrum_sampler",
         kind="extension",
