@@ -52,7 +52,7 @@ default:
     pixels: 64
     box: 128  # Mpc/h
     rms: 0.8
-    mean_count: 20
+    mean_count: 50  # with many empty cells, the signed entropy takes ten times as long
     edge_selection: 0.2
     blur: 4.0  # FWHM in Mpc/h
     lucy_iterations: 3
@@ -78,7 +78,7 @@ default:
     dispersion: 150  # km/s, at and below the mean density
     index: 0.3  # above it the dispersion grows as (1 + delta) to this power
     smoothing: 5  # Mpc/h, of the flow
-    samples: 30
+    samples: 15
     burn_in: 20
     solver: conjugate-gradient
 
@@ -139,7 +139,7 @@ default:
       seeds: 8
       control_seeds: 2
       smaller: {scaling.most_pixels: 65536}
-      full_size_seeds: 1
+      full_size_seeds: 0  # the figure's own value is printed beside the verdict
       choices:
         scaling.pixel: [0.2, 3]
     estimators:
@@ -157,11 +157,10 @@ default:
       least_seeds: 6
       control_seeds: 2
       choices:
-        # Eq. 56 has no smoothing, and eq. 57 no value for the dispersion.
+        # Eq. 56 has no smoothing.
         velocity_chain.smoothing: [0]
-        velocity_chain.dispersion: [50]
       corners:
-        # The least that the sampler can add to the fingers of God.
+        # Eq. 57 gives no dispersion. This adds the least to the fingers of God.
         - {velocity_chain.dispersion: 50, velocity_chain.index: 0, velocity_chain.smoothing: 10}
 
 smoke:
@@ -186,7 +185,9 @@ paper:
   choices_for: all
   scaling: {most_pixels: 1048576}
   curves: {iterations: 300}
+  velocity_chain: {samples: 30}
   ensembles:
+    cost: {full_size_seeds: 1}
     krylov:
       choices: {cases.box: [3, 30]}
     velocity:

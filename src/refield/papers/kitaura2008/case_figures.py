@@ -52,7 +52,7 @@ def lines(*, mocks: Record, fits: Record) -> Figure:
         x = (np.arange(observed.size) + 0.5) * mocks["box"] / observed.size
         start, end = x[~observed].min(), x[~observed].max()
         near = np.abs(x - x[~observed].mean()) < 1.5 * (end - start)
-        titles = (f"{noise} noise", "Round the gap", "Expected error")
+        titles = (f"{noise} noise", "Close-up of the gap", "Expected error")
         for axes, letter, title in zip(grid[:, column], "abcdef"[column::2], titles, strict=True):
             axes.axvspan(start, end, color="0.9", label="Not observed")
             axes.set_title(f"({letter}) {title}")
