@@ -167,7 +167,7 @@ smoke:
   cases: {pixels: 32, box: 2.5, lines: 100, cube: 16}
   curves: {iterations: 20, most_iterations: 100}
   scaling: {most_pixels: 8192}
-  comparison: {pixels: 16, box: 48}
+  comparison: {pixels: 16, box: 48, mean_count: 20}
   spectrum_chain: {pixels: 16, box: 50, bands: 4, samples: 100, burn_in: 10}
   velocity_chain: {cells: 16, box: 80, samples: 8, burn_in: 5}
   ensembles:

@@ -66,7 +66,7 @@ class _Problem:
 
 
 def _coverage(low: Array, high: Array) -> dict[str, float]:
-    return {"held": np.mean((low < 1) & (high > 1)), "narrowest": np.min(high / low)}
+    return {"held": float(np.mean((low < 1) & (high > 1))), "narrowest": np.min(high / low)}
 
 
 def _measures(chain: SpectrumChain) -> dict[str, float]:
