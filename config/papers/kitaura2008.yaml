@@ -169,7 +169,8 @@ smoke:
   scaling: {most_pixels: 8192}
   comparison: {pixels: 16, box: 48, mean_count: 20}
   spectrum_chain: {pixels: 16, box: 50, bands: 4, samples: 100, burn_in: 10}
-  velocity_chain: {cells: 16, box: 80, samples: 8, burn_in: 5}
+  # So small a box has little infall, and a larger dispersion alone would hide it.
+  velocity_chain: {cells: 16, box: 80, dispersion: 50, samples: 8, burn_in: 5}
   ensembles:
     lines: &once {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: null}
     maps: *once
