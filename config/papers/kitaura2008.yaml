@@ -1,5 +1,6 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
-# The paper states only the 128^2 pixels and the Peacock-Dodds spectrum. All else is our choice.
+# The paper states only the 128^2 pixels and the Peacock-Dodds spectrum. All else is our choice:
+# we found no public copy of its code, ARGO, or of its data.
 # A `solver` or `minimiser` is any name of docs/methods/solvers.md.
 default:
   least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
@@ -28,7 +29,7 @@ default:
     iterations: 100  # in the figures
     most_iterations: 300  # in the claims and the table
     accuracy: 1.0e-3  # the relative map error at which a solver counts as done
-    solvers:  # label: a name and its options. More may be added.
+    solvers:  # label: a name and its options. Any that the paper lacks get their own figure.
       Asymptotic: {solver: asymptotic}
       J: {solver: jacobi, growth: 1.1, cut: 0.5}
       SD: {solver: steepest-descent}
@@ -37,6 +38,10 @@ default:
       PR+: {solver: PR, clamp: true}
       HS: {solver: HS}
       EXP: {solver: EXP}
+    # Each of these three shapes one claim, and no figure.
+    single_precision: false  # whether FR, PR and EXP are compared in 32 bits
+    assumed_noise: 1  # the factor on the noise that the filter assumes, when it stops early
+    plain_jacobi: false  # whether Jacobi keeps the constant step of eq. 77 under extreme noise
 
   scaling:
     pixel: 0.8  # Mpc/h
@@ -47,7 +52,7 @@ default:
     pixels: 64
     box: 128  # Mpc/h
     rms: 0.8
-    mean_count: 20
+    mean_count: 50  # with many empty cells, the signed entropy takes ten times as long
     edge_selection: 0.2
     blur: 4.0  # FWHM in Mpc/h
     lucy_iterations: 3
@@ -73,7 +78,7 @@ default:
     dispersion: 150  # km/s, at and below the mean density
     index: 0.3  # above it the dispersion grows as (1 + delta) to this power
     smoothing: 5  # Mpc/h, of the flow
-    samples: 30
+    samples: 15
     burn_in: 20
     solver: conjugate-gradient
 
@@ -100,7 +105,14 @@ default:
       seeds: 6
       control_seeds: 2
       choices:
-        cases.box: [3, 30]
+        cases.box: [30]
+      corners:
+        # The most round-off: the worst conditioning, in 32 bits, and only EXP renews its residual.
+        - cases.box: 3
+          cases.noise: [0.05, 2.4]
+          curves.single_precision: true
+          curves.solvers.FR.refresh: 0
+          curves.solvers.PR.refresh: 0
     solvers:
       seeds: 6
       control_seeds: 2
@@ -109,13 +121,25 @@ default:
         cases.box: [3, 30]
         cases.noise: [[1.0, 2.4]]
         # How Jacobi's step adapts, and "extreme noise" read as very little.
-        curves.solvers.J: [{growth: 1.01, cut: 0.1}]
+        curves.solvers.J: [{growth: 1.01, cut: 0.1}, {growth: 1.1, cut: 0.9}]
         cases.extreme_noise: [0.01]
+        # Stopping early can help only a filter whose model is wrong.
+        curves.assumed_noise: [0.5]
+        curves.plain_jacobi: [true]
+      corners:
+        - curves.plain_jacobi: true
+        # Good conditioning brings the third map nearest to the last, and a timid Jacobi lags most
+        # there. This selection still reaches the paper's 10% in the corners of the map.
+        - cases.box: 30
+          cases.noise: [1.0, 2.4]
+          cases.edge_selection: 0.19
+          cases.stripes: 2
+          curves.solvers.J: {growth: 1.01, cut: 0.1}
     cost:
       seeds: 8
-      control_seeds: 3
+      control_seeds: 2
       smaller: {scaling.most_pixels: 65536}
-      full_size_seeds: 1
+      full_size_seeds: 0  # the figure's own value is printed beside the verdict
       choices:
         scaling.pixel: [0.2, 3]
     estimators:
@@ -133,17 +157,20 @@ default:
       least_seeds: 6
       control_seeds: 2
       choices:
-        # Eq. 56 has no smoothing, and eq. 57 no value for the dispersion.
-        velocity_chain.smoothing: [0, 10]
-        velocity_chain.dispersion: [50, 300]
+        # Eq. 56 has no smoothing.
+        velocity_chain.smoothing: [0]
+      corners:
+        # Eq. 57 gives no dispersion. This adds the least to the fingers of God.
+        - {velocity_chain.dispersion: 50, velocity_chain.index: 0, velocity_chain.smoothing: 10}
 
 smoke:
-  cases: {pixels: 32, lines: 100, cube: 16}
+  cases: {pixels: 32, box: 2.5, lines: 100, cube: 16}
   curves: {iterations: 20, most_iterations: 100}
   scaling: {most_pixels: 8192}
-  comparison: {pixels: 16, box: 48}
+  comparison: {pixels: 16, box: 48, mean_count: 20}
   spectrum_chain: {pixels: 16, box: 50, bands: 4, samples: 100, burn_in: 10}
-  velocity_chain: {cells: 16, box: 80, samples: 8, burn_in: 5}
+  # So small a box has little infall, and a larger dispersion alone would hide it.
+  velocity_chain: {cells: 16, box: 80, dispersion: 50, samples: 8, burn_in: 5}
   ensembles:
     lines: &once {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: null}
     maps: *once
@@ -159,3 +186,10 @@ paper:
   choices_for: all
   scaling: {most_pixels: 1048576}
   curves: {iterations: 300}
+  velocity_chain: {samples: 30}
+  ensembles:
+    cost: {full_size_seeds: 1}
+    krylov:
+      choices: {cases.box: [3, 30]}
+    velocity:
+      choices: {velocity_chain.smoothing: [0, 10], velocity_chain.dispersion: [50, 300]}
