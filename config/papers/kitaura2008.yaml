@@ -128,6 +128,7 @@ default:
         curves.plain_jacobi: [true]
       corners:
         - curves.plain_jacobi: true
+        - curves.solvers.J: {growth: 1.1, cut: 0.9}
         # Good conditioning brings the third map nearest to the last, and a timid Jacobi lags most
         # there. This selection still reaches the paper's 10% in the corners of the map.
         - cases.box: 30

@@ -136,7 +136,7 @@ def test_each_rule_can_pass_and_fail():
         "under ten iterations": either("excess", 0.01, 0.05),
         "compete with EXP": each_of({"poisson_j": 9, "poisson_sd": 8, "poisson_exp": 5}, 11, 11, 4),
         "In deblurring": each_of({"blur_j": 90, "blur_sd": 60, "blur_exp": 20}, 25, 25, 50),
-        "much more slowly": [{"selection_j": 50, "selection_sd": 20}, {"selection_j": 25}],
+        "much more slowly": [{"settling_j": 50, "settling_sd": 20}, {"settling_j": 25}],
         "after three": lower("third", "converged"),
         "diverges": either("peak", 1e4, 3),
         "n log n": each_of({"slope1": 0.0, "slope2": 0.1, "slope3": -0.1}, 0.8, 0.2, -0.2),

@@ -402,7 +402,8 @@ def _dependence(choice: str, tallies: Mapping[str, Tally]) -> str:
         for verdict in (Verdict.REPRODUCED, Verdict.NOT_COMPARABLE, Verdict.DIFFERS)
         if (values := [value for value, each in tallies.items() if each.majority == verdict])
     ]
-    return f"It depends on `{choice}`: it {', '.join(parts[:-1])} and {parts[-1]}."
+    listed = f"{', '.join(parts[:-1])} and {parts[-1]}" if len(parts) > 1 else parts[0]
+    return f"It depends on `{choice}`: it {listed}."
 
 
 def _cause(claim: Claim, trials: Sequence[Trial]) -> tuple[str, str]:

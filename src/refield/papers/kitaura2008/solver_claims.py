@@ -12,13 +12,13 @@ from refield.papers.kitaura2008.races import Race
 from refield.papers.kitaura2008.settings import CaseSettings, CurveSettings
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
-from refield.solvers.relaxation import AsymptoticRegularisation, Jacobi
+from refield.solvers.relaxation import AsymptoticRegularisation
 from refield.spectra.cosmology import Cosmology
 from refield.support.arrays import Array, norm
 
-_NOISE_TERM = "a preconditioner of the noise term alone, eq. 146"
+_IN_PIXELS = "the matrix's diagonal in the pixels as the preconditioner"
 _PLAIN, _PLAIN_EXP = "no preconditioner", "EXP without a preconditioner"
-_ONLY_EXP, _GENTLE = "EXP in place of the other solvers", "Jacobi's step cut by 10%"
+_ONLY_EXP = "EXP in place of the other solvers"
 _CONSTANT = "the constant step of eq. 77"
 _PLAIN_JACOBI = AsymptoticRegularisation(time_step=1.0)
 _EXTREME_ITERATIONS = 30
@@ -65,14 +65,10 @@ class _Contest:
         errors = self._errors(race, "j")
         descent = race.errors(self.solvers["sd"], self.most, self._reached(errors))
         counts = {"selection_j": errors.size, "selection_sd": descent.size}
+        # The paper's own criterion is the change between successive maps.
+        for key in ("j", "sd"):
+            counts[f"settling_{key}"] = race.settling(self.solvers[key], self.most, self.accuracy)
         return counts | {"selection_error": errors.min()}
-
-    def settling(self, race: Race) -> dict[str, float]:
-        """The same lag by the paper's criterion, the change between successive maps."""
-        return {
-            f"settling_{key}": race.settling(self.solvers[key], self.most, self.accuracy)
-            for key in ("j", "sd")
-        }
 
     def after_three(self, race: Race, case: Case) -> dict[str, float]:
         """The best third map; and what the posterior expects it to lose against the converged."""
@@ -119,8 +115,8 @@ def trial(
     yield AS_PRINTED, measures | _other_measures(contest, races)
 
     noise, selection, window = races["noise"], races["selection"], races["window"]
-    noise_term = noise.preconditioned_by(lambda x: x / np.mean(case.sigma**2))
-    yield _NOISE_TERM, contest.speed_up(noise_term, "exp")
+    diagonal = noise.truth.var() + mocks["noise"].case.sigma ** 2
+    yield _IN_PIXELS, contest.speed_up(noise.preconditioned_by(lambda x: x / diagonal), "exp")
     plain = contest.needed("poisson", races["poisson"].plain, "sd exp")
     plain |= contest.after_nine(noise.plain)
     yield _PLAIN, plain | contest.after_three(window.plain, assumed)
@@ -128,7 +124,6 @@ def trial(
     exp = contest.solvers["exp"]
     only_exp = {"peak": contest.swapping(j=exp, sd=exp).peak(extreme)}
     yield _ONLY_EXP, only_exp | contest.swapping(j=exp).jacobi_lag(selection)
-    yield _GENTLE, contest.swapping(j=Jacobi(growth=1.1, cut=0.9)).settling(selection)
     yield _CONSTANT, {"extreme_peak": constant.peak(extreme), "usual_peak": constant.peak(window)}
 
 
@@ -171,7 +166,7 @@ CLAIMS = [
         "without; steepest descent needs {noise_sd:.0f} and at least {plain_sd:.0f}",
         note="The counts are to a map error of {accuracy:.1%}. Jacobi needs {noise_j:.0f} and at "
         "least {plain_j:.0f}.",
-        control=_NOISE_TERM,
+        control=_IN_PIXELS,
         exhibit="fig05",
         headline=True,
     ),
@@ -213,20 +208,15 @@ CLAIMS = [
         item="Fig. 10",
         claim="Under a selection function, Jacobi converges much more slowly than steepest descent",
         paper_value="significantly slower, judged by the change between successive maps",
-        rule=f"it needs at least {_FACTOR} times the iterations of steepest descent to the same "
-        "map error",
-        holds=lambda m: m["selection_j"] >= _FACTOR * m["selection_sd"],
-        measured="Jacobi reaches a map error of {selection_error:.1%} in {selection_j:.0f} "
-        "iterations, and steepest descent needs at least {selection_sd:.0f}",
+        rule=f"its maps keep changing for at least {_FACTOR} times as many iterations as those of "
+        "steepest descent",
+        holds=lambda m: m["settling_j"] >= _FACTOR * m["settling_sd"],
+        measured="Jacobi's maps keep changing for {settling_j:.0f} iterations, and those of "
+        "steepest descent for {settling_sd:.0f}",
         control=_ONLY_EXP,
-        cause=Cause(
-            "we judge by the error of the map, and the paper by the change between successive "
-            "maps, which depends on how Jacobi's step adapts. If that step is cut by 10% and not "
-            "by half, Jacobi's maps keep changing for {settling_j:.0f} iterations and those of "
-            "steepest descent for {settling_sd:.0f}, as the paper describes",
-            run=_GENTLE,
-            shown_by=lambda m: m["settling_j"] >= _FACTOR * m["settling_sd"],
-        ),
+        note="That measure depends on how Jacobi's step adapts. To a map error of "
+        "{selection_error:.1%}, Jacobi needs {selection_j:.0f} iterations, and steepest descent at "
+        "least {selection_sd:.0f}.",
         exhibit="fig10",
     ),
     Claim(

@@ -108,7 +108,7 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, Job]:
     )
 
     source = "your snapshot" if settings.snapshot else "a particle-mesh run"
-    cluster = ", constrained to form a rich cluster" if zoomed else ""
+    cluster = ", constrained and selected to hold a rich cluster" if zoomed else ""
     matter = f"""In place of the Millennium simulation, the matter is {source} of
     {universe.box:g} Mpc/h{cluster}. The finest cells are {universe.box / universe.grids[0]:.3g}
     Mpc/h wide."""
