@@ -1,28 +1,47 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
 # "Ours" marks a value that the paper does not state.
+# "Theirs" marks one that it does not state either, but that is a default of the authors' public
+# code: github.com/bhorowitz/weak_lensing (lin_lbfgs_2d.cpp at bec3494, masks/stellar_like.ipynb at
+# 98269ca) and its optimiser in github.com/aslanyan/cosmopp. We take only numbers from it. That it
+# made the paper's figures is a guess, so the ensembles vary these values too.
 default:
   least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
   choices_for: headline  # the claims for which the ensembles' `choices` are varied: headline or all
   epsilon: 0.1  # the change in chi^2 at which a solve stops
-  memory: 5  # ours: the pairs of steps that L-BFGS keeps
-  density:  # the shear has the same field, mask and noise
+  streak: 3  # theirs: the iterations in a row that must meet it
+  memory: 10  # theirs: the pairs of steps that L-BFGS keeps
+  density:  # the shear has the same field and mask
     pixels: 192  # the paper has 512
     box: 1380  # Mpc/h
-    knee: 0.03  # ours: the unit of k in eq. 3.1, in h/Mpc; at 1 the field is nearly white
-    noise: [0.05, 1.5]  # ours: at the left and right edges, in standard deviations of the field
-    stars: 60  # ours
+    amplitude: 100  # theirs: eq. 3.1 is P = amplitude k / (1 + (k / knee)^3)
+    knee: 0.05  # theirs, in h/Mpc
+    # Theirs is `authors`: a round footprint with a central hole, and eight patches of high noise.
+    # Ours is `imaging`: stars with spikes, dead columns, and noise that rises from left to right.
+    layout: authors
+    delta_noise: [0.01, 0.11]  # theirs: the least and greatest noise of a pixel's density contrast
+    noise: null  # the same in standard deviations of the field; if given, it replaces that
+    shear_noise: 2  # theirs: the noise of each shear component, over that of the density
+    stars: 20  # theirs
     bands: 12  # ours
+    # Theirs is `noise-alone`, as in eqs. 2.8 and A.4; eq. 2.23 has `signal-and-noise`. Figs. 2, 6
+    # and 7 show both, and the claims on which they differ are scored for both.
+    bias: noise-alone
     rows: null  # rows of the Fisher matrix that are simulated, not interpolated; null for all
     scramble: [0.01, 1]  # the range of each band's fiducial, over the true power
   small:
     pixels: 64
     box: 1380
-    knee: 0.03
-    noise: [0.05, 1.5]
-    stars: 60
-    bands: 8
+    amplitude: 100
+    knee: 0.05
+    layout: authors
+    delta_noise: [0.01, 0.11]
+    noise: null
+    shear_noise: 2
+    stars: 0  # theirs
+    bands: 16  # theirs: each is two fundamental modes wide; but our last holds the corners too
+    bias: noise-alone
     rows: null
-    scramble: [0.01, 1]
+    scramble: [0.01, 1]  # for Fig. 7; Fig. 6 has the true spectrum, as their code does
   sizes: [64, 128, 256, 512]  # Fig. 3; the paper goes on to 1024
   realisations: 30  # ours: what one realisation is compared with
   few_rows: 4  # ours: the rows from which section 3.1 would interpolate the Fisher matrix
@@ -37,7 +56,7 @@ default:
     depth: 6  # uK arcmin
     lmax: 4000  # ours
     curved: true  # cut from a full sky; else drawn on a flat one, which is cheaper
-    hole: 0.3  # ours: its side over that of the map
+    hole: 0.22  # ours: its side over that of the map; the area of the central hole in their mask
     padding: 0.25  # ours: the gap that keeps opposite edges apart, over the map's side
     tight_epsilon: 1.0e-4  # appendix B
     max_iterations: 10000  # ours: the cap on each L-BFGS and messenger run
@@ -52,63 +71,85 @@ default:
       least_seeds: 20
       smaller: {density.pixels: 128}
       choices:
-        density.knee: &knees [0.01, 0.1, 1.0]
-        density.noise: &noises [[0.02, 0.75], [0.1, 3.0]]
-        density.stars: [20, 200]
-        memory: [20]
+        density.knee: &knees [0.015, 0.1]
+        density.delta_noise: &noises [[0.005, 0.055], [0.02, 0.22]]
+        density.layout: &layouts [imaging]
+        density.stars: [60]
+        memory: [5]
+        streak: [1]
+      corners:  # the smoothest field and the least noise, for the holes
+        - {density.knee: 0.015, density.noise: [0.02, 0.75]}
     spectra:
       seeds: 20
       control_seeds: 4
-      smaller: {density.pixels: 64}
-      choices: {density.knee: *knees, density.noise: *noises}
+      smaller: {density.pixels: 128}
+      choices:
+        density.knee: *knees
+        density.delta_noise: *noises
+        density.layout: *layouts
+        density.bias: &biases [signal-and-noise]
     growth:
       seeds: 5
       smaller: {sizes: [64, 512]}
       full_size_seeds: 0
-      choices: {density.knee: [0.01, 1.0]}
+      choices: {density.knee: *knees}
     direct_maps:
       seeds: 20
-      smaller: {small.pixels: 32}
-      choices: {small.knee: *knees, small.noise: *noises, memory: [20]}
+      choices:
+        small.knee: *knees
+        small.delta_noise: *noises
+        small.layout: *layouts
+        memory: [5]
+        streak: [1]
     direct_spectra:
       seeds: 25
       least_seeds: 8
-      control_seeds: 3
       choice_seeds: 5
-      smaller: {small.pixels: 32}
-      choices: {small.knee: *knees, small.noise: *noises, small.bands: [4]}
+      choices: {small.bands: [8], small.delta_noise: [[0.005, 0.055]]}
+      corners:  # the fewer the bands, the likelier that all agree
+        - {small.bands: 4}
+    simulations:
+      seeds: 10
+      choices:
+        small.knee: *knees
+        small.delta_noise: *noises
+        small.layout: *layouts
+        small.bands: [8]
+        small.bias: *biases
     noisy:
       seeds: 20
       least_seeds: 12
-      choices: {small.knee: *knees}
+      choices: {small.knee: *knees, small.bands: [8], small.bias: *biases}
     cmb:
       seeds: 10
       control_seeds: 3
-      smaller: {cmb: {pixels: 96, degrees: 4, curved: false, bands: 10}}
-      choices: {cmb.hole: [0.15, 0.45], cmb.lmax: [3000], density.knee: [0.01, 1.0], memory: [20]}
+      # The figures' pixel, and their hole of 2.2 degrees.
+      smaller: {cmb: {pixels: 112, degrees: 5, hole: 0.44, curved: false, bands: 10}}
+      choices: {cmb.hole: [0.2, 0.6], cmb.lmax: [3000], density.knee: *knees, memory: [5]}
     race:
       seeds: 5
       control_seeds: 2
       smaller: {cmb: {pixels: 96, degrees: 4, curved: false}}
-      choices: {cmb.stage_tolerances: [[1.0e-2], [1.0e-3]], cmb.cooling: [0.5], memory: [20]}
+      choices: {cmb.stage_tolerances: [[1.0e-2], [1.0e-3]], cmb.cooling: [0.5], memory: [5]}
     shear:
       seeds: 10
-      smaller: {density.pixels: 64}
+      # The paper's pixel, on which the noise relative to the field depends.
+      smaller: &shear {density.pixels: 96, density.box: 258.75}
       full_size_seeds: 0
-      choices: {density.pixels: [128], density.knee: *knees, density.noise: *noises}
+      choices: {density.knee: *knees, density.delta_noise: *noises, density.bias: *biases}
     joint_maps:
       seeds: 20
-      smaller: {density.pixels: 64}
+      smaller: *shear
       choices: {b_prior: [100, 1000, 1.0e+5], density.knee: *knees}
     joint_spectra:
       seeds: 15
       smaller: {density.pixels: 96, density.bands: 4}
       full_size_seeds: 0
-      choices: {density.pixels: [128], density.knee: [0.01, 1.0]}
+      choices: {density.pixels: [128], density.knee: *knees, density.bias: *biases}
 
 smoke:
-  density: {pixels: 48, bands: 6, stars: 20}
-  small: {pixels: 24, bands: 4, stars: 20}
+  density: {pixels: 48, bands: 6}
+  small: {pixels: 24, bands: 4}
   sizes: [16, 32, 64]
   realisations: 3
   few_rows: 3
@@ -120,6 +161,7 @@ smoke:
     growth: *once
     direct_maps: *once
     direct_spectra: *once
+    simulations: *once
     noisy: *once
     cmb: *once
     race: *once
@@ -137,4 +179,3 @@ paper:
   cmb: {pixels: 512}
   ensembles:
     spectra: {control_seeds: 10}
-    direct_spectra: {control_seeds: 5}

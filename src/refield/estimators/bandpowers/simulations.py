@@ -70,7 +70,7 @@ class Simulations(Method):
         share = layout.averages(problem.signal_share)
         steps = self.step / share
         growth = np.sqrt(1 + steps) - 1
-        sampled = self._sampled(layout)
+        sampled = sampled_rows(layout, self.rows)
         bias, response = np.zeros(len(layout)), np.zeros(layout.membership.shape)
         for child in rng.spawn(self.realisations):
             modes, data = problem.simulate(child)
@@ -83,7 +83,7 @@ class Simulations(Method):
                 response[band] += change / (steps[band] * self.realisations)
 
         rows = response @ layout.membership.T
-        _interpolate(rows, sampled, bias / np.sqrt(layout.counts), layout.spectrum)
+        interpolate_rows(rows, sampled, bias / np.sqrt(layout.counts), layout.spectrum)
         typical = np.abs(rows + rows.T) / 2
         # The injected signal beats against the rest of the mock.
         beat = 2 * np.outer((growth / steps) ** 2, share) * typical
@@ -93,17 +93,19 @@ class Simulations(Method):
         fisher, error = symmetrise(rows, variance)
         return Calibration(bias, fisher, response, fisher, fisher / self.realisations, error)
 
-    def _sampled(self, layout: BandLayout) -> Array:
-        bands = len(layout.bands)
-        # F changes fastest among the first bands, so the rows crowd there.
-        spacing = np.linspace(0, 1, min(self.rows or bands, bands))
-        chosen = np.arange(spacing.size) + np.round((bands - spacing.size) * spacing**2).astype(int)
-        sampled = layout.is_guard.copy()
-        sampled[layout.wanted[..., chosen]] = True
-        return sampled
+
+def sampled_rows(layout: BandLayout, rows: int | None) -> Array:
+    """Whether each row of F is simulated, if each component has so many besides its guards'."""
+    bands = len(layout.bands)
+    # F changes fastest among the first bands, so the rows crowd there.
+    spacing = np.linspace(0, 1, min(rows or bands, bands))
+    chosen = np.arange(spacing.size) + np.round((bands - spacing.size) * spacing**2).astype(int)
+    sampled = layout.is_guard.copy()
+    sampled[layout.wanted[..., chosen]] = True
+    return sampled
 
 
-def _interpolate(rows: Array, sampled: Array, scale: Array, component: Array) -> None:
+def interpolate_rows(rows: Array, sampled: Array, scale: Array, component: Array) -> None:
     """Fill in rows, taking F_ab / (scale_a scale_b) to vary slowly along each diagonal."""
     shape = rows / np.outer(scale, scale)
     for band in np.flatnonzero(~sampled):

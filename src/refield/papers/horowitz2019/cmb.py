@@ -13,6 +13,8 @@ from refield.estimators.wiener.messenger import DualMessenger, Messenger
 from refield.io.records import Record
 from refield.io.spectra import SpectrumTable
 from refield.mocks.cmb import PLANCK_2015
+from refield.papers.claims import Measures
+from refield.papers.horowitz2019.measures import accuracy, explained, rms
 from refield.papers.horowitz2019.optimiser import Optimiser, falls, race
 from refield.papers.horowitz2019.settings import CMBSettings
 from refield.scenarios.maps import CMB
@@ -133,6 +135,21 @@ class Patch:
         )
         return np.abs(found / exact - 1)
 
+    def quality(self, mean: Array, tight: Array) -> Measures:
+        """That of a map, and of a `tight` one whose solve went on for longer."""
+        truth, mask = self.truth, self.padding.crop(self.mask)
+        exact, unit = self.padding.crop(self.exact.mean), rms(truth)
+        return {
+            **accuracy((mean - truth)[mask] / unit, self.sigma / unit),
+            "explained": explained(mean[~mask], truth[~mask]),
+            "best_explained": explained(exact[~mask], truth[~mask]),
+            "gap_in_noise": rms((mean - exact)[mask]) / self.sigma,
+            "observed": rms((mean - exact)[mask]) / rms(exact[mask]),
+            "hole": rms((mean - exact)[~mask]) / rms(exact[~mask]),
+            "tight_hole": rms((tight - exact)[~mask]) / rms(exact[~mask]),
+            "power": np.max(self.power_error(mean) / self.cosmic_variance),
+        }
+
     def excess(self, modes: Array) -> float:
         """chi^2 above its least value."""
         error = modes - self.exact.white_modes
@@ -144,11 +161,12 @@ class Patch:
         steps = self.wiener.solver.steps(self.system, np.zeros_like(self.system.rhs))
         for count, step in enumerate(islice(steps, self.settings.max_iterations), 1):
             energy.append(step.energy)
-            if not stop and step.energy <= self.optimiser.epsilon:
+            change = max(energy[-self.optimiser.streak :])
+            if not stop and change <= self.optimiser.epsilon:
                 stop = count
             if count == stop or count in self.settings.snapshots:
                 stages[count] = step.x.copy()
-            if stop and step.energy <= until:
+            if stop and change <= until:
                 break
         return Descent(stages | {count: step.x}, energy, stop or count, bool(stop))
 
@@ -200,14 +218,18 @@ def reconstruct(*, settings: CMBSettings, optimiser: Optimiser, rng: np.random.G
     runs |= {name: patch.messenger(each, descent) for name, each in MESSENGERS.items()}
     runs |= patch.rescalings(descent)
     curves = {f"{name}_curve": excess + descent.fallen - np.array(x) for name, x in runs.items()}
-    return curves | {
+    counts = {name: len(run) for name, run in runs.items()}
+    return {
+        **curves,
+        **counts,
+        **patch.quality(maps[stop], maps[max(maps)]),
         "box": settings.degrees,
         "mask": crop(patch.mask),
         "sigma": np.full(grid.shape, patch.sigma),
         "truth": patch.truth,
         "data": crop(np.where(patch.mask, patch.data, np.nan)),
         "mean": maps[stop],
-        "exact": crop(patch.exact.mean),
+        "converged": crop(patch.exact.mean),
         "energy": descent.energy[:stop],
         "stages": list(maps.values()),
         "stage_iterations": list(maps),

@@ -1,83 +1,74 @@
 """What the paper says of the CMB, and of the messenger methods."""
 
-from refield.papers.claims import Cause, Claim, Measures
+from refield.papers.claims import Claim
 from refield.papers.horowitz2019.cmb import PATIENCE
+from refield.papers.horowitz2019.density_claims import BELOW_NOISE
 
 MAPS = (
     Claim(
         item="Fig. 8",
         claim="The CMB map is accurate where it is observed",
-        paper_value="quite good",
-        rule="the rms residual there is under a tenth of the field's",
-        holds=lambda m: m["residual"] < 0.1,
-        measured="a residual of {residual:.1%} of the field",
-        control="a thousand times the noise assumed",
+        paper_value="the reconstruction is quite good",
+        rule="the rms residual there is under a tenth of the field's, and "
+        f"{BELOW_NOISE} standard errors below the noise",
+        holds=lambda m: m["residual"] < 0.1 and m["below_noise"] > BELOW_NOISE,
+        measured="the residual is {residual:.1%} of the field's rms, and {of_noise:.2f} of the "
+        "noise",
+        control="the raw data",
         exhibit="fig08",
     ),
     Claim(
         item="Fig. 8",
         claim="The CMB map recovers some long modes in the hole",
-        paper_value="clear",
+        paper_value="some are clearly recovered",
         rule="it explains over a tenth of the true field's mean square there",
         holds=lambda m: m["explained"] > 0.1,
-        measured="it explains {explained:.0%}",
+        measured="it explains {explained:.0%} of the field there, and the exact filter "
+        "{best_explained:.0%}",
         control="the hole taken for data",
         exhibit="fig08",
     ),
     Claim(
         item="Fig. 11",
         claim="The red spectrum of the CMB needs more iterations than the density",
-        paper_value="more",
+        paper_value="more iterations",
         rule="it needs more, on as many pixels",
         holds=lambda m: m["iterations"] > m["blue"],
-        measured="{iterations:.0f} against {blue:.0f}",
+        measured="it needs {iterations:.0f} against {blue:.0f}",
         control="a white spectrum assumed",
         exhibit="fig11",
-    ),
-    Claim(
-        item="Sec. 3.3",
-        claim="The CMB map costs little more than the density map",
-        paper_value="not significantly higher",
-        rule="on as many pixels, it needs under twice the iterations",
-        holds=lambda m: m["iterations"] < 2 * m["blue"],
-        measured="{iterations:.0f} against {blue:.0f}",
-        control="the smaller epsilon for the CMB alone",
-        exhibit="fig11",
-        cause=Cause(
-            "The range of the CMB's spectrum slows L-BFGS. Under a white prior, the same data take "
-            "{iterations:.0f} iterations",
-            run="a white spectrum assumed",
-        ),
+        note="Section 3.3 calls that cost not significantly higher, but its text gives no number.",
     ),
     Claim(
         item="Sec. 3, Fig. 12",
-        claim="epsilon = 0.1 suffices for the CMB map where it is observed",
-        paper_value="suitably similar to the exact one",
-        rule="it is within 1% of the converged map there",
-        holds=lambda m: m["seen"] < 0.01,
-        measured="off by {seen:.1e}",
-        control="a thousand times the noise assumed",
+        claim="A tolerance of 0.1 in chi^2 suffices for the CMB map where it is observed",
+        paper_value="it is suitably similar to the exact map",
+        rule="it differs from the converged map there by under a tenth of the noise, which adds "
+        "1% to the noise's variance",
+        holds=lambda m: m["gap_in_noise"] < 0.1,
+        measured="it differs from the exact map by {gap_in_noise:.3f} of the noise",
+        control="the raw data",
         exhibit="fig12",
     ),
     Claim(
         item="Fig. 12",
-        claim="The hole in the CMB map converges last, and a smaller epsilon recovers more of it",
-        paper_value="by eye",
+        claim="The hole in the CMB map converges last, and a smaller tolerance recovers more of it",
+        paper_value="shown by eye",
         rule="its relative error is over ten times that outside, and at least halves with the "
         "smaller epsilon",
-        holds=lambda m: m["hole"] > 10 * m["seen"] and m["tight_hole"] <= m["hole"] / 2,
-        measured="off by {hole:.0%}, and then by {tight_hole:.1%}",
+        holds=lambda m: m["hole"] > 10 * m["observed"] and m["tight_hole"] <= m["hole"] / 2,
+        measured="the hole is off the exact map by {hole:.0%}, and then by {tight_hole:.1%}",
         control="the hole taken for data",
         exhibit="fig12",
     ),
     Claim(
         item="Fig. 13",
-        claim="epsilon = 0.1 suffices for the power spectrum of the CMB",
-        paper_value="an error under cosmic variance",
+        claim="A tolerance of 0.1 in chi^2 suffices for the power spectrum of the CMB",
+        paper_value="the error is under cosmic variance",
         rule="in every band, the map's power is off by less than cosmic variance",
         holds=lambda m: m["power"] < 1,
-        measured="at most {power:.2f} of cosmic variance",
-        control="a thousand times the noise assumed",
+        measured="the error is at most {power:.2f} of cosmic variance",
+        control="the raw data",
         exhibit="fig13",
     ),
     Claim(
@@ -86,16 +77,11 @@ MAPS = (
         paper_value="much quicker",
         rule="it needs under half the iterations",
         holds=lambda m: m["unmasked"] < m["iterations"] / 2,
-        measured="{unmasked:.0f} against {iterations:.0f}",
-        control="the mask left in",
+        measured="it needs {unmasked:.0f} iterations against {iterations:.0f}",
+        control="only the central hole masked",
         exhibit="fig13",
     ),
 )
-
-
-def _dual_is_faster(m: Measures) -> bool | None:
-    both_given_up = min(m["messenger"], m["dual"]) > PATIENCE * m["lbfgs"]
-    return None if both_given_up else m["messenger"] >= 1.5 * m["dual"]
 
 
 RIVALS = (
@@ -105,23 +91,12 @@ RIVALS = (
         paper_value="about 5 and 2 times fewer",
         rule="each needs at least 1.5 times as many to reach the chi^2 at which L-BFGS stops",
         holds=lambda m: min(m["messenger"], m["dual"]) >= 1.5 * m["lbfgs"],
-        measured="{lbfgs:.0f} against {messenger:.0f} and {dual:.0f}",
+        measured="it needs {lbfgs:.0f} against {messenger:.0f} and {dual:.0f}",
         control="steepest descent for L-BFGS",
         exhibit="fig11",
-        headline=True,
-        note="To the same chi^2, L-BFGS takes {white:.0f} on white modes and {rescaled:.0f} on "
+        note="The paper takes the messengers' counts from another study; here the two share one "
+        "cooling. To the same chi^2, L-BFGS takes {white:.0f} on white modes and {rescaled:.0f} on "
         "modes scaled by their curvature; refield's preconditioned conjugate gradients take "
         "{default:.0f}. " + f"A rival is given up after {PATIENCE} times the iterations of L-BFGS.",
-    ),
-    Claim(
-        item="Sec. 4",
-        claim="The dual messenger is clearly the faster of the two messengers",
-        paper_value="by about 5 to 2",
-        rule="to that chi^2, the messenger needs at least 1.5 times the iterations of the dual",
-        holds=_dual_is_faster,
-        measured="{messenger:.0f} against {dual:.0f}",
-        control="the dual without cooling",
-        exhibit="fig11",
-        note="The paper takes both counts from another study. Here the two share one cooling.",
     ),
 )

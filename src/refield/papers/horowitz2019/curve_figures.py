@@ -1,8 +1,10 @@
 """The paper's spectra, matrices and curves of convergence."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
@@ -11,10 +13,16 @@ from refield.plots.convergence import draw_convergence
 from refield.plots.maps import ColourScale, add_colour_bar, draw_map
 from refield.plots.spectra import draw_band_powers, draw_spectra, spectrum_with_ratio
 from refield.plots.style import COLOURS, PAGE, POSITIVE, new_figure
+from refield.support.arrays import Array
 
 _K = r"$k$ [$h\,\mathrm{Mpc}^{-1}$]"
 _POWER = r"$P(k)$ [$h^{-2}\mathrm{Mpc}^2$]"
-_ESTIMATES = {"recipe": "Paper's recipe", "default": "Probing", "exact": "Direct inversion"}
+_ESTIMATES = {
+    "noise-alone": "Bias from noise (eq. A.4)",
+    "signal-and-noise": "Bias with signal (eq. 2.23)",
+    "default": "Probing",
+    "exact": "Direct inversion",
+}
 _RIVALS = {
     "lbfgs": "L-BFGS",
     "messenger": "Messenger",
@@ -26,9 +34,23 @@ _RIVALS = {
 
 
 def band_powers(*, case: Record) -> Figure:
-    """Figs. 2, 6 and 10."""
+    """Figs. 2 and 10."""
     figure, axes = spectrum_with_ratio()
     _draw_estimates(axes[:, 0], case)
+    return figure
+
+
+def against_direct_inversion(*, case: Record) -> Figure:
+    """Fig. 6. Its strip shows how far each recipe is from direct inversion, in sigmas."""
+    figure, axes = spectrum_with_ratio()
+    upper, lower = axes[:, 0]
+    _draw_power(upper, case)
+    lower.axhspan(-1, 1, color="0.9", linewidth=0)
+    for name, k, style in _estimates(case):
+        if name != "exact":
+            apart = (case[name] - case["exact"]) / case["exact_error"]
+            lower.plot(k, apart, style["fmt"], color=style["color"], markersize=2.5)
+    lower.set(xlabel=_K, ylabel=r"$(P - P_\mathrm{direct}) / \sigma$")
     return figure
 
 
@@ -54,12 +76,14 @@ def e_and_b_power(*, case: Record) -> Figure:
     axes[0, 0].legend(loc="upper right")
 
     upper, lower = axes[:, 1]
-    k, model, amplitude, error = (case[x][1] for x in ("k", "reference", "recipe", "recipe_error"))
+    [form], variance = [name for name in _ESTIMATES if name in case], case["unit"] ** 2
+    k, model, amplitude, error = (case[x][1] for x in ("k", "reference", form, f"{form}_error"))
     usual, loose = (rf"Map, prior of {each:g} $P_B$" for each in case["b_priors"])
     curves = {"True field": "truth_power", usual: "map_power", loose: "loose_power"}
-    draw_spectra(upper, k, {name: case[x][1] for name, x in curves.items()}, labels=("", _POWER))
+    powers = {name: variance * case[key][1] for name, key in curves.items()}
+    draw_spectra(upper, k, powers, labels=("", _POWER))
     upper.lines[-1].set_color(COLOURS[2])
-    limit = (np.maximum(amplitude, 0) + 2 * error) * model
+    limit = (np.maximum(amplitude, 0) + 2 * error) * variance * model
     upper.plot(k, limit, "v", color=COLOURS[1], label=r"Paper's recipe, $2\sigma$ limit")
     upper.set(xscale="linear", title="B", ylim=(None, 3e3 * np.nanmax(limit)))
     upper.legend(loc="upper center", ncols=2, columnspacing=1)
@@ -135,33 +159,47 @@ def fisher(*, case: Record) -> Figure:
 
 
 def _draw_estimates(axes: Any, case: Record, *, legend: bool = True) -> None:
-    def row(key: str) -> Any:
-        return np.atleast_2d(case[key])[0]
-
     upper, lower = axes
-    k, reference, truth = row("k"), row("reference"), row("truth_power")
-    curves = {"True field": truth, "Filtered map, uncorrected": row("map_power")}
-    draw_spectra(upper, k, curves, labels=("", _POWER))
-    upper.set_xscale("linear")
-    lower.plot(k, truth / reference, "k-")
-    names = [name for name in _ESTIMATES if name in case]
-    for n, name in enumerate(names):
-        shifted = k + 0.15 * (n - (len(names) - 1) / 2) * (k[2 % k.size] - k[1])
-        amplitude, error = row(name), row(f"{name}_error")
-        style = {"color": COLOURS[1 + n], "fmt": "osD"[n]}
-        label = _ESTIMATES[name]
-        draw_band_powers(
-            upper, shifted, amplitude * reference, error * reference, label=label, **style
-        )
-        draw_band_powers(lower, shifted, amplitude, error, **style)
+    _draw_power(upper, case, legend=legend)
+    lower.plot(_row(case, "k"), _row(case, "truth_power") / _row(case, "reference"), "k-")
+    for name, k, style in _estimates(case):
+        draw_band_powers(lower, k, _row(case, name), _row(case, f"{name}_error"), **style)
+    lower.set(xlabel=_K, ylabel=r"$P / P_\mathrm{model}$")
+
+
+def _draw_power(axes: Axes, case: Record, *, legend: bool = True) -> None:
+    variance = case["unit"] ** 2
+    curves = {
+        "True field": variance * _row(case, "truth_power"),
+        "Filtered map, uncorrected": variance * _row(case, "map_power"),
+    }
+    draw_spectra(axes, _row(case, "k"), curves, labels=("", _POWER))
+    axes.set_xscale("linear")
+    model = variance * _row(case, "reference")
+    for name, k, style in _estimates(case):
+        power, error = model * _row(case, name), model * _row(case, f"{name}_error")
+        draw_band_powers(axes, k, power, error, label=_ESTIMATES[name], **style)
     # Error bars may reach down to 0.
-    upper.set_ylim(bottom=0.5 * np.min(list(curves.values())))
+    axes.set_ylim(bottom=0.5 * np.min(list(curves.values())))
     if legend:
-        columns = 4 if upper.figure.get_figwidth() >= PAGE else 3 if len(names) > 2 else 2
-        upper.figure.legend(
-            *upper.get_legend_handles_labels(),
+        figure = axes.figure
+        figure.legend(
+            *axes.get_legend_handles_labels(),
             loc="outside upper center",
-            ncols=columns,
+            ncols=3 if figure.bbox.width >= PAGE * figure.dpi else 2,
             columnspacing=1,
         )
-    lower.set(xlabel=_K, ylabel=r"$P / P_\mathrm{model}$")
+
+
+def _estimates(case: Record) -> Iterator[tuple[str, Array, dict[str, Any]]]:
+    """Each estimate in the record, with its offset wavenumbers and its style."""
+    k, names = _row(case, "k"), [name for name in _ESTIMATES if name in case]
+    for n, name in enumerate(names):
+        offset = 0.2 * (n - (len(names) - 1) / 2) * (k[1] - k[0])
+        number = min(list(_ESTIMATES).index(name), 2)
+        yield name, k + offset, {"color": COLOURS[1 + number], "fmt": "osD"[number]}
+
+
+def _row(case: Record, key: str) -> Array:
+    """An entry's only spectrum, or that of E."""
+    return np.atleast_2d(case[key])[0]

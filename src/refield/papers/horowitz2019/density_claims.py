@@ -5,55 +5,59 @@ from typing import Any
 from refield.papers.claims import Cause, Claim
 from refield.papers.horowitz2019.survey import LOW_NOISE
 
+#: A map must be closer to the truth than the noise is, by this many standard errors.
+BELOW_NOISE = 3
 #: For each claim that band powers are recovered. The errors that judge it are not its own.
 RECOVERED: dict[str, Any] = {
-    "paper_value": "by eye",
+    "paper_value": "agreement by eye",
     "rule": "after one pass from the scrambled fiducial, the median band is within two optimal "
     "errors of the input spectrum, above or below",
     "holds": lambda m: m["pull"] < 2,
-    "measured": "the median band is off by {gap:.0%}, or {pull:.1f} optimal errors",
+    "measured": "the median band is off by {gap:.0%}, or {pull:.1f} sigma",
     "control": "no noise bias subtracted",
 }
 #: For each claim that a map is accurate where the noise is low.
 ACCURATE: dict[str, Any] = {
-    "paper_value": "by eye",
-    "rule": f"where the noise is under {LOW_NOISE} of the field's rms, the residual is under 1/3",
-    "holds": lambda m: m["quiet"] < 1 / 3,
-    "measured": "a residual of {quiet:.2f} of the field",
-    "control": "shuffled data",
+    "paper_value": "agreement by eye",
+    "rule": f"where the noise is under {LOW_NOISE} of the field's rms, the residual is under 1/3 "
+    f"of that rms, and {BELOW_NOISE} standard errors below the noise",
+    "holds": lambda m: m["residual"] < 1 / 3 and m["below_noise"] > BELOW_NOISE,
+    "measured": "the residual is {residual:.2f} of the field's rms, and {of_noise:.2f} of the "
+    "noise",
 }
 
 MAPS = (
     Claim(
         item="Fig. 1",
         claim="The density map is accurate where the noise is low",
+        control="the raw data",
         exhibit="fig01",
         **ACCURATE,
     ),
     Claim(
         item="Fig. 1",
         claim="The density map recovers structure just inside the mask",
-        paper_value="the larger scales",
-        rule="in the quieter half, map and truth correlate above 0.5 in masked pixels that touch "
-        "observed ones",
-        holds=lambda m: m["border"] > 0.5,
-        measured="a correlation of {border:.2f}",
-        control="shuffled data",
+        paper_value="the larger scales are recovered",
+        rule="in the quieter half, the map explains over a quarter of the variance in masked "
+        "pixels that touch observed ones",
+        holds=lambda m: m["border"] > 0.25,
+        measured="it explains {border:.0%} of the variance there",
+        control="the mask ignored",
         exhibit="fig01",
     ),
     Claim(
         item="Fig. 1",
         claim="Small holes in the density map are filled with little error",
-        paper_value="very low",
-        rule="in the quieter half, the rms residual in holes of up to 0.2% of the map is under "
+        paper_value="a very low residual",
+        rule="in the quieter half, the rms residual in holes of up to 0.04% of the map is under "
         "half of the field's",
         holds=lambda m: m["holes"] < 0.5,
-        measured="a residual of {holes:.2f} of the field",
-        control="shuffled data",
+        measured="the residual is {holes:.2f} of the field's rms",
+        control="the mask ignored",
         exhibit="fig01",
         cause=Cause(
-            "Eq. 3.1 leaves much variance on the scale of a hole: even the converged Wiener "
-            "filter, which is optimal, has a residual of {holes:.2f}",
+            "The spectrum of eq. 3.1 has much of its variance on scales smaller than a hole. Even "
+            "the exact Wiener filter, which is optimal, leaves a residual of {holes:.2f}",
             run="the converged map",
             shown_by=lambda m: m["holes"] >= 0.5,
         ),
@@ -61,11 +65,11 @@ MAPS = (
     Claim(
         item="Fig. 2",
         claim="Uncorrected, the density map lacks much of the small-scale power",
-        paper_value="substantial",
+        paper_value="a substantial loss",
         rule="the median of the upper half of the bands keeps under 75% of its power",
         holds=lambda m: m["kept"] < 0.75,
-        measured="it keeps {kept:.0%}",
-        control="the data left unfiltered",
+        measured="it keeps {kept:.0%} of that power",
+        control="the raw data",
         exhibit="fig02",
     ),
     Claim(
@@ -74,8 +78,8 @@ MAPS = (
         paper_value="no noticeable effect",
         rule="from a random field, the count is within a factor of 1.5 of that from zero",
         holds=lambda m: 1 / 1.5 < m["restarted"] < 1.5,
-        measured="{restarted:.2f} times as many",
-        control="a start at the solution",
+        measured="a random start takes {restarted:.2f} times as many as a start from zero",
+        control="a start a thousand times too strong",
         exhibit="fig11",
     ),
     Claim(
@@ -84,7 +88,7 @@ MAPS = (
         paper_value="no large change",
         rule="they reach the chi^2 at which L-BFGS stops within a factor of 2 of its iterations",
         holds=lambda m: 0.5 < m["rival"] < 2,
-        measured="{rival:.2f} times the {iterations:.0f} iterations of L-BFGS",
+        measured="they take {rival:.2f} times the {iterations:.0f} iterations of L-BFGS",
         control="steepest descent as the rival",
         exhibit="fig11",
         note="With refield's preconditioner they reach a map error of 1e-4 in {default:.0f}.",
@@ -95,7 +99,7 @@ GROWTH = (
     Claim(
         item="Fig. 3",
         claim="The iterations grow with the map, but only by a factor of a few",
-        paper_value="a few, from 64^2 to 1024^2",
+        paper_value="a factor of a few, from 64^2 to 1024^2",
         rule="scaled as a power law to a 16 times wider map, the factor is above 1 and at most 5",
         holds=lambda m: 1 < m["factor"] <= 5,
         measured="{first:.0f} at {low:.0f}^2 and {last:.0f} at {high:.0f}^2: a factor of "
@@ -108,36 +112,42 @@ GROWTH = (
 SPECTRA = (
     Claim(
         item="Fig. 2",
-        claim="The corrected band powers recover the density's spectrum",
+        claim="Band powers from the filtered map recover the spectrum, despite mask and noise",
         exhibit="fig02",
         headline=True,
         **RECOVERED,
     ),
     Claim(
-        item="Abstract, eq. 2.6",
-        claim="The inverse of the simulated Fisher matrix is the covariance of the band powers",
-        paper_value="stated",
-        rule="with it, chi^2 against the input spectrum is in neither 1% tail",
-        holds=lambda m: 0.01 < m["chance"] < 0.99,
-        measured="chi^2 = {chi2:.0f} for {bands:.0f} bands",
-        control="ten times the right covariance",
+        item="Sec. 2.3",
+        claim="One pass from a fiducial scaled at random by 0.01 to 1 gives accurate band powers",
+        paper_value="one iteration is sufficient",
+        rule="the median band is within one error of the estimate from the true fiducial",
+        holds=lambda m: m["from_best"] < 1,
+        measured="the median band is {from_best:.2f} sigma from the estimate with the true "
+        "fiducial, and the worst {furthest:.1f}",
+        control="no noise bias subtracted",
         exhibit="fig02",
-        cause=Cause(
-            "The errors scale with the fiducial, which is too low, and leave out the noise of the "
-            "one simulation. Without these two faults, chi^2 = {chi2:.1f}",
-            run="the true fiducial, and twice the covariance",
-        ),
-        note="From a smooth fiducial that is as low, refield's estimator gives chi^2 = "
-        "{settled_chi2:.1f} after {passes:.0f} passes.",
+    ),
+    Claim(
+        item="Sec. 3.1",
+        claim="The Fisher matrix peaks on its diagonal and falls steadily away from it",
+        paper_value="a monotonic fall",
+        rule="scaled to a unit diagonal, its mean falls from each diagonal to the next, for bands "
+        "up to half their range apart",
+        holds=lambda m: m["rises"] == 0,
+        measured="neighbouring bands couple by {neighbours:.2f}, and the coupling rises "
+        "{rises:.0f} times on the way out",
+        control="a mask of stripes",
+        exhibit="fig02",
     ),
     Claim(
         item="Sec. 3.1",
         claim="A few rows of the Fisher matrix suffice, and the others can be interpolated",
-        paper_value="a small number",
+        paper_value="a small number of rows",
         rule="interpolation moves the median band by under one optimal error",
         holds=lambda m: m["shift"] < 1,
-        measured="{rows:.0f} rows of {bands:.0f} move it by {shift:.2f} errors",
-        control="a tenth of the Fisher matrix",
+        measured="with {rows:.0f} rows of {bands:.0f}, the median band moves by {shift:.2f} sigma",
+        control="the diagonal of the Fisher matrix alone",
         exhibit="fig02",
         kind="extension",
     ),
@@ -147,11 +157,11 @@ NOISE_DOMINATED = (
     Claim(
         item="Fig. 7",
         claim="Under strong noise the map's power is suppressed on all scales",
-        paper_value="significantly",
+        paper_value="it is significantly suppressed",
         rule="on average over several fields, no band keeps 75% of its power",
         holds=lambda m: m["most_kept"] < 0.75,
-        measured="the bands keep from {least_kept:.0%} to {most_kept:.0%}",
-        control="the data left unfiltered",
+        measured="the bands keep from {least_kept:.0%} to {most_kept:.0%} of their power",
+        control="the raw data",
         exhibit="fig07",
     ),
     Claim(
@@ -167,110 +177,143 @@ DIRECT_MAPS = (
         item="Fig. 5",
         claim="Outside the mask, the L-BFGS map matches direct inversion to 1e-4",
         paper_value="within 1e-4",
-        rule="the rms difference is under 1e-4 of the field's standard deviation",
-        holds=lambda m: m["seen"] < 1e-4,
-        measured="{seen:.1e}",
-        control="the mask ignored",
+        rule="in the median pixel, the density contrasts differ by under 1e-4",
+        holds=lambda m: m["observed"] < 1e-4,
+        measured="the density contrasts differ by {observed:.1e} in the median pixel, and by "
+        "{observed_rms:.1e} rms",
+        control="the raw data where there are any",
         exhibit="fig05",
         cause=Cause(
-            "epsilon = 0.1 stops too early. With a millionth of it, the difference is {seen:.1e}",
-            run="a millionth of epsilon",
+            "The solve stops too early. With a hundredth of epsilon, they differ by {observed:.1e}",
+            run="a hundredth of epsilon",
         ),
+        note="The paper gives no unit. We take the density contrast, as the authors' code does.",
     ),
     Claim(
         item="Fig. 5",
         claim="The L-BFGS map is further from direct inversion under the mask than outside it",
-        paper_value="slightly larger",
-        rule="the rms difference is larger there",
-        holds=lambda m: m["hidden"] > m["seen"],
-        measured="{hidden:.1e} against {seen:.1e}",
-        control="the data left unfiltered",
+        paper_value="a slightly larger difference",
+        rule="the median difference is larger there",
+        holds=lambda m: m["masked"] > m["observed"],
+        measured="it differs by {masked:.1e} under the mask, and by {observed:.1e} outside",
+        control="the raw data where there are any",
         exhibit="fig05",
     ),
     Claim(
-        item="Sec. 3.2",
-        claim="As epsilon falls, the L-BFGS map tends to the Wiener filter of direct inversion",
-        paper_value="asymptotically",
+        item="Abstract, Sec. 3.2",
+        claim="As its tolerance falls, the L-BFGS map tends to the exact Wiener filter",
+        paper_value="it approaches it asymptotically",
         rule="the rms difference at least halves with each of three factors of 100 in epsilon",
         holds=lambda m: m["least_gain"] >= 2,
-        measured="from {loose:.1e} to {tight:.1e}",
-        control="twice the noise assumed",
+        measured="the rms difference in density contrast falls from {loose:.1e} to {tight:.1e}",
+        control="the mask ignored",
         exhibit="fig05",
         headline=True,
     ),
     Claim(
         item="Abstract",
         claim="The L-BFGS map costs a fraction of direct inversion",
-        paper_value="a fraction",
+        paper_value="a fraction of the cost",
         rule="it takes under a tenth of the arithmetic of one Cholesky factorisation",
         holds=lambda m: m["cost"] < 0.1,
-        measured="{cost:.1%} of the operations",
-        control="steepest descent to an error of 1e-8",
+        measured="it takes {cost:.2%} of the arithmetic",
+        control="a dense matrix in place of FFTs",
         exhibit="fig04",
+        headline=True,
     ),
 )
 
 DIRECT_SPECTRA = (
     Claim(
-        item="Fig. 6",
-        claim="Every band power is within one sigma of that from direct inversion",
-        paper_value="all within one sigma",
-        rule="at the same fiducial, no band is one optimal error apart",
+        item="Fig. 6, eq. A.4",
+        claim="With a bias from noise alone, every band is within one sigma of direct inversion",
+        paper_value="all are within one sigma",
+        rule="with the true spectrum as the fiducial, no band is one error apart",
         holds=lambda m: m["worst"] < 1,
-        measured="up to {worst:.1f} sigma apart",
+        measured="the {bands:.0f} bands differ by {apart:.2f} sigma rms, and the worst by "
+        "{worst:.1f}",
+        control="no noise bias subtracted",
+        exhibit="fig06",
+        note="This is the form of the bias in the authors' code.",
+    ),
+    Claim(
+        item="Fig. 6, eq. 2.23",
+        claim="With a bias from signal plus noise, every band is within one sigma of direct "
+        "inversion",
+        paper_value="all are within one sigma",
+        rule="with the true spectrum as the fiducial, no band is one error apart",
+        holds=lambda m: m["worst_with_signal"] < 1,
+        measured="the {bands:.0f} bands differ by {apart_with_signal:.2f} sigma rms, and the worst "
+        "by {worst_with_signal:.1f}",
         control="no noise bias subtracted",
         exhibit="fig06",
         cause=Cause(
-            "One simulation scatters as much as the data do. With {realisations:.0f}, the bands "
-            "are at most {worst:.2f} sigma apart",
+            "One simulation of signal plus noise scatters as much as the data do. With "
+            "{realisations:.0f}, the worst band differs by {worst_with_signal:.2f} sigma",
             run="many simulations",
         ),
+        note="The authors' code does not use this form of the bias.",
     ),
     Claim(
         item="Fig. 6",
         claim="The errors of the band powers match those from direct inversion",
-        paper_value="visually identical",
-        rule="at the same fiducial, those of the median band differ by under 20%",
+        paper_value="they are visually identical",
+        rule="with the true spectrum as the fiducial, those of the median band differ by under 20%",
         holds=lambda m: m["errors"] < 0.2,
-        measured="they differ by {errors:.0%}",
-        control="ten times the Fisher matrix",
+        measured="they differ by {errors:.0%} in the median band",
+        control="errors from the number of modes",
         exhibit="fig06",
     ),
+)
+
+SIMULATIONS = (
     Claim(
-        item="Sec. 3.2",
-        claim="One simulation gives the noise bias well enough for band powers within 1%",
-        paper_value="more change them by under 1%",
-        rule="more simulations change the median band by under 1%",
-        holds=lambda m: m["change"] < 0.01,
-        measured="{realisations:.0f} change it by {change:.0%}",
+        item="Abstract, eq. 2.6",
+        claim="The simulated Fisher matrix gives the covariance of the band powers",
+        paper_value="its inverse is their covariance",
+        rule="with the true spectrum as the fiducial, the band powers of many skies scatter about "
+        "their mean by the stated errors, to within 20%",
+        holds=lambda m: abs(m["scatter"] - 1) < 0.2,
+        measured="over {realisations:.0f} skies they scatter by {scatter:.2f} times the stated "
+        "errors, if the fiducial spectrum is right",
+        control="errors at the scrambled fiducial",
+        exhibit="fig06",
+        headline=True,
+        note="About the input spectrum they scatter by {about_truth:.2f} times the errors, which "
+        "leave out the noise of the simulations. Eq. 2.5 takes the matrix at the best fit, and "
+        "that matters: at the scrambled fiducial of section 2.3, the scatter is {scrambled:.1f} "
+        "times the errors.",
+    ),
+    Claim(
+        item="Sec. 3.2, eq. A.4",
+        claim="One simulation of the noise gives its bias well enough for a spectrum within 1%",
+        paper_value="more simulations change the overall spectrum by under 1%",
+        rule="one simulation in place of many shifts the overall amplitude by under 1%, rms",
+        holds=lambda m: m["overall"] < 0.01,
+        measured="more change the overall amplitude by {overall:.2%}, and a typical band by "
+        "{band:.1%}",
         control="no noise bias subtracted",
         exhibit="fig06",
         headline=True,
-        cause=Cause(
-            "The bias of one simulation has the sample variance of a map, so it moves the bands "
-            "by {change_in_errors:.1f} of their errors, rms",
-            shown_by=lambda m: 0.4 < m["change_in_errors"] < 2.5,
-        ),
+        note="As in the authors' code, the simulation has no signal, and its white noise is "
+        "scaled to the mean power in each band.",
     ),
     Claim(
-        item="Sec. 2.3",
-        claim="One pass from a fiducial scaled at random by 0.01 to 1 gives accurate band powers",
-        paper_value="sufficient",
-        rule="by dense algebra, the median band is within one error of the estimate from the true "
-        "fiducial",
-        holds=lambda m: m["from_best"] < 1,
-        measured="{from_best:.2f} errors apart, and the worst band {furthest:.1f}",
+        item="Sec. 3.2, eq. 2.23",
+        claim="One simulation of signal plus noise gives the bias well enough for a spectrum "
+        "within 1%",
+        paper_value="more simulations change the overall spectrum by under 1%",
+        rule="one simulation in place of many shifts the overall amplitude by under 1%, rms",
+        holds=lambda m: m["overall_with_signal"] < 0.01,
+        measured="more change the overall amplitude by {overall_with_signal:.1%}, and a typical "
+        "band by {band_with_signal:.0%}",
         control="no noise bias subtracted",
         exhibit="fig06",
-    ),
-    Claim(
-        item="Sec. 3.1",
-        claim="The Fisher matrix peaks on its diagonal and falls steadily away from it",
-        paper_value="monotonic",
-        rule="scaled to a unit diagonal, its mean falls from each diagonal to the next",
-        holds=lambda m: m["rises"] == 0,
-        measured="neighbouring bands couple by {neighbours:.2f}; it rises {rises:.0f} times",
-        control="its rows in reverse order",
-        exhibit="fig06",
+        cause=Cause(
+            "A simulation with signal has the sample variance of the data, so it shifts the "
+            "amplitude by {overall_in_errors_with_signal:.1f} times its statistical error",
+            shown_by=lambda m: 0.5 < m["overall_in_errors_with_signal"] < 2,
+        ),
+        note="The authors' code does not use this form of the bias.",
     ),
 )

@@ -30,8 +30,8 @@ else:
 
 def declare(paper: Paper, settings: PaperSettings) -> None:
     """Add them all to the paper's section."""
-    picture = _exhibits(paper, settings)
-    _ensembles(paper, settings)
+    picture, shown = _exhibits(paper, settings)
+    paper.score("claims", *_ensembles(paper, settings), shown=shown)
     paper.close(
         title="Horowitz, Seljak and Aslanyan (2019): optimal maps and band powers",
         picture=picture,
@@ -40,10 +40,17 @@ def declare(paper: Paper, settings: PaperSettings) -> None:
     )
 
 
-def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
-    """The mocks, fits, figures and tables. It returns the figure for the report's card."""
+def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job]]:
+    """The mocks, fits, figures and tables.
+
+    It returns the figure for the report's card, and the fit that each figure shows.
+    """
     rule_of_paper: dict[str, Any] = {
-        "optimiser": {"epsilon": settings.epsilon, "memory": settings.memory}
+        "optimiser": {
+            "epsilon": settings.epsilon,
+            "memory": settings.memory,
+            "streak": settings.streak,
+        }
     }
     large = {"settings": settings.density, **rule_of_paper}
     tiny = {"settings": settings.small, **rule_of_paper}
@@ -60,6 +67,7 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
     small = paper.fit(
         "small",
         density.small,
+        realisations=settings.realisations,
         memory_mb=_dense_mb(settings),
         **tiny,
     )
@@ -90,16 +98,16 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         "fig01",
         map_figures.reconstruction,
         caption="""The Wiener filter of a projected density field, by L-BFGS with the true spectrum.
-        The paper gives neither its mask, nor its noise, nor the unit of k in its spectrum, so these
-        are ours. Grey is masked.""",
+        The mask, the noise and the units of the spectrum are those of the authors' public code.
+        Grey is masked. The paper has no panel (f).""",
         case=field,
     )
     paper.figure(
         "fig02",
         curve_figures.band_powers,
-        caption="""Its band powers by the paper's recipe, in one pass from the scrambled fiducial
-        and with the errors of eq. 2.6; and by probing, refield's default, from the true
-        spectrum.""",
+        caption="""Its band powers by the paper's recipe with each form of the noise bias, in one
+        pass from the scrambled fiducial; their errors are those of eq. 2.6 at the true spectrum.
+        Probing is refield's default, from the true spectrum. Points are offset in k.""",
         case=field,
     )
     paper.figure(
@@ -114,13 +122,16 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
     paper.figure(
         "fig05",
         map_figures.difference,
-        caption="The same map, stopped by the paper's rule, against direct inversion.",
+        caption="""The same map, stopped by the paper's rule, against direct inversion. The line is
+        the edge of the mask, which hides the centre and the corners.""",
         case=small,
     )
     paper.figure(
         "fig06",
-        curve_figures.band_powers,
-        caption="Its band powers against those of direct inversion. Points are offset in k.",
+        curve_figures.against_direct_inversion,
+        caption="""Its band powers with each form of the noise bias, against those of direct
+        inversion. The fiducial is the true spectrum, as in the authors' code. Points are offset
+        in k.""",
         case=small,
     )
     paper.figure(
@@ -134,20 +145,22 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         "fig08",
         map_figures.reconstruction,
         caption="""A patch cut from a full CMB sky. It is not periodic, so the filter pads it.
-        L-BFGS stops by the paper's rule.""",
+        L-BFGS stops by the paper's rule, before it has filled the hole as the exact filter in (f)
+        does.""",
         case=patch,
         cmb=True,
     )
     paper.figure(
         "fig09",
         map_figures.shear,
-        caption="The field of Fig. 1 from its shear, with the same mask and noise, and E alone.",
+        caption=f"""The field of Fig. 1 from its shear, with E alone. The mask is the same, and the
+        noise {settings.density.shear_noise:g} times as strong.""",
         case=e_alone,
     )
     paper.figure(
         "fig10",
         curve_figures.band_powers,
-        caption="Its band powers by the paper's recipe.",
+        caption="Its band powers by the paper's recipe, with errors as in Fig. 2.",
         case=e_alone,
     )
     paper.figure(
@@ -201,10 +214,19 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         settings=settings.small,
         mocks=settings.mocks,
     )
-    return picture
+    figures = {
+        (1, 2): field,
+        (3,): sizes,
+        (4, 5, 6): small,
+        (7,): noisy,
+        (8, 11, 12, 13): patch,
+        (9, 10): e_alone,
+        (14, 15, 16): joint,
+    }
+    return picture, {f"fig{n:02}": fit for numbers, fit in figures.items() for n in numbers}
 
 
-def _ensembles(paper: Paper, settings: PaperSettings) -> None:
+def _ensembles(paper: Paper, settings: PaperSettings) -> list[Job]:
     large_mb, small_mb, cmb_mb = _large_mb(settings), _dense_mb(settings), _cmb_mb(settings)
     # Each experiment with its claims, the settings that it reads, its memory, and a mock's seconds.
     experiments: dict[str, tuple[Any, ...]] = {
@@ -237,6 +259,13 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
             small_mb,
             0.7,
         ),
+        "simulations": (
+            density_trials.simulations,
+            density_claims.SIMULATIONS,
+            "small realisations",
+            600,
+            0.7,
+        ),
         "noisy": (
             density_trials.noise_dominated,
             density_claims.NOISE_DOMINATED,
@@ -262,19 +291,18 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
             0.3,
         ),
     }
-    ensembles = [
+    return [
         paper.ensemble(
             name,
             task,
             claims,
-            reads=f"{reads} epsilon memory",
+            reads=f"{reads} epsilon memory streak",
             size=partial(_size, name, reads.split()[0]),
             memory_mb=memory,
             seconds=seconds,
         )
         for name, (task, claims, reads, memory, seconds) in experiments.items()
     ]
-    paper.score("claims", *ensembles)
 
 
 def _size(ensemble: str, block: str, settings: PaperSettings) -> str:

@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from refield.io.records import Record
-from refield.plots.maps import ColourScale, Panel, map_figure
+from refield.plots.maps import ColourScale, Extent, Panel, draw_map, map_figure
+from refield.plots.style import new_figure
 
 _LENGTHS = (r"$x$ [$h^{-1}$Mpc]", r"$y$ [$h^{-1}$Mpc]")
 _ANGLES = ("$x$ [deg]", "$y$ [deg]")
@@ -12,43 +13,44 @@ _DENSITY, _TEMPERATURE = r"$\delta / \sigma_\delta$", r"$T$ [$\mu$K]"
 
 
 def reconstruction(*, case: Record, cmb: bool = False) -> Figure:
-    """Figs. 1, 4 and 8."""
+    """Figs. 1, 4 and 8, with the paper's order of panels."""
     field = ColourScale.signed(case["truth"], _TEMPERATURE if cmb else _DENSITY)
-    left = case["data"] - case["mean"]
     panels = [
         Panel("Truth", case["truth"], field),
-        Panel("Reconstruction", case["mean"], field),
-        Panel("Observed", case["data"], field),
         _noise(case, r"$\sigma_n$ [$\mu$K]" if cmb else r"$\sigma_n / \sigma_\delta$"),
+        Panel("Observed", case["data"], field),
+        Panel("Reconstruction", case["mean"], field),
         Panel(r"Truth $-$ reconstruction", case["truth"] - case["mean"], field),
-        Panel(r"Observed $-$ reconstruction", left, ColourScale.signed(left, field.label)),
+        Panel("Exact Wiener filter", case["converged"], field),
     ]
-    # The density's structures are small, and need the larger panels.
-    return _figure(panels, case, _ANGLES if cmb else _LENGTHS, columns=3 if cmb else 2)
+    return _with_noise(panels, case, _ANGLES if cmb else _LENGTHS)
 
 
 def difference(*, case: Record) -> Figure:
     """Fig. 5."""
-    gap = np.abs(case["mean"] - case["direct"])
-    label = r"$|\delta_\mathrm{L\text{-}BFGS} - \delta_\mathrm{direct}| / \sigma_\delta$"
+    gap = case["unit"] * np.abs(case["mean"] - case["converged"])
+    label = r"$|\delta_\mathrm{L\text{-}BFGS} - \delta_\mathrm{direct}|$"
     scale = ColourScale(1e-3 * gap.max(), gap.max(), label, logarithmic=True)
-    return _figure([Panel("L-BFGS against direct inversion", gap, scale)], case, _LENGTHS)
+    figure = _figure([Panel("L-BFGS against direct inversion", gap, scale)], case, _LENGTHS)
+    # With each pixel repeated, the contour follows the pixels' edges.
+    mask, extent = np.kron(case["mask"], np.ones((8, 8))), _extent(case)
+    figure.axes[0].contour(mask, [0.5], colors="red", linewidths=0.7, extent=extent)
+    return figure
 
 
 def shear(*, case: Record) -> Figure:
     """Fig. 9."""
     truth, mean, data = case["truth"], case["mean"], case["data"]
-    kappa = ColourScale.signed(truth, r"$\kappa / \sigma_\kappa$")
-    gamma = ColourScale.signed(truth, r"$\gamma / \sigma_\kappa$")
+    field = ColourScale.signed(truth, r"$\kappa / \sigma_\kappa$, $\gamma / \sigma_\kappa$")
     panels = [
-        Panel("Truth", truth, kappa),
-        Panel("Reconstruction", mean, kappa),
-        Panel(r"Observed $\gamma_1$", data[0], gamma),
-        Panel(r"Observed $\gamma_2$", data[1], gamma),
-        Panel(r"Truth $-$ reconstruction", truth - mean, kappa),
+        Panel(r"True $\kappa$", truth, field),
+        Panel(r"Observed $\gamma_1$", data[0], field),
+        Panel(r"Observed $\gamma_2$", data[1], field),
+        Panel(r"Reconstructed $\kappa$", mean, field),
+        Panel(r"Truth $-$ reconstruction", truth - mean, field),
         _noise(case, r"$\sigma_n / \sigma_\kappa$"),
     ]
-    return _figure(panels, case, _LENGTHS, columns=2)
+    return _with_noise(panels, case, _LENGTHS)
 
 
 def stages(*, case: Record) -> Figure:
@@ -76,11 +78,32 @@ def e_and_b(*, case: Record) -> Figure:
 
 def _noise(case: Record, label: str) -> Panel:
     sigma = np.where(case["mask"], case["sigma"], np.nan)
-    return Panel("Noise and mask", sigma, ColourScale.positive(sigma, label))
+    low, high = np.nanmin(sigma), np.nanmax(sigma)
+    if low == high:
+        return Panel("Uniform noise and mask", sigma, ColourScale(0, 2 * high, label, "Greens"))
+    return Panel("Noise and mask", sigma, ColourScale(0, high, label, "Greens"))
+
+
+def _with_noise(panels: list[Panel], case: Record, labels: tuple[str, str]) -> Figure:
+    """Six panels. All but the noise have the scale of the first, and share one colour bar."""
+    figure, places = new_figure(2, 3, aspect=0.95, sharex=True, sharey=True)
+    field, bars = panels[0].scale, {}
+    for letter, axes, panel in zip("abcdef", places.flat, panels, strict=True):
+        bars[panel.scale] = draw_map(axes, panel.values, panel.scale, extent=_extent(case))
+        axes.set(title=f"({letter}) {panel.title}", xlabel=labels[0], ylabel=labels[1])
+        axes.label_outer()
+    for scale, image in bars.items():
+        side = "right" if scale == field else "bottom"
+        size = {"aspect": 35} if scale == field else {"aspect": 25, "shrink": 0.35}
+        figure.colorbar(image, ax=places, label=scale.label, location=side, pad=0.02, **size)
+    return figure
 
 
 def _figure(
     panels: list[Panel], case: Record, labels: tuple[str, str], columns: int | None = None
 ) -> Figure:
-    extent = (0, case["box"], 0, case["box"])
-    return map_figure(panels, columns=columns, extent=extent, axis_labels=labels)
+    return map_figure(panels, columns=columns, extent=_extent(case), axis_labels=labels)
+
+
+def _extent(case: Record) -> Extent:
+    return 0, case["box"], 0, case["box"]

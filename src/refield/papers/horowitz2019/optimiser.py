@@ -1,34 +1,50 @@
 """The paper's optimiser (section 2.2), and the solvers that are shown beside it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from refield.estimators.wiener.filter import WienerFilter
+from refield.solvers.iteration import Step
 from refield.solvers.lbfgs import LBFGS
 from refield.solvers.linear import LinearSolver, LinearSystem
+from refield.solvers.result import Status
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array, divide_or_zero
 
 
+@dataclass(frozen=True, kw_only=True)
+class _PatientLBFGS(LBFGS):
+    """It stops only once its rule is met in `streak` iterations in a row."""
+
+    streak: int
+
+    def _verdict(self, step: Step, watched: list[float]) -> Status | None:
+        return super()._verdict(step, [*watched[:-1], max(watched[-self.streak :])])
+
+
 @dataclass(frozen=True)
 class Optimiser:
-    """L-BFGS with a Wolfe line search, until chi^2 changes by `epsilon`."""
+    """L-BFGS with a Wolfe line search, until chi^2 changes by `epsilon`, `streak` times running."""
 
     epsilon: float
     memory: int
+    streak: int = 1
     #: Whether E and B each have a unit of their own. In a common one, a weak B stalls the search.
     own_units: bool = True
 
-    def solver(self, **options: Any) -> LBFGS:
-        """It, with these options changed."""
-        usual = LBFGS(
-            line_search="wolfe", memory=self.memory, rule="energy", tolerance=self.epsilon
+    def solver(self) -> LBFGS:
+        """It, for any linear system."""
+        return _PatientLBFGS(
+            line_search="wolfe",
+            memory=self.memory,
+            rule="energy",
+            tolerance=self.epsilon,
+            streak=self.streak,
         )
-        return replace(usual, **options)
 
     def filter(self, grid: Grid, power: Array, **instrument: Any) -> WienerFilter:
         """A filter that it solves for the field itself, with the gradient of eq. 2.12."""

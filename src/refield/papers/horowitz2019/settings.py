@@ -1,6 +1,6 @@
 """The config of this paper; ``config/papers/horowitz2019.yaml`` explains each key."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -10,15 +10,22 @@ from refield.support.settings import Settings
 Pixels = Annotated[int, Field(ge=16)]
 Several = Annotated[int, Field(ge=2)]
 Share = Annotated[float, Field(gt=0, lt=1)]
+#: What the simulation for the noise bias holds: that of eqs. 2.8 and A.4, or that of eq. 2.23.
+BiasForm = Literal["noise-alone", "signal-and-noise"]
 
 
 class DensitySettings(Settings):
     pixels: Pixels
     box: PositiveFloat
+    amplitude: PositiveFloat
     knee: PositiveFloat
-    noise: tuple[PositiveFloat, PositiveFloat]
+    layout: Literal["authors", "imaging"]
+    delta_noise: tuple[PositiveFloat, PositiveFloat]
+    noise: tuple[PositiveFloat, PositiveFloat] | None
+    shear_noise: PositiveFloat
     stars: NonNegativeInt
     bands: Several
+    bias: BiasForm
     rows: Several | None
     scramble: tuple[PositiveFloat, PositiveFloat]
 
@@ -42,6 +49,7 @@ class CMBSettings(Settings):
 class PaperSettings(BaseSettings):
     epsilon: PositiveFloat
     memory: PositiveInt
+    streak: PositiveInt
     density: DensitySettings
     small: DensitySettings
     sizes: Annotated[tuple[Pixels, ...], Field(min_length=2)]

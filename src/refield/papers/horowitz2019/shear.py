@@ -1,4 +1,4 @@
-"""Section 3.4 and appendix C: the shear of the same field, under the same mask and noise."""
+"""Section 3.4 and appendix C: the shear of the same field, under the same mask."""
 
 from dataclasses import replace
 
@@ -8,10 +8,12 @@ from refield.estimators.shear.kaiser_squires import kaiser_squires
 from refield.io.records import Record
 from refield.mocks.fields import gaussian_field
 from refield.operators.operator import Operator
-from refield.papers.claims import AS_PRINTED, Measures, Runs
+from refield.papers.claims import AS_PRINTED, SO_FAR, Measures, Runs
+from refield.papers.horowitz2019.band_measures import recovery
+from refield.papers.horowitz2019.measures import accuracy, rms
 from refield.papers.horowitz2019.optimiser import Optimiser
 from refield.papers.horowitz2019.settings import DensitySettings
-from refield.papers.horowitz2019.survey import Estimate, Survey, recovery, rms
+from refield.papers.horowitz2019.survey import Estimate, Survey
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array
 
@@ -36,10 +38,17 @@ class Shear(Operator):
         return self._scalar.to_field(self._spin_2.to_modes(y)[0])
 
 
-def with_b(survey: Survey, share: float) -> Survey:
+def without_b(density: Survey) -> Survey:
+    """A survey of the shear, whose unknown is the convergence."""
+    sigma = density.settings.shear_noise * density.sigma
+    return replace(density, sigma=sigma, response=Shear(density.grid))
+
+
+def with_b(density: Survey, share: float) -> Survey:
     """A survey of the shear, whose unknowns are E and a B with this share of its power."""
-    power = np.stack([survey.power, share * survey.power])
-    return replace(survey, grid=survey.grid.with_spin(2), power=power)
+    sigma = density.settings.shear_noise * density.sigma
+    power = np.stack([density.power, share * density.power])
+    return replace(density, sigma=sigma, grid=density.grid.with_spin(2), power=power)
 
 
 def reconstruct(
@@ -55,15 +64,25 @@ def reconstruct(
     density = replace(Survey.draw(settings, optimiser, rng), mask=case["mask"], sigma=case["sigma"])
     scalar, truth = density.grid, case["truth"]
     if not b_share:
-        survey = replace(density, response=Shear(scalar))
-        return _analyse(survey, truth, survey.observe(truth, rng), rng)
+        survey = without_b(density)
+        data = survey.observe(truth, rng)
+        record = _analyse(survey, truth, data, rng)
+        return {
+            **record,
+            **_map_errors(survey, record["mean"] - truth),
+            **_direct_error(survey, data, truth),
+            **recovery(record[settings.bias], record[f"{settings.bias}_error"]),
+        }
     kappa = np.stack([truth, gaussian_field(scalar, b_share * density.power, rng=rng)])
     survey = with_b(density, b_share)
     truth = survey.grid.to_field(np.stack([scalar.to_modes(each) for each in kappa]))
     data = survey.observe(truth, rng)
     mean, loose = (with_b(density, b_share * each).map(data) for each in b_priors)
+    record = _analyse(survey, truth, data, rng)
     return {
-        **_analyse(survey, truth, data, rng),
+        **record,
+        **_joint_quality(survey, mean, truth),
+        **_leaks(record["fisher"], record[f"{settings.bias}_error"]),
         "truth": kappa,
         "mean": _convergences(survey, mean),
         "map_power": survey.band_power(mean),
@@ -74,22 +93,20 @@ def reconstruct(
 
 
 def e_alone(
-    *, density: DensitySettings, epsilon: float, memory: int, rng: np.random.Generator
+    *, density: DensitySettings, epsilon: float, memory: int, streak: int, rng: np.random.Generator
 ) -> Runs:
     """Figs. 9 and 10, on one mock."""
-    survey = Survey.draw(density, Optimiser(epsilon, memory), rng)
-    survey = replace(survey, response=Shear(survey.grid))
+    survey = without_b(Survey.draw(density, Optimiser(epsilon, memory, streak), rng))
     truth, data = survey.simulate(rng)
+    maps = {**_map_errors(survey, survey.map(data) - truth), **_direct_error(survey, data, truth)}
+    yield SO_FAR, maps
     result, error = survey.estimate(data, survey.scramble(rng), rng), survey.optimal_errors(rng)
-
-    def errors(data: Array) -> Measures:
-        residual = survey.map(data) - truth
-        return {"quiet": rms(residual[survey.quiet]), "error": rms(residual[survey.mask])}
-
-    direct = {"direct": _direct_error(survey, data, truth)}
-    yield AS_PRINTED, {**errors(data), **direct, **recovery(result, error)}
-    yield "shuffled data", errors(survey.shuffle(data, rng))
-    yield "no noise bias subtracted", recovery(replace(result, bias=0 * result.bias), error)
+    yield AS_PRINTED, {**maps, **recovery(result.amplitude, error)}
+    yield "Kaiser-Squires", _map_errors(survey, _kaiser_squires(survey, data) - truth)
+    even = np.full_like(survey.sigma, rms(survey.sigma[survey.mask]))
+    mean = survey.map(data, sigma=even, mask=np.ones_like(survey.mask))
+    yield "a filter for even noise and no mask", _map_errors(survey, mean - truth)
+    yield "no noise bias subtracted", recovery(result.without_noise_bias().amplitude, error)
 
 
 def joint_maps(
@@ -99,24 +116,24 @@ def joint_maps(
     b_prior: float,
     epsilon: float,
     memory: int,
+    streak: int,
     rng: np.random.Generator,
 ) -> Runs:
     """Fig. 14, on one mock."""
-    scalar = Survey.draw(density, Optimiser(epsilon, memory), rng)
+    scalar = Survey.draw(density, Optimiser(epsilon, memory, streak), rng)
     truth, data = with_b(scalar, b_share).simulate(rng)
     survey = with_b(scalar, b_prior * b_share)
 
-    def maps(mean: Array) -> Measures:
-        return {
-            "quiet": rms(_convergences(survey, mean - truth)[0][survey.quiet]),
-            "excess": np.median(survey.band_power(mean)[1] / survey.band_power(truth)[1]),
-        }
-
     fit = survey.filter().fit(data)
-    yield AS_PRINTED, {**maps(fit.mean), "iterations": fit.convergence.iterations}
-    yield "shuffled data", maps(survey.map(survey.shuffle(data, rng)))
-    yield "no B in the prior", maps(with_b(scalar, 0.0).map(data))
-    common = replace(survey, optimiser=Optimiser(epsilon, memory, own_units=False)).filter()
+    count = {"iterations": fit.convergence.iterations}
+    yield AS_PRINTED, {**_joint_quality(survey, fit.mean, truth), **count}
+    direct = _kaiser_squires(survey, data) - _convergences(survey, truth)[0]
+    yield "Kaiser-Squires", _map_errors(survey, direct)
+    strong = with_b(scalar, 1.0)
+    other_truth, other_data = strong.simulate(rng)
+    yield "B as strong as E", _joint_quality(strong, strong.map(other_data), other_truth)
+    one_unit = Optimiser(epsilon, memory, streak, own_units=False)
+    common = replace(survey, optimiser=one_unit).filter()
     stalled = common.form.solve(common.model.checked(data), replace(common.solver, strict=False))
     yield "E and B in one unit", {"common": stalled.convergence.iterations}
 
@@ -127,10 +144,11 @@ def joint_spectra(
     b_share: float,
     epsilon: float,
     memory: int,
+    streak: int,
     rng: np.random.Generator,
 ) -> Runs:
     """Figs. 15 and 16, on one mock."""
-    scalar = Survey.draw(density, Optimiser(epsilon, memory), rng)
+    scalar = Survey.draw(density, Optimiser(epsilon, memory, streak), rng)
     survey, b_bands = with_b(scalar, b_share), slice(density.bands, None)
     result = survey.estimate(survey.simulate(rng)[1], survey.scramble(rng), rng)
     # In noisy data, the errors of B would hide whether the leak is removed.
@@ -143,15 +161,12 @@ def joint_spectra(
         share = np.abs(result.response(pure_e)[b_bands] / leaked)
         return {"left": np.median(share), "leaked": np.median(leaked)}
 
-    def leaks(result: Estimate) -> Measures:
-        into_e, into_b = np.median(leakage(result.fisher), axis=1)
-        return {"into_e": into_e, "into_b": into_b, "b_error": np.nanmedian(result.error[b_bands])}
-
-    yield AS_PRINTED, {**leaks(result), **left(result)}
+    yield AS_PRINTED, {**_leaks(result.fisher, survey.optimal_errors(rng)), **left(result)}
     diagonal = replace(result, fisher=np.diag(result.fisher.diagonal()))
     yield "the diagonal of the Fisher matrix alone", left(diagonal)
     strong = with_b(scalar, 1.0)
-    yield "B as strong as E", leaks(strong.estimate(strong.simulate(rng)[1], 1.0, rng))
+    equal = strong.estimate(strong.simulate(rng)[1], 1.0, rng)
+    yield "B as strong as E", _leaks(equal.fisher, equal.error)
 
 
 def leakage(fisher: Array) -> Array:
@@ -160,9 +175,26 @@ def leakage(fisher: Array) -> Array:
     return np.stack([blocks[0, :, 1], blocks[1, :, 0]]) / blocks.sum(axis=2)
 
 
+def _leaks(fisher: Array, error: Array) -> Measures:
+    into_e, into_b = np.median(leakage(fisher), axis=1)
+    return {"into_e": into_e, "into_b": into_b, "b_error": np.nanmedian(error.reshape(2, -1)[1])}
+
+
+def _map_errors(survey: Survey, residual: Array) -> Measures:
+    """Those of a convergence: in the quiet pixels, and in all that are observed."""
+    quiet = survey.quiet
+    return {**accuracy(residual[quiet], survey.sigma[quiet]), "error": rms(residual[survey.mask])}
+
+
+def _joint_quality(survey: Survey, mean: Array, truth: Array) -> Measures:
+    excess = np.median(survey.band_power(mean)[1] / survey.band_power(truth)[1])
+    return {**_map_errors(survey, _convergences(survey, mean - truth)[0]), "excess": excess}
+
+
 def _analyse(survey: Survey, truth: Array, data: Array, rng: np.random.Generator) -> Record:
     fit, result = survey.filter().fit(data), survey.estimate(data, survey.scramble(rng), rng)
-    return survey.describe(truth, data, fit, result) | {"fisher": result.fisher}
+    bands = survey.record(survey.settings.bias, result.amplitude, survey.optimal_errors(rng))
+    return survey.describe(truth, data, fit) | bands | {"fisher": result.fisher}
 
 
 def _convergences(survey: Survey, shear: Array) -> Array:
@@ -170,9 +202,12 @@ def _convergences(survey: Survey, shear: Array) -> Array:
     return np.stack([scalar.to_field(each) for each in survey.grid.to_modes(shear)])
 
 
-def _direct_error(survey: Survey, data: Array, truth: Array) -> float:
+def _kaiser_squires(survey: Survey, data: Array) -> Array:
+    return kaiser_squires(data, survey.grid.with_spin(2)).kappa_e
+
+
+def _direct_error(survey: Survey, data: Array, truth: Array) -> Measures:
     """That of Kaiser-Squires where observed, with the Gaussian smoothing that makes it least."""
-    grid = survey.grid
-    direct = kaiser_squires(data, grid.with_spin(2)).kappa_e
+    grid, direct = survey.grid, _kaiser_squires(survey, data)
     smoothed = (grid.smooth(direct, sigma=width * grid.pixel[0]) for width in _SMOOTHINGS)
-    return min(rms((each - truth)[survey.mask]) for each in smoothed)
+    return {"direct": min(rms((each - truth)[survey.mask]) for each in smoothed)}

@@ -8,7 +8,6 @@ import numpy as np
 
 from refield.estimators.bandpowers.layout import BandLayout
 from refield.estimators.bandpowers.problem import BandProblem, Method
-from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
 from refield.estimators.wiener.filter import WienerFilter
@@ -17,8 +16,10 @@ from refield.mocks.fields import gaussian_field
 from refield.mocks.masks import star_mask
 from refield.mocks.noise import observe, uneven_noise
 from refield.operators.operator import Operator
+from refield.papers.horowitz2019.footprint import patchy_noise, ring_mask
+from refield.papers.horowitz2019.noise_alone import NoiseAlone
 from refield.papers.horowitz2019.optimiser import Optimiser
-from refield.papers.horowitz2019.settings import DensitySettings
+from refield.papers.horowitz2019.settings import BiasForm, DensitySettings
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
 from refield.spectra.analytic import broken_power_law
@@ -27,6 +28,7 @@ from refield.support.arrays import Array
 
 #: In standard deviations of the field.
 LOW_NOISE = 0.4
+_METHODS = {"noise-alone": NoiseAlone, "signal-and-noise": Simulations}
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,10 @@ class Estimate:
         variance = self.covariance.diagonal()
         return np.sqrt(np.where(variance > 0, variance, np.nan))
 
+    def without_noise_bias(self) -> "Estimate":
+        """The estimate that takes all the map's power for signal."""
+        return replace(self, bias=self.fisher.sum(axis=1))
+
     def response(self, power: Array) -> Array:
         """What a signal that gives the map this `power` adds to `amplitude`."""
         return self.level * (self._inverse @ power)
@@ -66,7 +72,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Survey:
-    """A periodic map with its spectrum, noise and mask."""
+    """A periodic map with its spectrum, noise and mask, in standard deviations of the field."""
 
     settings: DensitySettings
     grid: Grid
@@ -81,11 +87,22 @@ class Survey:
     def draw(
         cls, settings: DensitySettings, optimiser: Optimiser | None, rng: np.random.Generator
     ) -> "Survey":
-        """A new mask, with eq. 3.1 scaled to unit variance."""
+        """One with new stars in its mask."""
         grid = Grid((settings.pixels,) * 2, settings.box)
-        mask = star_mask(grid.shape, stars=settings.stars, rng=rng)
-        sigma = uneven_noise(grid.shape, *settings.noise)
-        return cls(settings, grid, density_power(grid, settings), sigma, mask, optimiser)
+        power, unit = _spectrum(grid, settings)
+        low, high = settings.noise or np.divide(settings.delta_noise, unit)
+        if settings.layout == "authors":
+            mask = ring_mask(settings.pixels, settings.stars, rng)
+            sigma = patchy_noise(settings.pixels, low, high)
+        else:
+            mask = star_mask(grid.shape, stars=settings.stars, rng=rng)
+            sigma = uneven_noise(grid.shape, low, high)
+        return cls(settings, grid, power, sigma, mask, optimiser)
+
+    @property
+    def unit(self) -> float:
+        """The standard deviation of the density contrast."""
+        return _spectrum(self.grid.with_spin(0), self.settings)[1]
 
     @cached_property
     def bands(self) -> Bands:
@@ -113,12 +130,6 @@ class Survey:
         signal = self.response(field) if self.response else field
         return observe(signal, noise=self.sigma, mask=self.mask, rng=rng)
 
-    def shuffle(self, data: Array, rng: np.random.Generator) -> Array:
-        """The same values in other observed pixels."""
-        shuffled = data.copy()
-        shuffled[..., self.mask] = rng.permutation(data[..., self.mask], axis=-1)
-        return shuffled
-
     def fiducial(self, level: Array | float) -> Array:
         """The true spectrum, times a `level` in each band."""
         return self.power * self.layout.spread(np.broadcast_to(level, len(self.layout)))
@@ -139,6 +150,14 @@ class Survey:
         """The paper's fiducial over the true spectrum: a random factor for each band."""
         return rng.uniform(*self.settings.scramble, len(self.layout))
 
+    def problem(self, level: Array | float = 1.0) -> BandProblem:
+        """The filter at a fiducial, with the bands of its modes."""
+        return BandProblem(self.layout, self.filter(np.broadcast_to(level, len(self.layout))))
+
+    def method(self, form: BiasForm | None = None, **options: Any) -> Simulations:
+        """The paper's recipe with this form of the noise bias, or with that of the settings."""
+        return _METHODS[form or self.settings.bias](**{"rows": self.settings.rows} | options)
+
     def estimate(
         self,
         data: Array,
@@ -147,20 +166,18 @@ class Survey:
         method: Method | None = None,
     ) -> Estimate:
         """One pass from a fiducial. By default, bias and Fisher matrix come from one simulation."""
+        found = (method or self.method()).calibrate(self.problem(level), rng)
         level = np.broadcast_to(level, len(self.layout))
-        problem = BandProblem(self.layout, self.filter(level))
-        found = (method or Simulations(rows=self.settings.rows)).calibrate(problem, rng)
         return Estimate(level, self.statistics(data, level), found.bias, found.fisher)
 
-    def statistics(self, data: Array, level: Array) -> Array:
+    def statistics(self, data: Array, level: Array | float = 1.0) -> Array:
         """E_l of eq. 2.18."""
-        problem = BandProblem(self.layout, self.filter(level))
+        problem = self.problem(level)
         return problem.power(problem.filter(problem.model.checked(data)))
 
     def optimal_errors(self, rng: np.random.Generator) -> Array:
         """Those of converged maps at the true spectrum, by which any estimate can be judged."""
-        problem = BandProblem(self.layout, replace(self, optimiser=None).filter())
-        found = Simulations(rows=self.settings.rows).calibrate(problem, rng)
+        found = self.method("noise-alone").calibrate(replace(self, optimiser=None).problem(), rng)
         return Estimate(np.ones(len(self.layout)), found.bias, found.bias, found.fisher).error
 
     def workspace(
@@ -174,13 +191,12 @@ class Survey:
         """The plain power of a complete field."""
         return measure_spectrum(field, self.grid, self.bands).power
 
-    def describe(
-        self, truth: Array, data: Array, fit: WienerFit, result: Estimate
-    ) -> dict[str, Any]:
+    def describe(self, truth: Array, data: Array, fit: WienerFit) -> dict[str, Any]:
         """What the figures show of any case. With spin 2, `truth` and the map are of shear."""
         layout = self.layout
         return {
             "box": self.settings.box,
+            "unit": self.unit,
             "mask": self.mask,
             "sigma": self.sigma,
             "truth": truth,
@@ -191,33 +207,20 @@ class Survey:
             "reference": layout.averages(self.power)[layout.wanted],
             "truth_power": self.band_power(truth),
             "map_power": self.band_power(fit.mean),
-            "fiducial": result.level[layout.wanted],
-            **self.record("recipe", result),
         }
 
-    def record(self, name: str, result: Estimate | BandPowers) -> dict[str, Any]:
-        """The entries ``name``, ``name_error`` and so on."""
+    def record(self, name: str, amplitude: Array, error: Array) -> dict[str, Any]:
+        """The entries ``name`` and ``name_error``, in the shape of the bands."""
         shape = self.layout.wanted.shape
-        error = result.amplitude_error if isinstance(result, BandPowers) else result.error
-        return {
-            name: result.amplitude.reshape(shape),
-            f"{name}_error": error.reshape(shape),
-            f"{name}_covariance": result.covariance,
-        }
+        return {name: amplitude.reshape(shape), f"{name}_error": error.reshape(shape)}
 
 
-def density_power(grid: Grid, settings: DensitySettings) -> Array:
-    """Eq. 3.1 for each mode, scaled to unit variance."""
-    power = mode_power(grid, broken_power_law(knee=settings.knee, low_index=1, high_index=-2))
-    return power / grid.pixel_variance(power / grid.pixel_volume)
-
-
-def rms(values: Array) -> float:
-    """NaN if there are none."""
-    return float(np.sqrt(np.mean(values**2))) if values.size else np.nan
-
-
-def recovery(result: Estimate, error: Array) -> dict[str, float]:
-    """The median band's distance from the input spectrum: in these errors, and as a share."""
-    gap = np.abs(result.amplitude - 1)
-    return {"pull": float(np.median(gap / error)), "gap": float(np.median(gap))}
+def _spectrum(grid: Grid, settings: DensitySettings) -> tuple[Array, float]:
+    """Eq. 3.1 for each mode, scaled to unit variance; and the standard deviation that it had."""
+    knee = settings.knee
+    law = broken_power_law(
+        amplitude=settings.amplitude * knee, knee=knee, low_index=1, high_index=-2
+    )
+    power = mode_power(grid, law)
+    variance = float(grid.pixel_variance(power / grid.pixel_volume))
+    return power / variance, variance**0.5
