@@ -18,8 +18,9 @@ default:
     # Theirs is `authors`: a round footprint with a central hole, and eight patches of high noise.
     # Ours is `imaging`: stars with spikes, dead columns, and noise that rises from left to right.
     layout: authors
-    delta_noise: [0.01, 0.11]  # theirs: the least and greatest noise of a pixel's density contrast
-    noise: null  # the same in standard deviations of the field; if given, it replaces that
+    # The least and greatest noise, in standard deviations of the field. Theirs are 0.01 and 0.11 in
+    # the density contrast, whose standard deviation is 0.080 at 512^2, and 0.049 at 64^2.
+    noise: [0.125, 1.375]
     shear_noise: 2  # theirs: the noise of each shear component, over that of the density
     stars: 20  # theirs
     bands: 12  # ours
@@ -34,8 +35,7 @@ default:
     amplitude: 100
     knee: 0.05
     layout: authors
-    delta_noise: [0.01, 0.11]
-    noise: null
+    noise: [0.206, 2.26]
     shear_noise: 2
     stars: 0  # theirs
     bands: 16  # theirs: each is two fundamental modes wide; but our last holds the corners too
@@ -72,7 +72,7 @@ default:
       smaller: {density.pixels: 128}
       choices:
         density.knee: &knees [0.015, 0.1]
-        density.delta_noise: &noises [[0.005, 0.055], [0.02, 0.22]]
+        density.noise: &noises [[0.05, 0.7], [0.3, 3.0]]
         density.layout: &layouts [imaging]
         density.stars: [60]
         memory: [5]
@@ -85,7 +85,7 @@ default:
       smaller: {density.pixels: 128}
       choices:
         density.knee: *knees
-        density.delta_noise: *noises
+        density.noise: *noises
         density.layout: *layouts
         density.bias: &biases [signal-and-noise]
     growth:
@@ -97,7 +97,7 @@ default:
       seeds: 20
       choices:
         small.knee: *knees
-        small.delta_noise: *noises
+        small.noise: *noises
         small.layout: *layouts
         memory: [5]
         streak: [1]
@@ -105,14 +105,14 @@ default:
       seeds: 25
       least_seeds: 8
       choice_seeds: 5
-      choices: {small.bands: [8], small.delta_noise: [[0.005, 0.055]]}
+      choices: {small.bands: [8]}
       corners:  # the fewer the bands, the likelier that all agree
-        - {small.bands: 4}
+        - {small.bands: 4, small.noise: [0.05, 0.7]}
     simulations:
-      seeds: 10
+      seeds: 20
       choices:
         small.knee: *knees
-        small.delta_noise: *noises
+        small.noise: *noises
         small.layout: *layouts
         small.bands: [8]
         small.bias: *biases
@@ -133,13 +133,12 @@ default:
       choices: {cmb.stage_tolerances: [[1.0e-2], [1.0e-3]], cmb.cooling: [0.5], memory: [5]}
     shear:
       seeds: 10
-      # The paper's pixel, on which the noise relative to the field depends.
-      smaller: &shear {density.pixels: 96, density.box: 258.75}
+      smaller: {density.pixels: 96}
       full_size_seeds: 0
-      choices: {density.knee: *knees, density.delta_noise: *noises, density.bias: *biases}
+      choices: {density.knee: *knees, density.noise: *noises, density.bias: *biases}
     joint_maps:
       seeds: 20
-      smaller: *shear
+      smaller: {density.pixels: 96}
       choices: {b_prior: [100, 1000, 1.0e+5], density.knee: *knees}
     joint_spectra:
       seeds: 15
@@ -154,18 +153,21 @@ smoke:
   realisations: 3
   few_rows: 3
   mocks: 20
-  cmb: {pixels: 48, degrees: 3, lmax: 2000, bands: 6, max_iterations: 3000, snapshots: [3, 10]}
+  cmb:
+    {pixels: 48, degrees: 3, hole: 0.44, lmax: 2000, bands: 6, max_iterations: 3000, snapshots: [3, 10]}
   ensembles:
-    maps: &once {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: null}
-    spectra: *once
-    growth: *once
+    # These three need enough pixels to tell the paper's method from its rivals.
+    maps: &finer
+      {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: {density.pixels: 80, density.bands: 4}}
+    spectra: *finer
+    shear: *finer
+    growth: &once {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: null}
     direct_maps: *once
     direct_spectra: *once
     simulations: *once
     noisy: *once
     cmb: *once
     race: *once
-    shear: *once
     joint_maps: *once
     joint_spectra: *once
 
@@ -178,4 +180,5 @@ paper:
   mocks: 1000
   cmb: {pixels: 512}
   ensembles:
+    maps: {seeds: 20, smaller: null}  # what the mask's edge hides depends on the pixel
     spectra: {control_seeds: 10}

@@ -21,6 +21,12 @@ def recovery(amplitude: Array, error: Array) -> Measures:
     return {"pull": np.median(gap / error), "gap": np.median(gap)}
 
 
+def rescaled_map(survey: Survey, data: Array) -> Array:
+    """A rival's band amplitudes: the filtered map's power, corrected only for the masked area."""
+    model = survey.layout.averages(survey.power)
+    return survey.band_power(survey.map(data)) / (survey.mask.mean() * model)
+
+
 def against_exact(results: dict[BiasForm, Estimate], exact: Estimate) -> Measures:
     """How far each form's band powers and errors are from those of direct inversion."""
     measures: dict[str, float] = {"bands": len(exact.level)}

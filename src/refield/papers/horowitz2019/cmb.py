@@ -168,7 +168,9 @@ class Patch:
                 stages[count] = step.x.copy()
             if stop and change <= until:
                 break
-        return Descent(stages | {count: step.x}, energy, stop or count, bool(stop))
+        # Steps that run out early mean that the map is exact.
+        stopped = bool(stop) or count < self.settings.max_iterations
+        return Descent(stages | {count: step.x}, energy, stop or count, stopped)
 
     def messenger(self, method: type[Messenger], descent: Descent) -> list[float]:
         """The falls of chi^2 on its fastest way to where L-BFGS stopped."""
@@ -183,10 +185,9 @@ class Patch:
         return best
 
     def rescalings(self, descent: Descent) -> dict[str, list[float]]:
-        """The same for L-BFGS on other unknowns, and for refield's default solver."""
+        """The same for L-BFGS on rescaled modes, and for refield's default solver."""
         scaling = 1 / (1 + self.wiener.model.gain**2 / self.sigma**2)
         solvers = {
-            "white": (self.wiener.solver, np.copy),
             "rescaled": (self.wiener.solver, scaling.__mul__),
             "default": (
                 ConjugateGradient(),

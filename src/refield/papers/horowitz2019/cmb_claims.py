@@ -78,7 +78,7 @@ MAPS = (
         rule="it needs under half the iterations",
         holds=lambda m: m["unmasked"] < m["iterations"] / 2,
         measured="it needs {unmasked:.0f} iterations against {iterations:.0f}",
-        control="only the central hole masked",
+        control="a periodic sky with the mask",
         exhibit="fig13",
     ),
 )
@@ -95,7 +95,7 @@ RIVALS = (
         control="steepest descent for L-BFGS",
         exhibit="fig11",
         note="The paper takes the messengers' counts from another study; here the two share one "
-        "cooling. To the same chi^2, L-BFGS takes {white:.0f} on white modes and {rescaled:.0f} on "
+        "cooling. To the same chi^2, L-BFGS takes {rescaled:.0f} on "
         "modes scaled by their curvature; refield's preconditioned conjugate gradients take "
         "{default:.0f}. " + f"A rival is given up after {PATIENCE} times the iterations of L-BFGS.",
     ),

@@ -48,7 +48,7 @@ def maps(
     yield "the hole taken for data", quality(replace(patch, mask=filled))
     flat = np.full_like(patch.power, np.median(patch.power[patch.power > 0]))
     yield "a white spectrum assumed", quality(replace(patch, power=flat))
-    yield "only the central hole masked", periodic(patch.mask | ~filled)
+    yield "a periodic sky with the mask", periodic(patch.mask)
 
 
 def rivals(

@@ -27,7 +27,6 @@ _RIVALS = {
     "lbfgs": "L-BFGS",
     "messenger": "Messenger",
     "dual": "Dual messenger",
-    "white": "L-BFGS, white modes",
     "rescaled": "L-BFGS, rescaled",
     "default": "Preconditioned CG",
 }
@@ -164,7 +163,9 @@ def _draw_estimates(axes: Any, case: Record, *, legend: bool = True) -> None:
     lower.plot(_row(case, "k"), _row(case, "truth_power") / _row(case, "reference"), "k-")
     for name, k, style in _estimates(case):
         draw_band_powers(lower, k, _row(case, name), _row(case, f"{name}_error"), **style)
-    lower.set(xlabel=_K, ylabel=r"$P / P_\mathrm{model}$")
+    # The errors of a first band of few modes would flatten all others.
+    bottom, top = lower.get_ylim()
+    lower.set(xlabel=_K, ylabel=r"$P / P_\mathrm{model}$", ylim=(max(bottom, -0.5), min(top, 2.5)))
 
 
 def _draw_power(axes: Axes, case: Record, *, legend: bool = True) -> None:

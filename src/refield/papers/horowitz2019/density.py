@@ -188,14 +188,13 @@ def approach(survey: Survey, data: Array, direct: Array) -> Measures:
 
 
 def cost(survey: Survey, fit: WienerFit, *, dense: bool = False) -> Measures:
-    """The arithmetic of an L-BFGS fit over that of one Cholesky factorisation.
-
-    The signal's covariance is applied by two real FFTs, or else as a `dense` matrix.
-    """
+    """The arithmetic of a fit by L-BFGS, or by `dense` BFGS, over that of one Cholesky factor."""
     assert survey.optimiser
     size = survey.mask.size
-    signal = 2 * size if dense else 5 * np.log2(size)
-    each = size * (signal + 8 * survey.optimiser.memory + 20)
+    # Two real FFTs, and the vector arithmetic.
+    limited = size * (5 * np.log2(size) + 8 * survey.optimiser.memory + 20)
+    # Dense products with the curvature and with its estimated inverse, and an update of rank two.
+    each = 8 * size**2 if dense else limited
     return {"cost": fit.convergence.counts["operator"] * each / (survey.mask.sum() ** 3 / 3)}
 
 

@@ -14,25 +14,20 @@ RECOVERED: dict[str, Any] = {
     "errors of the input spectrum, above or below",
     "holds": lambda m: m["pull"] < 2,
     "measured": "the median band is off by {gap:.0%}, or {pull:.1f} sigma",
-    "control": "no noise bias subtracted",
-}
-#: For each claim that a map is accurate where the noise is low.
-ACCURATE: dict[str, Any] = {
-    "paper_value": "agreement by eye",
-    "rule": f"where the noise is under {LOW_NOISE} of the field's rms, the residual is under 1/3 "
-    f"of that rms, and {BELOW_NOISE} standard errors below the noise",
-    "holds": lambda m: m["residual"] < 1 / 3 and m["below_noise"] > BELOW_NOISE,
-    "measured": "the residual is {residual:.2f} of the field's rms, and {of_noise:.2f} of the "
-    "noise",
 }
 
 MAPS = (
     Claim(
         item="Fig. 1",
         claim="The density map is accurate where the noise is low",
+        paper_value="agreement by eye",
+        rule=f"where the noise is under {LOW_NOISE} of the field's rms, the residual is under 1/3 "
+        f"of that rms, and {BELOW_NOISE} standard errors below the noise",
+        holds=lambda m: m["residual"] < 1 / 3 and m["below_noise"] > BELOW_NOISE,
+        measured="the residual is {residual:.2f} of the field's rms, and {of_noise:.2f} of the "
+        "noise",
         control="the raw data",
         exhibit="fig01",
-        **ACCURATE,
     ),
     Claim(
         item="Fig. 1",
@@ -44,6 +39,7 @@ MAPS = (
         measured="it explains {border:.0%} of the variance there",
         control="the mask ignored",
         exhibit="fig01",
+        note="The strip is one pixel wide, so the share grows as the pixels shrink.",
     ),
     Claim(
         item="Fig. 1",
@@ -114,6 +110,7 @@ SPECTRA = (
         item="Fig. 2",
         claim="Band powers from the filtered map recover the spectrum, despite mask and noise",
         exhibit="fig02",
+        control="the map's power over the observed share",
         headline=True,
         **RECOVERED,
     ),
@@ -125,7 +122,7 @@ SPECTRA = (
         holds=lambda m: m["from_best"] < 1,
         measured="the median band is {from_best:.2f} sigma from the estimate with the true "
         "fiducial, and the worst {furthest:.1f}",
-        control="no noise bias subtracted",
+        control="the map's power over the observed share",
         exhibit="fig02",
     ),
     Claim(
@@ -167,6 +164,7 @@ NOISE_DOMINATED = (
     Claim(
         item="Fig. 7",
         claim="Under strong noise the corrected band powers still recover the spectrum",
+        control="no noise bias subtracted",
         exhibit="fig07",
         **RECOVERED,
     ),
@@ -217,7 +215,7 @@ DIRECT_MAPS = (
         rule="it takes under a tenth of the arithmetic of one Cholesky factorisation",
         holds=lambda m: m["cost"] < 0.1,
         measured="it takes {cost:.2%} of the arithmetic",
-        control="a dense matrix in place of FFTs",
+        control="BFGS with dense matrices",
         exhibit="fig04",
         headline=True,
     ),

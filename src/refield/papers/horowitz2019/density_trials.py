@@ -8,7 +8,7 @@ import numpy as np
 from refield.estimators.bandpowers.exact import Exact
 from refield.papers.claims import AS_PRINTED, SO_FAR, Measures, Runs
 from refield.papers.horowitz2019 import band_measures
-from refield.papers.horowitz2019.band_measures import ENDINGS, against_exact, recovery
+from refield.papers.horowitz2019.band_measures import ENDINGS, against_exact, recovery, rescaled_map
 from refield.papers.horowitz2019.density import (
     approach,
     cost,
@@ -100,31 +100,28 @@ def spectra(
         """All share their random numbers, so that they differ only by these arguments."""
         return survey.estimate(data, level, np.random.default_rng(seed), survey.method(rows=rows))
 
-    result, error = estimate(level), survey.optimal_errors(rng)
+    result, ideal = estimate(level), estimate(1.0, None)
+    error = ideal.error
     yield SO_FAR, recovery(result.amplitude, error)
-    whole = result if density.rows is None else estimate(level, None)
-    ideal = estimate(1.0, None)
 
-    def one_pass(first: Estimate) -> Measures:
-        apart = np.abs(first.amplitude - ideal.amplitude) / error
+    def one_pass(amplitude: Array) -> Measures:
+        apart = np.abs(amplitude - ideal.amplitude) / error
         passes = {"from_best": np.median(apart), "furthest": apart.max()}
-        return {**recovery(first.amplitude, error), **passes}
+        return {**recovery(amplitude, error), **passes}
 
     def interpolated(few: Estimate) -> Measures:
-        shift = np.median(np.abs(few.amplitude - whole.amplitude) / error)
+        """At the true spectrum, since a scrambled one makes the Fisher matrix jagged."""
+        shift = np.median(np.abs(few.amplitude - ideal.amplitude) / error)
         return {"shift": shift, "rows": few_rows, "bands": density.bands}
 
-    few = interpolated(estimate(level, few_rows))
-    yield AS_PRINTED, {**one_pass(result), **few, **_coupling(ideal.fisher)}
-    yield "no noise bias subtracted", one_pass(result.without_noise_bias())
-    noise, diagonal = whole.bias - whole.fisher.sum(axis=1), whole.fisher.diagonal()
-    uncoupled = replace(whole, bias=noise + diagonal, fisher=np.diag(diagonal))
+    few = interpolated(estimate(1.0, few_rows))
+    yield AS_PRINTED, {**one_pass(result.amplitude), **few, **_coupling(ideal.fisher)}
+    yield "the map's power over the observed share", one_pass(rescaled_map(survey, data))
+    noise, diagonal = ideal.bias - ideal.fisher.sum(axis=1), ideal.fisher.diagonal()
+    uncoupled = replace(ideal, bias=noise + diagonal, fisher=np.diag(diagonal))
     yield "the diagonal of the Fisher matrix alone", interpolated(uncoupled)
-    stripes = survey.mask & (np.arange(density.pixels) % 6 < 3)
-    yield (
-        "a mask of stripes",
-        _coupling(replace(survey, mask=stripes).estimate(data, 1.0, rng).fisher),
-    )
+    striped = replace(survey, mask=survey.mask & (np.arange(density.pixels) % 6 < 3))
+    yield "a mask of stripes", _coupling(striped.estimate(data, 1.0, rng).fisher)
 
 
 def noise_dominated(
@@ -164,7 +161,8 @@ def direct_maps(
     yield "the raw data where there are any", map_gaps(survey, raw, direct)
     unmasked = replace(survey, mask=np.ones_like(survey.mask))
     yield "the mask ignored", approach(unmasked, data, direct)
-    yield "a dense matrix in place of FFTs", cost(survey, fit, dense=True)
+    unlimited = replace(survey, optimiser=Optimiser(epsilon, survey.mask.size, streak))
+    yield "BFGS with dense matrices", cost(survey, unlimited.filter().fit(data), dense=True)
     tight = survey.map(data, optimiser=Optimiser(epsilon / 100, memory, streak))
     yield "a hundredth of epsilon", map_gaps(survey, tight, direct)
 

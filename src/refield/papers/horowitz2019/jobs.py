@@ -131,7 +131,7 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job
         curve_figures.against_direct_inversion,
         caption="""Its band powers with each form of the noise bias, against those of direct
         inversion. The fiducial is the true spectrum, as in the authors' code. Points are offset
-        in k.""",
+        in k, and a triangle is the 2-sigma limit of a negative one.""",
         case=small,
     )
     paper.figure(
@@ -145,8 +145,8 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job
         "fig08",
         map_figures.reconstruction,
         caption="""A patch cut from a full CMB sky. It is not periodic, so the filter pads it.
-        L-BFGS stops by the paper's rule, before it has filled the hole as the exact filter in (f)
-        does.""",
+        L-BFGS stops by the paper's rule. Panel (f), which the paper lacks, shows the most that can
+        be recovered of the hole.""",
         case=patch,
         cmb=True,
     )
@@ -195,7 +195,8 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job
     paper.figure(
         "fig15",
         curve_figures.fisher,
-        caption="Their Fisher matrix by the paper's recipe, and three of its columns.",
+        caption="""Their Fisher matrix by the paper's recipe, and three of its columns. The solves
+        are converged, since chi^2 hardly depends on so weak a B.""",
         case=joint,
     )
     paper.figure(

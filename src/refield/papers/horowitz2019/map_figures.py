@@ -87,15 +87,15 @@ def _noise(case: Record, label: str) -> Panel:
 def _with_noise(panels: list[Panel], case: Record, labels: tuple[str, str]) -> Figure:
     """Six panels. All but the noise have the scale of the first, and share one colour bar."""
     figure, places = new_figure(2, 3, aspect=0.95, sharex=True, sharey=True)
-    field, bars = panels[0].scale, {}
-    for letter, axes, panel in zip("abcdef", places.flat, panels, strict=True):
-        bars[panel.scale] = draw_map(axes, panel.values, panel.scale, extent=_extent(case))
-        axes.set(title=f"({letter}) {panel.title}", xlabel=labels[0], ylabel=labels[1])
+    field = panels[0].scale
+    for number, (axes, panel) in enumerate(zip(places.flat, panels, strict=True)):
+        image = draw_map(axes, panel.values, panel.scale, extent=_extent(case))
+        axes.set(title=f"({'abcdef'[number]}) {panel.title}", xlabel=labels[0], ylabel=labels[1])
         axes.label_outer()
-    for scale, image in bars.items():
-        side = "right" if scale == field else "bottom"
-        size = {"aspect": 35} if scale == field else {"aspect": 25, "shrink": 0.35}
-        figure.colorbar(image, ax=places, label=scale.label, location=side, pad=0.02, **size)
+        if panel.scale != field:
+            side = "top" if number < 3 else "bottom"
+            figure.colorbar(image, ax=axes, label=panel.scale.label, location=side, shrink=0.8)
+    figure.colorbar(places[0, 0].images[0], ax=places, label=field.label, pad=0.02, aspect=35)
     return figure
 
 

@@ -20,8 +20,7 @@ class DensitySettings(Settings):
     amplitude: PositiveFloat
     knee: PositiveFloat
     layout: Literal["authors", "imaging"]
-    delta_noise: tuple[PositiveFloat, PositiveFloat]
-    noise: tuple[PositiveFloat, PositiveFloat] | None
+    noise: tuple[PositiveFloat, PositiveFloat]
     shear_noise: PositiveFloat
     stars: NonNegativeInt
     bands: Several

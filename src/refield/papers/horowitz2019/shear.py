@@ -9,8 +9,8 @@ from refield.io.records import Record
 from refield.mocks.fields import gaussian_field
 from refield.operators.operator import Operator
 from refield.papers.claims import AS_PRINTED, SO_FAR, Measures, Runs
-from refield.papers.horowitz2019.band_measures import recovery
-from refield.papers.horowitz2019.measures import accuracy, rms
+from refield.papers.horowitz2019.band_measures import recovery, rescaled_map
+from refield.papers.horowitz2019.measures import rms
 from refield.papers.horowitz2019.optimiser import Optimiser
 from refield.papers.horowitz2019.settings import DensitySettings
 from refield.papers.horowitz2019.survey import Estimate, Survey
@@ -106,7 +106,7 @@ def e_alone(
     even = np.full_like(survey.sigma, rms(survey.sigma[survey.mask]))
     mean = survey.map(data, sigma=even, mask=np.ones_like(survey.mask))
     yield "a filter for even noise and no mask", _map_errors(survey, mean - truth)
-    yield "no noise bias subtracted", recovery(result.without_noise_bias().amplitude, error)
+    yield "the map's power over the observed share", recovery(rescaled_map(survey, data), error)
 
 
 def joint_maps(
@@ -150,10 +150,11 @@ def joint_spectra(
     """Figs. 15 and 16, on one mock."""
     scalar = Survey.draw(density, Optimiser(epsilon, memory, streak), rng)
     survey, b_bands = with_b(scalar, b_share), slice(density.bands, None)
-    result = survey.estimate(survey.simulate(rng)[1], survey.scramble(rng), rng)
+    result = _estimate(survey, survey.simulate(rng)[1], rng)
     # In noisy data, the errors of B would hide whether the leak is removed.
     skies = (with_b(scalar, 0.0).simulate(rng)[0] for _ in range(_SKIES))
-    pure_e = np.mean([survey.statistics(each, result.level) for each in skies], axis=0)
+    converged = replace(survey, optimiser=None)
+    pure_e = np.mean([converged.statistics(each, result.level) for each in skies], axis=0)
     blocks = np.kron(np.eye(2), np.ones((density.bands,) * 2))
     leaked = replace(result, fisher=blocks * result.fisher).response(pure_e)[b_bands]
 
@@ -182,8 +183,7 @@ def _leaks(fisher: Array, error: Array) -> Measures:
 
 def _map_errors(survey: Survey, residual: Array) -> Measures:
     """Those of a convergence: in the quiet pixels, and in all that are observed."""
-    quiet = survey.quiet
-    return {**accuracy(residual[quiet], survey.sigma[quiet]), "error": rms(residual[survey.mask])}
+    return {"residual": rms(residual[survey.quiet]), "error": rms(residual[survey.mask])}
 
 
 def _joint_quality(survey: Survey, mean: Array, truth: Array) -> Measures:
@@ -191,8 +191,19 @@ def _joint_quality(survey: Survey, mean: Array, truth: Array) -> Measures:
     return {**_map_errors(survey, _convergences(survey, mean - truth)[0]), "excess": excess}
 
 
+def _estimate(survey: Survey, data: Array, rng: np.random.Generator) -> Estimate:
+    """One pass from the scrambled fiducial.
+
+    A weak B hardly changes chi^2, so the paper's rule would leave its bands to chance. With B, the
+    solves are therefore converged.
+    """
+    if survey.grid.spin:
+        survey = replace(survey, optimiser=None)
+    return survey.estimate(data, survey.scramble(rng), rng)
+
+
 def _analyse(survey: Survey, truth: Array, data: Array, rng: np.random.Generator) -> Record:
-    fit, result = survey.filter().fit(data), survey.estimate(data, survey.scramble(rng), rng)
+    fit, result = survey.filter().fit(data), _estimate(survey, data, rng)
     bands = survey.record(survey.settings.bias, result.amplitude, survey.optimal_errors(rng))
     return survey.describe(truth, data, fit) | bands | {"fisher": result.fisher}
 

@@ -1,15 +1,25 @@
 """What the paper says of cosmic shear."""
 
+from typing import Any
+
 from refield.papers.claims import Claim
-from refield.papers.horowitz2019.density_claims import ACCURATE, RECOVERED
+from refield.papers.horowitz2019.density_claims import RECOVERED
+from refield.papers.horowitz2019.survey import LOW_NOISE
+
+_ACCURATE: dict[str, Any] = {
+    "paper_value": "agreement by eye",
+    "rule": f"where the noise is under {LOW_NOISE} of the field's rms, the residual is under 1/3",
+    "holds": lambda m: m["residual"] < 1 / 3,
+    "measured": "the residual is {residual:.2f} of the field's rms",
+    "control": "Kaiser-Squires",
+}
 
 E_ALONE = (
     Claim(
         item="Fig. 9",
         claim="The map from shear is accurate where the noise is low",
-        control="Kaiser-Squires",
         exhibit="fig09",
-        **ACCURATE,
+        **_ACCURATE,
     ),
     Claim(
         item="Sec. 3.4",
@@ -26,6 +36,7 @@ E_ALONE = (
     Claim(
         item="Fig. 10",
         claim="The corrected band powers recover the shear's spectrum",
+        control="the map's power over the observed share",
         exhibit="fig10",
         **RECOVERED,
     ),
@@ -35,11 +46,10 @@ JOINT_MAPS = (
     Claim(
         item="Fig. 14",
         claim="Fitted together with B, the map of E is accurate where the noise is low",
-        control="Kaiser-Squires",
         exhibit="fig14",
         note="L-BFGS takes {iterations:.0f} iterations with a unit each for E and B, as here, and "
         "{common:.0f} with one for both.",
-        **ACCURATE,
+        **_ACCURATE,
     ),
     Claim(
         item="Figs. 14, 16",
@@ -75,6 +85,7 @@ JOINT_SPECTRA = (
         measured="the leak is {leaked:.0f} times the true B, and {left:.0%} of it is left",
         control="the diagonal of the Fisher matrix alone",
         exhibit="fig16",
+        note="These solves are converged, since chi^2 hardly depends on so weak a B.",
     ),
     Claim(
         item="Fig. 16",

@@ -89,15 +89,13 @@ class Survey:
     ) -> "Survey":
         """One with new stars in its mask."""
         grid = Grid((settings.pixels,) * 2, settings.box)
-        power, unit = _spectrum(grid, settings)
-        low, high = settings.noise or np.divide(settings.delta_noise, unit)
         if settings.layout == "authors":
             mask = ring_mask(settings.pixels, settings.stars, rng)
-            sigma = patchy_noise(settings.pixels, low, high)
+            sigma = patchy_noise(settings.pixels, *settings.noise)
         else:
             mask = star_mask(grid.shape, stars=settings.stars, rng=rng)
-            sigma = uneven_noise(grid.shape, low, high)
-        return cls(settings, grid, power, sigma, mask, optimiser)
+            sigma = uneven_noise(grid.shape, *settings.noise)
+        return cls(settings, grid, _spectrum(grid, settings)[0], sigma, mask, optimiser)
 
     @property
     def unit(self) -> float:
@@ -156,7 +154,8 @@ class Survey:
 
     def method(self, form: BiasForm | None = None, **options: Any) -> Simulations:
         """The paper's recipe with this form of the noise bias, or with that of the settings."""
-        return _METHODS[form or self.settings.bias](**{"rows": self.settings.rows} | options)
+        options.setdefault("rows", self.settings.rows)
+        return _METHODS[form or self.settings.bias](**options)
 
     def estimate(
         self,
