@@ -82,7 +82,7 @@ default:
     spectra:
       seeds: 20
       control_seeds: 4
-      smaller: {density.pixels: 128}
+      smaller: {density.pixels: 96}
       choices:
         density.knee: *knees
         density.noise: *noises
@@ -122,7 +122,7 @@ default:
       choices: {small.knee: *knees, small.bands: [8], small.bias: *biases}
     cmb:
       seeds: 10
-      control_seeds: 3
+      control_seeds: 2
       # The figures' pixel, and their hole of 2.2 degrees.
       smaller: {cmb: {pixels: 112, degrees: 5, hole: 0.44, curved: false, bands: 10}}
       choices: {cmb.hole: [0.2, 0.6], cmb.lmax: [3000], density.knee: *knees, memory: [5]}
@@ -153,20 +153,18 @@ smoke:
   realisations: 3
   few_rows: 3
   mocks: 20
-  cmb:
-    {pixels: 48, degrees: 3, hole: 0.44, lmax: 2000, bands: 6, max_iterations: 3000, snapshots: [3, 10]}
+  cmb: {pixels: 48, degrees: 3, lmax: 2000, bands: 6, max_iterations: 3000, snapshots: [3, 10]}
   ensembles:
+    growth: &once {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: null}
     # These three need enough pixels to tell the paper's method from its rivals.
-    maps: &finer
-      {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: {density.pixels: 80, density.bands: 4}}
+    maps: &finer {<<: *once, smaller: {density.pixels: 80}}
     spectra: *finer
     shear: *finer
-    growth: &once {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: null}
     direct_maps: *once
     direct_spectra: *once
     simulations: *once
     noisy: *once
-    cmb: *once
+    cmb: {<<: *once, smaller: {cmb: {pixels: 48, degrees: 3, bands: 6}}}
     race: *once
     joint_maps: *once
     joint_spectra: *once
@@ -182,3 +180,4 @@ paper:
   ensembles:
     maps: {seeds: 20, smaller: null}  # what the mask's edge hides depends on the pixel
     spectra: {control_seeds: 10}
+    cmb: {control_seeds: 3}

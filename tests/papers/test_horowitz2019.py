@@ -110,7 +110,8 @@ def test_raw_data_lie_below_their_noise_only_by_chance(rng):
 
 
 def test_each_rule_can_pass_and_fail():
-    accurate, recovered = either("residual", 0.2, 0.4), either("pull", 1.5, 2.5)
+    accurate = either("residual", 0.2, 0.4)
+    recovered = each_of({"pull": 1.5, "offset_pull": 3}, 2.5, 5)
     examples = {
         "density map is accurate": each_of({"residual": 0.2, "below_noise": 5}, 0.4, 2),
         "just inside the mask": either("border", 0.4, 0.2),

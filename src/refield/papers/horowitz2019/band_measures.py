@@ -16,9 +16,15 @@ ENDINGS: dict[BiasForm, str] = {"noise-alone": "", "signal-and-noise": "_with_si
 
 
 def recovery(amplitude: Array, error: Array) -> Measures:
-    """The median band's distance from the input spectrum: in these errors, and as a share."""
-    gap = np.abs(amplitude - 1)
-    return {"pull": np.median(gap / error), "gap": np.median(gap)}
+    """How far the median band is from the input spectrum, and how far their weighted mean is."""
+    gap, weights = amplitude - 1, error**-2.0
+    offset = np.average(gap, weights=weights)
+    return {
+        "gap": np.median(np.abs(gap)),
+        "pull": np.median(np.abs(gap) / error),
+        "offset": abs(offset),
+        "offset_pull": abs(offset) * np.sqrt(weights.sum()),
+    }
 
 
 def rescaled_map(survey: Survey, data: Array) -> Array:

@@ -47,7 +47,7 @@ def maps(
     filled = patch.padding.embed(np.ones(raw.shape, bool))
     yield "the hole taken for data", quality(replace(patch, mask=filled))
     flat = np.full_like(patch.power, np.median(patch.power[patch.power > 0]))
-    yield "a white spectrum assumed", quality(replace(patch, power=flat))
+    yield "a white spectrum assumed", {"iterations": replace(patch, power=flat).descend().stop}
     yield "a periodic sky with the mask", periodic(patch.mask)
 
 

@@ -7,13 +7,16 @@ from refield.papers.horowitz2019.survey import LOW_NOISE
 
 #: A map must be closer to the truth than the noise is, by this many standard errors.
 BELOW_NOISE = 3
+# Three standard errors, of the data and of one simulation that scatters as much.
+_MOST_OFFSET = 3 * 2**0.5
 #: For each claim that band powers are recovered. The errors that judge it are not its own.
 RECOVERED: dict[str, Any] = {
     "paper_value": "agreement by eye",
     "rule": "after one pass from the scrambled fiducial, the median band is within two optimal "
-    "errors of the input spectrum, above or below",
-    "holds": lambda m: m["pull"] < 2,
-    "measured": "the median band is off by {gap:.0%}, or {pull:.1f} sigma",
+    f"errors of the input spectrum, and the bands' weighted mean within {_MOST_OFFSET:.1f}",
+    "holds": lambda m: m["pull"] < 2 and m["offset_pull"] < _MOST_OFFSET,
+    "measured": "the median band is off by {gap:.0%}, or {pull:.1f} sigma, and the overall "
+    "amplitude by {offset:.1%}",
 }
 
 MAPS = (

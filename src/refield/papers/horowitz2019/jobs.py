@@ -237,7 +237,7 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> list[Job]:
             density_claims.SPECTRA,
             "density few_rows",
             large_mb,
-            1,
+            1.2,
         ),
         "growth": (
             density_trials.growth,
@@ -274,7 +274,7 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> list[Job]:
             600,
             0.1,
         ),
-        "cmb": (cmb_trials.maps, cmb_claims.MAPS, "cmb density", cmb_mb, 2),
+        "cmb": (cmb_trials.maps, cmb_claims.MAPS, "cmb density", cmb_mb, 5),
         "race": (cmb_trials.rivals, cmb_claims.RIVALS, "cmb", cmb_mb, 1.5),
         "shear": (shear.e_alone, shear_claims.E_ALONE, "density", large_mb, 0.3),
         "joint_maps": (
