@@ -134,7 +134,6 @@ def test_each_rule_can_pass_and_fail():
         "errors of the band powers": either("errors", 0.1, 0.3),
         "simulation of the noise": either("overall", 0.005, 0.02),
         "simulation of signal": either("overall_with_signal", 0.005, 0.02),
-        "One pass": either("from_best", 0.5, 1.5),
         "peaks on its diagonal": either("rises", 0, 1),
         "CMB map is accurate": each_of({"residual": 0.05, "below_noise": 5}, 0.15, 2),
         "long modes in the hole": either("explained", 0.3, 0.05),

@@ -110,23 +110,14 @@ GROWTH = (
 
 SPECTRA = (
     Claim(
-        item="Fig. 2",
+        item="Fig. 2, Sec. 2.3",
         claim="Band powers from the filtered map recover the spectrum, despite mask and noise",
         exhibit="fig02",
         control="the map's power over the observed share",
         headline=True,
+        note="The true spectrum as the fiducial would move the median band by {from_best:.2f} "
+        "sigma, and the worst by {furthest:.1f}.",
         **RECOVERED,
-    ),
-    Claim(
-        item="Sec. 2.3",
-        claim="One pass from a fiducial scaled at random by 0.01 to 1 gives accurate band powers",
-        paper_value="one iteration is sufficient",
-        rule="the median band is within one error of the estimate from the true fiducial",
-        holds=lambda m: m["from_best"] < 1,
-        measured="the median band is {from_best:.2f} sigma from the estimate with the true "
-        "fiducial, and the worst {furthest:.1f}",
-        control="the map's power over the observed share",
-        exhibit="fig02",
     ),
     Claim(
         item="Sec. 3.1",

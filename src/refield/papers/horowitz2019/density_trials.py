@@ -102,12 +102,8 @@ def spectra(
 
     result, ideal = estimate(level), estimate(1.0, None)
     error = ideal.error
-    yield SO_FAR, recovery(result.amplitude, error)
-
-    def one_pass(amplitude: Array) -> Measures:
-        apart = np.abs(amplitude - ideal.amplitude) / error
-        passes = {"from_best": np.median(apart), "furthest": apart.max()}
-        return {**recovery(amplitude, error), **passes}
+    recovered = recovery(result.amplitude, error)
+    yield SO_FAR, recovered
 
     def interpolated(few: Estimate) -> Measures:
         """At the true spectrum, since a scrambled one makes the Fisher matrix jagged."""
@@ -115,12 +111,14 @@ def spectra(
         return {"shift": shift, "rows": few_rows, "bands": density.bands}
 
     few = interpolated(estimate(1.0, few_rows))
-    yield AS_PRINTED, {**one_pass(result.amplitude), **few, **_coupling(ideal.fisher)}
-    yield "the map's power over the observed share", one_pass(rescaled_map(survey, data))
+    apart = np.abs(result.amplitude - ideal.amplitude) / error
+    passes = {"from_best": np.median(apart), "furthest": apart.max()}
+    yield AS_PRINTED, {**recovered, **passes, **few, **_coupling(ideal.fisher)}
+    yield "the map's power over the observed share", recovery(rescaled_map(survey, data), error)
     noise, diagonal = ideal.bias - ideal.fisher.sum(axis=1), ideal.fisher.diagonal()
     uncoupled = replace(ideal, bias=noise + diagonal, fisher=np.diag(diagonal))
     yield "the diagonal of the Fisher matrix alone", interpolated(uncoupled)
-    striped = replace(survey, mask=survey.mask & (np.arange(density.pixels) % 6 < 3))
+    striped = replace(survey, mask=survey.mask & (np.arange(density.pixels) % 4 < 2))
     yield "a mask of stripes", _coupling(striped.estimate(data, 1.0, rng).fisher)
 
 
