@@ -158,7 +158,7 @@ smoke:
     growth: &once {seeds: 1, choice_seeds: 0, full_size_seeds: 0, smaller: null}
     # These three need enough pixels to tell the paper's method from its rivals.
     maps: &finer {<<: *once, smaller: {density.pixels: 80}}
-    spectra: *finer
+    spectra: {<<: *once, smaller: {density.pixels: 80, density.bands: 12}}
     shear: *finer
     direct_maps: *once
     direct_spectra: *once

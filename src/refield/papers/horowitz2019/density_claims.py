@@ -288,7 +288,8 @@ SIMULATIONS = (
         exhibit="fig06",
         headline=True,
         note="As in the authors' code, the simulation has no signal, and its white noise is "
-        "scaled to the mean power in each band.",
+        "scaled to the mean power in each band. We read the paper's overall spectrum as its "
+        "amplitude: single bands move by more.",
     ),
     Claim(
         item="Sec. 3.2, eq. 2.23",

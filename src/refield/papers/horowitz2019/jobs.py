@@ -138,7 +138,8 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job
         "fig07",
         curve_figures.noise_dominated,
         caption=f"""The same mask, with uniform noise of {settings.noisy_variance:g} times the
-        field's variance.""",
+        field's variance. The band powers are as in Fig. 2; the first may lie off the ratio's
+        scale.""",
         case=noisy,
     )
     paper.figure(
