@@ -1,5 +1,7 @@
 # `default` holds every key; `smoke` and `paper` hold what those scales change.
 # Fluxes are in counts at the mean exposure.
+# "The authors' code" is Marco Selig's D3PO, github.com/information-field-theory/d3po at commit
+# 3086e71. Its demo is a 100^2 image, which is not the paper's mock.
 default:
   least_seeds: 4  # an ensemble stops once its verdicts are plain, but has at least this many mocks
   choices_for: headline  # the claims for which the ensembles' `choices` are varied: headline or all
@@ -13,8 +15,10 @@ default:
     # the spectrum meet the noise near 0.4 / arcmin, as in Fig. 6. With 1, s would scatter by 3.
     wavenumber_unit: 32
     diffuse: 10  # the mean in a pixel; Table 2's errors of 14% at eta = 1 suggest 10 to 20
+    # The demo has about 15 sources above 300 counts, as eta = 5e-4 gives, and none above 4000.
+    # The next two values give the paper's usual errors, and the ensembles vary both.
     eta: 1.0e-4  # every pixel's source is drawn from the prior, with beta = 3/2 and this eta
-    brightest: 1.0e+4  # where that distribution is cut off
+    brightest: 3.0e+4  # where that distribution is cut off
   line:
     pixels: 1024
     sources: 5
@@ -23,16 +27,26 @@ default:
     diffuse: 20
     fluxes: [200, 2000]
   priors: {alpha: 1, q: 1.0e-12, sigma: 10, beta: 1.5, eta: 1.0e-4}
-  # The algorithm of section 3.4. Of these values, the paper gives only `map_slope`.
+  # The algorithm of section 3.4. Of these values, the paper gives only the starting slopes.
   scheme:
     cycles: 8  # "several"; eq. 37 goes on losing power for dozens
     settled: 0.01  # converged, if the last cycle changed the diffuse flux by less than this share
     unit: 1  # the counts in the paper's unit of flux: that of `priors.eta`, and the start of e^u
     coarse: 6  # the band limit of step 2, in cycles across the image
     map_slope: -2  # the starting spectrum is k to this power
-    gibbs_slope: -5  # the same for Gibbs, which diverges from -2; in one dimension, 1 is added
+    gibbs_slope: -2  # the same for Gibbs
+    map_cycles: 2  # Gibbs starts with this many cycles without uncertainties, as the authors' code
+    # False iterates eq. 53 as printed. That has the same fixed point, but hardly moves the bands
+    # that noise dominates.
+    accelerated: true
+    # Gibbs has converged only once no band's ln P changes by more. The authors' demo allows 5% of
+    # ln P, which is about 1.
+    spectrum_settled: 0.1
     rescaled: true  # descend in units of each variable's uncertainty; false stalls
     steps: 15  # at most, in one descent
+    # The same for the point-like field. More steps change only beta near 1 and eta near 1, where
+    # it then takes over more of the diffuse flux than in Table 2.
+    point_steps: 2
     tolerance: 1  # a descent ends once a step lowers the potential by less
     probes: 2  # in each cycle of Gibbs
   weak_sigma: 1000  # Fig. 6b
@@ -54,14 +68,20 @@ default:
     probes: 8
   ensembles:
     images:
-      seeds: 10
+      seeds: 8
       control_seeds: 2
-      choice_seeds: 5
+      choice_seeds: 3
       choices:
-        image.diffuse: [1, 100]  # from the paper's "low count rates" to a deep image
-        scheme.gibbs_slope: [-4, -9]  # starts above and below eq. 61
+        image.diffuse: [5, 20]
+        image.brightest: [1.0e+4, 1.0e+5]
         scheme.cycles: [16]
         scheme.unit: [0.5, 2]  # it sets how bright a source must be to be seeded
+      corners:
+        - {image.eta: 5.0e-4}  # as many sources as in the authors' demo
+        # For Fig. 6: ten times the exposure and few cycles. Gibbs starts from the MAP solution, as
+        # the authors' guide suggests, and stops by their demo's rule.
+        - image: {diffuse: 100, eta: 1.0e-3, brightest: 3.0e+5}
+          scheme: {unit: 10, cycles: 4, map_cycles: 8, accelerated: false, spectrum_settled: 1}
     parameters:
       seeds: 8
       control_seeds: 2
@@ -69,9 +89,13 @@ default:
       full_size_seeds: 0
       choice_seeds: 5
       choices:
-        image: [{pixels: 200, wavenumber_unit: 20}]  # half way to the paper's size
+        image.eta: [5.0e-4]  # as in the authors' demo
+        image.brightest: [1.0e+4, 1.0e+5]
         scheme.cycles: [5, 20]
         scheme.unit: [0.5, 2]
+      corners:
+        # For beta: many sources that a steep prior can miss, on a mock half way to the paper's size.
+        - image: {pixels: 200, wavenumber_unit: 20, eta: 3.0e-3}
     lines:
       seeds: 40
       least_seeds: 20

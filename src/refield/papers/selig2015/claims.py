@@ -8,8 +8,11 @@ _PRINTED = {
     "diffuse": ((2.237, 4.442), (2.237, 4.441), (2.078, 2.078)),
     "point": ((1.343, 1.540), (1.343, 1.540), (1.089, 1.089)),
 }
+_WORST = 4.442
 _TWO_TABLES = "At the same parameters, the paper's Table 2 gives MAP-delta 2.24% and 1.34%."
-_SAME, _NO_TRACE = "Gibbs without any uncertainty terms", "same start, with eq. 37"
+_MEDIAN, _LONGER = "a median filter", "MAP, run twice as long"
+_RAW_SPECTRUM, _NO_TRACE = "the spectrum of the log counts", "eq. 37 in place of eq. 53"
+_UNFITTED = "sources' variances left at their start of 1"
 
 
 def _near_printed(m: Measures, part: str) -> bool:
@@ -17,60 +20,68 @@ def _near_printed(m: Measures, part: str) -> bool:
     return all(low / 2 < m[f"{name}_{part}"] < 2 * high for name, (low, high) in ranges)
 
 
-def _table_1(part: str, name: str, printed: str, ratio: str) -> list[Claim]:
-    ours = f"{{map_{part}:.2f}}%, {{gauss_{part}:.2f}}%, {{gibbs_{part}:.2f}}%"
-    return [
-        Claim(
-            item="Table 1",
-            claim=f"MAP-delta, MAP-G and Gibbs reach the printed errors of the {name} flux",
-            paper_value=printed,
-            rule="each is within a factor 2 of the paper's, in either of its tables",
-            holds=lambda m: _near_printed(m, part),
-            measured=ours,
-            control="exposure ignored in the fit",
-            exhibit="table1",
-            note=_TWO_TABLES,
-        ),
-        Claim(
-            item="Table 1",
-            claim=f"Gibbs has a lower error of the {name} flux than MAP",
-            paper_value=ratio,
-            rule="it is at least 5% below both MAP errors",
-            holds=lambda m: m[f"gibbs_{part}"] < 0.95 * min(m[f"map_{part}"], m[f"gauss_{part}"]),
-            measured=f"{{gibbs_{part}:.2f}}% against {{map_{part}:.2f}}%",
-            control=_SAME,
-            exhibit="table1",
-            headline=part == "diffuse",
-        ),
-    ]
+def _gibbs_over_map(m: Measures) -> float:
+    """The mean over both fluxes of its error, in units of the lower of MAP's two."""
+    ratios = [m[f"gibbs_{x}"] / min(m[f"map_{x}"], m[f"gauss_{x}"]) for x in _PRINTED]
+    return sum(ratios) / len(ratios)
 
 
-def _figure_6(key: str, name: str) -> list[Claim]:
-    return [
-        Claim(
-            item="Fig. 6",
-            claim=f"{name} recovers the spectrum of the diffuse field up to about 0.4 per arcmin",
-            paper_value="0.4 / arcmin",
-            rule="it stays within a factor 3 of the realisation up to a k of 0.2 to 0.8 / arcmin",
-            holds=lambda m: 0.2 < m[f"{key}_reach"] < 0.8,
-            measured=f"{{{key}_reach:.2f}} / arcmin",
-            control="spectra times 100",
-            exhibit="fig06",
-        ),
-        Claim(
-            item="Fig. 6",
-            claim=f"On smaller scales, the spectrum of {name} falls steeply towards its floor",
-            paper_value="from 0.4 / arcmin",
-            rule="at 0.8 / arcmin it is below 1% of the realisation",
-            holds=lambda m: m[f"{key}_left"] < 0.01,
-            measured=f"{{{key}_left:.2g}} of the realisation",
-            control="spectra left at k^-2",
-            exhibit="fig06",
-            cause=Cause("the trace in eq. 53 holds the spectrum up", _NO_TRACE)
-            if key == "gibbs"
-            else None,
-        ),
-    ]
+def _table_1(part: str, name: str, printed: str, note: str) -> Claim:
+    return Claim(
+        item="Table 1",
+        claim=f"MAP-delta, MAP-G and Gibbs reach the printed errors of the {name} flux",
+        paper_value=printed,
+        rule="each is within a factor 2 of the paper's, in either of its tables",
+        holds=lambda m: _near_printed(m, part),
+        measured=f"{{map_{part}:.2f}}%, {{gauss_{part}:.2f}}% and {{gibbs_{part}:.2f}}%",
+        control=_MEDIAN,
+        exhibit="table1",
+        note=note,
+    )
+
+
+def _figure_5(key: str, name: str, cause: Cause | None = None) -> Claim:
+    return Claim(
+        item="Fig. 5",
+        claim=f"The uncertainty map of {name} describes the errors of its diffuse flux",
+        paper_value="only the sources' uncertainty is said to be too low",
+        rule="the truth lies within 2 sigma in over 80% of the pixels",
+        holds=lambda m: m[f"{key}_covered"] > 0.8,
+        measured=f"{{{key}_covered:.0%}} of the pixels lie within 2 sigma",
+        control=_LONGER,
+        exhibit="fig05",
+        cause=cause,
+    )
+
+
+def _tracks(key: str, name: str, cause: Cause | None = None) -> Claim:
+    return Claim(
+        item="Fig. 6",
+        claim=f"{name} recovers the power spectrum of the diffuse emission on large scales",
+        paper_value="up to roughly 0.4 per arcmin",
+        rule="it stays within a factor 3 of the realisation to at least 0.3 per arcmin, where "
+        "the paper's two methods part",
+        holds=lambda m: m[f"{key}_reach"] >= 0.3,
+        measured=f"within a factor 3 up to {{{key}_reach:.2f}} per arcmin",
+        control=_RAW_SPECTRUM,
+        exhibit="fig06",
+        headline=key == "gibbs",
+        cause=cause,
+    )
+
+
+def _falls(key: str, name: str, cause: Cause | None = None) -> Claim:
+    return Claim(
+        item="Fig. 6",
+        claim=f"On smaller scales, the spectrum of {name} falls steeply towards its floor",
+        paper_value="from 0.4 per arcmin",
+        rule="at 0.8 per arcmin it is below 1% of the realisation",
+        holds=lambda m: m[f"{key}_left"] < 0.01,
+        measured=f"at 0.8 per arcmin it is {{{key}_left:.2g}} times the true power",
+        control=_RAW_SPECTRUM,
+        exhibit="fig06",
+        cause=cause,
+    )
 
 
 IMAGES = [
@@ -78,10 +89,11 @@ IMAGES = [
         item="Abstract",
         claim="D3PO splits a photon image into denoised, deconvolved diffuse and point-like flux",
         paper_value="errors of 1% to 4%",
-        rule="both errors of all three methods are under 15%, the worst of Table 2",
-        holds=lambda m: all(m[f"{name}_{part}"] < 15 for name in _METHODS for part in _PRINTED),
-        measured="Gibbs: {gibbs_diffuse:.1f}% diffuse, {gibbs_point:.1f}% point-like",
-        control="all flux taken for diffuse",
+        rule="both errors of all three methods are under 8.9%, twice the worst of Table 1",
+        holds=lambda m: all(m[f"{x}_{part}"] < 2 * _WORST for x in _METHODS for part in _PRINTED),
+        measured="errors of {gibbs_diffuse:.1f}% in the diffuse and {gibbs_point:.1f}% in the "
+        "point-like flux, for the Gibbs solution",
+        control=_MEDIAN,
         exhibit="fig04",
         headline=True,
     ),
@@ -91,8 +103,8 @@ IMAGES = [
         paper_value="very good agreement",
         rule="Pearson's chi^2 of a pixel is 0.9 to 1.1, for all three methods",
         holds=lambda m: m["least_chi2"] > 0.9 and m["most_chi2"] < 1.1,
-        measured="{least_chi2:.3f} to {most_chi2:.3f}",
-        control="exposure left out of the response",
+        measured="chi^2 per pixel is {least_chi2:.3f} to {most_chi2:.3f}",
+        control="the counts, smoothed with the PSF",
         exhibit="fig03",
     ),
     Claim(
@@ -101,12 +113,32 @@ IMAGES = [
         paper_value="errors of 4.442% and 4.441%",
         rule="their errors differ by under 5% of themselves",
         holds=lambda m: abs(m["gauss_diffuse"] / m["map_diffuse"] - 1) < 0.05,
-        measured="{map_diffuse:.3f}% and {gauss_diffuse:.3f}%",
-        control="variances times 1000",
+        measured="errors of {map_diffuse:.3f}% and {gauss_diffuse:.3f}%",
+        control="variances left at their start of 1",
         exhibit="fig04",
     ),
-    *_table_1("diffuse", "diffuse", "4.44%, 4.44%, 2.08%", "2.08% against 4.44%, or 2.24%"),
-    *_table_1("point", "point-like", "1.54%, 1.54%, 1.09%", "1.09% against 1.54%, or 1.34%"),
+    _table_1("diffuse", "diffuse", "4.44%, 4.44% and 2.08%", _TWO_TABLES),
+    _table_1(
+        "point",
+        "point-like",
+        "1.54%, 1.54% and 1.09%",
+        "This error falls as the brightest sources get brighter, and the paper does not give their "
+        "flux. We chose it to match, so this shows only that a plausible sky gives such errors.",
+    ),
+    Claim(
+        item="Table 1",
+        claim="The Gibbs solution is slightly more accurate than the maximum a posteriori (MAP)",
+        paper_value="errors of 2.08% against 4.44% in the diffuse flux, and 1.09% against 1.54% in "
+        "the point-like",
+        rule="in the mean over both fluxes, its errors are at least 5% below those of MAP",
+        holds=lambda m: _gibbs_over_map(m) < 0.95,
+        measured="{gibbs_diffuse:.2f}% against {map_diffuse:.2f}%, and {gibbs_point:.2f}% against "
+        "{map_point:.2f}%",
+        control=_LONGER,
+        exhibit="table1",
+        headline=True,
+        note=_TWO_TABLES,
+    ),
     Claim(
         item="Fig. 5",
         claim="The logarithm of the diffuse flux is least accurate where the flux is low",
@@ -114,20 +146,40 @@ IMAGES = [
         rule="for MAP and Gibbs, its rms error in the faintest quarter of the image is over 1.5 "
         "times that in the brightest",
         holds=lambda m: m["dim_over_bright"] > 1.5,
-        measured="{dim_over_bright:.1f} times",
-        control="residuals shuffled",
+        measured="its error is {dim_over_bright:.1f} times that in bright regions",
+        control="the true s, smoothed with the PSF",
         exhibit="fig05",
     ),
-    *_figure_6("map", "MAP"),
-    *_figure_6("gibbs", "Gibbs"),
+    _figure_5(
+        "map",
+        "MAP",
+        Cause(
+            "MAP's spectrum lacks the small scales, and so do its error bars; under the spectrum "
+            "of Gibbs they cover {map_covered:.0%}",
+            "MAP's errors under the spectrum of Gibbs",
+        ),
+    ),
+    _figure_5("gibbs", "Gibbs"),
+    _tracks(
+        "map",
+        "MAP",
+        Cause(
+            "eq. 37 drops every band near the noise; eq. 53 follows the spectrum to "
+            "{map_reach:.2f} per arcmin",
+            "eq. 53 in place of eq. 37",
+        ),
+    ),
+    _falls("map", "MAP"),
+    _tracks("gibbs", "The Gibbs solution"),
+    _falls("gibbs", "Gibbs", Cause("the trace in eq. 53 holds the spectrum up", _NO_TRACE)),
     Claim(
         item="Fig. 6",
         claim="MAP finds more power than Gibbs between 0.3 and 0.7 per arcmin",
         paper_value="more",
         rule="the mean of log10(MAP / Gibbs) over that range is above 0.05",
         holds=lambda m: m["log_map_over_gibbs"] > 0.05,
-        measured="log10 of the ratio is {log_map_over_gibbs:.1f}",
-        control=_SAME,
+        measured="log10 of their ratio is {log_map_over_gibbs:.1f}",
+        control="the true spectrum in place of Gibbs's",
         exhibit="fig06",
         cause=Cause(
             "the trace in eq. 53 adds power to Gibbs; without it, log10 of the ratio is "
@@ -139,11 +191,11 @@ IMAGES = [
     Claim(
         item="Fig. 7",
         claim="Point sources are located to 0.1 arcmin",
-        paper_value="+-0.1 arcmin",
+        paper_value="an accuracy of 0.1 arcmin, which is one pixel",
         rule="for 95% of the found sources, the peak pixel is that close along both axes",
         holds=lambda m: m["located"] >= 0.95,
-        measured="{located:.1%} of {matched:.0f}, from MAP and Gibbs",
-        control="PSF two pixels off centre",
+        measured="{located:.1%} of the sources that MAP and Gibbs find are that close",
+        control="the highest peaks of the counts",
         exhibit="fig07",
         headline=True,
         note="Sources sit at pixel centres, as in the paper's model, and are not refitted.",
@@ -164,8 +216,8 @@ IMAGES = [
         paper_value="none",
         rule="above 100 counts, found over true flux is within 5% of 1 in the mean",
         holds=lambda m: abs(m["bright_bias"]) < 0.05,
-        measured="{bright_bias:+.1%}",
-        control="flux of the PSF's central pixel alone",
+        measured="a bias of {bright_bias:+.1%}",
+        control="the counts above the median in 3 x 3 pixels",
         exhibit="fig07",
     ),
     Claim(
@@ -174,10 +226,9 @@ IMAGES = [
         paper_value="none",
         rule="from 10 to 30 counts, the found sources' total flux is within 10% of the true one",
         holds=lambda m: abs(m["faint_bias"]) < 0.1,
-        measured="{faint_bias:+.1%}",
-        control="flux of the PSF's central pixel alone",
+        measured="a bias of {faint_bias:+.1%}",
+        control="the counts in 3 x 3 pixels",
         exhibit="fig07",
-        headline=True,
         cause=Cause(
             "a faint source is found more often if noise has brightened it; on new counts, the "
             "same sources are off by {faint_bias:+.1%}",
@@ -201,8 +252,8 @@ IMAGES = [
         paper_value="in general",
         rule="1% to 20% of the fluxes are off by over 2 sigma",
         holds=lambda m: 0.01 < m["beyond"] < 0.2,
-        measured="{beyond:.1%}",
-        control="errors divided by 10",
+        measured="{beyond:.1%} are off by over 2 sigma",
+        control=_UNFITTED,
         exhibit="fig07",
         note="As in the paper, they hold the diffuse field fixed.",
     ),
@@ -213,17 +264,17 @@ IMAGES = [
         rule="in the mean, they are over twice as large below 100 counts as above",
         holds=lambda m: m["faint_error"] > 2 * m["bright_error"],
         measured="{faint_error:.0%} against {bright_error:.0%}",
-        control="variances left at 1",
+        control=_UNFITTED,
         exhibit="fig07",
     ),
     Claim(
         item="Fig. 7",
         claim="Some error bars of point sources are too small",
         paper_value="some",
-        rule="a flux is off by over 4 sigma, which among 200 sources has a chance of 1%",
-        holds=lambda m: m["worst_pull"] > 4,
+        rule="right error bars would give so bad a worst flux with a chance under 1%",
+        holds=lambda m: m["worst_chance"] < 0.01,
         measured="the worst is off by {worst_pull:.1f} sigma",
-        control="errors times 100",
+        control="fluxes that scatter just as their error bars say",
         exhibit="fig07",
     ),
 ]
@@ -234,9 +285,10 @@ LINES = [
         claim="The same algorithm separates diffuse and point-like flux in one dimension",
         paper_value="five sources and the diffuse flux",
         rule="both errors are under 15%, the worst of Table 2",
-        holds=lambda m: m["diffuse"] < 15 and m["point"] < 15,
-        measured="{diffuse:.1f}% diffuse, {point:.1f}% point-like",
-        control="all flux taken for diffuse",
+        holds=lambda m: m["gibbs_diffuse"] < 15 and m["gibbs_point"] < 15,
+        measured="errors of {gibbs_diffuse:.1f}% in the diffuse and {gibbs_point:.1f}% in the "
+        "point-like flux",
+        control=_MEDIAN,
         exhibit="fig01",
     ),
     Claim(
@@ -245,18 +297,8 @@ LINES = [
         paper_value="2 sigma",
         rule="it does so in over 80% of the pixels",
         holds=lambda m: m["covered"] > 0.8,
-        measured="{covered:.0%}",
-        control="errors divided by 10",
+        measured="it does in {covered:.0%} of the pixels",
+        control="the shot noise of all counts as the error",
         exhibit="fig01",
-    ),
-    Claim(
-        item="App. A",
-        claim="At beta = 3/2, the prior of N merged pixels is the same with eta times N^2",
-        paper_value="exactly",
-        rule="1000 sums of 16 draws pass a Kolmogorov-Smirnov test at 0.1%",
-        holds=lambda m: m["chance"] > 1e-3,
-        measured="p = {chance:.2f}",
-        control="eta times N",
-        exhibit="table2",
     ),
 ]

@@ -5,8 +5,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter
 
+from refield.estimators.photons.cycles import MOST_POINT_VARIANCE
 from refield.estimators.photons.data import PhotonData
 from refield.estimators.photons.fit import decompose_photons
 from refield.io.records import Record
@@ -18,6 +18,7 @@ from refield.mocks.photons import (
 )
 from refield.operators.photons.psf import RadialPSF
 from refield.operators.photons.response import photon_response
+from refield.papers.selig2015 import measures
 from refield.papers.selig2015.records import FAINTEST, REFIELD
 from refield.papers.selig2015.scheme import Scheme
 from refield.papers.selig2015.settings import (
@@ -27,6 +28,7 @@ from refield.papers.selig2015.settings import (
     SchemeSettings,
     SweepSettings,
 )
+from refield.scenarios.photons import source_truth
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array, ArrayFunction
@@ -37,6 +39,8 @@ from refield.validation.sources import match_sources, point_error
 MATCH_RADIUS = 2.0
 # The same for the paper's fits: wide enough for a source to be found and yet be misplaced.
 _WIDE_RADIUS = 3.0
+# True sources in pixels that touch count as one, as the found ones do.
+_TOUCHING = 1.5
 # A pixel is clear of the gaps if this share of its light falls on data.
 _CLEAR = 0.9
 
@@ -116,33 +120,63 @@ def fit_printed(
 
 
 def solutions(fit: Scheme, probes: int, rng: np.random.Generator) -> dict[str, Record]:
-    """Eqs. 54 to 58, by method. Each peak of the point-like flux is a source, with no refit."""
+    """Eqs. 54 to 58, by method."""
     variance, trace = fit.probe_diffuse(max(probes, fit.settings.probes), rng)
     variances, found = np.stack([variance, fit.point_variance()]), (fit.diffuse, fit.point)
     means = np.stack(found) if fit.gibbs else found * np.exp(variances / 2)
     errors = means * np.sqrt(np.expm1(variances))
-    peaks = fit.point * (fit.point == maximum_filter(fit.point, 3, mode="wrap"))
-    places, _ = source_positions(peaks, fit.grid, above=FAINTEST / 2)
-    at = tuple(places.T[::-1].astype(int))
     fluxes = {"Gibbs": means} if fit.gibbs else {"MAP-delta": np.stack(found), "MAP-G": means}
+    shared = source_list(fit) | {
+        "diffuse_std": errors[0],
+        "point_std": errors[1],
+        "log_diffuse": fit.s + np.log(fit.data.level),
+        "log_diffuse_std": np.sqrt(variance),
+        "corrected_power": fit.spectrum.volume * np.exp(fit.solve_spectrum(trace)),
+        "converged": fit.converged,
+    }
     return {
-        name: {
-            "diffuse": diffuse,
-            "diffuse_std": errors[0],
-            "point": point,
-            "point_std": errors[1],
-            "model": fit.data.expected(diffuse + point),
-            "log_diffuse": fit.s + np.log(fit.data.level),
-            "log_diffuse_std": np.sqrt(variance),
-            "position": places,
-            "flux": point[at],
-            "conditional_error": errors[1][at],
-            "k": fit.spectrum.k,
-            "power": fit.spectrum.volume * np.exp(fit.tau),
-            "measured_share": 1 - trace / fit.spectrum.counts,
-            "converged": fit.converged,
-        }
+        name: shared
+        | {"diffuse": diffuse, "point": point, "model": fit.data.expected(diffuse + point)}
         for name, (diffuse, point) in fluxes.items()
+    }
+
+
+def source_list(fit: Scheme) -> dict[str, Any]:
+    """Bright pixels that touch are one source, at the brightest of them. Nothing is refitted."""
+    sources = fit.sources()
+    pixels, flux = sources.lit, sources.group_fluxes.sum(axis=1)
+    kept = np.argsort(-flux)[: np.count_nonzero(flux > FAINTEST / 2)]
+    peaks = pixels[sources.group_fluxes.argmax(axis=1)[kept]] if kept.size else kept
+    flux, variance = flux[kept], sources.group_variance[kept] / flux[kept] ** 2
+    return {
+        "position": np.transpose(np.unravel_index(peaks, fit.grid.shape)[::-1]).astype(float),
+        "flux": flux,
+        "conditional_error": flux * np.sqrt(np.expm1(np.minimum(variance, MOST_POINT_VARIANCE))),
+    }
+
+
+def spectrum_of(mock: Record, fit: Scheme) -> dict[str, Any]:
+    """The fit's spectrum, with eq. 61 and the realisation in the same bands."""
+    spectrum = fit.spectrum
+    return {
+        "k": spectrum.k,
+        "power": spectrum.volume * np.exp(fit.tau),
+        "given": diffuse_spectrum(mock["wavenumber_unit"])(spectrum.k),
+        "realised": realised(mock, spectrum.bands),
+        "sigma": fit.priors.sigma or math.inf,
+    }
+
+
+def scored(
+    mock: Record, fit: Scheme, probes: int, blurs: int, rng: np.random.Generator
+) -> dict[str, Record]:
+    """The `solutions`, each with its errors, its sources' true partners and its spectrum."""
+    spectrum = spectrum_of(mock, fit)
+    return {
+        name: {**each, **errors(mock, each["diffuse"], each["point"], blurs)}
+        | partners(mock, each)
+        | spectrum
+        for name, each in solutions(fit, probes, rng).items()
     }
 
 
@@ -185,6 +219,9 @@ def partners(mock: Record, fit: Record) -> dict[str, Array]:
     flux, offset = np.full((2, len(fit["position"])), np.nan)
     clear = np.where(_clear(mock)[tuple(places[match.true].T[::-1].astype(int))], 1, np.nan)
     flux[match.found] = clear * true[match.true]
+    if match.found.size:
+        truth = source_truth(mock["diffuse"], mock["point"], places, true, reach=_TOUCHING)
+        flux = np.maximum(flux, np.nan_to_num(truth["source_flux"](fit["position"])))
     offset[match.found] = clear * np.abs(fit["position"][match.found] - places[match.true]).max(1)
     return {"true_flux": flux, "offset": offset * mock["pixel"]}
 
@@ -200,13 +237,16 @@ def line(
     priors: PriorSettings,
     scheme: SchemeSettings,
     probes: int,
+    blurs: int,
     rng: np.random.Generator,
 ) -> Record:
     """Fig. 1: a mock in one dimension, and its Gibbs solution."""
     mock = simulate_line(settings, rng)
     fit = solutions(fit_printed(mock, priors, scheme, rng, gibbs=True), probes, rng)["Gibbs"]
     kept = {key: fit[key] for key in ("diffuse_std", "model", "position", "flux")}
-    return {**mock, **kept, "found_diffuse": fit["diffuse"]}
+    found = measures.in_per_cent(errors(mock, fit["diffuse"], fit["point"], blurs), "gibbs")
+    found["covered"] = measures.covered(mock, fit)
+    return {**mock, **kept, **found, "found_diffuse": fit["diffuse"]}
 
 
 def reconstruct(
@@ -222,18 +262,10 @@ def reconstruct(
     fits: dict[str, Record] = {}
     for gibbs in (False, True):
         printed = fit_printed(mock, priors, scheme, rng, gibbs=gibbs)
-        fits |= solutions(printed, probes, rng)
-    fits[REFIELD] = fit_refield(mock, priors, probes, rng)
-    shared = {
-        "given": diffuse_spectrum(mock["wavenumber_unit"])(printed.spectrum.k),
-        "realised": realised(mock, printed.spectrum.bands),
-        "sigma": priors.sigma or math.inf,
-    }
-    record: dict[str, Any] = {}
-    for name, fit in fits.items():
-        scores = errors(mock, fit["diffuse"], fit["point"], blurs) | partners(mock, fit)
-        record |= {f"{name}/{key}": value for key, value in {**fit, **scores, **shared}.items()}
-    return record
+        fits |= scored(mock, printed, probes, blurs, rng)
+    own = fit_refield(mock, priors, probes, rng)
+    fits[REFIELD] = {**own, **errors(mock, own["diffuse"], own["point"], blurs)}
+    return {f"{name}/{key}": value for name, fit in fits.items() for key, value in fit.items()}
 
 
 def sweep(

@@ -7,6 +7,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from refield.io.records import Record
+from refield.papers.selig2015.measures import covered
 from refield.papers.selig2015.records import FAINTEST, REFIELD, by_method
 from refield.plots.maps import ColourScale, Panel, map_figure
 from refield.plots.style import COLOURS, PAGE, new_figure
@@ -15,7 +16,6 @@ _AXES = ("$x$ [arcmin]", "$y$ [arcmin]")
 _TITLES = {"MAP-delta": r"MAP-$\delta$", "MAP-G": r"MAP-$\mathcal{G}$", "Gibbs": "Gibbs"}
 _FLUX = "flux [counts / pixel]"
 _BLUE, _ORANGE, _GREEN = COLOURS[:3]
-_LEAST_MEASURED = 0.1
 
 
 def line(*, mock: Record) -> Figure:
@@ -81,7 +81,8 @@ def diffuse_field(*, mock: Record, record: Record) -> Figure:
     field = ColourScale(truth.min(), truth.max(), "$s$")
     gap = ColourScale.signed(truth - mode["log_diffuse"], r"$\Delta s$")
     relative = [fit["diffuse_std"] / fit["diffuse"] for fit in (mode, gibbs)]
-    error = ColourScale.positive(relative[1], "error / flux")
+    error = ColourScale.positive(relative[1], r"$\sigma$ / flux")
+    beyond = [1 - covered(mock, fit) for fit in (mode, gibbs)]
     panels = [
         Panel("Truth", truth, field),
         Panel("MAP", mode["log_diffuse"], field),
@@ -89,39 +90,37 @@ def diffuse_field(*, mock: Record, record: Record) -> Figure:
         Panel("Truth $-$ MAP", truth - mode["log_diffuse"], gap),
         Panel("Truth $-$ Gibbs", truth - gibbs["log_diffuse"], gap),
         Panel("MAP $-$ Gibbs", mode["log_diffuse"] - gibbs["log_diffuse"], gap),
-        Panel("Uncertainty, MAP", relative[0], error),
-        Panel("Uncertainty, Gibbs", relative[1], error),
+        Panel(rf"MAP: {beyond[0]:.0%} beyond $2\sigma$", relative[0], error),
+        Panel(rf"Gibbs: {beyond[1]:.0%} beyond $2\sigma$", relative[1], error),
         Panel("Truth $-$ refield", truth - np.log(fits[REFIELD]["diffuse"]), gap),
     ]
     return _maps(panels, mock)
 
 
 def spectra(*, mock: Record, record: Record, weak: Record) -> Figure:
-    figure, grid = new_figure(1, 2, aspect=0.85, sharey=True)
+    figure, grid = new_figure(1, 2, aspect=0.85, sharex=True, sharey=True)
     area = mock["counts"].size * mock["pixel"] ** 2
     styles = {
-        "MAP-delta": ("MAP", "-", _ORANGE),
-        "Gibbs": ("Gibbs", "-", _BLUE),
-        REFIELD: ("refield", "-.", _GREEN),
+        ("MAP-delta", "power"): ("MAP", "-", _ORANGE),
+        ("MAP-delta", "corrected_power"): ("MAP, second-order corrections", "--", _ORANGE),
+        ("Gibbs", "power"): ("Gibbs", "-", _BLUE),
+        (REFIELD, "power"): ("refield", "-.", _GREEN),
     }
     for axes, letter, shown in zip(grid, "ab", map(by_method, (record, weak)), strict=True):
         first = shown["Gibbs"]
         cycles = first["k"] / (2 * np.pi)
         axes.loglog(cycles, first["given"] / area, "k--", label="Eq. 61")
         axes.loglog(cycles, first["realised"] / area, "k:", label="Realisation")
-        for name, (label, dashes, colour) in styles.items():
-            fit = shown[name]
-            # Beyond the data, a spectrum with the trace says only where it started.
-            fixed = np.logical_and.accumulate(fit["measured_share"] > _LEAST_MEASURED)
-            power = np.where(fixed | (name == "MAP-delta"), fit["power"], np.nan)
-            axes.loglog(fit["k"] / (2 * np.pi), power / area, dashes, color=colour, label=label)
+        for (name, key), (label, dashes, colour) in styles.items():
+            k, power = shown[name]["k"] / (2 * np.pi), shown[name][key] / area
+            axes.loglog(k, power, dashes, color=colour, label=label)
         axes.tick_params(which="minor", labelbottom=False)
         axes.axvline(0.4, color="0.7", lw=0.6, label="The paper's drop-off")
         axes.set(
             title=rf"({letter}) $\sigma = {first['sigma']:g}$", xlabel=r"$k$ [cycles arcmin$^{-1}$]"
         )
     grid[0].set_ylabel(r"$\exp\tau$, the variance of one mode")
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
 
 

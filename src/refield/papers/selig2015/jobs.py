@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         detection,
         experiments,
         figures,
+        measures,
         prior_claims,
         tables,
         trials,
@@ -26,8 +27,8 @@ else:
 
 def declare(paper: Paper, settings: PaperSettings) -> None:
     """Add them all to the paper's section."""
-    picture = _exhibits(paper, settings)
-    _ensembles(paper, settings)
+    picture, shown = _exhibits(paper, settings)
+    _ensembles(paper, settings, shown)
     paper.close(
         title="Selig and Ensslin (2015): denoising, deconvolving and decomposing photons",
         picture=picture,
@@ -36,11 +37,19 @@ def declare(paper: Paper, settings: PaperSettings) -> None:
     )
 
 
-def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
-    """The mocks, fits, figures and tables. It returns the figure for the report's card."""
+def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job]]:
+    """The mocks, fits, figures and tables.
+
+    It returns the figure for the report's card, and the job that measures each exhibit's mock.
+    """
     how: dict[str, Any] = {"priors": settings.priors, "scheme": settings.scheme}
     line = paper.fit(
-        "line", experiments.line, settings=settings.line, probes=settings.probes, **how
+        "line",
+        experiments.line,
+        settings=settings.line,
+        probes=settings.probes,
+        blurs=settings.blurs,
+        **how,
     )
     mock = paper.mock("mock", experiments.simulate_image, settings=settings.image)
     fits = paper.fit(
@@ -75,6 +84,15 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         )
         for number, beta in enumerate(settings.sweep.beta)
     ]
+    measured = paper.fit(
+        "measures",
+        measures.of_exhibits,
+        mock=mock,
+        record=fits,
+        weak=weak,
+        parts=parts,
+        priors=settings.priors,
+    )
     found = paper.fit(
         "detection",
         detection.survey,
@@ -113,18 +131,20 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
     paper.figure(
         "fig05",
         figures.diffuse_field,
-        caption="""The logarithm s of the diffuse flux, and its uncertainty. Panel (i) is not in the
-        paper: it shows refield's own decomposition. The mottling in (g) and (h) is the noise of
-        probing.""",
+        caption="""The logarithm s of the diffuse flux, and its uncertainty. Panels (g) and (h)
+        show the relative uncertainty, and give the share of pixels that are off by over twice that;
+        right error bars would leave 5%. Their mottling is the noise of probing. Panel (i) is not in
+        the paper: it shows refield's own decomposition.""",
         mock=mock,
         record=fits,
     )
     paper.figure(
         "fig06",
         figures.spectra,
-        caption="""The spectrum of s under two smoothness priors. Gibbs and refield's own
-        decomposition are drawn only as far as the data fix a tenth of a band's modes; MAP is drawn
-        to its floor.""",
+        caption="""The spectrum of s under two smoothness priors. The second-order corrections
+        apply eq. 53 once to the field of MAP. Gibbs starts from k^-2, and is iterated until its
+        spectrum has converged wherever the PSF passes a tenth of the amplitude. refield's own
+        decomposition is not in the paper.""",
         mock=mock,
         record=fits,
         weak=weak,
@@ -133,7 +153,8 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         "fig07",
         figures.point_sources,
         caption="""Point sources over contours of the diffuse flux, and their fluxes against the
-        truth. As in the paper, the error bars hold the diffuse field fixed.""",
+        truth. A source's flux is the sum of its bright pixels that touch. As in the paper, the
+        error bars hold the diffuse field fixed.""",
         mock=mock,
         record=fits,
     )
@@ -148,17 +169,17 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         "table1",
         tables.methods,
         caption="""The errors of eqs. 59 and 60; the latter leaves out sources in or beside the
-        gaps. The last row is refield's own decomposition: MAP fields, with the spectrum of eq.
+        gaps. The last column is refield's own decomposition: MAP fields, with the spectrum of eq.
         53.""",
         record=fits,
     )
     paper.table(
         "table2",
         tables.parameters,
-        caption="""MAP-delta under other priors. A fit has converged if its last cycle changed the
-        diffuse flux by less than `scheme.settled`; one that has not gives no errors. The paper's
-        Tables 1 and 2 disagree at the same parameters, and its row for beta = 2, eta = 1 resembles
-        those for beta = 1.""",
+        caption="""MAP-delta under other priors, each beside the paper's number. Below the paper
+        scale, only one parameter is changed at a time. A fit that has not converged is left blank.
+        The paper's Tables 1 and 2 disagree at the same parameters, and its row for beta = 2, eta =
+        1 resembles those for beta = 1.""",
         parts=parts,
     )
     paper.table(
@@ -168,10 +189,11 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> Job:
         each bin of flux.""",
         found=found,
     )
-    return picture
+    exhibits = ("fig03", "fig04", "fig05", "fig06", "fig07", "table1", "table2")
+    return picture, dict.fromkeys(exhibits, measured) | {"fig01": line}
 
 
-def _ensembles(paper: Paper, settings: PaperSettings) -> None:
+def _ensembles(paper: Paper, settings: PaperSettings, shown: dict[str, Job]) -> None:
     needs = _needs(settings.image.pixels, 5)
     needs["size"] = lambda own: f"{own.image.pixels}^2"
     paper.score(
@@ -191,9 +213,10 @@ def _ensembles(paper: Paper, settings: PaperSettings) -> None:
             "parameters",
             trials.parameters,
             prior_claims.PARAMETERS,
-            reads="image priors scheme sweep",
+            reads="image priors scheme sweep blurs",
             **needs,
         ),
+        shown=shown,
     )
 
 

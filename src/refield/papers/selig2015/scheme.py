@@ -4,6 +4,7 @@
 compares the two.
 """
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -15,8 +16,9 @@ from scipy.optimize import line_search
 
 from refield.estimators.photons.cycles import MOST_POINT_VARIANCE
 from refield.estimators.photons.data import PhotonData
+from refield.estimators.photons.local import LocalFilter
 from refield.estimators.photons.posterior import Fluxes, Posterior
-from refield.estimators.photons.spectrum import SpectrumModel
+from refield.estimators.photons.spectrum import BandEvidence, SpectrumModel
 from refield.operators.preconditioners.low_modes import low_mode_preconditioner
 from refield.papers.selig2015.settings import PriorSettings, SchemeSettings
 from refield.solvers.conjugate_gradient import ConjugateGradient
@@ -33,6 +35,8 @@ _MOST_SEEDINGS, _BISECTIONS = 10, 12
 _EMPTY = -60.0
 # A pixel whose flux has a higher squared signal-to-noise ratio is coupled to its neighbours in D.
 _COUPLED = 0.1
+# The spectrum must settle in the bands of which the PSF passes more than this share in amplitude.
+_PASSED = 0.1
 
 
 class Scheme:
@@ -52,21 +56,33 @@ class Scheme:
         )
         # Step 1. As in eq. 61, k counts cycles across the image.
         self._waves = self.spectrum.k * self.grid.size[0] / (2 * np.pi)
-        slope = settings.gibbs_slope + 2 - self.grid.ndim if gibbs else settings.map_slope
+        slope = settings.gibbs_slope if gibbs else settings.map_slope
         self.tau = slope * np.log(self._waves)
         self.prior = self.spectrum.prior(self.tau)
         self.offset: Array | float = np.log(data.level)
         self.eta: Array | float = priors.eta * settings.unit
-        #: The cycles so far, and the relative change of the diffuse flux in the latest.
-        self.cycles, self.change = 0, math.inf
+        self._passed = self.spectrum.bands.average(self.grid, self.response.gain) > _PASSED
+        self.cycles = 0
+        #: The relative change of the diffuse flux in the latest cycle, and the largest of tau.
+        self.change, self.spectrum_change = math.inf, math.inf
         self.diffuse = np.zeros(self.grid.shape)
         self._reset_point()
         self._reset_diffuse()
 
     @property
     def converged(self) -> bool:
-        """Whether the latest cycle left the diffuse flux nearly as it was."""
-        return self.change < self.settings.settled
+        """Whether the latest cycle left the diffuse flux, and for Gibbs its spectrum, as it was.
+
+        The spectrum of MAP is not watched, since eq. 37 goes on losing power for dozens of cycles.
+        """
+        settings = self.settings
+        if not self.gibbs:
+            return self.change < settings.settled
+        return (
+            self.cycles > settings.map_cycles + 1
+            and self.change < settings.settled
+            and self.spectrum_change < settings.spectrum_settled
+        )
 
     def run(self, rng: np.random.Generator, *, max_cycles: int) -> "Scheme":
         """Steps 2 to 9: the set number of cycles, and more only if they have not converged."""
@@ -80,25 +96,29 @@ class Scheme:
 
     def cycle(self, rng: np.random.Generator) -> None:
         """Steps 4 to 8. The first two cycles seed sources, and the second restarts both fields."""
-        before = self.diffuse
+        settings, diffuse, tau = self.settings, self.diffuse, self.tau
+        uncertain = self.gibbs and self.cycles >= settings.map_cycles
         if self.cycles < 2:
             self._reset_point()
             self.seed_sources()
         self.descend_point()
-        if self.gibbs:
-            self.eta = self.priors.eta * self.settings.unit * np.exp(self.point_variance())
+        if uncertain:
+            self.eta = self.priors.eta * settings.unit * np.exp(self.point_variance())
             self._set_point(self.u)
         if self.cycles == 1:
             self._reset_diffuse()
         self.descend_diffuse()
-        if self.gibbs:
-            variance, trace = self.probe_diffuse(self.settings.probes, rng)
-            self.solve_spectrum(trace)
+        if uncertain:
+            variance, trace = self.probe_diffuse(settings.probes, rng)
+            update = self.anticipate_spectrum if settings.accelerated else self.solve_spectrum
+            self._set_spectrum(update(trace))
             self.offset = np.log(self.data.level) + variance / 2
             self._set_diffuse(self.x, self.s)
         else:
-            self.solve_spectrum(0.0)
-        self.cycles, self.change = self.cycles + 1, norm(self.diffuse - before) / norm(self.diffuse)
+            self._set_spectrum(self.solve_spectrum(0.0))
+        self.cycles += 1
+        self.change = norm(self.diffuse - diffuse) / norm(self.diffuse)
+        self.spectrum_change = float(np.abs(self.tau - tau)[self._passed].max(initial=0))
 
     def point_gradient(self) -> Array:
         """Eq. 33 or 50."""
@@ -139,7 +159,7 @@ class Scheme:
             self._set_point(u + length * change)
             return dot(self.point_gradient(), change)
 
-        for _ in range(self.settings.steps):
+        for _ in range(min(self.settings.steps, self.settings.point_steps)):
             slope = self.point_gradient()
             bend = self.point**2 * information + self._repulsion
             bend += np.maximum(self.point * self.pull, 0) + np.abs(slope) / _LONGEST_STEP
@@ -166,10 +186,11 @@ class Scheme:
 
     def point_variance(self) -> Array:
         """Step 5, without the noise of probes: the block of the bright pixels is inverted."""
-        posterior = Posterior(self.data, self.prior, self.offset, self.priors.beta, self.eta)
-        bright = np.flatnonzero(self.point**2 * self.information() > _COUPLED)
-        fluxes = Fluxes(posterior, posterior.join(self.x, self.u), bright)
-        return np.minimum(fluxes.pixel_variance, MOST_POINT_VARIANCE)
+        return np.minimum(self.sources().pixel_variance, MOST_POINT_VARIANCE)
+
+    def sources(self) -> Fluxes:
+        """The bright pixels, in groups that touch, with their covariance."""
+        return self._fluxes(np.flatnonzero(self.point**2 * self.information() > _COUPLED))
 
     def probe_diffuse(self, probes: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Step 7, from draws of D: its diagonal, and tr(D / S) in each band."""
@@ -194,8 +215,8 @@ class Scheme:
         # tr(D / S) and tr(1 - D / S) add up to the number of modes; their ratio has less noise.
         return variance, self.spectrum.counts * squares[0] / squares.sum(axis=0)
 
-    def solve_spectrum(self, trace: Array | float) -> None:
-        """Step 8: eq. 37, or with the trace eq. 53, by Newton's method at a fixed field."""
+    def solve_spectrum(self, trace: Array | float) -> Array:
+        """Step 8: the tau of eq. 37, or with the trace of eq. 53, at a fixed field."""
         spectrum, priors = self.spectrum, self.priors
         power = np.exp(self.tau) * (spectrum.bands.total(self.grid, np.abs(self.x) ** 2) + trace)
         numerator, gamma = priors.q + power / 2, priors.alpha - 1 + spectrum.counts / 2
@@ -208,11 +229,36 @@ class Scheme:
             return Expansion(value, gamma + bend - pull, matrix.__matmul__, solve)
 
         solver = NewtonCG(rule="energy", tolerance=1e-6, max_inner_iterations=1)
-        self._set_spectrum(solver.minimise(objective, np.log(numerator / gamma)).x)
+        return solver.minimise(objective, np.log(numerator / gamma)).x
+
+    def anticipate_spectrum(self, trace: Array) -> Array:
+        """A longer step to the fixed point of eq. 53, which foresees how the field will follow.
+
+        Bands that the PSF hides take plain steps, since longer ones would chase the noise.
+        """
+        spectrum = self.spectrum
+        local = LocalFilter(self._fluxes(np.zeros(0, int)), spectrum.bands)
+        evidence = BandEvidence(
+            norm=spectrum.bands.total(self.grid, np.abs(self.x) ** 2),
+            measured=spectrum.counts - trace,
+            saturation=np.minimum(local.saturation, 1 - 1e-12),
+        )
+        anticipated = spectrum.update(self.tau, evidence, corrected=True)
+        return np.where(self._passed, anticipated, self.solve_spectrum(trace))
+
+    def with_spectrum(self, tau: Array) -> "Scheme":
+        """A copy that has the same fields under another prior."""
+        other = copy.copy(self)
+        other._set_spectrum(tau)
+        return other
 
     def information(self) -> Array:
         """The inverse variance of one pixel's flux, with all else held fixed."""
         return self.response.weighted_diagonal(self.data.likelihood.fisher(self.expected))
+
+    def _fluxes(self, coupled: Array) -> Fluxes:
+        posterior = Posterior(self.data, self.prior, self.offset, self.priors.beta, self.eta)
+        return Fluxes(posterior, posterior.join(self.x, self.u), coupled)
 
     def _fit_coarsely(self) -> None:
         """Step 2: a band-limited field, fitted to counts whose obvious peaks are cut off."""
@@ -277,7 +323,9 @@ class Scheme:
         self._set_diffuse(self.prior.zeros(), np.zeros(self.grid.shape))
 
     def _reset_point(self) -> None:
-        self._set_point(np.full(self.grid.shape, np.log(self.settings.unit)))
+        """Step 1: m = 0 and D = 1. So Gibbs starts brighter, and seeds fainter sources."""
+        variance = 1.0 if self.gibbs else 0.0
+        self._set_point(np.full(self.grid.shape, np.log(self.settings.unit) + variance / 2))
 
     def _set_diffuse(self, x: Array, s: Array) -> None:
         self.x, self.s, self.diffuse = x, s, np.exp(s + self.offset)

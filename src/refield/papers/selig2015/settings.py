@@ -26,10 +26,14 @@ class SchemeSettings(Settings):
     unit: PositiveFloat
     coarse: PositiveFloat
     map_slope: NegativeFloat
-    #: From a flatter start, e^(D / 2) overflows.
-    gibbs_slope: Annotated[float, Field(le=-3)]
+    gibbs_slope: NegativeFloat
+    #: Before the restart of the second cycle, e^(D / 2) can overflow.
+    map_cycles: Annotated[int, Field(ge=2)]
+    accelerated: bool
+    spectrum_settled: PositiveFloat
     rescaled: bool
     steps: PositiveInt
+    point_steps: PositiveInt
     tolerance: PositiveFloat
     probes: PositiveInt
 

@@ -1,6 +1,7 @@
 """Tables 1 and 2 beside the paper's numbers, and the quality of the source list."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,27 +37,43 @@ _TABLE_2 = {
     (1.0, 1.75): (15206, 14156, 13772, 14160, 14390, 3262, 3065, 3174, 3141, 3178),
     (1.0, 2.00): (6421, 5479, 5365, 5499, 5429, 2043, 1966, 1676, 2070, 1996),
 }
-_COLUMNS = ("diffuse [%]", "paper's diffuse [%]", "point [%]", "paper's point [%]")
+_ERRORS = ("diffuse", "point-like")
 
 
 def methods(*, record: Record) -> pd.DataFrame:
-    rows = []
+    """As in the paper, a column for each method; and beside each, the printed one."""
+    table: dict[str, Any] = {"error [%]": _ERRORS}
     for name, fit in by_method(record).items():
-        diffuse, point = TABLE_1.get(name, (math.nan, math.nan))
-        rows.append([name, 100 * fit["diffuse_error"], diffuse, 100 * fit["point_error"], point])
-    return pd.DataFrame(rows, columns=["method", *_COLUMNS])
+        table[name] = 100 * fit["diffuse_error"], 100 * fit["point_error"]
+        if name in TABLE_1:
+            table[f"paper's {name}"] = TABLE_1[name]
+    return pd.DataFrame(table)
 
 
 def parameters(*, parts: list[Record]) -> pd.DataFrame:
-    rows = []
-    for beta, eta, sigma, diffuse, point, done in np.concatenate([part["rows"] for part in parts]):
-        listed = _TABLE_2.get((eta, beta)) if sigma in _SIGMAS else None
-        theirs = listed[_SIGMAS.index(sigma) :: len(_SIGMAS)] if listed else (0, 0)
-        first, second = (value / 1000 or math.nan for value in theirs)
-        scale = 100 if done else math.nan
-        rows.append([eta, beta, sigma, scale * diffuse, first, scale * point, second, bool(done)])
-    table = pd.DataFrame(rows, columns=["eta", "beta", "sigma", *_COLUMNS, "converged"])
-    return table.sort_values(["eta", "beta", "sigma"], ignore_index=True)
+    """As in the paper, two rows for each eta and beta, and a column for each sigma."""
+    fits = np.concatenate([part["rows"] for part in parts])
+    found = {(eta, beta, sigma): rest for beta, eta, sigma, *rest in fits}
+    sigmas, rows = sorted({key[2] for key in found}), []
+    for eta, beta in sorted({key[:2] for key in found}):
+        own = {sigma: found[eta, beta, sigma] for sigma in sigmas if (eta, beta, sigma) in found}
+        failed = [sigma for sigma, (*_, converged) in own.items() if not converged]
+        for part, name in enumerate(_ERRORS):
+            row: dict[str, Any] = {"eta": eta, "beta": beta, "error [%]": name}
+            for sigma in sigmas:
+                usable = sigma in own and sigma not in failed
+                row[f"sigma = {sigma:g}"] = 100 * own[sigma][part] if usable else math.nan
+                row[f"paper's at {sigma:g}"] = _printed(eta, beta, sigma, part)
+            rows.append(row | {"not converged at sigma": ", ".join(f"{x:g}" for x in failed)})
+    table = pd.DataFrame(rows)
+    return table.iloc[:, :-1] if fits[:, -1].all() else table
+
+
+def _printed(eta: float, beta: float, sigma: float, part: int) -> float:
+    """An entry of Table 2 in per cent, or NaN if it has none."""
+    if (eta, beta) not in _TABLE_2 or sigma not in _SIGMAS:
+        return math.nan
+    return _TABLE_2[eta, beta][part * len(_SIGMAS) + _SIGMAS.index(sigma)] / 1000 or math.nan
 
 
 def by_brightness(*, found: Record) -> pd.DataFrame:
