@@ -19,6 +19,7 @@ default:
     # The next two values give the paper's usual errors, and the ensembles vary both.
     eta: 1.0e-4  # every pixel's source is drawn from the prior, with beta = 3/2 and this eta
     brightest: 3.0e+4  # where that distribution is cut off
+    faintest: 0  # fainter sources are left out
   line:
     pixels: 1024
     sources: 5
@@ -68,7 +69,7 @@ default:
     probes: 8
   ensembles:
     images:
-      seeds: 8
+      seeds: 10
       control_seeds: 2
       choice_seeds: 3
       choices:
@@ -77,13 +78,13 @@ default:
         scheme.cycles: [16]
         scheme.unit: [0.5, 2]  # it sets how bright a source must be to be seeded
       corners:
-        - {image.eta: 5.0e-4}  # as many sources as in the authors' demo
-        # For Fig. 6: ten times the exposure and few cycles. Gibbs starts from the MAP solution, as
-        # the authors' guide suggests, and stops by their demo's rule.
-        - image: {diffuse: 100, eta: 1.0e-3, brightest: 3.0e+5}
-          scheme: {unit: 10, cycles: 4, map_cycles: 8, accelerated: false, spectrum_settled: 1}
+        - {image.eta: 5.0e-4, image.brightest: 1.0e+4}  # sources like those of the authors' demo
+        # For Figs. 6 and 7: ten times the exposure, and no sources near the limit of detection.
+        # Gibbs starts from a MAP solution, as the authors' guide suggests, and stops by their rule.
+        - image: {diffuse: 100, eta: 1.0e-3, brightest: 3.0e+5, faintest: 500}
+          scheme: {unit: 1.5, cycles: 4, map_cycles: 8, accelerated: false, spectrum_settled: 1}
     parameters:
-      seeds: 8
+      seeds: 6
       control_seeds: 2
       smaller: {image.pixels: 128, image.wavenumber_unit: 12.8}
       full_size_seeds: 0
@@ -91,11 +92,10 @@ default:
       choices:
         image.eta: [5.0e-4]  # as in the authors' demo
         image.brightest: [1.0e+4, 1.0e+5]
-        scheme.cycles: [5, 20]
+        scheme.cycles: [5, 12]
         scheme.unit: [0.5, 2]
       corners:
-        # For beta: many sources that a steep prior can miss, on a mock half way to the paper's size.
-        - image: {pixels: 200, wavenumber_unit: 20, eta: 3.0e-3}
+        - {image.eta: 2.0e-3, scheme.unit: 0.5}  # many sources that a steep prior would miss
     lines:
       seeds: 40
       least_seeds: 20

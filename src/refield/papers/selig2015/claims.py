@@ -101,7 +101,8 @@ IMAGES = [
         item="Fig. 3",
         claim="The response to each reconstruction agrees with the counts",
         paper_value="very good agreement",
-        rule="Pearson's chi^2 of a pixel is 0.9 to 1.1, for all three methods",
+        rule="Pearson's chi^2 of a pixel is 0.9 to 1.1, for all three methods, in the faint "
+        "and in the bright half of the image",
         holds=lambda m: m["least_chi2"] > 0.9 and m["most_chi2"] < 1.1,
         measured="chi^2 per pixel is {least_chi2:.3f} to {most_chi2:.3f}",
         control="the counts, smoothed with the PSF",
@@ -224,7 +225,8 @@ IMAGES = [
         item="Fig. 7",
         claim="The fluxes of faint point sources show no bias",
         paper_value="none",
-        rule="from 10 to 30 counts, the found sources' total flux is within 10% of the true one",
+        rule="up to 3 times the faintest true flux, the found sources' total flux is within 10% "
+        "of the true one",
         holds=lambda m: abs(m["faint_bias"]) < 0.1,
         measured="a bias of {faint_bias:+.1%}",
         control="the counts in 3 x 3 pixels",

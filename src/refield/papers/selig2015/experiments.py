@@ -60,13 +60,14 @@ def simulate_image(*, settings: ImageSettings, rng: np.random.Generator) -> Reco
     lags = np.arange(-(settings.support // 2), settings.support // 2 + 1) * settings.pixel
     kernel = RadialPSF.gaussian(settings.psf).in_pixels([lags[:, None], lags], grid.pixel)
     kernel /= kernel.sum()
+    point = inverse_gamma_sources(
+        grid, beta=1.5, eta=settings.eta, brightest=settings.brightest, rng=rng
+    )
     mock = photon_image(
         grid,
         diffuse_spectrum(settings.wavenumber_unit),
         level=settings.diffuse,
-        point=inverse_gamma_sources(
-            grid, beta=1.5, eta=settings.eta, brightest=settings.brightest, rng=rng
-        ),
+        point=point * (point > settings.faintest),
         psf=kernel,
         exposure=exposure,
         periodic=True,

@@ -55,7 +55,9 @@ def responses(*, mock: Record, record: Record) -> Figure:
         Panel("Data", seen * mock["counts"], counts),
         Panel(f"PSF, {len(kernel)} pixels wide", kernel, share),
         Panel(
-            "Exposure", mock["exposure"], ColourScale.positive(mock["exposure"], "over its mean")
+            "Exposure",
+            mock["exposure"],
+            ColourScale.positive(mock["exposure"], "exposure / its mean"),
         ),
         *(Panel(title, seen * fits[name]["model"], counts) for name, title in _TITLES.items()),
     ]
@@ -157,7 +159,7 @@ def point_sources(*, mock: Record, record: Record) -> Figure:
             axes.errorbar(true, flux / scale, error / scale, fmt=marker, label=name, **style)
         axes.set(xscale="log", xlabel="true flux [counts]", xlim=span[[0, -1]])
     absolute.set(yscale="log", ylabel="found flux [counts]", title="(d) Absolute")
-    relative.set(ylabel="found / true", title="(e) Relative", ylim=(0, 2.5))
+    relative.set(ylabel="found / true", title="(e) Relative", ylim=(0, 3.5))
     absolute.legend()
     return figure
 

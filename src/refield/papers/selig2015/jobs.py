@@ -143,8 +143,8 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job
         figures.spectra,
         caption="""The spectrum of s under two smoothness priors. The second-order corrections
         apply eq. 53 once to the field of MAP. Gibbs starts from k^-2, and is iterated until its
-        spectrum has converged wherever the PSF passes a tenth of the amplitude. refield's own
-        decomposition is not in the paper.""",
+        spectrum has converged wherever the PSF passes a tenth of the amplitude: below 4 per
+        arcmin for the paper's PSF. refield's own decomposition is not in the paper.""",
         mock=mock,
         record=fits,
         weak=weak,

@@ -16,8 +16,8 @@ from refield.papers.selig2015.settings import PriorSettings
 from refield.support.arrays import Array
 from refield.validation.metrics import coverage
 
-#: Sources are faint below the first true flux, and bright above the second, in counts.
-FAINT, BRIGHT = 30.0, 100.0
+#: Sources are bright above this true flux, in counts.
+BRIGHT = 100.0
 #: The paper's methods, and the names of their measures.
 METHODS = {"MAP-delta": "map", "MAP-G": "gauss", "Gibbs": "gibbs"}
 #: The settings of Table 2 that are scored, as changes to the usual priors.
@@ -73,9 +73,14 @@ def in_per_cent(errors: Record, *names: str) -> dict[str, float]:
 
 
 def misfit(mock: Record, *models: Array) -> dict[str, float]:
-    """Pearson's chi^2 of a pixel."""
+    """Pearson's chi^2 of a pixel, in the faint and the bright half of the image.
+
+    Over the whole, fitted noise and misfit sources could cancel.
+    """
     seen = mock["exposure"] > 0
-    chi2 = [np.mean((mock["counts"] - each)[seen] ** 2 / each[seen]) for each in models]
+    bright = mock["expected"][seen] > np.median(mock["expected"][seen])
+    squares = [(mock["counts"] - each)[seen] ** 2 / each[seen] for each in models]
+    chi2 = [each[half].mean() for each in squares for half in (bright, ~bright)]
     return {"least_chi2": min(chi2), "most_chi2": max(chi2)}
 
 
@@ -135,7 +140,7 @@ def places(found: Record) -> dict[str, float]:
 
 def bias(found: Record) -> dict[str, float]:
     true, flux = found["true_flux"], found["flux"]
-    faint, bright = true < FAINT, true > BRIGHT
+    faint, bright = true < 3 * true.min(initial=math.inf), true > BRIGHT
     return {
         "faint_bias": _mean(flux[faint]) / _mean(true[faint]) - 1,
         "bright_bias": _mean((flux / true)[bright]) - 1,

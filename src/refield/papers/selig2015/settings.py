@@ -2,7 +2,14 @@
 
 from typing import Annotated
 
-from pydantic import Field, NegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import (
+    Field,
+    NegativeFloat,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+)
 
 from refield.papers.settings import BaseSettings
 from refield.support.settings import Settings
@@ -47,6 +54,7 @@ class ImageSettings(Settings):
     eta: PositiveFloat
     brightest: PositiveFloat
     support: PositiveInt = 11
+    faintest: NonNegativeFloat = 0
 
 
 class LineSettings(Settings):

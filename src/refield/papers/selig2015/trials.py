@@ -14,7 +14,6 @@ from refield.papers.selig2015 import measures
 from refield.papers.selig2015.experiments import (
     errors,
     fit_printed,
-    fit_refield,
     partners,
     realised,
     scored,
@@ -24,7 +23,8 @@ from refield.papers.selig2015.experiments import (
     source_list,
     spectrum_of,
 )
-from refield.papers.selig2015.measures import FAINT, METHODS, VARIED, in_per_cent
+from refield.papers.selig2015.measures import METHODS, VARIED, in_per_cent
+from refield.papers.selig2015.records import FAINTEST
 from refield.papers.selig2015.scheme import Scheme
 from refield.papers.selig2015.settings import (
     ImageSettings,
@@ -67,10 +67,7 @@ def images(
         measures.contrast(mock, blur(np.log(mock["diffuse"]))),
     )
 
-    longer = copy.copy(mode)
-    for _ in range(scheme.cycles):
-        longer.cycle(rng)
-    further = scored(mock, longer, _PROBES, blurs, rng)["MAP-delta"]
+    further = scored(mock, _continued_as_map(mode, rng), _PROBES, blurs, rng)["MAP-delta"]
     share = dict.fromkeys(("map_covered", "gibbs_covered"), measures.covered(mock, further))
     yield "MAP, run twice as long", in_per_cent(further, "gibbs") | share
     wider = solutions(mode.with_spectrum(gibbs.tau), _PROBES, rng)["MAP-delta"]
@@ -81,7 +78,7 @@ def images(
     yield "the spectrum of the log counts", measures.spectra(mock, first, raw, raw)
     ideal = measures.spectra(mock, first, first["power"], first["realised"])
     yield "the true spectrum in place of Gibbs's", ideal
-    plain = longer.spectrum.volume * np.exp(longer.tau)
+    plain = spectrum_of(mock, _continued_as_map(gibbs, rng))["power"]
     yield "eq. 37 in place of eq. 53", measures.spectra(mock, first, first["power"], plain)
     yield (
         "eq. 53 in place of eq. 37",
@@ -128,11 +125,11 @@ def _source_rivals(
         measures.error_bars({**found, "flux": rng.normal(true, error)}),
     )
 
-    # One Newton step of the likelihood, on counts that had no say in which sources were found.
+    # One Newton step of the likelihood, in the mean over counts that had no say in what was found.
+    residual = (mock["expected"] - mode.expected) / (mode.expected + 1e-300)
     own = source_list(mode)
     own = measures.matched(own | partners(mock, own))
     at = tuple(own["position"].T[::-1].astype(int))
-    residual = (rng.poisson(mock["expected"]) - mode.expected) / (mode.expected + 1e-300)
     again = own["flux"] + mode.response.adjoint(residual)[at] / mode.information()[at]
     yield "same sources, measured on new counts", measures.bias(own | {"flux": again})
 
@@ -158,7 +155,7 @@ def parameters(
         return in_per_cent(errors(mock, each.diffuse, each.point, blurs), *names)
 
     def false_sources(each: Scheme) -> int:
-        return int(np.sum(each.point[empty] > FAINT / 3))
+        return int(np.sum(each.point[empty] > FAINTEST))
 
     def reach(each: Scheme) -> float:
         return measures.reach(mock, spectrum_of(mock, each))
@@ -188,8 +185,8 @@ def parameters(
     yield "pixels without a source left out", cleaned
     stalled = scores(fit(scheme.model_copy(update={"rescaled": False})), "usual", "stalled")
     yield "descent without rescaling", stalled
-    own = fit_refield(mock, priors.model_copy(update={"beta": 1}), 0, rng)
-    yield "refield", in_per_cent(errors(mock, own["diffuse"], own["point"], blurs), "refield")
+    thorough = scheme.model_copy(update={"point_steps": scheme.steps})
+    yield "beta = 1, with longer descents", scores(fit(thorough, beta=1), "thorough")
 
 
 def lines(
@@ -212,6 +209,15 @@ def lines(
     yield "a median filter", in_per_cent(errors(mock, smooth, rest, blurs), "gibbs")
     overall = {**fit, "diffuse_std": fit["diffuse"] / math.sqrt(mock["counts"].sum())}
     yield "the shot noise of all counts as the error", {"covered": measures.covered(mock, overall)}
+
+
+def _continued_as_map(fit: Scheme, rng: np.random.Generator) -> Scheme:
+    """A copy, after a further run of cycles that use eq. 37."""
+    other = copy.copy(fit)
+    other.gibbs = False
+    for _ in range(fit.settings.cycles):
+        other.cycle(rng)
+    return other
 
 
 def _median_filtered(mock: Record, fwhm: float) -> tuple[Array, Array]:
