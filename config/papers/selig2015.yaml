@@ -91,11 +91,12 @@ default:
       choice_seeds: 5
       choices:
         image.eta: [5.0e-4]  # as in the authors' demo
-        image.brightest: [1.0e+4, 1.0e+5]
-        scheme.cycles: [5, 12]
-        scheme.unit: [0.5, 2]
+        image.brightest: [1.0e+5]
+        scheme.cycles: [12]
+        scheme.unit: [2]
       corners:
-        - {image.eta: 2.0e-3, scheme.unit: 0.5}  # many sources that a steep prior would miss
+        # Many sources that a steep prior would miss.
+        - {image.eta: 2.0e-3, image.brightest: 1.0e+4, scheme.unit: 0.5}
     lines:
       seeds: 40
       least_seeds: 20

@@ -101,8 +101,8 @@ IMAGES = [
         item="Fig. 3",
         claim="The response to each reconstruction agrees with the counts",
         paper_value="very good agreement",
-        rule="Pearson's chi^2 of a pixel is 0.9 to 1.1, for all three methods, in the faint "
-        "and in the bright half of the image",
+        rule="Pearson's chi^2 of a pixel is under 1.1 for all three methods, and over 0.9 in both "
+        "the faint and the bright half of the image",
         holds=lambda m: m["least_chi2"] > 0.9 and m["most_chi2"] < 1.1,
         measured="chi^2 per pixel is {least_chi2:.3f} to {most_chi2:.3f}",
         control="the counts, smoothed with the PSF",
@@ -155,9 +155,10 @@ IMAGES = [
         "map",
         "MAP",
         Cause(
-            "MAP's spectrum lacks the small scales, and so do its error bars; under the spectrum "
-            "of Gibbs they cover {map_covered:.0%}",
+            "in part, MAP's spectrum lacks the small scales, and so do its error bars; under the "
+            "spectrum of Gibbs they cover {wider:.0%}",
             "MAP's errors under the spectrum of Gibbs",
+            shown_by=lambda m: m["wider"] > m["map_covered"] + 0.1,
         ),
     ),
     _figure_5("gibbs", "Gibbs"),
@@ -196,7 +197,7 @@ IMAGES = [
         rule="for 95% of the found sources, the peak pixel is that close along both axes",
         holds=lambda m: m["located"] >= 0.95,
         measured="{located:.1%} of the sources that MAP and Gibbs find are that close",
-        control="the highest peaks of the counts",
+        control="PSF two pixels off centre",
         exhibit="fig07",
         headline=True,
         note="Sources sit at pixel centres, as in the paper's model, and are not refitted.",

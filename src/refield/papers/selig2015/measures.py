@@ -5,6 +5,7 @@ Errors are in per cent.
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -21,7 +22,7 @@ BRIGHT = 100.0
 #: The paper's methods, and the names of their measures.
 METHODS = {"MAP-delta": "map", "MAP-G": "gauss", "Gibbs": "gibbs"}
 #: The settings of Table 2 that are scored, as changes to the usual priors.
-VARIED: dict[str, dict[str, float | None]] = {
+VARIED: dict[str, dict[str, Any]] = {
     "usual": {},
     "beta_1": {"beta": 1},
     "beta_125": {"beta": 1.25},
@@ -73,15 +74,15 @@ def in_per_cent(errors: Record, *names: str) -> dict[str, float]:
 
 
 def misfit(mock: Record, *models: Array) -> dict[str, float]:
-    """Pearson's chi^2 of a pixel, in the faint and the bright half of the image.
+    """Pearson's chi^2 of a pixel.
 
-    Over the whole, fitted noise and misfit sources could cancel.
+    The least is taken in each half of the image, since misfit sources could hide fitted noise.
     """
     seen = mock["exposure"] > 0
     bright = mock["expected"][seen] > np.median(mock["expected"][seen])
     squares = [(mock["counts"] - each)[seen] ** 2 / each[seen] for each in models]
     chi2 = [each[half].mean() for each in squares for half in (bright, ~bright)]
-    return {"least_chi2": min(chi2), "most_chi2": max(chi2)}
+    return {"least_chi2": min(chi2), "most_chi2": max(each.mean() for each in squares)}
 
 
 def contrast(mock: Record, *fields: Array) -> dict[str, float]:

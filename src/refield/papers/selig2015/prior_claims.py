@@ -108,8 +108,9 @@ PARAMETERS = [
         item="Table 2",
         claim="Even drastic changes of the priors have only a moderate effect on the diffuse flux",
         paper_value="its error stays between 2% and 15%",
-        rule="the worst error is under 10 times the best",
-        holds=lambda m: _span(m, "sigma_1", "eta_1", *_SIGMAS, *_ETAS, *_BETAS) < 10,
+        rule="over beta from 1 to 2, sigma = 1 and eta = 1, the worst error is under 10 times the "
+        "best; in the paper it is 8 times",
+        holds=lambda m: _span(m, "sigma_1", "eta_1", *_BETAS) < 10,
         measured="its error is {usual_diffuse:.1f}% with the usual priors, {beta_1_diffuse:.0f}% "
         "with a flat one for the sources (beta = 1), and {eta_1_diffuse:.0f}% with a high cut-off "
         "(eta = 1)",

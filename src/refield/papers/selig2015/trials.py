@@ -5,11 +5,10 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter, median_filter, uniform_filter
+from scipy.ndimage import median_filter, uniform_filter
 
 from refield.io.records import Record
-from refield.mocks.photons import source_positions
-from refield.papers.claims import AS_PRINTED, Runs
+from refield.papers.claims import AS_PRINTED, SO_FAR, Runs
 from refield.papers.selig2015 import measures
 from refield.papers.selig2015.experiments import (
     errors,
@@ -37,8 +36,10 @@ from refield.support.arrays import Array
 
 # The width of the median filter, in widths of the PSF.
 _MEDIAN_WIDTH = 5
-# With fewer draws, the noise of the error bars would lower their coverage by over 3%.
+# The draws behind the error bars. Their noise lowers the 2 sigma coverage from 95% to 92%.
 _PROBES = 8
+# The settings of Table 2 that change the errors most.
+_DRASTIC = ("usual", "beta_1", "beta_125", "beta_2", "sigma_1", "eta_1")
 
 
 def images(
@@ -71,7 +72,7 @@ def images(
     share = dict.fromkeys(("map_covered", "gibbs_covered"), measures.covered(mock, further))
     yield "MAP, run twice as long", in_per_cent(further, "gibbs") | share
     wider = solutions(mode.with_spectrum(gibbs.tau), _PROBES, rng)["MAP-delta"]
-    yield "MAP's errors under the spectrum of Gibbs", {"map_covered": measures.covered(mock, wider)}
+    yield "MAP's errors under the spectrum of Gibbs", {"wider": measures.covered(mock, wider)}
 
     # Half a count keeps the logarithm of an empty pixel finite.
     raw = realised({**mock, "diffuse": smooth + rest + 0.5}, mode.spectrum.bands)
@@ -100,15 +101,7 @@ def _source_rivals(
     """Fig. 7, given the sources that were `found` and the `rest` that a median filter leaves."""
     true, error = found["true_flux"], found["conditional_error"]
     at = tuple(found["position"].T[::-1].astype(int))
-    counts = mock["counts"]
-
-    peaks = counts * (counts == maximum_filter(counts, 3, mode="wrap"))
-    places, flux = (each[: true.size // 2] for each in source_positions(peaks, mode.grid))
-    highest = {"position": places, "flux": flux, "conditional_error": np.sqrt(flux)}
-    highest |= partners(mock, highest)
-    yield "the highest peaks of the counts", measures.places(measures.matched(highest))
-
-    for name, image in (("counts", 1.0 * counts), ("counts above the median", rest)):
+    for name, image in (("counts", 1.0 * mock["counts"]), ("counts above the median", rest)):
         aperture = 9 * uniform_filter(image, 3, mode="wrap")[at]
         yield f"the {name} in 3 x 3 pixels", measures.bias({**found, "flux": aperture})
     yield (
@@ -160,12 +153,21 @@ def parameters(
     def reach(each: Scheme) -> float:
         return measures.reach(mock, spectrum_of(mock, each))
 
-    fits = {name: fit(**changes) for name, changes in VARIED.items()}
-    fits["other_start"] = fit(scheme.model_copy(update={"map_slope": -5}))
+    def errors_of(fits: dict[str, Scheme]) -> dict[str, float]:
+        found: dict[str, float] = {}
+        for name, each in fits.items():
+            found |= _if_converged(scores(each, name), each)
+        return found
+
+    fits = {name: fit(**VARIED[name]) for name in _DRASTIC}
+    found = errors_of(fits)
+    yield SO_FAR, found
+
+    mild = {name: fit(**changes) for name, changes in VARIED.items() if name not in fits}
+    mild["other_start"] = fit(scheme.model_copy(update={"map_slope": -5}))
+    fits |= mild
     usual, flat, weak = fits["usual"], fits["beta_1"], fits["sigma_1000"]
-    found = {"unconverged": float(sum(not each.converged for each in fits.values()))}
-    for name, each in fits.items():
-        found |= _if_converged(scores(each, name), each)
+    found |= errors_of(mild) | {"unconverged": sum(not each.converged for each in fits.values())}
     found |= _if_converged({"map_reach": reach(usual), "weak_reach": reach(weak)}, usual, weak)
     noise = {"false": false_sources(usual), "false_at_1": false_sources(flat)}
     yield AS_PRINTED, found | _if_converged(dict(noise), usual, flat)
