@@ -58,7 +58,8 @@ default:
     beta: [1, 1.25, 1.5, 1.75, 2]
     eta: [1.0e-6, 1.0e-4, 1.0e-2, 1]
     full: false  # every combination, or else one parameter at a time around `priors`
-    max_cycles: 40  # a fit goes on until it has converged, or is listed as not converged
+    max_cycles: 40  # a fit goes on until it has converged, or is listed as not converged;
+    # at beta = 1 it stops after `scheme.cycles`
   # Not in the paper: source lists from the default settings, with sources between pixels.
   detection:
     pixels: 128
@@ -97,6 +98,7 @@ default:
       corners:
         # Many sources that a steep prior would miss.
         - {image.eta: 2.0e-3, image.brightest: 1.0e+4, scheme.unit: 0.5}
+        - {image.eta: 2.0e-3, image.faintest: 100, image.diffuse: 20, scheme.unit: 0.7}
     lines:
       seeds: 40
       least_seeds: 20

@@ -288,7 +288,7 @@ def sweep(
         varied = priors.model_copy(update={"beta": beta, "eta": eta, "sigma": sigma})
         fit = fit_printed(mock, varied, scheme, rng, max_cycles=settings.max_cycles)
         scores = errors(mock, fit.diffuse, fit.point, blurs).values()
-        rows.append([beta, eta, sigma or math.inf, *scores, fit.converged])
+        rows.append([beta, eta, sigma or math.inf, *scores, fit.finished])
         cycles.append(fit.cycles)
     return {"rows": np.reshape(rows, (-1, 6)), "cycles": np.array(cycles, int)}
 

@@ -178,6 +178,7 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job
         tables.parameters,
         caption="""MAP-delta under other priors, each beside the paper's number. Below the paper
         scale, only one parameter is changed at a time. A fit that has not converged is left blank.
+        Those at beta = 1 stop after the usual cycles, since their errors only grow with more.
         The paper's Tables 1 and 2 disagree at the same parameters, and its row for beta = 2, eta =
         1 resembles those for beta = 1.""",
         parts=parts,

@@ -117,9 +117,9 @@ PARAMETERS = [
         control=_LARGE_ETA,
         exhibit="table2",
         headline=True,
-        note="{unconverged.sum:.0f} fits did not converge, and are left out. At beta = 1 the error "
-        "grows as the point-like field descends: with longer descents it is "
-        "{thorough_diffuse:.0f}%.",
+        note="{unconverged.sum:.0f} fits did not converge, and are left out. At beta = 1 the fit "
+        "is stopped after its usual cycles, since the point-like field goes on taking over diffuse "
+        "flux: run for longer, its error is {thorough_diffuse:.0f}%.",
     ),
     Claim(
         item="Table 2",

@@ -84,12 +84,20 @@ class Scheme:
             and self.spectrum_change < settings.spectrum_settled
         )
 
+    @property
+    def finished(self) -> bool:
+        """Whether it has converged, or has run its set cycles at beta = 1.
+
+        That prior lets the point-like field take over more diffuse flux in every cycle.
+        """
+        return self.converged or (self.priors.beta == 1 and self.cycles >= self.settings.cycles)
+
     def run(self, rng: np.random.Generator, *, max_cycles: int) -> "Scheme":
         """Steps 2 to 9: the set number of cycles, and more only if they have not converged."""
         self._fit_coarsely()
         seed = rng.integers(2**63)  # With the same probes in each cycle, a fixed point exists.
         while self.cycles < self.settings.cycles or (
-            self.cycles < max_cycles and not self.converged
+            self.cycles < max_cycles and not self.finished
         ):
             self.cycle(np.random.default_rng(seed))
         return self

@@ -167,7 +167,7 @@ def parameters(
     mild["other_start"] = fit(scheme.model_copy(update={"map_slope": -5}))
     fits |= mild
     usual, flat, weak = fits["usual"], fits["beta_1"], fits["sigma_1000"]
-    found |= errors_of(mild) | {"unconverged": sum(not each.converged for each in fits.values())}
+    found |= errors_of(mild) | {"unconverged": sum(not each.finished for each in fits.values())}
     found |= _if_converged({"map_reach": reach(usual), "weak_reach": reach(weak)}, usual, weak)
     noise = {"false": false_sources(usual), "false_at_1": false_sources(flat)}
     yield AS_PRINTED, found | _if_converged(dict(noise), usual, flat)
@@ -187,8 +187,8 @@ def parameters(
     yield "pixels without a source left out", cleaned
     stalled = scores(fit(scheme.model_copy(update={"rescaled": False})), "usual", "stalled")
     yield "descent without rescaling", stalled
-    thorough = scheme.model_copy(update={"point_steps": scheme.steps})
-    yield "beta = 1, with longer descents", scores(fit(thorough, beta=1), "thorough")
+    thorough = scheme.model_copy(update={"cycles": sweep.max_cycles})
+    yield "beta = 1, run for longer", scores(fit(thorough, beta=1), "thorough")
 
 
 def lines(
@@ -231,4 +231,4 @@ def _median_filtered(mock: Record, fwhm: float) -> tuple[Array, Array]:
 
 
 def _if_converged(found: dict[str, float], *fits: Scheme) -> dict[str, float]:
-    return found if all(fit.converged for fit in fits) else dict.fromkeys(found, math.nan)
+    return found if all(fit.finished for fit in fits) else dict.fromkeys(found, math.nan)
