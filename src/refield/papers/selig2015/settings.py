@@ -2,7 +2,14 @@
 
 from typing import Annotated
 
-from pydantic import Field, NegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import (
+    Field,
+    NegativeFloat,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+)
 
 from refield.papers.settings import BaseSettings
 from refield.support.settings import Settings
@@ -26,10 +33,14 @@ class SchemeSettings(Settings):
     unit: PositiveFloat
     coarse: PositiveFloat
     map_slope: NegativeFloat
-    #: From a flatter start, e^(D / 2) overflows.
-    gibbs_slope: Annotated[float, Field(le=-3)]
+    gibbs_slope: NegativeFloat
+    #: Before the restart of the second cycle, e^(D / 2) can overflow.
+    map_cycles: Annotated[int, Field(ge=2)]
+    accelerated: bool
+    spectrum_settled: PositiveFloat
     rescaled: bool
     steps: PositiveInt
+    point_steps: PositiveInt
     tolerance: PositiveFloat
     probes: PositiveInt
 
@@ -43,6 +54,7 @@ class ImageSettings(Settings):
     eta: PositiveFloat
     brightest: PositiveFloat
     support: PositiveInt = 11
+    faintest: NonNegativeFloat = 0
 
 
 class LineSettings(Settings):
