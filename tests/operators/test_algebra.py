@@ -109,7 +109,14 @@ TAKE_A_RESPONSE = [
     if callable(subject := getattr(rf, name)) and not name.endswith(("Error", "Warning"))
     # A ScatteredFilter builds a matrix, and never applies the adjoint.
     if "response" in inspect.signature(subject).parameters and name != "ScatteredFilter"
+    if name != "Channel"  # The filter that takes it tests the adjoint.
 ]
+
+
+def test_a_channels_wrong_adjoint_is_refused():
+    channel = rf.Channel(np.ones(GRID.shape), noise=0.3, response=users(shift))
+    with pytest.raises(rf.InputError, match="adjoint of FunctionOperator"):
+        rf.joint_wiener_filter([channel], GRID, {"T": SPECTRUM})
 
 
 @pytest.mark.parametrize("name", TAKE_A_RESPONSE)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from refield.model.gaussian import GaussianModel
-from refield.operators.noise import ColouredNoise, PixelNoise
+from refield.operators.noise import ColouredNoise, PixelNoise, colour_of
 from refield.operators.preconditioners.dense import SHARP_EDGE, dense_inverse, dense_pays
 from refield.operators.preconditioners.pseudo_inverse import (
     ALIASED_FROM,
@@ -331,7 +331,7 @@ class _Block:
     def _stationary_covariance(self, response: float) -> tuple[Array, Array]:
         """That of each mode at the typical noise, and its part that is white."""
         maps, level = self._model.space, self._typical.diagonal()
-        colour = np.broadcast_to(self._model.noise.colour_on(maps), maps.mode_shape)
+        colour = np.broadcast_to(colour_of(self._model.noise, maps), maps.mode_shape)
         colour = maps.by_component(maps.condense(colour))[self.rows]
         total = (self._signal.T * response + self._typical).T
         autos, white = matrix_diagonal(total), self._typical.copy()

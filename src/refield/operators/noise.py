@@ -57,8 +57,7 @@ class Noise(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.forward(y)
 
-    def colour_on(self, space: Space) -> Array | float:
-        """The variance of each mode over that of a pixel, as far as it is known."""
+    def _colour_on(self, space: Space) -> Array | float:
         return 1.0
 
 
@@ -150,7 +149,7 @@ class ColouredNoise(Noise):
         both = (self.spectrum, self.spectrum) if space.spin else self.spectrum
         return mode_power(space, both) / space.pixel_volume
 
-    def colour_on(self, space: Space) -> Array | float:
+    def _colour_on(self, space: Space) -> Array | float:
         variances = self.variance_of_modes(space)
         return variances / space.pixel_variance(variances) if variances.any() else 1.0
 
@@ -198,12 +197,17 @@ class _BlockNoise(BlockDiagonal, Noise):
         rng = np.random.default_rng(rng)
         return self.joined([each.sample(rng=rng) for each in self.blocks])
 
-    def colour_on(self, space: Space) -> Array:
+    def _colour_on(self, space: Space) -> Array:
         pairs = zip(self.blocks, (own for own, _ in space.parts), strict=True)
         shape = space.mode_counts.shape
         return np.concatenate(
-            [np.broadcast_to(x.colour_on(own), (own.components, *shape)) for x, own in pairs]
+            [np.broadcast_to(x._colour_on(own), (own.components, *shape)) for x, own in pairs]
         )
+
+
+def colour_of(noise: Noise, space: Space) -> Array | float:
+    """The variance of each mode over that of a pixel, as far as it is known."""
+    return noise._colour_on(space)
 
 
 def stacked_noise(blocks: Sequence[Noise], pixel_shape: Shape) -> Noise:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
-from refield.estimators.bandpowers.problem import BandProblem, Calibration, Measure, Method
+from refield.estimators.bandpowers.problem import BandProblem, BiasAndFisher, Measure, Method
 from refield.estimators.bandpowers.splits import SplitProblem
 from refield.model.goodness import GoodnessOfFit
 from refield.operators.noise import PixelNoise
@@ -29,7 +29,7 @@ class Exact(Method):
 
     name = "exact"
 
-    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
+    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> BiasAndFisher:
         layout, (factors, halves) = problem.layout, _factors(problem)
         index = np.repeat(layout.on_components(layout.index).ravel(), 2)
         response = np.zeros((2, *layout.membership.shape))
@@ -65,7 +65,7 @@ class Exact(Method):
             power = layout.membership @ layout.half_products(modes[0], modes[-1])
             return power, GoodnessOfFit(chi2, dof), _DIRECT
 
-        return Calibration(bias, fisher, response[0], scatter, 0 * fisher, 0 * fisher, measure)
+        return BiasAndFisher(bias, fisher, response[0], scatter, 0 * fisher, 0 * fisher, measure)
 
 
 def _factors(problem: BandProblem) -> tuple[list[tuple[Array, Array]], list[_Whitened]]:

@@ -12,7 +12,7 @@ import numpy as np
 from refield.estimators.bandpowers.probes import Probes
 from refield.estimators.bandpowers.problem import (
     BandProblem,
-    Calibration,
+    BiasAndFisher,
     Method,
     leak_variance,
     symmetrise,
@@ -77,7 +77,7 @@ class Probing(Method):
         if self.probes < 1:
             raise InputError(f"The number of probes must be at least 1, not {self.probes}.")
 
-    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
+    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> BiasAndFisher:
         layout, group = problem.layout, problem.layout.group
         run = _Run(problem, rng)
         counts = np.zeros(group.max() + 1)
@@ -123,7 +123,7 @@ class Probing(Method):
             gain = bias_covariance @ (np.linalg.pinv(both, rcond=1e-9, hermitian=True) / units)
             bias = bias + gain @ (np.mean(mocks, axis=0) - bias)
             bias_covariance = bias_covariance - gain @ bias_covariance
-        return Calibration(bias, fisher, run.response[0], scatter, bias_covariance, error)
+        return BiasAndFisher(bias, fisher, run.response[0], scatter, bias_covariance, error)
 
 
 class _Run:
@@ -134,7 +134,7 @@ class _Run:
         space = self.layout.space
         self._for_trace = Probes(space, rng)
         #: A cross spectrum needs the same probe in each of its components.
-        self.probes = Probes(space.base, rng) if self.layout.crossed else self._for_trace
+        self.probes = Probes(space.with_spin(0), rng) if self.layout.crossed else self._for_trace
         self.bias, self.bias_variance = np.zeros((2, len(self.layout)))
         #: The response to each shell: first of the statistics' mean, and then of their scatter.
         self.response = np.zeros((2, *self.layout.membership.shape))

@@ -130,7 +130,7 @@ class BandProblem:
         ratio = found / layout.counts / layout.averages(layout.on_spectra(self.signal_share))
         return self.signal_share * layout.on_components(layout.spread(ratio))
 
-    def shares(self, moments: "Calibration") -> Array:
+    def shares(self, moments: "BiasAndFisher") -> Array:
         """The signal's share of signal plus noise, in each band."""
         layout, fisher = self.layout, moments.fisher
         if self._response:
@@ -190,7 +190,7 @@ class BandProblem:
 
 
 @dataclass(frozen=True)
-class Calibration:
+class BiasAndFisher:
     """The mean and the response of the band statistics E_a, guard bands included."""
 
     #: b_a, the mean of E_a at the fiducial spectrum.
@@ -217,7 +217,7 @@ class Method(ABC):
     joint: ClassVar[bool] = True
 
     @abstractmethod
-    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
+    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> BiasAndFisher:
         """All that the estimate needs apart from the data."""
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from refield.estimators.bandpowers.probes import Probes
-from refield.estimators.bandpowers.problem import BandProblem, Calibration, Measure, Method
+from refield.estimators.bandpowers.problem import BandProblem, BiasAndFisher, Measure, Method
 from refield.spaces.arguments import checked
 from refield.spaces.coupling import Coupling, coupling_of
 from refield.spaces.grid import pixel_side
@@ -75,7 +75,7 @@ class PseudoSpectrum(Method):
                 "A pseudo-spectrum needs 2 or more mocks, and no negative apodisation."
             )
 
-    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
+    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> BiasAndFisher:
         weighted, space = _Weighted(problem, self.apodisation), problem.layout.space
         base = space.base.with_spin(space.spin)
         # The shapes of true pixels turn E into B, which no spectrum describes.
@@ -133,14 +133,14 @@ class _Weighted:
         powers = np.array([self.power(self.problem.simulate(each)[1]) for each in streams])
         return powers.mean(axis=0), np.atleast_2d(np.cov(powers.T))
 
-    def by_simulation(self, count: int, rng: np.random.Generator) -> Calibration:
+    def by_simulation(self, count: int, rng: np.random.Generator) -> BiasAndFisher:
         """A calibration whose coupling comes from probes, and all else from mocks."""
         bias, scatter = self.mocks(count, rng)
         responses = np.array([self._response(child) for child in rng.spawn(_REPEATS)])
         couplings = responses @ self.problem.layout.membership.T
         error = couplings.std(axis=0, ddof=1) / np.sqrt(_REPEATS)
         means = couplings.mean(axis=0), responses.mean(axis=0)
-        return Calibration(bias, *means, scatter, scatter / count, error, self.measure)
+        return BiasAndFisher(bias, *means, scatter, scatter / count, error, self.measure)
 
     def _response(self, rng: np.random.Generator) -> Array:
         problem, layout = self.problem, self.problem.layout
@@ -192,13 +192,13 @@ class _Analytic:
         return bool(np.all(easy | self._layout.is_guard))
 
     @cached_property
-    def calibration(self) -> Calibration:
+    def calibration(self) -> BiasAndFisher:
         layout, bias = self._layout, self._bias.copy()
         response = self._rows(1.0, self._weighted.problem.gain**2, self._correlation)
         self._remove_templates(bias, response)
         fisher = response @ layout.membership.T
         zero = 0 * fisher
-        return Calibration(
+        return BiasAndFisher(
             bias, fisher, response, self._scatter(), zero, zero, self._weighted.measure
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 from refield.estimators.bandpowers.layout import BandLayout
 from refield.estimators.bandpowers.problem import (
     BandProblem,
-    Calibration,
+    BiasAndFisher,
     Method,
     leak_variance,
     symmetrise,
@@ -65,7 +65,7 @@ class Simulations(Method):
         if self.realisations < 1 or not self.step > 0 or (self.rows is not None and self.rows < 2):
             raise InputError("Simulations need a realisation, a step above 0, and 2 or more rows.")
 
-    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
+    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> BiasAndFisher:
         layout = problem.layout
         share = layout.averages(problem.signal_share)
         steps = self.step / share
@@ -91,7 +91,7 @@ class Simulations(Method):
         # An interpolated element gives way to a simulated one.
         variance[np.ix_(~sampled, sampled)] *= 1e6
         fisher, error = symmetrise(rows, variance)
-        return Calibration(bias, fisher, response, fisher, fisher / self.realisations, error)
+        return BiasAndFisher(bias, fisher, response, fisher, fisher / self.realisations, error)
 
 
 def sampled_rows(layout: BandLayout, rows: int | None) -> Array:

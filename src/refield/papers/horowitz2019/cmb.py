@@ -8,11 +8,11 @@ import numpy as np
 from scipy.signal.windows import tukey
 
 from refield.estimators.wiener.filter import WienerFilter
-from refield.estimators.wiener.fit import WienerFit
 from refield.estimators.wiener.messenger import DualMessenger, Messenger
 from refield.io.records import Record
 from refield.io.spectra import SpectrumTable
 from refield.mocks.cmb import PLANCK_2015
+from refield.model.posterior import WienerFit
 from refield.papers.claims import Measures
 from refield.papers.horowitz2019.measures import accuracy, explained, rms
 from refield.papers.horowitz2019.optimiser import Optimiser, falls, race

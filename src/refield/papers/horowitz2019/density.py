@@ -8,8 +8,8 @@ from scipy import ndimage
 from scipy.linalg import solve
 
 from refield.estimators.bandpowers.exact import Exact
-from refield.estimators.wiener.fit import WienerFit
 from refield.io.records import Record
+from refield.model.posterior import WienerFit
 from refield.papers.claims import Measures
 from refield.papers.horowitz2019 import band_measures
 from refield.papers.horowitz2019.band_measures import ENDINGS

@@ -7,7 +7,7 @@ import numpy as np
 from refield.estimators.bandpowers.layout import BandLayout
 from refield.estimators.bandpowers.problem import (
     BandProblem,
-    Calibration,
+    BiasAndFisher,
     leak_variance,
     symmetrise,
 )
@@ -24,7 +24,7 @@ class NoiseAlone(Simulations):
     simulations thus have little sample variance, and what is left of it is not estimated.
     """
 
-    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> Calibration:
+    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> BiasAndFisher:
         layout, sampled = problem.layout, sampled_rows(problem.layout, self.rows)
         # A strong signal makes the absolute stopping rule as strict for each band as for the data.
         steps = self.step / layout.averages(problem.signal_share)
@@ -49,7 +49,7 @@ class NoiseAlone(Simulations):
         fisher, error = symmetrise(rows, variance / self.realisations)
         # With the fiducial's signal in the bias, eq. 2.22 becomes eq. 2.7.
         bias = noise + fisher.sum(axis=1)
-        return Calibration(bias, fisher, response, fisher, np.zeros_like(fisher), error)
+        return BiasAndFisher(bias, fisher, response, fisher, np.zeros_like(fisher), error)
 
 
 def noise_power(problem: BandProblem, rng: np.random.Generator) -> Array:

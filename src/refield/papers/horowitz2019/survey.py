@@ -11,10 +11,10 @@ from refield.estimators.bandpowers.problem import BandProblem, Method
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
 from refield.estimators.wiener.filter import WienerFilter
-from refield.estimators.wiener.fit import WienerFit
 from refield.mocks.fields import gaussian_field
 from refield.mocks.masks import star_mask
 from refield.mocks.noise import observe, uneven_noise
+from refield.model.posterior import WienerFit
 from refield.operators.operator import Operator
 from refield.papers.horowitz2019.footprint import patchy_noise, ring_mask
 from refield.papers.horowitz2019.noise_alone import NoiseAlone
@@ -150,7 +150,9 @@ class Survey:
 
     def problem(self, level: Array | float = 1.0) -> BandProblem:
         """The filter at a fiducial, with the bands of its modes."""
-        return BandProblem(self.layout, self.filter(np.broadcast_to(level, len(self.layout))))
+        return BandProblem.of_filter(
+            self.layout, self.filter(np.broadcast_to(level, len(self.layout)))
+        )
 
     def method(self, form: BiasForm | None = None, **options: Any) -> Simulations:
         """The paper's recipe with this form of the noise bias, or with that of the settings."""

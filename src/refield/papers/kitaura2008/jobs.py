@@ -209,7 +209,7 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job
     )
 
     measures = paper.fit(
-        "figure_measures",
+        "measures",
         figure_measures.measure,
         mocks=mocks,
         fits=fits,

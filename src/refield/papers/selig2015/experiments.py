@@ -145,7 +145,7 @@ def solutions(fit: Scheme, probes: int, rng: np.random.Generator) -> dict[str, R
 def source_list(fit: Scheme) -> dict[str, Any]:
     """Bright pixels that touch are one source, at the brightest of them. Nothing is refitted."""
     sources = fit.sources()
-    pixels, flux = sources.lit, sources.group_fluxes.sum(axis=1)
+    pixels, flux = sources.source_pixels, sources.group_fluxes.sum(axis=1)
     kept = np.argsort(-flux)[: np.count_nonzero(flux > FAINTEST / 2)]
     peaks = pixels[sources.group_fluxes.argmax(axis=1)[kept]] if kept.size else kept
     flux, variance = flux[kept], sources.group_variance[kept] / flux[kept] ** 2
