@@ -286,8 +286,10 @@ class _Block:
         if dense_pays(fields, ratios, 1.0, int(observed.sum())):
             solve = dense_inverse(fields, signal, noise, observed, white)
         else:
-            if isinstance(fields.base, SphericalSpace):
-                # A sharp end of the modes rings further than a few neighbours can tell.
+            # A sharp end of the modes rings further than a few neighbours can tell.
+            if self._model.is_simple and fields.is_even:
+                noise += _EDGE_SHARE * band_edge_variance(self._model.space, self._model.gain)
+            elif isinstance(fields.base, SphericalSpace):
                 white = white + _EDGE_SHARE * mean_over_turns(signal[..., -1], fields.spins)
             arguments = fields, lattice, signal, noise, observed
             solve = Vecchia(*arguments, conditional=False, white=white).solve
