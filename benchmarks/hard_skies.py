@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import refield as rf
-from refield.estimators.bandpowers.workspace import JointWorkspace
+from refield.estimators.bandpowers.workspace import Workspace
 from refield.scenarios.registry import scenario_of
 from refield.scenarios.scenario import named_streams
 from refield.spectra.matrix import SpectrumMatrix, all_pairs
@@ -46,7 +46,7 @@ def run(name: str, mocks: int) -> None:
     space = seen.best_space(cheap_lmax=1000)
     options = {"cross": seen.cross, "fit_noise": True, "rng": np.random.default_rng(0)}
     # Probes' noise would be shared by all mocks, and pass for a bias.
-    workspace = JointWorkspace(
+    workspace = Workspace(
         seen.channels, space, seen.spectrum, bands, method="exact", **options, **seen.model
     )
     peers = []

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from refield.plots.maps import ColourScale, Panel, map_figure
+from refield.plots import ColourScale, Panel, map_figure
 
 
 @pytest.mark.parametrize(("low", "high"), [(0.3, 4.0), (0.15, 9.0), (0.1, 3000.0)])

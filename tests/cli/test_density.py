@@ -6,14 +6,11 @@ from astropy.io import fits
 from astropy.table import Table
 
 from command_line import refield
-from refield.estimators.density.gapmap import gapmap
-from refield.estimators.density.linear import inverse_weighting, least_squares_density
-from refield.estimators.density.lognormal import lognormal_map
-from refield.io.results import read_result, write_spectrum
-from refield.io.spectra import read_spectrum
-from refield.spaces.grid import Grid
-from refield.spectra.analytic import matern
-from refield.validation.metrics import correlation, coverage, relative_error, rms_error
+from refield import Grid, gapmap, inverse_weighting, least_squares_density, lognormal_map
+from refield.io import read_result, read_spectrum
+from refield.io.results import write_spectrum
+from refield.spectra import matern
+from refield.validation import correlation, coverage, relative_error, rms_error
 
 BOX = ("--box", 160, "--grid", 16)
 

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 from command_line import refield
-from refield.io.results import read_result
-from refield.operators.density.survey_window import count_in_cells
-from refield.spaces.grid import Grid
-from refield.validation.metrics import correlation, rms_error
+from refield import Grid
+from refield.io import read_result
+from refield.operators import count_in_cells
+from refield.validation import correlation, rms_error
 
 CLUSTERS = {
     "Virgo": (284, 74, 1100),

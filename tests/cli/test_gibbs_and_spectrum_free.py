@@ -5,10 +5,10 @@ import pytest
 from astropy.table import Table
 
 from command_line import refield
+from refield import Grid
 from refield.estimators.density.spectrum_free import METHODS, spectrum_free_density
-from refield.io.results import read_result
-from refield.spaces.grid import Grid
-from refield.validation.metrics import correlation
+from refield.io import read_result
+from refield.validation import correlation
 
 
 @pytest.fixture(scope="module")

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from command_line import refield
-from refield.io.maps import read_map
-from refield.io.results import read_result
+from refield.io import read_map, read_result
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from command_line import refield
-from refield.io.results import read_result
+from refield.io import read_result
 
 RUN = ("wiener", "map.fits", "--spectrum", "pk.txt", "--pixel", 1, "--noise", 1)
 

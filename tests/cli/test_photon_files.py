@@ -11,9 +11,9 @@ from astropy.wcs import WCS
 import refield as rf
 from command_line import refield
 from photon_scenes import SIGMA, point
+from refield.io import read_result
 from refield.io.energy_cubes import read_cube
-from refield.io.results import read_result
-from refield.observations.photons import Photons
+from refield.observations import Photons
 
 SIDE, PIXEL, PLACE = 32, 0.05, (15.3, 17.2)
 EDGES = np.geomspace(1, 10, 5)

@@ -6,7 +6,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from command_line import refield
-from refield.io.results import read_result
+from refield.io import read_result
 
 QUICK = ("--no-plot", "--probes", 0, "--overwrite")
 

@@ -13,8 +13,8 @@ from astropy.wcs import WCS
 import refield as rf
 from command_line import refield
 from lenses import sky_lens
-from refield.io.results import read_result
-from refield.validation.metrics import correlation, coverage
+from refield.io import read_result
+from refield.validation import correlation, coverage
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ from scipy.ndimage import map_coordinates
 
 from command_line import refield
 from flows import matter_power
-from refield.io.results import read_result
+from refield.io import read_result
 from refield.operators.velocity import moduli
 from refield.plots.flows import supergalactic_plane
 

@@ -6,10 +6,9 @@ import pytest
 from astropy.io import fits
 
 from command_line import refield
-from refield.io.geometry import Geometry
-from refield.io.results import read_result
+from refield import Sphere
+from refield.io import Geometry, read_result
 from refield.mocks.fields import gaussian_modes
-from refield.spaces.sphere import Sphere
 
 ARCMIN = np.radians(1 / 60)
 

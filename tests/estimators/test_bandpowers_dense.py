@@ -9,10 +9,7 @@ import pytest
 
 import refield as rf
 from references import circulant, grid_wavenumbers, sphere_directions
-from refield.estimators.bandpowers.probing import Probing
-from refield.estimators.bandpowers.pseudo import PseudoSpectrum
-from refield.estimators.bandpowers.simulations import Simulations
-from refield.estimators.bandpowers.workspace import BandPowerWorkspace
+from refield import BandPowerWorkspace, Probing, PseudoSpectrum, Simulations
 
 CASES = ["flat0", "flat2", "sphere0", "sphere2"]
 B_SHARE = 0.3

@@ -6,14 +6,10 @@ import numpy as np
 import pytest
 
 import refield as rf
-from refield.estimators.bandpowers.estimate import band_powers
+from refield import BandPowerWorkspace, PseudoSpectrum, Simulations, band_powers
 from refield.estimators.bandpowers.fiducials import next_fiducial
-from refield.estimators.bandpowers.pseudo import PseudoSpectrum
-from refield.estimators.bandpowers.simulations import Simulations
-from refield.estimators.bandpowers.workspace import BandPowerWorkspace
-from refield.mocks.masks import central_hole, galactic_mask
-from refield.mocks.noise import observe, uneven_noise
-from refield.mocks.shear import lensing_field
+from refield.mocks import lensing_field
+from refield.mocks.masks import central_hole, galactic_mask, observe, uneven_noise
 
 MOCKS = 200
 GRID = rf.Grid((32, 32))

@@ -2,8 +2,13 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from refield.sampling.diagnostics import effective_sample_size, has_mixed, r_hat, warn_if_unmixed
-from refield.support.errors import InputError, RefieldWarning
+from refield import InputError, RefieldWarning
+from refield.sampling.diagnostics import (
+    effective_sample_size,
+    r_hat,
+    traces_have_mixed,
+    warn_if_unmixed,
+)
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.5, 0.9])
@@ -32,10 +37,10 @@ def test_constant_and_short_chains():
 @pytest.mark.parametrize("frozen", [np.s_[:], np.s_[:1]], ids=["all chains", "one chain"])
 def test_a_frozen_chain_has_not_mixed(frozen, rng):
     draws = rng.standard_normal((2, 200, 3))
-    assert has_mixed(r_hat(draws))
+    assert traces_have_mixed(draws)
     draws[frozen, :, 1] = 0.0
-    assert not has_mixed(r_hat(draws))
+    assert not traces_have_mixed(draws)
     with pytest.warns(
-        RefieldWarning, match="have not mixed: R-hat of the trace reaches (inf|[12])"
+        RefieldWarning, match="have not mixed: R-hat of the trace .* reaches (inf|[12])"
     ):
         warn_if_unmixed(draws, "trace")

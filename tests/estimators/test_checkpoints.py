@@ -8,20 +8,17 @@ import numpy as np
 import pytest
 
 import refield as rf
-from refield.estimators.bandpowers.gibbs import sample_spectrum
+from refield import Bands, Grid, InputError, sample_spectrum
 from refield.estimators.density.sampling import _DensityKernel
 from refield.sampling.driver import Draw, run_chains
-from refield.solvers.conjugate_gradient import ConjugateGradient
-from refield.spaces.bands import Bands
-from refield.spaces.grid import Grid
-from refield.support.errors import InputError
+from refield.solvers import ConjugateGradient
 from refield.support.sampling import RunningMoments
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 
 KILLED_RUN = """
 import itertools, os, runpy, signal, sys
-from refield.sampling.driver import Checkpoint
+from refield import Checkpoint
 module, solves = runpy.run_path(sys.argv[1]), itertools.count()
 def die(iteration, x):
     if iteration == 1 and next(solves) == 21:

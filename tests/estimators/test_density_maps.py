@@ -9,22 +9,24 @@ from scipy.optimize import LinearConstraint, minimize
 from scipy.special import xlogy
 
 from references import circulant, grid_covariance, grid_wavenumbers, sphere_covariance
+from refield import (
+    ConvergenceError,
+    Grid,
+    InputError,
+    RefieldWarning,
+    Sphere,
+    gapmap,
+    inverse_weighting,
+    least_squares_density,
+    lognormal_gaussian_map,
+    lognormal_map,
+)
 from refield.estimators.density.counts import CountScatter
-from refield.estimators.density.gapmap import gapmap
-from refield.estimators.density.linear import inverse_weighting, least_squares_density
-from refield.estimators.density.lognormal import lognormal_gaussian_map, lognormal_map
-from refield.mocks.fields import lognormal_field
-from refield.mocks.survey import poisson_counts
-from refield.operators.density.bias import NonlinearBias, PowerLawBias
-from refield.operators.density.survey_window import SurveyWindow
-from refield.solvers.newton_cg import NewtonCG
-from refield.solvers.result import ConvergenceError
-from refield.spaces.grid import Grid
-from refield.spaces.sphere import Sphere
-from refield.spectra.analytic import matern
-from refield.spectra.lognormal import lognormal_spectrum
-from refield.support.errors import InputError, RefieldWarning
-from refield.validation.metrics import relative_error
+from refield.mocks import lognormal_field, poisson_counts
+from refield.operators import NonlinearBias, PowerLawBias, SurveyWindow
+from refield.solvers import NewtonCG
+from refield.spectra import lognormal_spectrum, matern
+from refield.validation import relative_error
 
 GRID, SPECTRUM = Grid((6, 5), pixel=2.0), matern(amplitude=12, knee=0.8, index=-2)
 COVARIANCE = grid_covariance(GRID, SPECTRUM)

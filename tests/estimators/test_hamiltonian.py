@@ -2,17 +2,13 @@ import numpy as np
 import pytest
 
 from references import grid_covariance
+from refield import Grid, InputError, RefieldWarning, Sphere, lognormal_map
 from refield.estimators.density import sampling
-from refield.estimators.density.lognormal import lognormal_map
-from refield.mocks.fields import lognormal_field
-from refield.mocks.survey import poisson_counts
-from refield.operators.density.survey_window import SurveyWindow
+from refield.mocks import lognormal_field, poisson_counts
+from refield.operators import SurveyWindow
 from refield.sampling import dynamics
-from refield.spaces.grid import Grid
-from refield.spaces.sphere import Sphere
-from refield.spectra.analytic import matern
-from refield.support.errors import InputError, RefieldWarning
-from refield.validation.metrics import coverage
+from refield.spectra import matern
+from refield.validation import coverage
 
 
 @pytest.mark.parametrize("adjusted", [False, True])

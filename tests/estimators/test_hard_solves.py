@@ -6,10 +6,10 @@ import pytest
 from benchmarks.random_problems import SPACES, draw_problem
 
 import refield as rf
+from refield import InputError
 from refield.model import preconditioners
 from refield.model.forms import SignalSpaceForm
 from refield.operators.preconditioners import dense, pseudo_inverse
-from refield.support.errors import InputError
 
 
 def problem(sphere, rng, peak=1e5):

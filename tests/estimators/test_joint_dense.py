@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 import refield as rf
 from refield.estimators.bandpowers.layout import with_guards
-from refield.estimators.bandpowers.workspace import JointWorkspace
+from refield.estimators.bandpowers.workspace import Workspace
 from refield.spaces.fields import Fields, Mixing
 from refield.support.arrays import dot
 from skies import NAMED, DenseSky, projected_inverse, spectra
@@ -184,9 +184,7 @@ def test_the_cross_spectra_of_splits_are_those_of_dense_algebra(name, rng):
 def test_windows_and_offsets_give_the_mean_for_another_spectrum(rng):
     (sky, matrix), split = dense_sky("healpix"), Split("healpix", rng, template=False)
     channels = split.observe(draw_modes(matrix, rng), rng)
-    workspace = JointWorkspace(
-        channels, SPACES["healpix"], NAMED, BANDS, method="exact", tolerance=1e-9
-    )
+    workspace = Workspace(channels, SPACES["healpix"], NAMED, BANDS, method="exact", tolerance=1e-9)
 
     def other(k):
         changed = spectra(k) * (1 + 0.3 * np.sin(k)) + 0.01 * (k > 1)
@@ -216,7 +214,7 @@ def test_probing_finds_the_exact_bias_and_errors_of_six_spectra(split, rng):
         for x in data
     )
     exact, probed = (
-        JointWorkspace(first, grid, NAMED, bands, cross=second * split, method=method, rng=rng)
+        Workspace(first, grid, NAMED, bands, cross=second * split, method=method, rng=rng)
         for method in ("exact", rf.Probing(probes=8))
     )
     error = np.sqrt(exact.calibration.scatter.diagonal())

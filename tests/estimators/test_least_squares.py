@@ -5,17 +5,20 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from references import circulant, grid_covariance, grid_wavenumbers
-from refield.estimators.spectrum_free.least_squares import cobe_filter, tikhonov
-from refield.operators.noise import ColouredNoise
+from refield import (
+    ConvergenceError,
+    Grid,
+    InputError,
+    RefieldWarning,
+    Sphere,
+    cobe_filter,
+    tikhonov,
+)
+from refield.operators import ColouredNoise, Selection
 from refield.operators.pixel_model import PixelModel
-from refield.operators.responses import Selection
-from refield.solvers.conjugate_gradient import ConjugateGradient
-from refield.solvers.result import ConvergenceError
-from refield.spaces.grid import Grid
-from refield.spaces.sphere import Sphere
-from refield.spectra.analytic import matern
-from refield.support.errors import InputError, RefieldWarning
-from refield.validation.derivatives import adjoint_error
+from refield.solvers import ConjugateGradient
+from refield.spectra import matern
+from refield.validation import adjoint_error
 
 GRID = Grid((10, 12))
 K = grid_wavenumbers(GRID.shape, GRID.size)

@@ -6,15 +6,17 @@ from scipy.optimize import LinearConstraint, minimize
 from scipy.special import xlogy
 
 from references import circulant, grid_wavenumbers
+from refield import Grid, InputError, maximum_entropy
 from refield.estimators.density.spectrum_free import METHODS, spectrum_free_density
-from refield.estimators.spectrum_free.maximum_entropy import EntropyPosterior, maximum_entropy
-from refield.operators.entropy import PositiveEntropy, SignedEntropy
+from refield.estimators.spectrum_free.maximum_entropy import (
+    EntropyPosterior,
+    PositiveEntropy,
+    SignedEntropy,
+)
 from refield.operators.likelihoods import PoissonLikelihood
 from refield.operators.pixel_model import PixelModel
-from refield.spaces.grid import Grid
-from refield.support.errors import InputError
+from refield.validation import relative_error, rms_error
 from refield.validation.derivatives import derivative_errors
-from refield.validation.metrics import relative_error, rms_error
 
 SIZE, BEAM, DEFAULT, BACKGROUND = 32, 2.5, 1.5, 2.0
 GRID = Grid(SIZE)

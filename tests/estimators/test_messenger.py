@@ -9,8 +9,8 @@ import refield as rf
 from references import dense_wiener, grid_covariance
 from refield.estimators.wiener.messenger import DualMessenger, Messenger
 from refield.model.data_model import DataModel
-from refield.spectra.evaluate import mode_power
-from refield.validation.metrics import relative_error
+from refield.spectra import mode_power
+from refield.validation import relative_error
 
 GRID = rf.Grid((12, 10))
 SPECTRUM = rf.spectra.matern(amplitude=10.0, knee=0.6, index=-3)

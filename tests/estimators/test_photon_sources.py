@@ -7,7 +7,7 @@ from scipy.stats import poisson
 
 import refield as rf
 from photon_scenes import FWHM, SIGMA, blurred, point, ridge
-from refield.support.errors import RefieldWarning
+from refield import RefieldWarning
 
 # The project's filter misses those that are raised within NumPy and SciPy.
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

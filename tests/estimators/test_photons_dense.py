@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import invgamma, kstest, poisson
 
+from refield import Bands, Grid, RefieldWarning, Sphere
 from refield.estimators.photons.data import PhotonData
 from refield.estimators.photons.local import LocalFilter
 from refield.estimators.photons.posterior import Fluxes, Posterior
@@ -11,14 +12,9 @@ from refield.estimators.photons.spectrum import BandEvidence, SpectrumModel
 from refield.estimators.photons.uncertainty import probe_uncertainty
 from refield.mocks.photons import inverse_gamma_sources
 from refield.operators.gaussian_prior import GaussianPrior
-from refield.solvers.newton_cg import NewtonCG
-from refield.solvers.probing import probe_diagonal
-from refield.spaces.bands import Bands
-from refield.spaces.grid import Grid
-from refield.spaces.sphere import Sphere
-from refield.support.errors import RefieldWarning
+from refield.solvers import NewtonCG, probe_diagonal
 from refield.validation.derivatives import derivative_errors
-from refield.validation.sources import match_sources, point_error
+from refield.validation.metrics import match_sources, point_error
 
 SPACES = [(Grid(24), 2.5), (Grid((10, 12)), 2.0), (Sphere(2), 0.6)]
 LIT = np.array([0, 3, 4])

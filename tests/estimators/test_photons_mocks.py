@@ -4,18 +4,15 @@ import numpy as np
 import pytest
 from scipy.stats import poisson
 
-from refield.estimators.photons.fit import decompose_photons
-from refield.mocks.photons import photon_image, scattered_sources, source_positions
+from refield import ConvergenceError, Grid, InputError, RefieldWarning, Sphere, decompose_photons
+from refield.mocks import photon_image, scattered_sources
+from refield.mocks.photons import source_positions
 from refield.papers.selig2015.detection import survey
 from refield.papers.selig2015.settings import DetectionSettings, ImageSettings
 from refield.papers.selig2015.tables import by_brightness
-from refield.solvers.result import ConvergenceError
-from refield.spaces.grid import Grid
-from refield.spaces.sphere import Sphere
-from refield.spectra.analytic import matern
-from refield.support.errors import InputError, RefieldWarning
-from refield.validation.metrics import coverage, relative_error
-from refield.validation.sources import match_sources
+from refield.spectra import matern
+from refield.validation import coverage, relative_error
+from refield.validation.metrics import match_sources
 
 GRID, PSF = Grid((48, 48)), 2.5
 SPECTRUM = matern(amplitude=100, knee=0.15, index=-4)

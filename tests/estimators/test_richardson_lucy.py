@@ -5,11 +5,8 @@ import pytest
 from scipy.optimize import minimize
 from skimage import restoration
 
-from refield.estimators.spectrum_free.richardson_lucy import richardson_lucy
-from refield.operators.responses import Convolution, Selection
-from refield.solvers.result import ConvergenceError
-from refield.spaces.grid import Grid
-from refield.support.errors import InputError
+from refield import ConvergenceError, Grid, InputError, richardson_lucy
+from refield.operators import Convolution, Selection
 
 
 def test_iterates_match_scikit_image_with_a_lopsided_psf(rng):

@@ -2,8 +2,8 @@ import healpy
 import numpy as np
 import pytest
 
+from refield import InputError
 from refield.estimators.density.selection import footprint, radial_selection
-from refield.support.errors import InputError
 
 
 def test_radial_selection_allows_for_the_box_the_mask_and_a_cut(rng):

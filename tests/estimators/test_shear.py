@@ -7,13 +7,10 @@ import pytest
 import refield as rf
 from lenses import flat_lens, sky_lens
 from references import dense_wiener, grid_wavenumbers
-from refield.estimators.shear.catalogue import bin_shear
-from refield.estimators.shear.kaiser_squires import kaiser_squires
-from refield.estimators.shear.wiener import wiener_shear
-from refield.mocks.masks import central_hole, galactic_mask
-from refield.mocks.noise import observe
-from refield.mocks.shear import lensing_field, shear_catalogue
-from refield.validation.metrics import correlation, coverage
+from refield import bin_shear, kaiser_squires, wiener_shear
+from refield.mocks import lensing_field, shear_catalogue
+from refield.mocks.masks import central_hole, galactic_mask, observe
+from refield.validation import correlation, coverage
 
 GRID = rf.Grid((48, 56), spin=2)
 SPHERE = rf.Sphere(16, lmax=32, spin=2)

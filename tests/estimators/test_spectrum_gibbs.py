@@ -5,14 +5,18 @@ import pytest
 from scipy.stats import invgamma, kstest
 
 from references import circulant, grid_wavenumbers, sphere_covariance, sphere_directions
-from refield.estimators.bandpowers.gibbs import sample_spectrum
-from refield.mocks.fields import gaussian_field
-from refield.spaces.bands import Bands, measure_spectrum
-from refield.spaces.grid import Grid
-from refield.spaces.plate_carree import PlateCarree
-from refield.spaces.sphere import Sphere
-from refield.spectra.analytic import matern
-from refield.support.errors import InputError, RefieldWarning
+from refield import (
+    Bands,
+    Grid,
+    InputError,
+    PlateCarree,
+    RefieldWarning,
+    Sphere,
+    measure_spectrum,
+    sample_spectrum,
+)
+from refield.mocks import gaussian_field
+from refield.spectra import matern
 
 LIMITS = (0.01, 100.0)
 SPECTRUM = matern(amplitude=4.0, knee=0.7, index=-3)

@@ -2,18 +2,20 @@ import numpy as np
 import pytest
 
 from references import circulant, grid_covariance, grid_wavenumbers
-from refield.estimators.minimal_variance.grid import UMVFilter, umv_filter
-from refield.estimators.minimal_variance.regularisation import (
+from refield import (
     AddedNoise,
+    Grid,
+    InputError,
+    RefieldWarning,
     SignalToNoiseCut,
     Truncation,
+    UMVFilter,
+    umv_filter,
+    wiener_filter,
 )
-from refield.estimators.wiener.filter import wiener_filter
-from refield.mocks.fields import gaussian_field
-from refield.operators.noise import ColouredNoise
-from refield.spaces.grid import Grid
-from refield.spectra.analytic import matern
-from refield.support.errors import InputError, RefieldWarning
+from refield.mocks import gaussian_field
+from refield.operators import ColouredNoise
+from refield.spectra import matern
 
 GRID = Grid((8, 9))
 SPECTRUM, NOISE_SPECTRUM = matern(amplitude=9, knee=0.8, index=-4), matern(knee=1.0, index=-2)

@@ -2,14 +2,8 @@ import numpy as np
 import pytest
 from scipy.linalg import eigh
 
-from refield.estimators.minimal_variance.regularisation import (
-    AddedNoise,
-    SignalToNoiseCut,
-    Truncation,
-    knee,
-)
-from refield.estimators.minimal_variance.scattered import ScatteredFilter
-from refield.support.errors import InputError
+from refield import AddedNoise, InputError, ScatteredFilter, SignalToNoiseCut, Truncation
+from refield.estimators.minimal_variance.regularisation import knee
 
 NODES = np.arange(30.0)
 SEEN = np.delete(NODES, range(12, 18))

@@ -2,21 +2,22 @@ import numpy as np
 import pytest
 
 from flows import GROWTH, matter_power
-from refield.estimators.minimal_variance.regularisation import AddedNoise, Truncation
+from refield import (
+    AddedNoise,
+    ConvergenceError,
+    Grid,
+    InputError,
+    Truncation,
+    VelocityFilter,
+    flow_errors,
+)
 from refield.estimators.velocity import errors as errors_module
 from refield.estimators.velocity import filter as filter_module
 from refield.estimators.velocity.catalogue import from_moduli
-from refield.estimators.velocity.errors import flow_errors
-from refield.estimators.velocity.filter import VelocityFilter
 from refield.estimators.velocity.maps import Cube, error_maps
-from refield.mocks.fields import gaussian_field
-from refield.mocks.survey import linear_velocity
-from refield.mocks.velocity_catalogue import flow_field, survey_positions
-from refield.solvers.conjugate_gradient import ConjugateGradient
-from refield.solvers.result import ConvergenceError
-from refield.spaces.grid import Grid
+from refield.mocks import flow_field, gaussian_field, linear_velocity, survey_positions
+from refield.solvers import ConjugateGradient
 from refield.spectra.cosmology import LIGHT_SPEED, redshift_at
-from refield.support.errors import InputError
 
 POSITIONS = survey_positions(300, depth=35, rng=np.random.default_rng(1))
 SIGMA = np.hypot(10 * np.linalg.norm(POSITIONS, axis=1), 150)

@@ -4,22 +4,25 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from refield.estimators.density.linear import least_squares_density
-from refield.estimators.density.real_space import sample_real_space
+from refield import (
+    Bands,
+    Checkpoint,
+    FlowModel,
+    Grid,
+    InputError,
+    least_squares_density,
+    measure_spectrum,
+    sample_real_space,
+)
 from refield.estimators.density.sight_lines import SightLines
-from refield.mocks.fields import gaussian_field, gaussian_modes
-from refield.mocks.nbody import nbody_snapshot
-from refield.mocks.survey import galaxy_catalogue
-from refield.operators.density.redshift_space import FlowModel
-from refield.operators.density.survey_window import count_in_cells
-from refield.sampling.driver import Checkpoint
-from refield.solvers.conjugate_gradient import ConjugateGradient
-from refield.spaces.bands import Bands, measure_spectrum
-from refield.spaces.grid import Grid
-from refield.spectra.cosmology import Cosmology
-from refield.spectra.peacock_dodds import bbks_spectrum, peacock_dodds_spectrum
-from refield.support.errors import InputError
-from refield.validation.metrics import correlation, coverage, quadrupole
+from refield.mocks import galaxy_catalogue, gaussian_field, nbody_snapshot
+from refield.mocks.fields import gaussian_modes
+from refield.operators import count_in_cells
+from refield.solvers import ConjugateGradient
+from refield.spectra import Cosmology, peacock_dodds_spectrum
+from refield.spectra.peacock_dodds import bbks_spectrum
+from refield.validation import correlation, coverage
+from refield.validation.metrics import quadrupole
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 

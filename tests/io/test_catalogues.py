@@ -4,9 +4,9 @@ from astropy.coordinates import Angle
 from hypothesis import given
 from hypothesis import strategies as st
 
-from refield.io.catalogues import read_catalogue
+from refield import InputError, RefieldWarning
+from refield.io import read_catalogue
 from refield.io.tables.cells import parse_sexagesimal
-from refield.support.errors import InputError, RefieldWarning
 
 SKY = ("ra dec | l b", "redshift | cz")
 DENSITY = "x y z | ra dec redshift | ra dec cz | l b redshift | l b cz"

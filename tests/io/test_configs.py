@@ -1,7 +1,7 @@
 import pytest
 
+from refield import InputError
 from refield.io.configs import read_config
-from refield.support.errors import InputError
 
 YAML = "# Café\nseed: 010\npaper:\n  epsilon: 1e-6\n"
 

@@ -6,9 +6,9 @@ from astropy.wcs import WCS
 from hypothesis import given
 from hypothesis import strategies as st
 
-from refield.io.geometry import Geometry
-from refield.io.maps import Map, mask_unexposed, read_counts, read_like, read_map, read_mask
-from refield.support.errors import InputError, RefieldWarning
+from refield import InputError, RefieldWarning
+from refield.io import Geometry, Map, read_map, read_mask
+from refield.io.maps import mask_unexposed, read_counts, read_like
 
 IMAGE = np.arange(24.0).reshape(4, 6)
 SKY = np.arange(192.0)

@@ -2,9 +2,9 @@
 
 import pytest
 
+from refield import InputError, RefieldWarning
 from refield.io.instruments import read_psf_profile
 from refield.io.sky_survey import read_selection
-from refield.support.errors import InputError, RefieldWarning
 
 
 @pytest.fixture

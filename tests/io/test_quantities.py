@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from refield.support.errors import InputError, RefieldWarning
+from refield import InputError, RefieldWarning
 from refield.support.quantities import (
     length_factor,
     parse_angle,

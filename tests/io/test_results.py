@@ -4,11 +4,9 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from refield.io.catalogues import read_catalogue
-from refield.io.geometry import Geometry
-from refield.io.maps import read_map
-from refield.io.results import read_result, write_maps, write_table
-from refield.support.errors import InputError
+from refield import InputError
+from refield.io import Geometry, read_catalogue, read_map, read_result, write_maps
+from refield.io.results import write_table
 
 GEOMETRIES = [
     Geometry((5,)),

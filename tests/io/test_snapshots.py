@@ -3,10 +3,9 @@ import struct
 import numpy as np
 import pytest
 
+from refield import Grid, InputError
 from refield.io.snapshots import read_density_field
 from refield.io.tables.formats import open_table
-from refield.spaces.grid import Grid
-from refield.support.errors import InputError
 
 GRID = Grid((4, 4, 4), 50.0)
 

@@ -2,10 +2,10 @@ import healpy
 import numpy as np
 import pytest
 
+from refield import InputError, RefieldWarning
+from refield.io import read_spectrum
 from refield.io.results import write_spectrum
-from refield.io.spectra import read_spectrum
-from refield.spectra.peacock_dodds import top_hat_sigma
-from refield.support.errors import InputError, RefieldWarning
+from refield.spectra import top_hat_sigma
 
 ELL = np.arange(2.0, 61)
 DL = 1000 + 10 * ELL

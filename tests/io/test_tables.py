@@ -13,8 +13,8 @@ from astropy.units import Unit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from refield import InputError
 from refield.io.tables.formats import is_catalogue, open_table
-from refield.support.errors import InputError
 
 EXPECTED = [[0.001, 0.25, 12.0], [-3.5, 1200.0, 7.0]]
 CLEAN = "k,P\n0.001,-3.5\n0.25,1200\n12,7\n"

@@ -1,13 +1,9 @@
 import numpy as np
 import pytest
 
-from refield.mocks.fields import lognormal_field
-from refield.spaces.bands import Bands, measure_spectrum
-from refield.spaces.grid import Grid
-from refield.spaces.sphere import Sphere
-from refield.spectra.analytic import matern
-from refield.spectra.lognormal import lognormal_spectrum
-from refield.support.errors import InputError
+from refield import Bands, Grid, InputError, Sphere, measure_spectrum
+from refield.mocks import lognormal_field
+from refield.spectra import lognormal_spectrum, matern
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,11 @@
 import numpy as np
 import pytest
 
-from refield.mocks.fields import gaussian_field
+from refield import Bands, Grid, InputError, measure_spectrum
+from refield.mocks import gaussian_field
 from refield.mocks.nbody import evolve, resolved_run
-from refield.spaces.bands import Bands, measure_spectrum
-from refield.spaces.grid import Grid
-from refield.spectra.boltzmann import matter_spectrum
+from refield.spectra import Cosmology, matter_spectrum
 from refield.spectra.cells import cell_power
-from refield.spectra.cosmology import Cosmology
-from refield.support.errors import InputError
 
 GRID = Grid((32, 32, 32), 100.0)
 K = 2 * np.pi / 100

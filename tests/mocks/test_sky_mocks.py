@@ -6,9 +6,8 @@ import pytest
 from astropy.cosmology import Planck15
 
 import refield as rf
-from refield.mocks.cmb import PLANCK_2015, cmb_map
-from refield.mocks.masks import star_mask
-from refield.mocks.shear import lensing_field, shear_catalogue
+from refield.mocks import cmb_map, lensing_field, shear_catalogue, star_mask
+from refield.mocks.cmb import PLANCK_2015
 
 
 @pytest.mark.parametrize("spin", [0, 2])

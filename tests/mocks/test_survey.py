@@ -5,11 +5,9 @@ from astropy.io import fits
 from scipy.special import ndtr
 
 import refield as rf
-from refield.mocks.survey import galaxy_catalogue, linear_velocity, poisson_counts
-from refield.operators.density.bias import NonlinearBias, PowerLawBias
-from refield.operators.density.survey_window import SurveyWindow, count_in_cells
-from refield.spaces.grid import Grid
-from refield.support.errors import InputError
+from refield import Grid, InputError
+from refield.mocks import galaxy_catalogue, linear_velocity, poisson_counts
+from refield.operators import NonlinearBias, PowerLawBias, SurveyWindow, count_in_cells
 
 GRID = Grid((12, 10, 16), pixel=(5.0, 6.0, 4.0))
 WAVENUMBER = 2 * np.pi / GRID.size[2]

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from references import circulant, grid_covariance, grid_wavenumbers
-from refield.operators.preconditioners.fourier_diagonal import fourier_diagonal_preconditioner
-from refield.spaces.grid import Grid
-from refield.spectra.analytic import matern
+from refield import Grid
+from refield.operators.preconditioners.instant import fourier_diagonal_preconditioner
+from refield.spectra import matern
 
 
 @pytest.mark.parametrize("shape", [(9,), (6, 8), (3, 4, 5)])

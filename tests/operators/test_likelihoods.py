@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from refield.operators.density.bias import PowerLawBias, as_local
+from refield import InputError
+from refield.operators import Matrix, PowerLawBias
+from refield.operators.density.bias import as_local
 from refield.operators.density.data_terms import LocalData, PowerLawCounts, ResponseData
 from refield.operators.likelihoods import GaussianLikelihood, PoissonLikelihood
-from refield.operators.operator import Matrix
-from refield.solvers.nonlinear import Expansion
-from refield.support.errors import InputError
+from refield.solvers import Expansion
 from refield.validation.derivatives import derivative_errors
 
 COUNTS = np.array([0, 3, 1, 0, 12, 2.0])

@@ -5,15 +5,12 @@ from scipy.signal import convolve2d
 from scipy.special import erf
 
 from references import sphere_directions
-from refield.operators.photons.psf import ImagePSF, RadialPSF
+from refield import Grid, InputError, PlateCarree, RefieldWarning, Sphere
+from refield.operators import ImagePSF, RadialPSF
 from refield.operators.photons.response import photon_response
 from refield.operators.preconditioners.low_modes import low_mode_preconditioner
-from refield.spaces.grid import Grid
-from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import FWHM_PER_SIGMA
-from refield.spaces.sphere import Sphere
-from refield.support.errors import InputError, RefieldWarning
-from refield.validation.derivatives import adjoint_error
+from refield.validation import adjoint_error
 
 SKEWED = np.array([[0, 1, 0, 0, 0], [1, 3, 9, 2, 1], [0, 0, 4, 1, 0]], float)
 CASES = [(Grid(20), 3.0), (Grid((9, 12)), SKEWED), (Grid((8, 7)), None), (Sphere(4), 0.5)]

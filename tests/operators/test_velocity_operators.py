@@ -6,14 +6,14 @@ from scipy.integrate import cumulative_trapezoid, quad
 from scipy.stats import kstest
 
 from flows import GROWTH, matter_power
+from refield import InputError
 from refield.estimators.velocity.catalogue import NEAREST_MODULUS, from_moduli, from_velocities
-from refield.mocks.velocity_catalogue import survey_positions
+from refield.mocks import survey_positions
 from refield.operators.velocity import moduli
 from refield.operators.velocity.covariance import VelocityCovariance
 from refield.operators.velocity.modes import VelocityModes, cell_for_smoothing
-from refield.spectra.velocity import velocity_correlations
-from refield.support.errors import InputError
-from refield.validation.derivatives import adjoint_error
+from refield.spectra import velocity_correlations
+from refield.validation import adjoint_error
 
 C = 299792.458
 

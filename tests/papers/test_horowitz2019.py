@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 from references import grid_covariance
+from refield import Grid
 from refield.estimators.bandpowers.exact import Exact
 from refield.papers.horowitz2019 import band_measures
 from refield.papers.horowitz2019.measures import accuracy
@@ -13,7 +14,6 @@ from refield.papers.horowitz2019.noise_alone import noise_power
 from refield.papers.horowitz2019.optimiser import Optimiser, falls
 from refield.papers.horowitz2019.shear import Shear, with_b
 from refield.papers.horowitz2019.survey import Estimate, Survey
-from refield.spaces.grid import Grid
 from verdicts import check_rules, each_of, either, planned
 
 

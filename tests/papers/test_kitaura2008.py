@@ -6,14 +6,14 @@ from astropy import constants, units
 from astropy.cosmology import FlatLambdaCDM
 from scipy.sparse.linalg import cg
 
+from refield import Bands
 from refield.papers.kitaura2008.cases import line_mocks
 from refield.papers.kitaura2008.haloes import Survey, friends_of_friends, virialise
 from refield.papers.kitaura2008.races import Race, printed_exp
 from refield.papers.kitaura2008.velocity_sampler import anisotropy
+from refield.solvers import LinearSystem
 from refield.solvers.krylov import Krylov
-from refield.solvers.linear import LinearSystem
 from refield.solvers.relaxation import AsymptoticRegularisation
-from refield.spaces.bands import Bands
 from verdicts import check_rules, each_of, either, planned
 
 

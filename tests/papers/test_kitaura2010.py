@@ -5,8 +5,8 @@ from pydantic import ValidationError
 from scipy import stats
 
 from references import grid_covariance
-from refield.estimators.density.lognormal import lognormal_map
-from refield.mocks.fields import gaussian_field
+from refield import Grid, lognormal_map
+from refield.mocks import gaussian_field
 from refield.papers.kitaura2010 import figures, surveys
 from refield.papers.kitaura2010.measures import beyond_the_data, extremes, largest_gap, measure
 from refield.papers.kitaura2010.printed import Race, gaussian_prior_map
@@ -14,9 +14,8 @@ from refield.papers.kitaura2010.scores import lognormal_curve, matter_statistics
 from refield.papers.kitaura2010.settings import SELECTIONS, Galaxies, Schemes, Slab, Universe
 from refield.papers.kitaura2010.surveys import observe, snapshot_truth, with_peak
 from refield.plots.cell_to_cell import draw_cell_to_cell
-from refield.solvers.by_name import minimiser
-from refield.spaces.grid import Grid
-from refield.spectra.lognormal import lognormal_spectrum
+from refield.solvers import minimiser
+from refield.spectra import lognormal_spectrum
 from verdicts import check_rules, each_of, either, ensembles, planned
 
 UNIVERSE = Universe(box=500, grids=(16, 8, 4), cosmology={})

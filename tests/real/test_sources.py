@@ -4,9 +4,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from refield.io.results import read_result
+from refield import InputError
+from refield.io import read_result
 from refield.real.sources import PublicFile, check_copy, public_files
-from refield.support.errors import InputError
 from workflows import snakemake
 
 CONTENT = bytes(range(256)) * 1000

@@ -4,12 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize, rosen, rosen_der
 
-from refield.solvers.conjugate_gradient import ConjugateGradient
-from refield.solvers.lbfgs import LBFGS, LBFGSMinimiser
-from refield.solvers.linear import LinearSystem
-from refield.solvers.nonlinear import Expansion
-from refield.solvers.result import ConvergenceError
-from refield.support.errors import InputError
+from refield import ConvergenceError, InputError
+from refield.solvers import LBFGS, ConjugateGradient, Expansion, LinearSystem
+from refield.solvers.lbfgs import LBFGSMinimiser
 
 
 @pytest.fixture

@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize, rosen, rosen_der, rosen_hess_prod
 
+from refield import ConvergenceError, InputError
+from refield.solvers import Expansion, LinearSystem, Status, linear_solver, minimiser
 from refield.solvers.beta_formulae import FORMULAE
-from refield.solvers.by_name import LINEAR_SOLVERS, MINIMISERS, linear_solver, minimiser
-from refield.solvers.linear import LinearSystem
-from refield.solvers.nonlinear import Expansion
-from refield.solvers.result import ConvergenceError, Status
-from refield.support.errors import InputError
-from refield.validation.metrics import relative_error
+from refield.solvers.by_name import LINEAR_SOLVERS, MINIMISERS
+from refield.validation import relative_error
 
 SIZE = 40
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
-from refield.solvers.newton_cg import NewtonCG
-from refield.solvers.nonlinear import OUTSIDE_DOMAIN, Expansion, backtrack
-from refield.solvers.result import ConvergenceError, Status
+from refield import ConvergenceError
+from refield.solvers import Expansion, NewtonCG, Status
+from refield.solvers.nonlinear import OUTSIDE_DOMAIN, backtrack
 
 
 def test_rosenbrock_from_a_point_of_negative_curvature():

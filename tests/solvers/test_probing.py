@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from refield.solvers.probing import probe_diagonal, probe_mean, probe_trace
-from refield.support.errors import InputError
+from refield import InputError
+from refield.solvers import probe_diagonal, probe_trace
+from refield.solvers.probing import probe_mean
 
 
 def test_a_diagonal_matrix_comes_out_exactly(rng):

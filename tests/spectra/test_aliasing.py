@@ -8,12 +8,12 @@ import pytest
 from scipy.linalg import eigh
 
 import refield as rf
-from refield.estimators.bandpowers.workspace import BandPowerWorkspace
+from refield import BandPowerWorkspace
 from refield.model.data_model import DataModel
 from refield.spaces.healpix_window import healpix_window
 from refield.spaces.sphere import AveragingSphere
+from refield.spectra import TabulatedSpectrum
 from refield.spectra.matrix import CrossTable
-from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import dot
 
 NSIDE, FINE, LMAX = 4, 32, 64

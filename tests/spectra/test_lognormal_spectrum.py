@@ -4,13 +4,10 @@ from numpy.polynomial import legendre
 from scipy.optimize import minimize
 
 from references import grid_wavenumbers
+from refield import Grid, InputError, RefieldWarning, Sphere
 from refield.spaces.coarsening import block_mean
-from refield.spaces.grid import Grid
-from refield.spaces.sphere import Sphere
-from refield.spectra.analytic import matern
+from refield.spectra import lognormal_spectrum, matern
 from refield.spectra.cells import cell_power
-from refield.spectra.lognormal import lognormal_spectrum
-from refield.support.errors import InputError, RefieldWarning
 
 
 @pytest.mark.parametrize("shape", [(16,), (9,), (8, 7), (5, 6, 4), (1, 6)])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from references import grid_covariance
-from refield.spaces.grid import Grid
-from refield.spectra.analytic import matern
+from refield import Grid
+from refield.spectra import matern
 from refield.spectra.padding import pad_for_spectrum
 
 

@@ -5,11 +5,15 @@ import pytest
 from scipy.special import hyp2f1
 
 from flows import matter_power
-from refield.spectra.analytic import power_law
-from refield.spectra.boltzmann import matter_spectrum
-from refield.spectra.cosmology import Cosmology
-from refield.spectra.peacock_dodds import bbks_spectrum, peacock_dodds_spectrum, top_hat_sigma
-from refield.support.errors import InputError
+from refield import InputError
+from refield.spectra import (
+    Cosmology,
+    matter_spectrum,
+    peacock_dodds_spectrum,
+    power_law,
+    top_hat_sigma,
+)
+from refield.spectra.peacock_dodds import bbks_spectrum
 
 
 def test_it_is_linear_on_large_scales():

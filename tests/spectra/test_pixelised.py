@@ -2,10 +2,10 @@ import healpy
 import numpy as np
 import pytest
 
-from refield.mocks.fields import gaussian_field
-from refield.spaces.sphere import Sphere
+from refield import Sphere
+from refield.mocks import gaussian_field
+from refield.spectra import TabulatedSpectrum
 from refield.spectra.pixelised import pixelise
-from refield.spectra.tabulated import TabulatedSpectrum
 
 WHITE = TabulatedSpectrum([0, 1, 100_000], [1, 1, 1])
 

@@ -3,17 +3,10 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 
 from flows import GROWTH, matter_power
-from refield.mocks.fields import gaussian_field
-from refield.mocks.survey import linear_velocity
-from refield.spaces.grid import Grid
-from refield.spectra.tabulated import TabulatedSpectrum
-from refield.spectra.velocity import (
-    check_flow_prior,
-    linear_growth_rate,
-    velocity_correlations,
-    velocity_variance,
-)
-from refield.support.errors import InputError, RefieldWarning
+from refield import Grid, InputError, RefieldWarning
+from refield.mocks import gaussian_field, linear_velocity
+from refield.spectra import TabulatedSpectrum, velocity_correlations
+from refield.spectra.velocity import check_flow_prior, linear_growth_rate, velocity_variance
 
 RATE = 100 * GROWTH
 

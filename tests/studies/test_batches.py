@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from refield.methods.fit import Estimate
+from refield import Estimate, InputError
 from refield.methods.registry import KINDS, METHODS
 from refield.scenarios.registry import SCENARIOS
 from refield.studies import batches
@@ -12,7 +12,6 @@ from refield.studies.figures import metrics
 from refield.studies.scores import score
 from refield.studies.settings import PlotSettings
 from refield.studies.tables import results, summary
-from refield.support.errors import InputError
 from sweeps import run_studies
 
 MAP = {"name": "gaussian", "grid": 16}

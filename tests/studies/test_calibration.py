@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from refield.methods.fit import Estimate
+from refield import Estimate
 from refield.methods.registry import METHODS
 from refield.studies.calibration import is_plain, judge, run_cases, verdicts
 from refield.studies.figures import overview

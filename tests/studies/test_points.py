@@ -2,10 +2,10 @@
 
 import pytest
 
+from refield import InputError
 from refield.studies.layout import figures_of
 from refield.studies.points import expand
 from refield.studies.settings import Study, SweepSettings
-from refield.support.errors import InputError
 
 
 def points(**study):

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from refield.solvers.conjugate_gradient import ConjugateGradient
-from refield.solvers.linear import LinearSystem
+from refield.solvers import ConjugateGradient, LinearSystem
 from refield.support import blockwise
 from refield.support.arrays import multiplier
 

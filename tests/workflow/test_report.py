@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 
 from refield.papers.claims import AS_PRINTED, Cause, Claim, judge
-from refield.workflow.report import write_report
+from refield.workflow.report import typeset, write_report
 from refield.workflow.scorecard import write_claims
 from refield.workflow.tables import write_table
-from refield.workflow.typeset import typeset
 
 NASTY = "=<b>50% & $x_1$</b>"
 

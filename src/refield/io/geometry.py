@@ -1,5 +1,6 @@
 """Where the pixels of a map lie."""
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,10 @@ from astropy.io import fits
 
 from refield.io.frames import equatorial_frame
 from refield.spaces.arguments import checked
+from refield.spaces.grid import Grid
+from refield.spaces.plate_carree import PlateCarree
+from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
 from refield.support import quantities
 from refield.support.arrays import Array
 from refield.support.errors import InputError
@@ -263,6 +268,27 @@ class Geometry(PublicObject):
         metric = nominal.T @ nominal
         differs = np.abs(steps.T @ steps - metric).max() > 1e-5 * metric.max()
         return steps if differs else nominal
+
+
+def linear_geometry(shape: tuple[int, ...], pixel: tuple[float, ...], kind: str) -> Geometry:
+    """Axes that count from the map's corner."""
+    if kind == "angle":
+        return Geometry.box(shape, [math.degrees(side) for side in pixel], unit="deg")
+    return Geometry.box(shape, pixel, unit="Mpc/h" if kind == "length" else "")
+
+
+def geometry_of(space: Space, kind: str, given: Geometry | None = None) -> Geometry:
+    """`given` if it has the space's pixels; else theirs, with sizes of its kind or else this."""
+    if given and given.shape == space.pixel_shape:
+        return given
+    if isinstance(space, Sphere):
+        return Geometry.healpix(space.nside)
+    if isinstance(space, PlateCarree):
+        return Geometry.plate_carree(space.pixel_shape, space.latitude, space.step)
+    assert isinstance(space, Grid)
+    if space.size_kind in ("angle", "length"):
+        kind = space.size_kind
+    return linear_geometry(space.pixel_shape, space.pixel, kind)
 
 
 def _add_axis(

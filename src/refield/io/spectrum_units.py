@@ -7,6 +7,7 @@ from refield.support import quantities
 from refield.support.arrays import Array
 from refield.support.errors import warn
 
+#: The temperature of the CMB (Fixsen 2009).
 CMB_MICROKELVIN = 2.7255e6
 _LEAST_MICROKELVIN_SQUARED = 1e-8
 

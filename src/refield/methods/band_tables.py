@@ -10,17 +10,16 @@ from refield.estimators.bandpowers.gibbs import SpectrumChain
 from refield.estimators.bandpowers.result import BandPowers
 from refield.io.sacc_files import SaccSpectrum
 from refield.methods.fit import Estimate
-from refield.observations.fields import SkyFields
-from refield.observations.maps import SkyMap
+from refield.observations.sky import Sky
 from refield.spaces.sphere import Sphere
-from refield.spectra.matrix import POLARISATION, all_pairs, component_names, pair_name
+from refield.spectra.matrix import all_pairs, component_names, pair_name
 from refield.spectra.shear import with_b_modes
 from refield.support.arrays import Array, divide_or_zero
 
 _MOST_LINES = 24
 
 
-def b_in_units_of_e(observation: SkyMap) -> bool:
+def b_in_units_of_e(observation: Sky) -> bool:
     """Whether B has no spectrum of its own."""
     e, b = with_b_modes(observation.spectrum)
     given = isinstance(observation.spectrum, tuple) and observation.spectrum[1] is e
@@ -51,21 +50,17 @@ def _on_the_sky(fit: BandPowers, signs: Array) -> BandPowers:
 class BandReport:
     """Band powers laid out in rows, which run over the spectra and within each over the bands."""
 
-    def __init__(self, fit: BandPowers | SpectrumChain, observation: SkyMap | SkyFields) -> None:
-        self.fit, self.observation, spin = fit, observation, observation.space.spin
+    def __init__(self, fit: BandPowers | SpectrumChain, observation: Sky) -> None:
+        self.fit, self.observation = fit, observation
         #: The spin of each field.
-        self.spins = (
-            observation.fields
-            if isinstance(observation, SkyFields)
-            else {POLARISATION if spin else "T": spin}
-        )
+        self.spins = observation.fields
         self._fields = {x: name for name, s in self.spins.items() for x in component_names(name, s)}
         names = list(self._fields)
         self._pairs = [(names[f], names[g]) for f, g in all_pairs(len(names))][
             : fit.amplitude.size // len(fit.bands)
         ]
         self.spectra = [pair_name(*pair) for pair in self._pairs]
-        if isinstance(observation, SkyFields) and isinstance(fit, BandPowers):
+        if observation.signs and isinstance(fit, BandPowers):
             signs = [
                 observation.signs.get(a, 1.0) * observation.signs.get(b, 1.0)
                 for a, b in self._pairs
@@ -84,20 +79,17 @@ class BandReport:
         power = (f"{observation.unit}^2" if observation.unit else "") + (
             f" (Mpc/h)^{dimensions}" if dimensions else ""
         )
-        units = dict.fromkeys(
-            [name for name in columns if power and "power" in name]
-            + (
-                ["reference", "given"] if bool(power) and isinstance(observation, SkyFields) else []
-            ),
-            power.strip(),
-        )
+        powers = [name for name in columns if "power" in name]
+        if observation.names_fields:
+            powers += ["reference", "given"]
+        units = dict.fromkeys(powers if power else (), power.strip())
         units |= dict.fromkeys(("low", "high", self._abscissa) if dimensions else (), "h/Mpc")
 
         rows = list(zip(*list(columns.values())[:5], strict=True))
         notes = ["  {} {:9.4g} to {:<9.4g} {:9.4g} +- {:.2g}".format(*row) for row in rows]
         if len(rows) > _MOST_LINES:
             notes[_MOST_LINES:] = [f"  and {len(rows) - _MOST_LINES} more bands"]
-        if isinstance(observation, SkyFields):
+        if observation.names_fields:
             columns["reference"] = self.fit.reference.ravel()
             columns["given"] = np.ravel(self.fit.given)  # type: ignore[union-attr, arg-type]
             columns["offset"] = np.ravel(self.fit.offset)  # type: ignore[union-attr, arg-type]
@@ -118,9 +110,7 @@ class BandReport:
         assert isinstance(fit, BandPowers)
         windows = fit.windows.reshape(len(self._names), len(self.spectra), -1)
         k = fit.window_k
-        if isinstance(self.observation, SkyMap) and isinstance(
-            sphere := self.observation.resolved, Sphere
-        ):
+        if not fit.spectra and isinstance(sphere := self.observation.resolved, Sphere):
             # The file's rows reach the map's usual lmax whichever modes were fitted, so that one
             # theory vector serves every method. Modes that were not fitted have no window.
             more = np.arange(round(k[-1]), sphere.lmax) + 1.0
@@ -137,6 +127,10 @@ class BandReport:
         """Each spectrum in units of its autos, as sweeps score it."""
         fit, shape = self.fit, (len(self.spectra), -1)
         assert isinstance(fit, BandPowers)
+        if not fit.spectra:
+            at = fit.bands, self.observation.spectrum
+            amplitudes = fit.amplitude, fit.amplitude_error
+            return [Estimate(*amplitudes, "band_amplitude", fit.convergence, at=at)]
         powers, errors = (self._columns[name].reshape(shape) for name in ("power", "power_error"))
         autos = dict(zip(self._fields, fit.reference, strict=False))
         units = [np.sqrt(autos[a] * autos[b]) for a, b in self._pairs]
@@ -189,10 +183,5 @@ class BandReport:
             )
             for (a, b), at, values, window in zip(self._pairs, ell, power, windows, strict=True)
         ]
-        kinds = (
-            observation.kinds
-            if isinstance(observation, SkyFields)
-            else dict.fromkeys(self.spins, observation.kind)
-        )
         covariance = fit.covariance * np.outer(reference, reference)
-        return {"spectra": spectra, "covariance": covariance, "kinds": kinds}
+        return {"spectra": spectra, "covariance": covariance, "kinds": observation.kinds}

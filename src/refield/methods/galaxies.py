@@ -329,7 +329,7 @@ def real_space(
 
     from refield.estimators.density.counts import DensityFit
     from refield.estimators.density.real_space import sample_real_space
-    from refield.sampling.diagnostics import has_mixed
+    from refield.sampling.diagnostics import traces_have_mixed
     from refield.sampling.driver import OtherProblemError
     from refield.spaces.grid import Grid
 
@@ -370,7 +370,7 @@ def real_space(
     motions = _motions(observation, chain.flow, None, chain.velocities, chain.velocity_errors)
     return _density(
         DensityFit(chain.mean, chain.mean_count, None),
-        [Estimate(chain.mean, chain.std, mixed=has_mixed(chain.r_hat))],
+        [Estimate(chain.mean, chain.std, mixed=traces_have_mixed(chain.trace))],
         {"MEAN": chain.mean, "STD": chain.std} | motions.pop("maps"),
         header={"GROWTH": flow.growth_rate, "NSAMPLES": chains * samples}
         | {"ESSMIN": effective, "RHATMAX": r_hat},

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
@@ -47,76 +48,43 @@ def wiener(
     """The Wiener filter, which is the posterior mean, with constrained realisations."""
     import numpy as np
 
-    from refield.estimators.wiener.filter import wiener_filter
-    from refield.observations.maps import SkyMap
-
-    if not isinstance(observation, SkyMap):
-        if form == "signal":
-            raise InputError("Several fields are solved for C^-1 d. Leave out --form.")
-        return _joint_wiener(observation, samples, keep_samples, solver, rng)
-    if kept := samples * (keep_samples and not observation.space.spin):
-        _require_room_for(kept, observation.data)
-    space = (
-        observation.flat_space()
-        if form == "signal"
-        else observation.best_space(cheap_lmax=CHEAP_LMAX)
-    )
-    fit = wiener_filter(
-        observation.data, space, observation.spectrum, form=form, solver=solver, **observation.model
-    )
-    maps = {"MEAN": fit.mean}
-    if kept:
-        errors: list[Array] = []
-        maps["STD"] = fit.filter.error_map(samples, rng, errors)
-        maps["SAMPLES"] = np.stack(errors)
-        maps["SAMPLES"] += fit.mean
-    elif samples:
-        maps["STD"] = fit.std(samples, rng=rng)
-    estimate = Estimate(fit.mean, maps.get("STD"), convergence=fit.convergence)
-    maps = {f"{name}_I": values for name, values in maps.items()} if observation.stokes else maps
-    notes = accuracy_note(samples) + _template_notes(fit)
-    return Fit([estimate], maps, notes=notes, goodness=fit.goodness, result=fit)
-
-
-def _joint_wiener(
-    observation: SkyFields,
-    samples: int,
-    keep_samples: bool,
-    solver: LinearSolver | None,
-    rng: Generator,
-) -> Fit:
-    import numpy as np
-
-    from refield.estimators.wiener.filter import joint_wiener_filter
-    from refield.support.sampling import child_streams
+    from refield.model.posterior import Posterior
+    from refield.solvers.by_name import linear_solver
 
     if observation.cross:
         raise InputError("A Wiener filter takes splits as channels of one sky, without 'cross'.")
-    space = observation.best_space(cheap_lmax=CHEAP_LMAX)
-    fit = joint_wiener_filter(
-        observation.channels, space, observation.spectrum, solver=solver, **observation.model
+    keep = keep_samples and samples and not observation.space.spin
+    if keep:
+        _require_room_for(samples, observation.data)
+    if form == "signal":
+        space = observation.flat_space()
+    else:
+        space = observation.best_space(cheap_lmax=CHEAP_LMAX)
+    posterior = Posterior(
+        observation.data_model(space, aliases=form != "signal"),
+        linear_solver(solver),
+        stacked=observation.names_fields,
+        form=form,
     )
-    mean = observation.as_in_files(fit.mean, fit.names)
-    _require_room_for(samples * keep_samples, mean)
-    found, drawn, squares = {"MEAN": mean}, [], np.zeros(mean.shape)
-    for child in child_streams(samples, rng) if samples else ():
-        sample = observation.as_in_files(fit.sample(rng=child), fit.names)
-        squares += (sample - mean) ** 2
-        if keep_samples:
-            drawn.append(sample)
+    fit = posterior.fit([each.data for each in observation.channels])
+
+    turn = partial(observation.as_in_files, names=posterior.names)
+    found = {"MEAN": turn(fit.mean)}
+    errors: list[Array] | None = [] if keep else None
     if samples:
-        found["STD"] = np.sqrt(squares / samples)
-    if drawn:
-        found["SAMPLES"] = np.stack(drawn, axis=1)
+        found["STD"] = posterior.error_map(
+            samples, rng, errors, turn if observation.frames else None
+        )
 
     maps, units, estimates = dict[str, Any](), dict[str, str](), []
-    for n, name in enumerate(fit.names):
-        label, unit = "I" if name == "T" else name.upper(), observation.unit_of(name)
-        maps |= {f"{kind}_{label}": values[n] for kind, values in found.items()}
-        units |= {f"{kind}_{label}": unit for kind in found if unit}
-        estimates.append(
-            Estimate(mean[n], maps.get(f"STD_{label}"), f"map_{name}", fit.convergence)
-        )
+    for each in observation.result_maps(posterior.names):
+        own = {kind: values[each.index] for kind, values in found.items()}
+        if errors:
+            own["SAMPLES"] = np.stack([error[each.index] for error in errors])
+            own["SAMPLES"] += own["MEAN"]
+        maps |= {kind + each.suffix: values for kind, values in own.items()}
+        units |= {kind + each.suffix: each.unit for kind in own if each.unit}
+        estimates.append(Estimate(own["MEAN"], own.get("STD"), each.quantity, fit.convergence))
     conventions = {frame.convention.upper() for frame in observation.frames.values()}
     header = {"POLCCONV": conventions.pop()} if len(conventions) == 1 else {}
     notes = accuracy_note(samples) + _template_notes(fit)
@@ -175,14 +143,13 @@ def umv(
 ) -> Fit:
     """The unbiased minimal variance estimate of a flat map, which keeps its amplitude."""
     from refield.estimators.minimal_variance.grid import umv_filter
-    from refield.spaces.grid import Grid
+    from refield.spaces.grid import require_grid
 
-    if not isinstance(observation.space, Grid):
-        raise InputError("The estimator umv needs a flat map.")
+    grid = require_grid(observation.space, "The estimator umv")
     rule = regularisation_of(regularisation, strength)
     fit = umv_filter(
         observation.data,
-        observation.space,
+        grid,
         observation.spectrum,
         regularisation=rule,
         solver=solver,

@@ -92,7 +92,7 @@ class Method:
         observation, source = (
             observation.with_default_spectrum() if self.spectrum else (observation, [])
         )
-        if has_several_fields(observation) and not self.joint and self.own is None:
+        if observation.names_fields and not self.joint and self.own is None:
             raise InputError(f"The method {self.name} is for one field. Use the default method.")
         goodness = observation.goodness
         keywords = self._keywords(options) | ({"rng": rng} if "rng" in self._parameters else {})
@@ -149,11 +149,6 @@ class Method:
         hint = annotations_of(self.function, {"solver": self._parameters["solver"]})["solver"]
         classes = filter(inspect.isclass, get_args(hint) or (hint,))
         return next((vars(each)["look_up"] for each in classes if "look_up" in vars(each)), None)
-
-
-def has_several_fields(observation: Observation) -> bool:
-    """Whether it is a `SkyFields`. Importing that class would tie every result to its code."""
-    return hasattr(observation, "channels")
 
 
 def _as_fit(result: Any, observation: Observation) -> Fit:

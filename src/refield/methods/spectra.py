@@ -29,9 +29,6 @@ if TYPE_CHECKING:
     from refield.spaces.bands import Bands
     from refield.spaces.space import Space
 
-_DEFAULT_BANDS = 10
-# In fundamentals or multipoles, for a complete map. Narrower bands are hard to tell apart.
-_NARROWEST_DEFAULT = 2
 # Up to this lmax, a CAR map is measured on the sphere even if it is as good as flat.
 _CHEAP_LMAX = 128
 _QUANTILES = {"amplitude_16": 0.16, "amplitude_50": 0.5, "amplitude_84": 0.84, "amplitude_95": 0.95}
@@ -93,11 +90,10 @@ def quadratic(
     rng: Generator,
 ) -> Fit:
     """The optimal quadratic estimator (QML), or with pseudo the pseudo-spectrum (MASTER)."""
-    from refield.estimators.bandpowers.estimate import band_powers, joint_band_powers
+    from refield.estimators.bandpowers.estimate import measure
     from refield.estimators.bandpowers.exact import MOST_ELEMENTS
-    from refield.estimators.bandpowers.workspace import METHODS, SETTLED
+    from refield.estimators.bandpowers.workspace import METHODS, SETTLED, Workspace
     from refield.methods.band_tables import BandReport
-    from refield.observations.maps import SkyMap
 
     if draws and method == "exact":
         warn("--samples was ignored: the method exact draws none.")
@@ -109,27 +105,26 @@ def quadratic(
     values = observation.mask.sum() * (observation.data.size / observation.mask.size) ** 2
     room = MOST_ELEMENTS / values / 1.7 if method == "exact" else math.inf
     space = observation.best_space(cheap_lmax=_CHEAP_LMAX, most_modes=room)
-    options: dict[str, Any] = {
-        "iterate": iterate,
-        "solver": solver,
-        "rng": rng,
-        **observation.model,
-    }
     own: dict[str, Any] = {"apodisation": apodisation} if method == "pseudo" else {}
     if draws and method != "exact":
         own["probes" if method == "probing" else "realisations"] = draws
-    options["method"] = METHODS[method](**own)
-    problem = space, observation.spectrum, choose_bands(observation, bins, bands, spacing, space)
-    if isinstance(observation, SkyMap):
-        fit = band_powers(observation.data, *problem, **options)
-    else:
-        fit = joint_band_powers(
-            observation.channels,
-            *problem,
-            cross=observation.cross,
-            crossed=observation.crossed,
-            **options,
-        )
+    workspace = Workspace(
+        observation.channels,
+        space,
+        observation.spectra,
+        choose_bands(observation, bins, bands, spacing, space),
+        named=observation.names_fields,
+        cross=observation.cross,
+        fit_noise=iterate,
+        crossed=observation.crossed,
+        periodic=observation.periodic,
+        pixel_window=bool(observation.pixel_window),
+        method=METHODS[method](**own),
+        solver=solver,
+        rng=rng,
+    )
+    data = [each.data for each in (*observation.channels, *observation.cross)]
+    fit = measure(workspace, data, iterate=iterate)
     if fit.drift > 4 * SETTLED:
         warn(
             "The errors are those that --spectrum would have; the data suggest some that differ by "
@@ -149,15 +144,8 @@ def quadratic(
         parts["notes"].append(
             f"The noise of each map, fitted from the splits, over the first guess: {levels}"
         )
-    if isinstance(observation, SkyMap):
-        at = fit.bands, observation.spectrum
-        estimates = [
-            Estimate(fit.amplitude, fit.amplitude_error, "band_amplitude", fit.convergence, at=at)
-        ]
-    else:
-        estimates = report.estimates()
     header = {"METHOD": method, "PASSES": fit.passes}
-    return Fit(estimates, header=header, goodness=fit.goodness, result=fit, **parts)
+    return Fit(report.estimates(), header=header, goodness=fit.goodness, result=fit, **parts)
 
 
 def gibbs(
@@ -248,10 +236,9 @@ def choose_bands(
     """The bands that the three options ask for. In Python, `bins` may be a list or a `Bands`."""
     import numpy as np
 
-    from refield.spaces.bands import Bands
-    from refield.spaces.grid import Grid
+    from refield.spaces.bands import Bands, equal_bands
 
-    space = getattr(observation, "resolved", observation.space)
+    space = observation.resolved
     if bands and str(bins) not in ("None", "auto"):
         raise InputError("Give --bins or --bands, but not both.")
     if bands:
@@ -272,14 +259,4 @@ def choose_bands(
         return Bands(numbers)
     if numbers and not is_count:
         raise InputError(f"--bins {bins}: give rising edges, as in 2,10,20, or a count of bands.")
-
-    if isinstance(space, Grid):
-        step, low, high = 2 * np.pi / min(space.size), space.fundamental / 2, space.nyquist
-    else:
-        # Above 2 nside, aliased power matters.
-        nside = round(math.sqrt(math.pi / 3 / space.pixel_volume))
-        step, low, high = 1.0, 2.0, min(2 * nside, space.lmax) + 1.0  # type: ignore[union-attr]
-    fitting = (high - low) * np.sqrt(observation.mask.mean()) / (_NARROWEST_DEFAULT * step)
-    count = int(numbers[0]) if numbers else int(np.clip(fitting, 1, _DEFAULT_BANDS))
-    edges = np.linspace(low, high, count + 1)
-    return Bands(edges if isinstance(space, Grid) else np.unique(np.round(edges)))
+    return equal_bands(space, int(numbers[0]) if numbers else None, observation.mask.mean())

@@ -5,9 +5,9 @@ import numpy as np
 from refield.mocks.fields import gaussian_modes
 from refield.spaces.arguments import checked, of_angles
 from refield.spaces.grid import Grid
-from refield.spaces.sky_patch import cut_patch
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
+from refield.spaces.tangent_plane import cut_patch
 from refield.spectra.boltzmann import cmb_spectrum
 from refield.spectra.cosmology import Cosmology
 from refield.spectra.evaluate import Spectra

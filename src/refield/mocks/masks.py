@@ -1,4 +1,4 @@
-"""Masks. Lengths on a flat map are shares of its side."""
+"""The masks of mock maps, and their noise. Lengths on a flat map are shares of its side."""
 
 import numpy as np
 
@@ -80,3 +80,18 @@ def galactic_mask(sphere: Sphere, latitude: float) -> Array:
 def unit_square(shape: tuple[int, ...]) -> list[Array]:
     """y and x of each pixel, from 0 to 1."""
     return list(np.meshgrid(*((np.arange(n) + 0.5) / n for n in shape), indexing="ij"))
+
+
+def uneven_noise(shape: tuple[int, ...], low: float, high: float) -> Array:
+    """A standard deviation that rises from left to right, in a wavy front."""
+    y, x = unit_square(shape)
+    front = x + 0.08 * np.sin(3 * np.pi * y) * np.sin(np.pi * x)
+    return low + (high - low) * front
+
+
+def observe(
+    signal: Array, *, noise: Array | float, mask: Array, rng: np.random.Generator | None = None
+) -> Array:
+    """The signal plus Gaussian noise of this standard deviation; NaN where masked."""
+    draws = np.random.default_rng(rng).standard_normal(signal.shape)
+    return np.where(mask, signal + noise * draws, np.nan)

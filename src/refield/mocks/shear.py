@@ -6,7 +6,7 @@ import numpy as np
 
 from refield.spaces.arguments import checked, of_angles
 from refield.spaces.grid import Grid
-from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.padding import pad_space
 from refield.spaces.space import Space
 from refield.spaces.tangent_plane import TangentPlane
 from refield.spectra.evaluate import Spectra
@@ -64,9 +64,7 @@ def lensing_field(
     ((32, 32), (2, 32, 32))
     """
     rng, space = np.random.default_rng(rng), space.with_spin(2)
-    padding: Padding[Space] = Padding(space, space)
-    if not periodic and isinstance(space, Grid):
-        padding = pad_grid(space, [2 * side for side in space.pixel_shape])
+    padding = pad_space(space, 0 if periodic else [2 * side for side in space.pixel_shape])
     outer, scalar = padding.outer, padding.outer.with_spin(0)
     power = convergence_power(outer, spectrum) / outer.pixel_volume
     white = np.stack([scalar.white_modes(rng) for _ in "EB"])

@@ -1,6 +1,5 @@
 """From channels and spectra to the Gaussian model: the one way in which that is built."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, Self
@@ -27,7 +26,7 @@ from refield.spaces.fields import (
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space, check_shape
-from refield.spaces.sphere import Sphere, SphericalSpace
+from refield.spaces.sphere import SphericalSpace
 from refield.spectra.evaluate import Spectra, mode_power
 from refield.spectra.matrix import NamedSpectra, SpectrumMatrix
 from refield.spectra.padding import pad_for_spectrum
@@ -58,7 +57,7 @@ class DataModel:
         pixel_window: bool = False,
         accuracy: Accuracy | None = None,
         aliases: bool = True,
-        padding: Padding[Grid] | None = None,
+        padding: Padding[Space] | None = None,
     ) -> None:
         if not isinstance(spectra, SpectrumMatrix):
             spectra = SpectrumMatrix(fields_of(channels, space), spectra)
@@ -107,7 +106,7 @@ class DataModel:
         pixel_window: bool = False,
         accuracy: Accuracy | None = None,
         aliases: bool = True,
-        padding: Padding[Grid] | None = None,
+        padding: Padding[Space] | None = None,
         **channel: Any,
     ) -> Self:
         """That of one field, seen in one channel with these keywords, and without its data."""
@@ -146,10 +145,10 @@ class DataModel:
         """The given spectra, as a matrix for each condensed mode."""
         power, fields = self.sky.power, self.fields
         by_mode = any(np.ndim(each) for each in self.spectra.autos)  # type: ignore[arg-type]
-        if fields.spin and isinstance(fields.base, Grid) and not by_mode:
+        if fields.spin and not by_mode:
             # At k = 0, the two modes of a spin-2 field are neither E nor B.
             power = power.copy()
-            power[..., 0, 0] = mean_over_turns(power[..., 0, 0], fields.spins)
+            power[fields.origin] = mean_over_turns(power[fields.origin], fields.spins)
         return power
 
     @cached_property
@@ -314,15 +313,13 @@ class DataModel:
         ):
             if (spectrum := channel.noise_spectrum) is None:
                 continue
-            lowest = 0
             if isinstance(space, SphericalSpace):
-                own = space.nside * 3 - 1 if isinstance(space, Sphere) else math.inf
-                space, lowest = space.with_lmax(given_lmax or int(min(space.lmax, own))), 2
+                space = space.with_lmax(given_lmax or int(min(space.lmax, space.usual_lmax)))
             if space.spin and not isinstance(spectrum, tuple):
                 spectrum = (spectrum, spectrum)
             power = space.by_component(space.condense(mode_power(space, spectrum)))
             if not pixels.noise.variance.any(where=pixels.observed):
-                floor = power[..., lowest:].min()
+                floor = power[..., space.free_below :].min()
                 sigma = np.sqrt(floor / space.pixel_volume)
                 pixels.noise = PixelNoise(np.broadcast_to(sigma, pixels.observed.shape))
                 power = np.maximum(power - floor, 0)
@@ -331,10 +328,10 @@ class DataModel:
 
     def _free_modes(self, channels: Sequence[int]) -> Array | None:
         """Monopoles and dipoles without power, of those scalars that the channels tell apart."""
-        if not isinstance(self.fields.base, SphericalSpace):
+        if not self.fields.free_below:
             return None
         free, autos = np.zeros(self.power.shape[1:], bool), matrix_diagonal(self.power)
-        lowest = self.sky.condense(self.fields.wavenumbers) < 2
+        lowest = self.sky.condense(self.fields.wavenumbers) < self.fields.free_below
         scalars = [self.spectra.first[f] for f, spin in self.spectra.fields.items() if not spin]
         factors = np.concatenate([self._responses[n].factors for n in channels])[:, scalars]
         for component in np.array(scalars, int)[_independent(factors.T)]:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from refield.model.gaussian import GaussianModel
-from refield.spaces.grid import Grid, pixel_side
 from refield.spaces.space import FWHM_PER_SIGMA
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, divide_or_zero
@@ -30,7 +29,7 @@ class StationaryErrors:
         count = min(round(np.log(high / low) / np.log(_LEVEL_RATIO)) + 1, _MOST_LEVELS)
         levels = np.geomspace(low, high, count) if count > 1 else np.sqrt([low * high])
         levels = np.append(0.0, levels) if not weights.all() else levels
-        scalar, side = space.with_spin(0), pixel_side(space)
+        scalar, side = space.with_spin(0), space.pixel_side
         smooth = scalar.transform(scalar.gaussian_beam(_SMOOTHING * side * FWHM_PER_SIGMA)).convolve
         depth = smooth(np.sqrt(weights).reshape(-1, *space.pixel_shape).mean(axis=0))
         depth = model.padding.crop(depth)
@@ -80,11 +79,7 @@ class StationaryErrors:
     def _covariance(self, first: int, second: int) -> Array:
         """The covariance of the errors at two levels of depth, in each component."""
         (a, b, c), (x, y, z) = self._gains[first], self._gains[second]
-        space, variances = self._space, a * x + b * y + b * z + c * y
-        if not (space.spin and isinstance(space, Grid)):
-            return np.asarray(space.pixel_variance(variances) + c * z)
-        turns = np.square(space.rotation) * space.mode_counts / space.pixel_count
-        return np.sum([turns * variances, turns[::-1] * variances], axis=(1, 2, 3))[:, None, None]
+        return self._space.component_variances(a * x + b * y + b * z + c * y) + c * z
 
 
 class ErrorMoments:

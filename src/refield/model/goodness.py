@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from refield.support.errors import warn
 from refield.support.objects import PublicObject
 
+# A rough spectrum moves chi2 / dof by less than this, and chance by less than the probability.
 _GROSS_FACTOR = 3.0
 _GROSS_PROBABILITY = 1e-6
 # The variance of a single map scatters widely, so only a slip of units should trip this.

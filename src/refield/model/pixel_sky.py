@@ -117,15 +117,15 @@ class PixelSky:
             gain = np.ones(self.condense(space.mode_counts).shape)
         else:
             gain = self.condense(beam_gain(space.with_spin(response.spin), beam))
-        if response.potential and isinstance(space, Grid):
-            gain = gain * (space.wavenumbers > 0)
+        if response.potential:
+            gain = gain * self.condense(space.wavenumbers > 0)
         return gain * self._window(response.spin)
 
     def _window(self, spin: int) -> Array | float:
         return 1.0
 
     def _through(self, maps: Sequence[ChannelResponse], scale: Array | None, k: Array) -> Array:
-        return _matrix_among(maps, self.spectra, k, scale, curved=not isinstance(self.space, Grid))
+        return _matrix_among(maps, self.spectra, k, scale, curved=self.space.curved)
 
 
 class _Averaged(PixelSky):

@@ -118,9 +118,18 @@ class Posterior(PublicObject):
         )
 
     def error_map(
-        self, count: int, rng: np.random.Generator | None, kept: list[Array] | None = None
+        self,
+        count: int,
+        rng: np.random.Generator | None,
+        kept: list[Array] | None = None,
+        through: ArrayFunction | None = None,
     ) -> Array:
-        """Each pixel's standard deviation, from `count` draws, which are appended to `kept`."""
+        """Each pixel's standard deviation, from `count` draws, which are appended to `kept`.
+
+        With `through`, it is that of this linear function of the maps.
+        """
+        if through is not None:
+            return root_mean_square(lambda x: through(self.draw_map_error(x)), count, rng, kept)
         model = self.model
         has_control = (
             model.is_simple and model.space.is_even and len(self.names) == len(model.matrix)

@@ -11,7 +11,6 @@ from refield.model.gaussian import GaussianModel
 from refield.operators.noise import ColouredNoise, PixelNoise, colour_of
 from refield.operators.preconditioners.dense import SHARP_EDGE, dense_inverse, dense_pays
 from refield.operators.preconditioners.pseudo_inverse import (
-    ALIASED_FROM,
     EASY,
     band_edge_variance,
     weighted_preconditioner,
@@ -26,9 +25,8 @@ from refield.spaces.fields import (
     without_negative_power,
 )
 from refield.spaces.lattice import lattice_of
-from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
-from refield.spaces.sphere import Sphere, SphericalSpace
+from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero, multiplier
 from refield.support.errors import InputError
 
@@ -163,7 +161,7 @@ def _is_deep_spin_2(model: GaussianModel) -> bool:
 def _is_aliased(model: GaussianModel) -> bool:
     """Whether a sphere's finest modes, which are far from orthogonal, stand out of the noise."""
     space = model.space
-    if not isinstance(space, Sphere) or space.lmax < ALIASED_FROM * space.nside:
+    if not (isinstance(space, Sphere) and space.is_aliased):
         return False
     noise = np.median(model.noise.variance[model.observed])
     edge = band_edge_variance(space, model.gain) / noise
@@ -289,8 +287,9 @@ class _Block:
             # A sharp end of the modes rings further than a few neighbours can tell.
             if self._model.is_simple and fields.is_even:
                 noise += _EDGE_SHARE * band_edge_variance(self._model.space, self._model.gain)
-            elif isinstance(fields.base, SphericalSpace):
-                white = white + _EDGE_SHARE * mean_over_turns(signal[..., -1], fields.spins)
+            else:
+                edge = fields.at_band_limit(signal)
+                white = white + _EDGE_SHARE * mean_over_turns(edge, fields.spins)
             arguments = fields, lattice, signal, noise, observed
             solve = Vecchia(*arguments, conditional=False, white=white).solve
         return lambda residual: scale * solve(scale * residual)
@@ -310,7 +309,7 @@ class _Block:
         usual = self._per_component(conditional + level)
         weight = embed(np.sqrt(divide_or_zero(usual, self._observed * own)))
         base = fields.base
-        if not isinstance(base, SphericalSpace):
+        if not base.curved:
             mixing = Mixing(fields, inverse)
             return lambda residual: weight * mixing.convolve(weight * residual)
         # A sphere's modes do not span its pixels. So a root of the inverse is that of the white
@@ -318,9 +317,7 @@ class _Block:
         rest = matrix_root(np.linalg.inv(white))
         change = (matrix_root(inverse).T - rest.T).T
         mixing, adjoint = Mixing(fields, change), Mixing(fields, change.swapaxes(0, 1))
-        area = 1.0
-        if isinstance(base, PlateCarree):
-            area = np.sqrt(base.areas / base.pixel_volume)[:, None]
+        area = np.sqrt(base.relative_areas)
 
         def root(values: Array, matrix: Array, modes: Mixing) -> Array:
             mixed = (matrix @ values.reshape(len(values), -1)).reshape(values.shape)
@@ -353,9 +350,9 @@ class _Block:
     def _quadrature_holds(self) -> bool:
         """Whether the modes that stand out of the noise are orthogonal on the pixels."""
         base = self._fields.base
-        if not isinstance(base, Sphere):
+        if not base.is_aliased:
             return base.is_even
-        fine = matrix_diagonal(self._signal)[:, math.ceil(ALIASED_FROM * base.nside) :]
+        fine = matrix_diagonal(self._signal)[:, math.ceil(base.aliased_from) :]
         return bool(np.all(fine.max(axis=1, initial=0) < self._typical.diagonal()))
 
     def _per_component(self, values: Array) -> Array:

@@ -20,11 +20,14 @@ from refield.observations.maps import SkyMap
 from refield.observations.options import SpectraOptions, SpectrumOptions
 from refield.observations.polarisation import StokesFrame
 from refield.observations.shear import Shear
-from refield.observations.sizes import geometry_of
-from refield.observations.sky import Sky
+from refield.observations.sky import ResultMap, Sky
 from refield.spaces.arguments import checked
-from refield.spaces.grid import Grid
-from refield.spectra.matrix import POLARISATION, CrossTable, component_names, map_names
+from refield.spectra.matrix import (
+    POLARISATION,
+    CrossTable,
+    SpectrumMatrix,
+    component_names,
+)
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
@@ -79,6 +82,8 @@ class SkyFields(Sky):
     (16, 16)
     """
 
+    names_fields = True
+
     _: KW_ONLY
     cross: Sequence[Channel] = field(default=(), repr=False)
     periodic: bool = False
@@ -93,17 +98,12 @@ class SkyFields(Sky):
     kinds: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        flat, channels = isinstance(self.space, Grid), self.channels or tuple(self.data)
+        channels = self.channels or tuple(self.data)
         self._set(channels=channels, space=self.space.with_spin(0))
         fields_of([*channels, *self.cross], self.space)
         shape = (-1, *self.space.pixel_shape)
         self._set(data=np.concatenate([np.reshape(each.data, shape) for each in channels]))
-        self._set(
-            periodic=self.periodic or not flat,
-            geometry=geometry_of(self.space, "plain", self.geometry),
-        )
-        if self.pixel_window is None:
-            self._set(pixel_window=self.geometry.nside is not None)
+        self._fill_in_defaults()
 
     @classmethod
     def from_files(cls, *sources: MapLike, **options: Any) -> Self:
@@ -146,17 +146,16 @@ class SkyFields(Sky):
         return {"periodic": self.periodic, "pixel_window": self.pixel_window}
 
     @property
-    def signs(self) -> dict[str, float]:
-        """For each B of Stokes maps, the sign that takes it from the space to the sky."""
-        return {component_names(name, 2)[1]: frame.b_sign for name, frame in self.frames.items()}
+    def spectra(self) -> SpectrumMatrix:
+        """The spectra, as a matrix among the fields' components."""
+        return SpectrumMatrix(self.fields, self.spectrum)
 
-    def as_in_files(self, maps: Array, names: list[str]) -> Array:
-        """The maps of a `JointFit`, with Q and U in the convention that they came in."""
-        maps = (maps.T * [self.signs.get(name, 1.0) for name in names]).T
-        for name, frame in self.frames.items():
-            first = names.index(map_names(name, 2)[0])
-            maps[first : first + 2] = frame.to_file(maps[first : first + 2])
-        return maps
+    def result_maps(self, names: list[str]) -> list[ResultMap]:
+        labels = ["I" if name == "T" else name.upper() for name in names]
+        return [
+            ResultMap(n, f"_{label}", f"map_{name}", self.unit_of(name))
+            for n, (name, label) in enumerate(zip(names, labels, strict=True))
+        ]
 
     def field_of(self, name: str) -> str:
         """The field of a component, or of a map."""
@@ -428,7 +427,7 @@ def _require_same_pixels(parts: Sequence[_Part]) -> None:
                 f"({other.geometry.frame or 'no frame'}), and the first is {first.geometry} "
                 f"({first.geometry.frame or 'no frame'})."
             )
-        if isinstance(first.space, Grid) and not _coincide(first, other):
+        if not first.space.curved and not _coincide(first, other):
             raise InputError(
                 f"The flat map of {name} does not lie on the pixels of the first. Reproject it, "
                 "or bin catalogues with --nside."
@@ -438,7 +437,7 @@ def _require_same_pixels(parts: Sequence[_Part]) -> None:
             for key in ("periodic", "pixel_window")
             if getattr(first, key) != getattr(other, key)
         ]
-        if differs and not (differs == ["pixel_window"] and isinstance(first.space, Grid)):
+        if differs and not (differs == ["pixel_window"] and not first.space.curved):
             raise InputError(f"All maps need the same '{differs[0]}', but that of {name} differs.")
 
 

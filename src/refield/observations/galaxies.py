@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from refield.estimators.density.counts import CountScatter, observe_counts
-from refield.io.geometry import Geometry
+from refield.io.geometry import Geometry, geometry_of
 from refield.io.maps import Map, MapLike, mask_unexposed, read_counts, read_like, read_mask
 from refield.io.sky_survey import read_bias
 from refield.io.spectra import SpectrumTable
@@ -19,7 +19,6 @@ from refield.observations.options import OMEGA_MATTER, SurveyOptions, bias_of
 from refield.observations.sizes import (
     check_spectrum_fits,
     flat_geometry,
-    geometry_of,
     parse_box,
     require_angular,
 )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,15 +16,14 @@ from refield.model.pixel_sky import Accuracy
 from refield.observations.map_reading import read_maps
 from refield.observations.options import PairOptions
 from refield.observations.polarisation import StokesFrame
-from refield.observations.sizes import geometry_of
-from refield.observations.sky import Sky
+from refield.observations.sky import ResultMap, Sky
 from refield.operators.noise import restrict_noise
 from refield.operators.pixels import observed_pixels, require_observed
 from refield.operators.responses import Beam
 from refield.spaces.arguments import checked, on_space
-from refield.spaces.grid import Grid
 from refield.spaces.space import Space, check_shape
 from refield.spaces.sphere import Sphere
+from refield.spectra.matrix import POLARISATION, SpectrumMatrix
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.quantities import unit_factor
@@ -81,6 +80,11 @@ class SkyMap(Sky):
     (32, 32)
     """
 
+    # It has no second split and no cross spectra, and its results keep the space's own Q and U.
+    cross: ClassVar[Sequence[Channel]] = ()
+    crossed: ClassVar[bool] = False
+    frames: ClassVar[Mapping[str, StokesFrame]] = {}
+
     noise: Any = field(default=None, repr=False)
     mask: Any = field(default=None, repr=False)
     beam: Beam | None = None
@@ -105,10 +109,7 @@ class SkyMap(Sky):
         keep = keep[0] & keep[1] if space.spin else keep
         require_observed(keep)
         self._set(data=np.where(keep, data.data, np.nan), mask=keep)
-        self._set(periodic=self.periodic or not isinstance(space, Grid))
-        if self.pixel_window is None:
-            self._set(pixel_window=isinstance(space, Sphere))
-        self._set(geometry=geometry_of(space, "plain", self.geometry))
+        self._fill_in_defaults()
         if isinstance(self.spectrum, SpectrumTable):
             self._set(table=self.spectrum, spectrum=self.spectrum.spectra)
 
@@ -137,6 +138,29 @@ class SkyMap(Sky):
         return cls(**read_maps(sources, PairOptions.checked(options, cls.__name__)))
 
     @property
+    def channels(self) -> Sequence[Channel]:
+        """This map, as the one channel."""
+        return [self.as_channel()]
+
+    @property
+    def fields(self) -> dict[str, int]:
+        """The name and the spin of its field."""
+        return {POLARISATION if self.space.spin else "T": self.space.spin}
+
+    @property
+    def spectra(self) -> SpectrumMatrix:
+        """The spectrum, as a matrix among the field's components."""
+        return SpectrumMatrix.of_one(self.space.spin, self.spectrum)
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """What its field is, as SACC names it."""
+        return dict.fromkeys(self.fields, self.kind)
+
+    def result_maps(self, names: list[str]) -> list[ResultMap]:
+        return [ResultMap(..., "_I" if self.stokes else "")]
+
+    @property
     def model(self) -> dict[str, Any]:
         """The keywords of the estimators that take all that can be said about a map."""
         if self.noise is None:
@@ -148,7 +172,7 @@ class SkyMap(Sky):
     def instrument(self) -> dict[str, Any]:
         """The keywords of the estimators that take only white noise, a mask and a beam."""
         self.require_white_noise()
-        if self.pixel_window and not isinstance(self.space, Sphere):
+        if self.pixel_window and not self.space.averages_by_default:
             raise InputError("This method cannot take --pixel-window. Use the default method.")
         self.flat_space()
         return {name: self.model[name] for name in ("noise", "mask", "beam", "periodic")}
@@ -162,8 +186,7 @@ class SkyMap(Sky):
 
     @cached_property
     def resolved(self) -> Space:
-        """The space of all the modes that can be fitted."""
-        if not (self.pixel_window and isinstance(self.space, Sphere)) or self.spectrum is None:
+        if not (self.pixel_window and self.space.averages_by_default) or self.spectrum is None:
             return self.space
         return self._white_remainder(self.space).fields
 

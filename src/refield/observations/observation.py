@@ -18,6 +18,8 @@ class Observation(PublicObject):
     #: The quantity that an estimate is of unless it names another; and its map and error in files.
     quantity: ClassVar[str] = "field"
     map_names: ClassVar[tuple[str, str]] = ("MAP", "STD")
+    #: Whether results name each field, and lay the fields along a first axis.
+    names_fields: ClassVar[bool] = False
 
     data: Array = field(repr=False)
     _: KW_ONLY

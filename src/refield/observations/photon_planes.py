@@ -323,7 +323,7 @@ def _psfs(
         planes = [each and each.widened(scale) for each in profiles]
         last = max((each.radius[-1] for each in profiles if each), default=0)
         description = f"a radial table, out to {last:.3g} {unit or 'pixels'}"
-    elif isinstance(space, Sphere):
+    elif space.curved:
         raise InputError(f"{text}: on HEALPix, give the PSF as a FWHM or a radial table.")
     else:
         options.ignore("psf_unit", "the PSF is an image")

@@ -5,12 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from refield.io.geometry import ASTROPY_FRAMES, Geometry
+from refield.io.geometry import ASTROPY_FRAMES, Geometry, geometry_of
 from refield.io.maps import MapLike
 from refield.observations.observation import Observation
 from refield.observations.options import InstrumentOptions
 from refield.observations.photon_planes import read_planes
-from refield.observations.sizes import geometry_of
 from refield.operators.photons.planes import Planes
 from refield.operators.photons.psf import PSF, psf_on_space
 from refield.operators.pixels import observed_pixels

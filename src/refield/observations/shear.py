@@ -8,14 +8,13 @@ import numpy as np
 
 from refield.estimators.shear.catalogue import BinnedShear, bin_shear
 from refield.io.catalogues import Catalogue, ellipticities, read_catalogue
-from refield.io.geometry import Geometry
+from refield.io.geometry import Geometry, geometry_of
 from refield.io.maps import Map, MapLike
 from refield.io.roles import parse_columns
 from refield.io.tables.formats import TableLike, is_catalogue, open_table
 from refield.observations.map_reading import read_maps
 from refield.observations.maps import SkyMap
 from refield.observations.options import ShearOptions
-from refield.observations.sizes import geometry_of
 from refield.spaces.arguments import checked, on_space
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere

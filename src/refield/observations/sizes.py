@@ -7,13 +7,10 @@ from typing import cast
 
 import numpy as np
 
-from refield.io.geometry import Geometry
+from refield.io.geometry import Geometry, linear_geometry
 from refield.io.maps import Map
 from refield.io.spectra import SpectrumTable
-from refield.spaces.grid import Grid, pixel_side
-from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
-from refield.spaces.sphere import Sphere
 from refield.support.errors import InputError, warn
 from refield.support.quantities import SizeKind, parse_length, parse_size
 
@@ -21,6 +18,7 @@ _EXAMPLES = {"angle": "an angle, such as 2arcmin", "length": "a length, such as 
 _EXAMPLES["plain"] = "a plain number, as the pixel is"
 # A plane this wide distorts scales at its edge by about a tenth.
 _WIDEST_FLAT_SKY = math.radians(50)
+# Our choice of the error in a flat map's lengths that deserves a warning.
 _NOTABLE_DISTORTION = 0.04
 
 
@@ -35,27 +33,6 @@ def parse_pixel(text: str, ndim: int, h: float | None) -> tuple[tuple[float, ...
     if not all(size.value for size in sizes):
         raise InputError(f"--pixel {text}: a pixel must be larger than 0.")
     return tuple(size.value for size in sizes[::-1]) * (ndim // len(sizes)), sizes[0].kind
-
-
-def linear_geometry(shape: tuple[int, ...], pixel: tuple[float, ...], kind: str) -> Geometry:
-    """Axes that count from the map's corner."""
-    if kind == "angle":
-        return Geometry.box(shape, [math.degrees(side) for side in pixel], unit="deg")
-    return Geometry.box(shape, pixel, unit="Mpc/h" if kind == "length" else "")
-
-
-def geometry_of(space: Space, kind: str, given: Geometry | None = None) -> Geometry:
-    """`given` if it has the space's pixels; else theirs, with sizes of its kind or else this."""
-    if given and given.shape == space.pixel_shape:
-        return given
-    if isinstance(space, Sphere):
-        return Geometry.healpix(space.nside)
-    if isinstance(space, PlateCarree):
-        return Geometry.plate_carree(space.pixel_shape, space.latitude, space.step)
-    assert isinstance(space, Grid)
-    if space.size_kind in ("angle", "length"):
-        kind = space.size_kind
-    return linear_geometry(space.pixel_shape, space.pixel, kind)
 
 
 def flat_geometry(
@@ -155,7 +132,7 @@ def beam_width(text: str | None, kind: str, h: float | None) -> float | None:
 def psf_length(value: float, unit: str, space: Space, kind: str, what: str) -> float:
     """A size with this unit, which may be ``pix``, in the lengths of the space."""
     if unit.lower().startswith(("pix", "px")):
-        return value * pixel_side(space)
+        return value * space.pixel_side
     size = parse_size(f"{value}{unit}", what)
     if size.kind != kind:
         remedy = {

@@ -1,13 +1,18 @@
-"""What one map and several fields share: their pixels, and whether those count as flat."""
+"""Gaussian fields seen in channels: all that one map and several fields have in common."""
 
 import math
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any
 
+from refield.io.geometry import geometry_of
 from refield.io.spectra import SpectrumTable
+from refield.model.data_model import DataModel
 from refield.observations.observation import Observation
 from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
+from refield.spectra.matrix import component_names, map_names
+from refield.support.arrays import Array
 from refield.support.errors import warn
 from refield.support.memory import memory_limit
 
@@ -29,8 +34,24 @@ class Curvature:
 
 
 @dataclass(frozen=True)
+class ResultMap:
+    """One map of a result: its place among a fit's maps, and how it is labelled."""
+
+    index: int | EllipsisType
+    #: What follows MEAN, STD and SAMPLES in its names.
+    suffix: str = ""
+    quantity: str | None = None
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
 class Sky(Observation):
-    """Gaussian fields on a grid or a sphere, with their spectra."""
+    """Gaussian fields on a grid or a sphere, with their spectra and the channels that see them.
+
+    `SkyMap` is the case of one field in one channel, whose arrays have no axis for the field.
+    Both it and `SkyFields` have `channels`, `cross`, `crossed`, `fields`, `spectra`, `frames` and
+    `kinds`, and methods are written for those.
+    """
 
     space: Space
     spectrum: Any = field(default=None, repr=False)
@@ -41,10 +62,49 @@ class Sky(Observation):
     #: For a CAR map, whose `space` is the flat one that most estimators need.
     curvature: Curvature | None = field(default=None, repr=False)
 
+    if TYPE_CHECKING:  # Each subclass has those attributes, as fields or as properties.
+
+        def __getattr__(self, name: str) -> Any: ...
+
     @property
     def angular(self) -> bool:
         """Whether the spectrum is a C_l."""
         return self.table.angular if self.table else self.geometry.angular
+
+    @property
+    def signs(self) -> dict[str, float]:
+        """For each B of Stokes maps, the sign that takes it from the space to the sky."""
+        return {component_names(name, 2)[1]: frame.b_sign for name, frame in self.frames.items()}
+
+    @property
+    def resolved(self) -> Space:
+        """The space of all the modes that can be fitted."""
+        return self.space
+
+    def data_model(self, space: Space, *, aliases: bool = True) -> DataModel:
+        """The model of these channels, with modes on `space`."""
+        return DataModel(
+            space,
+            self.channels,
+            self.spectra,
+            periodic=self.periodic,
+            pixel_window=bool(self.pixel_window),
+            aliases=aliases,
+        )
+
+    def result_maps(self, names: list[str]) -> list[ResultMap]:
+        """How the maps of a fit, which have these names, go into a result."""
+        raise NotImplementedError
+
+    def as_in_files(self, maps: Array, names: list[str]) -> Array:
+        """The maps of a fit, with Q and U in the convention that they came in."""
+        if not self.frames:
+            return maps
+        maps = (maps.T * [self.signs.get(name, 1.0) for name in names]).T
+        for name, frame in self.frames.items():
+            first = names.index(map_names(name, 2)[0])
+            maps[first : first + 2] = frame.to_file(maps[first : first + 2])
+        return maps
 
     def flat_space(self) -> Space:
         """`space`, with a warning if it is a poor likeness of the sphere."""
@@ -70,6 +130,13 @@ class Sky(Observation):
     def describe_model(self, result: Any) -> tuple[list[str], dict[str, Any]]:
         modes, pixel_sky = (getattr(result, name, None) for name in ("space", "pixel_sky"))
         return self._describe_modes(modes, pixel_sky)
+
+    def _fill_in_defaults(self) -> None:
+        space = self.space
+        self._set(periodic=self.periodic or space.curved)
+        self._set(geometry=geometry_of(space, "plain", self.geometry))
+        if self.pixel_window is None:
+            self._set(pixel_window=space.averages_by_default)
 
     def _describe_modes(
         self, modes: Space | None, pixel_sky: str | None

@@ -45,6 +45,7 @@ _SOURCES = {
     "logdist": "linear in the log-distance ratios",
 }
 _FIELD_NAMES = ("DELTA", "VX", "VY", "VZ")
+# In Mpc/h: the step between the radii of the bulk flow's table.
 _STEP = 10.0
 _MOST_DEFAULT_CELLS = 64
 

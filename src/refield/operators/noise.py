@@ -12,7 +12,6 @@ from refield.operators.pixels import (
     is_missing,
 )
 from refield.spaces.arguments import checked
-from refield.spaces.grid import Grid
 from refield.spaces.space import Space, Transform
 from refield.spectra.evaluate import Spectrum, mode_power
 from refield.support.arrays import Array, divide_or_zero
@@ -137,7 +136,7 @@ class ColouredNoise(Noise):
         if not np.isfinite(self.structure).all():
             raise InputError("The structure function holds NaN or infinite values.")
         real = (space.wavenumbers >= 2) & (space.mode_counts > 0)
-        self._white = 0.0 if isinstance(space, Grid) else float(self.mode_variance[..., real].min())
+        self._white = float(self.mode_variance[..., real].min()) if space.curved else 0.0
         self._colour = np.maximum(self.mode_variance - self._white, 0)
         self.variance = self.structure**2 * (space.pixel_variance(self._colour) + self._white)
         self.input_shape = self.output_shape = space.shape
@@ -165,7 +164,7 @@ class ColouredNoise(Noise):
     @cached_property
     def invertible(self) -> bool:
         positive = self.mode_variance.all() and self.structure.all()
-        return isinstance(self.space, Grid) and bool(positive)
+        return not self.space.curved and bool(positive)
 
     def sample(self, *, rng: np.random.Generator | None = None) -> Array:
         rng = np.random.default_rng(rng)

@@ -9,7 +9,7 @@ from refield.operators.operator import Operator, Selection
 from refield.operators.pixels import broadcast_pixels, is_missing, require_observed
 from refield.operators.responses import Beam, Blur, as_response, beam_reach
 from refield.spaces.grid import Grid
-from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.padding import Padding, pad_space
 from refield.spaces.space import Space, check_shape
 from refield.support.arrays import Array
 from refield.support.errors import InputError
@@ -34,7 +34,7 @@ class PixelModel(Operator):
                     .astype(int)
                     .tolist()
                 )
-            self.padding = pad_grid(space, gaps)
+            self.padding = pad_space(space, gaps)
         self.space = self.padding.outer
         self.blur = None if beam is None else Blur(self.space, beam)
         self.response = None if response is None else as_response(response, space)

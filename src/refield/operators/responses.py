@@ -16,6 +16,7 @@ from refield.spectra.padding import kernel_reach
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 
+# A beam's reach ends where it falls under this share of its peak, a tenth of the solver's error.
 _NEGLIGIBLE_BEAM = 1e-5
 # A Gaussian has fallen that far this many FWHM from its centre.
 _GAUSSIAN_REACH = 2.0

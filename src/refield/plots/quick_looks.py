@@ -9,13 +9,11 @@ from matplotlib.figure import Figure, SubFigure
 
 from refield.io.geometry import Geometry
 from refield.methods.fit import Fit
-from refield.methods.method import has_several_fields
 from refield.plots.band_powers import plot_band_powers
 from refield.plots.flows import flow_figure
 from refield.plots.maps import ColourScale, Panel, count_scale, density_scale, label_sky
 from refield.plots.results import plot_flow, side_by_side
 from refield.plots.style import COLOURS, SIGNED, as_text, panels_for, typeset_unit
-from refield.spaces.grid import pixel_side
 from refield.spectra.matrix import map_names
 from refield.support.arrays import Array
 
@@ -62,7 +60,7 @@ def quick_look(subject: Any, *, ax: Any = None, figure: Figure | SubFigure | Non
             if "TABLE" in subject.tables
             else _columns(subject, **place)
         )
-    if has_several_fields(subject.observation):
+    if subject.observation.names_fields:
         return _several_maps(subject, **place)
     if "BULK" in subject.tables and subject.observation.cube:
         return plot_flow(subject, **place)
@@ -241,7 +239,7 @@ def _photons(whole: Fit, **place: Any) -> Figure:
 def _residuals(observation: Any, model: Array) -> Array:
     """Counts less model, summed over a few pixels, in standard deviations."""
     space = observation.space
-    width = 3 * pixel_side(space)
+    width = 3 * space.pixel_side
     smooth = space.transform(space.gaussian_beam(width)).convolve
     spike = np.zeros(space.shape)
     spike.flat[spike.size // 2] = 1

@@ -5,15 +5,20 @@ measures work on ranks, so that heavy tails do no harm, and split each chain in 
 drift shows even in one chain. A quantity that never changes gets NaN.
 """
 
+import math
+
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 
 #: The fewest draws in a chain from which anything can be said.
 FEWEST_DRAWS = 4
+#: The limit of Gelman and Rubin (1992) for one number; and a stricter one for the median of many.
 HIGHEST_R_HAT = 1.1
+_SETTLED_R_HAT = 1.02
+_FALSE_ALARMS = 5e-4
 
 
 def r_hat(draws: Array) -> Array:
@@ -71,16 +76,33 @@ def _variances(draws: Array) -> tuple[Array, Array]:
     return within * (1 - 1 / draws.shape[1]) + between, within
 
 
-def has_mixed(r_hats: Array) -> bool:
-    """Whether chains agree on every number that they trace. One that never moved has not mixed."""
-    return bool(np.all(np.asarray(r_hats) <= HIGHEST_R_HAT))
+def has_mixed(median: float, highest: float, *, count: int, chains: int, length: float) -> bool:
+    """Whether the R-hats of `count` traced numbers are as low as chains of this `length` allow.
+
+    One number may reach 1.1. The median of many is better known, and must be nearer to 1; while
+    their highest may reach what chance gives. A number that never moved has not mixed.
+    """
+    freedom = 2 * chains - 1
+    # What one run in 2,000 reaches by chance, if every fourth draw is independent.
+    chance = math.sqrt(1 + 8 / length * chdtri(freedom, _FALSE_ALARMS / count) / freedom)
+    usual = _SETTLED_R_HAT + 3 / length + (HIGHEST_R_HAT - _SETTLED_R_HAT) / math.sqrt(count)
+    return bool(median <= usual and highest <= max(HIGHEST_R_HAT, _SETTLED_R_HAT - 1 + chance))
+
+
+def traces_have_mixed(draws: Array) -> bool:
+    """`has_mixed` for draws of the shape (chains, samples, ...)."""
+    ratios, (chains, length) = r_hat(draws), draws.shape[:2]
+    return has_mixed(
+        np.median(ratios), ratios.max(), count=ratios.size, chains=chains, length=length
+    )
 
 
 def warn_if_unmixed(draws: Array, what: str) -> None:
-    """Warn if any R-hat of these draws, of shape (chains, samples, ...), is above 1.1."""
-    if not has_mixed(ratios := r_hat(draws)):
-        worst = np.where(np.isnan(ratios), np.inf, ratios).max()
+    """Warn unless `traces_have_mixed`."""
+    if not traces_have_mixed(draws):
+        ratios = np.nan_to_num(r_hat(draws), nan=np.inf)
         warn(
-            f"The chains have not mixed: R-hat of the {what} reaches {worst:.2f}, where under "
-            f"{HIGHEST_R_HAT} is needed. Their means and errors are unreliable; draw more samples."
+            f"The chains have not mixed: R-hat of the {what} is {np.median(ratios):.2f} in the "
+            f"median, and reaches {ratios.max():.2f}. Their means and errors are unreliable; draw "
+            "more samples."
         )

@@ -20,6 +20,7 @@ from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.support.arrays import Array, ArrayFunction, as_factor, as_real_vector, multiply, norm
 
+# The share of trajectories that Hamiltonian Monte Carlo's step is tuned to have accepted.
 _TARGET_ACCEPTANCE = 0.9
 # The slowest modes have a period of 2 pi, so that a quarter of it draws them anew. The range
 # is wide so that no faster mode always ends at its start, or at the mirror image of it.
@@ -169,7 +170,7 @@ class _PeakedMass:
         self._complex = np.result_type(inverse, 1j)
         self._inverse, self._root = (as_factor(x, self._complex) for x in (inverse, inverse**-0.5))
         self._mobile, variance = space.transform(amplitude * inverse), amplitude**2 * inverse
-        count = min(_MOST_PEAKS, weights.size // 8) * isinstance(space, Grid)
+        count = 0 if space.curved else min(_MOST_PEAKS, weights.size // 8)
         cells = np.argpartition(weights, -count - 1, axis=None)[-count - 1 :]
         level = max(weights.flat[cells].min(), _FREE_FREQUENCY**2 / space.pixel_variance(variance))
         self._cells = cells[weights.flat[cells] > level] if weights.max() > 2 * level else cells[:0]

@@ -314,7 +314,7 @@ class Stokes(FieldsScenario):
             "beam": self.beam and f"{self.beam:g}arcmin",
             "noise_spectrum": self.knee and folder / "noise.ecsv",
             "cross": self.splits and folder / "split.fits",
-            "pixel_window": isinstance(self.space, Grid),
+            "pixel_window": not self.space.curved,
         }
         return [folder / "data.fits"], options | {key: x for key, x in more.items() if x}
 

@@ -543,7 +543,7 @@ def _count_files(mock: Mock, power: TabulatedSpectrum, completeness: Array) -> d
 
 
 def _achieved_spectrum(transformed: Any, delta: Array) -> File:
-    space, sky = transformed.space, isinstance(transformed.space, Sphere)
+    space, sky = transformed.space, transformed.space.curved
     bands = Bands.logarithmic(space, _ACHIEVED_BANDS)
     measured = measure_spectrum(delta, space, bands)
     columns = {

@@ -10,20 +10,18 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from refield.io.geometry import Geometry
+from refield.io.geometry import Geometry, geometry_of
 from refield.io.maps import Map, read_mask
 from refield.io.results import File
 from refield.io.spectra import SpectrumTable
 from refield.mocks.cmb import cmb_map
 from refield.mocks.fields import gaussian_modes
-from refield.mocks.masks import central_hole, galactic_mask, mask_hiding, star_mask
-from refield.mocks.noise import observe
+from refield.mocks.masks import central_hole, galactic_mask, mask_hiding, observe, star_mask
 from refield.observations.instrument import read_noise
 from refield.observations.maps import SkyMap
 from refield.observations.sizes import (
     beam_width,
     check_spectrum_fits,
-    geometry_of,
     parse_pixel,
     parse_shape,
     require_angular,
@@ -47,7 +45,7 @@ from refield.scenarios.scenario import (
 )
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
-from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.padding import Padding, pad_space
 from refield.spaces.space import Space
 from refield.spaces.sphere import AveragingSphere, Sphere
 from refield.spectra.boltzmann import cmb_spectrum
@@ -213,7 +211,7 @@ class MapScenario(Tabulated):
         return padding.crop(outer.to_field(modes)) + above[0], blurred + above[1]
 
     def _padding(self, grid: Grid) -> Padding[Grid]:
-        return pad_grid(grid, grid.pixel_shape)
+        return pad_space(grid, grid.pixel_shape)
 
     def _sky(self, sphere: Sphere) -> PixelisedSpectrum:
         spectrum, lmax = self.spectrum(), sphere.lmax

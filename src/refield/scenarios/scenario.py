@@ -20,7 +20,6 @@ from refield.observations.observation import Observation
 from refield.scenarios.parameters import Parameters, overruled_if
 from refield.spaces.bands import Bands
 from refield.spaces.space import Space
-from refield.spaces.sphere import Sphere
 from refield.spectra.analytic import matern
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cosmology import Cosmology
@@ -300,7 +299,7 @@ def tabulated(spectrum: Any, space: Space) -> TabulatedSpectrum:
         return spectrum
     highest = 10 * space.wavenumbers.max()
     k = np.geomspace(space.wavenumbers[space.wavenumbers > 0].min() / 10, highest, 500)
-    k = np.unique(np.append(0.0, k.round() if isinstance(space, Sphere) else k))
+    k = np.unique(np.append(0.0, k.round() if space.curved else k))
     return TabulatedSpectrum(k, spectrum(k))
 
 

@@ -10,8 +10,7 @@ from refield.solvers.krylov import Krylov
 from refield.solvers.landweber import LandweberFridman
 from refield.solvers.lbfgs import LBFGS, LBFGSMinimiser
 from refield.solvers.linear import LinearSolver
-from refield.solvers.newton_cg import NewtonCG
-from refield.solvers.newton_raphson import NewtonRaphson
+from refield.solvers.newton_cg import NewtonCG, NewtonRaphson
 from refield.solvers.nonlinear import Minimiser
 from refield.solvers.nonlinear_krylov import NonlinearKrylov
 from refield.solvers.relaxation import AsymptoticRegularisation, Jacobi, SteepestDescent

@@ -15,6 +15,7 @@ from refield.support import arrays
 from refield.support.arrays import Array, ArrayFunction, dot
 from refield.support.objects import PublicObject
 
+# Armijo's constant: a step must gain this share of what its slope promises.
 _SUFFICIENT_FALL = 0.05
 _MOST_HALVINGS = 50
 

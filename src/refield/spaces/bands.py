@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from refield.spaces.arguments import checked, wavenumber
+from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.support.arrays import Array
 from refield.support.errors import InputError
@@ -13,6 +14,9 @@ from refield.support.objects import PublicObject, brief
 
 # The repr of more bands than this gives only their range.
 _MOST_LISTED = 10
+_DEFAULT_BANDS = 10
+# In fundamentals or multipoles, for a complete map. Narrower bands are hard to tell apart.
+_NARROWEST_DEFAULT = 2
 
 
 @checked(edges=wavenumber)
@@ -93,6 +97,32 @@ class Bands:
 
     def _without_empty(self, space: Space) -> "Bands":
         return Bands(np.append(self.low[self.counts(space) > 0], self.edges[-1]))
+
+
+def usual_bands(space: Space, count: int) -> Bands:
+    """Bands of equal width in log k, up to the Nyquist frequency or l = 2 nside."""
+    if isinstance(space, Grid):
+        low, high = space.fundamental, space.nyquist * (1 + 1e-9)
+    else:
+        low, high = 2.0, _last_multipole(space) + 0.5
+    return Bands(np.geomspace(low, max(high, 1.5 * low), count + 1))._without_empty(space)
+
+
+def equal_bands(space: Space, count: int | None, observed_share: float) -> Bands:
+    """Equally wide bands over the same range; by default as many as the survey tells apart."""
+    if isinstance(space, Grid):
+        step, low, high = 2 * np.pi / min(space.size), space.fundamental / 2, space.nyquist
+    else:
+        step, low, high = 1.0, 2.0, _last_multipole(space) + 1.0
+    fitting = (high - low) * np.sqrt(observed_share) / (_NARROWEST_DEFAULT * step)
+    edges = np.linspace(low, high, (count or int(np.clip(fitting, 1, _DEFAULT_BANDS))) + 1)
+    return Bands(np.unique(np.round(edges)) if space.curved else edges)
+
+
+def _last_multipole(space: Space) -> float:
+    """Above 2 nside, aliased power matters."""
+    nside = round(np.sqrt(np.pi / 3 / space.pixel_volume))
+    return min(2 * nside, space.condense(space.wavenumbers)[-1])
 
 
 def _wavenumber_range(space: Space) -> tuple[float, float]:

@@ -20,6 +20,7 @@ class Fields(Space):
         self.spin = max(self._spins)
         self.pixel_shape, self.pixel_volume = space.pixel_shape, space.pixel_volume
         self.coverage, self.is_even = space.coverage, space.is_even
+        self.ndim, self.curved, self.free_below = space.ndim, space.curved, space.free_below
         alone = {spin: self._base.with_spin(spin) for spin in set(spins)}
         edges = accumulate((1 + spin // 2 for spin in spins), initial=0)
         self._parts = [
@@ -52,6 +53,17 @@ class Fields(Space):
     @property
     def mode_counts(self) -> Array:
         return self.parts[self._spins.index(min(self._spins))][0].mode_counts
+
+    @property
+    def condensed_counts(self) -> Array:
+        return self._base.condensed_counts
+
+    @property
+    def fundamental(self) -> float:
+        return self._base.fundamental
+
+    def at_band_limit(self, variances: Array) -> Array:
+        return self._base.at_band_limit(variances)
 
     def with_spin(self, spin: int) -> Space:
         return self._base.with_spin(spin)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from refield.spaces.fft import RealFFT, real_fft
+from refield.spaces.fft import RealFFT, fast_length, real_fft
 from refield.spaces.space import Space, Transform, check_shape, check_spin, evaluated, gaussian_gain
 from refield.support.arrays import Array, ArrayFunction, as_factor, multiply
 from refield.support.errors import InputError
@@ -168,6 +168,24 @@ class Grid(Space):
         grid.size_kind = self.size_kind
         return grid
 
+    def widened(self, gap: int | Sequence[int]) -> "Grid":
+        gaps = np.broadcast_to(gap, self.ndim)
+        if not gaps.any():
+            return self
+        shape = [
+            fast_length(n + int(extra)) if extra else n
+            for n, extra in zip(self.pixel_shape, gaps, strict=True)
+        ]
+        return Grid(shape, pixel=self.pixel, spin=self.spin)
+
+    def component_variances(self, mode_variance: Array) -> Array:
+        if not self.spin:
+            return super().component_variances(mode_variance)
+        # Along a grid's axes, E goes more into one component and B into the other.
+        turns = np.square(self.rotation) * self.mode_counts / self.pixel_count
+        both = [turns * mode_variance, turns[::-1] * mode_variance]
+        return np.sum(both, axis=(1, 2, 3))[:, None, None]
+
     def require_kind(self, kind: SizeKind | None, what: str) -> None:
         super().require_kind(kind, what)
         if kind == "angle" and self.size_kind is None and max(self.size) > _WIDEST_SKY:
@@ -216,9 +234,11 @@ class Grid(Space):
         return self.to_modes(kernel) * np.sqrt(self.pixel_count / self._column_counts)
 
 
-def pixel_side(space: Space) -> float:
-    """The side of a square, or a cube, that is as large as a pixel of this grid or sphere."""
-    return space.pixel_volume ** (1 / (space.base.ndim if isinstance(space.base, Grid) else 2))
+def require_grid(space: Space, what: str) -> Grid:
+    """The space itself, for something that works on flat grids alone."""
+    if not isinstance(space, Grid):
+        raise InputError(f"{what} needs a flat map, but the data lie on {space}.")
+    return space
 
 
 class _GridTransform(Transform):

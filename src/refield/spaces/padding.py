@@ -5,18 +5,17 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from refield.spaces.fft import fast_length
-from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.support.arrays import Array
 
-SpaceType = TypeVar("SpaceType", bound=Space, covariant=True)
+SpaceType = TypeVar("SpaceType", bound=Space)
+_Padded = TypeVar("_Padded", bound=Space, covariant=True)
 
 
-class Padding(Generic[SpaceType]):
+class Padding(Generic[_Padded]):
     """A space `inner` that occupies the first pixels of each axis of a space `outer`."""
 
-    def __init__(self, inner: SpaceType, outer: SpaceType) -> None:
+    def __init__(self, inner: _Padded, outer: _Padded) -> None:
         self.inner = inner
         self.outer = outer
         self._window: tuple[Any, ...] = (..., *(slice(n) for n in inner.pixel_shape))
@@ -35,13 +34,6 @@ class Padding(Generic[SpaceType]):
         return np.ascontiguousarray(field[self._window])
 
 
-def pad_grid(grid: Grid, gap: int | Sequence[int]) -> Padding[Grid]:
-    """Add at least `gap` pixels to each axis, rounding up to lengths that transform fast."""
-    gaps = np.broadcast_to(gap, grid.ndim)
-    if not gaps.any():
-        return Padding(grid, grid)
-    shape = [
-        fast_length(n + int(extra)) if extra else n
-        for n, extra in zip(grid.pixel_shape, gaps, strict=True)
-    ]
-    return Padding(grid, Grid(shape, pixel=grid.pixel, spin=grid.spin))
+def pad_space(space: SpaceType, gap: int | Sequence[int]) -> Padding[SpaceType]:
+    """Add at least `gap` pixels to each axis of a grid. A sphere needs none."""
+    return Padding(space, space.widened(gap))

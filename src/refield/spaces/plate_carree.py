@@ -95,6 +95,13 @@ class PlateCarree(SphericalSpace):
     def with_lmax(self, lmax: int) -> "PlateCarree":
         return self._with(lmax, self.spin)
 
+    @property
+    def relative_areas(self) -> Array:
+        return (self.areas / self.pixel_volume)[:, None]
+
+    def flattened(self) -> Grid:
+        return self.as_grid()
+
     def as_grid(self) -> Grid:
         """The flat grid whose pixels have the mean size."""
         height = abs(self.step[0])
@@ -121,7 +128,7 @@ class PlateCarree(SphericalSpace):
 
     def analyse(self, field: Array) -> Array:
         """By quadrature, which needs the whole sphere, and an lmax that the rows resolve."""
-        return self.to_modes(field * (self.areas / self.pixel_volume)[:, None])
+        return self.to_modes(field * self.relative_areas)
 
     def synthesise(self, alm: Array) -> Array:
         rings = ducc0.sht.alm2leg(alm=np.asarray(alm, complex), **self._options)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -57,6 +57,14 @@ class Space(ABC):
     #: Length, area, volume or solid angle of a pixel.
     pixel_volume: float
 
+    #: The number of dimensions, which is 2 on the sphere.
+    ndim: int = 2
+    #: Whether its modes are spherical harmonics. Unlike a grid's, those do not span the pixels.
+    curved = False
+    #: Modes below this wavenumber get a flat prior if they have no power: monopole and dipole.
+    free_below = 0
+    #: Whether its pixels are taken to average the sky, unless the user says otherwise.
+    averages_by_default = False
     #: The share of the modes' domain that the pixels cover: below 1 for a patch of the sphere.
     coverage: float = 1.0
     #: Whether they are equal in size and fill that domain, so that Y' Y is nearly 1.
@@ -113,6 +121,41 @@ class Space(ABC):
         return math.prod(self.pixel_shape)
 
     @property
+    def pixel_side(self) -> float:
+        """The side of a square, or a cube, that is as large as a pixel."""
+        return float(self.pixel_volume ** (1 / self.ndim))
+
+    @property
+    def relative_areas(self) -> Array | float:
+        """The size of each pixel over `pixel_volume`, which broadcasts to a field."""
+        return 1.0
+
+    @property
+    def fundamental(self) -> float:
+        """The lowest wavenumber above zero, and the step between neighbouring modes."""
+        return 1.0
+
+    @property
+    def aliased_from(self) -> float:
+        """The wavenumber from which some combinations of modes all but vanish on the pixels."""
+        return math.inf
+
+    @property
+    def is_aliased(self) -> bool:
+        """Whether it has modes from `aliased_from` on."""
+        return False
+
+    @property
+    def origin(self) -> tuple[Any, ...]:
+        """The index of k = 0 among modes, condensed or not, with any leading axes."""
+        return (..., *[0] * self.mode_counts.ndim)
+
+    @property
+    def condensed_counts(self) -> Array:
+        """The degrees of freedom that each condensed mode stands for."""
+        return self.mode_counts
+
+    @property
     @abstractmethod
     def wavenumbers(self) -> Array:
         """The length of k, or the multipole l, for each stored mode of one component."""
@@ -167,6 +210,18 @@ class Space(ABC):
         """This space with pixels that sample the field, where its own take their shapes' means."""
         return self
 
+    def widened(self, gap: int | Sequence[int]) -> Self:
+        """With at least `gap` more pixels along each axis. A sphere has no edges, and stays."""
+        return self
+
+    def flattened(self) -> "Space":
+        """The flat grid that a CAR map is most like. Any other space stays as it is."""
+        return self
+
+    def at_band_limit(self, variances: Array) -> Array:
+        """The variances of the last modes before a sphere's are cut off; 0 on a grid."""
+        return np.zeros_like(variances[self.origin])
+
     def isotropic(self, function: ArrayFunction) -> Array:
         """A function of the wavenumber, as a new array with a value for each stored mode."""
         return evaluated(function, self.wavenumbers)
@@ -201,6 +256,10 @@ class Space(ABC):
         variances = np.broadcast_to(mode_variance, self.mode_shape)
         total = np.einsum("...i,...i->...", variances, self.mode_counts).sum()
         return float(total * self.coverage / np.prod(self.shape))
+
+    def component_variances(self, mode_variance: Array) -> Array:
+        """`pixel_variance` of each component, in a shape that broadcasts to a field."""
+        return np.asarray(self.pixel_variance(mode_variance))
 
     @cached_property
     def _unit_transform(self) -> Transform:

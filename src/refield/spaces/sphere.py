@@ -1,5 +1,6 @@
 """Spherical harmonics, and the HEALPix sphere."""
 
+import math
 from abc import abstractmethod
 from functools import cached_property
 from typing import Any
@@ -13,10 +14,13 @@ from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
 from refield.support.threads import get_threads
 
+#: Under this size, starting threads costs more than it saves.
 THREADED_FROM_NSIDE = 64
 _INTERPOLATED_FROM_RINGS = 2000
 # Rings without data are skipped if they are this share of all.
 _SKIPPED_RINGS = 0.15
+# The l / nside from which the eigenvalues of Y' Y spread far from 1.
+_ALIASED_FROM = 2.6
 
 
 class SphericalSpace(Space):
@@ -27,7 +31,11 @@ class SphericalSpace(Space):
     given_lmax: int | None
     #: The sign of the two maps of spin 2, relative to HEALPix's Q and U.
     stokes_sign = 1.0
+    #: Where the tables of a map's spectra end by convention, if they do.
+    usual_lmax: float = math.inf
     size_kind = "angle"
+    curved = True
+    free_below = 2
 
     @abstractmethod
     def with_lmax(self, lmax: int) -> "SphericalSpace":
@@ -70,6 +78,13 @@ class SphericalSpace(Space):
         counts[: self.lmax + 1] = 1.0
         counts[self.multipoles < self.spin] = 0.0
         return counts
+
+    @property
+    def condensed_counts(self) -> Array:
+        return 2 * np.arange(self.lmax + 1.0) + 1
+
+    def at_band_limit(self, variances: Array) -> Array:
+        return variances[..., self.lmax]
 
     def condense(self, values: Array) -> Array:
         return values[..., : self.lmax + 1]
@@ -119,11 +134,14 @@ class Sphere(SphericalSpace):
     ((2, 3072), 47)
     """
 
+    averages_by_default = True
+
     def __init__(self, nside: int, *, lmax: int | None = None, spin: int = 0) -> None:
         if nside < 1 or nside != int(nside):
             raise InputError(f"nside must be a positive whole number, not {nside}.")
         self.nside = int(nside)
-        self.lmax = 3 * self.nside - 1 if lmax is None else int(lmax)
+        self.usual_lmax = 3 * self.nside - 1
+        self.lmax = int(self.usual_lmax if lmax is None else lmax)
         self.given_lmax = None if lmax is None else self.lmax
         self.spin = check_spin(spin)
         if self.lmax < spin:
@@ -133,6 +151,14 @@ class Sphere(SphericalSpace):
 
     def __repr__(self) -> str:
         return f"Sphere({self.nside}, lmax={self.lmax}, spin={self.spin})"
+
+    @property
+    def aliased_from(self) -> float:
+        return _ALIASED_FROM * self.nside
+
+    @property
+    def is_aliased(self) -> bool:
+        return self.lmax >= self.aliased_from
 
     def directions(self) -> Array:
         return ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(np.arange(self.pixel_count))

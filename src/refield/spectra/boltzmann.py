@@ -21,6 +21,7 @@ from refield.support.files import cache_path, store_in_cache
 from refield.support.imports import syntax_digest
 
 _CMB_COLUMNS = ("TT", "EE", "BB")
+# The width in redshift of a sample of lenses.
 _SLAB = 0.2
 _HALOFIT_REACH = 20.0
 _NEUTRINO_EV_PER_OMEGA_H2 = 93.14

@@ -14,6 +14,7 @@ from refield.support.arrays import Array, dot
 from refield.support.errors import InputError, warn
 from refield.support.objects import PublicObject
 
+# The relative error in the power at which the fit of the Gaussian spectrum stops.
 _TOLERANCE = 1e-3
 _MOST_STEPS = 100
 _NOTABLE_MISMATCH = 0.1

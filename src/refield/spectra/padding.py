@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from refield.spaces.grid import Grid
-from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.padding import Padding, SpaceType, pad_space
+from refield.spaces.space import Space
 from refield.spectra.evaluate import Spectra, Spectrum, mode_values
 from refield.support.errors import InputError
 
@@ -14,13 +15,16 @@ _LEAST_GAP = 8
 
 
 def pad_for_spectrum(
-    grid: Grid, spectrum: Spectra, *, extra: float | Sequence[float] = 0.0
-) -> Padding[Grid]:
-    """Pad each axis by the lag beyond which correlations stay under 1%, plus the length `extra`.
+    space: SpaceType, spectrum: Spectra, *, extra: float | Sequence[float] = 0.0
+) -> Padding[SpaceType]:
+    """Pad a grid by the lag beyond which correlations stay under 1%, plus a length `extra`.
 
     The gap is at least 8 pixels or an eighth of the axis (half, for the long reach of spin 2), and
     never more than the axis, at which no lag inside the map wraps.
     """
+    grid: Space = space
+    if not isinstance(grid, Grid):
+        return Padding(space, space)
     parts = spectrum if isinstance(spectrum, tuple) else (spectrum,)
     if not all(callable(part) or np.ndim(part) == 0 for part in parts):
         raise InputError("A padded grid needs the spectrum as a function of k, not an array.")
@@ -29,7 +33,7 @@ def pad_for_spectrum(
         least = max(_LEAST_GAP, pixels // (2 if grid.spin else 8))
         reach = max(kernel_reach(grid, axis, part, _NEGLIGIBLE_CORRELATION) for part in parts)
         gaps.append(min(pixels, max(least, reach) + more[axis]))
-    return pad_grid(grid, gaps)
+    return pad_space(space, gaps)
 
 
 def kernel_reach(grid: Grid, axis: int, spectrum: Spectrum, share: float) -> int:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import SphericalSpace
 from refield.spectra.evaluate import Spectra, Spectrum, mode_power
@@ -48,6 +47,6 @@ def isotropic_mean_shear(space: Space, power: Array) -> Array:
     Those two modes are the means of g1 and g2, which waves longer than the grid raise equally.
     """
     power = power.copy()
-    if space.spin and isinstance(space, Grid):
-        power[:, 0, 0] = power[:, 0, 0].mean()
+    if space.spin:
+        power[space.origin] = power[space.origin].mean()
     return power

@@ -13,14 +13,13 @@ from typing import Any
 import numpy as np
 
 from refield.spaces.arguments import checked, on_space, wavenumber
-from refield.spaces.bands import Bands
+from refield.spaces.bands import Bands, usual_bands
 from refield.spaces.grid import Grid
-from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.objects import PublicObject
-from refield.validation.masked_spectra import paired_spectra, usual_bands
+from refield.validation.masked_spectra import paired_spectra
 
 #: The number of bins of a curve, unless another is asked for.
 BINS = 12
@@ -224,13 +223,13 @@ class Comparison:
         if not isinstance(space, Space):
             raise InputError("It needs maps on a grid or on the sphere.")
         space = space.base.with_spin(space.spin)
-        return space.as_grid() if isinstance(space, PlateCarree) else space
+        return space.flattened()
 
     @property
     def _wavenumber(self) -> str:
         space, geometry = (getattr(self.where, key, None) for key in ("space", "geometry"))
         space = space or self.where
-        curved = isinstance(space, Space) and not isinstance(space.base, Grid)
+        curved = getattr(space, "curved", False)
         return "l" if curved or getattr(geometry, "angular", False) else "k"
 
     def _require_maps_of(self, shape: tuple[int, ...], what: str = "space") -> None:

@@ -13,10 +13,8 @@ from typing import Any
 import numpy as np
 
 from refield.spaces.bands import Bands
-from refield.spaces.fft import fast_length
-from refield.spaces.grid import Grid
+from refield.spaces.padding import pad_space
 from refield.spaces.space import FWHM_PER_SIGMA, Space
-from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
 
 # These three were tuned on spectra that fall as k^-3 and k^-5, under holes, wedges and single
@@ -30,17 +28,6 @@ _APODISATION = 4
 _MARGIN = 0.25
 
 
-def usual_bands(space: Space, count: int) -> Bands:
-    """Bands of equal width in log k, up to the Nyquist frequency or l = 2 nside."""
-    if isinstance(space, Sphere):
-        low, high = 2.0, min(2 * space.nside, space.lmax) + 0.5
-    else:
-        assert isinstance(space, Grid)
-        low, high = space.fundamental, space.nyquist * (1 + 1e-9)
-    bands = Bands(np.geomspace(low, max(high, 1.5 * low), count + 1))
-    return Bands(np.append(bands.low[bands.counts(space) > 0], bands.edges[-1]))
-
-
 def paired_spectra(
     first: Array, second: Array, space: Space, bands: Bands, kept: Array, *, periodic: bool
 ) -> Array:
@@ -52,11 +39,9 @@ def paired_spectra(
         a, b = (np.array([space.analyse(x) for x in each]) for each in (first, second))
         return _band_sums(a, b, space, bands) / bands.counts(space)
     maps, mask, outer = np.where(kept, [first, second], 0.0), 1.0 * kept, space
-    if not periodic and isinstance(space, Grid):
-        margins = [(0, fast_length(round((1 + _MARGIN) * n)) - n) for n in mask.shape]
-        maps = np.pad(maps, [(0, 0)] * (maps.ndim - mask.ndim) + margins)
-        mask = np.pad(mask, margins)
-        outer = Grid(mask.shape, pixel=space.pixel, spin=space.spin)
+    if not periodic:
+        padding = pad_space(space, [round((1 + _MARGIN) * n) - n for n in space.pixel_shape])
+        maps, mask, outer = padding.embed(maps), padding.embed(mask), padding.outer
     inner: Any = (..., *(slice(n) for n in space.pixel_shape))
     wavenumbers = bands.average(space, space.wavenumbers)
     powers = np.full((3, len(bands)), np.nan)

@@ -1,12 +1,14 @@
-"""How close a map is to the truth, and how far from isotropic."""
+"""How close a map or a list of sources is to the truth, and how far a map is from isotropic."""
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
-from refield.support.arrays import Array, divide_or_zero, norm
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero, norm
 
 
 def relative_error(estimate: Array, truth: Array) -> float:
@@ -127,3 +129,39 @@ def quadrupole(delta: Array, grid: Grid, bands: Bands, sight: Array) -> Array:
         along += (1 if i == j else 2) * weight * grid.to_modes(delta * sight[i] * sight[j])
     power = 5 * (modes.conj() * (1.5 * along - 0.5 * modes)).real * grid.pixel_volume
     return bands.total(grid, power) / bands.counts(grid)
+
+
+@dataclass(frozen=True)
+class SourceMatch:
+    """Pairs of a found and a true source, as indices into their lists."""
+
+    found: Array
+    true: Array
+    distance: Array
+
+
+def match_sources(found: Array, true: Array, *, radius: float) -> SourceMatch:
+    """Give each found source, in turn, the first free true one within `radius`.
+
+    Both arrays have a row of coordinates for each source. List the brightest first.
+    """
+    pairs: dict[int, int] = {}
+    if len(found) and len(true):
+        for index, near in enumerate(KDTree(true).query_ball_point(found, radius)):
+            if free := set(near) - pairs.keys():
+                pairs[min(free)] = index
+    ours, theirs = np.array(list(pairs.values()), int), np.array(list(pairs), int)
+    return SourceMatch(ours, theirs, np.linalg.norm(found[ours] - true[theirs], axis=-1))
+
+
+def point_error(estimate: Array, truth: Array, blur: ArrayFunction, *, blurs: int = 10) -> float:
+    """The mean over n = 1 ... `blurs` of |B^n (estimate - truth)| / |B^n truth|.
+
+    This is eq. 60 of Selig and Ensslin (2015), with B the PSF: a source in the next pixel counts
+    as nearly right.
+    """
+    errors = []
+    for _ in range(blurs):
+        estimate, truth = blur(estimate), blur(truth)
+        errors.append(relative_error(estimate, truth))
+    return float(np.mean(errors))

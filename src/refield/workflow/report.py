@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+import unicodedata
 from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
@@ -10,13 +11,13 @@ from typing import Any
 
 import jinja2
 import pandas as pd
+from markupsafe import Markup, escape
 
 from refield.io.typeset_tables import write_csv
 from refield.support.files import write_text
 from refield.support.version import FORMAT_VERSION
 from refield.workflow.scorecard import COLUMNS, read_claims
 from refield.workflow.tables import format_cell
-from refield.workflow.typeset import typeset
 
 _PACKAGES = ("refield", "numpy", "scipy", "pyfftw", "ducc0", "camb", "matplotlib", "snakemake")
 _WORDS = {"reproduced": "reproduced", "differs": "differing", "not-comparable": "not comparable"}
@@ -31,6 +32,10 @@ _LEADS = {
 }
 # A paper that marks no headline claims shows its first few.
 _ON_A_CARD = 5
+_GREEK = "alpha|beta|gamma|delta|epsilon|eta|theta|kappa|lambda|mu|rho|sigma|tau|phi|chi|Omega"
+_LETTER = "[A-Za-z\u0391-\u03c9]"
+_SIGNS = {"+-": "\u00b1", "&gt;=": "\u2265", "&lt;=": "\u2264", "-&gt;": "\u2192"}
+_MINUS, _TIMES = "\u2212", "\u00d7"
 
 
 def write_report(
@@ -154,3 +159,35 @@ def _cost(benchmark: Path) -> dict[str, Any]:
         return {}
     row = pd.read_csv(benchmark, sep="\t").iloc[0]
     return {"job": benchmark.stem, "seconds": float(row["s"]), "memory": row["max_rss"]}
+
+
+def typeset(text: object) -> Markup:
+    """Greek letters, powers, indices and signs. What stands in backticks is code, and is kept."""
+    parts = str(escape(str(text))).split("`")
+    if len(parts) % 2 == 0:
+        return Markup(_symbols("`".join(parts)))
+    return Markup(
+        "".join(f"<code>{x}</code>" if n % 2 else _symbols(x) for n, x in enumerate(parts))
+    )
+
+
+def _symbols(text: str) -> str:
+    text = re.sub(r"\bchi2\b", "chi^2", text)
+    text = re.sub(rf"(?<![A-Za-z_])({_GREEK})(?![A-Za-z])", _greek, text)
+    text = re.sub(r"\buK\b", "\u03bcK", text)
+    text = re.sub(r"(?<![\w.])(\d+(?:\.\d+)?)e([-+]?)0*(\d+)\b", _power_of_ten, text)
+    text = re.sub(r"(?<=\S)\^(?:\(([^()]*)\)|(-?\w+(?:\.\d+)?))", r"<sup>\1\2</sup>", text)
+    text = re.sub(rf"(?<!\w)({_LETTER})_([A-Za-z0-9]{{1,4}})\b", r"<i>\1</i><sub>\2</sub>", text)
+    for plain, sign in _SIGNS.items():
+        text = text.replace(plain, sign)
+    return re.sub(r"(?<![^\s(\[>])-(?=\d)", _MINUS, text)
+
+
+def _greek(match: re.Match[str]) -> str:
+    name = match[1].upper().replace("LAMBDA", "LAMDA")
+    return unicodedata.lookup(f"GREEK {'CAPITAL' if match[1].istitle() else 'SMALL'} LETTER {name}")
+
+
+def _power_of_ten(match: re.Match[str]) -> str:
+    factor = "" if match[1] == "1" else f"{match[1]}\u202f{_TIMES}\u202f"
+    return f"{factor}10<sup>{match[2].strip('+')}{match[3]}</sup>"

@@ -1,13 +1,12 @@
 """The optimal quadratic estimator of band powers (Tegmark 1997; Horowitz et al. 2019)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.result import BandPowers
-from refield.estimators.bandpowers.workspace import BandPowerWorkspace, JointWorkspace
+from refield.estimators.bandpowers.workspace import BandPowerWorkspace, Workspace
 from refield.model.channel import Channel, channels_on_space
 from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
@@ -139,9 +138,7 @@ def band_powers(
         tolerance=tolerance,
         rng=rng,
     )
-    result = workspace.settle(data) if iterate else workspace.estimate(data)
-    _warn_if_gross(result)
-    return result
+    return measure(workspace, [data], iterate=iterate)
 
 
 @checked(channels=channels_on_space, cross=channels_on_space)
@@ -221,7 +218,7 @@ def joint_band_powers(
     >>> result.amplitude.shape
     (3, 2)
     """
-    workspace = JointWorkspace(
+    workspace = Workspace(
         channels,
         space,
         spectra,
@@ -236,9 +233,13 @@ def joint_band_powers(
         tolerance=tolerance,
         rng=rng,
     )
-    data: Any = [each.data for each in (*channels, *cross)]
+    return measure(workspace, [each.data for each in (*channels, *cross)], iterate=iterate)
+
+
+def measure(workspace: Workspace, data: Sequence[Array], *, iterate: bool) -> BandPowers:
+    """The band powers of these channels' data, with a warning if they are far off the model."""
     result = workspace.settle(data) if iterate else workspace.estimate(data)
-    _warn_if_gross(result, noise_matters=not cross)
+    _warn_if_gross(result, noise_matters=not workspace.is_split)
     return result
 
 

@@ -13,7 +13,6 @@ from refield.model.pixel_sky import UnresolvedPower
 from refield.solvers.linear import LinearSolver
 from refield.spaces.bands import Bands
 from refield.spaces.fields import matrix_diagonal, without_negative_power
-from refield.spaces.grid import Grid, pixel_side
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
 # Where B has no spectrum of its own, its fiducial starts at this share of E's.
@@ -74,8 +73,8 @@ class Fiducials:
         gain = np.sqrt(autos) * np.abs(data_model.gain).max(axis=0)
         peaks = gain.max(axis=tuple(range(1, gain.ndim)), keepdims=True)
         self._usable = gain > _INVISIBLE_GAIN * peaks
-        if isinstance(fields.base, Grid) and fields.spin:
-            self._usable[odd | np.roll(odd, -1), 0, 0] = False  # The mean is neither E nor B.
+        if fields.spin:
+            self._usable[fields.origin][odd | np.roll(odd, -1)] = False  # It is neither E nor B.
         usable = fields.expand(self._usable).reshape(fields.mode_shape)
         self.layout = layout = BandLayout(fields, bands, usable, crossed=crossed)
         self._autos = autos
@@ -244,7 +243,7 @@ class Fiducials:
             return None
         fields, odd = data_model.fields, data_model.spectra.odd
         old = np.ones(odd.size) if fiducial.aliased is None else fiducial.aliased
-        fine = layout.averages(fields.wavenumbers) * pixel_side(fields) >= _FINE_BANDS
+        fine = layout.averages(fields.wavenumbers) * fields.pixel_side >= _FINE_BANDS
         new = old.copy()
         for n in np.flatnonzero(~odd):
             own = fine & (layout.spectrum == n)

@@ -15,7 +15,12 @@ from refield.model.data_model import DataModel
 from refield.operators.noise import Noise, PixelNoise
 from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
-from refield.sampling.diagnostics import effective_sample_size, has_mixed, r_hat, warn_if_unmixed
+from refield.sampling.diagnostics import (
+    effective_sample_size,
+    r_hat,
+    traces_have_mixed,
+    warn_if_unmixed,
+)
 from refield.sampling.driver import Checkpoint, run_chains
 from refield.solvers.by_name import linear_solver
 from refield.solvers.linear import LinearSolver
@@ -107,7 +112,7 @@ class SpectrumChain(PublicObject):
     @property
     def mixed(self) -> bool:
         """Whether the chains have mixed in every band that was sampled."""
-        return has_mixed(self.r_hat[self.reference > 0])
+        return traces_have_mixed(self.amplitudes[:, :, self.reference > 0])
 
     @cached_property
     def effective_samples(self) -> Array:

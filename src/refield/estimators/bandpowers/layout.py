@@ -3,7 +3,6 @@
 import numpy as np
 
 from refield.spaces.bands import Bands
-from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spectra.matrix import all_pairs
 from refield.support.arrays import Array, divide_or_zero
@@ -34,7 +33,7 @@ class BandLayout:
             usable = np.array([usable[f] & usable[g] for f, g in self.pairs])
         guarded = with_guards(bands, float(space.wavenumbers.max()))
         band = guarded.index(space)
-        step = space.base.fundamental if isinstance(space.base, Grid) else 1.0
+        step = space.fundamental
         ring = np.floor(space.wavenumbers / step + 1e-9).astype(int)
         # Band and ring both rise with k, so their sum tells the shells apart.
         _, shell = np.unique(np.where(space.mode_counts > 0, band + ring, 0), return_inverse=True)
@@ -94,13 +93,6 @@ class BandLayout:
         """Like `shell_totals`, for values of the space's condensed modes."""
         shell, size = self.space.condense(self._shell), len(self.pairs) * self.shell_k.size
         return np.bincount(shell.ravel() + 1, values.ravel(), minlength=size + 1)[1:]
-
-    @property
-    def condensed_counts(self) -> Array:
-        """The degrees of freedom of each condensed mode."""
-        if isinstance(self.space.base, Grid):
-            return self.space.mode_counts
-        return 2 * self.space.condense(self.space.wavenumbers) + 1
 
     def shell_averages(self, values: Array) -> Array:
         """Average values over the degrees of freedom of each shell, as [spectrum, shell]."""

@@ -9,7 +9,6 @@ from refield.estimators.bandpowers.probes import Probes
 from refield.estimators.bandpowers.problem import BandProblem, BiasAndFisher, Measure, Method
 from refield.spaces.arguments import checked
 from refield.spaces.coupling import Coupling, coupling_of
-from refield.spaces.grid import pixel_side
 from refield.spaces.sphere import AveragingSphere
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
@@ -155,7 +154,7 @@ class _Weighted:
 
     def _taper(self, kept: Array, width: float) -> Array:
         padding, scalar = self.problem.model.padding, self.problem.layout.space.with_spin(0)
-        pixel = pixel_side(scalar)
+        pixel = scalar.pixel_side
         beam = scalar.gaussian_beam(2.3548 * width * pixel)
         # The masked pixels are smoothed, so that round-off leaves a whole sky as it is.
         outside = 1 - padding.embed(kept.astype(float))
@@ -227,7 +226,7 @@ class _Analytic:
             self._condensed(before * self._weighted.gain**2),
         )
         counts, rows = self._condensed(after), []
-        counts = counts * layout.condensed_counts
+        counts = counts * layout.space.condensed_counts
         size = max(2**22 // index.size, 1)
         for bands in np.split(np.arange(len(layout)), range(size, len(layout), size)):
             spread = self._coupling.spread(np.equal.outer(bands, index) * weight, correlation)

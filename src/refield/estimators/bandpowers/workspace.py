@@ -25,11 +25,10 @@ from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence, ConvergenceError, Solution, Status
 from refield.spaces.arguments import checked, on_space
 from refield.spaces.bands import Bands
-from refield.spaces.grid import Grid
-from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.padding import Padding, pad_space
 from refield.spaces.space import Space
 from refield.spectra.evaluate import Spectra
-from refield.spectra.matrix import NamedSpectra, pair_name
+from refield.spectra.matrix import NamedSpectra, SpectrumMatrix, pair_name
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 from refield.support.errors import InputError, suggest
 from refield.support.objects import PublicObject
@@ -52,11 +51,58 @@ _LEAST_CORRELATION = 1e-6
 
 
 class Workspace(PublicObject):
-    """Bias and Fisher matrix of one field or several."""
+    """Bias and Fisher matrix of one field or several, to serve many sets of maps.
+
+    The arguments are those of `joint_band_powers`. `estimate` and `settle` take a sequence with the
+    data of each channel, and then of each of `cross`. Unless `named`, there is one field, and
+    results have no axis for its spectrum.
+    """
 
     def __init__(
-        self, fiducials: Fiducials, method: str | Method, rng: np.random.Generator | None
+        self,
+        channels: Sequence[Channel],
+        space: Space,
+        spectra: NamedSpectra | SpectrumMatrix,
+        bands: Bands,
+        *,
+        named: bool = True,
+        cross: Sequence[Channel] = (),
+        fit_noise: bool = False,
+        crossed: bool = True,
+        periodic: bool = True,
+        pixel_window: bool = False,
+        method: str | Method = "probing",
+        solver: str | LinearSolver | None = None,
+        tolerance: float | None = None,
+        preconditioner: ArrayFunction | None = None,
+        rng: np.random.Generator | None = None,
     ) -> None:
+        solver, rng = linear_solver_or(_TOLERANCE, solver, tolerance), np.random.default_rng(rng)
+        first, second = (
+            [(x.spin_on(space), x.factors_on(space)) for x in y] for y in (channels, cross)
+        )
+        if cross and first != second:
+            raise InputError("The second split must have the same channels as the first, in order.")
+        polarised = space.with_spin(max((spin for spin, _ in first), default=0))
+        data_model = DataModel(
+            space,
+            [*channels, *cross],
+            spectra,
+            pixel_window=pixel_window,
+            aliases=preconditioner is None,
+            **model_options(polarised, bands, periodic),
+        )
+        fiducials = Fiducials(
+            data_model,
+            bands,
+            solver,
+            crossed=crossed,
+            split=bool(cross),
+            preconditioner=preconditioner,
+        )
+        if cross and fit_noise:
+            fiducials.first = replace(fiducials.first, noise=fiducials.fitted_noise(rng))
+        self._named, self.is_split = named, bool(cross)
         if isinstance(method, str) and method not in METHODS:
             raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
         self.method = METHODS[method]() if isinstance(method, str) else method
@@ -66,7 +112,7 @@ class Workspace(PublicObject):
                 "Use probing or exact."
             )
         # Every pass draws the same probes, or their noise would keep the fiducial from settling.
-        self._seed = int(np.random.default_rng(rng).integers(2**63))
+        self._seed = int(rng.integers(2**63))
         self._fiducials, self.layout = fiducials, fiducials.layout
         self.passes = self.solves = 0
         self._calibrate(fiducials.first)
@@ -74,11 +120,11 @@ class Workspace(PublicObject):
     def _shown(self) -> dict[str, Any]:
         return {"space": self.layout.space, "bands": self.layout.bands, "method": self.method}
 
-    def estimate(self, data: Array) -> BandPowers:
+    def estimate(self, data: Array | Sequence[Array]) -> BandPowers:
         """The band powers of one map, from one solve. The errors are those at the fiducial."""
         return self._estimate(data)[0]
 
-    def settle(self, data: Array) -> BandPowers:
+    def settle(self, data: Array | Sequence[Array]) -> BandPowers:
         """As `estimate`, but with a fiducial that follows this map until the errors settle.
 
         Each change of the fiducial costs as much as a new workspace. This one stays as it is.
@@ -130,7 +176,7 @@ class Workspace(PublicObject):
             windows.reshape(*self._wanted.shape, spectra, -1) if self._wanted.ndim > 1 else windows
         )
 
-    def _estimate(self, data: Array) -> tuple[BandPowers, Fiducial]:
+    def _estimate(self, data: Array | Sequence[Array]) -> tuple[BandPowers, Fiducial]:
         """The result, and the fiducial that it suggests."""
         layout, calibration, problem = self.layout, self.calibration, self.problem
         data = self._fiducials.data_model.checked(data)
@@ -164,11 +210,43 @@ class Workspace(PublicObject):
             pixel_sky=self._fiducials.data_model.sky.name,
             window_scale=self._window_scale,
         )
-        return result, following
+        return self._with_names(result) if self._named else result, following
+
+    def _with_names(self, result: BandPowers) -> BandPowers:
+        """With a name for each spectrum, and cross spectra in units of any that were given."""
+        layout, fiducials, wanted = self.layout, self._fiducials, self._wanted
+        data_model, crossing = fiducials.data_model, (layout.autos[0] != layout.autos[1])[wanted]
+        given = layout.averages(fiducials.on_spectra(data_model.power))[wanted]
+        known = crossing & (np.abs(given) > _LEAST_CORRELATION * result.reference)
+        reference = np.where(known, given, result.reference)
+        factor = result.reference / reference
+
+        own, first = (
+            divide_or_zero(layout.shell_averages(fiducials.on_spectra(power)), self._window_scale)
+            for power in (fiducials.power(self.fiducial), data_model.power)
+        )
+        alone = given / result.reference - np.einsum("sbsk,sk->sb", result.windows, first)
+        squares = np.outer(factor, factor)
+        return replace(
+            result,
+            amplitude=result.amplitude * factor,
+            reference=reference,
+            covariance=result.covariance * squares,
+            monte_carlo_covariance=result.monte_carlo_covariance * squares,
+            windows=result.windows * factor[:, :, None, None],
+            fiducial=result.fiducial * factor,
+            spectra=tuple(
+                pair_name(data_model.names[f], data_model.names[g]) for f, g in layout.pairs
+            ),
+            given=given,
+            own_offset=alone * crossing * factor,
+            offset=(result.fiducial - np.tensordot(result.windows, own, 2)) * factor,
+            noise_factors=self.fiducial.noise,
+        )
 
     @cached_property
     def _wanted(self) -> Array:
-        return self.layout.wanted
+        return np.atleast_2d(self.layout.wanted) if self._named else self.layout.wanted
 
     @cached_property
     def _window_scale(self) -> Array:
@@ -264,116 +342,46 @@ class BandPowerWorkspace(Workspace):
         preconditioner: ArrayFunction | None = None,
         rng: np.random.Generator | None = None,
     ) -> None:
-        solver = linear_solver_or(_TOLERANCE, solver, tolerance)
-        data_model = DataModel.of_one(
-            space,
-            spectrum,
+        channel = Channel(
+            np.broadcast_to(0.0, space.shape),
             noise=noise,
             mask=mask,
             beam=beam,
-            pixel_window=pixel_window,
             noise_spectrum=noise_spectrum,
             templates=templates,
-            aliases=preconditioner is None,
-            **model_options(space, bands, periodic),
         )
-        fiducials = Fiducials(data_model, bands, solver, preconditioner=preconditioner)
-        super().__init__(fiducials, method, rng)
-
-
-class JointWorkspace(Workspace):
-    """Bias and Fisher matrix for the spectra of several fields, to serve many sets of maps.
-
-    The arguments are those of `joint_band_powers`. `estimate` and `settle` take a sequence with the
-    data of each channel, and then of each of `cross`.
-    """
-
-    def __init__(
-        self,
-        channels: Sequence[Channel],
-        space: Space,
-        spectra: NamedSpectra,
-        bands: Bands,
-        *,
-        cross: Sequence[Channel] = (),
-        fit_noise: bool = False,
-        crossed: bool = True,
-        periodic: bool = True,
-        pixel_window: bool = False,
-        method: str | Method = "probing",
-        solver: str | LinearSolver | None = None,
-        tolerance: float | None = None,
-        rng: np.random.Generator | None = None,
-    ) -> None:
-        solver, rng = linear_solver_or(_TOLERANCE, solver, tolerance), np.random.default_rng(rng)
-        first, second = (
-            [(x.spin_on(space), x.factors_on(space)) for x in y] for y in (channels, cross)
+        super().__init__(
+            [channel],
+            space,
+            SpectrumMatrix.of_one(space.spin, spectrum),
+            bands,
+            named=False,
+            crossed=False,
+            periodic=periodic,
+            pixel_window=pixel_window,
+            method=method,
+            solver=solver,
+            tolerance=tolerance,
+            preconditioner=preconditioner,
+            rng=rng,
         )
-        if cross and first != second:
-            raise InputError("The second split must have the same channels as the first, in order.")
-        polarised = space.with_spin(max((spin for spin, _ in first), default=0))
-        options = model_options(polarised, bands, periodic)
-        data_model = DataModel(
-            space, [*channels, *cross], spectra, pixel_window=pixel_window, **options
-        )
-        fiducials = Fiducials(data_model, bands, solver, crossed=crossed, split=bool(cross))
-        if cross and fit_noise:
-            fiducials.first = replace(fiducials.first, noise=fiducials.fitted_noise(rng))
-        super().__init__(fiducials, method, rng)
-
-    @cached_property
-    def _wanted(self) -> Array:
-        return np.atleast_2d(self.layout.wanted)
-
-    def _estimate(self, data: Array) -> tuple[BandPowers, Fiducial]:
-        """Cross spectra are turned into units of the given ones, where there are any."""
-        result, following = super()._estimate(data)
-        layout, fiducials, wanted = self.layout, self._fiducials, self._wanted
-        data_model, crossing = fiducials.data_model, (layout.autos[0] != layout.autos[1])[wanted]
-        given = layout.averages(fiducials.on_spectra(data_model.power))[wanted]
-        known = crossing & (np.abs(given) > _LEAST_CORRELATION * result.reference)
-        reference = np.where(known, given, result.reference)
-        factor = result.reference / reference
-
-        own, first = (
-            divide_or_zero(layout.shell_averages(fiducials.on_spectra(power)), self._window_scale)
-            for power in (fiducials.power(self.fiducial), data_model.power)
-        )
-        alone = given / result.reference - np.einsum("sbsk,sk->sb", result.windows, first)
-        squares = np.outer(factor, factor)
-        return replace(
-            result,
-            amplitude=result.amplitude * factor,
-            reference=reference,
-            covariance=result.covariance * squares,
-            monte_carlo_covariance=result.monte_carlo_covariance * squares,
-            windows=result.windows * factor[:, :, None, None],
-            fiducial=result.fiducial * factor,
-            spectra=tuple(
-                pair_name(data_model.names[f], data_model.names[g]) for f, g in layout.pairs
-            ),
-            given=given,
-            own_offset=alone * crossing * factor,
-            offset=(result.fiducial - np.tensordot(result.windows, own, 2)) * factor,
-            noise_factors=self.fiducial.noise,
-        ), following
 
 
 def model_options(space: Space, bands: Bands, periodic: bool) -> dict[str, Any]:
     """The options of a `DataModel` from which these bands are measured."""
-    padded = not periodic and space.spin and isinstance(space, Grid)
+    padded = not periodic and space.spin
     return {
         "periodic": periodic,
         "accuracy": Accuracy(_ALIASING_BIAS * math.sqrt(20 / space.pixel_count), bands.edges[-1]),
-        "padding": _pad_for_spin_2(space, bands) if padded else None,  # type: ignore[arg-type]
+        "padding": _pad_for_spin_2(space, bands) if padded else None,
     }
 
 
-def _pad_for_spin_2(grid: Grid, bands: Bands) -> Padding[Grid]:
+def _pad_for_spin_2(grid: Space, bands: Bands) -> Padding[Space]:
     """Spin-2 correlations fall only as 1 / r^2, so they wrap around far more than a scalar's.
 
     On a grid 1.5 times as wide, a band of the few longest modes is biased by up to 0.7 of its
     error; at twice the width by 0.2, and at three times by 0.03.
     """
     longest = bands.edges[0] < 2 * grid.fundamental and bands.edges[1] < 4 * grid.fundamental
-    return pad_grid(grid, [side * (2 if longest else 1) for side in grid.pixel_shape])
+    return pad_space(grid, [side * (2 if longest else 1) for side in grid.pixel_shape])

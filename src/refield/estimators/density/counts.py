@@ -7,9 +7,8 @@ import numpy as np
 
 from refield.operators.pixels import broadcast_mask, broadcast_pixels, is_missing
 from refield.solvers.result import Convergence
-from refield.spaces.grid import Grid
-from refield.spaces.padding import Padding
-from refield.spaces.space import Space, check_shape
+from refield.spaces.padding import Padding, SpaceType
+from refield.spaces.space import check_shape
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.padding import pad_for_spectrum
 from refield.support.arrays import Array, divide_or_zero
@@ -110,10 +109,8 @@ class CountScatter:
             )
 
 
-def density_padding(space: Space, spectrum: Spectrum, periodic: bool) -> Padding[Space]:
+def density_padding(space: SpaceType, spectrum: Spectrum, periodic: bool) -> Padding[SpaceType]:
     """The space on which a prior with this spectrum lives."""
     if space.spin:
         raise InputError(f"A density is a field of spin 0, which {space} does not hold.")
-    if periodic or not isinstance(space, Grid):
-        return Padding(space, space)
-    return pad_for_spectrum(space, spectrum)
+    return Padding(space, space) if periodic else pad_for_spectrum(space, spectrum)

@@ -176,7 +176,6 @@ def sample_real_space(
 
     padding = density_padding(grid, spectrum, periodic)
     outer, exposure = padding.outer, padding.embed(expected)
-    assert isinstance(outer, Grid)
     wiener = WienerFilter(
         outer,
         cell_power(outer, spectrum) if pixel_window else spectrum,

@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.special import chdtri
 
 from refield.operators.density.joint_posterior import DensityTarget
 from refield.operators.density.lognormal_posterior import LognormalPosterior, precise_square
-from refield.sampling.diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
+from refield.sampling.diagnostics import FEWEST_DRAWS, effective_sample_size, has_mixed, r_hat
 from refield.sampling.driver import Chains, Checkpoint, Draw, State, run_chains
 from refield.sampling.dynamics import Dynamics, Hamiltonian, Langevin
 from refield.solvers.conjugate_gradient import ConjugateGradient
@@ -21,6 +20,7 @@ from refield.support.errors import InputError, warn
 from refield.support.objects import PublicObject
 from refield.support.sampling import RunningMoments
 
+# Under half of the rate that the steps are tuned for, the tuning has failed.
 _LOW_ACCEPTANCE = 0.4
 _WATCHED_CELLS = 500
 _WATCHED_PEAKS = 20
@@ -47,13 +47,12 @@ class ChainReport(PublicObject):
     @property
     def mixed(self) -> bool:
         """Whether most moves were made, and R-hat is as low as chains of this length allow."""
-        length, freedom = self.draws / self.chains, 2 * self.chains - 1
-        # What one cell in a million reaches by chance, if every fourth draw is independent.
-        chance = math.sqrt(1 + 8 / length * chdtri(freedom, 1e-6) / freedom)
-        return (
-            self.acceptance >= _LOW_ACCEPTANCE
-            and self.r_hat <= 1.02 + 3 / length
-            and self.highest_r_hat <= 0.02 + chance
+        return self.acceptance >= _LOW_ACCEPTANCE and has_mixed(
+            self.r_hat,
+            self.highest_r_hat,
+            count=_WATCHED_CELLS + _WATCHED_PEAKS,
+            chains=self.chains,
+            length=self.draws / self.chains,
         )
 
     def __str__(self) -> str:

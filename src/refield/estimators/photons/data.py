@@ -9,7 +9,6 @@ from refield.operators.photons.psf import PSF
 from refield.operators.photons.response import photon_response
 from refield.operators.pixels import broadcast_mask, is_missing
 from refield.spaces.space import Space, check_shape
-from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
 
@@ -76,7 +75,7 @@ class PhotonData:
                 f"The background holds {self.background.sum():.6g} counts and the data only "
                 f"{total:.6g}. It must be in counts, for the same energies."
             )
-        self.ndim = 2 if isinstance(space, Sphere) else len(space.shape)
+        self.ndim = space.ndim
         #: The side of a square with the PSF's effective area.
         self.psf_width = (space.pixel_volume / self.response.sharpness) ** (1 / self.ndim)
         self.psf = psf

@@ -10,7 +10,6 @@ from scipy.special import xlogy
 from refield.estimators.photons.posterior import Fluxes
 from refield.estimators.photons.seeding import FAINT_FIELD
 from refield.operators.photons.response import PhotonResponse
-from refield.spaces.grid import pixel_side
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 
 # The FWHMs of the blobs that extended light is made of, in those of the PSF.
@@ -145,7 +144,7 @@ def _grown(response: PhotonResponse, pixels: Array, steps: float) -> Array:
 def _smoother(estimate: Fluxes, widths: float) -> ArrayFunction:
     """Convolution with a Gaussian that is this many times as wide as the PSF."""
     data = estimate.data
-    return data.smoother(widths * data.fwhm * pixel_side(data.space))
+    return data.smoother(widths * data.fwhm * data.space.pixel_side)
 
 
 def _spread_sources(estimate: Fluxes, peaked: Array) -> Array:

@@ -11,6 +11,7 @@ from refield.spaces.bands import Bands
 from refield.spaces.space import Space
 from refield.support.arrays import Array
 
+# The resolution in ln k of the fitted spectrum, which its prior then smooths.
 _BANDS_PER_E_FOLD = 10
 # The prior variance of the mean of s. The data fix it far better, unless there is no emission.
 _MEAN_VARIANCE = 1.0

@@ -10,8 +10,7 @@ from refield.operators.noise import Noise, restrict_noise
 from refield.operators.pixels import observed_pixels, require_observed
 from refield.spaces.arguments import checked, on_space
 from refield.spaces.bands import Bands
-from refield.spaces.grid import Grid
-from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.padding import pad_space
 from refield.spaces.space import FWHM_PER_SIGMA, Space, check_shape
 from refield.spectra.shear import shear_gain
 from refield.support.arrays import Array, divide_or_zero
@@ -19,6 +18,7 @@ from refield.support.errors import InputError, warn
 from refield.support.objects import PublicObject
 from refield.support.sampling import root_mean_square
 
+# Tuned: the sigmas by which E must exceed B with a sign flipped, and its lead on the given signs.
 _FLIP_SIGMAS, _FLIP_MARGIN = 2.8, 2.4
 _FLIP_BANDS = 12
 
@@ -91,9 +91,7 @@ def kaiser_squires(
     """
     space = space.with_spin(2)
     shear, keep = observed_shear(shear, space, mask, noise)
-    padding: Padding[Space] = Padding(space, space)
-    if not periodic and isinstance(space, Grid):
-        padding = pad_grid(space, space.pixel_shape)
+    padding = pad_space(space, 0 if periodic else space.pixel_shape)
     outer = padding.outer
     inverse = divide_or_zero(smoothing_gain(outer, smoothing), shear_gain(outer))
     synthesis = outer.with_spin(0).transform(inverse)

@@ -16,7 +16,6 @@ from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.result import Convergence, Solution
 from refield.spaces.arguments import checked, on_space
-from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero, dot
 from refield.support.errors import InputError, warn
@@ -105,7 +104,7 @@ class _NormalEquations:
         if self.model.diagonal and self.white and self.penalty is np.copy:
             inverse = divide_or_zero(1.0, self.weight + alpha)
             return lambda residual: inverse * residual
-        if alpha and isinstance(self.model.space, Grid):
+        if alpha and not self.model.space.curved:
             data_weight = self.weight.mean() * (self.model.blur.gain**2 if self.model.blur else 1.0)
             penalty = 1.0 if self.penalty_gain is None else self.penalty_gain
             return self.model.space.transform(
@@ -293,7 +292,7 @@ def _set_penalty(equations: _NormalEquations, penalty: Any) -> None:
     if hasattr(penalty, "shape") or hasattr(penalty, "input_shape"):
         operator = as_response(penalty, space)
         equations.penalty = lambda s: operator.adjoint(operator.forward(s))
-    elif callable(penalty) and isinstance(space, Grid):
+    elif callable(penalty) and not space.curved:
         equations.penalty_gain = Blur(space, penalty).gain ** 2
         equations.penalty = space.transform(equations.penalty_gain).convolve
     else:

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
+from scipy.special import expit
 
 from refield.estimators.spectrum_free.alpha import PROBES, check_alpha, choose_alpha
 from refield.estimators.spectrum_free.richardson_lucy import poisson_data
-from refield.operators.entropy import Entropy, PositiveEntropy, SignedEntropy
 from refield.operators.likelihoods import GaussianLikelihood, Likelihood, PoissonLikelihood
 from refield.operators.noise import restrict_noise
 from refield.operators.pixel_model import PixelModel
@@ -28,6 +28,50 @@ from refield.support.objects import PublicObject
 # The false counts that keep a signed map's mean positive in empty pixels, in units of the
 # background. They are lowered in turn, and the last leaves an error of about its own size.
 _BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+# Below exp(this) of the default a pixel is as good as empty, and must not underflow.
+_EMPTY = -100.0
+
+
+class Entropy(Protocol):
+    """A penalty on the map s(x), where x is unconstrained and s(0) maximises the entropy."""
+
+    def map(self, x: Array) -> tuple[Array, Array]:
+        """s, and ds / dx."""
+
+    def expand(self, s: Array) -> tuple[float, Array, Array]:
+        """-S, its gradient, and the inverse of its diagonal curvature, all with respect to s."""
+
+
+class PositiveEntropy:
+    """S = sum s - m - s log(s / m) (Kitaura and Ensslin 2008, eq. 33).
+
+    s = m log2(1 + e^x) stays positive like an exponential, but does not overshoot like one.
+    """
+
+    def __init__(self, default: Array) -> None:
+        self.default = default
+
+    def map(self, x: Array) -> tuple[Array, Array]:
+        x, scale = np.maximum(x, _EMPTY), self.default / math.log(2)
+        return scale * np.logaddexp(0, x), scale * expit(x)
+
+    def expand(self, s: Array) -> tuple[float, Array, Array]:
+        gradient = np.log(s / self.default)
+        return float(np.sum(s * gradient + self.default - s)), gradient, s
+
+
+class SignedEntropy:
+    """S = sum w - 2m - s log((w + s) / 2m), with w^2 = s^2 + 4 m^2 (eq. 39), and s = m x."""
+
+    def __init__(self, default: Array) -> None:
+        self.default = default
+
+    def map(self, x: Array) -> tuple[Array, Array]:
+        return self.default * x, self.default
+
+    def expand(self, s: Array) -> tuple[float, Array, Array]:
+        w, gradient = np.hypot(s, 2 * self.default), np.arcsinh(s / (2 * self.default))
+        return float(np.sum(s * gradient - s**2 / (w + 2 * self.default))), gradient, w
 
 
 @dataclass(frozen=True)

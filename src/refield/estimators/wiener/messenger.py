@@ -11,7 +11,6 @@ import numpy as np
 from refield.model.gaussian import GaussianModel
 from refield.solvers.iteration import IterativeSolver, Step
 from refield.solvers.result import Solution
-from refield.spaces.grid import Grid
 from refield.support.arrays import Array, dot, norm
 from refield.support.errors import InputError
 
@@ -61,7 +60,7 @@ class Messenger(IterativeSolver):
 
     def iterates(self, model: GaussianModel, data: Array) -> Iterator[tuple[Step, float]]:
         """Each iteration, for ever, with the chi^2 of its map under the true signal and noise."""
-        weights, plain = model.weights, model.response is None and isinstance(model.space, Grid)
+        weights, plain = model.weights, model.response is None and not model.space.curved
         if not (plain and weights is not None and model.has_precision):
             raise InputError("The messenger needs a grid, pixel noise above 0, and no response.")
         data = model.padding.embed(np.where(model.observed, data, 0.0))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates, spline_filter
 
 from refield.operators.photons.psf import PSF, RadialPSF, as_psf
-from refield.spaces.grid import Grid, pixel_side
+from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.support.arrays import Array
 
@@ -19,7 +19,7 @@ class MovingPSF:
     """A spline through the PSF's kernel; on the sphere, its mean profile in a pixel."""
 
     def __init__(self, psf: PSF | None, space: Space) -> None:
-        side = pixel_side(space)
+        side = space.pixel_side
         known = as_psf(1e-3 * side if psf is None else psf)
         grid = space if isinstance(space, Grid) else Grid((10_000, 10_000), pixel=side)
         kernel = np.ones([1] * grid.ndim) if psf is None else known.kernel(grid)

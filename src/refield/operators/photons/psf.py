@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from refield.spaces.arguments import Argument, checked, on_space
-from refield.spaces.grid import Grid, pixel_side
+from refield.spaces.grid import Grid
 from refield.spaces.space import FWHM_PER_SIGMA, Space
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
@@ -206,13 +206,13 @@ def mixed_psf(psfs: Sequence[PSF | None], photons: Array, space: Space) -> PSF |
         for psf, _ in used
     ):
         return first
-    ndim = space.ndim if isinstance(space, Grid) else 2
-    sharpest = 0.1 * pixel_side(space)
+    sharpest = 0.1 * space.pixel_side
     parts: list[Any] = [(as_psf(sharpest if psf is None else psf), share) for psf, share in used]
     if all(isinstance(psf, RadialPSF) for psf, _ in parts):
         radius = reduce(np.union1d, [psf.radius for psf, _ in parts])
         return RadialPSF(
-            radius, np.sum([share * psf.normalised(radius, ndim) for psf, share in parts], axis=0)
+            radius,
+            np.sum([share * psf.normalised(radius, space.ndim) for psf, share in parts], axis=0),
         )
     kernels = [share * psf.kernel(space) for psf, share in parts]
     shape = np.max([kernel.shape for kernel in kernels], axis=0)

@@ -13,7 +13,7 @@ from refield.operators.operator import Operator
 from refield.operators.photons.psf import PSF, RadialPSF, as_psf
 from refield.operators.responses import Blur, Convolution
 from refield.spaces.grid import Grid
-from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.padding import Padding, pad_space
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, ArrayFunction
@@ -137,7 +137,7 @@ class _GridResponse(PhotonResponse):
     def __init__(self, grid: Grid, kernel: Array, exposure: Array, periodic: bool) -> None:
         shape, halves = np.array(grid.shape), np.array(kernel.shape) // 2
         gap = np.maximum(np.ceil(_GAP * shape), np.minimum(halves, shape) + 2).astype(int)
-        super().__init__(pad_grid(grid, 0 if periodic else gap.tolist()), exposure)
+        super().__init__(pad_space(grid, 0 if periodic else gap.tolist()), exposure)
         lags = np.argwhere(kernel > 0) - halves
         values = kernel[kernel > 0]
         if not periodic:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from refield.spaces.space import Space
-from refield.spaces.sphere import SphericalSpace
 from refield.support.arrays import Array, ArrayFunction
 
 # Within these limits the set-up takes under a second.
@@ -22,10 +21,9 @@ def dense_pays(space: Space, autos: Array, noise: float, count: int) -> bool:
 
     `autos` is the signal's variance for each [component, mode].
     """
-    sphere = space.base if isinstance(space.base, SphericalSpace) else None
-    if count > _MOST_VALUES or (sphere and sphere.lmax > _HIGHEST_LMAX):
+    if count > _MOST_VALUES or getattr(space.base, "lmax", 0) > _HIGHEST_LMAX:
         return False
-    sharp = sphere is not None and autos[..., sphere.lmax].max() > SHARP_EDGE * noise
+    sharp = space.at_band_limit(autos).max() > SHARP_EDGE * noise
     return bool(sharp or (space.spin and autos.max() > _DEEP_SPIN_2 * noise))
 
 

@@ -1,12 +1,13 @@
 """Approximate inverses of 1 + g Y' W Y g with no set-up, for weights that change at every step.
 
-They work in the precision of W.
+They work in the precision of W. That of Kitaura and Ensslin (2008) is here too.
 """
 
 import numpy as np
 
+from refield.spaces.grid import Grid
 from refield.spaces.space import Space
-from refield.support.arrays import Array, ArrayFunction, multiplier
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero, multiplier
 
 _SAMPLED_WEIGHTS = 10_000
 
@@ -43,3 +44,41 @@ def peaked_preconditioner(
     scale = (prior + mean) / (prior + weights)
     transform = space.transform(np.sqrt(inverse))
     return lambda residual: transform.weigh(residual, scale)
+
+
+def windowed_variance(grid: Grid, variance: Array | float, window: Array | float) -> Array:
+    """The variance of each mode of window * field, given that of each mode of the field.
+
+    It is a convolution in k, and so the product of two correlation functions.
+    """
+    modes = grid.gain_of(np.broadcast_to(window, grid.shape).astype(float))
+    overlap = grid.kernel_of(np.abs(modes) ** 2) / grid.pixel_count
+    correlation = grid.kernel_of(np.broadcast_to(variance, grid.mode_shape))
+    return np.maximum(grid.gain_of(overlap * correlation).real, 0.0)
+
+
+def fourier_diagonal_preconditioner(
+    grid: Grid,
+    power: Array,
+    *,
+    structure: Array | float,
+    noise_variance: Array | float = 1.0,
+    selection: Array | float = 1.0,
+    blur: Array | float = 1.0,
+) -> ArrayFunction:
+    """The inverse of the diagonal in k of R S R' + N (eqs. 145 and 146), for the data-space form.
+
+    The model is d = blur * (selection s) + structure n.
+
+    Parameters
+    ----------
+    power, blur
+        P(k) and the gain of the blur, for each mode.
+    structure
+        The factor on the noise in each pixel: for white noise, its standard deviation.
+    noise_variance
+        The variance of each mode of n.
+    """
+    diagonal = np.abs(blur) ** 2 * windowed_variance(grid, power / grid.pixel_volume, selection)
+    diagonal += windowed_variance(grid, noise_variance, structure)
+    return grid.transform(divide_or_zero(1.0, diagonal)).convolve

@@ -18,7 +18,6 @@ from refield.operators.preconditioners.instant import uniform_inverse
 from refield.spaces.coarsening import Coarsening, coarsen
 from refield.spaces.lattice import Lattice, lattice_of
 from refield.spaces.space import Space, Transform
-from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, ArrayFunction, multiplier
 
 #: Up to this condition number, a preconditioner that doubles the cost of an iteration cannot pay.
@@ -37,8 +36,6 @@ _UNTREATED_UP_TO = 3e4
 _HOLE_SHARE = 0.1
 # Without the holes' covariance, weights count as at least this share of the highest.
 _LEAST_SHARE = 0.01
-#: From this lmax / nside, some combinations of modes all but vanish at the pixel centres.
-ALIASED_FROM = 2.6
 
 
 def weighted_preconditioner(space: Space, gain: Array, weights: Array) -> ArrayFunction:
@@ -78,7 +75,7 @@ def pseudo_inverse(space: Space, gain: Array, weights: Array) -> ArrayFunction:
 
 def band_edge_variance(space: Space, gain: Array) -> float:
     """The signal's variance in a mode at a sphere's lmax, where it is cut off; 0 on a grid."""
-    return float(np.max(gain[..., space.lmax] ** 2)) if isinstance(space, Sphere) else 0.0
+    return float(np.max(space.at_band_limit(gain) ** 2))
 
 
 def _without_holes(coarsening: Coarsening, gain: Array, weights: Array) -> ArrayFunction:
@@ -125,7 +122,7 @@ def _assemble(
     inverse = 1 / (1 + reference * shared**2)
     coarse = coarsening.coarse
     # Modes that the pixels miss would be left with k^2 alone, where they need more than k.
-    aliased = isinstance(coarse, Sphere) and coarse.lmax >= ALIASED_FROM * coarse.nside
+    aliased = coarse.is_aliased
     if not (aliased and coarse is coarsening.fine):
         direct[index] *= inverse
     transform = coarse.transform(inverse * shared * reference)

@@ -22,6 +22,7 @@ from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 from refield.support.memory import require_memory
 
+# Each level of the nested grids has cells this many times as long as the last.
 _CELL_RATIO = 4
 _GAP_CELLS = 40
 _LEAST_BOX = 2000.0

@@ -22,7 +22,7 @@ from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
-from refield.spaces.padding import Padding, pad_grid
+from refield.spaces.padding import Padding, pad_space
 from refield.spectra.boltzmann import cmb_spectrum
 from refield.spectra.evaluate import mode_power
 from refield.support.arrays import Array, dot
@@ -70,7 +70,7 @@ class Patch:
         """A new sky, with its noise."""
         table = cmb_spectrum(PLANCK_2015, lmax=settings.lmax)
         pixel = 60 * settings.degrees / settings.pixels
-        seen, fields = CMB(
+        observation, fields = CMB(
             table=SpectrumTable(table, None, True, "uK", None, "Planck 2015"),
             lmax=settings.lmax,
             grid=settings.pixels,
@@ -82,15 +82,17 @@ class Patch:
             footprint="square",
             masked=settings.hole**2,
         ).draw(rng)
-        grid = seen.space
+        grid = observation.space
 
         def spectrum(ell: Array) -> Array:
             return np.where(ell <= settings.lmax, table(np.maximum(ell, grid.fundamental / 2)), 0.0)
 
-        padding = pad_grid(grid, round(settings.padding * settings.pixels))
-        mask, data = padding.embed(seen.mask), padding.embed(np.nan_to_num(seen.data))
+        padding = pad_space(grid, round(settings.padding * settings.pixels))
+        mask, data = padding.embed(observation.mask), padding.embed(np.nan_to_num(observation.data))
         power = mode_power(padding.outer, spectrum)
-        return cls(settings, optimiser, padding, power, seen.noise, mask, data, fields["field"])
+        return cls(
+            settings, optimiser, padding, power, observation.noise, mask, data, fields["field"]
+        )
 
     @cached_property
     def wiener(self) -> WienerFilter:

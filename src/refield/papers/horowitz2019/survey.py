@@ -12,11 +12,9 @@ from refield.estimators.bandpowers.simulations import Simulations
 from refield.estimators.bandpowers.workspace import BandPowerWorkspace
 from refield.estimators.wiener.filter import WienerFilter
 from refield.mocks.fields import gaussian_field
-from refield.mocks.masks import star_mask
-from refield.mocks.noise import observe, uneven_noise
+from refield.mocks.masks import observe, star_mask, uneven_noise, unit_square
 from refield.model.posterior import WienerFit
 from refield.operators.operator import Operator
-from refield.papers.horowitz2019.footprint import patchy_noise, ring_mask
 from refield.papers.horowitz2019.noise_alone import NoiseAlone
 from refield.papers.horowitz2019.optimiser import Optimiser
 from refield.papers.horowitz2019.settings import BiasForm, DensitySettings
@@ -29,6 +27,12 @@ from refield.support.arrays import Array
 #: In standard deviations of the field.
 LOW_NOISE = 0.4
 _METHODS = {"noise-alone": NoiseAlone, "signal-and-noise": Simulations}
+# These lengths are shares of the map's side.
+_CENTRAL_RADIUS = 1 / 8
+_OUTER_RADIUS = np.sqrt(0.9) / 2
+_MARGIN = 0.1
+# The radii of their twenty stars, which they give in pixels of a 512^2 map.
+_STAR_RADII = np.repeat([3, 5, 10, 15, 22, 26], [3, 9, 4, 1, 2, 1]) / 512
 
 
 @dataclass(frozen=True)
@@ -225,3 +229,21 @@ def _spectrum(grid: Grid, settings: DensitySettings) -> tuple[Array, float]:
     power = mode_power(grid, law)
     variance = float(grid.pixel_variance(power / grid.pixel_volume))
     return power / variance, variance**0.5
+
+
+def ring_mask(pixels: int, stars: int, rng: np.random.Generator) -> Array:
+    """A round footprint with a central hole, and with smaller holes at random places."""
+    y, x = unit_square((pixels, pixels))
+    radius = np.hypot(x - 0.5, y - 0.5)
+    in_margin = np.maximum(np.abs(x - 0.5), np.abs(y - 0.5)) > 0.5 - _MARGIN
+    mask = (radius >= _CENTRAL_RADIUS) & ~(in_margin & (radius > _OUTER_RADIUS))
+    for size in np.resize(_STAR_RADII, stars):
+        star_x, star_y = rng.random(2)
+        mask &= np.hypot(x - star_x, y - star_y) >= size
+    return mask
+
+
+def patchy_noise(pixels: int, low: float, high: float) -> Array:
+    """A standard deviation with two rows of four peaks."""
+    y, x = np.indices((pixels, pixels)) / pixels
+    return low + (high - low) * (np.sin(2 * np.pi * y) * np.cos(4 * np.pi * x)) ** 2

@@ -121,9 +121,12 @@ def _draw_contours(axes: Axes, selection: Array, box: float) -> None:
 
 
 def _draw_stripes(
-    axes: Axes, truth: Array, estimate: Array, seen: Array, limits: tuple[float, float]
+    axes: Axes, truth: Array, estimate: Array, observed: Array, limits: tuple[float, float]
 ) -> None:
-    for name, part, colour in (("Observed", seen, "black"), ("In the gaps", ~seen, COLOURS[1])):
+    for name, part, colour in (
+        ("Observed", observed, "black"),
+        ("In the gaps", ~observed, COLOURS[1]),
+    ):
         label = f"{name}: $r = {quality(estimate[part], truth[part])[1]:.3f}$"
         x, y = (values[part][:: -(-part.sum() // _MOST_DOTS)] for values in (truth, estimate))
         axes.scatter(x, y, s=1.2, color=colour, linewidths=0, label=label, rasterized=True)

@@ -9,7 +9,7 @@ from refield.estimators.wiener.filter import WienerFilter
 from refield.io.records import Record
 from refield.mocks.fields import gaussian_field
 from refield.operators.operator import Operator
-from refield.operators.preconditioners.fourier_diagonal import fourier_diagonal_preconditioner
+from refield.operators.preconditioners.instant import fourier_diagonal_preconditioner
 from refield.operators.responses import Blur, Selection
 from refield.papers.kitaura2008.measures import LINES, MAPS
 from refield.papers.kitaura2008.settings import CaseSettings
@@ -154,9 +154,9 @@ def line_mocks(
     """Both panels of Fig. 3, for one field after another under the same two models."""
     line = Grid((settings.pixels,), settings.box)
     x = line.coordinates()[0] / settings.box
-    seen = 1.0 * (np.abs(x - 0.5) > settings.gap / 2)
+    window = 1.0 * (np.abs(x - 0.5) > settings.gap / 2)
     power = scaled_power(line, cosmology, settings.rms)
-    noise = Case(line, power, structured_noise(x, settings, rng), seen)
+    noise = Case(line, power, structured_noise(x, settings, rng), window)
     shot = replace(noise, sigma=np.full(line.shape, settings.mean_count**-0.5))
     while True:
         truth = gaussian_field(line, power, rng=rng)

@@ -45,8 +45,8 @@ def radial_selections(*, survey: Record, box: float) -> Figure:
     figure, axes = new_figure()
     distance = np.linspace(0, box * 3**0.5 / 2, 200)
     for name, line in (("soft", "-"), ("steep", "--")):
-        depth, seen = survey[f"{name}_depth"], survey[name].sum()
-        label = f"{_SYMBOLS[name]}: $r_0$ = {depth:.0f} $h^{{-1}}$Mpc, {seen:,} galaxies"
+        depth, count = survey[f"{name}_depth"], survey[name].sum()
+        label = f"{_SYMBOLS[name]}: $r_0$ = {depth:.0f} $h^{{-1}}$Mpc, {count:,} galaxies"
         axes.plot(distance, completeness_of(survey, name, distance), line, label=label)
     axes.set(xlabel=f"$r$ {_MPC}", ylabel="Completeness, relative to the uniform sample")
     axes.set(xlim=(0, distance[-1]), ylim=(0, 1))

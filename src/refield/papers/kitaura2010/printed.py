@@ -34,7 +34,7 @@ def gaussian_prior_map(
     # As in the paper P(0) = 0. Were the mean free, the empty cells would drag it far below -1.
     prior = GaussianPrior.of_spectrum(grid, mode_power(grid, power) * (grid.wavenumbers > 0))
     occupied = np.flatnonzero(counts)
-    seen = counts.flat[occupied]
+    galaxies = counts.flat[occupied]
 
     def objective(x: Array) -> Expansion:
         delta = prior.field(x)
@@ -42,10 +42,10 @@ def gaussian_prior_map(
         bounded = np.maximum(density, _LEAST_DENSITY)
         below = density / bounded - 1
         value = dot(x, x) / 2 + np.sum(expected * delta, dtype=float)
-        value -= dot(seen, np.log(bounded) + below - below**2 / 2)
+        value -= dot(galaxies, np.log(bounded) + below - below**2 / 2)
         slope, weights = expected.astype(delta.dtype), np.zeros_like(delta)
-        slope.flat[occupied] -= seen * (1 - below) / bounded
-        weights.flat[occupied] = seen / bounded**2
+        slope.flat[occupied] -= galaxies * (1 - below) / bounded
+        weights.flat[occupied] = galaxies / bounded**2
         inverse = uniform_inverse(prior.amplitude, float(weights.mean()), delta.dtype)
         return Expansion(
             float(value),

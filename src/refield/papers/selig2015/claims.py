@@ -8,6 +8,7 @@ _PRINTED = {
     "diffuse": ((2.237, 4.442), (2.237, 4.441), (2.078, 2.078)),
     "point": ((1.343, 1.540), (1.343, 1.540), (1.089, 1.089)),
 }
+# In per cent, the largest error that the paper's Table 1 prints.
 _WORST = 4.442
 _TWO_TABLES = "At the same parameters, the paper's Table 2 gives MAP-delta 2.24% and 1.34%."
 _MEDIAN, _LONGER = "a median filter", "MAP, run twice as long"

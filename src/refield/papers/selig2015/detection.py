@@ -8,7 +8,7 @@ from refield.mocks.photons import photon_image, scattered_sources, source_positi
 from refield.papers.selig2015.experiments import MATCH_RADIUS, diffuse_spectrum
 from refield.papers.selig2015.settings import DetectionSettings, ImageSettings
 from refield.spaces.grid import Grid
-from refield.validation.sources import match_sources
+from refield.validation.metrics import match_sources
 
 # The sky is simulated on pixels this many times finer than those of the fit.
 _FINER = 3

@@ -32,8 +32,7 @@ from refield.scenarios.photons import source_truth
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
 from refield.support.arrays import Array, ArrayFunction
-from refield.validation.metrics import relative_error
-from refield.validation.sources import match_sources, point_error
+from refield.validation.metrics import match_sources, point_error, relative_error
 
 #: How far a found source may lie from a true one, in pixels.
 MATCH_RADIUS = 2.0

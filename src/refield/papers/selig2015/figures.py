@@ -47,19 +47,19 @@ def line(*, mock: Record) -> Figure:
 
 def responses(*, mock: Record, record: Record) -> Figure:
     fits = by_method(record)
-    seen, kernel = np.where(mock["exposure"] > 0, 1, np.nan), mock["kernel"]
-    low, high = np.percentile(mock["expected"][seen > 0], (0.1, 99.8))
+    exposed, kernel = np.where(mock["exposure"] > 0, 1, np.nan), mock["kernel"]
+    low, high = np.percentile(mock["expected"][exposed > 0], (0.1, 99.8))
     counts = ColourScale(low / 2, high, "counts", logarithmic=True)
     share = ColourScale(1e-4 * kernel.max(), kernel.max(), "share of light", logarithmic=True)
     panels = [
-        Panel("Data", seen * mock["counts"], counts),
+        Panel("Data", exposed * mock["counts"], counts),
         Panel(f"PSF, {len(kernel)} pixels wide", kernel, share),
         Panel(
             "Exposure",
             mock["exposure"],
             ColourScale.positive(mock["exposure"], "exposure / its mean"),
         ),
-        *(Panel(title, seen * fits[name]["model"], counts) for name, title in _TITLES.items()),
+        *(Panel(title, exposed * fits[name]["model"], counts) for name, title in _TITLES.items()),
     ]
     figure = _maps(panels, mock)
     figure.axes[1].set(xticks=[], yticks=[])

@@ -78,9 +78,9 @@ def misfit(mock: Record, *models: Array) -> dict[str, float]:
 
     The least is taken in each half of the image, since misfit sources could hide fitted noise.
     """
-    seen = mock["exposure"] > 0
-    bright = mock["expected"][seen] > np.median(mock["expected"][seen])
-    squares = [(mock["counts"] - each)[seen] ** 2 / each[seen] for each in models]
+    exposed = mock["exposure"] > 0
+    bright = mock["expected"][exposed] > np.median(mock["expected"][exposed])
+    squares = [(mock["counts"] - each)[exposed] ** 2 / each[exposed] for each in models]
     chi2 = [each[half].mean() for each in squares for half in (bright, ~bright)]
     return {"least_chi2": min(chi2), "most_chi2": max(each.mean() for each in squares)}
 

@@ -224,10 +224,10 @@ def _continued_as_map(fit: Scheme, rng: np.random.Generator) -> Scheme:
 
 def _median_filtered(mock: Record, fwhm: float) -> tuple[Array, Array]:
     """A plain decomposition: the running median of counts over exposure, and what it leaves."""
-    seen = mock["exposure"] > 0
-    flux = mock["counts"] / np.where(seen, mock["exposure"], 1)
+    exposed = mock["exposure"] > 0
+    flux = mock["counts"] / np.where(exposed, mock["exposure"], 1)
     smooth = median_filter(flux, round(_MEDIAN_WIDTH * fwhm) | 1, mode="wrap")
-    return smooth, (flux - smooth) * seen
+    return smooth, (flux - smooth) * exposed
 
 
 def _if_converged(found: dict[str, float], *fits: Scheme) -> dict[str, float]:
