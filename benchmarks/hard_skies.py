@@ -44,7 +44,7 @@ def run(name: str, mocks: int) -> None:
     first = scenario.simulate(named_streams(1, 0))
     seen: Any = told.describe(first)
     space = seen.best_space(cheap_lmax=1000)
-    options = {"cross": seen.cross, "fit_noise": True, "rng": np.random.default_rng(0)}
+    options = {"cross": seen.cross, "follows_data": True, "rng": np.random.default_rng(0)}
     # Probes' noise would be shared by all mocks, and pass for a bias.
     workspace = Workspace(
         seen.channels, space, seen.spectrum, bands, method="exact", **options, **seen.model

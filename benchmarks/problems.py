@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import healpy
@@ -93,6 +94,44 @@ class SurveyProblem:
             mean_count=self.mean_count,
             tolerance=tolerance,
         )
+
+
+@dataclass(frozen=True)
+class FieldsProblem:
+    """Several fields, with spectra that are known only roughly."""
+
+    space: Space
+    spins: dict[str, int]
+    true_spectra: dict[Any, ArrayFunction]
+    sigmas: dict[str, Array | float]
+    mask: Array
+    edges: Array
+
+    def observe(self, seed: int = 1) -> Array:
+        """The maps of all fields along one axis."""
+        rng = np.random.default_rng(seed)
+        sky = rf.mocks.correlated_fields(self.space, self.spins, self.true_spectra, rng=rng)
+        maps = [x + self.sigmas[name] * rng.standard_normal(x.shape) for name, x in sky.items()]
+        return np.concatenate([each.reshape(-1, *self.space.shape) for each in maps])
+
+    def maps(self, data: Array) -> dict[str, Array]:
+        """Those of each field."""
+        ends = np.cumsum([1 + spin // 2 for spin in self.spins.values()])
+        return dict(zip(self.spins, map(np.squeeze, np.split(data, ends[:-1])), strict=True))
+
+    def band_powers(self, data: Array, **options: Any) -> rf.BandPowers:
+        """From a tilted fiducial: 30% too high in the first band, and as low in the last."""
+        channels = [
+            rf.Channel(each, name, noise=self.sigmas[name], mask=self.mask)
+            for name, each in self.maps(data).items()
+        ]
+        tilt = [self.edges[[0, -1]], [1.3, 0.7]]
+        spectra = {
+            key: lambda ell, true=true: true(ell) * np.interp(ell, *tilt)
+            for key, true in self.true_spectra.items()
+        }
+        bands, rng = rf.Bands(self.edges), np.random.default_rng(4)
+        return rf.joint_band_powers(channels, self.space, spectra, bands, rng=rng, **options)
 
 
 def build(case: Mapping[str, Any]) -> Any:
@@ -189,6 +228,50 @@ def deep_patch(nside: int = 64) -> WienerProblem:
     spectra = tuple(rf.spectra.cmb_spectrum(kind=name, lmax=6000) for name in ("EE", "BB"))
     side = np.sqrt(sphere.pixel_volume)
     return WienerProblem(sphere, spectra, 2 * ARCMIN / side, mask, 2 * side)
+
+
+def _third_of_the_sky(sphere: rf.Sphere) -> Array:
+    """A southern survey without the Galactic plane, with 100 holes of one to three pixels."""
+    directions, rng = sphere.directions(), np.random.default_rng(2)
+    mask = (directions @ [-0.48, 0.75, 0.46] < 0) & (np.abs(directions[:, 2]) > 0.3)
+    for centre in rng.choice(directions[mask], 100):
+        radius = rng.uniform(1, 3) * np.sqrt(sphere.pixel_volume)
+        mask[healpy.query_disc(sphere.nside, centre, radius)] = False
+    return mask
+
+
+def stokes_survey(nside: int = 64) -> FieldsProblem:
+    """Like NaMaster's test maps: no beam, and six bands from l = 18 to 114 at nside 64.
+
+    Over those, T falls from 260 to 80 times the noise, E from 60 to 5, and B stays near it.
+    """
+    sphere, scale = rf.Sphere(nside), nside / 64
+
+    def power(first: float, last: float) -> ArrayFunction:
+        index = np.log(last / first) / np.log(124 / 28)
+        return lambda ell: (ell > 1) * first * ((ell / scale + 10) / 28) ** index
+
+    spectra = {"TT": power(260, 80), "EE": power(60, 5), "BB": power(2, 0.7), "TE": power(50, 8)}
+    sigmas = dict.fromkeys("TP", sphere.pixel_volume**-0.5)
+    mask, edges = _third_of_the_sky(sphere), np.arange(18, 115, 16) * scale
+    return FieldsProblem(sphere, {"T": 0, "P": 2}, spectra, sigmas, mask, edges)
+
+
+def tomography(nside: int = 256, bins: int = 5) -> FieldsProblem:
+    """Shear bins of 2 galaxies a square arcminute each, whose depth varies by 20%; and lenses."""
+    sphere = rf.Sphere(nside)
+    strengths = {f"shear{n}_E": 0.5 + 0.4 * n for n in range(bins)} | {"lenses": 15.0}
+    spectra = {}
+    for (i, a), (j, b) in combinations_with_replacement(enumerate(strengths), 2):
+        shared = 1.0 if i == j else 0.5 if b == "lenses" else 0.93 ** (j - i)
+        size = 4e-8 * shared * strengths[a] * strengths[b]
+        spectra[a, b] = lambda ell, size=size: size * (ell > 1) / (1 + (ell / 25) ** 2) ** 0.6
+    depth = 1 + 0.2 * np.sin(9 * sphere.directions()[:, 0]) * np.sqrt(2)
+    arcmin2 = depth * sphere.pixel_volume / ARCMIN**2
+    spins = {f"shear{n}": 2 for n in range(bins)} | {"lenses": 0}
+    sigmas = {x: 0.26 / np.sqrt(2 * arcmin2) for x in spins} | {"lenses": (0.2 * arcmin2) ** -0.5}
+    edges = np.linspace(2, 2 * nside + 1, 11).round()
+    return FieldsProblem(sphere, spins, spectra, sigmas, _third_of_the_sky(sphere), edges)
 
 
 def cube(pixels: int = 512) -> WienerProblem:

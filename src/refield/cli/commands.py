@@ -41,8 +41,9 @@ COMMANDS = {
         """Estimate band powers by the quadratic estimator (QML), MASTER or Gibbs.
 
         Writes an ECSV table, and beside it the covariance and the windows of its amplitudes.
-        With --out NAME.sacc.fits the table is in SACC. The methods probing, simulations and exact
-        are three ways to compute QML, and pseudo is MASTER. Flags for band-powers serve all four.
+        With --out NAME.sacc.fits the table is in SACC. The default, auto, chooses among exact,
+        probing and fixed-filter. Those and simulations are ways to compute QML, and pseudo is
+        MASTER. Flags for band-powers serve them all.
         """,
         "SkyMap",
         reading.SpectraOptions,

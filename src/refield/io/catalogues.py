@@ -119,6 +119,13 @@ class Catalogue(PublicObject):
         moved = f", converted from {self._frame} to ICRS" if self._frame else ""
         return f"{self.source}: {self.size} objects{dropped} ({roles}){moved}"
 
+    def equatorial(self) -> tuple[Array, Array]:
+        """RA and Dec in ICRS, in whichever frame the positions were given."""
+        if "ra" in self:
+            return self["ra"], self["dec"]
+        icrs = self.sky().icrs
+        return icrs.ra.deg, icrs.dec.deg
+
     def sky(self) -> Any:
         """The positions as an astropy ``SkyCoord``: ICRS, Galactic or supergalactic."""
         from astropy.coordinates import SkyCoord

@@ -175,10 +175,11 @@ def read_like(path: MapLike, reference: Map, what: str) -> Map:
 
 
 def read_mask(path: MapLike, reference: Map) -> Array:
-    """Read a mask for the map `reference`. A pixel is kept where the mask is at least 1/2.
+    """Read a mask for the map `reference`. A fractional one keeps its footprint.
 
-    A HEALPix mask may have another nside than the map. If the mask is finer, a pixel is
-    kept only if all its parts are.
+    That is where hits or a taper are above 0, and where a smoothed or averaged 0/1 mask is at
+    least 1/2. A HEALPix mask may have another nside than the map. If the mask is finer, a pixel
+    is kept only if all its parts are; or half of them, if that rule would lose half the sky.
 
     Parameters
     ----------
@@ -323,7 +324,11 @@ def _regrade(keep: Array, nside: int, wanted: int) -> Array:
     parent = healpy.vec2pix(coarse, *healpy.pix2vec(fine, np.arange(12 * fine**2)))
     if wanted == fine:
         return keep[parent]
-    return np.bincount(parent[~keep], minlength=12 * coarse**2) == 0
+    shares = np.bincount(parent, keep) / np.bincount(parent)
+    if np.mean(shares == 1) >= keep.mean() / 2:
+        return shares == 1
+    warn("Most pixels hold a hole of the finer mask. Those that are half covered were kept.")
+    return shares >= 0.5
 
 
 def stokes_named(name: str) -> str | None:

@@ -27,6 +27,7 @@ Columns = Any
 Units = str | Mapping[str, str | None] | None
 Header = Mapping[str, Any]
 
+_MANY_CELLS = 200_000
 FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz")
 RESULT_ENDINGS = (".ecsv", ".csv", *FITS_ENDINGS)
 _MOST_COLUMNS = 900  # FITS allows 999.
@@ -165,7 +166,32 @@ def write_table(
         table.rename_columns(table.colnames, [defused(name) for name in table.colnames])
         options = {"format": "ascii.csv", "comment": "# "}
     with atomic_path(path) as temporary, warnings.catch_warnings(action="ignore"):
-        table.write(temporary, **options)
+        if is_csv or len(table) * len(table.colnames) < _MANY_CELLS or not _is_plain(table):
+            table.write(temporary, **options)
+        else:
+            table[:0].write(temporary, **options)
+            _append_rows(temporary, table)
+
+
+def _is_plain(table: Any) -> bool:
+    """Whether each cell is one number, or one word that needs no quotes."""
+    for column in table.itercols():
+        if column.ndim != 1 or hasattr(column, "mask") or column.dtype.kind not in "iufU":
+            return False
+        if column.dtype.kind == "U" and not all(x.isidentifier() for x in set(column.tolist())):
+            return False
+    return True
+
+
+def _append_rows(path: Path, table: Any) -> None:
+    """The rows of an ECSV file. For many, astropy takes minutes, and holds them all as text."""
+    columns = [np.asarray(column) for column in table.itercols()]
+    line = " ".join("%.7g" if each.dtype == np.float32 else "%s" for each in columns) + "\n"
+    step = max(_MANY_CELLS // len(columns), 1)
+    with path.open("a", encoding="utf-8") as file:
+        for start in range(0, len(table), step):
+            block = (each[start : start + step].tolist() for each in columns)
+            file.writelines(line % row for row in zip(*block, strict=True))
 
 
 def write_spectrum(

@@ -1,25 +1,28 @@
 """The directions, footprint and radial selection of a survey, on Galactic axes."""
 
 import re
+import warnings
+from typing import Any
 
 import numpy as np
 
-from refield.io.catalogues import Catalogue
+from refield.io.catalogues import Catalogue, read_catalogue
 from refield.io.geometry import ASTROPY_FRAMES
 from refield.io.maps import Map
 from refield.io.profiles import read_profile
-from refield.io.roles import USUAL_NAMES
+from refield.io.roles import USUAL_NAMES, has_role, parse_columns
 from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import simplified
 from refield.operators.velocity.moduli import unit_vectors
 from refield.spectra.cosmology import GALACTIC_AXES
 from refield.support.arrays import Array, ArrayFunction
-from refield.support.errors import InputError, warn
+from refield.support.errors import InputError, RefieldWarning, warn
 from refield.support.quantities import megaparsecs_in
 
 _REDSHIFTS = ("cz", "redshift", *USUAL_NAMES["cz"].split(), *USUAL_NAMES["redshift"].split())
 # A rotated mask gets twice its own nside, within these limits.
 _ROTATED_NSIDES = (128, 512)
+_REDSHIFT_BINS, _HIGHEST_MEDIAN_REDSHIFT = 100, 8.0
 
 
 def galactic_directions(catalogue: Catalogue) -> Array:
@@ -71,31 +74,98 @@ def angular_completeness(mask: Map) -> Array:
     return np.minimum(values, 1.0)
 
 
-def galactic_footprint(mask: Map, catalogue: Catalogue) -> Array:
-    """`angular_completeness` on the axes on which `catalogue` is gridded.
+def footprint_on(axes: str, mask: Map, catalogue: Catalogue) -> Array:
+    """`angular_completeness` on these `axes`; for a catalogue of x, y, z, on its own.
 
-    Those are Galactic for a sky catalogue, and its own for one of x, y, z. A mask that states no
-    frame is taken to have the catalogue's.
+    A mask that states no frame is taken to have the catalogue's.
     """
     import healpy
 
     values = angular_completeness(mask)
     frame = mask.geometry.frame
-    if frame is None and "sgl" in catalogue:
-        warn(f"{mask.source} states no frame (COORDSYS); it was taken as Galactic.")
-    elif frame is None and "ra" in catalogue:
-        frame = "equatorial"
-        warn(f"{mask.source} states no frame (COORDSYS); it was taken as equatorial.")
-    if frame is None or frame == "galactic" or "x" in catalogue:
+    if frame is None and "x" not in catalogue:
+        frame = "equatorial" if "ra" in catalogue else "galactic"
+        if frame != axes or "sgl" in catalogue:
+            taken = frame.replace("galactic", "Galactic")
+            warn(f"{mask.source} states no frame (COORDSYS); it was taken as {taken}.")
+    if frame is None or frame == axes or "x" in catalogue:
         return values
     from astropy.coordinates import SkyCoord
 
-    axes = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame="galactic")
-    rotation = axes.transform_to(ASTROPY_FRAMES[frame]).cartesian.xyz.value
+    wanted = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame=ASTROPY_FRAMES[axes])
+    rotation = wanted.transform_to(ASTROPY_FRAMES[frame]).cartesian.xyz.value
     own = healpy.npix2nside(values.size)
     nside = int(np.clip(2 * own, *_ROTATED_NSIDES))
+    nside = max(nside, own) if axes == "equatorial" else nside
     directions = rotation @ np.array(healpy.pix2vec(nside, np.arange(12 * nside**2)))
     return values[healpy.vec2pix(own, *directions)]
+
+
+def weights_undo_mask(weights: Array, shares: Array, notes: list[str]) -> bool:
+    """Whether the galaxies' weights are about 1 / the mask's values, which must count only once."""
+    if undone := bool(np.std(np.log(weights * shares)) < 0.5 * np.std(np.log(weights)) - 1e-9):
+        notes.append("The weights only undo the mask's values, so the mask alone counts")
+    return undone
+
+
+def without_redshift(columns: Any) -> dict[str, str]:
+    """``--columns`` without that role, which `redshifts_of` reads."""
+    return {role: name for role, name in parse_columns(columns).items() if role != "redshift"}
+
+
+def redshifts_of(source: TableLike, catalogue: Catalogue, columns: Any) -> Array | None:
+    """The redshift of each of its objects, NaN where unknown; None if no column plainly holds one.
+
+    Angular spectra need none, so a fault in that column costs no galaxy.
+    """
+    given = {role: name for role, name in parse_columns(columns).items() if role == "redshift"}
+    table = open_table(source)
+    if not has_role(table, "redshift", given):
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore", category=RefieldWarning):
+            read = read_catalogue(table, "redshift", columns=given)
+    except InputError:
+        if given:
+            raise
+        return None
+    if "redshift" not in read or np.median(read["redshift"]) > _HIGHEST_MEDIAN_REDSHIFT:
+        return None  # It is a magnitude in the band z.
+    assert read.kept is not None
+    every = np.full(read.kept.size, np.nan)
+    every[read.kept] = read["redshift"]
+    return every[catalogue.kept]
+
+
+def redshift_histogram(redshifts: Array, weights: Array) -> tuple[Array, Array] | None:
+    """z and n(z) of weighted galaxies, with an empty bin at each end where there is room."""
+    known = redshifts >= 0
+    if not np.any(weights[known]):
+        return None
+    low, high = redshifts[known].min(), redshifts[known].max()
+    step = max((high - low) / _REDSHIFT_BINS, 1e-3)
+    edges = np.arange(max(low - step, 0), high + 2 * step, step)
+    density = np.histogram(redshifts[known], edges, weights=weights[known], density=True)[0]
+    return edges[:-1] + step / 2, density
+
+
+def read_redshift_distributions(path: TableLike, count: int) -> list[tuple[Array, Array]]:
+    """z and n(z) for each of `count` samples, from a column of redshift and one for each sample."""
+    table = open_table(path)
+    names = [simplified(name) for name in table.names]
+    # DES and others give the edges of each row's bin beside its middle.
+    columns = [n for n, name in enumerate(names) if name not in ("zlow", "zhigh", "zmin", "zmax")]
+    if len(columns) != 1 + count:
+        raise table.source.error(
+            f"n(z) needs a column of redshift and then one for each of {count} samples, but it has "
+            f"{len(columns)} columns."
+        )
+    redshift, *densities = table.complete_rows(table.read(columns), "n(z) needs two or more rows.")
+    if redshift.min() < 0 or not np.all(np.diff(redshift) > 0):
+        raise table.source.error("the first column of n(z) must be a rising redshift.")
+    if not np.all(np.sum(densities, axis=1) > 0):
+        raise table.source.error("an n(z) holds no galaxies.")
+    return [(redshift, each) for each in densities]
 
 
 def read_selection(path: TableLike, *, h: float | None = None) -> ArrayFunction:

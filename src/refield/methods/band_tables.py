@@ -8,7 +8,7 @@ import numpy as np
 
 from refield.estimators.bandpowers.gibbs import SpectrumChain
 from refield.estimators.bandpowers.result import BandPowers
-from refield.io.sacc_files import SaccSpectrum
+from refield.io.sacc_files import SaccSpectrum, SaccTracer
 from refield.methods.fit import Estimate
 from refield.observations.sky import Sky
 from refield.spaces.sphere import Sphere
@@ -17,6 +17,8 @@ from refield.spectra.shear import with_b_modes
 from refield.support.arrays import Array, divide_or_zero
 
 _MOST_LINES = 24
+# Larger tables of windows keep seven digits, which halves their files.
+_MOST_DOUBLES = 10**6
 
 
 def b_in_units_of_e(observation: Sky) -> bool:
@@ -98,6 +100,8 @@ class BandReport:
             )
         elif b_in_units_of_e(observation):
             notes.append("The spectrum has no BB, so the amplitudes of BB are relative to EE.")
+        if observation.distributions:
+            notes.append(f"A SACC file has the n(z) of {', '.join(observation.distributions)}.")
         tables = {
             "TABLE": columns,
             "COVARIANCE": dict(zip(self._names, self.fit.covariance, strict=True)),
@@ -116,6 +120,8 @@ class BandReport:
             more = np.arange(round(k[-1]), sphere.lmax) + 1.0
             k, windows = np.append(k, more), np.pad(windows, [(0, 0), (0, 0), (0, more.size)])
         columns = windows.reshape(len(windows), -1)
+        if columns.size > _MOST_DOUBLES:
+            columns = columns.astype(np.float32)
         table = {
             "spectrum": np.repeat(self.spectra, k.size),
             self._abscissa: np.tile(k, len(self.spectra)),
@@ -184,4 +190,12 @@ class BandReport:
             for (a, b), at, values, window in zip(self._pairs, ell, power, windows, strict=True)
         ]
         covariance = fit.covariance * np.outer(reference, reference)
-        return {"spectra": spectra, "covariance": covariance, "kinds": observation.kinds}
+        tracers = {
+            name: SaccTracer(
+                observation.kinds.get(name, "generic"),
+                observation.unit_of(name),
+                observation.distributions.get(name),
+            )
+            for name in self.spins
+        }
+        return {"spectra": spectra, "covariance": covariance, "tracers": tracers}

@@ -24,6 +24,7 @@ from refield.support.quantities import has_unit
 if TYPE_CHECKING:
     from numpy.random import Generator
 
+    from refield.estimators.bandpowers.result import BandPowers
     from refield.observations.fields import SkyFields
     from refield.observations.maps import SkyMap
     from refield.spaces.bands import Bands
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 
 # Up to this lmax, a CAR map is measured on the sphere even if it is as good as flat.
 _CHEAP_LMAX = 128
+# So it is up to the second, if it has so few values that dense matrices among them are quick.
+_FEW_VALUES, _CHEAP_LMAX_FOR_FEW = 2000, 800
 _QUANTILES = {"amplitude_16": 0.16, "amplitude_50": 0.5, "amplitude_84": 0.84, "amplitude_95": 0.95}
 
 Bins = Annotated[
@@ -57,9 +60,9 @@ def quadratic(
     observation: SkyMap | SkyFields,
     *,
     method: Annotated[
-        Literal["probing", "simulations", "exact", "pseudo"],
+        Literal["auto", "probing", "fixed-filter", "simulations", "exact", "pseudo"],
         Flag("How QML finds its noise bias and Fisher matrix; or pseudo, for MASTER.", flag=""),
-    ] = "probing",
+    ] = "auto",
     bins: Bins = None,
     bands: BandCount = None,
     spacing: Spacing = "linear",
@@ -97,17 +100,21 @@ def quadratic(
 
     if draws and method == "exact":
         warn("--samples was ignored: the method exact draws none.")
-    if solver and method == "pseudo":
-        warn("The solver's options were ignored: the method pseudo solves nothing.")
+    if solver and method in ("pseudo", "fixed-filter"):
+        warn(f"The solver's options were ignored: the method {method} solves nothing.")
     if apodisation is not None and method != "pseudo":
         warn("--apodisation was ignored: only the method pseudo needs one.")
     # The modes of a CAR map may reach twice the default lmax, but rarely more than 1.3 times.
     values = observation.mask.sum() * (observation.data.size / observation.mask.size) ** 2
     room = MOST_ELEMENTS / values / 1.7 if method == "exact" else math.inf
-    space = observation.best_space(cheap_lmax=_CHEAP_LMAX, most_modes=room)
+    cheap_lmax = _CHEAP_LMAX
+    few = observation.mask.sum() * observation.data.size / observation.mask.size <= _FEW_VALUES
+    if few and method in ("auto", "exact"):
+        room, cheap_lmax = math.inf, _CHEAP_LMAX_FOR_FEW
+    space = observation.best_space(cheap_lmax=cheap_lmax, most_modes=room)
     own: dict[str, Any] = {"apodisation": apodisation} if method == "pseudo" else {}
     if draws and method != "exact":
-        own["probes" if method == "probing" else "realisations"] = draws
+        own["realisations" if method in ("simulations", "pseudo") else "probes"] = draws
     workspace = Workspace(
         observation.channels,
         space,
@@ -115,7 +122,7 @@ def quadratic(
         choose_bands(observation, bins, bands, spacing, space),
         named=observation.names_fields,
         cross=observation.cross,
-        fit_noise=iterate,
+        follows_data=iterate,
         crossed=observation.crossed,
         periodic=observation.periodic,
         pixel_window=bool(observation.pixel_window),
@@ -132,7 +139,10 @@ def quadratic(
         )
     report = BandReport(fit, observation)
     columns = {"monte_carlo_share": fit.monte_carlo_share}
-    columns |= {"leakage": fit.leakage} if any(report.spins.values()) else {}
+    if any(report.spins.values()):
+        columns["leakage"] = fit.leakage
+    if method != "pseudo":
+        columns["excess_error"] = fit.excess_error
     parts = report.parts(columns)
     parts["tables"]["WINDOWS"] = report.windows()
     parts["notes"].append(
@@ -144,8 +154,32 @@ def quadratic(
         parts["notes"].append(
             f"The noise of each map, fitted from the splits, over the first guess: {levels}"
         )
-    header = {"METHOD": method, "PASSES": fit.passes}
+    header: dict[str, Any] = {"METHOD": fit.method, "PASSES": fit.passes}
+    if method != "pseudo":
+        header["EXCESS"] = float(fit.excess_error.max())
+        parts["notes"].append(_method_note(fit, chosen=method == "auto"))
     return Fit(report.estimates(), header=header, goodness=fit.goodness, result=fit, **parts)
+
+
+def _method_note(fit: BandPowers, *, chosen: bool) -> str:
+    """Which method it was, and how far its errors are from the optimal ones."""
+    import numpy as np
+
+    from refield.estimators.bandpowers.automatic import NEARLY_OPTIMAL
+
+    name, excess = (
+        f"Method: {fit.method}{', chosen by default' if chosen else ''}",
+        fit.excess_error,
+    )
+    if not excess.any():
+        return f"{name}; its errors are the optimal ones"
+    note = (
+        f"{name}; its errors are about {np.median(excess):.1%} above the optimal ones, and "
+        f"{excess.max():.1%} in the worst band"
+    )
+    if np.max(fit.filter_excess) > NEARLY_OPTIMAL:
+        note += ". --method probing is optimal, and slower"
+    return note
 
 
 def gibbs(

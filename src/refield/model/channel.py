@@ -47,6 +47,9 @@ class Channel(PublicObject):
     response : Operator, matrix or LinearOperator
         What acts on the map after the beam. If there are other channels, it must keep the
         map's shape.
+    shared_noise : dict
+        Noise that other channels of its spin have too, on top of `noise`. For each named source
+        it is the amplitude in each pixel. Channels that name one source get one realisation of it.
 
     Examples
     --------
@@ -70,6 +73,7 @@ class Channel(PublicObject):
     noise_spectrum: Spectra | None = attribute(default=None, repr=False)
     templates: Sequence[Array] = attribute(default=(), repr=False)
     response: Any = attribute(default=None, repr=False)
+    shared_noise: Mapping[str, Array | float] = attribute(default_factory=dict, repr=False)
 
     @checked()
     def spin_on(self, space: Space) -> int:

@@ -13,7 +13,13 @@ from refield.model.shared_noise import SharedNoise
 from refield.operators.gaussian_prior import GaussianPrior
 from refield.operators.noise import Noise, PixelNoise, restrict_noise, stacked_noise
 from refield.operators.operator import BlockDiagonal, Composition, Operator, Selection
-from refield.operators.pixels import is_missing, observed_pixels, observed_values, require_observed
+from refield.operators.pixels import (
+    broadcast_pixels,
+    is_missing,
+    observed_pixels,
+    observed_values,
+    require_observed,
+)
 from refield.operators.responses import Blur, as_response, beam_reach
 from refield.spaces.fields import (
     Fields,
@@ -193,7 +199,7 @@ class DataModel:
             modes = np.zeros((*rest.white.shape, *colour.shape[1:])) if modes is None else modes
             factors = 1.0 if noise_factors is None else noise_factors
             matrix_diagonal(modes)[: len(colour)] += (colour.T * factors).T / maps.pixel_volume
-        return SharedNoise(maps, rest.white, modes, rest.structure)
+        return SharedNoise(maps, rest.white, modes, rest.structure, self._common_sources)
 
     def model(
         self,
@@ -251,6 +257,25 @@ class DataModel:
                 for values in maps(channel)
             ],
         )
+
+    @cached_property
+    def _common_sources(self) -> list[dict[int, Array]]:
+        """The channels' `shared_noise`. Of spin 2, each component has a realisation of its own."""
+        sources: dict[tuple[str, int], dict[int, Array]] = {}
+        spins: dict[str, int] = {}
+        for n, (channel, response) in enumerate(zip(self.channels, self._responses, strict=True)):
+            for name, given in channel.shared_noise.items():
+                if spins.setdefault(name, response.spin) != response.spin:
+                    raise InputError(f"The shared noise {name} is in one map and also in two.")
+                pixels = self._pixels[n].anywhere()
+                amplitude = np.where(
+                    pixels, broadcast_pixels(given, pixels.shape, "shared noise"), 0
+                )
+                if not np.isfinite(amplitude).all():
+                    raise InputError(f"The shared noise {name} is not finite where there are data.")
+                for component, row in enumerate(self.rows([n]).tolist()):
+                    sources.setdefault((name, component), {})[row] = amplitude
+        return list(sources.values())
 
     @property
     def _sees_fields_plainly(self) -> bool:
@@ -318,7 +343,7 @@ class DataModel:
             if space.spin and not isinstance(spectrum, tuple):
                 spectrum = (spectrum, spectrum)
             power = space.by_component(space.condense(mode_power(space, spectrum)))
-            if not pixels.noise.variance.any(where=pixels.observed):
+            if not (pixels.noise.variance.any(where=pixels.observed) or channel.shared_noise):
                 floor = power[..., space.free_below :].min()
                 sigma = np.sqrt(floor / space.pixel_volume)
                 pixels.noise = PixelNoise(np.broadcast_to(sigma, pixels.observed.shape))
@@ -394,6 +419,7 @@ class _Pixels:
         self.noise, self.observed = restrict_noise(channel.noise, observed)
         require_observed(self.observed)
         self._has_noise_spectrum = channel.noise_spectrum is not None
+        self._shared = list(channel.shared_noise.values())
 
     def take_blurs_on(self, space: Space) -> None:
         """Apply the first blurs to the modes of this space, which is exact and costs nothing."""
@@ -409,6 +435,8 @@ class _Pixels:
     def typical_variances(self) -> Array:
         """That of the noise, for each component of the map."""
         space, variance = self._space, self.noise.variance
+        for amplitude in self._shared:
+            variance = variance + np.nan_to_num(amplitude) ** 2
         if variance.shape != space.shape:
             return np.full(space.components, np.median(variance[self.observed]))
         pairs = zip(space.by_component(variance), space.by_component(self.observed), strict=True)

@@ -73,6 +73,10 @@ class FreeModes:
         """T as a matrix, with one flattened map in each row."""
         return np.pad(self._rows, [(0, 0), (0, self._model.observed.size - self._rows.shape[1])])
 
+    def orthonormal_maps(self) -> Array:
+        """An orthonormal basis of T, as data along a first axis."""
+        return np.linalg.qr(self.templates.T)[0].T.reshape(-1, *self._model.data_shape)
+
     def fit(self, y: Array) -> Array | float:
         """The white modes that explain as much of `y` as the free modes can."""
         if not self._basis:
@@ -91,7 +95,7 @@ class FreeModes:
         """From an approximate C^-1, M, the same with T marginalised: M - M T (T' M T)^-1 T' M."""
         if not self.count:
             return inverse
-        basis = np.linalg.qr(self.templates.T)[0].T
+        basis = self.orthonormal_maps().reshape(self.count, -1)
         images = np.array([inverse(each.reshape(self._model.data_shape)).ravel() for each in basis])
         taken = np.linalg.solve(images @ basis.T, images)
 

@@ -75,12 +75,15 @@ class GaussianModel:
     @cached_property
     def transform(self) -> Transform:
         """From white modes to the padded maps, which `response` then turns into data."""
-        space = self.space
-        if self.selection is not None and self.shared is None:
-            space = space.where(self.observed)
+        space = self.observed_space if self.shared is None else self.space
         if self.matrix is self.prior.root and space is self.prior.fields:
             return self.prior.transform
         return synthesis(space, self.matrix)
+
+    @cached_property
+    def observed_space(self) -> Space:
+        """`space`, for maps that matter only where there are data."""
+        return self.space if self.selection is None else self.space.where(self.observed)
 
     @cached_property
     def gain(self) -> Array:
@@ -215,6 +218,13 @@ class GaussianModel:
         product += self.prior.gradient(x)
         return product
 
+    def white_covariance(self, y: Array) -> Array:
+        """The part of C y that needs no modes: N y, and the white part of any shared noise."""
+        product, shared = self.noise.forward(y), self.shared
+        if shared and (shared.white.any() or shared.sources):
+            product = product + shared.apply_white(self.space.by_component(y)).reshape(y.shape)
+        return product
+
     def data_covariance(self, y: Array) -> Array:
         """C y on the observed pixels, leaving out the free modes and the templates."""
         return self.covariance_and_modes(y)[0]
@@ -222,9 +232,7 @@ class GaussianModel:
     def covariance_and_modes(self, y: Array) -> tuple[Array, Array]:
         """`data_covariance`, and the modes L' y that it finds on its way."""
         y, shared, space = self.observed * y, self.shared, self.space
-        product = self.noise.forward(y)
-        if shared and shared.white.any():
-            product = product + shared.apply_white(space.by_component(y)).reshape(y.shape)
+        product = self.white_covariance(y)
         if shared is None or shared.modes is None:
             x = self.prior.gradient(self.predict_adjoint(y))
             return self.predict(x) + self.observed * product, x
@@ -239,12 +247,16 @@ class GaussianModel:
             smooth += self._mixing.mix(x)
         return self.observed * (product + self.padding.crop(space.to_field(smooth))), x
 
+    @property
+    def constrained_matrix(self) -> Array:
+        """`matrix` for each condensed mode, without the modes of flat prior."""
+        constrained = self.prior.gradient(np.ones(self.prior.space.mode_shape))
+        return self.space.condense(self.matrix) * self.space.condense(constrained)
+
     @cached_property
     def mode_covariance(self) -> Array:
         """The stationary part of C in each condensed mode, without the modes of flat prior."""
-        space = self.space
-        constrained = self.prior.gradient(np.ones(self.prior.space.mode_shape))
-        gain = space.condense(self.matrix) * space.condense(constrained)
+        gain = self.constrained_matrix
         signal = matrix_product(gain, gain.swapaxes(0, 1))
         return (
             signal if not self.shared or self.shared.modes is None else signal + self.shared.modes
@@ -256,7 +268,7 @@ class GaussianModel:
         by_component = self.space.by_component
         pairs = zip(by_component(self.noise.variance), by_component(self.observed), strict=True)
         own = np.diag([np.median(x[kept] if kept.any() else x) for x, kept in pairs])
-        return own + self.shared.white if self.shared else own
+        return own + self.shared.typical_white(by_component(self.observed)) if self.shared else own
 
     @cached_property
     def typical_covariance(self) -> Array:

@@ -136,7 +136,7 @@ class Posterior(PublicObject):
         )
         if not (has_control and count >= FEWEST_DRAWS and model.has_precision):
             return root_mean_square(self.draw_map_error, count, rng, kept)
-        if model.weights is None or not model.weights.any():
+        if model.weights is None or not model.weights.any() or self._shared.sources:
             return root_mean_square(self.draw_map_error, count, rng, kept)
 
         # Given the modes, the unresolved sky takes a share of the misfit and keeps some variance.

@@ -114,7 +114,18 @@ def data_space_preconditioner(model: GaussianModel) -> ArrayFunction:
         return np.copy
     blocks = [_Block(model, group) for group in _correlated_groups(model)]
     inverses = [block.sparse() if block.sparse_pays else block.stationary() for block in blocks]
+    return _block_diagonal(model, blocks, inverses)
 
+
+def sparse_inverse(model: GaussianModel) -> ArrayFunction:
+    """An approximate inverse of `model.data_covariance` that takes each channel alone."""
+    blocks = [_Block(model, [channel]) for channel in range(len(model.space.parts))]
+    return _block_diagonal(model, blocks, [block.sparse() for block in blocks])
+
+
+def _block_diagonal(
+    model: GaussianModel, blocks: list["_Block"], inverses: list[ArrayFunction]
+) -> ArrayFunction:
     def apply(residual: Array) -> Array:
         maps, result = model.space.by_component(residual), np.empty_like(residual)
         for block, inverse in zip(blocks, inverses, strict=True):

@@ -1,21 +1,36 @@
-"""A catalogue of positions as a map of its density contrast, for cross spectra with other maps."""
+"""A catalogue of positions as a map of its density contrast, for its angular spectra."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from refield.io.catalogues import read_catalogue
 from refield.io.geometry import Geometry
-from refield.io.maps import Map, read_mask
+from refield.io.maps import Map, read_as_stored
 from refield.io.roles import has_role
+from refield.io.sky_survey import (
+    footprint_on,
+    redshift_histogram,
+    redshifts_of,
+    weights_undo_mask,
+    without_redshift,
+)
 from refield.io.tables.formats import TableLike, open_table
+from refield.io.weights import read_weighted
 from refield.observations.map_reading import read_maps
 from refield.observations.maps import SkyMap
 from refield.observations.options import ShearOptions
+from refield.observations.shared_noise import Sample
+from refield.operators.pixel_coverage import MOST_PARTS, PixelParts, coverage_covariance
+from refield.spaces.sphere import Sphere
+from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
 
 # A whole sky with this many empty pixels more than chance allows has a footprint.
 _UNLIKELY_EMPTY = 0.05
+# Pixels with less than this share of the highest completeness are slivers, and are left out.
+_LEAST_SHARE = 0.1
+# A pixel's mean weight is that of its own galaxies, and of so many typical ones.
+_PRIOR_GALAXIES = 10
 
 
 def holds_shapes(catalogue: TableLike, columns: str | Mapping[str, str] | None) -> bool:
@@ -24,30 +39,80 @@ def holds_shapes(catalogue: TableLike, columns: str | Mapping[str, str] | None) 
     return any(has_role(table, role, columns) for role in ("e1", "e2"))
 
 
-def count_map(catalogue: TableLike, options: ShearOptions) -> SkyMap:
-    """The weighted counts over their mean within the mask, less 1, with Poisson noise."""
+def count_map(catalogue: TableLike, options: ShearOptions) -> tuple[SkyMap, Sample]:
+    """The weighted counts over those that the mask predicts, less 1; and the galaxies."""
     import healpy
 
-    table = read_catalogue(catalogue, "ra dec", optional=["weight"], columns=options.columns)
-    if not options.nside:
+    columns = without_redshift(options.columns)
+    table, notes = read_weighted(catalogue, "ra dec | l b | sgl sgb", columns=columns)
+    if not (nside := options.nside):
         raise InputError(
             f"{table.source} has no ellipticities, so its galaxies are counted. Give --nside; or "
             "name the ellipticities with --columns e1=NAME,e2=NAME."
         )
-    geometry = Geometry.healpix(options.nside, "equatorial")
-    index = healpy.ang2pix(options.nside, table["ra"], table["dec"], lonlat=True)
-    weight = table.columns.get("weight", np.ones(index.size))
-    counts, squares = (np.bincount(index, x, geometry.shape[0]) for x in (weight, weight**2))
-    image, keep = Map(counts, geometry, None, table.source), np.ones(counts.size, bool)
+    sphere, weight = Sphere(nside), table.columns.get("weight", np.ones(table.size))
+    ra, dec = table.equatorial()
+    footprint = np.ones(sphere.pixel_count)
     if options.mask is not None:
-        keep = read_mask(options.mask, image)
-    if not (mean := counts[keep].mean()) > 0:
+        footprint = footprint_on("equatorial", read_as_stored(options.mask, "mask"), table)
+    shares = footprint[healpy.ang2pix(healpy.npix2nside(footprint.size), ra, dec, lonlat=True)]
+    kept = (shares > 0) & (weight > 0)
+    if outside := np.count_nonzero(shares == 0):
+        notes.append(f"Outside the footprint: {outside} objects, left out")
+    if not kept.any():
         raise InputError(f"{table.source}: no galaxy with a weight lies inside the mask.")
-    variance = squares[keep].mean() / mean**2
-    if np.mean(counts[keep] == 0) > np.exp(-0.5 / variance) + _UNLIKELY_EMPTY:
+    ra, dec, weight = ra[kept], dec[kept], weight[kept]
+    if weights_undo_mask(weight, shares[kept], notes):
+        weight = np.ones(weight.size)
+
+    covered = _covered_parts(footprint, sphere)
+    side, completeness = len(covered[0]), covered.mean(axis=(1, 2))
+    keep = completeness >= _LEAST_SHARE * completeness.max()
+    if slivers := np.count_nonzero(completeness[~keep]):
+        notes.append(f"Covered by under {_LEAST_SHARE:.0%}: {slivers} pixels, left out")
+    pixel, part = sphere.parts_at(np.radians(ra), np.radians(dec), side)
+    counts, squares = (np.bincount(pixel, x, sphere.pixel_count) for x in (weight, weight**2))
+    if not (mean := counts[keep].sum() / completeness[keep].sum()) > 0:
+        raise InputError(f"{table.source}: no galaxy with a weight lies inside the mask.")
+    expected, prior = mean * completeness * keep, _PRIOR_GALAXIES * weight.mean()
+    typical = squares.sum() / counts.sum()
+    variance = divide_or_zero((squares + prior * typical) / (counts + prior), expected)
+    if np.mean(counts[keep] == 0) > np.mean(np.exp(-0.5 / variance[keep])) + _UNLIKELY_EMPTY:
         warn(f"{table.source} leaves many pixels empty. Give its footprint as the mask.")
-    contrast = Map(counts / mean - 1, geometry, None, table.source)
-    read = read_maps([contrast], options, np.sqrt(variance))
-    read["notes"] = (f"Catalogue: {table.description}; {mean:.3g} in a pixel", *read["notes"])
-    read["kind"] = "galaxy_density"
-    return SkyMap(**read)
+
+    parts = None
+    if np.ptp(covered[keep], axis=(1, 2)).any():
+        sums = [np.bincount(pixel * side**2 + part, x, covered.size) for x in (weight, weight**2)]
+        found, own = (each.reshape(covered.shape)[keep] for each in sums)
+        each_part = mean * covered[keep] / side**2
+        parts = PixelParts(np.flatnonzero(keep), each_part, found - each_part, 0 * own, own)
+        variance[keep] = np.maximum(
+            variance[keep] + coverage_covariance(parts, parts)[1], variance[keep] / 2
+        )
+
+    contrast = np.where(keep, divide_or_zero(counts, expected) - 1, np.nan)
+    image = Map(contrast, Geometry.healpix(nside, "equatorial"), None, table.source)
+    read = read_maps([image], options.model_copy(update={"mask": None}), np.sqrt(variance))
+    first = f"Catalogue: {table.description}; {mean:.3g} in a whole pixel"
+    read |= {"notes": (first, *notes, *read["notes"]), "kind": "galaxy_density"}
+    if (redshifts := redshifts_of(catalogue, table, options.columns)) is not None:
+        read["redshifts"] = redshift_histogram(redshifts[kept], weight)
+    share = divide_or_zero(weight, expected[pixel])
+    return SkyMap(**read), Sample(table, ra, dec, pixel, share, np.ones(ra.size), parts=parts)
+
+
+def _covered_parts(footprint: Array, sphere: Sphere) -> Array:
+    """The completeness of the parts of each pixel, as [pixel, y, x]. A fine mask has several."""
+    import healpy
+
+    own = healpy.npix2nside(footprint.size)
+    side = next(n for n in (MOST_PARTS, 4, 2, 1) if n == 1 or n * sphere.nside <= own)
+    # A mask whose pixels do not nest in these is sampled more finely than either.
+    nside = own if own % (side * sphere.nside) == 0 else 2 * MOST_PARTS * sphere.nside
+    if sphere.nside % own == 0:
+        nside = sphere.nside
+    colatitude, longitude = healpy.pix2ang(nside, np.arange(12 * nside**2))
+    values = footprint if nside == own else footprint[healpy.ang2pix(own, colatitude, longitude)]
+    pixel, part = sphere.parts_at(longitude, np.pi / 2 - colatitude, side)
+    sums = np.bincount(pixel * side**2 + part, values, sphere.pixel_count * side**2)
+    return sums.reshape(-1, side, side) * (side * sphere.nside / nside) ** 2

@@ -10,6 +10,7 @@ import numpy as np
 from refield.io.alignment import align
 from refield.io.configs import read_config
 from refield.io.maps import MapLike
+from refield.io.sky_survey import read_redshift_distributions
 from refield.io.sources import Source
 from refield.io.spectra import SpectrumTable, read_cross_spectrum
 from refield.io.tables.formats import is_catalogue, open_table
@@ -19,6 +20,7 @@ from refield.observations.map_reading import read_maps, stokes_sources
 from refield.observations.maps import SkyMap
 from refield.observations.options import SpectraOptions, SpectrumOptions
 from refield.observations.polarisation import StokesFrame
+from refield.observations.shared_noise import Sample, with_shared_noise
 from refield.observations.shear import Shear
 from refield.observations.sky import ResultMap, Sky
 from refield.spaces.arguments import checked
@@ -96,6 +98,8 @@ class SkyFields(Sky):
     units: Mapping[str, str | None] = field(default_factory=dict, repr=False)
     #: What each field is, as SACC names it.
     kinds: Mapping[str, str] = field(default_factory=dict, repr=False)
+    #: z and n(z), for those fields of galaxies that have them.
+    distributions: Mapping[str, tuple[Array, Array]] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         channels = self.channels or tuple(self.data)
@@ -173,6 +177,8 @@ class _Part:
     map: SkyMap
     sees: dict[str, float]
     te: tuple[CrossTable, str | None] | None = None
+    #: The galaxies, if it was made from a catalogue.
+    sample: Sample | None = None
 
 
 def read_sky(*sources: MapLike, **options: Any) -> SkyMap | SkyFields:
@@ -196,12 +202,26 @@ def read_sky(*sources: MapLike, **options: Any) -> SkyMap | SkyFields:
 
 def _read_parts(sources: Sequence[MapLike], given: SpectraOptions, name: str = "") -> list[_Part]:
     """The maps of one entry. Without a `name`, they see the fields that such maps usually do."""
+    parts = _read_catalogue_or_maps(sources, given, name)
+    if given.nz is None:
+        return parts
+    distributions = read_redshift_distributions(given.nz, len(parts))
+    return [
+        replace(part, map=replace(part.map, redshifts=each))
+        for part, each in zip(parts, distributions, strict=True)
+    ]
+
+
+def _read_catalogue_or_maps(
+    sources: Sequence[MapLike], given: SpectraOptions, name: str
+) -> list[_Part]:
     if len(sources) == 1 and not given.stokes and _is_catalogue(sources[0]):
         table = open_table(sources[0])
-        if not holds_shapes(table, given.columns):
-            return [_Part(count_map(table, given), {name or "galaxies": 1.0})]
-        bins = Shear.in_bins(table, given)
-        return [_Part(each, {(name or "shear") + label: 1.0}) for label, each in bins.items()]
+        if holds_shapes(table, given.columns):
+            bins = Shear.in_bins(table, given).items()
+            return [_Part(x, {(name or "shear") + label: 1.0}, None, y) for label, (x, y) in bins]
+        contrast, sample = count_map(table, given)
+        return [_Part(contrast, {name or "galaxies": 1.0}, None, sample)]
     if given.nside or given.columns:
         raise InputError("--nside and --columns are for a catalogue, but maps were given.")
     if given.stokes is None:
@@ -397,8 +417,13 @@ def _gather(parts: list[_Part], cross: Sequence[_Part] = (), *, crossed: bool = 
     polarised = len(parts) > 1 and {"T", POLARISATION} <= owners.keys()
     if polarised and spectra and not any(x.te for x in parts):
         warn("The spectrum has no column TE, so T and E start out as uncorrelated.")
+    channels, sharing = with_shared_noise(
+        [channel(part) for part in parts],
+        [part.sample for part in parts],
+        [" and ".join(part.sees) for part in parts],
+    )
     return SkyFields(
-        [channel(part) for part in parts],  # type: ignore[arg-type]
+        channels,  # type: ignore[arg-type]
         first.space,
         spectra or None,
         cross=[channel(part) for part in cross],
@@ -408,11 +433,12 @@ def _gather(parts: list[_Part], cross: Sequence[_Part] = (), *, crossed: bool = 
         frames={name: each.frame for name, each in owners.items() if each.frame},
         units=units,
         kinds={name: each.kind for name, each in owners.items()},
+        distributions={name: x.redshifts for name, x in owners.items() if x.redshifts},
         table=next((part.map.table for part in parts if part.map.table), None),
         curvature=first.curvature,
         geometry=first.geometry,
         unit=first.unit if len(set(units.values())) == 1 else None,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(dict.fromkeys(notes + sharing)),
     )
 
 

@@ -11,10 +11,11 @@ from refield.io.geometry import Geometry
 from refield.io.maps import Map, MapLike, read_map
 from refield.io.roles import assign_roles, parse_columns
 from refield.io.sky_survey import (
+    footprint_on,
     frame_named,
     galactic_directions,
-    galactic_footprint,
     read_selection,
+    weights_undo_mask,
 )
 from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import Table
@@ -154,7 +155,7 @@ class _Selection:
         """The completeness before the galaxies' weights; and ``--mask``, unless it is HEALPix."""
         on_sky, angular, cell_mask = "x" not in catalogue, None, options.mask
         if cell_mask is not None and (mask := read_map(cell_mask, hint="mask")).geometry.nside:
-            angular, cell_mask = galactic_footprint(mask, catalogue), None
+            angular, cell_mask = footprint_on("galactic", mask, catalogue), None
             self.keep(self.galaxies.on(angular) > 0, "Outside the footprint")
             randoms = self._under_mask(angular, randoms)
         if options.selection is not None and str(options.selection) != "uniform":
@@ -195,10 +196,7 @@ class _Selection:
         """Weights or randoms may hold a fractional mask already. It must count only once."""
         shares, weights = self.galaxies.on(angular), self.galaxies.weights
         if randoms is None or not randoms.placed:
-            if np.std(np.log(weights * shares)) < 0.5 * np.std(np.log(weights)) - 1e-9:
-                self._notes.append(
-                    "The weights only undo the mask's values, so the mask alone counts"
-                )
+            if weights_undo_mask(weights, shares, self._notes):
                 self.galaxies = replace(self.galaxies, weights=np.ones(weights.size))
             return randoms
         at = randoms.on(angular)

@@ -98,6 +98,8 @@ class SkyMap(Sky):
     stokes: str | None = field(default=None, repr=False)
     #: What it is a map of, as SACC names it.
     kind: str = field(default="generic", repr=False)
+    #: z and n(z), if it is a map of galaxies that has them.
+    redshifts: tuple[Array, Array] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         space = self.space
@@ -156,6 +158,15 @@ class SkyMap(Sky):
     def kinds(self) -> dict[str, str]:
         """What its field is, as SACC names it."""
         return dict.fromkeys(self.fields, self.kind)
+
+    @property
+    def distributions(self) -> dict[str, tuple[Array, Array]]:
+        """`redshifts`, by the name of its field."""
+        return dict.fromkeys(self.fields, self.redshifts) if self.redshifts else {}
+
+    def unit_of(self, name: str) -> str | None:
+        """The unit of its field."""
+        return self.unit
 
     def result_maps(self, names: list[str]) -> list[ResultMap]:
         return [ResultMap(..., "_I" if self.stokes else "")]

@@ -174,6 +174,10 @@ class SpectraOptions(StokesOptions, ShearOptions):
             "The same sky with independent noise, which then causes no bias.", "MAP", repeated=True
         ),
     ] = None
+    nz: Annotated[
+        FileOrArray,
+        Flag("For a SACC file: a column of redshift, and n(z) of each redshift bin.", "TABLE"),
+    ] = None
     cross_noise: Annotated[
         FileOrArray, Flag("The noise of --cross; by default --noise.", "SIGMA")
     ] = None

@@ -1,20 +1,23 @@
 """Weak-lensing shear, from two maps or from a catalogue of ellipticities."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from refield.estimators.shear.catalogue import BinnedShear, bin_shear
+from refield.estimators.shear.catalogue import BinnedShear, PlacedShapes
 from refield.io.catalogues import Catalogue, ellipticities, read_catalogue
 from refield.io.geometry import Geometry, geometry_of
-from refield.io.maps import Map, MapLike
+from refield.io.maps import Map, MapLike, read_as_stored
 from refield.io.roles import parse_columns
+from refield.io.sky_survey import footprint_on, redshift_histogram, redshifts_of, without_redshift
 from refield.io.tables.formats import TableLike, is_catalogue, open_table
 from refield.observations.map_reading import read_maps
 from refield.observations.maps import SkyMap
 from refield.observations.options import ShearOptions
+from refield.observations.shared_noise import Sample
 from refield.spaces.arguments import checked, on_space
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere
@@ -134,17 +137,22 @@ class Shear(SkyMap):
             The binned shear and its noise. Its `binned` also holds the galaxies' `counts`.
         """
         given = ShearOptions.checked(options, cls.__name__)
-        table = _read(catalogue, given, ["weight", "m"])
-        return cls._of_binned(_bin(table, given)[0], table, given)
+        table, given, notes = _within_footprint(_read(catalogue, given, ["weight", "m"]), given)
+        with _naming(table):
+            binned = _placed(table, given).binned(None)[0]
+        return cls._of_binned(binned, table, given, notes)
 
     @classmethod
-    def in_bins(cls, catalogue: TableLike, options: ShearOptions) -> dict[str, Self]:
+    def in_bins(cls, catalogue: TableLike, options: ShearOptions) -> dict[str, tuple[Self, Sample]]:
         """Bin each redshift bin of a catalogue on the same pixels, for its band powers.
 
         The keys are suffixes for the fields' names, such as ``_1``, or empty for a lone bin. The
         table of the spectrum may have a column for each bin.
         """
-        table = _read(catalogue, options, ["weight", "m", "bin"])
+        places = options.model_copy(update={"columns": without_redshift(options.columns)})
+        table = _read(catalogue, places, ["weight", "m", "bin"])
+        redshifts = redshifts_of(catalogue, table, options.columns)
+        table, options, notes = _within_footprint(table, options)
         labels = table.columns.get("bin", np.zeros(len(table["ra"])))
         if np.any(labels % 1):
             raise InputError(f"{table.source}: redshift bins must be whole numbers.")
@@ -157,20 +165,36 @@ class Shear(SkyMap):
         if len(columns) != bins.size or bins.size == 1:
             columns = [options.spectrum_column] * bins.size
         own = {"pixel_window": options.pixel_window is not False}
-        binned = _bin(table, options, [labels == each for each in bins])
-        return {
-            (f"_{label:.0f}" if bins.size > 1 else ""): cls._of_binned(
-                each, table, options.model_copy(update=own | {"spectrum_column": column})
+        found = {}
+        with _naming(table):
+            placed = _placed(table, options)
+        for label, column in zip(bins, columns, strict=True):
+            with _naming(table):
+                binned, signal, parts = placed.binned(labels == label)
+            given = options.model_copy(update=own | {"spectrum_column": column})
+            rows = placed.rows(labels == label)
+            pixel, weight = placed.pixel[rows], placed.weight[rows]
+            share = weight / np.bincount(pixel, weight)[pixel]
+            value = placed.ellipticity[rows]
+            sample = Sample(
+                table, placed.ra[rows], placed.dec[rows], pixel, share, value, 2 * signal, parts
             )
-            for label, each, column in zip(bins, binned, columns, strict=True)
-        }
+            shear = cls._of_binned(binned, table, given, notes)
+            if redshifts is not None:
+                weights = (labels == label) * table.columns.get("weight", 1.0)
+                shear = replace(shear, redshifts=redshift_histogram(redshifts, weights))
+            found[f"_{label:.0f}" if bins.size > 1 else ""] = shear, sample
+        return found
 
     @classmethod
-    def _of_binned(cls, binned: BinnedShear, table: Catalogue, given: ShearOptions) -> Self:
+    def _of_binned(
+        cls, binned: BinnedShear, table: Catalogue, given: ShearOptions, more: list[str]
+    ) -> Self:
         space, name = binned.space, table.source
         side, counts = np.degrees(np.sqrt(space.pixel_volume)) * 60, binned.counts[binned.mask]
         notes = [
             f"Catalogue: {table.description}",
+            *more,
             f"Binned: a pixel of {side:.3g} arcmin holds {np.median(counts):g} "
             f"galaxies and noise of {np.median(binned.noise[binned.mask]):.3g} (medians)",
         ]
@@ -216,25 +240,42 @@ def _read(catalogue: TableLike, options: ShearOptions, optional: list[str]) -> C
     )
 
 
-def _bin(
-    table: Catalogue, options: ShearOptions, subsets: Sequence[Array | None] = (None,)
-) -> list[BinnedShear]:
-    e1, e2 = ellipticities(table, options.flip_e1, options.flip_e2)
-    pixel = parse_angle(options.pixel, "--pixel") if options.pixel else None
+def _within_footprint(
+    table: Catalogue, options: ShearOptions
+) -> tuple[Catalogue, ShearOptions, list[str]]:
+    """A HEALPix mask, of any nside, is applied to the galaxies, and so is used up."""
+    if options.mask is None or not (mask := read_as_stored(options.mask, "mask")).geometry.nside:
+        return table, options, []
+    import healpy
+
+    footprint = footprint_on("equatorial", replace(mask, values=1.0 * (mask.values > 0)), table)
+    places = healpy.ang2pix(healpy.npix2nside(footprint.size), *table.equatorial(), lonlat=True)
+    if not (inside := footprint[places] > 0).any():
+        raise InputError(f"{table.source}: no galaxy lies inside the mask. Do they match?")
+    weight = inside * table.columns.get("weight", 1.0)
+    notes = (
+        [f"Outside the footprint: {np.sum(~inside)} objects, left out"] if not inside.all() else []
+    )
+    weighted = replace(table, columns=table.columns | {"weight": weight})
+    return weighted, options.model_copy(update={"mask": None}), notes
+
+
+def _placed(table: Catalogue, options: ShearOptions) -> PlacedShapes:
+    return PlacedShapes(
+        table["ra"],
+        table["dec"],
+        *ellipticities(table, options.flip_e1, options.flip_e2),
+        weight=table.columns.get("weight"),
+        bias=table.columns.get("m"),
+        pixel=parse_angle(options.pixel, "--pixel") if options.pixel else None,
+        sphere=Sphere(options.nside) if options.nside else None,
+    )
+
+
+@contextmanager
+def _naming(table: Catalogue) -> Iterator[None]:
+    """Errors in its values name the catalogue."""
     try:
-        return [
-            bin_shear(
-                table["ra"],
-                table["dec"],
-                e1,
-                e2,
-                weight=table.columns.get("weight"),
-                bias=table.columns.get("m"),
-                subset=subset,
-                pixel=pixel,
-                sphere=Sphere(options.nside) if options.nside else None,
-            )
-            for subset in subsets
-        ]
+        yield
     except InputError as error:
         raise InputError(f"{table.source}: {error}") from None

@@ -49,8 +49,8 @@ class Sky(Observation):
     """Gaussian fields on a grid or a sphere, with their spectra and the channels that see them.
 
     `SkyMap` is the case of one field in one channel, whose arrays have no axis for the field.
-    Both it and `SkyFields` have `channels`, `cross`, `crossed`, `fields`, `spectra`, `frames` and
-    `kinds`, and methods are written for those.
+    Both it and `SkyFields` have `channels`, `cross`, `crossed`, `fields`, `spectra`, `frames`,
+    `kinds`, `distributions` and `unit_of`, and methods are written for those.
     """
 
     space: Space

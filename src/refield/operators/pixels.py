@@ -10,6 +10,10 @@ from refield.support.errors import InputError, warn
 UNSEEN = -1.6375e30
 # A mask that was smoothed or resampled rings at its edges, by up to 9% of the step.
 _OVERSHOOT = 0.1
+# A Gaussian leaves a third of its low pixels under this value, and a cosine taper a twentieth.
+_TAIL, _NOTABLE_SHARE = 1e-3, 0.2
+# The mean over a pixel whose side was doubled so many times is a whole number of parts.
+_MOST_HALVINGS = 8
 
 
 def is_missing(values: Array) -> Array:
@@ -23,19 +27,42 @@ def is_missing(values: Array) -> Array:
 
 
 def as_mask(mask: Array) -> Array:
-    """True where a mask keeps a pixel: where it is at least 1/2, and not missing."""
+    """True where a mask keeps a pixel. One with fractional values keeps its footprint.
+
+    That of weights, such as hits or a taper, is where they are above 0. That of a 0/1 mask which
+    was smoothed or brought to coarser pixels is where it is at least 1/2.
+    """
     if isinstance(mask, np.ndarray) and mask.dtype == bool:
         return np.ma.filled(mask, False)
     values = np.where(is_missing(np.ma.asarray(mask, float)), 0.0, np.ma.getdata(mask))
-    if values.min() < -_OVERSHOOT or values.max() > 1 + _OVERSHOOT:
+    if values.min() < -_OVERSHOOT:
         raise InputError(
             f"The mask runs from {values.min():g} to {values.max():g}; "
             "it must be 1 where there is data and 0 elsewhere."
         )
-    fractional = np.count_nonzero((values > 1e-6) & (values < 1 - 1e-6))
-    if fractional:
+    if not np.any((np.abs(values) > 1e-6) & (np.abs(values - 1) > 1e-6)):
+        return values >= 0.5
+    if _was_resampled(values):
+        fractional = np.count_nonzero((values > 1e-6) & (values < 1 - 1e-6))
         warn(f"The mask has {fractional} fractional pixels; those of 0.5 and above were kept.")
-    return values >= 0.5
+        return values >= 0.5
+    warn(
+        f"The mask holds fractional values or weights, up to {values.max():g}. All pixels above 0 "
+        "were kept, and are weighted by their noise alone. Give the map without its weights."
+    )
+    return values > 0
+
+
+def _was_resampled(values: Array) -> bool:
+    """Whether fractional values come from smoothing a 0/1 mask, or from averaging it."""
+    if not 1 - _OVERSHOOT < values.max() < 1 + _OVERSHOOT:
+        return False
+    low = values[(values > 0) & (values < 0.5)]
+    # Smoothing rings, or has long tails. A taper ends at the edge.
+    if values.min() < -1e-6 or np.count_nonzero(low < _TAIL) > _NOTABLE_SHARE * low.size:
+        return True
+    averaged = not np.any(low * 4.0**_MOST_HALVINGS % 1)
+    return averaged and bool(low.size < _NOTABLE_SHARE * np.count_nonzero(values))
 
 
 def broadcast_pixels(values: Array | float, shape: Shape, what: str) -> Array:

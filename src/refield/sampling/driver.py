@@ -16,7 +16,7 @@ from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.files import atomic_path
 from refield.support.progress import track
-from refield.support.sampling import RunningMoments
+from refield.support.sampling import FEWER_SAMPLES, RunningMoments
 from refield.support.version import FORMAT_VERSION
 
 
@@ -139,7 +139,7 @@ def run_chains(
         _save(checkpoint, run)  # A path that cannot be written should fail now.
 
     saved, wanted = time.monotonic(), set(np.linspace(0, total - 1, keep).round().astype(int))
-    for step in track(range(run.done, burn_in + samples), "sampling"):
+    for step in track(range(run.done, burn_in + samples), "chains", faster=FEWER_SAMPLES):
         for chain, state in enumerate(run.states):
             draw = kernel.step(state, step, run.stream(chain, step + 1))
             if step < burn_in:

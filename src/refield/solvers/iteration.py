@@ -120,7 +120,7 @@ class IterativeSolver(PublicObject):
         }
         watched = history.get(self.rule, history["error"])
         x, detail = start, ""
-        with progress_bar(self.name) as update:
+        with progress_bar(f"{self.name} solve", faster="A higher --tolerance is faster.") as update:
             try:
                 for step in steps:
                     if not isinstance(step, Step):

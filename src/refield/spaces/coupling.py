@@ -1,23 +1,19 @@
 """How weights on the pixels couple the modes of a stationary field (Hivon et al. 2002)."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import ducc0
 import numpy as np
 
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
-from refield.spaces.sphere import Sphere
+from refield.spaces.sphere import AveragingSphere, Sphere
 from refield.spaces.wigner import wigner_d
 from refield.support.arrays import Array
 
 
 class Coupling(ABC):
-    """The weights multiply a field's correlation function by their own, so no matrix is needed.
-
-    Variances are given as [any, component, condensed mode].
-    """
+    """The weights multiply a field's correlation function by their own, so no matrix is needed."""
 
     @abstractmethod
     def modes(self, weights: Array, *, exact: bool) -> Array:
@@ -28,15 +24,23 @@ class Coupling(ABC):
         """The correlation function of two maps of weights, from their `modes`."""
 
     @abstractmethod
-    def spread(self, variances: Array, correlation: Array) -> Array:
-        """The variance of each mode of Y' w Y x, for modes x with these variances."""
+    def spread(self, covariances: Array, correlation: Array) -> Array:
+        """The covariance of the modes of Y' v Y x and Y' w Y y, from that of x and y.
+
+        Both are [any, component of x, component of y, condensed mode]. A field with two components
+        has spin 2. `correlation` is that of v and w.
+        """
 
 
 def coupling_of(space: Space) -> Coupling | None:
-    """The coupling for one field on a grid or on HEALPix; None for other pixels."""
-    if isinstance(space, Grid):
-        return _GridCoupling(space)
-    return _SphereCoupling(space) if isinstance(space, Sphere) else None
+    """The coupling on a grid or on HEALPix; None for other pixels."""
+    base = space.base
+    if isinstance(base, Grid):
+        return _GridCoupling(base)
+    # The shapes of true pixels turn E into B, which no spectrum describes.
+    if not isinstance(base, Sphere) or (isinstance(base, AveragingSphere) and space.spin):
+        return None
+    return _SphereCoupling(base)
 
 
 class _GridCoupling(Coupling):
@@ -49,21 +53,24 @@ class _GridCoupling(Coupling):
     def correlation(self, first: Array, second: Array) -> Array:
         return self._scalar.kernel_of((first * second.conj()).real) / self._grid.pixel_count
 
-    def spread(self, variances: Array, correlation: Array) -> Array:
-        scalar = self._scalar
+    def spread(self, covariances: Array, correlation: Array) -> Array:
+        # Along the grid's axes, each component is a scalar.
+        scalar, along_axes = self._scalar, self._turned(covariances, +1)
+        coupled = np.zeros_like(along_axes)
+        for index in np.ndindex(along_axes.shape[:3]):
+            if along_axes[index].any():
+                kernel = scalar.kernel_of(along_axes[index])
+                coupled[index] = scalar.gain_of(correlation * kernel).real
+        return self._turned(coupled, -1)
 
-        def coupled(values: Array) -> Array:
-            return scalar.gain_of(correlation * scalar.kernel_of(values)).real
-
-        if not self._grid.spin:
-            return np.array([[coupled(each[0])] for each in variances])
-        # E keeps cos^2 of twice the angle between two modes, and B gets the rest.
-        cos, sin = self._grid.rotation
-        turns, rows = (cos**2 - sin**2, 2 * cos * sin), []
-        for e, b in variances:
-            total, gap = coupled(e + b), sum(turn * coupled(turn * (e - b)) for turn in turns)
-            rows.append([total + gap, total - gap])
-        return np.array(rows) / 2
+    def _turned(self, values: Array, sense: int) -> Array:
+        """From (E, B) to (g1, g2) on each axis that has two components, or back."""
+        for axis in (1, 2):
+            if values.shape[axis] == 2:
+                (first, second), (cos, sin) = np.moveaxis(values, axis, 0), self._grid.rotation
+                turned = cos * first - sense * sin * second, sense * sin * first + cos * second
+                values = np.stack(turned, axis)
+        return values
 
 
 class _SphereCoupling(Coupling):
@@ -73,6 +80,7 @@ class _SphereCoupling(Coupling):
         self._sphere, count = sphere, 2 * sphere.lmax + 1
         self._cosine = np.cos(ducc0.misc.GL_thetas(count))
         self._weights = ducc0.misc.GL_weights(count, 1)
+        self._tables: dict[tuple[int, int], Array] = {}
 
     def modes(self, weights: Array, *, exact: bool) -> Array:
         scalar = Sphere(self._sphere.nside, lmax=self._sphere.lmax * (1 + exact))
@@ -84,20 +92,29 @@ class _SphereCoupling(Coupling):
         power = np.bincount(multipoles, (first * second.conj()).real) / self._sphere.pixel_count
         return np.polynomial.legendre.legval(self._cosine, power)
 
-    def spread(self, variances: Array, correlation: Array) -> Array:
-        density = (2 * np.arange(self._sphere.lmax + 1) + 1) / (4 * np.pi)
-        parts = [variances.sum(axis=1), variances[:, 0] - variances[:, -1]]
-        total, *gap = (
-            ((part * density) @ table * (self._weights * correlation)) @ table.T
-            for part, table in zip(parts, self._tables, strict=False)
-        )
-        return np.stack([total + gap[0], total - gap[0]], axis=1) / 2 if gap else total[:, None]
+    def spread(self, covariances: Array, correlation: Array) -> Array:
+        size = self._sphere.lmax + 1
+        density = (2 * np.arange(size) + 1) / (4 * np.pi)
 
-    @cached_property
-    def _tables(self) -> list[Array]:
-        lmax, spin, tables = self._sphere.lmax, self._sphere.spin, []
-        for other in dict.fromkeys((spin, -spin)):
-            tables.append(np.zeros((lmax + 1, self._cosine.size)))
-            for ell, values in wigner_d(self._cosine, lmax, spin, other):
-                tables[-1][ell] = values
-        return tables
+        def through(values: Array, m: int, n: int) -> Array:
+            if not values.any():
+                return np.zeros(values.shape)
+            table = self._table(m, n)
+            lags = (values * density).reshape(-1, size) @ table
+            return ((lags * (self._weights * correlation)) @ table.T).reshape(values.shape)
+
+        if (components := covariances.shape[1:3]) != (2, 2):
+            return through(covariances, 2 * (max(components) - 1), 0)
+        (ee, eb), (be, bb) = np.moveaxis(covariances, 0, 2)
+        total, twist = through(np.array([ee + bb, eb - be]), 2, 2)
+        gap, shear = through(np.array([ee - bb, eb + be]), 2, -2)
+        spread = np.array([[total + gap, shear + twist], [shear - twist, total - gap]]) / 2
+        return np.moveaxis(spread, 2, 0)
+
+    def _table(self, m: int, n: int) -> Array:
+        """Wigner's d^l_mn, as [l, angle]."""
+        if (m, n) not in self._tables:
+            table = self._tables[m, n] = np.zeros((self._sphere.lmax + 1, self._cosine.size))
+            for ell, values in wigner_d(self._cosine, self._sphere.lmax, m, n):
+                table[ell] = values
+        return self._tables[m, n]

@@ -1,5 +1,6 @@
 """Several fields on the same pixels, and matrices that mix their modes."""
 
+import copy
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
@@ -61,6 +62,20 @@ class Fields(Space):
     @property
     def fundamental(self) -> float:
         return self._base.fundamental
+
+    @property
+    def transform_seconds(self) -> float:
+        return sum(space.transform_seconds for space, _ in self.parts)
+
+    def at_centres(self) -> Space:
+        centres = self._base.at_centres()
+        return self if centres is self._base else Fields(centres, self._spins)
+
+    def where(self, observed: Array) -> Space:
+        fewer = copy.copy(self)
+        fewer._parts = [(space.where(observed[place]), place) for space, place in self.parts]
+        vars(fewer).pop("_unit_transform", None)
+        return fewer
 
     def at_band_limit(self, variances: Array) -> Array:
         return self._base.at_band_limit(variances)
@@ -124,7 +139,8 @@ class _EachField(Transform):
         check_shape(field, self._fields.shape, "field")
         modes = np.zeros(self._fields.mode_shape, np.result_type(field, np.complex64))
         for space, place in self._fields.parts:
-            modes[place] = space.to_modes(field[place].reshape(space.shape))
+            if field[place].any():
+                modes[place] = space.to_modes(field[place].reshape(space.shape))
         return modes
 
 

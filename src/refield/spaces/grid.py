@@ -99,6 +99,10 @@ class Grid(Space):
         """The lowest wavenumber above zero."""
         return 2 * math.pi / max(self.size)
 
+    @property
+    def transform_seconds(self) -> float:
+        return 5e-5 + 6e-10 * self.components * self.pixel_count * math.log2(self.pixel_count + 1)
+
     def coordinates(self) -> tuple[Array, ...]:
         """Pixel centres, measured from the box's corner: one broadcastable array an axis."""
         axes = [(np.arange(n) + 0.5) * d for n, d in zip(self.pixel_shape, self.pixel, strict=True)]

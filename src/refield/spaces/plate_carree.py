@@ -99,6 +99,12 @@ class PlateCarree(SphericalSpace):
     def relative_areas(self) -> Array:
         return (self.areas / self.pixel_volume)[:, None]
 
+    @property
+    def transform_seconds(self) -> float:
+        # A patch's rings have no mirror images, with which to share the work.
+        waves = 2e-10 * self.components * self.pixel_count * self.lmax
+        return self._sums_over_l(4 * self.pixel_shape[0]) + waves
+
     def flattened(self) -> Grid:
         return self.as_grid()
 

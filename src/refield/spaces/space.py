@@ -165,6 +165,14 @@ class Space(ABC):
     def mode_counts(self) -> Array:
         """How many real degrees of freedom each stored mode of one component stands for."""
 
+    @property
+    @abstractmethod
+    def transform_seconds(self) -> float:
+        """About the time of one transform on one core, by a formula that was fitted once.
+
+        Methods are chosen by it, and not by a clock, so that every machine gives the same result.
+        """
+
     @abstractmethod
     def with_spin(self, spin: int) -> "Space":
         """The same pixels with another spin; ``with_spin(0).to_field(modes[0])`` is the E map."""

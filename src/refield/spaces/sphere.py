@@ -83,6 +83,10 @@ class SphericalSpace(Space):
     def condensed_counts(self) -> Array:
         return 2 * np.arange(self.lmax + 1.0) + 1
 
+    def _sums_over_l(self, rings: float) -> float:
+        """Their part of `transform_seconds`."""
+        return 1e-4 + (1 + self.spin) * self.lmax**2 * (2e-8 + 2e-11 * rings)
+
     def at_band_limit(self, variances: Array) -> Array:
         return variances[..., self.lmax]
 
@@ -160,8 +164,21 @@ class Sphere(SphericalSpace):
     def is_aliased(self) -> bool:
         return self.lmax >= self.aliased_from
 
+    @property
+    def transform_seconds(self) -> float:
+        return self._sums_over_l(4 * self.nside) + 6e-9 * self.components * self.pixel_count
+
     def directions(self) -> Array:
         return ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(np.arange(self.pixel_count))
+
+    def parts_at(self, longitude: Array, latitude: Array, side: int) -> tuple[Array, Array]:
+        """The pixel at each of these places, and which of its `side` x `side` parts it lies in."""
+        fine = ducc0.healpix.Healpix_Base(self.nside * side, "RING")
+        angles = np.stack([np.clip(np.pi / 2 - latitude, 0, np.pi), longitude], axis=-1)
+        x, y, face = fine.pix2xyf(fine.ang2pix(angles)).T
+        place = np.stack([x // side, y // side, face], axis=-1)
+        pixel = ducc0.healpix.Healpix_Base(self.nside, "RING").xyf2pix(place)
+        return pixel, y % side * side + x % side
 
     def with_spin(self, spin: int) -> "Sphere":
         return self if spin == self.spin else Sphere(self.nside, lmax=self.given_lmax, spin=spin)
@@ -259,6 +276,10 @@ class AveragingSphere(Sphere):
     def with_spin(self, spin: int) -> "AveragingSphere":
         changed = AveragingSphere(self.nside, lmax=self.lmax, spin=spin, splits=self.splits)
         return self if spin == self.spin else changed
+
+    @property
+    def transform_seconds(self) -> float:
+        return self._fine.transform_seconds
 
     def at_centres(self) -> Sphere:
         return self.with_lmax(self.lmax)

@@ -1,9 +1,11 @@
-"""A progress bar that appears only once work has run long, and only on a terminal."""
+"""Progress of long work: a bar on a terminal, and anywhere a line on how long it will take."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
@@ -11,49 +13,92 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 DELAY_SECONDS = 1.5
+#: Work that has run for the first says how long it will take, if more than the second is left.
+WATCHED_SECONDS, LONG_SECONDS = 4.0, 60.0
+# It says so again if its estimate grows by this factor.
+_REVISED = 3.0
 
 _enabled = True
-_busy = False
+_running = threading.local()
 
 
 def show_progress(enabled: bool) -> None:
-    """Turn progress bars on or off."""
+    """Turn progress bars, and notices of long work, on or off."""
     global _enabled
     _enabled = enabled
 
 
+@dataclass(eq=False)
+class _Work:
+    """One level of nested work. The outermost reports for all."""
+
+    label: str
+    faster: str
+    started: float
+    #: The share that is done, and that of the step which is under way.
+    done: float = 0.0
+    step: float = 0.0
+    announced: float = 0.0
+    bar: "Progress | None" = None
+
+    def report(self, fraction: float) -> None:
+        elapsed = time.monotonic() - self.started
+        if self.bar is None and elapsed >= DELAY_SECONDS and sys.stderr.isatty():
+            self.bar = _open_bar(self.label)
+        if self.bar is not None:
+            self.bar.update(self.bar.task_ids[0], completed=fraction)
+        if elapsed >= WATCHED_SECONDS and fraction > 0:
+            self.announce(elapsed / fraction - elapsed)
+
+    def announce(self, left: float) -> None:
+        if left > max(LONG_SECONDS, _REVISED * self.announced):
+            self.announced = left
+            line = f"Working on the {self.label} will take about {_duration(left)}. {self.faster}"
+            print(line.strip(), file=sys.stderr, flush=True)
+
+
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the fraction done. Bars inside another bar stay hidden."""
-    global _busy
-    if _busy or not _enabled or not sys.stderr.isatty():
-        yield lambda fraction: None
-        return
-    started = time.monotonic()
-    bar: Progress | None = None
+def progress_bar(
+    label: str, *, faster: str = "", seconds: float = 0.0
+) -> Iterator[Callable[..., None]]:
+    """Yield a function that takes the fraction done, and that which the next step will add.
 
-    def update(fraction: float) -> None:
-        nonlocal bar
-        if bar is None and time.monotonic() - started >= DELAY_SECONDS:
-            bar = _open_bar(label)
-        if bar is not None:
-            bar.update(bar.task_ids[0], completed=fraction)
+    Work within that step counts towards it, and shows no bar of its own. `faster` is a sentence on
+    how to be done sooner, and `seconds` a first guess of the time.
+    """
+    levels: list[_Work] = vars(_running).setdefault("levels", [])
+    work = _Work(label, faster, time.monotonic())
 
-    _busy = True
+    def update(fraction: float, step: float = 0.0) -> None:
+        work.done, work.step, overall = fraction, step, 0.0
+        for level in reversed(levels):
+            overall = level.done + level.step * overall
+        if _enabled and levels:
+            levels[0].report(overall)
+
+    if _enabled and not levels:
+        work.announce(seconds)
+    levels.append(work)
     try:
         yield update
     finally:
-        _busy = False
-        if bar is not None:
-            bar.stop()
+        levels.remove(work)
+        if work.bar is not None:
+            work.bar.stop()
 
 
-def track(items: Sequence[Item], label: str) -> Iterator[Item]:
+def track(items: Sequence[Item], label: str, *, faster: str = "") -> Iterator[Item]:
     """Iterate over `items` under a progress bar."""
-    with progress_bar(label) as update:
+    with progress_bar(label, faster=faster) as update:
         for done, item in enumerate(items):
-            update(done / len(items))
+            update(done / len(items), 1 / len(items))
             yield item
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return "a minute"
+    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"
 
 
 def _open_bar(label: str) -> "Progress":

@@ -10,6 +10,8 @@ from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.progress import track
 
+FEWER_SAMPLES = "Fewer --samples are faster."
+
 
 @dataclass
 class RunningMoments:
@@ -42,7 +44,7 @@ def child_streams(count: int, rng: np.random.Generator | None) -> Iterator[np.ra
     """One generator for each sample, under a progress bar."""
     if count < 1:
         raise InputError(f"The number of samples must be at least 1, not {count}.")
-    return track(np.random.default_rng(rng).spawn(count), "samples")
+    return track(np.random.default_rng(rng).spawn(count), "samples", faster=FEWER_SAMPLES)
 
 
 def root_mean_square(

@@ -6,16 +6,15 @@ import numpy as np
 
 from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.result import BandPowers
-from refield.estimators.bandpowers.workspace import BandPowerWorkspace, Workspace
+from refield.estimators.bandpowers.workspace import Workspace
 from refield.model.channel import Channel, channels_on_space
-from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
 from refield.solvers.linear import LinearSolver
 from refield.spaces.arguments import checked, on_space
 from refield.spaces.bands import Bands
 from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import Spectra
-from refield.spectra.matrix import NamedSpectra
+from refield.spectra.matrix import NamedSpectra, SpectrumMatrix
 from refield.support.arrays import Array
 from refield.support.errors import warn
 
@@ -36,7 +35,7 @@ def band_powers(
     pixel_window: bool = False,
     noise_spectrum: Spectra | None = None,
     templates: Sequence[Array] = (),
-    method: str | Method = "probing",
+    method: str | Method = "auto",
     iterate: bool = True,
     solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
@@ -78,8 +77,10 @@ def band_powers(
     templates : sequence of arrays
         Maps of contaminants, each of the shape of the data. Their amplitudes are marginalised.
     method : str or object
-        ``probing``, ``simulations`` (the recipe of Horowitz et al. 2019), ``exact`` or
-        ``pseudo``; or, with options, a `Probing`, `Simulations` or `PseudoSpectrum`.
+        ``auto`` chooses among ``exact``, ``probing`` (solves) and ``fixed-filter``; given a
+        solver or a tolerance, it solves. The others are ``simulations`` (the recipe of
+        Horowitz et al. 2019) and ``pseudo``. For options, give a `Probing`, `Simulations` or
+        `PseudoSpectrum`.
     iterate : bool
         Let the fiducial follow the data until the errors settle. The estimate is unbiased
         without this, but its errors are then those that the given spectrum would have.
@@ -121,18 +122,19 @@ def band_powers(
     """
     data = np.ma.asarray(data, float)
     check_shape(data, space.shape, "data")
-    keep = observed_pixels(data, mask)
-    workspace = BandPowerWorkspace(
+    channel = Channel(
+        data, noise=noise, mask=mask, beam=beam, noise_spectrum=noise_spectrum, templates=templates
+    )
+    workspace = Workspace(
+        [channel],
         space,
-        spectrum,
+        SpectrumMatrix.of_one(space.spin, spectrum),
         bands,
-        noise=noise,
-        mask=keep,
-        beam=beam,
+        named=False,
+        follows_data=iterate,
+        crossed=False,
         periodic=periodic,
         pixel_window=pixel_window,
-        noise_spectrum=noise_spectrum,
-        templates=templates,
         method=method,
         solver=solver,
         tolerance=tolerance,
@@ -152,7 +154,7 @@ def joint_band_powers(
     crossed: bool = True,
     periodic: bool = True,
     pixel_window: bool = False,
-    method: str | Method = "probing",
+    method: str | Method = "auto",
     iterate: bool = True,
     solver: str | LinearSolver | None = None,
     tolerance: float | None = None,
@@ -183,7 +185,7 @@ def joint_band_powers(
         If true, pixels are averages of the sky and not samples of it. The finer sky that they
         alias is then allowed for.
     method : str or object
-        ``probing`` or ``exact``.
+        As for `band_powers`, apart from ``simulations``.
     iterate : bool
         Let the fiducial spectra follow the data until the errors stop changing.
     solver : str or solver
@@ -224,7 +226,7 @@ def joint_band_powers(
         spectra,
         bands,
         cross=cross,
-        fit_noise=iterate,
+        follows_data=iterate,
         crossed=crossed,
         periodic=periodic,
         pixel_window=pixel_window,

@@ -76,7 +76,9 @@ class Fiducials:
         if fields.spin:
             self._usable[fields.origin][odd | np.roll(odd, -1)] = False  # It is neither E nor B.
         usable = fields.expand(self._usable).reshape(fields.mode_shape)
-        self.layout = layout = BandLayout(fields, bands, usable, crossed=crossed)
+        isotropic = given.shape[2:] == fields.condensed_counts.shape
+        layout = BandLayout(fields, bands, usable, crossed=crossed, isotropic=isotropic)
+        self.layout = layout
         self._autos = autos
         #: The unit of amplitudes, for each mode: for a cross spectrum, the autos' geometric mean.
         self.reference = layout.on_spectra(fields.expand(autos).reshape(fields.mode_shape))
@@ -103,10 +105,10 @@ class Fiducials:
         return correlation * scale * scale[:, None]
 
     def on_spectra(self, matrix: Array) -> Array:
-        """The elements of a matrix that are the layout's spectra, for each mode."""
+        """The elements of a matrix that are the layout's spectra, for each condensed mode."""
         layout = self.layout
         elements = np.array([matrix[pair] for pair in layout.pairs])
-        return layout.space.expand(elements).reshape(layout.index.shape)
+        return elements.reshape(layout.condensed(layout.index).shape)
 
     def amplitudes(self, fiducial: Fiducial) -> Array:
         """The amplitude of each band at this fiducial."""
@@ -200,6 +202,13 @@ class Fiducials:
             drift = max(drift, float(np.max(np.abs(aliased / before - 1))))
         return replace(following, aliased=aliased), drift
 
+    def error_factors(self, old: Fiducial, new: Fiducial, share: Array) -> Array:
+        """The errors at a nearby fiducial over those at this one. They go as signal plus noise."""
+        factors = self.layout.auto_means(1 + np.clip(share, 0, 1) * (new.level / old.level - 1))
+        if self.layout.crossed:
+            factors *= 1 + self._change_by_correlations(old, new, share)
+        return factors
+
     def _drift(self, moves: Array) -> float:
         # A guard band matters only through what it leaks, so it has more room.
         return float(np.max(moves * np.where(self.layout.is_guard, 0.25, 1.0)))
@@ -207,8 +216,8 @@ class Fiducials:
     def _condensed(self, values: Array) -> Array:
         """From a value for each band to one for each spectrum and condensed mode."""
         layout = self.layout
-        spread = layout.spread(values).reshape(len(layout.pairs), *layout.space.mode_counts.shape)
-        return self.data_model.sky.condense(spread)
+        index = layout.index.reshape(len(layout.pairs), *layout.space.mode_counts.shape)
+        return np.append(values, 0.0)[layout.condensed(index)]
 
     def _unresolved_at(self, fiducial: Fiducial) -> UnresolvedPower:
         """The sky beyond the modes. It is costly and seldom changes, so the latest one is kept."""
@@ -232,9 +241,13 @@ class Fiducials:
                 # The given correlation stands unless the data rule it out.
                 shift[own] = mean * np.clip(np.abs(mean) / spread - (_MOST_SIGMAS - 1), 0, 1)
         new = replace(new, shift=shift)
+        return new, np.abs(self._change_by_correlations(old, new, share))
+
+    def _change_by_correlations(self, old: Fiducial, new: Fiducial, share: Array) -> Array:
+        """The relative change of each error, whose square goes as 1 + the correlation's square."""
         before, after = (self.amplitudes(x) / x.level * share for x in (old, new))
-        crossing = layout.autos[0] != layout.autos[1]
-        return new, crossing * np.abs(after**2 - before**2) / (2 + 2 * before**2)
+        crossing = self.layout.autos[0] != self.layout.autos[1]
+        return crossing * (after**2 - before**2) / (2 + 2 * before**2)
 
     def _follow_aliased(self, fiducial: Fiducial, amplitude: Array, error: Array) -> Array | None:
         """The sky above the modes keeps the amplitude of the finest bands. B follows its E."""

@@ -1,7 +1,7 @@
-"""The default method: bias and Fisher matrix from few solves on noise-free probes."""
+"""Bias and Fisher matrix from few noise-free probes, each of which is solved or filtered."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, count
@@ -21,7 +21,8 @@ from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
-from refield.support.progress import track
+from refield.support.progress import progress_bar
+from refield.support.threads import get_threads
 
 # For each unit of `probes`: the observed modes that a band's row of F should average over, and
 # the most solves that it may take for that.
@@ -33,11 +34,16 @@ _LOOSEST_TOLERANCE = 3e-2
 # The bias first takes this share of `probes`. That stands if its noise adds under the second over
 # `probes` to each band's variance.
 _FIRST_SHARE, _ENOUGH = 4, 0.25
+_GUESSED_ITERATIONS = 20
+_FASTER = {
+    True: "That is for each pass. The method fixed-filter needs no solves, and is far faster.",
+    False: "That is for each pass. Fewer bands or coarser pixels are faster, and so is pseudo.",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Probing(Method):
-    """The default method of `band_powers`: bias and Fisher matrix from random probes.
+    """The optimal method of `band_powers` for maps of any size: solves on random probes.
 
     For modes z of unit modulus and random phase, b_a = E[z' P_a G z] / 2 and F_ab = E|P_a G
     P_b z|^2 / 2. The bias takes up to `probes` solves, with a pseudo-spectrum's analytic
@@ -78,59 +84,92 @@ class Probing(Method):
             raise InputError(f"The number of probes must be at least 1, not {self.probes}.")
 
     def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> BiasAndFisher:
-        layout, group = problem.layout, problem.layout.group
-        run = _Run(problem, rng)
-        counts = np.zeros(group.max() + 1)
-        np.maximum.at(counts, group, layout.counts)
-        observed_modes = counts * problem.observed_share
-        parts = np.ceil(
-            self.probes * np.minimum(_MODES_A_ROW / observed_modes, _SOLVES_A_ROW)
-        ).astype(int)
-        exact = counts <= np.minimum(2 * parts, _SOLVES_A_ROW * self.probes)
+        return self.probe(problem, rng)
 
-        # A band that takes as many solves as the bias does gets its bias from them.
-        own_bias = exact | (parts >= self.probes)
-        if not own_bias.all():
-            run.trace(~own_bias[group], self.probes)
-        shared = np.flatnonzero((parts == 1) & ~own_bias)
-        solves = next(m for m in count(2) if math.comb(m, 2) >= shared.size)
-        if solves >= shared.size:
-            shared = shared[:0]
-        for band in track(np.setdiff1d(np.arange(counts.size), shared).tolist(), "bands"):
-            selected = layout.modes_of(band)
-            probes = (
-                run.probes.basis(selected)
-                if exact[band]
-                else run.probes.parts(selected, parts[band])
+    def seconds(self, problem: BandProblem, iterations: float = _GUESSED_ITERATIONS) -> float:
+        """About the time that it takes on one core, with so many iterations in any solve."""
+        each = problem.halves[0].transforms * (iterations if problem.is_optimal else 1)
+        count = _Plan(problem, self.probes).count * len(problem.halves) ** 2
+        return count * each * problem.model.space.transform_seconds
+
+    def probe(
+        self,
+        problem: BandProblem,
+        rng: np.random.Generator,
+        *,
+        least_parts: Array | int = 1,
+        with_bias: bool = True,
+    ) -> BiasAndFisher:
+        """The moments, from at least `least_parts` probes a group; `with_bias`, or without it."""
+        plan, seconds = _Plan(problem, self.probes, least_parts), self.seconds(problem)
+        faster, seconds = _FASTER[problem.is_optimal], seconds / get_threads()
+        with progress_bar("Fisher matrix", faster=faster, seconds=seconds) as update:
+            steps = count()
+            run = _Run(
+                problem, rng, lambda: update(min(next(steps) / plan.count, 1), 1 / plan.count)
             )
-            tight = own_bias[band] and counts[band] > _MODES_A_ROW
-            run.rows(band, probes, with_bias=own_bias[band], tight=tight)
-        crosstalk = run.shared_rows(shared, solves)
+            moments = run.all_of(plan, self.probes if with_bias else 0)
+            if with_bias and problem.layout.crossed and moments.bias_covariance.any():
+                return _with_mocks(moments, problem, rng.spawn(2 * self.probes), run.advance)
+        return moments
 
-        rows, scatter = run.response @ layout.membership.T
-        variance = leak_variance((rows + rows.T) / 2, run.traces())
-        variance = variance * (~exact / parts)[group, None] + crosstalk / observed_modes[group]
-        fisher, error = symmetrise(rows, variance)
-        bias_covariance = np.diag(run.bias_variance * ~exact[group])
-        scatter = symmetrise(scatter, variance)[0]
-        bias = run.bias
-        if layout.crossed and bias_covariance.any():
-            # The probes' noise is not correlated between spectra as that of the data is, so it
-            # grows when they are unmixed. That of mocks does not, and the two are combined.
-            mocks = [problem.measure(problem.simulate(x)[1])[0] for x in rng.spawn(2 * self.probes)]
-            units = np.outer(*[np.sqrt(np.abs(scatter.diagonal()))] * 2)
-            both = (bias_covariance + scatter / len(mocks)) / units
-            gain = bias_covariance @ (np.linalg.pinv(both, rcond=1e-9, hermitian=True) / units)
-            bias = bias + gain @ (np.mean(mocks, axis=0) - bias)
-            bias_covariance = bias_covariance - gain @ bias_covariance
-        return BiasAndFisher(bias, fisher, run.response[0], scatter, bias_covariance, error)
+
+class _Plan:
+    """How many probes each group of bands takes."""
+
+    def __init__(self, problem: BandProblem, probes: int, least_parts: Array | int = 1) -> None:
+        layout = problem.layout
+        #: The modes of each group.
+        self.modes = np.zeros(layout.group.max() + 1)
+        np.maximum.at(self.modes, layout.group, layout.counts)
+        self.observed_modes = self.modes * problem.observed_share
+        wanted = np.ceil(probes * np.minimum(_MODES_A_ROW / self.observed_modes, _SOLVES_A_ROW))
+        self.parts = np.maximum(wanted, least_parts).astype(int)
+        self.exact = self.modes <= np.minimum(2 * self.parts, _SOLVES_A_ROW * probes)
+        #: A band that takes as many solves as the bias does gets its bias from them.
+        self.own_bias = self.exact | (self.parts >= probes)
+        #: The groups that share so many solves, and those that have their own.
+        shared = np.flatnonzero((self.parts == 1) & ~self.own_bias)
+        self.solves = next(m for m in count(2) if math.comb(m, 2) >= shared.size)
+        self.shared = shared if self.solves < shared.size else shared[:0]
+        self.alone = np.setdiff1d(np.arange(self.modes.size), self.shared)
+
+        rows = np.where(self.exact, self.modes, self.parts)[self.alone].sum()
+        rows += self.solves if self.shared.size else 0
+        #: About how many probes and mocks there are in all.
+        self.count = rows + probes / 2
+        if layout.crossed:
+            self.count = rows * layout.space.components + 3 * probes
+
+
+def _with_mocks(
+    moments: BiasAndFisher,
+    problem: BandProblem,
+    streams: list[np.random.Generator],
+    advance: Callable[[], None],
+) -> BiasAndFisher:
+    """The probes' noise is not correlated between spectra as that of the data is, so it grows when
+    they are unmixed. That of mocks does not, and the two are combined.
+    """
+    mocks, noise = [], moments.bias_covariance
+    for stream in streams:
+        advance()
+        mocks.append(problem.measure(problem.simulate(stream)[1])[0])
+    units = np.outer(*[np.sqrt(np.abs(moments.scatter.diagonal()))] * 2)
+    both = (noise + moments.scatter / len(mocks)) / units
+    gain = noise @ (np.linalg.pinv(both, rcond=1e-9, hermitian=True) / units)
+    bias = moments.bias + gain @ (np.mean(mocks, axis=0) - moments.bias)
+    return replace(moments, bias=bias, bias_covariance=noise - gain @ noise)
 
 
 class _Run:
     """The sums that the solves add to."""
 
-    def __init__(self, problem: BandProblem, rng: np.random.Generator) -> None:
-        self.problem, self.layout, self._rng = problem, problem.layout, rng
+    def __init__(
+        self, problem: BandProblem, rng: np.random.Generator, advance: Callable[[], None]
+    ) -> None:
+        self.problem, self.layout, self._rng, self.advance = problem, problem.layout, rng, advance
+        advance()
         space = self.layout.space
         self._for_trace = Probes(space, rng)
         #: A cross spectrum needs the same probe in each of its components.
@@ -144,6 +183,32 @@ class _Run:
         if solver.rule == "error" and solver.tolerance < _LOOSEST_TOLERANCE:
             tolerance = min(_FISHER_SLACK * solver.tolerance, _LOOSEST_TOLERANCE)
             self._loose = replace(solver, tolerance=tolerance)
+
+    def all_of(self, plan: _Plan, traces: int) -> BiasAndFisher:
+        """Make the plan's probes, and up to so many for the bias."""
+        layout, group = self.layout, self.layout.group
+        if traces and not plan.own_bias.all():
+            self.trace(~plan.own_bias[group], traces)
+        for band in plan.alone:
+            selected, own_bias = layout.modes_of(band), plan.own_bias[band]
+            if plan.exact[band]:
+                probes = self.probes.basis(selected)
+            else:
+                probes = self.probes.parts(selected, plan.parts[band])
+            tight = own_bias and plan.modes[band] > _MODES_A_ROW
+            self.rows(band, probes, with_bias=own_bias, tight=tight)
+        crosstalk = self.shared_rows(plan.shared, plan.solves)
+
+        rows, scatter = layout.by_parameter(self.response)
+        variance = leak_variance((rows + rows.T) / 2, self.traces())
+        variance *= (~plan.exact / plan.parts)[group, None]
+        variance += crosstalk / plan.observed_modes[group]
+        # Only the optimal filter's response is symmetric.
+        optimal = self.problem.is_optimal
+        fisher, error = symmetrise(rows, variance) if optimal else (rows, np.sqrt(variance))
+        noise = np.diag(self.bias_variance * ~plan.exact[group])
+        scatter = symmetrise(scatter, variance)[0]
+        return BiasAndFisher(self.bias, fisher, self.response[0], scatter, noise, error)
 
     def traces(self) -> Array:
         """About tr(P_a G) / 2; for a cross spectrum, the geometric mean of its autos'."""
@@ -175,7 +240,7 @@ class _Run:
         """The bias, its variance, and about the least variance of the statistics."""
         layout, problem = self.layout, self.problem
         # Weak modes are boosted to the noise level, or strong ones would drown them.
-        root = np.sqrt(self._share) * layout.on_components(layout.spread(bands))
+        root = np.sqrt(self._share) * layout.component_values(bands)
         boost, control = divide_or_zero(1.0, root), self._control_weights
         terms, controls = np.zeros((2, *layout.index.shape), complex)
         for probe in probes.lattices(count, staggered=layout.crossed):
@@ -224,11 +289,12 @@ class _Run:
         layout = self.layout
         index, members = layout.on_components(layout.index), np.flatnonzero(layout.group == band)
         for probe in probes:
-            images = {}
+            images: dict[int, Any] = {}
             for auto in np.unique(layout.autos[:, members]):
                 images[auto] = self._apply(probe * (index == auto), tight=tight)
                 if with_bias:
                     self._add_bias(probe * (index == auto), images[auto])
+                images[auto] = self._for_products(images[auto])
             self.problem.add_rows(self.response, members, images)
 
     def shared_rows(self, bands: Array, solves: int) -> Array:
@@ -247,7 +313,7 @@ class _Run:
             for solve in pairs[layout.group[auto]]:
                 boosts.setdefault((solve, source[auto]), 0 * share)[auto] = share[auto] ** -0.5
         images = {
-            key: self._apply(layout.on_components(layout.spread(boost)) * self.probes.modes)
+            key: self._for_products(self._apply(layout.component_values(boost) * self.probes.modes))
             for key, boost in boosts.items()
         }
         powers = {key: layout.auto_means(problem.power(x[0])) for key, x in images.items()}
@@ -263,10 +329,15 @@ class _Run:
     def _apply(self, probe: Array, *, tight: bool = False) -> Array:
         """G z, as the problem's `images`."""
         problem, layout = self.problem, self.layout
+        self.advance()
         # The solver's rule expects data as strong as real ones.
         modes = layout.counts[layout.spectrum < layout.space.components].sum()
         scale = np.sqrt(np.sum(np.abs(probe) ** 2 * problem.signal_share) / modes) or 1.0
         return scale * problem.images(probe / scale, None if tight else self._loose)
+
+    def _for_products(self, images: Array) -> Any:
+        """Images that enter many products, in the form for which those are fastest."""
+        return [self.layout.by_shell(each, np.float32) for each in images]
 
     def _add_bias(self, probe: Array, images: Array) -> None:
         layout = self.layout
@@ -278,5 +349,8 @@ class _Run:
         """The imaginary parts are pure noise, as strong as that in the real parts. Two modes feed
         each other's noise, which at most doubles the variance of the sum.
         """
-        complex_share = self.layout.averages(self.probes.is_complex)
-        return divide_or_zero(self.layout.totals(terms.imag**2), 2 * complex_share)
+        return divide_or_zero(self.layout.totals(terms.imag**2), 2 * self._complex_share)
+
+    @cached_property
+    def _complex_share(self) -> Array:
+        return self.layout.averages(self.probes.is_complex)

@@ -35,6 +35,9 @@ class BandProblem:
         the model's own, which must then be `is_simple`.
     """
 
+    #: Whether the filter is L' C^-1, which makes the response symmetric.
+    is_optimal = True
+
     def __init__(
         self,
         layout: BandLayout,
@@ -56,6 +59,51 @@ class BandProblem:
     def has_own_response(self) -> bool:
         """Whether L differs from the model's."""
         return self._response is not None
+
+    @cached_property
+    def response(self) -> Array:
+        """L before the transform, as [component of the data, component of the fields, mode]."""
+        if self._response is None:
+            return self.model.constrained_matrix
+        return self.model.space.condense(self._response.matrix)
+
+    @cached_property
+    def is_isotropic(self) -> bool:
+        """Whether each map holds, as it stands, fields whose modes can be condensed."""
+        space, models = self.model.space, [half.model for half in self.halves]
+        if any(model.response is not None for model in models):
+            return False
+        every = [x.matrix for x in models if x.matrix.shape[2:] != space.condensed_counts.shape]
+        return all(np.allclose(space.expand(space.condense(x)), x, atol=0) for x in every)
+
+    @property
+    def transforms(self) -> float:
+        """The time that an iteration takes, or a probe without solves, in units of a transform."""
+        return 4 if self.model.is_simple else 8
+
+    @property
+    def halves(self) -> list["BandProblem"]:
+        """The problem of each split. The statistics are products of the first and the last."""
+        return [self]
+
+    def through(self, fixed: Callable[["BandProblem"], "BandProblem"]) -> "BandProblem":
+        """This problem, with the filter that `fixed` gives to each of its `halves`."""
+        return fixed(self)
+
+    def shared(self, source: int, weighted: Array) -> Array:
+        """The covariance of the other half's data with those of this one, applied to a vector."""
+        return self.model.data_covariance(weighted)
+
+    @cached_property
+    def mode_covariance(self) -> Array:
+        """That of the first half's data with the last half's, in each condensed mode."""
+        return self.model.mode_covariance
+
+    def white_covariance(self, first: int, second: int) -> Array | float:
+        """What a component of the first half's data shares with one of the last, in each pixel."""
+        model = self.model
+        own = model.space.by_component(model.noise.variance)[first] if first == second else 0.0
+        return own + model.shared.white_between(first, second) if model.shared else own
 
     @cached_property
     def observed_share(self) -> float:
@@ -84,11 +132,16 @@ class BandProblem:
         """L' C^-1 d, from the solution for those data."""
         return self.predict_adjoint(solution.weighted) if self._response else solution.white_modes
 
-    def measure(self, data: Array) -> tuple[Array, GoodnessOfFit, Convergence]:
-        """The statistics E_a of a map."""
+    def fit(self, data: Array) -> tuple[Array, GoodnessOfFit, Convergence]:
+        """The filtered modes of a map, whose solve is not counted."""
         solution = self.form.solve(data, self.solver)
         goodness = GoodnessOfFit(solution.chi2, self.form.dof)
-        return self.power(self.filtered(solution)), goodness, solution.convergence
+        return self.filtered(solution), goodness, solution.convergence
+
+    def measure(self, data: Array) -> tuple[Array, GoodnessOfFit, Convergence]:
+        """The statistics E_a of a map."""
+        modes, goodness, convergence = self.fit(data)
+        return self.power(modes), goodness, convergence
 
     def simulate(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """White modes drawn from the fiducial spectrum, and data made of them and of noise."""
@@ -100,17 +153,23 @@ class BandProblem:
         """E_a = x' P_a x / 2, with P_a the projector on band a."""
         return self.layout.membership @ self.layout.half_products(modes, modes)
 
+    def probe(self, probe: Array, solver: LinearSolver | None = None) -> tuple[Array, Array]:
+        """The `images` of z, and C^-1 L z."""
+        solution = self.solve(self.predict(probe), solver)
+        return self.filtered(solution)[None], solution.weighted
+
     def images(self, probe: Array, solver: LinearSolver | None = None) -> Array:
-        """G z, along a new axis on which a split map has more matrices."""
-        return self.filter(self.predict(probe), solver)[None]
+        """G z, along a new axis on which other problems have more matrices."""
+        return self.probe(probe, solver)[0]
 
     def mean_image(self, images: Array) -> Array:
         """The one among `images` whose trace is the mean of the statistics."""
-        return images[0]
+        return images[-1]
 
     def products(self, first: Array, second: Array) -> Array:
         """What two `images` add, in each shell, to the statistics' response and scatter."""
-        return np.stack([self.layout.half_products(first[0], second[0])] * 2)
+        each = [self.layout.half_products(*pair) for pair in zip(first, second, strict=True)]
+        return np.stack([each[0], each[-1]])
 
     def add_rows(self, response: Array, rows: Array, images: Mapping[int, Any]) -> None:
         """Add `products` to these rows of `response`, given the `images` of each auto spectrum."""
@@ -128,7 +187,7 @@ class BandProblem:
         layout = self.layout
         found = 2 * layout.auto_means(self.power(self.filter(self.simulate(rng)[1])))
         ratio = found / layout.counts / layout.averages(layout.on_spectra(self.signal_share))
-        return self.signal_share * layout.on_components(layout.spread(ratio))
+        return self.signal_share * layout.component_values(ratio)
 
     def shares(self, moments: "BiasAndFisher") -> Array:
         """The signal's share of signal plus noise, in each band."""
@@ -207,6 +266,10 @@ class BiasAndFisher:
     fisher_error: Array
     #: What takes the place of `BandProblem.measure`, if anything.
     measure: Callable[[Array], Measure] | None = None
+    #: How far the filter puts each error above the optimal one, as a share of it; NaN if unknown.
+    excess: Array | float = 0.0
+    #: The method that found all this, if the one that was asked chose another.
+    method: str | None = None
 
 
 class Method(ABC):

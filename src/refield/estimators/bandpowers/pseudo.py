@@ -1,29 +1,34 @@
 """The pseudo-C_l estimator, MASTER (Hivon et al. 2002). It needs no solves."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import product
+from typing import cast
 
 import numpy as np
 
-from refield.estimators.bandpowers.probes import Probes
+from refield.estimators.bandpowers import filters
+from refield.estimators.bandpowers.filters import FilteredProblem, Weights, effective_share
+from refield.estimators.bandpowers.probing import Probing
 from refield.estimators.bandpowers.problem import BandProblem, BiasAndFisher, Measure, Method
 from refield.spaces.arguments import checked
 from refield.spaces.coupling import Coupling, coupling_of
-from refield.spaces.sphere import AveragingSphere
-from refield.support.arrays import Array, divide_or_zero
-from refield.support.errors import InputError
+from refield.spaces.fields import diagonal_matrix, matrix_diagonal
+from refield.support.arrays import Array
+from refield.support.errors import InputError, warn
 from refield.support.progress import track
 
+# They give an error to 3.5%.
 _MOCKS = 400
-_REPEATS, _MODES_A_REPEAT, _MOST_PARTS = 8, 500, 16
+# Probes for the covariance of several fields: so many for each band, if that takes under this time.
+_MOST_PARTS, _PROBING_SECONDS = 16, 10.0
 # The analytic covariance holds for bands of this many observed modes, and up to this share of power
 # from other multipoles.
 _FEWEST_MODES, _MOST_LEAKAGE = 40, 0.15
-# A spectrum that spans this ratio is apodised, over the widest of these pixels that keeps this
-# share of the modes.
-_STEEP, _WIDTHS, _KEPT = 100.0, (2.0, 1.0, 0.5), 0.7
 # Removing the monopole and dipole is allowed for in bands that it moves by this share of an error.
 _NOTABLE = 0.01
+_BLOCK_ELEMENTS = 2**22
+_FEWER = "Fewer --samples are faster, and give rougher errors."
 
 
 @checked(apodisation="pix")
@@ -33,14 +38,15 @@ class PseudoSpectrum(Method):
 
     It takes the power of the weighted, apodised map, and undoes the coupling between bands.
     Pixels are weighted by the inverse of their variance, signal included, and modes within
-    a band by signal over (signal + noise)^2. The coupling and the bias are analytic.
+    a band by signal over (signal + noise)^2. The coupling and the bias are analytic. With
+    several maps, each has its own weights.
 
     Parameters
     ----------
     realisations : int
         The number of mocks for the covariance, which is then good to sqrt(2 /
         `realisations`). By default it is analytic, unless a band has few modes or much
-        leakage, and 400 are drawn.
+        leakage, and 400 are drawn. That of several fields comes from probes.
     apodisation : float
         The width, as a Gaussian's sigma in pixels, over which the weights fall to 0 at the
         mask. By default up to 2 for a steep spectrum, and else 0.
@@ -62,7 +68,6 @@ class PseudoSpectrum(Method):
     """
 
     name = "pseudo"
-    joint = False
 
     realisations: int | None = None
     apodisation: float | None = None
@@ -75,203 +80,232 @@ class PseudoSpectrum(Method):
             )
 
     def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> BiasAndFisher:
-        weighted, space = _Weighted(problem, self.apodisation), problem.layout.space
-        base = space.base.with_spin(space.spin)
-        # The shapes of true pixels turn E into B, which no spectrum describes.
-        coupling = None if isinstance(base, AveragingSphere) and space.spin else coupling_of(base)
+        if any(half.model.response is not None for half in problem.halves):
+            raise InputError("A pseudo-spectrum cannot undo a response. Use the default method.")
+        if not problem.is_isotropic:
+            warn("The pseudo-spectrum took spectra and beams to depend on l alone, as at m = 0.")
+        weighted = problem.through(
+            partial(filters.weighting, apodisation=self.apodisation, mixes=False)
+        )
+        alone = len(problem.halves) == len(problem.model.space.parts) == 1
+        alone = alone and not problem.layout.crossed
+        probing, coupling = Probing(), coupling_of(problem.model.space)
+        parts = int(np.clip(_PROBING_SECONDS / probing.seconds(weighted), 1, _MOST_PARTS))
         if coupling is None:
-            return weighted.by_simulation(self.realisations or _MOCKS, rng)
-        analytic = _Analytic(weighted, coupling)
-        if self.realisations is None and analytic.knows_its_scatter:
-            return analytic.calibration
-        scatter = weighted.mocks(self.realisations or _MOCKS, rng)[1]
-        return replace(analytic.calibration, scatter=scatter)
+            moments = probing.probe(weighted, rng, least_parts=parts)
+        else:
+            analytic = _Analytic(weighted, coupling)
+            bias, response = analytic.bias_and_response()
+            fisher = problem.layout.by_parameter(response)
+            moments = BiasAndFisher(bias, fisher, response, fisher, 0 * fisher, 0 * fisher)
+
+        if coupling and alone and self.realisations is None and analytic.knows_its_scatter:
+            scatter = analytic.scatter()
+        elif self.realisations or alone:
+            streams = track(rng.spawn(self.realisations or _MOCKS), "mocks", faster=_FEWER)
+            powers = [_power(weighted, weighted.simulate(each)[1])[0] for each in streams]
+            scatter = np.atleast_2d(np.cov(np.transpose(powers)))
+        elif coupling:
+            scatter = probing.probe(weighted, rng, least_parts=parts, with_bias=False).scatter
+        else:
+            scatter = moments.scatter
+        return replace(moments, scatter=scatter, measure=partial(_power, weighted), excess=np.nan)
 
 
-class _Weighted:
-    """The weights of pixels and modes, and the statistics that they define."""
+class RoughSpectrum(Method):
+    """A pseudo-spectrum whose errors only count modes. It gives a costly method its fiducial."""
 
-    def __init__(self, problem: BandProblem, apodisation: float | None) -> None:
-        self.problem, model, space = problem, problem.model, problem.layout.space
-        signal, white = problem.stationary_parts
-        shape = space.components, *model.padding.inner.pixel_shape
-        kept = np.asarray(model.observed.reshape(shape).all(axis=0))
-        weights = kept / (space.pixel_variance(signal) + white.reshape(shape).mean(axis=0))
-        if apodisation is None:
-            total = (signal + problem.noise_variance)[problem.layout.index >= 0]
-            widths = _WIDTHS * bool(total.max() > _STEEP * total.min())
-            tapers = (weights * self._taper(kept, width) for width in widths)
-            enough = _KEPT * _effective_share(weights)
-            weights = next((each for each in tapers if _effective_share(each) > enough), weights)
-        elif apodisation:
-            weights = weights * self._taper(kept, apodisation)
-        if not weights.any():
-            raise InputError("The apodisation leaves no pixel with any weight. Make it narrower.")
-        self.weights = weights / weights[kept].mean()
-        self.gain = divide_or_zero(problem.gain, problem.gain**2 + problem.noise_variance)
-        self.transform = space.transform(self.gain)
+    name = "rough"
 
-    def modes(self, data: Array) -> Array:
-        """The weighted modes of the weighted data."""
-        return self.transform.to_modes(self.problem.model.padding.embed(self.weights * data))
+    def calibrate(self, problem: BandProblem, rng: np.random.Generator) -> BiasAndFisher:
+        layout, coupling = problem.layout, coupling_of(problem.model.space)
+        assert coupling is not None
+        weighted = problem.through(partial(filters.weighting, apodisation=None, mixes=False))
+        bias, response = _Analytic(weighted, coupling).bias_and_response(rough=True)
+        fisher, first = layout.by_parameter(response), weighted.halves[0]
+        total = layout.auto_means(first.power(first.filter(first.simulate(rng)[1])))
+        # A cross spectrum's statistic holds both orders of its components.
+        factor = np.where(layout.autos[0] == layout.autos[1], 2, 4)
+        scatter = np.diag(factor * total**2 / (layout.counts * problem.observed_share))
+        zero = np.zeros_like(fisher)
+        return BiasAndFisher(bias, fisher, response, scatter, zero, zero, partial(_power, weighted))
 
-    def back(self, modes: Array) -> Array:
-        """The adjoint of `modes`."""
-        return self.weights * self.problem.model.padding.crop(self.transform.to_field(modes))
+    @staticmethod
+    def applies(problem: BandProblem) -> bool:
+        """Whether the coupling is known in closed form."""
+        return problem.is_isotropic and coupling_of(problem.model.space) is not None
 
-    def power(self, data: Array) -> Array:
-        """The statistics E_a."""
-        return self.problem.power(self.modes(self.problem.form.free.remove(data)))
 
-    def measure(self, data: Array) -> Measure:
-        return self.power(data), None, None
-
-    def mocks(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The mean and the covariance of the statistics."""
-        streams = track(rng.spawn(count), "mocks")
-        powers = np.array([self.power(self.problem.simulate(each)[1]) for each in streams])
-        return powers.mean(axis=0), np.atleast_2d(np.cov(powers.T))
-
-    def by_simulation(self, count: int, rng: np.random.Generator) -> BiasAndFisher:
-        """A calibration whose coupling comes from probes, and all else from mocks."""
-        bias, scatter = self.mocks(count, rng)
-        responses = np.array([self._response(child) for child in rng.spawn(_REPEATS)])
-        couplings = responses @ self.problem.layout.membership.T
-        error = couplings.std(axis=0, ddof=1) / np.sqrt(_REPEATS)
-        means = couplings.mean(axis=0), responses.mean(axis=0)
-        return BiasAndFisher(bias, *means, scatter, scatter / count, error, self.measure)
-
-    def _response(self, rng: np.random.Generator) -> Array:
-        problem, layout = self.problem, self.problem.layout
-        probes, response = Probes(layout.space, rng), np.zeros(layout.membership.shape)
-        share = problem.observed_share
-        for band, modes in enumerate(layout.counts * share):
-            parts = min(int(np.ceil(_MODES_A_REPEAT / modes)), _MOST_PARTS)
-            for probe in probes.parts(layout.index == band, parts):
-                image = problem.predict_adjoint(problem.form.free.remove(self.back(probe)))
-                response[band] += layout.half_products(image, image)
-        return response
-
-    def _taper(self, kept: Array, width: float) -> Array:
-        padding, scalar = self.problem.model.padding, self.problem.layout.space.with_spin(0)
-        pixel = scalar.pixel_side
-        beam = scalar.gaussian_beam(2.3548 * width * pixel)
-        # The masked pixels are smoothed, so that round-off leaves a whole sky as it is.
-        outside = 1 - padding.embed(kept.astype(float))
-        smooth = scalar.transform(beam).convolve if width > 1 else None
-        near = smooth(outside) if smooth else scalar.smooth(outside, sigma=width * pixel)
-        return np.clip(1 - 2 * padding.crop(near), 0, 1) ** 2
+def _power(weighted: BandProblem, data: Array) -> Measure:
+    """The statistics E_a. The weights say nothing of the goodness of fit."""
+    halves, layout = weighted.halves, weighted.layout
+    modes = [x.filter(each) for x, each in zip(halves, np.split(data, len(halves)), strict=True)]
+    return layout.membership @ layout.half_products(modes[0], modes[-1]), None, None
 
 
 class _Analytic:
-    """Bias and coupling in closed form; the covariance as in Garcia-Garcia et al. (2019)."""
+    """Bias and coupling in closed form, for products of the first half's modes and the last's."""
 
-    def __init__(self, weighted: _Weighted, coupling: Coupling) -> None:
-        self._weighted, self._coupling = weighted, coupling
-        problem = weighted.problem
-        self._layout = layout = problem.layout
-        self._signal, white = problem.stationary_parts
-        embed, shape = problem.model.padding.embed, (-1, *weighted.weights.shape)
-        self._weights = embed(weighted.weights)
-        self._noise = embed(weighted.weights**2 * white.reshape(shape).mean(axis=0))
-        modes = coupling.modes(self._weights, exact=True)
-        self._correlation = coupling.correlation(modes, modes)
-        self._coupled = self._expanded(
-            coupling.spread(self._condensed(self._signal)[None], self._correlation)[0]
+    def __init__(self, weighted: BandProblem, coupling: Coupling) -> None:
+        self._problem, self._layout, self._coupling = weighted, weighted.layout, coupling
+        self._halves = cast(list[FilteredProblem], weighted.halves)
+        self._first, self._last = self._halves[0], self._halves[-1]
+        self._weights = [[cast(Weights, x).values for x in y.fixed.stages] for y in self._halves]
+        self._modes = [[coupling.modes(x, exact=True) for x in each] for each in self._weights]
+        space = self._layout.space
+        #: The parameter of each spectrum and condensed mode.
+        self._index = space.condense(self._layout.index.reshape(-1, *space.mode_counts.shape))
+
+    def bias_and_response(self, *, rough: bool = False) -> tuple[Array, Array]:
+        """The mean of the statistics and their response to each shell, which may be `rough`."""
+        layout = self._layout
+        bias, response = np.zeros(len(layout)), np.zeros(layout.membership.shape)
+        for one, other in product(range(len(self._weights[0])), repeat=2):
+            self._add_channels(one, other, bias, response)
+        self._remove_templates(bias, None if rough else response)
+        return bias, response
+
+    def _add_channels(self, one: int, other: int, bias: Array, response: Array) -> None:
+        """Add what the products of two channels' modes give."""
+        layout, problem, counts = self._layout, self._problem, self._layout.space.condensed_counts
+        (_, rows), (_, columns) = (problem.model.space.parts[n] for n in (one, other))
+        left, right = self._first.fixed.matrix[:, rows], self._last.fixed.matrix[:, columns]
+        statistics = _pair_products(left, right, layout.pairs)
+        sources = _pair_products(
+            self._first.response[rows].swapaxes(0, 1),
+            self._last.response[columns].swapaxes(0, 1),
+            layout.pairs,
         )
-        self._bias = self._sums(self._coupled + self._noise.mean())
-        self._effective_modes = layout.counts * _effective_share(self._weights)
+        correlation = self._coupling.correlation(self._modes[0][one], self._modes[-1][other])
+        coupled = self._coupling.spread(problem.mode_covariance[None, rows, columns], correlation)[
+            0
+        ]
+        if len(coupled) == coupled.shape[1]:
+            matrix_diagonal(coupled)[:] += self._noise(one, other).mean()
+
+        for spectrum, weight in statistics.items():
+            means = np.zeros(self._index.shape)
+            means[spectrum] = np.sum(weight * coupled, axis=(0, 1)) * counts / 2
+            bias += layout.membership @ layout.condensed_totals(means)
+            own, size = np.flatnonzero(layout.spectrum == spectrum), _BLOCK_ELEMENTS // weight.size
+            for bands in np.array_split(own, 1 + own.size // max(size, 1)):
+                inside = np.equal.outer(bands, self._index[spectrum])[:, None, None]
+                spread = self._coupling.spread(inside * weight, correlation)
+                for band, each in zip(bands, spread, strict=True):
+                    rates = np.zeros(self._index.shape)
+                    for source, gain in sources.items():
+                        rates[source] = np.sum(each * gain, axis=(0, 1)) * counts / 2
+                    response[band] += layout.condensed_totals(rates)
+
+    def _noise(self, one: int, other: int) -> Array:
+        """The white covariance of two channels' weighted pixels, as a mean over Q and U."""
+        problem, maps = self._problem, self._problem.model.space
+        pairs = zip(maps.rows([one]), maps.rows([other]), strict=True)
+        white = [problem.white_covariance(*pair) for pair in pairs]
+        shape = problem.model.padding.inner.pixel_shape
+        mean = problem.model.padding.embed(np.broadcast_to(sum(white) / len(white), shape))
+        return self._weights[0][one] * self._weights[-1][other] * mean
+
+    def _remove_templates(self, bias: Array, response: Array | None) -> None:
+        """With Q the projector on them, the data's covariance loses Q C + C Q - Q C Q."""
+        layout, problem, halves = self._layout, self._problem, self._halves
+        if not any(half.form.free.count for half in halves):
+            return
+        bases = [half.form.free.orthonormal_maps() for half in halves]
+        images = [
+            [half.fixed.filtered(each, remove=False)[0] for each in basis]
+            for half, basis in zip(halves, bases, strict=True)
+        ]
+        # Each half's templates pair with the other half. One map is its own other half, twice.
+        sides, times = list(enumerate(reversed(range(len(halves))))), 2 / len(halves)
+
+        def less_half_its_templates(data: Array, side: int) -> Array:
+            return (data + halves[side].form.free.remove(data)) / 2
+
+        change = np.zeros(len(layout))
+        for own, other in sides:
+            for template, image in zip(bases[own], images[own], strict=True):
+                rest = less_half_its_templates(problem.shared(own, template), other)
+                modes = halves[other].fixed.filtered(rest, remove=False)[0]
+                change -= times * layout.membership @ layout.half_products(image, modes)
+        size = np.abs(bias) / np.sqrt(layout.counts * effective_share(self._weights[0][0]) / 2)
+        notable = (np.abs(change) > _NOTABLE * size)[layout.autos].any(axis=0)
+        bias += change
+        if response is None or not notable.any():
+            return
+        for own, other in sides:
+            for template, image in zip(bases[own], images[own], strict=True):
+                source = halves[own].predict_adjoint(template)
+                for band in np.flatnonzero(notable).tolist():
+                    if (picked := layout.picked(band, image)).any():
+                        back = halves[other].fixed.back(picked, remove=False)
+                        modes = halves[other].predict_adjoint(less_half_its_templates(back, other))
+                        response[band] -= times * layout.half_products(modes, source)
+
+    # For one map, the covariance is that of Garcia-Garcia et al. (2019).
 
     @cached_property
     def knows_its_scatter(self) -> bool:
         """Whether the spectrum is smooth across the coupling's width, as the formula takes it."""
-        own = self._signal * np.mean(self._weights**2)
-        leakage = self._sums(np.abs(self._coupled - own)) / self._bias
-        easy = (leakage < _MOST_LEAKAGE) & (self._effective_modes > _FEWEST_MODES)
-        return bool(np.all(easy | self._layout.is_guard))
+        weights, signal = self._weights[0][0], matrix_diagonal(self._problem.mode_covariance)
+        leaked = self._sums(np.abs(self._coupled - signal * np.mean(weights**2)))
+        little = leaked < _MOST_LEAKAGE * self._sums(self._coupled + self._noise(0, 0).mean())
+        many = self._layout.counts * effective_share(weights) > _FEWEST_MODES
+        return bool(np.all((little & many) | self._layout.is_guard))
 
-    @cached_property
-    def calibration(self) -> BiasAndFisher:
-        layout, bias = self._layout, self._bias.copy()
-        response = self._rows(1.0, self._weighted.problem.gain**2, self._correlation)
-        self._remove_templates(bias, response)
-        fisher = response @ layout.membership.T
-        zero = 0 * fisher
-        return BiasAndFisher(
-            bias, fisher, response, self._scatter(), zero, zero, self._weighted.measure
-        )
-
-    def _scatter(self) -> Array:
-        coupling, layout = self._coupling, self._layout
-        squares, noise = (coupling.modes(x, exact=False) for x in (self._weights**2, self._noise))
-        signal, gain = self._coupled / np.mean(self._weights**2), self._weighted.gain**2
+    def scatter(self) -> Array:
+        """The covariance of the statistics."""
+        coupling, weights, noise = self._coupling, self._weights[0][0], self._noise(0, 0)
+        squares, noises = (coupling.modes(x, exact=False) for x in (weights**2, noise))
+        signal = self._coupled / np.mean(weights**2)
         # Aliasing can take power away, which then counts as less noise.
         root = np.sqrt(signal.clip(0))
-        terms = ((squares, squares, signal, 1), (squares, noise, root, 2), (noise, noise, 1.0, 1))
+        terms = (squares, squares, signal, 1), (squares, noises, root, 2), (noises, noises, 1.0, 1)
         rows = sum(
-            times * self._rows(factor, factor * gain, coupling.correlation(first, second))
+            times * self._rows(factor * self._gain, coupling.correlation(first, second))
             for first, second, factor, times in terms
         )
-        scatter = rows @ layout.membership.T
-        lack = self._bias / self._sums(
-            signal.clip(0) * np.mean(self._weights**2) + self._noise.mean()
-        )
+        scatter = self._layout.by_parameter(np.asarray(rows))
+        lack = self._sums(self._coupled + noise.mean())
+        lack /= self._sums(self._coupled.clip(0) + noise.mean())
         return (scatter + scatter.T) / 2 * np.outer(lack, lack)
 
-    def _rows(self, before: Array | float, after: Array, correlation: Array) -> Array:
-        """[band, shell]: half the sum of `after`, times what the band's `before` spreads there."""
-        layout = self._layout
-        index, weight = (
-            self._condensed(layout.index),
-            self._condensed(before * self._weighted.gain**2),
-        )
-        counts, rows = self._condensed(after), []
-        counts = counts * layout.space.condensed_counts
-        size = max(2**22 // index.size, 1)
-        for bands in np.split(np.arange(len(layout)), range(size, len(layout), size)):
-            spread = self._coupling.spread(np.equal.outer(bands, index) * weight, correlation)
-            rows += [layout.condensed_totals(each * counts) / 2 for each in spread]
-        return np.array(rows)
+    @cached_property
+    def _gain(self) -> Array:
+        """The square of each condensed mode's weight."""
+        return matrix_diagonal(self._first.fixed.matrix) ** 2
 
-    def _remove_templates(self, bias: Array, response: Array) -> None:
-        """With Q the projector on them, the data's covariance loses Q C + C Q - Q C Q."""
-        weighted, layout = self._weighted, self._layout
-        problem, model = weighted.problem, weighted.problem.model
-        if not problem.form.free.count:
-            return
-        basis = np.linalg.qr(problem.form.free.templates.T)[0].T.reshape(-1, *model.data_shape)
-        images = [weighted.modes(each) for each in basis]
-        covariances = np.array([model.data_covariance(each) for each in basis])
-        among = np.tensordot(
-            basis.reshape(len(basis), -1), covariances.reshape(len(basis), -1).T, 1
-        )
-        rests = covariances - np.tensordot(among, basis, 1) / 2
-        change = sum(
-            -2 * layout.membership @ layout.half_products(image, weighted.modes(rest))
-            for image, rest in zip(images, rests, strict=True)
-        )
-        notable = np.abs(change) > _NOTABLE * bias / np.sqrt(self._effective_modes / 2)
-        bias += change
-        sources = [problem.predict_adjoint(each) for each in basis] if notable.any() else []
-        for band in np.flatnonzero(notable):
-            for image, source in zip(images, sources, strict=True):
-                back = weighted.back(image * (layout.index == band))
-                rest = back - np.tensordot(np.tensordot(basis, back, back.ndim), basis, 1) / 2
-                response[band] -= 2 * layout.half_products(problem.predict_adjoint(rest), source)
+    @cached_property
+    def _coupled(self) -> Array:
+        """The signal's variance in each condensed mode of the weighted map."""
+        correlation = self._coupling.correlation(self._modes[0][0], self._modes[0][0])
+        signal = self._problem.mode_covariance[None]
+        return matrix_diagonal(self._coupling.spread(signal, correlation)[0])
+
+    def _rows(self, weight: Array, correlation: Array) -> Array:
+        """[band, shell]: half the sum of `weight`, times what the band's `weight` spreads there."""
+        layout, rows = self._layout, []
+        counted = weight * layout.space.condensed_counts / 2
+        blocks = 1 + len(layout) * 2 * weight.size // _BLOCK_ELEMENTS
+        for bands in np.array_split(np.arange(len(layout)), min(blocks, len(layout))):
+            own = np.array([diagonal_matrix(weight * (self._index == band)) for band in bands])
+            for each in self._coupling.spread(own, correlation):
+                rows.append(layout.condensed_totals(matrix_diagonal(each) * counted))
+        return np.array(rows)
 
     def _sums(self, variances: Array) -> Array:
         """The mean of the statistics, for weighted pixels whose modes have these variances."""
         layout = self._layout
-        return layout.totals(self._weighted.gain**2 * variances * layout.space.mode_counts) / 2
-
-    def _condensed(self, values: Array) -> Array:
-        space = self._layout.space
-        return space.condense(np.reshape(values, (space.components, *space.mode_counts.shape)))
-
-    def _expanded(self, values: Array) -> Array:
-        return self._layout.space.expand(values).reshape(self._layout.index.shape)
+        counted = self._gain * variances * layout.space.condensed_counts / 2
+        return layout.membership @ layout.condensed_totals(counted)
 
 
-def _effective_share(weights: Array) -> float:
-    """The share of all modes that these weights leave independent."""
-    return float(divide_or_zero(np.mean(weights**2) ** 2, np.mean(weights**4)))
+def _pair_products(left: Array, right: Array, pairs: list[tuple[int, int]]) -> dict[int, Array]:
+    """For each spectrum (f, g) where it is not 0: left[f] x right[g], plus left[g] x right[f]."""
+    found: dict[int, Array] = {}
+    used = [[each.any() for each in side] for side in (left, right)]
+    for spectrum, pair in enumerate(pairs):
+        for f, g in {pair, pair[::-1]}:
+            if used[0][f] and used[1][g]:
+                found[spectrum] = found.get(spectrum, 0.0) + left[f][:, None] * right[g][None]
+    return found

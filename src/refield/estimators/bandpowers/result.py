@@ -35,6 +35,11 @@ class BandPowers(PublicObject):
         The covariance of `amplitude`, Monte Carlo error included.
     monte_carlo_share : array (bands,)
         The part of each variance that more probes or simulations would remove.
+    method : str
+        The method that was used: the one that ``auto`` chose, for example.
+    excess_error : array (bands,)
+        About how far each error lies above the optimal one, as a share of it. It is NaN for
+        the pseudo-spectrum, where that is not measured.
     windows, window_k : array
         The mean of amplitude a is the sum of ``windows[a]`` times the true spectrum over
         the given one, at `window_k`.
@@ -96,6 +101,9 @@ class BandPowers(PublicObject):
     space: Space | None = field(default=None, repr=False)
     #: What the pixels were taken to hold of the sky.
     pixel_sky: str | None = field(default=None, repr=False, kw_only=True)
+    method: str | None = field(default=None, kw_only=True)
+    #: The part of `excess_error` that is due to a fixed filter.
+    filter_excess: Array | float = field(default=0.0, repr=False, kw_only=True)
     #: The power, for each spectrum and `window_k`, that the windows take as their unit.
     window_scale: Array | None = field(default=None, repr=False)
     #: With several fields, the name of each row. A cross spectrum may change its sign, so its
@@ -119,6 +127,11 @@ class BandPowers(PublicObject):
         """The part of each variance that more probes or simulations would remove."""
         share = self.monte_carlo_covariance.diagonal() / self.covariance.diagonal()
         return share.reshape(self.amplitude.shape)
+
+    @property
+    def excess_error(self) -> Array:
+        """About how far each error lies above the optimal one, as a share of it."""
+        return (1 + self.filter_excess) / np.sqrt(1 - self.monte_carlo_share) - 1
 
     @property
     def power(self) -> Array:

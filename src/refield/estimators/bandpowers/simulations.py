@@ -82,7 +82,7 @@ class Simulations(Method):
                 change = layout.half_products(raised - base, raised + base)
                 response[band] += change / (steps[band] * self.realisations)
 
-        rows = response @ layout.membership.T
+        rows = layout.by_parameter(response)
         interpolate_rows(rows, sampled, bias / np.sqrt(layout.counts), layout.spectrum)
         typical = np.abs(rows + rows.T) / 2
         # The injected signal beats against the rest of the mock.

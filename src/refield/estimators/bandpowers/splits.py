@@ -1,5 +1,6 @@
 """Band powers from two maps of one sky, whose noise is independent."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,7 @@ from refield.model.goodness import GoodnessOfFit
 from refield.model.shared_noise import SharedNoise
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
+from refield.spaces.fields import matrix_product
 from refield.support.arrays import Array
 
 
@@ -21,21 +23,39 @@ class SplitProblem(BandProblem):
     """
 
     def __init__(self, halves: list[BandProblem], shared: SharedNoise) -> None:
-        self.halves, self._shared, first = halves, shared, halves[0]
+        self._halves, self._shared, first = halves, shared, halves[0]
         self.layout, self.model, self.solver = first.layout, first.model, first.solver
-        self.form, self._response = first.form, first._response
+        self.form, self._response, self.is_optimal = first.form, first._response, first.is_optimal
+
+    @property
+    def halves(self) -> list[BandProblem]:
+        return self._halves
 
     @property
     def solves(self) -> int:  # type: ignore[override]
         return sum(half.solves for half in self.halves)
 
+    def through(self, fixed: Callable[[BandProblem], BandProblem]) -> "SplitProblem":
+        return SplitProblem([fixed(half) for half in self.halves], self._shared)
+
     def shared(self, source: int, weighted: Array) -> Array:
-        """The covariance of the other half's data with those of this one, applied to a vector."""
         own, other = self.halves[source].model, self.halves[1 - source].model
         product = other.predict(own.prior.gradient(own.predict_adjoint(weighted)))
+        if self._shared.is_zero:
+            return product
         both = own.padding.embed(np.concatenate([weighted * (n == source) for n in range(2)]))
         rest = np.split(own.padding.crop(self._shared.apply(both)), 2)[1 - source]
         return product + other.observed * rest
+
+    @cached_property
+    def mode_covariance(self) -> Array:
+        first, second = (half.model.constrained_matrix for half in self.halves)
+        signal, count = matrix_product(first, second.swapaxes(0, 1)), len(first)
+        modes = self._shared.modes
+        return signal if modes is None else signal + modes[:count, count : 2 * count]
+
+    def white_covariance(self, first: int, second: int) -> Array | float:
+        return self._shared.white_between(first, second + self.model.space.components)
 
     def simulate(self, rng: np.random.Generator) -> tuple[Array, Array]:
         modes = self.model.prior.draw(rng)
@@ -47,37 +67,35 @@ class SplitProblem(BandProblem):
         return modes, np.concatenate(data)
 
     def measure(self, data: Array) -> tuple[Array, GoodnessOfFit, Convergence]:
-        halves = list(zip(self.halves, np.split(data, 2), strict=True))
-        solutions = [half.form.solve(each, self.solver) for half, each in halves]
-        modes = [half.filtered(x) for half, x in zip(self.halves, solutions, strict=True)]
-        chi2, dof = sum(x.chi2 for x in solutions), sum(half.form.dof for half in self.halves)
-        power = self.layout.membership @ self.layout.half_products(*modes)
-        return power, GoodnessOfFit(chi2, dof), solutions[0].convergence
+        halves = zip(self.halves, np.split(data, 2), strict=True)
+        modes, goodness, convergence = zip(*(half.fit(each) for half, each in halves), strict=True)
+        both = GoodnessOfFit(sum(x.chi2 for x in goodness), sum(x.dof for x in goodness))
+        return self.layout.membership @ self.layout.half_products(*modes), both, convergence[0]
 
     def images(self, probe: Array, solver: LinearSolver | None = None) -> Array:
-        """G_1 z, G_2 z, K z and K' z."""
-        solutions = [half.solve(half.predict(probe), solver) for half in self.halves]
-        own = [half.filtered(x) for half, x in zip(self.halves, solutions, strict=True)]
+        """K z and K' z; and then each image of the first half, beside that of the second."""
+        own, weighted = zip(*(half.probe(probe, solver) for half in self.halves), strict=True)
         through = [
-            half.filter(self.shared(1 - n, solutions[1 - n].weighted), solver)
+            half.filter(self.shared(1 - n, weighted[1 - n]), solver)
             for n, half in enumerate(self.halves)
         ]
-        return np.stack(own + through)
+        return np.stack(through + [image for pair in zip(*own, strict=True) for image in pair])
 
     def diagonal(self, rng: np.random.Generator) -> Array:
         first, second = (np.asarray(half.diagonal(rng)) for half in self.halves)
         return np.sqrt(first * second)
 
     def mean_image(self, images: Array) -> Array:
-        return (images[2] + images[3]) / 2
+        return (images[0] + images[1]) / 2
 
     def products(self, first: Array, second: Array) -> Array:
         def crossed(a: int, b: int) -> Array:
             product = self.layout.half_products
             return (product(first[a], second[b]) + product(first[b], second[a])) / 2
 
-        response = crossed(0, 1)
-        return np.stack([response, (response + crossed(2, 3)) / 2])
+        response = crossed(2, 3)
+        own = response if self.is_optimal else crossed(4, 5)
+        return np.stack([response, (own + crossed(0, 1)) / 2])
 
     @cached_property
     def signal_share(self) -> Array:

@@ -1,23 +1,26 @@
 """What band powers need apart from the data, and the fiducial's approach to the data."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from refield.estimators.bandpowers.automatic import Automatic, FixedFiltering
 from refield.estimators.bandpowers.exact import Exact
 from refield.estimators.bandpowers.fiducials import Fiducial, Fiducials
 from refield.estimators.bandpowers.probing import Probing
 from refield.estimators.bandpowers.problem import Method
-from refield.estimators.bandpowers.pseudo import PseudoSpectrum
+from refield.estimators.bandpowers.pseudo import PseudoSpectrum, RoughSpectrum
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.model.channel import Channel
 from refield.model.data_model import DataModel
+from refield.model.goodness import GoodnessOfFit
 from refield.model.pixel_sky import Accuracy
 from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver_or
@@ -34,11 +37,14 @@ from refield.support.errors import InputError, suggest
 from refield.support.objects import PublicObject
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Probing, Simulations, Exact, PseudoSpectrum)
+    method.name: method
+    for method in (Automatic, Probing, FixedFiltering, Simulations, Exact, PseudoSpectrum)
 }
 #: The fiducial has settled once following the data would change no error by more than this.
 SETTLED = 0.05
 _MOST_PASSES = 12
+# Where solves would take longer than this, up to so many rough passes come first.
+_COSTLY_SECONDS, _ROUGH_PASSES = 3.0, 4
 # This tolerance of the solves moves band powers by about a hundredth of their errors.
 _TOLERANCE = 1e-3
 # A prior this wide keeps guard bands that the data cannot tell apart from spoiling the rest.
@@ -50,12 +56,26 @@ _ALIASING_BIAS = 0.1
 _LEAST_CORRELATION = 1e-6
 
 
+@dataclass(frozen=True)
+class _Measurement:
+    """What one set of data says, guard bands included."""
+
+    #: The amplitudes less the fiducial ones, in units of its `level`.
+    change: Array
+    goodness: GoodnessOfFit | None
+    convergence: Convergence | None
+    #: The fiducial that it suggests, and the most by which that would change an error.
+    following: Fiducial
+    drift: float
+
+
 class Workspace(PublicObject):
     """Bias and Fisher matrix of one field or several, to serve many sets of maps.
 
     The arguments are those of `joint_band_powers`. `estimate` and `settle` take a sequence with the
     data of each channel, and then of each of `cross`. Unless `named`, there is one field, and
-    results have no axis for its spectrum.
+    results have no axis for its spectrum. With `follows_data`, the first fiducial and the noise of
+    splits are fitted to the channels' own data.
     """
 
     def __init__(
@@ -67,16 +87,17 @@ class Workspace(PublicObject):
         *,
         named: bool = True,
         cross: Sequence[Channel] = (),
-        fit_noise: bool = False,
+        follows_data: bool = False,
         crossed: bool = True,
         periodic: bool = True,
         pixel_window: bool = False,
-        method: str | Method = "probing",
+        method: str | Method = "auto",
         solver: str | LinearSolver | None = None,
         tolerance: float | None = None,
         preconditioner: ArrayFunction | None = None,
         rng: np.random.Generator | None = None,
     ) -> None:
+        chose_solves = any(x is not None for x in (solver, tolerance, preconditioner))
         solver, rng = linear_solver_or(_TOLERANCE, solver, tolerance), np.random.default_rng(rng)
         first, second = (
             [(x.spin_on(space), x.factors_on(space)) for x in y] for y in (channels, cross)
@@ -100,29 +121,32 @@ class Workspace(PublicObject):
             split=bool(cross),
             preconditioner=preconditioner,
         )
-        if cross and fit_noise:
+        if cross and follows_data:
             fiducials.first = replace(fiducials.first, noise=fiducials.fitted_noise(rng))
         self._named, self.is_split = named, bool(cross)
         if isinstance(method, str) and method not in METHODS:
             raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
         self.method = METHODS[method]() if isinstance(method, str) else method
+        if isinstance(self.method, Automatic) and chose_solves:
+            self.method = Probing(probes=self.method.probes)
         if not self.method.joint and not fiducials.alone:
             raise InputError(
                 f"The method {self.method.name} is for one map and its auto spectra. "
-                "Use probing or exact."
+                "Use the default method."
             )
         # Every pass draws the same probes, or their noise would keep the fiducial from settling.
         self._seed = int(rng.integers(2**63))
         self._fiducials, self.layout = fiducials, fiducials.layout
         self.passes = self.solves = 0
-        self._calibrate(fiducials.first)
+        data = [each.data for each in (*channels, *cross)]
+        self._calibrate(self._rough_fiducial(data) if follows_data else fiducials.first)
 
     def _shown(self) -> dict[str, Any]:
         return {"space": self.layout.space, "bands": self.layout.bands, "method": self.method}
 
     def estimate(self, data: Array | Sequence[Array]) -> BandPowers:
         """The band powers of one map, from one solve. The errors are those at the fiducial."""
-        return self._estimate(data)[0]
+        return self._result(self._measure(data))
 
     def settle(self, data: Array | Sequence[Array]) -> BandPowers:
         """As `estimate`, but with a fiducial that follows this map until the errors settle.
@@ -131,14 +155,38 @@ class Workspace(PublicObject):
         """
         workspace = self
         for _ in range(_MOST_PASSES):
-            result, fiducial = workspace._estimate(data)
-            if result.drift <= SETTLED:
-                return result
+            found = workspace._measure(data)
+            if found.drift <= SETTLED:
+                return workspace._result(found)
+            if workspace._can_rescale(found):
+                return workspace._result(found, rescaled=True)
             workspace = copy.copy(workspace)
-            workspace._calibrate(fiducial)
+            workspace._calibrate(found.following)
+        result = workspace._result(found)
         status = Status.MAX_ITERATIONS
         failure = Convergence("fiducial", status, _MOST_PASSES, "drift", SETTLED, result.drift)
         raise ConvergenceError(Solution(result.amplitude, failure))
+
+    def _rough_fiducial(self, data: Sequence[Array]) -> Fiducial:
+        """A start from which one costly pass is usually enough."""
+        fiducial = self._fiducials.first
+        if not isinstance(self.method, Automatic | FixedFiltering):
+            return fiducial
+        problem, rough = self._fiducials.problem(fiducial), copy.copy(self)
+        if Probing().seconds(problem) < _COSTLY_SECONDS or not RoughSpectrum.applies(problem):
+            return fiducial
+        rough.method = RoughSpectrum()
+        # Bands that it cannot tell apart may be told apart by the method itself.
+        with contextlib.suppress(InputError):
+            for done in range(_ROUGH_PASSES):
+                rough._calibrate(fiducial)
+                result = rough._measure(data)
+                # A given spectrum that is near enough stands, as it would without these passes.
+                if done or result.drift > SETTLED:
+                    fiducial = result.following
+                if result.drift <= SETTLED:
+                    break
+        return fiducial
 
     def _calibrate(self, fiducial: Fiducial) -> None:
         layout, level = self.layout, fiducial.level
@@ -162,31 +210,51 @@ class Workspace(PublicObject):
                 "noise. Use bands wider than 2 pi over the size of the observed region, or more "
                 "probes or simulations."
             )
-        self._windows = self._find_windows()
+        self._shares = self.problem.shares(self.calibration)
+        vars(self).pop("_windows", None)
 
-    def _find_windows(self) -> Array:
+    @cached_property
+    def _windows(self) -> Array:
         layout, calibration = self.layout, self.calibration
         # F is known better than its shells are, so they are made to add up to it.
-        missing = calibration.fisher - calibration.shell_response @ layout.membership.T
-        shares = layout.membership * layout.shell_counts / layout.counts[:, None]
-        response = calibration.shell_response + missing @ shares
-        windows = (self._unmix @ response * (1 / self.level @ layout.membership))[self._wanted]
+        missing = calibration.fisher - layout.by_parameter(calibration.shell_response)
+        response = (missing / layout.counts) @ layout.membership * layout.shell_counts
+        response += calibration.shell_response
+        windows = self._unmix[self._wanted] @ response * (1 / self.level @ layout.membership)
         spectra = len(layout.pairs)
         return (
             windows.reshape(*self._wanted.shape, spectra, -1) if self._wanted.ndim > 1 else windows
         )
 
-    def _estimate(self, data: Array | Sequence[Array]) -> tuple[BandPowers, Fiducial]:
-        """The result, and the fiducial that it suggests."""
-        layout, calibration, problem = self.layout, self.calibration, self.problem
+    def _measure(self, data: Array | Sequence[Array]) -> _Measurement:
+        calibration, problem = self.calibration, self.problem
         data = self._fiducials.data_model.checked(data)
         power, goodness, convergence = (calibration.measure or problem.measure)(data)
-
         change = self._inverse @ (power - calibration.bias)
-        amplitude = self._expected + self.level * change
-        error, shares = np.sqrt(self._covariance.diagonal()), problem.shares(calibration)
-        following, drift = self._fiducials.follow(self.fiducial, amplitude, error, shares)
-        noise = calibration.bias_covariance + np.diag(calibration.fisher_error**2 @ change**2)
+        amplitude, error = (
+            self._expected + self.level * change,
+            np.sqrt(self._covariance.diagonal()),
+        )
+        following, drift = self._fiducials.follow(self.fiducial, amplitude, error, self._shares)
+        return _Measurement(change, goodness, convergence, following, drift)
+
+    def _can_rescale(self, found: _Measurement) -> bool:
+        """Whether the errors may follow a small change of the fiducial without another pass.
+
+        A fixed filter is not quite optimal anyway, and is used where passes are costly. But the
+        aliased sky is part of the bias.
+        """
+        same_aliases = found.following.aliased is self.fiducial.aliased
+        filtered = self.calibration.method == FixedFiltering.name
+        return filtered and same_aliases and found.drift**2 <= SETTLED
+
+    def _result(self, found: _Measurement, *, rescaled: bool = False) -> BandPowers:
+        layout, calibration, covariance = self.layout, self.calibration, self._covariance
+        if rescaled:
+            factors = self._fiducials.error_factors(self.fiducial, found.following, self._shares)
+            covariance = covariance * np.outer(factors, factors)
+        amplitude = self._expected + self.level * found.change
+        noise = calibration.bias_covariance + np.diag(calibration.fisher_error**2 @ found.change**2)
         monte_carlo = self._unmix @ noise @ self._unmix.T
 
         wanted, block = self._wanted, np.ix_(self._wanted.ravel(), self._wanted.ravel())
@@ -195,22 +263,24 @@ class Workspace(PublicObject):
             k=self._k[wanted],
             amplitude=amplitude[wanted],
             reference=self._mean_reference[wanted],
-            covariance=(self._covariance + monte_carlo)[block],
+            covariance=(covariance + monte_carlo)[block],
             monte_carlo_covariance=monte_carlo[block],
             windows=self._windows,
             window_k=layout.shell_k,
             leakage=layout.leakage(calibration.fisher)[wanted],
             fiducial=self._expected[wanted],
-            drift=drift,
-            goodness=goodness,
-            convergence=convergence,
+            drift=found.drift**2 if rescaled else found.drift,
+            goodness=found.goodness,
+            convergence=found.convergence,
             passes=self.passes,
             solves=self.solves,
             space=layout.space.base,
             pixel_sky=self._fiducials.data_model.sky.name,
             window_scale=self._window_scale,
+            method=calibration.method or self.method.name,
+            filter_excess=np.broadcast_to(calibration.excess, amplitude.shape)[wanted],
         )
-        return self._with_names(result) if self._named else result, following
+        return self._with_names(result) if self._named else result
 
     def _with_names(self, result: BandPowers) -> BandPowers:
         """With a name for each spectrum, and cross spectra in units of any that were given."""
@@ -297,8 +367,7 @@ class BandPowerWorkspace(Workspace):
     templates : sequence of arrays
         Maps of contaminants, each of the shape of the data. Their amplitudes are marginalised.
     method : str or object
-        ``probing``, ``simulations``, ``exact`` or ``pseudo``; or, with options, a
-        `Probing`, `Simulations` or `PseudoSpectrum`.
+        As for `band_powers`.
     solver : str or solver
         A solver or its name; conjugate gradients by default.
     tolerance : float
@@ -336,7 +405,7 @@ class BandPowerWorkspace(Workspace):
         pixel_window: bool = False,
         noise_spectrum: Spectra | None = None,
         templates: Sequence[Array] = (),
-        method: str | Method = "probing",
+        method: str | Method = "auto",
         solver: str | LinearSolver | None = None,
         tolerance: float | None = None,
         preconditioner: ArrayFunction | None = None,

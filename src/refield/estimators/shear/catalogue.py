@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from refield.operators.pixel_coverage import MOST_PARTS, PixelParts, coverage_covariance
 from refield.spaces.arguments import checked
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
@@ -18,6 +19,10 @@ _FLAT_RADIUS, _LARGEST_RADIUS = np.radians(10.0), np.radians(30.0)
 _MOST_PIXELS = 8192**2
 _GALAXIES_A_PIXEL = 10
 _GALAXIES_A_CLASS, _MOST_CLASSES = 1000, 20
+# Pixels are split into parts that hold at least so many galaxies on average.
+_GALAXIES_A_PART = 1
+# The error of partly covered pixels counts from this share of the noise's variance.
+_NOTABLE_COVERAGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,8 @@ def bin_shear(
     """Bin galaxies' ellipticities into a shear map, with its noise.
 
     The shear is g = sum w e / sum w, with variance sum w^2 sigma^2 / (sum w)^2. The shape
-    noise sigma is measured from the catalogue, as a function of weight.
+    noise sigma is measured from the catalogue, as a function of weight. Where the galaxies
+    cover only a part of a pixel, the shear's structure within the pixel adds to that variance.
 
     Parameters
     ----------
@@ -95,55 +101,103 @@ def bin_shear(
     >>> len(binned.shear), int(binned.counts.sum())
     (2, 5000)
     """
-    if pixel is not None and sphere is not None:
-        raise InputError("Give a pixel size, for a flat map, or a sphere, but not both.")
-    ra, dec, ellipticity, weight, used = _checked(ra, dec, e1, e2, weight, bias, subset)
-    space: Space
-    if sphere is not None:
-        import healpy
+    placed = PlacedShapes(ra, dec, e1, e2, weight=weight, bias=bias, pixel=pixel, sphere=sphere)
+    return placed.binned(subset)[0]
 
-        space, centre = sphere.with_spin(2), None
-        index = healpy.ang2pix(sphere.nside, np.pi / 2 - dec, ra)
-        colatitude, longitude = healpy.pix2ang(sphere.nside, index)
-        # HEALPix measures angles from the south, not the east: a quarter turn, which is a sign.
-        ellipticity *= -TangentPlane(longitude, np.pi / 2 - colatitude).spin_factor(ra, dec)
-    else:
-        plane = _central_plane(ra, dec)
-        space, index = _grid_around(plane, ra, dec, pixel)
-        centre = (float(np.degrees(plane.ra) % 360), float(np.degrees(plane.dec)))
-        ellipticity *= plane.spin_factor(ra, dec)
 
-    index, ellipticity, weight = index[used], ellipticity[used], weight[used]
+class PlacedShapes:
+    """A catalogue on the pixels of `bin_shear`, from which any subset can be binned."""
 
-    def total(values: Array) -> Array:
-        return np.bincount(index, values, space.pixel_count).reshape(space.pixel_shape)
+    def __init__(
+        self,
+        *columns: Array,
+        weight: Array | None,
+        bias: Array | None,
+        pixel: float | None,
+        sphere: Sphere | None,
+    ) -> None:
+        if pixel is not None and sphere is not None:
+            raise InputError("Give a pixel size, for a flat map, or a sphere, but not both.")
+        ra, dec, self.ellipticity, self.weight, self._kept = _checked(*columns, weight, bias)
+        self.ra, self.dec = np.degrees(ra), np.degrees(dec)
+        self.space: Space
+        if sphere is not None:
+            import healpy
 
-    weights, counts = total(weight), total(np.ones(index.size))
-    sums = np.stack([total(weight * ellipticity.real), total(weight * ellipticity.imag)])
-    # Two galaxies of one pixel share the shear and not the noise.
-    pairs = np.sum(weights**2) - np.sum(weight**2)
-    products = np.sum(sums**2) - np.sum(np.abs(weight * ellipticity) ** 2)
-    enough_pairs = np.count_nonzero(counts > 1) > 0.1 * np.count_nonzero(counts)
-    signal = max(products / (2 * pairs), 0.0) if enough_pairs else 0.0
-    variance = _shape_variance(ellipticity, weight, signal)
-    noise = divide_or_zero(np.sqrt(total(weight**2 * variance)), weights)
-    return BinnedShear(space, divide_or_zero(sums, weights), noise, counts.astype(int), centre)
+            self.space, self._centre = sphere.with_spin(2), None
+            self.pixel, self._part = sphere.parts_at(ra, dec, MOST_PARTS)
+            colatitude, longitude = healpy.pix2ang(sphere.nside, self.pixel)
+            # HEALPix measures angles from the south, not the east: a quarter turn, which is a sign.
+            self.ellipticity *= -TangentPlane(longitude, np.pi / 2 - colatitude).spin_factor(
+                ra, dec
+            )
+        else:
+            plane = _central_plane(ra, dec)
+            self.space, self.pixel, self._part = _grid_around(plane, ra, dec, pixel)
+            self._centre = (float(np.degrees(plane.ra) % 360), float(np.degrees(plane.dec)))
+            self.ellipticity *= plane.spin_factor(ra, dec)
+
+    def rows(self, subset: Array | None) -> Array:
+        """Its galaxies that are in a subset of the catalogue's rows."""
+        if subset is not None and np.shape(subset) != self._kept.shape:
+            raise InputError("ra, dec, e1, e2 and weight must be columns of one length.")
+        rows = (
+            np.arange(self.pixel.size)
+            if subset is None
+            else np.flatnonzero(np.asarray(subset)[self._kept])
+        )
+        if rows.size < 2:
+            raise InputError("The catalogue has fewer than two galaxies with a weight above 0.")
+        return rows
+
+    def binned(self, subset: Array | None) -> tuple[BinnedShear, float, PixelParts | None]:
+        """The maps; the variance of a component of their signal; and the parts of the pixels."""
+        rows, space = self.rows(subset), self.space
+        index, ellipticity, weight = self.pixel[rows], self.ellipticity[rows], self.weight[rows]
+
+        def total(values: Array) -> Array:
+            return np.bincount(index, values, space.pixel_count).reshape(space.pixel_shape)
+
+        weights, counts = total(weight), total(np.ones(index.size))
+        sums = np.stack([total(weight * ellipticity.real), total(weight * ellipticity.imag)])
+        # Two galaxies of one pixel share the shear and not the noise.
+        pairs = np.sum(weights**2) - np.sum(weight**2)
+        products = np.sum(sums**2) - np.sum(np.abs(weight * ellipticity) ** 2)
+        enough_pairs = np.count_nonzero(counts > 1) > 0.1 * np.count_nonzero(counts)
+        signal = max(products / (2 * pairs), 0.0) if enough_pairs else 0.0
+        variance = total(weight**2 * _shape_variance(ellipticity, weight, signal))
+        variance = divide_or_zero(variance, weights**2)
+
+        parts, crowd = None, index.size / np.count_nonzero(counts)
+        if side := next((n for n in (MOST_PARTS, 4, 2) if n**2 * _GALAXIES_A_PART <= crowd), 0):
+            y, x = (
+                each // (MOST_PARTS // side) for each in np.divmod(self._part[rows], MOST_PARTS)
+            )
+            parts = PixelParts.of(index, y * side + x, side, weight, ellipticity)
+            own = variance.flat[parts.pixels]
+            further = coverage_covariance(parts, parts)[1] / 2
+            if np.mean(further / own) > _NOTABLE_COVERAGE:
+                variance.flat[parts.pixels] = np.maximum(own + further, own / 4)
+        maps = divide_or_zero(sums, weights), np.sqrt(variance), counts.astype(int)
+        return BinnedShear(space, *maps, self._centre), signal, parts
 
 
 def _checked(*given: Array | None) -> tuple[Array, ...]:
-    """Check the columns of `bin_shear`; return RA, Dec, e1 + i e2, the weights and the subset."""
-    shape, defaults = np.shape(given[0]), (0, 0, 0, 0, 1, 0, 1)  # type: ignore[arg-type]
+    """Check the columns of `bin_shear`; return RA, Dec, e1 + i e2, the weights, and which
+    rows those are.
+    """
+    shape, defaults = np.shape(given[0]), (0, 0, 0, 0, 1, 0)  # type: ignore[arg-type]
     columns = [np.full(shape, d) if x is None else x for x, d in zip(given, defaults, strict=True)]
     if len({np.shape(column) for column in columns}) > 1 or len(shape) != 1:
         raise InputError("ra, dec, e1, e2 and weight must be columns of one length.")
     table = np.array(columns, float)
     if np.any(table[4] < 0):
         raise InputError("Some weights are negative. Remove those galaxies, or give them weight 0.")
-    table = table[:, table[4] != 0]
-    if not (finite := np.isfinite(table).all(axis=0)).all():
-        warn(f"{np.count_nonzero(~finite)} galaxies with NaN or infinite values were left out.")
-    ra, dec, e1, e2, weight, bias, used = table[:, finite]
-    if np.count_nonzero(used) < 2:
+    kept = (table[4] != 0) & np.isfinite(table).all(axis=0)
+    if lost := np.count_nonzero(table[4]) - np.count_nonzero(kept):
+        warn(f"{lost} galaxies with NaN or infinite values were left out.")
+    ra, dec, e1, e2, weight, bias = table if kept.all() else table[:, kept]
+    if ra.size < 2:
         raise InputError("The catalogue has fewer than two galaxies with a weight above 0.")
     if np.abs(dec).max() > 90:
         raise InputError(f"Dec reaches {np.abs(dec).max():g} degrees. Are RA and Dec swapped?")
@@ -159,7 +213,7 @@ def _checked(*given: Array | None) -> tuple[Array, ...]:
         np.radians(dec),
         (e1 + 1j * e2) / (1 + bias),
         weight / weight.max(),
-        used > 0,
+        kept,
     )
 
 
@@ -179,8 +233,8 @@ def _central_plane(ra: Array, dec: Array) -> TangentPlane:
 
 def _grid_around(
     plane: TangentPlane, ra: Array, dec: Array, pixel: float | None
-) -> tuple[Grid, Array]:
-    """The smallest grid about the plane's centre that holds all galaxies, and the pixel of each."""
+) -> tuple[Grid, Array, Array]:
+    """The smallest grid about the plane's centre that holds all galaxies; and where each lies."""
     position = np.array(plane.project(ra, dec)[::-1])
     if pixel is None:
         pixel = float(np.sqrt(np.ptp(position, axis=1).prod() * _GALAXIES_A_PIXEL / ra.size))
@@ -195,10 +249,11 @@ def _grid_around(
             f"{sides[0]:.0f}. Check the pixel size, and that RA and Dec are in degrees."
         )
     shape = tuple(int(side) for side in sides)
-    cells = np.floor(position + sides[:, None] / 2).astype(int)
+    fine = np.floor(MOST_PARTS * (position + sides[:, None] / 2)).astype(int)
+    cells, (y, x) = np.divmod(fine.clip(0, MOST_PARTS * np.array(shape)[:, None] - 1), MOST_PARTS)
     grid = Grid(shape, pixel=pixel, spin=2)
     grid.size_kind = "angle"
-    return grid, np.ravel_multi_index(tuple(cells), shape, mode="clip")
+    return grid, np.ravel_multi_index(tuple(cells), shape), y * MOST_PARTS + x
 
 
 def _shape_variance(ellipticity: Array, weight: Array, signal: float) -> Array:

@@ -25,7 +25,7 @@ def regress(
 ) -> None:
     """Regress each of `values` on its first `most` candidates that come before it in `rank`.
 
-    Given values have rank -1, and are held at zero. The ranks and weights of the others, and
+    Given values have negative ranks. The ranks and weights of the chosen candidates, and
     the variance that is left, go into the rows that `rank` names.
     """
     chosen = np.empty(most + 1, np.int64)
@@ -89,6 +89,34 @@ def apply_precision(parents: Array, weights: Array, variance: Array, y: Array) -
             if parents[row, a] >= 0:
                 result[np.uint32(parents[row, a])] -= weights[row, a] * surprise
     return result
+
+
+@compiled()
+def ranks_to_places(values: Array, parents: Array) -> None:
+    """Replace the rank of each parent by its flat index."""
+    for row in range(values.size):
+        for a in range(parents.shape[1]):
+            rank = parents[row, a]
+            parents[row, a] = values[rank] if rank >= 0 else -1 - rank
+
+
+@compiled(fastmath=True)
+def fill_holes(values: Array, places: Array, weights: Array, field: Array) -> None:
+    """Set each of `values`, in order, to its regression on the values at its `places`."""
+    for row in range(values.size):
+        total = 0.0
+        for a in range(places.shape[1]):
+            total += weights[row, a] * field[np.uint32(places[row, a])]
+        field[values[row]] = total
+
+
+@compiled(fastmath=True)
+def fill_holes_adjoint(values: Array, places: Array, weights: Array, field: Array) -> None:
+    """The adjoint of `fill_holes`."""
+    for row in range(values.size - 1, -1, -1):
+        value, field[values[row]] = field[values[row]], 0.0
+        for a in range(places.shape[1]):
+            field[np.uint32(places[row, a])] += weights[row, a] * value
 
 
 @compiled()

@@ -10,7 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from refield.operators.preconditioners.kernels import apply_covariance, apply_precision, regress
+from refield.operators.preconditioners.kernels import (
+    apply_covariance,
+    apply_precision,
+    fill_holes,
+    fill_holes_adjoint,
+    ranks_to_places,
+    regress,
+)
 from refield.operators.preconditioners.pair_covariance import pair_covariance
 from refield.spaces.fields import Fields
 from refield.spaces.lattice import Lattice
@@ -25,7 +32,7 @@ _CANDIDATES = {1: 24, 2: 48, 3: 122}
 _EDGE_PARENTS = 5
 _SMOOTH_SIGNAL_TO_NOISE = 3e3
 _CHUNK = 16384
-_GIVEN, _UNUSED = -1, np.iinfo(np.int32).max
+_UNUSED = np.iinfo(np.int32).max
 
 
 class Vecchia:
@@ -41,6 +48,8 @@ class Vecchia:
         Whether the covariance is conditional on all other pixels, or ignores them.
     white
         On the sphere, a covariance among the components within each pixel.
+    effort
+        A factor on the number of pixels that each is regressed on.
     """
 
     def __init__(
@@ -53,6 +62,7 @@ class Vecchia:
         *,
         conditional: bool,
         white: Array | None = None,
+        effort: float | None = None,
     ) -> None:
         each = np.broadcast_to(chosen, (space.components, *space.pixel_shape))
         wanted, fields = each.ravel(), Fields(space, space.spins)
@@ -64,12 +74,16 @@ class Vecchia:
         ]
         self._values = np.concatenate([stage.values_at(stage.pixels) for stage in stages])
         self._values = self._values[wanted[self._values]]
-        rank = np.full(noise_variance.size, _GIVEN if conditional else _UNUSED, np.int32)
+        # The rank of a given value is -1 less its index.
+        rank = -1 - np.arange(noise_variance.size, dtype=np.int32)
+        if not conditional:
+            rank[:] = _UNUSED
         rank[self._values] = np.arange(self._values.size)
         with np.errstate(divide="ignore"):  # Rounded noise lets more pixels share a stencil.
             nugget = np.exp2(np.rint(2 * np.log2(noise_variance.ravel())) / 2)
         table = pair_covariance(space, mode_variance, white)
-        effort = 1.8 if _is_smooth(space, mode_variance, noise_variance) else 1.0
+        if effort is None:
+            effort = 1.8 if _is_smooth(space, mode_variance, noise_variance) else 1.0
         shape = (self._values.size, max(stage.parents(effort) for stage in stages))
         self._factor = np.full(shape, -1, np.int32), np.zeros(shape, "f4"), np.zeros(shape[0])
 
@@ -104,6 +118,35 @@ class Vecchia:
         result = np.zeros(field.shape, field.dtype)
         result.ravel()[self._values] = apply_precision(*self._factor, inside)
         return result
+
+
+class ConditionalMean(Vecchia):
+    """The mean of the values in the `holes`, given all others. It is linear in those."""
+
+    def __init__(
+        self,
+        space: Space,
+        lattice: Lattice,
+        mode_variance: Array,
+        noise_variance: Array,
+        holes: Array,
+    ) -> None:
+        arguments = space, lattice, mode_variance, noise_variance, holes
+        # Twice the parents cost spin 2 four times as much, and gain it little.
+        super().__init__(*arguments, conditional=True, effort=0.6 if space.spin else 1.0)
+        ranks_to_places(self._values, self._factor[0])
+
+    def fill(self, field: Array) -> Array:
+        """A copy of the field with its holes filled."""
+        filled = np.array(field, float, order="C")
+        fill_holes(self._values, *self._factor[:2], filled.reshape(-1))
+        return filled
+
+    def fill_adjoint(self, field: Array) -> Array:
+        """The adjoint of `fill`; 0 in the holes."""
+        emptied = np.array(field, float, order="C")
+        fill_holes_adjoint(self._values, *self._factor[:2], emptied.reshape(-1))
+        return emptied
 
 
 class _Stage:

@@ -38,7 +38,7 @@ class NoiseAlone(Simulations):
                 power = layout.half_products(filtered, filtered)
                 response[band] += power / (steps[band] * self.realisations)
 
-        rows = response @ layout.membership.T
+        rows = layout.by_parameter(response)
         # By symmetry, the sum of a row is what the whole fiducial signal adds to that band.
         total = (noise + rows.sum(axis=1))[sampled] / layout.counts[sampled]
         per_mode = np.interp(np.arange(len(layout)), np.flatnonzero(sampled), total)
