@@ -64,27 +64,8 @@ def correlated_fields(
     >>> rf.validation.correlation(fields["a"], fields["b"]) > 0.2
     True
     """
-    modes = correlated_modes(space, fields, spectra, shifts=shifts, rng=rng)
-    parts = zip(fields, Fields(space, list(fields.values())).parts, strict=True)
-    return {name: own.to_field(modes[at].reshape(own.mode_shape)) for name, (own, at) in parts}
-
-
-def correlated_modes(
-    space: Space,
-    fields: Mapping[str, int],
-    spectra: NamedSpectra,
-    *,
-    shifts: Mapping[str, float] | None = None,
-    rng: np.random.Generator | None = None,
-) -> Array:
-    """The modes of `correlated_fields`, with all components along one axis."""
     matrix, scalar = SpectrumMatrix(fields, spectra), space.with_spin(0)
-    depths = np.full(len(matrix.names), np.inf)
-    for name, shift in (shifts or {}).items():
-        if name not in fields or not shift > 0:
-            raise InputError(f"A shift needs a field and a depth above 0. {suggest(name, fields)}")
-        depths[matrix.first[name]] = shift
-    power = _gaussian_power(scalar, matrix.on(scalar), depths) if shifts else matrix.on(scalar)
+    power, depths = gaussian_power(matrix, scalar, shifts or {})
     scalars = Fields(scalar, [0] * depths.size)
     root = matrix_root(power / space.pixel_volume)
     modes = Mixing(scalars, root).mix(scalars.white_modes(np.random.default_rng(rng)))
@@ -92,11 +73,25 @@ def correlated_modes(
         variance = scalar.pixel_variance(scalar.expand(power[n, n]) / space.pixel_volume)
         exponent = scalar.to_field(modes[n]) / depths[n] - variance / (2 * depths[n] ** 2)
         modes[n] = scalar.analyse(depths[n] * np.expm1(exponent))
-    return modes
+    parts = zip(fields, Fields(space, list(fields.values())).parts, strict=True)
+    return {name: own.to_field(modes[at].reshape(own.mode_shape)) for name, (own, at) in parts}
 
 
-def _gaussian_power(space: Space, power: Array, depths: Array) -> Array:
-    """The power of the Gaussian fields g for which a (exp(g / a - var / 2) - 1) has `power`."""
+def gaussian_power(
+    matrix: SpectrumMatrix, space: Space, shifts: Mapping[str, float]
+) -> tuple[Array, Array]:
+    """The power of the Gaussian fields g for which a (exp(g / a - var / 2) - 1) has these spectra.
+
+    It comes with the depth a of each component, which is infinite for one that stays Gaussian.
+    """
+    power, depths = matrix.on(space), np.full(len(matrix.names), np.inf)
+    for name, shift in shifts.items():
+        if name not in matrix.fields or not shift > 0:
+            known = suggest(name, matrix.fields)
+            raise InputError(f"A shift needs a field and a depth above 0. {known}")
+        depths[matrix.first[name]] = shift
+    if not shifts:
+        return power, depths
     folding, gaussian = correlator(space), power.copy()
     lognormal = np.flatnonzero(np.isfinite(depths))
     for f, g in ((f, g) for f in lognormal for g in lognormal if f <= g):
@@ -106,4 +101,4 @@ def _gaussian_power(space: Space, power: Array, depths: Array) -> Array:
             raise InputError("No lognormal fields have these spectra. Give them larger shifts.")
         found = folding.unfold(folding.to_power(both * np.log1p(correlation)))
         gaussian[f, g] = gaussian[g, f] = space.condense(found)
-    return without_negative_power(gaussian, np.sqrt(matrix_diagonal(power)))
+    return without_negative_power(gaussian, np.sqrt(matrix_diagonal(power))), depths

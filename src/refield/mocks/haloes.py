@@ -5,7 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from refield.spectra.velocity import HUBBLE
+from refield.spectra.cosmology import HUBBLE
 from refield.support.arrays import Array
 
 #: A halo's density over the mean.

@@ -11,8 +11,8 @@ from refield.mocks.fields import gaussian_modes
 from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.grid import Grid
 from refield.spaces.space import check_shape
+from refield.spectra.cosmology import HUBBLE
 from refield.spectra.evaluate import Spectrum
-from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.compiled import compiled
 from refield.support.errors import InputError

@@ -4,10 +4,10 @@ A wrong sign or scale in those would cancel in a mock that shared them.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import numpy as np
 
+from refield.spaces.tangent_plane import values_at
 from refield.support.arrays import Array
 
 
@@ -38,18 +38,14 @@ class OutsideSky(ABC):
     def laplacian(self, spin: int) -> Array:
         """Minus its eigenvalue for each mode."""
 
-    def gaussian(self, spectra: Callable[[Array], Array], rng: np.random.Generator) -> Array:
-        """Modes of fields whose spectra at any multipoles are a matrix [field, field, l]."""
-        ell, which = np.unique(self.ell, return_inverse=True)
-        matrix = np.moveaxis(spectra(ell), 2, 0)
-        scale = np.sqrt(np.einsum("lii->li", matrix).clip(0))
-        units = scale[:, None] * scale[:, :, None]
-        values, vectors = np.linalg.eigh(matrix / np.where(units > 0, units, 1))
-        # The symmetric root does not depend on the eigenvectors' signs, which differ by machine.
-        root = (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.swapaxes(1, 2)
-        root, white = scale[:, :, None] * root, self.white(len(scale.T), rng)
-        which = which.reshape(self.ell.shape)
-        return np.array([sum(x[which] * y for x, y in zip(row.T, white, strict=True)) for row in root.swapaxes(0, 1)])
+    def expand(self, values: Array) -> Array:
+        """For each mode, from values along the last axes for each l, or on a plane each mode."""
+        return values
+
+    def gaussian(self, root: Array, rng: np.random.Generator) -> Array:
+        """The modes of fields whose spectra have this root: [field, field, l or mode]."""
+        white = self.white(len(root), rng)
+        return np.array([np.sum(self.expand(row) * white, axis=0) for row in root])
 
     def beam(self, fwhm: float, spin: int) -> Array:
         """The factor by which a Gaussian beam damps each mode."""
@@ -73,6 +69,9 @@ class HealpySky(OutsideSky):
         real, imaginary = rng.standard_normal((2, count, self.ell.size))
         return np.where(self._order == 0, real, (real + 1j * imaginary) / np.sqrt(2))
 
+    def expand(self, values: Array) -> Array:
+        return values[..., self.ell]
+
     def scalars(self, modes: Array) -> Array:
         import healpy
 
@@ -90,6 +89,20 @@ class HealpySky(OutsideSky):
 
     def laplacian(self, spin: int) -> Array:
         return np.maximum(self.ell * (self.ell + 1.0) - spin**2, 0)
+
+
+class SampledSky(HealpySky):
+    """The sphere at any places, given in radians. A non-uniform FFT sums the modes there."""
+
+    def __init__(self, longitude: Array, latitude: Array, lmax: int) -> None:
+        super().__init__(1, lmax)
+        self._places, self.pixel_area = (longitude, latitude), 0.0
+
+    def scalars(self, modes: Array) -> Array:
+        return np.concatenate([values_at(each[None], self.lmax, *self._places) for each in modes])
+
+    def stokes(self, e: Array, b: Array) -> Array:
+        return values_at(np.array([e, b]), self.lmax, *self._places)
 
 
 class FlatSky(OutsideSky):

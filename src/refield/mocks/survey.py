@@ -11,7 +11,7 @@ from refield.operators.pixels import broadcast_pixels
 from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space, check_shape
-from refield.spectra.velocity import HUBBLE
+from refield.spectra.cosmology import HUBBLE
 from refield.support.arrays import Array, divide_or_zero, dot
 from refield.support.errors import InputError, suggest
 from refield.support.objects import PublicObject

@@ -11,8 +11,8 @@ from refield.operators.velocity.modes import VelocityModes, cell_for_smoothing
 from refield.operators.velocity.moduli import unit_vectors
 from refield.spaces.arguments import checked
 from refield.spaces.grid import Grid
+from refield.spectra.cosmology import HUBBLE
 from refield.spectra.velocity import (
-    HUBBLE,
     check_flow_prior,
     gaussian_window,
     sphere_window,

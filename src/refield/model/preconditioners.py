@@ -24,7 +24,7 @@ from refield.spaces.fields import (
     mean_over_turns,
     without_negative_power,
 )
-from refield.spaces.lattice import lattice_of
+from refield.spaces.lattice import Lattice, lattice_of
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero, multiplier
@@ -35,6 +35,8 @@ _NOTABLE_EDGE = 0.3
 _LARGE_NSIDE = 128
 # So it is for masked spin 2, from this ratio in the strongest mode.
 _DEEP_SPIN_2 = 5e3
+# And from so many pixels, if under this share has data and that ratio passes the last number.
+_LARGE_MAP, _FEW_DATA, _HOLES_MATTER = 2**21, 0.25, 2e3
 _SAMPLED_PAIRS = 4000
 _LEAST_ROUGHNESS, _LOPSIDED = 0.15, 30.0
 # A mask that parts this share of neighbouring pixels makes the weights jump too.
@@ -50,6 +52,12 @@ _SPARSE_BEATS_SIGNAL_FORM = 300.0
 _SPARSE_BEATS_STATIONARY = {0: 30.0, 2: 2e4}
 _UNIFORM = 1e5
 _SPARSE_FROM_VALUES = 100
+# From this ratio of E to B plus noise in any mode, patterns of pure B repay their set-up.
+_E_OVER_B = 300.0
+# Under this size they are used only if the data form is taken for another reason.
+_PURE_B_FROM_PIXELS = 2**14
+# A grid repeats its stencils, and so can then afford this many times the usual neighbours.
+_EFFORT_ON_GRIDS = 1.8
 # A sparse inverse takes 170 bytes for each value and each component that it is regressed on.
 _MOST_SPARSE_WEIGHTS = 13_000_000
 _EDGE_SHARE = 0.1
@@ -68,8 +76,8 @@ def prefers_data_space(model: GaussianModel) -> bool:
         return True
     if not model.is_simple:
         return not model.is_separable or _fits_sparse(model.observed, model.space.components)
-    hard = _is_aliased(model) or _has_rough_weights(model) or _is_deep_spin_2(model)
-    return hard and _beats_signal_form(model)
+    signs = _is_aliased, _has_rough_weights, _is_deep_spin_2, _is_mostly_holes
+    return any(sign(model) for sign in signs) and _beats_signal_form(model)
 
 
 def signal_space_preconditioner(model: GaussianModel) -> ArrayFunction:
@@ -163,9 +171,21 @@ def _is_deep_spin_2(model: GaussianModel) -> bool:
     if not model.space.spin or model.observed.all():
         return False
     noise = np.median(model.noise.variance[model.observed])
+    e, b = model.gain**2 * (np.max(np.square(np.asarray(model.selection))) / noise)
+    hides_b = model.space.pixel_count >= _PURE_B_FROM_PIXELS and np.max(e / (1 + b)) > _E_OVER_B
+    return bool(hides_b or max(e.max(), b.max()) > _DEEP_SPIN_2)
+
+
+def _is_mostly_holes(model: GaussianModel) -> bool:
+    """Whether the signal form's factor, among the holes, is far larger than one among the data."""
+    space = model.space
+    if space.pixel_count < _LARGE_MAP or model.observed.sum() > _FEW_DATA * math.prod(space.shape):
+        return False
+    # Where the finer modes are all noise, that factor is built on coarser pixels.
+    noise = np.median(model.noise.variance[model.observed][::7])
+    gain = np.abs(model.gain.ravel()[::7])
     return bool(
-        np.max(model.gain**2) * np.max(np.square(np.asarray(model.selection)))
-        > _DEEP_SPIN_2 * noise
+        np.quantile(gain, 0.8) ** 2 > 0.03 * noise and gain.max() ** 2 > _HOLES_MATTER * noise
     )
 
 
@@ -301,9 +321,49 @@ class _Block:
             else:
                 edge = fields.at_band_limit(signal)
                 white = white + _EDGE_SHARE * mean_over_turns(edge, fields.spins)
-            arguments = fields, lattice, signal, noise, observed
-            solve = Vecchia(*arguments, conditional=False, white=white).solve
+            if self._hides_pure_b(ratios):
+                solve = self._with_pure_b(lattice, noise, observed, white)
+            else:
+                arguments = fields, lattice, signal, noise, observed
+                solve = Vecchia(*arguments, conditional=False, white=white).solve
         return lambda residual: scale * solve(scale * residual)
+
+    def _hides_pure_b(self, ratios: Array) -> bool:
+        """Whether it is one field whose E lies far above B and noise, on pixels of equal size."""
+        fields = self._fields
+        if fields.spins != (2,) or not fields.is_even:
+            return False
+        return bool(np.max(ratios[0] / (1 + ratios[1])) > _E_OVER_B)
+
+    def _with_pure_b(
+        self, lattice: Lattice, noise: Array, observed: Array, white: Array
+    ) -> ArrayFunction:
+        """Vecchia's inverse, with the two terms that it lacks in that case."""
+        from refield.operators.preconditioners import pure_b  # Slow to load.
+        from refield.operators.preconditioners.vecchia import Vecchia
+
+        fields, signal, both = self._fields, self._signal.copy(), observed.min(axis=0)
+        space, cap = fields.with_spin(2).at_centres(), math.inf
+        if (
+            fields.curved
+            and signal.shape[-1] > pure_b.BUMP_ENDS
+            and both.sum() == observed[0].sum()
+        ):
+            cap = signal[0, 0, pure_b.BUMP_ENDS :].max()
+        excess = np.trim_zeros((signal[0, 0] - cap).clip(0).ravel(), "b")
+        signal[0, 0] = signal[0, 0].clip(None, cap)
+        arguments = fields, lattice, signal, noise, observed
+        effort = 1.0 if fields.curved else _EFFORT_ON_GRIDS
+        sparse = Vecchia(*arguments, conditional=False, white=white, effort=effort)
+        total = noise.mean(axis=0) + white.diagonal().mean()
+        patterns = pure_b.pure_b_patterns(space, lattice, both, matrix_diagonal(signal), total)
+
+        def inverse(residual: Array) -> Array:
+            return sparse.solve(residual) + patterns(residual)
+
+        if not excess.size:
+            return inverse
+        return pure_b.with_low_e(space, both, excess, cap / 2, inverse)
 
     def stationary(self) -> ArrayFunction:
         """The inverse for complete and uniform maps, with each pixel rescaled."""

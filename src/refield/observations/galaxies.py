@@ -32,9 +32,9 @@ from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cells import cell_power
-from refield.spectra.cosmology import Cosmology, redshift_at
+from refield.spectra.cosmology import HUBBLE, Cosmology, redshift_at
 from refield.spectra.evaluate import mode_power
-from refield.spectra.velocity import HUBBLE, linear_growth_rate
+from refield.spectra.velocity import linear_growth_rate
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
 

@@ -12,7 +12,7 @@ from refield.io.catalogues import read_catalogue
 from refield.io.results import Result
 from refield.observations.options import OMEGA_MATTER, FlowOptions
 from refield.observations.velocities import POSITION_ROLES, select_objects
-from refield.spectra.velocity import HUBBLE
+from refield.spectra.cosmology import HUBBLE
 from refield.support.arrays import Array
 
 # Objects lie within this share of the box's half side, so that the flow around them is mapped.

@@ -1,4 +1,7 @@
-"""Hard mocks of several fields: a fine sky, averaged into pixels, and read back from its files."""
+"""Hard mocks of several fields: a fine sky, averaged into pixels, and read back from its files.
+
+They share no transform, beam or frame of Q and U with the estimators.
+"""
 
 import math
 import warnings
@@ -20,17 +23,15 @@ from pydantic import (
 )
 
 from refield.io.geometry import Geometry
-from refield.io.maps import Map
 from refield.io.results import File
-from refield.mocks.correlated import correlated_modes
-from refield.mocks.fields import gaussian_field
+from refield.mocks.correlated import gaussian_power
 from refield.mocks.masks import galactic_mask, mask_hiding
+from refield.mocks.outside import FlatSky, HealpySky, OutsideSky, SampledSky
 from refield.observations.fields import SkyFields
-from refield.observations.polarisation import StokesFrame
 from refield.scenarios.maps import ARCMIN
 from refield.scenarios.parameters import command_line, overruled_if
 from refield.scenarios.scenario import Mock, Scenario, Share, Side, Streams, on_disk
-from refield.spaces.fields import Fields
+from refield.spaces.fields import matrix_root
 from refield.spaces.grid import Grid
 from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
@@ -156,14 +157,32 @@ class FieldsScenario(Scenario):
             sources, options = self.options(folder)
             return SkyFields.from_files(*sources, **options)
 
-    def _modes(self, rng: np.random.Generator, shifts: Mapping[str, float] | None = None) -> Array:
-        """The modes of the fine sky, whose own pixels are averages too."""
-        fine = self.fine
+    @cached_property
+    def _sky(self) -> OutsideSky:
+        """The fine sky once more, as other codes than refield draw it."""
+        fine, lmax = self.fine, int(self.fine.wavenumbers.max())
+        if self.nside:
+            return HealpySky(self.nside * self.fineness, lmax)
+        if self.latitude is None:
+            return FlatSky(fine.pixel_shape[0], fine.pixel_side)
+        y, x = np.indices(fine.pixel_shape)
+        longitude, latitude = np.radians(self.geometry.wcs.wcs_pix2world(x, y, 0))
+        return SampledSky(longitude, latitude, lmax)
+
+    def _modes(
+        self, spectra: SpectrumMatrix, rng: np.random.Generator, shifts: Mapping[str, float]
+    ) -> Array:
+        """The modes of each component on the fine sky, whose own pixels are averages too."""
+        sky, scalar = self._sky, self.fine
         # The corners of a fine grid lie beyond the tables, and are emptied.
         with warnings.catch_warnings(action="ignore", category=RefieldWarning):
-            modes = correlated_modes(fine, self.fields(), self.spectra(), shifts=shifts, rng=rng)
-        modes *= fine.wavenumbers <= self.last_multipole
-        return modes if self.latitude is not None else modes * fine.pixel_window()
+            power, depths = gaussian_power(spectra, scalar, shifts)
+        modes = sky.gaussian(matrix_root(power), rng)
+        for n in np.flatnonzero(np.isfinite(depths)):
+            variance = scalar.pixel_variance(scalar.expand(power[n, n]) / scalar.pixel_volume)
+            exponent = sky.scalars(modes[[n]]) / depths[n] - variance / (2 * depths[n] ** 2)
+            modes[[n]] = sky.modes_of(depths[n] * np.expm1(exponent))
+        return modes * (sky.ell <= self.last_multipole) * sky.window()
 
     def _averaged(self, maps: Array) -> Array:
         """From the fine pixels to those of the data."""
@@ -256,19 +275,19 @@ class Stokes(FieldsScenario):
         return min(super().last_multipole, 3000)
 
     def simulate(self, streams: Streams) -> Mock:
-        fine, modes = Fields(self.fine, (0, 2)), self._modes(streams("signal"))
-        maps = self._in_file(self._averaged(fine.to_field(modes)))
-        blurred = self._averaged(fine.to_field(modes * fine.gaussian_beam(self.beam * ARCMIN)))
-        potentials = modes[1:] * (fine.wavenumbers > 0)
-        e, b = self._averaged(Fields(fine, (0, 0)).to_field(potentials))
-        truths = zip("TQUEB", [*maps, e, b * self._frame.b_sign], strict=True)
+        sky, spectra = self._sky, SpectrumMatrix(self.fields(), self.spectra())
+        modes = self._modes(spectra, streams("signal"), {})
+        beams = [sky.beam(self.beam * ARCMIN, spin) for spin in (0, 2, 2)]
+        maps, blurred = (self._averaged(_stokes(sky, x)) for x in (modes, modes * beams))
+        potentials = self._averaged(sky.scalars(modes[1:] * (sky.ell > 0)))
+        truths = zip("TQUEB", [*maps, *potentials], strict=True)
 
         survey, rng = streams("survey"), streams("noise")
         mask, ramp = self._mask(survey), np.linspace(-0.5, 0.5, self.space.pixel_count)
         hits = 1 + survey.poisson(100 * self.uneven**ramp).reshape(self.space.pixel_shape)
         sigma = np.multiply.outer([1, np.sqrt(2), np.sqrt(2)], self._noise_of_a_hit / np.sqrt(hits))
         data = [
-            self._in_file(blurred + self._drifts(rng)) + sigma * rng.standard_normal(sigma.shape)
+            blurred + self._drifts(rng) + sigma * rng.standard_normal(sigma.shape)
             for _ in range(1 + self.splits)
         ]
         truth = {f"map_{name}": values for name, values in truths} | self._band_truths()
@@ -331,26 +350,28 @@ class Stokes(FieldsScenario):
         """The 1/f noise, which arises in the map and so is not averaged."""
         if not self.knee:
             return 0.0
-        space, table = self.space, self._drift_spectrum
-        if isinstance(space, Grid):
-            space = Grid([2 * self.grid] * 2, pixel=space.pixel)
-        scalar = gaussian_field(space, table, rng=rng)
-        maps = np.array([scalar, *gaussian_field(space.with_spin(2), (table, table), rng=rng)])
+        sky = self._sky
+        if self.nside:
+            sky = HealpySky(self.nside, 3 * self.nside - 1)
+        elif self.latitude is None:
+            sky = FlatSky(2 * self.grid, self.space.pixel_side)
+        power = self._drift_spectrum(np.maximum(sky.ell, 2)) * (sky.ell >= 2)
+        if self.latitude is not None:
+            power *= sky.ell <= math.sqrt(4 * np.pi / self.space.pixel_volume)
+        maps = _stokes(sky, np.sqrt(power) * sky.white(3, rng))
         return maps if self.nside else maps[:, : self.grid, : self.grid]
 
-    @cached_property
-    def _frame(self) -> StokesFrame:
-        image = Map(np.empty(0), self.geometry)
-        return StokesFrame.of(image, image, "cosmo") or StokesFrame("cosmo")
 
-    def _in_file(self, maps: Array) -> Array:
-        return np.array([maps[0], *self._frame.to_file(maps[1:])])
+def _stokes(sky: OutsideSky, modes: Array) -> Array:
+    """I, Q and U in HEALPix's convention, from the modes of T, E and B."""
+    return np.concatenate([sky.scalars(modes[:1]), sky.stokes(modes[1], modes[2])])
 
 
 class Tomography(FieldsScenario):
     """A shear catalogue in redshift bins, from lognormal fields; on HEALPix with lens galaxies.
 
-    It is a hard mock, as stokes is. It has a truth for each spectrum, but none for maps.
+    It is a hard mock, as stokes is. Its sources are clustered, and its footprint cuts through the
+    pixels. It has a truth for each spectrum, but none for maps.
     """
 
     quantities = "band_<spectrum>"
@@ -387,6 +408,12 @@ class Tomography(FieldsScenario):
     shape_noise: Annotated[
         PositiveFloat, Flag("The standard deviation of one component of the ellipticity.", "SIGMA")
     ] = 0.26
+    clustering: Annotated[
+        NonNegativeFloat,
+        Flag(
+            "The rms of the logarithm of the sources' density, which is independent of the lenses."
+        ),
+    ] = 0.5
     shear_bias: Annotated[
         float,
         Field(gt=-0.4, lt=0.4),
@@ -420,35 +447,47 @@ class Tomography(FieldsScenario):
         return shears | ({"galaxies": 0} if self.lens_redshift else {})
 
     def spectra(self) -> dict[Any, Any]:
+        """Those of the shear, which at low l has less power than the convergence."""
+        return self._spectra(of_shear=True)
+
+    def _spectra(self, *, of_shear: bool) -> dict[Any, Any]:
         ell, matrix = projected_spectra(self.source_redshifts, lens_redshift=self.lens_redshift)
         names, end = list(self.fields()), self.last_multipole
         k = np.append(ell[ell < end], end)
         rows = self.amplitude * np.apply_along_axis(lambda row: np.interp(k, ell, row), 2, matrix)
+        if of_shear:
+            gains = np.array([self._shear_gain(k) ** (spin / 2) for spin in self.fields().values()])
+            rows *= gains * gains[:, None]
         return {
             (names[f], names[g]): (TabulatedSpectrum if f == g else CrossTable)(k, rows[f, g])
             for f, g in all_pairs(len(names))
         }
 
+    def _shear_gain(self, ell: Array) -> Array:
+        """The modes of the shear over those of the convergence."""
+        ell = np.maximum(ell, 2)
+        return np.sqrt((ell + 2) * (ell - 1) / (ell * (ell + 1))) if self.nside else 1 + 0 * ell
+
     def simulate(self, streams: Streams) -> Mock:
-        fields, rng = self.fields(), streams("noise")
-        shifts = dict(
-            zip(fields, [*np.polyval(_SHIFT_POLYNOMIAL, self.source_redshifts), 1], strict=False)
-        )
-        modes = self._modes(streams("signal"), shifts if self.lognormal else None)
-        maps = Fields(self.fine, list(fields.values())).to_field(modes)
-        mask = self._mask(streams("survey"))
+        sky, rng, names = self._sky, streams("noise"), list(self.fields())
+        depths = [*np.polyval(_SHIFT_POLYNOMIAL, self.source_redshifts), 1]
+        shifts = dict(zip(names, depths, strict=False)) if self.lognormal else {}
+        scalars = SpectrumMatrix(dict.fromkeys(names, 0), self._spectra(of_shear=False))
+        modes = self._modes(scalars, streams("signal"), shifts)
+        footprint = self._footprint(streams("survey"))
         bins = [
-            self._shapes(maps[2 * n : 2 * n + 2], mask, rng)
-            for n in range(len(self.source_redshifts))
+            self._shapes(self._shear_gain(sky.ell) * kappa, footprint, rng)
+            for kappa in modes[: len(self.source_redshifts)]
         ]
         shapes = {key: np.concatenate([each[key] for each in bins]) for key in bins[0]}
-        shapes["bin"] = np.repeat(np.arange(len(bins)) + 1, [len(each["ra"]) for each in bins])
-        extras = {"shapes": shapes}
+        counts = [len(each["ra"]) for each in bins]
+        shapes["bin"] = np.repeat(np.arange(len(bins)) + 1, counts)
+        extras: dict[str, Any] = {"shapes": shapes, "mask": footprint}
         if self.lens_redshift:
-            rate = self.lenses / self.fineness**2 * np.maximum(1 + maps[-1], 0)
-            counts = rng.poisson(rate * self._on_fine(mask))
-            extras["lenses"] = self._places(np.repeat(np.arange(counts.size), counts))
-        return Mock(self, shapes, self._band_truths(), self.geometry, None, extras | {"mask": mask})
+            rate = self.lenses / self.fineness**2 * np.maximum(1 + sky.scalars(modes[-1:])[0], 0)
+            found = rng.poisson(rate * footprint)
+            extras["lenses"] = self._places(np.repeat(np.arange(found.size), found))
+        return Mock(self, shapes, self._band_truths(), self.geometry, None, extras)
 
     def files(self, mock: Mock) -> dict[str, File]:
         spectra = self.spectra()
@@ -465,7 +504,8 @@ class Tomography(FieldsScenario):
         }
         if self.lens_redshift:
             files["lenses.fits"] = File.of_table(mock.extras["lenses"])
-            files |= mock.map_file("mask", mock.extras["mask"])
+            fine = Geometry.healpix((self.nside or 0) * self.fineness, "equatorial")
+            files["mask.fits"] = File.of_maps({"MASK": 1.0 * mock.extras["mask"]}, fine)
             entries["galaxies"] = {"catalogue": "lenses.fits", "mask": "mask.fits"}
             entries["galaxies"]["spectrum_column"] = "galaxies_x_galaxies"
         crosses = {f"{a} x {b}": {"column": f"{a}_x_{b}"} for a, b in spectra if a != b}
@@ -476,14 +516,21 @@ class Tomography(FieldsScenario):
     def options(self, folder: Path) -> tuple[list[Path], dict[str, Any]]:
         return [], {"fields": folder / "fields.yaml"}
 
-    def _on_fine(self, mask: Array) -> Array:
+    def _footprint(self, rng: np.random.Generator) -> Array:
+        """On the fine pixels: holes about a pixel of the data wide; on the sphere also a band."""
+        blobs = self._blobs(self.space.pixel_side / 3, rng)
         if self.nside:
-            import healpy
+            band = galactic_mask(Sphere(self.nside * self.fineness), math.asin(0.6 * self.masked))
+            hidden = 0.4 * self.masked / (1 - 0.6 * self.masked)
+            return band & (blobs >= np.quantile(blobs, hidden))
+        inside = np.indices(blobs.shape).max(axis=0) < self.grid * self.fineness
+        return inside & (blobs >= np.quantile(blobs, self.masked))
 
-            return healpy.ud_grade(1.0 * mask, self.nside * self.fineness) > 0
-        return np.pad(
-            np.kron(mask, np.ones((self.fineness,) * 2, bool)), (0, self.grid * self.fineness)
-        )
+    def _blobs(self, width: float, rng: np.random.Generator) -> Array:
+        """A Gaussian field of unit variance on the fine pixels, which is smooth over this width."""
+        sky = self._sky
+        field = sky.scalars(sky.white(1, rng) * np.exp(-((sky.ell * width) ** 2) / 2))[0]
+        return (field - field.mean()) / field.std()
 
     def _places(self, pixels: Array) -> dict[str, Array]:
         """The right ascension and declination of the centres of these fine pixels."""
@@ -493,17 +540,20 @@ class Tomography(FieldsScenario):
             ra, dec = healpy.pix2ang(self.nside * self.fineness, pixels, lonlat=True)
         else:
             y, x = (np.array(np.unravel_index(pixels, self.fine.pixel_shape)) + 0.5) / self.fineness
-            ra, dec = self.geometry.wcs.wcs_pix2world(self.grid - 0.5 - x, y - 0.5, 0)
+            ra, dec = self.geometry.wcs.wcs_pix2world(x - 0.5, y - 0.5, 0)
         return {"ra": ra, "dec": dec}
 
-    def _shapes(self, shear: Array, mask: Array, rng: np.random.Generator) -> dict[str, Array]:
-        pixels = rng.choice(np.flatnonzero(self._on_fine(mask)), round(self.sources * mask.sum()))
+    def _shapes(self, e: Array, footprint: Array, rng: np.random.Generator) -> dict[str, Array]:
+        shear, side = self._sky.stokes(e, 0 * e), self.space.pixel_side
+        density = footprint * np.exp(self.clustering * self._blobs(side / 4, rng))
+        count = round(self.sources * footprint.sum() / self.fineness**2)
+        pixels = rng.choice(density.size, count, p=density.ravel() / density.sum())
         weight, bias = (
             rng.uniform(0.3, 1, pixels.size),
             rng.uniform(0, 2, pixels.size) * self.shear_bias,
         )
-        # A catalogue counts angles from the east, and HEALPix from the south.
-        e = shear.reshape(2, -1)[:, pixels] * (1 + bias) * (-1 if self.nside else 1)
+        # A catalogue counts angles from the east to the north: a quarter turn from HEALPix's.
+        e = -shear.reshape(2, -1)[:, pixels] * (1 + bias)
         e += self.shape_noise * np.sqrt(0.65 / weight) * rng.standard_normal(e.shape)
         return self._places(pixels) | {"e1": e[0], "e2": e[1], "weight": weight, "m": bias}
 

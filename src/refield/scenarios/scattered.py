@@ -35,8 +35,8 @@ from refield.scenarios.scenario import (
     Streams,
     spectrum_file,
 )
-from refield.spectra.cosmology import LIGHT_SPEED, redshift_at
-from refield.spectra.velocity import HUBBLE, linear_growth_rate
+from refield.spectra.cosmology import HUBBLE, LIGHT_SPEED, redshift_at
+from refield.spectra.velocity import linear_growth_rate
 from refield.support.arrays import Array
 from refield.support.options import Flag
 

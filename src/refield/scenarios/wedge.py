@@ -33,13 +33,14 @@ from refield.spaces.grid import Grid
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cosmology import (
     GALACTIC_AXES,
+    HUBBLE,
     comoving_distance,
     expansion_rate,
     redshift_at,
 )
 from refield.spectra.lognormal import lognormal_spectrum
 from refield.spectra.tabulated import TabulatedSpectrum
-from refield.spectra.velocity import HUBBLE, linear_growth_rate
+from refield.spectra.velocity import linear_growth_rate
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 from refield.support.options import Flag

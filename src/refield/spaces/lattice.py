@@ -4,7 +4,7 @@ import itertools
 import threading
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import ducc0
 import numpy as np
@@ -20,6 +20,17 @@ from refield.support.threads import get_threads
 if TYPE_CHECKING:
     # It is slow to load, and only the preconditioners of large holes need it.
     from scipy.spatial import KDTree
+
+
+class Discs(NamedTuple):
+    """The pixels of some discs on a map in two dimensions, one disc after the other."""
+
+    starts: Array
+    pixels: Array
+    #: From each pixel to its disc's centre, over the radius, as x + i y on the axes of Q and U.
+    offsets: Array
+    #: The square of that distance, which is 1 at the rim.
+    squared: Array
 
 
 class Lattice(ABC):
@@ -46,6 +57,10 @@ class Lattice(ABC):
     @abstractmethod
     def local_maximum(self, values: Array) -> Array:
         """The highest value among each pixel and those that touch it."""
+
+    @abstractmethod
+    def discs(self, pixels: Array, stride: int, radius: float) -> Discs:
+        """Those of this radius round each cell of a lattice that holds any of these `pixels`."""
 
     def nearest(self, pixels: Array, targets: Array) -> tuple[Array, Array]:
         """The distance to the nearest of `targets`, and that pixel."""
@@ -79,7 +94,7 @@ def _margin(x: Array, y: Array, side: int) -> Array:
 
 class _GridLattice(Lattice):
     def __init__(self, grid: Grid) -> None:
-        self._shape = grid.pixel_shape
+        self._shape, self._pixel = grid.pixel_shape, np.array(grid.pixel)
         self._spacing = np.array(grid.pixel) / grid.pixel_volume ** (1 / grid.ndim)
         self.ndim = grid.ndim
         self.top = 1 << (max(self._shape) - 1).bit_length()
@@ -103,6 +118,19 @@ class _GridLattice(Lattice):
             found += table.astype(np.int32)[index // stride]
             step *= length
         return found
+
+    def discs(self, pixels: Array, stride: int, radius: float) -> Discs:
+        y, x = (index // stride * stride for index in self.indices(pixels))
+        corners = np.unravel_index(np.unique(y * self._shape[1] + x), self._shape)
+        reach = np.ceil(radius / self._pixel).astype(int) + stride
+        steps = np.indices(2 * reach + 1).reshape(2, -1) - reach[:, None]
+        dy, dx = (steps - (stride - 1) / 2) * self._pixel[:, None] / radius
+        inside = dy**2 + dx**2 < 1
+        rows = [corner[:, None] + step[inside] for corner, step in zip(corners, steps, strict=True)]
+        found = np.ravel_multi_index(rows, self._shape, mode="wrap").astype(np.int32)
+        offsets = np.tile((dx + 1j * dy)[inside].astype(np.complex64), len(found))
+        starts = np.arange(len(found) + 1) * found.shape[1]
+        return Discs(starts, found.ravel(), offsets, np.abs(offsets) ** 2)
 
     def local_maximum(self, values: Array) -> Array:
         from scipy import ndimage
@@ -144,6 +172,28 @@ class _SphereLattice(Lattice):
             found[border] = nodes[np.minimum(which[:, 1:], tree.n - 1)]
         return found
 
+    def discs(self, pixels: Array, stride: int, radius: float) -> Discs:
+        coarse = ducc0.healpix.Healpix_Base(self.top // stride, "RING")
+        cells = np.unique(coarse.vec2pix(self._base.pix2vec(pixels)))
+        ranges = [self._base.query_disc(angles, radius) for angles in coarse.pix2ang(cells)]
+        first, last = np.concatenate(ranges).astype(np.int64).T
+        ends = np.cumsum(last - first)
+        found = np.repeat(last - ends, last - first) + np.arange(ends[-1])
+        starts = np.append(0, ends[np.cumsum([len(each) for each in ranges]) - 1])
+
+        x, y, z = (each.take(found) for each in self._directions)
+        centres = coarse.pix2vec(cells).T.astype(np.float32)
+        dx, dy, dz = (
+            np.repeat(c, np.diff(starts)) - p for c, p in zip(centres, (x, y, z), strict=True)
+        )
+        across = x * x + y * y
+        south, east = z * (x * dx + y * dy) - across * dz, x * dy - y * dx
+        rim = np.float32(2 * np.sin(radius / 2))
+        offsets = (south + 1j * east) / (np.sqrt(across) * rim)
+        return Discs(
+            starts, found.astype(np.int32), offsets, (dx * dx + dy * dy + dz * dz) / rim**2
+        )
+
     def _border_tree(self, stride: int, width: int) -> tuple["KDTree", Array]:
         from scipy.spatial import KDTree
 
@@ -160,6 +210,10 @@ class _SphereLattice(Lattice):
         for column in self._touching.T:
             np.maximum(highest, padded[column], out=highest)
         return highest
+
+    @cached_property
+    def _directions(self) -> Array:
+        return np.ascontiguousarray(self._sphere.directions().T, np.float32)
 
     @cached_property
     def _faces(self) -> Array:

@@ -77,3 +77,11 @@ def cut_patch(sphere: Sphere, modes: Array, grid: Grid) -> Array:
     patch = rings.reshape(-1, rows, around)[..., :columns]
     # HEALPix measures angles from the south and grids from x: a quarter turn, which is a sign.
     return -patch if sphere.spin else patch[0].copy()
+
+
+def values_at(alm: Array, lmax: int, longitude: Array, latitude: Array) -> Array:
+    """A scalar at any places, from one row of healpy's a_lm; or from two, HEALPix's Q and U."""
+    places = np.stack([np.pi / 2 - latitude.ravel(), longitude.ravel() % (2 * np.pi)], axis=1)
+    options = {"spin": 2 * (len(alm) - 1), "epsilon": 1e-8, "nthreads": get_threads()}
+    values = ducc0.sht.synthesis_general(alm=alm, lmax=lmax, loc=places, **options)
+    return values.reshape(-1, *longitude.shape)

@@ -12,6 +12,8 @@ from refield.support.settings import Settings
 
 #: In km/s.
 LIGHT_SPEED = 299_792.458
+#: The Hubble constant in km/s per Mpc/h.
+HUBBLE = 100.0
 #: The Galactic x, y and z in ICRS, as rows. It turns equatorial vectors into Galactic ones.
 GALACTIC_AXES = np.array(
     [

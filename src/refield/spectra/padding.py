@@ -1,5 +1,6 @@
 """How far a grid must be padded before its edges are uncorrelated."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -44,6 +45,13 @@ def kernel_reach(grid: Grid, axis: int, spectrum: Spectrum, share: float) -> int
     shape[-1] = 2 * grid.pixel_shape[axis]
     doubled = Grid(shape, pixel=[grid.pixel[each] for each in order])
     power = np.nan_to_num(mode_values(doubled, spectrum, "spectrum"), posinf=0.0)
+    # A table may lack k = 0, which lowers the kernel at all lags: by that power over the volume.
+    # The shortened axes must not make that step larger than it is.
+    origin, step = (0,) * grid.ndim, (0,) * (grid.ndim - 1) + (1,)
+    shortening = math.prod(shape) / (2 * grid.pixel_count)
+    if shortening < 1 and power[origin] == 0:
+        power = np.array(power)
+        power[origin] = power[step] * (1 - shortening)
     line = Grid(shape[-1])
     correlation = line.kernel_of(power.reshape(-1, power.shape[-1]).sum(axis=0))
     beyond = np.abs(correlation[: shape[-1] // 2]) > share * np.abs(correlation).max()

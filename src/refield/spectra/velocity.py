@@ -9,13 +9,12 @@ from scipy.special import spherical_jn
 
 from refield.spaces.arguments import checked
 from refield.spaces.grid import Grid
+from refield.spectra.cosmology import HUBBLE
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
 from refield.support.objects import PublicObject
 
-#: The Hubble constant in km/s per Mpc/h.
-HUBBLE = 100.0
 #: The largest separation, in Mpc/h, for which correlations are computed.
 MAX_SEPARATION = 2e4
 

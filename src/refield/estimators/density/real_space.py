@@ -20,8 +20,8 @@ from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
 from refield.spectra.cells import cell_power
+from refield.spectra.cosmology import HUBBLE
 from refield.spectra.evaluate import Spectrum
-from refield.spectra.velocity import HUBBLE
 from refield.support.arrays import Array, divide_or_zero, dot, is_positive_number
 from refield.support.errors import InputError
 from refield.support.objects import PublicObject

@@ -26,7 +26,8 @@ from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
 from refield.spaces.arguments import Argument, checked
 from refield.spaces.space import check_shape
-from refield.spectra.velocity import HUBBLE, check_flow_prior, velocity_correlations
+from refield.spectra.cosmology import HUBBLE
+from refield.spectra.velocity import check_flow_prior, velocity_correlations
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 from refield.support.memory import require_memory

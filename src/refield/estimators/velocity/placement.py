@@ -9,8 +9,8 @@ from refield.estimators.density.selection import FEWEST_OBJECTS, radial_selectio
 from refield.estimators.velocity.catalogue import RadialVelocities
 from refield.operators.velocity.covariance import VelocityCovariance
 from refield.operators.velocity.moduli import redshift_distance
-from refield.spectra.cosmology import LIGHT_SPEED
-from refield.spectra.velocity import HUBBLE, velocity_variance
+from refield.spectra.cosmology import HUBBLE, LIGHT_SPEED
+from refield.spectra.velocity import velocity_variance
 from refield.support.arrays import Array, ArrayFunction
 
 # The best-measured objects, from which the flow is predicted.

@@ -10,7 +10,8 @@ from scipy.ndimage import maximum_filter
 from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.grid import Grid
 from refield.spaces.padding import Padding
-from refield.spectra.velocity import HUBBLE, gaussian_window
+from refield.spectra.cosmology import HUBBLE
+from refield.spectra.velocity import gaussian_window
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 from refield.support.compiled import compiled
 from refield.support.errors import InputError, suggest

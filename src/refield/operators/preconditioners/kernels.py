@@ -33,13 +33,20 @@ def regress(
     factor = np.empty((most + 1, most + 1))
     # Away from edges a grid repeats a few stencils, which are solved only once.
     solved = {0: np.int32(0)}
+    count, on_grid = 0, table.lags.size > 0
     for row in range(values.size):
-        own = rank[values[row]]
-        count = _choose(candidates[row], rank, own, chosen[:most])
+        own, known = rank[values[row]], 0
+        if not on_grid and row and count < most and _is_pair(values[row - 1], values[row], table):
+            # U takes the parents of its pixel's Q, and Q itself, whose factor is at hand.
+            known = count = count + 1
+        else:
+            last = row + 1 == values.size
+            paired = not (on_grid or last) and _is_pair(values[row], values[row + 1], table)
+            count = _choose(candidates[row], rank, own, chosen[: most - paired])
         chosen[count] = values[row]
         for a in range(count):
             parents[own, a] = rank[chosen[a]]
-        if table.lags.size:
+        if on_grid:
             key = _locate(chosen[: count + 1], nugget, table, places)
             if key in solved:
                 twin = solved[key]
@@ -50,12 +57,17 @@ def regress(
             solved[key] = own
             _grid_covariances(places[: count + 1], table, factor)
         else:
-            _sphere_covariances(chosen[: count + 1], table, factor)
-        for a in range(count + 1):
+            _sphere_covariances(chosen[: count + 1], table, factor, known)
+        for a in range(known, count + 1):
             factor[a, a] += nugget[chosen[a]]
-        variance[own] = _solve_last(factor, count)
-        for a in range(count):
-            weights[own, a] = factor[count, a]
+        variance[own] = _factorise(factor, known, count)
+        _regression(factor, count, weights[own])
+
+
+@compiled()
+def _is_pair(first: int, second: int, table: PairCovariance) -> bool:
+    """Whether two values, which are regressed together, are the Q and U of one pixel."""
+    return second - first == table.pixels
 
 
 @compiled(fastmath=True)
@@ -128,7 +140,7 @@ def covariances_among(values: Array, table: PairCovariance) -> Array:
         _locate(values, np.zeros(values.max() + 1), table, places)
         _grid_covariances(places, table, matrix)
     else:
-        _sphere_covariances(values, table, matrix)
+        _sphere_covariances(values, table, matrix, 0)
     return matrix
 
 
@@ -175,13 +187,14 @@ def _grid_covariances(places: Array, table: PairCovariance, out: Array) -> None:
 
 
 @compiled(fastmath=True)
-def _sphere_covariances(chosen: Array, table: PairCovariance, out: Array) -> None:
+def _sphere_covariances(chosen: Array, table: PairCovariance, out: Array, start: int) -> None:
+    """The lower triangle, from the row `start` on."""
     at, angles, phases = table.directions, table.angles, table.phases
     components = chosen // table.pixels
     pixels = chosen - components * table.pixels
     polarised, last = (phases != 0).any(), angles.shape[2] - 1
     low, rest, turn_p, turn_q = 0, 0.0, 1.0 + 0j, 1.0 + 0j
-    for a in range(chosen.size):
+    for a in range(start, chosen.size):
         c, p = components[a], pixels[a]
         for b in range(a + 1):
             d, q = components[b], pixels[b]
@@ -215,9 +228,9 @@ def _turn(at: Array, p: int, dx: float, dy: float, dz: float) -> complex:
 
 
 @compiled(fastmath=True)
-def _solve_last(matrix: Array, last: int) -> float:
-    """Leave the regression of the last variable in the last row; return its residual variance."""
-    for a in range(last + 1):
+def _factorise(matrix: Array, start: int, last: int) -> float:
+    """Cholesky's factor, from the row `start` on. Returns the last variable's residual variance."""
+    for a in range(start, last + 1):
         for b in range(a + 1):
             total = matrix[a, b]
             for c in range(b):
@@ -230,8 +243,15 @@ def _solve_last(matrix: Array, last: int) -> float:
                     variance = max(abs(total), floor)
                 # The diagonal holds reciprocals; a redundant neighbour is dropped.
                 matrix[a, a] = 1 / np.sqrt(total) if total > floor else 0.0
-    for a in range(last - 1, -1, -1):
-        matrix[last, a] *= matrix[a, a]
-        for b in range(a):
-            matrix[last, b] -= matrix[last, a] * matrix[a, b]
     return variance
+
+
+@compiled(fastmath=True)
+def _regression(factor: Array, last: int, weights: Array) -> None:
+    """The weights of the last variable on the others, from their factor."""
+    row = factor[last, :last].copy()
+    for a in range(last - 1, -1, -1):
+        row[a] *= factor[a, a]
+        for b in range(a):
+            row[b] -= row[a] * factor[a, b]
+        weights[a] = row[a]

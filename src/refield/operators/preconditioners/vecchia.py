@@ -80,7 +80,7 @@ class Vecchia:
             rank[:] = _UNUSED
         rank[self._values] = np.arange(self._values.size)
         with np.errstate(divide="ignore"):  # Rounded noise lets more pixels share a stencil.
-            nugget = np.exp2(np.rint(2 * np.log2(noise_variance.ravel())) / 2)
+            nugget = np.exp2(np.rint(2 * np.log2(noise_variance.ravel())) / 2, dtype=float)
         table = pair_covariance(space, mode_variance, white)
         if effort is None:
             effort = 1.8 if _is_smooth(space, mode_variance, noise_variance) else 1.0
@@ -177,8 +177,8 @@ class _Stage:
 
     def parents(self, effort: float) -> int:
         """How many values each of its own is regressed on."""
-        pixels = int(effort * _PARENTS[self._lattice.ndim])
-        return pixels * (self.rows.size + self._guides.shape[1]) + self._earlier.size
+        pixels, own = int(effort * _PARENTS[self._lattice.ndim]), self.rows.size - 1
+        return pixels * (self.rows.size + self._guides.shape[1]) + self._earlier.size + own
 
     def candidates(self, chunk: Array, stride: int, effort: float) -> Array:
         """For each pixel, the values among which those are chosen, the best first."""

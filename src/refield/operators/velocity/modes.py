@@ -17,7 +17,8 @@ from refield.operators.operator import Operator
 from refield.operators.velocity.covariance import lines_of_sight
 from refield.spaces.fft import fast_length
 from refield.spaces.grid import Grid
-from refield.spectra.velocity import HUBBLE, gaussian_window, sphere_window, velocity_variance
+from refield.spectra.cosmology import HUBBLE
+from refield.spectra.velocity import gaussian_window, sphere_window, velocity_variance
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 from refield.support.memory import require_memory

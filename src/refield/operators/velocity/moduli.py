@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from refield.spectra.cosmology import LIGHT_SPEED, comoving_distance
-from refield.spectra.velocity import HUBBLE
+from refield.spectra.cosmology import HUBBLE, LIGHT_SPEED, comoving_distance
 from refield.support.arrays import Array
 
 _MAGNITUDES_PER_E_FOLD = 5 / np.log(10)

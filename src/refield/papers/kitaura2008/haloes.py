@@ -9,9 +9,9 @@ from refield.mocks.nbody import nbody_snapshot
 from refield.operators.density.survey_window import count_in_cells
 from refield.papers.kitaura2008.settings import VelocityChainSettings
 from refield.spaces.grid import Grid
-from refield.spectra.cosmology import Cosmology
+from refield.spectra.cosmology import HUBBLE, Cosmology
 from refield.spectra.peacock_dodds import bbks_spectrum
-from refield.spectra.velocity import HUBBLE, linear_growth_rate
+from refield.spectra.velocity import linear_growth_rate
 from refield.support.arrays import Array
 
 

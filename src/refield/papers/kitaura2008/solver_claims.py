@@ -11,12 +11,13 @@ from refield.papers.kitaura2008.measures import quality
 from refield.papers.kitaura2008.races import Race
 from refield.papers.kitaura2008.settings import CaseSettings, CurveSettings
 from refield.solvers.by_name import linear_solver
+from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSolver
 from refield.solvers.relaxation import AsymptoticRegularisation
 from refield.spectra.cosmology import Cosmology
 from refield.support.arrays import Array, norm
 
-_IN_PIXELS = "the matrix's diagonal in the pixels as the preconditioner"
+_OTHER_SOLVER = "textbook conjugate gradients, without a preconditioner"
 _PLAIN, _PLAIN_EXP = "no preconditioner", "EXP without a preconditioner"
 _ONLY_EXP = "EXP in place of the other solvers"
 _CONSTANT = "the constant step of eq. 77"
@@ -115,8 +116,13 @@ def trial(
     yield AS_PRINTED, measures | _other_measures(contest, races)
 
     noise, selection, window = races["noise"], races["selection"], races["window"]
-    diagonal = noise.truth.var() + mocks["noise"].case.sigma ** 2
-    yield _IN_PIXELS, contest.speed_up(noise.preconditioned_by(lambda x: x / diagonal), "exp")
+    # No simpler preconditioner is a rival that should fail: the matrix's diagonal, the signal alone
+    # and the noise alone each save a third of the iterations or more.
+    rival = contest.swapping(exp=ConjugateGradient()).speed_up(noise.plain, "exp")["noise_exp"]
+    yield (
+        _OTHER_SOLVER,
+        {"noise_exp": rival, "plain_exp": contest.speed_up(noise, "exp")["plain_exp"]},
+    )
     plain = contest.needed("poisson", races["poisson"].plain, "sd exp")
     plain |= contest.after_nine(noise.plain)
     yield _PLAIN, plain | contest.after_three(window.plain, assumed)
@@ -166,7 +172,7 @@ CLAIMS = [
         "without; steepest descent needs {noise_sd:.0f} and at least {plain_sd:.0f}",
         note="The counts are to a map error of {accuracy:.1%}. Jacobi needs {noise_j:.0f} and at "
         "least {plain_j:.0f}.",
-        control=_IN_PIXELS,
+        control=_OTHER_SOLVER,
         exhibit="fig05",
         headline=True,
     ),

@@ -15,9 +15,9 @@ from refield.papers.kitaura2008.settings import VelocityChainSettings
 from refield.spaces.bands import Bands, measure_spectrum
 from refield.spaces.grid import Grid
 from refield.spectra.cells import cell_power
-from refield.spectra.cosmology import Cosmology
+from refield.spectra.cosmology import HUBBLE, Cosmology
 from refield.spectra.peacock_dodds import peacock_dodds_spectrum
-from refield.spectra.velocity import HUBBLE, linear_growth_rate
+from refield.spectra.velocity import linear_growth_rate
 from refield.support.arrays import Array, divide_or_zero
 from refield.validation.metrics import correlation, quadrupole
 

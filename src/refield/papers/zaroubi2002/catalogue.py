@@ -19,8 +19,9 @@ from refield.papers.claims import AS_PRINTED, Measures, Runs
 from refield.papers.zaroubi2002.measures import Regions, of_density, of_flow, well_measured
 from refield.papers.zaroubi2002.settings import CatalogueSettings, Dependence, ErrorLimits
 from refield.spectra.boltzmann import matter_spectrum
+from refield.spectra.cosmology import HUBBLE
 from refield.spectra.tabulated import TabulatedSpectrum
-from refield.spectra.velocity import HUBBLE, linear_growth_rate
+from refield.spectra.velocity import linear_growth_rate
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 

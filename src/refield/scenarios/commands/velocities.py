@@ -46,7 +46,7 @@ class VelocityCommand(FlowOptions, MockCommand):
 
     def scenario(self) -> Scenario:
         from refield.observations.velocities import flow_spectrum, lengths, speeds
-        from refield.spectra.velocity import HUBBLE
+        from refield.spectra.cosmology import HUBBLE
 
         (dispersion, low, high), (smoothing, radius) = speeds(self, moduli=True), lengths(self)
         given: dict[str, Any] = {"dispersion": dispersion, "smoothing": smoothing, "radius": radius}
