@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -28,3 +29,17 @@ def band_powers(case: Mapping[str, Any]) -> Outcome:
         workspace.decouple_cell(nmt.compute_coupled_cell(field, field))
         times.append(time.perf_counter() - started)
     return Outcome(float(np.median(times)), np.nan, 0)
+
+
+def fields_bands(case: Mapping[str, Any]) -> Outcome:
+    """All spectra of several fields under one mask, which needs three couplings; no covariance."""
+    problem, started = problems.build(case), time.perf_counter()
+    edges = np.unique([2, *problem.edges, problem.space.lmax + 1]).astype(int)
+    bins, workspaces = nmt.NmtBin.from_edges(edges[:-1], edges[1:]), {}
+    maps = problem.maps(case["data"]).values()
+    fields = [nmt.NmtField(1.0 * problem.mask, np.atleast_2d(each)) for each in maps]
+    for first, second in combinations_with_replacement(fields, 2):
+        if (spins := (first.spin, second.spin)) not in workspaces:
+            workspaces[spins] = nmt.NmtWorkspace.from_fields(first, second, bins)
+        workspaces[spins].decouple_cell(nmt.compute_coupled_cell(first, second))
+    return Outcome(time.perf_counter() - started, np.nan, 0)

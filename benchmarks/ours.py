@@ -111,28 +111,39 @@ def band_powers(case: Mapping[str, Any]) -> Outcome:
     return _band_powers(case)
 
 
-def sky_bands(case: Mapping[str, Any], method: str = "probing") -> Outcome:
+def sky_bands(case: Mapping[str, Any], **options: Any) -> Outcome:
     """The error column holds the rms of the stated relative errors."""
     problem = problems.build(case)
 
     def estimate() -> tuple[Any, int]:
-        result = problem.sky_workspace(method).estimate(case["data"])
+        result = problem.sky_workspace(**options).estimate(case["data"])
         return result.amplitude_error, result.solves
 
     return time_call(estimate, lambda errors: float(np.sqrt(np.mean(errors**2))))
 
 
 def sky_pseudo(case: Mapping[str, Any]) -> Outcome:
-    return sky_bands(case, "pseudo")
+    return sky_bands(case, method="pseudo")
 
 
-def next_map(case: Mapping[str, Any], method: str = "probing") -> Outcome:
-    workspace = problems.build(case).sky_workspace(method)
+def next_map(case: Mapping[str, Any], **options: Any) -> Outcome:
+    workspace = problems.build(case).sky_workspace(**options)
     return time_call(lambda: (workspace.estimate(case["data"]), 1), lambda _: np.nan)
 
 
 def next_exact_map(case: Mapping[str, Any]) -> Outcome:
-    return next_map(case, "exact")
+    return next_map(case, method="exact")
+
+
+def fields_bands(case: Mapping[str, Any]) -> Outcome:
+    """The error column holds the mean excess of the errors over the optimal ones, as stated."""
+    problem = problems.build(case)
+
+    def estimate() -> tuple[Any, int]:
+        result = problem.band_powers(case["data"])
+        return result, result.passes
+
+    return time_call(estimate, lambda result: np.mean(getattr(result, "excess_error", np.nan)))
 
 
 def stokes(case: Mapping[str, Any]) -> Outcome:

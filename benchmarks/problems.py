@@ -48,14 +48,14 @@ class WienerProblem:
         )
         return workspace.estimate(data)
 
-    def sky_workspace(self, method: str) -> rf.BandPowerWorkspace:
+    def sky_workspace(self, **options: Any) -> rf.BandPowerWorkspace:
         return rf.BandPowerWorkspace(
             self._fresh_space(),
             self.spectrum,
             rf.Bands(self.sky_edges()),
-            method=method,
             rng=np.random.default_rng(4),
             **self._survey(),
+            **options,
         )
 
     def sky_edges(self) -> Array:

@@ -7,6 +7,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from dataclasses import asdict, dataclass
 from importlib import import_module
@@ -18,13 +19,16 @@ import numpy as np
 import psutil
 
 _NIFTY = ("nifty_classic", "nifty_jax")
-_NAMASTER = ("namaster:band_powers",)
+_NAMASTER, _NAMASTER_FIELDS = ("namaster:band_powers",), ("namaster:fields_bands",)
+# An earlier commit is stopped after this many times our own run, and this many seconds.
+_PATIENCE, _LEAST_PATIENCE = 8, 120
 #: The package that each peer needs, and the extra that installs it.
 _NEEDS = {
     "nifty_classic": ("nifty", "bench"),
     "nifty_jax": ("jaxbind", "bench"),
     "powerbox_mock": ("powerbox", "bench"),
     _NAMASTER[0]: ("pymaster", "namaster"),
+    _NAMASTER_FIELDS[0]: ("pymaster", "namaster"),
 }
 
 
@@ -57,12 +61,17 @@ ROWS = {
     "patch-bands": Row("deep_patch", 32, 0.05, "sky_bands", _NAMASTER),
     "next-map": Row("smoothed_sky", 128, 0.05, "next_map", ()),
     "next-map-exact": Row("smoothed_sky", 16, 0.05, "next_exact_map", ()),
+    "stokes-bands": Row("stokes_survey", 64, 0.05, "fields_bands", _NAMASTER_FIELDS),
+    "stokes-bands-512": Row("stokes_survey", 512, 0.05, "fields_bands", _NAMASTER_FIELDS),
+    "tomography": Row("tomography", 256, 0.05, "fields_bands", _NAMASTER_FIELDS),
     # Other sizes: refield alone.
+    "deep-patch-256": Row("deep_patch", 256, 1e-3, peers=()),
     "deep-patch-large": Row("deep_patch", 512, 1e-3, peers=()),
     "sky-bands-256": Row("smoothed_sky", 256, 0.05, "sky_bands", _NAMASTER),
     "sky-pseudo-1024": Row("sky", 1024, 0.05, "sky_pseudo", ()),
     "sky-bands-1024": Row("planck", 1024, 0.05, "sky_bands", ()),
     "planck": Row("planck", 2048, 1e-4, peers=()),
+    "planck-bands": Row("planck", 2048, 0.05, "sky_bands", ()),
     "planck-iqu": Row("planck", 2048, 1e-4, "stokes", ()),
     "hole-x10": Row("cmb_hole", 1620, 1e-4, peers=()),
     "ragged-x10": Row("cmb_ragged", 1620, 1e-4, peers=()),
@@ -77,7 +86,11 @@ ROWS = {
 COMMAND_ROWS = {
     "wedge": "wedge --near 0.43 --far 0.7 --width 110deg --height 55deg --galaxies 1000000 "
     "--randoms 20 --grid 256 --refinement 1",
+    "car-bands": "stokes --grid 20 --pixel 30arcmin --latitude -40 --beam 60arcmin --noise 20",
+    "padded": "gaussian --shape 1620,1620",
+    "periodic": "gaussian --shape 1620,1620",
 }
+_FURTHER_FLAGS = {"periodic": ["--periodic"]}
 
 
 #: Rows that are modules of this package, which print tables of their own.
@@ -91,18 +104,27 @@ def checked_out(commit: str, folder: Path) -> Path:
     return folder / "src"
 
 
-def run_command_row(name: str, folder: Path) -> None:
-    """Make the row's mock, and print a line for the command that reads it."""
+def run_command_row(name: str, folder: Path, earlier: Path | None) -> None:
+    """Make the row's mock, and print a line for the command that reads it; and for `earlier`."""
     program, fixed = [sys.executable, "-m", "refield"], ["--seed", "1", "--no-plot"]
     mock = [*program, "mock", *COMMAND_ROWS[name].split(), *fixed]
     said = subprocess.run(mock, cwd=folder, check=True, capture_output=True, text=True).stdout
-    start, words = time.perf_counter(), said.partition("Next: refield ")[2].split()
-    child = subprocess.Popen([*program, *words, *fixed, "--quiet"], cwd=folder)
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        sys.exit(f"refield {' '.join(words)} failed")
-    seconds = time.perf_counter() - start
-    print(f"| {name} | ours | {seconds:.3g} | 1.0 | | | {_megabytes(usage):.0f} | |", flush=True)
+    words = [*said.partition("Next: refield ")[2].split(), *_FURTHER_FLAGS.get(name, [])]
+    command, times = [*program, *words, *fixed, "--quiet", "--overwrite"], list[float]()
+    for source in (None, earlier) if earlier else (None,):
+        env, start = os.environ | ({"PYTHONPATH": str(source)} if source else {}), time.monotonic()
+        child = subprocess.Popen(command, cwd=folder, env=env)
+        patience = max(_LEAST_PATIENCE, _PATIENCE * times[0]) if times else threading.TIMEOUT_MAX
+        stopper = threading.Timer(patience, child.terminate)
+        stopper.start()
+        _, status, usage = os.wait4(child.pid, 0)
+        stopper.cancel()
+        times.append(time.monotonic() - start)
+        if status and times[-1] < patience:
+            sys.exit(f"refield {' '.join(words)} failed")
+        who, bound = "earlier" if source else "ours", "over " if status else ""
+        cells = f"{bound}{times[-1]:.3g} | {bound}{times[-1] / times[0]:.1f}"
+        print(f"| {name} | {who} | {cells} | | | {_megabytes(usage):.0f} | |", flush=True)
 
 
 def _megabytes(usage: resource.struct_rusage) -> float:
@@ -113,16 +135,23 @@ def run_row(name: str, threads: int, folder: Path, earlier: Path | None) -> None
     """Prepare one row's case, and print a line for refield, its `earlier` source and peers."""
     row = ROWS[name]
     case = asdict(row) | {"threads": threads}
-    judged = row.peers and row.peers != _NAMASTER
+    judged = row.peers and row.peers not in (_NAMASTER, _NAMASTER_FIELDS)
     _spawn(f"cases:{row.task if judged else 'data_only'}", case, folder)
-    for contender in ("ours", *["earlier"] * bool(earlier), *row.peers):
+    ours, patience = ["ours", "earlier"] if earlier else ["ours"], float(_LEAST_PATIENCE)
+    for contender in (*ours, *row.peers):
         package, extra = _NEEDS.get(contender, ("refield", ""))
         if not find_spec(package):
             print(f'| {name} | {contender} | left out: pip install ".[{extra}]" |', flush=True)
             continue
         source, module = (earlier, "ours") if contender == "earlier" else (None, contender)
-        outcome = _spawn(module if ":" in module else f"{module}:{row.task}", case, folder, source)
+        function, started = module if ":" in module else f"{module}:{row.task}", time.monotonic()
+        try:
+            outcome = _spawn(function, case, folder, source, patience if source else None)
+        except subprocess.TimeoutExpired:
+            print(f"| {name} | {contender} | over {patience:.0f} |", flush=True)
+            continue
         if contender == "ours":
+            patience = max(_LEAST_PATIENCE, _PATIENCE * (time.monotonic() - started))
             our_seconds = outcome["seconds"]
             # A peer that has not arrived by then is stopped, and its time is a lower bound.
             case["time_limit"] = max(45.0, 7 * our_seconds)
@@ -139,7 +168,11 @@ def run_row(name: str, threads: int, folder: Path, earlier: Path | None) -> None
 
 
 def _spawn(
-    function: str, case: dict[str, Any], folder: Path, source: Path | None = None
+    function: str,
+    case: dict[str, Any],
+    folder: Path,
+    source: Path | None = None,
+    patience: float | None = None,
 ) -> dict[str, Any]:
     threads = str(case["threads"])
     env = os.environ | {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads}
@@ -147,6 +180,7 @@ def _spawn(
         [sys.executable, "-m", "benchmarks.run", "--call", function, json.dumps(case), folder],
         env=env | ({"PYTHONPATH": str(source)} if source else {}),
         check=True,
+        timeout=patience,
     )
     return json.loads((folder / "outcome.json").read_text())
 
@@ -189,7 +223,7 @@ def main() -> None:
                 if name in TABLES:
                     subprocess.run([sys.executable, "-m", f"benchmarks.{TABLES[name]}"], check=True)
                 elif name in COMMAND_ROWS:
-                    run_command_row(name, Path(folder))
+                    run_command_row(name, Path(folder), earlier)
                 else:  # JAX takes every core, so all contenders are given every core.
                     run_row(name, available_cores(), Path(folder), earlier)
 

@@ -48,16 +48,16 @@ default:
       realisations: 10
     Band powers:
       mock: &bands {name: gaussian, grid: 24, scale: 1, noise: 0.5, periodic: false}
-      estimators: {name: band-powers, bins: auto, method: [probing, simulations, exact, pseudo]}
+      estimators: {name: band-powers, bins: auto, method: [probing, fixed-filter, simulations, exact, pseudo]}
       realisations: 30
     Band powers, sphere:  # from a fiducial that is too high
       mock: {name: gaussian, nside: 8, pixel_window: true, scale: 0.5, noise: 0.5}
       assume: {amplitude_factor: 2}
-      estimators: {name: band-powers, bins: auto}
+      estimators: {name: band-powers, bins: auto, method: [auto, fixed-filter]}
       realisations: 30
     Band powers, E and B:
       mock: {name: cmb, polarised: true, grid: 16, noise: 3, beam: 0, periodic: false}
-      estimators: {name: band-powers, bins: auto}
+      estimators: {name: band-powers, bins: auto, method: [auto, fixed-filter]}
       realisations: 24
     Stokes maps, hard:
       mock: {name: stokes, nside: 8, noise: 1, knee: 4}
@@ -177,9 +177,14 @@ paper:
       assume: {noise_factor: 2}
       estimators: *exact
       realisations: 12
-    Tomography, hard:  # the shear has no B
-      mock: {name: tomography, nside: 8, source_redshifts: [[1]], shape_noise: 0.002, masked: 0.4}
-      estimators: *exact
+    Stokes spectra without solves, hard:  # from a fiducial that is too high
+      mock: {name: stokes, nside: 16, fineness: 4, noise: 3, b_share: 0.1}
+      assume: {amplitude_factor: 1.5}
+      estimators: {name: band-powers, bins: 4, method: [fixed-filter, pseudo]}
+      realisations: 8
+    Tomography, hard:  # two bins of clustered sources, and holes within pixels; there is no B
+      mock: {name: tomography, nside: 8, shape_noise: 0.005, masked: 0.4}
+      estimators: {name: band-powers, bins: 2, method: fixed-filter}
       realisations: 12
     Velocities, iterative:  # its errors come from simulations, which are costly
       mock: *few

@@ -17,6 +17,7 @@ from .estimators.bandpowers.pseudo import PseudoSpectrum as PseudoSpectrum
 from .estimators.bandpowers.result import BandPowers as BandPowers
 from .estimators.bandpowers.simulations import Simulations as Simulations
 from .estimators.bandpowers.workspace import BandPowerWorkspace as BandPowerWorkspace
+from .estimators.bandpowers.workspace import JointBandPowerWorkspace as JointBandPowerWorkspace
 from .estimators.density.density_and_flow import sample_density_and_flow as sample_density_and_flow
 from .estimators.density.gapmap import gapmap as gapmap
 from .estimators.density.linear import inverse_weighting as inverse_weighting

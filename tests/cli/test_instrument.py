@@ -252,7 +252,9 @@ def test_a_catalogue_goes_straight_to_tomographic_band_powers_and_sacc():
     spectra = ("--spectrum", "m/spectra.ecsv", "--spectrum-kind", "cl", "--spectrum-column", "2,3")
     refield("bandpowers", "m/shapes.fits", "--nside", 4, *spectra, *options, "--out", "x.sacc.fits")
     file = sacc.Sacc.load_fits("x.sacc.fits")
-    _, power, covariance = file.get_ell_cl("cl_ee", "shear_1", "shear_2", return_cov=True)
+    _, power, covariance = file.get_ell_cl(
+        "galaxy_shear_cl_ee", "shear_1", "shear_2", return_cov=True
+    )
     right = table[list(table["spectrum"]).index("shear_1_E_x_shear_2_E")]
     assert abs(power[0] - right["power"]) < 0.7 * right["power_error"]
     assert np.sqrt(covariance[0, 0]) == pytest.approx(right["power_error"], rel=0.25)

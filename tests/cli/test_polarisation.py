@@ -115,13 +115,16 @@ def test_tb_and_eb_have_the_skys_sign_in_the_table_and_in_sacc(name, bins, rng):
 
     refield(*command, *options, "--out", "x.sacc.fits")
     file = sacc.Sacc.load_fits("x.sacc.fits")
-    assert [point.data_type[3:] for point in file.data] == ["00", "ee", "bb", "0e", "0b", "eb"]
-    assert np.abs((file.mean - table["power"]) / table["power_error"]).max() < 0.2
-    np.testing.assert_allclose(file.covariance.dense.diagonal(), table["power_error"] ** 2)
+    kinds = ["temperature_cl", "polarization_cl_ee", "polarization_cl_bb"]
+    kinds += ["temperaturePolarization_cl_e", "temperaturePolarization_cl_b", "polarization_cl_eb"]
+    assert [point.data_type for point in file.data] == [f"cmb_{kind}" for kind in kinds]
+    errors = np.sqrt(file.covariance.dense.diagonal())
+    assert np.abs(file.mean / errors - table["power"] / table["power_error"]).max() < 0.2
     assert file.tracers["P"].spin == 2
-    window = file.get_bandpower_windows(file.indices("cl_ee", ("P", "P")))
+    window = file.get_bandpower_windows(file.indices("cmb_polarization_cl_ee", ("P", "P")))
+    np.testing.assert_allclose(window.weight.sum(axis=0), 1)
     predicted = np.interp(window.values, sky.ell, sky.cl) @ window.weight
-    assert predicted[0] == pytest.approx(table["reference"][1], rel=0.02)
+    assert file.mean[1] / predicted[0] == pytest.approx(table["amplitude"][1], rel=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:The spectrum table covers", "ignore:The errors are those")
@@ -230,7 +233,7 @@ def test_another_projection_that_distorts_gets_a_warning(rng):
         (("iqu.fits", "iqu.fits", "--stokes", "QU"), "Leave out MAP2"),
         (("iqu.fits", "--stokes", "V"), "--stokes"),
         (("iqu.fits", "--stokes", "IQU", "--method", "gibbs"), "is for one field"),
-        (("iqu.fits", "--stokes", "IQU", "--method", "pseudo"), "Use probing or exact"),
+        (("iqu.fits", "--stokes", "IQU", "--method", "simulations"), "Use the default"),
         (("iqu.fits", "--cross", "iqu.fits"), "independent noise"),
         (("iqu.fits", "--fields", "iqu.fits"), "Leave out MAP"),
         (("iqu.fits", "--template", "iqu.fits[Q]", "--method", "gibbs"), "--template"),

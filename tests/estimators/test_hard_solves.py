@@ -85,3 +85,23 @@ def test_random_problems_that_misled_the_stopping_rule_or_the_choice_of_form(num
     fit, exact = problem.solve(data), problem.solve(data, solver=None, tolerance=1e-7)
     assert fit.convergence.iterations < most
     assert rf.validation.relative_error(fit.mean, exact.mean) < 1e-4
+
+
+@pytest.mark.parametrize("flat", [False, True], ids=["sphere", "grid"])
+def test_deep_polarisation_takes_under_30_iterations(flat, rng):
+    arcmin = np.radians(1 / 60)
+    space = rf.Grid((128, 128), pixel=10 * arcmin, spin=2) if flat else rf.Sphere(64, spin=2)
+    if flat:
+        mask = np.hypot(*(np.indices(space.pixel_shape) - 64)) < 45
+    else:
+        mask = space.directions() @ [0.6, 0, -0.8] > 0.8
+    spectra = tuple(rf.spectra.cmb_spectrum(kind=kind, lmax=2000) for kind in ("EE", "BB"))
+    beam, sigma = 2 * space.pixel_side, 2 * arcmin / space.pixel_side
+    sky = space.smooth(rf.mocks.gaussian_field(space, spectra, rng=rng), sigma=beam / 2.3548)
+    data = sky + sigma * rng.standard_normal(space.shape)
+    fit, tight = (
+        rf.wiener_filter(data, space, spectra, noise=sigma, mask=mask, beam=beam, tolerance=x)
+        for x in (1e-3, 1e-6)
+    )
+    assert fit.convergence.iterations <= 30
+    assert rf.validation.relative_error(fit.mean, tight.mean) < 1e-3

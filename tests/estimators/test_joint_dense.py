@@ -8,6 +8,8 @@ import pytest
 from scipy.linalg import block_diag
 
 import refield as rf
+from refield.estimators.bandpowers import exact, pseudo
+from refield.estimators.bandpowers.automatic import FixedFiltering
 from refield.estimators.bandpowers.layout import with_guards
 from refield.estimators.bandpowers.workspace import Workspace
 from refield.spaces.fields import Fields, Mixing
@@ -275,3 +277,68 @@ def test_what_cannot_be_a_model_is_refused(given, channel, message):
     channels = [rf.Channel(data[0], noise=1.0, **channel), rf.Channel(data[1:], noise=1.0)]
     with pytest.raises(rf.InputError, match=message):
         rf.joint_wiener_filter(channels, SPACES["grid"], given)
+
+
+@pytest.mark.parametrize("name", ["healpix", "car"])
+@pytest.mark.parametrize("splits", [1, 2])
+def test_pairs_of_pixels_give_what_the_modes_give(name, splits, rng, monkeypatch):
+    modes = draw_modes(dense_sky(name)[1], rng)
+    first, *second = (Split(name, rng).observe(modes, rng) for _ in range(splits))
+    options = {"method": "exact", "iterate": False, "cross": second[0] if second else ()}
+    fits = []
+    for other_way in ("_seconds_by_modes", "_seconds_by_pairs"):
+        with monkeypatch.context() as patch:
+            patch.setattr(exact, other_way, lambda problem: np.inf)
+            fits.append(rf.joint_band_powers(first, SPACES[name], NAMED, BANDS, **options))
+    for quantity in ("amplitude", "covariance", "windows"):
+        np.testing.assert_allclose(*(getattr(x, quantity) for x in fits), rtol=1e-7, atol=1e-9)
+    assert fits[0].goodness.chi2 == pytest.approx(fits[1].goodness.chi2)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "count"),
+    [
+        ("grid", "fixed-filter", 1),
+        ("car", "fixed-filter", 2),
+        ("grid", "pseudo", 2),
+        ("healpix", "pseudo", 1),
+        ("healpix", "pseudo", 2),
+    ],
+)
+def test_without_solves_a_wrong_fiducial_leaves_no_bias(name, method, count, rng, monkeypatch):
+    monkeypatch.setattr(pseudo, "_NOTABLE", 0)
+    (_, matrix), splits = dense_sky(name), [Split(name, rng) for _ in range(count)]
+    for split in splits:  # The closed forms take Q and U to have the same noise.
+        split.noise += np.diag((split.sigma[[0, 1, 1]] ** 2 - split.sigma**2).ravel()[split.keep])
+        split.sigma[2] = split.sigma[1]
+    first, *second = (split.observe(draw_modes(matrix, rng), rng) for split in splits)
+    chosen = FixedFiltering(probes=100) if method == "fixed-filter" else method
+    workspace = Workspace(
+        first, SPACES[name], NAMED, BANDS, cross=second[0] if second else (), method=chosen, rng=rng
+    )
+
+    def estimate(values):
+        ends = np.cumsum([split.keep.sum() for split in splits])
+        for split, own in zip(splits, np.split(values, ends[:-1]), strict=True):
+            split.data.ravel()[split.keep] = own
+        return workspace.estimate([x for split in splits for x in (split.data[0], split.data[1:])])
+
+    def root_of(spectra):
+        signal = np.block([[a.shared(b, spectra) for b in splits] for a in splits])
+        return np.linalg.cholesky(signal + block_diag(*(split.noise for split in splits)))
+
+    # An estimate is quadratic in the data, so its mean is a sum over the columns of a root.
+    changes, wanted, given, scale = derivatives(name)
+    steps = np.zeros(wanted.size)
+    steps[wanted] = [0.5, -0.3, -0.2, 0.6, 0.4, 0.8, 0.1, -0.05, 0.05, 0, -0.05, 0.1]
+    root = root_of(matrix + np.tensordot(steps, changes, 1))
+    empty = estimate(0 * root[0])
+    mean = empty.power + sum(estimate(column).power - empty.power for column in root.T)
+    fiducial = root_of(matrix)
+    draws = np.array(
+        [estimate(fiducial @ rng.standard_normal(len(root))).power for _ in range(150)]
+    )
+    error = draws.std(axis=0)
+    assert np.abs((mean.ravel() - (given + steps * scale)[wanted]) / error.ravel()).max() < 0.01
+    stated = estimate(fiducial[:, 0]).power_error
+    assert np.mean(error / stated) == pytest.approx(1, abs=0.06)

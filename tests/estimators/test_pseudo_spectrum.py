@@ -5,6 +5,7 @@ import pytest
 
 import refield as rf
 from refield.estimators.bandpowers import pseudo
+from refield.estimators.bandpowers.filters import weighting
 from refield.support.arrays import as_real_vector
 
 CASES = {
@@ -28,10 +29,10 @@ def test_the_closed_forms_are_the_traces_of_the_dense_matrices(name, monkeypatch
     spectrum = (power, power / 3) if space.spin else power
     workspace = rf.BandPowerWorkspace(space, spectrum, rf.Bands(edges), **options)
     problem, found = workspace.problem, workspace.calibration
-    weighted, free = pseudo._Weighted(problem, None), problem.form.free
+    weighted = weighting(problem, None, mixes=False)
 
     units = np.eye(np.prod(space.shape)).reshape(-1, *space.shape) * problem.model.observed
-    modes = np.array([as_real_vector(weighted.modes(free.remove(x))) for x in units]).T
+    modes = np.array([as_real_vector(weighted.filter(x)) for x in units]).T
     response = np.array([as_real_vector(problem.predict_adjoint(x)) for x in units])
     signal = modes @ response
     total = signal @ signal.T + modes * problem.model.noise.variance.ravel() @ modes.T
@@ -42,3 +43,36 @@ def test_the_closed_forms_are_the_traces_of_the_dense_matrices(name, monkeypatch
     wanted = ~problem.layout.is_guard
     errors = np.sqrt(found.scatter.diagonal() / (bands @ total**2 @ bands.T / 2).diagonal())
     np.testing.assert_allclose(errors[wanted], 1, atol=0.08)
+
+
+@pytest.mark.parametrize("splits", [False, True], ids=["one map", "two splits"])
+def test_six_spectra_agree_with_namaster(splits, rng):
+    nmt = pytest.importorskip("pymaster")
+    sphere, edges = rf.Sphere(16), np.arange(2, 49, 8)
+    edges[-1] = 48
+    # Flat spectra give both codes the same weights within a band.
+    flat = np.ones(48)
+    spectra = {"TT": 2 * flat, "EE": flat, "BB": flat / 4, "TE": flat / 2}
+    sky = rf.mocks.correlated_fields(sphere, {"T": 0, "P": 2}, spectra, rng=rng)
+    mask = sphere.directions() @ [0.6, 0, 0.8] > -0.1
+    maps = [[x + 5 * rng.standard_normal(x.shape) for x in sky.values()] for _ in range(1 + splits)]
+    first, *second = ([rf.Channel(x, noise=5.0, mask=mask) for x in each] for each in maps)
+    options = {"method": rf.PseudoSpectrum(apodisation=0), "iterate": False, "rng": rng}
+    ours = rf.joint_band_powers(
+        first, sphere, spectra, rf.Bands(edges), cross=second[0] if splits else (), **options
+    )
+
+    bins, theirs = nmt.NmtBin.from_edges(edges[:-1], edges[1:]), np.zeros((3, 3, len(edges) - 1))
+    fields = [[nmt.NmtField(1.0 * mask, np.atleast_2d(x), n_iter=0) for x in y] for y in maps]
+    for a, b in np.ndindex(2, 2):
+        coupled = nmt.compute_coupled_cell(fields[0][a], fields[-1][b])
+        if a == b and not splits:
+            coupled -= np.eye(a + 1).reshape(-1, 1) * 25 * sphere.pixel_volume * mask.mean()
+        found = nmt.NmtWorkspace.from_fields(fields[0][a], fields[-1][b], bins).decouple_cell(
+            coupled
+        )
+        theirs[a : 2 * a + 1, b : 2 * b + 1] = found.reshape(a + 1, b + 1, -1)
+    theirs = (theirs + theirs.swapaxes(0, 1))[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] / 2
+    # NaMaster weights the multipoles of a band equally, and refield by their modes.
+    gaps = ((ours.power - theirs) / ours.power_error)[:, 1:4]
+    assert np.sqrt(np.mean(gaps**2)) < 0.25 and np.abs(gaps).max() < 0.6

@@ -97,14 +97,36 @@ def test_masks_at_another_nside(tmp_path, rng, nside):
     np.testing.assert_array_equal(keep, healpy.ud_grade(mask, 4) == 1)
 
 
-def test_fractional_empty_and_wild_masks(tmp_path):
+def test_empty_and_wild_masks(tmp_path):
     data = read_map(image(tmp_path / "a.fits"))
-    with pytest.warns(RefieldWarning, match="fractional"):
-        assert read_mask(image(tmp_path / "f.fits", IMAGE / 23), data).sum() == 12
     with pytest.raises(InputError, match=r"e.fits: it masks every pixel"):
         read_mask(image(tmp_path / "e.fits", 0 * IMAGE), data)
-    with pytest.raises(InputError, match=r"a.fits: The mask runs from 0 to 23"):
-        read_mask(tmp_path / "a.fits", data)
+    with pytest.raises(InputError, match=r"w.fits: The mask runs from -5 to 18"):
+        read_mask(image(tmp_path / "w.fits", IMAGE - 5), data)
+
+
+@pytest.mark.parametrize("kind", ["taper", "hits", "hits over their peak", "smoothed", "averaged"])
+def test_a_fractional_mask_keeps_its_footprint(kind, rng):
+    z, fine_z = (healpy.pix2vec(n, np.arange(12 * n**2))[2] for n in (32, 128))
+    footprint = z > 0.21
+    hits = footprint * (1 + rng.poisson(300 * z**4))
+    masks = {
+        "taper": np.sin(np.pi / 2 * np.clip((z - 0.21) / 0.4, 0, 1)) ** 2,
+        "hits": 1.0 * hits,
+        "hits over their peak": hits / hits.max(),
+        "smoothed": healpy.smoothing(1.0 * footprint, fwhm=0.2),
+        "averaged": healpy.ud_grade(1.0 * (fine_z > 0.2188), 32),
+    }
+    sky, mask = (Map(x, Geometry.healpix(32)) for x in (z, masks[kind]))
+    with pytest.warns(RefieldWarning, match="fractional"):
+        np.testing.assert_array_equal(read_mask(mask, sky), footprint)
+
+
+@pytest.mark.filterwarnings("ignore:.*was brought from nside")
+def test_fine_holes_in_every_pixel_leave_the_sky(rng):
+    fine = Map(1.0 * (rng.random(12 * 32**2) > 0.1), Geometry.healpix(32))
+    with pytest.warns(RefieldWarning, match="half covered"):
+        assert read_mask(fine, Map(SKY, Geometry.healpix(4))).all()
 
 
 def test_flipped_axes_are_flipped_back(tmp_path):

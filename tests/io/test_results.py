@@ -2,6 +2,7 @@ import healpy
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from astropy.wcs import WCS
 
 from refield import InputError
@@ -71,3 +72,16 @@ def test_foreign_and_future_files_are_refused(tmp_path):
     write_maps(tmp_path / "r.fits", {"A": np.zeros(5)}, GEOMETRIES[0], header={"FORMAT": 99})
     with pytest.raises(InputError, match="newer refield"):
         read_result(tmp_path / "r.fits")
+
+
+def test_a_table_of_many_cells_is_read_back_whole(tmp_path, rng):
+    columns = {"spectrum": np.repeat(["TT", "a_x_b"], 1500), "row": np.arange(3000)}
+    columns |= {f"c{n}": rng.standard_normal(3000) * 10.0 ** (n - 40) for n in range(80)}
+    columns["short"] = columns["c3"].astype(np.float32)
+    columns["c0"][:2] = np.nan, np.inf
+    write_table(tmp_path / "wide.ecsv", columns, units={"c1": "K"})
+    table = Table.read(tmp_path / "wide.ecsv")
+    np.testing.assert_allclose(table["short"], columns.pop("short"), rtol=1e-6)
+    assert table["c1"].unit == "K"
+    for name, values in columns.items():
+        np.testing.assert_array_equal(table[name], values)

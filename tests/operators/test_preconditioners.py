@@ -7,7 +7,9 @@ import refield as rf
 from references import dense_wiener, grid_covariance
 from refield.operators.preconditioners import kernels, pseudo_inverse
 from refield.operators.preconditioners.pair_covariance import pair_covariance
+from refield.operators.preconditioners.vecchia import Vecchia
 from refield.spaces.coarsening import coarsen
+from refield.spaces.lattice import lattice_of
 from refield.support.arrays import dot
 from refield.validation import relative_error
 
@@ -124,7 +126,9 @@ def test_covariances_on_the_sphere_match_the_transform(spin):
         for unit in np.eye(np.prod(sphere.shape))
     ]
     tabulated = np.zeros_like(dense)
-    kernels._sphere_covariances(np.arange(len(dense)), pair_covariance(sphere, variance), tabulated)
+    kernels._sphere_covariances(
+        np.arange(len(dense)), pair_covariance(sphere, variance), tabulated, 0
+    )
     np.testing.assert_allclose(tabulated, np.tril(dense), atol=1e-3 * dense[0][0])
 
 
@@ -136,3 +140,14 @@ def test_a_coarse_space_shows_the_same_smooth_field(space, k_max, rng):
     assert scale < 0.5
     coarse = scale * coarsening.coarse.to_field(modes[coarsening.index])
     assert relative_error(coarsening.average(space.to_field(modes)), coarse) < 0.04
+
+
+def test_noise_in_single_precision_gives_the_same_sparse_factor(rng):
+    grid = rf.Grid((48, 48))
+    signal, noise = 1 / (0.01 + grid.wavenumbers**2), 2.0 ** rng.integers(-2, 3, grid.shape)
+    chosen, field = np.ones(grid.shape, bool), rng.standard_normal(grid.shape)
+    double, single = (
+        Vecchia(grid, lattice_of(grid), signal, each, chosen, conditional=False).solve(field)
+        for each in (noise, noise.astype(np.float32))
+    )
+    np.testing.assert_array_equal(single, double)

@@ -5,7 +5,7 @@ import pytest
 
 from references import grid_covariance
 from refield import Grid
-from refield.spectra import matern
+from refield.spectra import TabulatedSpectrum, matern
 from refield.spectra.padding import pad_for_spectrum
 
 
@@ -34,3 +34,10 @@ def test_the_long_reach_of_shear_does_not_join_opposite_edges():
 
     outer = pad_for_spectrum(Grid((side, side), spin=2), 1.0).outer
     assert between_edges(outer.pixel_shape) == pytest.approx(between_edges((512, 512)), abs=0.03)
+
+
+def test_a_table_without_k_0_does_not_double_a_large_map():
+    k = np.geomspace(1e-4, 7, 300)
+    function = matern(amplitude=3e4, knee=0.015, index=-3)
+    grid, table = Grid((1620, 1620)), TabulatedSpectrum(k, function(k))
+    assert pad_for_spectrum(grid, table).outer.shape <= pad_for_spectrum(grid, function).outer.shape

@@ -23,6 +23,8 @@ _NO_UNIT = ("", "unknown", "none", "n/a", "dimensionless", "1", "-")
 LETTERS = ("I", "Q", "U")
 _OTHER_WORDS = re.compile("STOKES|POLARI[SZ]ATION|POL|SIGNAL|MAP|MEAN|CMB")
 _INTENSITY = ("T", "TEMP", "TEMPERATURE", "INTENSITY")
+# Under a finer mask, the other pixels are dropped if the whole ones hold this share of the sky.
+_LEAST_WHOLE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -179,7 +181,7 @@ def read_mask(path: MapLike, reference: Map) -> Array:
 
     That is where hits or a taper are above 0, and where a smoothed or averaged 0/1 mask is at
     least 1/2. A HEALPix mask may have another nside than the map. If the mask is finer, a pixel
-    is kept only if all its parts are; or half of them, if that rule would lose half the sky.
+    is kept only if all its parts are; or half of them, if that rule would lose most of the sky.
 
     Parameters
     ----------
@@ -325,7 +327,7 @@ def _regrade(keep: Array, nside: int, wanted: int) -> Array:
     if wanted == fine:
         return keep[parent]
     shares = np.bincount(parent, keep) / np.bincount(parent)
-    if np.mean(shares == 1) >= keep.mean() / 2:
+    if np.mean(shares == 1) >= _LEAST_WHOLE * keep.mean():
         return shares == 1
     warn("Most pixels hold a hole of the finer mask. Those that are half covered were kept.")
     return shares >= 0.5

@@ -74,31 +74,46 @@ def angular_completeness(mask: Map) -> Array:
     return np.minimum(values, 1.0)
 
 
-def footprint_on(axes: str, mask: Map, catalogue: Catalogue) -> Array:
-    """`angular_completeness` on these `axes`; for a catalogue of x, y, z, on its own.
+class Footprint:
+    """A HEALPix mask as a completeness, to be looked up on any axes.
 
-    A mask that states no frame is taken to have the catalogue's.
+    One that states no frame is taken to have the catalogue's. For a catalogue of x, y, z it
+    is not rotated.
     """
-    import healpy
 
-    values = angular_completeness(mask)
-    frame = mask.geometry.frame
-    if frame is None and "x" not in catalogue:
-        frame = "equatorial" if "ra" in catalogue else "galactic"
-        if frame != axes or "sgl" in catalogue:
-            taken = frame.replace("galactic", "Galactic")
-            warn(f"{mask.source} states no frame (COORDSYS); it was taken as {taken}.")
-    if frame is None or frame == axes or "x" in catalogue:
-        return values
-    from astropy.coordinates import SkyCoord
+    def __init__(self, mask: Map, catalogue: Catalogue, axes: str) -> None:
+        self.values, self.nside = angular_completeness(mask), mask.geometry.nside or 0
+        frame = mask.geometry.frame
+        if frame is None and "x" not in catalogue:
+            frame = "equatorial" if "ra" in catalogue else "galactic"
+            if frame != axes or "sgl" in catalogue:
+                taken = frame.replace("galactic", "Galactic")
+                warn(f"{mask.source} states no frame (COORDSYS); it was taken as {taken}.")
+        #: From directions on `axes` to those of the mask, if they differ.
+        self.rotation: Array | None = None
+        if frame is not None and frame != axes and "x" not in catalogue:
+            from astropy.coordinates import SkyCoord
 
-    wanted = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame=ASTROPY_FRAMES[axes])
-    rotation = wanted.transform_to(ASTROPY_FRAMES[frame]).cartesian.xyz.value
-    own = healpy.npix2nside(values.size)
-    nside = int(np.clip(2 * own, *_ROTATED_NSIDES))
-    nside = max(nside, own) if axes == "equatorial" else nside
-    directions = rotation @ np.array(healpy.pix2vec(nside, np.arange(12 * nside**2)))
-    return values[healpy.vec2pix(own, *directions)]
+            wanted = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame=ASTROPY_FRAMES[axes])
+            self.rotation = wanted.transform_to(ASTROPY_FRAMES[frame]).cartesian.xyz.value
+
+    def at(self, longitude: Array, latitude: Array) -> Array:
+        """Its values at these places, in degrees."""
+        import healpy
+
+        if self.rotation is None:
+            return self.values[healpy.ang2pix(self.nside, longitude, latitude, lonlat=True)]
+        directions = self.rotation @ unit_vectors(longitude, latitude).T
+        return self.values[healpy.vec2pix(self.nside, *directions)]
+
+    def as_map(self) -> Array:
+        """It as a HEALPix map on the `axes`."""
+        import healpy
+
+        if self.rotation is None:
+            return self.values
+        nside = int(np.clip(2 * self.nside, *_ROTATED_NSIDES))
+        return self.at(*healpy.pix2ang(nside, np.arange(12 * nside**2), lonlat=True))
 
 
 def weights_undo_mask(weights: Array, shares: Array, notes: list[str]) -> bool:

@@ -14,7 +14,13 @@ import numpy as np
 
 from refield.model.channel import ChannelResponse
 from refield.operators.responses import beam_gain
-from refield.spaces.fields import matrix_diagonal, matrix_product, mean_over_turns, turn_matrices
+from refield.spaces.fields import (
+    matrix_diagonal,
+    matrix_product,
+    mean_over_turns,
+    turn_matrices,
+    without_negative_power,
+)
 from refield.spaces.grid import Grid
 from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
@@ -106,7 +112,11 @@ class PixelSky:
     def unresolved(
         self, maps: Sequence[ChannelResponse], scale: Array | None = None
     ) -> UnresolvedPower:
-        """The sky beyond the modes, with the power of each component multiplied by `scale`."""
+        """The sky beyond the modes.
+
+        The diagonal of `scale` multiplies the power of each component, and its other elements add
+        to their correlation coefficients.
+        """
         count = sum(len(each.factors) for each in maps)
         structure = np.ones((count, *[1] * len(self.space.shape)))
         return UnresolvedPower(np.zeros((count, count)), None, structure)
@@ -422,14 +432,18 @@ def _matrix_among(
     curved: bool,
 ) -> Array:
     """The spectra among these maps at any wavenumbers, before the pixel window."""
-    root = 1.0 if scale is None else np.sqrt(scale)
+    root, power = 1.0 if scale is None else np.sqrt(scale.diagonal()), spectra.at(k)
+    if scale is not None and (shifts := scale - np.diag(scale.diagonal())).any():
+        amplitudes = np.sqrt(matrix_diagonal(power))
+        power = power + np.einsum("ij,i...,j...->ij...", shifts, amplitudes, amplitudes)
+        power = without_negative_power(power, amplitudes)
     gain = np.concatenate(
         [
             np.multiply.outer(x.factors * root, beam_at(x.beam, k, x.spin, curved=curved))
             for x in maps
         ]
     )
-    return matrix_product(gain, spectra.at(k), gain.swapaxes(0, 1))
+    return matrix_product(gain, power, gain.swapaxes(0, 1))
 
 
 def _window_above(space: SphericalSpace, spectra: SpectrumMatrix, spin: int) -> tuple[Array, Array]:

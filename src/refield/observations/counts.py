@@ -1,14 +1,16 @@
 """A catalogue of positions as a map of its density contrast, for its angular spectra."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from refield.io.geometry import Geometry
-from refield.io.maps import Map, read_as_stored
+from refield.io.healpix_files import nside_of
+from refield.io.maps import Map, MapLike, aligned, read_as_stored
 from refield.io.roles import has_role
 from refield.io.sky_survey import (
-    footprint_on,
+    Footprint,
     redshift_histogram,
     redshifts_of,
     weights_undo_mask,
@@ -20,7 +22,7 @@ from refield.observations.map_reading import read_maps
 from refield.observations.maps import SkyMap
 from refield.observations.options import ShearOptions
 from refield.observations.shared_noise import Sample
-from refield.operators.pixel_coverage import MOST_PARTS, PixelParts, coverage_covariance
+from refield.operators.pixel_coverage import PixelParts, coverage_covariance, parts_a_side
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
@@ -31,6 +33,9 @@ _UNLIKELY_EMPTY = 0.05
 _LEAST_SHARE = 0.1
 # A pixel's mean weight is that of its own galaxies, and of so many typical ones.
 _PRIOR_GALAXIES = 10
+# A rotated mask is sampled this many times more finely, up to this nside.
+_OVERSAMPLING, _FINEST_SAMPLING = 8, 1024
+_AT_ONCE = 2**22
 
 
 def holds_shapes(catalogue: TableLike, columns: str | Mapping[str, str] | None) -> bool:
@@ -41,8 +46,6 @@ def holds_shapes(catalogue: TableLike, columns: str | Mapping[str, str] | None) 
 
 def count_map(catalogue: TableLike, options: ShearOptions) -> tuple[SkyMap, Sample]:
     """The weighted counts over those that the mask predicts, less 1; and the galaxies."""
-    import healpy
-
     columns = without_redshift(options.columns)
     table, notes = read_weighted(catalogue, "ra dec | l b | sgl sgb", columns=columns)
     if not (nside := options.nside):
@@ -52,10 +55,10 @@ def count_map(catalogue: TableLike, options: ShearOptions) -> tuple[SkyMap, Samp
         )
     sphere, weight = Sphere(nside), table.columns.get("weight", np.ones(table.size))
     ra, dec = table.equatorial()
-    footprint = np.ones(sphere.pixel_count)
+    footprint, shares = None, np.ones(ra.size)
     if options.mask is not None:
-        footprint = footprint_on("equatorial", read_as_stored(options.mask, "mask"), table)
-    shares = footprint[healpy.ang2pix(healpy.npix2nside(footprint.size), ra, dec, lonlat=True)]
+        footprint = Footprint(_healpix_mask(options.mask), table, "equatorial")
+        shares = footprint.at(ra, dec)
     kept = (shares > 0) & (weight > 0)
     if outside := np.count_nonzero(shares == 0):
         notes.append(f"Outside the footprint: {outside} objects, left out")
@@ -101,18 +104,30 @@ def count_map(catalogue: TableLike, options: ShearOptions) -> tuple[SkyMap, Samp
     return SkyMap(**read), Sample(table, ra, dec, pixel, share, np.ones(ra.size), parts=parts)
 
 
-def _covered_parts(footprint: Array, sphere: Sphere) -> Array:
+def _healpix_mask(source: MapLike) -> Map:
+    """A bare vector of values is taken as HEALPix, as for a map."""
+    mask = read_as_stored(source, "mask")
+    if mask.geometry.nside or mask.values.ndim != 1 or not (nside := nside_of(mask.values.size)):
+        return mask
+    return aligned(mask, replace(mask, geometry=Geometry.healpix(nside)), "mask")
+
+
+def _covered_parts(footprint: Footprint | None, sphere: Sphere) -> Array:
     """The completeness of the parts of each pixel, as [pixel, y, x]. A fine mask has several."""
     import healpy
 
-    own = healpy.npix2nside(footprint.size)
-    side = next(n for n in (MOST_PARTS, 4, 2, 1) if n == 1 or n * sphere.nside <= own)
-    # A mask whose pixels do not nest in these is sampled more finely than either.
-    nside = own if own % (side * sphere.nside) == 0 else 2 * MOST_PARTS * sphere.nside
-    if sphere.nside % own == 0:
-        nside = sphere.nside
-    colatitude, longitude = healpy.pix2ang(nside, np.arange(12 * nside**2))
-    values = footprint if nside == own else footprint[healpy.ang2pix(own, colatitude, longitude)]
-    pixel, part = sphere.parts_at(longitude, np.pi / 2 - colatitude, side)
-    sums = np.bincount(pixel * side**2 + part, values, sphere.pixel_count * side**2)
-    return sums.reshape(-1, side, side) * (side * sphere.nside / nside) ** 2
+    if footprint is None:
+        return np.ones((sphere.pixel_count, 1, 1))
+    side = parts_a_side(sphere.pixel_count, (footprint.nside / sphere.nside) ** 2)
+    nside = max(footprint.nside, sphere.nside)
+    if footprint.rotation is not None or nside % footprint.nside or nside % sphere.nside:
+        # Its pixels do not nest in these, and are sampled more finely than either.
+        nside = max(min(_OVERSAMPLING * nside, _FINEST_SAMPLING), nside)
+    sums, counts = np.zeros((2, sphere.pixel_count * side**2))
+    for start in range(0, 12 * nside**2, _AT_ONCE):
+        places = np.arange(start, min(start + _AT_ONCE, 12 * nside**2))
+        ra, dec = healpy.pix2ang(nside, places, lonlat=True)
+        pixel, part = sphere.parts_at(np.radians(ra), np.radians(dec), side)
+        sums += np.bincount(pixel * side**2 + part, footprint.at(ra, dec), sums.size)
+        counts += np.bincount(pixel * side**2 + part, minlength=sums.size)
+    return divide_or_zero(sums, counts).reshape(-1, side, side)

@@ -11,7 +11,7 @@ from refield.io.geometry import Geometry
 from refield.io.maps import Map, MapLike, read_map
 from refield.io.roles import assign_roles, parse_columns
 from refield.io.sky_survey import (
-    footprint_on,
+    Footprint,
     frame_named,
     galactic_directions,
     read_selection,
@@ -155,7 +155,7 @@ class _Selection:
         """The completeness before the galaxies' weights; and ``--mask``, unless it is HEALPix."""
         on_sky, angular, cell_mask = "x" not in catalogue, None, options.mask
         if cell_mask is not None and (mask := read_map(cell_mask, hint="mask")).geometry.nside:
-            angular, cell_mask = footprint_on("galactic", mask, catalogue), None
+            angular, cell_mask = Footprint(mask, catalogue, "galactic").as_map(), None
             self.keep(self.galaxies.on(angular) > 0, "Outside the footprint")
             randoms = self._under_mask(angular, randoms)
         if options.selection is not None and str(options.selection) != "uniform":

@@ -1,6 +1,6 @@
 """The noise that maps of different catalogues share, through common galaxies or common holes."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, combinations_with_replacement
 
@@ -16,6 +16,8 @@ from refield.support.arrays import Array, divide_or_zero
 _SAME_PLACE = np.radians(0.2 / 3600)
 # A correlation of the noise that is smaller than this moves no band by a tenth of its error.
 _NEGLIGIBLE = 1e-4
+# That through holes is measured less well, and counts from this.
+_NOTABLE_HOLES = 2e-3
 # A pixel keeps at least this share of its variance to itself, so that the covariance is regular.
 _LEAST_OWN = 1e-4
 
@@ -49,8 +51,8 @@ def with_shared_noise(
             continue
         members, components = list(group.values()), 1 + is_shear
         sigmas = [_sigma(channels[n]) for n in group]
-        holes, pattern = _through_holes(members, sigmas, components)
         galaxies, counts = _through_galaxies(members, sigmas, components)
+        holes, pattern = _through_holes(members, sigmas, components, overlapping=counts)
         labels = [names[n] for n in group]
         notes += [
             f"{labels[a]} and {labels[b]} share {count} galaxies, and so their noise is correlated "
@@ -112,20 +114,21 @@ def _through_galaxies(
 
 
 def _through_holes(
-    samples: list[Sample], sigmas: list[Array], components: int
+    samples: list[Sample], sigmas: list[Array], components: int, overlapping: Container[object]
 ) -> tuple[Array, Array]:
     """The errors of partly covered pixels: a root of their covariance, and their pattern."""
     count = len(samples)
     covariance, pattern = np.zeros((count, count)), np.zeros(sigmas[0].size)
     found = {}
     for (a, first), (b, second) in combinations_with_replacement(enumerate(samples), 2):
-        if first.parts and second.parts:
+        # Common galaxies would pass for structure. Their correlation covers most of this error too.
+        if first.parts and second.parts and (a, b) not in overlapping:
             pixels, values = coverage_covariance(first.parts, second.parts)
             weights = divide_or_zero(1.0, (sigmas[a] * sigmas[b])[pixels])
             found[a, b] = pixels, values / components, weights
             if a != b:
                 pattern[pixels] += values * weights
-    if np.max(pattern.sum() / components / np.count_nonzero(sigmas, axis=1)) < _NEGLIGIBLE:
+    if np.max(pattern.sum() / components / np.count_nonzero(sigmas, axis=1)) < _NOTABLE_HOLES:
         return covariance, pattern
     pattern = pattern.clip(0) * np.mean(np.square(sigmas), axis=0)
     for (a, b), (pixels, values, weights) in found.items():

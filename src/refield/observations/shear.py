@@ -12,7 +12,7 @@ from refield.io.catalogues import Catalogue, ellipticities, read_catalogue
 from refield.io.geometry import Geometry, geometry_of
 from refield.io.maps import Map, MapLike, read_as_stored
 from refield.io.roles import parse_columns
-from refield.io.sky_survey import footprint_on, redshift_histogram, redshifts_of, without_redshift
+from refield.io.sky_survey import Footprint, redshift_histogram, redshifts_of, without_redshift
 from refield.io.tables.formats import TableLike, is_catalogue, open_table
 from refield.observations.map_reading import read_maps
 from refield.observations.maps import SkyMap
@@ -246,11 +246,8 @@ def _within_footprint(
     """A HEALPix mask, of any nside, is applied to the galaxies, and so is used up."""
     if options.mask is None or not (mask := read_as_stored(options.mask, "mask")).geometry.nside:
         return table, options, []
-    import healpy
-
-    footprint = footprint_on("equatorial", replace(mask, values=1.0 * (mask.values > 0)), table)
-    places = healpy.ang2pix(healpy.npix2nside(footprint.size), *table.equatorial(), lonlat=True)
-    if not (inside := footprint[places] > 0).any():
+    footprint = Footprint(replace(mask, values=1.0 * (mask.values > 0)), table, "equatorial")
+    if not (inside := footprint.at(*table.equatorial()) > 0).any():
         raise InputError(f"{table.source}: no galaxy lies inside the mask. Do they match?")
     weight = inside * table.columns.get("weight", 1.0)
     notes = (

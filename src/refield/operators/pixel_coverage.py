@@ -12,8 +12,18 @@ import numpy as np
 
 from refield.support.arrays import Array, divide_or_zero
 
-# Finer parts than these hold too little of the error to repay their memory.
-MOST_PARTS = 8
+#: Along a side. With these, holes as small as a part leave 3% of their error out; with 8, 12%.
+MOST_PARTS = 16
+# The parts of all pixels, at 40 bytes each.
+_MOST_VALUES = 2**24
+
+
+def parts_a_side(pixels: int, most: float) -> int:
+    """Into how many parts to split each side of so many pixels, for at `most` so many in each."""
+    side = MOST_PARTS
+    while side > 1 and (side**2 > most or pixels * side**2 > _MOST_VALUES):
+        side //= 2
+    return side
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ _FLOOR_SIGMAS = 0.05
 _LEAST_INDEPENDENCE = 0.01
 # The aliased sky follows the bands above this k, in units of one over the pixel's side, once they
 # differ from it by this much. A smaller gap could be the model's own.
-_FINE_BANDS, _ALIAS_GAP = 0.8, 0.05
+_FINE_BANDS, _ALIAS_GAP, _CORRELATION_GAP = 0.8, 0.05, 0.15
 _NOISE_STEPS, _NOISE_GAP = 8, 0.03
 
 
@@ -41,7 +41,7 @@ class Fiducial:
     level: Array
     #: What is added to the correlation coefficient in each band of a cross spectrum.
     shift: Array | float = 0.0
-    #: The amplitude of each component above the modes that are fitted.
+    #: How the sky above the fitted modes differs: the `scale` of `PixelSky.unresolved`.
     aliased: Array | None = None
     #: The factor on the noise variance of each component of the data.
     noise: Array | None = None
@@ -196,10 +196,11 @@ class Fiducials:
                 fiducial, following, amplitude, error, share
             )
             drift = max(drift, self._drift(moves))
-        aliased = self._follow_aliased(fiducial, amplitude, error)
+        aliased = self._follow_aliased(following, amplitude, error)
         if aliased is not None:
-            before = 1.0 if fiducial.aliased is None else fiducial.aliased
-            drift = max(drift, float(np.max(np.abs(aliased / before - 1))))
+            before = np.eye(len(aliased)) if fiducial.aliased is None else fiducial.aliased
+            units = np.where(np.eye(len(aliased)), before, 1.0)
+            drift = max(drift, float(np.max(np.abs(aliased - before) / units)))
         return replace(following, aliased=aliased), drift
 
     def error_factors(self, old: Fiducial, new: Fiducial, share: Array) -> Array:
@@ -250,12 +251,13 @@ class Fiducials:
         return crossing * (after**2 - before**2) / (2 + 2 * before**2)
 
     def _follow_aliased(self, fiducial: Fiducial, amplitude: Array, error: Array) -> Array | None:
-        """The sky above the modes keeps the amplitude of the finest bands. B follows its E."""
+        """The sky above the modes has the finest bands' amplitude and correlation. B follows E."""
         layout, data_model = self.layout, self.data_model
         if self._unresolved.power is None:
             return None
         fields, odd = data_model.fields, data_model.spectra.odd
-        old = np.ones(odd.size) if fiducial.aliased is None else fiducial.aliased
+        before = np.eye(odd.size) if fiducial.aliased is None else fiducial.aliased
+        old = before.diagonal()
         fine = layout.averages(fields.wavenumbers) * fields.pixel_side >= _FINE_BANDS
         new = old.copy()
         for n in np.flatnonzero(~odd):
@@ -278,7 +280,15 @@ class Fiducials:
             if abs(gap) > max(_ALIAS_GAP * old[n], _MOST_SIGMAS * weight.sum() ** -0.5):
                 new[n] = max(old[n] + gap, old[n] / 100)
         new[odd] = new[np.flatnonzero(odd) - 1]
-        return fiducial.aliased if np.array_equal(new, old) else new
+        after = before.copy()
+        np.fill_diagonal(after, new)
+        shifts = np.broadcast_to(fiducial.shift, len(layout))
+        for spectrum, (f, g) in enumerate(layout.pairs):
+            if f != g and (own := fine & (layout.spectrum == spectrum) & ~layout.is_guard).any():
+                shift = np.average(shifts[own], weights=error[own] ** -2.0)
+                if abs(shift - before[f, g]) > _CORRELATION_GAP:
+                    after[f, g] = after[g, f] = shift
+        return fiducial.aliased if np.array_equal(after, before) else after
 
 
 def pooled(amplitude: Array, error: Array, total: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.pseudo import PseudoSpectrum, RoughSpectrum
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.simulations import Simulations
-from refield.model.channel import Channel
+from refield.model.channel import Channel, channels_on_space
 from refield.model.data_model import DataModel
 from refield.model.goodness import GoodnessOfFit
 from refield.model.pixel_sky import Accuracy
@@ -208,7 +208,7 @@ class Workspace(PublicObject):
             raise InputError(
                 "The data cannot tell these bands apart: the Fisher matrix is singular within its "
                 "noise. Use bands wider than 2 pi over the size of the observed region, or more "
-                "probes or simulations."
+                "probes or simulations; or, for a steep spectrum, the method probing."
             )
         self._shares = self.problem.shares(self.calibration)
         vars(self).pop("_windows", None)
@@ -432,6 +432,86 @@ class BandPowerWorkspace(Workspace):
             solver=solver,
             tolerance=tolerance,
             preconditioner=preconditioner,
+            rng=rng,
+        )
+
+
+@checked(channels=channels_on_space, cross=channels_on_space)
+class JointBandPowerWorkspace(Workspace):
+    """The bias and Fisher matrix of several fields, prepared for many sets of maps.
+
+    It is to `joint_band_powers` what `BandPowerWorkspace` is to `band_powers`. ``estimate`` and
+    ``settle`` take a list with the data of each channel, and then of each of `cross`.
+
+    Parameters
+    ----------
+    channels : sequence of Channel
+        The maps' masks, noise and beams. Of their data, only the missing pixels matter.
+    space : Grid, Sphere or PlateCarree
+        The pixels of all the maps.
+    spectra : dict
+        The fiducial spectra, by the names of two components.
+    bands : Bands
+        The bands of k or l.
+    cross : sequence of Channel
+        The same channels once more, with independent noise.
+    crossed : bool
+        If false, the spectra between different components stay as they are given.
+    periodic : bool
+        If false, a grid is padded so that opposite edges are independent.
+    pixel_window : bool
+        If true, pixels are averages of the sky and not samples of it.
+    method : str or object
+        As for `joint_band_powers`.
+    solver : str or solver
+        A solver or its name; conjugate gradients by default.
+    tolerance : float
+        The relative error that each solve may leave in the map; 1e-3 by default.
+    rng : numpy.random.Generator
+        The source of randomness; without it, every call differs.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import refield as rf
+    >>> rng = np.random.default_rng(1)
+    >>> grid, maps = rf.Grid((16, 16)), list(rng.standard_normal((2, 16, 16)))
+    >>> channels = [rf.Channel(x, name, noise=0.5) for x, name in zip(maps, "ab")]
+    >>> workspace = rf.JointBandPowerWorkspace(
+    ...     channels, grid, {"a": 0.75, "b": 0.75}, rf.Bands([0.5, 2, 3]), rng=rng
+    ... )
+    >>> workspace.estimate(maps).spectra
+    ('aa', 'bb', 'ab')
+    """
+
+    def __init__(
+        self,
+        channels: Sequence[Channel],
+        space: Space,
+        spectra: NamedSpectra,
+        bands: Bands,
+        *,
+        cross: Sequence[Channel] = (),
+        crossed: bool = True,
+        periodic: bool = True,
+        pixel_window: bool = False,
+        method: str | Method = "auto",
+        solver: str | LinearSolver | None = None,
+        tolerance: float | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        super().__init__(
+            channels,
+            space,
+            spectra,
+            bands,
+            cross=cross,
+            crossed=crossed,
+            periodic=periodic,
+            pixel_window=pixel_window,
+            method=method,
+            solver=solver,
+            tolerance=tolerance,
             rng=rng,
         )
 

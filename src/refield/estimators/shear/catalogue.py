@@ -4,7 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from refield.operators.pixel_coverage import MOST_PARTS, PixelParts, coverage_covariance
+from refield.operators.pixel_coverage import (
+    MOST_PARTS,
+    PixelParts,
+    coverage_covariance,
+    parts_a_side,
+)
 from refield.spaces.arguments import checked
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
@@ -20,7 +25,7 @@ _MOST_PIXELS = 8192**2
 _GALAXIES_A_PIXEL = 10
 _GALAXIES_A_CLASS, _MOST_CLASSES = 1000, 20
 # Pixels are split into parts that hold at least so many galaxies on average.
-_GALAXIES_A_PART = 1
+_GALAXIES_A_PART = 0.25
 # The error of partly covered pixels counts from this share of the noise's variance.
 _NOTABLE_COVERAGE = 1e-3
 
@@ -168,8 +173,8 @@ class PlacedShapes:
         variance = total(weight**2 * _shape_variance(ellipticity, weight, signal))
         variance = divide_or_zero(variance, weights**2)
 
-        parts, crowd = None, index.size / np.count_nonzero(counts)
-        if side := next((n for n in (MOST_PARTS, 4, 2) if n**2 * _GALAXIES_A_PART <= crowd), 0):
+        parts, pixels = None, int(np.count_nonzero(counts))
+        if (side := parts_a_side(pixels, index.size / pixels / _GALAXIES_A_PART)) > 1:
             y, x = (
                 each // (MOST_PARTS // side) for each in np.divmod(self._part[rows], MOST_PARTS)
             )
