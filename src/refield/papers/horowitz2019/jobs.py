@@ -107,7 +107,7 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job
         curve_figures.band_powers,
         caption="""Its band powers by the paper's recipe with each form of the noise bias, in one
         pass from the scrambled fiducial; their errors are those of eq. 2.6 at the true spectrum.
-        Probing is refield's default, from the true spectrum. Points are offset in k.""",
+        Probing is refield's own method, from the true spectrum. Points are offset in k.""",
         case=field,
     )
     paper.figure(
