@@ -96,6 +96,6 @@ def test_an_unconverged_solve_exits_with_3_and_writes_nothing(monkeypatch):
     from refield.solvers.conjugate_gradient import ConjugateGradient
 
     hasty = ConjugateGradient(max_iterations=1, tolerance=1e-30)
-    monkeypatch.setattr("refield.estimators.wiener.filter.linear_solver", lambda *a, **k: hasty)
+    monkeypatch.setattr("refield.solvers.by_name.linear_solver", lambda *a, **k: hasty)
     assert "did not converge" in refield(*RUN, code=3).err
     assert set(contents()) == {"map.fits", "pk.txt"}

@@ -85,7 +85,7 @@ def test_a_slip_of_units_is_caught_where_most_modes_are_noise(rng):
     [
         ({"mask": np.zeros(GRID.shape)}, "No pixel is left"),
         ({"mask": np.ones(36)}, "mask has shape"),
-        ({"mask": np.full(GRID.shape, 255)}, "must be 1"),
+        ({"mask": np.full(GRID.shape, -1)}, "must be 1"),
         ({"noise": -1.0}, "not negative"),
         ({"noise": np.ones(40)}, "noise has shape"),
         ({"noise": 0.0, "form": "signal"}, "form='data'"),

@@ -49,6 +49,7 @@ def wiener(
     import numpy as np
 
     from refield.model.posterior import Posterior
+    from refield.observations.sky import data_model
     from refield.solvers.by_name import linear_solver
 
     if observation.cross:
@@ -61,7 +62,7 @@ def wiener(
     else:
         space = observation.best_space(cheap_lmax=CHEAP_LMAX)
     posterior = Posterior(
-        observation.data_model(space, aliases=form != "signal"),
+        data_model(observation, space, aliases=form != "signal"),
         linear_solver(solver),
         stacked=observation.names_fields,
         form=form,

@@ -81,17 +81,6 @@ class Sky(Observation):
         """The space of all the modes that can be fitted."""
         return self.space
 
-    def data_model(self, space: Space, *, aliases: bool = True) -> DataModel:
-        """The model of these channels, with modes on `space`."""
-        return DataModel(
-            space,
-            self.channels,
-            self.spectra,
-            periodic=self.periodic,
-            pixel_window=bool(self.pixel_window),
-            aliases=aliases,
-        )
-
     def result_maps(self, names: list[str]) -> list[ResultMap]:
         """How the maps of a fit, which have these names, go into a result."""
         raise NotImplementedError
@@ -147,3 +136,15 @@ class Sky(Observation):
             on_sphere = "The CAR map is treated as part of the sphere; " if curved else ""
             lines, cards = [f"{on_sphere}lmax: {lmax}"], {"LMAX": lmax}
         return lines, cards | ({"PIXELSKY": pixel_sky} if pixel_sky else {})
+
+
+def data_model(sky: Sky, space: Space, *, aliases: bool = True) -> DataModel:
+    """The model of a sky's channels, with modes on `space`."""
+    return DataModel(
+        space,
+        sky.channels,
+        sky.spectra,
+        periodic=sky.periodic,
+        pixel_window=bool(sky.pixel_window),
+        aliases=aliases,
+    )

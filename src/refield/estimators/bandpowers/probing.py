@@ -275,6 +275,7 @@ class _Run:
         if (
             len(layout.space.spins) > 1
             or layout.crossed
+            or len(problem.halves) > 1
             or pixels not in (Grid, Sphere)
             or problem.model.space.spins != layout.space.spins
         ):

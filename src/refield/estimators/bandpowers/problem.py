@@ -211,7 +211,7 @@ class BandProblem:
         """The data's covariance: a variance for each mode, and a white one for each value."""
         model = self.model
         autos = model.space.expand(matrix_diagonal(model.mode_covariance))
-        return autos.reshape(model.space.mode_shape), model.white_noise.variance
+        return autos.reshape(self.layout.space.mode_shape), model.white_noise.variance
 
     @cached_property
     def noise_variance(self) -> float:
