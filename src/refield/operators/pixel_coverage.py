@@ -16,6 +16,8 @@ from refield.support.arrays import Array, divide_or_zero
 MOST_PARTS = 16
 # The parts of all pixels, at 40 bytes each.
 _MOST_VALUES = 2**24
+# The error counts where it stands so many standard deviations above the chance of shot noise.
+_DETECTED = 3.0
 
 
 def parts_a_side(pixels: int, most: float) -> int:
@@ -62,11 +64,14 @@ class PixelParts:
 
 
 def coverage_covariance(first: PixelParts, second: PixelParts) -> tuple[Array, Array]:
-    """The pixels that both have; and there the covariance of their errors, summed over Q and U."""
+    """The pixels that both have; and there the covariance of their errors, summed over Q and U.
+
+    It is zero where shot noise hides it: a measurement of it would only make the noise uneven.
+    """
     pixels = np.intersect1d(first.pixels, second.pixels, assume_unique=True)
     side = min(len(first.weights[0]), len(second.weights[0]))
     weights, sums, own_weights, own_products = first.on(pixels, side)
-    other_weights, other_sums = second.on(pixels, side)[:2]
+    other_weights, other_sums, _, other_products = second.on(pixels, side)
     products, pairs = (sums.conj().T @ other_sums).real, weights.T @ other_weights
     if first is second:
         products -= np.diag(own_products.sum(axis=0))
@@ -87,7 +92,19 @@ def coverage_covariance(first: PixelParts, second: PixelParts) -> tuple[Array, A
         for w, total in zip((weights, other_weights), totals, strict=True)
     ]
     covariance = np.sum(gaps[0] @ excess * gaps[1], axis=1)
+    overlaps = gaps[0].T @ gaps[1]
     if first is second:
         # An object's product with itself is shot noise, which is known already.
-        covariance -= own_weights @ excess.diagonal() / totals[0] ** 2
+        own_shares = own_weights / totals[0][:, None] ** 2
+        covariance -= own_shares @ excess.diagonal()
+        overlaps -= np.diag(own_shares.sum(axis=0))
+
+    # The sum over pixels is linear in the products at each lag, whose scatter is known.
+    overlaps = np.where(known, overlaps.ravel(), 0)
+    overlaps -= known * overlaps.sum() / max(known.sum(), 1)
+    slopes = divide_or_zero(np.bincount(lag, overlaps), counted)
+    scatter = np.bincount(lag, (own_products.T @ other_products).ravel())
+    scatter *= (2 if first is second else 1) / (2 if sums.imag.any() else 1)
+    if abs(covariance.sum()) < _DETECTED * np.sqrt(slopes**2 @ scatter):
+        return pixels, np.zeros(pixels.size)
     return pixels, covariance
