@@ -50,7 +50,9 @@ class Automatic(Method):
         probing = Probing(probes=self.probes)
         solving, dense = probing.seconds(problem, _USUAL_ITERATIONS), exact_seconds(problem)
         if solving > _TRIVIAL and dense <= min(solving, _CHEAP_DENSE):
-            return _by(Exact(), problem, rng)
+            # On so small a map, solves may need far fewer iterations than usual.
+            quicker = dense > _CHEAP and _solves_within(dense / 2, probing, problem, rng)
+            return _by(probing if quicker else Exact(), problem, rng)
         if not problem.is_isotropic:
             return _by(probing, problem, rng)
         if solving <= _CHEAP and _solves_within(_LEAST_WORTH, probing, problem, rng):
