@@ -1,6 +1,5 @@
 """The error of partly covered pixels is not made up from shot noise."""
 
-import numpy as np
 import pytest
 
 from refield.operators.pixel_coverage import PixelParts, coverage_covariance
