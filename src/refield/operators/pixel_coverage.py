@@ -103,8 +103,9 @@ def coverage_covariance(first: PixelParts, second: PixelParts) -> tuple[Array, A
     overlaps = np.where(known, overlaps.ravel(), 0)
     overlaps -= known * overlaps.sum() / max(known.sum(), 1)
     slopes = divide_or_zero(np.bincount(lag, overlaps), counted)
-    scatter = np.bincount(lag, (own_products.T @ other_products).ravel())
-    scatter *= (2 if first is second else 1) / (2 if sums.imag.any() else 1)
+    # Within one sample each pair counts twice, and for spin 2 only the real half of a product does.
+    repeats = (2 if first is second else 1) / (2 if sums.imag.any() else 1)
+    scatter = repeats * np.bincount(lag, (own_products.T @ other_products).ravel())
     if abs(covariance.sum()) < _DETECTED * np.sqrt(slopes**2 @ scatter):
         return pixels, np.zeros(pixels.size)
     return pixels, covariance
