@@ -116,6 +116,16 @@ def test_the_iterative_path_and_truncation_are_reachable(run):
     assert exact.header["SLOPEDAT"] == pytest.approx(1)
 
 
+def test_constrained_realisations_scatter_about_the_wiener_map_as_its_errors_say(run):
+    wiener = run("--method", "wiener", "--no-plot")[0]
+    drawn = run("--samples", 30, "--no-errors", "--no-plot", "--seed", 1)[0]
+    for name in FIELDS:
+        pulls = (drawn[f"{name}_SAMPLES"] - wiener[name]) / wiener[f"{name}_STD"]
+        assert pulls.shape == (30, 8, 8, 8)
+        assert np.sqrt(np.mean(pulls**2)) == pytest.approx(1, abs=0.08)
+        assert np.sqrt(np.mean(pulls.mean(axis=0) ** 2)) < 1.5 / np.sqrt(30)
+
+
 def test_a_mock_takes_the_positions_and_errors_of_a_catalogue(mock, catalogue, tmp_path):
     catalogue["mu_error"] = np.linspace(0.1, 0.5, len(catalogue))
     catalogue.write(tmp_path / "mine.ecsv")

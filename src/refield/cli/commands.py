@@ -107,6 +107,7 @@ COMMANDS = {
         """Reconstruct density, 3-D velocity and bulk flow from peculiar velocities.
 
         Writes DELTA, VX, VY and VZ on Galactic axes, each with its _STD, and the table BULK.
+        With --samples, it adds constrained realisations, as DELTA_SAMPLES and so on.
         Objects are placed by their redshifts and the flow, which avoids Malmquist bias.
         """,
         "Velocities",

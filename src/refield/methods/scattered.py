@@ -33,8 +33,13 @@ _SUSPECT_SIGMAS = 4.0
 _SUSPECT_CHI2 = 1.5
 
 Simulations = Annotated[
-    int | None, Field(ge=1), Flag("Simulations for an iterative solve's errors; 50.", "K")
+    int | None,
+    Field(ge=1),
+    Flag(
+        "Constrained realisations; also the simulations (50) of an iterative solve's errors.", "K"
+    ),
 ]
+KeepSamples = Annotated[bool, Flag("Draw no realisations: --samples only sets the simulations.")]
 Errors = Annotated[bool, Flag("Skip the costly errors.")]
 FlowSolver = Annotated[Any, Flag("By default dense up to 15,000 objects.", "dense|iterative|NAME")]
 
@@ -46,6 +51,7 @@ def umv_flow(
     strength: Strength = None,
     errors: Errors = True,
     samples: Simulations = None,
+    keep_samples: KeepSamples = True,
     solver: FlowSolver = None,
     tolerance: Tolerance = None,
     max_iterations: MaxIterations = None,
@@ -55,7 +61,9 @@ def umv_flow(
     """Fields that keep most of their amplitude, and are noisy."""
     chosen = {"method": "umv", "regularisation": regularisation_of(regularisation, strength)}
     model = _filter(observation, solver, tolerance, max_iterations, rule, chosen)
-    return _flow(observation, model, f"UMV, {model.regularisation}", errors, samples, rng)
+    return _flow(
+        observation, model, f"UMV, {model.regularisation}", errors, samples, keep_samples, rng
+    )
 
 
 def wiener_flow(
@@ -63,6 +71,7 @@ def wiener_flow(
     *,
     errors: Errors = True,
     samples: Simulations = None,
+    keep_samples: KeepSamples = True,
     solver: FlowSolver = None,
     tolerance: Tolerance = None,
     max_iterations: MaxIterations = None,
@@ -71,7 +80,7 @@ def wiener_flow(
 ) -> Fit:
     """The fields of least error."""
     model = _filter(observation, solver, tolerance, max_iterations, rule, {"method": "wiener"})
-    return _flow(observation, model, "Wiener filter", errors, samples, rng)
+    return _flow(observation, model, "Wiener filter", errors, samples, keep_samples, rng)
 
 
 def wiener_series(observation: Series) -> Estimate:
@@ -134,12 +143,18 @@ def _flow(
     title: str,
     errors: bool,
     samples: int | None,
+    keep_samples: bool,
     rng: Generator,
 ) -> Fit:
-    from refield.observations.velocities import flow_layout
+    from refield.observations.velocities import flow_layout, sample_layout
+    from refield.support.memory import require_memory
 
-    if samples and (model.dense or not errors):
-        warn("--samples was ignored: only the errors of an iterative solve are simulated.")
+    draws = samples if samples and keep_samples else 0
+    if samples and not draws and (model.dense or not errors):
+        warn("--samples was ignored: none are kept, and no errors are simulated.")
+    # Four fields, which are held twice as they are stacked, and again as they are written.
+    need = 3 * draws * 4 * 8 * len(observation.points)
+    require_memory(need, f"Keeping {draws} samples", remedy="Lower --samples or --grid.")
     fit, shape, radii = model.fit(observation.data), observation.geometry.shape, observation.radii
     notes = [f"Method: {title}; {model.bias}"]
     header = {
@@ -165,6 +180,13 @@ def _flow(
         if not model.dense:
             accuracy = (2 * samples) ** -0.5
             notes.append(f"Errors: from {samples} simulations, so good to {accuracy:.0%}")
+    if draws:
+        drawn = [fit.sample(observation.points, rng=rng) for _ in range(draws)]
+        for key, entries in sample_layout(shape, drawn).items():
+            layout[key] |= entries
+        notes.append(
+            f"Samples: {draws} constrained realisations, which scatter about the Wiener map"
+        )
     if cube := observation.cube:
         notes.append(
             f"Grid: {cube.cells}^3 to +-{cube.radius:g} Mpc/h, "

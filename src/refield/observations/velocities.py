@@ -347,6 +347,13 @@ def flow_layout(
     return {"maps": maps, "tables": {"BULK": bulk}, "units": units | {"radius": "Mpc/h"}}
 
 
+def sample_layout(shape: tuple[int, ...], samples: list[Array]) -> dict[str, Any]:
+    """The ``maps`` and ``units`` in which realisations of the four fields are stored."""
+    names = [f"{name}_SAMPLES" for name in _FIELD_NAMES]
+    maps = dict(zip(names, np.stack(samples, axis=1).reshape(4, -1, *shape), strict=True))
+    return {"maps": maps, "units": dict.fromkeys(names[1:], "km/s")}
+
+
 def _frame_of(column: str, given: str | None) -> str:
     named = frame_named(column, given)
     if given is None and named is None:
