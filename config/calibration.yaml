@@ -185,7 +185,7 @@ paper:
     Tomography, hard:  # two bins of clustered sources, and holes within pixels; there is no B
       mock: {name: tomography, nside: 8, shape_noise: 0.005, masked: 0.4}
       estimators: {name: band-powers, bins: 2, method: fixed-filter}
-      realisations: 12
+      realisations: 24
     Velocities, iterative:  # its errors come from simulations, which are costly
       mock: *few
       estimators: {name: wiener, solver: iterative}
