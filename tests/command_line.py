@@ -1,6 +1,7 @@
 """Running the command line inside the test's own process."""
 
 import io
+import re
 import shlex
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
@@ -25,4 +26,6 @@ def refield(*arguments: object, code: int = 0) -> Outcome:
     with redirect_stdout(out), redirect_stderr(err):
         exit_code = main([str(argument) for argument in arguments])
     assert exit_code == code, f"exit {exit_code}\n{out.getvalue()}{err.getvalue()}"
-    return Outcome(out.getvalue(), err.getvalue())
+    # Whether a notice of long work appears depends on the machine's load.
+    warned = re.sub(r"^Working on the .* will take about .*\n", "", err.getvalue(), flags=re.M)
+    return Outcome(out.getvalue(), warned)
