@@ -51,12 +51,13 @@ def wiener(
     from refield.model.posterior import Posterior
     from refield.observations.sky import data_model
     from refield.solvers.by_name import linear_solver
+    from refield.support.memory import require_room_for_samples
 
     if observation.cross:
         raise InputError("A Wiener filter takes splits as channels of one sky, without 'cross'.")
     keep = keep_samples and samples and not observation.space.spin
     if keep:
-        _require_room_for(samples, observation.data)
+        require_room_for_samples(samples, observation.data.nbytes, remedy="Lower --samples.")
     if form == "signal":
         space = observation.flat_space()
     else:
@@ -90,14 +91,6 @@ def wiener(
     header = {"POLCCONV": conventions.pop()} if len(conventions) == 1 else {}
     notes = accuracy_note(samples) + _template_notes(fit)
     return Fit(estimates, maps, {}, header, units, notes, goodness=fit.goodness, result=fit)
-
-
-def _require_room_for(samples: int, like: Array) -> None:
-    from refield.support.memory import require_memory
-
-    # The samples are held twice as they are stacked, and again as they are written.
-    need = 3 * samples * like.nbytes
-    require_memory(need, f"Keeping {samples} samples", remedy="Lower --samples.")
 
 
 def _template_notes(fit: WienerFit) -> list[str]:

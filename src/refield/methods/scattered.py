@@ -147,14 +147,13 @@ def _flow(
     rng: Generator,
 ) -> Fit:
     from refield.observations.velocities import flow_layout, sample_layout
-    from refield.support.memory import require_memory
+    from refield.support.memory import require_room_for_samples
 
     draws = samples if samples and keep_samples else 0
     if samples and not draws and (model.dense or not errors):
         warn("--samples was ignored: none are kept, and no errors are simulated.")
-    # Four fields, which are held twice as they are stacked, and again as they are written.
-    need = 3 * draws * 4 * 8 * len(observation.points)
-    require_memory(need, f"Keeping {draws} samples", remedy="Lower --samples or --grid.")
+    four_fields = 4 * 8 * len(observation.points)
+    require_room_for_samples(draws, four_fields, remedy="Lower --samples or --grid.")
     fit, shape, radii = model.fit(observation.data), observation.geometry.shape, observation.radii
     notes = [f"Method: {title}; {model.bias}"]
     header = {

@@ -169,10 +169,11 @@ class Shear(SkyMap):
         with _naming(table):
             placed = _placed(table, options)
         for label, column in zip(bins, columns, strict=True):
+            in_bin = labels == label
             with _naming(table):
-                binned, signal, parts = placed.binned(labels == label)
+                binned, signal, parts = placed.binned(in_bin)
             given = options.model_copy(update=own | {"spectrum_column": column})
-            rows = placed.rows(labels == label)
+            rows = placed.rows(in_bin)
             pixel, weight = placed.pixel[rows], placed.weight[rows]
             share = weight / np.bincount(pixel, weight)[pixel]
             value = placed.ellipticity[rows]
@@ -181,7 +182,7 @@ class Shear(SkyMap):
             )
             shear = cls._of_binned(binned, table, given, notes)
             if redshifts is not None:
-                weights = (labels == label) * table.columns.get("weight", 1.0)
+                weights = in_bin * table.columns.get("weight", 1.0)
                 shear = replace(shear, redshifts=redshift_histogram(redshifts, weights))
             found[f"_{label:.0f}" if bins.size > 1 else ""] = shear, sample
         return found

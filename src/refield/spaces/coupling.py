@@ -9,7 +9,7 @@ from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import AveragingSphere, Sphere
 from refield.spaces.wigner import wigner_d
-from refield.support.arrays import Array
+from refield.support.arrays import Array, turned
 
 
 class Coupling(ABC):
@@ -67,9 +67,8 @@ class _GridCoupling(Coupling):
         """From (E, B) to (g1, g2) on each axis that has two components, or back."""
         for axis in (1, 2):
             if values.shape[axis] == 2:
-                (first, second), (cos, sin) = np.moveaxis(values, axis, 0), self._grid.rotation
-                turned = cos * first - sense * sin * second, sense * sin * first + cos * second
-                values = np.stack(turned, axis)
+                cos, sin = self._grid.rotation
+                values = turned(values, axis, cos, sense * sin)
         return values
 
 

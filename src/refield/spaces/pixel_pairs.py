@@ -11,7 +11,7 @@ import numpy as np
 
 from refield.spaces.sphere import SphericalSpace
 from refield.spaces.wigner import wigner_d
-from refield.support.arrays import Array
+from refield.support.arrays import Array, turned
 
 # Splines of this degree, with so many nodes in 1 / lmax, hold a Wigner function to 1e-12.
 _DEGREE, _NODES_A_RADIAN = 7, 6
@@ -94,6 +94,5 @@ class PixelPairs:
         """From the geodesic to the meridian at each end that has spin 2, or back."""
         for axis, (cos, sin) in enumerate(self._turns):
             if values.shape[axis] == 2:
-                (first, second), sin = np.moveaxis(values, axis, 0), sense * sin
-                values = np.stack([cos * first - sin * second, sin * first + cos * second], axis)
+                values = turned(values, axis, cos, sense * sin)
         return values

@@ -80,3 +80,9 @@ def divide_or_zero(numerator: Array | float, denominator: Array | float) -> Arra
     top, bottom = np.broadcast_arrays(numerator, denominator)
     out = np.zeros(top.shape, np.result_type(top, bottom, 1.0))
     return np.divide(top, bottom, out=out, where=bottom != 0)
+
+
+def turned(values: Array, axis: int, cos: Array, sin: Array) -> Array:
+    """Rotate the two components along `axis`, by the angle with this cosine and sine."""
+    first, second = np.moveaxis(values, axis, 0)
+    return np.stack([cos * first - sin * second, sin * first + cos * second], axis)

@@ -54,3 +54,9 @@ def require_memory(size: float, job: str, *, remedy: str = "") -> None:
             f"{job} needs about {size / 1e9:.3g} GB of memory, but {limit / 1e9:.3g} GB is "
             f"available (REFIELD_MEMORY_GB overrides that figure). {remedy}".strip()
         )
+
+
+def require_room_for_samples(count: int, each: int, *, remedy: str) -> None:
+    """`require_memory` for a result that keeps `count` samples, of `each` bytes."""
+    # The samples are held twice as they are stacked, and again as they are written.
+    require_memory(3 * count * each, f"Keeping {count} samples", remedy=remedy)

@@ -4,7 +4,6 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
@@ -145,6 +144,8 @@ def match_sources(found: Array, true: Array, *, radius: float) -> SourceMatch:
 
     Both arrays have a row of coordinates for each source. List the brightest first.
     """
+    from scipy.spatial import KDTree  # Slow to load.
+
     pairs: dict[int, int] = {}
     if len(found) and len(true):
         for index, near in enumerate(KDTree(true).query_ball_point(found, radius)):
