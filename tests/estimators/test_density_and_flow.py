@@ -19,8 +19,10 @@ SPECTRUM = rf.spectra.matern(amplitude=20_000, knee=0.06, index=-2)
 FLOW = rf.FlowModel(growth_rate=0.6, dispersion=250, smoothing=4)
 
 
-@pytest.mark.parametrize("line_of_sight", ["radial", "y"])
-def test_the_moved_density_is_that_of_galaxies_moved_one_by_one(line_of_sight, rng):
+@pytest.mark.parametrize(
+    ("line_of_sight", "continuous"), [("radial", False), ("y", False), ("radial", True)]
+)
+def test_the_moved_density_is_that_of_galaxies_moved_one_by_one(line_of_sight, continuous, rng):
     grid, observer = rf.Grid((8, 9, 10), pixel=(6.0, 7.0, 8.0)), (-300.0, -150.0, 200.0)
     delta = rf.mocks.lognormal_field(grid, SPECTRUM, rng=rng)
     galaxies = rf.mocks.galaxy_catalogue(
@@ -31,13 +33,31 @@ def test_the_moved_density_is_that_of_galaxies_moved_one_by_one(line_of_sight, r
         velocity=rf.mocks.linear_velocity(grid.smooth(delta, sigma=4), grid, growth_rate=0.6),
         dispersion=250 * (1 + delta.clip(0)) ** 0.3,
         line_of_sight=line_of_sight,
+        continuous=continuous,
         rng=rng,
     )
     counted = rf.operators.count_in_cells(galaxies.positions, grid) / 3000
-    everywhere, sight = np.ones(grid.shape, bool), {"line_of_sight": line_of_sight}
+    everywhere = np.ones(grid.shape, bool)
+    sight = {"line_of_sight": line_of_sight, "continuous": continuous}
     space = RedshiftSpace(Padding(grid, grid), FLOW, everywhere, observer=observer, **sight)
     moved = space.move(1 + delta, np.log1p(delta), np.zeros(3))[0]
     assert np.std(moved / counted) < 0.04 < 0.2 < np.std((1 + delta) / counted)
+
+
+def test_moving_a_continuous_field_does_not_blur_it(rng):
+    """The truth is a finer field, moved by one of its own cells."""
+    mesh, grid = rf.Grid((48, 48, 48), pixel=4.0), rf.Grid((12, 12, 12), pixel=16.0)
+    fine = 1 + rf.mocks.lognormal_field(mesh, rf.spectra.matter_spectrum(), rng=rng)
+    density, truth = (
+        x.reshape(12, 4, 12, 4, 12, 4).mean(axis=(1, 3, 5)) for x in (fine, np.roll(fine, 1, 0))
+    )
+    still, slopes = rf.FlowModel(growth_rate=0.0, dispersion=1.0), []
+    for continuous in (False, True):
+        sight = {"observer": (0, 0, 0), "line_of_sight": "z", "continuous": continuous}
+        space = RedshiftSpace(Padding(grid, grid), still, density > 0, **sight)
+        moved = space.move(density, np.log(density), np.array([0.0, 0.0, 4.0]))[0]
+        slopes.append(np.polyfit(moved.ravel(), truth.ravel(), 1)[0])
+    assert slopes[0] > 1.08 and slopes[1] == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize("kind", ["plain", "linear", "power", "map", "unmoved"])
@@ -55,6 +75,7 @@ def test_gradients_match_finite_differences(kind, rng):
         padding.embed(share) > 0,
         observer=(20, -30, 10),
         radial=lambda r: np.exp(-r / 50),
+        continuous=kind in ("linear", "power"),
     )
     error = 0.2 * (kind != "plain")
     unknowns = Unknowns(bias=error, clumping=0.3, uniform=np.array([1.0, 2.0, 3.0]))

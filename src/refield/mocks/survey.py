@@ -16,6 +16,8 @@ from refield.support.arrays import Array, divide_or_zero, dot
 from refield.support.errors import InputError, suggest
 from refield.support.objects import PublicObject
 
+# The density that stands for an empty cell's in a ratio.
+_EMPTY = 1e-6
 _GALAXIES_AT_ONCE = 2**20
 # The large-scale bias is measured below this k, in h/Mpc.
 _LONG_WAVES = 0.05
@@ -147,13 +149,14 @@ def galaxy_catalogue(
     velocity: Array | None = None,
     dispersion: Array | float = 0.0,
     line_of_sight: str = "radial",
+    continuous: bool = False,
     rng: np.random.Generator | None = None,
 ) -> GalaxyCatalogue:
     """Draw galaxies from a periodic density field, in real space and in redshift space.
 
-    The galaxies are a Poisson sample, and are spread evenly within each cell. One at r with
-    the velocity v appears at r + (v . n / H) n, wrapped into the box. Here n is the line of
-    sight, and H is 100 km/s per Mpc/h.
+    The galaxies are a Poisson sample. One at r with the velocity v appears at
+    r + (v . n / H) n, wrapped into the box. Here n is the line of sight, and H is 100 km/s per
+    Mpc/h.
 
     Parameters
     ----------
@@ -175,6 +178,9 @@ def galaxy_catalogue(
         The standard deviation of random motions in km/s: one number, or one for each cell.
     line_of_sight : str
         ``radial``, from the observer; or ``x``, ``y`` or ``z`` for a distant one.
+    continuous : bool
+        Let the galaxies' density run on from each cell into the next, as that of a continuous
+        field does. By default they fill each cell evenly.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
 
@@ -204,7 +210,8 @@ def galaxy_catalogue(
     if not np.all(np.isfinite(dispersion) & (dispersion >= 0)):
         raise InputError("The velocity dispersion must be finite and not negative.")
     counts = poisson_counts(delta, grid, mean_count=mean_count, bias=bias, rng=rng)
-    cells, real = _scatter(counts.ravel(), grid, window, rng)
+    density = galaxy_density(delta, grid, bias) if continuous else None
+    cells, real = _scatter(counts.ravel(), grid, window, density, rng)
 
     if line_of_sight == "radial":
         offsets = window.offsets(real, grid)
@@ -221,13 +228,16 @@ def galaxy_catalogue(
 
 
 def _scatter(
-    counts: Array, grid: Grid, window: SurveyWindow, rng: np.random.Generator
+    counts: Array, grid: Grid, window: SurveyWindow, density: Array | None, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The cells and positions of the galaxies that are seen. Those not seen take no memory."""
     seen_cells, seen_points = [], []
     for batch in np.array_split(np.arange(counts.size), 1 + counts.sum() // _GALAXIES_AT_ONCE):
         cells = np.repeat(batch, counts[batch])
-        points = cell_corners(grid, cells) + rng.random((cells.size, grid.ndim)) * grid.pixel[::-1]
+        places = rng.random((cells.size, grid.ndim))
+        if density is not None:
+            places = _along_profiles(places, cells, density)
+        points = cell_corners(grid, cells) + places * grid.pixel[::-1]
         chance = window.at(points, grid)
         if np.any(chance > 1 + 1e-9):
             raise InputError(f"The completeness reaches {chance.max():.3g}; it cannot exceed 1.")
@@ -235,3 +245,14 @@ def _scatter(
         seen_cells.append(cells[detected])
         seen_points.append(points[detected])
     return np.concatenate(seen_cells), np.concatenate(seen_points)
+
+
+def _along_profiles(uniform: Array, cells: Array, density: Array) -> Array:
+    """Places in cells, from 0 to 1 along x, y and z, that follow the profiles of `RedshiftSpace`."""
+    roots, places = np.sqrt(np.maximum(density, _EMPTY)), []
+    for axis, share in zip(reversed(range(density.ndim)), uniform.T, strict=True):
+        lower, upper = (np.roll(roots, x, axis).flat[cells] / roots.flat[cells] for x in (1, -1))
+        # The share of a cell below a place is a ratio of quadratics, which this inverts.
+        linear = lower - share * (lower + upper - 2)
+        places.append(2 * share / (linear + np.sqrt(linear**2 + 4 * (1 - linear) * share)))
+    return np.column_stack(places)

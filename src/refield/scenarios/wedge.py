@@ -206,10 +206,19 @@ class Wedge(Cosmological):
         return spectrum.scaled(self.amplitude)
 
     def _survey_files(self, mock: Mock) -> dict[str, File]:
-        return spectrum_file(self.matter(nonlinear=True), angular=False) | {
+        return spectrum_file(self._spectrum_of_truth(), angular=False) | {
             f"{name}.fits": File.of_table(columns, units={"RA": "deg", "DEC": "deg"})
             for name, columns in mock.extras["tables"].items()
         }
+
+    def _spectrum_of_truth(self) -> TabulatedSpectrum:
+        """The matter's spectrum, less what the mesh takes from it.
+
+        The mesh averages the field over its cells, and is then even within each. This form of
+        those two windows gives the truth's variance to 1% from a refinement of 2, and 3% at 1.
+        """
+        matter, cell = self.matter(nonlinear=True), self._mesh()[0].pixel[0]
+        return TabulatedSpectrum(matter.k, matter.power / (1 + (matter.k * cell) ** 2 / 12) ** 2)
 
     def _epoch(self) -> float:
         return round((self.near + self.far) / 2, 2)

@@ -17,7 +17,6 @@ from refield.operators.density.survey_window import (
     SurveyWindow,
     cell_corners,
     cell_of,
-    count_in_cells,
 )
 from refield.sampling.driver import Checkpoint, State
 from refield.spaces.arguments import checked, of_lengths
@@ -111,6 +110,7 @@ def sample_density_and_flow(
         half-Gaussian prior of this width. With 0 the counts are Poisson.
     pixel_window : bool
         Take `spectrum` to be that of a continuous field, of which the cells hold averages.
+        Use it for real galaxies: without it they are taken to fill each cell evenly.
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     samples : int
@@ -164,6 +164,7 @@ def sample_density_and_flow(
         observer=tuple(-window.offsets(np.zeros(3), grid)),
         line_of_sight=line_of_sight,
         radial=radial,
+        continuous=pixel_window,
     )
     beyond = 0.0 if periodic or not callable(spectrum) else variance_beyond(padding.outer, spectrum)
     unknowns = Unknowns(bias_error, clumping, flow.growth_rate * np.sqrt(beyond))
@@ -225,7 +226,7 @@ def sample_density_and_flow(
 
 @dataclass(frozen=True)
 class _Flow:
-    """Draws the galaxies' shifts along their lines of sight, and the clumps that they show."""
+    """Draws the galaxies' shifts along their lines of sight, and gives the flow."""
 
     target: JointTarget
     distortion: RedshiftSpace
@@ -240,7 +241,7 @@ class _Flow:
 
     def draw(
         self, state: State, s: Array, offset: Array | float, rng: np.random.Generator
-    ) -> tuple[Array, dict[str, Array]]:
+    ) -> dict[str, Array]:
         target, distortion, hubble = self.target, self.distortion, self.flow.expansion_rate
         padding: Any = target.prior.padding
         nuisance = target.unpack(state["x"])[1]
@@ -248,7 +249,5 @@ class _Flow:
         fields = rate, distortion.displacement(s, uniform), self.flow.scatter(np.expm1(s)) / hubble
         rate, moves, widths = (np.roll(each.astype(float), self.margin, _AXES) for each in fields)
         state["shifts"] = self.lines.move(state["shifts"], rate, moves, widths, rng, rounds=3)
-        counts = count_in_cells(self.lines.positions(state["shifts"]), padding.outer)
-        s = target.with_clumps(s, nuisance, np.roll(counts, -self.margin, _AXES), rng) + offset
-        flow = hubble * padding.crop(distortion.displacement(s, uniform))
-        return s, {"speeds": hubble * state["shifts"], "flow": flow}
+        flow = hubble * padding.crop(distortion.displacement(s + offset, uniform))
+        return {"speeds": hubble * state["shifts"], "flow": flow}

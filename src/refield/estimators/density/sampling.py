@@ -83,17 +83,15 @@ class DensityPosterior(PublicObject):
 
 
 class Finish(Protocol):
-    """What turns a chain's state into a draw, where that takes more than its modes."""
+    """What a draw holds beside the density."""
 
     def start(self) -> State:
         """What it adds to the first state of a chain."""
 
     def draw(
         self, state: State, s: Array, offset: Array | float, rng: np.random.Generator
-    ) -> tuple[Array, dict[str, Array]]:
-        """From the padded ln(1 + delta) and what the mean count adds: the draw's, and other
-        arrays to average.
-        """
+    ) -> dict[str, Array]:
+        """Further arrays to average, from the padded ln(1 + delta) and what the mean count adds."""
 
 
 def sample_density(
@@ -199,10 +197,8 @@ class _DensityKernel:
         x, nuisance = self._target.unpack(state["x"])
         padded = prior.log_density(x)
         factor, offset = self._level.draw(rng) if self._level else (1.0, 0.0)
-        whole, others = padded + offset, dict[str, Array]()
-        if self._finish:
-            whole, others = self._finish.draw(state, padded, offset, rng)
-        s = crop(whole).astype(float)
+        others = self._finish.draw(state, padded, offset, rng) if self._finish else {}
+        s = crop(padded + offset).astype(float)
         averaged: Mapping[str, Array | RunningMoments] = {"log": s, "delta": np.expm1(s)}
         if self._between and chance:  # The states on the way to an unstable draw are dropped.
             averaged = sums.moments(crop(np.asarray(offset)) if self._level else 0.0)

@@ -156,26 +156,6 @@ class JointTarget(DensityTarget):
         """The displacement that all cells share."""
         return (nuisance * self._widths)[_UNIFORM]
 
-    def with_clumps(
-        self, s: Array, nuisance: Array, counts: Array, rng: np.random.Generator
-    ) -> Array:
-        """ln(1 + delta) with the clumps that these counts in real space show beyond `s`.
-
-        The likelihood gives each cell's galaxies a gamma-distributed factor. Here that is drawn for
-        the cell where they truly are. It is 1 where none can be seen, as `s` has the full variance.
-        """
-        values, galaxies = nuisance * self._widths, self.galaxies(s, nuisance)[0]
-        moved, exposure = self._move(galaxies, s, nuisance), np.zeros(s.shape)
-        assert moved  # The chain has accepted this state.
-        exposure.ravel()[self._observed] = self._exposure
-        expected, excess = galaxies * moved[1](exposure)[0], values[_CLUMPING] ** 2
-        factor = (1 + excess * rng.gamma(counts)) / (1 + excess * expected)
-        bias = self._bias * math.exp(values[_BIAS])
-        if self._power:
-            return s + np.log(factor) / bias
-        # Only a bias below 1 could empty a cell so.
-        return s + np.log(np.maximum(1 + galaxies * (factor - 1) / (bias * np.exp(s)), factor / 10))
-
     def parameters(self, nuisance: Array) -> dict[str, float]:
         values = nuisance * self._widths
         drawn = {"bias": math.exp(values[_BIAS]), "clumping": abs(values[_CLUMPING])}

@@ -20,7 +20,7 @@ from refield.support.errors import InputError, suggest
 _REACH = 20.0
 # Random motions end at this many sigma. The few galaxies beyond are this share of the mean.
 _CUT, _STRAYS = 3.5, 1e-4
-_NODES_A_CELL, _MOST_NODES = 2, 2000
+_MOST_NODES = 2000
 
 _Z = np.linspace(-_CUT, _CUT, 4097)
 _SHARE = np.cumsum(np.pad(np.exp(-((_Z[1:] + _Z[:-1]) ** 2) / 8), (1, 0)))
@@ -113,8 +113,8 @@ PullBack = Callable[[Array], tuple[Array, Array, Array]]
 class RedshiftSpace:
     """The mean density of galaxies as it appears, with each one's velocity integrated out.
 
-    A cell's galaxies fill it evenly. They move along its line of sight by its flow, and by Gaussian
-    random motions. So the cell becomes a chain of displaced cubes, which are shared among cells.
+    A cell's galaxies move along its line of sight by its flow, and by Gaussian random motions. So
+    the cell becomes a chain of displaced cubes, which are shared among cells.
 
     Parameters
     ----------
@@ -124,6 +124,9 @@ class RedshiftSpace:
         Its x, y, z from the corner of the inner grid.
     radial
         A selection that acts on the true distance. The result is relative to it.
+    continuous
+        Whether the cells are averages of a continuous field. If not, their galaxies fill them
+        evenly. To move even cells is to blur them, which moving a continuous field does not do.
     """
 
     def __init__(
@@ -135,8 +138,9 @@ class RedshiftSpace:
         observer: Sequence[float],
         line_of_sight: str = "radial",
         radial: ArrayFunction | None = None,
+        continuous: bool = False,
     ) -> None:
-        self.flow, self.grid = flow, padding.outer
+        self.flow, self.grid, self._continuous = flow, padding.outer, continuous
         grid = self.grid
         if grid.ndim != 3:
             raise InputError(f"Redshift space needs a 3-D grid, not {grid}.")
@@ -147,7 +151,9 @@ class RedshiftSpace:
         before = self._places >= (np.add(padding.inner.shape, grid.shape) + 1) // 2
         offsets = ((self._places + 0.5 - before * grid.shape) * grid.pixel)[:, ::-1] - observer
         self._sight = sight_directions(offsets, line_of_sight)
-        self._node = min(grid.pixel) / _NODES_A_CELL
+        # Interpolating between nodes blurs a continuous field, so there they are closer.
+        side, slowest = min(grid.pixel), flow.dispersion / flow.expansion_rate
+        self._node = min(max(slowest, side / 4), side / 2) if continuous else side / 2
         self._steps = np.ascontiguousarray(self._sight[:, ::-1] * self._node / grid.pixel)
         self._selected = _selection(radial, np.linalg.norm(offsets, axis=1))
         self._relative = np.zeros(grid.shape)
@@ -178,11 +184,13 @@ class RedshiftSpace:
         if not np.max(np.abs(shift) + _CUT * width) < _MOST_NODES:
             return None
         mass = galaxies.ravel()[cells] * self._selected
-        path, moved = (self._places, self._steps, shift, width, _RAMP), np.zeros(s.shape)
+        roots = np.sqrt(galaxies, dtype=float) if self._continuous else np.ones(s.shape)
+        path, moved = (self._places, self._steps, shift, width, roots, _RAMP), np.zeros(s.shape)
         _spread(*path, mass, moved)
 
         def pull_back(pull: Array) -> tuple[Array, Array, Array]:
-            by_mass, by_shift, by_width = _gather(*path, pull * self._relative)
+            by_faces = np.zeros(s.shape)
+            by_mass, by_shift, by_width = _gather(*path, mass, pull * self._relative, by_faces)
             by_shift *= mass / self._node
             by_width *= mass * width
             field, modes = np.zeros(s.shape, s.dtype), np.zeros((), np.complex64)
@@ -192,6 +200,8 @@ class RedshiftSpace:
             by_s = self.grid.to_field(modes) * np.exp(s)
             by_s.ravel()[cells] += flow.index * by_width * (own > 0)
             field.ravel()[cells] = by_mass * self._selected
+            if self._continuous:
+                field += by_faces / galaxies
             return field, by_s, by_shift @ self._sight
 
         return moved * self._relative + _STRAYS, pull_back
@@ -224,60 +234,129 @@ def _ramp(z: float, table: Array) -> tuple[float, float]:
     )
 
 
+# Along each axis a cell's galaxies follow a profile whose value on each face is the geometric mean
+# of the two cells that meet there, so that the density is continuous. Its integral is the rational
+# quadratic of Gregory and Delbourgo (1982), which keeps the profile positive at any contrast.
+
+
 @compiled(fastmath=True, inline="always")
-def _pair(place: int, shift: float, cells: int) -> tuple[int, int, float]:
-    """The two cells along an axis that a displaced cell overlaps, and its share in the second."""
+def _neighbour(place: Array, axis: int, step: int, shape: tuple[int, ...]) -> tuple[int, int, int]:
+    """The next cell along an axis, in the direction of `step`."""
+    there = (place[axis] + step) % shape[axis]
+    return (
+        there if axis == 0 else place[0],
+        there if axis == 1 else place[1],
+        there if axis == 2 else place[2],
+    )
+
+
+@compiled(fastmath=True, inline="always")
+def _faces(place: Array, axis: int, roots: Array) -> tuple[float, float]:
+    """The density on a cell's lower and upper face, over its mean."""
+    own = roots[place[0], place[1], place[2]]
+    lower, upper = _neighbour(place, axis, -1, roots.shape), _neighbour(place, axis, 1, roots.shape)
+    return roots[lower] / own, roots[upper] / own
+
+
+@compiled(fastmath=True, inline="always")
+def _pair(
+    place: int, shift: float, cells: int, faces: tuple[float, float]
+) -> tuple[int, int, float, float]:
+    """The two cells along an axis that a displaced cell overlaps, and its share in the second.
+
+    The last result is the share's derivative by the upper face, over 1 - share. That by the
+    lower face is minus this times the share.
+    """
     whole = math.floor(shift)
-    first = place + whole
+    first, depth = place + whole, shift - whole
     if not 0 <= first < cells:
         first %= cells
-    return first, first + 1 if first + 1 < cells else 0, shift - whole
+    bulge = depth * (1 - depth)
+    scale = 1 / (1 + (faces[0] + faces[1] - 2) * bulge)
+    share = (depth * depth + faces[1] * bulge) * scale
+    return first, first + 1 if first + 1 < cells else 0, share, bulge * scale
 
 
-@compiled(fastmath=True)
+@compiled(fastmath=True, error_model="numpy")
 def _spread(
-    places: Array, steps: Array, shift: Array, width: Array, table: Array, mass: Array, out: Array
+    places: Array,
+    steps: Array,
+    shift: Array,
+    width: Array,
+    roots: Array,
+    table: Array,
+    mass: Array,
+    out: Array,
 ) -> None:
+    """Add the moved `mass` to `out`. `roots` is the square root of the galaxies' density."""
     for i in range(len(places)):
-        centre, sigma = shift[i], width[i]
+        centre, sigma, place = shift[i], width[i], places[i]
+        faces = _faces(place, 0, roots), _faces(place, 1, roots), _faces(place, 2, roots)
         previous, current, inverse = 0.0, 0.0, 1 / sigma
         for node in range(math.floor(centre - _CUT * sigma), math.ceil(centre + _CUT * sigma) + 1):
             following = _ramp((node + 1 - centre) * inverse, table)[0]
             share = mass[i] * sigma * max(previous - 2 * current + following, 0.0)
             previous, current = current, following
-            z0, z1, dz = _pair(places[i, 0], node * steps[i, 0], out.shape[0])
-            y0, y1, dy = _pair(places[i, 1], node * steps[i, 1], out.shape[1])
-            x0, x1, dx = _pair(places[i, 2], node * steps[i, 2], out.shape[2])
+            z0, z1, dz, _ = _pair(place[0], node * steps[i, 0], out.shape[0], faces[0])
+            y0, y1, dy, _ = _pair(place[1], node * steps[i, 1], out.shape[1], faces[1])
+            x0, x1, dx, _ = _pair(place[2], node * steps[i, 2], out.shape[2], faces[2])
             for z, along_z in ((z0, share - share * dz), (z1, share * dz)):
                 for y, along in ((y0, along_z - along_z * dy), (y1, along_z * dy)):
                     out[z, y, x0] += along - along * dx
                     out[z, y, x1] += along * dx
 
 
-@compiled(fastmath=True)
+@compiled(fastmath=True, error_model="numpy")
 def _gather(
-    places: Array, steps: Array, shift: Array, width: Array, table: Array, pull: Array
+    places: Array,
+    steps: Array,
+    shift: Array,
+    width: Array,
+    roots: Array,
+    table: Array,
+    mass: Array,
+    pull: Array,
+    by_faces: Array,
 ) -> Array:
-    """For a unit of mass: sum(pull spread), and its derivatives by shift and by width."""
-    out = np.empty((3, len(places)))
+    """For a unit of mass: sum(pull spread), and its derivatives by shift and by width.
+
+    To `by_faces` it adds, for the whole `mass`, the derivative through the cells' profiles by the
+    logarithm of the galaxies' density.
+    """
+    out, by_face = np.empty((3, len(places))), np.empty((3, 2))
     for i in range(len(places)):
-        centre, sigma = shift[i], width[i]
+        centre, sigma, place = shift[i], width[i], places[i]
+        faces = _faces(place, 0, roots), _faces(place, 1, roots), _faces(place, 2, roots)
         inverse = 1 / sigma
         ramp0 = ramp1 = slope0 = slope1 = bend0 = bend1 = value = by_shift = by_width = 0.0
+        by_face[:] = 0.0
         for node in range(math.floor(centre - _CUT * sigma), math.ceil(centre + _CUT * sigma) + 1):
             z2 = (node + 1 - centre) * inverse
             ramp2, slope2 = _ramp(z2, table)
-            bend2 = ramp2 - z2 * slope2
-            z0, z1, dz = _pair(places[i, 0], node * steps[i, 0], pull.shape[0])
-            y0, y1, dy = _pair(places[i, 1], node * steps[i, 1], pull.shape[1])
-            x0, x1, dx = _pair(places[i, 2], node * steps[i, 2], pull.shape[2])
-            there = 0.0
-            for z, along_z in ((z0, 1 - dz), (z1, dz)):
-                for y, along_y in ((y0, 1 - dy), (y1, dy)):
-                    there += along_z * along_y * ((1 - dx) * pull[z, y, x0] + dx * pull[z, y, x1])
-            value += there * (ramp0 - 2 * ramp1 + ramp2)
+            bend2, weight = ramp2 - z2 * slope2, ramp0 - 2 * ramp1 + ramp2
+            z0, z1, dz, cz = _pair(place[0], node * steps[i, 0], pull.shape[0], faces[0])
+            y0, y1, dy, cy = _pair(place[1], node * steps[i, 1], pull.shape[1], faces[1])
+            x0, x1, dx, cx = _pair(place[2], node * steps[i, 2], pull.shape[2], faces[2])
+            there = by_z = by_y = by_x = 0.0
+            for z, along_z, sign_z in ((z0, 1 - dz, -1.0), (z1, dz, 1.0)):
+                for y, along_y, sign_y in ((y0, 1 - dy, -1.0), (y1, dy, 1.0)):
+                    rise = pull[z, y, x1] - pull[z, y, x0]
+                    row = pull[z, y, x0] + dx * rise
+                    there += along_z * along_y * row
+                    by_z += sign_z * along_y * row
+                    by_y += along_z * sign_y * row
+                    by_x += along_z * along_y * rise
+            for axis, share, by in ((0, dz, by_z * cz), (1, dy, by_y * cy), (2, dx, by_x * cx)):
+                by_face[axis, 0] -= weight * by * share
+                by_face[axis, 1] += weight * by * (1 - share)
+            value += there * weight
             by_shift -= there * (slope0 - 2 * slope1 + slope2)
             by_width += there * (bend0 - 2 * bend1 + bend2)
             ramp0, ramp1, slope0, slope1, bend0, bend1 = ramp1, ramp2, slope1, slope2, bend1, bend2
         out[0, i], out[1, i], out[2, i] = sigma * value, by_shift, by_width
+        for axis in range(3):
+            for side in range(2):
+                change = mass[i] * sigma * by_face[axis, side] * faces[axis][side] / 2
+                by_faces[_neighbour(place, axis, 2 * side - 1, pull.shape)] += change
+                by_faces[place[0], place[1], place[2]] -= change
     return out
