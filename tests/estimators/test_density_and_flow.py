@@ -78,7 +78,10 @@ def test_gradients_match_finite_differences(kind, rng):
         continuous=kind in ("linear", "power"),
     )
     error = 0.2 * (kind != "plain")
-    unknowns = Unknowns(bias=error, clumping=0.3, uniform=np.array([1.0, 2.0, 3.0]))
+    factors = fit.sampled_spectrum(None if kind == "plain" else rf.Bands([0.1, 0.2, 0.35]))
+    unknowns = Unknowns(
+        bias=error, clumping=0.3, uniform=np.array([1.0, 2.0, 3.0]), spectrum=factors
+    )
     target = JointTarget(fit.posterior, fit.bias, unknowns, None if kind == "unmoved" else moving)
     state = target.pack(padding.outer.white_modes(rng), rng.normal(0, 0.5, target.nuisance_count))
     gradient, zero = target.evaluate(state)[1], 0 * fit.white_modes

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from refield.estimators.density.sampling import DensityPosterior
     from refield.observations.galaxies import Galaxies
     from refield.operators.density.redshift_space import FlowModel
+    from refield.sampling.band_samples import BandSamples
+    from refield.spaces.bands import Bands
     from refield.support.arrays import Array
 
 Beam = Annotated[Amount | None, Flag("A Gaussian blur of the counts, to undo.", "FWHM")]
@@ -51,9 +53,21 @@ Smoothing = Annotated[
     Amount, Flag("The Gaussian that smooths the flow.", "SIGMA", aliases=("smooth",), unit="Mpc/h")
 ]
 LineOfSight = Annotated[str, Flag("An axis stands for a distant observer.", "radial|x|y|z")]
+SampleSpectrum = Annotated[
+    bool, Flag("Sample the spectrum with the density, and write it as the table SPECTRUM.")
+]
+SpectrumBins = Annotated[
+    Any,
+    Flag(
+        "The edges of the sampled bands in k or l, or their number; by default up to 10.",
+        "0.02,0.1,0.2",
+    ),
+]
 _TUNING_STEPS, _CHAINS = 40, 2
 # The shares of the observed cells that count as peaks and as voids, by their posterior mean.
 _PEAKS, _VOIDS = 0.05, 0.2
+# The most bands that a summary lists.
+_MOST_LINES = 12
 
 
 def lognormal(
@@ -64,6 +78,8 @@ def lognormal(
     chains: Chains = _CHAINS,
     burn_in: BurnIn = _TUNING_STEPS,
     bias_error: BiasError = 0.0,
+    sample_spectrum: SampleSpectrum = False,
+    bins: SpectrumBins = None,
     adjusted: Annotated[
         bool, Flag("Sample by exact Hamiltonian Monte Carlo, which is slower.")
     ] = False,
@@ -81,7 +97,10 @@ def lognormal(
         warn("--bias-error was ignored: without --samples no chain is run.")
     if checkpoint and not samples:
         warn("--checkpoint was ignored: without --samples no chain is run.")
-    _require_memory(observation, 22, chains=chains if samples else 0)
+    if sample_spectrum and not samples:
+        raise InputError("--sample-spectrum needs a chain. Add --samples, such as 400.")
+    bands = _sampled_bands(observation, sample_spectrum, bins)
+    _require_memory(observation, 32 if bands else 22, chains=chains if samples else 0)
     fit = lognormal_map(
         observation.data,
         observation.space,
@@ -100,12 +119,12 @@ def lognormal(
         chains=chains,
         burn_in=burn_in,
         bias_error=bias_error,
+        bands=bands,
         adjusted=adjusted,
         checkpoint=checked_checkpoint(checkpoint),
         rng=rng,
     )
-    estimates, maps, cards, lines = _sampled(drawn, observation, fit)
-    return _density(fit, estimates, maps, header=header | cards, notes=notes + lines)
+    return _sampled(drawn, observation, _density(fit, header=header, notes=notes))
 
 
 def joint(
@@ -120,6 +139,8 @@ def joint(
     smoothing: Smoothing = 5.0,
     line_of_sight: LineOfSight = "radial",
     bias_error: BiasError = 0.0,
+    sample_spectrum: SampleSpectrum = False,
+    bins: SpectrumBins = None,
     samples: ChainLength = None,
     draws: Draws = None,
     chains: Chains = _CHAINS,
@@ -147,6 +168,7 @@ def joint(
         radial=observation.radial,
         bias_error=bias_error,
         clumping=clumping,
+        bands=_sampled_bands(observation, sample_spectrum, bins),
         samples=samples,
         burn_in=burn_in,
         chains=chains,
@@ -155,35 +177,44 @@ def joint(
         **observation.model,
     )
     counted = observation.mean_count or observation.data.sum() / observation.completeness.sum()
-    fit = DensityFit(drawn.mean, float(counted), None)
-    estimates, maps, header, notes = _sampled(drawn, observation, fit)
+    motions = _motions(
+        observation, drawn.flow, drawn.flow_std, drawn.velocities, drawn.velocity_errors
+    )
+    plain = _density(
+        DensityFit(drawn.mean, float(counted), None),
+        header={"GROWTH": flow.growth_rate},
+        notes=[f"Flow: f = {flow.growth_rate:.3g}, in the frame of the CMB"],
+        result=drawn,
+        **motions,
+    )
+    fit = _sampled(drawn, observation, plain)
     observed, level = observation.completeness > 0, drawn.log_mean
     low, high = np.quantile(level[observed], [_VOIDS, 1 - _PEAKS])
     for name, where in (("peaks", level > high), ("voids", level < low)):
         part = np.where(where & observed, level, np.nan)
-        estimates.append(Estimate(part, drawn.log_std, name, mixed=drawn.report.mixed))
-    motions = _motions(
-        observation, drawn.flow, drawn.flow_std, drawn.velocities, drawn.velocity_errors
-    )
-    return _density(
-        fit,
-        estimates,
-        maps | motions.pop("maps"),
-        header={"GROWTH": flow.growth_rate} | header,
-        notes=[f"Flow: f = {flow.growth_rate:.3g}, in the frame of the CMB", *notes],
-        result=drawn,
-        **motions,
-    )
+        fit.estimates.append(Estimate(part, drawn.log_std, name, mixed=drawn.report.mixed))
+    return fit
 
 
-def _sampled(
-    drawn: DensityPosterior, observation: Galaxies, fit: DensityFit
-) -> tuple[list[Estimate], dict[str, Array], dict[str, Any], list[str]]:
-    """The estimates, maps, header and notes of chains on a lognormal density."""
+def _sampled_bands(observation: Galaxies, sample_spectrum: bool, bins: Any) -> Bands | None:
+    from types import SimpleNamespace
+
+    from refield.methods.spectra import choose_bands
+
+    if not sample_spectrum:
+        if bins is not None:
+            raise InputError("--bins are those of --sample-spectrum. Add that, or drop them.")
+        return None
+    shim: Any = SimpleNamespace(resolved=observation.space, mask=observation.completeness > 0)
+    return choose_bands(shim, bins, None, "linear")
+
+
+def _sampled(drawn: DensityPosterior, observation: Galaxies, fit: Fit) -> Fit:
+    """A fit with what chains on a lognormal density add to it."""
+    from dataclasses import replace
+
     report, notes = drawn.report, [f"Samples: {drawn.report}"]
-    header: dict[str, Any] = {"NSAMPLES": report.draws, "ACCEPT": report.acceptance}
-    header |= {"ESS": report.effective_samples, "ESSMIN": report.least_effective_samples}
-    header |= {"RHAT": report.r_hat, "RHATMAX": report.highest_r_hat}
+    header = dict(report.header)
     scales = {"mean_count": ("NBAR", 1.0), "bias": ("BIAS", observation.typical_bias)}
     scales["clumping"] = ("CLMP", 1.0)
     for name, draws in drawn.parameters.items():
@@ -191,13 +222,59 @@ def _sampled(
         mean, error = scale * float(draws.mean()), scale * float(draws.std())
         header |= {f"{key}MEAN": mean, f"{key}ERR": error}
         notes.append(f"Marginalised: the {name.replace('_', ' ')}, {mean:.4g} +- {error:.2g}")
-    maps = {"MEAN": drawn.mean, "STD": drawn.std}
+    maps = {"DELTA": fit["DELTA"], "MEAN": drawn.mean, "STD": drawn.std}
     maps |= {"LOG_MEAN": drawn.log_mean, "LOG_STD": drawn.log_std}
+    convergence = fit.estimates[0].convergence
     estimates = [
-        Estimate(drawn.mean, drawn.std, "density", fit.convergence, report.mixed),
-        Estimate(drawn.log_mean, drawn.log_std, "log_density", fit.convergence, report.mixed),
+        Estimate(drawn.mean, drawn.std, "density", convergence, report.mixed),
+        Estimate(drawn.log_mean, drawn.log_std, "log_density", convergence, report.mixed),
     ]
-    return estimates, maps, header, notes
+    fit = replace(
+        fit,
+        estimates=estimates,
+        maps=maps | fit.maps,
+        header=fit.header | header,
+        notes=[*fit.notes, *notes],
+    )
+    return _with_spectrum(fit, drawn.spectrum, observation) if drawn.spectrum else fit
+
+
+def _with_spectrum(fit: Fit, drawn: BandSamples, observation: Galaxies) -> Fit:
+    """The table SPECTRUM and its draws. It gives medians, since few modes skew a mean."""
+    from dataclasses import replace
+
+    import numpy as np
+
+    angular, bands, median = observation.geometry.angular, drawn.bands, drawn.quantile(0.5)
+    abscissa = "ell" if angular else "k"
+    table = {"low": bands.low, "high": bands.high, abscissa: drawn.k}
+    table |= {"power": median * drawn.reference, "power_error": drawn.power_error}
+    table |= {"amplitude": median, "amplitude_error": drawn.amplitude_error}
+    table |= drawn.summary_columns()
+    chains, samples, count = drawn.amplitudes.shape
+    draws = {"chain": np.repeat(np.arange(chains), samples)}
+    draws |= {f"band_{n}": drawn.amplitudes[..., n].ravel() for n in range(count)}
+
+    units = {}
+    if observation.geometry.pixel is not None and not angular:
+        volume = f"(Mpc/h)^{len(observation.space.shape)}"
+        units = dict.fromkeys(("low", "high", "k"), "h/Mpc")
+        units |= dict.fromkeys(("power", "power_error"), volume)
+    notes = [
+        f"Spectrum: {count} bands over the given one, each worth "
+        f"{drawn.effective_samples.min():.0f} samples or more"
+    ]
+    rows = zip(bands.low, bands.high, median, drawn.amplitude_error, strict=True)
+    notes += ["  {:9.4g} to {:<9.4g} {:7.3g} +- {:.2g}".format(*row) for row in rows][:_MOST_LINES]
+    at = bands, observation.spectrum
+    estimate = Estimate(median, drawn.amplitude_error, "band_amplitude", None, drawn.mixed, at)
+    return replace(
+        fit,
+        estimates=[*fit.estimates, estimate],
+        tables=fit.tables | {"SPECTRUM": table, "SPECTRUM_CHAIN": draws},
+        units=fit.units | units,
+        notes=[*fit.notes, *notes],
+    )
 
 
 def _flow_model(

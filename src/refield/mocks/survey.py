@@ -248,7 +248,7 @@ def _scatter(
 
 
 def _along_profiles(uniform: Array, cells: Array, density: Array) -> Array:
-    """Places in cells, from 0 to 1 along x, y and z, that follow the profiles of `RedshiftSpace`."""
+    """Places in cells, from 0 to 1 along x, y and z, with the profiles of `RedshiftSpace`."""
     roots, places = np.sqrt(np.maximum(density, _EMPTY)), []
     for axis, share in zip(reversed(range(density.ndim)), uniform.T, strict=True):
         lower, upper = (np.roll(roots, x, axis).flat[cells] / roots.flat[cells] for x in (1, -1))

@@ -30,6 +30,9 @@ _MOST_STEPS = 1000
 _FULL_BURN_IN = 5
 # The step of the finite differences that give the nuisance parameters their masses.
 _NUDGE = 0.05
+# The frequency at which a factor on the spectrum swings about a fixed field, and by how much at
+# most its slow drift lengthens the trajectories.
+_BAND_FREQUENCY, _MOST_STRETCH = 3.0, 5.0
 # For Langevin dynamics: the step size times the highest frequency, of which 2 is unstable.
 _STIFF_PHASE, _LONGEST_STEP = 1.15, 0.25
 # Its friction, the mean number of steps between random kicks, and the duration of a trajectory.
@@ -100,11 +103,13 @@ class Hamiltonian(Dynamics):
     def advance(
         self, state: State, number: int, rng: np.random.Generator, watch: Watcher | None = None
     ) -> tuple[float, int]:
-        burn_in = self._burn_in
-        # Short trajectories tell the acceptance as well as long ones.
-        chance, steps = self._trajectory(
-            state, 1.0 if number >= burn_in - _FULL_BURN_IN else 0.3, rng
-        )
+        burn_in, spectrum = self._burn_in, self._target.spectrum
+        # Short trajectories tell the acceptance as well as long ones, but a spectrum that starts
+        # far from the data's needs the long ones to get there.
+        share = 1.0 if number >= burn_in - _FULL_BURN_IN else 0.3
+        if spectrum:
+            share = min(max(spectrum.slowness, 1.0), _MOST_STRETCH)
+        chance, steps = self._trajectory(state, share, rng)
         if number >= burn_in:
             return chance, steps
         state["step_size"] *= math.exp((chance - _TARGET_ACCEPTANCE) / math.sqrt(1 + number / 4))
@@ -156,7 +161,10 @@ class Hamiltonian(Dynamics):
             moved[place] += _NUDGE
             change = self._target.gradient(moved)[place] - state["gradient"][place]
             curvatures.append(abs(change) / _NUDGE)
-        return 1 + np.nan_to_num(curvatures) * state["step_size"] ** 2
+        times = np.full(len(curvatures), state["step_size"])
+        if spectrum := self._target.spectrum:  # So many at the limit would spoil the acceptance.
+            times[-spectrum.count :] = max(state["step_size"], 1 / _BAND_FREQUENCY)
+        return 1 + np.nan_to_num(curvatures) * times**2
 
 
 class _PeakedMass:

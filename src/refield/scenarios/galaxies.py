@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -38,6 +38,7 @@ from refield.scenarios.scenario import (
     Share,
     Streams,
     Tabulated,
+    band_amplitudes,
     matern_of_variance,
     spectrum_file,
     tabulated,
@@ -60,7 +61,7 @@ _ACHIEVED_BANDS = 24
 # Galaxies are drawn everywhere and then thinned; this many take some minutes.
 _MOST_DRAWN = 1e9
 #: What the mocks of galaxies have a truth for.
-DENSITIES = "density log_density peaks voids"
+DENSITIES = "density log_density peaks voids band_amplitude"
 SelectionTable = Annotated[
     Any, Flag("A table of the completeness against the distance in Mpc/h.", "TABLE")
 ]
@@ -210,7 +211,9 @@ class Counts(Tracers, Cosmological):
         delta = delta[self._outer()[1]]
         counts = poisson_counts(delta, grid, rng=streams("noise"), **self._survey(grid))
         geometry = Geometry.box(grid.shape, grid.pixel)
-        return Mock(self, counts, density_truth(delta), geometry, extras=extras)
+        return Mock(
+            self, counts, density_truth(delta, grid, self._spectrum()), geometry, extras=extras
+        )
 
     def describe(self, mock: Mock) -> Galaxies:
         return self._observation(mock, self._grid(), self._spectrum(), periodic=self.periodic)
@@ -219,11 +222,11 @@ class Counts(Tracers, Cosmological):
         return _count_files(mock, self._spectrum(), self._completeness()) | self._particles(mock)
 
     def command(self, mock: Mock, folder: Path) -> list[Any]:
-        partial = "positions" in mock.extras or (self._completeness() != 1).any()
+        incomplete = "positions" in mock.extras or (self._completeness() != 1).any()
         return command_line(
             "density",
             folder / "counts.fits",
-            completeness=bool(partial) and folder / "completeness.fits",
+            completeness=bool(incomplete) and folder / "completeness.fits",
             periodic=self.periodic,
             **self._flags(folder),
         )
@@ -396,7 +399,7 @@ class Redshifts(Counts):
         return Mock(
             self,
             count_in_cells(positions, grid),
-            density_truth(delta[inner]),
+            density_truth(delta[inner], grid, self._spectrum()),
             geometry,
             None,
             extras,
@@ -481,7 +484,8 @@ class SkyCounts(Tracers):
         )
         counts = poisson_counts(delta, sphere, rng=streams("noise"), **survey)
         geometry, observed = Geometry.healpix(self.nside), survey["completeness"] > 0
-        return Mock(self, counts, density_truth(delta), geometry, observed, {"lognormal": spectrum})
+        truth = density_truth(delta, sphere, self._spectrum())
+        return Mock(self, counts, truth, geometry, observed, {"lognormal": spectrum})
 
     def describe(self, mock: Mock) -> Galaxies:
         return self._observation(mock, Sphere(self.nside), self._spectrum(), periodic=True)
@@ -491,9 +495,9 @@ class SkyCounts(Tracers):
         return _count_files(mock, spectrum, 1.0 * np.asarray(mock.observed))
 
     def command(self, mock: Mock, folder: Path) -> list[Any]:
-        partial = bool(self.masked) and folder / "completeness.fits"
+        incomplete = bool(self.masked) and folder / "completeness.fits"
         counts = folder / "counts.fits"
-        return command_line("density", counts, completeness=partial, **self._flags(folder))
+        return command_line("density", counts, completeness=incomplete, **self._flags(folder))
 
     def summary(self, mock: Mock) -> list[str]:
         return density_summary(mock, f"{mock.data.sum()} galaxies")
@@ -515,11 +519,17 @@ class SkyCounts(Tracers):
         return {"completeness": completeness, "mean_count": self.mean_count, "bias": bias}
 
 
-def density_truth(delta: Array) -> dict[str, Any]:
-    """What estimators aim at. Peaks and voids are the log density, in cells that they choose."""
+def density_truth(delta: Array, *model: Any) -> dict[str, Any]:
+    """What estimators aim at. Peaks and voids are the log density, in cells that they choose.
+
+    `model` is the space and the true spectrum, if band powers have a truth.
+    """
     logarithm = np.log1p(np.where(delta > -1, delta, np.nan))
     parts = dict.fromkeys(("peaks", "voids"), lambda _: logarithm)
-    return {"density": delta, "log_density": logarithm, **parts}
+    truth = {"density": delta, "log_density": logarithm, **parts}
+    if model:
+        truth["band_amplitude"] = partial(band_amplitudes, *model)
+    return truth
 
 
 def density_summary(mock: Mock, content: str) -> list[str]:

@@ -147,7 +147,8 @@ class Wedge(Cosmological):
         shape = np.maximum(np.rint(self.grid * sides / sides.max()), 2).astype(int)
         grid = Grid(tuple(shape[::-1]), tuple(sides[::-1]))
         geometry = Geometry.box(grid.shape, grid.pixel, corner=tuple(corner[::-1]))
-        truth = density_truth(_averaged(delta, mesh, grid, corner - origin))
+        averages = _averaged(delta, mesh, grid, corner - origin)
+        truth = density_truth(averages, grid, self._spectrum_of_truth())
         extras = {"tables": {"galaxies": galaxies, "randoms": randoms}, "redshift": self._epoch()}
         extras["achieved_bias"] = large_scale_bias(density, delta, mesh)
         counts, observed = (

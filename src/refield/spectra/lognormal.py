@@ -60,9 +60,16 @@ class LognormalSpectrum(PublicObject):
         gap = dot(shares, np.abs(self._achieved - self._requested))
         return gap / (dot(shares, self._requested) or 1.0)
 
+    def of_gaussian(self, gaussian: Array) -> Array:
+        """The spectrum that delta would have if g had this one."""
+        return self._folding.unfold(self._exponentiated(self._folding.fold(gaussian)))
+
     @cached_property
     def _achieved(self) -> Array:
-        return self._folding.to_power(np.expm1(self._folding.to_correlation(self._gaussian)))
+        return self._exponentiated(self._gaussian)
+
+    def _exponentiated(self, folded: Array) -> Array:
+        return self._folding.to_power(np.expm1(self._folding.to_correlation(folded)))
 
     def __str__(self) -> str:
         return (

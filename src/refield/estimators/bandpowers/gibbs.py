@@ -3,7 +3,6 @@
 import math
 import os
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -15,10 +14,8 @@ from refield.model.data_model import DataModel
 from refield.operators.noise import Noise, PixelNoise
 from refield.operators.pixels import observed_pixels
 from refield.operators.responses import Beam
+from refield.sampling.band_samples import BandSamples
 from refield.sampling.diagnostics import (
-    effective_sample_size,
-    r_hat,
-    traces_have_mixed,
     warn_if_unmixed,
 )
 from refield.sampling.driver import Checkpoint, run_chains
@@ -32,7 +29,6 @@ from refield.spectra.evaluate import Spectra, mode_power
 from refield.spectra.shear import with_b_modes
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, suggest, warn
-from refield.support.objects import PublicObject
 
 #: The prior on an amplitude A is A to minus this power.
 _PRIOR_INDEX = {"flat": 0, "jeffreys": 1}
@@ -43,20 +39,13 @@ _LEAST_KEPT = 0.3
 
 
 @dataclass(frozen=True)
-class SpectrumChain(PublicObject):
+class SpectrumChain(BandSamples):
     """Samples of the band amplitudes, and the field averaged over them.
 
     Values for each band have the shape (bands,), or (2, bands) for E and B. They are NaN where
     the fiducial spectrum has no power.
     """
 
-    bands: Bands
-    #: The mean wavenumber of each band's modes.
-    k: Array = field(repr=False)
-    #: The power relative to the fiducial, of shape (chains, samples, ...).
-    amplitudes: Array = field(repr=False)
-    #: The mean fiducial power of each band's modes.
-    reference: Array = field(repr=False)
     #: The posterior mean and standard deviation of the field, with the spectrum marginalised.
     mean: Array = field(repr=False)
     std: Array = field(repr=False)
@@ -68,56 +57,12 @@ class SpectrumChain(PublicObject):
     pixel_sky: str | None = field(default=None, repr=False)
 
     @property
-    def amplitude(self) -> Array:
-        """The posterior mean of each amplitude."""
-        return self.amplitudes.mean(axis=(0, 1))
-
-    @property
     def mode(self) -> Array:
         """The most probable amplitude, by Pearson's rule: 3 medians less 2 means.
 
         Under a flat prior it is unbiased, while the mean of n modes is high by 4 / n.
         """
         return np.maximum(3 * self.quantile(0.5) - 2 * self.amplitude, 0)
-
-    @property
-    def amplitude_error(self) -> Array:
-        """The posterior standard deviation. Bands of few modes are skewed: see `quantile`."""
-        return self.amplitudes.std(axis=(0, 1), ddof=1)
-
-    @property
-    def covariance(self) -> Array:
-        """The posterior covariance of the amplitudes, over E and then B."""
-        return np.atleast_2d(np.cov(self.amplitudes.reshape(-1, self.k.size), rowvar=False))
-
-    @property
-    def power(self) -> Array:
-        """The posterior mean of P(k) or C_l, averaged over each band's modes."""
-        return self.amplitude * self.reference
-
-    @property
-    def power_error(self) -> Array:
-        """The posterior standard deviation of `power`."""
-        return self.amplitude_error * self.reference
-
-    def quantile(self, probability: float | Array) -> Array:
-        """Posterior quantiles of the amplitudes."""
-        return np.quantile(self.amplitudes, probability, axis=(0, 1))
-
-    @cached_property
-    def r_hat(self) -> Array:
-        """Near 1 for each band whose chains have mixed."""
-        return r_hat(np.nan_to_num(self.amplitudes))
-
-    @property
-    def mixed(self) -> bool:
-        """Whether the chains have mixed in every band that was sampled."""
-        return traces_have_mixed(self.amplitudes[:, :, self.reference > 0])
-
-    @cached_property
-    def effective_samples(self) -> Array:
-        """How many independent samples the chains are worth, for each band."""
-        return effective_sample_size(np.nan_to_num(self.amplitudes))
 
 
 @checked(beam=on_space)

@@ -20,6 +20,7 @@ from refield.operators.density.survey_window import (
 )
 from refield.sampling.driver import Checkpoint, State
 from refield.spaces.arguments import checked, of_lengths
+from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.velocity import variance_beyond
@@ -58,6 +59,7 @@ def sample_density_and_flow(
     bias: Bias = 1.0,
     bias_error: float = 0.0,
     clumping: float = 0.2,
+    bands: Bands | None = None,
     pixel_window: bool = False,
     periodic: bool = True,
     samples: int = 100,
@@ -108,6 +110,9 @@ def sample_density_and_flow(
         Real galaxies do not fill a cell evenly, so where they move to is in part chance.
         The rms share by which that changes the counts is marginalised, under a
         half-Gaussian prior of this width. With 0 the counts are Poisson.
+    bands : Bands
+        Sample the spectrum too, in these bands of k. The given one is then only the start, and
+        the shape within each band.
     pixel_window : bool
         Take `spectrum` to be that of a continuous field, of which the cells hold averages.
         Use it for real galaxies: without it they are taken to fill each cell evenly.
@@ -133,7 +138,7 @@ def sample_density_and_flow(
         shape (z, y, x); `flow` and `flow_std` in km/s, of shape (3, z, y, x); the galaxies'
         `velocities` and `velocity_errors` along the line of sight in km/s, which are NaN
         for one in no observed cell; the kept `samples`; the draws of other unknowns in
-        `parameters`; and the chains' `report`.
+        `parameters`; the chains' `report`; and with `bands` the `spectrum`.
 
     Examples
     --------
@@ -167,7 +172,8 @@ def sample_density_and_flow(
         continuous=pixel_window,
     )
     beyond = 0.0 if periodic or not callable(spectrum) else variance_beyond(padding.outer, spectrum)
-    unknowns = Unknowns(bias_error, clumping, flow.growth_rate * np.sqrt(beyond))
+    uniform = flow.growth_rate * np.sqrt(beyond)
+    unknowns = Unknowns(bias_error, clumping, uniform, start.sampled_spectrum(bands))
     target = JointTarget(start.posterior, start.bias, unknowns, distortion)
 
     given = positions is not None

@@ -20,6 +20,7 @@ from refield.operators.density.bias import (
 from refield.operators.density.data_terms import DataTerm, LocalData, PowerLawCounts, ResponseData
 from refield.operators.density.joint_posterior import DensityTarget, JointTarget, Unknowns
 from refield.operators.density.lognormal_posterior import LognormalPosterior, LognormalPrior
+from refield.operators.density.sampled_spectrum import SampledSpectrum
 from refield.operators.likelihoods import GaussianLikelihood, PoissonLikelihood
 from refield.operators.noise import restrict_noise
 from refield.operators.operator import FunctionOperator, Operator
@@ -31,6 +32,7 @@ from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
 from refield.solvers.nonlinear import Minimiser
 from refield.spaces.arguments import checked
+from refield.spaces.bands import Bands
 from refield.spaces.space import Space, check_shape
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.lognormal import LognormalSpectrum
@@ -72,6 +74,10 @@ class LognormalFit(DensityFit):
         ripple = np.cos(np.arange(math.prod(prior.space.shape))).reshape(prior.space.shape)
         return [prior.spectrum.requested, self.posterior.data.gradient(prior.mean + ripple)]
 
+    def sampled_spectrum(self, bands: Bands | None) -> SampledSpectrum | None:
+        """The factors on this prior's spectrum that a chain is to sample, if any."""
+        return SampledSpectrum(self.posterior, self.white_modes, bands) if bands else None
+
     def sample_posterior(
         self,
         samples: int = 100,
@@ -80,6 +86,7 @@ class LognormalFit(DensityFit):
         burn_in: int = 40,
         keep: int = 0,
         bias_error: float = 0.0,
+        bands: Bands | None = None,
         adjusted: bool = False,
         checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
         rng: np.random.Generator | None = None,
@@ -104,6 +111,9 @@ class LognormalFit(DensityFit):
         bias_error : float
             How well the bias is known, as a share of it. The bias is then marginalised,
             under a Gaussian prior of this width on its logarithm. This implies `adjusted`.
+        bands : Bands
+            Sample the spectrum too, in these bands of k or l. The given one is then only the
+            start, and the shape within each band. This implies `adjusted`.
         adjusted : bool
             Use Hamiltonian Monte Carlo, whose Metropolis test makes it exact, at about
             three times the cost.
@@ -117,7 +127,8 @@ class LognormalFit(DensityFit):
         DensityPosterior
             The `mean` and `std` of delta, and `log_mean` and `log_std` of ln(1 + delta), of
             the space's shape; the stored `samples` of delta, along a first axis; the draws
-            of other unknowns in `parameters`; and the chains' `report`.
+            of other unknowns in `parameters`; the chains' `report`; and with `bands` the
+            `spectrum`, whose `amplitudes` are the draws of P(k) over the given one.
 
         Examples
         --------
@@ -133,10 +144,11 @@ class LognormalFit(DensityFit):
         (3, 8, 8, 8)
         """
         target = DensityTarget(self.posterior)
-        if bias_error and np.isnan(self.mean_count):
-            raise InputError("Data with Gaussian noise have no bias. Leave out bias_error.")
-        if bias_error:
-            target = JointTarget(self.posterior, self.bias, Unknowns(bias=bias_error))
+        if bias_error or bands:
+            if np.isnan(self.mean_count):
+                raise InputError("bias_error and bands are for counts, not for Gaussian noise.")
+            unknowns = Unknowns(bias=bias_error, spectrum=self.sampled_spectrum(bands))
+            target = JointTarget(self.posterior, self.bias, unknowns)
         posterior, _ = sample_density(
             target,
             self.white_modes,
@@ -145,7 +157,7 @@ class LognormalFit(DensityFit):
             chains=chains,
             burn_in=burn_in,
             keep=keep,
-            adjusted=adjusted or bias_error > 0,
+            adjusted=adjusted or target.nuisance_count > 0,
             problem=[*self.signature, float(bias_error), self.fitted_mean] if checkpoint else [],
             checkpoint=checkpoint,
             rng=rng,

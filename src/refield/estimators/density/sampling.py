@@ -8,13 +8,21 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from refield.operators.density.joint_posterior import DensityTarget
-from refield.operators.density.lognormal_posterior import LognormalPosterior, precise_square
-from refield.sampling.diagnostics import FEWEST_DRAWS, effective_sample_size, has_mixed, r_hat
+from refield.operators.density.joint_posterior import BANDS, DensityTarget
+from refield.operators.density.lognormal_posterior import LognormalPosterior
+from refield.sampling.band_samples import BandSamples
+from refield.sampling.diagnostics import (
+    FEWEST_DRAWS,
+    effective_sample_size,
+    has_mixed,
+    r_hat,
+    warn_if_unmixed,
+)
 from refield.sampling.driver import Chains, Checkpoint, Draw, State, run_chains
 from refield.sampling.dynamics import Dynamics, Hamiltonian, Langevin
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
+from refield.spectra.evaluate import mode_power
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.objects import PublicObject
@@ -55,6 +63,13 @@ class ChainReport(PublicObject):
             length=self.draws / self.chains,
         )
 
+    @property
+    def header(self) -> dict[str, float]:
+        """The cards that record it in a result."""
+        cards = {"NSAMPLES": self.draws, "ACCEPT": self.acceptance}
+        cards |= {"ESS": self.effective_samples, "ESSMIN": self.least_effective_samples}
+        return cards | {"RHAT": self.r_hat, "RHATMAX": self.highest_r_hat}
+
     def __str__(self) -> str:
         return (
             f"{self.draws} draws in {self.chains} chains: acceptance {self.acceptance:.2f}, "
@@ -80,6 +95,8 @@ class DensityPosterior(PublicObject):
     #: The draws, as [chain, sample], of what else was unknown: ``mean_count`` and ``clumping``,
     #: and ``bias`` as a multiple of the one that was given.
     parameters: dict[str, Array] = field(repr=False)
+    #: The draws of the spectrum of delta, if it was sampled.
+    spectrum: BandSamples | None = field(default=None, repr=False)
 
 
 class Finish(Protocol):
@@ -124,9 +141,10 @@ def sample_density(
     between = not adjusted and keep < total
     dynamics = (Hamiltonian if adjusted else Langevin)(target, maximum, burn_in)
     kernel = _DensityKernel(target, maximum, dynamics, burn_in, fitted_mean, between, finish)
+    bands = [target.spectrum.bands.edges] if target.spectrum else []
     run = run_chains(
         kernel,
-        problem=[*problem, adjusted],
+        problem=[*problem, adjusted, *bands],
         samples=samples,
         burn_in=burn_in,
         chains=chains,
@@ -135,7 +153,8 @@ def sample_density(
         rng=rng,
     )
 
-    acceptance, steps, watched = run.trace[..., 0], run.trace[..., 1], run.trace[..., 2:]
+    acceptance, steps = run.trace[..., 0], run.trace[..., 1]
+    amplitudes, watched = np.split(run.trace[..., 2:], [kernel.band_count], axis=-1)
     parameters = {name: watched[..., n].copy() for n, name in enumerate(kernel.parameters)}
     sizes = np.minimum(np.nan_to_num(effective_sample_size(watched), nan=1.0), total)
     ratios = np.nan_to_num(r_hat(watched), nan=np.inf)
@@ -156,11 +175,20 @@ def sample_density(
         )
     moments = run.mean["delta"], run.std["delta"], run.mean["log"], run.std["log"]
     kept = np.array(run.kept, np.float32).reshape(keep, *moments[0].shape)
-    return DensityPosterior(*moments, kept, report, parameters), run
+    spectrum = None
+    if sampled := target.spectrum:
+        space, average = target.prior.space, sampled.bands.average
+        k, power = (
+            average(space, x) for x in (space.wavenumbers, mode_power(space, target.prior.given))
+        )
+        spectrum = BandSamples(sampled.bands, k, amplitudes.copy(), power)
+        if report.mixed:
+            warn_if_unmixed(amplitudes, "band powers")
+    return DensityPosterior(*moments, kept, report, parameters, spectrum), run
 
 
 class _DensityKernel:
-    """Its trace holds the acceptance, the number of steps, the `parameters`, and some cells."""
+    """Its trace holds the acceptance, the steps, any band powers, `parameters`, and some cells."""
 
     def __init__(
         self,
@@ -181,12 +209,13 @@ class _DensityKernel:
             np.argsort(centre, axis=None)[-_WATCHED_PEAKS:],
         )
         self.parameters = list(self._parameters(1.0, np.zeros(target.nuisance_count)))
+        self.band_count = len(target.spectrum.bands) if target.spectrum else 0
 
     def start(self, rng: np.random.Generator) -> State:
         return self._dynamics.start(rng) | (self._finish.start() if self._finish else {})
 
     def step(self, state: State, number: int, rng: np.random.Generator) -> Draw | None:
-        prior, crop = self._target.prior, self._target.prior.padding.crop
+        target, crop = self._target, self._target.prior.padding.crop
         if number < self._burn_in - 1:
             self._dynamics.advance(state, number, rng)
             return None
@@ -194,16 +223,20 @@ class _DensityKernel:
         sums = _Sums(self._centre)
         watch = (lambda s: sums.add(crop(s))) if self._between else None
         chance, steps = self._dynamics.advance(state, number, rng, watch)
-        x, nuisance = self._target.unpack(state["x"])
-        padded = prior.log_density(x)
-        factor, offset = self._level.draw(rng) if self._level else (1.0, 0.0)
+        padded, nuisance = target.log_density(state["x"]), target.unpack(state["x"])[1]
+        power, amplitudes = None, np.zeros(0)
+        if target.spectrum:
+            power = target.spectrum.power_of_delta(nuisance[BANDS])
+            amplitudes = target.spectrum.amplitudes(power)
+        factor, offset = self._level.draw(power, rng) if self._level else (1.0, 0.0)
         others = self._finish.draw(state, padded, offset, rng) if self._finish else {}
         s = crop(padded + offset).astype(float)
         averaged: Mapping[str, Array | RunningMoments] = {"log": s, "delta": np.expm1(s)}
         if self._between and chance:  # The states on the way to an unstable draw are dropped.
             averaged = sums.moments(crop(np.asarray(offset)) if self._level else 0.0)
         parameters = self._parameters(factor, nuisance).values()
-        trace = np.concatenate([[chance, steps, *parameters], crop(padded).flat[self._watched]])
+        cells = crop(padded).flat[self._watched]
+        trace = np.concatenate([[chance, steps, *amplitudes, *parameters], cells])
         return Draw(trace, {**averaged, **others}, lambda: np.expm1(s).astype(np.float32))
 
     def _parameters(self, factor: float, nuisance: Array) -> dict[str, float]:
@@ -233,14 +266,21 @@ class _MeanCountScatter:
         self.response = prior.gaussian.field(solver.solve(system).x)
         total = expected.sum(dtype=float)
         window = data.exposure * (force.sum(dtype=float) / total / data.exposure.sum(dtype=float))
-        amplitude = np.sqrt(prior.spectrum.requested / prior.space.pixel_volume)
-        self.variance = math.log1p(
-            precise_square(amplitude * prior.space.to_modes(window)) + 1 / total
-        )
+        #: What a unit of power in each mode adds to the variance of the survey's mean density.
+        self._window = np.abs(prior.space.to_modes(window)) ** 2 / prior.space.pixel_volume
+        self._shot_noise = 1 / total
+        self._given = self._variance(prior.spectrum.requested)
 
-    def draw(self, rng: np.random.Generator) -> tuple[float, Array]:
-        """The true mean count over the fitted one, and what that adds to ln(1 + delta)."""
-        excess = rng.normal(-self.variance / 2, math.sqrt(self.variance))
+    def _variance(self, power: Array) -> float:
+        return math.log1p(max(np.sum(self._window * power, dtype=float), 0) + self._shot_noise)
+
+    def draw(self, power: Array | None, rng: np.random.Generator) -> tuple[float, Array]:
+        """The true mean count over the fitted one, and what that adds to ln(1 + delta).
+
+        `power` is the spectrum of delta, if that is not the given one.
+        """
+        variance = self._given if power is None else self._variance(power)
+        excess = rng.normal(-variance / 2, math.sqrt(variance))
         return math.exp(-excess), excess * self.response
 
 

@@ -30,6 +30,8 @@ class LognormalPrior:
         mean_field: Array | float | None,
     ) -> None:
         self.padding, self.space = padding, padding.outer
+        #: The spectrum of delta as it was given, without the window of the cells.
+        self.given = spectrum
         self.spectrum = lognormal_spectrum(self.space, spectrum, pixel_window=pixel_window)
         self.variance = self.spectrum.variance
         self.gaussian = GaussianPrior.of_spectrum(self.space, self.spectrum.gaussian)
