@@ -46,6 +46,14 @@ default:
       mock: {name: shear-catalogue, grid: 24, periodic: false}
       estimators: {name: wiener, samples: 40}
       realisations: 10
+    Shear, lognormal:
+      mock: {name: shear, truth: lognormal, grid: 24, pixel: 3, periodic: false}
+      estimators: {name: lognormal, samples: 50}
+      realisations: 12
+    Shear, lognormal, sphere:
+      mock: {name: shear, truth: lognormal, nside: 8, pixel_window: true, noise: 0.0002, source_redshift: 0.2}
+      estimators: {name: lognormal, samples: 50}
+      realisations: 8
     Band powers:
       mock: &bands {name: gaussian, grid: 24, scale: 1, noise: 0.5, periodic: false}
       estimators: {name: band-powers, bins: auto, method: [probing, fixed-filter, simulations, exact, pseudo]}
@@ -81,6 +89,11 @@ default:
       mock: {name: sky-galaxies, nside: 8, known_mean: false}
       estimators: {name: lognormal, samples: 60}
       realisations: 10
+    Sampled spectrum:  # from one that is twice too high
+      mock: {name: galaxies, grid: 12, box: 150, density: 0.005, periodic: false, known_mean: false}
+      assume: {amplitude_factor: 2}
+      estimators: {name: lognormal, samples: 60, burn_in: 20, sample_spectrum: true, bins: 4}
+      realisations: 24
     Joint sampler:
       mock: &moving
         name: redshifts
@@ -102,6 +115,10 @@ default:
       mock: {name: wedge}
       estimators: {name: joint, samples: 40, burn_in: 20}
       realisations: 8
+    Wedge, lognormal:
+      mock: {name: wedge, truth: lognormal}
+      estimators: {name: joint, samples: 40, burn_in: 20}
+      realisations: 10
     Velocities:
       mock: {name: velocities, moduli: true, objects: 200, depth: 40, grid: 10}
       estimators: [wiener, umv]
@@ -142,6 +159,8 @@ smoke:
     Wiener: {realisations: 100}  # enough for one verdict besides those of the controls
     Wiener, CMB patch: {mock: {grid: 16}}
     Shear: {mock: {grid: 16}}
+    Shear, lognormal: {mock: {grid: 12}, estimators: {samples: 6, burn_in: 5}}
+    Shear, lognormal, sphere: {mock: {nside: 2}, estimators: {samples: 6, burn_in: 5}}
     Band powers: {mock: {grid: 12}}
     Band powers, sphere: {mock: {nside: 4}}
     Band powers, E and B: {mock: {grid: 12, noise: 10}}
@@ -150,6 +169,8 @@ smoke:
     Gibbs: {mock: {grid: 12}, estimators: {samples: 20, burn_in: 10}}
     Joint sampler: {mock: {grid: 8}, estimators: {samples: 6, burn_in: 5}}
     Wedge, hard: {mock: {grid: 8, refinement: 2}, estimators: {samples: 6, burn_in: 5}}
+    Wedge, lognormal: null
+    Sampled spectrum: {mock: {grid: 8}, estimators: {samples: 6, burn_in: 5, bins: 2}}
     Velocity sampler: {estimators: {samples: 10, burn_in: 5}}
     Velocities, iterative:
       mock: &few {name: velocities, moduli: true, objects: 100, depth: 40, smoothing: 12, grid: 8}

@@ -5,9 +5,22 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Annotated, Any
 
+from pydantic import Field
+
 from refield.methods.fit import Estimate, Fit
 from refield.methods.maps import CHEAP_LMAX
-from refield.methods.options import LinearSolver, Samples, accuracy_note
+from refield.methods.options import (
+    BurnIn,
+    ChainLength,
+    Chains,
+    CheckpointFile,
+    Draws,
+    LinearSolver,
+    Samples,
+    accuracy_note,
+    chain_length,
+    checked_checkpoint,
+)
 from refield.support.errors import InputError
 from refield.support.options import Amount, Flag
 
@@ -23,6 +36,9 @@ _SMOOTHING = Flag(
     "SIGMA",
     aliases=("smooth",),
 )
+# The share of the observed pixels that count as peaks, by their posterior mean.
+_PEAKS = 0.05
+_KEPT = 10
 
 
 def wiener(
@@ -49,6 +65,87 @@ def wiener(
         observation, fit.kappa_e, fit.kappa_b if b_modes else fit.null_map(), error, samples
     )
     return Fit(estimates, goodness=fit.goodness, result=fit, **report)
+
+
+def lognormal(
+    observation: Shear,
+    *,
+    shift: Annotated[
+        float | None,
+        Field(gt=0),
+        Flag("Minus the lowest convergence. By default it follows from the spectrum.", "KAPPA"),
+    ] = None,
+    smoothing: Annotated[Amount | None, _SMOOTHING] = None,
+    samples: ChainLength = None,
+    draws: Draws = None,
+    keep: Annotated[
+        int | None, Field(ge=0), Flag(f"How many draws to write as SAMPLES; {_KEPT}.", "N")
+    ] = None,
+    chains: Chains = 2,
+    burn_in: BurnIn = 20,
+    checkpoint: CheckpointFile = None,
+    rng: Generator,
+) -> Fit:
+    """The posterior mean under a shifted lognormal prior, which keeps peaks; 100 draws a chain."""
+    import numpy as np
+
+    from refield.estimators.shear.lognormal import sample_convergence
+    from refield.support.memory import require_memory
+
+    observation.require_white_noise()
+    samples, spectrum, notes = chain_length(samples, draws, chains, 100), observation.spectrum, []
+    if isinstance(spectrum, tuple):
+        spectrum = spectrum[0]
+        notes.append("The spectrum's BB was left out: this prior has no B modes.")
+    if shift is None:
+        shift, redshift = _usual_shift(spectrum, observation)
+        notes.append(f"Shift: {shift:.3g}, as for sources at z = {redshift:.2g}; see --shift")
+    keep = min(_KEPT, chains * samples) if keep is None else keep
+    arrays = (50 + 8 * chains) * (1 if observation.periodic else 3) + 2 * keep
+    require_memory(8 * arrays * observation.mask.size, "This map", remedy="Lower --keep.")
+    drawn = sample_convergence(
+        observation.data,
+        observation.flat_space(),
+        spectrum,
+        shift=shift,
+        smoothing=_length(smoothing or 0.0, observation),
+        samples=samples,
+        burn_in=burn_in,
+        chains=chains,
+        keep=keep,
+        checkpoint=checked_checkpoint(checkpoint),
+        rng=rng,
+        **{k: x for k, x in observation.model.items() if k not in ("noise_spectrum", "templates")},
+    )
+    observed, mixed = observation.mask, drawn.report.mixed
+    peaks = observed & (drawn.mean > np.quantile(drawn.mean[observed], 1 - _PEAKS))
+    estimates = [
+        Estimate(drawn.mean, drawn.std, mixed=mixed),
+        Estimate(np.where(peaks, drawn.mean, np.nan), drawn.std, "peaks", mixed=mixed),
+    ]
+    report = _report(observation, drawn.mean, drawn.wiener.null_map(), drawn.std, 0)
+    return Fit(
+        estimates,
+        report["maps"] | ({"SAMPLES": drawn.samples} if keep else {}),
+        header={"SHIFT": shift, **drawn.report.header},
+        notes=[*notes, *report["notes"], f"Samples: {drawn.report}"],
+        goodness=drawn.wiener.goodness,
+        result=drawn,
+    )
+
+
+def _usual_shift(spectrum: Any, observation: Shear) -> tuple[float, float]:
+    """The shift for sources whose convergence is as strong as the spectrum, and their redshift."""
+    from refield.spectra.shear import lognormal_shift, redshift_of_sources
+
+    angular = observation.geometry.angular or observation.angular
+    redshift = redshift_of_sources(spectrum) if angular and callable(spectrum) else None
+    if redshift is None:
+        raise InputError(
+            "The spectrum is not that of sources between z = 0.2 and 3, so the lowest convergence "
+            "is unknown. Give minus that as --shift; it is about 0.03 for z = 1."
+        )
+    return lognormal_shift(redshift), redshift
 
 
 def direct(

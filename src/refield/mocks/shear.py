@@ -1,17 +1,20 @@
-"""Gaussian convergence fields with their shear, as maps and as galaxy catalogues."""
+"""Convergence fields with their shear, as maps and as galaxy catalogues."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from refield.mocks.fields import lognormal_field
 from refield.spaces.arguments import checked, of_angles
 from refield.spaces.grid import Grid
 from refield.spaces.padding import pad_space
 from refield.spaces.space import Space
+from refield.spaces.sphere import Sphere
 from refield.spaces.tangent_plane import TangentPlane
 from refield.spectra.evaluate import Spectra
 from refield.spectra.shear import convergence_power, shear_gain, shear_power
-from refield.support.arrays import Array
+from refield.support.arrays import Array, divide_or_zero
 from refield.support.objects import PublicObject
 
 
@@ -31,9 +34,10 @@ def lensing_field(
     spectrum: Spectra,
     *,
     periodic: bool = True,
+    shift: float | None = None,
     rng: np.random.Generator | None = None,
 ) -> LensingField:
-    """Draw a Gaussian lensing convergence and its shear.
+    """Draw a Gaussian or lognormal lensing convergence, and its shear.
 
     Parameters
     ----------
@@ -43,6 +47,8 @@ def lensing_field(
         C_l of the convergence, or a pair for E and B.
     periodic : bool
         If false, a grid is cut from one three times as wide.
+    shift : float
+        Make ln(kappa_E + shift) Gaussian, and not kappa_E. The spectrum stays the same.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
 
@@ -68,12 +74,22 @@ def lensing_field(
     outer, scalar = padding.outer, padding.outer.with_spin(0)
     power = convergence_power(outer, spectrum) / outer.pixel_volume
     white = np.stack([scalar.white_modes(rng) for _ in "EB"])
+    if shift is not None:
+        white[0] = _lognormal_modes(scalar, power[0] * outer.pixel_volume / shift**2, rng)
     kappa_e, kappa_b = (padding.crop(scalar.to_field(each)) for each in np.sqrt(power) * white)
     # A mean shear and a mass sheet have nothing to do with each other.
     sheets = shear_gain(outer) == 0
     white[:, sheets] = rng.standard_normal((2, np.count_nonzero(sheets)))
     gain = np.sqrt(shear_power(outer, power))
     return LensingField(kappa_e, kappa_b, padding.crop(outer.to_field(gain * white)))
+
+
+def _lognormal_modes(space: Space, power: Array, rng: np.random.Generator) -> Array:
+    """The modes of a lognormal field with this power, over their standard deviations."""
+    if isinstance(space, Sphere):  # Pixels this fine hold every multipole.
+        space = Sphere(2 ** math.ceil(math.log2(max(space.lmax, 2) / 2)), lmax=space.lmax)
+    modes = space.analyse(lognormal_field(space, power, rng=rng))
+    return divide_or_zero(1.0, np.sqrt(power / space.pixel_volume)) * modes
 
 
 @checked(grid=of_angles, centre="deg")

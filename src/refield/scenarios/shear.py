@@ -1,7 +1,7 @@
 """Weak lensing, as maps of the shear or as a catalogue of galaxies."""
 
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
@@ -18,6 +18,7 @@ from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.spectra.boltzmann import convergence_spectrum
+from refield.spectra.shear import lognormal_shift
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.options import Flag
@@ -28,10 +29,10 @@ _FEWEST_GALAXIES = 4
 
 
 class Lensing(SkyScenario):
-    """Maps of the Gaussian cosmic shear of sources at one redshift."""
+    """Maps of the cosmic shear of sources at one redshift."""
 
     observation = Shear
-    quantities = "kappa kappa_b band_amplitude band_mode noise_free_map"
+    quantities = "kappa kappa_b peaks band_amplitude band_mode noise_free_map"
     assumable: ClassVar[tuple[str, ...]] = (
         *COSMOLOGICAL,
         "source_redshift",
@@ -52,9 +53,14 @@ class Lensing(SkyScenario):
     ] = 0.0095
     source_redshift: Annotated[PositiveFloat, Flag("The redshift of the sources.", "Z")] = 1.0
     b_share: Annotated[NonNegativeFloat, Flag("The power of B over that of E.", "SHARE")] = 0.0
+    truth: Annotated[
+        Literal["gaussian", "lognormal"],
+        Flag("The convergence. A lognormal one has the shift that suits the sources' redshift."),
+    ] = "gaussian"
 
     def overruled(self) -> dict[str, str]:
-        return super().overruled() | overruled_if(self.has_table, "source_redshift", TABLE_RULES)
+        unused = self.has_table and self.truth == "gaussian"
+        return super().overruled() | overruled_if(unused, "source_redshift", TABLE_RULES)
 
     def space(self) -> Space:
         return self._pixels(2)
@@ -79,12 +85,15 @@ class Lensing(SkyScenario):
         sky = self._sky(space) if isinstance(space, Sphere) and self.pixel_window else None
         if sky:
             space, spectrum = sky.space, tuple(sky.spectrum)
-        lens = lensing_field(space, spectrum, periodic=self.periodic, rng=rng)
+        shift = lognormal_shift(self.source_redshift) if self.truth == "lognormal" else None
+        lens = lensing_field(space, spectrum, periodic=self.periodic, shift=shift, rng=rng)
         if sky:
             # The convergence of the sky above lmax has the power of both components.
             above = np.stack([sky.draw_unresolved(rng)[0] for _ in range(2)])
             above[0] *= np.sqrt(np.array([[2.0], [2 * self.b_share]]) / (1 + self.b_share))
-        maps = {"kappa": lens.kappa_e + above[0, 0], "kappa_b": lens.kappa_b + above[0, 1]}
+        kappa = lens.kappa_e + above[0, 0]
+        maps: dict[str, Any] = {"kappa": kappa, "kappa_b": lens.kappa_b + above[0, 1]}
+        maps["peaks"] = lambda _: kappa  # An estimator chooses their pixels.
         return self._observed(
             lens.shear + above[1] if sky else lens.shear, maps, mask, streams("noise")
         )

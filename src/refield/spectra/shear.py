@@ -1,4 +1,4 @@
-"""From the spectrum of the convergence to that of the shear."""
+"""From the spectrum of the convergence to that of the shear, and to its lowest value."""
 
 import numpy as np
 
@@ -6,7 +6,26 @@ from refield.spaces.space import Space
 from refield.spaces.sphere import SphericalSpace
 from refield.spectra.evaluate import Spectra, Spectrum, mode_power
 from refield.spectra.tabulated import TabulatedSpectrum
-from refield.support.arrays import Array, divide_or_zero
+from refield.support.arrays import Array, ArrayFunction, divide_or_zero
+
+# C_l of the convergence at l = 500 for sources at these redshifts, from `convergence_spectrum`.
+_MULTIPOLE = 500.0
+_REDSHIFTS = (0.2, 0.3, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0)
+_POWERS = (4.65e-11, 1.12e-10, 3.04e-10, 6.24e-10, 1.01e-9, 1.88e-9, 2.80e-9, 4.58e-9)
+
+
+def lognormal_shift(source_redshift: float) -> float:
+    """Minus the lowest convergence of a shifted lognormal, as fitted by Hilbert et al. (2011)."""
+    z = source_redshift
+    return 0.008 * z + 0.029 * z**2 - 0.0079 * z**3 + 0.00065 * z**4
+
+
+def redshift_of_sources(spectrum: ArrayFunction) -> float | None:
+    """The one redshift whose convergence is as strong, in Planck's cosmology; None if far off."""
+    power = float(spectrum(np.array([_MULTIPOLE]))[0])
+    if not _POWERS[0] / 2 < power < 2 * _POWERS[-1]:
+        return None
+    return float(np.exp(np.interp(np.log(power), np.log(_POWERS), np.log(_REDSHIFTS))))
 
 
 def shear_gain(space: Space) -> Array:

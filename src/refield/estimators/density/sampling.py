@@ -108,7 +108,10 @@ class Finish(Protocol):
     def draw(
         self, state: State, s: Array, offset: Array | float, rng: np.random.Generator
     ) -> dict[str, Array]:
-        """Further arrays to average, from the padded ln(1 + delta) and what the mean count adds."""
+        """Further arrays to average, from the padded ln(1 + delta) and what the mean count adds.
+
+        One that is named ``delta`` takes the place of the draw's own.
+        """
 
 
 def sample_density(
@@ -171,7 +174,7 @@ def sample_density(
     if not report.mixed:
         warn(
             f"The chains have not mixed ({report}), so the mean and its errors cannot be trusted. "
-            "Draw more samples, or use larger cells or a power-law bias."
+            "Draw more samples, or use larger cells; for galaxies, a power-law bias helps too."
         )
     moments = run.mean["delta"], run.std["delta"], run.mean["log"], run.std["log"]
     kept = np.array(run.kept, np.float32).reshape(keep, *moments[0].shape)
@@ -231,13 +234,14 @@ class _DensityKernel:
         factor, offset = self._level.draw(power, rng) if self._level else (1.0, 0.0)
         others = self._finish.draw(state, padded, offset, rng) if self._finish else {}
         s = crop(padded + offset).astype(float)
-        averaged: Mapping[str, Array | RunningMoments] = {"log": s, "delta": np.expm1(s)}
+        delta = others["delta"] if "delta" in others else np.expm1(s)
+        averaged: Mapping[str, Array | RunningMoments] = {"log": s, "delta": delta}
         if self._between and chance:  # The states on the way to an unstable draw are dropped.
             averaged = sums.moments(crop(np.asarray(offset)) if self._level else 0.0)
         parameters = self._parameters(factor, nuisance).values()
         cells = crop(padded).flat[self._watched]
         trace = np.concatenate([[chance, steps, *amplitudes, *parameters], cells])
-        return Draw(trace, {**averaged, **others}, lambda: np.expm1(s).astype(np.float32))
+        return Draw(trace, {**averaged, **others}, lambda: delta.astype(np.float32))
 
     def _parameters(self, factor: float, nuisance: Array) -> dict[str, float]:
         count = {"mean_count": factor * self._fitted_mean} if self._fitted_mean else {}

@@ -10,6 +10,7 @@ from refield.estimators.shear.kaiser_squires import observed_shear, smoothing_ga
 from refield.model.channel import ChannelResponse
 from refield.model.data_model import DataModel
 from refield.model.forms import WienerForm
+from refield.model.gaussian import GaussianModel
 from refield.model.goodness import GoodnessOfFit
 from refield.model.posterior import Posterior
 from refield.operators.responses import Beam
@@ -38,7 +39,8 @@ class ShearFit(PublicObject):
     _form: WienerForm = field(repr=False)
     _solver: LinearSolver = field(repr=False)
     _white_modes: Array = field(repr=False)
-    _data: Array = field(repr=False)
+    #: The shear as it was fitted, which is 0 where masked.
+    data: Array = field(repr=False)
     _padding: Padding[Space] = field(repr=False)
     #: From white modes to the convergence's: for those that cause shear, and for the mass sheet.
     _shearing: Array = field(repr=False)
@@ -57,6 +59,16 @@ class ShearFit(PublicObject):
         return self._padding.outer.base
 
     @property
+    def model(self) -> GaussianModel:
+        """How the data follow from the white modes of E and B."""
+        return self._form.model
+
+    @property
+    def unresolved_variance(self) -> float:
+        """What the sky beyond the fitted modes adds to the variance of kappa_E in a pixel."""
+        return float(np.ravel(self._unresolved)[0])
+
+    @property
     def kappa_e(self) -> Array:
         """The convergence."""
         return self.mean[0]
@@ -68,7 +80,7 @@ class ShearFit(PublicObject):
 
     def null_map(self) -> Array:
         """kappa_E of the shear turned by 45 degrees: noise, B modes, and E leaked by the mask."""
-        turned = np.stack([self._data[1], -self._data[0]])
+        turned = np.stack([self.data[1], -self.data[0]])
         return self._maps(self._shearing * self._form.solve(turned, self._solver).white_modes)[0]
 
     def sample(self, *, rng: np.random.Generator | None = None) -> Array:

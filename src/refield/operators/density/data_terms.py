@@ -111,11 +111,20 @@ class LocalData(DataTerm):
 
 
 class ResponseData(DataTerm):
-    """Data of mean R delta; or, given an exposure, of mean exposure floor(1 + R delta)."""
+    """Data of mean R delta; or, given an exposure, of mean exposure floor(1 + R delta).
+
+    `diagonal` is roughly that of R' N^-1 R. It is needed where R loses a uniform field.
+    """
 
     def __init__(
-        self, likelihood: Likelihood, response: Operator, exposure: Array | None = None
+        self,
+        likelihood: Likelihood,
+        response: Operator,
+        exposure: Array | None = None,
+        *,
+        diagonal: Array | None = None,
     ) -> None:
+        self._diagonal = diagonal
         self.likelihood, self._response, self.exposure = likelihood, response, exposure
 
     def predict(self, s: Array) -> Array:
@@ -143,6 +152,8 @@ class ResponseData(DataTerm):
                 matter * response.adjoint(inner * response.forward(matter * field)) + outer * field
             )
 
+        if self._diagonal is not None:
+            return Curvature(self._diagonal * matter**2, product)
         return Curvature(np.maximum(product(divide_or_zero(1.0, matter)) * matter, 0), product)
 
     def _mean(self, matter: Array) -> tuple[Array, Array | float, Array | float]:
