@@ -34,6 +34,7 @@ from .estimators.minimal_variance.scattered import ScatteredFilter as ScatteredF
 from .estimators.photons.fit import decompose_photons as decompose_photons
 from .estimators.shear.catalogue import bin_shear as bin_shear
 from .estimators.shear.kaiser_squires import kaiser_squires as kaiser_squires
+from .estimators.shear.lognormal import sample_convergence as sample_convergence
 from .estimators.shear.wiener import wiener_shear as wiener_shear
 from .estimators.spectrum_free.least_squares import cobe_filter as cobe_filter
 from .estimators.spectrum_free.least_squares import tikhonov as tikhonov

@@ -43,6 +43,7 @@ METHODS: dict[str, list[Method]] = {
     ],
     "shear": [
         Method("wiener", ".shear:wiener", cost=2),
+        Method("lognormal", ".shear:lognormal", cost=40),
         Method("ks", ".shear:direct", ("kaiser-squires",), spectrum=False, cost=0.2),
     ],
     "density": [
