@@ -19,6 +19,7 @@ from refield.methods.options import (
     Minimiser,
     Samples,
     Steps,
+    bands_of,
     chain_length,
     checked_checkpoint,
 )
@@ -197,16 +198,11 @@ def joint(
 
 
 def _sampled_bands(observation: Galaxies, sample_spectrum: bool, bins: Any) -> Bands | None:
-    from types import SimpleNamespace
-
-    from refield.methods.spectra import choose_bands
-
     if not sample_spectrum:
         if bins is not None:
             raise InputError("--bins are those of --sample-spectrum. Add that, or drop them.")
         return None
-    shim: Any = SimpleNamespace(resolved=observation.space, mask=observation.completeness > 0)
-    return choose_bands(shim, bins, None, "linear")
+    return bands_of(bins, observation.space, (observation.completeness > 0).mean())
 
 
 def _sampled(drawn: DensityPosterior, observation: Galaxies, fit: Fit) -> Fit:

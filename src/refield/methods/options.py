@@ -10,11 +10,14 @@ from pydantic import AfterValidator, Field
 from refield.support.errors import InputError
 from refield.support.files import is_file_name
 from refield.support.options import Flag, Options
+from refield.support.quantities import has_unit
 
 if TYPE_CHECKING:
     from refield.estimators.minimal_variance.regularisation import Regularisation
     from refield.solvers.linear import LinearSolver as LinearSolver
     from refield.solvers.nonlinear import Minimiser as Minimiser
+    from refield.spaces.bands import Bands
+    from refield.spaces.space import Space
 else:
     # The solvers load NumPy, which --help must not. All that it needs of them is this.
     class LinearSolver:
@@ -98,6 +101,29 @@ def checked_checkpoint(checkpoint: Any, seed_note: str = "") -> Any:
     if not str(checkpoint).endswith(".npz"):
         raise InputError(f"--checkpoint {checkpoint}: the name must end in .npz.")
     return Checkpoint(checkpoint, seed_note=seed_note)
+
+
+def bands_of(bins: Any, space: Space, observed: float) -> Bands:
+    """The bands that ``--bins`` gives, for data in this share of the space."""
+    import numpy as np
+
+    from refield.spaces.bands import Bands, equal_bands
+
+    if has_unit(bins):
+        return Bands(bins)
+    if isinstance(bins, Bands):
+        return bins
+    parts = bins.split(",") if isinstance(bins, str) else np.ravel(bins).tolist()
+    try:
+        numbers = [] if parts in ([None], ["auto"]) else [float(part) for part in parts]
+    except (TypeError, ValueError):
+        numbers = [np.nan]
+    is_count = len(numbers) == 1 and numbers[0].is_integer() and 1 <= numbers[0] <= 10_000
+    if len(numbers) > 1 and np.isfinite(numbers).all() and np.all(np.diff([-1e-300, *numbers]) > 0):
+        return Bands(numbers)
+    if numbers and not is_count:
+        raise InputError(f"--bins {bins}: give rising edges, as in 2,10,20, or a count of bands.")
+    return equal_bands(space, int(numbers[0]) if numbers else None, observed)
 
 
 def accuracy_note(samples: int) -> list[str]:

@@ -14,12 +14,12 @@ from refield.methods.options import (
     Chains,
     CheckpointFile,
     LinearSolver,
+    bands_of,
     chain_length,
     checked_checkpoint,
 )
 from refield.support.errors import InputError, warn
 from refield.support.options import Flag
-from refield.support.quantities import has_unit
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _CHEAP_LMAX = 128
 # So it is up to the second, if it has so few values that dense matrices among them are quick.
 _FEW_VALUES, _CHEAP_LMAX_FOR_FEW = 2000, 800
-_QUANTILES = {"amplitude_16": 0.16, "amplitude_50": 0.5, "amplitude_84": 0.84, "amplitude_95": 0.95}
+
 
 Bins = Annotated[
     Any,
@@ -232,8 +232,7 @@ def gibbs(
         rng=rng,
         **model,
     )
-    columns = {name: chain.quantile(share) for name, share in _QUANTILES.items()}
-    columns |= {"r_hat": chain.r_hat, "effective_samples": chain.effective_samples}
+    columns = chain.summary_columns()
     columns |= {"amplitude_mode": chain.mode, "power_mode": chain.mode * chain.reference}
     report = BandReport(chain, observation).parts(columns)
     sweeps = chain.amplitudes.reshape(chains * samples, -1).T
@@ -268,9 +267,7 @@ def choose_bands(
     modes: Space | None = None,
 ) -> Bands:
     """The bands that the three options ask for. In Python, `bins` may be a list or a `Bands`."""
-    import numpy as np
-
-    from refield.spaces.bands import Bands, equal_bands
+    from refield.spaces.bands import Bands
 
     space = observation.resolved
     if bands and str(bins) not in ("None", "auto"):
@@ -279,18 +276,4 @@ def choose_bands(
         return getattr(Bands, spacing)(modes if modes and observation.curvature else space, bands)
     if spacing != "linear":
         raise InputError("--spacing is that of --bands. Give their number.")
-    if has_unit(bins):
-        return Bands(bins)
-    if isinstance(bins, Bands):
-        return bins
-    parts = bins.split(",") if isinstance(bins, str) else np.ravel(bins).tolist()
-    try:
-        numbers = [] if parts in ([None], ["auto"]) else [float(part) for part in parts]
-    except (TypeError, ValueError):
-        numbers = [np.nan]
-    is_count = len(numbers) == 1 and numbers[0].is_integer() and 1 <= numbers[0] <= 10_000
-    if len(numbers) > 1 and np.isfinite(numbers).all() and np.all(np.diff([-1e-300, *numbers]) > 0):
-        return Bands(numbers)
-    if numbers and not is_count:
-        raise InputError(f"--bins {bins}: give rising edges, as in 2,10,20, or a count of bands.")
-    return equal_bands(space, int(numbers[0]) if numbers else None, observation.mask.mean())
+    return bands_of(bins, space, observation.mask.mean())

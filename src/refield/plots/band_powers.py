@@ -31,9 +31,10 @@ def plot_band_powers(
     Parameters
     ----------
     results : Fit, result, file name or dict
-        The `Fit` or the file of ``refield bandpowers``, or the result of `band_powers`,
-        `joint_band_powers` or `sample_spectrum`. To compare several, give a dictionary of
-        them by label. All ratios are then to the spectrum of the first.
+        The `Fit` or the file of ``refield bandpowers`` or ``refield density
+        --sample-spectrum``, or the result of `band_powers`, `joint_band_powers` or
+        `sample_spectrum`. To compare several, give a dictionary of them by label. All
+        ratios are then to the spectrum of the first.
     angular : bool
         Whether to label the axis l and not k. A `Fit` or a file knows that itself.
     ax : axes or sequence of axes
@@ -57,11 +58,11 @@ def plot_band_powers(
     ... )
     """
     opened = {label: as_result(each) for label, each in by_label(results, "Estimate").items()}
-    if not all("amplitude" in table_of(each, "TABLE") for each in opened.values()):
+    if not all("amplitude" in _table(each) for each in opened.values()):
         raise InputError("These results hold no band powers.")
     first = next(iter(opened.values()))
-    angular = "ell" in table_of(first, "TABLE") if angular is None else angular
-    names = list(dict.fromkeys(table_of(first, "TABLE")["spectrum"]))
+    angular = "ell" in _table(first) if angular is None else angular
+    names = list(dict.fromkeys(_table(first)["spectrum"]))
     columns = len(names) if len(names) <= 4 else 3 + (len(names) > 12)
     whole, places = _places(len(names), columns, ax, figure)
     symbol = (r"$C_\ell$" if angular else "$P(k)$") + bracketed(first.units.get("power"))
@@ -191,7 +192,14 @@ def _given(result: Result, spectrum: str) -> Array | None:
     return _measured_rows(result, spectrum).get("given")
 
 
+def _table(result: Result) -> dict[str, Array]:
+    """The band powers of a map, or the one spectrum that was sampled with a density."""
+    if sampled := table_of(result, "SPECTRUM"):
+        return sampled | {"spectrum": np.full(len(sampled["low"]), "TT")}
+    return table_of(result, "TABLE")
+
+
 def _measured_rows(result: Result, spectrum: str) -> dict[str, Array]:
-    table = table_of(result, "TABLE")
+    table = _table(result)
     rows = (table["spectrum"].astype(str) == str(spectrum)) & (table["amplitude_error"] > 0)
     return {key: column[rows] for key, column in table.items()}

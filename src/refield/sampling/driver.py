@@ -13,11 +13,14 @@ import numpy as np
 
 from refield.sampling.diagnostics import FEWEST_DRAWS
 from refield.support.arrays import Array
-from refield.support.errors import InputError
+from refield.support.errors import InputError, warn
 from refield.support.files import atomic_path
 from refield.support.progress import track
 from refield.support.sampling import FEWER_SAMPLES, RunningMoments
 from refield.support.version import FORMAT_VERSION
+
+# What ends the digest of a problem whose kernel has had a correction.
+_CORRECTED = " corrected"
 
 
 class OtherProblemError(InputError):
@@ -108,6 +111,7 @@ def run_chains(
     burn_in: int,
     chains: int,
     keep: int = 0,
+    correction: str = "",
     checkpoint: Checkpoint | str | os.PathLike[str] | None,
     rng: np.random.Generator | None,
 ) -> Chains:
@@ -115,7 +119,8 @@ def run_chains(
 
     `problem` lists the arrays, numbers and strings that define the target. A checkpoint is
     refused if they differ, or if `rng` is given and differs. `keep` of the draws are stored,
-    evenly spaced.
+    evenly spaced. `correction` names a fault that the kernel had in a release. A checkpoint
+    from then is resumed, with a warning that quotes it.
     """
     total = chains * samples
     if samples < FEWEST_DRAWS or burn_in < 0 or chains < 1:
@@ -130,9 +135,15 @@ def run_chains(
     # Which draws are stored depends on their number, so such a run cannot be extended.
     options = [burn_in, chains, keep, samples] if keep else [burn_in, chains]
     seed = int(np.random.default_rng(rng).integers(2**63))
-    run = _Run(_digest([*problem, *options]) if checkpoint else "", seed)
+    digest = _digest([*problem, *options]) if checkpoint else ""
+    run = _Run(digest + _CORRECTED if correction else digest, seed)
     if checkpoint and Path(checkpoint.path).exists():
         run = _resume(Path(checkpoint.path), run, burn_in + samples, same_seed=rng is not None)
+        if correction and run.problem == digest:
+            warn(
+                f"{checkpoint.path} was begun by a release in which {correction}. Its draws are "
+                "kept. Delete it for the corrected result."
+            )
     else:
         run.seed_note = checkpoint.seed_note if checkpoint else ""
         run.states = [kernel.start(run.stream(chain, 0)) for chain in range(chains)]
@@ -254,7 +265,7 @@ def _resume(path: Path, fresh: _Run, steps: int, *, same_seed: bool) -> _Run:
         raise InputError(f"{path}: not a readable checkpoint. {remedy}") from error
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: a newer refield wrote this checkpoint. Upgrade to resume it.")
-    if run.problem != fresh.problem:
+    if run.problem not in (fresh.problem, fresh.problem.removesuffix(_CORRECTED)):
         raise OtherProblemError(f"{path}: this checkpoint is of other data or options. {remedy}")
     if same_seed and run.seed != fresh.seed:
         again = f"resume it with {run.seed_note}" if run.seed_note else "give that one"

@@ -215,6 +215,7 @@ def sample_density_and_flow(
         keep=keep,
         finish=_Flow(target, distortion, flow, lines, margin, int(used.sum())),
         problem=problem,
+        correction="peaks came out too high and voids too deep",
         checkpoint=checkpoint,
         rng=rng,
     )

@@ -126,13 +126,14 @@ def sample_density(
     adjusted: bool = True,
     finish: Finish | None = None,
     problem: Sequence[Any],
+    correction: str = "",
     checkpoint: Checkpoint | str | os.PathLike[str] | None,
     rng: np.random.Generator | None,
 ) -> tuple[DensityPosterior, Chains]:
     """Run chains around the white modes `maximum`; see `LognormalFit.sample_posterior`.
 
-    `fitted_mean` is the mean count, if that is to be marginalised. `problem` is as for
-    `run_chains`, which also gives the second result.
+    `fitted_mean` is the mean count, if that is to be marginalised. `problem` and `correction`
+    are as for `run_chains`, which also gives the second result.
     """
     total = chains * samples
     if samples < FEWEST_DRAWS or min(chains, burn_in) < 1 or not 0 <= keep <= total:
@@ -152,6 +153,7 @@ def sample_density(
         burn_in=burn_in,
         chains=chains,
         keep=keep,
+        correction=correction,
         checkpoint=checkpoint,
         rng=rng,
     )
