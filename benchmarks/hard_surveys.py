@@ -14,7 +14,6 @@ import refield as rf
 from refield.papers.kitaura2008.haloes import Survey
 from refield.papers.kitaura2008.settings import VelocityChainSettings
 from refield.scenarios.registry import scenario_of
-from refield.spectra.cells import cell_power
 from refield.studies.scores import score
 
 _COSMOLOGY = {"h": 0.7, "omega_matter": 0.3, "omega_baryon": 0.045, "spectral_index": 1.0}
@@ -55,13 +54,13 @@ def samplers(mocks: int) -> None:
             rng = np.random.default_rng(seed)
             survey = Survey.draw(settings, cosmology, rng)
             grid, positions = survey.grid, survey.apparent
-            model = grid, cell_power(grid, rf.spectra.peacock_dodds_spectrum(cosmology))
+            model = grid, rf.spectra.peacock_dodds_spectrum(cosmology)
             counts = rf.operators.count_in_cells(positions, grid)
-            chain: dict[str, Any] = {"flow": flow, "burn_in": 20, "rng": rng}
+            chain: dict[str, Any] = {"flow": flow, "burn_in": 20, "rng": rng, "pixel_window": True}
             joint = rf.sample_density_and_flow(
                 counts, *model, positions=positions, samples=60, chains=1, **chain
             )
-            maps = [rf.least_squares_density(counts, *model).delta]
+            maps = [rf.least_squares_density(counts, *model, pixel_window=True).delta]
             maps += [rf.sample_real_space(positions, *model, samples=60, **chain).mean, joint.mean]
             found = [rf.validation.correlation(each, survey.truth) for each in maps]
             pulls = (joint.velocities - survey.speeds) / joint.velocity_errors

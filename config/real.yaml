@@ -25,6 +25,10 @@ default:
     samples: 100
     burn_in: 25
     bias: 1.2  # A power law.
+  two_mrs_spectrum:  # What differs from the map's run.
+    grid: 24
+    samples: 300
+    bins: [0.02, 0.06, 0.1, 0.14, 0.18, 0.24, 0.31]  # h/Mpc
   fermi:
     probes: 32
     tolerance: 0.1
@@ -34,6 +38,7 @@ smoke:
   cosmos: {samples: 3}
   cosmicflows: {max_cz: 4000, radius: 40, grid: 10}
   two_mrs: {grid: 16, samples: 10, burn_in: 10}
+  two_mrs_spectrum: {grid: 10, samples: 8, bins: [0.02, 0.07, 0.13]}
   fermi: {probes: 0, tolerance: 1}
 
 paper:
@@ -41,3 +46,4 @@ paper:
   cosmos: {samples: 200}
   cosmicflows: {grid: 40}
   two_mrs: {grid: 64, samples: 400}
+  two_mrs_spectrum: {samples: 1000}

@@ -107,6 +107,29 @@ def test_running_moments_are_those_of_the_kept_samples(rng):
     np.testing.assert_array_equal([state["x"] for state in chains.states], chains.trace[:, -1])
 
 
+def test_a_chain_from_before_a_correction_goes_on_with_a_warning(tmp_path):
+    class Walk:
+        def start(self, rng):
+            return {"x": np.zeros(1)}
+
+        def step(self, state, number, rng):
+            state["x"] = x = state["x"] + rng.standard_normal(1)
+            return Draw(x, {"x": x})
+
+    def walk(name, samples, correction):
+        options = {"problem": [1], "burn_in": 0, "chains": 1, "rng": None}
+        file = tmp_path / name
+        return run_chains(
+            Walk(), samples=samples, correction=correction, checkpoint=file, **options
+        ).trace
+
+    old = walk("old.npz", 4, "")
+    with pytest.warns(rf.RefieldWarning, match="release in which it limped"):
+        assert np.array_equal(walk("old.npz", 6, "it limped")[:, :4], old)
+    new = walk("new.npz", 4, "it limped")
+    assert np.array_equal(walk("new.npz", 6, "it limped")[:, :4], new)
+
+
 def density_chains(kind, checkpoint, *, seed=1, extra=0, **options):
     rng, grid = np.random.default_rng(0), Grid((6, 6, 6), size=120.0)
     spectrum = rf.spectra.matern(amplitude=2e4, knee=0.08, index=-3)

@@ -135,6 +135,7 @@ def test_long_work_says_how_long_and_what_is_faster_without_a_terminal(rng, monk
     options = model | {"method": "probing", "iterate": False, "rng": rng}
     data = observe(grid, STEEP, model, rng)
     monkeypatch.setattr(progress, "_enabled", True)
+    monkeypatch.setattr(progress, "WATCHED_SECONDS", np.inf)  # Only the first guess is at test.
     rf.band_powers(data, grid, STEEP, BANDS, **options)
     assert not capsys.readouterr().err
     monkeypatch.setattr(Grid, "transform_seconds", 0.2)
@@ -152,4 +153,15 @@ def test_the_time_of_nested_work_is_measured_within_its_first_step(monkeypatch, 
             now[0] += 1
             if text := capsys.readouterr().err:
                 said.append((now[0], text))
-    assert said == [(5, "Working on the samples will take about 10 minutes. Draw fewer.\n")]
+    assert said == [(6, "Working on the samples will take about 10 minutes. Draw fewer.\n")]
+
+
+def test_a_slow_start_is_not_taken_for_the_pace_of_the_work(monkeypatch, capsys):
+    now = [0.0]
+    monkeypatch.setattr(progress, "_enabled", True)
+    monkeypatch.setattr(progress.time, "monotonic", lambda: now[0])
+    for mock in progress.track(range(10), "mocks"):
+        now[0] += 5 * (mock == 0)
+        for _ in progress.track(range(100), "solve"):
+            now[0] += 0.01
+    assert not capsys.readouterr().err

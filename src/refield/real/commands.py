@@ -32,7 +32,9 @@ def run_command(
     given = {**flags, **options, "seed": rng.integers(2**31), "out": outputs[0]}
     line = [str(files.get(word, word)) for word in words]
     for flag, value in given.items():
-        if value is not None:
+        if value is True:
+            line.append(f"--{flag.replace('_', '-')}")
+        elif value is not None:
             line += [f"--{flag.replace('_', '-')}", str(value)]
     line += ["--no-plot", "--overwrite"]
     done = subprocess.run(

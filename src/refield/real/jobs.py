@@ -182,23 +182,25 @@ def _two_mrs(real: Section, settings: RealSettings, data: Path) -> None:
     survey, galaxies = settings.two_mrs, data / "2mrs/2MRS_group_member_catalog.dat"
     mask = real.folder / "data/2mrs_mask.fits"
     real.add("footprint", "files", "footprint", commands.two_mrs_footprint, outputs=[str(mask)])
-    local_map = _command(
-        real,
-        "two_mrs.fits",
-        "density galaxies",
-        {
-            "galaxies": galaxies,
-            "mask": mask,
-            "spectrum": data / "2mrs/CosmicEmu_spectrum_Planck18.dat",
-        },
-        method="joint",
-        frame="helio",
-        bias_model="power-law",
-        little_h=0.6736,
-        **dict(survey),
-        memory_mb=1000 + 2e-3 * survey.grid**3,
-        seconds=1.2e-5 * survey.samples * survey.grid**3,
-    )
+    spectrum = data / "2mrs/CosmicEmu_spectrum_Planck18.dat"
+
+    def sample(result: str, **changes: Any) -> Path:
+        options = dict(survey) | changes
+        return _command(
+            real,
+            result,
+            "density galaxies",
+            {"galaxies": galaxies, "mask": mask, "spectrum": spectrum},
+            method="joint",
+            frame="helio",
+            bias_model="power-law",
+            little_h=0.6736,
+            **options,
+            memory_mb=1000 + 2e-3 * options["grid"] ** 3,
+            seconds=1.2e-5 * options["samples"] * options["grid"] ** 3,
+        )
+
+    local_map, bands = sample("two_mrs.fits"), settings.two_mrs_spectrum
     two_mrs_credit = """2MRS (Huchra et al. 2012; Macri et al. 2019), tabulated by Lilow and Nusser
         (2021), who also give the CosmicEmu spectrum."""
     real.figure(
@@ -223,6 +225,17 @@ def _two_mrs(real: Section, settings: RealSettings, data: Path) -> None:
         {two_mrs_credit}""",
         result=local_map,
         groups=data / "cosmicflows3/CF3_group_catalog.dat",
+    )
+    real.figure(
+        "two_mrs_spectrum",
+        local_figures.two_mrs_spectrum,
+        caption=f"""The spectrum of matter in real space for a bias of {survey.bias:g}, sampled with
+        the density and its flow in cells of {survey.box / bands.grid:.2g} Mpc/h. The points are
+        posterior medians. The chains start from the given spectrum. Data: {two_mrs_credit}""",
+        result=sample(
+            "two_mrs_spectrum.fits",
+            **dict(bands) | {"bins": ",".join(map(str, bands.bins)), "sample_spectrum": True},
+        ),
     )
 
 

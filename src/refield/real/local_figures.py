@@ -10,6 +10,7 @@ from matplotlib.patheffects import withStroke
 from refield.io.catalogues import read_catalogue
 from refield.io.results import read_result
 from refield.operators.velocity.moduli import SUPERGALACTIC_PLANE, to_cmb_frame, unit_vectors
+from refield.plots.band_powers import plot_band_powers
 from refield.plots.flows import draw_arrows, flow_figure, supergalactic_plane
 from refield.plots.maps import ColourScale, Panel, density_scale, map_figure
 from refield.plots.style import COLOURS, new_figure
@@ -93,6 +94,11 @@ def two_mrs_velocities(*, result: Path, groups: Path) -> Figure:
     axes.set_ylabel(r"Measured by Cosmicflows-3 [km s$^{-1}$]")
     axes.legend(loc="upper left")
     return figure
+
+
+def two_mrs_spectrum(*, result: Path) -> Figure:
+    """The sampled band powers, and their ratio to the spectrum that the chains started from."""
+    return plot_band_powers({"2MRS": result})
 
 
 def _draw_galaxies(axes: Axes, path: Path, radius: float, *, half_depth: float) -> None:

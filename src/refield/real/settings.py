@@ -37,6 +37,12 @@ class TwoMrs(Settings):
     bias: PositiveFloat
 
 
+class TwoMrsSpectrum(Settings):
+    grid: PositiveInt
+    samples: Samples
+    bins: tuple[PositiveFloat, ...] = Field(min_length=2)
+
+
 class Fermi(Settings):
     probes: NonNegativeInt
     tolerance: PositiveFloat
@@ -51,4 +57,5 @@ class RealSettings(Settings):
     cosmos: Cosmos
     cosmicflows: Cosmicflows
     two_mrs: TwoMrs
+    two_mrs_spectrum: TwoMrsSpectrum
     fermi: Fermi

@@ -39,6 +39,10 @@ class _Work:
     done: float = 0.0
     step: float = 0.0
     announced: float = 0.0
+    #: The most that has been reported, since inner work may start anew within one step.
+    reached: float = 0.0
+    #: The time and the share of the first progress, before which libraries may have been loading.
+    first: tuple[float, float] | None = None
     bar: "Progress | None" = None
 
     def report(self, fraction: float) -> None:
@@ -47,8 +51,12 @@ class _Work:
             self.bar = _open_bar(self.label)
         if self.bar is not None:
             self.bar.update(self.bar.task_ids[0], completed=fraction)
-        if elapsed >= WATCHED_SECONDS and fraction > 0:
-            self.announce(elapsed / fraction - elapsed)
+        if not fraction > self.reached:
+            return
+        self.reached, self.first = fraction, self.first or (elapsed, fraction)
+        since, before = (0.0, 0.0) if self.done else self.first
+        if elapsed - since >= WATCHED_SECONDS:
+            self.announce((elapsed - since) * (1 - fraction) / (fraction - before))
 
     def announce(self, left: float) -> None:
         if left > max(LONG_SECONDS, _REVISED * self.announced):

@@ -15,13 +15,14 @@ from refield.operators.density.data_terms import ResponseData
 from refield.operators.density.joint_posterior import DensityTarget
 from refield.operators.density.lognormal_posterior import LognormalPosterior, LognormalPrior
 from refield.operators.likelihoods import GaussianLikelihood
-from refield.operators.operator import FunctionOperator, Operator
+from refield.operators.operator import FunctionOperator, Operator, Selection
 from refield.operators.responses import Beam
 from refield.sampling.driver import Checkpoint, State
 from refield.solvers.by_name import minimiser
 from refield.spaces.arguments import checked, on_space
+from refield.spaces.fields import diagonal_matrix, diagonal_on, matrix_diagonal
 from refield.spaces.padding import Padding
-from refield.spaces.space import Space
+from refield.spaces.space import Space, Transform
 from refield.spaces.sphere import Sphere
 from refield.spectra.evaluate import Spectrum, mode_power
 from refield.spectra.shear import shear_gain
@@ -33,6 +34,8 @@ from refield.support.objects import PublicObject
 _TOLERANCE = 0.02
 # A shift below the map's rms by this factor is a slip, such as one in its unit.
 _SMALLEST_SHIFT = 0.2
+# No mode is taken to have less than this share of the white noise.
+_LEAST_COLOUR = 0.05
 
 
 @dataclass(frozen=True)
@@ -150,9 +153,12 @@ def sample_convergence(
     if not model.has_precision:
         raise InputError("The noise is 0 in observed pixels; this sampler needs it above 0.")
 
-    padding = _scalar(model.padding)
+    shown = _scalar(model.padding)
+    weights = model.weigh(np.ones(model.data_shape))
+    padding, depth = _carrier(shown, weights.mean(axis=0))
     outer = padding.outer
-    power = mode_power(outer, spectrum) * (outer.pixel_window() ** 2 if pixel_window else 1.0)
+    window = shown.outer.pixel_window() if pixel_window else 1.0
+    power = mode_power(outer, spectrum) * window**2
     rms = math.sqrt(outer.pixel_variance(power / outer.pixel_volume))
     if shift < _SMALLEST_SHIFT * rms:
         raise InputError(
@@ -160,16 +166,20 @@ def sample_convergence(
             "Raise it, or check the spectrum."
         )
     prior = LognormalPrior(padding, power / shift**2, pixel_window=False, mean_field=None)
-    weights = model.weigh(np.ones(model.data_shape))
+    to_white = shift * divide_or_zero(1.0, np.sqrt(power / outer.pixel_volume))
+    whitening = _whitening(model, weights)
+    whitened = whitening.forward(wiener.data - wiener.mean_shear)
     data = ResponseData(
-        GaussianLikelihood(wiener.data, weights),
-        _response(model, outer, shift * divide_or_zero(1.0, np.sqrt(power / outer.pixel_volume))),
-        diagonal=shift**2 * padding.embed(weights.mean(axis=0)),
+        GaussianLikelihood(whitened, np.ones(model.data_shape)),
+        whitening @ _response(model, outer, to_white),
+        diagonal=shift**2 * depth,
     )
     posterior = LognormalPosterior(prior, data)
     maximum = minimiser(None, tolerance=_TOLERANCE).minimise(posterior, prior.gaussian.zeros()).x
-    # Smoothing needs the padded map, and so is done for each draw.
-    finish = _Smoothed(padding, smoothing_gain(outer, smoothing)) if smoothing else None
+    finish = None
+    if smoothing or padding is not shown:
+        rescaling = math.sqrt(outer.pixel_volume / shown.outer.pixel_volume)
+        finish = _Shown(outer.transform(rescaling * smoothing_gain(outer, smoothing)), shown)
     drawn, _ = sample_density(
         DensityTarget(posterior),
         maximum,
@@ -193,18 +203,52 @@ def sample_convergence(
 
 
 def _scalar(padding: Padding[Space]) -> Padding[Space]:
-    """The pixels of the convergence, on which its exponential is taken."""
+    """The pixels of the convergence."""
     outer = padding.outer.with_spin(0)
-    if isinstance(outer, Sphere):
-        outer = outer.at_centres()
-    same = padding.outer is padding.inner
-    return Padding(outer if same else padding.inner.with_spin(0), outer)
+    return Padding(outer if padding.outer is padding.inner else padding.inner.with_spin(0), outer)
 
 
-def _response(model: GaussianModel, scalar: Space, whitening: Array) -> Operator:
+def _carrier(shown: Padding[Space], weights: Array) -> tuple[Padding[Space], Array]:
+    """The pixels on which the exponential is taken, and the data's weight in each.
+
+    HEALPix pixels give their modes back only up to l = 2 nside. With more multipoles than that,
+    the map of deep data would be off by more than its error.
+    """
+    sphere = shown.outer
+    if not isinstance(sphere, Sphere):
+        return shown, shown.embed(weights)
+    fine = Sphere(max(sphere.nside, math.ceil(sphere.lmax / 2)), lmax=sphere.lmax)
+    x, y, z = fine.directions().T
+    parents = sphere.parts_at(np.arctan2(y, x), np.arcsin(z), 1)[0]
+    return Padding(fine, fine), weights[parents] * fine.pixel_volume / sphere.pixel_volume
+
+
+def _whitening(model: GaussianModel, weights: Array) -> Operator:
+    """It makes the noise white, with unit variance.
+
+    The sky that pixels alias is noise too, but not white. Its colour is taken out as if all pixels
+    had the typical noise. Left in, it makes the map of deep data 6% too weak.
+    """
+    scaling = Selection(np.sqrt(weights))
+    if model.shared is None or model.shared.modes is None:
+        return scaling
+    white = model.typical_white.diagonal()[:, None]
+    space, padding = model.space, model.padding
+    colour = 1 + matrix_diagonal(model.shared.modes).reshape(2, -1) / white
+    change = colour.clip(_LEAST_COLOUR).reshape(model.shared.modes.shape[1:]) ** -0.5 - 1
+    gain = diagonal_on(space, diagonal_matrix(change))
+
+    def filtered(y: Array) -> Array:
+        return y + padding.crop(space.to_field(gain * space.to_modes(padding.embed(y))))
+
+    shape = model.data_shape
+    return FunctionOperator(filtered, filtered, input_shape=shape, output_shape=shape) @ scaling
+
+
+def _response(model: GaussianModel, scalar: Space, to_white: Array) -> Operator:
     """From kappa / shift to the data, by way of the white modes of the Gaussian model."""
     # A sheet of mass causes no shear.
-    transform = scalar.transform(whitening * (shear_gain(scalar) > 0))
+    transform = scalar.transform(to_white * (shear_gain(scalar) > 0))
 
     def forward(delta: Array) -> Array:
         modes = transform.to_modes(delta)
@@ -219,11 +263,11 @@ def _response(model: GaussianModel, scalar: Space, whitening: Array) -> Operator
 
 
 @dataclass(frozen=True)
-class _Smoothed:
-    """Puts the smoothed map in the place of each draw."""
+class _Shown:
+    """Puts in the place of each draw its map in the data's pixels, with any smoothing."""
 
-    padding: Padding[Space]
-    gain: Array
+    transform: Transform
+    shown: Padding[Space]
 
     def start(self) -> State:
         return {}
@@ -231,5 +275,5 @@ class _Smoothed:
     def draw(
         self, state: State, s: Array, offset: Array | float, rng: np.random.Generator
     ) -> dict[str, Array]:
-        smoothed = self.padding.outer.transform(self.gain).to_modes(np.expm1(s))
-        return {"delta": self.padding.crop(self.padding.outer.to_field(smoothed))}
+        modes = self.transform.to_modes(np.expm1(s))
+        return {"delta": self.shown.crop(self.shown.outer.to_field(modes))}

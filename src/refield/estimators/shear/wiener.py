@@ -64,6 +64,11 @@ class ShearFit(PublicObject):
         return self._form.model
 
     @property
+    def mean_shear(self) -> Array:
+        """The fitted uniform shear of a grid, from waves longer than it; 0 where masked."""
+        return self.model.predict(self._white_modes * (shear_gain(self.space) == 0))
+
+    @property
     def unresolved_variance(self) -> float:
         """What the sky beyond the fitted modes adds to the variance of kappa_E in a pixel."""
         return float(np.ravel(self._unresolved)[0])
