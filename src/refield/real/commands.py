@@ -17,7 +17,7 @@ def run_command(
     *,
     words: list[str],
     files: dict[str, Path],
-    options: dict[str, str | int | float | None],
+    options: dict[str, str | bool | int | float | None],
     outputs: list[str],
     rng: np.random.Generator,
 ) -> None:
