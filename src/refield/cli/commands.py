@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from refield.cli.flags import Given, Shown, as_command, flattened, in_effect, keywords, shown
-from refield.cli.run import Run, RunOptions
+from refield.cli.run import ReadingOptions, Run, RunOptions
 from refield.methods.method import Method
 from refield.methods.options import checked_checkpoint
 from refield.methods.registry import KINDS, METHODS, find, names, seeded
 from refield.observations import options as reading
-from refield.support import start_up
+from refield.support import ledger, start_up
 from refield.support.errors import InputError, suggest, warn
 from refield.support.options import Options, load
 
@@ -147,7 +147,8 @@ def build(name: str) -> Callable[..., None]:
     def action(arguments: dict[str, str], given: Given) -> None:
         _estimate(name, arguments, {"--method": default} | given)
 
-    return as_command(action, command.arguments.items(), flags | shown(RunOptions))
+    flags |= shown(ReadingOptions) | shown(RunOptions)
+    return as_command(action, command.arguments.items(), flags)
 
 
 def method_flags(name: str) -> dict[str, Shown]:
@@ -196,13 +197,19 @@ def _estimate(name: str, arguments: dict[str, str], given: Given) -> None:
             warn(f"--spectrum was ignored: --method {given['--method']} needs none.")
             inputs = {key: x for key, x in inputs.items() if not key.startswith("spectrum")}
         run.record(in_effect(command.options, inputs) | {"method": given["--method"]})
-        run.record(in_effect(method.options, options))
+        excused = {"unused": given["--unused"]} if "--unused" in given else {}
+        run.record(in_effect(method.options, options) | excused)
 
         kind = load(f"{KINDS[command.observation].module}:{command.observation}")
         read = load(command.reader) if command.reader else kind.from_files
+        read = ledger.accounted(command.options)(read)
         start_up.end()
-        observation = read(*flattened(arguments.values()), **inputs)
+        with run.reading():
+            observation = read(*flattened(arguments.values()), **inputs, **excused)
         run.say(*observation.notes)
+        if given.get("--dry-run"):
+            run.say("", *ledger.in_full(observation.inputs))
+            return
         if path := options.get("checkpoint"):
             options["checkpoint"] = checked_checkpoint(path, f"--seed {run.seed}")
             run.say(f"Checkpoint: {path}")

@@ -19,6 +19,12 @@ class Outputs:
         self._staged: dict[Path, Path] = {}
         self._new_folders: list[Path] = []
 
+    def protect(self, inputs: Iterable[Path]) -> None:
+        """Add inputs that only came to light in the reading, such as those that a list names."""
+        self._inputs += inputs
+        for path in self._claimed:
+            self._check(path)
+
     def make_folder(self, folder: Path) -> None:
         """Create a folder, which is removed again if the run fails."""
         try:

@@ -18,6 +18,7 @@ from pydantic import Field
 from refield.cli.flags import Given, flattened, in_effect, keywords
 from refield.cli.outputs import Outputs
 from refield.support.errors import InputError, warn
+from refield.support.ledger import watching_files
 from refield.support.options import Flag, Options
 from refield.support.progress import show_progress
 from refield.support.threads import set_threads
@@ -47,6 +48,18 @@ class RunOptions(Options):
     quiet: Annotated[bool, Flag("Print only warnings and errors.")] = False
     overwrite: Annotated[bool, Flag("Replace existing results.")] = False
     no_plot: Annotated[bool, Flag("Draw no quick-look PNG.")] = False
+
+
+class ReadingOptions(Options):
+    """The options of every command that reads data."""
+
+    unused: Annotated[
+        str | None,
+        Flag("Columns, extensions or header keys that need no warning if passed over.", "NAME,..."),
+    ] = None
+    dry_run: Annotated[
+        bool, Flag("Read the input, print its ledger and the memory needed, and write nothing.")
+    ] = False
 
 
 class Run:
@@ -79,7 +92,8 @@ class Run:
         finally:
             self._outputs.discard()
             show_progress(True)
-        self.say(f"Wrote {', '.join(map(str, written))} (seed {self.seed})")
+        if written:
+            self.say(f"Wrote {', '.join(map(str, written))} (seed {self.seed})")
         if self._next_command:
             self.say(f"Next: {self._next_command}")
 
@@ -109,6 +123,13 @@ class Run:
             self._outputs.claim(folder / name)
         self._picture = None if self.options.no_plot else self._outputs.claim(folder / "mock.png")
         return folder
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """The context in which the data are read. No file that is opened in it is ever replaced."""
+        with watching_files() as files:
+            yield
+        self._outputs.protect(files)
 
     def record(self, options: Mapping[str, Any]) -> None:
         """Note options for the headers of the files."""

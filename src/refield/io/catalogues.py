@@ -11,7 +11,7 @@ from refield.io.frames import converted, equatorial_frame, sky_frame, spin_facto
 from refield.io.roles import assign_roles, parse_columns
 from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import Table, simplified
-from refield.support import quantities
+from refield.support import ledger, quantities
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.objects import PublicObject
@@ -192,6 +192,8 @@ def read_catalogue(
     chosen = assign_roles(table, needs, optional, given)
     angles = {n: role == "ra" for role, n in chosen.items() if role in _ANGLES}
     values = dict(zip(chosen, table.read(list(chosen.values()), angles=angles), strict=True))
+    for role, n in chosen.items():
+        table.use(n, role)
 
     missing = {role: _is_missing(role, column) for role, column in values.items()}
     keep = ~np.logical_or.reduce(list(missing.values()))
@@ -202,10 +204,9 @@ def read_catalogue(
     if dropped == keep.size:
         raise table.source.error(f"it has no complete row (blank or sentinel: {causes or 'none'}).")
     if dropped:
-        warn(
-            f"{table.source}: dropped {dropped} of {keep.size} rows for a blank, NaN or sentinel "
-            f"value ({causes})."
-        )
+        rows, cause = f"{dropped} of {keep.size}", f"a blank, NaN or sentinel value ({causes})"
+        warning = f"{table.source}: dropped {rows} rows for {cause}."
+        ledger.passed_over(table.place, "rows", rows, cause, warning=warning)
     for role, n in chosen.items():
         values[role] = values[role][keep]
         values[role] *= _unit_factor(table, role, n, h)

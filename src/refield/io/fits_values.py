@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from refield.io.fits_files import use_column
 from refield.support.arrays import Array
 
 
@@ -28,6 +29,7 @@ def column_values(column: Any, stored: Array) -> Array:
 def read_column(hdu: Any, name: str | int) -> Array:
     """A whole column of a table extension; as astropy gives it, unless it holds plain numbers."""
     column = hdu.columns[name]
+    use_column(hdu, column.name)
     if hdu.header["XTENSION"] == "TABLE":
         stored = np.ndarray.view(hdu.data, np.ndarray)[column.name]
         return ascii_values(column, stored)

@@ -56,7 +56,7 @@ def read_healpix(source: Source, hdu: Any, column: str | None) -> tuple[Array, G
         values[np.isclose(values, marker, rtol=1e-7, atol=0)] = np.nan
 
     if _is_partial(hdu):
-        values = _spread(source, np.ravel(hdu.data.field(0)), values, nside)
+        values = _spread(source, np.ravel(read_column(hdu, 0)), values, nside)
     elif values.size != 12 * nside**2:
         raise source.error(
             f"it has {values.size} pixels, which is not 12 nside^2 for NSIDE = {nside}. "

@@ -1,5 +1,6 @@
 """Writing results, and loading them back."""
 
+import json
 import re
 import warnings
 from collections.abc import Callable, Mapping
@@ -14,6 +15,7 @@ from astropy.io import fits
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import FRAME_LETTERS, is_healpix, read_healpix
 from refield.io.sources import FileName, Source
+from refield.support import ledger
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
 from refield.support.files import atomic_path, defused
@@ -139,18 +141,25 @@ def write_maps(
 
 
 def write_table(
-    path: FileName, columns: Columns, *, units: Units = None, header: Header | None = None
+    path: FileName,
+    columns: Columns,
+    *,
+    units: Units = None,
+    header: Header | None = None,
+    inputs: Columns = None,
 ) -> None:
-    """Write a table, whole or not at all: as FITS or CSV if `path` ends so, else as ECSV."""
+    """Write a table, whole or not at all: as FITS or CSV if `path` ends so, else as ECSV.
+
+    The ledger `inputs` becomes a second extension of FITS, and a line in the header of text.
+    """
     from astropy.table import Table
 
     if str(path).lower().endswith(FITS_ENDINGS):
-        _write_fits(
-            path, [fits.PrimaryHDU(header=_cards(header)), _table_hdu("TABLE", columns, units)]
-        )
+        hdus = [fits.PrimaryHDU(header=_cards(header)), _table_hdu("TABLE", columns, units)]
+        _write_fits(path, [*hdus, _table_hdu(ledger.TABLE, inputs, None)] if inputs else hdus)
         return
     table = Table(columns, copy=False)
-    table.meta = {**table.meta, **_provenance(header)}
+    table.meta = {**table.meta, **_provenance(header), **inputs_card(inputs)}
     is_csv = Path(path).suffix.lower() == ".csv"
     for name in table.colnames:
         if (unit := _unit_of(name, units)) and is_csv:
@@ -171,6 +180,11 @@ def write_table(
         else:
             table[:0].write(temporary, **options)
             _append_rows(temporary, table)
+
+
+def inputs_card(inputs: Columns) -> dict[str, str]:
+    """The ledger as a card of a header, for files that hold only one table: its rows in JSON."""
+    return {ledger.TABLE: json.dumps(list(zip(*inputs.values(), strict=True)))} if inputs else {}
 
 
 def _is_plain(table: Any) -> bool:
@@ -290,7 +304,10 @@ def read_result(path: FileName) -> Result:
     except ValueError:
         raise source.error("this is neither FITS nor ECSV, as results are.") from None
     _check_version(source, table.meta)
-    return Result({}, {"TABLE": table}, dict(table.meta), None, {})
+    tables = {"TABLE": table}
+    if rows := table.meta.pop(ledger.TABLE, None):
+        tables[ledger.TABLE] = Table(ledger.as_columns(json.loads(rows)))
+    return Result({}, tables, dict(table.meta), None, {})
 
 
 def _read_fits(source: Source, hdus: Any) -> Result:
@@ -349,9 +366,12 @@ def _cards(header: Header | None) -> fits.Header:
 
 def _ascii(text: str) -> str:
     """FITS headers hold printable ASCII alone, and astropy misreads some quotes in them."""
-    text = text.replace("\u00b5", "u").replace("\u03bc", "u")
-    text = re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), text)
+    text = _printable(text.replace("\u00b5", "u").replace("\u03bc", "u"))
     return re.sub("'|&$" if len(text) > _ONE_CARD else "'(?= */)|&$", _escaped, text)
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def _csv_comment(text: str) -> str:
@@ -404,6 +424,8 @@ def _healpix_hdu(maps: Mapping[str, Array], geometry: Geometry, units: Units) ->
 def _table_hdu(name: str, columns: Columns, units: Units) -> Any:
     from astropy.table import Table
 
+    if name == ledger.TABLE:  # The names of files and columns may be in any alphabet.
+        columns = {key: [_printable(str(x)) for x in columns[key]] for key in columns.keys()}  # noqa: SIM118
     with warnings.catch_warnings(action="ignore"):
         hdu = fits.table_to_hdu(Table(columns, copy=False))
     hdu.name = name

@@ -17,6 +17,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from refield.support import ledger
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
 from refield.support.memory import require_memory
@@ -30,6 +31,8 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     b"\xfd7zXZ": lzma.open,
 }
 HDF5_DESCRIPTION = ".__table_column_meta__"
+# The ledger lists no more of an HDF5 file's datasets than this.
+_MOST_ARRAYS = 1000
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile)
 # A Gadget snapshot starts with the length of its header, or in format 2 with that of a label.
 _FORMATS: dict[bytes, Format] = {
@@ -64,6 +67,7 @@ class Source:
             raise InputError(f"{source.path}: no such file. Check the name and the folder.")
         if not source.is_file():
             raise InputError(f"{source.path}: a pipe or device cannot be read. Save it as a file.")
+        ledger.opened(source.path)
         return source
 
     @classmethod
@@ -118,6 +122,8 @@ class Source:
         from astropy.io import fits
         from astropy.utils.exceptions import AstropyWarning
 
+        from refield.io.fits_files import accounting_for
+
         faults = (fits.VerifyError, AstropyWarning, TypeError, KeyError, ValueError)
 
         with self.reporting_damage(*faults), warnings.catch_warnings():
@@ -126,6 +132,7 @@ class Source:
             with (
                 self.path.open("rb") as file,
                 fits.open(file, do_not_scale_image_data=not scaled) as hdus,
+                accounting_for(self.path, hdus),
             ):
                 yield hdus
 
@@ -160,6 +167,7 @@ class Source:
                 raise self.error(f"its data lie in {part.file_name}, which is missing.")
         if dataset.external:
             raise self.error(f"'{dataset.name}' is stored in other files. Repack it.")
+        self._account_for(dataset)
         return dataset
 
     def dataset_values(self, dataset: Any) -> Array:
@@ -171,6 +179,8 @@ class Source:
             keys += ["scale_factor", "add_offset"]
         stated = {key: np.ravel(dataset.attrs[key]) for key in keys if key in dataset.attrs}
         stated = {key: x for key, x in stated.items() if x.size and x.dtype.kind in "iuf"}
+        for key in stated:
+            ledger.used(self, ledger.KEY, key)
         if not stated:
             return stored
         values = stored.astype(float) * stated.pop("scale_factor", [1])[0]
@@ -228,7 +238,26 @@ class Source:
         chosen = self.parts[0] if self.parts else names[0] if len(names) == 1 else None
         if chosen not in names:
             raise self.error(f"name one of its arrays in brackets: {', '.join(names)}.")
+        ledger.offered(self, "array", names)
+        ledger.used(self, "array", str(chosen))
         return archive[chosen]
+
+    def _account_for(self, dataset: Any) -> None:
+        """Use an HDF5 dataset, and offer the file's others and the attributes that bear on it."""
+        if not ledger.is_open():
+            return
+        names: list[str] = []
+
+        def note(name: str, node: Any) -> bool | None:
+            if not hasattr(node, "keys") and not name.endswith(HDF5_DESCRIPTION):
+                names.append(name)
+            return len(names) >= _MOST_ARRAYS or None
+
+        dataset.file.visititems(note)
+        ledger.offered(self, "array", names)
+        ledger.used(self, "array", dataset.name.lstrip("/"))
+        for node in (dataset.file, dataset.parent, dataset):
+            ledger.offered(self, ledger.KEY, node.attrs)
 
     def _opener(self) -> Any:
         with self.path.open("rb") as file:

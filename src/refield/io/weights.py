@@ -63,6 +63,8 @@ def read_weighted(
         factors[pair[0]] = (factors[pair[0]] + factors.pop(pair[1]) - 1).clip(0)
         labels[pair[0]] = f"({labels[pair[0]]} + {labels.pop(pair[1])} - 1)"
     fates = []
+    for n in used:
+        table.use(n, "weight")
     if used:
         weight = values["weight"] = math.prod(factors.values(), start=np.ones(read.size))
         if not weight.any():
@@ -71,7 +73,8 @@ def read_weighted(
         fates.append(f"{names['weight']} corrects for lost objects (mean {weight.mean():.3g})")
     for n, kind in kinds.items():
         if n not in used:
-            fates.append(f"{table.names[n]} is not used: {_reason(kind, named, bool(used))}")
+            table.pass_over(n, reason := _reason(kind, named, bool(used)))
+            fates.append(f"{table.names[n]} is not used: {reason}")
     if named is None and not used and any("fkp" not in kind for kind in kinds.values()):
         warn(f"{table.source}: {'; '.join(fates)}. If one corrects for lost objects, name it.")
     notes = [f"Weights of {table.source}: {'; '.join(fates)}"] if fates else []

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from refield.support import ledger
 from refield.support.errors import InputError, suggest
 from refield.support.objects import PublicObject
 
@@ -135,20 +136,25 @@ class Fit(PublicObject):
         write_files(self.files(Path(path)))
 
     def files(self, path: Path) -> dict[Path, File]:
-        """Maps share one FITS file with their tables. Without maps, each table has a file."""
-        from refield.io.results import File, beside
+        """Maps share one FITS file with their tables. Without maps, each table has a file.
+
+        The exception is the ledger, which goes into the main file.
+        """
+        from refield.io.results import File, beside, inputs_card
         from refield.io.sacc_files import SACC_ENDING, write_sacc
 
         shared: dict[str, Any] = {"units": self.units, "header": self.header}
         if self.maps:
             geometry = self.observation.geometry
             return {path: File.of_maps(self.maps, geometry, tables=self.tables, **shared)}
-        (_, main), *others = self.tables.items()
-        first = File.of_table(main, **shared)
+        tables = dict(self.tables)
+        inputs = tables.pop(ledger.TABLE, None)
+        (_, main), *others = tables.items()
+        first = File.of_table(main, inputs=inputs, **shared)
         if path.name.lower().endswith(SACC_ENDING):
             if self.sacc is None:
                 raise InputError(f"{path}: SACC holds angular band powers, which these are not.")
-            first = File(write_sacc, self.sacc | {"header": self.header})
+            first = File(write_sacc, self.sacc | {"header": self.header | inputs_card(inputs)})
         return {path: first} | {
             beside(path, f"_{name.lower()}.ecsv"): File.of_table(table) for name, table in others
         }

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 from refield.methods.fit import Estimate, Fit
 from refield.methods.options import SolverOptions
+from refield.support import ledger
 from refield.support.errors import InputError
 from refield.support.options import Options, load
 from refield.support.own_code import (
@@ -109,10 +110,13 @@ class Method:
             notes.append(f"Goodness of fit: {goodness}")
             header["GOODNESS"] = str(goodness)
             header |= {key.upper(): getattr(goodness, key, None) for key in ("chi2", "dof")}
+        tables = observation.tables | fit.tables if fit.maps else fit.tables
+        if observation.inputs:
+            tables = tables | {ledger.TABLE: _as_arrays(ledger.as_columns(observation.inputs))}
         return replace(
             fit,
             maps=observation.with_inputs(fit.maps) if fit.maps else {},
-            tables=observation.tables | fit.tables if fit.maps else fit.tables,
+            tables=tables,
             units=(dict.fromkeys(fit.maps, observation.unit) if observation.unit else {})
             | fit.units,
             header=header,
@@ -149,6 +153,12 @@ class Method:
         hint = annotations_of(self.function, {"solver": self._parameters["solver"]})["solver"]
         classes = filter(inspect.isclass, get_args(hint) or (hint,))
         return next((vars(each)["look_up"] for each in classes if "look_up" in vars(each)), None)
+
+
+def _as_arrays(columns: dict[str, list[str]]) -> dict[str, Any]:
+    import numpy as np
+
+    return {name: np.array(cells) for name, cells in columns.items()}
 
 
 def _as_fit(result: Any, observation: Observation) -> Fit:

@@ -33,6 +33,7 @@ from refield.spectra.matrix import (
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
+from refield.support.ledger import accounted
 from refield.support.quantities import unit_factor
 
 _SOURCE_KEYS = ("map", "maps", "catalogue", "catalog", "file")
@@ -181,6 +182,7 @@ class _Part:
     sample: Sample | None = None
 
 
+@accounted(SpectraOptions)
 def read_sky(*sources: MapLike, **options: Any) -> SkyMap | SkyFields:
     """One field or several, as the commands ``wiener`` and ``bandpowers`` read them."""
     given = SpectraOptions.checked(options, "The maps")

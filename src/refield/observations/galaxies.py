@@ -37,6 +37,7 @@ from refield.spectra.evaluate import mode_power
 from refield.spectra.velocity import linear_growth_rate
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
+from refield.support.ledger import accounted
 
 
 @checked(positions="Mpc/h", observer="Mpc/h", dispersion="km/s", observer_velocity="km/s")
@@ -136,6 +137,7 @@ class Galaxies(Observation):
             self._set(growth_rate=linear_growth_rate(self.omega_matter, self.redshift))
 
     @classmethod
+    @accounted(SurveyOptions)
     def from_files(cls, galaxies: MapLike, /, **options: Any) -> Self:
         """Read a map of counts, or count a catalogue, as ``refield density`` does.
 
@@ -172,6 +174,7 @@ class Galaxies(Observation):
         return cls(space=space, observer=observer, **read, **_tracers(given, space, observer, 0.0))
 
     @classmethod
+    @accounted(SurveyOptions)
     def from_catalogue(cls, catalogue: TableLike, /, **options: Any) -> Self:
         """Count galaxies in a box, and find each cell's completeness.
 

@@ -26,6 +26,7 @@ from refield.spaces.sphere import Sphere
 from refield.spectra.matrix import POLARISATION, SpectrumMatrix
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.ledger import accounted
 from refield.support.quantities import unit_factor
 
 
@@ -116,6 +117,7 @@ class SkyMap(Sky):
             self._set(table=self.spectrum, spectrum=self.spectrum.spectra)
 
     @classmethod
+    @accounted(PairOptions)
     def from_files(cls, first: MapLike, second: MapLike | None = None, /, **options: Any) -> Self:
         """Read a map as ``refield wiener`` does, or two as Q and U.
 

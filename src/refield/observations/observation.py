@@ -7,6 +7,7 @@ from refield.io.geometry import Geometry
 from refield.spaces.arguments import checked
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+from refield.support.ledger import Entry
 from refield.support.objects import PublicObject
 from refield.support.quantities import in_unit_of, units_of
 
@@ -30,6 +31,8 @@ class Observation(PublicObject):
     notes: tuple[str, ...] = field(default=(), repr=False)
     header: dict[str, Any] = field(default_factory=dict, repr=False)
     tables: dict[str, dict[str, Array]] = field(default_factory=dict, repr=False)
+    #: The ledger of the files that were read: what was used, assumed and passed over.
+    inputs: tuple[Entry, ...] = field(default=(), repr=False)
 
     def __str__(self) -> str:
         return "\n".join(self.notes) or repr(self)

@@ -23,6 +23,7 @@ from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere
 from refield.support.arrays import Array
 from refield.support.errors import InputError
+from refield.support.ledger import accounted
 from refield.support.memory import require_memory
 from refield.support.quantities import parse_angle
 
@@ -91,6 +92,7 @@ class Shear(SkyMap):
         super().__post_init__()
 
     @classmethod
+    @accounted(ShearOptions)
     def from_files(cls, first: MapLike, second: MapLike | None = None, /, **options: Any) -> Self:
         """Read the maps of g1 and g2, or one catalogue, as ``refield shear`` does.
 
@@ -119,6 +121,7 @@ class Shear(SkyMap):
         return cls(**read).flipped(given.flip_e1, given.flip_e2)
 
     @classmethod
+    @accounted(ShearOptions)
     def from_catalogue(cls, catalogue: TableLike, /, **options: Any) -> Self:
         """Bin a catalogue, and measure its noise unless `noise` is given.
 

@@ -33,6 +33,7 @@ from refield.spectra.cosmology import LIGHT_SPEED
 from refield.spectra.velocity import check_flow_prior, linear_growth_rate
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
+from refield.support.ledger import accounted
 from refield.support.memory import require_memory
 from refield.support.quantities import parse_length, parse_speed
 
@@ -134,6 +135,7 @@ class Velocities(Observation):
             self._set(cube=None, geometry=Geometry((len(self.points),)))
 
     @classmethod
+    @accounted(DistanceOptions)
     def from_catalogue(cls, catalogue: TableLike, /, **options: Any) -> Self:
         """Read distances or velocities, and place their objects, as ``refield velocity`` does.
 

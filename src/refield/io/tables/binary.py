@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from refield.io.fits_files import place_of, use_extensions
 from refield.io.fits_values import ascii_values, column_values, image_values, read_column
 from refield.io.sources import HDF5_DESCRIPTION, Source, hdf5_members
 from refield.io.tables.described import Description
@@ -62,6 +63,7 @@ class _FitsTable(TypedTable):
         super().__init__(
             source, columns.names, units=columns.units, shapes=shapes, comments=repr(header)
         )
+        self.place = place_of(hdu) or source
         general = frame_cards(header) or frame_cards(hdus[0].header)
         own = {}
         for n, name in enumerate(self.names[: len(columns)], 1):
@@ -75,6 +77,7 @@ class _FitsTable(TypedTable):
     def stored(self, columns: Sequence[int]) -> list[Any]:
         with self.source.open_fits() as hdus:
             hdu = hdus[self._number]
+            use_extensions(self.source.path, hdus, [hdu])
             self.source.require_memory(hdu.header["NAXIS2"] * len(columns))
             wanted = [hdu.columns[n] for n in columns]
             if self._binary and any(x.format.format not in "BIJKEDA" for x in wanted):
@@ -133,6 +136,7 @@ def hdf5_columns(group: Any) -> dict[str, Any]:
 class _Hdf5Table(TypedTable):
     def __init__(self, source: Source, node: Any) -> None:
         self._place, described = node.name, Description("")
+        self._is_group = hasattr(node, "keys")
         if hasattr(node, "keys"):
             columns = hdf5_columns(node)
             if not columns or "axis0" in columns:
@@ -154,6 +158,11 @@ class _Hdf5Table(TypedTable):
         stated = frame_cards({key: as_text(node.attrs[key]) for key in node.attrs})
         self.frame_cards = described.frame_cards | stated
         self.column_frames = described.column_frames
+
+    def _entry(self, stored: int) -> tuple[Any, str, str]:
+        if not self._is_group:
+            return super()._entry(stored)
+        return self.place, "array", f"{self._place}/{self._stored_names[stored]}".lstrip("/")
 
     def stored(self, columns: Sequence[int]) -> list[Any]:
         names = [self._stored_names[n] for n in columns]

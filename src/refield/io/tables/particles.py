@@ -49,9 +49,7 @@ class Snapshot(Table):
         if read_so_far != self.count:
             raise self.source.error(f"its files hold {read_so_far} of its {self.count} particles.")
 
-    def read(
-        self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
-    ) -> list[Array]:
+    def _read(self, columns: Sequence[int], angles: Mapping[int, bool]) -> list[Array]:
         self.source.require_memory(self.count * len(columns))
         unit = self.unit or (1e-3 if self.box.max() >= _LONGEST_BOX_MPC else 1.0)
         if self.unit is None:
@@ -59,6 +57,9 @@ class Snapshot(Table):
             warn(f"{self.source} states no unit; its box was taken as {self.box[0]:g} {taken}.")
         blocks = [block[:, columns].T % self.box[columns, None] * unit for block in self.blocks()]
         return [np.concatenate([block[n] for block in blocks]) for n in range(len(columns))]
+
+    def _entries(self, column: int) -> list[tuple[Any, str, str]]:
+        return [(self.place, "array", f"PartType{self._type}/Coordinates")]
 
     @abstractmethod
     def _blocks_of(self, file: Source) -> Iterator[Array]:

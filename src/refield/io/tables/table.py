@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from refield.io.sources import Source
+from refield.support import ledger
 from refield.support.arrays import Array
-from refield.support.errors import suggest, warn
+from refield.support.errors import suggest
 
 _UNIT_IN_LABEL = re.compile(r"(.+?)[\s_]*(?:\[([^][]*)\]|(\(.*\)\S*))")
 _SENTINELS = (-99.0, -999.0, -9999.0)
@@ -23,6 +24,9 @@ class Table(ABC):
 
     def __init__(self, source: Source, labels: Sequence[str] | int, *, comments: str = "") -> None:
         self.source = source
+        #: The ledger's name for the table, and any keys of its header that nothing has read.
+        self.place: Any = source
+        self.keywords: dict[str, Any] = {}
         self.comments = comments
         self.has_header = not isinstance(labels, int)
         if isinstance(labels, int):
@@ -38,7 +42,6 @@ class Table(ABC):
         #: The columns in which `read` has met sexagesimal positions, and so given degrees.
         self.sexagesimal: set[int] = set()
 
-    @abstractmethod
     def read(
         self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
     ) -> list[Array]:
@@ -46,6 +49,34 @@ class Table(ABC):
 
         Those in `angles` may be sexagesimal: in hours where it says True, else in degrees.
         """
+        self._account_for(columns)
+        return self._read(columns, angles or {})
+
+    @abstractmethod
+    def _read(self, columns: Sequence[int], angles: Mapping[int, bool]) -> list[Array]:
+        """`read`, without the ledger."""
+
+    def use(self, column: int, role: str = "") -> None:
+        """Tell the ledger the role in which a column was used."""
+        for entry in self._entries(column):
+            ledger.used(*entry, role)
+
+    def pass_over(self, column: int, reason: str) -> None:
+        """Tell the ledger why a column is not used, so that its name draws no warning."""
+        for entry in self._entries(column):
+            ledger.passed_over(*entry, reason)
+
+    def _account_for(self, columns: Sequence[int]) -> None:
+        for n in range(len(self.names)) if ledger.is_open() else ():
+            for place, kind, name in self._entries(n):
+                ledger.offered(place, kind, [name])
+        ledger.offered(self.place, ledger.KEY, self.keywords)
+        for n in columns:
+            self.use(n)
+
+    def _entries(self, column: int) -> list[tuple[Any, str, str]]:
+        """The parts of the file that make a column, as the ledger names them."""
+        return [(self.place, "column", name) for name in [self.names[column]] if name]
 
     def index(self, name: str) -> int:
         """The column with this name in any letter case, or this number counted from 1."""
@@ -74,7 +105,9 @@ class Table(ABC):
         if keep.sum() < 2:
             raise self.source.error(too_few)
         if lost := np.count_nonzero(~keep & counted):
-            warn(f"{self.source}: dropped {lost} of {keep.size} rows for a blank, NaN or sentinel.")
+            cause = "a blank, NaN or sentinel"
+            warning = f"{self.source}: dropped {lost} of {keep.size} rows for {cause}."
+            ledger.passed_over(self.place, "rows", f"{lost} of {keep.size}", cause, warning=warning)
         return [column[keep] for column in columns]
 
 

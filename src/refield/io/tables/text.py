@@ -39,17 +39,15 @@ class TextTable(Table):
         #: An estimate, and too low for a compressed file.
         self._rows = source.path.stat().st_size // max(map(len, lines[layout.skip :]))
 
-    def read(
-        self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
-    ) -> list[Array]:
+    def _read(self, columns: Sequence[int], angles: Mapping[int, bool]) -> list[Array]:
         self.source.require_memory(self._rows * len(columns))
         blocks, skipped = [], self._layout.commented
         with open_text(self.source) as text:
             number = sum(1 for _ in islice(text, self._layout.skip))
             while lines := text.readlines(_BLOCK_CHARACTERS):
-                block = self._read_quickly(lines, columns, angles or {})
+                block = self._read_quickly(lines, columns, angles)
                 if block is None:
-                    block = self._read_carefully(lines, number, columns, angles or {})
+                    block = self._read_carefully(lines, number, columns, angles)
                 blocks.append(block)
                 if self._layout.named:
                     skipped += sum(map(self._layout.is_commented_row, lines))

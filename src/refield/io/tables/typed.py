@@ -53,9 +53,7 @@ class TypedTable(Table):
     def stored(self, columns: Sequence[int]) -> list[Any]:
         """The file's own columns, in their own types; perhaps masked."""
 
-    def read(
-        self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
-    ) -> list[Array]:
+    def _read(self, columns: Sequence[int], angles: Mapping[int, bool]) -> list[Array]:
         recipes = [self._added.get(n, ([n], np.asanyarray)) for n in columns]
         needed = {n for parts, _ in recipes for n in parts}
         # Astropy can store a column's mask beside it.
@@ -68,12 +66,21 @@ class TypedTable(Table):
         arrays = []
         for n in columns:
             parts, make = recipes.pop(0)
-            arrays.append(self._numbers(n, make(*(stored[k] for k in parts)), angles or {}))
+            arrays.append(self._numbers(n, make(*(stored[k] for k in parts)), angles))
             for k in set(parts).difference(*(later for later, _ in recipes)):
                 del stored[k]  # So the table is never held twice.
         if len({len(each) for each in arrays}) > 1:
             raise self.source.error("its columns differ in length.")
         return arrays
+
+    def _entries(self, column: int) -> list[tuple[Any, str, str]]:
+        parts = self._added[column][0] if column in self._added else [column]
+        if (mask := f"{self.names[column]}.mask") in self.names:
+            parts = [*parts, self.names.index(mask)]
+        return [self._entry(n) for n in parts]
+
+    def _entry(self, stored: int) -> tuple[Any, str, str]:
+        return self.place, "column", self.names[stored]
 
     def _add(self, name: str, unit: str, parts: list[int], make: Callable[..., Array]) -> None:
         if name not in self.names:
