@@ -12,6 +12,7 @@ from refield.methods.registry import KINDS, METHODS, find, names, seeded
 from refield.observations import options as reading
 from refield.support import ledger, start_up
 from refield.support.errors import InputError, suggest, warn
+from refield.support.memory import describe_need
 from refield.support.options import Options, load
 
 _MAP = Shown(
@@ -208,7 +209,8 @@ def _estimate(name: str, arguments: dict[str, str], given: Given) -> None:
             observation = read(*flattened(arguments.values()), **inputs, **excused)
         run.say(*observation.notes)
         if given.get("--dry-run"):
-            run.say("", *ledger.in_full(observation.inputs))
+            needed = load("refield.methods.needs:memory_needed")(observation, method.name, options)
+            run.say("", *ledger.in_full(observation.inputs), "", describe_need(needed))
             return
         if path := options.get("checkpoint"):
             options["checkpoint"] = checked_checkpoint(path, f"--seed {run.seed}")

@@ -19,6 +19,7 @@ from refield.cli.flags import Given, flattened, in_effect, keywords
 from refield.cli.outputs import Outputs
 from refield.support.errors import InputError, warn
 from refield.support.ledger import watching_files
+from refield.support.limits import COUNTS
 from refield.support.options import Flag, Options
 from refield.support.progress import show_progress
 from refield.support.threads import set_threads
@@ -42,7 +43,7 @@ class RunOptions(Options):
     ] = None
     threads: Annotated[
         int | None,
-        Field(ge=1),
+        Field(ge=1, le=COUNTS["threads"]),
         Flag("The most threads to use; by default OMP_NUM_THREADS, or else all cores.", "N"),
     ] = None
     quiet: Annotated[bool, Flag("Print only warnings and errors.")] = False
@@ -77,6 +78,8 @@ class Run:
         words = (word for name, word in (arguments | given).items() if name != "--out")
         self._words = flattened(words)
         self._next_command = ""
+        # A dry run writes nothing, so an earlier result is not in its way.
+        self._replaces = self.options.overwrite or "--dry-run" in given
 
     @contextmanager
     def started(self) -> Iterator[None]:
@@ -84,7 +87,7 @@ class Run:
         if self.options.threads:
             set_threads(self.options.threads)
         show_progress(not self.options.quiet)
-        self._outputs = Outputs(_files_named(self._words), overwrite=self.options.overwrite)
+        self._outputs = Outputs(_files_named(self._words), overwrite=self._replaces)
         try:
             with _stopping_cleanly():
                 yield

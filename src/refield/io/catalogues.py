@@ -40,6 +40,7 @@ _FRAME_HEADINGS = {
     "GALACTIC": r"l|lii|gl|glon|gal(l|on|lon)|lgal",
     "ECLIPTIC": r"(e|ecl?|ecliptic)(lon|long|longitude)|lonecl",
 }
+_SMALL_UNITS = {"%": 1e-2, "percent": 1e-2, "mmag": 1e-3}
 _HUGE = 1e29
 # In km/s. A catalogue whose median c z is lower holds z.
 _SLOWEST_CZ = 10.0
@@ -99,6 +100,8 @@ class Catalogue(PublicObject):
     _frame: str | None = field(default=None, repr=False)
     #: The factor by which e1 + i e2 was then turned.
     _turn: Array | None = field(default=None, repr=False)
+    #: The factor that took each role's column from the file's unit.
+    _factors: dict[str, float] = field(default_factory=dict, repr=False)
 
     def __getitem__(self, role: str) -> Array:
         return self.columns[role]
@@ -163,7 +166,8 @@ def read_catalogue(
     optional : sequence of str
         Roles that are read if they are there.
     columns : str or dict
-        The heading, or the number from 1, of roles whose columns have no usual name.
+        The heading, or the number from 1, of roles whose columns have no usual name. A unit
+        may follow in brackets, as in ``ra=ALPHA[rad]``. ``none`` leaves out an optional role.
     h : float
         The Hubble constant over 100 km/s/Mpc, which converts positions in a unit without h.
         By default it is 0.6736, with a warning.
@@ -188,12 +192,17 @@ def read_catalogue(
     offered = [part.split() for need in needs for part in need.split("|")]
     if not (table.has_header or given) and len(table.names) == 3 and list(_POSITIONS) in offered:
         given = {"x": "1", "y": "2", "z": "3"}
-        warn(f"{table.source} has no header; its three columns were taken as x, y and z.")
+        warning = f"{table.source} has no header; its three columns were taken as x, y and z."
+        ledger.assumed(table.place, "columns", "x, y and z, without a header", warning=warning)
     chosen = assign_roles(table, needs, optional, given)
     angles = {n: role == "ra" for role, n in chosen.items() if role in _ANGLES}
     values = dict(zip(chosen, table.read(list(chosen.values()), angles=angles), strict=True))
     for role, n in chosen.items():
         table.use(n, role)
+        if not table.units[n] and n not in table.sexagesimal and (unit := _usual_unit(role)):
+            ledger.assumed(
+                table.place, f"unit of {table.names[n]}", f"{unit}, as none is stated", usual=True
+            )
 
     missing = {role: _is_missing(role, column) for role, column in values.items()}
     keep = ~np.logical_or.reduce(list(missing.values()))
@@ -207,25 +216,37 @@ def read_catalogue(
         rows, cause = f"{dropped} of {keep.size}", f"a blank, NaN or sentinel value ({causes})"
         warning = f"{table.source}: dropped {rows} rows for {cause}."
         ledger.passed_over(table.place, "rows", rows, cause, warning=warning)
+    placed = _from_pixel_list(table, chosen, values)
+    factors = {
+        role: 1.0 if role in placed else _unit_factor(table, role, n, h)
+        for role, n in chosen.items()
+    }
     for role, n in chosen.items():
         values[role] = values[role][keep]
-        values[role] *= _unit_factor(table, role, n, h)
+        values[role] *= factors[role]
         _check_range(table, role, n, values[role])
-    _check_positions(table, chosen, values)
+    for pair in (("ra", "dec"), ("l", "b"), ("sgl", "sgb")):
+        if set(pair) <= chosen.keys() - placed:
+            _check_positions(table, pair, chosen, values)
     frame = turn = None
-    if "ra" in values and "dec" in values:
+    if "ra" in values and "dec" in values and not placed:
         frame = _frame_of(table, chosen["ra"])
         values["ra"], values["dec"] = converted(values["ra"], values["dec"].clip(-90, 90), frame)
     if frame is not None and "e1" in values and "e2" in values:
         turn = spin_factor(values["ra"], values["dec"], frame)
         shapes = (values["e1"] + 1j * values["e2"]) * turn
         values["e1"], values["e2"] = shapes.real, shapes.imag
-    if "l" in values and "b" in values and (own := _own_frame(table, chosen["l"], "GALACTIC")):
+    if (
+        "l" in values
+        and "b" in values
+        and not placed
+        and (own := _own_frame(table, chosen["l"], "GALACTIC"))
+    ):
         latitude = values["b"].clip(-90, 90)
         values["l"], values["b"] = converted(values["l"], latitude, sky_frame(own), "galactic")
     names = {role: table.names[n] for role, n in chosen.items()}
     moved = None if frame is None else type(frame).__name__
-    return Catalogue(values, names, dropped, str(table.source), keep, moved, turn)
+    return Catalogue(values, names, dropped, str(table.source), keep, moved, turn, factors)
 
 
 def ellipticities(catalogue: Catalogue, flip_e1: bool, flip_e2: bool) -> tuple[Array, Array]:
@@ -290,6 +311,29 @@ def _could_be_true(role: str, values: Array, sentinel: float, count: int) -> boo
     return count <= max(1, 3 * np.unique(others, return_counts=True)[1].max())
 
 
+def _usual_unit(role: str) -> str | None:
+    units = {"degrees": _ANGLES, "km/s": _SPEEDS, "Mpc/h": _POSITIONS}
+    return next((unit for unit, roles in units.items() if role in roles), None)
+
+
+def _from_pixel_list(table: Table, chosen: Mapping[str, int], values: dict[str, Array]) -> set[str]:
+    """Turn pixels into angles, if the columns of a position have a WCS. Returns their roles."""
+    for pair in (("ra", "dec"), ("l", "b")):
+        if not set(pair) <= chosen.keys():
+            continue
+        columns = [chosen[role] for role in pair]
+        # Columns that hold angles already may have a WCS too, as a hint for binning them.
+        unit, heading = table.units[columns[0]], table.names[columns[0]]
+        if quantities.radians_in(unit) or (not unit and simplified(heading) not in ("x", "y")):
+            continue
+        if (wcs := table.wcs_of(columns)) is not None:
+            sky = wcs.pixel_to_world(*(values[role] - 1 for role in pair))
+            angles = sky.transform_to("icrs" if pair[0] == "ra" else "galactic").spherical
+            values.update(zip(pair, (angles.lon.deg, angles.lat.deg), strict=True))
+            return set(pair)
+    return set()
+
+
 def _unit_factor(table: Table, role: str, column: int, h: float | None) -> float:
     unit = table.units[column]
     if not unit or column in table.sexagesimal or unit.upper() in _FRAMES_AS_UNITS:
@@ -303,7 +347,8 @@ def _unit_factor(table: Table, role: str, column: int, h: float | None) -> float
         factor, wanted = quantities.megaparsecs_in(unit, h=h), "a length"
     else:
         sized = (quantities.km_per_second_in, quantities.radians_in, quantities.length_powers)
-        factor, wanted = None if any(size(unit) for size in sized) else 1.0, "a pure number"
+        factor = None if any(size(unit) for size in sized) else _SMALL_UNITS.get(unit, 1.0)
+        wanted = "a pure number"
     if factor is None:
         raise table.source.error(
             f"column '{table.names[column]}' is in '{unit}', but '{role}' must be {wanted}. "
@@ -312,28 +357,39 @@ def _unit_factor(table: Table, role: str, column: int, h: float | None) -> float
     return factor
 
 
-def _check_positions(table: Table, chosen: Mapping[str, int], values: Mapping[str, Array]) -> None:
-    """Say so if RA and Dec do not look as if they were in the unit that was assumed."""
-    if "ra" not in chosen or "dec" not in chosen:
-        return
-    ra, dec, unit = values["ra"], values["dec"], table.units[chosen["ra"]]
-    if chosen["ra"] in table.sexagesimal:
-        if quantities.radians_in(unit):
+def _check_positions(
+    table: Table, pair: tuple[str, str], chosen: Mapping[str, int], values: Mapping[str, Array]
+) -> None:
+    """Say so if two angles do not look as if they were in the unit that was assumed."""
+    longitude, latitude = (values[role] for role in pair)
+    column, both = chosen[pair[0]], "RA and Dec" if pair[0] == "ra" else " and ".join(pair)
+
+    def declared(unit: str, roles: Sequence[str]) -> str:
+        return "--columns " + ",".join(f"{x}={table.names[chosen[x]]}[{unit}]" for x in roles)
+
+    if column in table.sexagesimal:
+        if pair[0] == "ra" and quantities.radians_in(unit := table.units[column]):
             warn(f"{table.source}: RA is labelled {unit}, but 12:30:49 was read as hours.")
         return
-    if unit or ra.size < 10 or ra.min() < 0 or ra.max() > 24:
+    if table.units[column] or longitude.size < 10 or longitude.max() > 24:
         return
-    if not (table.has_header or np.any(ra % 1) or np.any(dec % 1)):
-        raise table.source.error(
-            "RA and Dec are whole numbers, like the first parts of sexagesimal positions. "
-            "Join the parts with colons, or add a header that names each position once."
-        )
-    if np.ptp(dec) > 2 * np.ptp(ra) > 24:
-        warn(f"{table.source}: RA was read in degrees, but looks like hours. If so, name it ra[h].")
-    elif 3 < ra.max() <= 2 * np.pi and np.abs(dec).max() <= np.pi / 2:
+    if pair[0] == "ra" and longitude.min() >= 0:
+        if not (table.has_header or np.any(longitude % 1) or np.any(latitude % 1)):
+            raise table.source.error(
+                "RA and Dec are whole numbers, like the first parts of sexagesimal positions. "
+                "Join the parts with colons, or add a header that names each position once."
+            )
+        if np.ptp(latitude) > 2 * np.ptp(longitude) > 24:
+            warn(
+                f"{table.source}: RA was read in degrees, but looks like hours. Say which it is, "
+                f"as in {declared('h', pair[:1])}."
+            )
+            return
+    within = longitude.min() >= -np.pi and longitude.max() <= 2 * np.pi
+    if within and longitude.max() > 3 and np.abs(latitude).max() <= np.pi / 2:
         warn(
-            f"{table.source}: RA and Dec were read in degrees, but look like radians. If so, name "
-            "them ra[rad] and dec[rad]."
+            f"{table.source}: {both} were read in degrees, but look like radians. Say which they "
+            f"are, as in {declared('rad', pair)}."
         )
 
 

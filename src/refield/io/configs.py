@@ -8,6 +8,7 @@ import yaml
 
 from refield.io.encodings import open_text
 from refield.io.sources import FileName, Source
+from refield.support.limits import MOST_CHARACTERS, require_modest_yaml
 
 
 class _Loader(yaml.SafeLoader):
@@ -44,9 +45,16 @@ def read_config(path: FileName) -> dict[str, Any]:
     if not source.path.stat().st_size:
         return {}
     with open_text(source) as file:
-        text = file.read().replace("\u00a0", " ").rstrip("\x1a")
+        text = file.read(MOST_CHARACTERS + 1)
+    if len(text) > MOST_CHARACTERS:
+        raise source.error(
+            f"it has over {MOST_CHARACTERS:,} characters, which is the limit for a config. Check "
+            "that this is the right file."
+        )
+    text = text.replace("\u00a0", " ").rstrip("\x1a")
     if text.lstrip().startswith("{") and "\t" in text:
         text = text.expandtabs(2)  # JSON allows tabs, and YAML does not.
+    require_modest_yaml(text, source, _Loader)
     try:
         documents = [each for each in yaml.load_all(text, _Loader) if each is not None]
         json.dumps(documents)
@@ -55,7 +63,7 @@ def read_config(path: FileName) -> dict[str, Any]:
         raise source.error(
             f"{line}{error.problem}. Write YAML: 'key: value', indented with spaces."
         ) from None
-    except (yaml.YAMLError, TypeError, ValueError) as error:
+    except (yaml.YAMLError, TypeError, ValueError, LookupError, AttributeError) as error:
         raise source.error(f"this is not plain YAML ({error}). Correct it.") from None
     if len(documents) > 1 or not all(isinstance(each, dict) for each in documents):
         raise source.error("a config is one block of 'key: value' lines, with a space after ':'.")

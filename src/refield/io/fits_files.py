@@ -1,11 +1,13 @@
-"""What an open FITS file tells the ledger: its extensions, columns and header keys."""
+"""Whether a FITS file is whole, and what the ledger is told of its extensions, columns and keys."""
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import numpy as np
 from astropy.io import fits
 
 from refield.support import ledger
@@ -15,6 +17,70 @@ _LAYOUT = re.compile(
     r"|SIMPLE|BITPIX|NAXIS\d*|EXTEND|XTENSION|[PG]COUNT|TFIELDS|T(TYPE|FORM|UNIT|DIM|DISP|BCOL|"
     r"NULL|SCAL|ZERO|COMM|UCD)\d+|EXTNAME|EXTVER|COMMENT|HISTORY|CONTINUE|LONGSTRN|CHECKSUM|DATASUM"
 )
+
+
+_RECORD_BYTES, _BLOCK_BYTES = 2880, 1 << 17
+# The sum of an extension with a right CHECKSUM: minus zero, in ones' complement.
+_ALL_ONES = 2**32 - 1
+
+
+def checked_extensions(file: IO[bytes], length: int) -> list[str]:
+    """The extensions that fail their checksums, in a file of this length.
+
+    It is an `EOFError` if the file ends within an extension. Astropy would skip that one.
+    """
+    failed, end = [], 0
+    while end < length:
+        file.seek(start := end)
+        first = file.read(_RECORD_BYTES)
+        if start and not b"XTENSION".startswith(first[:8]):
+            if len(first) == _RECORD_BYTES and first.strip(b"\0 "):
+                raise EOFError(f"no extension starts at byte {start}")
+            break  # Padding, or a stray line ending.
+        text = _whole_header(file, first)
+        header = fits.Header.fromstring(text)
+        middle, size = start + len(text), _data_bytes(header)
+        if size < 0 or middle + size > length:
+            raise EOFError(f"it has {length} bytes, but its headers describe {middle + size}")
+        end = middle + -(-size // _RECORD_BYTES) * _RECORD_BYTES
+        if not _passes_checksums(file, header, text, end - middle):
+            failed.append(str(header.get("EXTNAME") or ("an extension" if start else "PRIMARY")))
+    return failed
+
+
+def _whole_header(file: IO[bytes], first: bytes) -> bytes:
+    """The records up to the card END. A compressed file is slow to go back in, so this does not."""
+    records = [first]
+    while not any(
+        records[-1][n : n + 8].rstrip(b" \0") == b"END" for n in range(0, _RECORD_BYTES, 80)
+    ):
+        if len(records[-1]) < _RECORD_BYTES:
+            raise EOFError("it ends within a header")
+        records.append(file.read(_RECORD_BYTES))
+    return b"".join(records).ljust(len(records) * _RECORD_BYTES)
+
+
+def _data_bytes(header: Any) -> int:
+    sides = [header[f"NAXIS{n}"] for n in range(1, header["NAXIS"] + 1)]
+    values = math.prod(sides[1:] if header.get("GROUPS") else sides) if sides else 0
+    return abs(header["BITPIX"]) // 8 * header.get("GCOUNT", 1) * (header.get("PCOUNT", 0) + values)
+
+
+def _passes_checksums(file: IO[bytes], header: Any, text: bytes, size: int) -> bool:
+    """By DATASUM, and CHECKSUM, as appendix J of the FITS standard defines them."""
+    stated = str(header.get("DATASUM", "")).strip()
+    has_checksum = str(header.get("CHECKSUM", "")).strip("0 ")
+    if not (stated.isdecimal() or has_checksum):
+        return True
+    blocks = (file.read(min(_BLOCK_BYTES, size - done)) for done in range(0, size, _BLOCK_BYTES))
+    of_header, of_data = _sum_of_words(text), sum(map(_sum_of_words, blocks))
+    if stated.isdecimal() and (of_data - int(stated)) % _ALL_ONES:
+        return False
+    return not (has_checksum and (of_header + of_data) % _ALL_ONES)
+
+
+def _sum_of_words(block: bytes) -> int:
+    return int(np.frombuffer(block + bytes(-len(block) % 4), ">u4").sum(dtype=np.uint64))
 
 
 class _WatchedHeader(fits.Header):
@@ -86,4 +152,6 @@ def _values_of(header: Any) -> dict[str, Any]:
                 values[key] = card.value
             except fits.VerifyError:  # A quirky card that nobody reads is no error.
                 values[key] = "?"
+    if values.get("CREATOR") == "refield":
+        values.pop("BIAS", None)  # It records the galaxies' bias in a mock or a fit.
     return values

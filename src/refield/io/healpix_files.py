@@ -9,6 +9,7 @@ from refield.io.fits_values import read_column
 from refield.io.geometry import Geometry
 from refield.io.sources import Source
 from refield.operators.pixels import is_missing
+from refield.support import ledger
 from refield.support.arrays import Array
 from refield.support.errors import suggest
 
@@ -33,12 +34,22 @@ def nside_of(pixels: int) -> int | None:
 
 def map_columns(hdu: Any) -> list[str]:
     """The names of the columns that are maps."""
-    return hdu.columns.names[1:] if _is_partial(hdu) else hdu.columns.names
+    names = hdu.columns.names
+    pixels = _pixel_column(hdu)
+    keys = ("CHANNEL",) if index_scheme(hdu) == "SPARSE" else ()
+    return [name for name in names if name != pixels and name.upper() not in keys]
+
+
+def index_scheme(hdu: Any) -> str:
+    """How the rows of a table are tied to pixels: IMPLICIT, EXPLICIT, SPARSE, LOCAL or nothing."""
+    return str(hdu.header.get("INDXSCHM", "")).strip().upper()
 
 
 def read_healpix(source: Source, hdu: Any, column: str | None) -> tuple[Array, Geometry, str]:
     """One column, the first by default, as a whole sky in RING order; and its unit."""
     header, names = hdu.header, map_columns(hdu)
+    if (scheme := index_scheme(hdu)) not in ("", "IMPLICIT", "EXPLICIT"):
+        raise source.error(f"its INDXSCHM is '{scheme}'. Save it as IMPLICIT or EXPLICIT.")
     by_name = {name.upper(): name for name in names}
     if not names or (column is not None and column.upper() not in by_name):
         raise source.error(
@@ -55,8 +66,8 @@ def read_healpix(source: Source, hdu: Any, column: str | None) -> tuple[Array, G
     if isinstance(marker := header.get("BAD_DATA"), int | float):
         values[np.isclose(values, marker, rtol=1e-7, atol=0)] = np.nan
 
-    if _is_partial(hdu):
-        values = _spread(source, np.ravel(read_column(hdu, 0)), values, nside)
+    if pixels := _pixel_column(hdu):
+        values = _spread(source, np.ravel(read_column(hdu, pixels)), values, nside)
     elif values.size != 12 * nside**2:
         raise source.error(
             f"it has {values.size} pixels, which is not 12 nside^2 for NSIDE = {nside}. "
@@ -79,13 +90,20 @@ def in_ring_order(source: Source, header: Any, values: Array) -> tuple[Array, Ge
         if nside & (nside - 1):
             raise source.error(f"NESTED needs a power of two for NSIDE, not {nside}.")
         values = healpy.reorder(values, n2r=True)
-    frame = _FRAMES.get(str(header.get("COORDSYS", "")).strip().upper()[:3])
+    system = str(header.get("COORDSYS", "")).strip()
+    if (frame := _FRAMES.get(system.upper()[:3])) is None and system.lower() not in ("", "unknown"):
+        warning = f"{source}: its COORDSYS, '{system}', was ignored. Set it to G, C or E."
+        ledger.assumed(source, "frame", f"none, since '{system}' is not known", warning=warning)
     return values, Geometry.healpix(nside, frame)
 
 
-def _is_partial(hdu: Any) -> bool:
-    scheme = str(hdu.header.get("INDXSCHM", "")).strip().upper()
-    return scheme == "EXPLICIT" or hdu.columns.names[0].upper() in ("PIXEL", "PIX")
+def _pixel_column(hdu: Any) -> str | None:
+    """The column of pixel numbers, in a map of a part of the sky."""
+    names = hdu.columns.names
+    named = [name for name in names if name.upper() in ("PIXEL", "PIX", "IPIX", "HPXPIX")]
+    if index_scheme(hdu) in ("EXPLICIT", "SPARSE"):
+        return next(iter(named + names), None)
+    return next(iter(named), None)
 
 
 def _spread(source: Source, pixels: Array, values: Array, nside: int) -> Array:

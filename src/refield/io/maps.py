@@ -11,18 +11,35 @@ import numpy as np
 from refield.io.alignment import align
 from refield.io.fits_values import image_values
 from refield.io.geometry import Geometry
-from refield.io.healpix_files import in_ring_order, is_healpix, map_columns, nside_of, read_healpix
+from refield.io.healpix_cubes import read_bands
+from refield.io.healpix_files import (
+    in_ring_order,
+    index_scheme,
+    is_healpix,
+    map_columns,
+    nside_of,
+    read_healpix,
+)
 from refield.io.sources import FileName, Source
 from refield.operators.pixels import as_mask, is_missing
+from refield.support import ledger
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
-from refield.support.objects import PublicObject
+from refield.support.objects import PublicObject, brief
 
 _NO_UNIT = ("", "unknown", "none", "n/a", "dimensionless", "1", "-")
 LETTERS = ("I", "Q", "U")
 _OTHER_WORDS = re.compile("STOKES|POLARI[SZ]ATION|POL|SIGNAL|MAP|MEAN|CMB")
 _INTENSITY = ("T", "TEMP", "TEMPERATURE", "INTENSITY")
+_PART_WORDS = {
+    "noise": "COVARIANCE|COV|INV_?VAR|IVAR|VARIANCE|VAR|SIGMA|STD|RMS|NOISE|ERROR|ERR",
+    "mask": "MASK",
+    "hits": "HITS?|N_?OBS",
+}
+# The Stokes parameters that the rest of such a name stands for.
+_LETTERS_IN_NAMES = {"": "IQU", "P": "QU", "T": "I", "TT": "I"}
+_LETTERS_IN_NAMES |= {letter * count: letter for letter in LETTERS for count in (1, 2)}
 # Under a finer mask, the other pixels are dropped if the whole ones hold this share of the sky.
 _LEAST_WHOLE = 1 / 3
 
@@ -113,7 +130,11 @@ def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
         return path
     if not is_file_name(path):
         source = Source(Path(f"the {hint or 'map'}"))
-        values = _as_values(source, np.ma.filled(np.ma.asarray(path, float), np.nan))
+        try:
+            values: Array = np.ma.filled(np.ma.asarray(path, float), np.nan)
+        except (TypeError, ValueError):
+            raise source.error(f"give a file or an array, not {brief(path)}.") from None
+        values = _as_values(source, values)
         return Map(
             values, Geometry(values.shape), str(getattr(path, "unit", "")) or None, str(source)
         )
@@ -125,6 +146,9 @@ def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
     if kind == "fits":
         with source.open_fits() as hdus:
             hdu, part = locate_map(source, hdus, hint)
+            own = hdu.name if hdu.is_image else part or ""
+            if len(source.parts) == 1 and own in _parts_named_for(hint or "", [own, ""]).values():
+                source = replace(source, parts=(own,))  # Such as QQ_COV, which Q stood for.
             polarisation["convention"] = convention_of(hdu.header, hdus[0].header)
             if hdu.is_image:
                 values, geometry, unit = read_image(source, hdu, part)
@@ -134,11 +158,11 @@ def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
                     polarisation |= {"stokes": part, "usual_convention": usual}
             else:
                 column, polarisation["stokes"] = _column_and_stokes(hdu, part)
-                values, geometry, unit = read_healpix(source, hdu, column)
+                values, geometry, unit = _read_sky(source, hdus, hdu, column)
                 if not source.parts and len(names := map_columns(hdu)) > 1:
                     source = replace(source, parts=(column or names[0],))
     else:
-        values, unit = _as_values(source, source.load_array()), ""
+        values, unit = _as_values(source, source.load_array()), source.array_unit() or ""
         geometry = Geometry(values.shape)
     if not 1 <= values.ndim <= 3:
         raise source.error(f"a map has one to three axes, but this has shape {values.shape}.")
@@ -146,14 +170,66 @@ def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
     return Map(values, geometry, known, str(source), **polarisation)
 
 
-def holds_stokes_maps(source: Source, hint: str) -> bool:
-    """Whether the headers of a FITS file show a map for each Stokes parameter."""
+def _read_sky(
+    source: Source, hdus: Any, hdu: Any, column: str | None
+) -> tuple[Array, Geometry, str]:
+    """A HEALPix column. Sparse and local maps go to the reader of the gamma-ray formats."""
+    if index_scheme(hdu) not in ("SPARSE", "LOCAL"):
+        return read_healpix(source, hdu, column)
+    named = str(hdu.header.get("BANDSHDU", "BANDS")).strip().upper()
+    bands = next((each for each in hdus if each.name == named), None)
+    planes, geometry = read_bands(source, hdu, bands, summed=False)
+    names = [name.upper() for name in map_columns(hdu) if name[-1].isdecimal()]
+    names = names or [f"CHANNEL{n}" for n in range(len(planes))]
+    if len(planes) > 1 and column not in names:
+        raise source.error(f"it has several bands. Name one in brackets: {', '.join(names)}.")
+    unit = hdu.header.get("BUNIT") or hdu.columns[-1].unit or ""
+    return planes[names.index(str(column)) if len(planes) > 1 else 0], geometry, str(unit)
+
+
+def assume_ring_order(source: str) -> None:
+    """Say that a bare vector was taken for a HEALPix map."""
+    warning = f"{source} does not state its ordering; it was taken as RING."
+    ledger.assumed(source, "ordering", "HEALPix's RING, as none is stated", warning=warning)
+
+
+def holds_stokes_maps(source: Source, hint: str, *, cubes: bool = True) -> bool:
+    """Whether the headers of a FITS file show a map of `hint` for each Stokes parameter.
+
+    With `cubes`, any cube on the sky does, and not only one that has a Stokes axis.
+    """
     with source.open_fits() as hdus:
+        names = [name for _, name in _named_maps(hdus)]
+        if hint.upper() not in names:
+            images = {stokes_named(hdu.name) for hdu in hdus if hdu.is_image}
+            if _parts_named_for(hint, names) or {"Q", "U"} <= images:
+                return True
         hdu, part = locate_map(source, hdus, hint)
         if not hdu.is_image:
-            return _column_and_stokes(hdu, part)[1] is not None
+            several = len(stokes_columns(hdu.header, map_columns(hdu))) > 1
+            return several and _column_and_stokes(hdu, part)[1] is not None
         geometry = Geometry.of_image(hdu.header, hdu.shape)
-    return len(geometry.shape) == 3 and geometry.frame is not None
+        is_cube = len(geometry.shape) == 3 and geometry.frame is not None
+        return is_cube and (cubes or stokes_axis(hdu.header) is not None)
+
+
+def _named_maps(hdus: Any) -> list[tuple[Any, str]]:
+    """The name of each image and of each HEALPix column, with its extension."""
+    images = [(hdu, hdu.name) for hdu in hdus if hdu.is_image and hdu.shape]
+    tables = filter(is_healpix, hdus)
+    return images + [(hdu, name.upper()) for hdu in tables for name in map_columns(hdu)]
+
+
+def _parts_named_for(hint: str, names: list[str]) -> dict[str, str]:
+    """Those such as ``QQ_COV`` for the noise, or ``PMASK`` for the mask of Q and U."""
+    found: dict[str, str] = {}
+    for name in names if len(names) > 1 else ():
+        rest, count = re.subn(_PART_WORDS.get(hint, "$^"), "", name.upper())
+        rest = re.sub("[^A-Z]", "", _OTHER_WORDS.sub(lambda x: "P" * x[0].startswith("POL"), rest))
+        # healpy names the six covariances II, IQ and so on, without any other word.
+        if count or (hint == "noise" and rest in ("II", "QQ", "UU")):
+            found = dict.fromkeys(_LETTERS_IN_NAMES.get(rest, ""), name) | found
+    return found
 
 
 def _column_and_stokes(hdu: Any, part: str | None) -> tuple[str | None, str | None]:
@@ -282,12 +358,19 @@ def locate_map(source: Source, hdus: Any, hint: str | None) -> tuple[Any, str | 
     """The extension that holds the map, and the column or plane if one is named."""
     maps = [hdu for hdu in hdus if is_healpix(hdu) or (hdu.is_image and hdu.shape)]
     wanted = (source.parts[0] if source.parts else hint or "").upper()
+    if len(source.parts) == 1 and wanted in LETTERS:
+        owners = {name: hdu for hdu, name in _named_maps(hdus)}
+        if name := _parts_named_for(hint or "", list(owners)).get(wanted):
+            return owners[name], None if owners[name].is_image else name
     if len(source.parts) < 2 and wanted not in [hdu.name for hdu in maps if hdu.name]:
         for hdu in filter(is_healpix, maps):
             if wanted in [name.upper() for name in map_columns(hdu)]:
                 return hdu, wanted
         if source.parts and not wanted.isdecimal() and len(maps) == 1 and is_healpix(maps[0]):
             return maps[0], wanted
+        for hdu in maps if wanted in LETTERS and len(maps) > 1 else ():
+            if hdu.is_image and stokes_named(hdu.name) == wanted:
+                return hdu, None
         if source.parts and wanted in LETTERS and maps and (len(maps) == 1 or maps[0] is hdus[0]):
             return maps[0], wanted
     if source.parts:
@@ -308,7 +391,7 @@ def aligned(other: Map, reference: Map, what: str) -> Map:
     """A map that has been read, put on the pixels of `reference` as `read_like` does."""
     theirs = other.geometry
     if reference.geometry.nside and theirs.shape == reference.geometry.shape and not theirs.nside:
-        warn(f"{other.source} does not state its ordering; it was taken as RING.")
+        assume_ring_order(other.source)
         theirs = Geometry.healpix(nside_of(other.values.size) or 0)
     try:
         values = align(other.values, theirs, reference.geometry)

@@ -31,11 +31,29 @@ USUAL_NAMES = {
     "e1": "g1 gamma1 shear1 ellipticity1 eps1 epsilon1",
     "e2": "g2 gamma2 shear2 ellipticity2 eps2 epsilon2",
     "weight": "w wt weights wgt",
-    "m": "mbias multiplicativebias shearbias",
+    "m": "mbias multiplicativebias shearbias shearbiasm",
+    "m1": "mbias1 shearbiasm1",
+    "m2": "mbias2 shearbiasm2",
+    "c1": "cbias1 additivebias1 shearbiasc1",
+    "c2": "cbias2 additivebias2 shearbiasc2",
+    "r11": "response11 mcalr11",
+    "r22": "response22 mcalr22",
     "bin": "zbin tomobin tomographicbin redshiftbin",
+}
+# HSC's columns end in these, after a prefix that differs between its releases.
+_HSC_ENDINGS = {
+    "e1": "e1",
+    "e2": "e2",
+    "weight": "derivedweight|derivedshapeweight",
+    "m": "derivedshearbiasm",
+    "c1": "derivedshearbiasc1",
+    "c2": "derivedshearbiasc2",
+    "distortion_rms": "derivedrmse",
 }
 # Of several usual headings these win: the frame of the CMB, and Cosmicflows-4's calibrated moduli.
 _PREFERRED = ("zcmb", "czcmb", "vcmb", "v3k", "dmzp", "edmzp")
+# This one even wins over the role's own name. SDSS PV corrects it for the richness of groups.
+_CORRECTED = ("logdistcorr",)
 
 
 def parse_columns(text: str | Mapping[str, str] | None) -> dict[str, str]:
@@ -64,7 +82,10 @@ def assign_roles(
     for role in given:
         if role not in known:
             raise InputError(f"--columns: there is no role '{role}' here. {suggest(role, known)}")
-    named = {role: table.index(name) for role, name in given.items()}
+    declined = {role for role in optional if given.get(role, "").lower() == "none"}
+    named = {role: table.index(name) for role, name in given.items() if role not in declined}
+    for role, column in named.items():
+        table.declare_unit(column, given[role])
     for role in ("l", "b"):  # Supergalactic angles stay so, whatever they are given as.
         if {f"sg{role}"} <= known - named.keys() and named.get(role) in _usual(table, f"sg{role}"):
             named[f"sg{role}"] = named.pop(role)
@@ -72,6 +93,11 @@ def assign_roles(
         role: [named[role]] if role in named else _usual(table, role, set(named.values()))
         for role in known
     }
+    _pair_errors(table, candidates, named)
+    for role in declined:
+        for column in candidates[role]:
+            table.pass_over(column, "--columns leaves it out")
+        candidates[role] = []
     roles = [role for need in needs for role in _choose(table, need, candidates, named)]
     roles += [role for role in optional if candidates[role]]
     if unused := [role for role in named if role not in roles]:
@@ -89,10 +115,33 @@ def assign_roles(
     return chosen
 
 
+def _pair_errors(table: Table, candidates: dict[str, list[int]], named: Mapping[str, int]) -> None:
+    """A measurement and its error go together, where their headings show which belongs to which."""
+    names = [simplified(name) for name in table.names]
+
+    def errors_of(column: int) -> list[int]:
+        stem = names[column]
+        spellings = (f"{stem}err", f"{stem}error", f"e{stem}", f"err{stem}", f"sigma{stem}")
+        return [n for n, name in enumerate(names) if name in spellings]
+
+    for role in (role for role in candidates if f"{role}_error" in candidates):
+        error = f"{role}_error"
+        if error in named and role not in named:
+            owners = [n for n in range(len(names)) if named[error] in errors_of(n)]
+            candidates[role] = owners or candidates[role]
+        elif error not in named and len(candidates[role]) == 1:
+            candidates[error] = errors_of(candidates[role][0]) or candidates[error]
+
+
 def _usual(table: Table, role: str, taken: Collection[int] = ()) -> list[int]:
     """The columns that fit a role best: by its name, a usual name, or one with additions."""
     names = {n: simplified(name) for n, name in enumerate(table.names) if n not in taken}
     own, usual = simplified(role), USUAL_NAMES.get(role, "").split()
+    if role == "logdist" and (found := [n for n, name in names.items() if name in _CORRECTED]):
+        return found
+    hsc = rf"i(shapehsm|hsmshape)regauss({_HSC_ENDINGS.get(role, '$^')})"
+    if found := [n for n, name in names.items() if re.fullmatch(hsc, name)]:
+        return found
     # B is as often a magnitude, so there a fuller name goes first.
     for tier in (usual, [own]) if role in ("l", "b") else ([own], usual):
         if found := [n for n, name in names.items() if name in tier]:

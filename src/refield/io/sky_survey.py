@@ -15,6 +15,7 @@ from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import simplified
 from refield.operators.velocity.moduli import unit_vectors
 from refield.spectra.cosmology import GALACTIC_AXES
+from refield.support import ledger
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, RefieldWarning, warn
 from refield.support.quantities import megaparsecs_in
@@ -54,6 +55,10 @@ def read_bias(path: TableLike) -> ArrayFunction:
     if None in columns and len(table.names) != 2:
         raise table.source.error("give two columns, or name them redshift and bias.")
     order = [0, 1] if None in columns else [n for n in columns if n is not None]
+    if None in columns:
+        swapped = columns[0] == 1 or columns[1] == 0
+        order = order[::-1] if swapped else order
+        ledger.assumed(table.place, "redshift", f"column {table.names[order[0]]}", usual=True)
     too_few = "it needs two or more complete rows of redshift and bias."
     redshift, bias = np.unique(table.complete_rows(table.read(order), too_few), axis=1)
     if bias.min() <= 0 or not np.diff(redshift).all():
@@ -86,9 +91,11 @@ class Footprint:
         frame = mask.geometry.frame
         if frame is None and "x" not in catalogue:
             frame = "equatorial" if "ra" in catalogue else "galactic"
+            warning = ""
             if frame != axes or "sgl" in catalogue:
                 taken = frame.replace("galactic", "Galactic")
-                warn(f"{mask.source} states no frame (COORDSYS); it was taken as {taken}.")
+                warning = f"{mask.source} states no frame (COORDSYS); it was taken as {taken}."
+            ledger.assumed(mask.source, "frame", f"{frame}, as the catalogue's", warning=warning)
         #: From directions on `axes` to those of the mask, if they differ.
         self.rotation: Array | None = None
         if frame is not None and frame != axes and "x" not in catalogue:
@@ -138,7 +145,7 @@ def redshifts_of(source: TableLike, catalogue: Catalogue, columns: Any) -> Array
     if not has_role(table, "redshift", given):
         return None
     try:
-        with warnings.catch_warnings(action="ignore", category=RefieldWarning):
+        with warnings.catch_warnings(action="ignore", category=RefieldWarning), ledger.aside():
             read = read_catalogue(table, "redshift", columns=given)
     except InputError:
         if given:
@@ -147,6 +154,7 @@ def redshifts_of(source: TableLike, catalogue: Catalogue, columns: Any) -> Array
     if "redshift" not in read or np.median(read["redshift"]) > _HIGHEST_MEDIAN_REDSHIFT:
         return None  # It is a magnitude in the band z.
     assert read.kept is not None
+    table.use(table.index(read.names["redshift"]), "redshift, for n(z)")
     every = np.full(read.kept.size, np.nan)
     every[read.kept] = read["redshift"]
     return every[catalogue.kept]

@@ -6,12 +6,15 @@ import io
 import lzma
 import os
 import re
+import time
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, Any, Literal, cast
 from zipfile import BadZipFile
 
@@ -19,7 +22,7 @@ import numpy as np
 
 from refield.support import ledger
 from refield.support.arrays import Array
-from refield.support.errors import InputError, suggest
+from refield.support.errors import InputError, suggest, warn
 from refield.support.memory import require_memory
 
 FileName = str | os.PathLike[str]
@@ -33,6 +36,7 @@ _DECOMPRESSORS: dict[bytes, Any] = {
 HDF5_DESCRIPTION = ".__table_column_meta__"
 # The ledger lists no more of an HDF5 file's datasets than this.
 _MOST_ARRAYS = 1000
+_TICK_SECONDS = 0.05
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile)
 # A Gadget snapshot starts with the length of its header, or in format 2 with that of a label.
 _FORMATS: dict[bytes, Format] = {
@@ -91,8 +95,9 @@ class Source:
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        """The file's bytes, decompressed."""
+        """The file's bytes, decompressed. A compressed file must pass its checksum first."""
         with self.reporting_damage(), self._opener()(self.path, "rb") as file:
+            _length_of(self)
             yield cast(IO[bytes], file)
 
     def format(self) -> Format:
@@ -106,6 +111,8 @@ class Source:
                 raise self.error(f"{name} files are not read. Save it as FITS, CSV or npy.")
         if start[512:].startswith(b"\x89HDF"):  # MATLAB puts a block of its own first.
             return "hdf5"
+        if _is_gadget(start):  # The header of Gadget-4 has no fixed length.
+            return "gadget"
         found: Format = next(
             (kind for magic, kind in _FORMATS.items() if start.startswith(magic)), "text"
         )
@@ -124,11 +131,16 @@ class Source:
 
         from refield.io.fits_files import accounting_for
 
-        faults = (fits.VerifyError, AstropyWarning, TypeError, KeyError, ValueError)
+        faults = (fits.VerifyError, AstropyWarning, TypeError, KeyError, ValueError, AttributeError)
 
         with self.reporting_damage(*faults), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="astropy")
             warnings.filterwarnings("error", "File may have been truncated")
+            if failed := _failed_fits_checksums(self):
+                warn(
+                    f"{self.path} fails its own checksum ({', '.join(failed)}), so it is damaged "
+                    "or was edited. Fetch it again; or if the edit was meant, run fitscheck -f -w."
+                )
             with (
                 self.path.open("rb") as file,
                 fits.open(file, do_not_scale_image_data=not scaled) as hdus,
@@ -189,6 +201,20 @@ class Source:
             values = np.where(np.isin(stored, fill), np.nan, values)
         return values
 
+    def unit_of(self, dataset: Any) -> str | None:
+        """The unit that the attributes of an HDF5 dataset state."""
+        for key in (key for key in dataset.attrs if key.lower() in ("unit", "units", "bunit")):
+            ledger.used(self, ledger.KEY, key)
+            return as_text(dataset.attrs[key])
+        return None
+
+    def array_unit(self) -> str | None:
+        """The unit of what `load_array` gives, which only HDF5 can state."""
+        if self.format() != "hdf5":
+            return None
+        with self.open_hdf5() as root:
+            return self.unit_of(self.pick_node(root))
+
     def pick_hdu(self, hdus: Any, part: str) -> Any:
         """The extension with this name or number."""
         names = [hdu.name.upper() for hdu in hdus]
@@ -211,7 +237,7 @@ class Source:
             with self.open() as file:
                 loaded = np.load(file, allow_pickle=False)
                 return loaded if isinstance(loaded, np.ndarray) else self._member(loaded)
-        except ValueError as error:
+        except (ValueError, SyntaxError, TokenError, RuntimeError, EOFError) as error:
             if re.search("pickle|objects", str(error).lower()):
                 raise self.error(
                     "it holds Python objects, which are not safe to load. Save plain numbers."
@@ -257,7 +283,7 @@ class Source:
         ledger.offered(self, "array", names)
         ledger.used(self, "array", dataset.name.lstrip("/"))
         for node in (dataset.file, dataset.parent, dataset):
-            ledger.offered(self, ledger.KEY, node.attrs)
+            ledger.offered(self, ledger.KEY, {x: as_text(node.attrs[x]) for x in node.attrs})
 
     def _opener(self) -> Any:
         with self.path.open("rb") as file:
@@ -281,3 +307,46 @@ class Source:
 def hdf5_members(group: Any) -> list[str]:
     """The names in a group, without astropy's descriptions of its tables."""
     return [name for name in group if not name.endswith(HDF5_DESCRIPTION)]
+
+
+def as_text(attribute: Any) -> str:
+    """An attribute of HDF5, which may be bytes or an array of one."""
+    value = np.ravel(attribute)[0] if np.size(attribute) == 1 else attribute
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _is_gadget(start: bytes) -> bool:
+    """Whether a file starts with the header of a snapshot, between two copies of its length."""
+    lengths = (int.from_bytes(start[:4], order) for order in ("little", "big"))
+    return any(n >= 72 and n % 24 == 0 and start[n + 4 : n + 8] == start[:4] for n in lengths)
+
+
+def _once_for_each_file(check: Callable[[Source], Any]) -> Callable[[Source], Any]:
+    """A check of a whole file, which is not repeated while the file stays as it is."""
+    remembered = lru_cache(maxsize=64)(lambda path, *state: check(Source(path)))
+
+    def checking(source: Source) -> Any:
+        status = source.path.stat()
+        # A file that was only just written could change again within one tick of the clock.
+        if abs(time.time() - status.st_ctime) < _TICK_SECONDS:
+            return check(source)
+        return remembered(source.path, status.st_ino, status.st_size, status.st_ctime_ns)
+
+    return checking
+
+
+@_once_for_each_file
+def _length_of(source: Source) -> int:
+    """The bytes of its content. A compressed file is read to its end, where its checksum is."""
+    if (opener := source._opener()) is open:
+        return source.path.stat().st_size
+    with opener(source.path, "rb") as file:
+        return sum(map(len, iter(partial(file.read, 1 << 17), b"")))
+
+
+@_once_for_each_file
+def _failed_fits_checksums(source: Source) -> list[str]:
+    from refield.io.fits_files import checked_extensions
+
+    with source.open() as file:
+        return checked_extensions(file, _length_of(source))

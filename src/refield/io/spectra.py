@@ -10,10 +10,10 @@ import numpy as np
 from refield.io.sources import FileName
 from refield.io.spectrum_units import CMB_MICROKELVIN, cmb_unit, power_unit, to_h_units
 from refield.io.tables.formats import TableLike, open_table
-from refield.io.tables.table import Table, simplified
+from refield.io.tables.table import Table, simplified, words_of
 from refield.spectra.matrix import CrossTable
 from refield.spectra.tabulated import TabulatedSpectrum
-from refield.support import quantities
+from refield.support import ledger, quantities
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 from refield.support.errors import InputError, suggest, warn
 from refield.support.objects import PublicObject
@@ -26,6 +26,23 @@ _TE = re.compile(r"([cd](l|ell))?te|gt")
 _CAMB_HEADERS = ("l tt ee bb te", "l tt ee te", "l tt te ee")  # The last is Planck's.
 #: The lensing potential, or the deflection, in tables of CAMB and CLASS.
 _POTENTIAL = re.compile(r"pp|phiphi|dd|lens(\[\d+\])-lens\1")
+#: The auto spectra of shear and of galaxy counts in CLASS's tables.
+_OF_TRACERS = {"shear": r"lens(\[\d+\])-lens\1", "galaxies": r"dens(\[\d+\])-dens\1"}
+_BEAM_WORDS = {
+    "beam",
+    "bl",
+    "bell",
+    "b",
+    "window",
+    "wl",
+    "transfer",
+    "t",
+    "tt",
+    "temperature",
+    "int",
+}
+_POLARISED_WORDS = {"e", "ee", "gradient", "pol", "p", "polarisation", "polarization"}
+_ERROR_WORDS = {"err", "error", "sigma", "std", "var"}
 _POWERS = {
     "cl": r"c(l|ell)(tt|ee|bb|te)?",
     "dl": r"d(l|ell)(tt|ee|bb|te)?",
@@ -205,6 +222,9 @@ def _read_columns(
     if origin == "CAMB" and found == "dl" and not _rises_like_dl(table):
         origin = found = None
     kind = _settle_kind(table, kind, found, origin, abscissa)
+    _check_abscissa(table, abscissa, k, powers[0], "k" if kind == "pk" else "l")
+    for n in chosen:
+        table.use(n, "power")
 
     field_unit, length_unit = power_unit(table, chosen[0], unit)
     factor, stated, meaning = 1.0, None, ""
@@ -239,20 +259,19 @@ def _read_columns(
 
 
 def read_beam(path: FileName, *, spin: int = 0) -> ArrayFunction:
-    """b_l from a table of l and b_l, a lone column from l = 0, or healpy's FITS.
+    """b_l from a table of l and b_l, or from one whose row number is l, as in healpy's files.
 
     With spin 2, a column for E is taken if there is one. Past the table's end it goes on as the
     Gaussian through its last rows, and never rises.
     """
     table = open_table(path)
-    abscissa, names = _abscissa(table), [simplified(name) for name in table.names]
-    if abscissa == 0 and names[0] in ("t", "beam", "bl", "bell"):
+    abscissa = _abscissa(table)
+    if abscissa == 0 and not _is_named_abscissa(table, 0) and _starts_with_a_beam(table):
         abscissa = None
-    others = [n for n, name in enumerate(names) if n != abscissa and name]
-    polarised = [n for n in others if spin and names[n] in ("e", "ee", "gradient", "pol")]
-    if not others:
-        raise table.source.error("it has no column for b_l, beside that of l.")
-    ell, gain = _complete_rows(table, abscissa, (polarised or others)[:1])
+    column = _beam_column(table, abscissa, spin)
+    ell, gain = _complete_rows(table, abscissa, [column])
+    _check_abscissa(table, abscissa, ell, gain, "l or k")
+    table.use(column, "beam")
     order = np.argsort(ell)
     ell, gain = ell[order], gain[order]
     if ell[0] < 0 or not np.all(np.diff(ell) > 0):
@@ -268,6 +287,62 @@ def read_beam(path: FileName, *, spin: int = 0) -> ArrayFunction:
         return np.interp(k, ell, gain) * tail
 
     return beam
+
+
+def _starts_with_a_beam(table: Table) -> bool:
+    """Whether the first column is b_l itself, as in healpy's arrays for T, E and B."""
+    if _BEAM_WORDS & set(words_of(table.names[0])):
+        return True
+    with ledger.aside():
+        first, second = (np.nan_to_num(each) for each in table.read([0, 1]))
+    # Two beams fall together, while a beam falls as a small k rises.
+    together = np.mean(first * second) >= first.mean() * second.mean()
+    return bool(0.1 < first.max(initial=0) < 2 and np.any(np.diff(first) < 0) and together)
+
+
+def _beam_column(table: Table, abscissa: int | None, spin: int) -> int:
+    words = [set(words_of(name)) for name in table.names]
+    others = [n for n, name in enumerate(table.names) if n != abscissa and name]
+    if not others:
+        raise table.source.error("it has no column for b_l, beside that of l.")
+    others = [n for n in others if not words[n] & _ERROR_WORDS] or others
+    polarised = [n for n in others if words[n] & _POLARISED_WORDS]
+    scalar = [n for n in others if words[n] & _BEAM_WORDS and n not in polarised]
+    named = (polarised if spin else []) or scalar
+    # Without headings, three or four columns are healpy's T, E, B and TE.
+    of_e = spin and not table.has_header and abscissa is None and len(others) in (3, 4)
+    column = named[0] if named else others[1 if of_e else 0]
+    if len(others) > 1 and not named:
+        ledger.assumed(table.place, "beam", f"column {table.names[column]}, by its place")
+    for n in (n for n in others if n != column and words[n] & _BEAM_WORDS):
+        table.pass_over(n, f"the beam is {table.names[column]}")
+    return column
+
+
+def tracer_column(table: Table, tracer: str) -> str | None:
+    """The column for ``shear`` or ``galaxies`` in a table that also has the CMB's; else None.
+
+    The CMB's are the default for other maps, and would be silently wrong for these.
+    """
+    cmb = _cmb_columns(table)
+    in_kelvins = any(
+        quantities.kelvins_in(power_unit(table, n, None)[0] or "") for n in cmb.values()
+    )
+    headings = [_heading(table, n) for n in range(len(table.names))]
+    own = [n for n, heading in enumerate(headings) if re.fullmatch(_OF_TRACERS[tracer], heading)]
+    if len(own) == 1:
+        return str(own[0] + 1)
+    # healpy calls a lone spectrum TEMPERATURE, whatever it is of.
+    of_cmb = (
+        in_kelvins or _recognise(table, _abscissa(table), 1)[0] or ("TT" in cmb and "EE" in cmb)
+    )
+    if cmb and of_cmb and table.names[0].lower() != "temperature":
+        raise table.source.error(
+            f"its columns {', '.join(table.names[n] for n in cmb.values())} are the CMB's, and no "
+            f"one column is plainly that of the {tracer}. Name the one to use with "
+            "--spectrum-column."
+        )
+    return None
 
 
 def _heading(table: Table, column: int) -> str:
@@ -293,18 +368,49 @@ def _abscissa(table: Table) -> int | None:
     for n, name in enumerate(names):
         if name in _MULTIPOLES + _WAVENUMBERS:
             return n
-    unlabelled = len(names) == 1 or names[0] in ("tt", "temperature")
-    return None if unlabelled else 0
+    is_power = 0 in _cmb_columns(table).values() or re.fullmatch(r"[cd](l|ell)", names[0])
+    return None if len(names) == 1 or is_power else 0
+
+
+def _is_named_abscissa(table: Table, column: int) -> bool:
+    return simplified(table.names[column]) in _MULTIPOLES + _WAVENUMBERS
+
+
+def _check_abscissa(table: Table, column: int | None, k: Array, values: Array, symbol: str) -> None:
+    """A column that is taken for l or k must look like that, and not like another curve."""
+    if column is None:
+        ledger.assumed(table.place, "l", "the row number from 0, since no column holds it")
+        return
+    name, steps = table.names[column], np.sign(np.diff(k))
+    table.use(column, symbol)
+    wrong = symbol == "l" and k.max() < 2
+    if not _is_named_abscissa(table, column):
+        ledger.assumed(table.place, symbol, f"column {name}, the first", usual=True)
+        if np.any(steps < 0) and np.any(k % 1):
+            # Shuffled rows turn at most steps. A spectrum turns seldom, or falls with the next.
+            turns = np.mean(steps[1:] != steps[:-1]) if steps.size > 1 else 0
+            ranks = np.argsort(np.argsort([k, values]))
+            wrong = wrong or 0 < turns < 0.25 or np.asarray(np.corrcoef(ranks))[0, 1] > 0.5
+    if wrong:
+        raise table.source.error(
+            f"column {name} does not look like {symbol}: it runs from {k[0]:.4g} to {k[-1]:.4g}. "
+            "Add a header that names the columns, such as 'l C_l' or 'k P'; or 'TT EE BB TE' if "
+            "the row number is l."
+        )
+
+
+def _cmb_columns(table: Table) -> dict[str, int]:
+    return {
+        label: n
+        for label, healpy_name in _CMB_COLUMNS.items()
+        for n, name in enumerate(table.names)
+        if re.fullmatch(rf"([cd](l|ell))?{label.lower()}|{healpy_name}", simplified(name))
+    }
 
 
 def _power_columns(table: Table, abscissa: int | None, column: str | None, spin: int) -> list[int]:
     names = [simplified(name) for name in table.names]
-    cmb = {
-        label: n
-        for label, healpy_name in _CMB_COLUMNS.items()
-        for n, name in enumerate(names)
-        if re.fullmatch(rf"([cd](l|ell))?{label.lower()}|{healpy_name}", name)
-    }
+    cmb = _cmb_columns(table)
     if column is not None:
         wanted = [part.strip() for part in column.split(",")]
         if len(wanted) > (2 if spin else 1):
@@ -328,7 +434,10 @@ def _power_columns(table: Table, abscissa: int | None, column: str | None, spin:
     if named and not (spin and "TT" in cmb):
         return named[:1]
     if not table.has_header and not spin:
-        warn(f"{table.source} has no header; column 2 was taken as the power (--spectrum-column).")
+        warning = (
+            f"{table.source} has no header; column 2 was taken as the power (--spectrum-column)."
+        )
+        ledger.assumed(table.place, "power", "column 2, since there is no header", warning=warning)
         return others[:1]
     raise table.source.error(
         f"it is not clear which column holds the power{' of E' if spin else ''}. Choose from "
@@ -360,7 +469,8 @@ def _recognise(table: Table, abscissa: int | None, power: int) -> tuple[str | No
     if [name.lower() for name in table.names] == ["k/h", "p"]:
         return "CAMB", "pk"
     if abscissa is None:
-        return None, "cl" if names[0] == "temperature" else None
+        named = (kind for kind in ("cl", "dl") if re.fullmatch(_POWERS[kind], names[power]))
+        return None, "cl" if names[0] == "temperature" else next(named, None)
     kinds = ["pk"] if names[abscissa] in _WAVENUMBERS else ["cl", "dl"]
     if names[abscissa] not in _MULTIPOLES + _WAVENUMBERS:
         return None, None
@@ -369,7 +479,8 @@ def _recognise(table: Table, abscissa: int | None, power: int) -> tuple[str | No
 
 def _rises_like_dl(table: Table) -> bool:
     """Users save CAMB's raw C_l under its usual header too, and those fall steeply."""
-    ell, power = table.read([0, 1])
+    with ledger.aside():
+        ell, power = table.read([0, 1])
     low, high = power[(ell >= 2) & (ell < 6)], power[(ell >= 15) & (ell < 60)]
     return not (low.size and high.size) or np.nanmedian(high) > 0.2 * np.nanmedian(low)
 

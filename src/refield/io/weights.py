@@ -16,10 +16,12 @@ from refield.support.errors import InputError, warn
 _WEIGHT = re.compile(
     r"(?:weights?|wgt|wt|w)(?:[\W_]+(.*))?|weights?(.+)|w(fkp)|(.+?)[\W_]*weights?"
 )
-_TOTAL = ("", "tot", "total")
+# The last two are eBOSS's, for catalogues that join it with BOSS.
+_TOTAL = ("", "tot", "total", "nofkp", "allnofkp")
 # The factors of BOSS, eBOSS and DESI. Each of the second list is part of one in the first.
 _FACTORS = ("systot", "sys", "cp", "noz", "comp", "zfail", "completeness")
-_PARTS = ("star", "seeing", "sn", "rf", "imlin", "lin")
+_PARTS = ("star", "seeing", "sn", "rf", "imlin", "lin", "cmass", "eboss")
+_UNKNOWN = "its meaning is unknown (see --columns weight=A*B)"
 
 
 def read_weighted(
@@ -43,7 +45,7 @@ def read_weighted(
         used = total or [n for n, kind in kinds.items() if kind in _FACTORS]
     else:
         used = [table.index(x.strip()) for x in named.split("*") if named.lower() != "none"]
-        for name in (table.names[n] for n in used if "fkp" in simplified(table.names[n])):
+        for name in (table.names[n] for n in used if _is_fkp(table.names[n])):
             raise InputError(
                 f"--columns weight={named}: {name} weights a power spectrum by its noise, and is "
                 "no completeness. Leave it out; the estimators weight by the noise themselves."
@@ -73,9 +75,11 @@ def read_weighted(
         fates.append(f"{names['weight']} corrects for lost objects (mean {weight.mean():.3g})")
     for n, kind in kinds.items():
         if n not in used:
-            table.pass_over(n, reason := _reason(kind, named, bool(used)))
+            reason = _reason(kind, named, bool(used))
+            if reason != _UNKNOWN or not used:  # Else the ledger warns of it.
+                table.pass_over(n, reason)
             fates.append(f"{table.names[n]} is not used: {reason}")
-    if named is None and not used and any("fkp" not in kind for kind in kinds.values()):
+    if named is None and not used and not all(map(_is_fkp, kinds.values())):
         warn(f"{table.source}: {'; '.join(fates)}. If one corrects for lost objects, name it.")
     notes = [f"Weights of {table.source}: {'; '.join(fates)}"] if fates else []
     return replace(read, columns=values, names=names), notes
@@ -93,11 +97,15 @@ def _kinds(table: Table) -> dict[int, str]:
     }
 
 
+def _is_fkp(name: str) -> bool:
+    return bool(re.search("(?<!no)(?<!without)fkp", simplified(name)))
+
+
 def _reason(kind: str, named: str | None, weighted: bool) -> str:
-    if "fkp" in kind:
+    if _is_fkp(kind):
         return "FKP weights are no completeness"
     if named is not None:
         return "--columns leaves it out"
     if weighted and kind in (*_FACTORS, *_PARTS):
         return "it is taken to be part of that"
-    return "its meaning is unknown (see --columns weight=A*B)"
+    return _UNKNOWN

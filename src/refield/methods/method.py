@@ -13,6 +13,7 @@ from refield.methods.fit import Estimate, Fit
 from refield.methods.options import SolverOptions
 from refield.support import ledger
 from refield.support.errors import InputError
+from refield.support.limits import require_counts
 from refield.support.options import Options, load
 from refield.support.own_code import (
     annotations_of,
@@ -85,6 +86,8 @@ class Method:
         """The options that were given, each of its type and under its own name."""
         model = self.options.checked(options, f"The estimator '{self.name}'")
         values = {key: getattr(model, key) for key in self.options.respelt(options)}
+        if self.own is None:
+            require_counts(values, {key: flag for flag, key in self.options.flags().items()})
         self._keywords(values)  # Refuses an unknown solver.
         return values
 

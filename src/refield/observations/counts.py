@@ -24,6 +24,7 @@ from refield.observations.options import ShearOptions
 from refield.observations.shared_noise import Sample
 from refield.operators.pixel_coverage import PixelParts, coverage_covariance, parts_a_side
 from refield.spaces.sphere import Sphere
+from refield.support import ledger
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
 
@@ -62,6 +63,7 @@ def count_map(catalogue: TableLike, options: ShearOptions) -> tuple[SkyMap, Samp
     kept = (shares > 0) & (weight > 0)
     if outside := np.count_nonzero(shares == 0):
         notes.append(f"Outside the footprint: {outside} objects, left out")
+        ledger.passed_over(table.source, "rows", f"{outside} outside the footprint", "by --mask")
     if not kept.any():
         raise InputError(f"{table.source}: no galaxy with a weight lies inside the mask.")
     ra, dec, weight = ra[kept], dec[kept], weight[kept]
@@ -95,7 +97,9 @@ def count_map(catalogue: TableLike, options: ShearOptions) -> tuple[SkyMap, Samp
 
     contrast = np.where(keep, divide_or_zero(counts, expected) - 1, np.nan)
     image = Map(contrast, Geometry.healpix(nside, "equatorial"), None, table.source)
-    read = read_maps([image], options.model_copy(update={"mask": None}), np.sqrt(variance))
+    read = read_maps(
+        [image], options.model_copy(update={"mask": None}), np.sqrt(variance), tracer="galaxies"
+    )
     first = f"Catalogue: {table.description}; {mean:.3g} in a whole pixel"
     read |= {"notes": (first, *notes, *read["notes"]), "kind": "galaxy_density"}
     if (redshifts := redshifts_of(catalogue, table, options.columns)) is not None:

@@ -1,21 +1,21 @@
 """Several fields or channels on the same pixels: I, Q and U, two splits, or a list in a file."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from refield.estimators.shear.kaiser_squires import observed_shear
 from refield.io.alignment import align
-from refield.io.configs import read_config
-from refield.io.maps import MapLike
+from refield.io.maps import Map, MapLike
 from refield.io.sky_survey import read_redshift_distributions
-from refield.io.sources import Source
 from refield.io.spectra import SpectrumTable, read_cross_spectrum
 from refield.io.tables.formats import is_catalogue, open_table
 from refield.model.channel import Channel, channels_on_space, fields_of
 from refield.observations.counts import count_map, holds_shapes
+from refield.observations.field_lists import CROSS_KEYS, Entry, read_field_list
 from refield.observations.map_reading import read_maps, stokes_sources
 from refield.observations.maps import SkyMap
 from refield.observations.options import SpectraOptions, SpectrumOptions
@@ -29,15 +29,15 @@ from refield.spectra.matrix import (
     CrossTable,
     SpectrumMatrix,
     component_names,
+    map_names,
 )
-from refield.support.arrays import Array
-from refield.support.errors import InputError, warn
+from refield.support import ledger
+from refield.support.arrays import Array, divide_or_zero
+from refield.support.errors import InputError, suggest, warn
 from refield.support.files import is_file_name
 from refield.support.ledger import accounted
 from refield.support.quantities import unit_factor
 
-_SOURCE_KEYS = ("map", "maps", "catalogue", "catalog", "file")
-_CROSS_KEYS = ("cross_noise", "cross_mask", "cross_beam")
 _GREATEST_OFFSET = 0.05  # Pixels.
 
 
@@ -105,7 +105,7 @@ class SkyFields(Sky):
     def __post_init__(self) -> None:
         channels = self.channels or tuple(self.data)
         self._set(channels=channels, space=self.space.with_spin(0))
-        fields_of([*channels, *self.cross], self.space)
+        _require_distinct_labels(fields_of([*channels, *self.cross], self.space))
         shape = (-1, *self.space.pixel_shape)
         self._set(data=np.concatenate([np.reshape(each.data, shape) for each in channels]))
         self._fill_in_defaults()
@@ -156,10 +156,9 @@ class SkyFields(Sky):
         return SpectrumMatrix(self.fields, self.spectrum)
 
     def result_maps(self, names: list[str]) -> list[ResultMap]:
-        labels = ["I" if name == "T" else name.upper() for name in names]
         return [
-            ResultMap(n, f"_{label}", f"map_{name}", self.unit_of(name))
-            for n, (name, label) in enumerate(zip(names, labels, strict=True))
+            ResultMap(n, f"_{_label(name)}", f"map_{name}", self.unit_of(name))
+            for n, name in enumerate(names)
         ]
 
     def field_of(self, name: str) -> str:
@@ -169,6 +168,27 @@ class SkyFields(Sky):
     def unit_of(self, name: str) -> str | None:
         """The unit of a component, or of a map."""
         return self.units.get(self.field_of(name), self.unit)
+
+
+def _label(name: str) -> str:
+    """What follows MEAN_ in the name of a map. FITS knows neither letter case nor Greek."""
+    spelt = (x if x.isascii() else unicodedata.name(x, "_").split()[-1] for x in _unaccented(name))
+    return "I" if name == "T" else "".join(spelt).upper()
+
+
+def _unaccented(name: str) -> str:
+    return "".join(x for x in unicodedata.normalize("NFKD", name) if not unicodedata.combining(x))
+
+
+def _require_distinct_labels(fields: Mapping[str, int]) -> None:
+    owners: dict[str, str] = {}
+    for name, spin in fields.items():
+        for label in map(_label, {*component_names(name, spin), *map_names(name, spin)}):
+            if owners.setdefault(label, name) != name:
+                raise InputError(
+                    f"The fields '{owners[label]}' and '{name}' would both be stored as {label}. "
+                    "Rename one."
+                )
 
 
 @dataclass(frozen=True)
@@ -187,7 +207,7 @@ def read_sky(*sources: MapLike, **options: Any) -> SkyMap | SkyFields:
     """One field or several, as the commands ``wiener`` and ``bandpowers`` read them."""
     given = SpectraOptions.checked(options, "The maps")
     if not given.cross:
-        given.ignore(" ".join(_CROSS_KEYS), "there is no --cross")
+        given.ignore(" ".join(CROSS_KEYS), "there is no --cross")
     if given.fields is not None:
         if sources or given.cross:
             raise InputError("--fields lists all the maps. Leave out MAP and --cross.")
@@ -221,6 +241,7 @@ def _read_catalogue_or_maps(
         table = open_table(sources[0])
         if holds_shapes(table, given.columns):
             bins = Shear.in_bins(table, given).items()
+            _check_signs([shear for _, (shear, _) in bins])
             return [_Part(x, {(name or "shear") + label: 1.0}, None, y) for label, (x, y) in bins]
         contrast, sample = count_map(table, given)
         return [_Part(contrast, {name or "galaxies": 1.0}, None, sample)]
@@ -228,6 +249,8 @@ def _read_catalogue_or_maps(
         raise InputError("--nside and --columns are for a catalogue, but maps were given.")
     if given.stokes is None:
         observation = SkyMap(**read_maps(sources, given)).flipped(given.flip_e1, given.flip_e2)
+        if observation.space.spin and not observation.frame:  # Else a convention gives the signs.
+            _check_signs([observation])
         return [
             _Part(observation, {name or (POLARISATION if observation.space.spin else "T"): 1.0})
         ]
@@ -250,8 +273,25 @@ def _read_catalogue_or_maps(
     return parts
 
 
+def _check_signs(bins: Sequence[SkyMap]) -> None:
+    """Warn, as mass maps do, if g2 seems to have the wrong sign. Redshift bins are averaged."""
+    weights = np.array([each.mask / _variance_of(each) for each in bins])
+    total = weights.sum(axis=0)
+    shear = sum(np.nan_to_num(each.data) * w for each, w in zip(bins, weights, strict=True))
+    noise = np.sqrt(divide_or_zero(1.0, total))
+    observed_shear(divide_or_zero(shear, total), bins[0].space, total > 0, noise)
+
+
+def _variance_of(shear: SkyMap) -> Array | float:
+    """That of each pixel, or 1 if it is not known to be above 0 wherever there are data."""
+    if shear.noise is None:
+        return 1.0
+    variance = np.where(shear.mask, np.mean(shear.noise**2, axis=0), 1.0)
+    return variance if variance.all() else 1.0
+
+
 def _is_catalogue(source: MapLike) -> bool:
-    return not isinstance(source, np.ndarray) and is_catalogue(source)
+    return not isinstance(source, np.ndarray | Map) and is_catalogue(source)
 
 
 def _read_cross(
@@ -271,7 +311,7 @@ def _with_splits(
         others = stokes_sources(others, "QU")
     if len(others) != len(sources) or any(map(_is_catalogue, (*sources, *others))):
         raise InputError("--cross takes one map for each map of the first split, and no catalogue.")
-    own = {key.removeprefix("cross_"): getattr(given, key) for key in _CROSS_KEYS}
+    own = {key.removeprefix("cross_"): getattr(given, key) for key in CROSS_KEYS}
     second = _read_parts(
         others, given.model_copy(update={k: x for k, x in own.items() if x is not None})
     )
@@ -296,99 +336,103 @@ def _with_splits(
 
 
 def _read_list(given: SpectraOptions) -> SkyFields:
-    listed, folder = given.fields, Path()
-    if not isinstance(listed, Mapping):
-        folder, listed = Source.find(listed).path.parent, read_config(listed)
-    listed = _beside(dict(listed), folder)
-    tables, entries = listed.pop("spectra", None) or {}, listed.pop("fields", None)
-    entries, shared = (listed, {}) if entries is None else (entries, _keywords(listed))
-    if isinstance(entries, list):
-        entries = {each.get("name"): each for each in entries if isinstance(each, dict)}
-    if not isinstance(entries, dict) or not entries or not isinstance(tables, dict):
-        raise InputError(
-            "--fields: list each field by its name, with its map and options below it."
-        )
-    defaults = {key: getattr(given, key) for key in given.model_fields_set - {"fields"}} | shared
-    parts = [
-        part for name, entry in entries.items() for part in _read_entry(str(name), entry, defaults)
-    ]
+    listed = read_field_list(given)
+    # The options for all entries that one of them has taken, and the lmax that each asks for.
+    taken, limits, parts = set[str](), dict[str, int | None](), list[_Part]()
+    for entry in listed.entries:
+        try:
+            shared = _shared_with(entry, listed.shared)
+            options = SpectraOptions.checked(shared | entry.options, "It")
+            ledger.settle(shared | entry.options)
+            own = _read_entry(entry, options)
+        except InputError as error:
+            raise InputError(f"--fields, {entry.name}: {error}") from None
+        if "spectrum" in entry.options:
+            _warn_of_spare_spectrum(entry.name, own, parts)
+        parts += own
+        taken |= shared.keys()
+        limits[entry.name] = options.lmax
+    first, *others = limits.values()
+    if set(others) - {None, first}:
+        raise InputError("--fields: all maps share one lmax. Give it at the top of the list.")
 
     spectra: dict[Any, Any] = {}
     observation = _gather(parts)
-    for key, entry in tables.items():
-        entry = _keywords(entry) if isinstance(entry, dict) else {"spectrum": entry}
-        entry = {
-            f"spectrum_{k}" if k in ("column", "kind", "unit") else k: x for k, x in entry.items()
-        }
-        shared = {k: x for k, x in defaults.items() if k in SpectrumOptions.model_fields}
-        options = SpectrumOptions.checked(shared | entry, f"The spectrum {key}")
-        if options.spectrum is None:
-            raise InputError(f"--fields: give the file of the spectrum {key}, as 'spectrum'.")
-        names = tuple(str(key).replace("_x_", " x ").split(" x "))
-        if len(names) == 1 and key in observation.fields:
-            table = options.table(
-                dimensions=len(observation.space.pixel_shape), spin=observation.fields[key]
-            )
-            unit = observation.units[key]
-            spectra |= _autos(
-                key, observation.fields[key], table.in_unit(unit) if table and unit else table
-            )
-        elif found := _read_cross(options, options.spectrum_column, parts[0].map):
-            if len(names) == 1:  # Two components, as in TE, or the auto spectrum of one.
-                names = tuple(key) if len(str(key)) == 2 else 2 * names
-            cross = _in_units(*found, [observation.unit_of(x) for x in names])
-            # The table is the sky's, whose B has the other sign on a mirrored map.
-            sign = np.prod([observation.signs.get(x, 1.0) for x in names])
-            spectra[names] = replace(cross, power=sign * cross.power)
+    for key, own_options in listed.spectra.items():
+        keys = SpectrumOptions.model_fields.keys() & listed.shared.keys() - own_options.keys()
+        shared = {name: listed.shared[name] for name in keys}
+        taken |= keys
+        how = SpectrumOptions.checked(shared | own_options, f"The spectrum {key}")
+        found = _read_listed_spectrum(key, how, observation, parts[0].map)
+        if found.keys() & spectra.keys():
+            raise InputError(f"--fields: the spectrum {key} is given twice, by different names.")
+        spectra |= found
+    for key in sorted(listed.shared.keys() - taken):
+        reason = "each entry of the list has its own, or has no use for it"
+        flag = f"--{key.replace('_', '-')}"
+        warning = f"{flag} was ignored: {reason}."
+        ledger.passed_over(ledger.OPTIONS, "option", flag, reason, warning=warning)
     return replace(observation, spectrum=(observation.spectrum or {}) | spectra or None)
 
 
-def _read_entry(name: str, entry: Any, defaults: dict[str, Any]) -> list[_Part]:
-    try:
-        options = _keywords(entry) if isinstance(entry, dict) else {"map": entry}
-        found = [options.pop(key) for key in _SOURCE_KEYS if key in options]
-        if len(found) != 1:
-            raise InputError("give its file as 'map' or 'catalogue', or two files as 'maps'.")
-        if misplaced := options.keys() & {"fields", "cross", *_CROSS_KEYS}:
-            raise InputError(f"'{misplaced.pop()}' cannot be given for one field.")
-        sees, kind = options.pop("sees", None), options.pop("kind", None)
-        options.pop("name", None)
-        given = SpectraOptions.checked(defaults | options, "It")
-        sources = found[0] if isinstance(found[0], list) else found
-        if not 1 <= len(sources) <= 2:
-            raise InputError("'maps' are two files: Q and U, or g1 and g2.")
-        if len(sources) == 2 or not _is_catalogue(sources[0]):
-            given = given.model_copy(update=dict.fromkeys({"nside", "columns"} - options.keys()))
-        # Stokes parameters are those of one sky, unless they say otherwise.
-        own = sees if isinstance(sees, str) else "" if given.stokes else name
-        parts = _read_parts(sources, given, own)
-        if isinstance(sees, dict):
-            if len(parts) > 1 or not all(isinstance(x, int | float) for x in sees.values()):
-                raise InputError("'sees' gives a number for each field, for one map or one pair.")
-            parts = [_Part(parts[0].map, {str(key): float(x) for key, x in sees.items()})]
-    except InputError as error:
-        raise InputError(f"--fields, {name}: {error}") from None
-    return [replace(x, map=replace(x.map, kind=str(kind or x.map.kind))) for x in parts]
+def _shared_with(entry: Entry, shared: dict[str, Any]) -> dict[str, Any]:
+    """Those of the options for all entries that apply to this one."""
+    is_map = len(entry.sources) == 2 or not _is_catalogue(entry.sources[0])
+    left_out = {*entry.options, *(("nside", "columns") if is_map else ())}
+    return {key: value for key, value in shared.items() if key not in left_out}
 
 
-def _keywords(entry: Mapping[Any, Any]) -> dict[str, Any]:
-    """The options of an entry, whose keys may be spelt as flags are."""
-    options = {str(key).lstrip("-").replace("-", "_"): value for key, value in entry.items()}
-    if "no_pixel_window" in options:
-        options["pixel_window"] = not options.pop("no_pixel_window")
-    return options
+def _read_entry(entry: Entry, given: SpectraOptions) -> list[_Part]:
+    # Stokes parameters are those of one sky, unless they say otherwise.
+    parts = _read_parts(entry.sources, given, entry.field or ("" if given.stokes else entry.name))
+    if entry.sees:
+        if len(parts) > 1:
+            raise InputError("'sees' gives a number for each field, for one map or one pair.")
+        parts = [replace(parts[0], sees=entry.sees, sample=None)]
+    return [replace(x, map=replace(x.map, kind=entry.kind or x.map.kind)) for x in parts]
 
 
-def _beside(value: Any, folder: Path) -> Any:
-    """`value`, with `folder` put before each name of a file that lies in that folder."""
-    if isinstance(value, dict):
-        return {
-            key: x if key in ("sees", "name") else _beside(x, folder) for key, x in value.items()
-        }
-    if isinstance(value, list):
-        return [_beside(each, folder) for each in value]
-    there = isinstance(value, str) and Source.split(str(folder / value)).is_file()
-    return str(folder / value) if there else value
+def _warn_of_spare_spectrum(name: str, own: list[_Part], earlier: list[_Part]) -> None:
+    """A field's spectrum is that of the first map which sees it alone."""
+    for part in (each for each in own if each.map.table):
+        assert part.map.table is not None
+        tables = [x.map.table for x in earlier if x.sees == part.sees and x.map.table]
+        if list(part.sees.values()) != [1]:
+            reason = "it sees no field alone. Give the fields' spectra under 'spectra'"
+        elif tables and tables[0].description != part.map.table.description:
+            reason = "an earlier entry has given that of its field"
+        else:
+            continue
+        warning = f"--fields, {name}: its spectrum was ignored: {reason}."
+        ledger.passed_over(ledger.OPTIONS, "option", f"spectrum of {name}", reason, warning=warning)
+
+
+def _read_listed_spectrum(
+    key: str, options: SpectrumOptions, observation: SkyFields, like: SkyMap
+) -> dict[Any, Any]:
+    """What a key under ``spectra`` stands for, by the names of its components."""
+    if not is_file_name(options.spectrum) and not isinstance(options.spectrum, SpectrumTable):
+        raise InputError(f"--fields: give the file of the spectrum {key}, as 'spectrum'.")
+    fields = observation.fields
+    if key in fields:
+        table = options.table(dimensions=len(observation.space.pixel_shape), spin=fields[key])
+        unit = observation.units[key]
+        return _autos(key, fields[key], table.in_unit(unit) if table and unit else table)
+    known = {*fields, *(name for item in fields.items() for name in component_names(*item))}
+    names = tuple(key.replace("_x_", " x ").split(" x "))
+    if len(names) == 1:  # The auto spectrum of a component, or two components as in TE.
+        names = tuple(key) if len(key) == 2 and key not in known else 2 * names
+    for name in (name for name in names if name not in known or len(names) != 2):
+        raise InputError(
+            f"--fields: there is no spectrum '{key}'. Name a field, or two as 'a x b'. "
+            f"{suggest(name, known)}"
+        )
+    if not (found := _read_cross(options, options.spectrum_column, like)):
+        raise InputError(f"--fields: {options.spectrum} has no column TE for the spectrum {key}.")
+    cross = _in_units(*found, [observation.unit_of(x) for x in names])
+    # The table is the sky's, whose B has the other sign on a mirrored map.
+    sign = np.prod([observation.signs.get(x, 1.0) for x in names])
+    return {names: replace(cross, power=sign * cross.power)}
 
 
 def _gather(parts: list[_Part], cross: Sequence[_Part] = (), *, crossed: bool = True) -> SkyFields:

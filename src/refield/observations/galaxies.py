@@ -12,7 +12,8 @@ from refield.io.geometry import Geometry, geometry_of
 from refield.io.maps import Map, MapLike, mask_unexposed, read_counts, read_like, read_mask
 from refield.io.sky_survey import read_bias
 from refield.io.spectra import SpectrumTable
-from refield.io.tables.formats import TableLike, is_catalogue
+from refield.io.tables.formats import TableLike, is_catalogue, open_table
+from refield.io.tables.particles import Snapshot
 from refield.observations.galaxy_catalogue import bin_catalogue
 from refield.observations.observation import Observation
 from refield.observations.options import OMEGA_MATTER, SurveyOptions, bias_of
@@ -22,7 +23,7 @@ from refield.observations.sizes import (
     parse_box,
     require_angular,
 )
-from refield.observations.survey_box import is_fitted
+from refield.observations.survey_box import is_fitted, with_header_of
 from refield.operators.density.bias import PowerLawBias, bias_factor
 from refield.operators.density.redshift_space import FlowModel
 from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
@@ -167,7 +168,7 @@ class Galaxies(Observation):
             return cls.from_catalogue(galaxies, **options)
         given, counts = SurveyOptions.checked(options, cls.__name__), read_counts(galaxies)
         given.ignore("frame", f"{counts.source} holds counts, not redshifts")
-        table = given.table(dimensions=counts.values.ndim)
+        table = given.table(dimensions=counts.values.ndim, tracer="galaxies")
         space, geometry = _space_of(counts, given, table)
         read = _observed(counts, np.ones(space.shape), given.mask, geometry, given, table, [])
         observer = _origin_of(geometry, given.little_h)
@@ -207,6 +208,8 @@ class Galaxies(Observation):
         given = SurveyOptions.checked(options, cls.__name__)
         if table := given.table(dimensions=3):
             check_spectrum_fits(table, "length", 3, "A catalogue's box")
+        if isinstance(catalogue := open_table(catalogue), Snapshot):
+            given = with_header_of(catalogue, given)
         binned = bin_catalogue(catalogue, given)
         counts, mask, notes = binned.counts, binned.cell_mask, binned.notes
         tracers = _tracers(given, binned.grid, binned.arguments["observer"], binned.redshift)

@@ -21,11 +21,13 @@ from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import Table
 from refield.io.weights import read_weighted
 from refield.observations.options import SurveyOptions
+from refield.observations.randoms import check_block, check_depths, check_sky, within_depth
 from refield.observations.survey_box import count_outside, filled_share, is_fitted, place_box
 from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
 from refield.operators.velocity.moduli import SOLAR_VELOCITY, to_cmb_frame
 from refield.spaces.grid import Grid
 from refield.spectra.cosmology import LIGHT_SPEED, comoving_distance, redshift_at
+from refield.support import ledger
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
 
@@ -85,16 +87,26 @@ def bin_catalogue(source: TableLike, options: SurveyOptions) -> Binned:
     )
     on_sky, notes = "x" not in catalogue, [f"Catalogue: {catalogue.description}", *weighted]
     galaxies, randoms = _points(catalogue, options), _read_randoms(options, on_sky, notes)
+    if randoms:
+        randoms = _matched(randoms, galaxies, on_sky, options)
     motion = _frame(catalogue, options, notes)
     traced = randoms if is_fitted(options) and randoms and randoms.placed else galaxies
     grid, corner, line = place_box(traced.offsets, on_sky, options)
     notes.append(line)
     positions = galaxies.offsets - corner
     outside = count_outside(
-        positions, grid, galaxies.source, options.periodic and not on_sky, notes
+        positions,
+        grid,
+        galaxies.source,
+        options.periodic and not on_sky,
+        notes,
+        fitted=is_fitted(options),
     )
     if unplaced := catalogue.size - len(positions):
         notes.append(f"Left out: {unplaced} objects whose redshift is not positive")
+        ledger.passed_over(
+            catalogue.source, "rows", f"{unplaced} unplaced", "a redshift of 0 or less"
+        )
     galaxies = replace(galaxies, offsets=positions + corner)[cell_of(positions, grid) >= 0]
 
     inside = len(galaxies.weights)
@@ -143,6 +155,7 @@ class _Selection:
             raise InputError(f"{name}: all objects are {why.lower()}. Check that the files match.")
         if lost:
             self._notes.append(f"{why}: {lost} objects, left out")
+            ledger.passed_over(name, "rows", f"{lost} {why.lower()}", "they cannot be counted")
         if lost > wanted.size / 10:
             warn(
                 f"{name}: {lost / wanted.size:.0%} of the objects are {why.lower()}. Is that right?"
@@ -319,6 +332,21 @@ def _read_randoms(options: SurveyOptions, on_sky: bool, notes: list[str]) -> _Po
     notes += lines
     randoms = _points(read, options)
     return randoms[randoms.weights > 0]
+
+
+def _matched(randoms: _Points, galaxies: _Points, on_sky: bool, options: SurveyOptions) -> _Points:
+    """The randoms, checked against the galaxies, and without those beyond their range of depth."""
+    name, cut = randoms.source, options.mask is not None or options.completeness is not None
+    if not on_sky:
+        if not cut and options.selection is None:
+            check_block(galaxies.offsets, randoms.offsets, randoms.weights, name)
+        return randoms
+    check_sky(galaxies.offsets, randoms.offsets, randoms.weights, name, masked=cut)
+    if randoms.placed and options.selection is None and options.completeness is None:
+        distances = galaxies.distances
+        randoms = randoms[within_depth(distances, randoms.distances, randoms.weights, name)]
+        check_depths(distances, galaxies.weights, randoms.distances, randoms.weights, name)
+    return randoms
 
 
 def _has(table: Table, needs: str, columns: dict[str, str]) -> bool:

@@ -1,17 +1,29 @@
 """From the files of a map, or of two, and their options to the arguments of a `SkyMap`."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from refield.io.geometry import Geometry
 from refield.io.healpix_files import nside_of
-from refield.io.maps import Map, MapLike, read_as_stored, read_like, read_map, read_mask
+from refield.io.maps import (
+    Map,
+    MapLike,
+    assume_ring_order,
+    holds_stokes_maps,
+    read_as_stored,
+    read_like,
+    read_map,
+    read_mask,
+)
 from refield.io.sources import Source
 from refield.io.spectra import SpectrumTable, read_noise_spectrum
+from refield.io.tables.table import words_of
 from refield.observations.instrument import beam_of, is_depth, plane_of, read_hits, read_noise
 from refield.observations.options import PairOptions
 from refield.observations.polarisation import StokesFrame
@@ -29,8 +41,9 @@ from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.spectra.padding import pad_for_spectrum
 from refield.spectra.pixelised import pixelise
+from refield.support import ledger
 from refield.support.arrays import Array
-from refield.support.errors import InputError, warn
+from refield.support.errors import InputError
 from refield.support.files import is_file_name
 from refield.support.memory import memory_limit, require_memory
 from refield.support.quantities import unit_factor
@@ -39,6 +52,10 @@ from refield.support.quantities import unit_factor
 _BYTES_A_VALUE = 330
 # Across a smaller patch, the monopole and dipole cannot be told apart.
 _SMALLEST_CURVED = math.radians(1)
+_NAMES_OF_KINDS = {
+    "ivar": {"ivar", "invvar", "inv", "inverse"},
+    "variance": {"var", "variance", "cov", "covariance", "ii", "qq", "uu"},
+}
 
 
 def stokes_sources(sources: Sequence[MapLike], letters: str) -> list[MapLike]:
@@ -63,18 +80,22 @@ def read_maps(
     noise: Array | None = None,
     *,
     whole: str | None = None,
+    tracer: str = "",
 ) -> dict[str, Any]:
     """The arguments of a `SkyMap`, all in the map's unit. `noise` stands in for that option.
 
-    `whole` names the Stokes parameters of which these maps are I, or Q and U.
+    `whole` names the Stokes parameters of which these maps are I, or Q and U. `tracer` is
+    that of `SpectrumOptions.table`.
     """
     if whole:
         options = _for_stokes(options, "QU" if len(sources) > 1 else "I")
     maps = _read_components(sources, options)
     first, spin = maps[0], 2 * (len(maps) - 1)
+    if not whole:
+        options = _with_own_parts(options, "QU" if spin else first.stokes or "I")
     nside = first.geometry.nside
     needed = (options.lmax or 4 * nside) if nside else math.inf
-    table = options.table(dimensions=first.values.ndim, spin=spin, needed=needed)
+    table = options.table(dimensions=first.values.ndim, spin=spin, needed=needed, tracer=tracer)
     first = _recognise_healpix(first, options, table)
 
     unit = _stated_unit(first, options.unit)
@@ -99,15 +120,18 @@ def read_maps(
     if spin and (first.geometry.nside or first.values.ndim == 2):
         frame = StokesFrame.of(first, maps[1], options.pol_convention)
     elif options.pol_convention:
-        warn("--pol-convention was ignored: it is for two maps, Q and U.")
+        options.ignore("pol_convention", "it is for two maps, Q and U")
     if frame:
         data, *templates = map(frame.to_own, (data, *templates))
         noise = None if noise is None else frame.noise_of(noise)
     if table:
         if table.unit and not unit and noise is not None:
-            warn(
+            warning = (
                 f"{first.source} states no unit, so it and the noise were taken to be in "
                 f"{table.unit}, like the spectrum. If they are not, give --unit."
+            )
+            ledger.assumed(
+                first.source, "unit", f"{table.unit}, as the spectrum's", warning=warning
             )
         table = _in_map_unit(table, unit, first) if unit else table
         unit = table.unit
@@ -145,10 +169,27 @@ def read_maps(
 def _for_stokes(options: PairOptions, letters: str) -> PairOptions:
     """The options of I, or of Q and U. A file that holds a map for each gives them their own."""
     noise = options.noise if letters == "I" or options.noise2 is None else options.noise2
-    noises = [plane_of(noise, letter, "noise") for letter in letters]
-    own = {"noise": noises[0], "noise2": noises[1] if len(noises) > 1 else None}
-    own |= {key: plane_of(getattr(options, key), letters[0], key) for key in ("mask", "hits")}
-    return options.model_copy(update=own | ({"pol_convention": None} if letters == "I" else {}))
+    own = {"noise": noise, "noise2": None} | ({"pol_convention": None} if letters == "I" else {})
+    return _with_own_parts(options.model_copy(update=own), letters, cubes=True)
+
+
+def _with_own_parts(options: PairOptions, letters: str, *, cubes: bool = False) -> PairOptions:
+    """The noise, mask and hits of these Stokes parameters, from files that have one for each.
+
+    With `cubes`, the planes of a cube on the sky are taken to be such maps.
+    """
+
+    def part(given: Any, letter: str, hint: str) -> Any:
+        plane = plane_of(given, letter, hint)
+        if plane is given or cubes or holds_stokes_maps(Source.find(given), hint, cubes=False):
+            return plane
+        return given
+
+    own = {key: part(getattr(options, key), letters[0], key) for key in ("noise", "mask", "hits")}
+    if len(letters) > 1:
+        second = options.noise if options.noise2 is None else options.noise2
+        own["noise2"] = part(second, letters[1], "noise")
+    return options.model_copy(update=own)
 
 
 def _read_templates(given: list[Any], first: Map, spin: int, whole: str | None) -> list[Array]:
@@ -192,10 +233,27 @@ def _read_noise(
     given = [options.noise, options.noise if options.noise2 is None else options.noise2][:count]
     if any(map(is_depth, given)) and options.hits is not None:
         raise InputError("With --hits, --noise is that of one hit, and not a depth.")
-    known: dict[str, Any] = {"kind": options.noise_kind}
-    known["pixel_area"] = lambda: _pixel_area(first, options)
-    noise = _stack([read_noise(each, first, unit, keep, **known) for each in given])
+    area, sigmas = partial(_pixel_area, first, options), []
+    for each in given:
+        kind = options.noise_kind
+        if is_file_name(each) and Source.split(each).is_file():
+            each = read_like(each, first, "noise")
+            kind = kind or _kind_named(each)
+        sigmas.append(read_noise(each, first, unit, keep, kind=kind, pixel_area=area))
+    noise = _stack(sigmas)
     return noise if options.hits is None else noise / np.sqrt(read_hits(options.hits, first))
+
+
+def _kind_named(noise: Map) -> Any:
+    """The kind of noise that the name of its column or extension tells, if its unit does not."""
+    words = {word for part in Source.split(noise.source).parts for word in words_of(part)}
+    if re.search("[2\u00b2]", noise.unit or "") or words & {"sigma", "std", "rms", "err", "error"}:
+        return None
+    for kind, names in _NAMES_OF_KINDS.items():
+        if words & names:
+            ledger.assumed(noise.source, "kind of noise", f"{kind}, by its name; see --noise-kind")
+            return kind
+    return None
 
 
 def _pixel_area(first: Map, options: PairOptions) -> Any:
@@ -287,7 +345,7 @@ def _recognise_healpix(first: Map, options: PairOptions, table: SpectrumTable | 
     flat = geometry.cards or options.pixel or (table and not table.angular)
     if geometry.nside or flat or not nside:
         return first
-    warn(f"{first.source} does not state its ordering; it was taken as HEALPix in RING order.")
+    assume_ring_order(first.source)
     return replace(first, geometry=Geometry.healpix(nside))
 
 

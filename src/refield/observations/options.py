@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from refield.support.errors import InputError, suggest
 from refield.support.files import is_file_name
+from refield.support.limits import MOST_NSIDE
 from refield.support.options import FileOrArray, Flag, Options, Text
 
 if TYPE_CHECKING:
@@ -54,20 +55,27 @@ class SpectrumOptions(Options):
     little_h: Annotated[float | None, Flag("Converts Mpc to Mpc/h; 0.6736 by default.", "H")] = None
 
     def table(
-        self, *, dimensions: int = 3, spin: int = 0, needed: float = math.inf
+        self, *, dimensions: int = 3, spin: int = 0, needed: float = math.inf, tracer: str = ""
     ) -> "SpectrumTable | None":
-        """The table, if one was given; the arguments are those of `refield.io.read_spectrum`."""
-        from refield.io.spectra import SpectrumTable, read_spectrum
+        """The table, if one was given; the arguments are those of `refield.io.read_spectrum`.
+
+        `tracer` is ``shear`` or ``galaxies``, if the field is known to be that.
+        """
+        from refield.io.spectra import SpectrumTable, read_spectrum, tracer_column
+        from refield.io.tables.formats import open_table
 
         if self.spectrum is None or isinstance(self.spectrum, SpectrumTable):
             self.ignore("spectrum_kind spectrum_unit spectrum_column", "no spectrum is read")
             return self.spectrum
         if not is_file_name(self.spectrum):
             raise InputError("Give the spectrum as a file, or as a table from read_spectrum.")
+        table, column = open_table(self.spectrum), self.spectrum_column
+        if tracer and column is None:
+            column = tracer_column(table, tracer)
         return read_spectrum(
-            self.spectrum,
+            table,
             kind=self.spectrum_kind,
-            column=self.spectrum_column,
+            column=column,
             unit=self.spectrum_unit,
             h=self.little_h,
             dimensions=dimensions,
@@ -160,7 +168,9 @@ class ShearOptions(PairOptions):
     flip_e1: Annotated[bool, Flag("Change the sign of g1.")] = False
     flip_e2: Annotated[bool, Flag("Change the sign of g2.")] = False
     nside: Annotated[
-        int | None, Field(ge=1), Flag("Bin a catalogue in HEALPix, not by --pixel.", "N")
+        int | None,
+        Field(ge=1, le=MOST_NSIDE),
+        Flag("Bin a catalogue in HEALPix, not by --pixel.", "N"),
     ] = None
     columns: Columns = None
 

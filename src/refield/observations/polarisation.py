@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from refield.io.maps import Map
+from refield.support import ledger
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 
@@ -40,9 +41,11 @@ class StokesFrame:
             )
         convention = given or next(iter(stated), None)
         if convention is None and (convention := second.usual_convention):
-            warn(
+            warning = (
                 f"{second.source} states no POLCCONV; {convention} was assumed (--pol-convention)."
             )
+            reason = f"{convention}, as is usual for such a cube"
+            ledger.assumed(second.source, "polarisation convention", reason, warning=warning)
         if convention is None:
             return None
         return cls(convention) if first.geometry.nside else cls(convention, *_x_axis(first))
@@ -93,7 +96,8 @@ def _x_axis(image: Map) -> tuple[Array | float, float]:
         return np.pi / 2, -float(np.sign(np.prod(rows[1])))
     steps = geometry.steps_on_sky(*np.indices(geometry.shape)[::-1])
     if steps is None:
-        warn(f"{image.source} has no WCS on the sky; y was taken to point north, and x west.")
+        warning = f"{image.source} has no WCS on the sky; y was taken to point north, and x west."
+        ledger.assumed(image.source, "axes", "y north and x west, without a WCS", warning=warning)
         return -np.pi / 2, 1.0
     (x_east, y_east), (x_north, y_north) = np.nan_to_num(steps)
     return np.arctan2(x_east, x_north), float(np.sign(np.sum(x_north * y_east - x_east * y_north)))

@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from refield.estimators.shear.catalogue import BinnedShear, PlacedShapes
-from refield.io.catalogues import Catalogue, ellipticities, read_catalogue
+from refield.io.catalogues import Catalogue, ellipticities
 from refield.io.geometry import Geometry, geometry_of
 from refield.io.maps import Map, MapLike, read_as_stored
-from refield.io.roles import parse_columns
+from refield.io.shapes import read_shapes
 from refield.io.sky_survey import Footprint, redshift_histogram, redshifts_of, without_redshift
-from refield.io.tables.formats import TableLike, is_catalogue, open_table
+from refield.io.tables.formats import TableLike, is_catalogue
 from refield.observations.map_reading import read_maps
 from refield.observations.maps import SkyMap
 from refield.observations.options import ShearOptions
@@ -21,6 +21,7 @@ from refield.observations.shared_noise import Sample
 from refield.spaces.arguments import checked, on_space
 from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere
+from refield.support import ledger
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.ledger import accounted
@@ -29,7 +30,6 @@ from refield.support.quantities import parse_angle
 
 # The peak of binning, in bytes for each HEALPix pixel.
 _BYTES_A_PIXEL = 100
-_LARGEST_BIAS = 0.5
 _MOST_BINS = 20
 _KIND = "galaxy_shear"
 
@@ -113,7 +113,7 @@ class Shear(SkyMap):
         given = ShearOptions.checked(options, cls.__name__)
         if given.nside or given.columns:
             raise InputError("--nside and --columns are for a catalogue, but two maps were given.")
-        read = read_maps([first, second], given)
+        read = read_maps([first, second], given, tracer="shear")
         read["kind"] = _KIND
         if read["geometry"].nside:
             signs = "Signs: those of HEALPix's Q and U, with x to the south and y to the east"
@@ -129,8 +129,8 @@ class Shear(SkyMap):
         ----------
         catalogue : file name or columns
             A file, a table or a dictionary of columns, with ``ra dec e1 e2`` and any ``weight``
-            and multiplicative bias ``m``. The ellipticities refer to the east and north of the
-            frame in which the positions are given. The map is in ICRS.
+            and corrections, such as ``m``, ``c1`` and ``c2``. The ellipticities refer to the east
+            and north of the frame in which the positions are given. The map is in ICRS.
         **options
             Those of `from_files`, with `columns`, and `pixel` or `nside` for the map.
 
@@ -140,7 +140,8 @@ class Shear(SkyMap):
             The binned shear and its noise. Its `binned` also holds the galaxies' `counts`.
         """
         given = ShearOptions.checked(options, cls.__name__)
-        table, given, notes = _within_footprint(_read(catalogue, given, ["weight", "m"]), given)
+        table, notes = _read(catalogue, given, ["weight"])
+        table, given = _within_footprint(table, given, notes)
         with _naming(table):
             binned = _placed(table, given).binned(None)[0]
         return cls._of_binned(binned, table, given, notes)
@@ -153,13 +154,17 @@ class Shear(SkyMap):
         table of the spectrum may have a column for each bin.
         """
         places = options.model_copy(update={"columns": without_redshift(options.columns)})
-        table = _read(catalogue, places, ["weight", "m", "bin"])
+        table, notes = _read(catalogue, places, ["weight", "bin"])
         redshifts = redshifts_of(catalogue, table, options.columns)
-        table, options, notes = _within_footprint(table, options)
+        table, options = _within_footprint(table, options, notes)
         labels = table.columns.get("bin", np.zeros(len(table["ra"])))
         if np.any(labels % 1):
             raise InputError(f"{table.source}: redshift bins must be whole numbers.")
         bins = np.unique(labels[labels >= 0])  # Catalogues mark galaxies in no bin with -1.
+        if unbinned := np.count_nonzero(labels < 0):
+            ledger.passed_over(
+                table.source, "rows", f"{unbinned} in no bin", "their bin is below 0"
+            )
         if not 1 <= bins.size <= _MOST_BINS:
             raise InputError(
                 f"{table.source}: it has {bins.size} redshift bins, not 1 to {_MOST_BINS}."
@@ -208,7 +213,9 @@ class Shear(SkyMap):
                 space.pixel_shape, space.pixel, centre=binned.centre, longitude_grows=True
             )
         maps = [Map(np.where(binned.mask, g, np.nan), geometry, None, name) for g in binned.shear]
-        read = read_maps(maps, given.model_copy(update={"pixel": None}), binned.noise)
+        read = read_maps(
+            maps, given.model_copy(update={"pixel": None}), binned.noise, tracer="shear"
+        )
         read["notes"] = (*notes, *read["notes"])
         read["kind"] = _KIND
         return cls(**read, binned=binned)
@@ -220,7 +227,9 @@ class Shear(SkyMap):
         return maps | {"G1": g1, "G2": g2, "NOISE": noise, "COUNTS": binned.counts}
 
 
-def _read(catalogue: TableLike, options: ShearOptions, optional: list[str]) -> Catalogue:
+def _read(
+    catalogue: TableLike, options: ShearOptions, optional: list[str]
+) -> tuple[Catalogue, list[str]]:
     if not is_catalogue(catalogue):
         raise InputError(
             f"{catalogue} is not a catalogue. Give the maps of both g1 and g2; for two "
@@ -231,34 +240,24 @@ def _read(catalogue: TableLike, options: ShearOptions, optional: list[str]) -> C
     if nside:
         job = f"A map of nside {nside}"
         require_memory(_BYTES_A_PIXEL * 12 * nside**2, job, remedy="Lower --nside.")
-    needs, columns = ("ra dec", "e1 e2"), options.columns
-    catalogue = open_table(catalogue)
-    table = read_catalogue(catalogue, *needs, optional=optional, columns=columns)
-    if "m" not in table.columns or np.median(np.abs(table["m"])) < _LARGEST_BIAS:
-        return table
-    if "m" in parse_columns(columns):
-        raise InputError(f"{table.source}: m must be near 0. The shapes are divided by 1 + m.")
-    # A column m that is far from 0 is a magnitude, and its blanks must not drop rows.
-    return read_catalogue(
-        catalogue, *needs, optional=[x for x in optional if x != "m"], columns=columns
-    )
+    return read_shapes(catalogue, optional, options.columns)
 
 
 def _within_footprint(
-    table: Catalogue, options: ShearOptions
-) -> tuple[Catalogue, ShearOptions, list[str]]:
+    table: Catalogue, options: ShearOptions, notes: list[str]
+) -> tuple[Catalogue, ShearOptions]:
     """A HEALPix mask, of any nside, is applied to the galaxies, and so is used up."""
     if options.mask is None or not (mask := read_as_stored(options.mask, "mask")).geometry.nside:
-        return table, options, []
+        return table, options
     footprint = Footprint(replace(mask, values=1.0 * (mask.values > 0)), table, "equatorial")
     if not (inside := footprint.at(*table.equatorial()) > 0).any():
         raise InputError(f"{table.source}: no galaxy lies inside the mask. Do they match?")
     weight = inside * table.columns.get("weight", 1.0)
-    notes = (
-        [f"Outside the footprint: {np.sum(~inside)} objects, left out"] if not inside.all() else []
-    )
+    if outside := np.count_nonzero(~inside):
+        notes.append(f"Outside the footprint: {outside} objects, left out")
+        ledger.passed_over(table.source, "rows", f"{outside} outside the footprint", "by --mask")
     weighted = replace(table, columns=table.columns | {"weight": weight})
-    return weighted, options.model_copy(update={"mask": None}), notes
+    return weighted, options.model_copy(update={"mask": None})
 
 
 def _placed(table: Catalogue, options: ShearOptions) -> PlacedShapes:

@@ -1,13 +1,16 @@
 """Where the box of a galaxy catalogue lies."""
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
+from refield.io.tables.particles import Snapshot
 from refield.observations.options import SurveyOptions
 from refield.observations.sizes import parse_box
 from refield.operators.density.survey_window import cell_of
 from refield.spaces.grid import Grid
+from refield.support import ledger
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.memory import require_memory
@@ -24,6 +27,33 @@ _MISSING = 100
 def is_fitted(options: SurveyOptions) -> bool:
     """Whether the box is to be fitted round the survey."""
     return (options.box or "").strip().lower() == "fit"
+
+
+def with_header_of(snapshot: Snapshot, options: SurveyOptions) -> SurveyOptions:
+    """The options, with a snapshot's box, epoch and h where they give none."""
+    own: dict[str, Any] = {}
+    if options.little_h is None and snapshot.h and 0.2 <= snapshot.h <= 2:
+        own["little_h"] = snapshot.h
+    given = None
+    if options.box is not None and not is_fitted(options):
+        given = np.array(parse_box(options.box, 3, own.get("little_h", options.little_h)))[::-1]
+    sides = snapshot.box * snapshot.settle_unit(None if given is None else given.max())
+    stated = ",".join(f"{side:.10g}" for side in (sides if np.ptp(sides) else sides[:1]))
+    if options.box is None:
+        own["box"] = stated
+        ledger.used(snapshot.source, ledger.KEY, "BoxSize", "the box")
+    elif given is not None and options.periodic and not np.allclose(given, sides, rtol=2e-3):
+        raise snapshot.source.error(
+            f"its box has a side of {stated} Mpc/h, but --box {options.box} says that it repeats "
+            f"every {given.max():.6g} Mpc/h. Leave out --box; or --periodic, for a part of it."
+        )
+    if snapshot.redshift is not None and 0 <= (redshift := round(snapshot.redshift, 2) + 0.0) < 1e3:
+        if options.redshift is None:
+            own["redshift"] = redshift
+            ledger.used(snapshot.source, ledger.KEY, "Redshift", "the epoch")
+        elif abs(options.redshift - redshift) > 0.01:
+            warn(f"{snapshot.source}: --redshift was used, though the header says {redshift:g}.")
+    return options.model_copy(update=own)
 
 
 def place_box(points: Array, on_sky: bool, options: SurveyOptions) -> tuple[Grid, Array, str]:
@@ -65,24 +95,31 @@ def bounds_of(points: Array) -> tuple[Array, Array]:
     return ends[:, 0] - 1e-6 * sides, sides * (1 + 2e-6)
 
 
-def count_outside(positions: Array, grid: Grid, name: str, wrap: bool, notes: list[str]) -> int:
-    """The number of objects outside the box; with `wrap`, they are moved into it."""
+def count_outside(
+    positions: Array, grid: Grid, name: str, wrap: bool, notes: list[str], *, fitted: bool
+) -> int:
+    """The number of objects outside the box; with `wrap`, they are moved into it.
+
+    A box that was `fitted` and misses many objects was fitted to randoms.
+    """
+    remedy = "Check --box and the columns' units, or try --box fit."
+    if fitted:
+        remedy = "The box was fitted round the randoms. Check that they are those of these objects."
     outside = cell_of(positions, grid) < 0
     count, sides = int(outside.sum()), np.array(grid.size[::-1])
     if count > (0.5 * outside.size if wrap else outside.size - 1):
         raise InputError(
             f"{name}: {count} of {outside.size} objects lie outside the box; they span "
-            f"{np.ptp(positions, axis=0).max():.4g} Mpc/h. Check --box and the columns' units, or "
-            "try --box fit."
+            f"{np.ptp(positions, axis=0).max():.4g} Mpc/h. {remedy}"
         )
     if wrap:
         positions[outside] %= sides
         if np.any(np.ptp(positions, axis=0) < sides / 2) and outside.size > 100:
             warn(f"{name}: the objects fill under half of the box's side. Check --box.")
     elif count > outside.size / 3:
-        warn(
-            f"{name}: {count / outside.size:.0%} of the objects lie outside the box. See --box fit."
-        )
+        warn(f"{name}: {count / outside.size:.0%} of the objects lie outside the box. {remedy}")
+    if count and not wrap:
+        ledger.passed_over(name, "rows", f"{count} outside the box", "see --box")
     fate = "wrapped into it" if wrap else "left out"
     notes.append(
         f"Outside the box: {count} of {outside.size} objects" + (f", {fate}" if count else "")

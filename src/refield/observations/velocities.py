@@ -1,6 +1,8 @@
 """Radial peculiar velocities, from a catalogue of them or of distance moduli."""
 
 import math
+import warnings
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self
 
@@ -23,16 +25,22 @@ from refield.io.roles import parse_columns
 from refield.io.sky_survey import frame_named, galactic_directions
 from refield.io.spectra import SpectrumTable
 from refield.io.tables.formats import TableLike, open_table
-from refield.io.tables.table import simplified
+from refield.io.tables.table import Table, simplified
 from refield.observations.observation import Observation
 from refield.observations.options import OMEGA_MATTER, DistanceOptions, FlowOptions
-from refield.operators.velocity.moduli import to_cmb_frame
+from refield.operators.velocity.moduli import (
+    hubble_flow_modulus,
+    to_cmb_frame,
+    velocity_per_log_distance,
+    velocity_per_magnitude,
+)
 from refield.spaces.arguments import checked
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cosmology import LIGHT_SPEED
 from refield.spectra.velocity import check_flow_prior, linear_growth_rate
+from refield.support import ledger
 from refield.support.arrays import Array
-from refield.support.errors import InputError, warn
+from refield.support.errors import InputError, RefieldWarning, warn
 from refield.support.ledger import accounted
 from refield.support.memory import require_memory
 from refield.support.quantities import parse_length, parse_speed
@@ -45,6 +53,19 @@ _SOURCES = {
     "velocity": "as given, in the CMB frame",
     "logdist": "linear in the log-distance ratios",
 }
+_SPEEDS_OF_A_UNIT: dict[str, Callable[[Array, float], Any]] = {
+    "mu": velocity_per_magnitude,
+    "velocity": lambda cz, omega_matter: 1.0,
+    "logdist": velocity_per_log_distance,
+}
+# In km/s: about the rms of the linear flow along one axis, in Planck's cosmology.
+_LINEAR_FLOW = 310.0
+# The median of |x| for a unit Gaussian.
+_MEDIAN_PULL = 0.6745
+# Among 50,000 Gaussian errors, one is this far out in 1 of 500 catalogues.
+_OUTLYING_SIGMAS, _MOST_NAMED = 5.5, 5
+# A covariance and a column of errors may differ by this factor before that draws a warning.
+_LARGEST_RATIO = 3.0
 _FIELD_NAMES = ("DELTA", "VX", "VY", "VZ")
 # In Mpc/h: the step between the radii of the bulk flow's table.
 _STEP = 10.0
@@ -164,7 +185,7 @@ class Velocities(Observation):
         (3, 3)
         """
         given = DistanceOptions.checked(options, cls.__name__)
-        role, sample, notes = _measurements(catalogue, given)
+        role, sample, notes = _measurements(open_table(catalogue), given)
         (smoothing, radius), spectrum = lengths(given), flow_spectrum(given)
         cube = cube_around(sample.positions, smoothing, radius, given.grid)
         theory = {"growth_rate": linear_growth_rate(given.omega_matter)}
@@ -201,7 +222,7 @@ class Velocities(Observation):
 
 
 def _measurements(
-    catalogue: TableLike, options: DistanceOptions
+    catalogue: Table, options: DistanceOptions
 ) -> tuple[str, RadialVelocities, list[str]]:
     """The role that was measured, the velocities at the redshifts, and a summary."""
     errors = [f"{role}_error" for role in _SOURCES]
@@ -215,31 +236,77 @@ def _measurements(
     keep, directions, cz, notes = select_objects(table, options, moduli=role != "velocity")
     model: dict[str, Any] = {"omega_matter": options.omega_matter}
     model["dispersion"] = speeds(options, moduli=True)[0]
+    assert table.kept is not None
+    rows = np.flatnonzero(table.kept)[keep]
     if options.covariance is None:
         error = table[f"{role}_error"][keep]
     else:
-        assert table.kept is not None
-        rows = np.flatnonzero(table.kept)[keep]
-        matrix = read_covariance(options.covariance, table.kept.size)
+        matrix = read_covariance(options.covariance, table.kept.size, role, table._factors[role])
         model["covariance"] = checked_covariance(matrix[np.ix_(rows, rows)])
         error = np.sqrt(model["covariance"].diagonal())
         notes.append(f"Errors: from the covariance of {table.names[role]}")
-    _check_pantheon(table, [simplified(name) for name in open_table(catalogue).names], notes)
+        _compare_errors(catalogue, role, rows, error, options)
+    _check_pantheon(catalogue, table, notes)
+    values, omega_matter = table[role][keep], options.omega_matter
     if role == "mu":
-        return (
-            role,
-            from_moduli(directions, cz, table[role][keep], error, h0=options.h0, **model),
-            notes,
+        sample = from_moduli(directions, cz, values, error, h0=options.h0, **model)
+        values = hubble_flow_modulus(cz, directions, h0=100.0, omega_matter=omega_matter) - values
+    else:
+        options.ignore("h0", f"{table.source} holds no moduli")
+        convert = from_velocities if role == "velocity" else from_log_distances
+        sample = convert(directions, cz, values, error, **model)
+    speed = _SPEEDS_OF_A_UNIT[role](cz, omega_matter)
+    scatter = np.hypot(error, math.hypot(_LINEAR_FLOW, model["dispersion"]) / speed)
+    _warn_of_outliers(table, role, rows, (values - np.median(values)) / scatter)
+    return role, sample, notes
+
+
+def _warn_of_outliers(table: Catalogue, role: str, rows: Array, pulls: Array) -> None:
+    """Name the rows that neither their errors nor any flow can explain. Each makes a structure."""
+    # If all the errors are too small, the goodness of fit says so, and no row is to blame.
+    sizes = np.abs(pulls) / max(np.median(np.abs(pulls)) / _MEDIAN_PULL, 1.0)
+    far = np.argsort(-sizes)[: np.count_nonzero(sizes > _OUTLYING_SIGMAS)]
+    if far.size:
+        named = ", ".join(f"row {rows[n] + 1} ({sizes[n]:.1f} sigma)" for n in far[:_MOST_NAMED])
+        more = f" and {far.size - _MOST_NAMED} more" if far.size > _MOST_NAMED else ""
+        warn(
+            f"{table.source}: {table.names[role]} is an outlier in {named}{more}, beyond what its "
+            "error and any flow allow. That makes a false structure. Check each such row; to leave "
+            "it out, set its value to nan."
         )
-    options.ignore("h0", f"{table.source} holds no moduli")
-    convert = from_velocities if role == "velocity" else from_log_distances
-    return role, convert(directions, cz, table[role][keep], error, **model), notes
 
 
-def _check_pantheon(table: Catalogue, headings: list[str], notes: list[str]) -> None:
+def _compare_errors(
+    catalogue: Table, role: str, rows: Array, errors: Array, options: DistanceOptions
+) -> None:
+    """Warn if a covariance is far from the catalogue's own errors, as it is in a wrong unit."""
+    name = f"{role}_error"
+    given = {key: x for key, x in parse_columns(options.columns).items() if key in (role, name)}
+    try:
+        with ledger.aside(), warnings.catch_warnings(action="ignore", category=RefieldWarning):
+            own = read_catalogue(catalogue, f"{role} {name}", columns=given)
+    except InputError:
+        return
+    assert own.kept is not None
+    catalogue.pass_over(catalogue.index(own.names[name]), "--covariance replaces it")
+    every = np.zeros(own.kept.size)
+    every[own.kept] = own[name]
+    if (known := every[rows] > 0).any():
+        ratio = np.median(errors[known] / every[rows][known])
+        if not 1 / _LARGEST_RATIO < ratio < _LARGEST_RATIO:
+            warn(
+                f"The covariance gives errors {ratio:.3g} times those of {own.names[name]}. Check "
+                "its unit, and that it holds the statistical errors too."
+            )
+
+
+def _check_pantheon(catalogue: Table, table: Catalogue, notes: list[str]) -> None:
     """In Pantheon+, VPEC is the prediction of a model, and zHD has that taken out."""
+    headings = [simplified(name) for name in catalogue.names]
     if "vpec" not in headings or not {"zhd", "mush0es", "mbcorr"} & set(headings):
         return
+    for n in (n for n, name in enumerate(headings) if name.startswith("biascor")):
+        catalogue.pass_over(n, "the moduli of Pantheon+ hold it already")
     used = {simplified(name): name for name in table.names.values()}
     for name in used.keys() & {"vpec", "zhd"}:
         warn(
@@ -289,7 +356,7 @@ def select_objects(
     directions = galactic_directions(table)
     role = "cz" if "cz" in table else "redshift"
     cz = table[role] * (1.0 if role == "cz" else LIGHT_SPEED)
-    helio = _frame_of(table.names[role], options.frame) == "helio"
+    helio = _frame_of(table.source, table.names[role], options.frame) == "helio"
     cz = to_cmb_frame(cz, directions) if helio else cz
 
     _, low, high = speeds(options, moduli=moduli)
@@ -300,6 +367,9 @@ def select_objects(
             f"{table.source}: c z runs from {cz.min():.4g} to {cz.max():.4g} km/s, so no "
             f"object lies between {low:g} and {high:g}. Check its unit, --min-cz and --max-cz."
         )
+    if not keep.all():
+        rows = f"{np.sum(~keep)} out of range"
+        ledger.passed_over(table.source, "rows", rows, f"c z is not from {low:g} to {high:g} km/s")
     beyond = f" and {(cz > high).sum()} beyond {high:g}" if (cz > high).any() else ""
     notes = [
         f"Catalogue: {table.description}",
@@ -356,8 +426,11 @@ def sample_layout(shape: tuple[int, ...], samples: list[Array]) -> dict[str, Any
     return {"maps": maps, "units": dict.fromkeys(names[1:], "km/s")}
 
 
-def _frame_of(column: str, given: str | None) -> str:
+def _frame_of(source: str, column: str, given: str | None) -> str:
     named = frame_named(column, given)
     if given is None and named is None:
-        warn(f"The redshifts in '{column}' were taken to be in the CMB frame; see --frame.")
+        warning = f"The redshifts in '{column}' were taken to be in the CMB frame; see --frame."
+        ledger.assumed(source, "frame of the redshifts", "the CMB's", warning=warning)
+    elif given is None:
+        ledger.assumed(source, "frame of the redshifts", f"{named}, by their heading", usual=True)
     return given or named or "cmb"

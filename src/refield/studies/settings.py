@@ -19,6 +19,7 @@ from refield.methods.registry import KINDS, METHODS, find
 from refield.scenarios.registry import entry
 from refield.scenarios.registry import modules_of as mock_modules
 from refield.support.errors import InputError, suggest
+from refield.support.limits import COUNTS
 from refield.support.own_code import is_own, name_of, split_path
 from refield.support.settings import Settings
 
@@ -69,6 +70,7 @@ def _groups(value: Any) -> Any:
 
 #: A name, a block in which each list is an axis of a grid, or a list of these.
 Blocks = Annotated[list[dict[str, Any]], BeforeValidator(_blocks), Field(min_length=1)]
+Realisations = Annotated[int, Field(gt=0, le=COUNTS["realisations"])]
 Names = Annotated[list[str], BeforeValidator(listed)]
 Measures = Annotated[list[Annotated[Any, BeforeValidator(_measure)]], BeforeValidator(listed)]
 
@@ -116,14 +118,14 @@ class Study(Settings):
     assume: Blocks = Field(default=[{}])
     estimators: Blocks
     #: By default 10, or one for each of a mock's `field_files`.
-    realisations: PositiveInt | None = None
+    realisations: Realisations | None = None
     #: The pixels of a map on which it is scored.
     region: Literal["all", "observed", "masked"] = "all"
     #: Groups of keys whose lists advance in step.
     together: Annotated[list[list[str]], BeforeValidator(_groups)] = Field(default=[])
     metrics: Measures = Field(default=[])
     curves: Measures = Field(default=[])
-    bins: PositiveInt = 12
+    bins: Annotated[int, Field(gt=0, le=COUNTS["bins"])] = 12
     #: What the user's code opens.
     files: Annotated[list[Path], BeforeValidator(listed)] = Field(default=[])
     keep: Literal["scores", "fits"] = "scores"
@@ -216,7 +218,7 @@ class SweepSettings(Study):
 class Case(Study):
     """A study whose errors are judged. A `control` is wrong on purpose, and must fail."""
 
-    realisations: PositiveInt = 10
+    realisations: Realisations = 10
     control: bool = False
     #: It stops once its verdict is plain, but not before this many realisations.
     least_realisations: PositiveInt = 5

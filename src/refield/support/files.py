@@ -1,5 +1,6 @@
 """Writing files whole or not at all, and the cache folder."""
 
+import hashlib
 import os
 import re
 import uuid
@@ -10,6 +11,7 @@ from typing import Any, TypeGuard
 
 import platformdirs
 
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 # What a spreadsheet would run as a formula. Signed numbers are left alone.
 _FORMULA = re.compile(r"\s*([=@]|[+-](?![\d.])(?=.)|[+-].*[(|!].*[!|])")
 
@@ -37,14 +39,23 @@ def cache_path(name: str) -> Path:
 
 
 def store_in_cache(name: str, content: bytes) -> None:
-    """Keep `content` for later runs. A cache that cannot be written only costs time."""
+    """Keep `content`, with its checksum. A cache that cannot be written only costs time."""
     path = cache_path(name)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_path(path) as temporary:
-            temporary.write_bytes(content)
+            temporary.write_bytes(content + hashlib.sha256(content).digest())
     except OSError:
         pass
+
+
+def read_cache(name: str) -> bytes:
+    """What `store_in_cache` kept. It is an `OSError` if that is missing or fails its checksum."""
+    stored = cache_path(name).read_bytes()
+    content, checksum = stored[:-_CHECKSUM_BYTES], stored[-_CHECKSUM_BYTES:]
+    if hashlib.sha256(content).digest() != checksum:
+        raise OSError(f"{name} in the cache is damaged.")
+    return content
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

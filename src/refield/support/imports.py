@@ -20,7 +20,7 @@ from pathlib import Path
 from pkgutil import iter_modules
 from typing import Any
 
-from refield.support.files import cache_path, store_in_cache
+from refield.support.files import read_cache, store_in_cache
 
 _PACKAGE = __name__.partition(".")[0]
 # Templates and tables that lie beside a module of ours, which names them.
@@ -151,7 +151,7 @@ class _Parsed:
         self._name = f"code-{hashlib.sha256(label).hexdigest()[:24]}.json"
         self._changed = False
         try:
-            self._found: dict[str, list[Any]] = json.loads(cache_path(self._name).read_bytes())
+            self._found: dict[str, list[Any]] = json.loads(read_cache(self._name))
         except (OSError, ValueError):
             self._found = {}
 

@@ -39,8 +39,6 @@ from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 from refield.support.errors import warn
 from refield.support.files import is_file_name
-from refield.support.options import Options
-from refield.support.quantities import split_quantity
 
 #: The name of the table in results.
 TABLE = "INPUTS"
@@ -48,6 +46,8 @@ Fate = Literal["used", "assumed", "passed over"]
 Reader = TypeVar("Reader", bound=Callable[..., Any])
 
 KEY = "header key"
+#: What stands in place of a file, for entries that concern the options.
+OPTIONS = "options"
 # The summary names this many parts of each kind in a file, and gives this many files a line.
 _MOST_NAMES, _MOST_LINES = 5, 4
 # Header keys share a row of the table, up to this many characters.
@@ -98,11 +98,10 @@ _SUBJECTS = (
         ("background", "template"),
     ),
     _Subject("a beam or a PSF", r"beam|beamtf|psf", r"bmaj|fwhm|beam|beamfwhm", ("beam", "psf")),
-    _Subject("the galaxies' bias", r"galaxybias", r"bias", ("bias",)),
     _Subject(
         "a bias or a calibration",
-        r"bias|malmquist|calib|calibration|correction|response|responsivity|zeropoint|gain",
-        r"[a-z_]+bias|calfact?(or)?|calib|scale|scalefac(tor)?|factor|zeropt|zeropoint",
+        r"bias|malmquist|calib|calibration|correction|response|responsivity|zeropoint|gain|[cm]corr",
+        r"[a-z_]*bias|calfact?(or)?|calib|scale|scalefac(tor)?|factor|zeropt|zeropoint",
     ),
     _Subject(
         "a rotation",
@@ -123,9 +122,9 @@ class Ledger:
     files: set[Path] = field(default_factory=set)
     #: The options that were given a file, and so settle a subject.
     settled: set[str] = field(default_factory=set)
-    #: The values of header keys, and the entries that need no line since they drew a warning.
+    #: The values of header keys, and the guesses that need no line in the summary.
     values: dict[tuple[str, str, str], str] = field(default_factory=dict)
-    warned: set[tuple[str, str, str]] = field(default_factory=set)
+    unlisted: set[tuple[str, str, str]] = field(default_factory=set)
 
     def close(self, flags: Mapping[str, str], unused: Iterable[str]) -> tuple[Entry, ...]:
         """The entries, after a warning of those passed over that look as if they matter.
@@ -152,7 +151,7 @@ class Ledger:
         """A few lines on what was assumed and passed over."""
         assumed, passed = list[str](), dict[str, dict[str, list[str]]]()
         for key, entry in self.entries.items():
-            if entry.fate == "assumed" and key not in self.warned:
+            if entry.fate == "assumed" and key not in self.unlisted:
                 assumed.append(f"Assumed: {entry.file}: {entry.name}: {entry.reason}")
             elif entry.fate == "passed over" and entry.kind in ("column", "extension", "array"):
                 passed.setdefault(entry.file, {}).setdefault(entry.kind, []).append(entry.name)
@@ -177,10 +176,11 @@ class Ledger:
 
 
 _OPEN: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
+_WATCHED: ContextVar[set[Path]] = ContextVar("files")
 
 
-def accounted(model: type[Options]) -> Callable[[Reader], Reader]:
-    """Keep a ledger while a reader of observations runs. `model` holds its options.
+def accounted(model: Any) -> Callable[[Reader], Reader]:
+    """Keep a ledger while a reader of observations runs. `model` is its class of `Options`.
 
     The reader gains the option ``unused``. If it calls another reader, they share one ledger.
     """
@@ -237,9 +237,14 @@ def used(source: Any, kind: str, name: str, role: str = "") -> None:
             ledger.entries[key] = Entry(*key, "used", role)
 
 
-def assumed(source: Any, name: str, reason: str, *, warning: str = "") -> None:
-    """Note a guess: what it is about, and what was taken and why. It may draw a `warning`."""
-    _enter(Entry(_file_of(source), "guess", name, "assumed", reason), warning)
+def assumed(source: Any, name: str, reason: str, *, warning: str = "", usual: bool = False) -> None:
+    """Note a guess: what it is about, and what was taken and why.
+
+    It gets a line in the summary, unless it draws a `warning` or is a `usual` convention.
+    """
+    _enter(entry := Entry(_file_of(source), "guess", name, "assumed", reason), warning)
+    if usual and (ledger := _OPEN.get()):
+        ledger.unlisted.add(entry[:3])
 
 
 def passed_over(source: Any, kind: str, name: str, reason: str, *, warning: str = "") -> None:
@@ -250,15 +255,11 @@ def passed_over(source: Any, kind: str, name: str, reason: str, *, warning: str 
 def settle(options: Mapping[str, Any]) -> None:
     """Note the options by which the user has said where the noise, mask and so on are.
 
-    A number for the noise leaves open whether a map of it was overlooked. Any beam or bias is
-    a choice.
+    A number for the noise leaves open whether a map of it was overlooked. Any beam is a choice.
     """
     if ledger := _OPEN.get():
         for key, value in options.items():
-            is_number = isinstance(value, int | float) or (
-                isinstance(value, str) and split_quantity(value) and not os.path.exists(value)  # noqa: PTH110
-            )
-            if value is not None and (key in ("beam", "psf", "bias") or not is_number):
+            if value is not None and (key in ("beam", "psf") or not _is_amount(value)):
                 ledger.settled.add(key)
 
 
@@ -267,9 +268,6 @@ def aside() -> Iterator[None]:
     """What is read within this block, only to look at it, is not entered."""
     with _kept(None):
         yield
-
-
-_WATCHED: ContextVar[set[Path]] = ContextVar("files")
 
 
 @contextmanager
@@ -317,9 +315,18 @@ def _enter(entry: Entry, warning: str) -> None:
     if ledger := _OPEN.get():
         ledger.entries[entry[:3]] = entry
         if warning:
-            ledger.warned.add(entry[:3])
+            ledger.unlisted.add(entry[:3])
     if warning:
         warn(warning)
+
+
+def _is_amount(value: Any) -> bool:
+    """Whether an option is a number, perhaps with a unit, and not a file such as 2mass.fits."""
+    if isinstance(value, list) and value:
+        return all(map(_is_amount, value))
+    if not isinstance(value, str):
+        return isinstance(value, int | float)
+    return bool(re.match(r"[+-]?\.?\d", value)) and not os.path.exists(value.partition("[")[0])  # noqa: PTH110
 
 
 def _file_of(source: Any) -> str:

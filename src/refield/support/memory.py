@@ -9,6 +9,8 @@ import psutil
 from refield.support.errors import InputError
 
 _MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# In bytes: about what the libraries of a fit and of its picture add, once the data have been read.
+_LIBRARIES = 1e8
 
 
 def memory_limit(*, free: bool = True) -> float:
@@ -60,3 +62,12 @@ def require_room_for_samples(count: int, each: int, *, remedy: str) -> None:
     """`require_memory` for a result that keeps `count` samples, of `each` bytes."""
     # The samples are held twice as they are stacked, and again as they are written.
     require_memory(3 * count * each, f"Keeping {count} samples", remedy=remedy)
+
+
+def describe_need(size: float) -> str:
+    """A line on the memory of this process once it holds `size` bytes more, and on its limit."""
+    total, limit = psutil.Process().memory_info().rss + _LIBRARIES + size, memory_limit()
+    verdict = "" if total <= limit else ", which is too little"
+    return (
+        f"Memory: about {total / 1e9:.2g} GB is needed; {limit / 1e9:.3g} GB is available{verdict}"
+    )

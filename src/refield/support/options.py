@@ -10,7 +10,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, ConfigDict, NonNegativeFloat, model_validator
 
-from refield.support.errors import warn
+from refield.support import ledger
 from refield.support.quantities import as_text
 from refield.support.settings import Settings, validated
 
@@ -91,7 +91,8 @@ class Options(Settings):
         """Warn of those among these options that were set, and have no effect."""
         for flag, key in self.flags().items():
             if key in keys.split() and getattr(self, key) != type(self).model_fields[key].default:
-                warn(f"{flag} was ignored: {reason}.")
+                warning = f"{flag} was ignored: {reason}."
+                ledger.passed_over(ledger.OPTIONS, "option", flag, reason, warning=warning)
 
     @model_validator(mode="before")
     @classmethod

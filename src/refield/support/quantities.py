@@ -10,7 +10,8 @@ import unicodedata
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from refield.support.errors import InputError, warn
+from refield.support import ledger
+from refield.support.errors import InputError
 
 #: Planck 2018's, which stands in when lengths come without h and none is given.
 DEFAULT_H = 0.6736
@@ -144,7 +145,8 @@ def length_factor(unit: str, *, h: float | None = None) -> float:
 def little_h(h: float | None) -> float:
     """The given h, or the default with a warning."""
     if h is None:
-        warn(f"Lengths without h were converted to Mpc/h with h = {DEFAULT_H}; see --little-h.")
+        warning = f"Lengths without h were converted to Mpc/h with h = {DEFAULT_H}; see --little-h."
+        ledger.assumed(ledger.OPTIONS, "h", f"{DEFAULT_H}, that of Planck 2018", warning=warning)
         return DEFAULT_H
     if not 0.2 <= h <= 2:
         raise InputError(f"h is H0 / (100 km/s/Mpc), such as 0.7; it cannot be {h:g}.")

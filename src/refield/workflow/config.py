@@ -3,16 +3,17 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
 import yaml
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt
 from pydantic_core import to_jsonable_python
 
 from refield.papers.settings import BaseSettings
 from refield.real.settings import RealSettings
 from refield.studies.settings import CalibrationSettings, SweepSettings, with_missing_cases
 from refield.support.errors import InputError, suggest
+from refield.support.limits import COUNTS, require_modest_yaml
 from refield.support.settings import Model, Settings, merged, validated
 from refield.support.version import __version__
 from refield.workflow.paper_folders import PaperFolder, paper_names
@@ -29,7 +30,7 @@ class RunSettings(Settings):
 
     scale: Scale
     seed: NonNegativeInt
-    seeds: PositiveInt | None
+    seeds: Annotated[int, Field(gt=0, le=COUNTS["realisations"])] | None
     style: tuple[str, ...]
     results: Path
     papers: tuple[str, ...]
@@ -163,7 +164,8 @@ def _with_nulls(value: Any) -> Any:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    require_modest_yaml(text := path.read_bytes(), path, _LOADER)
     try:
-        return yaml.load(path.read_bytes(), _LOADER)
+        return yaml.load(text, _LOADER)
     except yaml.YAMLError as error:
         raise InputError(f"{path}: not valid YAML. {error}") from error

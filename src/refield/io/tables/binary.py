@@ -1,5 +1,6 @@
 """FITS, HDF5 and Parquet tables, of which only the wanted columns are held."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -9,9 +10,10 @@ import yaml
 
 from refield.io.fits_files import place_of, use_extensions
 from refield.io.fits_values import ascii_values, column_values, image_values, read_column
-from refield.io.sources import HDF5_DESCRIPTION, Source, hdf5_members
+from refield.io.sources import HDF5_DESCRIPTION, Source, as_text, hdf5_members
 from refield.io.tables.described import Description
 from refield.io.tables.typed import ArrayTable, TypedTable, cell_shape, frame_cards
+from refield.support import ledger
 
 _BLOCK_BYTES = 1 << 23
 
@@ -41,7 +43,7 @@ def _table_hdu(source: Source, hdus: Any) -> Any:
 
 def _description(source: Source, text: str) -> Description:
     with source.reporting_damage(yaml.YAMLError, AttributeError):
-        return Description(text)
+        return Description(text, source)
 
 
 def _yaml_in_comments(header: Any) -> str:
@@ -60,11 +62,13 @@ class _FitsTable(TypedTable):
         columns, header = hdu.columns, hdu.header
         self._number, self._binary = hdus.index(hdu), header["XTENSION"] != "TABLE"
         shapes = [cell_shape((header["NAXIS2"], *columns.dtype[x].shape)) for x in columns.names]
-        super().__init__(
-            source, columns.names, units=columns.units, shapes=shapes, comments=repr(header)
-        )
+        # Astropy keeps a unit that FITS has no name for, such as kpc/h, in its description alone.
+        described = _description(source, _yaml_in_comments(header))
+        units = [x.unit or described.units.get(x.name) for x in columns]
+        super().__init__(source, columns.names, units=units, shapes=shapes, comments=repr(header))
         self.place = place_of(hdu) or source
-        general = frame_cards(header) or frame_cards(hdus[0].header)
+        stating = header if frame_cards(header) else hdus[0].header
+        general = {key: stating[key] for key in frame_cards(stating)}
         own = {}
         for n, name in enumerate(self.names[: len(columns)], 1):
             keys = {"RADESYS": f"RADE{n}", "EQUINOX": f"EQUI{n}"}
@@ -72,7 +76,7 @@ class _FitsTable(TypedTable):
                 own[name] = general | stated
         # A column that states no frame is taken to share that of the first one that does.
         self.frame_cards = next(iter(own.values()), general)
-        self.column_frames = _description(source, _yaml_in_comments(header)).column_frames | own
+        self.column_frames = described.column_frames | own
 
     def stored(self, columns: Sequence[int]) -> list[Any]:
         with self.source.open_fits() as hdus:
@@ -91,6 +95,23 @@ class _FitsTable(TypedTable):
                     values = column_values(column, values)
                 arrays.append(values)
             return arrays
+
+    def wcs_of(self, columns: Sequence[int]) -> Any:
+        from astropy.wcs import WCS
+
+        numbers = [n + 1 for n in columns]
+        with self.source.open_fits() as hdus:
+            header = hdus[self._number].header
+            if not all(header.get(f"TCTYP{n}") for n in numbers):
+                return None
+            wcs = WCS(header, keysel=["pixel"], colsel=numbers)
+            for key in (
+                x for x in header if re.fullmatch(rf"TC[A-Z]{{3}}({numbers[0]}|{numbers[1]})", x)
+            ):
+                ledger.used(self.place, ledger.KEY, key)
+        if not wcs.has_celestial:
+            return None
+        return wcs if numbers[0] < numbers[1] else wcs.swapaxes(0, 1)
 
     def _stream(self, hdu: Any, wanted: list[Any]) -> list[Any]:
         """The stored values. Rows come in blocks, so the other columns are never held."""
@@ -135,7 +156,7 @@ def hdf5_columns(group: Any) -> dict[str, Any]:
 
 class _Hdf5Table(TypedTable):
     def __init__(self, source: Source, node: Any) -> None:
-        self._place, described = node.name, Description("")
+        self._place, described = node.name, Description("", source)
         self._is_group = hasattr(node, "keys")
         if hasattr(node, "keys"):
             columns = hdf5_columns(node)
@@ -146,7 +167,7 @@ class _Hdf5Table(TypedTable):
                     else f"name one of its tables in brackets: {', '.join(hdf5_members(node))}."
                 )
             shapes = [cell_shape(each.shape) for each in columns.values()]
-            units = [_unit_among(each.attrs) for each in columns.values()]
+            units = [source.unit_of(each) for each in columns.values()]
         else:
             columns = dict.fromkeys(node.dtype.names)
             shapes = [cell_shape((*node.shape, *node.dtype[name].shape)) for name in columns]
@@ -156,7 +177,9 @@ class _Hdf5Table(TypedTable):
         self._stored_names = list(columns)
         super().__init__(source, self._stored_names, units=units, shapes=shapes)
         stated = frame_cards({key: as_text(node.attrs[key]) for key in node.attrs})
-        self.frame_cards = described.frame_cards | stated
+        self.frame_cards, self.keywords = described.frame_cards | stated, described.keywords
+        for key in (key for key in node.attrs if key.upper() in stated):
+            ledger.used(source, ledger.KEY, key)
         self.column_frames = described.column_frames
 
     def _entry(self, stored: int) -> tuple[Any, str, str]:
@@ -174,17 +197,6 @@ class _Hdf5Table(TypedTable):
                 return [rows[name] for name in names]
             self.source.require_memory(sum(node[name].size for name in names))
             return [self.source.dataset_values(node[name]) for name in names]
-
-
-def as_text(attribute: Any) -> str:
-    """An attribute of HDF5, which may be bytes or an array of one."""
-    value = np.ravel(attribute)[0] if np.size(attribute) == 1 else attribute
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _unit_among(attributes: Any) -> str | None:
-    keys = (key for key in attributes if key.lower() in ("unit", "units"))
-    return next((as_text(attributes[key]) for key in keys), None)
 
 
 class ParquetTable(TypedTable):
@@ -207,6 +219,11 @@ class ParquetTable(TypedTable):
         shapes = [(widths[name],) if name in widths else () for name in schema.names]
         super().__init__(source, schema.names, units=units, shapes=shapes)
         self.frame_cards, self.column_frames = described.frame_cards, described.column_frames
+        own = {x.decode(errors="replace"): y for x, y in (schema.metadata or {}).items()}
+        layout = ("table_meta_yaml", "pandas", "ARROW:", "table::")
+        self.keywords = described.keywords | {
+            key: as_text(value) for key, value in own.items() if not key.startswith(layout)
+        }
 
     def stored(self, columns: Sequence[int]) -> list[Any]:
         self.source.require_memory(self._rows * len(columns))
@@ -236,7 +253,7 @@ class ParquetTable(TypedTable):
         from pyarrow import ArrowException, parquet
 
         with self.source.reporting_damage(ArrowException), self.source.open() as file:
-            yield parquet.ParquetFile(file)
+            yield parquet.ParquetFile(file, page_checksum_verification=True)
 
 
 def _is_list(kind: Any) -> bool:

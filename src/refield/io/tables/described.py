@@ -17,8 +17,9 @@ import yaml
 from refield.io.encodings import open_text
 from refield.io.sources import Source
 from refield.io.tables.cells import BLANKS
-from refield.io.tables.typed import ColumnTable, TypedTable, frame_cards
+from refield.io.tables.typed import ColumnTable, TypedTable, frame_cards, other_keywords
 from refield.support.errors import InputError, suggest
+from refield.support.limits import require_modest_yaml
 
 _BLOCK_CHARACTERS = 2_000_000
 _LONGEST_HEADER = 20_000  # Lines.
@@ -32,7 +33,8 @@ _FILLED = sorted({(case(blank), "0") for blank in BLANKS for case in (str, str.u
 class Description:
     """Astropy's YAML header of a table, as ECSV, FITS, HDF5 and Parquet files hold it."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, source: Source) -> None:
+        require_modest_yaml(text, f"{source}, in its header", yaml.BaseLoader)
         # The base loader builds strings only, whatever tags the file has.
         header = yaml.load(text, yaml.BaseLoader) or {}
         self.columns: list[dict[str, Any]] = header.get("datatype", [])
@@ -42,6 +44,7 @@ class Description:
         meta = header.get("meta") or {}
         meta = {k: v for pair in meta for k, v in pair.items()} if isinstance(meta, list) else meta
         self.frame_cards = frame_cards(meta)
+        self.keywords = other_keywords(meta)
         #: The frame of each stored ``SkyCoord``, by the name of its longitude's column.
         self.column_frames: dict[str, dict[str, Any]] = {}
         for name, column in meta.get("__serialized_columns__", {}).items():
@@ -106,7 +109,7 @@ class _Blocks(TypedTable):
             comments="".join(header),
         )
         keywords = {key: x.get("value") for key, x in sample.meta.get("keywords", {}).items()}
-        self.frame_cards = frame_cards(keywords)
+        self.frame_cards, self.keywords = frame_cards(keywords), other_keywords(keywords)
         angles = (x for x in columns if x.name.upper().startswith("RA") and x.description)
         if any("1950" in x.description for x in islice(angles, 1)):
             self.frame_cards = {"EQUINOX": 1950}
@@ -152,14 +155,14 @@ def _ecsv(source: Source, text: Iterator[str]) -> TypedTable:
     else:
         raise source.error("this ECSV table is damaged (it ends in its header). Write it again.")
     with _refusing(source, "ECSV"):
-        described = Description("".join(x[2:] for x in lines[1:-1] if x.startswith("# ")))
+        described = Description("".join(x[2:] for x in lines[1:-1] if x.startswith("# ")), source)
         kept = ("name", "datatype", "subtype")
         columns = [{key: x[key] for key in kept if key in x} for x in described.columns]
         plain = json.dumps({"datatype": columns, "delimiter": described.delimiter})
     header = ["# %ECSV 1.0\n", "# ---\n", f"# {plain}\n", lines[-1]]
     rows = [x for x in islice(text, 1) if not x.count('"') % 2]
     table = _Blocks(source, "ecsv", header, len(lines), rows, described.units)
-    table.comments = "".join(lines)
+    table.comments, table.keywords = "".join(lines), described.keywords
     table.frame_cards, table.column_frames = described.frame_cards, described.column_frames
     return table
 
@@ -198,6 +201,7 @@ class _VOTable(TypedTable):
         columns = list(empty.itercols())
         units, shapes = [x.unit for x in columns], [x.shape[1:] for x in columns]
         super().__init__(source, empty.colnames, units=units, shapes=shapes)
+        self.keywords = {each.name: each.value for each in chosen.params}
         systems = {
             each.ID: {"RADESYS": name, "EQUINOX": each.equinox}
             for each in document.iter_coosys()

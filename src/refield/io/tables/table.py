@@ -10,7 +10,7 @@ import numpy as np
 from refield.io.sources import Source
 from refield.support import ledger
 from refield.support.arrays import Array
-from refield.support.errors import suggest
+from refield.support.errors import suggest, warn
 
 _UNIT_IN_LABEL = re.compile(r"(.+?)[\s_]*(?:\[([^][]*)\]|(\(.*\)\S*))")
 _SENTINELS = (-99.0, -999.0, -9999.0)
@@ -80,7 +80,13 @@ class Table(ABC):
 
     def index(self, name: str) -> int:
         """The column with this name in any letter case, or this number counted from 1."""
-        bare = _name_and_unit(name)[0]
+        bare, unit = _name_and_unit(name)
+        # CLASS's lens[1]-lens[1] and lens[1]-lens[2] differ only in what looks like a unit.
+        whole = [
+            n for n, x in enumerate(zip(self.names, self.units, strict=True)) if x == (bare, unit)
+        ]
+        if unit and len(whole) == 1:
+            return whole[0]
         for fold in (str, str.lower):
             found = [
                 n for n, each in enumerate(self.names) if fold(each) in (fold(name), fold(bare))
@@ -92,6 +98,20 @@ class Table(ABC):
         if name.isdecimal() and 1 <= int(name) <= len(self.names):
             return int(name) - 1
         raise self.source.error(f"there is no column '{name}'. {suggest(name, self.names)}")
+
+    def wcs_of(self, columns: Sequence[int]) -> Any:
+        """The astropy ``WCS`` on the sky that two columns of pixels state; None without one."""
+        return None
+
+    def declare_unit(self, column: int, label: str) -> None:
+        """Take the unit of a column from a user's `label` for it, such as ``ra[rad]``, if any."""
+        name, unit = _name_and_unit(label)
+        stated = self.units[column]
+        if not unit or unit == stated or label.lower() == self.names[column].lower():
+            return
+        if stated:
+            warn(f"{self.source}: {name} was read in {unit}, though the header says {stated}.")
+        self.units[column] = unit
 
     def complete_rows(
         self, columns: Sequence[Array], too_few: str, *, counted: Array | bool = True

@@ -15,6 +15,7 @@ from refield.support.arrays import Array
 
 # A wider column is a spectrum or a row of pixels, and not a vector.
 _WIDEST_VECTOR = 16
+_FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH")
 # CDS gives each part of a position its own column.
 _SEXAGESIMAL = {"RA": ("RAh", "RAm", "RAs"), "DEC": ("DEd", "DEm", "DEs")}
 
@@ -160,6 +161,7 @@ class ColumnTable(TypedTable):
             shapes=[cell_shape(getattr(column, "shape", ())) for column in self._columns],
         )
         self.frame_cards = frame_cards(getattr(columns, "meta", None))
+        self.keywords = other_keywords(getattr(columns, "meta", None))
         self.column_frames = frames
 
     def stored(self, columns: Sequence[int]) -> list[Any]:
@@ -180,8 +182,14 @@ def cell_shape(shape: Sequence[int]) -> tuple[int, ...]:
 def frame_cards(keywords: Any) -> dict[str, Any]:
     """The keywords of a header, or of a table's metadata, that state an equatorial frame."""
     pairs = keywords.items() if hasattr(keywords, "items") else ()
-    wanted = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH")
-    return {str(key).upper(): value for key, value in pairs if str(key).upper() in wanted}
+    return {str(key).upper(): value for key, value in pairs if str(key).upper() in _FRAME_KEYS}
+
+
+def other_keywords(keywords: Any) -> dict[str, Any]:
+    """The rest of them, without astropy's own."""
+    pairs = keywords.items() if hasattr(keywords, "items") else ()
+    known = (*_FRAME_KEYS, "COMMENTS", "__SERIALIZED_COLUMNS__")
+    return {str(key): value for key, value in pairs if str(key).upper() not in known}
 
 
 def _in_own_frame(sky: Any) -> tuple[Any, dict[str, Any]]:
