@@ -447,6 +447,8 @@ def _without_spectrum(
 ) -> Fit:
     from refield.estimators.density.spectrum_free import spectrum_free_density
 
+    if name == "ridge" and observation.space.curved:
+        raise InputError("--method ridge needs a grid, but these counts are HEALPix. Use tikhonov.")
     _require_memory(_linear(observation, name), 22, padded=False)
     options |= {
         "beam": _beam_width(str(beam), observation) if beam else None,

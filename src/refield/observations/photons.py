@@ -16,6 +16,7 @@ from refield.operators.pixels import observed_pixels
 from refield.spaces.arguments import checked
 from refield.spaces.space import Space, check_shape
 from refield.support.arrays import Array
+from refield.support.ledger import accounted
 
 SKY_COLUMNS = ("ra", "dec", "l", "b")
 
@@ -82,6 +83,7 @@ class Photons(Observation):
         self._set(geometry=geometry_of(self.space, "plain", self.geometry))
 
     @classmethod
+    @accounted(InstrumentOptions)
     def from_files(cls, counts: MapLike, /, *others: MapLike, **options: Any) -> Self:
         """Read images, energy cubes, events or Gammapy datasets as ``refield photons`` does.
 

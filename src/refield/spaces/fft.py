@@ -15,7 +15,7 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from refield.support.files import cache_path, store_in_cache
+from refield.support.files import read_cache, store_in_cache
 from refield.support.threads import get_threads
 
 # Below this many points, waking threads costs more than they save.
@@ -134,7 +134,7 @@ def _wisdom_file() -> str:
 
 def _load_wisdom() -> None:
     try:
-        stored = json.loads(cache_path(_wisdom_file()).read_text())
+        stored = json.loads(read_cache(_wisdom_file()))
         fftw.import_wisdom(tuple(part.encode() for part in stored))
     except (OSError, ValueError, IndexError, AttributeError):
         pass  # Without wisdom the plan is measured again.

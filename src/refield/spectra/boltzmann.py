@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import zipfile
 from collections.abc import Callable, Sequence
 from functools import cache
 from importlib.metadata import version
@@ -17,7 +16,7 @@ from refield.spectra.matrix import CrossTable
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
-from refield.support.files import cache_path, store_in_cache
+from refield.support.files import read_cache, store_in_cache
 from refield.support.imports import syntax_digest
 
 _CMB_COLUMNS = ("TT", "EE", "BB")
@@ -206,8 +205,8 @@ def _run_camb(compute: Callable[[Any, Any], Array], cosmology: Cosmology, *key: 
     label = repr((_code(), cosmology.model_dump(), key))
     name = f"camb-{hashlib.sha256(label.encode()).hexdigest()[:24]}.npy"
     try:
-        return np.load(cache_path(name))
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        return np.load(io.BytesIO(read_cache(name)))
+    except OSError:
         pass
     import camb  # Slow to load, and not needed once the table is cached.
 

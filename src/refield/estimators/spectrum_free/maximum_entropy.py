@@ -272,6 +272,8 @@ def _default_map(
         size, unit = (norm(excess) / 2, norm(model.flat_image))
         if not signed:
             size, unit = excess.sum(), model.flat_image.sum()
+        if signed and not size > 0:
+            raise InputError("The data are constant, so they hold no structure to fit. Check them.")
         if not (size > 0 and unit > 0):
             raise InputError(
                 "No flat positive map matches these data. Give `default`, or set `signed` if the "
