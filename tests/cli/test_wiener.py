@@ -152,7 +152,7 @@ def test_a_table_that_ends_early_draws_a_warning():
         ((*SKY, "--noise", 1, "--pixel", "1deg"), "Leave out --pixel"),
         ((*SKY, "--noise", 1, "--tolerance", -1), "tolerance"),
         ((*SKY, "--noise", 1, "--lmax", 10**6), "GB of memory"),
-        ((*SKY, "--noise", 1, "--samples", 10**12), "GB of memory"),
+        ((*SKY, "--noise", 1, "--samples", 10**12), "the limit is 1,000,000"),
         ((*FLAT[:4], "2Mpc/h", "--noise", 1, "--unit", "uK"), "must be an angle"),
         ((*FLAT, "--noise", 1, "--unit", "Jy"), "--spectrum-unit"),
     ],

@@ -431,7 +431,7 @@ def test_any_file_of_a_snapshot_gives_all_its_dark_matter(code, tmp_path, rng, m
     )
     words = ["--box", 50, "--grid", 2, "--method", "inverse-weighting", "--no-plot"]
     said = refield("density", path, *words, "--out", tmp_path / "d.fits")
-    assert ("states no unit" in said.err) == (code == "binary")
+    assert "states no unit" not in said.err  # Where the file has none, --box settles it.
     assert np.array_equal(rf.io.read_result(tmp_path / "d.fits")["COUNTS"], counts)
 
     path.with_name(path.name.replace("1", "2")).unlink()

@@ -1,11 +1,13 @@
 import struct
 
+import h5py
 import numpy as np
 import pytest
 
-from refield import Grid, InputError
+from refield import Grid, InputError, RefieldWarning
 from refield.io.snapshots import read_density_field
 from refield.io.tables.formats import open_table
+from refield.observations import Galaxies
 
 GRID = Grid((4, 4, 4), 50.0)
 
@@ -42,6 +44,56 @@ def test_files_that_do_not_fit_are_refused(tmp_path, rng):
     for name, message in (("short", "cut short"), ("kpc.txt", "span"), ("cube.npy", "multiple")):
         with pytest.raises(InputError, match=message):
             read_density_field(tmp_path / name, GRID)
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.parametrize("types", [2, 6])
+def test_the_shorter_header_of_gadget_4_is_read(labelled, types, tmp_path, rng):
+    positions, counts = rng.uniform(0, 100, (300, 3)).astype("<f4"), [0, 300, 0, 0, 0, 0][:types]
+    # The counts here and in all files, masses, time, redshift, box, files, and two counts of trees.
+    header = struct.pack(f"<{2 * types}q{8 * types}x3di20x", *counts, *counts, 0.5, 1, 100, 1)
+    content = b""
+    for name, block in ((b"HEAD", header), (b"POS ", positions.tobytes())):
+        content += struct.pack("<i4sii", 8, name, len(block) + 8, 8) * labelled
+        content += struct.pack(f"<i{len(block)}si", len(block), block, len(block))
+    (tmp_path / "snapshot").write_bytes(content)
+    read = Galaxies.from_files(tmp_path / "snapshot", box=100, grid=4, periodic=True)
+    assert np.array_equal(read.data, np.histogramdd(positions[:, ::-1], 4, [(0, 100)] * 3)[0])
+    assert read.redshift == 1
+
+
+@pytest.mark.filterwarnings("error::refield.RefieldWarning")
+def test_the_option_box_settles_the_unit_of_a_small_box(tmp_path, rng):
+    positions, path = rng.uniform(0, 5000, (300, 3)), tmp_path / "snapshot"
+    content = gadget_bytes(positions, 0, "<", False)
+    path.write_bytes(content.replace(struct.pack("<d", 50_000), struct.pack("<d", 5000)))
+    expected = np.histogramdd(positions[:, ::-1], 4, [(0, 5000)] * 3)[0]
+    for box, side in (("5000kpc/h", 5), ("5", 5), ("5000", 5000)):
+        read = Galaxies.from_files(path, box=box, grid=4, periodic=True)
+        assert np.array_equal(read.data, expected)
+        assert np.allclose(read.space.size, side)
+    with pytest.warns(RefieldWarning, match="taken as 5000 Mpc/h"):
+        Galaxies.from_files(path, grid=4, periodic=True)
+
+
+@pytest.mark.filterwarnings("error::refield.RefieldWarning")
+def test_the_box_the_epoch_and_h_come_from_the_header(tmp_path, rng):
+    positions, path = rng.uniform(0, 100, (300, 3)), tmp_path / "swift.hdf5"
+    with h5py.File(path, "w") as file:
+        file.create_group("Header").attrs.update({"BoxSize": [100.0] * 3, "Scale-factor": [0.25]})
+        file.create_group("Cosmology").attrs["h"] = [0.68]
+        file.create_group("Units").attrs["Unit length in cgs (U_L)"] = [3.08567758e24]
+        file["PartType1/Coordinates"] = positions
+    options = {"grid": 4, "periodic": True}
+    for box in (None, "68", "100Mpc"):
+        read = Galaxies.from_files(path, box=box, **options)
+        assert np.array_equal(read.data, np.histogramdd(positions[:, ::-1], 4, [(0, 100)] * 3)[0])
+        assert np.allclose(read.space.size, 68)
+        assert read.redshift == 3
+    with pytest.raises(InputError, match="a side of 68 Mpc/h, but --box 100"):
+        Galaxies.from_files(path, box=100, **options)
+    with pytest.warns(RefieldWarning, match="the header says 3"):
+        assert Galaxies.from_files(path, redshift=1, **options).redshift == 1
 
 
 def test_a_real_snapshot(real_data):

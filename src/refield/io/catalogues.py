@@ -197,6 +197,7 @@ def read_catalogue(
     chosen = assign_roles(table, needs, optional, given)
     angles = {n: role == "ra" for role, n in chosen.items() if role in _ANGLES}
     values = dict(zip(chosen, table.read(list(chosen.values()), angles=angles), strict=True))
+    ledger.mark_catalogue(table.place)
     for role, n in chosen.items():
         table.use(n, role)
         if not table.units[n] and n not in table.sexagesimal and (unit := _usual_unit(role)):
@@ -236,12 +237,8 @@ def read_catalogue(
         turn = spin_factor(values["ra"], values["dec"], frame)
         shapes = (values["e1"] + 1j * values["e2"]) * turn
         values["e1"], values["e2"] = shapes.real, shapes.imag
-    if (
-        "l" in values
-        and "b" in values
-        and not placed
-        and (own := _own_frame(table, chosen["l"], "GALACTIC"))
-    ):
+    is_galactic = {"l", "b"} <= values.keys() - placed
+    if is_galactic and (own := _own_frame(table, chosen["l"], "GALACTIC")):
         latitude = values["b"].clip(-90, 90)
         values["l"], values["b"] = converted(values["l"], latitude, sky_frame(own), "galactic")
     names = {role: table.names[n] for role, n in chosen.items()}

@@ -15,6 +15,8 @@ from refield.support.files import is_file_name
 
 # Matrices in text are rounded, each entry by itself.
 _ASYMMETRY = 1e-3
+# The standard unit of each role's covariance. Magnitudes and logarithms may also be pure numbers.
+_UNITS = {"velocity": ("km2 / s2",), "mu": ("mag2", ""), "logdist": ("dex2", "")}
 
 
 def read_covariance(
@@ -27,11 +29,9 @@ def read_covariance(
     no unit, it has that of the measured column, which `factor` takes to the standard one.
     """
     name = str(given) if is_file_name(given) else "The covariance"
-    stored, unit = (
-        _stored(Source.find(given))
-        if is_file_name(given)
-        else (given, getattr(given, "unit", None))
-    )
+    stored, unit = given, getattr(given, "unit", None)
+    if is_file_name(given):
+        stored, unit = _stored(Source.find(given))
     values = np.asarray(stored).ravel()
     if values.dtype.kind not in "iuf":
         raise InputError(f"{name}: it must hold plain numbers.")
@@ -44,7 +44,8 @@ def read_covariance(
             f"{name}: it {held}, but the catalogue has {rows} rows. It needs a row and a column "
             "for each, in their order."
         )
-    scale = _size_of(str(unit).strip(), role, name) if unit and str(unit).strip() else factor**2
+    stated = "" if unit is None else str(unit).strip()
+    scale = _size_of(stated, role, name) if stated else factor**2
     return values.reshape(rows, rows).astype(float) * scale
 
 
@@ -52,9 +53,7 @@ def _size_of(unit: str, role: str, name: str) -> float:
     """The size of a covariance's unit, in (km/s)^2 for velocities and else in mag^2 or dex^2."""
     from astropy import units
 
-    wanted = {"velocity": ("km2 / s2",), "mu": ("mag2", ""), "logdist": ("dex2", "")}.get(
-        role, ("",)
-    )
+    wanted = _UNITS.get(role, ("",))
     with warnings.catch_warnings(action="ignore"):
         # Astropy takes no power of a bracket.
         squared = re.fullmatch(r"\((.+)\)(\^|\*\*)?2", unit)

@@ -68,24 +68,30 @@ def _is_correction(table: Table, role: str, column: int, named: bool) -> bool:
 
 def _corrected(read: Catalogue, form: tuple[str, ...]) -> tuple[Catalogue, list[str]]:
     values, done = dict(read.columns), []
-    shapes = values["e1"] + 1j * values["e2"]
+    # The corrections refer to the file's own axes, from which the shapes have been turned.
+    turn = 1.0 if read._turn is None else read._turn
+    shapes = (values["e1"] + 1j * values["e2"]) / turn
     if "distortion_rms" in read:
         # HSC's shapes are distortions (Mandelbaum et al. 2018, PASJ 70, S25).
         responsivity = 1 - _mean_in_bins(values.pop("distortion_rms") ** 2, read)
         shapes /= 2 * responsivity
         done.append(f"divided by twice the responsivity, {responsivity.mean():.3g}")
     if additive := [read.names[role] for role in ("c1", "c2") if role in read]:
-        # They refer to the file's own axes, as the shapes did before they were turned.
-        turn = 1.0 if read._turn is None else read._turn
-        shapes -= (values.pop("c1", 0.0) + 1j * values.pop("c2", 0.0)) * turn
+        shapes -= values.pop("c1", 0.0) + 1j * values.pop("c2", 0.0)
         done.append(f"less {' and '.join(additive)}")
     if len(form) == 2:
-        mean = (values.pop(form[0]) + values.pop(form[1])) / 2
-        # One galaxy's response is mostly noise, so metacalibration divides by the sample's mean.
-        values["m"] = mean if form[0] == "m1" else _mean_in_bins(mean, read) - 1
+        if form[0] == "m1":
+            gains = [1 + values.pop(role) for role in form]
+        else:  # One galaxy's response is mostly noise, so metacalibration takes the sample's mean.
+            gains = [_mean_in_bins(values.pop(role), read) for role in form]
+        # Pixels are divided by the mean gain, so here each component is only brought to that.
+        values["m"] = (gains[0] + gains[1]) / 2 - 1
+        first, second = (_mean_in_bins(each, read) for each in gains)
+        shapes = (shapes.real / first + 1j * shapes.imag / second) * (first + second) / 2
     if form:
         names, factor = " and ".join(read.names[role] for role in form), 1 + values["m"].mean()
         done.append(f"divided by {factor:.3g} on average, from {names}")
+    shapes *= turn
     values["e1"], values["e2"] = shapes.real, shapes.imag
     return replace(read, columns=values), [f"Shapes: {'; '.join(done)}"] if done else []
 

@@ -28,19 +28,9 @@ _CAMB_HEADERS = ("l tt ee bb te", "l tt ee te", "l tt te ee")  # The last is Pla
 _POTENTIAL = re.compile(r"pp|phiphi|dd|lens(\[\d+\])-lens\1")
 #: The auto spectra of shear and of galaxy counts in CLASS's tables.
 _OF_TRACERS = {"shear": r"lens(\[\d+\])-lens\1", "galaxies": r"dens(\[\d+\])-dens\1"}
-_BEAM_WORDS = {
-    "beam",
-    "bl",
-    "bell",
-    "b",
-    "window",
-    "wl",
-    "transfer",
-    "t",
-    "tt",
-    "temperature",
-    "int",
-}
+_WINDOW_WORDS = {"window", "wl"}
+_SCALAR_WORDS = {"t", "tt", "temperature", "int"}
+_BEAM_WORDS = {"beam", "bl", "bell", "b", "transfer", *_WINDOW_WORDS, *_SCALAR_WORDS}
 _POLARISED_WORDS = {"e", "ee", "gradient", "pol", "p", "polarisation", "polarization"}
 _ERROR_WORDS = {"err", "error", "sigma", "std", "var"}
 _POWERS = {
@@ -314,6 +304,8 @@ def _beam_column(table: Table, abscissa: int | None, spin: int) -> int:
     column = named[0] if named else others[1 if of_e else 0]
     if len(others) > 1 and not named:
         ledger.assumed(table.place, "beam", f"column {table.names[column]}, by its place")
+    if words[column] & _WINDOW_WORDS:  # Some call b_l the window, and others its square.
+        ledger.assumed(table.place, f"column {table.names[column]}", "b_l, and not its square")
     for n in (n for n in others if n != column and words[n] & _BEAM_WORDS):
         table.pass_over(n, f"the beam is {table.names[column]}")
     return column

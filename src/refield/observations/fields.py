@@ -342,7 +342,7 @@ def _read_list(given: SpectraOptions) -> SkyFields:
     for entry in listed.entries:
         try:
             shared = _shared_with(entry, listed.shared)
-            options = SpectraOptions.checked(shared | entry.options, "It")
+            options = SpectraOptions.checked(shared | entry.options, "its options")
             ledger.settle(shared | entry.options)
             own = _read_entry(entry, options)
         except InputError as error:

@@ -57,6 +57,8 @@ def _blocks(value: Any) -> Any:
 def _measure(name: Any) -> Any:
     if str(getattr(name, "__module__", "")).startswith("refield.validation"):
         name = name.__name__  # One of ours is known by its name, and pooled as such.
+    if not (isinstance(name, str) or callable(name)):
+        raise ValueError("a metric or a curve is a name or a function")
     if isinstance(name, str) and not is_own(name) and name not in (known := (*METRICS, *CURVES)):
         hint = suggest(name, known)
         raise ValueError(f"unknown metric or curve. {hint} Name your own as module:function.")

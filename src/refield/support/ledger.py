@@ -75,6 +75,8 @@ class _Subject:
     keys: str = ""
     #: The options that take it. If one of them was given a file, the user has made the choice.
     options: tuple[str, ...] = ()
+    #: False if, in a catalogue, such a name only describes how each object was measured.
+    in_catalogues: bool = True
 
 
 _SUBJECTS = (
@@ -97,7 +99,13 @@ _SUBJECTS = (
         r"backgrnd|background|bkg|pedestal|baseline",
         ("background", "template"),
     ),
-    _Subject("a beam or a PSF", r"beam|beamtf|psf", r"bmaj|fwhm|beam|beamfwhm", ("beam", "psf")),
+    _Subject(
+        "a beam or a PSF",
+        r"beam|beamtf|psf",
+        r"bmaj|fwhm|beam|beamfwhm",
+        ("beam", "psf"),
+        in_catalogues=False,
+    ),
     _Subject(
         "a bias or a calibration",
         r"bias|malmquist|calib|calibration|correction|response|responsivity|zeropoint|gain|[cm]corr",
@@ -110,6 +118,8 @@ _SUBJECTS = (
     ),
     _Subject("a unit", r"units?", r"units?|[a-z]+_units?|dataunit|mapunit"),
 )
+# A catalogue's columns such as FLUX_IVAR_G or NOBS_R belong to its photometry.
+_PHOTOMETRY = re.compile(r"flux|(^|_)mag(err)?(_|$)|^nobs_")
 # Header keys with these values change nothing.
 _NEUTRAL = ("", "0", "0.0", "1", "1.0", "none", "unknown", "false")
 
@@ -120,6 +130,8 @@ class Ledger:
 
     entries: dict[tuple[str, str, str], Entry] = field(default_factory=dict)
     files: set[Path] = field(default_factory=set)
+    #: The files that list objects, where the others hold maps or curves.
+    catalogues: set[str] = field(default_factory=set)
     #: The options that were given a file, and so settle a subject.
     settled: set[str] = field(default_factory=set)
     #: The values of header keys, and the guesses that need no line in the summary.
@@ -142,7 +154,7 @@ class Ledger:
                 self.entries[key] = entry._replace(reason=f"it may be {subject.what}")
                 suspects.setdefault((entry.file, subject), []).append(entry)
         for (file, subject), entries in suspects.items():
-            warn(_suspicion(file, subject, entries, flags))
+            warn(_suspicion(file, subject, entries, self._remedy(entries[0], subject, flags)))
         for name in sorted(excused - {entry.name.lower() for entry in self.entries.values()}):
             warn(f"--unused {name} was ignored: no input has a part of that name.")
         return tuple(_grouped(self.entries.values()))
@@ -164,7 +176,12 @@ class Ledger:
     def _subject_of(self, entry: Entry) -> _Subject | None:
         name = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "_", entry.name.rpartition("/")[2]).lower()
         words = [re.sub(r"[\W\d_]", "", name), *re.split(r"[\W\d_]+", name)]
+        in_catalogue = entry.file in self.catalogues
+        if in_catalogue and _PHOTOMETRY.search(name):
+            return None
         for subject in _SUBJECTS:
+            if in_catalogue and not subject.in_catalogues:
+                continue
             if entry.kind == KEY:
                 stated = self.values.get(entry[:3], "").strip().lower() not in _NEUTRAL
                 fits = stated and bool(re.fullmatch(subject.keys, name))
@@ -173,6 +190,12 @@ class Ledger:
             if fits:
                 return None if self.settled & set(subject.options) else subject
         return None
+
+    def _remedy(self, entry: Entry, subject: _Subject, flags: Mapping[str, str]) -> str:
+        if entry.file in self.catalogues and entry.kind == "column":
+            return "give it a role in --columns, or apply it to the catalogue first"
+        takers = [flags[key] for key in subject.options if key in flags]
+        return f"give it to {' or '.join(takers)}" if takers else "apply it to the data first"
 
 
 _OPEN: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
@@ -213,6 +236,12 @@ def opened(path: Path) -> None:
     """Note a file that the user named, directly or in another file. No output may replace it."""
     if ledger := _OPEN.get():
         ledger.files.add(path)
+
+
+def mark_catalogue(source: Any) -> None:
+    """Note that a table lists objects, so that its columns are judged as theirs."""
+    if ledger := _OPEN.get():
+        ledger.catalogues.add(_file_of(source))
 
 
 def offered(source: Any, kind: str, names: Iterable[str] | Mapping[str, Any]) -> None:
@@ -359,12 +388,10 @@ def _shortened(lines: list[str]) -> list[str]:
     return [*lines[: _MOST_LINES - 1], f"... and {len(lines) - _MOST_LINES + 1} more; see {TABLE}"]
 
 
-def _suspicion(file: str, subject: _Subject, entries: list[Entry], flags: Mapping[str, str]) -> str:
+def _suspicion(file: str, subject: _Subject, entries: list[Entry], remedy: str) -> str:
     kinds: dict[str, list[str]] = {}
     for entry in entries:
         kinds.setdefault(entry.kind, []).append(entry.name)
-    takers = [flags[key] for key in subject.options if key in flags]
-    remedy = f"give it to {' or '.join(takers)}" if takers else "apply it to the data first"
     verb = "was not used, but its name suggests"
     if len(entries) > 1:
         verb = "were not used, but their names suggest"

@@ -20,6 +20,7 @@ COUNTS = {
     "draws": 1_000_000,
     "burn_in": 1_000_000,
     "steps": 1_000_000,
+    "iterations": 1_000_000,
     "realisations": 1_000_000,
     "threads": 4_096,
 }

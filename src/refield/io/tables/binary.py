@@ -105,9 +105,8 @@ class _FitsTable(TypedTable):
             if not all(header.get(f"TCTYP{n}") for n in numbers):
                 return None
             wcs = WCS(header, keysel=["pixel"], colsel=numbers)
-            for key in (
-                x for x in header if re.fullmatch(rf"TC[A-Z]{{3}}({numbers[0]}|{numbers[1]})", x)
-            ):
+            of_wcs = re.compile(rf"TC[A-Z]{{3}}({numbers[0]}|{numbers[1]})")
+            for key in filter(of_wcs.fullmatch, header):
                 ledger.used(self.place, ledger.KEY, key)
         if not wcs.has_celestial:
             return None

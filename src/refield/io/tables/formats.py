@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from refield.io.healpix_files import is_healpix
+from refield.io.roles import has_role
 from refield.io.sources import Source
 from refield.io.tables.binary import ParquetTable, fits_table, hdf5_table
 from refield.io.tables.described import described_table
@@ -47,7 +48,8 @@ def open_table(name: TableLike) -> Table:
 def is_catalogue(name: TableLike) -> bool:
     """Whether a file holds a list of objects, and not an image or a HEALPix map.
 
-    A plain array counts as a catalogue if it is long and has two to four columns.
+    A plain array counts as a catalogue if it is long and has two to four columns. A FITS file with
+    both tables and maps does if it starts with a table of positions.
     """
     if isinstance(name, np.ndarray):
         return _is_list(name)
@@ -65,7 +67,13 @@ def is_catalogue(name: TableLike) -> bool:
             hdus = [hdus[source.parts[0]]]
         elif source.parts and source.parts[0].isdecimal():
             hdus = [source.pick_hdu(hdus, source.parts[0])]
-        return not any(is_healpix(hdu) or (hdu.is_image and hdu.shape) for hdu in hdus)
+        are_maps = [is_healpix(hdu) or hdu.is_image for hdu in hdus if hdu.size]
+    if not any(are_maps):
+        return True
+    if are_maps[0] or source.parts:
+        return False
+    table = open_table(name)
+    return any(has_role(table, role, None) for role in ("ra", "l", "sgl", "x"))
 
 
 def _is_list(array: Any) -> bool:

@@ -95,8 +95,8 @@ class Table(ABC):
                 return found[0]
             if found:
                 raise self.source.error(f"several columns are called '{name}'. Give a number.")
-        if name.isdecimal() and 1 <= int(name) <= len(self.names):
-            return int(name) - 1
+        if bare.isdecimal() and 1 <= int(bare) <= len(self.names):
+            return int(bare) - 1
         raise self.source.error(f"there is no column '{name}'. {suggest(name, self.names)}")
 
     def wcs_of(self, columns: Sequence[int]) -> Any:
