@@ -18,6 +18,8 @@ from pydantic import Field
 from refield.cli.flags import Given, flattened, in_effect, keywords
 from refield.cli.outputs import Outputs
 from refield.support.errors import InputError, warn
+from refield.support.ledger import watching_files
+from refield.support.limits import COUNTS
 from refield.support.options import Flag, Options
 from refield.support.progress import show_progress
 from refield.support.threads import set_threads
@@ -41,12 +43,24 @@ class RunOptions(Options):
     ] = None
     threads: Annotated[
         int | None,
-        Field(ge=1),
+        Field(ge=1, le=COUNTS["threads"]),
         Flag("The most threads to use; by default OMP_NUM_THREADS, or else all cores.", "N"),
     ] = None
     quiet: Annotated[bool, Flag("Print only warnings and errors.")] = False
     overwrite: Annotated[bool, Flag("Replace existing results.")] = False
     no_plot: Annotated[bool, Flag("Draw no quick-look PNG.")] = False
+
+
+class ReadingOptions(Options):
+    """The options of every command that reads data."""
+
+    unused: Annotated[
+        str | None,
+        Flag("Columns, extensions or header keys that need no warning if passed over.", "NAME,..."),
+    ] = None
+    dry_run: Annotated[
+        bool, Flag("Read the input, print its ledger and the memory needed, and write nothing.")
+    ] = False
 
 
 class Run:
@@ -64,6 +78,8 @@ class Run:
         words = (word for name, word in (arguments | given).items() if name != "--out")
         self._words = flattened(words)
         self._next_command = ""
+        # A dry run writes nothing, so an earlier result is not in its way.
+        self._replaces = self.options.overwrite or "--dry-run" in given
 
     @contextmanager
     def started(self) -> Iterator[None]:
@@ -71,7 +87,7 @@ class Run:
         if self.options.threads:
             set_threads(self.options.threads)
         show_progress(not self.options.quiet)
-        self._outputs = Outputs(_files_named(self._words), overwrite=self.options.overwrite)
+        self._outputs = Outputs(_files_named(self._words), overwrite=self._replaces)
         try:
             with _stopping_cleanly():
                 yield
@@ -79,7 +95,8 @@ class Run:
         finally:
             self._outputs.discard()
             show_progress(True)
-        self.say(f"Wrote {', '.join(map(str, written))} (seed {self.seed})")
+        if written:
+            self.say(f"Wrote {', '.join(map(str, written))} (seed {self.seed})")
         if self._next_command:
             self.say(f"Next: {self._next_command}")
 
@@ -109,6 +126,13 @@ class Run:
             self._outputs.claim(folder / name)
         self._picture = None if self.options.no_plot else self._outputs.claim(folder / "mock.png")
         return folder
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """The context in which the data are read. No file that is opened in it is ever replaced."""
+        with watching_files() as files:
+            yield
+        self._outputs.protect(files)
 
     def record(self, options: Mapping[str, Any]) -> None:
         """Note options for the headers of the files."""

@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any, get_args
 
 from refield.methods.fit import Estimate, Fit
 from refield.methods.options import SolverOptions
+from refield.support import ledger
 from refield.support.errors import InputError
+from refield.support.limits import require_counts
 from refield.support.options import Options, load
 from refield.support.own_code import (
     annotations_of,
@@ -84,6 +86,8 @@ class Method:
         """The options that were given, each of its type and under its own name."""
         model = self.options.checked(options, f"The estimator '{self.name}'")
         values = {key: getattr(model, key) for key in self.options.respelt(options)}
+        if self.own is None:
+            require_counts(values, {key: flag for flag, key in self.options.flags().items()})
         self._keywords(values)  # Refuses an unknown solver.
         return values
 
@@ -109,10 +113,13 @@ class Method:
             notes.append(f"Goodness of fit: {goodness}")
             header["GOODNESS"] = str(goodness)
             header |= {key.upper(): getattr(goodness, key, None) for key in ("chi2", "dof")}
+        tables = observation.tables | fit.tables if fit.maps else fit.tables
+        if observation.inputs:
+            tables = tables | {ledger.TABLE: _as_arrays(ledger.as_columns(observation.inputs))}
         return replace(
             fit,
             maps=observation.with_inputs(fit.maps) if fit.maps else {},
-            tables=observation.tables | fit.tables if fit.maps else fit.tables,
+            tables=tables,
             units=(dict.fromkeys(fit.maps, observation.unit) if observation.unit else {})
             | fit.units,
             header=header,
@@ -149,6 +156,12 @@ class Method:
         hint = annotations_of(self.function, {"solver": self._parameters["solver"]})["solver"]
         classes = filter(inspect.isclass, get_args(hint) or (hint,))
         return next((vars(each)["look_up"] for each in classes if "look_up" in vars(each)), None)
+
+
+def _as_arrays(columns: dict[str, list[str]]) -> dict[str, Any]:
+    import numpy as np
+
+    return {name: np.array(cells) for name, cells in columns.items()}
 
 
 def _as_fit(result: Any, observation: Observation) -> Fit:

@@ -12,7 +12,8 @@ from refield.io.geometry import Geometry, geometry_of
 from refield.io.maps import Map, MapLike, mask_unexposed, read_counts, read_like, read_mask
 from refield.io.sky_survey import read_bias
 from refield.io.spectra import SpectrumTable
-from refield.io.tables.formats import TableLike, is_catalogue
+from refield.io.tables.formats import TableLike, is_catalogue, open_table
+from refield.io.tables.particles import Snapshot
 from refield.observations.galaxy_catalogue import bin_catalogue
 from refield.observations.observation import Observation
 from refield.observations.options import OMEGA_MATTER, SurveyOptions, bias_of
@@ -22,7 +23,7 @@ from refield.observations.sizes import (
     parse_box,
     require_angular,
 )
-from refield.observations.survey_box import is_fitted
+from refield.observations.survey_box import is_fitted, with_header_of
 from refield.operators.density.bias import PowerLawBias, bias_factor
 from refield.operators.density.redshift_space import FlowModel
 from refield.operators.density.survey_window import SurveyWindow, cell_of, count_in_cells
@@ -37,6 +38,7 @@ from refield.spectra.evaluate import mode_power
 from refield.spectra.velocity import linear_growth_rate
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
+from refield.support.ledger import accounted
 
 
 @checked(positions="Mpc/h", observer="Mpc/h", dispersion="km/s", observer_velocity="km/s")
@@ -136,6 +138,7 @@ class Galaxies(Observation):
             self._set(growth_rate=linear_growth_rate(self.omega_matter, self.redshift))
 
     @classmethod
+    @accounted(SurveyOptions)
     def from_files(cls, galaxies: MapLike, /, **options: Any) -> Self:
         """Read a map of counts, or count a catalogue, as ``refield density`` does.
 
@@ -165,13 +168,14 @@ class Galaxies(Observation):
             return cls.from_catalogue(galaxies, **options)
         given, counts = SurveyOptions.checked(options, cls.__name__), read_counts(galaxies)
         given.ignore("frame", f"{counts.source} holds counts, not redshifts")
-        table = given.table(dimensions=counts.values.ndim)
+        table = given.table(dimensions=counts.values.ndim, tracer="galaxies")
         space, geometry = _space_of(counts, given, table)
         read = _observed(counts, np.ones(space.shape), given.mask, geometry, given, table, [])
         observer = _origin_of(geometry, given.little_h)
         return cls(space=space, observer=observer, **read, **_tracers(given, space, observer, 0.0))
 
     @classmethod
+    @accounted(SurveyOptions)
     def from_catalogue(cls, catalogue: TableLike, /, **options: Any) -> Self:
         """Count galaxies in a box, and find each cell's completeness.
 
@@ -204,6 +208,8 @@ class Galaxies(Observation):
         given = SurveyOptions.checked(options, cls.__name__)
         if table := given.table(dimensions=3):
             check_spectrum_fits(table, "length", 3, "A catalogue's box")
+        if isinstance(catalogue := open_table(catalogue), Snapshot):
+            given = with_header_of(catalogue, given)
         binned = bin_catalogue(catalogue, given)
         counts, mask, notes = binned.counts, binned.cell_mask, binned.notes
         tracers = _tracers(given, binned.grid, binned.arguments["observer"], binned.redshift)

@@ -15,6 +15,7 @@ from refield.support.arrays import Array
 
 # A wider column is a spectrum or a row of pixels, and not a vector.
 _WIDEST_VECTOR = 16
+_FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH")
 # CDS gives each part of a position its own column.
 _SEXAGESIMAL = {"RA": ("RAh", "RAm", "RAs"), "DEC": ("DEd", "DEm", "DEs")}
 
@@ -53,9 +54,7 @@ class TypedTable(Table):
     def stored(self, columns: Sequence[int]) -> list[Any]:
         """The file's own columns, in their own types; perhaps masked."""
 
-    def read(
-        self, columns: Sequence[int], *, angles: Mapping[int, bool] | None = None
-    ) -> list[Array]:
+    def _read(self, columns: Sequence[int], angles: Mapping[int, bool]) -> list[Array]:
         recipes = [self._added.get(n, ([n], np.asanyarray)) for n in columns]
         needed = {n for parts, _ in recipes for n in parts}
         # Astropy can store a column's mask beside it.
@@ -68,12 +67,21 @@ class TypedTable(Table):
         arrays = []
         for n in columns:
             parts, make = recipes.pop(0)
-            arrays.append(self._numbers(n, make(*(stored[k] for k in parts)), angles or {}))
+            arrays.append(self._numbers(n, make(*(stored[k] for k in parts)), angles))
             for k in set(parts).difference(*(later for later, _ in recipes)):
                 del stored[k]  # So the table is never held twice.
         if len({len(each) for each in arrays}) > 1:
             raise self.source.error("its columns differ in length.")
         return arrays
+
+    def _entries(self, column: int) -> list[tuple[Any, str, str]]:
+        parts = self._added[column][0] if column in self._added else [column]
+        if (mask := f"{self.names[column]}.mask") in self.names:
+            parts = [*parts, self.names.index(mask)]
+        return [self._entry(n) for n in parts]
+
+    def _entry(self, stored: int) -> tuple[Any, str, str]:
+        return self.place, "column", self.names[stored]
 
     def _add(self, name: str, unit: str, parts: list[int], make: Callable[..., Array]) -> None:
         if name not in self.names:
@@ -153,6 +161,7 @@ class ColumnTable(TypedTable):
             shapes=[cell_shape(getattr(column, "shape", ())) for column in self._columns],
         )
         self.frame_cards = frame_cards(getattr(columns, "meta", None))
+        self.keywords = other_keywords(getattr(columns, "meta", None))
         self.column_frames = frames
 
     def stored(self, columns: Sequence[int]) -> list[Any]:
@@ -173,8 +182,14 @@ def cell_shape(shape: Sequence[int]) -> tuple[int, ...]:
 def frame_cards(keywords: Any) -> dict[str, Any]:
     """The keywords of a header, or of a table's metadata, that state an equatorial frame."""
     pairs = keywords.items() if hasattr(keywords, "items") else ()
-    wanted = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH")
-    return {str(key).upper(): value for key, value in pairs if str(key).upper() in wanted}
+    return {str(key).upper(): value for key, value in pairs if str(key).upper() in _FRAME_KEYS}
+
+
+def other_keywords(keywords: Any) -> dict[str, Any]:
+    """The rest of them, without astropy's own."""
+    pairs = keywords.items() if hasattr(keywords, "items") else ()
+    known = (*_FRAME_KEYS, "COMMENTS", "__SERIALIZED_COLUMNS__")
+    return {str(key): value for key, value in pairs if str(key).upper() not in known}
 
 
 def _in_own_frame(sky: Any) -> tuple[Any, dict[str, Any]]:
