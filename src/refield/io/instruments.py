@@ -13,12 +13,18 @@ from refield.io.profiles import read_profile
 from refield.io.sources import FileName, Source
 from refield.io.tables.formats import is_catalogue, open_table
 from refield.io.tables.table import words_of
+from refield.operators.photons.energy_response import (
+    SAMPLES_A_BIN,
+    EnergyResponse,
+    power_law_flux,
+)
 from refield.operators.photons.psf import ImagePSF, RadialPSF
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
 from refield.support.quantities import radians_in
 
-_SAMPLES_A_BIN = 12
+# A migration is turned into a kernel on bins of true energy that are this many times finer.
+_PARTS_OF_A_BIN = 8
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class Bins:
     chosen: Array | None
     #: The photon index, with which a response is averaged over a bin.
     index: float = 2.0
-    #: The edges of true energy, and the chance that a photon there lands in each plane.
+    #: The edges of true energy, and the chance that a photon there lands in each chosen bin.
     dispersion: tuple[Array, Array] | None = None
 
     def select(self, planes: Array, name: str) -> Array:
@@ -49,13 +55,24 @@ class Bins:
         edges = self.energies.edges
         assert edges is not None
         true, chances = self.dispersion or (edges, np.eye(len(edges)))
-        chances = (
-            chances[:, self.chosen] if self.dispersion and self.chosen is not None else chances
+        fine = np.geomspace(true[:, 0], true[:, 1], SAMPLES_A_BIN + 1, axis=1)
+        photons = power_law_flux(fine[:, :-1], fine[:, 1:], self.index).ravel()
+        shares = np.repeat(chances.T, SAMPLES_A_BIN, axis=1) * photons
+        fluxes = power_law_flux(edges[:, 0], edges[:, 1], self.index)
+        return np.sqrt(fine[:, :-1] * fine[:, 1:]).ravel(), shares / fluxes[:, None]
+
+    def are_those_of(self, planes: Energies, count: int) -> bool:
+        """Whether `count` planes of a response are one for each plane of the counts."""
+        if planes.centres is None or self.energies.centres is None:
+            return True
+        return (
+            not self.dispersion
+            and planes.edges is not None
+            and self.energies.edges is not None
+            and self.chosen is not None
+            and count == self.chosen.size
+            and np.allclose(planes.edges[self.chosen], self.energies.edges, rtol=1e-3)
         )
-        fine = np.geomspace(true[:, 0], true[:, 1], _SAMPLES_A_BIN + 1, axis=1)
-        photons = self._flux(fine[:, :-1], fine[:, 1:]).ravel()
-        shares = np.repeat(chances.T, _SAMPLES_A_BIN, axis=1) * photons
-        return np.sqrt(fine[:, :-1] * fine[:, 1:]).ravel(), shares / self._flux(*edges.T)[:, None]
 
     def weights(self, planes: Energies, count: int, name: str, means: Array | None = None) -> Array:
         """[bin, true energy, plane], which takes `count` planes to the photons of each bin.
@@ -63,16 +80,10 @@ class Bins:
         Planes are interpolated in log energy; their `means`, if given, along a smooth curve.
         """
         ours, nodes = self.energies, planes.centres
-        same = (
-            not self.dispersion
-            and planes.edges is not None
-            and ours.edges is not None
-            and self.chosen is not None
-            and count == self.chosen.size
-            and np.allclose(planes.edges[self.chosen], ours.edges, rtol=1e-3)
-        )
-        if nodes is None or ours.centres is None or same:
+        if self.are_those_of(planes, count):
             return self.select(np.eye(count), name)[:, None]
+        assert nodes is not None
+        assert ours.centres is not None
         if len(nodes) != count or not np.all(np.diff(nodes) > 0):
             raise InputError(f"{name}: its energies must rise, with one for each plane.")
         span = (
@@ -83,14 +94,7 @@ class Bins:
         ):
             raise InputError(f"{name}: it covers {span[0]:.5g} to {span[1]:.5g} MeV, not {self}.")
         energies, shares = self.spectrum()
-        places, knots = np.log(energies), np.log(nodes)
-        basis = np.transpose([np.interp(places, knots, row) for row in np.eye(count)])
-        if means is not None and count > 1 and means.min() > 0:
-            curve = PchipInterpolator(knots, np.log(means))
-            held = places.clip(knots[0], knots[-1])
-            logarithm = curve(held) + curve(held, 1) * (places - held).clip(-1, 1)
-            basis *= np.exp(logarithm)[:, None] / means
-        return shares[:, :, None] * basis
+        return shares[:, :, None] * interpolation(energies, nodes, means)
 
     def __str__(self) -> str:
         edges, chosen = self.energies.edges, self.chosen
@@ -99,9 +103,17 @@ class Bins:
             parts + ([] if chosen is None else [f"{chosen.sum()} of {chosen.size} planes"])
         )
 
-    def _flux(self, low: Array, high: Array) -> Array:
-        power = 1 - self.index or 1e-6
-        return (high**power - low**power) / power
+
+def interpolation(energies: Array, nodes: Array, means: Array | None = None) -> Array:
+    """[energy, node]: weights in log energy, which take the nodes' `means` along a smooth curve."""
+    places, knots = np.log(energies), np.log(nodes)
+    basis = np.transpose([np.interp(places, knots, row) for row in np.eye(len(nodes))])
+    if means is not None and len(nodes) > 1 and means.min() > 0:
+        curve = PchipInterpolator(knots, np.log(means))
+        held = places.clip(knots[0], knots[-1])
+        logarithm = curve(held) + curve(held, 1) * (places - held).clip(-1, 1)
+        basis *= np.exp(logarithm)[:, None] / means
+    return basis
 
 
 def exposure_in_bins(exposure: Cube, bins: Bins, count: int) -> tuple[Array, Array | None]:
@@ -110,24 +122,96 @@ def exposure_in_bins(exposure: Cube, bins: Bins, count: int) -> tuple[Array, Arr
     The second is None if the exposure does not depend on energy.
     """
     planes = np.nan_to_num(exposure.values)
-    if not exposure.stacked or (len(planes) == 1 and not bins.dispersion):
+    if len(planes) == 1 and not bins.dispersion:
         return np.broadcast_to(planes, (count, *planes.shape[1:])), None
+    if len(planes) == 1:
+        photons = bins.spectrum()[1]
+        return np.multiply.outer(photons.sum(axis=1), planes[0]), photons
+    if bins.dispersion and exposure.energies.centres is None:
+        raise InputError(
+            f"{exposure.source}: to go with an energy dispersion, it needs a table of its energies."
+        )
     means = planes.reshape(len(planes), -1).mean(axis=1)
     weights = bins.weights(exposure.energies, len(planes), exposure.source, means)
     return np.tensordot(weights.sum(axis=1), planes, 1), weights @ means
 
 
-def read_dispersion(path: FileName, centre: Any) -> tuple[Array, Array]:
-    """Gammapy's kernel EDISP at the field's centre, as `Bins` takes it."""
+def energy_response(exposure: Cube, bins: Bins, log_widths: Array | float) -> EnergyResponse:
+    """What `exposure_in_bins` averaged over, with the PSF's width at each true energy."""
+    (energies, photons), nodes = bins.spectrum(), exposure.energies.centres
+    planes = np.nan_to_num(exposure.values).reshape(len(exposure.values), -1)
+    if len(planes) == 1:
+        weights = np.ones((energies.size, 1))
+    else:
+        if bins.are_those_of(exposure.energies, len(planes)):
+            planes, nodes = bins.select(planes, exposure.source), bins.energies.centres
+        assert nodes is not None
+        weights = interpolation(energies, nodes, planes.mean(axis=1))
+    widths = np.broadcast_to(log_widths, energies.shape)
+    return EnergyResponse(bins.index, energies, photons, planes, weights, widths)
+
+
+def read_dispersion(path: FileName, centre: Any, edges: Array) -> tuple[Array, Array]:
+    """Gammapy's EDISP at the field's centre, as `Bins` takes it for bins with these edges.
+
+    It is a kernel of true against measured energy, or a density in their ratio, MIGRA.
+    """
     source = Source.find(path)
     with source.open_fits() as hdus:
         hdu = source.pick_hdu(hdus, source.parts[0])
         bands = bands_table(hdus, hdu)
-        if bands is None or "MIGRA" in bands.columns.names or len(hdu.shape) != 4:
-            raise source.error("only a kernel of true against measured energy can be read.")
-        edges, chances = Energies.of_table(bands, source).distinct().edges, _at(hdu, centre)
-    assert edges is not None
-    return edges, chances
+        if bands is None or not hdu.is_image or len(hdu.shape) != 4:
+            raise source.error(
+                "an energy dispersion must be a map of Gammapy, with a table of its bands. To go "
+                "without it, give an --exposure from a file that has no EDISP."
+            )
+        true, values = Energies.of_table(bands, source).distinct().edges, _at(hdu, centre)
+        ratios = _migration_edges(bands)
+        measured = Energies.of_table(bands, source, true=False).distinct().edges
+    columns = measured if ratios is None else ratios
+    if true is None or columns is None or values.size != len(true) * len(columns):
+        raise source.error("its table of bands must give the edges of the bins of both its axes.")
+    if values.shape[0] != len(true):
+        values = values.T
+    if ratios is not None:
+        return _from_migration(true, ratios, values, edges)
+    if edges.min() < 0.999 * columns.min() or edges.max() > 1.001 * columns.max():
+        raise source.error(
+            f"it covers {columns.min():.5g} to {columns.max():.5g} MeV, and the counts reach "
+            "further. Choose that range with --energy."
+        )
+    return true, values @ _overlaps(np.log(columns), np.log(edges))
+
+
+def _migration_edges(bands: Any) -> Array | None:
+    """A row (low, high) for each bin of MIGRA; None if the table has no such axis."""
+    low, high, middle = (_column([bands], f"MIGRA{end}") for end in ("_MIN", "_MAX", ""))
+    if low and high and np.all(high[0] > low[0]):
+        return np.column_stack([np.unique(low[0]), np.unique(high[0])])
+    if not middle or (nodes := np.unique(middle[0])).size < 2:
+        return None
+    halves = np.diff(nodes) / 2
+    edges = np.concatenate([nodes[:1] - halves[:1], nodes[1:] - halves, nodes[-1:] + halves[-1:]])
+    return np.column_stack([edges[:-1], edges[1:]])
+
+
+def _from_migration(
+    true: Array, ratios: Array, density: Array, edges: Array
+) -> tuple[Array, Array]:
+    """Finer bins of true energy, and the chance that a photon of each lands between the `edges`."""
+    fine = np.geomspace(true[:, 0], true[:, 1], _PARTS_OF_A_BIN + 1, axis=1)
+    parts = np.column_stack([fine[:, :-1].ravel(), fine[:, 1:].ravel()])
+    shares = np.repeat(density * np.diff(ratios)[:, 0], _PARTS_OF_A_BIN, axis=0)
+    energies = np.sqrt(parts.prod(axis=1))
+    return parts, np.array(
+        [row @ _overlaps(ratios, edges / x) for row, x in zip(shares, energies, strict=True)]
+    )
+
+
+def _overlaps(old: Array, new: Array) -> Array:
+    """[old, new]: the share of each old bin that lies in each new one. Bins are (low, high)."""
+    common = np.minimum(old[:, 1:], new[:, 1]) - np.maximum(old[:, :1], new[:, 0])
+    return common.clip(0) / np.diff(old)
 
 
 def read_psf_profile(

@@ -113,14 +113,15 @@ def d3po(
         maps |= {"DIFFUSE_SAMPLES": fit.diffuse_samples, "POINT_SAMPLES": fit.point_samples}
     units = dict.fromkeys(("flux", "flux_error"), observation.unit or "") | {"MODEL": "count"}
     units |= dict.fromkeys([*SKY_COLUMNS, *("xy" if observation.geometry.nside else "")], "deg")
-    units |= dict.fromkeys(("position_error", "extent"), "pix")
+    units |= dict.fromkeys(("position_error", "extent", "aperture"), "pix")
     header: dict[str, Any] = {"METHOD": method, "ETA": fit.eta, "THRESH": fit.threshold}
-    rows = list(zip(*list(tables["SOURCES"].values())[:4], found.extended, strict=True))[:_LISTED]
+    rows = list(zip(*list(tables["SOURCES"].values())[:4], found.aperture, strict=True))[:_LISTED]
     notes = [f"Sources: {len(found)} above about {fit.threshold:.1f} sigma"]
     if found.extended.any():
         notes[0] += f", of which {found.extended.sum()} are extended"
     line = "  x {:7.1f}  y {:7.1f}  flux {:.3g} +- {:.2g}"
-    notes += [line.format(*row) + ("  extended" if row[-1] else "") for row in rows]
+    within = "  extended, within {:.0f} pixels"
+    notes += [(line + within if row[-1] else line).format(*row) for row in rows]
     if width := fit.psf_width:
         header |= {"PSFWIDTH": width.factor, "PSFWERR": width.error}
         notes.append(f"PSF's width: {'fitted' if fit_psf else 'as given; the data prefer'} {width}")
@@ -185,6 +186,7 @@ def _tables(fit: PhotonFit, observation: Photons) -> dict[str, dict[str, Any]]:
             "faint": sources.faint.astype("i2"),
             "probability": sources.probability,
             **(spectra if observation.planes and observation.planes.bin_count > 1 else {}),
+            "aperture": sources.aperture,
         },
         "SPECTRUM": {
             "k": spectrum.k,

@@ -13,7 +13,9 @@ from refield.io.events import is_event_list, read_events
 from refield.io.geometry import Geometry
 from refield.io.instruments import (
     Bins,
+    energy_response,
     exposure_in_bins,
+    interpolation,
     psf_shares,
     read_dispersion,
     read_psf_images,
@@ -24,7 +26,7 @@ from refield.io.sources import Source
 from refield.observations.options import InstrumentOptions
 from refield.observations.sizes import flat_geometry, psf_length
 from refield.operators.photons.planes import Planes
-from refield.operators.photons.psf import PSF, ImagePSF, RadialPSF, mixed_psf
+from refield.operators.photons.psf import PSF, ImagePSF, RadialPSF, mixed_psf, width_in_pixels
 from refield.operators.pixels import as_mask
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
@@ -91,19 +93,23 @@ def _files_of(counts: Any, given: dict[str, Any]) -> dict[str, Any]:
         "counts": counts,
         "masks": ([given["mask"]] if given["mask"] is not None else []),
     }
-    if not is_file_name(counts) or (source := Source.find(counts)).format() != "fits":
-        return files
-    with source.open_fits() as hdus:
-        held = {hdu.name: f"{source.path}[{hdu.name}]" for hdu in hdus}
-    if not {"COUNTS", "EXPOSURE"} <= held.keys():
-        return files
-    if given["exposure"] is None or str(given["exposure"]).upper() == held["EXPOSURE"].upper():
-        files["dispersion"] = held.get("EDISP")
-    if source.parts:
-        return files
-    files |= {key: held.get(key.upper()) for key in _PER_OBSERVATION[:3] if given[key] is None}
-    files["masks"] += [held[name] for name in ("MASK_SAFE", "MASK_FIT") if name in held]
+    held = _extensions(counts)
+    if {"COUNTS", "EXPOSURE"} <= held.keys() and not Source.find(counts).parts:
+        files |= {key: held.get(key.upper()) for key in _PER_OBSERVATION[:3] if given[key] is None}
+        files["masks"] += [held[name] for name in ("MASK_SAFE", "MASK_FIT") if name in held]
+    # An exposure against true energy needs the dispersion that was stored with it.
+    files["dispersion"] = _extensions(files["exposure"]).get("EDISP")
     return files
+
+
+def _extensions(given: Any) -> dict[str, str]:
+    """How to address each extension, if this names a FITS file."""
+    if not is_file_name(given) or not Source.split(given).is_file():
+        return {}
+    if (source := Source.find(given)).format() != "fits":
+        return {}
+    with source.open_fits() as hdus:
+        return {hdu.name: f"{source.path}[{hdu.name}]" for hdu in hdus}
 
 
 def _counts(files: dict[str, Any], options: InstrumentOptions, first: Cube | None) -> Cube:
@@ -168,7 +174,7 @@ def _observation(
     values, centre = counts.values[chosen], _centre(counts.geometry)
     bins = Bins(energies, chosen if counts.stacked else None)
     if files.get("dispersion") and energies.edges is not None:
-        bins = replace(bins, dispersion=read_dispersion(files["dispersion"], centre))
+        bins = replace(bins, dispersion=read_dispersion(files["dispersion"], centre, energies.edges))
 
     background = _background(files["background"], counts, bins, values)
     keep = np.isfinite(values + background)
@@ -184,9 +190,13 @@ def _observation(
     if not keep.any():
         raise InputError(f"{counts.source}: the masks leave no pixel. They must be 1 on the data.")
     keep = mask_unexposed(counts.image(np.where(keep, values, np.nan)), exposure)
-    psfs, description = _psfs(files["psf"], options, counts, space, kind, bins, counted)
+    psfs, description, log_widths = _psfs(files["psf"], options, counts, space, kind, bins, counted)
     maps = [np.where(keep, each, 0.0) for each in (values, exposure, background)]
     planes = Planes(maps[0], maps[1], maps[2], psfs, np.arange(len(values)), energies.edges)
+    if energies.edges is not None and len(values) > 1:
+        uniform = Cube(np.broadcast_to(1.0, values[:1].shape), counts.geometry, None, "")
+        response = energy_response(given if isinstance(given, Cube) else uniform, bins, log_widths)
+        planes = replace(planes, responses=[response])
     total = f"{maps[0].sum():.0f} in {counts.geometry}, {keep.any(axis=0).mean():.1%} observed"
     notes = [f"Counts: {total}" + (f"; {bins}" if str(bins) else ""), f"PSF: {description}"]
     if bins.dispersion:
@@ -214,6 +224,7 @@ def _joined(parts: list[Observed]) -> Observed:
         [psf for each in sets for psf in each.psfs],
         np.concatenate([each.bins for each in sets]),
         first.planes.edges,
+        [x for each in sets for x in each.responses] if all(x.responses for x in sets) else (),
     )
     return replace(first, planes=joined, notes=[line for part in parts for line in part.notes])
 
@@ -294,22 +305,24 @@ def _psfs(
     kind: str,
     bins: Bins,
     counted: Array | None,
-) -> tuple[list[PSF | None], str]:
-    """The PSF of each bin, and a line on how the option was understood."""
+) -> tuple[list[PSF | None], str, Array | float]:
+    """The PSF of each bin, a line on how the option was understood, and the logarithm of the
+    PSF's width at each true energy.
+    """
     count = 1 if bins.chosen is None else int(bins.chosen.sum())
     if given is None:
         raise InputError("Give --psf: a FWHM such as 0.2deg, an image, a radial table, or 0.")
     if isinstance(given, ImagePSF | RadialPSF) or np.ndim(given):
         options.ignore("psf_centre psf_unit psf_pixel", "the PSF is not read from a file")
-        return [given] * count, "as given"
+        return [given] * count, "as given", 0.0
     text = str(as_text(given))
     parts = split_quantity(text)
     if parts and not Source.split(text).is_file() and "." not in parts[1]:
         options.ignore("psf_centre psf_unit psf_pixel", "the PSF is a FWHM")
         if parts[0] == 0:
-            return [None] * count, "none"
+            return [None] * count, "none", 0.0
         width = psf_length(*parts, space, kind, f"--psf {text}")
-        return [width] * count, f"a Gaussian of FWHM {text}"
+        return [width] * count, f"a Gaussian of FWHM {text}", 0.0
 
     planes: list[Any]
     if table := read_psf_profile(text, _centre(counts.geometry)):
@@ -339,11 +352,15 @@ def _psfs(
     if not any(planes):
         raise InputError(f"{text}: the PSF holds no light.")
     if len(planes) == 1:
-        return [planes[0]] * count, description
+        return [planes[0]] * count, description, 0.0
     lit = [n for n, each in enumerate(planes) if each]
     shares = psf_shares(bins, energies, len(planes), text, counted)[:, lit] + 1e-30
     mixed = [mixed_psf([planes[n] for n in lit], row, space) for row in shares]
-    return mixed, f"{description}, for each energy"
+    log_widths: Array | float = 0.0
+    if energies.centres is not None and not bins.are_those_of(energies, len(planes)):
+        widths = [width_in_pixels(planes[n], space) for n in lit]
+        log_widths = interpolation(bins.spectrum()[0], energies.centres[lit]) @ np.log(widths)
+    return mixed, f"{description}, for each energy", log_widths
 
 
 def _psf_pixel(text: str | None, space: Space, kind: str) -> float | None:

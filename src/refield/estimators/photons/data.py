@@ -1,12 +1,13 @@
 """Checked photon data, in the units in which the fit works."""
 
+from collections.abc import Mapping
 from copy import copy
 
 import numpy as np
 
 from refield.operators.likelihoods import PoissonLikelihood
 from refield.operators.photons.psf import PSF
-from refield.operators.photons.response import photon_response
+from refield.operators.photons.response import LocalPSFResponse, photon_response
 from refield.operators.pixels import broadcast_mask, is_missing
 from refield.spaces.space import Space, check_shape
 from refield.support.arrays import Array, ArrayFunction
@@ -63,6 +64,9 @@ class PhotonData:
         self.space, self.padding = self.response.space, self.response.padding
         self.counts = self.padding.embed(maps["counts"])
         self.background = self.padding.embed(maps["background"])
+        numbers = np.arange(space.pixel_count).reshape(space.shape)
+        #: For each flat pixel, its number in the image without padding; -1 in the padding.
+        self.inner_pixels = self.padding.embed(numbers + 1.0).astype(int).ravel() - 1
         self.observed = self.response.exposure > 0
         self.likelihood = PoissonLikelihood(self.counts)
         #: The share of each pixel's light that falls on data.
@@ -94,8 +98,7 @@ class PhotonData:
         if share < 1:
             # Only starting values come from these, and they should not depend on the user's seed.
             counts = np.random.default_rng(0).binomial(counts.round().astype(np.int64), share)
-            thin.response = copy(self.response)
-            thin.response.exposure = share * self.response.exposure
+            thin.response = self.response.scaled(share)
             thin.background = share * self.background
         thin.counts, thin.likelihood = counts.astype(float), PoissonLikelihood(counts)
         return thin
@@ -105,6 +108,17 @@ class PhotonData:
         more = copy(self)
         more.background = self.background + self.response(flux).clip(0)
         return more
+
+    def with_images(self, images: Mapping[int, tuple[Array, Array]]) -> "PhotonData":
+        """The same, with PSFs of their own for some pixels, as `LocalPSFResponse` takes them."""
+        changed = copy(self)
+        changed.response = LocalPSFResponse(self.response, images)
+        return changed
+
+    def in_image(self, pixels: Array) -> Array:
+        """Those of these flat pixels that are no padding, as numbers in the image itself."""
+        inner = self.inner_pixels[pixels]
+        return inner[inner >= 0]
 
     def expected(self, flux: Array) -> Array:
         """The mean counts, R flux + background."""

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from typing import get_args
@@ -11,9 +10,10 @@ from typing import get_args
 import numpy as np
 from scipy.special import ndtri
 
+from refield.estimators.photons.bright_sources import bright_sources, with_own_psfs
 from refield.estimators.photons.cycles import Cycles
 from refield.estimators.photons.data import PhotonData
-from refield.estimators.photons.psf_width import PSFWidth, measure_width
+from refield.estimators.photons.psf_width import check_lone_sources, fit_width, measure_width
 from refield.estimators.photons.result import Components, Method, PhotonFit
 from refield.estimators.photons.seeding import SourceFinder
 from refield.estimators.photons.spectrum import SpectrumModel
@@ -177,15 +177,19 @@ def decompose_photons(
         periodic=periodic,
     )
     data = prepare(psf=psf)
-    width = measure_width(data)
-    if fit_psf:
-        data, width = _fitted_psf(data, width, prepare)
-        planes = planes and planes.widened(width.factor if width else 1.0)
-    elif width and width.is_off(planes):
+    planes = planes or _one_plane(data)
+    width = fit_width(data, planes, prepare) if fit_psf else None
+    if width and psf is not None:
+        with warnings.catch_warnings(action="ignore", category=RefieldWarning):  # Given once.
+            data = prepare(psf=as_psf(psf).widened(width.factor))
+        planes = _one_plane(data) if len(planes.psfs) == 1 else planes.widened(width.factor)
+    bright = bright_sources(data, planes)
+    if not fit_psf and (width := measure_width(data, bright)) and width.is_off():
         warn(
             f"The width of bright sources is that of the PSF times {width}. Unless they are "
             "extended, their fluxes and the diffuse map around them are wrong. See --fit-psf."
         )
+    data = with_own_psfs(data, bright)
     finder = SourceFinder(
         beta=beta,
         eta=eta or _ETA * data.level * data.response.sharpness,
@@ -196,24 +200,12 @@ def decompose_photons(
     convergence = solver.run(cycles, method == "gibbs", corrected_spectrum, probes, stream)
     if not convergence.converged:
         cycles.update_uncertainty(0, stream)
-    components = Components(cycles, planes or _one_plane(data), method)
-    return components.result(convergence, width, samples, stream)
-
-
-def _fitted_psf(
-    data: PhotonData, width: PSFWidth | None, prepare: Callable[..., PhotonData]
-) -> tuple[PhotonData, PSFWidth | None]:
-    """The data with their PSF widened. Pixels blur too, so the factor takes a second look."""
-    if width is None or data.psf is None:
-        warn("No source is bright and clean enough to fit the PSF's width, which stays as given.")
-        return data, None
-    given = as_psf(data.psf)
-    with warnings.catch_warnings(action="ignore", category=RefieldWarning):  # They were given once.
-        if again := measure_width(prepare(psf=given.widened(width.factor))):
-            width = replace(
-                again, factor=width.factor * again.factor, error=width.factor * again.error
-            )
-        return prepare(psf=given.widened(width.factor)), width
+    width_error = width.error / width.factor if width and fit_psf else 0.0
+    components = Components(cycles, planes, method, width_error)
+    fit = components.result(convergence, width, samples, stream)
+    if psf is not None and not fit_psf and not (width and width.is_off()):
+        check_lone_sources(fit.sources, data.fwhm)
+    return fit
 
 
 def _one_plane(data: PhotonData) -> Planes:

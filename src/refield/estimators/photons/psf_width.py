@@ -1,23 +1,35 @@
 """Whether the brightest sources are as wide as the PSF says."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import xlogy
 
+from refield.estimators.photons.bright_sources import BRIGHT, BrightSource, bright_sources
 from refield.estimators.photons.data import PhotonData
-from refield.operators.photons.moving import MovingPSF
+from refield.estimators.photons.sources import SourceList
 from refield.operators.photons.planes import Planes
-from refield.support.arrays import Array, divide_or_zero
+from refield.operators.photons.psf import as_psf
+from refield.support.arrays import Array
+from refield.support.errors import RefieldWarning, warn
 
 _MOST_SOURCES = 8
-# A source takes part from this significance, and if its peak is this many times its surroundings.
-_BRIGHT, _CONTRAST = 10.0, 3.0
-# A source that is wider than this is extended, and says nothing of the PSF.
-_WIDEST = 1.7
+# A source takes part if its peak is this many times its surroundings.
+_CONTRAST = 3.0
+# A source that is wider than the first is taken as extended. Up to the second it may still be a
+# point under a wrong PSF, if no other bright source says otherwise.
+_WIDEST, _WIDEST_ALONE = 1.7, 3.0
+# The deviance beyond noise that a fit may leave, for each count of the source; and the same if
+# there is no better source. A neighbour or a ridge leaves more than the first.
+_MISFIT, _MISFIT_ALONE = 0.05, 0.5
 # The least scatter of the logarithm of the factor: profiles are never exact.
 _FLOOR = 0.015
+# A smaller difference from the PSF's width changes the fluxes by a few per cent at most.
+_HARMLESS = 0.06
+_MOST_LOOKS = 4
 
 
 @dataclass(frozen=True)
@@ -28,34 +40,24 @@ class PSFWidth:
     error: float
     sources: int
 
-    def is_off(self, planes: Planes | None) -> bool:
-        """Whether it differs from 1 by more than chance, and by enough to matter. Where the PSF
-        varies with energy, so does a source's width with its spectrum.
-        """
-        varied = planes is not None and len({id(psf) for psf in planes.psfs}) > 1
-        least = max(4 * self.error / self.factor, 0.15 if varied else 0.06)
-        return abs(np.log(self.factor)) > least
+    def is_off(self) -> bool:
+        """Whether it differs from 1 by more than chance, and by enough to matter."""
+        return abs(np.log(self.factor)) > max(4 * self.error / self.factor, _HARMLESS)
 
     def __str__(self) -> str:
         return f"{self.factor:.3f} +- {self.error:.3f}, from {self.sources} bright source(s)"
 
 
-def measure_width(data: PhotonData) -> PSFWidth | None:
-    """The median over bright sources, each on its own sloping background; None without any."""
-    response, psf = data.response, MovingPSF(data.psf, data.padding.inner)
+def measure_width(
+    data: PhotonData, sources: list[BrightSource], *, lenient: bool = False
+) -> PSFWidth | None:
+    """The median over bright sources, each on its own sloping background; None without any.
+
+    If `lenient`, sources count that are far wider than the PSF, or of another shape.
+    """
     if data.undersampled:
         return None
-    smooth = data.smoother(4 * data.psf_width)
-    sharp = divide_or_zero(
-        response.blur_adjoint(data.counts), data.psf_share * (data.psf_share > 0.9)
-    )
-    around = smooth(data.clipped).clip(0) + 1e-3 * sharp
-    score = divide_or_zero(sharp - around, np.sqrt(sharp.clip(0) * response.sharpness))
-    peaks = np.flatnonzero(score > _BRIGHT / 2)
-    near = response.patch_pixels(peaks, 2 * data.fwhm)
-    peaks = peaks[sharp.flat[peaks] >= sharp.flat[near].max(axis=1, initial=0)]
-    peaks = peaks[np.argsort(-score.flat[peaks])[:_MOST_SOURCES]]
-    found = [each for pixel in peaks if (each := _fit(data, psf, pixel))]
+    found = [each for x in sources[:_MOST_SOURCES] if (each := _fit(data, x, lenient))]
     if not found:
         return None
     logs, errors = np.array(sorted(found)).T
@@ -67,18 +69,66 @@ def measure_width(data: PhotonData) -> PSFWidth | None:
     return PSFWidth(factor, factor * weights.sum() ** -0.5, int(np.count_nonzero(weights)))
 
 
-def _fit(data: PhotonData, psf: MovingPSF, pixel: int) -> tuple[float, float] | None:
+def fit_width(
+    data: PhotonData, planes: Planes, prepare: Callable[..., PhotonData]
+) -> PSFWidth | None:
+    """The factor that the PSF needs. `prepare` makes the data with another ``psf``.
+
+    Pixels blur too, so the sources are measured again under the widened PSF.
+    """
+    width, lenient, given = None, False, data.psf
+    # A PSF that is too narrow to be moved is first widened to two pixels.
+    factor = 2 / data.fwhm if data.undersampled else 1.0
+    for look in range(0 if given is None else _MOST_LOOKS):
+        assert given is not None
+        if factor != 1:
+            with warnings.catch_warnings(action="ignore", category=RefieldWarning):  # Given once.
+                data = prepare(psf=as_psf(given).widened(factor))
+        sources = bright_sources(data, planes.widened(factor))
+        if (found := measure_width(data, sources)) is None:
+            found, lenient = measure_width(data, sources, lenient=True), True
+        if found is None:
+            break
+        width = replace(found, factor=factor * found.factor, error=factor * found.error)
+        factor = width.factor
+        if look and abs(np.log(found.factor)) < _HARMLESS:
+            break
+    if width is None:
+        warn("No source is bright and clean enough to fit the PSF's width, which stays as given.")
+    elif lenient:
+        warn(
+            f"The PSF was widened by {width}. These differ much from the given PSF, and are taken "
+            "to be points. If they may be extended, leave out --fit-psf."
+        )
+    return width
+
+
+def check_lone_sources(sources: SourceList, fwhm: float) -> None:
+    """Warn if the brightest source is a little extended, and no other vouches for the PSF."""
+    bright = np.flatnonzero(sources.significance > BRIGHT)
+    if not bright.size or not sources.extent[bright].all():
+        return
+    factor = np.hypot(1, sources.extent[bright].min() / fwhm)
+    if np.exp(_HARMLESS) < factor < _WIDEST_ALONE:
+        warn(
+            f"The width of bright sources is at least {factor:.2g} times that of the PSF, so none "
+            "is listed as a plain point. If one is known to be a point, the PSF is too narrow and "
+            "the fluxes are wrong. See --fit-psf."
+        )
+
+
+def _fit(data: PhotonData, source: BrightSource, lenient: bool) -> tuple[float, float] | None:
     """The logarithm of one source's factor, and its error; None unless it is a clean one."""
-    patch = data.response.patch(pixel, 3 * data.fwhm)
+    patch, psf = data.response.patch(source.pixel, (5 if lenient else 3) * data.fwhm), source.psf
     has_data = data.observed.flat[patch.index]
     index, offsets = patch.index[has_data], patch.offsets[has_data]
     counts, exposure = data.counts.flat[index], data.response.exposure.flat[index]
     background, ndim = data.background.flat[index], data.ndim
 
     def parts(values: Array) -> tuple[Array, Array]:
-        source = np.exp(values[0]) * psf(offsets - values[3 : 3 + ndim], np.exp(values[1]))
+        image = np.exp(values[0]) * psf(offsets - values[3 : 3 + ndim], np.exp(values[1]))
         level = np.exp((values[2] + offsets @ values[3 + ndim :] / data.fwhm).clip(-50, 50))
-        return exposure * source, exposure * level + background
+        return exposure * image, exposure * level + background
 
     def residuals(values: Array) -> Array:
         mean = sum(parts(values))
@@ -88,14 +138,14 @@ def _fit(data: PhotonData, psf: MovingPSF, pixel: int) -> tuple[float, float] | 
     level = max(np.quantile((counts - background) / exposure, 0.3), 0.1)
     flux = max(np.sum((counts - background) / exposure - level), 1.0)
     start = np.array([np.log(flux), 0.0, np.log(level), *[0.0] * (2 * ndim)])
-    reach = np.array([3, 1, 10, *[data.fwhm] * ndim, *[1] * ndim])
+    reach = np.array([3, 1.2 if lenient else 1, 10, *[data.fwhm] * ndim, *[1] * ndim])
     fit = least_squares(residuals, start, bounds=(start - reach, start + reach), max_nfev=30)
-    source, rest = parts(fit.x)
-    contrast = source.max() / rest[source.argmax()]
-    bright = np.sum(source**2 / (source + rest)) > _BRIGHT**2 and contrast > _CONTRAST
-    # A neighbour or a ridge leaves a misfit that is a fair part of the source itself.
-    misfit = (2 * fit.cost - 1.3 * counts.size) / source.sum()
-    if not bright or misfit > 0.05 or np.exp(fit.x[1]) > _WIDEST:
+    own, rest = parts(fit.x)
+    contrast = own.max() / rest[own.argmax()]
+    bright = np.sum(own**2 / (own + rest)) > BRIGHT**2 and contrast > _CONTRAST
+    misfit = (2 * fit.cost - 1.3 * counts.size) / own.sum()
+    most_misfit, widest = (_MISFIT_ALONE, _WIDEST_ALONE) if lenient else (_MISFIT, _WIDEST)
+    if not bright or misfit > most_misfit or np.exp(fit.x[1]) > widest:
         return None
     variance = np.linalg.pinv(fit.jac.T @ fit.jac)[1, 1] * max(2 * fit.cost / counts.size, 1)
     return float(fit.x[1]), float(np.hypot(np.sqrt(variance), 0.3 / contrast))

@@ -68,9 +68,12 @@ class PhotonFit(PublicObject):
 
 
 class Components:
-    """The diffuse field, the extended light, the refitted sources and the dark pixels."""
+    """The diffuse field, the extended light, the refitted sources and the dark pixels.
 
-    def __init__(self, cycles: Cycles, planes: Planes, method: Method) -> None:
+    `width_error` is that of the logarithm of the PSF's width, if that was fitted.
+    """
+
+    def __init__(self, cycles: Cycles, planes: Planes, method: Method, width_error: float) -> None:
         extended = cycles.extended
         light = 0.0 if extended is None else extended.flux
         first, found = None, cycles.estimate
@@ -91,11 +94,12 @@ class Components:
             threshold=cycles.finder.threshold,
             extended=extended,
             found=found,
+            width_error=width_error,
         )
         self._sources, self._points, wide = listed.sources, listed.points, listed.wide
         self._light = light + wide
         self._light_variance = (ROUGHNESS * wide) ** 2 + (extended.variance if extended else 0.0)
-        self._scale = cycles.data.padding.crop(self._refit.diffuse_factor()) / cycles.data.unit
+        self._scale = cycles.data.padding.crop(listed.diffuse_scale) / cycles.data.unit
 
     def result(
         self,
@@ -140,9 +144,7 @@ class Components:
             diffuse_samples=draws[0],
             point_samples=draws[1],
             psf_width=width,
-            diffuse_index=photon_index(
-                refit.diffuse_shares, np.diag(refit.diffuse_errors() ** 2), refit.edges
-            ),
+            diffuse_index=photon_index(refit.diffuse_spectrum, refit.edges),
             spectrum=MeasuredSpectrum(
                 spectrum.bands, spectrum.k, spectrum.volume * np.exp(cycles.tau), spectrum.counts
             ),

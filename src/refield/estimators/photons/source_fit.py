@@ -1,6 +1,7 @@
 """Fitting all sources together, at free positions, to each energy bin and observation."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +9,8 @@ from scipy.linalg import block_diag
 from scipy.special import xlogy
 
 from refield.estimators.photons.posterior import Fluxes, block_inverse
-from refield.operators.photons.moving import MovingPSF
+from refield.operators.photons.energy_response import OwnSpectrum
+from refield.operators.photons.moving import MovingPSF, moving_psfs
 from refield.operators.photons.planes import Planes
 from refield.operators.photons.response import Patch, photon_response
 from refield.support.arrays import Array, divide_or_zero
@@ -20,6 +22,9 @@ _NUDGE, _UNMOVED = 0.01, 1e-3
 # The prior on a source's spectrum: a power law of this index and scatter, about which the logarithm
 # of the flux in each bin scatters by the last.
 _INDEX, _INDEX_SCATTER, _BIN_SCATTER = 2.0, 1.0, 0.3
+# The share by which an extended source's flux in a bin is expected to differ from that which the
+# spectrum of the diffuse light implies.
+_COLOUR_SCATTER = 0.5
 # Wide priors on the logarithms of flux and width, and a precision that holds a value fixed.
 _FLUX_SCATTER, _WIDTH_SCATTER, _FIXED = 3.0, 0.5, 1e14
 # A source's width is fitted if that gains this many sigma, and changes it by this share.
@@ -35,10 +40,12 @@ class _Source:
     precision: Array
     #: Its image, where the PSF is too narrow to be moved by a part of a pixel.
     template: Array | None
+    #: For each plane, the width of the PSF of its own photons over that of the plane's.
+    widths: Array
     #: Its row of `Fluxes.groups`.
     group: int = 0
-    #: Its images under each PSF, and the offset and width for which they were made.
-    images: dict[int, Array] = field(default_factory=dict)
+    #: Its image in each plane, and the offset and width for which they were made.
+    images: list[Array] = field(default_factory=list)
     imaged_at: Array | None = None
 
     def copy(self) -> "_Source":
@@ -69,17 +76,16 @@ class SourceFit:
         self._exposure = exposure / data.unit
         flux = estimate.diffuse + estimate.point + extended - estimate.source_pixel_flux()
         distinct = {id(psf): psf for psf in planes.psfs}
-        moving = {key: MovingPSF(psf, data.padding.inner) for key, psf in distinct.items()}
         blurred = {
             key: data.response
-            if psf is data.psf
+            if psf is data.psf and not planes.psf_varies
             else photon_response(data.space, psf, flux, periodic=True)
             for key, psf in distinct.items()
         }
         images = {
             key: each.blur(flux).ravel().clip(1e-15 * flux.max()) for key, each in blurred.items()
         }
-        self._psfs = [moving[id(psf)] for psf in planes.psfs]
+        self._psfs = moving_psfs(planes.psfs, data.padding.inner)
         self._diffuse = self._exposure * np.array([images[id(psf)] for psf in planes.psfs])
         #: The diffuse flux in each bin, as a share of the whole.
         self.diffuse_shares = planes.shares.copy()
@@ -95,8 +101,12 @@ class SourceFit:
             self.diffuse_shares = start.diffuse_shares.copy()
             for source, before in zip(self.sources, start._points, strict=True):
                 if source.patch.pixel == before.patch.pixel:
-                    source.values = before.values
+                    source.values, source.widths = before.values, before.widths
         self.covariances = self._solve()
+        if any(np.ptp(each.log_widths) for each in planes.responses):
+            for number, source in enumerate(self.sources):
+                source.widths, source.imaged_at = self.own_spectrum(number).widths, None
+            self.covariances = self._solve()
         self._points: list[_Source] = [each.copy() for each in self.sources]
         if wide := self._free_widths():
             self.covariances = self._solve()
@@ -136,22 +146,52 @@ class SourceFit:
             gains[number] -= off @ precision @ off + max(free, 0)
         return gains
 
-    def within_bins(self, fluxes: Array, softer: float) -> float:
-        """The factor on a flux whose index exceeds by this much the field's, for which the exposure
-        was averaged over each bin.
-        """
-        exposures, edges = self._planes.in_bins(self._exposure), self._planes.edges
-        if edges is None or not np.isfinite(softer) or not exposures.all():
-            return 1.0
-        logs = np.log(edges)
-        slopes = np.gradient(np.log(exposures), logs.mean(axis=1))
-        changes = (softer * slopes * np.diff(logs)[:, 0] ** 2 / 12).clip(-0.1, 0.1)
-        return 1 + float(np.average(changes, weights=fluxes))
+    def own_spectrum(self, number: int) -> OwnSpectrum:
+        """A source's fluxes under a response that is averaged with its own spectrum."""
+        source, data, bins = self.sources[number], self._estimate.data, self._bins
+        core = source.patch.index[np.linalg.norm(source.patch.offsets, axis=1) <= data.fwhm]
+        covariance = self.covariances[number, :bins, :bins]
+        return self._planes.own_spectrum(
+            np.exp(source.values[:bins]), covariance, data.in_image(core)
+        )
 
-    def diffuse_errors(self) -> Array:
-        """The errors of the logarithms of `diffuse_shares`."""
+    @cached_property
+    def diffuse_spectrum(self) -> OwnSpectrum:
+        """The same for `diffuse_shares`."""
         information = self._planes.in_bins(divide_or_zero(self._light() ** 2, self._model()[0]))
-        return divide_or_zero(1.0, information) ** 0.5
+        everywhere = np.flatnonzero(self._planes.exposure.any(axis=0))
+        covariance = np.diag(1 / (information + 1e-6))
+        return self._planes.own_spectrum(self.diffuse_shares, covariance, everywhere)
+
+    def extended_spectrum(self, flux: Array, inside: Array, around: Array) -> OwnSpectrum:
+        """The same for a part of the diffuse `flux`, from the counts of each plane in the flat
+        pixels `inside`, less those that the pixels `around` them suggest.
+        """
+        data, planes, mean = self._estimate.data, self._planes, self._final_model
+        image = (data.response.blur(flux) * self.diffuse_factor()).flat[inside]
+        exposures = self._exposure[:, inside] @ image
+        usual, residuals = self.diffuse_shares[planes.bins] * exposures, self._counts - mean
+        ratio = divide_or_zero(*(self._exposure[:, x].sum(axis=1) for x in (inside, around)))
+        excess = residuals[:, inside].sum(axis=1) - ratio * residuals[:, around].sum(axis=1)
+        variances = mean[:, inside].sum(axis=1) + ratio**2 * mean[:, around].sum(axis=1)
+        # Where noise exceeds the likely difference, the spectrum stays that of the diffuse light.
+        trust = divide_or_zero(usual**2, usual**2 + variances / _COLOUR_SCATTER**2)
+        counts = np.maximum(usual + trust * excess, 0.05 * usual)
+        counts *= usual.sum() / counts.sum()
+        exposures /= (flux * self.diffuse_factor()).sum()
+        return planes.own_spectrum_of_counts(counts, variances, exposures, data.in_image(inside))
+
+    def width_slopes(self) -> Array:
+        """How the flux of each source follows the logarithm of the PSF's width."""
+        if not self.sources:
+            return np.empty(0)
+        widths = np.arange(self._fisher.shape[0]) % self._size == self._size - 1
+        changes = -(self._covariance @ (self._fisher @ widths)).reshape(-1, self._size)
+        return np.sum(changes[:, : self._bins] * self.fluxes, axis=1)
+
+    @cached_property
+    def _final_model(self) -> Array:
+        return self._model()[0]
 
     def diffuse_factor(self) -> Array:
         """The summed exposure is that of the whole field's spectrum. This map corrects the diffuse
@@ -195,15 +235,15 @@ class SourceFit:
         precision = block_diag(
             np.linalg.inv(spread + _FLUX_SCATTER**2), placing * np.eye(ndim), _FIXED
         )
-        return _Source(patch, values, values.copy(), precision, template)
+        return _Source(patch, values, values.copy(), precision, template, np.ones(len(self._psfs)))
 
-    def _images(self, source: _Source, psf: MovingPSF) -> Array:
+    def _images(self, source: _Source, psf: MovingPSF, wider: float) -> Array:
         """The image of a unit of flux, and its derivatives by the offset and by ln(width)."""
         ndim = self._estimate.data.ndim
         if source.template is not None:
             return np.vstack([source.template, np.zeros((ndim + 1, source.template.size))])
         offsets = source.patch.offsets - source.values[self._bins : -1]
-        width = np.exp(source.values[-1])
+        width = wider * np.exp(source.values[-1])
         nudged = np.concatenate([offsets, *(offsets - _NUDGE * axis for axis in np.eye(ndim))])
         image, *moved = psf(nudged, width).reshape(ndim + 1, -1)
         if source.patch.normalised:
@@ -223,10 +263,12 @@ class SourceFit:
             place = source.values[self._bins :]
             # A step of a thousandth of a pixel is left to the derivatives.
             if source.imaged_at is None or np.abs(place - source.imaged_at).max() > _UNMOVED:
-                source.images = {id(psf): self._images(source, psf) for psf in set(self._psfs)}
+                psfs = list(zip(self._psfs, source.widths, strict=True))
+                images = {each: self._images(source, *each) for each in set(psfs)}
+                source.images = [images[each] for each in psfs]
                 source.imaged_at = place.copy()
-            for plane, (psf, own) in enumerate(zip(self._psfs, bins, strict=True)):
-                block = source.images[id(psf)] * (
+            for plane, own in enumerate(bins):
+                block = source.images[plane] * (
                     np.exp(source.values[own]) * self._exposure[plane, index]
                 )
                 block[0] = np.maximum(block[0] + (place - source.imaged_at) @ block[1:], 0)

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, ndtri
 
+from refield.estimators.photons.apertures import CompactLight, measure_apertures
 from refield.estimators.photons.extended import ROUGHNESS, ExtendedLight, diffuse_peaks
 from refield.estimators.photons.local import LocalFilter
 from refield.estimators.photons.posterior import Fluxes
 from refield.estimators.photons.seeding import significances
 from refield.estimators.photons.source_fit import SourceFit
 from refield.estimators.photons.uncertainty import Uncertainty
+from refield.operators.photons.energy_response import OwnSpectrum
 from refield.operators.photons.response import Patch
 from refield.spaces.space import FWHM_PER_SIGMA
 from refield.support.arrays import Array, divide_or_zero
@@ -25,6 +27,8 @@ _FAINT = 2.0
 # The e-folds of flux over which sources are spread, for the odds that one is real.
 _FLUX_RANGE = 4.0
 _PLACES = 1000
+# From this variance of its logarithm, the flux of a bin says nothing of the index.
+_UNMEASURED = 50.0
 # The share of the extended light under a source that may as well be the source's.
 _HIDDEN = 0.15
 
@@ -57,6 +61,9 @@ class SourceList(PublicObject):
     #: The photon index, for which dN / dE falls as E^-index; NaN without energy bins.
     index: Array
     index_error: Array
+    #: For an extended source, the radius in pixels within which `flux` is its light above the
+    #: level of its surroundings. It is 0 for a point, whose flux is the whole.
+    aperture: Array
 
     def __len__(self) -> int:
         return self.flux.size
@@ -116,6 +123,7 @@ class SourceLister:
         threshold: float,
         extended: ExtendedLight | None,
         found: Fluxes,
+        width_error: float,
     ) -> None:
         self._fit, self._estimate, self._uncertainty = fit, estimate, uncertainty
         response, self._local, self._threshold = estimate.response, local, threshold
@@ -129,12 +137,19 @@ class SourceLister:
             self._under = response.blur(extended.flux) / response.sharpness
         self._scores = significances(found, local.unabsorbed / (1 + self._excess_variance))
         self._gains = fit.energy_gains()
+        self._width_errors = width_error * fit.width_slopes()
+        #: The factor that takes the diffuse map from the field's spectrum to its own.
+        self.diffuse_scale = fit.diffuse_factor() * fit.diffuse_spectrum.fluxes.sum()
+        self._compact: list[tuple[dict[str, Any], CompactLight]] = []
         rows = [self._row(number) for number in range(len(fit.sources))]
         regions = extended.regions if extended else []
         peak_flux, peaks = diffuse_peaks(found, np.concatenate([np.empty(0, int), *regions]))
         lights = [(estimate, extended.flux, region) for region in regions] if extended else []
         lights += [(found, peak_flux, region) for region in peaks]
-        rows += filter(None, (_extended_row(*light, threshold) for light in lights))
+        for each in filter(None, (_extended_row(*light, threshold) for light in lights)):
+            rows.append(each[0])
+            self._compact.append(each)
+        self._complete(estimate.diffuse + self.wide + (extended.flux if extended else 0.0))
         rows.sort(key=lambda row: -row["flux"])
         columns: dict[str, Any] = {}
         for name in (each.name for each in fields(SourceList)):
@@ -145,14 +160,42 @@ class SourceLister:
         columns["position"] = columns["position"].reshape(-1, estimate.data.ndim)
         self.sources = SourceList(**columns)
 
+    def _complete(self, diffuse: Array) -> None:
+        """Give each extended source the light that the diffuse field holds of it, and its own
+        spectrum. `diffuse` is the whole diffuse map.
+        """
+        fit, scale = self._fit, self.diffuse_scale.copy()
+        lights = [light for _, light in self._compact]
+        apertures = measure_apertures(self._estimate, diffuse, lights)
+        for (row, light), aperture in zip(self._compact, apertures, strict=True):
+            flux = np.zeros(diffuse.shape)
+            flux.flat[aperture.inside] = aperture.halo
+            flux.flat[light.pixels] += light.flux
+            own = fit.extended_spectrum(flux.clip(0), aperture.inside, aperture.around)
+            factor = own.fluxes.sum() / flux.clip(0).sum()
+            if light.fitted:
+                # Its flux and its index come from the fit of the sources.
+                factor = row["flux"] / light.flux.sum()
+            else:
+                row["index"], row["index_error"] = photon_index(own, fit.edges)
+                row["flux_error"] *= factor
+                row["conditional_error"] *= factor
+            row["flux"], row["aperture"] = factor * flux.sum(), aperture.radius
+            row["flux_error"] = np.hypot(row["flux_error"], factor * aperture.error)
+            self.diffuse_scale += (factor - scale) * (flux / diffuse).clip(0, 1)
+
     def _row(self, number: int) -> dict[str, Any]:
         """The source's row of the list. It also adds the source to `points` or to `wide`."""
         fit, data, uncertainty = self._fit, self._estimate.data, self._uncertainty
-        source, parts, covariance = fit.sources[number], fit.fluxes[number], fit.covariances[number]
-        patch, group, bins = source.patch, source.group, parts.size
+        source, own, covariance = (
+            fit.sources[number],
+            fit.own_spectrum(number),
+            fit.covariances[number],
+        )
+        patch, group, bins = source.patch, source.group, own.fluxes.size
         movable = source.template is None
-        offset, pixel, flux = source.values[bins:-1], patch.pixel, parts.sum()
-        alone, share = parts @ covariance[:bins, :bins] @ parts, flux / self._before[group]
+        offset, pixel, flux = source.values[bins:-1], patch.pixel, own.fluxes.sum()
+        alone, share = own.fluxes @ own.covariance @ own.fluxes, flux / self._before[group]
         variance = (
             alone * (1 + self._excess_variance.flat[pixel])
             + (_HIDDEN * self._under.flat[pixel]) ** 2
@@ -169,10 +212,10 @@ class SourceLister:
         scatter = np.sqrt(scatter / data.ndim) if movable else 12**-0.5
         extent = data.fwhm * np.sqrt(max(np.expm1(2 * source.values[-1]), 0))
         extent *= covariance[-1, -1] > 1e-12
-        index, index_error = photon_index(parts, covariance[:bins, :bins], fit.edges)
-        field_index = photon_index(fit.field_shares, np.eye(bins), fit.edges)[0]
-        likeliest = flux * fit.within_bins(parts, index - field_index)
+        index, index_error = photon_index(own, fit.edges)
+        likeliest = flux
         flux = likeliest * self._dimming(likeliest, variance, score, pixel, movable)
+        variance += self._width_errors[number] ** 2
         volume = (
             (np.sqrt(2 * np.pi) * scatter) ** data.ndim * np.sqrt(2 * np.pi) / score / _FLUX_RANGE
         )
@@ -181,7 +224,8 @@ class SourceLister:
         distances = np.linalg.norm(patch.offsets - offset, axis=1)
         if is_wide := extent > _EXTENDED * data.fwhm:
             blob = np.exp(-0.5 * (distances * FWHM_PER_SIGMA / extent) ** 2)
-            self.wide.flat[patch.index] += flux * blob / blob.sum()
+            blob *= flux / self.diffuse_scale.flat[pixel] / blob.sum()
+            self.wide.flat[patch.index] += blob
         else:
             if movable:
                 # One that is a little too wide is a blend, whose light lies on either side.
@@ -193,7 +237,7 @@ class SourceLister:
             self.points.append(
                 PointSource(pixels, shares, movable, *values, patch.index, distances)
             )
-        return {
+        row = {
             "position": patch.position(offset),
             "flux": flux,
             "flux_error": np.sqrt(variance),
@@ -208,7 +252,11 @@ class SourceLister:
             "probability": real,
             "index": index,
             "index_error": index_error,
+            "aperture": 0.0,
         }
+        if is_wide:
+            self._compact.append((row, CompactLight(patch.index, blob, fitted=True)))
+        return row
 
     def _dimming(
         self, flux: float, variance: float, score: float, pixel: int, movable: bool
@@ -223,11 +271,12 @@ class SourceLister:
         return 1 - min(slope * min(variance / flux**2, score**-2), 0.4)
 
 
-def photon_index(fluxes: Array, covariance: Array, edges: Array | None) -> tuple[float, float]:
-    """The photon index, and its error, of fluxes in bins whose logarithms have this covariance."""
+def photon_index(spectrum: OwnSpectrum, edges: Array | None) -> tuple[float, float]:
+    """The photon index, and its error, of fluxes in bins with these edges."""
+    fluxes, covariance = spectrum.fluxes, spectrum.covariance
     if edges is None or len(edges) < 2:
         return np.nan, np.nan
-    logs, used = np.log(edges), (fluxes > 0) & (covariance.diagonal() > 0)
+    logs, used = np.log(edges), (fluxes > 0) & (covariance.diagonal() < _UNMEASURED)
     if used.sum() < 2:
         return np.nan, np.nan
     design = np.column_stack([np.ones(len(logs)), logs.mean(axis=1) - logs.mean()])[used]
@@ -255,8 +304,8 @@ def _chances(patch: Patch, offset: Array, scatter: float) -> tuple[Array, Array]
 
 def _extended_row(
     estimate: Fluxes, flux: Array, region: Array, threshold: float
-) -> dict[str, Any] | None:
-    """The region's row, if its light is significant. The extent is from its second moments."""
+) -> tuple[dict[str, Any], CompactLight] | None:
+    """The region's row and its light, if that is significant. The extent is from its second moments."""
     response, light = estimate.response, flux.flat[region]
     patch = response.patch(region[light.argmax()], region.size ** (1 / estimate.data.ndim) * 3)
     weights = np.isin(patch.index, region) * flux.flat[patch.index]
@@ -267,7 +316,7 @@ def _extended_row(
         return None
     middle = np.average(patch.offsets, axis=0, weights=weights)
     sigma = np.sqrt(np.average((patch.offsets - middle) ** 2, axis=0, weights=weights).mean())
-    return {
+    row = {
         "position": patch.position(middle),
         "flux": light.sum(),
         "flux_error": np.hypot(np.sqrt(variance), ROUGHNESS * light.sum()),
@@ -278,6 +327,5 @@ def _extended_row(
         "extended": True,
         "faint": False,
         "probability": 1.0,
-        "index": np.nan,
-        "index_error": np.nan,
     }
+    return row, CompactLight(region, light)

@@ -1,6 +1,8 @@
 """The image of a source that sits anywhere within its pixel."""
 
 import math
+from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 from scipy.ndimage import map_coordinates, spline_filter
@@ -37,6 +39,21 @@ class MovingPSF:
             values = known.in_round_pixels(radii * side, side)
             self._profile = radii, values / np.trapezoid(math.tau * radii * values, radii)
 
+    @staticmethod
+    def mixed(psfs: Sequence["MovingPSF"], photons: Array, widths: Array) -> "MovingPSF":
+        """That of so many photons from each of these PSFs, each wider by its factor."""
+        parts = list(zip(psfs, photons / photons.sum(), widths, strict=True))
+        mixture = copy(max(psfs, key=lambda psf: psf.reach))
+        if mixture._profile is not None:
+            radii = mixture._profile[0]
+            mixture._profile = radii, sum(n * psf(radii[:, None], w) for psf, n, w in parts)
+            return mixture
+        shape = np.max([psf._spline.shape for psf in psfs], axis=0)
+        offsets = np.argwhere(np.ones(shape)) - shape // 2
+        kernel = np.sum([n * psf(offsets, w) for psf, n, w in parts], axis=0).reshape(shape)
+        mixture._spline = spline_filter(kernel / kernel.sum(), 5, mode="grid-constant")
+        return mixture
+
     def __call__(self, offsets: Array, width: float = 1.0) -> Array:
         """The share of its light in the pixels at these rows of offsets, if wider by `width`."""
         if self._profile is not None:
@@ -45,3 +62,10 @@ class MovingPSF:
         places = (offsets / width + np.array(self._spline.shape) // 2).T
         values = map_coordinates(self._spline, places, order=5, prefilter=False)
         return values.clip(0) / width ** len(places)
+
+
+def moving_psfs(psfs: Sequence[PSF | None], space: Space) -> list[MovingPSF]:
+    """One for each PSF. Those that are the same object share theirs."""
+    distinct = {id(psf): psf for psf in psfs}
+    moving = {key: MovingPSF(psf, space) for key, psf in distinct.items()}
+    return [moving[id(psf)] for psf in psfs]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from refield.operators.photons.energy_response import EnergyResponse, OwnSpectrum, unfold
 from refield.operators.photons.psf import PSF, as_psf, mixed_psf
 from refield.spaces.space import Space
 from refield.support.arrays import Array, divide_or_zero
@@ -23,10 +24,18 @@ class Planes:
     bins: Array
     #: A row (low, high) for each bin, if its energies are known.
     edges: Array | None = None
+    #: One for each observation, if there are several bins of known energies.
+    responses: Sequence[EnergyResponse] = field(default=(), repr=False)
 
     @property
     def bin_count(self) -> int:
         return int(self.bins.max()) + 1
+
+    @property
+    def psf_varies(self) -> bool:
+        """Whether a source's image in the summed planes depends on its spectrum or its place."""
+        first = self.psfs[0]
+        return not all(psf is first or (np.isscalar(psf) and psf == first) for psf in self.psfs)
 
     def in_bins(self, maps: Array) -> Array:
         """The sum over the planes and pixels of each energy bin."""
@@ -42,6 +51,36 @@ class Planes:
         excess = np.maximum(counts - self.in_bins(self.background), np.sqrt(counts + 1))
         flux = divide_or_zero(excess, self.in_bins(self.exposure))
         return flux / flux.sum()
+
+    def own_spectrum(self, apparent: Array, covariance: Array, pixels: Array) -> OwnSpectrum:
+        """The true fluxes of a source in these flat pixels, from its counts over the exposure of
+        each bin and the covariance of their logarithms.
+        """
+        if not self.responses or self.edges is None:
+            return OwnSpectrum(apparent, covariance, np.ones(len(self.psfs)))
+        exposures = self.exposure.reshape(len(self.responses), self.bin_count, -1)[:, :, pixels]
+        return unfold(
+            apparent + 1e-30 * apparent.max(),
+            covariance,
+            self.edges,
+            self.responses,
+            exposures.sum(axis=2),
+            pixels,
+        )
+
+    def own_spectrum_of_counts(
+        self, counts: Array, variances: Array, exposures: Array, pixels: Array
+    ) -> OwnSpectrum:
+        """The same from its counts in each plane, their variances, and the exposure that it has.
+
+        A bin without exposure gets the flux that the field's spectrum implies.
+        """
+        counts, variances, exposures = map(self.in_bins, (counts, variances, exposures))
+        usual = self.shares * counts.sum() / (self.shares @ exposures)
+        measured = (exposures > 0) & (counts > 0)
+        apparent = np.where(measured, divide_or_zero(counts, exposures), usual)
+        errors = np.where(measured, divide_or_zero(variances, counts**2), 100.0)
+        return self.own_spectrum(apparent, np.diag(errors.clip(max=100.0)), pixels)
 
     def summed(self, space: Space) -> tuple[Array, Array, Array, PSF | None]:
         """The counts, exposure, background and PSF of the one image that they add up to."""

@@ -220,6 +220,18 @@ def mixed_psf(psfs: Sequence[PSF | None], photons: Array, space: Space) -> PSF |
     return ImagePSF(total, tuple((shape - 1) / 2))
 
 
+def width_in_pixels(psf: ImagePSF | RadialPSF, space: Space) -> float:
+    """The side of a square with the PSF's effective area, including the blur of the pixels."""
+    if isinstance(psf, ImagePSF):
+        area = np.sum(psf.image) ** 2 / np.sum(np.square(psf.image)) * psf.pixel**2
+    else:
+        radius = np.union1d(np.linspace(0, psf.radius[-1], 1000), psf.radius)
+        squares = np.trapezoid(psf.normalised(radius, 2) ** 2 * radius, radius)
+        area = math.tau / squares / space.pixel_side**2
+    # A Gaussian's area is 4 pi sigma^2, and a pixel adds 1 / 12 to sigma^2.
+    return math.sqrt(area + math.pi / 3)
+
+
 def shifted(kernel: Array, offset: Array) -> Array:
     """A kernel moved by a part of a pixel, with splines: linear interpolation would widen it."""
     from scipy.ndimage import shift

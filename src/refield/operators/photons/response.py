@@ -2,6 +2,8 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -89,6 +91,12 @@ class PhotonResponse(Operator):
     def correlate(self, y: Array, function: ArrayFunction) -> Array:
         """`blur_adjoint`, with this function of each of the PSF's values in its place."""
 
+    def scaled(self, factor: float) -> "PhotonResponse":
+        """The same with this many times the exposure."""
+        scaled = copy(self)
+        scaled.exposure = factor * self.exposure
+        return scaled
+
     def blur_after(self, smooth: ArrayFunction) -> tuple[ArrayFunction, ArrayFunction]:
         """`blur` after a symmetric convolution, and the adjoint of that."""
         return lambda x: self.blur(smooth(x)), lambda y: smooth(self.blur_adjoint(y))
@@ -129,6 +137,69 @@ def photon_response(
     if not isinstance(profile, RadialPSF):
         raise InputError("On the sphere, give the PSF as a FWHM or a radial table, not an image.")
     return _SphereResponse(space, profile, exposure)
+
+
+class LocalPSFResponse(PhotonResponse):
+    """A response in which some pixels have a PSF of their own.
+
+    `images` gives each of those flat pixels the flat pixels that its light falls on, and the shares.
+    """
+
+    def __init__(self, usual: PhotonResponse, images: Mapping[int, tuple[Array, Array]]) -> None:
+        super().__init__(usual.padding, usual.padding.crop(usual.exposure))
+        self.gain, self.sharpness = usual.gain, usual.sharpness
+        self._usual, self._given, self._pixels = usual, images, np.array(sorted(images))
+        width = max(index.size for index, _ in images.values())
+        self._index = np.array([np.resize(images[pixel][0], width) for pixel in self._pixels])
+        self._values = np.array([_padded(images[pixel][1], width) for pixel in self._pixels])
+
+    def scaled(self, factor: float) -> PhotonResponse:
+        return LocalPSFResponse(self._usual.scaled(factor), self._given)
+
+    def blur(self, x: Array) -> Array:
+        others = x.copy()
+        others.flat[self._pixels] = 0
+        light = self._values * x.flat[self._pixels][:, None]
+        own = np.bincount(self._index.ravel(), light.ravel(), x.size).reshape(x.shape)
+        return self._usual.blur(others) + own.astype(x.dtype)
+
+    def blur_adjoint(self, y: Array) -> Array:
+        return self._with_own(self._usual.blur_adjoint(y), self._values, y)
+
+    def weighted_diagonal(self, weights: Array) -> Array:
+        usual = self._usual.weighted_diagonal(weights)
+        return self._with_own(usual, self._values**2, self.exposure**2 * weights)
+
+    def correlate(self, y: Array, function: ArrayFunction) -> Array:
+        values = np.where(self._values > 0, function(self._values), 0)
+        return self._with_own(self._usual.correlate(y, function), values, y)
+
+    def footprints(self, pixels: Array) -> tuple[Array, Array]:
+        usual = self._usual.footprints(pixels)
+        width, own = max(usual[0].shape[1], self._index.shape[1]), np.isin(pixels, self._pixels)
+        index, values = (_padded(each, width) for each in usual)
+        rows = np.searchsorted(self._pixels, pixels[own])
+        index[own] = _padded(self._index[rows], width)
+        values[own] = _padded(self._values[rows], width) * self.exposure.ravel()[index[own]]
+        return index, values
+
+    def neighbours(self, pixels: Array) -> Array:
+        return self._usual.neighbours(pixels)
+
+    def patch(self, pixel: int, radius: float) -> Patch:
+        return self._usual.patch(pixel, radius)
+
+    def patch_pixels(self, pixels: Array, radius: float) -> Array:
+        return self._usual.patch_pixels(pixels, radius)
+
+    def _with_own(self, usual: Array, values: Array, y: Array) -> Array:
+        usual.flat[self._pixels] = np.sum(values * y.ravel()[self._index], axis=1)
+        return usual
+
+
+def _padded(rows: Array, width: int) -> Array:
+    """Rows that are filled up with zeros."""
+    return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, width - rows.shape[-1])])
 
 
 class _GridResponse(PhotonResponse):
