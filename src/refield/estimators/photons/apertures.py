@@ -100,11 +100,13 @@ def _grown(
     patch, weights = _patch_of(estimate, light, centre)
     distances = np.linalg.norm(patch.offsets, axis=1)
     held = np.quantile(distances, _HELD, weights=weights.clip(0), method="inverted_cdf")
-    radius = float(np.hypot(held, data.fwhm))
+    radius, first = float(np.hypot(held, data.fwhm)), None
     while True:
         patch = estimate.response.patch(centre, max(radius * _GROWTH**3, 2 * radius))
         distances = np.linalg.norm(patch.offsets, axis=1)
         ring, *further = (_ring(estimate, rest, patch, radius * _GROWTH**n) for n in range(3))
+        inside = patch.index[(distances < radius) & (data.inner_pixels[patch.index] >= 0)]
+        first = first or _without_halo(light, radius, inside, ring)
         room = distances[np.isin(patch.index, rivals)].min(initial=np.inf) / 2
         falling = ring is not None and any(
             ring.level - each.level > _FALLING * np.hypot(ring.error, each.error)
@@ -113,15 +115,25 @@ def _grown(
         if not falling or further[0] is None or radius * _GROWTH > room:
             break
         radius *= _GROWTH
-    inside = patch.index[(distances < radius) & (data.inner_pixels[patch.index] >= 0)]
     if ring is None:
-        return Aperture(radius, inside, inside[:0], np.zeros(inside.size), 0.0)
+        return first
     halo = rest[inside] - ring.level
     # The sky under the source differs from the ring's level about as much as a sector does.
     error = inside.size * np.hypot(ring.error, ring.scatter)
     error = float(np.hypot(error, inside.size * _noise(estimate, inside)))
-    counted = halo.sum() > _SIGNIFICANT * error
-    return Aperture(radius, inside, ring.pixels, halo * counted, error)
+    if halo.sum() < _SIGNIFICANT * error:
+        return first
+    return Aperture(radius, inside, ring.pixels, halo, error)
+
+
+def _without_halo(
+    light: CompactLight, radius: float, inside: Array, ring: _Ring | None
+) -> Aperture:
+    """The compact light alone. It is uncertain by the sky under its effective area."""
+    if ring is None:
+        return Aperture(radius, inside, inside[:0], np.zeros(inside.size), 0.0)
+    area = light.flux.sum() ** 2 / np.sum(light.flux**2)
+    return Aperture(radius, inside, ring.pixels, np.zeros(inside.size), area * ring.scatter)
 
 
 def _ring(estimate: Fluxes, rest: Array, patch: Patch, radius: float) -> _Ring | None:

@@ -204,7 +204,7 @@ def decompose_photons(
     components = Components(cycles, planes, method, width_error)
     fit = components.result(convergence, width, samples, stream)
     if psf is not None and not fit_psf and not (width and width.is_off()):
-        check_lone_sources(fit.sources, data.fwhm)
+        check_lone_sources(fit.sources, width, data.fwhm)
     return fit
 
 

@@ -17,8 +17,9 @@ from refield.support.arrays import Array
 from refield.support.errors import RefieldWarning, warn
 
 _MOST_SOURCES = 8
-# A source takes part if its peak is this many times its surroundings.
-_CONTRAST = 3.0
+# A source takes part if its peak is this many times its surroundings; and the same if there is no
+# better source.
+_CONTRAST, _CONTRAST_ALONE = 3.0, 1.0
 # A source that is wider than the first is taken as extended. Up to the second it may still be a
 # point under a wrong PSF, if no other bright source says otherwise.
 _WIDEST, _WIDEST_ALONE = 1.7, 3.0
@@ -103,17 +104,18 @@ def fit_width(
     return width
 
 
-def check_lone_sources(sources: SourceList, fwhm: float) -> None:
+def check_lone_sources(sources: SourceList, width: PSFWidth | None, fwhm: float) -> None:
     """Warn if the brightest source is a little extended, and no other vouches for the PSF."""
-    bright = np.flatnonzero(sources.significance > BRIGHT)
-    if not bright.size or not sources.extent[bright].all():
+    extents = sources.extent[sources.significance > BRIGHT]
+    # Under a narrow PSF, one source can also pass for a point within extended light.
+    if not extents[:1].any() or np.sum(extents == 0) > (width is None):
         return
-    factor = np.hypot(1, sources.extent[bright].min() / fwhm)
+    factor = np.hypot(1, extents[extents > 0].min() / fwhm)
     if np.exp(_HARMLESS) < factor < _WIDEST_ALONE:
         warn(
-            f"The width of bright sources is at least {factor:.2g} times that of the PSF, so none "
-            "is listed as a plain point. If one is known to be a point, the PSF is too narrow and "
-            "the fluxes are wrong. See --fit-psf."
+            f"The width of bright sources is about {factor:.2g} times that of the PSF, so they are "
+            "listed with an extent. If one is known to be a point, the PSF is too narrow and the "
+            "fluxes are wrong. See --fit-psf."
         )
 
 
@@ -142,7 +144,8 @@ def _fit(data: PhotonData, source: BrightSource, lenient: bool) -> tuple[float, 
     fit = least_squares(residuals, start, bounds=(start - reach, start + reach), max_nfev=30)
     own, rest = parts(fit.x)
     contrast = own.max() / rest[own.argmax()]
-    bright = np.sum(own**2 / (own + rest)) > BRIGHT**2 and contrast > _CONTRAST
+    bright = np.sum(own**2 / (own + rest)) > BRIGHT**2
+    bright &= contrast > (_CONTRAST_ALONE if lenient else _CONTRAST)
     misfit = (2 * fit.cost - 1.3 * counts.size) / own.sum()
     most_misfit, widest = (_MISFIT_ALONE, _WIDEST_ALONE) if lenient else (_MISFIT, _WIDEST)
     if not bright or misfit > most_misfit or np.exp(fit.x[1]) > widest:
