@@ -1,5 +1,6 @@
 """Images that may have an energy axis: counts, and what goes with them."""
 
+import re
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +10,14 @@ from astropy import units
 
 from refield.io.alignment import pixels_in
 from refield.io.encodings import lines_of_numbers
+from refield.io.fits_files import place_of
+from refield.io.fits_values import read_column
 from refield.io.geometry import Geometry
 from refield.io.healpix_cubes import has_bands, read_bands
 from refield.io.healpix_files import is_healpix
 from refield.io.maps import Map, MapLike, aligned, locate_map, read_map
 from refield.io.sources import Source
+from refield.support import ledger
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.files import is_file_name
@@ -22,6 +26,8 @@ from refield.support.quantities import split_quantity
 # The columns of bin edges, with those of true energy first.
 _EDGES = [("ENERGY_TRUE_MIN", "ENERGY_TRUE_MAX"), ("E_MIN", "E_MAX"), ("ENERGY_MIN", "ENERGY_MAX")]
 _EDGES += [("ENERG_LO", "ENERG_HI")]
+# The columns of a table of bands that only repeat its edges, or the header's WCS.
+_REPEATS = re.compile(r"CHANNEL|NPIX|CDELT|CRPIX|E_REF|(ENERGY(_TRUE)?|RAD|THETA|MIGRA)(_MIN|_MAX)?")
 # In pixels.
 _SAME_PLACE = 0.1
 
@@ -45,10 +51,14 @@ class Energies:
         names = {column.name.upper(): column for column in table.columns}
 
         def read(name: str) -> Array:
-            # Where no unit is stated, these are the conventions of OGIP and of Fermi.
-            unit = (names[name].unit or "").strip() or ("MeV" if name == "ENERGY" else "keV")
-            return np.ravel(table.data[names[name].name]) * in_mev(unit, str(source))
+            heading = names[name].name
+            if not (unit := (names[name].unit or "").strip()):
+                unit, whose = ("MeV", "Fermi") if name == "ENERGY" else ("keV", "OGIP")
+                ledger.assumed(source, "unit of its energies", f"{unit}, as in files of {whose}")
+            return np.ravel(read_column(table, heading)) * in_mev(unit, str(source))
 
+        for name in filter(_REPEATS.fullmatch, names):
+            ledger.used(place_of(table) or source, "column", names[name].name)
         for low, high in _EDGES[not true :]:
             if low in names and high in names:
                 return cls.of_edges(np.column_stack([read(low), read(high)]).astype(float))
@@ -130,13 +140,14 @@ def read_cube(path: MapLike, hint: str, *, summed: bool = False) -> Cube:
     if source and source.format() == "text":
         values = read_text_image(source)
         return Cube(values[None], Geometry(values.shape), None, str(source))
-    energies = Energies()
+    energies, layout = Energies(), None
     if source and source.format() == "fits":
         with source.open_fits() as hdus:
             hdu, column = locate_map(source, hdus, hint)
             bands = bands_table(hdus, hdu)
             if bands is not None:
                 energies = Energies.of_table(bands, source)
+                layout = _pixels_by_band(source, bands) if hdu.is_image else None
             if is_healpix(hdu) and column is None and has_bands(hdu):
                 values, geometry = read_bands(source, hdu, bands, summed=summed)
                 unit = hdu.header.get("BUNIT") or hdu.columns[-1].unit or None
@@ -148,7 +159,66 @@ def read_cube(path: MapLike, hint: str, *, summed: bool = False) -> Cube:
         return Cube(found.values[None], found.geometry, found.unit, found.source, one, energies)
     cards, shape = found.geometry.cards, found.values.shape[1:]
     geometry = Geometry.of_image(cards, (1, *shape)) if cards else Geometry(shape)
-    return _checked(Cube(found.values, geometry, found.unit, found.source, True, energies))
+    cube = _checked(Cube(found.values, geometry, found.unit, found.source, True, energies))
+    return cube if layout is None else _on_coarsest_pixels(cube, layout, hint, summed=summed)
+
+
+def _pixels_by_band(source: Source, bands: Any) -> dict[str, Array] | None:
+    """NPIX, CDELT and CRPIX as [band, FITS axis], if the bands have different pixels."""
+    names = {name.upper(): name for name in bands.columns.names}
+    layout = {
+        key: np.reshape(read_column(bands, names[key]), (len(bands.data), -1)) * np.ones(2)
+        for key in ("NPIX", "CDELT", "CRPIX")
+        if key in names
+    }
+    if all(np.allclose(each, each[0], rtol=1e-5, atol=0) for each in layout.values()):
+        return None
+    if "CDELT" not in layout or "NPIX" not in layout or not np.all(np.abs(layout["CDELT"]) > 0):
+        raise source.error(
+            "its bands have different pixels, which need both NPIX and CDELT. Reproject them to one."
+        )
+    return {"CRPIX": (layout["NPIX"] + 1) / 2} | layout
+
+
+def _on_coarsest_pixels(cube: Cube, layout: dict[str, Array], hint: str, *, summed: bool) -> Cube:
+    """All planes on the pixels of the coarsest one. Each is stored in the corner of its plane."""
+    sizes, steps, origins = layout["NPIX"].astype(int), np.abs(layout["CDELT"]), layout["CRPIX"]
+    cards = cube.geometry.cards
+    fits_in = len(sizes) == len(cube.values) and np.all(sizes <= cube.values.shape[:0:-1])
+    if not (fits_in and cards and "CDELT1" in cards and "CDELT2" in cards):
+        raise InputError(f"{cube.source}: the NPIX and CDELT of its bands do not fit its image.")
+    coarsest = np.lexsort((-sizes.prod(axis=1), -steps.prod(axis=1)))[0]
+    planes = []
+    for plane, size, step, origin in zip(cube.values, sizes, steps, origins, strict=True):
+        shares = []
+        for axis in (1, 0):
+            # The edges of its pixels, counted in those of the coarsest band.
+            scale = step[axis] / steps[coarsest, axis]
+            edges = (np.arange(size[axis] + 1) + 0.5 - origin[axis]) * scale
+            edges += origins[coarsest, axis] - 0.5
+            wanted = np.arange(sizes[coarsest, axis])[:, None]
+            overlap = (np.minimum(edges[1:], wanted + 1) - np.maximum(edges[:-1], wanted)).clip(0)
+            if summed and np.any(np.abs(overlap / scale - np.rint(overlap / scale)) > _SAME_PLACE):
+                raise InputError(
+                    f"{cube.source}: its bands have different pixels, which do not nest, so their "
+                    "counts cannot be merged. Count the events again, on one grid."
+                )
+            shares.append(np.rint(overlap / scale) if summed else overlap)
+        own = plane[: size[1], : size[0]]
+        merged, area = (shares[0] @ x @ shares[1].T for x in (np.nan_to_num(own), np.isfinite(own)))
+        whole = np.prod(steps[coarsest] / step) if summed else 1.0
+        merged = merged > 0.99 if hint == "mask" else merged
+        planes.append(np.where(area > 0.99 * whole, merged, np.nan))
+    cards = cards.copy()
+    for axis, (step, origin) in enumerate(zip(steps[coarsest], origins[coarsest], strict=True), 1):
+        cards[f"CDELT{axis}"] = np.sign(cards[f"CDELT{axis}"]) * step
+        cards[f"CRPIX{axis}"] = origin
+    geometry = replace(cube.geometry, shape=planes[0].shape, cards=cards)
+    reason = f"its bands differ, and were merged into the coarsest, {geometry}"
+    if summed and (lost := np.nansum(cube.values) - np.nansum(planes)) > 0.5:
+        reason += f", which leaves out {lost:.0f} counts"
+    ledger.assumed(cube.source, "pixels", reason)
+    return replace(cube, values=np.array(planes), geometry=geometry)
 
 
 def read_text_image(source: Source) -> Array:
@@ -179,7 +249,7 @@ def bands_table(hdus: Any, hdu: Any) -> Any:
         for name, table in tables.items()
         if name not in (*others, "EVENTS") and columns & {x.upper() for x in table.columns.names}
     ]
-    matching = [table for table in fitting if hdu.is_image and len(table.data) == hdu.shape[0]]
+    matching = [table for table in fitting if hdu.is_image and table.header["NAXIS2"] == hdu.shape[0]]
     return next(iter(matching + fitting), None)
 
 
@@ -204,6 +274,11 @@ def choose_planes(counts: Cube, text: str | None) -> tuple[Array, Energies]:
         held = "" if edges is None else f"{edges.min():.5g} to {edges.max():.5g} MeV in "
         raise InputError(
             f"{counts.source}: no photons are in the range. It holds {held}{count} planes."
+        )
+    if edges is not None and not np.all((edges[chosen, 0] > 0) & (np.diff(edges[chosen]).T > 0)):
+        raise InputError(
+            f"{counts.source}: each energy bin must start above 0 and end above its start. Leave "
+            "out the others with --energy."
         )
     return chosen, Energies() if edges is None else Energies.of_edges(edges[chosen])
 

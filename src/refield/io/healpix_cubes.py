@@ -34,13 +34,13 @@ def read_bands(source: Source, hdu: Any, bands: Any, *, summed: bool) -> tuple[A
     stated = header.get("NSIDE") or 2 ** header.get("ORDER", -1) // 1 or nside_of(len(data))
     nsides = [int(stated or 0)] * (len(numbered) if bands is None else len(bands.data))
     if bands is not None and "NSIDE" in [name.upper() for name in bands.columns.names]:
-        nsides = [int(each) for each in bands.data["NSIDE"]]
+        nsides = [int(each) for each in read_column(bands, "NSIDE")]
     if _scheme(hdu) == "SPARSE":
         parts = _sparse(
             source, hdu, columns, nsides[0] if nsides else int(stated or 0), len(nsides)
         )
     else:
-        pixels = data[columns["PIX"]] if "PIX" in columns else None
+        pixels = _integers(hdu, columns["PIX"]) if "PIX" in columns else None
         parts = [(pixels, np.ravel(read_column(hdu, name))) for _, name in numbered]
     nsides = nsides if len(nsides) == len(parts) else [int(stated or 0)] * len(parts)
     if not parts or min(nsides) < 1:
@@ -60,18 +60,23 @@ def _scheme(hdu: Any) -> str:
     return str(hdu.header.get("INDXSCHM", "")).strip().upper()
 
 
+def _integers(hdu: Any, name: str) -> Array:
+    """A column of pixel or band numbers. A null becomes -1, which no pixel has."""
+    return np.nan_to_num(np.ravel(read_column(hdu, name)), nan=-1).astype(np.int64)
+
+
 def _sparse(
     source: Source, hdu: Any, columns: dict[str, str], nside: int, count: int
 ) -> list[tuple[Any, Array]]:
     """The pixels and the values of each band."""
     if "VALUE" not in columns or not {"PIX", "KEY"} & columns.keys():
         raise source.error("a SPARSE map needs the columns PIX and VALUE, and CHANNEL for bands.")
-    data, values = hdu.data, read_column(hdu, columns["VALUE"])
+    values = read_column(hdu, columns["VALUE"])
     if "KEY" in columns:
-        channels, pixels = np.divmod(data[columns["KEY"]].astype(np.int64), 12 * nside**2)
+        channels, pixels = np.divmod(_integers(hdu, columns["KEY"]), 12 * nside**2)
     else:
-        pixels = data[columns["PIX"]]
-        channels = data[columns["CHANNEL"]] if "CHANNEL" in columns else 0 * pixels
+        pixels = _integers(hdu, columns["PIX"])
+        channels = _integers(hdu, columns["CHANNEL"]) if "CHANNEL" in columns else 0 * pixels
     count = max(count, channels.max(initial=0) + 1)
     return [(pixels[channels == n], values[channels == n]) for n in range(count)]
 
@@ -79,7 +84,9 @@ def _sparse(
 def _whole(source: Source, hdu: Any, nside: int, pixels: Any, values: Array) -> Array:
     """One band on the whole sky, in the file's ordering."""
     scheme, size = _scheme(hdu), 12 * nside**2
-    whole, region = np.full(size, np.nan), _region(source, hdu.header, nside)
+    whole = np.full(size, np.nan)
+    needs_region = scheme in ("LOCAL", "SPARSE") or (pixels is None and values.size < size)
+    region = _region(source, hdu.header, nside) if needs_region else np.arange(size)
     if pixels is None:
         pixels = np.arange(size) if values.size >= size else region
         values = values[: pixels.size]  # Bands of a lower nside leave rows unused.
@@ -108,7 +115,9 @@ def _region(source: Source, header: Any, nside: int) -> Array:
         if kind in ("DISK", "DISK_INC"):
             longitude, latitude, radius, *fineness = map(float, words)
             centre = healpy.ang2vec(longitude, latitude, lonlat=True)
-            options = {"inclusive": True, "fact": int(fineness[0])} if kind == "DISK_INC" else {}
+            # Without a fourth number, the fineness of the test for overlap is healpy's default.
+            fact = int(fineness[0]) if fineness else 4
+            options = {"inclusive": True, "fact": fact} if kind == "DISK_INC" else {}
             return np.sort(
                 healpy.query_disc(nside, centre, np.radians(radius), nest=nested, **options)
             )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from refield.io.energy_cubes import Cube, Energies, bands_table, read_cube
+from refield.io.fits_files import place_of
 from refield.io.fits_values import image_values, read_column
 from refield.io.geometry import Geometry
 from refield.io.profiles import read_profile
@@ -19,6 +20,7 @@ from refield.operators.photons.energy_response import (
     power_law_flux,
 )
 from refield.operators.photons.psf import ImagePSF, RadialPSF
+from refield.support import ledger
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
 from refield.support.quantities import radians_in
@@ -49,6 +51,17 @@ class Bins:
         if len(planes) != (1 if self.chosen is None else self.chosen.size):
             raise InputError(f"{name}: its {len(planes)} planes are not those of the counts.")
         return planes if self.chosen is None else planes[self.chosen]
+
+    def check_same(self, planes: Energies, name: str) -> None:
+        """Refuse a cube that has as many planes as the counts, but states other energies."""
+        ours, theirs = self.energies.edges, planes.edges
+        if ours is None or theirs is None or self.chosen is None or len(theirs) != self.chosen.size:
+            return
+        if not np.allclose(theirs[self.chosen], ours, rtol=1e-2):
+            raise InputError(
+                f"{name}: its bins, from {theirs.min():.5g} to {theirs.max():.5g} MeV, are not "
+                f"those of the counts ({self}). Rebin it."
+            )
 
     def spectrum(self) -> tuple[Array, Array]:
         """True energies, and [bin, energy]: the photons there for a unit of flux in the bin."""
@@ -106,6 +119,10 @@ class Bins:
 
 def interpolation(energies: Array, nodes: Array, means: Array | None = None) -> Array:
     """[energy, node]: weights in log energy, which take the nodes' `means` along a smooth curve."""
+    if np.any(np.diff(nodes) < 0):
+        order = np.argsort(nodes)
+        rising = interpolation(energies, nodes[order], None if means is None else means[order])
+        return rising[:, np.argsort(order)]
     places, knots = np.log(energies), np.log(nodes)
     basis = np.transpose([np.interp(places, knots, row) for row in np.eye(len(nodes))])
     if means is not None and len(nodes) > 1 and means.min() > 0:
@@ -293,10 +310,13 @@ def _profiles(source: Source, hdus: Any, centre: Any) -> tuple[Any, Array, Energ
         if radii:
             energies, radius = Energies.of_table(bands, source).distinct(), np.unique(radii[0])
             rows = _at(hdu, centre)
+            ledger.assumed(source, "PSF", "that at the centre of the field", usual=True)
             return (radius, radii[1]), rows if rows.shape[1] == radius.size else rows.T, energies
     theta, profiles = _column(hdus, "THETA"), _column(hdus, "PSF")
     if theta and profiles and profiles[0].ndim == 2:
         table = next(each for each in hdus if _column([each], "PSF"))
+        for name in (x for x in table.columns.names if x.upper() == "EXPOSURE"):
+            ledger.passed_over(place_of(table) or source, "column", name, "it is no map")
         return theta, profiles[0], Energies.of_table(table, source)
     return None
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy import units
 
-from refield.io.energy_cubes import Cube, choose_planes, parse_range, read_cube
+from refield.io.energy_cubes import Cube, choose_planes, read_cube
 from refield.io.events import is_event_list, read_events
 from refield.io.geometry import Geometry
 from refield.io.instruments import (
@@ -22,8 +22,10 @@ from refield.io.instruments import (
     read_psf_profile,
 )
 from refield.io.maps import Map, mask_unexposed, read_counts, read_mask
+from refield.io.photon_datasets import PhotonFiles, photon_files
 from refield.io.sources import Source
 from refield.observations.options import InstrumentOptions
+from refield.observations.photon_events import EventList, count_events
 from refield.observations.sizes import flat_geometry, psf_length
 from refield.operators.photons.planes import Planes
 from refield.operators.photons.psf import PSF, ImagePSF, RadialPSF, mixed_psf, width_in_pixels
@@ -31,14 +33,13 @@ from refield.operators.pixels import as_mask
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
+from refield.support import ledger
 from refield.support.arrays import Array, divide_or_zero
-from refield.support.errors import InputError, warn
+from refield.support.errors import InputError
 from refield.support.files import is_file_name
-from refield.support.quantities import as_text, parse_angle, radians_in, split_quantity
+from refield.support.quantities import as_text, split_quantity
 
 _PER_OBSERVATION = ("psf", "exposure", "background", "mask")
-# For events: energy bins in a decade and at most, and pixels across the PSF's FWHM.
-_BINS_A_DECADE, _MOST_BINS, _PIXELS_A_FWHM = 4, 10, 2.5
 
 
 @dataclass(frozen=True)
@@ -55,21 +56,29 @@ class Observed:
 
 def read_planes(sources: Sequence[Any], options: InstrumentOptions) -> Observed:
     """Read each observation. The pixels are those of the first."""
-    each = [_files_of(path, _own(options, n, len(sources))) for n, path in enumerate(sources)]
-    first = _counts(each[0], options, None)
+    each = [photon_files(path, _own(options, n, len(sources))) for n, path in enumerate(sources)]
+    listed = [is_event_list(path, options.columns) for path in sources]
+    counted = _counts(each, listed, options)
+    first = counted[0][0]
     space: Space
     if nside := first.geometry.nside:
         options.ignore("pixel periodic", f"{first.source} is a HEALPix map")
         space, kind = Sphere(nside), "angle"
     else:
-        pixel = None if is_event_list(sources[0]) else options.pixel
+        pixel = None if listed[0] else options.pixel
         geometry, sides, kind = flat_geometry(first.image(first.values[0]), pixel, None, None)
         space = Grid(geometry.shape, pixel=sides)
         space.size_kind = kind
-    parts: list[Observed] = []
-    for files in each:
-        counts = _counts(files, options, first) if parts else first
-        parts.append(_observation(counts, files, options, space, kind))
+    parts = []
+    for files, is_list, (counts, notes) in zip(each, listed, counted, strict=True):
+        asked = options.energy
+        named = is_file_name(files.counts) or is_file_name(files.exposure)
+        if not counts.stacked and (is_list or not named):
+            if not is_list:
+                options.ignore("energy", "these counts state no energies")
+            asked = None
+        part = _observation(counts, files, options, space, kind, asked)
+        parts.append(replace(part, notes=[part.notes[0], *notes, *part.notes[1:]]))
     return replace(_joined(parts), geometry=first.geometry if nside else geometry)
 
 
@@ -87,100 +96,78 @@ def _own(options: InstrumentOptions, number: int, count: int) -> dict[str, Any]:
     return own
 
 
-def _files_of(counts: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """What was given; and for a Gammapy dataset, its own parts in place of the rest."""
-    files = given | {
-        "counts": counts,
-        "masks": ([given["mask"]] if given["mask"] is not None else []),
-    }
-    held = _extensions(counts)
-    if {"COUNTS", "EXPOSURE"} <= held.keys() and not Source.find(counts).parts:
-        files |= {key: held.get(key.upper()) for key in _PER_OBSERVATION[:3] if given[key] is None}
-        files["masks"] += [held[name] for name in ("MASK_SAFE", "MASK_FIT") if name in held]
-    # An exposure against true energy needs the dispersion that was stored with it.
-    files["dispersion"] = _extensions(files["exposure"]).get("EDISP")
-    return files
-
-
-def _extensions(given: Any) -> dict[str, str]:
-    """How to address each extension, if this names a FITS file."""
-    if not is_file_name(given) or not Source.split(given).is_file():
-        return {}
-    if (source := Source.find(given)).format() != "fits":
-        return {}
-    with source.open_fits() as hdus:
-        return {hdu.name: f"{source.path}[{hdu.name}]" for hdu in hdus}
-
-
-def _counts(files: dict[str, Any], options: InstrumentOptions, first: Cube | None) -> Cube:
-    if is_event_list(files["counts"]):
-        return _counted_events(files, options, first)
-    counts = read_cube(files["counts"], "counts", summed=True)
-    read_counts(counts.image(counts.values))  # Checks them.
-    return counts.on_pixels_of(first, "observation") if first else counts
-
-
-def _counted_events(files: dict[str, Any], options: InstrumentOptions, first: Cube | None) -> Cube:
-    events = read_events(files["counts"])
-    exposure = _map_or_number("exposure", files["exposure"])
-    background = _map_or_number("background", files["background"])
-    like = first or next((x for x in (background, exposure) if isinstance(x, Cube)), None)
-    if like and (first or like is background or options.pixel is None or like.geometry.nside):
-        geometry = like.geometry
-    else:
-        width = split_quantity(str(files["psf"]))
-        angle = width and radians_in(width[1])
-        usual = width[0] * angle / _PIXELS_A_FWHM if width and angle else None
-        geometry = events.pixels_around(
-            parse_angle(options.pixel, "--pixel") if options.pixel else usual
-        )
-
-    edges = None
-    if events.lacks_unit:
-        cause = f"{events.source}: its ENERGY has no unit"
-        if options.energy or (like and like.energies.centres is not None):
-            raise InputError(f"{cause}. Set TUNIT, or name it as in energy[keV].")
-        warn(f"{cause}, so all events are counted together.")
-    elif events.energies is None:
-        options.ignore("energy", f"{events.source} has no column ENERGY")
-    elif like and like is not exposure and like.energies.edges is not None:
-        edges = np.append(like.energies.edges[:, 0], like.energies.edges[-1, 1])
-    else:
-        if options.energy:
-            (low, high), physical = parse_range(options.energy)
-            if not physical:
-                raise InputError(f"--energy {options.energy}: give events a range with its unit.")
+def _counts(
+    each: list[PhotonFiles], listed: list[bool], options: InstrumentOptions
+) -> list[tuple[Cube, list[str]]]:
+    """The counts of each observation on the common pixels, with lines for the summary."""
+    images, lists = {}, {}
+    for number, files in enumerate(each):
+        if listed[number]:
+            lists[number] = EventList(
+                read_events(files.counts, options.columns),
+                _map_or_number("exposure", files.exposure),
+                _map_or_number("background", files.background),
+                files.psf,
+            )
         else:
-            usable = events.energies[events.energies > 0]
-            low, high = usable.min(), 1.001 * usable.max()
-            if isinstance(exposure, Cube) and (known := exposure.energies).centres is not None:
-                covered = known.centres if known.edges is None else known.edges
-                low, high = max(low, covered.min()), min(high, covered.max())
-        count = int(np.clip(round(_BINS_A_DECADE * math.log10(high / low)), 1, _MOST_BINS))
-        flat = np.any(background != 0) if isinstance(background, float) else not background.stacked
-        edges = np.geomspace(low, high, 2 if flat else count + 1)
-    return events.counted(geometry, edges, bounded=not isinstance(exposure, Cube))
+            images[number] = counts = read_cube(files.counts, "counts", summed=True)
+            read_counts(counts.image(counts.values))  # Checks them.
+    counted: dict[int, tuple[Cube, list[str]]] = {}
+    if lists:
+        cubes = count_events(list(lists.values()), options, images.get(0))
+        counted.update(zip(lists, cubes, strict=True))
+    else:
+        options.ignore("columns", "the counts are no list of events")
+    first = images.get(0) or counted[0][0]
+    for number, counts in images.items():
+        counted[number] = _on_common_pixels(counts, first) if number else counts, []
+    return [counted[number] for number in range(len(each))]
+
+
+def _on_common_pixels(counts: Cube, first: Cube) -> Cube:
+    moved = counts.on_pixels_of(first, "observation")
+    total = np.nansum(counts.values)
+    if (lost := total - np.nansum(moved.values)) > 0.5:
+        cause = "outside the pixels of the first observation"
+        warning = (
+            f"{counts.source}: left out {lost:.0f} of {total:.0f} counts, which lie {cause}. Give "
+            "the widest first, or put all on one grid."
+        )
+        name = f"{lost:.0f} of {total:.0f}"
+        ledger.passed_over(counts.source, "counts", name, cause, warning=warning)
+    return moved
 
 
 def _observation(
-    counts: Cube, files: dict[str, Any], options: InstrumentOptions, space: Space, kind: str
+    counts: Cube,
+    files: PhotonFiles,
+    options: InstrumentOptions,
+    space: Space,
+    kind: str,
+    asked: str | None,
 ) -> Observed:
-    asked = options.energy
-    named = any(is_file_name(files[name]) for name in ("counts", "exposure"))
-    if not counts.stacked and (not named or is_event_list(files["counts"])):
-        options.ignore("energy", "these counts state no energies")
-        asked = None
+    """One observation's planes within the range of energy that is `asked` for."""
     chosen, energies = choose_planes(counts, asked)
     values, centre = counts.values[chosen], _centre(counts.geometry)
     bins = Bins(energies, chosen if counts.stacked else None)
-    if files.get("dispersion") and energies.edges is not None:
-        bins = replace(bins, dispersion=read_dispersion(files["dispersion"], centre, energies.edges))
+    if files.dispersion and energies.edges is not None:
+        bins = replace(bins, dispersion=read_dispersion(files.dispersion, centre, energies.edges))
+    elif files.dispersion:
+        raise InputError(
+            f"{files.dispersion}: a dispersion needs the energies of the counts. Say what they "
+            "cover, as in --energy 1TeV,10TeV."
+        )
+    if lost := np.nansum(counts.values[~chosen]):
+        name = f"{np.sum(~chosen)} of {chosen.size}, with {lost:.0f} counts"
+        ledger.passed_over(counts.source, "planes", name, "outside --energy")
 
-    background = _background(files["background"], counts, bins, values)
-    keep = np.isfinite(values + background)
-    for mask in files["masks"]:
+    background = _background(files.background, counts, bins, values)
+    keep = np.isfinite(values)
+    for mask in files.masks:
         keep &= _mask(mask, counts, bins)
-    given, counted = _map_or_number("exposure", files["exposure"]), None
+    _check_covered(np.where(keep, values, 0), background, counts.source)
+    keep &= np.isfinite(background)
+    given, counted = _map_or_number("exposure", files.exposure), None
     exposure: Array = np.broadcast_to(0.0 if isinstance(given, Cube) else given, values.shape)
     if isinstance(given, Cube):
         given = given.on_pixels_of(counts, "exposure", smooth=True)
@@ -190,7 +177,7 @@ def _observation(
     if not keep.any():
         raise InputError(f"{counts.source}: the masks leave no pixel. They must be 1 on the data.")
     keep = mask_unexposed(counts.image(np.where(keep, values, np.nan)), exposure)
-    psfs, description, log_widths = _psfs(files["psf"], options, counts, space, kind, bins, counted)
+    psfs, description, log_widths = _psfs(files.psf, options, counts, space, kind, bins, counted)
     maps = [np.where(keep, each, 0.0) for each in (values, exposure, background)]
     planes = Planes(maps[0], maps[1], maps[2], psfs, np.arange(len(values)), energies.edges)
     if energies.edges is not None and len(values) > 1:
@@ -202,6 +189,13 @@ def _observation(
     if bins.dispersion:
         notes.append("Energy dispersion: folded into the exposure")
     return Observed(planes, space, counts.geometry, getattr(given, "unit", None), str(bins), notes)
+
+
+def _check_covered(counts: Array, background: Array, source: str) -> None:
+    if lost := np.nansum(counts[~np.isfinite(background)]):
+        name, cause = f"{lost:.0f} of {np.nansum(counts):.0f}", "where the background has no value"
+        warning = f"{source}: left out {name} counts, {cause}. Check that the two maps match."
+        ledger.passed_over(source, "counts", name, cause, warning=warning)
 
 
 def _joined(parts: list[Observed]) -> Observed:
@@ -248,6 +242,8 @@ def _map_or_number(what: str, given: Any) -> Cube | float:
     """The exposure or the background, from a number, a file or an array."""
     if given is None:
         return float(what == "exposure")
+    if isinstance(given, Cube):
+        return given
     parts = None if isinstance(given, Map) or np.ndim(given) else split_quantity(str(given))
     if parts and not parts[1] and not Source.split(str(given)).is_file():
         if not 0 <= parts[0] < math.inf:
@@ -262,6 +258,7 @@ def _background(given: Any, counts: Cube, bins: Bins, values: Array) -> Array:
     if isinstance(found, Cube):
         planes = found.on_pixels_of(counts, "background").values
         if found.stacked:
+            bins.check_same(found.energies, found.source)
             return bins.select(planes, found.source)
         if bins.chosen is not None and not bins.chosen.all():
             raise InputError(
@@ -279,7 +276,10 @@ def _mask(given: Any, counts: Cube, bins: Bins) -> Array:
         mask = mask.on_pixels_of(counts, "mask") if wider else mask
         return read_mask(mask.image(mask.values[0]), counts.image(counts.values[0]))
     planes = as_mask(mask.on_pixels_of(counts, "mask").values)
-    return planes if len(planes) == 1 else bins.select(planes, mask.source)
+    if len(planes) == 1:
+        return planes
+    bins.check_same(mask.energies, mask.source)
+    return bins.select(planes, mask.source)
 
 
 def _photon_index(excess: Array, exposure: Array, bins: Bins) -> float:

@@ -111,7 +111,8 @@ def check_lone_sources(sources: SourceList, width: PSFWidth | None, fwhm: float)
     if not extents[:1].any() or np.sum(extents == 0) > (width is None):
         return
     factor = np.hypot(1, extents[extents > 0].min() / fwhm)
-    if np.exp(_HARMLESS) < factor < _WIDEST_ALONE:
+    # A point on a wide nebula can owe its extent to that.
+    if np.exp(_HARMLESS) < factor and np.hypot(1, extents[0] / fwhm) < _WIDEST_ALONE:
         warn(
             f"The width of bright sources is about {factor:.2g} times that of the PSF, so they are "
             "listed with an extent. If one is known to be a point, the PSF is too narrow and the "
