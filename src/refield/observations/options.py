@@ -328,4 +328,5 @@ class InstrumentOptions(Options):
     pixel: Annotated[
         Text | None, Flag("The side of a pixel: without a WCS, or for events.", "SIZE")
     ] = None
+    columns: Columns = None
     periodic: Periodic = False
