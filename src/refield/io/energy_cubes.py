@@ -27,7 +27,9 @@ from refield.support.quantities import split_quantity
 _EDGES = [("ENERGY_TRUE_MIN", "ENERGY_TRUE_MAX"), ("E_MIN", "E_MAX"), ("ENERGY_MIN", "ENERGY_MAX")]
 _EDGES += [("ENERG_LO", "ENERG_HI")]
 # The columns of a table of bands that only repeat its edges, or the header's WCS.
-_REPEATS = re.compile(r"CHANNEL|NPIX|CDELT|CRPIX|E_REF|(ENERGY(_TRUE)?|RAD|THETA|MIGRA)(_MIN|_MAX)?")
+_REPEATS = re.compile(
+    r"CHANNEL|NPIX|CDELT|CRPIX|E_REF|(ENERGY(_TRUE)?|RAD|THETA|MIGRA)(_MIN|_MAX)?"
+)
 # In pixels.
 _SAME_PLACE = 0.1
 
@@ -175,7 +177,7 @@ def _pixels_by_band(source: Source, bands: Any) -> dict[str, Array] | None:
         return None
     if "CDELT" not in layout or "NPIX" not in layout or not np.all(np.abs(layout["CDELT"]) > 0):
         raise source.error(
-            "its bands have different pixels, which need both NPIX and CDELT. Reproject them to one."
+            "its bands have different pixels, but no NPIX or CDELT. Reproject them to one grid."
         )
     return {"CRPIX": (layout["NPIX"] + 1) / 2} | layout
 
@@ -249,7 +251,9 @@ def bands_table(hdus: Any, hdu: Any) -> Any:
         for name, table in tables.items()
         if name not in (*others, "EVENTS") and columns & {x.upper() for x in table.columns.names}
     ]
-    matching = [table for table in fitting if hdu.is_image and table.header["NAXIS2"] == hdu.shape[0]]
+    matching = [
+        table for table in fitting if hdu.is_image and table.header["NAXIS2"] == hdu.shape[0]
+    ]
     return next(iter(matching + fitting), None)
 
 

@@ -24,8 +24,8 @@ _WIDEST_DEGREES = 60
 # Headings of the measured energy, in their order of preference, and those of a detector's channel.
 _ENERGIES = ("energy", "recoenergy", "energyreco", "ereco", "pi", "e")
 _CHANNELS = ("pi", "pha", "channel")
-# The energy of channel 0 of the column PI, and the width of a channel, in keV. They are those of
-# the missions' own analysis guides, by a pattern for the keys TELESCOP and INSTRUME.
+# The energy of channel 0 of the column PI, and the width of a channel, in keV, by a pattern for
+# the keys TELESCOP and INSTRUME.
 _PI_SCALES = {
     r"XMM.* E(MOS|PN|M\d).*": (0.0, 0.001),
     r"(SRG/?)?EROSITA .*": (0.0, 0.001),
@@ -33,6 +33,8 @@ _PI_SCALES = {
     r"SWIFT XRT": (0.0, 0.01),
     r"NICER .*": (0.0, 0.01),
 }
+# Columns of Fermi-LAT and eROSITA that change nothing, though their names might suggest it.
+_NEEDLESS = {"calibversion": "it is a label", "evweight": "the exposure holds the vignetting"}
 # At most this share of the events, or else this number of them, can be strays.
 _STRAY_SHARE, _STRAY_COUNT = 0.02, 8
 # There are strays if an event lies the first of these times as far out as the others reach. Those
@@ -98,6 +100,11 @@ class Events:
         wcs, world = geometry.wcs, np.empty((len(self), 2))
         world[:, wcs.wcs.lng], world[:, wcs.wcs.lat] = sky.lon.deg, sky.lat.deg
         return wcs.wcs_world2pix(world, 0)[:, ::-1]
+
+    def within(self, geometry: Geometry) -> Array:
+        """Which of them lie on these pixels."""
+        places = self.places(geometry)
+        return np.all((places >= -0.5) & (places < np.array(geometry.shape) - 0.5), axis=1)
 
     def counted(self, geometry: Geometry, edges: Array | None) -> Cube:
         """A cube with these bins."""
@@ -166,17 +173,21 @@ def read_events(path: TableLike, columns: str | Mapping[str, str] | None = None)
     """Read positions from ``ra dec``, ``l b``, or X and Y with their WCS; and any energies."""
     path, keys = _events_extension(path)
     table, given = open_table(path), parse_columns(columns)
-    if "energy" not in given and (name := _energy_column(table)):
-        given["energy"] = name
+    named = "energy" in given
+    if not named:
+        given["energy"] = _energy_column(table) or "none"
     on_sky = any(has_role(table, role, given) for role in ("ra", "l"))
     if on_sky or not has_role(table, "x", given):
         read = read_catalogue(table, "ra dec | l b", optional=["energy"], columns=given)
         events = Events(read.sky(), read.columns.get("energy"), str(table.source))
     else:
         events = _from_sky_pixels(table, given)
+    for column, name in enumerate(table.names):
+        if reason := _NEEDLESS.get(simplified(name)):
+            table.pass_over(column, reason)
     if events.energies is None:
         channels = [name for name in table.names if simplified(name) in _CHANNELS]
-        if channels and "energy" not in given:
+        if channels and not named:
             return replace(events, unusable=_no_unit(channels[0]))
         return events
     return _in_mev(events, table, table.index(given["energy"]), keys)
@@ -246,7 +257,9 @@ def _in_mev(events: Events, table: Table, column: int, instrument: str) -> Event
     else:
         values = values * in_mev(unit, str(table.source))
     if not np.any(values > 0):
-        cause = f"no value of its column {name} is positive. Name another with --columns energy=NAME"
+        cause = (
+            f"no value of its column {name} is positive. Name another with --columns energy=NAME"
+        )
         return replace(events, energies=None, unusable=cause)
     return replace(events, energies=values)
 

@@ -109,11 +109,12 @@ def _on_off_background(source: Source, held: dict[str, str]) -> Cube:
 
 
 def _pass_over_camera(source: Source, held: dict[str, str], files: PhotonFiles) -> None:
-    if not (names := [name for name in _IN_THE_CAMERA if name in held]) or "AEFF" not in names:
+    if "AEFF" not in held:
         return
+    names = [name for name in _IN_THE_CAMERA if name in held]
     warning = (
-        f"{source.path}: its responses {', '.join(names)} are in the camera's coordinates, and were "
-        "not used. Make a dataset of them with Gammapy, or give --exposure and --background."
+        f"{source.path}: its responses {', '.join(names)} are in the camera's coordinates, and "
+        "were not used. Make a dataset of them with Gammapy, or give --exposure and --background."
     )
     for name in names:
         told = warning if name == "AEFF" and files.exposure is None else ""

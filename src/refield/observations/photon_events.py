@@ -1,4 +1,4 @@
-"""Counting event lists: the pixels and the energy bins that they share, and what those leave out."""
+"""Counting event lists: the pixels and energy bins that they share, and what those leave out."""
 
 import math
 from collections.abc import Sequence
@@ -22,6 +22,8 @@ _BINS_A_DECADE, _MOST_BINS, _PIXELS_A_FWHM = 4, 10, 2.5
 _STRAYS, _FAR = 5, 3.0
 # A list was cut in energy if it lacks this many events that the other lists lead one to expect.
 _MISSING = 15.0
+# Energies within this factor of each other count as the same edge of a bin.
+_SAME = 1.02
 # A loss of this share of a list's events draws a warning, unless the user chose it.
 _NOTABLE = 0.02
 # The reasons for leaving events out. The user did not choose those that have a remedy.
@@ -29,9 +31,11 @@ _ASKED, _EDGE = "outside --energy", "in pixels at the edge of the field"
 _OUTSIDE_MAP = "outside the pixels of the exposure or background"
 _OUTSIDE_FIRST = "outside the pixels of the first observation"
 _OUTSIDE_BINS = "outside the energy bins"
+_PARTIAL_BINS = "in energy bins that the list covers only in part"
 _REMEDIES = {
     _OUTSIDE_FIRST: "Give the first observation maps that cover all, or give --pixel.",
     _OUTSIDE_BINS: "Check the range of the responses, or choose one with --energy.",
+    _PARTIAL_BINS: "Put an edge of the background's bins where the list was cut.",
 }
 
 
@@ -157,13 +161,13 @@ def _positive(each: EventList) -> Array:
 
 
 def _own_range(each: EventList, lists: Sequence[EventList]) -> tuple[float, float]:
-    """The energies to which one of several lists was cut, where its exposure does not tell.
+    """The energies to which one of several lists was cut.
 
     Beyond them it has no data. To count that as no photons would lower every flux.
     """
     own, limits = _positive(each), [0.0, math.inf]
     others = np.concatenate([np.empty(0), *(_positive(x) for x in lists if x is not each)])
-    if not own.size or not others.size or getattr(each.exposure, "stacked", False):
+    if not own.size or not others.size:
         return 0.0, math.inf
     for end, (limit, beyond) in enumerate(
         [(own.min(), others < own.min()), (1.001 * own.max(), others > 1.001 * own.max())]
@@ -175,11 +179,11 @@ def _own_range(each: EventList, lists: Sequence[EventList]) -> tuple[float, floa
 
 def _through(edges: Array, ranges: Sequence[tuple[float, float]]) -> Array:
     """The edges, with one at each energy where a list was cut."""
-    cuts = np.array([x for own in ranges for x in own if 1.02 * edges[0] < x < edges[-1] / 1.02])
+    cuts = np.array([x for own in ranges for x in own if _SAME * edges[0] < x < edges[-1] / _SAME])
     if edges.size == 2 or not cuts.size:
         return edges
     cuts = np.sort(cuts)
-    cuts = cuts[np.append(True, np.diff(np.log(cuts)) > 0.02)]
+    cuts = cuts[np.append(True, cuts[1:] > _SAME * cuts[:-1])]
     step = np.log(edges[1] / edges[0])
     apart = np.abs(np.log(edges[1:-1, None] / cuts)).min(axis=1) > step / 2
     return np.sort(np.concatenate([edges[[0, -1]], edges[1:-1][apart], cuts]))
@@ -195,45 +199,55 @@ def _counted(
     is_first: bool,
 ) -> tuple[Cube, list[str]]:
     events = each.events
-    has_field = isinstance(each.exposure, Cube) or bool(geometry.nside)
-    places = events.places(geometry)
-    inside = np.all((places >= -0.5) & (places < np.array(geometry.shape) - 0.5), axis=1)
-    if not inside.any():
+    if not events.within(geometry).any():
         raise InputError(_elsewhere(events, geometry))
-    hull = np.ones(geometry.shape, bool) if has_field else events.hull(geometry)
-    if edges is not None and events.energies is not None:
-        low, high = edges[[0, -1]]
-        asked = parse_range(options.energy) if options.energy else None
-        if asked and asked[1]:
-            events = _between(events, *asked[0], _ASKED, bins=edges)
-        events = _between(events, low, high, _OUTSIDE_BINS)
-        places = events.places(geometry)
-        inside = np.all((places >= -0.5) & (places < np.array(geometry.shape) - 0.5), axis=1)
-    events = events.only(inside, _OUTSIDE_MAP if is_first else _OUTSIDE_FIRST)
-    events = events.only(hull[tuple(np.floor(places[inside] + 0.5).astype(int).T)], _EDGE)
+    field = np.ones(geometry.shape, bool)
+    if not (isinstance(each.exposure, Cube) or geometry.nside):
+        field = events.hull(geometry)
+    covered = np.ones(1, bool)
+    if edges is not None:
+        events, covered = _in_bins(events, edges, own_range, options.energy)
+    events = events.only(events.within(geometry), _OUTSIDE_MAP if is_first else _OUTSIDE_FIRST)
+    if not field.all():
+        pixels = np.floor(events.places(geometry) + 0.5).astype(int)
+        events = events.only(field[tuple(pixels.T)], _EDGE)
     if not len(events):
         raise InputError(f"{events.source}: no event is left: {_losses(events)}.")
     counts = events.counted(geometry, edges)
-    counts.values[:, ~hull] = np.nan
-    if counts.energies.centres is not None and len(counts.values) > 1:
-        cut = (counts.energies.centres < own_range[0]) | (counts.energies.centres > own_range[1])
-        counts.values[cut] = np.nan
-        if cut.any():
-            covered = f"{_positive(each).min():.5g} to {_positive(each).max():.5g} MeV"
-            ledger.assumed(events.source, "energies", f"it was cut to {covered}")
+    counts.values[:, ~field] = counts.values[~covered] = np.nan
     return counts, _reported(events)
 
 
-def _between(
-    events: Events, low: float, high: float, reason: str, bins: Array | None = None
-) -> Events:
-    """Those with these energies; or in the `bins` whose centres have them."""
+def _in_bins(
+    events: Events, edges: Array, own_range: tuple[float, float], energy: str | None
+) -> tuple[Events, Array]:
+    """The events in the bins that are used, and whether the list covers each bin."""
     assert events.energies is not None
-    if bins is not None:
-        centres = np.sqrt(bins[1:] * bins[:-1])
-        if not (chosen := np.flatnonzero((centres >= low) & (centres <= high))).size:
-            return events
-        low, high = bins[chosen[0]], bins[chosen[-1] + 1]
+    held = f"{events.energies.min():.5g} to {events.energies.max():.5g} MeV"
+    if energy and (asked := parse_range(energy))[1]:
+        # As for a cube, the option takes the bins whose centres lie in its range.
+        centres, (low, high) = np.sqrt(edges[1:] * edges[:-1]), asked[0]
+        if (chosen := np.flatnonzero((centres >= low) & (centres <= high))).size:
+            low, high = min(low, edges[chosen[0]]), max(high, edges[chosen[-1] + 1])
+        events = _between(events, low, high, _ASKED)
+    events = _between(events, edges[0], edges[-1], _OUTSIDE_BINS)
+    covered = (_SAME * edges[:-1] >= own_range[0]) & (edges[1:] <= _SAME * own_range[1])
+    if not covered.any():
+        warning = (
+            f"{events.source}: it holds only {held}, unlike the other lists, so the fluxes are too "
+            "low. Choose a range that all cover with --energy."
+        )
+        ledger.assumed(events.source, "energies", "those of the other lists", warning=warning)
+        return events, ~covered
+    if not covered.all():
+        ledger.assumed(events.source, "energies", f"it was cut to {held}, and has no data beyond")
+        events = _between(events, edges[:-1][covered][0], edges[1:][covered][-1], _PARTIAL_BINS)
+    return events, covered
+
+
+def _between(events: Events, low: float, high: float, reason: str) -> Events:
+    """Those with these energies."""
+    assert events.energies is not None
     if not (keep := (events.energies >= low) & (events.energies <= high)).any():
         raise InputError(
             f"{events.source}: none of its events has {low:.5g} to {high:.5g} MeV. They have "
@@ -246,9 +260,9 @@ def _elsewhere(events: Events, geometry: Geometry) -> str:
     middle = geometry.wcs.pixel_to_world(*(np.array(geometry.shape[::-1]) - 1) / 2)
     distance = np.median(middle.separation(events.sky).deg)
     return (
-        f"{events.source}: no event lies on the pixels of the exposure, the background or the first "
-        f"observation. They are about {distance:.3g} deg from their middle. Check that the files "
-        "are of one field."
+        f"{events.source}: no event lies on the pixels of the exposure, the background or the "
+        f"first observation. They are about {distance:.3g} deg from their middle. Check that the "
+        "files are of one field."
     )
 
 

@@ -143,7 +143,9 @@ class PhotonEvents(Scenario):
             return Photons.from_files(folder / "events.fits", **_options(folder))
 
     def overruled(self) -> dict[str, str]:
-        return overruled_if(not self.sources, "faintest brightest index_scatter", "there are no sources")
+        return overruled_if(
+            not self.sources, "faintest brightest index_scatter", "there are no sources"
+        )
 
     def files(self, mock: Mock) -> dict[str, File]:
         truth = {"DIFFUSE": mock.truth["diffuse_flux"], "POINT": mock.truth["point_flux"]}

@@ -7,7 +7,7 @@ import numpy as np
 from refield.estimators.photons.data import PhotonData
 from refield.operators.photons.moving import MovingPSF, moving_psfs
 from refield.operators.photons.planes import Planes
-from refield.support.arrays import Array, divide_or_zero
+from refield.support.arrays import divide_or_zero
 
 #: The significance from which a source is bright.
 BRIGHT = 10.0
@@ -71,7 +71,7 @@ def with_own_psfs(data: PhotonData, sources: list[BrightSource]) -> PhotonData:
 def _with_own_psf(
     data: PhotonData, planes: Planes, psfs: list[MovingPSF], pixel: int
 ) -> BrightSource:
-    """Fit a flux and a flat level to each plane, and mix the planes' PSFs by the source's counts."""
+    """Fit a flux and a flat level to each plane, and mix their PSFs by the source's counts."""
     patch = data.response.patch(pixel, 3 * data.fwhm)
     inner = data.inner_pixels[patch.index]
     offsets, inner = patch.offsets[inner >= 0], inner[inner >= 0]

@@ -305,7 +305,7 @@ def _chances(patch: Patch, offset: Array, scatter: float) -> tuple[Array, Array]
 def _extended_row(
     estimate: Fluxes, flux: Array, region: Array, threshold: float
 ) -> tuple[dict[str, Any], CompactLight] | None:
-    """The region's row and its light, if that is significant. The extent is from its second moments."""
+    """The region's row and its light, if significant. The extent is from its second moments."""
     response, light = estimate.response, flux.flat[region]
     patch = response.patch(region[light.argmax()], region.size ** (1 / estimate.data.ndim) * 3)
     weights = np.isin(patch.index, region) * flux.flat[patch.index]

@@ -142,7 +142,7 @@ def photon_response(
 class LocalPSFResponse(PhotonResponse):
     """A response in which some pixels have a PSF of their own.
 
-    `images` gives each of those flat pixels the flat pixels that its light falls on, and the shares.
+    For each of those, `images` has the flat pixels that its light falls on, and their shares.
     """
 
     def __init__(self, usual: PhotonResponse, images: Mapping[int, tuple[Array, Array]]) -> None:
