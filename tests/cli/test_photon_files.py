@@ -1,5 +1,7 @@
 """Photon data as observatories deliver them. The counts are made in closed form."""
 
+from functools import partial
+
 import healpy
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
+from scipy.special import ndtr
 
 import refield as rf
 from command_line import refield
@@ -67,6 +70,49 @@ def test_a_dataset_gives_flux_and_index_through_its_own_exposure_and_psf(index, 
     assert found["index"] == pytest.approx(index, abs=0.06)
     assert result.header["INDEX"] == pytest.approx(2.7, abs=0.1)
     assert result["DIFFUSE"].sum() == pytest.approx(5, rel=0.05)
+
+
+@pytest.mark.parametrize("options", [[], ["--fit-psf"]])
+def test_a_hard_and_a_soft_source_each_have_their_own_psf(options, tmp_path, rng):
+    edges = np.geomspace(1, 40, 5)
+    sigmas = 2.8 * np.sqrt(edges[1:] * edges[:-1]) ** -0.4
+    mean, places = np.full((4, 44, 44), 1.0), {1.5: (12.3, 12.0), 3.3: (30.0, 31.4)}
+    for index, place in places.items():
+        shares = np.diff(edges ** (1 - index)) / (40 ** (1 - index) - 1)
+        mean += list(map(partial(point, 44, *place), 25000 * shares, sigmas))
+    psfs = np.array([point(23, 11, 11, 1, sigma) for sigma in sigmas])
+    counts = write(tmp_path / "counts.fits", *cube("COUNTS", rng.poisson(mean), edges))
+    psf = write(tmp_path / "psf.fits", *cube("PSF", psfs, edges))
+    result = run(counts, "--psf", psf, *options, out=tmp_path / "fit.fits")
+    found = result["SOURCES"]
+    assert result.header["PSFWIDTH"] == pytest.approx(1, abs=0.025)
+    assert found["extent"].tolist() == [0, 0]
+    np.testing.assert_allclose(found["flux"], 25000, rtol=0.025)
+    np.testing.assert_allclose(np.sort(found["index"]), list(places), atol=0.05)
+
+
+def test_each_source_goes_through_the_dispersion_with_its_own_spectrum(tmp_path, rng):
+    true = np.geomspace(0.1, 50, 73)
+    energies = np.sqrt(true[1:] * true[:-1])
+    kernel = np.diff(ndtr(np.log(EDGES / energies[:, None]) / 0.3), axis=1)
+    mean, places = np.full((4, SIDE, SIDE), 1.0), {1.5: (8.2, 9.0), 3.6: (23.0, 22.4)}
+    for index, place in places.items():
+        photons = 20 * np.diff(true ** (1 - index)) / (10 ** (1 - index) - 1)
+        mean += np.multiply.outer(photons * exposure(energies) @ kernel, point(SIDE, *place, 1))
+    rows, columns = np.indices(kernel.shape).reshape(2, -1)
+    bands = {"E_MIN": EDGES[columns], "E_MAX": EDGES[columns + 1]}
+    bands |= {"ENERGY_TRUE_MIN": true[rows], "ENERGY_TRUE_MAX": true[rows + 1]}
+    exposures = exposure(energies)[:, None, None] * np.ones((SIDE, SIDE))
+    path = write(
+        tmp_path / "dataset.fits",
+        *cube("COUNTS", rng.poisson(mean), EDGES),
+        *cube("EXPOSURE", exposures, true, true=True),
+        fits.ImageHDU(kernel[:, :, None, None], name="EDISP"),
+        fits.BinTableHDU(Table(bands, units=["TeV"] * 4), name="EDISP_BANDS"),
+    )
+    found = run(path, "--psf", "2.5pix", out=tmp_path / "fit.fits")["SOURCES"]
+    np.testing.assert_allclose(found["flux"], [20, 20], rtol=0.025)
+    np.testing.assert_allclose(np.sort(found["index"]), list(places), atol=0.05)
 
 
 def test_an_image_of_many_energies_takes_the_exposure_of_its_photons(tmp_path):

@@ -1,5 +1,7 @@
 """Extended light, blends, the PSF's width, limits and draws, on scenes in closed form."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
@@ -104,6 +106,35 @@ def test_a_narrow_psf_is_noticed_and_can_be_fitted(rng):
     assert fit.psf_width.factor == pytest.approx(1.3, abs=0.04)
     np.testing.assert_allclose(fit.sources.flux, [6000, 4000], rtol=0.05)
     assert fit.diffuse.max() < 3
+
+
+@pytest.mark.parametrize("factor", [1.25, 2.2])
+def test_a_lone_source_under_a_narrow_psf_draws_a_hint_that_can_be_followed(factor, rng):
+    mean = 2 + point(40, 19.6, 20.2, 5000, factor * SIGMA)
+    with pytest.warns(RefieldWarning, match="--fit-psf"):
+        fit_of(mean, rng)
+    with pytest.warns(RefieldWarning, match="taken to be points") if factor > 2 else nullcontext():
+        fit = fit_of(mean, rng, fit_psf=True)
+    assert fit.psf_width.factor == pytest.approx(factor, rel=0.04)
+    assert fit.sources.extent.tolist() == [0]
+    assert fit.sources.flux[0] == pytest.approx(5000, rel=0.05)
+
+
+def test_a_point_source_clears_the_psf_of_blame_for_an_extended_one(rng):
+    mean = 2 + point(48, 14.2, 30, 6000) + point(48, 35, 15.4, 9000, 2.2 * SIGMA)
+    assert fit_of(mean, rng).sources.extended.tolist() == [True, False]
+
+
+@pytest.mark.parametrize(("core", "x", "background"), [(5, 0, 0.01), (3, 0, 0.0), (5, -22, 0.04)])
+def test_the_row_of_a_cluster_holds_its_light_within_the_aperture(core, x, background, rng):
+    radius = np.hypot(X - x, Y)
+    cluster = (1 + (radius / core) ** 2) ** -1.5
+    cluster *= 5000 / cluster.sum()
+    found = fit_of(0.05 + blurred(cluster), rng, background=background).sources
+    (aperture,), (flux,), (error,) = found.aperture, found.flux, found.flux_error
+    around = np.median(cluster[(radius > aperture) & (radius < 1.35 * aperture)])
+    assert flux == pytest.approx(np.sum(cluster[radius < aperture] - around), rel=0.06)
+    assert flux > 4000 > 8 * error
 
 
 def test_limits_on_a_known_background_are_those_of_the_poisson_likelihood(rng):

@@ -7,7 +7,7 @@ from scipy.special import erf
 from references import sphere_directions
 from refield import Grid, InputError, PlateCarree, RefieldWarning, Sphere
 from refield.operators import ImagePSF, RadialPSF
-from refield.operators.photons.response import photon_response
+from refield.operators.photons.response import LocalPSFResponse, photon_response
 from refield.operators.preconditioners.low_modes import low_mode_preconditioner
 from refield.spaces.space import FWHM_PER_SIGMA
 from refield.validation import adjoint_error
@@ -25,6 +25,22 @@ def test_adjoint_columns_and_diagonal_match_the_dense_matrix(space, psf, rng):
     pixels = np.arange(response.space.pixel_count)
     np.testing.assert_allclose(response.columns(pixels).toarray(), dense.T, atol=1e-14)
     weights = rng.uniform(size=response.space.shape)
+    diagonal = response.weighted_diagonal(weights).ravel()
+    np.testing.assert_allclose(diagonal, weights.ravel() @ dense**2, atol=1e-14)
+
+
+@pytest.mark.parametrize(("space", "psf"), CASES)
+def test_pixels_with_their_own_psf_replace_their_columns_of_the_matrix(space, psf, rng):
+    usual = photon_response(space, psf, rng.uniform(0, 2, space.shape), periodic=True)
+    dense, count = usual.to_matrix(), space.pixel_count
+    images = {n: (rng.choice(count, n, replace=False), rng.uniform(size=n)) for n in (3, 17)}
+    for pixel, (index, shares) in images.items():
+        dense[:, pixel] = usual.exposure.ravel() * np.bincount(index, shares, count)
+    response = LocalPSFResponse(usual, images)
+    assert adjoint_error(response, rng=rng) < 1e-10
+    np.testing.assert_allclose(response.scaled(0.5).to_matrix(), dense / 2, atol=1e-14)
+    np.testing.assert_allclose(response.columns(np.arange(count)).toarray(), dense.T, atol=1e-14)
+    weights = rng.uniform(size=space.shape)
     diagonal = response.weighted_diagonal(weights).ravel()
     np.testing.assert_allclose(diagonal, weights.ravel() @ dense**2, atol=1e-14)
 
