@@ -122,6 +122,11 @@ default:
       mock: {name: photon-events}
       estimators: d3po
       realisations: 28
+    Photon events, PSF fitted, hard:
+      mock: {name: photon-events}
+      assume: {psf_factor: 0.8}
+      estimators: {name: d3po, fit_psf: true}
+      realisations: 12
     Wiener, noise halved:
       control: true
       mock: *flat
@@ -157,6 +162,7 @@ smoke:
       realisations: 8
     Photons: {mock: {grid: 24, sources: 4}}
     Photon events, hard: {mock: {grid: 24, sources: 4, blobs: 0}}
+    Photon events, PSF fitted, hard: {mock: {grid: 24, sources: 4, faintest: 1000, blobs: 0}}
 
 paper:
   effort: 3
@@ -191,3 +197,4 @@ paper:
       estimators: {name: wiener, solver: iterative}
       realisations: 8
     Photons: {estimators: {name: d3po, method: [map, map-gauss, gibbs]}, realisations: 20}
+    Photon events, PSF fitted, hard: {realisations: 28}

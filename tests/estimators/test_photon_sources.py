@@ -120,6 +120,19 @@ def test_a_lone_source_under_a_narrow_psf_draws_a_hint_that_can_be_followed(fact
     assert fit.sources.flux[0] == pytest.approx(5000, rel=0.05)
 
 
+def test_the_error_of_a_fitted_width_enters_the_fluxes_as_a_wider_psf_would_move_them():
+    sky = 40 * np.exp(0.7 * np.sin(X / 3) * np.cos(Y / 4))[:32, :32]
+    mean = sky + point(32, 15.3, 16.1, 4000)
+    fitted = fit_of(mean, np.random.default_rng(1), fit_psf=True)
+    width = fitted.psf_width
+    held, wider = (
+        fit_of(mean, np.random.default_rng(1), psf=FWHM * factor).sources
+        for factor in (width.factor, width.factor + width.error)
+    )
+    added = np.sqrt(fitted.sources.flux_error**2 - held.flux_error**2)
+    assert added == pytest.approx(wider.flux - held.flux, rel=0.2)
+
+
 def test_a_point_source_clears_the_psf_of_blame_for_an_extended_one(rng):
     mean = 2 + point(48, 14.2, 30, 6000) + point(48, 35, 15.4, 9000, 2.2 * SIGMA)
     assert fit_of(mean, rng).sources.extended.tolist() == [True, False]

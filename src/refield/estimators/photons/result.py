@@ -1,5 +1,6 @@
 """From the last state of the cycles to maps, their errors and posterior draws (eqs. 54 to 58)."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -29,6 +30,8 @@ Method = Literal["map", "map-gauss", "gibbs"]
 _POOR_FIT, _MOST_UNLISTED = 1.5, 0.1
 # How many spectra are drawn to find what their uncertainty adds to the diffuse errors.
 _SPECTRA = 12
+# The step in the logarithm of the PSF's width by which its effect on the fluxes is found.
+_WIDTH_STEP = 0.05
 
 
 @dataclass(frozen=True)
@@ -76,16 +79,19 @@ class Components:
     def __init__(self, cycles: Cycles, planes: Planes, method: Method, width_error: float) -> None:
         extended = cycles.extended
         light = 0.0 if extended is None else extended.flux
-        first, found = None, cycles.estimate
-        if cycles.estimate.source_pixels.size and not cycles.data.undersampled:
-            first = SourceFit(cycles.estimate, planes, light)
-            cycles.take_images(first.source_counts())
+        found, before = cycles.estimate, copy(cycles)
+        self._refit = _refitted(cycles, planes, light)
+        fluxes = self._refit.group_fluxes()
+        slopes = np.zeros(fluxes.size)
+        if width_error:
+            # The diffuse field follows the PSF's wings, which nearly doubles these slopes.
+            wider = _refitted(before, planes, light, np.exp(_WIDTH_STEP))
+            slopes = np.log(wider.group_fluxes() / fluxes) / _WIDTH_STEP
         estimate = cycles.estimate
         self._cycles, self._method = cycles, method
         self._local = cycles.local()
         self._excess_variance = _SpectrumDoubt(cycles, self._local)
         self._unlisted = estimate.point - estimate.source_pixel_flux()
-        self._refit = SourceFit(estimate, planes, light, first)
         listed = SourceLister(
             self._refit,
             estimate,
@@ -94,7 +100,7 @@ class Components:
             threshold=cycles.finder.threshold,
             extended=extended,
             found=found,
-            width_error=width_error,
+            width_errors=width_error * slopes,
         )
         self._sources, self._points, wide = listed.sources, listed.points, listed.wide
         self._light = light + wide
@@ -220,6 +226,17 @@ class _SpectrumDoubt:
 
     def _modes(self, values: Array) -> Array:
         return np.append(values, 1.0)[self._index]
+
+
+def _refitted(
+    cycles: Cycles, planes: Planes, light: Array | float, wider: float = 1.0
+) -> SourceFit:
+    """Fit the sources, then the fields of `cycles` around their images, then the sources again."""
+    first = None
+    if cycles.estimate.source_pixels.size and not cycles.data.undersampled:
+        first = SourceFit(cycles.estimate, planes, light, None, wider)
+        cycles.take_images(first.source_counts())
+    return SourceFit(cycles.estimate, planes, light, first, wider)
 
 
 def _goodness(data: PhotonData, expected: Array, fitted: float) -> GoodnessOfFit:

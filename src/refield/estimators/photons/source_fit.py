@@ -56,7 +56,7 @@ class SourceFit:
     """Gauss-Newton steps, with the diffuse map held and its share in each energy bin free.
 
     Fluxes are counts at the mean exposure. Each row of `Fluxes.groups` is a source, or two.
-    A `start` is a fit of the same source pixels.
+    A `start` is a fit of the same source pixels. The sources' PSF is `wider` by this factor.
     """
 
     def __init__(
@@ -65,9 +65,11 @@ class SourceFit:
         planes: Planes,
         extended: Array | float,
         start: "SourceFit | None" = None,
+        wider: float = 1.0,
     ) -> None:
         data, count = estimate.data, len(planes.counts)
         self._estimate, self._planes, self._bins = estimate, planes, planes.bin_count
+        self._wider = wider
         self._size = self._bins + data.ndim + 1  # The number of values that a source has.
         self._counts, exposure, self._background = (
             data.padding.embed(each).reshape(count, -1)
@@ -181,13 +183,10 @@ class SourceFit:
         exposures /= (flux * self.diffuse_factor()).sum()
         return planes.own_spectrum_of_counts(counts, variances, exposures, data.in_image(inside))
 
-    def width_slopes(self) -> Array:
-        """How the flux of each source follows the logarithm of the PSF's width."""
-        if not self.sources:
-            return np.empty(0)
-        widths = np.arange(self._fisher.shape[0]) % self._size == self._size - 1
-        changes = -(self._covariance @ (self._fisher @ widths)).reshape(-1, self._size)
-        return np.sum(changes[:, : self._bins] * self.fluxes, axis=1)
+    def group_fluxes(self) -> Array:
+        """The flux of each row of `Fluxes.groups`."""
+        groups = np.array([each.group for each in self.sources], int)
+        return np.bincount(groups, self.fluxes.sum(axis=1))
 
     @cached_property
     def _final_model(self) -> Array:
@@ -263,7 +262,7 @@ class SourceFit:
             place = source.values[self._bins :]
             # A step of a thousandth of a pixel is left to the derivatives.
             if source.imaged_at is None or np.abs(place - source.imaged_at).max() > _UNMOVED:
-                psfs = list(zip(self._psfs, source.widths, strict=True))
+                psfs = list(zip(self._psfs, self._wider * source.widths, strict=True))
                 images = {each: self._images(source, *each) for each in set(psfs)}
                 source.images = [images[each] for each in psfs]
                 source.imaged_at = place.copy()

@@ -110,7 +110,8 @@ class SourceLister:
     """Gives each refitted source its errors, corrections and flags.
 
     `found` is the estimate before the sources' true images replaced those of their pixels. Only in
-    that one does taking a source's pixels away leave the image without it.
+    that one does taking a source's pixels away leave the image without it. `width_errors` are
+    the shares by which the PSF's width leaves the flux of each group of pixels uncertain.
     """
 
     def __init__(
@@ -123,7 +124,7 @@ class SourceLister:
         threshold: float,
         extended: ExtendedLight | None,
         found: Fluxes,
-        width_error: float,
+        width_errors: Array,
     ) -> None:
         self._fit, self._estimate, self._uncertainty = fit, estimate, uncertainty
         response, self._local, self._threshold = estimate.response, local, threshold
@@ -137,7 +138,7 @@ class SourceLister:
             self._under = response.blur(extended.flux) / response.sharpness
         self._scores = significances(found, local.unabsorbed / (1 + self._excess_variance))
         self._gains = fit.energy_gains()
-        self._width_errors = width_error * fit.width_slopes()
+        self._width_errors = width_errors
         #: The factor that takes the diffuse map from the field's spectrum to its own.
         self.diffuse_scale = fit.diffuse_factor() * fit.diffuse_spectrum.fluxes.sum()
         self._compact: list[tuple[dict[str, Any], CompactLight]] = []
@@ -215,7 +216,7 @@ class SourceLister:
         index, index_error = photon_index(own, fit.edges)
         likeliest = flux
         flux = likeliest * self._dimming(likeliest, variance, score, pixel, movable)
-        variance += self._width_errors[number] ** 2
+        variance += (self._width_errors[group] * flux) ** 2
         volume = (
             (np.sqrt(2 * np.pi) * scatter) ** data.ndim * np.sqrt(2 * np.pi) / score / _FLUX_RANGE
         )
