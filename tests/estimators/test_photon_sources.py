@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SIDE = 56
 Y, X = np.indices((SIDE, SIDE)) - 28.0
 R = np.hypot(X, Y)
+WAVES = (np.sin(X / 3) * np.cos(Y / 4))[:32, :32]
 SHAPES = {
     "blob": 140 * ridge(R, 1.5),
     "wide blob": 80 * ridge(R, 3),
@@ -113,7 +114,7 @@ def test_a_lone_source_under_a_narrow_psf_draws_a_hint_that_can_be_followed(fact
     mean = 2 + point(40, 19.6, 20.2, 5000, factor * SIGMA)
     with pytest.warns(RefieldWarning, match="--fit-psf"):
         fit_of(mean, rng)
-    with pytest.warns(RefieldWarning, match="taken to be points") if factor > 2 else nullcontext():
+    with pytest.warns(RefieldWarning, match="to be a point") if factor > 2 else nullcontext():
         fit = fit_of(mean, rng, fit_psf=True)
     assert fit.psf_width.factor == pytest.approx(factor, rel=0.04)
     assert fit.sources.extent.tolist() == [0]
@@ -121,8 +122,7 @@ def test_a_lone_source_under_a_narrow_psf_draws_a_hint_that_can_be_followed(fact
 
 
 def test_the_error_of_a_fitted_width_enters_the_fluxes_as_a_wider_psf_would_move_them():
-    sky = 40 * np.exp(0.7 * np.sin(X / 3) * np.cos(Y / 4))[:32, :32]
-    mean = sky + point(32, 15.3, 16.1, 4000)
+    mean = 40 * np.exp(0.3 * WAVES) + point(32, 15.3, 16.1, 8000)
     fitted = fit_of(mean, np.random.default_rng(1), fit_psf=True)
     width = fitted.psf_width
     held, wider = (
@@ -131,6 +131,11 @@ def test_the_error_of_a_fitted_width_enters_the_fluxes_as_a_wider_psf_would_move
     )
     added = np.sqrt(fitted.sources.flux_error**2 - held.flux_error**2)
     assert added == pytest.approx(wider.flux - held.flux, rel=0.2)
+
+
+def test_peaks_of_the_diffuse_light_do_not_widen_the_psf(rng):
+    with pytest.warns(RefieldWarning, match="stays as given"):
+        assert fit_of(40 * np.exp(0.7 * WAVES), rng, fit_psf=True).psf_width is None
 
 
 def test_a_point_source_clears_the_psf_of_blame_for_an_extended_one(rng):

@@ -17,9 +17,8 @@ from refield.support.arrays import Array
 from refield.support.errors import RefieldWarning, warn
 
 _MOST_SOURCES = 8
-# A source takes part if its peak is this many times its surroundings; and the same if there is no
-# better source.
-_CONTRAST, _CONTRAST_ALONE = 3.0, 1.0
+# A source takes part if its peak is this many times its surroundings.
+_CONTRAST = 3.0
 # A source that is wider than the first is taken as extended. Up to the second it may still be a
 # point under a wrong PSF, if no other bright source says otherwise.
 _WIDEST, _WIDEST_ALONE = 1.7, 3.0
@@ -54,11 +53,12 @@ def measure_width(
 ) -> PSFWidth | None:
     """The median over bright sources, each on its own sloping background; None without any.
 
-    If `lenient`, sources count that are far wider than the PSF, or of another shape.
+    If `lenient`, only the brightest counts, but it may be far wider or of another shape.
     """
     if data.undersampled:
         return None
-    found = [each for x in sources[:_MOST_SOURCES] if (each := _fit(data, x, lenient))]
+    tried = sources[: 1 if lenient else _MOST_SOURCES]
+    found = [each for x in tried if (each := _fit(data, x, lenient))]
     if not found:
         return None
     logs, errors = np.array(sorted(found)).T
@@ -98,8 +98,8 @@ def fit_width(
         warn("No source is bright and clean enough to fit the PSF's width, which stays as given.")
     elif lenient:
         warn(
-            f"The PSF was widened by {width}. These differ much from the given PSF, and are taken "
-            "to be points. If they may be extended, leave out --fit-psf."
+            f"The PSF was widened by {width}. That source differs much from the given PSF, and is "
+            "taken to be a point. If it may be extended, leave out --fit-psf."
         )
     return width
 
@@ -145,8 +145,7 @@ def _fit(data: PhotonData, source: BrightSource, lenient: bool) -> tuple[float, 
     fit = least_squares(residuals, start, bounds=(start - reach, start + reach), max_nfev=30)
     own, rest = parts(fit.x)
     contrast = own.max() / rest[own.argmax()]
-    bright = np.sum(own**2 / (own + rest)) > BRIGHT**2
-    bright &= contrast > (_CONTRAST_ALONE if lenient else _CONTRAST)
+    bright = np.sum(own**2 / (own + rest)) > BRIGHT**2 and contrast > _CONTRAST
     misfit = (2 * fit.cost - 1.3 * counts.size) / own.sum()
     most_misfit, widest = (_MISFIT_ALONE, _WIDEST_ALONE) if lenient else (_MISFIT, _WIDEST)
     if not bright or misfit > most_misfit or np.exp(fit.x[1]) > widest:
