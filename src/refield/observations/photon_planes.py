@@ -8,35 +8,38 @@ from typing import Any
 import numpy as np
 from astropy import units
 
-from refield.io.energy_cubes import Cube, choose_planes, parse_range, read_cube
+from refield.io.energy_cubes import Cube, choose_planes, read_cube
 from refield.io.events import is_event_list, read_events
 from refield.io.geometry import Geometry
 from refield.io.instruments import (
     Bins,
+    energy_response,
     exposure_in_bins,
+    interpolation,
     psf_shares,
     read_dispersion,
     read_psf_images,
     read_psf_profile,
 )
 from refield.io.maps import Map, mask_unexposed, read_counts, read_mask
+from refield.io.photon_datasets import PhotonFiles, photon_files
 from refield.io.sources import Source
 from refield.observations.options import InstrumentOptions
+from refield.observations.photon_events import EventList, count_events
 from refield.observations.sizes import flat_geometry, psf_length
 from refield.operators.photons.planes import Planes
-from refield.operators.photons.psf import PSF, ImagePSF, RadialPSF, mixed_psf
+from refield.operators.photons.psf import PSF, ImagePSF, RadialPSF, mixed_psf, width_in_pixels
 from refield.operators.pixels import as_mask
 from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
+from refield.support import ledger
 from refield.support.arrays import Array, divide_or_zero
-from refield.support.errors import InputError, warn
+from refield.support.errors import InputError
 from refield.support.files import is_file_name
-from refield.support.quantities import as_text, parse_angle, radians_in, split_quantity
+from refield.support.quantities import as_text, split_quantity
 
 _PER_OBSERVATION = ("psf", "exposure", "background", "mask")
-# For events: energy bins in a decade and at most, and pixels across the PSF's FWHM.
-_BINS_A_DECADE, _MOST_BINS, _PIXELS_A_FWHM = 4, 10, 2.5
 
 
 @dataclass(frozen=True)
@@ -53,21 +56,29 @@ class Observed:
 
 def read_planes(sources: Sequence[Any], options: InstrumentOptions) -> Observed:
     """Read each observation. The pixels are those of the first."""
-    each = [_files_of(path, _own(options, n, len(sources))) for n, path in enumerate(sources)]
-    first = _counts(each[0], options, None)
+    each = [photon_files(path, _own(options, n, len(sources))) for n, path in enumerate(sources)]
+    listed = [is_event_list(path, options.columns) for path in sources]
+    counted = _counts(each, listed, options)
+    first = counted[0][0]
     space: Space
     if nside := first.geometry.nside:
         options.ignore("pixel periodic", f"{first.source} is a HEALPix map")
         space, kind = Sphere(nside), "angle"
     else:
-        pixel = None if is_event_list(sources[0]) else options.pixel
+        pixel = None if listed[0] else options.pixel
         geometry, sides, kind = flat_geometry(first.image(first.values[0]), pixel, None, None)
         space = Grid(geometry.shape, pixel=sides)
         space.size_kind = kind
-    parts: list[Observed] = []
-    for files in each:
-        counts = _counts(files, options, first) if parts else first
-        parts.append(_observation(counts, files, options, space, kind))
+    parts = []
+    for files, is_list, (counts, notes) in zip(each, listed, counted, strict=True):
+        asked = options.energy
+        named = is_file_name(files.counts) or is_file_name(files.exposure)
+        if not counts.stacked and (is_list or not named):
+            if not is_list:
+                options.ignore("energy", "these counts state no energies")
+            asked = None
+        part = _observation(counts, files, options, space, kind, asked)
+        parts.append(replace(part, notes=[part.notes[0], *notes, *part.notes[1:]]))
     return replace(_joined(parts), geometry=first.geometry if nside else geometry)
 
 
@@ -85,96 +96,78 @@ def _own(options: InstrumentOptions, number: int, count: int) -> dict[str, Any]:
     return own
 
 
-def _files_of(counts: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """What was given; and for a Gammapy dataset, its own parts in place of the rest."""
-    files = given | {
-        "counts": counts,
-        "masks": ([given["mask"]] if given["mask"] is not None else []),
-    }
-    if not is_file_name(counts) or (source := Source.find(counts)).format() != "fits":
-        return files
-    with source.open_fits() as hdus:
-        held = {hdu.name: f"{source.path}[{hdu.name}]" for hdu in hdus}
-    if not {"COUNTS", "EXPOSURE"} <= held.keys():
-        return files
-    if given["exposure"] is None or str(given["exposure"]).upper() == held["EXPOSURE"].upper():
-        files["dispersion"] = held.get("EDISP")
-    if source.parts:
-        return files
-    files |= {key: held.get(key.upper()) for key in _PER_OBSERVATION[:3] if given[key] is None}
-    files["masks"] += [held[name] for name in ("MASK_SAFE", "MASK_FIT") if name in held]
-    return files
-
-
-def _counts(files: dict[str, Any], options: InstrumentOptions, first: Cube | None) -> Cube:
-    if is_event_list(files["counts"]):
-        return _counted_events(files, options, first)
-    counts = read_cube(files["counts"], "counts", summed=True)
-    read_counts(counts.image(counts.values))  # Checks them.
-    return counts.on_pixels_of(first, "observation") if first else counts
-
-
-def _counted_events(files: dict[str, Any], options: InstrumentOptions, first: Cube | None) -> Cube:
-    events = read_events(files["counts"])
-    exposure = _map_or_number("exposure", files["exposure"])
-    background = _map_or_number("background", files["background"])
-    like = first or next((x for x in (background, exposure) if isinstance(x, Cube)), None)
-    if like and (first or like is background or options.pixel is None or like.geometry.nside):
-        geometry = like.geometry
-    else:
-        width = split_quantity(str(files["psf"]))
-        angle = width and radians_in(width[1])
-        usual = width[0] * angle / _PIXELS_A_FWHM if width and angle else None
-        geometry = events.pixels_around(
-            parse_angle(options.pixel, "--pixel") if options.pixel else usual
-        )
-
-    edges = None
-    if events.lacks_unit:
-        cause = f"{events.source}: its ENERGY has no unit"
-        if options.energy or (like and like.energies.centres is not None):
-            raise InputError(f"{cause}. Set TUNIT, or name it as in energy[keV].")
-        warn(f"{cause}, so all events are counted together.")
-    elif events.energies is None:
-        options.ignore("energy", f"{events.source} has no column ENERGY")
-    elif like and like is not exposure and like.energies.edges is not None:
-        edges = np.append(like.energies.edges[:, 0], like.energies.edges[-1, 1])
-    else:
-        if options.energy:
-            (low, high), physical = parse_range(options.energy)
-            if not physical:
-                raise InputError(f"--energy {options.energy}: give events a range with its unit.")
+def _counts(
+    each: list[PhotonFiles], listed: list[bool], options: InstrumentOptions
+) -> list[tuple[Cube, list[str]]]:
+    """The counts of each observation on the common pixels, with lines for the summary."""
+    images, lists = {}, {}
+    for number, files in enumerate(each):
+        if listed[number]:
+            lists[number] = EventList(
+                read_events(files.counts, options.columns),
+                _map_or_number("exposure", files.exposure),
+                _map_or_number("background", files.background),
+                files.psf,
+            )
         else:
-            usable = events.energies[events.energies > 0]
-            low, high = usable.min(), 1.001 * usable.max()
-            if isinstance(exposure, Cube) and (known := exposure.energies).centres is not None:
-                covered = known.centres if known.edges is None else known.edges
-                low, high = max(low, covered.min()), min(high, covered.max())
-        count = int(np.clip(round(_BINS_A_DECADE * math.log10(high / low)), 1, _MOST_BINS))
-        flat = np.any(background != 0) if isinstance(background, float) else not background.stacked
-        edges = np.geomspace(low, high, 2 if flat else count + 1)
-    return events.counted(geometry, edges, bounded=not isinstance(exposure, Cube))
+            images[number] = counts = read_cube(files.counts, "counts", summed=True)
+            read_counts(counts.image(counts.values))  # Checks them.
+    counted: dict[int, tuple[Cube, list[str]]] = {}
+    if lists:
+        cubes = count_events(list(lists.values()), options, images.get(0))
+        counted.update(zip(lists, cubes, strict=True))
+    else:
+        options.ignore("columns", "the counts are no list of events")
+    first = images.get(0) or counted[0][0]
+    for number, counts in images.items():
+        counted[number] = _on_common_pixels(counts, first) if number else counts, []
+    return [counted[number] for number in range(len(each))]
+
+
+def _on_common_pixels(counts: Cube, first: Cube) -> Cube:
+    moved = counts.on_pixels_of(first, "observation")
+    total = np.nansum(counts.values)
+    if (lost := total - np.nansum(moved.values)) > 0.5:
+        cause = "outside the pixels of the first observation"
+        warning = (
+            f"{counts.source}: left out {lost:.0f} of {total:.0f} counts, which lie {cause}. Give "
+            "the widest first, or put all on one grid."
+        )
+        name = f"{lost:.0f} of {total:.0f}"
+        ledger.passed_over(counts.source, "counts", name, cause, warning=warning)
+    return moved
 
 
 def _observation(
-    counts: Cube, files: dict[str, Any], options: InstrumentOptions, space: Space, kind: str
+    counts: Cube,
+    files: PhotonFiles,
+    options: InstrumentOptions,
+    space: Space,
+    kind: str,
+    asked: str | None,
 ) -> Observed:
-    asked = options.energy
-    named = any(is_file_name(files[name]) for name in ("counts", "exposure"))
-    if not counts.stacked and (not named or is_event_list(files["counts"])):
-        options.ignore("energy", "these counts state no energies")
-        asked = None
+    """One observation's planes within the range of energy that is `asked` for."""
     chosen, energies = choose_planes(counts, asked)
     values, centre = counts.values[chosen], _centre(counts.geometry)
     bins = Bins(energies, chosen if counts.stacked else None)
-    if files.get("dispersion") and energies.edges is not None:
-        bins = replace(bins, dispersion=read_dispersion(files["dispersion"], centre))
+    if files.dispersion and energies.edges is not None:
+        bins = replace(bins, dispersion=read_dispersion(files.dispersion, centre, energies.edges))
+    elif files.dispersion:
+        raise InputError(
+            f"{files.dispersion}: a dispersion needs the energies of the counts. Say what they "
+            "cover, as in --energy 1TeV,10TeV."
+        )
+    if lost := np.nansum(counts.values[~chosen]):
+        name = f"{np.sum(~chosen)} of {chosen.size}, with {lost:.0f} counts"
+        ledger.passed_over(counts.source, "planes", name, "outside --energy")
 
-    background = _background(files["background"], counts, bins, values)
-    keep = np.isfinite(values + background)
-    for mask in files["masks"]:
+    background = _background(files.background, counts, bins, values)
+    keep = np.isfinite(values)
+    for mask in files.masks:
         keep &= _mask(mask, counts, bins)
-    given, counted = _map_or_number("exposure", files["exposure"]), None
+    _check_covered(np.where(keep, values, 0), background, counts.source)
+    keep &= np.isfinite(background)
+    given, counted = _map_or_number("exposure", files.exposure), None
     exposure: Array = np.broadcast_to(0.0 if isinstance(given, Cube) else given, values.shape)
     if isinstance(given, Cube):
         given = given.on_pixels_of(counts, "exposure", smooth=True)
@@ -184,14 +177,25 @@ def _observation(
     if not keep.any():
         raise InputError(f"{counts.source}: the masks leave no pixel. They must be 1 on the data.")
     keep = mask_unexposed(counts.image(np.where(keep, values, np.nan)), exposure)
-    psfs, description = _psfs(files["psf"], options, counts, space, kind, bins, counted)
+    psfs, description, log_widths = _psfs(files.psf, options, counts, space, kind, bins, counted)
     maps = [np.where(keep, each, 0.0) for each in (values, exposure, background)]
     planes = Planes(maps[0], maps[1], maps[2], psfs, np.arange(len(values)), energies.edges)
+    if energies.edges is not None and len(values) > 1:
+        uniform = Cube(np.broadcast_to(1.0, values[:1].shape), counts.geometry, None, "")
+        response = energy_response(given if isinstance(given, Cube) else uniform, bins, log_widths)
+        planes = replace(planes, responses=[response])
     total = f"{maps[0].sum():.0f} in {counts.geometry}, {keep.any(axis=0).mean():.1%} observed"
     notes = [f"Counts: {total}" + (f"; {bins}" if str(bins) else ""), f"PSF: {description}"]
     if bins.dispersion:
         notes.append("Energy dispersion: folded into the exposure")
     return Observed(planes, space, counts.geometry, getattr(given, "unit", None), str(bins), notes)
+
+
+def _check_covered(counts: Array, background: Array, source: str) -> None:
+    if lost := np.nansum(counts[~np.isfinite(background)]):
+        name, cause = f"{lost:.0f} of {np.nansum(counts):.0f}", "where the background has no value"
+        warning = f"{source}: left out {name} counts, {cause}. Check that the two maps match."
+        ledger.passed_over(source, "counts", name, cause, warning=warning)
 
 
 def _joined(parts: list[Observed]) -> Observed:
@@ -214,6 +218,7 @@ def _joined(parts: list[Observed]) -> Observed:
         [psf for each in sets for psf in each.psfs],
         np.concatenate([each.bins for each in sets]),
         first.planes.edges,
+        [x for each in sets for x in each.responses] if all(x.responses for x in sets) else (),
     )
     return replace(first, planes=joined, notes=[line for part in parts for line in part.notes])
 
@@ -237,6 +242,8 @@ def _map_or_number(what: str, given: Any) -> Cube | float:
     """The exposure or the background, from a number, a file or an array."""
     if given is None:
         return float(what == "exposure")
+    if isinstance(given, Cube):
+        return given
     parts = None if isinstance(given, Map) or np.ndim(given) else split_quantity(str(given))
     if parts and not parts[1] and not Source.split(str(given)).is_file():
         if not 0 <= parts[0] < math.inf:
@@ -251,6 +258,7 @@ def _background(given: Any, counts: Cube, bins: Bins, values: Array) -> Array:
     if isinstance(found, Cube):
         planes = found.on_pixels_of(counts, "background").values
         if found.stacked:
+            bins.check_same(found.energies, found.source)
             return bins.select(planes, found.source)
         if bins.chosen is not None and not bins.chosen.all():
             raise InputError(
@@ -268,7 +276,10 @@ def _mask(given: Any, counts: Cube, bins: Bins) -> Array:
         mask = mask.on_pixels_of(counts, "mask") if wider else mask
         return read_mask(mask.image(mask.values[0]), counts.image(counts.values[0]))
     planes = as_mask(mask.on_pixels_of(counts, "mask").values)
-    return planes if len(planes) == 1 else bins.select(planes, mask.source)
+    if len(planes) == 1:
+        return planes
+    bins.check_same(mask.energies, mask.source)
+    return bins.select(planes, mask.source)
 
 
 def _photon_index(excess: Array, exposure: Array, bins: Bins) -> float:
@@ -294,22 +305,24 @@ def _psfs(
     kind: str,
     bins: Bins,
     counted: Array | None,
-) -> tuple[list[PSF | None], str]:
-    """The PSF of each bin, and a line on how the option was understood."""
+) -> tuple[list[PSF | None], str, Array | float]:
+    """The PSF of each bin, a line on how the option was understood, and the logarithm of the
+    PSF's width at each true energy.
+    """
     count = 1 if bins.chosen is None else int(bins.chosen.sum())
     if given is None:
         raise InputError("Give --psf: a FWHM such as 0.2deg, an image, a radial table, or 0.")
     if isinstance(given, ImagePSF | RadialPSF) or np.ndim(given):
         options.ignore("psf_centre psf_unit psf_pixel", "the PSF is not read from a file")
-        return [given] * count, "as given"
+        return [given] * count, "as given", 0.0
     text = str(as_text(given))
     parts = split_quantity(text)
     if parts and not Source.split(text).is_file() and "." not in parts[1]:
         options.ignore("psf_centre psf_unit psf_pixel", "the PSF is a FWHM")
         if parts[0] == 0:
-            return [None] * count, "none"
+            return [None] * count, "none", 0.0
         width = psf_length(*parts, space, kind, f"--psf {text}")
-        return [width] * count, f"a Gaussian of FWHM {text}"
+        return [width] * count, f"a Gaussian of FWHM {text}", 0.0
 
     planes: list[Any]
     if table := read_psf_profile(text, _centre(counts.geometry)):
@@ -339,11 +352,15 @@ def _psfs(
     if not any(planes):
         raise InputError(f"{text}: the PSF holds no light.")
     if len(planes) == 1:
-        return [planes[0]] * count, description
+        return [planes[0]] * count, description, 0.0
     lit = [n for n, each in enumerate(planes) if each]
     shares = psf_shares(bins, energies, len(planes), text, counted)[:, lit] + 1e-30
     mixed = [mixed_psf([planes[n] for n in lit], row, space) for row in shares]
-    return mixed, f"{description}, for each energy"
+    log_widths: Array | float = 0.0
+    if energies.centres is not None and not bins.are_those_of(energies, len(planes)):
+        widths = [width_in_pixels(planes[n], space) for n in lit]
+        log_widths = interpolation(bins.spectrum()[0], energies.centres[lit]) @ np.log(widths)
+    return mixed, f"{description}, for each energy", log_widths
 
 
 def _psf_pixel(text: str | None, space: Space, kind: str) -> float | None:
