@@ -148,7 +148,6 @@ def fields_bands(case: Mapping[str, Any]) -> Outcome:
 
 def stokes(case: Mapping[str, Any]) -> Outcome:
     """I, Q and U together. The mock's Q and U are drawn apart from its I."""
-    from refield.spectra.boltzmann import cmb_te  # Earlier commits lack it.
 
     total, polarised = problems.build(case), problems.planck(int(case["size"]), spin=2)
     channels = [
@@ -156,7 +155,7 @@ def stokes(case: Mapping[str, Any]) -> Outcome:
         for data, each in ((case["data"], total), (polarised.observe(), polarised))
     ]
     spectra = dict(zip(("TT", "EE", "BB"), (total.spectrum, *polarised.spectrum), strict=True))
-    spectra["TE"] = cmb_te(lmax=6000)
+    spectra["TE"] = rf.spectra.cmb_spectrum(kind="TE", lmax=6000)
 
     def solve() -> tuple[Any, int]:
         fit = rf.joint_wiener_filter(channels, total.space, spectra, tolerance=case["accuracy"])

@@ -45,6 +45,8 @@ from .estimators.wiener.filter import WienerFilter as WienerFilter
 from .estimators.wiener.filter import joint_wiener_filter as joint_wiener_filter
 from .estimators.wiener.filter import wiener_filter as wiener_filter
 from .methods.fit import Estimate as Estimate
+from .methods.parameters import fit_parameters as fit_parameters
+from .methods.parameters import forecast as forecast
 from .model.channel import Channel as Channel
 from .model.posterior import WienerFit as WienerFit
 from .operators.density.redshift_space import FlowModel as FlowModel

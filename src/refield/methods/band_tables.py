@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from refield.estimators.bandpowers.gibbs import SpectrumChain
-from refield.estimators.bandpowers.result import BandPowers
+from refield.estimators.bandpowers.result import BandPowers, hartlap_factor
 from refield.io.sacc_files import SaccSpectrum, SaccTracer
 from refield.methods.fit import Estimate
 from refield.observations.sky import Sky
@@ -26,6 +26,17 @@ def b_in_units_of_e(observation: Sky) -> bool:
     e, b = with_b_modes(observation.spectrum)
     given = isinstance(observation.spectrum, tuple) and observation.spectrum[1] is e
     return bool(observation.space.spin) and b is e and not given
+
+
+def mock_report(fit: BandPowers, shifts: dict[str, float]) -> tuple[str, dict[str, Any]]:
+    """The line and the cards on a covariance from mocks, which have `shifts` if lognormal."""
+    factor = hartlap_factor(fit.mocks, fit.amplitude.size)
+    cards: dict[str, Any] = {"NMOCKS": fit.mocks, "HARTLAP": factor}
+    line = f"Covariance: that of {fit.mocks} mocks, times {factor:.3g} for their number"
+    if shifts:
+        cards["SHIFT"] = ",".join(f"{shift:.4g}" for shift in shifts.values())
+        line += f"; they are lognormal, with the shift {cards['SHIFT']}"
+    return line, cards
 
 
 def _on_the_sky(fit: BandPowers, signs: Array) -> BandPowers:

@@ -37,9 +37,13 @@ METHODS: dict[str, list[Method]] = {
             cost=60,
             joint=True,
             tolerance=1e-3,
-            side_tables=("covariance", "windows"),
+            side_tables=("covariance", "windows", "parameters"),
         ),
-        Method("gibbs", ".spectra:gibbs", cost=3, side_tables=("covariance", "chain")),
+        Method(
+            "gibbs", ".spectra:gibbs", cost=3, side_tables=("covariance", "chain", "parameters")
+        ),
+        # A forecast estimates nothing, and so has no pulls to calibrate.
+        Method("forecast", ".spectra:forecast", cost=30, joint=True, **_NO_ERRORS),
     ],
     "shear": [
         Method("wiener", ".shear:wiener", cost=2),

@@ -26,10 +26,11 @@ PLANCK_2015 = Cosmology(
 
 
 def planck_2015_spectra(
-    *, lmax: int, spin: int = 0
+    *, lmax: int, spin: int = 0, **changes: float | None
 ) -> TabulatedSpectrum | tuple[TabulatedSpectrum, TabulatedSpectrum]:
-    """The lensed TT in uK^2; for spin 2, EE and BB."""
-    tt, ee, bb = (cmb_spectrum(PLANCK_2015, kind=kind, lmax=lmax) for kind in ("TT", "EE", "BB"))
+    """The lensed TT in uK^2; for spin 2, EE and BB. `changes` are those of parameters."""
+    cosmology = PLANCK_2015.model_copy(update=changes)
+    tt, ee, bb = (cmb_spectrum(cosmology, kind=kind, lmax=lmax) for kind in ("TT", "EE", "BB"))
     return (ee, bb) if spin else tt
 
 

@@ -66,15 +66,25 @@ def correlated_fields(
     """
     matrix, scalar = SpectrumMatrix(fields, spectra), space.with_spin(0)
     power, depths = gaussian_power(matrix, scalar, shifts or {})
-    scalars = Fields(scalar, [0] * depths.size)
-    root = matrix_root(power / space.pixel_volume)
-    modes = Mixing(scalars, root).mix(scalars.white_modes(np.random.default_rng(rng)))
-    for n in np.flatnonzero(np.isfinite(depths)):
-        variance = scalar.pixel_variance(scalar.expand(power[n, n]) / space.pixel_volume)
-        exponent = scalar.to_field(modes[n]) / depths[n] - variance / (2 * depths[n] ** 2)
-        modes[n] = scalar.analyse(depths[n] * np.expm1(exponent))
+    modes = lognormal_modes(scalar, power, depths, np.random.default_rng(rng))
     parts = zip(fields, Fields(space, list(fields.values())).parts, strict=True)
     return {name: own.to_field(modes[at].reshape(own.mode_shape)) for name, (own, at) in parts}
+
+
+def lognormal_modes(space: Space, power: Array, depths: Array, rng: np.random.Generator) -> Array:
+    """The modes of a scalar for each component, from what `gaussian_power` returns."""
+    scalars = Fields(space, [0] * depths.size)
+    modes = Mixing(scalars, matrix_root(power / space.pixel_volume)).mix(scalars.white_modes(rng))
+    for n in np.flatnonzero(np.isfinite(depths)):
+        gaussian = space.to_field(modes[n])
+        modes[n] = space.analyse(exponentiated(gaussian, space, power[n, n], depths[n]))
+    return modes
+
+
+def exponentiated(gaussian: Array, space: Space, power: Array, depth: float) -> Array:
+    """The lognormal field of mean 0 and this depth, from a Gaussian one of this power."""
+    variance = space.pixel_variance(space.expand(power) / space.pixel_volume)
+    return depth * np.expm1(gaussian / depth - variance / (2 * depth**2))
 
 
 def gaussian_power(
@@ -90,8 +100,11 @@ def gaussian_power(
             known = suggest(name, matrix.fields)
             raise InputError(f"A shift needs a field and a depth above 0. {known}")
         depths[matrix.first[name]] = shift
-    if not shifts:
-        return power, depths
+    return (power_of_logarithms(power, depths, space) if shifts else power), depths
+
+
+def power_of_logarithms(power: Array, depths: Array, space: Space) -> Array:
+    """`gaussian_power`, from a matrix for each condensed mode and the depth of each component."""
     folding, gaussian = correlator(space), power.copy()
     lognormal = np.flatnonzero(np.isfinite(depths))
     for f, g in ((f, g) for f in lognormal for g in lognormal if f <= g):
@@ -101,4 +114,4 @@ def gaussian_power(
             raise InputError("No lognormal fields have these spectra. Give them larger shifts.")
         found = folding.unfold(folding.to_power(both * np.log1p(correlation)))
         gaussian[f, g] = gaussian[g, f] = space.condense(found)
-    return without_negative_power(gaussian, np.sqrt(matrix_diagonal(power))), depths
+    return without_negative_power(gaussian, np.sqrt(matrix_diagonal(power)))

@@ -3,6 +3,7 @@ from .calibration import plot_calibration as plot_calibration
 from .maps import ColourScale as ColourScale
 from .maps import Panel as Panel
 from .maps import map_figure as map_figure
+from .parameters import plot_parameters as plot_parameters
 from .quick_looks import quick_look as quick_look
 from .results import plot_cell_to_cell as plot_cell_to_cell
 from .results import plot_convergence as plot_convergence

@@ -12,6 +12,7 @@ from refield.methods.fit import Fit
 from refield.plots.band_powers import plot_band_powers
 from refield.plots.flows import flow_figure
 from refield.plots.maps import ColourScale, Panel, count_scale, density_scale, label_sky
+from refield.plots.parameters import plot_parameters
 from refield.plots.results import plot_flow, side_by_side
 from refield.plots.style import COLOURS, SIGNED, as_text, panels_for, typeset_unit
 from refield.spectra.matrix import map_names
@@ -22,7 +23,8 @@ def quick_look(subject: Any, *, ax: Any = None, figure: Figure | SubFigure | Non
     """Draw the picture that a command saves beside its result or its mock.
 
     A fit shows its data, its estimate and any error map; band powers are shown as by
-    `plot_band_powers`. A mock shows its data, for most kinds beside the truth.
+    `plot_band_powers`, and parameters as by `plot_parameters`. A mock shows its data, for most
+    kinds beside the truth.
 
     Parameters
     ----------
@@ -54,6 +56,8 @@ def quick_look(subject: Any, *, ax: Any = None, figure: Figure | SubFigure | Non
             else _mock(subject, **place)
         )
     quantity, maps = subject.observation.quantity, subject.maps
+    if "PARAMETERS" in subject.tables and ax is None:
+        return _with_parameters(subject, figure)
     if not maps:
         return (
             plot_band_powers(subject, **place)
@@ -71,6 +75,21 @@ def quick_look(subject: Any, *, ax: Any = None, figure: Figure | SubFigure | Non
     if quantity == "kappa" and "KAPPA_B" in maps:
         return _shear(subject, **place)
     return _plain_map(subject, **place)
+
+
+def _with_parameters(fit: Fit, figure: Figure | SubFigure | None) -> Figure:
+    """The errors of the parameters, below the band powers if there are any."""
+    if "TABLE" not in fit.tables:
+        return plot_parameters(fit, figure=figure)
+    # Each part gets the room that it would take as a figure of its own.
+    sizes = np.array([draw(fit).get_size_inches() for draw in (plot_band_powers, plot_parameters)])
+    width = sizes[:, 0].max()
+    heights = sizes[:, 1] * [width / sizes[0, 0], 1]
+    if figure is None:
+        figure = Figure(figsize=(width, heights.sum()), layout="constrained")
+    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
+    plot_band_powers(fit, figure=upper)
+    return plot_parameters(fit, figure=lower)
 
 
 def _plain_map(fit: Fit, **place: Any) -> Figure:

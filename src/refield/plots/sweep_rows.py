@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from refield.plots.parameters import SYMBOLS
 from refield.plots.style import as_text, bracketed
 from refield.support.errors import InputError, suggest
 from refield.support.own_code import is_own, split_path
@@ -95,6 +96,8 @@ class Shown:
         units = self.sweep.units
         if column in self.sweep.parameters:
             return _words(column) + bracketed(units["parameters"].get(column))
+        if column == "stated_error" and quantity in SYMBOLS:
+            return rf"$\sigma({SYMBOLS[quantity]})$"
         against = units["curves"].get(f"{column} of {quantity}", "k")[0]
         name = METRIC_NAMES.get(column, _words(column)).replace(
             "{k}", r"\ell" if against == "l" else "k"

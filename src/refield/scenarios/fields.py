@@ -7,6 +7,7 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -24,21 +25,23 @@ from pydantic import (
 
 from refield.io.geometry import Geometry
 from refield.io.results import File
-from refield.mocks.correlated import gaussian_power
+from refield.mocks.correlated import exponentiated, gaussian_power
 from refield.mocks.masks import galactic_mask, mask_hiding
 from refield.mocks.outside import FlatSky, HealpySky, OutsideSky, SampledSky
 from refield.observations.fields import SkyFields
 from refield.scenarios.maps import ARCMIN
 from refield.scenarios.parameters import command_line, overruled_if
-from refield.scenarios.scenario import Mock, Scenario, Share, Side, Streams, on_disk
+from refield.scenarios.scenario import COSMOLOGY, InACosmology, Mock, Share, Side, Streams, on_disk
 from refield.spaces.fields import matrix_root
 from refield.spaces.grid import Grid
 from refield.spaces.plate_carree import PlateCarree
 from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
-from refield.spectra.boltzmann import cmb_spectrum, cmb_te, projected_spectra
+from refield.spectra.boltzmann import cmb_spectrum, projected_spectra
+from refield.spectra.cosmology import Origin
 from refield.spectra.matrix import CrossTable, SpectrumMatrix, all_pairs, pair_name
-from refield.spectra.tabulated import TabulatedSpectrum
+from refield.spectra.shear import shear_gain_at
+from refield.spectra.tabulated import TabulatedSpectrum, with_origin
 from refield.support.arrays import Array
 from refield.support.errors import RefieldWarning
 from refield.support.files import write_text
@@ -52,7 +55,7 @@ def _split(redshifts: Any) -> Any:
     return str(redshifts).split(",") if isinstance(redshifts, str | int | float) else redshifts
 
 
-class FieldsScenario(Scenario):
+class FieldsScenario(InACosmology):
     """Correlated fields on HEALPix or on a flat map. With a `latitude`, the flat map is CAR."""
 
     nside: Annotated[
@@ -94,11 +97,16 @@ class FieldsScenario(Scenario):
         """The auto and cross spectra, up to `last_multipole`."""
 
     @abstractmethod
+    def origins(self) -> list[Origin | None]:
+        """How CAMB gives the spectrum of each component, which its file does not say."""
+
+    @abstractmethod
     def options(self, folder: Path) -> tuple[list[Path], dict[str, Any]]:
         """The arguments and the options with which the commands read its files."""
 
     def overruled(self) -> dict[str, str]:
-        return overruled_if(self.latitude is not None, "fineness", "CAR pixels sample the sky")
+        reason = "CAR pixels sample the sky"
+        return super().overruled() | overruled_if(self.latitude is not None, "fineness", reason)
 
     def command(self, mock: Mock, folder: Path) -> list[Any]:
         sources, options = self.options(folder)
@@ -155,7 +163,12 @@ class FieldsScenario(Scenario):
     def describe(self, mock: Mock) -> SkyFields:
         with on_disk(self.files(mock)) as folder:
             sources, options = self.options(folder)
-            return SkyFields.from_files(*sources, **options)
+            observation = SkyFields.from_files(*sources, **options)
+        spectra = dict(observation.spectrum)
+        for name, origin in zip(observation.spectra.names, self.origins(), strict=True):
+            if origin:
+                spectra[name] = with_origin(spectra[name].scaled(1), origin)
+        return replace(observation, spectrum=spectra)
 
     @cached_property
     def _sky(self) -> OutsideSky:
@@ -179,9 +192,8 @@ class FieldsScenario(Scenario):
             power, depths = gaussian_power(spectra, scalar, shifts)
         modes = sky.gaussian(matrix_root(power), rng)
         for n in np.flatnonzero(np.isfinite(depths)):
-            variance = scalar.pixel_variance(scalar.expand(power[n, n]) / scalar.pixel_volume)
-            exponent = sky.scalars(modes[[n]]) / depths[n] - variance / (2 * depths[n] ** 2)
-            modes[[n]] = sky.modes_of(depths[n] * np.expm1(exponent))
+            gaussian = sky.scalars(modes[[n]])
+            modes[[n]] = sky.modes_of(exponentiated(gaussian, scalar, power[n, n], depths[n]))
         return modes * (sky.ell <= self.last_multipole) * sky.window()
 
     def _averaged(self, maps: Array) -> Array:
@@ -235,7 +247,8 @@ class Stokes(FieldsScenario):
 
     quantities = "map_T map_Q map_U map_E map_B band_TT band_EE band_BB band_TE band_TB band_EB"
     written = "data.fits split.fits truth.fits hits.fits mask.fits spectrum.ecsv noise.ecsv"
-    assumable = ("amplitude", "noise", "knee", "beam")
+    has_tensors = True
+    assumable = ("amplitude", *COSMOLOGY, "noise", "knee", "beam")
 
     beam: Annotated[
         NonNegativeFloat, Flag("The FWHM of a Gaussian beam.", "ANGLE", unit="arcmin")
@@ -261,14 +274,19 @@ class Stokes(FieldsScenario):
         return {"T": 0, "P": 2}
 
     def spectra(self) -> dict[Any, Any]:
-        end = self.last_multipole
         found = {
-            x: cmb_spectrum(kind=x, lmax=end).scaled(self.amplitude) for x in ("TT", "EE", "BB")
+            kind: cmb_spectrum(self.cosmology, kind=kind, lmax=self.last_multipole).scaled(
+                self.amplitude
+            )
+            for kind in ("TT", "EE", "BB", "TE")
         }
         if self.b_share is not None:
             found["BB"] = found["EE"].scaled(self.b_share)
-        te = cmb_te(lmax=end)
-        return found | {"TE": CrossTable(te.k, self.amplitude * te.power)}
+        return found
+
+    def origins(self) -> list[Origin | None]:
+        spectra = self.spectra()
+        return [spectra[kind].origin for kind in ("TT", "EE", "BB")]
 
     @property
     def last_multipole(self) -> int:
@@ -377,7 +395,7 @@ class Tomography(FieldsScenario):
     quantities = "band_<spectrum>"
     written = "shapes.fits lenses.fits mask.fits spectra.ecsv fields.yaml"
     refused = "latitude"
-    assumable = ("amplitude",)
+    assumable = ("amplitude", *COSMOLOGY)
 
     pixel: Annotated[PositiveFloat, Flag("The side of a flat pixel.", "ANGLE", unit="arcmin")] = 5.0
     source_redshifts: Annotated[
@@ -439,7 +457,8 @@ class Tomography(FieldsScenario):
         return self
 
     def overruled(self) -> dict[str, str]:
-        return overruled_if(not self.lens_redshift, "lenses", "there is no lens_redshift")
+        reason = "there is no lens_redshift"
+        return super().overruled() | overruled_if(not self.lens_redshift, "lenses", reason)
 
     def fields(self) -> dict[str, int]:
         count = len(self.source_redshifts)
@@ -450,8 +469,18 @@ class Tomography(FieldsScenario):
         """Those of the shear, which at low l has less power than the convergence."""
         return self._spectra(of_shear=True)
 
+    def origins(self) -> list[Origin | None]:
+        origins: list[Origin | None] = []
+        for redshift in self.source_redshifts:
+            origins += [Origin("convergence", self.cosmology, redshift, self.amplitude), None]
+        if self.lens_redshift:
+            origins.append(Origin("density", self.cosmology, self.lens_redshift, self.amplitude))
+        return origins
+
     def _spectra(self, *, of_shear: bool) -> dict[Any, Any]:
-        ell, matrix = projected_spectra(self.source_redshifts, lens_redshift=self.lens_redshift)
+        ell, matrix = projected_spectra(
+            self.source_redshifts, lens_redshift=self.lens_redshift, cosmology=self.cosmology
+        )
         names, end = list(self.fields()), self.last_multipole
         k = np.append(ell[ell < end], end)
         rows = self.amplitude * np.apply_along_axis(lambda row: np.interp(k, ell, row), 2, matrix)
@@ -465,8 +494,7 @@ class Tomography(FieldsScenario):
 
     def _shear_gain(self, ell: Array) -> Array:
         """The modes of the shear over those of the convergence."""
-        ell = np.maximum(ell, 2)
-        return np.sqrt((ell + 2) * (ell - 1) / (ell * (ell + 1))) if self.nside else 1 + 0 * ell
+        return shear_gain_at(np.maximum(ell, 2.0)) if self.nside else np.ones(ell.shape)
 
     def simulate(self, streams: Streams) -> Mock:
         sky, rng, names = self._sky, streams("noise"), list(self.fields())

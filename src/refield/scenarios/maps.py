@@ -60,6 +60,7 @@ ARCMIN = np.radians(1 / 60)
 # The sky is simulated well past any lmax of a filter, so that its power aliases as real power does.
 _SIMULATED_NSIDES = 9
 _MOST_NSIDE_IN_16_PARTS = 256
+_OF_THE_MASK = "footprint masked sky_fraction"
 
 
 class MapScenario(Tabulated):
@@ -82,6 +83,10 @@ class MapScenario(Tabulated):
         ),
     ] = "holes"
     masked: Annotated[Share, Flag("The share of the pixels that is hidden.", "SHARE")] = 0.2
+    sky_fraction: Annotated[
+        Annotated[float, Field(gt=0, le=1)] | None,
+        Flag("On the sphere, observe only a round patch that has this share of it.", "SHARE"),
+    ] = None
     mask_file: Annotated[Any, Flag("A mask of your own.", "MAP", aliases=("mask",))] = None
     noise: Annotated[
         PositiveFloat | str | None,
@@ -102,15 +107,17 @@ class MapScenario(Tabulated):
             raise ValueError(f"'{key}' is for flat maps, and 'nside' for the sphere. Drop one.")
         if self.footprint in (("square", "stars") if self.nside else ("galaxy",)):
             raise ValueError(f"the footprint '{self.footprint}' is not for such a map.")
-        if self.pixel_window and not self.nside:
-            raise ValueError("'pixel_window' is for the sphere. Give nside, or drop it.")
+        for key in ("pixel_window", "sky_fraction"):
+            if getattr(self, key) and not self.nside:
+                raise ValueError(f"'{key}' is for the sphere. Give nside, or drop it.")
         return self
 
     def overruled(self) -> dict[str, str]:
         return (
             super().overruled()
             | overruled_if(self.footprint == "stars", "masked", "the mask of stars is fixed")
-            | overruled_if(self.mask_file is not None, "footprint masked", "a mask was given")
+            | overruled_if(self.sky_fraction, "footprint masked", "a sky_fraction was given")
+            | overruled_if(self.mask_file is not None, _OF_THE_MASK, "a mask was given")
             | overruled_if(not self.nside, "lmax", "the map is flat")
         )
 
@@ -234,6 +241,9 @@ class MapScenario(Tabulated):
         space = self.space()
         if self.mask_file is not None:
             return read_mask(self.mask_file, self._reference())
+        if self.sky_fraction and isinstance(space, Sphere):
+            # The patch lies on the equator, where the pixels are most regular.
+            return space.directions()[:, 0] >= 1 - 2 * self.sky_fraction
         if self.footprint == "square":
             return central_hole(space.pixel_shape, math.sqrt(self.masked))
         if self.footprint == "stars":
@@ -430,6 +440,7 @@ class SkyScenario(MapScenario, Cosmological):
 class CMB(SkyScenario):
     """The lensed CMB's temperature or polarisation, on a patch or on the full sky."""
 
+    has_tensors = True
     assumable = (*COSMOLOGICAL, "noise", "uneven", "beam", "periodic", "pixel_window")
 
     noise: Annotated[
@@ -456,6 +467,10 @@ class CMB(SkyScenario):
         found = super().overruled()
         if self.curved:
             del found["lmax"]
+        if self.table and self.table.spectrum.origin:  # The command made it with these.
+            found = {
+                key: reason for key, reason in found.items() if key not in ("sigma8", "w", "r")
+            }
         return found
 
     def space(self) -> Space:

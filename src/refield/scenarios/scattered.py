@@ -103,9 +103,17 @@ class Flow(Cosmological):
 
     def overruled(self) -> dict[str, str]:
         plain = not (self.moduli or self.truth == "nbody")
-        return super().overruled() | overruled_if(
-            plain, "h0 min_cz radius grid", "there are no moduli"
-        )
+        found = {key: reason for key, reason in super().overruled().items() if key != "w"}
+        return found | overruled_if(plain, "h0 min_cz radius grid", "there are no moduli")
+
+    @property
+    def _moves(self) -> bool:
+        """Plain velocities need no distances, and their growth rate allows for w."""
+        return self.moduli or self.truth == "nbody"
+
+    @property
+    def _growth_rate(self) -> float:
+        return linear_growth_rate(self.omega_matter, w=self.w)
 
     @property
     def size(self) -> int:
@@ -130,7 +138,7 @@ class Flow(Cosmological):
                 mock.data,
                 noise=self._noise(mock.extras["positions"]),
                 spectrum=spectrum,
-                growth_rate=linear_growth_rate(self.omega_matter),
+                growth_rate=self._growth_rate,
                 smoothing=self.smoothing,
                 **mock.extras,
             )
@@ -244,7 +252,7 @@ class Flow(Cosmological):
                 self.matter(nonlinear=False),
                 depth=far,
                 avoidance=self.avoidance,
-                growth_rate=linear_growth_rate(self.omega_matter),
+                growth_rate=self._growth_rate,
                 points=cube.points,
                 radii=radii,
                 smoothing=self.smoothing,
@@ -276,7 +284,7 @@ class Flow(Cosmological):
         return flow_field(
             positions,
             self.matter(nonlinear=False),
-            growth_rate=linear_growth_rate(self.omega_matter),
+            growth_rate=self._growth_rate,
             points=points,
             radii=radii,
             smoothing=self.smoothing,

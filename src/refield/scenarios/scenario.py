@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, FilePath, PositiveFloat, model_validator
+from pydantic import Field, FilePath, NonNegativeFloat, PositiveFloat, model_validator
 
 from refield.io.geometry import Geometry
 from refield.io.results import File, write_files, write_spectrum
@@ -22,7 +22,7 @@ from refield.spaces.bands import Bands
 from refield.spaces.space import Space
 from refield.spectra.analytic import matern
 from refield.spectra.boltzmann import matter_spectrum
-from refield.spectra.cosmology import Cosmology
+from refield.spectra.cosmology import Cosmology, EquationOfState
 from refield.spectra.evaluate import Spectra, mode_power
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction
@@ -227,11 +227,11 @@ class Tabulated(Scenario):
         return self.spectrum_file is not None or self.table is not None
 
 
-class Cosmological(Tabulated):
-    """A mock whose spectrum otherwise comes from CAMB."""
+class InACosmology(Scenario):
+    """A mock whose spectra come from CAMB."""
 
-    #: Whether that spectrum is a C_l.
-    angular: ClassVar[bool] = False
+    #: Whether it is of the CMB, which alone shows tensor modes.
+    has_tensors: ClassVar[bool] = False
 
     omega_matter: Annotated[
         PositiveFloat, Flag("Omega_m, in an otherwise Planck 2018 cosmology.")
@@ -239,6 +239,27 @@ class Cosmological(Tabulated):
     spectral_index: Annotated[PositiveFloat, Flag("The primordial index n_s.")] = (
         _PLANCK.spectral_index
     )
+    sigma8: Annotated[
+        PositiveFloat | None, Flag("Today's linear sigma8, in place of Planck 2018's A_s.")
+    ] = None
+    w: Annotated[EquationOfState, Flag("The equation of state of dark energy.")] = _PLANCK.w
+    r: Annotated[NonNegativeFloat, Flag("The ratio of tensor to scalar power.")] = _PLANCK.r
+
+    def overruled(self) -> dict[str, str]:
+        reason = "only the CMB shows tensor modes"
+        return super().overruled() | overruled_if(not self.has_tensors, "r", reason)
+
+    @property
+    def cosmology(self) -> Cosmology:
+        """Planck 2018, but for this mock's parameters."""
+        return Cosmology(**{name: getattr(self, name) for name in COSMOLOGY})
+
+
+class Cosmological(Tabulated, InACosmology):
+    """A mock whose spectrum comes from CAMB, unless it is a user's table."""
+
+    #: Whether that spectrum is a C_l.
+    angular: ClassVar[bool] = False
 
     @model_validator(mode="after")
     def _check_table(self) -> Self:
@@ -246,8 +267,23 @@ class Cosmological(Tabulated):
             raise ValueError(f"{self.spectrum_file} must hold {'C_l' if self.angular else 'P(k)'}.")
         return self
 
+    @model_validator(mode="after")
+    def _check_dark_energy(self) -> Self:
+        if self.w != -1 and self._moves:
+            raise ValueError(
+                "its distances and motions are those of a cosmological constant, as the "
+                "estimators' are. Drop 'w'."
+            )
+        return self
+
+    @property
+    def _moves(self) -> bool:
+        """Whether it has distances or motions, which are worked out for w = -1."""
+        return not self.angular
+
     def overruled(self) -> dict[str, str]:
-        return super().overruled() | overruled_if(self.has_table, "spectral_index", TABLE_RULES)
+        tabled = overruled_if(self.has_table, "spectral_index sigma8 w r", TABLE_RULES)
+        return tabled | super().overruled()
 
     def matter(self, *, nonlinear: bool) -> TabulatedSpectrum:
         """P(k) of the matter. A user's table serves as both the linear and the non-linear one."""
@@ -255,13 +291,9 @@ class Cosmological(Tabulated):
             return table.spectrum.scaled(self.amplitude)
         return matter_spectrum(self.cosmology, nonlinear=nonlinear).scaled(self.amplitude)
 
-    @property
-    def cosmology(self) -> Cosmology:
-        """Planck 2018, but for this mock's parameters."""
-        return Cosmology(omega_matter=self.omega_matter, spectral_index=self.spectral_index)
 
-
-COSMOLOGICAL = ("amplitude", "omega_matter", "spectral_index", "spectrum_file")
+COSMOLOGY = ("omega_matter", "spectral_index", "sigma8", "w", "r")
+COSMOLOGICAL = ("amplitude", *COSMOLOGY, "spectrum_file")
 
 
 def check_belief(

@@ -7,20 +7,22 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
 from refield.spaces.arguments import checked
-from refield.spectra.cosmology import Cosmology
+from refield.spectra.cosmology import Cosmology, Origin, Redshifts
 from refield.spectra.matrix import CrossTable
-from refield.spectra.tabulated import TabulatedSpectrum
+from refield.spectra.tabulated import TabulatedSpectrum, with_origin
 from refield.support.arrays import Array
 from refield.support.errors import InputError, suggest
 from refield.support.files import cache_path, store_in_cache
 from refield.support.imports import syntax_digest
 
-_CMB_COLUMNS = ("TT", "EE", "BB")
+CMB_COLUMNS = ("TT", "EE", "BB", "TE")
+# Above this multipole, tensors with r = 0.1 add under a thousandth to the lensed BB.
+_TENSOR_LMAX = 1500
 # The width in redshift of a sample of lenses.
 _SLAB = 0.2
 _HALOFIT_REACH = 20.0
@@ -72,19 +74,28 @@ def matter_spectrum(
         return np.stack([k, power[0]])
 
     k, power = _run_camb(compute, cosmology, "matter", float(redshift), nonlinear, float(k_max))
-    return TabulatedSpectrum(k, power)
+    origin = Origin("matter" if nonlinear else "linear-matter", cosmology, float(redshift))
+    return with_origin(TabulatedSpectrum(k, power), origin)
 
 
+@overload
+def cmb_spectrum(  # type: ignore[overload-overlap]
+    cosmology: Cosmology | None = None, *, kind: Literal["TE"], lmax: int = 3000
+) -> CrossTable: ...
+@overload
 def cmb_spectrum(
     cosmology: Cosmology | None = None, *, kind: str = "TT", lmax: int = 3000
-) -> TabulatedSpectrum:
-    """The lensed spectrum of the CMB, from CAMB.
+) -> TabulatedSpectrum: ...
+def cmb_spectrum(
+    cosmology: Cosmology | None = None, *, kind: str = "TT", lmax: int = 3000
+) -> TabulatedSpectrum | CrossTable:
+    """The lensed spectrum of the CMB, with that of any tensor modes, from CAMB.
 
     Parameters
     ----------
     cosmology : Cosmology
         By default Planck 2018's.
-    kind : {"TT", "EE", "BB"}
+    kind : {"TT", "EE", "BB", "TE"}
         Which spectrum.
     lmax : int
         The last multipole of the table.
@@ -92,7 +103,8 @@ def cmb_spectrum(
     Returns
     -------
     TabulatedSpectrum
-        C_l in uK^2 from l = 2, as a function of l.
+        C_l in uK^2 from l = 2, as a function of l. TE changes its sign, so its table is
+        interpolated linearly, and is 0 beyond its ends.
 
     Examples
     --------
@@ -102,18 +114,17 @@ def cmb_spectrum(
     >>> (220 * 221 * cl / (2 * np.pi)).round(-2)
     array([5700.])
     """
-    if kind not in _CMB_COLUMNS:
-        raise InputError(f"There is no CMB spectrum '{kind}'. {suggest(kind, _CMB_COLUMNS)}")
-    table = _lensed_cmb(cosmology, lmax)
-    return TabulatedSpectrum(np.arange(2, lmax + 1), table[:, _CMB_COLUMNS.index(kind)])
+    if kind not in CMB_COLUMNS:
+        raise InputError(f"There is no CMB spectrum '{kind}'. {suggest(kind, CMB_COLUMNS)}")
+    cosmology = cosmology or Cosmology()
+    ell, power = np.arange(2.0, lmax + 1), cmb_table(cosmology, lmax)[:, CMB_COLUMNS.index(kind)]
+    if kind == "TE":
+        return CrossTable(ell, power)
+    return with_origin(TabulatedSpectrum(ell, power), Origin(kind, cosmology))
 
 
-def cmb_te(cosmology: Cosmology | None = None, *, lmax: int = 3000) -> CrossTable:
-    """The lensed TE in uK^2 from l = 2."""
-    return CrossTable(np.arange(2.0, lmax + 1), _lensed_cmb(cosmology, lmax)[:, 3])
-
-
-def _lensed_cmb(cosmology: Cosmology | None, lmax: int) -> Array:
+def cmb_table(cosmology: Cosmology, lmax: int) -> Array:
+    """The `CMB_COLUMNS` in uK^2 from l = 2. They are linear in r, which a fit may take below 0."""
     # Lensing draws on higher multipoles. Up to l = 1000, a run to 2000 is within 0.03% of one to
     # 3000, while one that ends at 1000 has BB 5% off. Few steps let many calls share a table.
     computed = 2000 if lmax <= 1000 else max(lmax, 3000)
@@ -123,7 +134,27 @@ def _lensed_cmb(cosmology: Cosmology | None, lmax: int) -> Array:
         results = camb.get_results(parameters)
         return results.get_lensed_scalar_cls(computed, CMB_unit="muK", raw_cl=True)
 
-    return _run_camb(compute, cosmology or Cosmology(), "cmb", computed)[2 : lmax + 1]
+    def compute_tensors(camb: Any, parameters: Any) -> Array:
+        parameters.WantTensors, parameters.WantScalars, parameters.DoLensing = True, False, False
+        parameters.InitPower.r, parameters.InitPower.nt, parameters.InitPower.ntrun = 1.0, 0.0, 0.0
+        parameters.max_l_tensor, parameters.max_eta_k_tensor = _TENSOR_LMAX, 4 * _TENSOR_LMAX
+        results = camb.get_results(parameters)
+        return results.get_tensor_cls(_TENSOR_LMAX, CMB_unit="muK", raw_cl=True)
+
+    table = _run_camb(compute, cosmology, "cmb", computed)
+    if cosmology.r:
+        table[: _TENSOR_LMAX + 1] += cosmology.r * _run_camb(compute_tensors, cosmology, "tensors")
+    return table[2 : lmax + 1]
+
+
+def amplitudes_of(cosmology: Cosmology) -> tuple[float, float]:
+    """A_s and sigma8, of which a cosmology states only one."""
+
+    def compute(camb: Any, parameters: Any) -> Array:
+        return np.array([parameters.InitPower.As, cosmology.sigma8 or _sigma8(camb, parameters)])
+
+    primordial, sigma8 = _run_camb(compute, cosmology, "amplitudes")
+    return float(primordial), float(sigma8)
 
 
 def convergence_spectrum(
@@ -154,11 +185,12 @@ def convergence_spectrum(
     True
     """
     ell, matrix = projected_spectra([source_redshift], cosmology=cosmology, lmax=lmax)
-    return TabulatedSpectrum(ell, matrix[0, 0])
+    origin = Origin("convergence", cosmology or Cosmology(), float(source_redshift))
+    return with_origin(TabulatedSpectrum(ell, matrix[0, 0]), origin)
 
 
 def projected_spectra(
-    source_redshifts: Sequence[float],
+    source_redshifts: Sequence[Redshifts],
     *,
     lens_redshift: float | None = None,
     cosmology: Cosmology | None = None,
@@ -168,10 +200,8 @@ def projected_spectra(
 
     With `lens_redshift`, the last field is the matter's density contrast in a slab 0.2 deep in z.
     """
-    if not min(source_redshifts) > 0:
-        raise InputError(f"The source redshift must be above 0, not {min(source_redshifts)}.")
-    cosmology, sources = cosmology or Cosmology(), [float(z) for z in source_redshifts]
-    furthest = max(*sources, (lens_redshift or 0) + _SLAB * bool(lens_redshift))
+    cosmology, sources = cosmology or Cosmology(), [_planes(each) for each in source_redshifts]
+    furthest = max(*(z[-1] for z, _ in sources), lens_redshift + _SLAB if lens_redshift else 0)
     ell = np.geomspace(2, lmax, 300)
 
     def compute(camb: Any, parameters: Any) -> Array:
@@ -190,8 +220,11 @@ def projected_spectra(
         distance = (np.arange(400) + 0.5) * step
         z = background.redshift_at_comoving_radial_distance(distance)
         hubble_length = 2997.92458 / cosmology.h
-        behind = 1 - distance / background.comoving_radial_distance(np.array(sources))[:, None]
-        kernels = 1.5 * cosmology.omega_matter / hubble_length**2 * (1 + z) * behind.clip(0)
+        efficiencies = []
+        for planes, shares in sources:
+            behind = 1 - distance / background.comoving_radial_distance(np.array(planes))[:, None]
+            efficiencies.append(shares @ behind.clip(0))
+        kernels = 1.5 * cosmology.omega_matter / hubble_length**2 * (1 + z) * np.array(efficiencies)
         if lens_redshift:
             inside = np.abs(z - lens_redshift) < _SLAB / 2
             kernels = np.vstack([kernels, inside / (step * inside.sum() * distance)])
@@ -201,9 +234,23 @@ def projected_spectra(
     return ell, _run_camb(compute, cosmology, "projected", sources, lens_redshift, lmax)
 
 
+def _planes(redshifts: Redshifts) -> tuple[list[float], list[float]]:
+    """The rising redshifts of planes of sources, and the share of the sources in each."""
+    if not isinstance(redshifts, tuple):
+        if not redshifts > 0:
+            raise InputError(f"The source redshift must be above 0, not {redshifts}.")
+        return [float(redshifts)], [1.0]
+    z, density = np.array(redshifts)
+    counts = density * np.gradient(z) if z.size > 1 else density
+    lensed = (z > 0) & (counts > 0)
+    if not lensed.any():
+        raise InputError("The distribution of the sources has none above a redshift of 0.")
+    return z[lensed].tolist(), (counts[lensed] / counts.sum()).tolist()
+
+
 def _run_camb(compute: Callable[[Any, Any], Array], cosmology: Cosmology, *key: object) -> Array:
-    # A table also depends on how this file asks for it.
-    label = repr((_code(), cosmology.model_dump(), key))
+    # A table also depends on how this file asks for it. No run of CAMB depends on r.
+    label = repr((_code(), cosmology.model_dump(exclude={"r"}), key))
     name = f"camb-{hashlib.sha256(label.encode()).hexdigest()[:24]}.npy"
     try:
         return np.load(cache_path(name))
@@ -240,11 +287,16 @@ def _parameters(camb: Any, cosmology: Cosmology) -> Any:
         tau=cosmology.optical_depth,
         As=cosmology.amplitude,
         ns=cosmology.spectral_index,
+        w=cosmology.w,
         halofit_version="takahashi",
     )
     if cosmology.sigma8 is not None:
-        trial = parameters.copy()
-        trial.set_matter_power(redshifts=[0.0], kmax=3.0)
-        trial.WantCls = False
-        parameters.InitPower.As *= (cosmology.sigma8 / camb.get_results(trial).get_sigma8_0()) ** 2
+        parameters.InitPower.As *= (cosmology.sigma8 / _sigma8(camb, parameters)) ** 2
     return parameters
+
+
+def _sigma8(camb: Any, parameters: Any) -> float:
+    trial = parameters.copy()
+    trial.set_matter_power(redshifts=[0.0], kmax=3.0)
+    trial.WantCls = False
+    return float(camb.get_results(trial).get_sigma8_0())

@@ -1,9 +1,11 @@
-"""The parameters of flat Lambda-CDM, its distances, and sigma8."""
+"""The parameters of a flat universe, the distances of Lambda-CDM, and sigma8."""
 
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Annotated
 
 import numpy as np
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from refield.spaces.arguments import checked
 from refield.support.arrays import Array, ArrayFunction
@@ -24,9 +26,12 @@ GALACTIC_AXES = np.array(
 )
 _HIGHEST_REDSHIFT = 30.0
 
+#: Above -1/3, dark energy would not accelerate the expansion.
+EquationOfState = Annotated[float, Field(gt=-3, lt=-1 / 3)]
+
 
 class Cosmology(Settings):
-    """Flat Lambda-CDM. The defaults are Planck 2018's (TT, TE, EE, lowE and lensing).
+    """A flat universe. The defaults are Planck 2018's Lambda-CDM (TT, TE, EE, lowE, lensing).
 
     Parameters
     ----------
@@ -46,6 +51,10 @@ class Cosmology(Settings):
         The optical depth to reionisation.
     neutrino_mass : float
         The sum of the masses, in eV.
+    r : float
+        The ratio of tensor to scalar power at 0.05 / Mpc. The tensors are scale-invariant.
+    w : float
+        The constant equation of state of dark energy; -1 for a cosmological constant.
 
     Examples
     --------
@@ -62,6 +71,35 @@ class Cosmology(Settings):
     sigma8: PositiveFloat | None = None
     optical_depth: PositiveFloat = 0.0544
     neutrino_mass: NonNegativeFloat = 0.06
+    r: NonNegativeFloat = 0.0
+    w: EquationOfState = -1.0
+
+
+#: One redshift, or a distribution as the rows z and n(z).
+Redshifts = float | tuple[tuple[float, ...], tuple[float, ...]]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How CAMB gives an auto spectrum, so that it can be had for other parameters too."""
+
+    #: TT, EE or BB; convergence, or the density that is projected on the sky; matter, or
+    #: linear-matter.
+    kind: str
+    cosmology: Cosmology
+    redshift: Redshifts = 0.0
+    #: The spectrum over CAMB's, which for the CMB is in uK^2.
+    factor: float = 1.0
+
+
+def growth_suppression(omega_matter: float, w: float) -> float:
+    """Today's linear growth factor over that of a universe of matter alone.
+
+    It is the growing solution of the growth equation for a constant w.
+    """
+    from scipy.special import hyp2f1
+
+    return float(hyp2f1(-1 / (3 * w), (w - 1) / (2 * w), 1 - 5 / (6 * w), 1 - 1 / omega_matter))
 
 
 def comoving_distance(redshift: Array, *, omega_matter: float) -> Array:

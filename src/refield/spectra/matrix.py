@@ -27,6 +27,14 @@ class CrossTable(PublicObject):
     k: Array
     power: Array
 
+    def __call__(self, k: Array | float) -> Array:
+        """The power at `k`: linear between the rows, and 0 beyond them."""
+        return np.asarray(np.interp(k, self.k, self.power, left=0.0, right=0.0))
+
+    def scaled(self, factor: float) -> "CrossTable":
+        """The same table with its power multiplied by `factor`."""
+        return CrossTable(self.k, factor * self.power)
+
 
 #: By a pair of components, as ``("g", "shear_E")`` or ``"TE"``; an auto spectrum by one name too.
 NamedSpectra = Mapping[str | tuple[str, str], Spectrum | CrossTable]
@@ -91,7 +99,7 @@ class SpectrumMatrix:
     @property
     def autos(self) -> tuple[Spectrum, ...]:
         """The spectrum of each component."""
-        return tuple(self._entries.get((n, n), 0.0) for n in range(len(self.names)))  # type: ignore[misc]
+        return tuple(self._entries.get((n, n), 0.0) for n in range(len(self.names)))
 
     @property
     def end(self) -> float:

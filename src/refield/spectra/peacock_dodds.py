@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from refield.spectra.cosmology import Cosmology, top_hat_sigma
+from refield.spectra.cosmology import Cosmology, growth_suppression, top_hat_sigma
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
@@ -46,7 +46,8 @@ def peacock_dodds_spectrum(
     """Today's non-linear P(k) in (Mpc/h)^3 against k in h/Mpc, without a Boltzmann code.
 
     With D = k^3 P / 2 pi^2, the power D_L at k_L becomes D = f(D_L) at k = k_L (1 +
-    D)^(1/3). The function f is the revised fit of Peacock and Dodds (1996).
+    D)^(1/3). The function f is the revised fit of Peacock and Dodds (1996). It was made for
+    w = -1; another w enters through the growth factor.
 
     Parameters
     ----------
@@ -85,6 +86,7 @@ def peacock_dodds_spectrum(
     )
     matter, vacuum = cosmology.omega_matter, 1 - cosmology.omega_matter
     growth = 2.5 * matter / (matter ** (4 / 7) - vacuum + (1 + matter / 2) * (1 + vacuum / 70))
+    growth *= growth_suppression(matter, cosmology.w) / growth_suppression(matter, -1.0)
     rise = 1 + b * beta * x + (a * x) ** (alpha * beta)
     saturation = 1 + ((a * x) ** alpha * growth**3 / (virial * np.sqrt(x))) ** beta
     evolved = x * (rise / saturation) ** (1 / beta)

@@ -15,9 +15,12 @@ def shear_gain(space: Space) -> Array:
     It is sqrt((l + 2)(l - 1) / (l (l + 1))) on the sphere, and 1 on a grid but for k = 0.
     """
     k = space.wavenumbers
-    if isinstance(space, SphericalSpace):
-        return np.sqrt(divide_or_zero(np.maximum((k + 2) * (k - 1), 0), k * (k + 1)))
-    return (k > 0).astype(float)
+    return shear_gain_at(k) if isinstance(space, SphericalSpace) else (k > 0).astype(float)
+
+
+def shear_gain_at(ell: Array) -> Array:
+    """`shear_gain` at these multipoles of a sphere."""
+    return np.sqrt(divide_or_zero(np.maximum((ell + 2) * (ell - 1), 0), ell * (ell + 1)))
 
 
 def with_b_modes(spectrum: Spectra) -> tuple[Spectrum, Spectrum]:

@@ -1,10 +1,12 @@
 """A spectrum given by a table."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from refield.spaces.arguments import checked, power, wavenumber
+from refield.spectra.cosmology import Origin
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.objects import PublicObject
@@ -31,6 +33,9 @@ class TabulatedSpectrum(PublicObject):
     >>> rf.spectra.TabulatedSpectrum([1.0, 100.0], [100.0, 1.0])(np.array([10.0])).round(3)
     array([10.])
     """
+
+    #: How CAMB gave it, if it did. Forecasts and fits of parameters start from there.
+    origin: Origin | None = None
 
     def __init__(self, k: Sequence[float] | Array, power: Sequence[float] | Array) -> None:
         k, power = np.asarray(k, float), np.asarray(power, float)
@@ -77,7 +82,15 @@ class TabulatedSpectrum(PublicObject):
 
     def scaled(self, factor: float) -> "TabulatedSpectrum":
         """The same table with its power multiplied by `factor`."""
-        return TabulatedSpectrum(self.k, factor * self.power)
+        origin = self.origin and replace(self.origin, factor=factor * self.origin.factor)
+        return with_origin(TabulatedSpectrum(self.k, factor * self.power), origin)
+
+
+def with_origin(table: TabulatedSpectrum, origin: Origin | None) -> TabulatedSpectrum:
+    """A table that has just been made, marked with where it comes from."""
+    if origin is not None:
+        table.origin = origin
+    return table
 
 
 def _end_slope(k: Array, power: Array) -> float:

@@ -26,10 +26,11 @@ _R = np.exp(np.arange(np.log(1e-4), np.log(1.1 * MAX_SEPARATION), _STEP))
 _FADE = 1.0 / _STEP
 
 
-def linear_growth_rate(omega_matter: float, redshift: float = 0.0) -> float:
-    """f = Omega_m(z)^0.55, which holds in Lambda-CDM (Linder 2005)."""
-    cube = (1 + redshift) ** 3
-    return (omega_matter * cube / (1 + omega_matter * (cube - 1))) ** 0.55
+def linear_growth_rate(omega_matter: float, redshift: float = 0.0, *, w: float = -1.0) -> float:
+    """f = Omega_m(z)^gamma, where gamma is 0.55 in Lambda-CDM (Linder 2005)."""
+    gamma = 0.55 + (0.05 if w > -1 else 0.02) * (1 + w)
+    rise = (1 + redshift) ** (-3 * w)
+    return (omega_matter * rise / (1 + omega_matter * (rise - 1))) ** gamma
 
 
 def gaussian_window(k: Array, sigma: float) -> Array:

@@ -25,6 +25,8 @@ def metrics(*, batches: list[Record], against: str, plot: PlotSettings) -> Figur
     table = sweep.summary
     names = [name for name in _metrics(sweep, plot) if table[name].notna().any()]
     quantities = plot.quantities or list(table["quantity"].dropna().unique())
+    if plot.metrics is None and table["relative_error"].isna().all():  # It only has forecasts.
+        names = ["stated_error"] if table["stated_error"].notna().any() else names
     layout = _layout(sweep, plot, against, ["column"])
     return plot_sweep(sweep, against, names or "cpu_seconds", quantity=quantities, **layout)
 

@@ -112,7 +112,9 @@ def _checked(
         raise InputError(f"Config, at {section.name}: {error}") from None
     guess = needs(points, jobs)
     sources = {
-        x for each in points for x in (each.mock.source, each.belief.source, each.scoring.source)
+        x
+        for each in points
+        for x in (each.mock.source, each.belief.source, each.estimator.source, each.scoring.source)
     }
     truths = {path for point in points for path in point.scenario.truth_files}
     return (

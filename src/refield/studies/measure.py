@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from refield.estimators.parameters.fit import Constraints
 from refield.methods.fit import Fit
 from refield.methods.registry import kind_of
-from refield.scenarios.scenario import Mock, named_streams
+from refield.methods.theories import true_values
+from refield.scenarios.scenario import Mock, Truth, named_streams
 from refield.solvers.result import Convergence, ConvergenceError, Status
 from refield.studies.points import Point
 from refield.studies.scores import Row, full_score
@@ -39,6 +41,15 @@ class Realisation:
                 )  # The check of data against model is not the estimator's time.
             self._last = point.belief.key, observation, self._notes + notes
         return self._last[1:]
+
+    def true_parameters(self, fit: Fit) -> Truth:
+        """The truth of each parameter of this fit to band powers, if the mock has one."""
+        with _noting():
+            true, table = self.mock.observation, fit.tables["PARAMETERS"]
+            values = true_values(true, fit.observation, table, fit.result.bands)
+        # As functions, they are not taken for maps.
+        known = {name: lambda at, x=x: np.array([x]) for name, x in values.items()}
+        return known | {name: x for name, x in self.mock.truth.items() if name in known}
 
     def region(self, name: str) -> Array | None:
         """The pixels that are scored, or None for all. They follow the truth, not a belief."""
@@ -102,9 +113,15 @@ def measure(point: Point, drawn: Realisation, keep: Path | None = None) -> list[
         return [shared | row for row in rows]
 
     truths = drawn.mock.truth
+    is_forecast = isinstance(fit.result, Constraints) and fit.result.chi2 is None
+    if "PARAMETERS" in fit.tables and not (is_forecast or point.method.own):
+        truths = {**truths, **drawn.true_parameters(fit)}
     for estimate in fit.estimates:
+        if is_forecast:
+            errors = {"elements": 1, "stated_error": estimate.error, "unit": ""}
+            rows.append({"quantity": estimate.quantity} | errors | _progress(None))
         # Ours estimate whatever they can, of which a mock may know only a part.
-        if point.method.own or estimate.quantity in (None, *truths):
+        elif point.method.own or estimate.quantity in (None, *truths):
             row = full_score(estimate, fit, truths, region, observation, point.scoring)
             row |= _progress(estimate.convergence)
             rows.append(row if estimate.mixed else row | {"status": "unmixed", "converged": False})

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from refield.methods.method import Method
+from refield.methods.mock_maps import digest_of_mocks
 from refield.scenarios.registry import Recipe, recipe_of
 from refield.scenarios.scenario import FACTOR, Scenario, digest_of_files
 from refield.studies.axes import Block, axis_of, grid, steps
@@ -85,6 +86,8 @@ class Estimator:
     key: str
     columns: dict[str, Any]
     units: dict[str, str]
+    #: A digest of the user's mocks that it reads, if any.
+    source: str = ""
 
 
 @dataclass(frozen=True)
@@ -318,7 +321,9 @@ class _Planner:
                 columns |= self._option_columns(key, getattr(model, own))
                 units |= {key: unit} if (unit := model.shown(own).unit) else {}
         name = self._label("estimator", given)
-        return Estimator(name, by_kind, digest_of(name, _changed(model, values)), columns, units)
+        source = "" if method.own else digest_of_mocks(values.get("covariance_mocks"))
+        key = digest_of(name, _changed(model, values)) + source
+        return Estimator(name, by_kind, key, columns, units, source)
 
     def _option_columns(self, key: str, value: Any) -> dict[str, Any]:
         if key != "solver" or not isinstance(value, dict):

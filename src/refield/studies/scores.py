@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from refield.methods.fit import Estimate, Fit
+from refield.methods.theories import PARAMETERS
 from refield.scenarios.scenario import Truth
 from refield.spaces.bands import Bands
 from refield.studies.points import Scoring
@@ -210,7 +211,7 @@ def _unit(quantity: str, observation: Any) -> str:
         return "km/s"
     if quantity.startswith("map_"):
         return observation.unit_of(quantity.removeprefix("map_")) or ""
-    return "" if quantity.startswith("band_") else observation.unit or ""
+    return "" if quantity.startswith("band_") or quantity in PARAMETERS else observation.unit or ""
 
 
 def _against(name: str, observation: Any) -> tuple[str, str]:

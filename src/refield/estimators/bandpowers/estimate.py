@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from refield.estimators.bandpowers.mock_covariance import Mocks
 from refield.estimators.bandpowers.problem import Method
 from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.bandpowers.workspace import Workspace
@@ -238,9 +239,14 @@ def joint_band_powers(
     return measure(workspace, [each.data for each in (*channels, *cross)], iterate=iterate)
 
 
-def measure(workspace: Workspace, data: Sequence[Array], *, iterate: bool) -> BandPowers:
+def measure(
+    workspace: Workspace, data: Sequence[Array], *, iterate: bool, mocks: Mocks | None = None
+) -> BandPowers:
     """The band powers of these channels' data, with a warning if they are far off the model."""
-    result = workspace.settle(data) if iterate else workspace.estimate(data)
+    if mocks:
+        result = workspace.with_mocks(data, mocks, iterate=iterate)
+    else:
+        result = workspace.settle(data) if iterate else workspace.estimate(data)
     _warn_if_gross(result, noise_matters=not workspace.is_split)
     return result
 

@@ -9,6 +9,7 @@ from refield.estimators.bandpowers.problem import BandProblem
 from refield.estimators.bandpowers.splits import SplitProblem
 from refield.model.data_model import DataModel
 from refield.model.forms import DataSpaceForm, form_of
+from refield.model.gaussian import GaussianModel
 from refield.model.pixel_sky import UnresolvedPower
 from refield.solvers.linear import LinearSolver
 from refield.spaces.bands import Bands
@@ -136,6 +137,15 @@ class Fiducials:
                 response = data_model.gain[data_model.rows(only)] * np.sqrt(variances)
             problems.append(BandProblem(self.layout, form, self._solver, response))
         return SplitProblem(problems, shared) if self._split else problems[0]
+
+    def instrument(self, fiducial: Fiducial) -> GaussianModel:
+        """The model of all channels at this fiducial, whose white modes are the fields' own."""
+        data_model, factors = self.data_model, fiducial.noise
+        unresolved = self._unresolved_at(fiducial)
+        shared = data_model.shared_noise(unresolved=unresolved, noise_factors=factors)
+        unit = np.zeros_like(data_model.power)
+        matrix_diagonal(unit)[:] = data_model.fields.pixel_volume
+        return data_model.model(unit, shared=shared, noise_factors=factors)
 
     def excess_scatter(self, fiducial: Fiducial, problem: BandProblem) -> Array | float:
         """The factor by which each statistic scatters more than the model says.

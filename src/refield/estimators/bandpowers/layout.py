@@ -57,11 +57,7 @@ class BandLayout:
             usable = np.array([usable[f] & usable[g] for f, g in self.pairs])
         guarded = with_guards(bands, float(space.wavenumbers.max()))
         band = guarded.index(space)
-        step = space.fundamental
-        ring = np.floor(space.wavenumbers / step + 1e-9).astype(int)
-        # Band and ring both rise with k, so their sum tells the shells apart.
-        _, shell = np.unique(np.where(space.mode_counts > 0, band + ring, 0), return_inverse=True)
-        self._common_shell = shell = shell.reshape(band.shape)
+        self._common_shell = shell = _shells(space, band)
         totals = [np.bincount(shell.ravel(), w.ravel()) for w in _moments(space)]
         #: The mean wavenumber of each shell.
         self.shell_k = totals[1] / np.maximum(totals[0], 1)
@@ -103,7 +99,8 @@ class BandLayout:
             raise InputError(
                 f"The band from {bands.low[empty]:g} to {bands.high[empty]:g} holds no mode with "
                 f"power. The map has such modes from k or l = {k.min(initial=np.inf):.4g} to "
-                f"{k.max(initial=0):.4g}, in steps of {step:.4g}: move or widen the band."
+                f"{k.max(initial=0):.4g}, in steps of {space.fundamental:.4g}: move or widen "
+                "the band."
             )
         #: The parameters that were asked for, in the shape of the results.
         self.wanted = np.searchsorted(slots, wanted if space.component_axis else wanted[0])
@@ -242,6 +239,23 @@ class BandLayout:
     @property
     def _size(self) -> int:
         return self.space.mode_counts.size
+
+
+def _shells(space: Space, band: Array) -> Array:
+    """The shell of each mode, given its band."""
+    ring = np.floor(space.wavenumbers / space.fundamental + 1e-9).astype(int)
+    # Band and ring both rise with k, so their sum tells the shells apart.
+    _, shell = np.unique(np.where(space.mode_counts > 0, band + ring, 0), return_inverse=True)
+    return shell.reshape(band.shape)
+
+
+def shell_means(space: Space, bands: Bands) -> tuple[Array, csr_array]:
+    """The distinct wavenumbers, and the matrix that averages values at them over each shell."""
+    shell = _shells(space, with_guards(bands, float(space.wavenumbers.max())).index(space)).ravel()
+    k, place = np.unique(space.wavenumbers.ravel(), return_inverse=True)
+    counts = space.mode_counts.ravel()
+    shares = divide_or_zero(counts, np.bincount(shell, counts)[shell])
+    return k, csr_array((shares, (shell, place)))
 
 
 def _moments(space: Space) -> tuple[Array, Array]:

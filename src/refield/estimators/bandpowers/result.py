@@ -8,8 +8,30 @@ from refield.model.goodness import GoodnessOfFit
 from refield.solvers.result import Convergence
 from refield.spaces.bands import Bands
 from refield.spaces.space import Space
+from refield.spectra.matrix import SpectrumMatrix
 from refield.support.arrays import Array
 from refield.support.objects import PublicObject
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The spectra on which band powers and their covariance rest, as powers and not amplitudes."""
+
+    #: The spectra as they were given, and the two components of each that was measured.
+    spectra: SpectrumMatrix
+    pairs: list[tuple[int, int]]
+    #: The given spectra and the fiducial ones, as [spectrum, `window_k`].
+    given: Array
+    fiducial: Array
+    #: The signal for which the covariance holds, as [spectrum, band].
+    signal: Array
+    #: What acts as noise beside it, as [component, band].
+    noise: Array
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the components."""
+        return self.spectra.names
 
 
 @dataclass(frozen=True)
@@ -116,6 +138,10 @@ class BandPowers(PublicObject):
     own_offset: Array | None = field(default=None, repr=False)
     #: For the cross spectra of two splits, the fitted over the stated variance of each one's noise.
     noise_factors: Array | None = field(default=None, repr=False)
+    #: What a fit of parameters needs to find the mean and the covariance under another theory.
+    basis: Basis | None = field(default=None, repr=False, kw_only=True)
+    #: The number of mocks, if they gave the covariance. It then includes their `hartlap_factor`.
+    mocks: int = field(default=0, repr=False, kw_only=True)
 
     @property
     def amplitude_error(self) -> Array:
@@ -142,3 +168,8 @@ class BandPowers(PublicObject):
     def power_error(self) -> Array:
         """One standard deviation."""
         return self.amplitude_error * np.abs(self.reference)
+
+
+def hartlap_factor(mocks: int, size: int) -> float:
+    """The factor on a sample covariance that makes its inverse unbiased (Hartlap et al. 2007)."""
+    return (mocks - 1) / (mocks - size - 2)

@@ -13,10 +13,11 @@ import numpy as np
 from refield.estimators.bandpowers.automatic import Automatic, FixedFiltering
 from refield.estimators.bandpowers.exact import Exact
 from refield.estimators.bandpowers.fiducials import Fiducial, Fiducials
+from refield.estimators.bandpowers.mock_covariance import Mocks, with_covariance_of
 from refield.estimators.bandpowers.probing import Probing
-from refield.estimators.bandpowers.problem import Method
+from refield.estimators.bandpowers.problem import Measure, Method
 from refield.estimators.bandpowers.pseudo import PseudoSpectrum, RoughSpectrum
-from refield.estimators.bandpowers.result import BandPowers
+from refield.estimators.bandpowers.result import BandPowers, Basis
 from refield.estimators.bandpowers.simulations import Simulations
 from refield.model.channel import Channel, channels_on_space
 from refield.model.data_model import DataModel
@@ -153,13 +154,33 @@ class Workspace(PublicObject):
 
         Each change of the fiducial costs as much as a new workspace. This one stays as it is.
         """
+        workspace, found, rescaled = self._settled(data)
+        return workspace._result(found, rescaled=rescaled)
+
+    def expected(self) -> BandPowers:
+        """The mean band powers of the fiducial spectrum, with their errors. It takes no data."""
+        return self._result(_Measurement(0 * self.level, None, None, self.fiducial, 0.0))
+
+    def with_mocks(self, data: Sequence[Array], mocks: Mocks, *, iterate: bool) -> BandPowers:
+        """As `settle` or else `estimate`, with the covariance of mocks under the same weights."""
+        workspace, found, _ = self._settled(data) if iterate else (self, self._measure(data), False)
+        result, fiducials = workspace._result(found), self._fiducials
+        # Where no further pass was worth its time, the mocks can still follow the data.
+        fiducial = workspace.fiducial
+        if iterate and found.drift > SETTLED:
+            fiducial, result = found.following, replace(result, drift=0.0)
+        maps = mocks.maps(fiducials, fiducial, fiducials.data_model.checked(data))
+        changes = np.array([workspace._change(each)[0] for each in maps])
+        powers = (workspace._expected + workspace.level * changes) * self._mean_reference
+        return with_covariance_of(result, powers[:, self._wanted])
+
+    def _settled(self, data: Array | Sequence[Array]) -> tuple["Workspace", _Measurement, bool]:
+        """The last workspace, what it finds, and whether its errors are still to be rescaled."""
         workspace = self
         for _ in range(_MOST_PASSES):
             found = workspace._measure(data)
-            if found.drift <= SETTLED:
-                return workspace._result(found)
-            if workspace._can_rescale(found):
-                return workspace._result(found, rescaled=True)
+            if found.drift <= SETTLED or workspace._can_rescale(found):
+                return workspace, found, found.drift > SETTLED
             workspace = copy.copy(workspace)
             workspace._calibrate(found.following)
         result = workspace._result(found)
@@ -211,7 +232,25 @@ class Workspace(PublicObject):
                 "probes or simulations; or, for a steep spectrum, the method probing."
             )
         self._shares = self.problem.shares(self.calibration)
-        vars(self).pop("_windows", None)
+        for cached in ("_windows", "_basis"):
+            vars(self).pop(cached, None)
+
+    @cached_property
+    def _basis(self) -> Basis:
+        layout, fiducials, wanted = self.layout, self._fiducials, np.atleast_2d(self._wanted)
+        given, fiducial = (
+            layout.shell_averages(fiducials.on_spectra(power))
+            for power in (fiducials.data_model.power, fiducials.power(self.fiducial))
+        )
+        spectra, autos = fiducials.data_model.spectra, wanted[: layout.space.components]
+        totals = (self.level / np.clip(self._shares, 1e-100, 1))[autos]
+        # E leaks into B as noise, which shows in B's errors. The two have the same modes.
+        errors = np.sqrt(self._covariance.diagonal())[autos]
+        for b in np.flatnonzero(spectra.odd):
+            totals[b] = np.maximum(totals[b], totals[b - 1] * errors[b] / errors[b - 1])
+        signal = (self._expected * self._mean_reference)[wanted]
+        noise = (totals - self.level[autos]) * self._mean_reference[autos]
+        return Basis(spectra, layout.pairs, given, fiducial, signal, noise)
 
     @cached_property
     def _windows(self) -> Array:
@@ -226,11 +265,13 @@ class Workspace(PublicObject):
             windows.reshape(*self._wanted.shape, spectra, -1) if self._wanted.ndim > 1 else windows
         )
 
+    def _change(self, data: Array) -> Measure:
+        """The `change` of a measurement of checked data, with the records of its solve."""
+        power, goodness, convergence = (self.calibration.measure or self.problem.measure)(data)
+        return self._inverse @ (power - self.calibration.bias), goodness, convergence
+
     def _measure(self, data: Array | Sequence[Array]) -> _Measurement:
-        calibration, problem = self.calibration, self.problem
-        data = self._fiducials.data_model.checked(data)
-        power, goodness, convergence = (calibration.measure or problem.measure)(data)
-        change = self._inverse @ (power - calibration.bias)
+        change, goodness, convergence = self._change(self._fiducials.data_model.checked(data))
         amplitude, error = (
             self._expected + self.level * change,
             np.sqrt(self._covariance.diagonal()),
@@ -250,7 +291,10 @@ class Workspace(PublicObject):
 
     def _result(self, found: _Measurement, *, rescaled: bool = False) -> BandPowers:
         layout, calibration, covariance = self.layout, self.calibration, self._covariance
+        basis = self._basis
         if rescaled:
+            signal = self._fiducials.amplitudes(found.following) * self._mean_reference
+            basis = replace(basis, signal=signal[np.atleast_2d(self._wanted)])
             factors = self._fiducials.error_factors(self.fiducial, found.following, self._shares)
             covariance = covariance * np.outer(factors, factors)
         amplitude = self._expected + self.level * found.change
@@ -279,6 +323,7 @@ class Workspace(PublicObject):
             window_scale=self._window_scale,
             method=calibration.method or self.method.name,
             filter_excess=np.broadcast_to(calibration.excess, amplitude.shape)[wanted],
+            basis=basis,
         )
         return self._with_names(result) if self._named else result
 
@@ -292,8 +337,8 @@ class Workspace(PublicObject):
         factor = result.reference / reference
 
         own, first = (
-            divide_or_zero(layout.shell_averages(fiducials.on_spectra(power)), self._window_scale)
-            for power in (fiducials.power(self.fiducial), data_model.power)
+            divide_or_zero(power, self._window_scale)
+            for power in (self._basis.fiducial, self._basis.given)
         )
         alone = given / result.reference - np.einsum("sbsk,sk->sb", result.windows, first)
         squares = np.outer(factor, factor)

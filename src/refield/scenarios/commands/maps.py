@@ -146,7 +146,8 @@ class CMBCommand(MockCommand):
         from refield.mocks.cmb import planck_2015_spectra
 
         lmax = 4000
-        spectra = planck_2015_spectra(lmax=lmax, spin=2 * self.polarisation)
+        cosmology = self.model_dump(include={"sigma8", "w", "r"})
+        spectra = planck_2015_spectra(lmax=lmax, spin=2 * self.polarisation, **cosmology)
         if self.nside:
             self.ignore("grid size", "--nside gives the full sky")
             pixel, given = _healpix_arcmin(self.nside), _galaxy_cut(self.nside, 15) | {"beam": 0}

@@ -1,0 +1,1 @@
+"""Parameters of a theory from band powers: forecasts of their errors, and fits."""
