@@ -147,7 +147,8 @@ class Wedge(Cosmological):
         shape = np.maximum(np.rint(self.grid * sides / sides.max()), 2).astype(int)
         grid = Grid(tuple(shape[::-1]), tuple(sides[::-1]))
         geometry = Geometry.box(grid.shape, grid.pixel, corner=tuple(corner[::-1]))
-        truth = density_truth(_averaged(delta, mesh, grid, corner - origin))
+        averages = _averaged(delta, mesh, grid, corner - origin)
+        truth = density_truth(averages, grid, self._spectrum_of_truth())
         extras = {"tables": {"galaxies": galaxies, "randoms": randoms}, "redshift": self._epoch()}
         extras["achieved_bias"] = large_scale_bias(density, delta, mesh)
         counts, observed = (
@@ -206,10 +207,19 @@ class Wedge(Cosmological):
         return spectrum.scaled(self.amplitude)
 
     def _survey_files(self, mock: Mock) -> dict[str, File]:
-        return spectrum_file(self.matter(nonlinear=True), angular=False) | {
+        return spectrum_file(self._spectrum_of_truth(), angular=False) | {
             f"{name}.fits": File.of_table(columns, units={"RA": "deg", "DEC": "deg"})
             for name, columns in mock.extras["tables"].items()
         }
+
+    def _spectrum_of_truth(self) -> TabulatedSpectrum:
+        """The matter's spectrum, less what the mesh takes from it.
+
+        The mesh averages the field over its cells, and is then even within each. This form of
+        those two windows gives the truth's variance to 1% from a refinement of 2, and 3% at 1.
+        """
+        matter, cell = self.matter(nonlinear=True), self._mesh()[0].pixel[0]
+        return TabulatedSpectrum(matter.k, matter.power / (1 + (matter.k * cell) ** 2 / 12) ** 2)
 
     def _epoch(self) -> float:
         return round((self.near + self.far) / 2, 2)

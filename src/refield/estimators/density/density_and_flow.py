@@ -17,10 +17,10 @@ from refield.operators.density.survey_window import (
     SurveyWindow,
     cell_corners,
     cell_of,
-    count_in_cells,
 )
 from refield.sampling.driver import Checkpoint, State
 from refield.spaces.arguments import checked, of_lengths
+from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.velocity import variance_beyond
@@ -59,6 +59,7 @@ def sample_density_and_flow(
     bias: Bias = 1.0,
     bias_error: float = 0.0,
     clumping: float = 0.2,
+    bands: Bands | None = None,
     pixel_window: bool = False,
     periodic: bool = True,
     samples: int = 100,
@@ -109,8 +110,12 @@ def sample_density_and_flow(
         Real galaxies do not fill a cell evenly, so where they move to is in part chance.
         The rms share by which that changes the counts is marginalised, under a
         half-Gaussian prior of this width. With 0 the counts are Poisson.
+    bands : Bands
+        Sample the spectrum too, in these bands of k. The given one is then only the start, and
+        the shape within each band.
     pixel_window : bool
         Take `spectrum` to be that of a continuous field, of which the cells hold averages.
+        Use it for real galaxies: without it they are taken to fill each cell evenly.
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     samples : int
@@ -133,7 +138,7 @@ def sample_density_and_flow(
         shape (z, y, x); `flow` and `flow_std` in km/s, of shape (3, z, y, x); the galaxies'
         `velocities` and `velocity_errors` along the line of sight in km/s, which are NaN
         for one in no observed cell; the kept `samples`; the draws of other unknowns in
-        `parameters`; and the chains' `report`.
+        `parameters`; the chains' `report`; and with `bands` the `spectrum`.
 
     Examples
     --------
@@ -164,9 +169,11 @@ def sample_density_and_flow(
         observer=tuple(-window.offsets(np.zeros(3), grid)),
         line_of_sight=line_of_sight,
         radial=radial,
+        continuous=pixel_window,
     )
     beyond = 0.0 if periodic or not callable(spectrum) else variance_beyond(padding.outer, spectrum)
-    unknowns = Unknowns(bias_error, clumping, flow.growth_rate * np.sqrt(beyond))
+    uniform = flow.growth_rate * np.sqrt(beyond)
+    unknowns = Unknowns(bias_error, clumping, uniform, start.sampled_spectrum(bands))
     target = JointTarget(start.posterior, start.bias, unknowns, distortion)
 
     given = positions is not None
@@ -208,6 +215,7 @@ def sample_density_and_flow(
         keep=keep,
         finish=_Flow(target, distortion, flow, lines, margin, int(used.sum())),
         problem=problem,
+        correction="peaks came out too high and voids too deep",
         checkpoint=checkpoint,
         rng=rng,
     )
@@ -225,7 +233,7 @@ def sample_density_and_flow(
 
 @dataclass(frozen=True)
 class _Flow:
-    """Draws the galaxies' shifts along their lines of sight, and the clumps that they show."""
+    """Draws the galaxies' shifts along their lines of sight, and gives the flow."""
 
     target: JointTarget
     distortion: RedshiftSpace
@@ -240,7 +248,7 @@ class _Flow:
 
     def draw(
         self, state: State, s: Array, offset: Array | float, rng: np.random.Generator
-    ) -> tuple[Array, dict[str, Array]]:
+    ) -> dict[str, Array]:
         target, distortion, hubble = self.target, self.distortion, self.flow.expansion_rate
         padding: Any = target.prior.padding
         nuisance = target.unpack(state["x"])[1]
@@ -248,7 +256,5 @@ class _Flow:
         fields = rate, distortion.displacement(s, uniform), self.flow.scatter(np.expm1(s)) / hubble
         rate, moves, widths = (np.roll(each.astype(float), self.margin, _AXES) for each in fields)
         state["shifts"] = self.lines.move(state["shifts"], rate, moves, widths, rng, rounds=3)
-        counts = count_in_cells(self.lines.positions(state["shifts"]), padding.outer)
-        s = target.with_clumps(s, nuisance, np.roll(counts, -self.margin, _AXES), rng) + offset
-        flow = hubble * padding.crop(distortion.displacement(s, uniform))
-        return s, {"speeds": hubble * state["shifts"], "flow": flow}
+        flow = hubble * padding.crop(distortion.displacement(s + offset, uniform))
+        return {"speeds": hubble * state["shifts"], "flow": flow}
