@@ -67,6 +67,11 @@ default:
       mock: {name: cmb, polarised: true, grid: 16, noise: 3, beam: 0, periodic: false}
       estimators: {name: band-powers, bins: auto, method: [auto, fixed-filter]}
       realisations: 24
+    Parameters:  # from a fiducial that is too high
+      mock: *bands
+      assume: {amplitude_factor: 2}
+      estimators: {name: band-powers, bins: auto, parameters: "amplitude,tilt"}
+      realisations: 80
     Stokes maps, hard:
       mock: {name: stokes, nside: 8, noise: 1, knee: 4}
       estimators: {name: wiener, samples: 40}
@@ -164,6 +169,7 @@ smoke:
     Band powers: {mock: {grid: 12}}
     Band powers, sphere: {mock: {nside: 4}}
     Band powers, E and B: {mock: {grid: 12, noise: 10}}
+    Parameters: {mock: {grid: 12}}
     Stokes maps, hard: {mock: {nside: 2}, estimators: {samples: 4}}
     Stokes spectra, hard: {mock: {nside: 2}}
     Gibbs: {mock: {grid: 12}, estimators: {samples: 20, burn_in: 10}}

@@ -81,31 +81,38 @@ def _wmap(real: Section, settings: RealSettings, data: Path) -> None:
         mask=wmap["mask"],
     )
     unknown_noise: dict[str, Any] = wmap_options | {"noise": None}
+    bands: dict[str, Any] = {
+        "bins": ",".join(map(str, settings.wmap.bins)),
+        "samples": settings.wmap.probes,
+        "parameters": "amplitude,tilt",
+    }
+    v_band = data / "wmap7_nside32/wmap_band_iqumap_r9_7yr_V_v4_udgraded32.fits"
+    auto = _command(real, "wmap_bandpowers.ecsv", "bandpowers sky", wmap, **bands, **wmap_options)
+    cross = _command(
+        real,
+        "wmap_cross.ecsv",
+        "bandpowers sky",
+        wmap | {"cross": v_band},
+        **bands,
+        **unknown_noise,
+    )
     real.figure(
         "wmap_spectrum",
         sky_figures.wmap_spectrum,
         caption=f"""Band powers of the masked map: each band's amplitude times the model at its
         centre. The W band alone takes a noise of 5 uK a pixel; its cross spectrum with the V band
         needs none. No foreground is subtracted. {wmap_credit}""",
-        result=_command(
-            real,
-            "wmap_bandpowers.ecsv",
-            "bandpowers sky",
-            wmap,
-            bins=",".join(map(str, settings.wmap.bins)),
-            samples=settings.wmap.probes,
-            **wmap_options,
-        ),
-        cross=_command(
-            real,
-            "wmap_cross.ecsv",
-            "bandpowers sky",
-            wmap | {"cross": data / "wmap7_nside32/wmap_band_iqumap_r9_7yr_V_v4_udgraded32.fits"},
-            bins=",".join(map(str, settings.wmap.bins)),
-            samples=settings.wmap.probes,
-            **unknown_noise,
-        ),
+        result=auto,
+        cross=cross,
         spectrum=wmap["spectrum"],
+    )
+    real.figure(
+        "wmap_parameters",
+        sky_figures.wmap_parameters,
+        caption=f"""The amplitude and the tilt of those band powers, relative to Planck 2018
+        (dotted). The ellipses hold 68% and 95%. {wmap_credit}""",
+        result=auto,
+        cross=cross,
     )
 
 

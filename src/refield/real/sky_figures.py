@@ -12,6 +12,7 @@ from refield.io.maps import read_map
 from refield.io.results import read_result
 from refield.io.spectra import read_spectrum
 from refield.plots.maps import ColourScale, Panel, map_figure
+from refield.plots.parameters import plot_parameters
 from refield.plots.spectra import spectrum_with_ratio
 from refield.plots.style import COLOURS, COLUMN, new_figure
 from refield.real.sources import check_copy
@@ -67,6 +68,15 @@ def wmap_spectrum(*, result: Path, cross: Path, spectrum: Path) -> Figure:
     lower.axhline(1, color="k", linewidth=0.6)
     lower.set(xlabel=r"$\ell$", ylabel="Ratio")
     return figure
+
+
+def wmap_parameters(*, result: Path, cross: Path) -> Figure:
+    """The amplitude and the tilt, from the tables that lie beside those of the band powers."""
+    tables = {
+        label: path.with_stem(f"{path.stem}_parameters")
+        for label, path in (("WMAP W band", result), ("V \N{MULTIPLICATION SIGN} W", cross))
+    }
+    return plot_parameters(tables, truth={"amplitude": 1, "tilt": 0})
 
 
 def cosmos_maps(*, direct: Path, wiener: Path, mask: Path, groups: Path) -> Figure:

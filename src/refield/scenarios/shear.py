@@ -127,7 +127,7 @@ class LensedGalaxies(Lensing):
         PositiveFloat, Flag("The standard deviation of one component of the ellipticity.", "SIGMA")
     ] = 0.26
 
-    refused = "nside noise uneven pixel_window lmax"
+    refused = "nside noise uneven pixel_window lmax sky_fraction"
 
     @model_validator(mode="after")
     def _check_catalogue(self) -> Self:
