@@ -32,7 +32,7 @@ def report(case: str, fits: Sequence[Any], truth: dict[str, float], forecast: An
         print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def masked(mocks: int = 500, nside: int = 8) -> None:
+def masked(mocks: int = 400, nside: int = 8) -> None:
     """CMB skies from healpy, of which a Galactic cut hides 34%."""
     sphere, lmax = rf.Sphere(nside, lmax=2 * nside), 2 * nside
     mask, bands = np.abs(sphere.directions()[:, 2]) > 0.34, rf.Bands([2, 4, 7, 11, lmax + 1])
@@ -92,7 +92,8 @@ def glass(mocks: int = 200, nside: int = 64, amplitude: float = 1.2) -> None:
     sphere, bands = rf.Sphere(nside, lmax=lmax), rf.Bands([10, 30, 50, 70, 90, 110])
     mask, noise = sphere.directions()[:, 0] > 0.3, 1e-3
     model: dict[str, Any] = {"noise": noise, "mask": mask, "method": "pseudo", "rng": rng}
-    shear = spectrum(ell) * (ell + 2) * (ell - 1).clip(0) / (ell * (ell + 1)).clip(1)
+    gain = np.sqrt((ell + 2) * (ell - 1).clip(0) / (ell * (ell + 1)).clip(1))
+    shear = spectrum(ell) * gain**2
     workspaces = {
         "convergence": rf.BandPowerWorkspace(sphere, spectrum, bands, **model),
         "shear": rf.BandPowerWorkspace(sphere.with_spin(2), shear, bands, **model),
@@ -100,7 +101,9 @@ def glass(mocks: int = 200, nside: int = 64, amplitude: float = 1.2) -> None:
     fits: dict[str, list[Any]] = {name: [] for name in workspaces}
     for _ in range(mocks):
         kappa = next(glass.generate(fields, gaussian, nside, rng=rng))
-        maps = kappa, np.array(glass.shear_from_convergence(kappa, lmax, discretized=False))
+        # GLASS's own shear would download pixel weights.
+        e_modes = healpy.almxfl(healpy.map2alm(kappa, lmax), gain)
+        maps = kappa, np.array(healpy.alm2map_spin([e_modes, 0 * e_modes], nside, 2, lmax))
         for (name, workspace), sky in zip(workspaces.items(), maps, strict=True):
             result = workspace.estimate(sky + noise * rng.standard_normal(sky.shape))
             fits[name].append(rf.fit_parameters(result, "amplitude,tilt"))
@@ -125,7 +128,7 @@ def lognormal_patches(
         )
 
 
-def lognormal(mocks: int = 160, side: int = 64, pixel: float = 3 * ARCMIN) -> None:
+def lognormal(mocks: int = 200, side: int = 64, pixel: float = 3 * ARCMIN) -> None:
     """Lognormal convergence at z = 1 from l = 150 to 3000, with 30 galaxies a square arcminute."""
     spectrum, shift = rf.spectra.convergence_spectrum(), lognormal_shift(1.0)
     rng = np.random.default_rng(3)
@@ -151,7 +154,7 @@ def lognormal(mocks: int = 160, side: int = 64, pixel: float = 3 * ARCMIN) -> No
         fits = []
         for sky in skies:
             bins = "150,400,700,1100,1600,2200,3000"
-            result = rf.methods.run("pseudo", sky, bins=bins, rng=rng, **options)
+            result = rf.methods.run("fixed-filter", sky, bins=bins, rng=rng, **options)
             fits.append(rf.fit_parameters(result, "amplitude"))
         report(case, fits, {"amplitude": 1.0})
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from benchmarks.parameters import ARCMIN, lognormal_patches
 
 import refield as rf
-from benchmarks.parameters import ARCMIN, lognormal_patches
 
 GRID, BINS = rf.Grid((32, 32), pixel=3 * ARCMIN), "300,900,1600,2400,3200"
 NOISE, SHIFT = 0.005, 0.03

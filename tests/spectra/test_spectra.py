@@ -4,7 +4,7 @@ from scipy.integrate import quad
 
 import refield as rf
 from refield.spectra import TabulatedSpectrum, mode_power
-from refield.spectra.cosmology import comoving_distance, redshift_at
+from refield.spectra.cosmology import comoving_distance, growth_suppression, redshift_at
 
 
 def test_a_table_of_a_power_law_is_exact_inside_and_outside():
@@ -66,7 +66,9 @@ def test_camb_is_normalised_to_sigma8_and_cached(tmp_path, monkeypatch):
 
 def test_camb_matches_published_planck_tables(real_data):
     folder = real_data / "camb_planck2018"
-    ell, tt, ee = np.loadtxt(folder / "planck_2018_lensedCls.dat")[:2000, :3].T
+    ell, tt, ee, _, te = np.loadtxt(folder / "planck_2018_lensedCls.dat")[:2000, :5].T
+    dl = rf.spectra.cmb_spectrum(kind="TE")(ell) * ell * (ell + 1) / (2 * np.pi)
+    assert np.all(np.abs(dl - te)[30:] < 0.01 * np.sqrt(tt * ee)[30:])
     for kind, table in (("TT", tt), ("EE", ee)):
         dl = rf.spectra.cmb_spectrum(kind=kind)(ell) * ell * (ell + 1) / (2 * np.pi)
         np.testing.assert_allclose(dl[30:], table[30:], rtol=0.02)
@@ -74,6 +76,26 @@ def test_camb_matches_published_planck_tables(real_data):
     # The table's non-linear model need not be halofit.
     halofit = rf.spectra.matter_spectrum(nonlinear=True)
     np.testing.assert_allclose(halofit(k[k < 1]), power[k < 1], rtol=0.1)
+
+
+def test_r_gives_the_recombination_peak_of_b():
+    with_r, without = (
+        rf.spectra.cmb_spectrum(rf.spectra.Cosmology(r=r), kind="BB", lmax=100)(80.0)
+        for r in (0.1, 0)
+    )
+    # D_l in uK^2 at l = 80, from a direct run of CAMB with r = 0.1.
+    assert (with_r - without) * 80 * 81 / (2 * np.pi) == pytest.approx(0.00647, rel=0.02)
+
+
+def test_w_changes_the_power_as_the_growth_equation_says():
+    k = np.array([0.05])
+    usual, slower = (
+        rf.spectra.matter_spectrum(rf.spectra.Cosmology(w=w), nonlinear=False, k_max=1)(k)
+        for w in (-1, -0.8)
+    )
+    growth = growth_suppression(0.3152, -0.8) / growth_suppression(0.3152, -1)
+    assert growth < 0.95
+    assert slower / usual == pytest.approx(growth**2, rel=0.01)
 
 
 def test_convergence_matches_cambs_own_source_windows():

@@ -116,7 +116,8 @@ class _Chooser:
         alike = len({each.cosmology for each in origins if each}) == 1
         if known and alike and wanted.theory is None and wanted.redshift is None:
             return self._of_origins(origins)
-        candidates = [self._of_kind(kind) for kind in self._kinds()]
+        kinds = list(self._kinds())
+        candidates = [self._of_kind(kind) for kind in kinds]
         stated = wanted.theory == "cmb" or (wanted.theory and not self._guesses_redshift)
         if stated and wanted.cosmology is not None:
             return candidates[0]
@@ -136,7 +137,8 @@ class _Chooser:
                 "amplitude and tilt."
             )
         if wanted.cosmology is None or self._guesses_redshift:
-            warn(f"{finding} If that is not what you mean, give --redshift and --cosmology.")
+            flags = "--cosmology" if kinds[best] == "cmb" else "--redshift and --cosmology"
+            warn(f"{finding} If that is not what you mean, give {flags}.")
         return candidates[best]
 
     @property

@@ -10,7 +10,9 @@ import numpy as np
 from refield.estimators.bandpowers.fiducials import Fiducial, Fiducials
 from refield.estimators.bandpowers.result import BandPowers, hartlap_factor
 from refield.mocks.correlated import lognormal_modes, power_of_logarithms
+from refield.model.data_model import DataModel
 from refield.spaces.fields import matrix_diagonal
+from refield.spaces.grid import Grid
 from refield.spaces.sphere import Sphere, SphericalSpace
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
@@ -24,6 +26,8 @@ _UNLIKE = 1.5
 _STEPS, _PILOTS = 5, 12
 # It covers these ratios of a field's rms to its shift, from as good as Gaussian to a dense web.
 _LEAST_CONTRAST, _FIRST_CONTRAST, _MOST_CONTRAST = 0.02, 0.5, 4.0
+# The cell of k = 0 is sampled at so many points along each axis.
+_CELL_PARTS = 8
 _FEWER = "--method pseudo or fixed-filter needs no solve for each mock."
 
 
@@ -77,12 +81,12 @@ class _LognormalSky:
     """Draws the data of all channels at one fiducial, for any shifts."""
 
     def __init__(self, fiducials: Fiducials, fiducial: Fiducial) -> None:
-        self._model, self._first = (
-            fiducials.instrument(fiducial),
-            fiducials.data_model.spectra.first,
-        )
-        self._space = self._fine = space = fiducials.data_model.fields.base.with_spin(0)
+        data_model = fiducials.data_model
+        self._model, self._first = fiducials.instrument(fiducial), data_model.spectra.first
+        self._space = self._fine = space = data_model.fields.base.with_spin(0)
         self._power = space.condense(fiducials.power(fiducial))
+        if isinstance(space, Grid) and space.pixel_shape != data_model.padding.inner.pixel_shape:
+            self._power[space.origin] = _power_of_longer_waves(data_model, space, self._power)
         if isinstance(space, SphericalSpace):
             # The exponential is taken on a whole sphere, whose pixels resolve every mode.
             self._fine = Sphere(math.ceil(space.lmax / 2), lmax=space.lmax)
@@ -96,9 +100,8 @@ class _LognormalSky:
 
         def draw(rng: np.random.Generator) -> Array:
             modes = scale * lognormal_modes(fine, power, depths, rng)
-            return model.predict(modes.reshape(model.prior.space.mode_shape)) + model.draw_noise(
-                rng
-            )
+            signal = model.predict(modes.reshape(model.prior.space.mode_shape))
+            return signal + model.draw_noise(rng)
 
         return draw
 
@@ -158,6 +161,24 @@ class _LognormalSky:
         maps = data.reshape(observed.shape)
         means = maps.sum(axis=1, keepdims=True) / observed.sum(axis=1, keepdims=True)
         return (maps - means * observed).reshape(data.shape)
+
+
+def _power_of_longer_waves(data_model: DataModel, grid: Grid, fiducial: Array) -> Array:
+    """The matrix for k = 0 on a grid that is cut from a wider field: its mean over that cell of k.
+
+    Those waves raise or lower the whole patch, and with it all the power of a lognormal field.
+    This super-sample variance is most of the amplitude's on a patch of a few degrees.
+    """
+    if not all(callable(each) or np.ndim(each) == 0 for each in data_model.spectra.autos):
+        return fiducial[grid.origin]  # An array over the modes says nothing of other waves.
+    offsets = (np.arange(_CELL_PARTS) + 0.5) / _CELL_PARTS - 0.5
+    k = np.linalg.norm(np.meshgrid(*(2 * np.pi / side * offsets for side in grid.size)), axis=0)
+    variances = [
+        np.array([grid.pixel_variance(each) for each in matrix_diagonal(power)])
+        for power in (fiducial, data_model.power)
+    ]
+    scale = np.sqrt(divide_or_zero(*variances))
+    return data_model.spectra.at(k.ravel()).mean(axis=-1) * np.outer(scale, scale)
 
 
 def require_enough(mocks: int, size: int) -> None:
