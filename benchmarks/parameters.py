@@ -7,6 +7,7 @@ of that name. Each part prints a table of docs/parameters.md.
 import math
 import sys
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import healpy
@@ -130,33 +131,25 @@ def lognormal_patches(
 
 def lognormal(mocks: int = 200, side: int = 64, pixel: float = 3 * ARCMIN) -> None:
     """Lognormal convergence at z = 1 from l = 150 to 3000, with 30 galaxies a square arcminute."""
-    spectrum, shift = rf.spectra.convergence_spectrum(), lognormal_shift(1.0)
-    rng = np.random.default_rng(3)
+    spectrum, rng = rf.spectra.convergence_spectrum(), np.random.default_rng(3)
     grid, noise = rf.Grid((side, side), pixel=pixel), 0.26 / math.sqrt(30) / (pixel / ARCMIN)
-    patches = lognormal_patches(spectrum, shift, side, pixel, rng)
-
-    def noisy() -> np.ndarray:
-        return next(patches) + noise * rng.standard_normal(grid.shape)
-
-    own = [noisy() for _ in range(160)]
-    cases: dict[str, dict[str, Any]] = {
-        "Gaussian": {},
-        "`lognormal`": {"covariance_mocks": "lognormal", "mock_count": 100},
-        "`lognormal`, true `--shift`": {
-            "covariance_mocks": "lognormal",
-            "mock_count": 100,
-            "shift": shift,
-        },
-        "160 maps of the same simulator": {"covariance_mocks": own},
-    }
-    skies = [rf.observations.SkyMap(noisy(), grid, spectrum, noise=noise) for _ in range(mocks)]
-    for case, options in cases.items():
-        fits = []
-        for sky in skies:
-            bins = "150,400,700,1100,1600,2200,3000"
-            result = rf.methods.run("fixed-filter", sky, bins=bins, rng=rng, **options)
-            fits.append(rf.fit_parameters(result, "amplitude"))
-        report(case, fits, {"amplitude": 1.0})
+    bins = "150,400,700,1100,1600,2200,3000"
+    # The second shift is not the one that refield expects of this spectrum.
+    for shift in (lognormal_shift(1.0), 2 * lognormal_shift(1.0)):
+        patches = islice(lognormal_patches(spectrum, shift, side, pixel, rng), mocks + 160)
+        maps = [each + noise * rng.standard_normal(grid.shape) for each in patches]
+        cases: dict[str, dict[str, Any]] = {
+            "Gaussian": {},
+            "`lognormal`": {"covariance_mocks": "lognormal", "mock_count": 100},
+            "160 more of those maps": {"covariance_mocks": maps[mocks:]},
+        }
+        for case, options in cases.items():
+            fits = []
+            for data in maps[:mocks]:
+                sky = rf.observations.SkyMap(data, grid, spectrum, noise=noise)
+                result = rf.methods.run("fixed-filter", sky, bins=bins, rng=rng, **options)
+                fits.append(rf.fit_parameters(result, "amplitude"))
+            report(f"shift {shift:.2f}, {case}", fits, {"amplitude": 1.0})
 
 
 def main() -> None:

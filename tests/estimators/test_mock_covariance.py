@@ -5,6 +5,7 @@ import pytest
 from benchmarks.parameters import ARCMIN, lognormal_patches
 
 import refield as rf
+from refield.spectra.shear import lognormal_shift, redshift_of_sources
 
 GRID, BINS = rf.Grid((32, 32), pixel=3 * ARCMIN), "300,900,1600,2400,3200"
 NOISE, SHIFT = 0.005, 0.03
@@ -53,9 +54,31 @@ def test_lognormal_mocks_give_the_scatter_that_gaussian_errors_miss(maps, measur
     assert np.sqrt(lognormal.result.covariance.sum()) == pytest.approx(scatter, rel=0.15)
 
 
-def test_the_shift_follows_from_the_skewness_of_the_data(maps):
-    fits = [run(each, covariance_mocks="lognormal", mock_count=30) for each in maps[:100:10]]
-    assert np.median([float(fit.header["SHIFT"]) for fit in fits]) == pytest.approx(SHIFT, rel=0.3)
+def median_shift(maps, unit=1, noise=NOISE):
+    shifts = []
+    for each in maps:
+        sky = rf.observations.SkyMap(
+            unit * each, GRID, lambda ell: unit**2 * spectrum(ell), noise=unit * noise
+        )
+        options = {"covariance_mocks": "lognormal", "mock_count": 30, "iterate": False}
+        fit = rf.methods.run("fixed-filter", sky, bins=BINS, seed=1, **options)
+        shifts.append(float(fit.header["SHIFT"]) / unit)
+    return np.median(shifts)
+
+
+def test_the_shift_of_an_unknown_field_follows_from_its_skewness(maps):
+    assert median_shift(maps[:100:10], unit=100) == pytest.approx(SHIFT, rel=0.3)
+
+
+def test_lensing_has_the_usual_shift_unless_the_data_rule_it_out(rng):
+    fields = [rf.mocks.gaussian_field(GRID, spectrum, rng=rng) for _ in range(5)]
+    usual = lognormal_shift(redshift_of_sources(spectrum))
+    deep, shallow = (
+        median_shift([x + rng.normal(0, noise, x.shape) for x in fields], noise=noise)
+        for noise in (NOISE, 0.05)
+    )
+    assert shallow == pytest.approx(usual, rel=1e-3)
+    assert deep > 3 * usual
 
 
 @pytest.mark.parametrize("spin", [0, 2])

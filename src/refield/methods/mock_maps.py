@@ -8,10 +8,11 @@ import numpy as np
 from refield.estimators.bandpowers.mock_covariance import GivenMocks, LognormalMocks
 from refield.io.maps import Map, aligned, read_as_stored
 from refield.io.sources import FileName, Source
-from refield.methods.theories import numbers_for
+from refield.methods.theories import may_be_sky, numbers_for
 from refield.model.channel import Channel
 from refield.observations.map_reading import stokes_sources
 from refield.observations.sky import Sky
+from refield.spectra.shear import lognormal_shift, redshift_of_sources
 from refield.support.arrays import Array
 from refield.support.digests import digest_of, file_digest, files_matching
 from refield.support.errors import InputError, warn
@@ -37,13 +38,25 @@ def mocks_for(
             )
         if not all(shifts.values()):
             raise InputError(f"--shift {shift}: a lognormal field needs a shift above 0.")
-        return LognormalMocks(count or max(_USUAL_MOCKS, _MOCKS_A_BAND * size), rng, shifts)
+        usual = _shifts_of_lensing(sky) if may_be_sky(sky.space) else {}
+        count = count or max(_USUAL_MOCKS, _MOCKS_A_BAND * size)
+        return LognormalMocks(count, rng, shifts, usual)
     if shift is not None:
         warn("--shift was ignored: it is that of lognormal mocks.")
     mocks = _files(given) if is_file_name(given) else [[each] for each in given]
     if count and count > len(mocks):
         raise InputError(f"--mock-count is {count}, but there are only {len(mocks)} mocks.")
     return GivenMocks(count or len(mocks), lambda number: _read(sky, mocks[number]))
+
+
+def _shifts_of_lensing(sky: Sky) -> dict[str, float]:
+    """Those of the fields whose spectrum is as strong as the convergence of some redshift."""
+    shifts, spectra = {}, sky.spectra
+    for name, component in spectra.first.items():
+        spectrum = spectra.autos[component]
+        if callable(spectrum) and (redshift := redshift_of_sources(spectrum)):
+            shifts[name] = lognormal_shift(redshift)
+    return shifts
 
 
 def digest_of_mocks(given: Any) -> str:

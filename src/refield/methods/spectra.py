@@ -144,7 +144,7 @@ def quadratic(
         Any,
         Flag(
             "For lognormal mocks, how far below 0 each field can reach. By default it is 1 for "
-            "galaxies, and else that which gives the data's skewness.",
+            "galaxies, and else follows from the spectrum and the data's skewness.",
             "X",
         ),
     ] = None,

@@ -10,6 +10,7 @@ from refield.estimators.bandpowers.result import BandPowers
 from refield.estimators.parameters.models import ScaledModel
 from refield.observations.sky import Sky
 from refield.spaces.bands import Bands
+from refield.spaces.grid import Grid
 from refield.spaces.space import Space
 from refield.spectra.cosmology import Cosmology, Origin, Redshifts
 from refield.spectra.matrix import SpectrumMatrix
@@ -148,7 +149,7 @@ class _Chooser:
     def _kinds(self) -> Iterator[str]:
         """Those that the maps may be of."""
         sky, dimensions = self._sky, len(self._space.pixel_shape)
-        angular = self._space.curved or (dimensions == 2 and (sky is None or sky.angular))
+        angular = may_be_sky(self._space)
         theory = self._wanted.theory
         if not (angular or dimensions == 3) or (theory and angular == theory.endswith("matter")):
             raise InputError(
@@ -236,6 +237,11 @@ class _Chooser:
             if origin and not theory.odd[n] and given[n, n].any()
         ]
         return float(max(ratios, key=lambda x: abs(np.log(x)), default=1.0))
+
+
+def may_be_sky(space: Space) -> bool:
+    """Whether it is a sphere, or a flat map that is small enough for its sides to be in radians."""
+    return not isinstance(space, Grid) or (space.ndim == 2 and max(space.size) <= 2 * np.pi)
 
 
 def numbers_for(fields: Sequence[str], given: Any, flag: str) -> list[float]:

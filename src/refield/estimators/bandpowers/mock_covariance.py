@@ -26,6 +26,8 @@ _UNLIKE = 1.5
 _STEPS, _PILOTS = 5, 12
 # It covers these ratios of a field's rms to its shift, from as good as Gaussian to a dense web.
 _LEAST_CONTRAST, _FIRST_CONTRAST, _MOST_CONTRAST = 0.02, 0.5, 4.0
+# A usual shift is ruled out if its mocks miss the data's skewness by this many of their scatters.
+_SIGMAS = 2.5
 # The cell of k = 0 is sampled at so many points along each axis.
 _CELL_PARTS = 8
 _FEWER = "--method pseudo or fixed-filter needs no solve for each mock."
@@ -62,17 +64,20 @@ class GivenMocks:
 class LognormalMocks:
     """Lognormal fields of the fiducial spectra, seen through the data's beams, masks and noise.
 
-    Of a field of spin 2, E is lognormal. A field that is not among the `shifts` gets the one at
-    which mocks are as skewed as the data, and `shifts` then holds that too.
+    Of a field of spin 2, E is lognormal. A field that is not among the `shifts` gets its `usual`
+    one, unless the data's skewness rules that out; or else the one at which mocks are as skewed as
+    the data. `shifts` then holds those too.
     """
 
     count: int
     rng: np.random.Generator
     shifts: dict[str, float] = field(default_factory=dict)
+    usual: dict[str, float] = field(default_factory=dict)
 
     def maps(self, fiducials: Fiducials, fiducial: Fiducial, data: Array) -> Iterator[Array]:
         sky = _LognormalSky(fiducials, fiducial)
-        self.shifts = sky.matching_shifts(data, self.shifts, int(self.rng.integers(2**63)))
+        seed = int(self.rng.integers(2**63))
+        self.shifts = sky.matching_shifts(data, self.shifts, self.usual, seed)
         draw = sky.drawing(self.shifts)
         return map(draw, track(self.rng.spawn(self.count), "mocks", faster=_FEWER))
 
@@ -105,26 +110,35 @@ class _LognormalSky:
 
         return draw
 
-    def matching_shifts(self, data: Array, given: dict[str, float], seed: int) -> dict[str, float]:
-        """The `given` shifts, and for each other field the one that gives the data's skewness."""
+    def matching_shifts(
+        self, data: Array, given: dict[str, float], usual: dict[str, float], seed: int
+    ) -> dict[str, float]:
+        """The `given` shifts, and for each other field one that suits the data's skewness."""
         names = [name for name in self._first if name not in given]
         if not names:
             return given
         components, space = [self._first[name] for name in names], self._space
         autos = space.expand(matrix_diagonal(self._power)[components]) / space.pixel_volume
         rms = np.sqrt([space.pixel_variance(each) for each in autos])
-        contrast = np.full(len(names), _FIRST_CONTRAST)
+        # The skewness of a small or noisy map says little, and the usual shift is then better.
+        kept = np.array([name in usual for name in names])
+        contrast = np.where(kept, rms / [usual.get(name, 1.0) for name in names], _FIRST_CONTRAST)
         skewness_of = self._skewness(components)
         wanted = skewness_of(data)
         for _ in range(_STEPS):
             draw = self.drawing(given | dict(zip(names, rms / contrast, strict=True)))
             # The same random numbers at each step make the skewness a smooth function.
             pilots = np.random.default_rng(seed).spawn(_PILOTS)
-            found = np.mean([skewness_of(draw(each)) for each in pilots], axis=0)
+            skews = np.array([skewness_of(draw(each)) for each in pilots])
+            found = skews.mean(axis=0)
+            kept &= np.abs(wanted - found) < _SIGMAS * skews.std(axis=0, ddof=1)
+            if kept.all():
+                break
             # A lognormal's skewness is 3 c + c^3 at the contrast c, and this is Newton's step.
             slope = (3 + 3 * contrast**2) / (3 + contrast**2)
             ratio = np.where(found > 0, divide_or_zero(wanted, found), 1.0).clip(0.2, 3)
-            contrast = np.clip(contrast * ratio ** (1 / slope), _LEAST_CONTRAST, _MOST_CONTRAST)
+            better = np.clip(contrast * ratio ** (1 / slope), _LEAST_CONTRAST, _MOST_CONTRAST)
+            contrast = np.where(kept, contrast, better)
         shifts = given | dict(zip(names, (rms / contrast).tolist(), strict=True))
         return {name: shifts[name] for name in self._first}
 
