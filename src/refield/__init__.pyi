@@ -60,6 +60,7 @@ from .spaces.plate_carree import PlateCarree as PlateCarree
 from .spaces.sphere import Sphere as Sphere
 from .studies.running import calibrate as calibrate
 from .studies.running import sweep as sweep
+from .studies.self_check import validate as validate
 from .studies.sweep import Sweep as Sweep
 from .studies.sweep import read_sweep as read_sweep
 from .support.errors import InputError as InputError

@@ -188,7 +188,16 @@ def test_the_parts_of_a_snapshot_are_accounted_for():
 
 
 def test_the_photometry_of_a_wide_catalogue_draws_no_warning_and_one_line():
-    names = "PSF_FWHM PSFFLUX MODELFLUX_IVAR FLUX_IVAR_G NOBS_G MAG_VAR PSF_e1 WEIGHT_FKP".split()
+    names = [
+        "PSF_FWHM",
+        "PSFFLUX",
+        "MODELFLUX_IVAR",
+        "FLUX_IVAR_G",
+        "NOBS_G",
+        "MAG_VAR",
+        "PSF_e1",
+        "WEIGHT_FKP",
+    ]
     extra = dict.fromkeys([*names, *(f"column_{n}" for n in range(200))], np.ones(600))
     Table(TABLES["galaxies"] | extra).write("galaxies.fits")
     run = refield(*COMMANDS["galaxies.fits"].split(), "--no-plot")

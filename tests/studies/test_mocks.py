@@ -72,7 +72,7 @@ def test_the_command_that_a_mock_names_reads_its_files_as_they_were_drawn(
     observation, _, fit = done.point(0)
     folder = Path("kept", done.results["mock_folder"][0])
     drawn = rf.scenarios.registry.scenario_of(name, SMALL[name])
-    words = drawn.command(drawn.realise(np.random.default_rng(1)), folder)
+    words = drawn.reading_command(drawn.realise(np.random.default_rng(1)), folder)
     flags = ["--method", method] if column != "amplitude" else ["--method", "exact", "--bins", "2"]
     out = "out.ecsv" if column == "amplitude" else "out.fits"
     refield(*map(str, words), *flags, "--no-plot", "--out", out)

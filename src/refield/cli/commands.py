@@ -8,33 +8,30 @@ from refield.cli.flags import Given, Shown, as_command, flattened, in_effect, ke
 from refield.cli.run import ReadingOptions, Run, RunOptions
 from refield.methods.method import Method
 from refield.methods.options import checked_checkpoint
-from refield.methods.registry import KINDS, METHODS, find, names, seeded
-from refield.observations import options as reading
+from refield.methods.registry import METHODS, find, names, seeded
+from refield.observations.readers import READERS
+from refield.scenarios.registry import TWIN_MODULES
 from refield.support import ledger, start_up
 from refield.support.errors import InputError, suggest, warn
 from refield.support.memory import describe_need
-from refield.support.options import Options, load
+from refield.support.options import load
 
+_SELF_CHECK = "refield.studies.self_check"
+_VALIDATION_TABLES = ("validation", "pulls", "null_tests", "null_bins")
 _MAP = Shown(
     "[MAP]", "A FITS image or npy array of 1 to 3 axes, or a HEALPix map. --fields replaces it."
 )
-_READ_SKY = "refield.observations.fields:read_sky"
 
 
 @dataclass(frozen=True)
 class Command:
-    """The help and the input of a command. Its methods, and their flags, are the registry's."""
+    """The help of a command. Its flags are those of its reader and of its methods."""
 
     summary: str
-    #: The class in `refield.observations`, and the options of its ``from_files``.
-    observation: str
-    options: type[Options]
     arguments: dict[str, Shown]
     ending: str = ".fits"
     #: Whether the data are checked against a spectrum that the method does not need.
     checks_spectrum: bool = False
-    #: The function that reads the data, if that class does not.
-    reader: str | None = None
 
 
 COMMANDS = {
@@ -46,14 +43,11 @@ COMMANDS = {
         probing and fixed-filter. Those and simulations are ways to compute QML, and pseudo is
         MASTER. Flags for band-powers serve them all.
         """,
-        "SkyMap",
-        reading.SpectraOptions,
         {
             "map-file": Shown(_MAP.metavar, f"{_MAP.help} It may be a shear catalogue."),
             "second-file": Shown("[MAP2]", "A second map. The two are then Q and U, or g1 and g2."),
         },
         ".ecsv",
-        reader=_READ_SKY,
     ),
     "density": Command(
         """Reconstruct the density of matter from counts or a catalogue of galaxies.
@@ -62,8 +56,6 @@ COMMANDS = {
         The lognormal DELTA is the most probable map, which is too low where galaxies are sparse.
         The posterior MEAN does not have that bias.
         """,
-        "Galaxies",
-        reading.SurveyOptions,
         {
             "galaxies": Shown(
                 "COUNTS|CATALOGUE",
@@ -79,8 +71,6 @@ COMMANDS = {
         Writes DIFFUSE, POINT, their _STD, UPPER_LIMIT, MODEL, and the tables SOURCES and SPECTRUM
         to a FITS file. Fluxes are counts over exposure, in each pixel.
         """,
-        "Photons",
-        reading.InstrumentOptions,
         {
             "counts": Shown(
                 "COUNTS...",
@@ -95,8 +85,6 @@ COMMANDS = {
 
         Writes KAPPA_E and KAPPA_B to a FITS file, and with --samples also STD.
         """,
-        "Shear",
-        reading.ShearOptions,
         {
             "first": Shown(
                 "G1|CATALOGUE", "A map of g1, or a catalogue with ra, dec, e1, e2 and weight."
@@ -111,8 +99,6 @@ COMMANDS = {
         With --samples, it adds constrained realisations, as DELTA_SAMPLES and so on.
         Objects are placed by their redshifts and the flow, which avoids Malmquist bias.
         """,
-        "Velocities",
-        reading.DistanceOptions,
         {
             "catalogue": Shown(
                 "CATALOGUE",
@@ -128,10 +114,7 @@ COMMANDS = {
         constrained realisations SAMPLES. With --stokes, each is there for I, Q, U, E and B, as in
         MEAN_E.
         """,
-        "SkyMap",
-        reading.StokesOptions,
         {"map-file": _MAP},
-        reader=_READ_SKY,
     ),
 }
 
@@ -141,7 +124,7 @@ def build(name: str) -> Callable[..., None]:
     command, choices = COMMANDS[name], list(names(name))
     first = METHODS[name][0]
     default = first.options.model_fields["method"].default if first.variants else first.name
-    flags = shown(command.options)
+    flags = shown(READERS[name].options)
     flags["--method"] = Shown("NAME", f"One of {', '.join(choices)}. Default: {default}.")
     flags |= {flag: line for flag, line in method_flags(name).items() if flag not in flags}
 
@@ -177,33 +160,35 @@ def _scope(users: list[str], methods: list[Method]) -> str:
     return f"For {', '.join(users)}: "
 
 
-def modules_of_command(name: str, method: str | None) -> list[str]:
+def modules_of_command(name: str, method: str | None, *, validated: bool = False) -> list[str]:
     """All that a run of this command starts from, for the workflow to watch."""
     chosen = find(method, (name,), name)[0] if method else METHODS[name][0]
-    command = COMMANDS[name]
-    reader = command.reader.partition(":")[0] if command.reader else None
-    return ["refield.__main__", reader or KINDS[command.observation].module, chosen.path]
+    twins = [_SELF_CHECK, *TWIN_MODULES] if validated else []
+    return ["refield.__main__", READERS[name].module, chosen.path, *twins]
 
 
 def _estimate(name: str, arguments: dict[str, str], given: Given) -> None:
-    command, run = COMMANDS[name], Run(name, arguments, given)
+    command, reader, run = COMMANDS[name], READERS[name], Run(name, arguments, given)
     with run.started():
         out = run.output(name + command.ending)
         method, options = _choose(name, given)
         for table in method.side_tables:
             run.side_file(f"_{table}.ecsv")
-        inputs = keywords(command.options, given)
+        twins, picture = keywords(ReadingOptions, given).get("twins"), None
+        for table in _VALIDATION_TABLES if twins and method.side_tables else ():
+            run.side_file(f"_{table}.ecsv")
+        if twins and not run.options.no_plot:
+            picture = run.side_file("_validation.png")
+        inputs = keywords(reader.options, given)
         unread = method in METHODS[name] and not (method.spectrum or command.checks_spectrum)
-        if unread and "spectrum" in inputs:
+        if unread and "spectrum" in inputs and not twins:
             warn(f"--spectrum was ignored: --method {given['--method']} needs none.")
             inputs = {key: x for key, x in inputs.items() if not key.startswith("spectrum")}
-        run.record(in_effect(command.options, inputs) | {"method": given["--method"]})
+        run.record(in_effect(reader.options, inputs) | {"method": given["--method"]})
         excused = {"unused": given["--unused"]} if "--unused" in given else {}
         run.record(in_effect(method.options, options) | excused)
 
-        kind = load(f"{KINDS[command.observation].module}:{command.observation}")
-        read = load(command.reader) if command.reader else kind.from_files
-        read = ledger.accounted(command.options)(read)
+        read = reader.loaded()
         start_up.end()
         with run.reading():
             observation = read(*flattened(arguments.values()), **inputs, **excused)
@@ -212,13 +197,30 @@ def _estimate(name: str, arguments: dict[str, str], given: Given) -> None:
             needed = load("refield.methods.needs:memory_needed")(observation, method.name, options)
             run.say("", *ledger.in_full(observation.inputs), "", describe_need(needed))
             return
+        records = _records(run, given) if twins else None
         if path := options.get("checkpoint"):
             options["checkpoint"] = checked_checkpoint(path, f"--seed {run.seed}")
             run.say(f"Checkpoint: {path}")
-        fit = method.fit(observation, options, seeded(run.seed))
+        if twins:
+            run.record({"validate": twins})
+            fit = load(f"{_SELF_CHECK}:validated_fit")(method, observation, options, twins, records)
+        else:
+            fit = method.fit(observation, options, seeded(run.seed))
         run.say(*fit.notes)
         run.write(fit.files(out))
         run.plot(fit)
+        if "NULL_TESTS" in fit.tables:
+            run.plot(fit, picture, "refield.plots.validation:plot_validation")
+
+
+def _records(run: Run, given: Given) -> Any:
+    """The twins that an interrupted run has left. Without ``--seed``, this takes that run's."""
+    path, any_seed = run.work_file("_twins.json"), "--seed" not in given
+    records = load(f"{_SELF_CHECK}:Records").resumed(path, run.problem, run.seed, any_seed=any_seed)
+    run.seed = records.seed
+    if records.twins:
+        run.say(f"Twins: {len(records.twins)} are taken from the interrupted run")
+    return records
 
 
 def _choose(name: str, given: Given) -> tuple[Method, dict[str, Any]]:
@@ -227,7 +229,7 @@ def _choose(name: str, given: Given) -> tuple[Method, dict[str, Any]]:
     if chosen not in known and ":" not in chosen:
         raise InputError(f"--method {chosen}: there is no such method. {suggest(chosen, known)}")
     method, implied = find(chosen, (name,), name)
-    for flag in sorted(given.keys() - {*method.options.flags(), *COMMANDS[name].options.flags()}):
+    for flag in sorted(given.keys() - {*method.options.flags(), *READERS[name].options.flags()}):
         users = [each for each in METHODS[name] if flag in each.options.flags()]
         if not users or (flag, given[flag]) in (("--samples", "0"), ("--regularise", "auto")):
             continue  # Those two ask for nothing.

@@ -33,7 +33,7 @@ def shown(model: type[Options]) -> dict[str, Shown]:
         literals = (x for x in (field.annotation, *get_args(field.annotation)) if _is_literal(x))
         metavar = "|".join(get_args(next(literals, None))) or declared.metavar
         text = declared.help
-        if isinstance(field.default, bool) or model.is_three_way(key):
+        if model.is_switch(key):
             metavar = ""
         elif field.default is not None and not field.is_required():
             text += f" Default: {field.default} {declared.unit}".rstrip() + "."
@@ -53,7 +53,7 @@ def keywords(model: type[Options], given: Given) -> dict[str, Any]:
         if flag in given and flags.setdefault(key, flag) != flag:
             raise InputError(f"{flags[key]} and {flag} are one option. Give only one.")
     values = {
-        key: _switched(model, key, flag) if given[flag] is True else given[flag]
+        key: model.switched(key, flag) if given[flag] is True else given[flag]
         for key, flag in flags.items()
     }
     try:
@@ -73,8 +73,7 @@ def in_effect(model: type[Options], values: Mapping[str, Any]) -> dict[str, Any]
     for flag, key in model.flags().items():
         default = model.model_fields[key].default
         value = values.get(key, default)
-        is_switch = isinstance(default, bool) or model.is_three_way(key)
-        record[flag[2:]] = value == _switched(model, key, flag) if is_switch else value
+        record[flag[2:]] = value == model.switched(key, flag) if model.is_switch(key) else value
     return {name: value for name, value in record.items() if value is not None}
 
 
@@ -120,13 +119,6 @@ def as_command(
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {each.name: each.annotation for each in parameters}
     return command
-
-
-def _switched(model: type[Options], key: str, flag: str) -> bool:
-    """The value that a switch sets."""
-    if model.is_three_way(key):
-        return not flag.startswith("--no-")
-    return not model.model_fields[key].default
 
 
 def _is_literal(annotation: Any) -> bool:

@@ -25,7 +25,7 @@ def build(kind: str) -> tuple[Callable[..., None], str]:
             run.write({folder / name: file for name, file in mock.scenario.files(mock).items()})
             run.plot(mock)
             run.say(*options.summary(mock))
-            if reader := mock.scenario.command(mock, folder):
+            if reader := mock.scenario.reading_command(mock, folder):
                 run.suggest(reader)
 
     return as_command(action, (), shown(model) | shown(RunOptions)), str(model.__doc__)

@@ -17,16 +17,19 @@ from pydantic import Field
 
 from refield.cli.flags import Given, flattened, in_effect, keywords
 from refield.cli.outputs import Outputs
+from refield.support.digests import digest_of, file_digest
 from refield.support.errors import InputError, warn
 from refield.support.ledger import watching_files
-from refield.support.limits import COUNTS
-from refield.support.options import Flag, Options
+from refield.support.limits import COUNTS, FEWEST_TWINS
+from refield.support.options import Flag, Options, load
 from refield.support.progress import show_progress
 from refield.support.threads import set_threads
+from refield.support.version import __version__
 
 if TYPE_CHECKING:
     from refield.io.results import File
 
+_QUICK_LOOK = "refield.plots.quick_looks:quick_look"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -61,6 +64,16 @@ class ReadingOptions(Options):
     dry_run: Annotated[
         bool, Flag("Read the input, print its ledger and the memory needed, and write nothing.")
     ] = False
+    twins: Annotated[
+        int | None,
+        Field(ge=FEWEST_TWINS, le=COUNTS["twins"]),
+        Flag(
+            "Run the method on this many twins of the survey too, such as 20. They test the "
+            "errors, and whether the model fits the data.",
+            "N",
+            flag="validate",
+        ),
+    ] = None
 
 
 class Run:
@@ -77,7 +90,7 @@ class Run:
         self._command, self._recorded = command, arguments | in_effect(RunOptions, values)
         words = (word for name, word in (arguments | given).items() if name != "--out")
         self._words = flattened(words)
-        self._next_command = ""
+        self._next_command, self._read, self._work_files = "", set[Path](), list[Path]()
         # A dry run writes nothing, so an earlier result is not in its way.
         self._replaces = self.options.overwrite or "--dry-run" in given
 
@@ -96,6 +109,8 @@ class Run:
             self._outputs.discard()
             show_progress(True)
         if written:
+            for path in self._work_files:
+                path.unlink(missing_ok=True)
             self.say(f"Wrote {', '.join(map(str, written))} (seed {self.seed})")
         if self._next_command:
             self.say(f"Next: {self._next_command}")
@@ -133,6 +148,22 @@ class Run:
         with watching_files() as files:
             yield
         self._outputs.protect(files)
+        self._read = files
+
+    @property
+    def problem(self) -> str:
+        """A digest of the files that were read, and of the options that bear on the result."""
+        options = {k: x for k, x in self._recorded.items() if f"--{k}" not in RunOptions.flags()}
+        files = sorted(file_digest(path) for path in self._read if path.is_file())
+        return digest_of(options, files, __version__)
+
+    def work_file(self, ending: str) -> Path:
+        """A hidden file beside the result, which outlasts an interruption but not a success."""
+        from refield.io.results import beside
+
+        path = beside(self._out, ending)
+        self._work_files.append(path := path.with_name(f".{path.name}"))
+        return path
 
     def record(self, options: Mapping[str, Any]) -> None:
         """Note options for the headers of the files."""
@@ -162,20 +193,20 @@ class Run:
                     temporary, {"COMMAND": self._command, "OPTIONS": options, "SEED": self.seed}
                 )
 
-    def plot(self, subject: Any) -> None:
-        """Draw the quick look at a fit or a mock, unless ``--no-plot`` was given."""
+    def plot(self, subject: Any, path: Path | None = None, drawing: str = _QUICK_LOOK) -> None:
+        """Draw the quick look at a fit or a mock, or another picture, unless ``--no-plot``."""
         if self._picture is None:
             return
+        path = path or self._picture
         try:
-            from refield.plots.quick_looks import quick_look
             from refield.plots.style import journal_style, save_figure
 
             with journal_style():
-                save_figure(quick_look(subject), self._outputs.stage(self._picture))
+                save_figure(load(drawing)(subject), self._outputs.stage(path))
         except Exception as error:  # Whatever the cause, a picture must not cost the result.
-            self._outputs.give_up(self._picture)
+            self._outputs.give_up(path)
             cause = str(error).strip().splitlines()[-1:] or [type(error).__name__]
-            warn(f"{self._picture} could not be drawn ({cause[0]}). The result is not affected.")
+            warn(f"{path} could not be drawn ({cause[0]}). The result is not affected.")
 
     @contextmanager
     def _writing(self, path: Path) -> Iterator[Path]:

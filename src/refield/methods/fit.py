@@ -109,6 +109,8 @@ class Fit(PublicObject):
     observation: Any = None
     #: For band powers on the sky, the arguments of `write_sacc`.
     sacc: dict[str, Any] | None = None
+    #: What the method assumed beyond the observation, as options of the twins that suit it.
+    model: dict[str, Any] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Any:
         everything = {**self.tables.get("TABLE", {}), **self.tables, **self.maps}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field
 
 from refield.methods.fit import Estimate, Fit
+from refield.methods.maps import error_map
 from refield.methods.options import (
     Alpha,
     BurnIn,
@@ -181,11 +182,13 @@ def joint(
     motions = _motions(
         observation, drawn.flow, drawn.flow_std, drawn.velocities, drawn.velocity_errors
     )
+    clumps = drawn.parameters.get("clumping", 0.0)
     plain = _density(
         DensityFit(drawn.mean, float(counted), None),
         header={"GROWTH": flow.growth_rate},
         notes=[f"Flow: f = {flow.growth_rate:.3g}, in the frame of the CMB"],
         result=drawn,
+        model={"flow": flow, "line_of_sight": line_of_sight, "clumping": float(np.mean(clumps))},
         **motions,
     )
     fit = _sampled(drawn, observation, plain)
@@ -280,18 +283,13 @@ def _flow_model(
     index: float | None,
     smoothing: float | str,
 ) -> FlowModel:
-    from refield.operators.density.redshift_space import FlowModel
-    from refield.spectra.cosmology import expansion_rate
     from refield.support.quantities import parse_length, parse_speed
 
-    return FlowModel(
-        growth_rate=(observation.growth_rate if growth_rate is None else growth_rate) or 0.0,
-        dispersion=parse_speed(
-            str(observation.dispersion if dispersion is None else dispersion), "--dispersion"
-        ),
-        index=observation.dispersion_index if index is None else index,
+    return observation.flow_model(
+        growth_rate=growth_rate,
+        dispersion=None if dispersion is None else parse_speed(str(dispersion), "--dispersion"),
+        index=index,
         smoothing=parse_length(str(smoothing), "--smooth", h=observation.little_h),
-        expansion_rate=expansion_rate(observation.redshift, omega_matter=observation.omega_matter),
     )
 
 
@@ -337,7 +335,7 @@ def wiener(
     )
     if not samples:
         return _density(fit)
-    maps = {"MEAN": fit.delta, "STD": fit.std(samples, rng=rng)}
+    maps = {"MEAN": fit.delta, "STD": error_map(observation, fit, samples, rng)}
     return _density(fit, [Estimate(fit.delta, maps["STD"], convergence=fit.convergence)], maps)
 
 
@@ -454,6 +452,7 @@ def real_space(
             "STD is approximate, and too small in peaks. That of --method joint is calibrated.",
         ],
         result=chain,
+        model={"flow": flow, "line_of_sight": line_of_sight},
         **motions,
     )
 

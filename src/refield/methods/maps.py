@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from refield.model.posterior import WienerFit
     from refield.observations.fields import SkyFields
     from refield.observations.maps import SkyMap
+    from refield.observations.observation import Observation
     from refield.support.arrays import Array
 
 #: Up to this lmax, a CAR map is filtered on the sphere even if it is as good as flat.
@@ -62,11 +63,14 @@ def wiener(
         space = observation.flat_space()
     else:
         space = observation.best_space(cheap_lmax=CHEAP_LMAX)
-    posterior = Posterior(
-        data_model(observation, space, aliases=form != "signal"),
-        linear_solver(solver),
-        stacked=observation.names_fields,
-        form=form,
+    posterior = observation.prepared(
+        "posterior",
+        lambda: Posterior(
+            data_model(observation, space, aliases=form != "signal"),
+            linear_solver(solver),
+            stacked=observation.names_fields,
+            form=form,
+        ),
     )
     fit = posterior.fit([each.data for each in observation.channels])
 
@@ -74,8 +78,9 @@ def wiener(
     found = {"MEAN": turn(fit.mean)}
     errors: list[Array] | None = [] if keep else None
     if samples:
-        found["STD"] = posterior.error_map(
-            samples, rng, errors, turn if observation.frames else None
+        through = turn if observation.frames else None
+        found["STD"] = observation.prepared(
+            "errors", lambda: posterior.error_map(samples, rng, errors, through)
         )
 
     maps, units, estimates = dict[str, Any](), dict[str, str](), []
@@ -91,6 +96,11 @@ def wiener(
     header = {"POLCCONV": conventions.pop()} if len(conventions) == 1 else {}
     notes = accuracy_note(samples) + _template_notes(fit)
     return Fit(estimates, maps, {}, header, units, notes, goodness=fit.goodness, result=fit)
+
+
+def error_map(observation: Observation, fit: Any, samples: int, rng: Generator) -> Any:
+    """That of a linear estimator, which is the same for all data; None without samples."""
+    return observation.prepared("errors", lambda: fit.std(samples, rng=rng)) if samples else None
 
 
 def _template_notes(fit: WienerFit) -> list[str]:
@@ -149,7 +159,7 @@ def umv(
         solver=solver,
         **observation.instrument,
     )
-    error = fit.std(samples, rng=rng) if samples else None
+    error = error_map(observation, fit, samples, rng)
     estimate = Estimate(fit.map, error, convergence=fit.convergence)
     return Fit([estimate], notes=accuracy_note(samples), goodness=fit.goodness, result=fit)
 
@@ -165,7 +175,7 @@ def cobe(
     fit = cobe_filter(
         observation.data, observation.space, solver=solver, rng=rng, **observation.instrument
     )
-    error = fit.std(samples, rng=rng) if samples else None
+    error = error_map(observation, fit, samples, rng)
     value = np.where(fit.determined, fit.map, np.nan)
     estimate = Estimate(value, error, convergence=fit.convergence)
     return Fit([estimate], notes=accuracy_note(samples), result=fit)

@@ -74,11 +74,6 @@ def d3po(
     fit = decompose_photons(
         observation.data,
         observation.space,
-        psf=observation.psf,
-        exposure=observation.exposure,
-        background=observation.background,
-        mask=observation.mask,
-        periodic=observation.periodic,
         method=method,
         corrected_spectrum=corrected_spectrum,
         alpha=1.0 if alpha is None else alpha,
@@ -90,10 +85,10 @@ def d3po(
         probes=probes,
         samples=samples,
         fit_psf=fit_psf,
-        planes=observation.planes,
         tolerance=tolerance,
         max_cycles=max_cycles,
         rng=rng,
+        **observation.model,
     )
     found, tables = fit.sources, _tables(fit, observation)
     # The error of a dark pixel exceeds its flux, and is no limit on a source that was missed.
@@ -128,7 +123,9 @@ def d3po(
     if np.isfinite(fit.diffuse_index[0]):
         header |= dict(zip(("INDEX", "INDEXERR"), fit.diffuse_index, strict=True))
         notes.append("Diffuse light: photon index {:.2f} +- {:.2f}".format(*fit.diffuse_index))
-    return Fit(estimates, maps, tables, header, units, notes, goodness=fit.goodness, result=fit)
+    model = {"fitted": fit, "psf_factor": width.factor if fit_psf and width else 1.0}
+    report: dict[str, Any] = {"goodness": fit.goodness, "result": fit, "model": model}
+    return Fit(estimates, maps, tables, header, units, notes, **report)
 
 
 def lucy(observation: Photons, *, steps: Steps = 50) -> Fit:

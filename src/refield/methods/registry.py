@@ -201,11 +201,19 @@ def run(
 
     if rng is not None and seed is not None:
         raise InputError("Give rng or seed, but not both.")
+    found, checked = method_for(method, observation, options)
+    stream = np.random.default_rng(rng) if seed is None else seeded(seed)
+    return found.fit(observation, checked, stream)
+
+
+def method_for(
+    name: str | Callable[..., Any], observation: Observation, options: dict[str, Any]
+) -> tuple[Method, dict[str, Any]]:
+    """The method of this name for such data, and its checked options."""
     if isinstance(observation, str) or inspect.isroutine(observation):
         raise InputError("The arguments are swapped. Give the method first, then the observation.")
-    found, implied = find(method, KINDS[kind_of(observation)].commands, type(observation).__name__)
-    stream = np.random.default_rng(rng) if seed is None else seeded(seed)
-    return found.fit(observation, found.checked(implied | options), stream)
+    found, implied = find(name, KINDS[kind_of(observation)].commands, type(observation).__name__)
+    return found, found.checked(implied | options)
 
 
 def seeded(seed: int) -> Generator:

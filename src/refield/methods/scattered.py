@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
@@ -121,16 +122,9 @@ def _filter(
     if solver != "dense" and (solver or max_iterations or rule):
         solver = linear_solver_or(TOLERANCE, None if solver == "iterative" else solver, tolerance)
         solver = linear_solver(solver, max_iterations=max_iterations, rule=rule)
-    model = VelocityFilter(
-        observation.positions,
-        observation.spectrum,
-        noise=observation.noise if observation.covariance is None else observation.covariance,
-        growth_rate=observation.growth_rate,
-        smoothing=observation.smoothing,
-        fit_expansion=observation.fit_expansion,
-        solver=solver,
-        tolerance=tolerance,
-        **options,
+    options = options | observation.model | {"solver": solver, "tolerance": tolerance}
+    model = observation.prepared(
+        "filter", lambda: VelocityFilter(observation.positions, observation.spectrum, **options)
     )
     if model.dense and (tolerance or max_iterations or rule):
         warn("The solver's options were ignored: this solve is dense. See --solver iterative.")
@@ -171,7 +165,9 @@ def _flow(
     stated: list[Array | None] = [None] * 3
     if errors:
         samples = samples or _SIMULATIONS
-        std, slope, bulk_std = _errors(observation, model, samples, rng)
+        std, slope, bulk_std = observation.prepared(
+            "errors", partial(_errors, observation, model, samples, rng)
+        )
         stated = [std[0], std[1:], bulk_std]
         layout = flow_layout(shape, radii, fields, bulk_flow, (std, bulk_std))
         layout["maps"]["DELTA_SLOPE"] = slope.reshape(shape)

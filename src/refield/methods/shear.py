@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field
 
 from refield.methods.fit import Estimate, Fit
-from refield.methods.maps import CHEAP_LMAX
+from refield.methods.maps import CHEAP_LMAX, error_map
 from refield.methods.options import (
     BurnIn,
     ChainLength,
@@ -58,13 +58,17 @@ def wiener(
     options: dict[str, Any] = {"b_modes": b_modes, "solver": solver}
     options["smoothing"] = _length(smoothing or 0.0, observation)
     space = observation.best_space(cheap_lmax=CHEAP_LMAX)
-    fit = wiener_shear(observation.data, space, observation.spectrum, **options | observation.model)
-    error = fit.std(samples, rng=rng)[0] if samples else None
+    options |= observation.model
+    fit = observation.prepared(
+        "shear", lambda: wiener_shear(observation.data, space, observation.spectrum, **options)
+    ).for_data(observation.data)
+    error = error_map(observation, fit, samples, rng)[0] if samples else None
     estimates = [Estimate(fit.kappa_e, error, convergence=fit.convergence)]
     report = _report(
         observation, fit.kappa_e, fit.kappa_b if b_modes else fit.null_map(), error, samples
     )
-    return Fit(estimates, goodness=fit.goodness, result=fit, **report)
+    model = {key: options[key] for key in ("smoothing", "b_modes")}
+    return Fit(estimates, goodness=fit.goodness, result=fit, model=model, **report)
 
 
 def lognormal(
@@ -103,12 +107,13 @@ def lognormal(
     keep = min(_KEPT, chains * samples) if keep is None else keep
     arrays = (50 + 8 * chains) * (1 if observation.periodic else 3) + 2 * keep
     require_memory(8 * arrays * observation.mask.size, "This map", remedy="Lower --keep.")
+    width = _length(smoothing or 0.0, observation)
     drawn = sample_convergence(
         observation.data,
         observation.flat_space(),
         spectrum,
         shift=shift,
-        smoothing=_length(smoothing or 0.0, observation),
+        smoothing=width,
         samples=samples,
         burn_in=burn_in,
         chains=chains,
@@ -131,6 +136,7 @@ def lognormal(
         notes=[*notes, *report["notes"], f"Samples: {drawn.report}"],
         goodness=drawn.wiener.goodness,
         result=drawn,
+        model={"shift": shift, "smoothing": width},
     )
 
 
@@ -175,7 +181,7 @@ def direct(
         return kaiser_squires(data, observation.space, **options).kappa_e
 
     if samples:
-        error = fit.std(samples, rng=rng)[0]
+        error = error_map(observation, fit, samples, rng)[0]
         estimates.append(Estimate(fit.kappa_e, error, "noise_free_map", at=again))
     return Fit(
         estimates, result=fit, **_report(observation, fit.kappa_e, fit.kappa_b, error, samples)

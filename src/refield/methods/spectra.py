@@ -176,7 +176,10 @@ def quadratic(
         warn("--mock-count and --shift were ignored: there are no --covariance-mocks.")
     own = {"apodisation": apodisation} if method == "pseudo" else {}
     options = {"follows_data": iterate, "solver": solver, "rng": rng}
-    workspace = _workspace(observation, space, edges, _method(method, draws, own), options)
+    workspace = observation.prepared(
+        "workspace",
+        lambda: _workspace(observation, space, edges, _method(method, draws, own), options),
+    )
     data = [each.data for each in (*observation.channels, *observation.cross)]
     fit = measure(workspace, data, iterate=iterate, mocks=mocks)
     if fit.drift > 4 * SETTLED:
@@ -209,6 +212,8 @@ def quadratic(
         note, cards = mock_report(fit, getattr(mocks, "shifts", {}))
         parts["notes"].append(note)
         header |= cards
+    if fit.noise_factors is not None:
+        parts["model"] = {"noise_factors": fit.noise_factors}
     done = Fit(report.estimates(), header=header, goodness=fit.goodness, result=fit, **parts)
     return _with_fitted(done, fit, parametrised) if parametrised else done
 

@@ -146,18 +146,44 @@ def flow_field(
     >>> rf.mocks.flow_field(positions, spectrum, growth_rate=0.5, rng=rng).velocities.shape
     (200,)
     """
-    check_flow_prior(spectrum, growth_rate)
-    if not 0 < smoothing < np.inf:
-        raise InputError(f"The smoothing length must be above 0, not {smoothing}.")
-    positions, radii = as_positions(positions), as_radii(radii)
-    points = positions if points is None else as_positions(points, "points")
-    cell = cell_for_smoothing(smoothing)
-    modes = VelocityModes(
-        positions, spectrum, growth_rate, cell=cell, points=points, radius=radii.max()
-    )
-    white = np.random.default_rng(rng).standard_normal(modes.input_shape)
-    fields = modes.fields(white, points, smoothing)
-    return MockFlow(modes(white), fields, modes.bulk_flow(white, radii))
+    options = {"growth_rate": growth_rate, "smoothing": smoothing}
+    source = FlowSource(positions, spectrum, points=points, radii=radii, **options)
+    return source.draw(np.random.default_rng(rng))
+
+
+class FlowSource:
+    """`flow_field`, prepared for many draws."""
+
+    def __init__(
+        self,
+        positions: Array,
+        spectrum: ArrayFunction,
+        *,
+        growth_rate: float,
+        points: Array | None,
+        radii: Array | float,
+        smoothing: float,
+    ) -> None:
+        check_flow_prior(spectrum, growth_rate)
+        if not 0 < smoothing < np.inf:
+            raise InputError(f"The smoothing length must be above 0, not {smoothing}.")
+        positions, self._radii = as_positions(positions), as_radii(radii)
+        self._points = positions if points is None else as_positions(points, "points")
+        self._smoothing, cell = smoothing, cell_for_smoothing(smoothing)
+        self._modes = VelocityModes(
+            positions,
+            spectrum,
+            growth_rate,
+            cell=cell,
+            points=self._points,
+            radius=self._radii.max(),
+        )
+
+    def draw(self, rng: np.random.Generator) -> MockFlow:
+        """One flow."""
+        modes, white = self._modes, rng.standard_normal(self._modes.input_shape)
+        fields = modes.fields(white, self._points, self._smoothing)
+        return MockFlow(modes(white), fields, modes.bulk_flow(white, self._radii))
 
 
 def nbody_flow(

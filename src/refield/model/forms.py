@@ -15,6 +15,7 @@ from refield.model.preconditioners import (
     prefers_data_space,
     signal_space_preconditioner,
 )
+from refield.solvers.by_name import linear_solver
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.result import Convergence
@@ -133,6 +134,12 @@ class WienerForm(ABC):
     def in_working_precision(self, data: Array, solver: LinearSolver) -> Array:
         """The data as `solve` would copy them, so that a caller can let go of its own."""
         return data
+
+    def weighted(self, data: Array, white_modes: Array | None = None) -> Array:
+        """C^-1 d. If the posterior mean is given, that often needs no solve."""
+        if white_modes is not None and self.model.has_curvature:
+            return self.model.weigh(data - self.model.predict(white_modes))
+        return self.solve(data, linear_solver(None)).weighted
 
     def draw_error(self, solver: LinearSolver, rng: np.random.Generator) -> Array:
         """White modes distributed as truth minus estimate (Hoffman and Ribak 1991)."""

@@ -11,7 +11,7 @@ import numpy as np
 from refield.model.channel import ChannelResponse
 from refield.model.data_model import DataModel
 from refield.model.error_maps import FEWEST_DRAWS, ErrorMoments, StationaryErrors
-from refield.model.forms import Form, form_of
+from refield.model.forms import Form, WienerForm, form_of
 from refield.model.goodness import GoodnessOfFit
 from refield.solvers.linear import LinearSolver
 from refield.solvers.result import Convergence
@@ -29,7 +29,8 @@ class Posterior(PublicObject):
     """The Wiener filter of a data model, prepared once for many sets of data.
 
     Its maps are the fields as the pixels hold them. With `stacked` they lie along a first axis,
-    and are followed by E and B of each field of spin 2. `power` replaces the given spectra.
+    and are followed by E and B of each field of spin 2. `power` replaces the given spectra, and
+    `noise_factors` multiply the variance of each component of the data.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class Posterior(PublicObject):
         solver: LinearSolver,
         *,
         power: Array | None = None,
+        noise_factors: Array | None = None,
         stacked: bool = False,
         form: Form = "auto",
         preconditioner: ArrayFunction | None = None,
@@ -56,8 +58,10 @@ class Posterior(PublicObject):
         self._checked = data_model.checked
         self.template_count = sum(len(each.templates) for each in data_model.channels)
         #: The unresolved sky and the noise spectra, in the channels and then in the maps.
-        self._shared = data_model.shared_noise(wanted)
-        self.model = data_model.model(power, shared=self._shared, balanced=has_potentials)
+        self._shared = data_model.shared_noise(wanted, noise_factors=noise_factors)
+        self.model = data_model.model(
+            power, shared=self._shared, noise_factors=noise_factors, balanced=has_potentials
+        )
         self.form = form_of(self.model, form, preconditioner)
         self._to_maps: Transform = self.model.prior.transform
         if has_potentials:
@@ -110,12 +114,15 @@ class Posterior(PublicObject):
         """Maps distributed as truth minus estimate (Hoffman and Ribak 1991)."""
         if self._shared.is_zero:
             return self.maps(self.draw_error(rng))
+        maps, signal, noise = self.draw_sky(rng)
+        return maps - self.solve(signal + noise)
+
+    def draw_sky(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Maps from the prior; what their modes add to the data; and all else in the data."""
         model, modes = self.model, self.model.prior.draw(rng)
         in_data, in_maps = self._split(self._shared.sample(rng))
         noise = in_data + model.instrument_noise.sample(rng=rng)
-        return (
-            self.maps(modes) + in_maps - self.solve(model.predict(modes) + model.observed * noise)
-        )
+        return self.maps(modes) + in_maps, model.predict(modes), model.observed * noise
 
     def error_map(
         self,
@@ -257,6 +264,11 @@ class WienerFit(PublicObject):
     def space(self) -> Space:
         """The space of the modes that were fitted, with any padding."""
         return self.filter.model.prior.space.base
+
+    @property
+    def form(self) -> WienerForm:
+        """The linear system that was solved."""
+        return self.filter.form
 
     @property
     def pixel_sky(self) -> str:

@@ -33,7 +33,7 @@ from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cells import cell_power
-from refield.spectra.cosmology import HUBBLE, Cosmology, redshift_at
+from refield.spectra.cosmology import HUBBLE, Cosmology, expansion_rate, redshift_at
 from refield.spectra.evaluate import mode_power
 from refield.spectra.velocity import linear_growth_rate
 from refield.support.arrays import Array, ArrayFunction
@@ -229,6 +229,16 @@ class Galaxies(Observation):
         spectrum = matter_spectrum(cosmology, redshift=self.redshift, nonlinear=True)
         line = f"Spectrum: non-linear matter at z = {self.redshift:g}, from CAMB; see --spectrum"
         return replace(self, spectrum=spectrum), [line]
+
+    def flow_model(self, **changes: Any) -> FlowModel:
+        """How these galaxies move at their epoch, but for the `changes` that are not None."""
+        own = {
+            "growth_rate": self.growth_rate or 0.0,
+            "dispersion": self.dispersion,
+            "index": self.dispersion_index,
+            "expansion_rate": expansion_rate(self.redshift, omega_matter=self.omega_matter),
+        }
+        return FlowModel(**own | {key: x for key, x in changes.items() if x is not None})
 
     def in_cmb_frame(self) -> Self:
         """These galaxies as an observer at rest would count them."""

@@ -1,7 +1,12 @@
 """What all kinds of data share, and the simplest of them."""
 
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
 
 from refield.io.geometry import Geometry
 from refield.spaces.arguments import checked
@@ -9,7 +14,10 @@ from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
 from refield.support.ledger import Entry
 from refield.support.objects import PublicObject
+from refield.support.options import load
 from refield.support.quantities import in_unit_of, units_of
+
+Prepared = TypeVar("Prepared")
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,71 @@ class Observation(PublicObject):
     def goodness(self) -> object:
         """How the data compare with the model, if that can be told without a fit."""
         return None
+
+    def simulate(
+        self, *, rng: np.random.Generator | None = None, **model: Any
+    ) -> tuple[Self, dict[str, Array]]:
+        """Draw a twin: the same pixels, mask, noise, beam, selection or exposure, with a new sky.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness; without it, every call differs.
+        **model
+            For shear, a `shift` makes the convergence lognormal. For galaxies in 3-D, a `flow`,
+            which is a `FlowModel`, puts them in redshift space.
+
+        Returns
+        -------
+        twin : Observation
+            It differs from this one only in its data.
+        truth : dict of arrays
+            What estimators aim at, by the names that `refield.scenarios.draw` gives.
+
+        Examples
+        --------
+        >>> import refield as rf
+        >>> observation, _ = rf.scenarios.draw("gaussian", grid=16)
+        >>> twin, truth = observation.simulate()
+        >>> truth["field"].shape
+        (16, 16)
+        """
+        # Twins need the estimators' models, and so lie in a later layer.
+        twins = load("refield.scenarios.twins.kinds:twins_of")(self, **model)
+        twin, truth = twins.draw(np.random.default_rng(rng))
+        return twin, {name: x for name, x in truth.items() if not callable(x)}
+
+    def prepared(self, name: str, prepare: Callable[[], Prepared]) -> Prepared:
+        """What `prepare` returns, which must serve any data of this survey alike.
+
+        While a result is validated, the data and all their twins share it.
+        """
+        shared = vars(self).get("_shared", {})
+        if name not in shared:
+            shared[name] = prepare()
+        return shared[name]
+
+    @contextmanager
+    def sharing(self) -> Iterator[Callable[[Any], Any]]:
+        """A function that gives a copy of these data or of a twin, to share what is `prepared`.
+
+        All of them must be fitted by one method, with the same options.
+        """
+        shared: dict[str, Any] = {}
+        copies = []
+
+        def share(observation: Observation) -> Observation:
+            own = copy.copy(observation)
+            own._set(_shared=shared)
+            if observation is self:
+                copies.append(own)
+            return own
+
+        try:
+            yield share
+        finally:
+            for each in copies:
+                del vars(each)["_shared"]
 
     def with_default_spectrum(self) -> tuple[Self, list[str]]:
         """These data with a spectrum, for a method that needs one; and lines on its source."""

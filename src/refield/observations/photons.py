@@ -128,6 +128,12 @@ class Photons(Observation):
             header={"ENERGY": read.energies} if read.energies else {},
         )
 
+    @property
+    def model(self) -> dict[str, Any]:
+        """The keywords of `decompose_photons` that describe the instrument."""
+        names = ("psf", "exposure", "background", "mask", "periodic", "planes")
+        return {name: getattr(self, name) for name in names}
+
 
 def position_columns(position: Array, geometry: Geometry) -> dict[str, Array]:
     """x and y, which on HEALPix are longitude and latitude; and both sky frames, if known."""

@@ -142,7 +142,7 @@ def data_model(sky: Sky, space: Space, *, aliases: bool = True) -> DataModel:
     """The model of a sky's channels, with modes on `space`."""
     return DataModel(
         space,
-        sky.channels,
+        [*sky.channels, *sky.cross],
         sky.spectra,
         periodic=sky.periodic,
         pixel_window=bool(sky.pixel_window),

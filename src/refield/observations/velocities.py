@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -143,6 +143,8 @@ class Velocities(Observation):
     h0: float | None = None
     fit_expansion: bool = False
     covariance: Array | None = field(default=None, repr=False)
+    #: The row of the catalogue, from 0, that each object came from.
+    rows: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.spectrum is None or isinstance(self.spectrum, SpectrumTable):
@@ -214,11 +216,19 @@ class Velocities(Observation):
             h0=sample.h0,
             fit_expansion=role == "logdist" or (role == "mu" and given.h0 is None),
             covariance=sample.noise_covariance,
+            rows=sample.rows,
             notes=tuple(notes),
             header={"AXES": "Galactic"},
         )
 
     from_files = from_catalogue
+
+    @property
+    def model(self) -> dict[str, Any]:
+        """The keywords of a `VelocityFilter` that describe these data."""
+        noise = self.noise if self.covariance is None else self.covariance
+        names = ("growth_rate", "smoothing", "fit_expansion")
+        return {"noise": noise} | {name: getattr(self, name) for name in names}
 
 
 def _measurements(
@@ -258,7 +268,7 @@ def _measurements(
     speed = _SPEEDS_OF_A_UNIT[role](cz, omega_matter)
     scatter = np.hypot(error, math.hypot(_LINEAR_FLOW, model["dispersion"]) / speed)
     _warn_of_outliers(table, role, rows, (values - np.median(values)) / scatter)
-    return role, sample, notes
+    return role, replace(sample, rows=rows[sample.rows]), notes
 
 
 def _warn_of_outliers(table: Catalogue, role: str, rows: Array, pulls: Array) -> None:

@@ -16,3 +16,4 @@ from .style import subplots as subplots
 from .sweeps import plot_curves as plot_curves
 from .sweeps import plot_heat_map as plot_heat_map
 from .sweeps import plot_sweep as plot_sweep
+from .validation import plot_validation as plot_validation

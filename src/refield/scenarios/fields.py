@@ -31,7 +31,16 @@ from refield.mocks.outside import FlatSky, HealpySky, OutsideSky, SampledSky
 from refield.observations.fields import SkyFields
 from refield.scenarios.maps import ARCMIN
 from refield.scenarios.parameters import command_line, overruled_if
-from refield.scenarios.scenario import COSMOLOGY, InACosmology, Mock, Share, Side, Streams, on_disk
+from refield.scenarios.scenario import (
+    COSMOLOGY,
+    InACosmology,
+    Mock,
+    Share,
+    Side,
+    Streams,
+    band_truths,
+    on_disk,
+)
 from refield.spaces.fields import matrix_root
 from refield.spaces.grid import Grid
 from refield.spaces.plate_carree import PlateCarree
@@ -39,7 +48,7 @@ from refield.spaces.space import Space
 from refield.spaces.sphere import Sphere
 from refield.spectra.boltzmann import cmb_spectrum, projected_spectra
 from refield.spectra.cosmology import Origin
-from refield.spectra.matrix import CrossTable, SpectrumMatrix, all_pairs, pair_name
+from refield.spectra.matrix import CrossTable, SpectrumMatrix, all_pairs
 from refield.spectra.shear import shear_gain_at
 from refield.spectra.tabulated import TabulatedSpectrum, with_origin
 from refield.support.arrays import Array
@@ -108,7 +117,7 @@ class FieldsScenario(InACosmology):
         reason = "CAR pixels sample the sky"
         return super().overruled() | overruled_if(self.latitude is not None, "fineness", reason)
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         sources, options = self.options(folder)
         return command_line("bandpowers", *sources, **options)
 
@@ -215,20 +224,7 @@ class FieldsScenario(InACosmology):
         return mask_hiding(self.masked, Grid(self.space.pixel_shape), rng=rng)
 
     def _band_truths(self) -> dict[str, Any]:
-        matrix = SpectrumMatrix(self.fields(), self.spectra())
-
-        def truth_of(pair: tuple[int, int]) -> Any:
-            def in_bands(at: tuple[Any, Space, Array]) -> Array:
-                bands, space, unit = at
-                return bands.average(space, space.expand(matrix.on(space)[pair])) / unit
-
-            return in_bands
-
-        names = matrix.names
-        return {
-            f"band_{pair_name(names[f], names[g])}": truth_of((f, g))
-            for f, g in all_pairs(len(names))
-        }
+        return band_truths(SpectrumMatrix(self.fields(), self.spectra()))
 
     def _table(self, spectra: SpectrumMatrix, columns: dict[str, Any], unit: str = "") -> File:
         """The file of the spectra. `columns` gives the pair of components of each column."""

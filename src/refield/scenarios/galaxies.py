@@ -221,7 +221,7 @@ class Counts(Tracers, Cosmological):
     def files(self, mock: Mock) -> dict[str, File]:
         return _count_files(mock, self._spectrum(), self._completeness()) | self._particles(mock)
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         incomplete = "positions" in mock.extras or (self._completeness() != 1).any()
         return command_line(
             "density",
@@ -334,7 +334,7 @@ class Matter(Counts):
     def files(self, mock: Mock) -> dict[str, File]:
         return mock.map_file("truth", mock.truth["density"]) | self._particles(mock)
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         cells = self.grid if self.grid % 2 else self.grid // 2
         truth, box = folder / "truth.fits", f"{self.box:g}"
         return command_line("mock", "survey", field=truth, box=box, grid=cells, out="survey")
@@ -494,7 +494,7 @@ class SkyCounts(Tracers):
         spectrum = tabulated(self._spectrum(), Sphere(self.nside))
         return _count_files(mock, spectrum, 1.0 * np.asarray(mock.observed))
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         incomplete = bool(self.masked) and folder / "completeness.fits"
         counts = folder / "counts.fits"
         return command_line("density", counts, completeness=incomplete, **self._flags(folder))

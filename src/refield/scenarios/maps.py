@@ -385,7 +385,7 @@ class Gaussian(MapScenario):
             ),
         }
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         lengths, beam = self.lengths(), self.beam
         if beam and not isinstance(beam, str):
             beam = f"{self.fwhm():.8g}" + {"angle": "rad", "length": "Mpc/h", "plain": ""}[lengths]
@@ -504,7 +504,7 @@ class CMB(SkyScenario):
         files |= mock.map_file("mask", np.asarray(mock.observed)) | self._noise_file(mock)
         return files | spectrum_file(self.spectrum(), angular=True, unit="uK")
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         maps = [folder / f"{name}.fits" for name in ("qu" if self.polarised else "t")]
         beam = self.beam and f"{self.beam:g}arcmin"
         return command_line("bandpowers", *maps, beam=beam, **self._flags(folder))

@@ -10,6 +10,8 @@ from pydantic import Field
 
 from refield.io.results import File
 from refield.observations.observation import Observation
+from refield.operators.density.bias import PowerLawBias
+from refield.operators.photons.psf import as_psf
 from refield.scenarios.galaxies import density_truth
 from refield.scenarios.scenario import (
     FACTOR,
@@ -75,19 +77,10 @@ class Own(Scenario):
         )
 
     def describe(self, mock: Mock) -> Observation:
-        observation, changes = mock.extras["observation"], {}
+        observation = mock.extras["observation"]
         for key, value in self.belief.items():
-            name = "spectrum" if key == "amplitude_factor" else key.removesuffix(FACTOR)
-            known = name in [each.name for each in fields(observation)]
-            if not known or (key != name and getattr(observation, name) is None):
-                raise InputError(
-                    f"'{key}' cannot be assumed: the observation of '{name_of(self.function)}' "
-                    f"has no {name}."
-                )
-            changes[name] = (
-                value if key == name else _scaled(getattr(observation, name), value, key)
-            )
-        return replace(observation, **changes) if changes else observation
+            observation = _believing(observation, key, value, name_of(self.function))
+        return observation
 
     def files(self, mock: Mock) -> dict[str, File]:
         shape, files = mock.geometry.shape, {}
@@ -117,12 +110,47 @@ def _bands_of(observation: Any, at: Any) -> Any:
     return band_amplitudes(observation.resolved, observation.spectrum, at)
 
 
+def _believing(subject: Any, key: str, value: Any, mock: str) -> Any:
+    """An observation, or one of its channels, with this value or this factor on one."""
+    name = "spectrum" if key == "amplitude_factor" else key.removesuffix(FACTOR)
+    if name in ("noise", "beam") and getattr(subject, "names_fields", False):
+        channels, cross = (
+            [_believing(each, key, value, mock) for each in group]
+            for group in (subject.channels, subject.cross)
+        )
+        return replace(subject, channels=channels, cross=cross)
+    known = name in [each.name for each in fields(subject)]
+    if not known or (key != name and getattr(subject, name) is None):
+        raise InputError(f"'{key}' cannot be assumed: the observation of '{mock}' has no {name}.")
+    changes = {name: value if key == name else _scaled(getattr(subject, name), value, key)}
+    # What else holds the same knowledge must change with it.
+    covariance, planes = (getattr(subject, each, None) for each in ("covariance", "planes"))
+    if name == "noise" and covariance is not None:
+        changes["covariance"] = None if key == name else value**2 * covariance
+    if planes is not None:
+        if key == name:
+            raise InputError(
+                f"Photons with energies have a {name} for each. Assume {name}{FACTOR}."
+            )
+        scaled = replace(planes, background=value * planes.background)
+        changes["planes"] = planes.widened(value) if name == "psf" else scaled
+    return replace(subject, **changes)
+
+
 def _scaled(value: Any, factor: float, key: str) -> Any:
+    if isinstance(value, PowerLawBias):
+        return PowerLawBias(factor * value.index)
+    if key == "psf_factor" and not np.isscalar(value):
+        return as_psf(value).widened(factor)
+    if key == "beam_factor" and np.ndim(value):
+        raise InputError("'beam_factor' multiplies a FWHM, but this beam is a table.")
     if key != "amplitude_factor":
         try:
             return factor * value
         except TypeError:
             raise InputError(f"'{key}' cannot multiply a {type(value).__name__}.") from None
+    if isinstance(value, Mapping):
+        return {name: _scaled(each, factor, key) for name, each in value.items()}
     if isinstance(value, tuple):
         return tuple(_scaled(each, factor, key) for each in value)
     if not callable(value):

@@ -151,7 +151,7 @@ class PhotonEvents(Scenario):
         truth = {"DIFFUSE": mock.truth["diffuse_flux"], "POINT": mock.truth["point_flux"]}
         return self._data_files(mock) | {"truth.fits": File.of_maps(truth, mock.geometry)}
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         return command_line("photons", folder / "events.fits", **_options(folder))
 
     def _data_files(self, mock: Mock) -> dict[str, File]:

@@ -158,7 +158,7 @@ class PhotonImage(Scenario):
             "truth.fits": File.of_maps(truth, mock.geometry, tables=sources),
         }
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         return command_line(
             "photons",
             folder / "counts.fits",

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from refield.observations.readers import READERS
 from refield.support.errors import InputError, suggest, warn
 from refield.support.options import Options, load
 from refield.support.own_code import is_own, load_function, name_of, split_path
@@ -56,6 +57,19 @@ PRESETS = {
     "velocity": Entry("scattered:Flow", "Velocities", "Redshifts and distance moduli."),
 }
 MOCKS = SCENARIOS | PRESETS
+#: The mock of a user's own survey, whose kind of observation is that of its command.
+LIKE = "like"
+#: The twins of each kind of observation, and their modules.
+TWINS = {
+    "SkyMap": "refield.scenarios.twins.sky:SkyTwins",
+    "SkyFields": "refield.scenarios.twins.sky:SkyTwins",
+    "Shear": "refield.scenarios.twins.sky:ShearTwins",
+    "Galaxies": "refield.scenarios.twins.galaxies:GalaxyTwins",
+    "Velocities": "refield.scenarios.twins.scattered:VelocityTwins",
+    "Series": "refield.scenarios.twins.scattered:SeriesTwins",
+    "Photons": "refield.scenarios.twins.photons:PhotonTwins",
+}
+TWIN_MODULES = sorted({each.partition(":")[0] for each in TWINS.values()})
 # Before a mock's name, this asks for the flags and the defaults of ``refield mock``.
 _COMMAND = "mock "
 
@@ -64,7 +78,7 @@ def entry(name: str) -> Entry:
     """That of one of our mocks."""
     if (bare := name.removeprefix(_COMMAND)) not in MOCKS:
         raise InputError(
-            f"There is no mock '{bare}'. {suggest(bare, MOCKS)} "
+            f"There is no mock '{bare}'. {suggest(bare, [*MOCKS, LIKE])} "
             "Name one of your own as module:function."
         )
     return MOCKS[bare]
@@ -72,6 +86,8 @@ def entry(name: str) -> Entry:
 
 def modules_of(name: Any) -> list[str]:
     """Those that drawing this mock loads by name, so that no import leads to them."""
+    if name == LIKE:
+        return [f"{__package__}.like", *TWIN_MODULES, *(each.module for each in READERS.values())]
     if is_own(name):
         return ["refield.scenarios.own", *split_path(name)[:1]] if isinstance(name, str) else []
     own = entry(name).path.partition(":")[0]
@@ -120,6 +136,9 @@ def recipe_of(name: str | Callable[..., Any], parameters: Mapping[str, Any]) -> 
         arguments = {key: getattr(checked, key) for key in checked.model_fields_set}
         own = load("refield.scenarios.own:Own")(function=function, arguments=arguments)
         return Recipe(name_of(name), checked, own)
+    if name == LIKE:
+        like = validated(load("refield.scenarios.like:Like"), given, what)
+        return Recipe(name, like, like)
     found, command_of = entry(name), "refield.scenarios.commands:command_of"
     if _has_flags(name):
         flags = load(command_of)(name.removeprefix(_COMMAND)).checked(given, what)

@@ -129,7 +129,7 @@ class Flow(Cosmological):
         flow = self._flow(positions, points, radii, streams)
         data = streams("noise").normal(flow.velocities, self._noise(positions))
         extras = {"positions": positions, "points": points, "radii": radii}
-        return Mock(self, data, _truth(flow), Geometry((len(points),)), extras=extras)
+        return Mock(self, data, flow_truth(flow), Geometry((len(points),)), extras=extras)
 
     def describe(self, mock: Mock) -> Velocities:
         spectrum = self.matter(nonlinear=False)
@@ -177,7 +177,7 @@ class Flow(Cosmological):
             f"Mock: {len(cz)} objects to c z = {cz.max():.0f} km/s, with H0 = {self.h0:g}",
         ]
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         cube = mock.extras.get("cube")
         changed = {"min_cz", "dispersion", "omega_matter"}
         return command_line(
@@ -236,7 +236,7 @@ class Flow(Cosmological):
             "true_velocity": velocities,
         }
         extras = {"cube": cube, "flow": flow, "radii": radii}
-        return Mock(self, catalogue, _truth(flow), cube_geometry(cube), extras=extras)
+        return Mock(self, catalogue, flow_truth(flow), cube_geometry(cube), extras=extras)
 
     def _at_true_distances(self, cube: Cube, radii: Array, streams: Streams) -> tuple[Any, ...]:
         """The flow; and the directions, c z, velocities and exact moduli of those in range."""
@@ -306,7 +306,8 @@ def _galactic(directions: Array) -> dict[str, Array]:
     return {"l": np.degrees(np.arctan2(y, x)) % 360, "b": np.degrees(np.arcsin(z))}
 
 
-def _truth(flow: MockFlow) -> dict[str, Array]:
+def flow_truth(flow: MockFlow) -> dict[str, Array]:
+    """What estimators of a flow aim at."""
     truth = {"smoothed_density": flow.fields[0], "velocity": flow.fields[1:]}
     return truth | {"bulk_flow": flow.bulk_flow}
 

@@ -24,6 +24,7 @@ from refield.spectra.analytic import matern
 from refield.spectra.boltzmann import matter_spectrum
 from refield.spectra.cosmology import Cosmology, EquationOfState
 from refield.spectra.evaluate import Spectra, mode_power
+from refield.spectra.matrix import SpectrumMatrix, all_pairs, pair_name
 from refield.spectra.tabulated import TabulatedSpectrum
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.digests import digest_of, file_digest
@@ -143,7 +144,7 @@ class Scenario(Parameters):
     def files(self, mock: Mock) -> dict[str, File]:
         """What a command would read, and the truth, by file name."""
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         """The arguments of the command that reads those files; none if there is no such command."""
         return []
 
@@ -323,6 +324,22 @@ def band_amplitudes(space: Space, spectrum: Spectra, at: tuple[Bands, Spectra]) 
     true, reference = (bands.average(space, mode_power(space, x)) for x in (spectrum, assumed))
     # B modes without a spectrum of their own are measured in units of E.
     return true / np.where(reference > 0, reference, reference[0])
+
+
+def band_truths(matrix: SpectrumMatrix) -> dict[str, Any]:
+    """The same for each spectrum among several fields, in the units of an estimate."""
+
+    def truth_of(pair: tuple[int, int]) -> Any:
+        def in_bands(at: tuple[Any, Space, Array]) -> Array:
+            bands, space, unit = at
+            return bands.average(space, space.expand(matrix.on(space)[pair])) / unit
+
+        return in_bands
+
+    names = matrix.names
+    return {
+        f"band_{pair_name(names[f], names[g])}": truth_of((f, g)) for f, g in all_pairs(len(names))
+    }
 
 
 def tabulated(spectrum: Any, space: Space) -> TabulatedSpectrum:

@@ -107,7 +107,7 @@ class Lensing(SkyScenario):
         maps = mock.map_file("g1", mock.data[0]) | mock.map_file("g2", mock.data[1])
         return maps | self._noise_file(mock)
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         maps = folder / "g1.fits", folder / "g2.fits"
         return command_line("shear", *maps, **self._flags(folder), b_modes=bool(self.b_share))
 
@@ -167,7 +167,7 @@ class LensedGalaxies(Lensing):
         files = {"catalogue.fits": File.of_table(mock.data, units={"ra": "deg", "dec": "deg"})}
         return files | (mock.map_file("mask", np.asarray(mock.observed)) if self._cut else {})
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         return command_line(
             "shear",
             folder / "catalogue.fits",

@@ -175,7 +175,7 @@ class Wedge(Cosmological):
             "truth", mock.truth["density"], header=header
         )
 
-    def command(self, mock: Mock, folder: Path) -> list[Any]:
+    def reading_command(self, mock: Mock, folder: Path) -> list[Any]:
         return command_line(
             "density",
             folder / "galaxies.fits",

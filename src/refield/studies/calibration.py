@@ -64,7 +64,7 @@ def is_plain(rows: list[Row], *, least: int, criteria: Criteria) -> bool:
     to_pass = criteria.model_copy(update={"pass_sigmas": criteria.pass_sigmas - 1})
     to_fail = to_pass.model_copy(update={"fail_sigmas": criteria.fail_sigmas + 1})
     point = pd.DataFrame(rows)
-    both = zip(_judge_point(point, to_pass), _judge_point(point, to_fail), strict=True)
+    both = zip(judge_point(point, to_pass), judge_point(point, to_fail), strict=True)
     return all(one["verdict"] == "pass" or other["verdict"] == "fail" for one, other in both)
 
 
@@ -84,7 +84,7 @@ def judged(tables: Tables, controls: list[str], criteria: Criteria) -> pd.DataFr
             first = point.iloc[0]
             details = [_detail(key, first[key]) for key in varied if pd.notna(first[key])]
             label = {"case": ", ".join([name, *details])}
-            for row in _judge_point(point, criteria):
+            for row in judge_point(point, criteria):
                 own = point.loc[point["quantity"] == row["quantity"], tables.own]
                 for key, column in own.items():
                     row |= {key: column.mean(), f"{key}_se": column.sem()}
@@ -100,7 +100,7 @@ def curves(*, batches: list[Record]) -> pd.DataFrame:
     return Tables.of(batches).curves_by_study.rename(columns={"study": "case"})
 
 
-def _judge_point(point: pd.DataFrame, criteria: Criteria) -> Iterator[dict[str, Any]]:
+def judge_point(point: pd.DataFrame, criteria: Criteria) -> Iterator[dict[str, Any]]:
     """A row for each quantity of one point that has errors."""
     runs = point.groupby("realisation")["converged"].all()
     stated = point.filter(["stated_error", "holds"]).notna().any(axis=1)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from refield.estimators.parameters.fit import Constraints
-from refield.methods.fit import Fit
+from refield.methods.fit import Estimate, Fit
 from refield.methods.registry import kind_of
 from refield.methods.theories import true_values
 from refield.scenarios.scenario import Mock, Truth, named_streams
@@ -41,15 +41,6 @@ class Realisation:
                 )  # The check of data against model is not the estimator's time.
             self._last = point.belief.key, observation, self._notes + notes
         return self._last[1:]
-
-    def true_parameters(self, fit: Fit) -> Truth:
-        """The truth of each parameter of this fit to band powers, if the mock has one."""
-        with _noting():
-            true, table = self.mock.observation, fit.tables["PARAMETERS"]
-            values = true_values(true, fit.observation, table, fit.result.bands)
-        # As functions, they are not taken for maps.
-        known = {name: lambda at, x=x: np.array([x]) for name, x in values.items()}
-        return known | {name: x for name, x in self.mock.truth.items() if name in known}
 
     def region(self, name: str) -> Array | None:
         """The pixels that are scored, or None for all. They follow the truth, not a belief."""
@@ -115,7 +106,9 @@ def measure(point: Point, drawn: Realisation, keep: Path | None = None) -> list[
     truths = drawn.mock.truth
     is_forecast = isinstance(fit.result, Constraints) and fit.result.chi2 is None
     if "PARAMETERS" in fit.tables and not (is_forecast or point.method.own):
-        truths = {**truths, **drawn.true_parameters(fit)}
+        with _noting():
+            known = true_parameters(drawn.mock.observation, fit)
+        truths = {**truths, **{name: x for name, x in known.items() if name not in truths}}
     for estimate in fit.estimates:
         if is_forecast:
             errors = {"elements": 1, "stated_error": estimate.error, "unit": ""}
@@ -123,8 +116,7 @@ def measure(point: Point, drawn: Realisation, keep: Path | None = None) -> list[
         # Ours estimate whatever they can, of which a mock may know only a part.
         elif point.method.own or estimate.quantity in (None, *truths):
             row = full_score(estimate, fit, truths, region, observation, point.scoring)
-            row |= _progress(estimate.convergence)
-            rows.append(row if estimate.mixed else row | {"status": "unmixed", "converged": False})
+            rows.append(row | progress_of(estimate))
     if not rows:
         lacking = ", ".join(str(each.quantity) for each in fit.estimates)
         rows = [_refusal(f"The mock has no truth for what it estimates: {lacking}.")]
@@ -134,6 +126,19 @@ def measure(point: Point, drawn: Realisation, keep: Path | None = None) -> list[
         fit.write(path)
         shared["fit_file"] = f"{path.parent.name}/{path.name}"
     return [shared | row for row in rows]
+
+
+def true_parameters(true: Any, fit: Fit) -> Truth:
+    """The truth of each parameter of a fit to band powers that this observation's model has."""
+    values = true_values(true, fit.observation, fit.tables["PARAMETERS"], fit.result.bands)
+    # As functions, they are not taken for maps.
+    return {name: lambda at, x=x: np.array([x]) for name, x in values.items()}
+
+
+def progress_of(estimate: Estimate) -> Row:
+    """Whether its solver converged and its chains mixed."""
+    row = _progress(estimate.convergence)
+    return row if estimate.mixed else row | {"status": "unmixed", "converged": False}
 
 
 @contextmanager

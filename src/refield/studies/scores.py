@@ -32,6 +32,16 @@ def score(estimate: Estimate, truths: Truth, region: Array | None) -> Row:
     return {"quantity": quantity} | _metrics(estimate, quantity, value, truth, _on(region, truth))
 
 
+def pulls_of(estimate: Estimate, truths: Truth, region: Array | None) -> Array | None:
+    """Those of the elements that `score` takes, if the estimate has errors."""
+    if estimate.error is None:
+        return None
+    _, value, truth = _paired(estimate, truths)
+    keep = _scored(value, truth, _on(region, truth))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return ((value - truth) / estimate.error)[keep]
+
+
 def full_score(
     estimate: Estimate,
     fit: Fit,
@@ -100,12 +110,15 @@ def _on(region: Array | None, truth: Array) -> Array | None:
     return region if fits else None
 
 
+def _scored(value: Array, truth: Array, region: Array | None) -> Array:
+    keep = np.isfinite(truth) & ~np.isnan(value)
+    return keep if region is None else keep & region
+
+
 def _metrics(
     estimate: Estimate, quantity: str, value: Array, truth: Array, region: Array | None
 ) -> Row:
-    keep = np.isfinite(truth) & ~np.isnan(value)
-    if region is not None:
-        keep &= region
+    keep = _scored(value, truth, region)
     covered = hashlib.sha256(np.packbits(keep).tobytes() + str(keep.size).encode()).hexdigest()
     row: Row = {"elements": int(keep.sum()), "covered": covered[:12]}
     if not keep.any():

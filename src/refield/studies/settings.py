@@ -16,7 +16,7 @@ from pydantic import (
 
 from refield.methods.method import Method, users_method
 from refield.methods.registry import KINDS, METHODS, find
-from refield.scenarios.registry import entry
+from refield.scenarios.registry import LIKE, entry
 from refield.scenarios.registry import modules_of as mock_modules
 from refield.support.errors import InputError, suggest
 from refield.support.limits import COUNTS
@@ -84,7 +84,7 @@ def column_of(measure: Any) -> str:
 
 def kinds_of(mock: Any) -> list[str]:
     """The kinds of observation that a mock may make. Of a user's, that is not known in advance."""
-    return list(KINDS) if is_own(mock) else [entry(mock).kind]
+    return list(KINDS) if is_own(mock) or mock == LIKE else [entry(mock).kind]
 
 
 def modules_of(mock: Any, methods: Iterable[Method], own: Iterable[Any]) -> list[str]:

@@ -23,7 +23,10 @@ COUNTS = {
     "iterations": 1_000_000,
     "realisations": 1_000_000,
     "threads": 4_096,
+    "twins": 10_000,
 }
+#: Fewer twins than this have no scatter to speak of.
+FEWEST_TWINS = 4
 #: The finest HEALPix map that 64-bit pixel numbers allow.
 MOST_NSIDE = 2**29
 #: Of YAML: the characters of a config, the levels of nesting, and the values with aliases expanded.

@@ -74,6 +74,18 @@ class Options(Settings):
         return cls.model_fields[key].annotation == bool | None
 
     @classmethod
+    def is_switch(cls, key: str) -> bool:
+        """Whether its flags take no value."""
+        return isinstance(cls.model_fields[key].default, bool) or cls.is_three_way(key)
+
+    @classmethod
+    def switched(cls, key: str, flag: str) -> bool:
+        """The value that this flag of a switch sets."""
+        if cls.is_three_way(key):
+            return not flag.startswith("--no-")
+        return not cls.model_fields[key].default
+
+    @classmethod
     def respelt(cls, values: dict[str, Any]) -> dict[str, Any]:
         """The same values, with each alias replaced by its keyword."""
         keys = _keywords_by_alias(cls)

@@ -15,13 +15,14 @@ from refield.operators.density.joint_posterior import JointTarget, Unknowns
 from refield.operators.density.redshift_space import FlowModel, RedshiftSpace
 from refield.operators.density.survey_window import (
     SurveyWindow,
-    cell_corners,
     cell_of,
+    places_in_cells,
 )
 from refield.sampling.driver import Checkpoint, State
 from refield.spaces.arguments import checked, of_lengths
 from refield.spaces.bands import Bands
 from refield.spaces.grid import Grid
+from refield.spaces.padding import Padding
 from refield.spectra.evaluate import Spectrum
 from refield.spectra.velocity import variance_beyond
 from refield.support.arrays import Array, ArrayFunction
@@ -162,27 +163,18 @@ def sample_density_and_flow(
     )
     padding: Any = start.posterior.prior.padding
     observed, window = start.posterior.data.exposure > 0, SurveyWindow(observer=observer)
-    distortion = RedshiftSpace(
-        padding,
-        flow,
-        observed,
-        observer=tuple(-window.offsets(np.zeros(3), grid)),
-        line_of_sight=line_of_sight,
-        radial=radial,
-        continuous=pixel_window,
+    sight: dict[str, Any] = {"observer": observer, "line_of_sight": line_of_sight}
+    distortion, uniform = distortion_of(
+        padding, spectrum, flow, observed, radial=radial, continuous=pixel_window, **sight
     )
-    beyond = 0.0 if periodic or not callable(spectrum) else variance_beyond(padding.outer, spectrum)
-    uniform = flow.growth_rate * np.sqrt(beyond)
     unknowns = Unknowns(bias_error, clumping, uniform, start.sampled_spectrum(bands))
     target = JointTarget(start.posterior, start.bias, unknowns, distortion)
 
     given = positions is not None
     if positions is None:
         counted = padding.crop(start.posterior.data.likelihood.counts)  # type: ignore[attr-defined]
-        cells = np.repeat(np.arange(counted.size), np.rint(counted).astype(int).ravel())
         # The places are the same in every run, so that a checkpoint needs no seed to resume.
-        places = np.random.default_rng(0).random((cells.size, 3))
-        positions = cell_corners(grid, cells) + places * grid.pixel[::-1]
+        positions = places_in_cells(counted, grid, np.random.default_rng(0))
     positions = np.asarray(positions, float)
     cells = cell_of(positions, grid)
     used = (cells >= 0) & padding.crop(observed).flat[cells]
@@ -229,6 +221,23 @@ def sample_density_and_flow(
         velocities=velocities[0],
         velocity_errors=velocities[1],
     )
+
+
+def distortion_of(
+    padding: Padding[Grid],
+    spectrum: Spectrum,
+    flow: FlowModel,
+    observed: Array,
+    *,
+    observer: Sequence[float] | None,
+    **options: Any,
+) -> tuple[RedshiftSpace, Array | float]:
+    """The map to redshift space, and the rms displacement by waves longer than a padded box."""
+    origin = tuple(-SurveyWindow(observer=observer).offsets(np.zeros(3), padding.inner))
+    distortion = RedshiftSpace(padding, flow, observed, observer=origin, **options)
+    if padding.outer.shape == padding.inner.shape or not callable(spectrum):
+        return distortion, 0.0
+    return distortion, flow.growth_rate * np.sqrt(variance_beyond(padding.outer, spectrum))
 
 
 @dataclass(frozen=True)

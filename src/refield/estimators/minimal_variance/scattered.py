@@ -109,6 +109,12 @@ class ScatteredFilter(PublicObject):
             raise InputError("The data hold NaN or infinite values; leave those points out.")
         return ScatteredFit(self, data, self.inverse.solve(data))
 
+    def draw(self, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Noisy data from the prior, and their signal at `points`."""
+        nodes, at_data, wanted = _union(self, self._as_points(points))
+        signal = _draw(self.prior(nodes, nodes), rng)
+        return self.observe(signal[at_data]) + _draw(self.noise, rng), signal[wanted]
+
     def covariances(self, points: Array, *, full: bool = False) -> Covariances:
         """The covariances of the estimate and its residual at `points`: variances, or `full`."""
         points = self._as_points(points)
@@ -185,10 +191,8 @@ class ScatteredFit(PublicObject):
         """
         rng, model = np.random.default_rng(rng), self.filter
         points = model._as_points(points)
-        nodes, at_data, wanted = _union(model, points)
-        signal = _draw(model.prior(nodes, nodes), rng)
-        misfit = self.data - model.observe(signal[at_data]) - _draw(model.noise, rng)
-        return signal[wanted] + model.inverse.solve_wiener(misfit) @ model.cross(points)
+        data, signal = model.draw(points, rng)
+        return signal + model.inverse.solve_wiener(self.data - data) @ model.cross(points)
 
     def noisy_sample(
         self,

@@ -1,12 +1,13 @@
 """Maps of the convergence from shear: the Wiener filter, for E alone or for E and B."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from refield.estimators.shear.kaiser_squires import observed_shear, smoothing_gain
+from refield.mocks.shear import lognormal_modes
 from refield.model.channel import ChannelResponse
 from refield.model.data_model import DataModel
 from refield.model.forms import WienerForm
@@ -36,22 +37,24 @@ class ShearFit(PublicObject):
     goodness: GoodnessOfFit
     #: What the pixels were taken to hold of the sky.
     pixel_sky: str = field(repr=False)
-    _form: WienerForm = field(repr=False)
+    form: WienerForm = field(repr=False)
     _solver: LinearSolver = field(repr=False)
-    _white_modes: Array = field(repr=False)
+    white_modes: Array = field(repr=False)
     #: The shear as it was fitted, which is 0 where masked.
     data: Array = field(repr=False)
     _padding: Padding[Space] = field(repr=False)
     #: From white modes to the convergence's: for those that cause shear, and for the mass sheet.
     _shearing: Array = field(repr=False)
     _sheet: Array = field(repr=False)
+    #: The spectrum of the convergence, for each mode of E.
+    _power: Array = field(repr=False)
     #: The variance that the sky above lmax adds to a pixel of E and of B.
     _unresolved: Array | float = field(repr=False)
 
     @cached_property
     def mean(self) -> Array:
         """The posterior means of kappa_E and kappa_B."""
-        return self._maps(self._shearing * self._white_modes)
+        return self._maps(self._shearing * self.white_modes)
 
     @property
     def space(self) -> Space:
@@ -61,12 +64,12 @@ class ShearFit(PublicObject):
     @property
     def model(self) -> GaussianModel:
         """How the data follow from the white modes of E and B."""
-        return self._form.model
+        return self.form.model
 
     @property
     def mean_shear(self) -> Array:
         """The fitted uniform shear of a grid, from waves longer than it; 0 where masked."""
-        return self.model.predict(self._white_modes * (shear_gain(self.space) == 0))
+        return self.model.predict(self.white_modes * (shear_gain(self.space) == 0))
 
     @property
     def unresolved_variance(self) -> float:
@@ -83,10 +86,32 @@ class ShearFit(PublicObject):
         """The curl counterpart of the convergence, which is 0 unless B was given a spectrum."""
         return self.mean[1]
 
+    def for_data(self, shear: Array) -> "ShearFit":
+        """The fit of other shear in the same survey, with all that has been prepared."""
+        if np.array_equal(data := self.model.checked(shear), self.data):
+            return self
+        found = self.form.solve(data, self._solver)
+        goodness = GoodnessOfFit(found.chi2, self.form.dof)
+        changes = {"convergence": found.convergence, "white_modes": found.white_modes}
+        return replace(self, goodness=goodness, data=data, **changes)  # type: ignore[arg-type]
+
+    def draw_sky(self, rng: np.random.Generator, shift: float | None) -> tuple[Array, Array]:
+        """E and B from the prior, and their shear without noise. With a `shift`, E is lognormal."""
+        scalar = self._padding.outer.with_spin(0)
+        white = np.stack([scalar.white_modes(rng) for _ in "EB"])
+        if shift is not None:
+            white[0] = lognormal_modes(scalar, self._power / shift**2, rng)
+        maps = self._maps((self._shearing + self._sheet) * white)
+        maps += np.sqrt(self._unresolved) * rng.standard_normal(maps.shape)
+        # A mean shear and a mass sheet have nothing to do with each other.
+        sheets = shear_gain(scalar) == 0
+        white[:, sheets] = self.model.prior.draw(rng)[:, sheets]
+        return maps, self.model.predict(white)
+
     def null_map(self) -> Array:
         """kappa_E of the shear turned by 45 degrees: noise, B modes, and E leaked by the mask."""
         turned = np.stack([self.data[1], -self.data[0]])
-        return self._maps(self._shearing * self._form.solve(turned, self._solver).white_modes)[0]
+        return self._maps(self._shearing * self.form.solve(turned, self._solver).white_modes)[0]
 
     def sample(self, *, rng: np.random.Generator | None = None) -> Array:
         """One constrained realisation, with a mass sheet drawn from the prior."""
@@ -103,7 +128,7 @@ class ShearFit(PublicObject):
     def _draw_error(self, rng: np.random.Generator) -> Array:
         scalar = self._padding.outer.with_spin(0)
         sheets = self._sheet * np.stack([scalar.white_modes(rng) for _ in "EB"])
-        return self._maps(self._shearing * self._form.draw_error(self._solver, rng) + sheets)
+        return self._maps(self._shearing * self.form.draw_error(self._solver, rng) + sheets)
 
     def _maps(self, modes: Array) -> Array:
         scalar = self._padding.outer.with_spin(0)
@@ -233,5 +258,6 @@ def wiener_shear(
         data_model.padding,
         amplitude * causes_shear,
         amplitude * ~causes_shear,
+        power[0],
         unresolved,
     )

@@ -46,6 +46,8 @@ class RadialVelocities:
     h0: float | None = None
     #: Whether the velocities are linear in the logarithm of the distance.
     logarithmic: bool = False
+    #: The first row of each object, among those that were given.
+    rows: Array | None = None
 
     @property
     def errors(self) -> Array:
@@ -107,7 +109,7 @@ def from_velocities(
     cz, repeats = np.bincount(objects, cz) / np.bincount(objects), cz.size - first.size
     positions = redshift_positions(directions[first], cz, omega_matter)
     return RadialVelocities(
-        positions, cz, average @ velocities, errors, dispersion, repeats, covariance
+        positions, cz, average @ velocities, errors, dispersion, repeats, covariance, rows=first
     )
 
 

@@ -303,12 +303,16 @@ class VelocityFit(PublicObject):
         return modes.fields(white, points, model.smoothing) + correction
 
     @cached_property
+    def residuals(self) -> Array:
+        """(<u u'> + N)^-1 u: what the Wiener filter leaves of the velocities, over N."""
+        inverse = self.filter.inverse
+        return self.weights if inverse.fraction == 1 else inverse.solve_wiener(self.velocities)
+
+    @cached_property
     def goodness(self) -> GoodnessOfFit:
         """The chi^2 of the velocities under the prior and the noise, u' (<u u'> + N)^-1 u."""
-        model = self.filter
-        wiener = model.inverse.fraction == 1
-        weights = self.weights if wiener else model.inverse.solve_wiener(self.velocities)
-        return GoodnessOfFit(float(self.velocities @ weights), len(weights) - model.fit_expansion)
+        dof = len(self.velocities) - self.filter.fit_expansion
+        return GoodnessOfFit(float(self.velocities @ self.residuals), dof)
 
     @cached_property
     def expansion(self) -> tuple[float, float]:

@@ -114,6 +114,12 @@ def cell_corners(grid: Grid, cells: Array) -> Array:
     return np.stack(np.unravel_index(cells, grid.shape)[::-1], axis=1) * grid.pixel[::-1]
 
 
+def places_in_cells(counts: Array, grid: Grid, rng: np.random.Generator) -> Array:
+    """A random position in its cell for each object that was counted."""
+    cells = np.repeat(np.arange(counts.size), np.rint(counts).astype(int).ravel())
+    return cell_corners(grid, cells) + rng.random((cells.size, grid.ndim)) * grid.pixel[::-1]
+
+
 def cell_of(positions: Array, grid: Grid) -> Array:
     """The flat index of the cell that holds each position; -1 outside the box."""
     positions = np.asarray(positions)
