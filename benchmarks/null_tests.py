@@ -48,7 +48,7 @@ class Case:
 
 _NOISE = {"noise understated by 30%": _scaled("noise", 0.7)}
 _BEAM = {"beam 20% too narrow": _scaled("beam", 0.8)}
-_MAP = {"name": "gaussian", "grid": 48, "noise": 0.1, "uneven": 3, "beam": 3, "periodic": False}
+_MAP = {"name": "gaussian", "grid": 96, "noise": 0.1, "uneven": 3, "beam": 3, "periodic": False}
 CASES = {
     "wiener": Case(_MAP, {"name": "wiener"}, _NOISE | _BEAM),
     "bandpowers": Case(
@@ -96,8 +96,9 @@ def main() -> None:
         case, twins, mocks = CASES[name], options.twins, options.mocks
         found = np.array([overall(case, None, twins, seed)[0] for seed in range(mocks)])
         # A rank is spread over its interval, for a test that is made for continuous values.
-        ranks = np.ceil(found * (twins + 1) - 1e-9).clip(1)
-        spread = (ranks - np.random.default_rng(0).random(mocks)) / (twins + 1)
+        count = 1 + twins * (10 if name == "density" else 1)
+        ranks = np.ceil(found * count - 1e-9).clip(1)
+        spread = (ranks - np.random.default_rng(0).random(mocks)) / count
         shares = (f"{np.mean(found <= level + 1e-9):.2f}" for level in (0.5, 0.1, MISFIT))
         print(f"| `{name}` | {mocks} |", *(f"{x} |" for x in shares), end=" ")
         print(f"{kstest(spread, 'uniform').pvalue:.2f} |", flush=True)

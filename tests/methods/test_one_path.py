@@ -140,7 +140,12 @@ def test_python_the_command_and_a_sweep_agree(case, monkeypatch):
     flags = words(case.reading | case.options | case.flags | {"method": case.method, "seed": 5})
     said = refield(case.command, *case.files.split(), *flags, "--out", "command" + ending).out
 
-    kinds = {"density": "Galaxies", "photons": "Photons", "shear": "Shear", "velocity": "Velocities"}
+    kinds = {
+        "density": "Galaxies",
+        "photons": "Photons",
+        "shear": "Shear",
+        "velocity": "Velocities",
+    }
     kind = getattr(rf.observations, kinds.get(case.command, "SkyMap"))
     seen = kind.from_files(*case.files.split(), **case.reading)
     fit = rf.methods.run(case.method, seen, seed=5, **case.options)

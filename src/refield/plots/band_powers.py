@@ -65,8 +65,9 @@ def plot_band_powers(
     names = list(dict.fromkeys(_table(first)["spectrum"]))
     columns = len(names) if len(names) <= 4 else 3 + (len(names) > 12)
     whole, places = _places(len(names), columns, ax, figure)
-    symbol = (r"$C_\ell$" if angular else "$P(k)$") + bracketed(first.units.get("power"))
-    scale = r"$\ell$" if angular else "$k$" + bracketed("h/Mpc" if "low" in first.units else None)
+    units = _units(first)
+    symbol = (r"$C_\ell$" if angular else "$P(k)$") + bracketed(units.get("power"))
+    scale = r"$\ell$" if angular else "$k$" + bracketed("h/Mpc" if "low" in units else None)
     # Many panels of our own are too small for legends, and share one.
     one_legend = len(names) > 2 and ax is None
     for number, (name, (upper, lower)) in enumerate(zip(names, places, strict=True)):
@@ -197,6 +198,12 @@ def _table(result: Result) -> dict[str, Array]:
     if sampled := table_of(result, "SPECTRUM"):
         return sampled | {"spectrum": np.full(len(sampled["low"]), "TT")}
     return table_of(result, "TABLE")
+
+
+def _units(result: Result) -> dict[str, str]:
+    """A stored table beside maps has the units in its own columns."""
+    columns = getattr(result.tables.get("SPECTRUM"), "columns", {})
+    return {name: str(x.unit) for name, x in columns.items() if x.unit} | result.units
 
 
 def _measured_rows(result: Result, spectrum: str) -> dict[str, Array]:

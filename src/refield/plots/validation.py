@@ -123,7 +123,7 @@ def _draw_tests(axes: Axes, tests: dict[str, Array], bins: dict[str, Array]) -> 
     names = [
         name.replace("b_modes", "B modes").replace("psf", "PSF") for name in tests["test"][each]
     ]
-    axes.set_xticks(range(each.sum()), [name.replace("_", "\n") for name in names])
+    axes.set_xticks(range(each.sum()), [name.replace("_", "\n") for name in names], linespacing=1)
     axes.tick_params(axis="x", which="both", length=0)
     axes.set(xlim=(-0.5, each.sum() - 0.5), ylabel=r"Data less twins [$\sigma$]")
     axes.set_title(f"Null tests and their $p$-values; over all, {_typeset(tests['p_value'][-1])}")

@@ -6,7 +6,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
+from refield.plots.validation import plot_validation
 from refield.real.sources import check_copy
 from refield.support.files import atomic_path, write_text
 
@@ -48,6 +50,11 @@ def run_command(
     if done.returncode:
         sys.exit(done.returncode)
     write_text(outputs[-1], transcript)
+
+
+def validation_figure(*, result: Path) -> Figure:
+    """The picture that the command draws for ``--validate``."""
+    return plot_validation(result)
 
 
 def two_mrs_footprint(*, outputs: list[str]) -> None:

@@ -28,9 +28,13 @@ def _command(
     *,
     memory_mb: float = 1000,
     seconds: float = 10,
+    twins: int | None,
     **options: Any,
 ) -> Path:
-    """Run the command line that starts with `words`. It returns the path of its result."""
+    """Run the command line that starts with `words`. It returns the path of its result.
+
+    With `twins`, the result is validated, and that gets a figure.
+    """
     path = real.folder / "products" / result
     # The job starts the command line as a user would, and must rerun if its code changes.
     modules_of_command = load("refield.cli.commands:modules_of_command")
@@ -42,11 +46,19 @@ def _command(
         outputs=[str(path), str(path.with_suffix(".txt"))],
         words=words.split(),
         files=files,
-        options=options,
-        imports=modules_of_command(words.split()[0], options.get("method")),
+        options=options | {"validate": twins},
+        imports=modules_of_command(words.split()[0], options.get("method"), validated=bool(twins)),
         memory_mb=memory_mb,
-        seconds=seconds,
+        seconds=seconds * (1 + (twins or 0)),
     )
+    if twins:
+        real.figure(
+            f"{path.stem}_validation",
+            commands.validation_figure,
+            caption=f"""The check of {result} on {twins} twins of its survey: the pulls of their
+            fits, and where the residuals of the data lie among theirs.""",
+            result=path,
+        )
     return path
 
 
@@ -60,6 +72,7 @@ def _wmap(real: Section, settings: RealSettings, data: Path) -> None:
         "unit": "mK",
         "noise": "5uK",
         "tolerance": settings.wmap.tolerance,
+        "twins": settings.wmap.twins,
     }
     wmap_credit = """Data: NASA/WMAP, seven years, degraded to nside 32 by the healpy authors.
         Spectrum: CAMB, for Planck 2018."""
@@ -138,8 +151,11 @@ def _cosmos(real: Section, settings: RealSettings, data: Path) -> None:
             real,
             "cosmos_ks.fits",
             "shear e1 e2",
-            cosmos,
+            cosmos | cosmos_model,
             pixel="0.29arcmin",
+            spectrum_kind="cl",
+            twins=settings.cosmos.twins,
+            samples=settings.cosmos.samples,
             method="ks",
             smooth=f"{settings.cosmos.smoothing_arcmin:g}arcmin",
         ),
@@ -150,6 +166,7 @@ def _cosmos(real: Section, settings: RealSettings, data: Path) -> None:
             cosmos | cosmos_model,
             pixel="0.29arcmin",
             spectrum_kind="cl",
+            twins=settings.cosmos.twins,
             samples=settings.cosmos.samples,
         ),
         mask=cosmos["mask"],

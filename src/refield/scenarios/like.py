@@ -16,7 +16,8 @@ from refield.support.options import Flag
 class Like(Own):
     """Twins of your own survey: the same pixels, mask, noise, beam, selection or exposure.
 
-    `Observation.simulate` draws each one.
+    It is for sweeps and the calibration, and has no ``refield mock``. Its quantities are those of
+    the mocks for the same kind of data.
     """
 
     refused = "amplitude"
@@ -61,5 +62,6 @@ def _prepare(command: str, source: str, moving: bool, shift: float | None) -> tu
     observation = read_command_line(command)
     model: dict[str, Any] = {"shift": shift} if shift else {}
     if moving:
-        model["flow"] = getattr(observation, "flow_model", lambda: None)()
+        # Other data have no flow, and their twins will say so.
+        model["flow"] = observation.flow_model() if hasattr(observation, "flow_model") else None
     return observation, twins_of(observation, **model)

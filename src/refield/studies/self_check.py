@@ -139,10 +139,10 @@ def validated_fit(
                 records.add(_twin(twins, share, method, options, rng))
 
     done = records.twins[:count]
-    values = [each["statistics"] for each in done if each["statistics"]]
-    if len(values) < FEWEST_TWINS:
+    values = [one for each in done for one in each["statistics"]]
+    if count - (failed := sum(not each["statistics"] for each in done)) < FEWEST_TWINS:
         cause = next(row["note"] for each in done for row in each["rows"] if "note" in row)
-        warn(f"There is no validation: {count - len(values)} of {count} twins failed. {cause}")
+        warn(f"There is no validation: {failed} of {count} twins failed. {cause}")
         return fit
     table, null = _validation(done), null_tables(own, values)
     tables = {"VALIDATION": {name: _column(table[name]) for name in table}, **null}
@@ -171,13 +171,17 @@ def _twin(
     twin, truths = twins.draw(rng)
     try:
         fit = method.fit(share(twin), options, rng)
-        statistics = [each.value for each in twins.null_tests(twin, fit.result)]
+        statistics = [twins.null_tests(twin, fit.result)]
     except (ConvergenceError, InputError) as error:
         return {"rows": [{"converged": False, "note": str(error)}], "statistics": []}
+    statistics += [twins.null_tests(twins.draw(rng)[0], None) for _ in range(twins.spare)]
     if "PARAMETERS" in fit.tables:
         truths = {**truths, **true_parameters(twin, fit)}
     known = [each for each in fit.estimates if each.quantity in (None, *truths)]
-    return {"rows": [_row(x, truths, twins.observed) for x in known], "statistics": statistics}
+    return {
+        "rows": [_row(each, truths, twins.observed) for each in known],
+        "statistics": [[each.value for each in one] for one in statistics],
+    }
 
 
 def _row(estimate: Estimate, truths: Any, region: Array | None) -> Row:

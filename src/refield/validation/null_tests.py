@@ -23,6 +23,8 @@ MISFIT = 0.01
 _RANGES, _HALVINGS, _BANDS = 5, 3, 8
 # A quantity that varies by less than this share of itself is not worth binning in.
 _LEAST_SPREAD = 0.05
+# A residual counts in a scatter for at most so many times the rms. `worst` is for the others.
+_OUTLYING = 4.0
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,8 @@ def scatters(test: str, residuals: Array, groups: Groups | None, of: str = "") -
     """The mean square in each group. Its cube root is nearly Gaussian (Wilson and Hilferty)."""
     if groups is None:
         return []
-    found = groups.sums(residuals**2) / groups.sums(np.ones(residuals.size))
+    squares = residuals**2
+    found = groups.sums(squares.clip(max=_OUTLYING**2 * squares.mean())) / groups.sums(np.ones(residuals.size))
     return groups.statistics(test, f"scatter{of}", np.cbrt(found))
 
 

@@ -40,6 +40,8 @@ class ShearFit(PublicObject):
     form: WienerForm = field(repr=False)
     _solver: LinearSolver = field(repr=False)
     white_modes: Array = field(repr=False)
+    #: C^-1 d, where the white modes do not give it.
+    weighted: Array | None = field(repr=False)
     #: The shear as it was fitted, which is 0 where masked.
     data: Array = field(repr=False)
     _padding: Padding[Space] = field(repr=False)
@@ -92,8 +94,8 @@ class ShearFit(PublicObject):
             return self
         found = self.form.solve(data, self._solver)
         goodness = GoodnessOfFit(found.chi2, self.form.dof)
-        changes = {"convergence": found.convergence, "white_modes": found.white_modes}
-        return replace(self, goodness=goodness, data=data, **changes)  # type: ignore[arg-type]
+        changes = {key: getattr(found, key) for key in ("convergence", "white_modes", "weighted")}
+        return replace(self, goodness=goodness, data=data, **changes)
 
     def draw_sky(self, rng: np.random.Generator, shift: float | None) -> tuple[Array, Array]:
         """E and B from the prior, and their shear without noise. With a `shift`, E is lognormal."""
@@ -254,6 +256,7 @@ def wiener_shear(
         posterior.form,
         chosen,
         fit.white_modes,
+        fit.weighted,
         data_model.checked(shear),
         data_model.padding,
         amplitude * causes_shear,

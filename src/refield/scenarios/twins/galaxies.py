@@ -31,6 +31,7 @@ class GalaxyTwins(Twins):
     """
 
     observed: Array
+    spare = 9
 
     def __init__(
         self,

@@ -37,8 +37,10 @@ class _GaussianTwins(Twins):
         maps = [each.data for each in (*observation.channels, *observation.cross)]
         data = np.concatenate([np.reshape(each, (-1, *space.pixel_shape)) for each in maps])
         data = model.checked(data.reshape(model.data_shape))
-        known = result.white_modes if getattr(result, "form", None) is self._form else None
-        residuals = space.by_component(self._noise * self._form.weighted(data, known))
+        fit = result if getattr(result, "form", None) is self._form else None
+        if (weighted := getattr(fit, "weighted", None)) is None:
+            weighted = self._form.weighted(data, getattr(fit, "white_modes", None))
+        residuals = space.by_component(self._noise * weighted)
 
         found: list[Statistic] = []
         for (own, rows), (of, keep, pixels, depths, patches) in zip(

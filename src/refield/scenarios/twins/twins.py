@@ -16,6 +16,8 @@ class Twins(ABC):
 
     #: The pixels that have data, on which maps are scored; None if the data are not in pixels.
     observed: Array | None = None
+    #: Where the null tests need no fit, so many more are drawn for each twin that is fitted.
+    spare = 0
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> tuple[Any, Truth]:
