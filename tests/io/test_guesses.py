@@ -15,7 +15,7 @@ from astropy.wcs import WCS
 import refield as rf
 from refield.io.covariances import read_covariance
 from refield.io.shapes import read_shapes
-from refield.io.sky_survey import read_selection
+from refield.io.sky_survey import read_redshift_distributions, read_selection
 from refield.io.spectra import read_beam
 from refield.io.weights import read_weighted
 from refield.observations import Shear, SkyFields, SkyMap, Velocities
@@ -69,6 +69,12 @@ def test_a_selection_whose_columns_may_be_swapped_is_refused():
         assert read_selection(name)(100.0) == pytest.approx(np.exp(-1))
     with pytest.raises(rf.InputError, match="not clear which is the distance"):
         read_selection("swapped.txt")
+
+
+def test_the_columns_of_a_redshift_distribution_are_ordered_by_their_headings(tmp_path):
+    (tmp_path / "nz.csv").write_text("bin2,z,bin1,\n5,0.1,1,\n4,0.2,2,\n")
+    found = read_redshift_distributions("nz.csv", 2)
+    assert np.array_equal(found, [[[0.1, 0.2], [1, 2]], [[0.1, 0.2], [5, 4]]])
 
 
 def test_shear_takes_the_lensing_column_of_a_table_that_has_the_cmb_too(rng):
@@ -289,5 +295,7 @@ def test_a_colour_is_not_taken_for_a_correction(rng):
     assert np.array_equal(read["e1"], table["e1"])
     read, _ = read_shapes(table | {"c1": np.full(20, 0.01)}, [], "c1=none")
     assert np.array_equal(read["e1"], table["e1"])
+    with pytest.raises(rf.InputError, match="'c2' is blank"):
+        read_shapes(table | {"c2": np.full(20, np.nan)}, [], None)
     with pytest.raises(rf.InputError, match="cannot be applied as m1"):
         read_shapes(table | {"m1": np.full(20, 0.01)}, [], None)

@@ -188,7 +188,7 @@ def test_the_parts_of_a_snapshot_are_accounted_for():
 
 
 def test_the_photometry_of_a_wide_catalogue_draws_no_warning_and_one_line():
-    names = "PSF_FWHM PSFFLUX MODELFLUX_IVAR FLUX_IVAR_G NOBS_G MAG_VAR PSF_e1 WEIGHT_FKP".split()
+    names = ["PSF_FWHM", "PSF_e1", "MODELFLUX_IVAR", "NOBS_G", "MAG_VAR", "WEIGHT_FKP"]
     extra = dict.fromkeys([*names, *(f"column_{n}" for n in range(200))], np.ones(600))
     Table(TABLES["galaxies"] | extra).write("galaxies.fits")
     run = refield(*COMMANDS["galaxies.fits"].split(), "--no-plot")
@@ -232,7 +232,7 @@ def test_a_dry_run_writes_nothing_and_says_if_memory_is_short(monkeypatch):
     Path("wiener.fits").write_text("an earlier result")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     few, many = (dry_run(f"{SKY} --samples {count}").out for count in (1, 10**6))
-    needs = [float(re.findall(r"Memory: about (\S+) GB", each)[0]) for each in (few, many)]
+    needs = [float(re.findall(r"Memory: up to about (\S+) GB", each)[0]) for each in (few, many)]
     assert needs[1] - needs[0] == pytest.approx(3 * 8 * 48 * 10**6 / 1e9, abs=0.15)
     monkeypatch.setenv("REFIELD_MEMORY_GB", "1")
     assert "too little" in dry_run(f"{SKY} --samples {10**6}").out

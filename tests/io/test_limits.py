@@ -181,6 +181,21 @@ def test_a_mutated_sweep_gives_a_result_or_a_refusal(block):
         assert len(rf.sweep(**block).results)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"curves": {"a": 1}},
+        {"estimators": {"name": "wiener", "solver": {1: None}}},
+        {"files": "x" * 300},
+        {"mock": {"name": "gaussian", "spectrum": "x" * 300}, "together": []},
+        {"realisations": 10**6 + 1},
+    ],
+)
+def test_sweeps_that_a_longer_search_found_are_refused(change):
+    with pytest.raises(rf.InputError):
+        rf.sweep(**SWEEP | change)
+
+
 def test_the_originals_give_results(folder):
     with warnings.catch_warnings(action="ignore"):
         assert {"MEAN_A", "MEAN_B", "MEAN_S_E"} <= set(filtered(FIELDS, folder))

@@ -7,7 +7,7 @@ import pytest
 from refield import Grid, InputError, RefieldWarning
 from refield.io.snapshots import read_density_field
 from refield.io.tables.formats import open_table
-from refield.observations import Galaxies
+from refield.observations import Galaxies, galaxies
 
 GRID = Grid((4, 4, 4), 50.0)
 
@@ -74,6 +74,9 @@ def test_the_option_box_settles_the_unit_of_a_small_box(tmp_path, rng):
         assert np.allclose(read.space.size, side)
     with pytest.warns(RefieldWarning, match="taken as 5000 Mpc/h"):
         Galaxies.from_files(path, grid=4, periodic=True)
+    path.write_bytes(content)
+    with pytest.warns(RefieldWarning, match="taken as 50000 Mpc/h"):
+        Galaxies.from_files(path, box=50_000, grid=4, periodic=True)
 
 
 @pytest.mark.filterwarnings("error::refield.RefieldWarning")
@@ -94,6 +97,13 @@ def test_the_box_the_epoch_and_h_come_from_the_header(tmp_path, rng):
         Galaxies.from_files(path, box=100, **options)
     with pytest.warns(RefieldWarning, match="the header says 3"):
         assert Galaxies.from_files(path, redshift=1, **options).redshift == 1
+
+
+def test_initial_conditions_get_the_linear_spectrum(monkeypatch):
+    asked = []
+    monkeypatch.setattr(galaxies, "matter_spectrum", lambda _, **given: asked.append(given))
+    Galaxies(np.ones(GRID.shape), GRID, redshift=49).with_default_spectrum()
+    assert asked == [{"redshift": 49, "nonlinear": False}]
 
 
 def test_a_real_snapshot(real_data):

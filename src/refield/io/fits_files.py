@@ -150,6 +150,6 @@ def _values_of(header: Any) -> dict[str, Any]:
                 values[key] = card.value
             except fits.VerifyError:  # A quirky card that nobody reads is no error.
                 values[key] = "?"
-    if values.get("CREATOR") == "refield":
-        values.pop("BIAS", None)  # It records the galaxies' bias in a mock or a fit.
+    if values.get("CREATOR") == "refield":  # These only record how a mock or a fit was made.
+        return {key: value for key, value in values.items() if key not in ("BIAS", "WEIGHT")}
     return values

@@ -54,8 +54,11 @@ def _is_correction(table: Table, role: str, column: int, named: bool) -> bool:
     with ledger.aside():
         (values,) = table.read([column])
     low, high = _RANGES[role]
-    size = np.median(np.abs(known)) if (known := values[np.isfinite(values)]).size else np.nan
-    if low <= size < high:
+    if not (known := values[np.isfinite(values)]).size:
+        raise table.source.error(
+            f"column '{table.names[column]}' is blank. To leave it out, say --columns {role}=none."
+        )
+    if low <= (size := np.median(np.abs(known))) < high:
         return True
     if named:
         usual = "be near 0" if not low else f"lie between {low:g} and {high:g}"

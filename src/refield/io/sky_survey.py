@@ -177,7 +177,12 @@ def read_redshift_distributions(path: TableLike, count: int) -> list[tuple[Array
     table = open_table(path)
     names = [simplified(name) for name in table.names]
     # DES and others give the edges of each row's bin beside its middle.
-    columns = [n for n, name in enumerate(names) if name not in ("zlow", "zhigh", "zmin", "zmax")]
+    edges = ("zlow", "zhigh", "zmin", "zmax")
+    columns = [n for n, name in enumerate(names) if table.names[n] and name not in edges]
+    # Headings overrule the order of the columns: the redshift is first, and then bin 1, 2 and so on.
+    columns.sort(key=lambda n: names[n] not in ("z", "zmid", "redshift"))
+    if all(re.fullmatch(r"\D+\d+", names[n]) for n in columns[1:]):
+        columns[1:] = sorted(columns[1:], key=lambda n: int(re.sub(r"\D", "", names[n])))
     if len(columns) != 1 + count:
         raise table.source.error(
             f"n(z) needs a column of redshift and then one for each of {count} samples, but it has "

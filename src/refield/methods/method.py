@@ -137,7 +137,9 @@ class Method:
         keys = SolverOptions.model_fields
         given = {key: options[key] for key in keys if options.get(key) is not None}
         if isinstance(block := given.get("solver"), dict):  # A solver with options of its own.
-            given |= {"solver" if key == "name" else key: value for key, value in block.items()}
+            given |= {
+                "solver" if key == "name" else str(key): value for key, value in block.items()
+            }
         look_up = getattr(by_name, self._solver_kind)
         solver = look_up(**{"tolerance": self.tolerance} | given) if given else None
         return {key: value for key, value in options.items() if key not in keys} | {

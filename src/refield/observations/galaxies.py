@@ -40,6 +40,9 @@ from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
 from refield.support.ledger import accounted
 
+# A snapshot may be of initial conditions, where halofit's search for its scale takes CAMB minutes.
+_EARLIEST_HALOFIT = 10
+
 
 @checked(positions="Mpc/h", observer="Mpc/h", dispersion="km/s", observer_velocity="km/s")
 @dataclass(frozen=True)
@@ -226,8 +229,10 @@ class Galaxies(Observation):
         if self.spectrum is not None or not sized:
             return super().with_default_spectrum()
         cosmology = Cosmology(omega_matter=self.omega_matter)
-        spectrum = matter_spectrum(cosmology, redshift=self.redshift, nonlinear=True)
-        line = f"Spectrum: non-linear matter at z = {self.redshift:g}, from CAMB; see --spectrum"
+        nonlinear = self.redshift <= _EARLIEST_HALOFIT
+        spectrum = matter_spectrum(cosmology, redshift=self.redshift, nonlinear=nonlinear)
+        matter = f"{'non-linear' if nonlinear else 'linear'} matter at z = {self.redshift:g}"
+        line = f"Spectrum: {matter}, from CAMB; see --spectrum"
         return replace(self, spectrum=spectrum), [line]
 
     def in_cmb_frame(self) -> Self:

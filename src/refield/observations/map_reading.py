@@ -49,7 +49,7 @@ from refield.support.memory import memory_limit, require_memory
 from refield.support.quantities import unit_factor
 
 # The peak of a Wiener solve, for each value of the padded map or of its modes.
-_BYTES_A_VALUE = 330
+BYTES_A_VALUE = 330
 # Across a smaller patch, the monopole and dipole cannot be told apart.
 _SMALLEST_CURVED = math.radians(1)
 _NAMES_OF_KINDS = {
@@ -293,7 +293,7 @@ def _on_sphere(
     lmax = options.lmax or 4 * sphere.nside
     values = max(sphere.pixel_count, lmax**2) * (2 if spin else 1)
     job = f"A map of nside {sphere.nside} with lmax {lmax}"
-    require_memory(_BYTES_A_VALUE * values, job, remedy="Lower nside or --lmax.")
+    require_memory(BYTES_A_VALUE * values, job, remedy="Lower nside or --lmax.")
     require_angular(table)
     if table and options.pixel_window is False:  # A sky of samples ends where its table does.
         limits: dict[str, Any] = {"lmax": options.lmax, "spin": spin, "window": False}
@@ -314,12 +314,12 @@ def _on_grid(
     )
     grid = padded = Grid(geometry.shape, pixel=pixel, spin=spin)
     grid.size_kind = kind
-    size = _BYTES_A_VALUE * math.prod(grid.shape)
+    size = BYTES_A_VALUE * math.prod(grid.shape)
     # Finding the padding takes a moment, so it is done here only if it decides the matter.
     if table and not options.periodic and size < memory_limit() < size * 2**grid.ndim:
         padded = pad_for_spectrum(grid, table.spectra).outer
     job, remedy = f"A grid of {Geometry(padded.pixel_shape)}", "Use a smaller or coarser map."
-    require_memory(_BYTES_A_VALUE * math.prod(padded.shape), job, remedy=remedy)
+    require_memory(BYTES_A_VALUE * math.prod(padded.shape), job, remedy=remedy)
     if not sphere:
         return grid, geometry, kind, None
     # A flat map also ignores that the meridians converge, and that long waves bend.

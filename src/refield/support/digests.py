@@ -31,7 +31,9 @@ def file_digest(path: Path) -> str:
 def files_matching(pattern: str | os.PathLike[str], key: str) -> list[Path]:
     """The files of a name, which may have ``*`` or ``?`` in it, in order. There must be one."""
     path = Path(pattern).expanduser()
-    found = [path] if path.is_file() else sorted(map(Path, glob(str(path), recursive=True)))  # noqa: PTH207
+    # Unlike Path's, this test does not raise an error for a name that is too long.
+    is_file = os.path.isfile(path)  # noqa: PTH113
+    found = [path] if is_file else sorted(map(Path, glob(str(path), recursive=True)))  # noqa: PTH207
     if not (files := [each for each in found if each.is_file()]):
         raise InputError(f"{key}: there is no file '{pattern}'.")
     return files

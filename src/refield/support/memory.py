@@ -10,7 +10,7 @@ from refield.support.errors import InputError
 
 _MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # In bytes: about what the libraries of a fit and of its picture add, once the data have been read.
-_LIBRARIES = 1e8
+_LIBRARIES = 1.5e8
 
 
 def memory_limit(*, free: bool = True) -> float:
@@ -67,7 +67,6 @@ def require_room_for_samples(count: int, each: int, *, remedy: str) -> None:
 def describe_need(size: float) -> str:
     """A line on the memory of this process once it holds `size` bytes more, and on its limit."""
     total, limit = psutil.Process().memory_info().rss + _LIBRARIES + size, memory_limit()
-    verdict = "" if total <= limit else ", which is too little"
-    return (
-        f"Memory: about {total / 1e9:.2g} GB is needed; {limit / 1e9:.3g} GB is available{verdict}"
-    )
+    verdict = "" if total <= limit else ", which may be too little"
+    available = f"{limit / 1e9:.3g} GB is available{verdict}"
+    return f"Memory: up to about {total / 1e9:.2g} GB is needed; {available}"

@@ -57,6 +57,8 @@ def validated(model: type[Model], values: Any, what: str, where: tuple[str, ...]
         cause = first["msg"].removeprefix("Value error, ")
         given = "" if isinstance(first["input"], dict) else f" (got {first['input']!r})"
         raise InputError(f"{what}{', at ' if key else ''}{key}: {cause}{given}") from None
+    except OSError as error:  # From the check that a file exists.
+        raise InputError(f"{what}: {error.filename}: {error.strerror}.") from None
 
 
 def merged(base: Any, changes: Any) -> Any:

@@ -68,7 +68,9 @@ class Snapshot(Table):
             taken = f"{self.box[0]:g} {names[self.unit]}"
             warning = f"{self.source} states no unit; its box was taken as {taken}. See --box."
             reason = f"{names[self.unit]}, by {'--box' if told else 'the size of the box'}"
-            ledger.assumed(self.source, "unit", reason, warning="" if told else warning)
+            # The number in the header is easily given to --box without its kpc/h.
+            sure = told and longest * self.unit < _LONGEST_BOX_MPC
+            ledger.assumed(self.source, "unit", reason, warning="" if sure else warning)
         self.units = ["Mpc/h"] * 3
         return self.unit
 
