@@ -91,6 +91,13 @@ def test_an_option_that_no_entry_takes_draws_a_warning():
     assert "its spectrum was ignored" in wiener(f"noise: 1\nfields: {{a: a.fits, {second}}}").err
 
 
+def test_a_flip_of_a_catalogue_without_shapes_draws_a_warning(rng):
+    places = {"ra": rng.uniform(0, 360, 500), "dec": rng.uniform(-80, 80, 500)}
+    listed = {"galaxies": {"catalogue": places, "nside": 1, "flip-e2": True}}
+    with pytest.warns(rf.RefieldWarning, match="--flip-e2 was ignored"):
+        rf.observations.SkyFields.from_files(fields=listed)
+
+
 @pytest.mark.parametrize("out", ["a.fits", "mask.fits", "b.fits", "link.fits"])
 def test_no_file_that_a_list_names_is_overwritten(out):
     Path("link.fits").symlink_to("a.fits")

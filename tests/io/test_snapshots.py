@@ -74,7 +74,7 @@ def test_the_option_box_settles_the_unit_of_a_small_box(tmp_path, rng):
         assert np.allclose(read.space.size, side)
     with pytest.warns(RefieldWarning, match="taken as 5000 Mpc/h"):
         Galaxies.from_files(path, grid=4, periodic=True)
-    path.write_bytes(content)
+    path.write_bytes(gadget_bytes(10 * positions, 0, "<", False))
     with pytest.warns(RefieldWarning, match="taken as 50000 Mpc/h"):
         Galaxies.from_files(path, box=50_000, grid=4, periodic=True)
 

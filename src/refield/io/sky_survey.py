@@ -179,7 +179,7 @@ def read_redshift_distributions(path: TableLike, count: int) -> list[tuple[Array
     # DES and others give the edges of each row's bin beside its middle.
     edges = ("zlow", "zhigh", "zmin", "zmax")
     columns = [n for n, name in enumerate(names) if table.names[n] and name not in edges]
-    # Headings overrule the order of the columns: the redshift is first, and then bin 1, 2 and so on.
+    # Headings overrule the order of the columns: first the redshift, then bin 1, 2 and so on.
     columns.sort(key=lambda n: names[n] not in ("z", "zmid", "redshift"))
     if all(re.fullmatch(r"\D+\d+", names[n]) for n in columns[1:]):
         columns[1:] = sorted(columns[1:], key=lambda n: int(re.sub(r"\D", "", names[n])))

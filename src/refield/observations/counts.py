@@ -54,6 +54,7 @@ def count_map(catalogue: TableLike, options: ShearOptions) -> tuple[SkyMap, Samp
             f"{table.source} has no ellipticities, so its galaxies are counted. Give --nside; or "
             "name the ellipticities with --columns e1=NAME,e2=NAME."
         )
+    options.ignore("flip_e1 flip_e2", f"{table.source} has no ellipticities")
     sphere, weight = Sphere(nside), table.columns.get("weight", np.ones(table.size))
     ra, dec = table.equatorial()
     footprint, shares = None, np.ones(ra.size)

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 
 from refield.io.healpix_files import is_healpix
-from refield.io.roles import has_role
 from refield.io.sources import Source
 from refield.io.tables.binary import ParquetTable, fits_table, hdf5_table
 from refield.io.tables.described import described_table
 from refield.io.tables.particles import is_snapshot, open_snapshot
-from refield.io.tables.table import Table
+from refield.io.tables.table import Table, simplified
 from refield.io.tables.text import TextTable
 from refield.io.tables.typed import ArrayTable, ColumnTable
 from refield.support.files import is_file_name
 
 #: A file; or columns by name, as in a dictionary, a structured array, an astropy or pandas table.
 TableLike = Any
+# Headings that show a table to be one of positions.
+_POSITIONS = ("ra", "raj2000", "radeg", "alphaj2000", "l", "glon", "sgl", "x")
 
 
 def open_table(name: TableLike) -> Table:
@@ -72,8 +73,7 @@ def is_catalogue(name: TableLike) -> bool:
         return True
     if are_maps[0] or source.parts:
         return False
-    table = open_table(name)
-    return any(has_role(table, role, None) for role in ("ra", "l", "sgl", "x"))
+    return any(simplified(heading) in _POSITIONS for heading in open_table(name).names)
 
 
 def _is_list(array: Any) -> bool:
