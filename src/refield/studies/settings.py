@@ -72,7 +72,6 @@ def _groups(value: Any) -> Any:
 
 #: A name, a block in which each list is an axis of a grid, or a list of these.
 Blocks = Annotated[list[dict[str, Any]], BeforeValidator(_blocks), Field(min_length=1)]
-Realisations = Annotated[int, Field(gt=0, le=COUNTS["realisations"])]
 Names = Annotated[list[str], BeforeValidator(listed)]
 Measures = Annotated[list[Annotated[Any, BeforeValidator(_measure)]], BeforeValidator(listed)]
 
@@ -120,7 +119,7 @@ class Study(Settings):
     assume: Blocks = Field(default=[{}])
     estimators: Blocks
     #: By default 10, or one for each of a mock's `field_files`.
-    realisations: Realisations | None = None
+    realisations: PositiveInt | None = None
     #: The pixels of a map on which it is scored.
     region: Literal["all", "observed", "masked"] = "all"
     #: Groups of keys whose lists advance in step.
@@ -220,7 +219,7 @@ class SweepSettings(Study):
 class Case(Study):
     """A study whose errors are judged. A `control` is wrong on purpose, and must fail."""
 
-    realisations: Realisations = 10
+    realisations: PositiveInt = 10
     control: bool = False
     #: It stops once its verdict is plain, but not before this many realisations.
     least_realisations: PositiveInt = 5
