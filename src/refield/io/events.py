@@ -234,7 +234,7 @@ def _from_sky_pixels(table: Table, given: Mapping[str, str]) -> Events:
         places += np.random.default_rng(0).uniform(-0.5, 0.5, places.shape)
         ledger.assumed(table.place, "positions", "anywhere within their whole pixels", usual=True)
     sky = wcs.pixel_to_world(*places)
-    complete = np.isfinite([sky.spherical.lon.deg, *values.values()]).all(axis=0)
+    complete = np.isfinite(sky.spherical.lon.deg + sum(values.values()))
     if not complete.any():
         raise table.source.error("it has no complete row.")
     events = Events(sky, values.get("energy"), str(table.source))

@@ -358,7 +358,7 @@ def _psfs(
     mixed = [mixed_psf([planes[n] for n in lit], row, space) for row in shares]
     log_widths: Array | float = 0.0
     if energies.centres is not None and not bins.are_those_of(energies, len(planes)):
-        widths = [width_in_pixels(planes[n], space) for n in lit]
+        widths = [width_in_pixels(each, space) for each in planes if each]
         log_widths = interpolation(bins.spectrum()[0], energies.centres[lit]) @ np.log(widths)
     return mixed, f"{description}, for each energy", log_widths
 

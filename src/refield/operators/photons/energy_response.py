@@ -73,20 +73,20 @@ def unfold(
     A log-parabola is folded with the responses at these `pixels`, and fitted to the apparent
     fluxes. It gives each bin its correction. `exposures` weighs the [observation, bin].
     """
-    logs, bins = np.log(edges), len(edges)
+    logs, bins, (low, high) = np.log(edges), len(edges), edges.T
     pivot = np.average(logs.mean(axis=1), weights=1 / covariance.diagonal())
     exposures = exposures + 1e-9 * exposures.max() + 1e-200
     counted = [each.counted(pixels) for each in responses]
     # Both kinds of flux are sums over the spectrum at some energies, with these weights.
     folding = np.hstack(
         [
-            shares * x.energies**x.index * (weights * power_law_flux(*edges.T, x.index))[:, None]
+            shares * x.energies**x.index * (weights * power_law_flux(low, high, x.index))[:, None]
             for x, shares, weights in zip(
                 responses, counted, exposures / exposures.sum(axis=0), strict=True
             )
         ]
     )
-    fine = np.geomspace(*edges.T, 2 * SAMPLES_A_BIN + 1, axis=1)
+    fine = np.geomspace(low, high, 2 * SAMPLES_A_BIN + 1, axis=1)
     steps = fine[:, 1::2] * np.diff(logs) / SAMPLES_A_BIN
     summing = (np.eye(bins)[:, :, None] * steps).reshape(bins, -1)
     terms = [_terms(each.energies, logs, pivot) for each in responses]

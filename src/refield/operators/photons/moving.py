@@ -46,7 +46,7 @@ class MovingPSF:
         mixture = copy(max(psfs, key=lambda psf: psf.reach))
         if mixture._profile is not None:
             radii = mixture._profile[0]
-            mixture._profile = radii, sum(n * psf(radii[:, None], w) for psf, n, w in parts)
+            mixture._profile = radii, np.sum([n * psf(radii[:, None], w) for psf, n, w in parts], 0)
             return mixture
         shape = np.max([psf._spline.shape for psf in psfs], axis=0)
         offsets = np.argwhere(np.ones(shape)) - shape // 2
