@@ -56,7 +56,7 @@ def test_the_command_that_a_mock_suggests_recovers_it(geometry, tmp_path):
         "MODEL",
         "UPPER_LIMIT",
     }
-    assert set(result.tables) == {"SOURCES", "SPECTRUM"}
+    assert set(result.tables) == {"SOURCES", "SPECTRUM", "INPUTS"}
     assert_finds_the_truth(out, tmp_path / "mock", within=2 if "--nside" in geometry else 0.3)
 
 
