@@ -142,7 +142,7 @@ def test_every_estimator_that_has_errors_is_a_case():
 
 
 #: What a case may set: how long to sample, and which of several shipped variants to run.
-EFFORT = {"samples", "burn_in", "keep_samples", "method", "smoothing", "solver"}
+EFFORT = {"samples", "burn_in", "keep_samples", "method", "smoothing", "solver", "fit_psf"}
 
 
 @pytest.mark.parametrize("name", SETTINGS.cases)
