@@ -17,7 +17,7 @@ def run_command(
     *,
     words: list[str],
     files: dict[str, Path],
-    options: dict[str, str | int | float | None],
+    options: dict[str, str | bool | int | float | None],
     outputs: list[str],
     rng: np.random.Generator,
 ) -> None:
@@ -32,7 +32,9 @@ def run_command(
     given = {**flags, **options, "seed": rng.integers(2**31), "out": outputs[0]}
     line = [str(files.get(word, word)) for word in words]
     for flag, value in given.items():
-        if value is not None:
+        if value is True:
+            line.append(f"--{flag.replace('_', '-')}")
+        elif value is not None:
             line += [f"--{flag.replace('_', '-')}", str(value)]
     line += ["--no-plot", "--overwrite"]
     done = subprocess.run(
