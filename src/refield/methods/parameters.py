@@ -13,11 +13,13 @@ from refield.methods.fit import Fit
 from refield.methods.registry import run
 from refield.methods.theories import Wanted
 from refield.observations.sky import Sky
+from refield.spaces.arguments import checked, wavenumber
 from refield.spaces.bands import Bands
 from refield.spectra.cosmology import Cosmology
 from refield.support.errors import InputError, suggest
 
 
+@checked(pivot=wavenumber)
 def forecast(
     observation: Sky,
     bands: Bands | Sequence[float] | int | None,
@@ -76,6 +78,7 @@ def forecast(
     return run("forecast", observation, rng=rng or np.random.default_rng(0), **options).result
 
 
+@checked(pivot=wavenumber)
 def fit_parameters(
     band_powers: BandPowers | Fit,
     model: str | Sequence[str] | Callable[..., Any],
