@@ -258,7 +258,7 @@ NOT_SIZED = {
 }
 #: These are converted in the body, which needs true arguments. They have tests of their own.
 IN_THE_BODY = ("Grid", "Sphere", "PlateCarree.", "RadialPSF", "Channel", "Series", "ScatteredF")
-IN_THE_BODY += ("Geometry.box",)
+IN_THE_BODY += ("Geometry.box", "forecast")
 SIZES = [
     (name, key)
     for name in PUBLIC

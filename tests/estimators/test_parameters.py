@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import astropy.units as u
 import healpy
 import numpy as np
 import pytest
@@ -34,7 +35,7 @@ def counted_covariance(derivatives, total):
 def test_a_forecast_for_a_whole_sky_counts_modes(method):
     noise, beam, bands = 0.5, 0.2, np.arange(2, 14)
     sky = sky_of(falling, noise, beam=beam)
-    found = rf.forecast(sky, bands, "amplitude,tilt", pivot=5, method=method)
+    found = rf.forecast(sky, bands, "amplitude,tilt", pivot=5 / u.rad, method=method)
     total = falling(ELL) + noise**2 * 4 * np.pi / 768 / healpy.gauss_beam(beam, 12)[2:] ** 2
     expected = counted_covariance([falling(ELL), falling(ELL) * np.log(ELL / 5)], total)
     np.testing.assert_allclose(found.covariance, expected, rtol=0.03)

@@ -13,13 +13,12 @@ from refield.methods.fit import Fit
 from refield.methods.registry import run
 from refield.methods.theories import Wanted
 from refield.observations.sky import Sky
-from refield.spaces.arguments import checked, wavenumber
+from refield.spaces.arguments import Argument, checked, wavenumber
 from refield.spaces.bands import Bands
 from refield.spectra.cosmology import Cosmology
 from refield.support.errors import InputError, suggest
 
 
-@checked(pivot=wavenumber)
 def forecast(
     observation: Sky,
     bands: Bands | Sequence[float] | int | None,
@@ -73,6 +72,7 @@ def forecast(
     if not isinstance(observation, Sky):
         kind = type(observation).__name__
         raise InputError(f"A forecast needs a SkyMap, SkyFields or Shear first, not a {kind}.")
+    pivot = wavenumber(Argument(pivot, "forecast: `pivot`", None, None))
     options: dict[str, Any] = {"theory": theory, "redshift": redshift, "cosmology": cosmology}
     options |= {"bins": bands, "parameters": parameters, "pivot": pivot, "method": method}
     return run("forecast", observation, rng=rng or np.random.default_rng(0), **options).result
