@@ -212,9 +212,8 @@ def test_every_parameter_has_an_effect_or_draws_a_warning(name, given, tmp_path,
     with warnings.catch_warnings(action="ignore", category=rf.RefieldWarning):
         usual, now = numbers_of(*draw(name, **given)), model(**given)
     # Another cosmology would run CAMB, unless a table stands in for it.
-    costly = (
-        () if "spectrum_file" in given else ("omega_matter", "spectral_index", "source_redshift")
-    )
+    cosmological = ("omega_matter", "spectral_index", "sigma8", "w", "source_redshift")
+    costly = () if "spectrum_file" in given else cosmological
     for key in set(model.parameters()) - {*costly}:
         if (value := another_value(model, key, getattr(now, key))) is None:
             continue
