@@ -180,7 +180,7 @@ smoke:
     Gibbs: {mock: {grid: 12}, estimators: {samples: 20, burn_in: 10}}
     Joint sampler: {mock: {grid: 8}, estimators: {samples: 6, burn_in: 5}}
     Wedge, hard: {mock: {grid: 8, refinement: 2}, estimators: {samples: 6, burn_in: 5}}
-    Wedge, lognormal: null
+    Wedge, lognormal: {mock: {grid: 8, refinement: 1}, estimators: {samples: 6, burn_in: 5}}
     Sampled spectrum: {mock: {grid: 8}, estimators: {samples: 6, burn_in: 5, bins: 2}}
     Velocity sampler: {estimators: {samples: 10, burn_in: 5}}
     Velocities, iterative:
