@@ -106,7 +106,9 @@ def objects(tmp_path_factory):
             observation = made[MOCKS[command]].observation
             for method in methods:
                 options = {k: x for k, x in QUICK.items() if k in method.options.model_fields}
-                options |= {"sample_spectrum": True} if command == "density" and "bins" in options else {}
+                options |= (
+                    {"sample_spectrum": True} if command == "density" and "bins" in options else {}
+                )
                 made[command, method.name] = rf.methods.run(
                     method.name, observation, seed=1, **options
                 )

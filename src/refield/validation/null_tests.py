@@ -112,7 +112,9 @@ def scatters(test: str, residuals: Array, groups: Groups | None, of: str = "") -
     if groups is None:
         return []
     squares = residuals**2
-    found = groups.sums(squares.clip(max=_OUTLYING**2 * squares.mean())) / groups.sums(np.ones(residuals.size))
+    found = groups.sums(squares.clip(max=_OUTLYING**2 * squares.mean())) / groups.sums(
+        np.ones(residuals.size)
+    )
     return groups.statistics(test, f"scatter{of}", np.cbrt(found))
 
 
