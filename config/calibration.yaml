@@ -97,7 +97,7 @@ default:
     Sampled spectrum:  # from one that is twice too high
       mock: {name: galaxies, grid: 12, box: 150, density: 0.005, periodic: false, known_mean: false}
       assume: {amplitude_factor: 2}
-      estimators: {name: lognormal, samples: 60, burn_in: 20, sample_spectrum: true, bins: 4}
+      estimators: {name: lognormal, samples: 60, burn_in: 20, sample_spectrum: true, bins: auto}
       realisations: 24
     Joint sampler:
       mock: &moving

@@ -49,6 +49,8 @@ def drawings(sweep):
         "plot_slices": ((fit,), 1),
         "plot_sky": (({"a": np.arange(12.0), "b": np.ones(12)},), 2),
         "plot_band_powers": ((bands,), 2),
+        "plot_parameters": ((rf.forecast(observation, 2, "amplitude"),), 1),
+        "plot_validation": ((rf.validate("wiener", observation, samples=4, twins=4, seed=1),), 2),
         "plot_flow": ((flow,), 3),
         "quick_look": ((fit,), 2),
         "map_figure": (([panel] * 2,), 2),

@@ -19,7 +19,7 @@ PUBLIC = {
 # What readers of files fill in, and callers leave alone.
 NOT_FOR_CALLERS = {"geometry", "notes", "header", "tables", "table", "little_h", "curvature"}
 NOT_FOR_CALLERS |= {"frame", "frames", "stokes", "kind", "kinds", "units", "channels", "crossed"}
-NOT_FOR_CALLERS |= {"binned", "redshifts", "distributions", "inputs"}
+NOT_FOR_CALLERS |= {"binned", "redshifts", "distributions", "inputs", "rows"}
 
 
 def run_example(name, text):

@@ -134,7 +134,7 @@ def test_measured_plans_store_their_wisdom(tmp_path, monkeypatch, rng):
     (tmp_path / fft._wisdom_file()).write_text("damaged")
     grid, field = rf.Grid((22, 13)), rng.normal(size=(22, 13))
     np.testing.assert_allclose(grid.gain_of(field), np.fft.rfftn(field), atol=1e-12)
-    assert "fftw_wisdom" in (tmp_path / fft._wisdom_file()).read_text()
+    assert b"fftw_wisdom" in (tmp_path / fft._wisdom_file()).read_bytes()
 
 
 def round_trip(_):

@@ -163,6 +163,7 @@ QUICK = {
 @pytest.mark.parametrize("mock", SMALL)
 def test_every_estimator_recovers_good_data(mock, tmp_path):
     names = [each.name for key in KINDS[SCENARIOS[mock][1]].commands for each in METHODS[key]]
+    names = [name for name in names if name != "forecast"]  # It estimates nothing.
     estimators = [{"name": name} | QUICK.get(name, {}) for name in names]
     study = {"mock": {"name": mock} | SMALL[mock], "estimators": estimators, "realisations": 1}
     best = table_of(tmp_path, study).groupby("estimator")["relative_error"].min()

@@ -142,7 +142,9 @@ def test_every_estimator_that_has_errors_is_a_case():
 
 
 #: What a case may set: how long to sample, and which of several shipped variants to run.
-EFFORT = {"samples", "burn_in", "keep_samples", "method", "smoothing", "solver", "fit_psf"}
+EFFORT = {"samples", "burn_in", "keep_samples", "method", "smoothing", "solver"}
+#: These ask for further results, which the case is there to test.
+EFFORT |= {"fit_psf", "parameters", "sample_spectrum"}
 
 
 @pytest.mark.parametrize("name", SETTINGS.cases)

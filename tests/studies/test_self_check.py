@@ -199,6 +199,8 @@ def test_band_powers_keep_their_validation_in_files_beside_them(command):
     assert rf.io.read_result("bandpowers_null_tests.ecsv")["test"][-1] == "all"
     assert len(rf.plots.plot_validation("bandpowers.ecsv").axes) == 2
     assert "--validate 2" in refield(*command, "--validate", 2, code=2).err
+    forecast = ["--method", "forecast", "--validate", 4, "--out", "forecast.ecsv"]
+    assert "nothing to validate" in refield("bandpowers", *command[1:], *forecast, code=2).err
 
 
 def test_a_sweep_on_twins_shows_what_wrong_noise_does(command):

@@ -8,9 +8,9 @@ from refield.cli.flags import Given, Shown, as_command, flattened, in_effect, ke
 from refield.cli.run import ReadingOptions, Run, RunOptions
 from refield.methods.method import Method
 from refield.methods.options import checked_checkpoint
-from refield.methods.registry import METHODS, find, names, seeded
+from refield.methods.registry import KINDS, METHODS, find, names, seeded
 from refield.observations.readers import READERS
-from refield.scenarios.registry import TWIN_MODULES
+from refield.scenarios.registry import TWINS
 from refield.support import ledger, start_up
 from refield.support.errors import InputError, suggest, warn
 from refield.support.memory import describe_need
@@ -163,7 +163,8 @@ def _scope(users: list[str], methods: list[Method]) -> str:
 def modules_of_command(name: str, method: str | None, *, validated: bool = False) -> list[str]:
     """All that a run of this command starts from, for the workflow to watch."""
     chosen = find(method, (name,), name)[0] if method else METHODS[name][0]
-    twins = [_SELF_CHECK, *TWIN_MODULES] if validated else []
+    kinds = [kind for kind, entry in KINDS.items() if name in entry.commands]
+    twins = [_SELF_CHECK, *(TWINS[kind].partition(":")[0] for kind in kinds)] if validated else []
     return ["refield.__main__", READERS[name].module, chosen.path, *twins]
 
 

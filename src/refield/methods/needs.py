@@ -32,6 +32,8 @@ def memory_needed(observation: Any, method: str, options: dict[str, Any]) -> flo
             return (_A_PHOTON_PIXEL + _A_PLANE_PIXEL * planes + kept) * observation.mask.size
     if method == "band-powers":
         return _of_sky(observation) + _exact_matrices(observation, options.get("method", "auto"))
+    if method == "lognormal":  # Its chains hold about three times as much as a solve.
+        return 3 * _of_sky(observation)
     return _of_sky(observation) + kept * observation.data.size
 
 

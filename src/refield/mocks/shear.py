@@ -75,7 +75,7 @@ def lensing_field(
     power = convergence_power(outer, spectrum) / outer.pixel_volume
     white = np.stack([scalar.white_modes(rng) for _ in "EB"])
     if shift is not None:
-        white[0] = lognormal_modes(scalar, power[0] * outer.pixel_volume / shift**2, rng)
+        white[0] = whitened_lognormal(scalar, power[0] * outer.pixel_volume / shift**2, rng)
     kappa_e, kappa_b = (padding.crop(scalar.to_field(each)) for each in np.sqrt(power) * white)
     # A mean shear and a mass sheet have nothing to do with each other.
     sheets = shear_gain(outer) == 0
@@ -84,7 +84,7 @@ def lensing_field(
     return LensingField(kappa_e, kappa_b, padding.crop(outer.to_field(gain * white)))
 
 
-def lognormal_modes(space: Space, power: Array, rng: np.random.Generator) -> Array:
+def whitened_lognormal(space: Space, power: Array, rng: np.random.Generator) -> Array:
     """The modes of a lognormal field with this power, over their standard deviations."""
     if isinstance(space, Sphere):  # Pixels this fine hold every multipole.
         space = Sphere(2 ** math.ceil(math.log2(max(space.lmax, 2) / 2)), lmax=space.lmax)

@@ -258,12 +258,17 @@ class WienerFit(PublicObject):
     goodness: GoodnessOfFit
     #: The data and C^-1 d, where templates or the unresolved sky are estimated from the misfit.
     _data: Array | None = field(default=None, repr=False)
-    weighted: Array | None = field(default=None, repr=False)
+    _weighted: Array | None = field(default=None, repr=False)
 
     @property
     def space(self) -> Space:
         """The space of the modes that were fitted, with any padding."""
         return self.filter.model.prior.space.base
+
+    @property
+    def weighted(self) -> Array | None:
+        """C^-1 d, where the white modes do not give it."""
+        return self._weighted
 
     @property
     def form(self) -> WienerForm:
@@ -278,7 +283,7 @@ class WienerFit(PublicObject):
     @cached_property
     def mean(self) -> Array:
         """The Wiener-filtered map: free of the beam, and filled in under the mask."""
-        return self.filter.maps(self.white_modes, self.weighted)
+        return self.filter.maps(self.white_modes, self._weighted)
 
     @property
     def map(self) -> Array:
@@ -289,9 +294,9 @@ class WienerFit(PublicObject):
     def template_amplitudes(self) -> Array:
         """The best amplitude of each template, in their order."""
         model, free = self.filter.model, self.filter.form.free
-        if self._data is None or self.weighted is None:
+        if self._data is None or self._weighted is None:
             return np.empty(0)
-        misfit = self._data - model.data_covariance(self.weighted)
+        misfit = self._data - model.data_covariance(self._weighted)
         return free.coefficients(misfit)[-len(model.templates) :][: self.filter.template_count]
 
     def sample(self, *, rng: np.random.Generator | None = None) -> Array:

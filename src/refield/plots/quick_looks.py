@@ -1,6 +1,7 @@
 """The picture that a command draws beside its result or its mock."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,11 @@ def quick_look(subject: Any, *, ax: Any = None, figure: Figure | SubFigure | Non
         )
     quantity, maps = subject.observation.quantity, subject.maps
     if "PARAMETERS" in subject.tables and ax is None:
-        return _with_parameters(subject, figure)
+        if "TABLE" not in subject.tables:
+            return plot_parameters(subject, figure=figure)
+        return _stacked(subject, (plot_band_powers, plot_parameters), figure)
+    if quantity == "density" and "SPECTRUM" in subject.tables and ax is None:
+        return _stacked(subject, (_density, plot_band_powers), figure)
     if not maps:
         return (
             plot_band_powers(subject, **place)
@@ -77,19 +82,17 @@ def quick_look(subject: Any, *, ax: Any = None, figure: Figure | SubFigure | Non
     return _plain_map(subject, **place)
 
 
-def _with_parameters(fit: Fit, figure: Figure | SubFigure | None) -> Figure:
-    """The errors of the parameters, below the band powers if there are any."""
-    if "TABLE" not in fit.tables:
-        return plot_parameters(fit, figure=figure)
-    # Each part gets the room that it would take as a figure of its own.
-    sizes = np.array([draw(fit).get_size_inches() for draw in (plot_band_powers, plot_parameters)])
-    width = sizes[:, 0].max()
-    heights = sizes[:, 1] * [width / sizes[0, 0], 1]
+def _stacked(
+    fit: Fit, drawings: Sequence[Callable[..., Figure]], figure: Figure | SubFigure | None
+) -> Figure:
+    """One drawing below the other. Each gets the room that it would take as a figure of its own."""
+    sizes = np.array([draw(fit).get_size_inches() for draw in drawings])
+    width, heights = sizes[:, 0].max(), sizes[:, 1]
+    heights[0] *= width / sizes[0, 0]
     if figure is None:
         figure = Figure(figsize=(width, heights.sum()), layout="constrained")
-    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
-    plot_band_powers(fit, figure=upper)
-    return plot_parameters(fit, figure=lower)
+    parts = figure.subfigures(len(drawings), 1, squeeze=False, height_ratios=heights)[:, 0]
+    return [draw(fit, figure=part) for draw, part in zip(drawings, parts, strict=True)][-1]
 
 
 def _plain_map(fit: Fit, **place: Any) -> Figure:

@@ -387,7 +387,7 @@ class Redshifts(Counts):
             bias=survey["bias"],
             velocity=linear_velocity(source, outer, growth_rate=rate) if self.flow else None,
             dispersion=self.dispersion * (1 + np.maximum(delta, 0)) ** self.dispersion_index,
-            continuous=self.pixel_window,
+            continuous=self.pixel_window and bool(self.flow or self.dispersion),
             rng=streams("noise"),
         ).positions
         # The completeness is sampled at a few points of each cell, and can miss a sliver at the

@@ -59,7 +59,7 @@ PRESETS = {
 MOCKS = SCENARIOS | PRESETS
 #: The mock of a user's own survey, whose kind of observation is that of its command.
 LIKE = "like"
-#: The twins of each kind of observation, and their modules.
+#: The twins of each kind of observation.
 TWINS = {
     "SkyMap": "refield.scenarios.twins.sky:SkyTwins",
     "SkyFields": "refield.scenarios.twins.sky:SkyTwins",
@@ -69,7 +69,6 @@ TWINS = {
     "Series": "refield.scenarios.twins.scattered:SeriesTwins",
     "Photons": "refield.scenarios.twins.photons:PhotonTwins",
 }
-TWIN_MODULES = sorted({each.partition(":")[0] for each in TWINS.values()})
 # Before a mock's name, this asks for the flags and the defaults of ``refield mock``.
 _COMMAND = "mock "
 
@@ -87,7 +86,8 @@ def entry(name: str) -> Entry:
 def modules_of(name: Any) -> list[str]:
     """Those that drawing this mock loads by name, so that no import leads to them."""
     if name == LIKE:
-        return [f"{__package__}.like", *TWIN_MODULES, *(each.module for each in READERS.values())]
+        twins = {each.partition(":")[0] for each in TWINS.values()}
+        return [f"{__package__}.like", *sorted(twins), *(each.module for each in READERS.values())]
     if is_own(name):
         return ["refield.scenarios.own", *split_path(name)[:1]] if isinstance(name, str) else []
     own = entry(name).path.partition(":")[0]

@@ -126,6 +126,8 @@ def validated_fit(
     method: Method, observation: Observation, options: dict[str, Any], count: int, records: Records
 ) -> Fit:
     """The fit of the data, with the tables and the verdict from `count` twins."""
+    if method.path.endswith(":forecast") and not method.own:
+        raise InputError("A forecast uses no data, so it has nothing to validate.")
     observation, source = with_spectrum(observation)
     with observation.sharing() as share:
         observation = share(observation)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from refield.estimators.shear.kaiser_squires import observed_shear, smoothing_gain
-from refield.mocks.shear import lognormal_modes
+from refield.mocks.shear import whitened_lognormal
 from refield.model.channel import ChannelResponse
 from refield.model.data_model import DataModel
 from refield.model.forms import WienerForm
@@ -102,7 +102,7 @@ class ShearFit(PublicObject):
         scalar = self._padding.outer.with_spin(0)
         white = np.stack([scalar.white_modes(rng) for _ in "EB"])
         if shift is not None:
-            white[0] = lognormal_modes(scalar, self._power / shift**2, rng)
+            white[0] = whitened_lognormal(scalar, self._power / shift**2, rng)
         maps = self._maps((self._shearing + self._sheet) * white)
         maps += np.sqrt(self._unresolved) * rng.standard_normal(maps.shape)
         # A mean shear and a mass sheet have nothing to do with each other.
