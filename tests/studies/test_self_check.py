@@ -138,6 +138,7 @@ def test_a_wrong_model_is_caught_by_the_test_that_suits_it(test):
         fit = rf.validate(method, observation, seed=1, **options)
     assert max(p_values(fit)[test], p_values(fit)["all"]) < 0.01
     assert test in fit.notes[-1] and (test != "worst_row" or "object 42," in fit.notes[-1])
+    assert test != "level" or fit["NULL_TESTS"]["ratio"][0] == pytest.approx(1 / 0.7, rel=0.15)
 
 
 def test_errors_that_are_too_small_fail_though_the_model_fits(rng):

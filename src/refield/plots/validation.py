@@ -126,7 +126,8 @@ def _draw_tests(axes: Axes, tests: dict[str, Array], bins: dict[str, Array]) -> 
     axes.set_xticks(range(each.sum()), [name.replace("_", "\n") for name in names], linespacing=1)
     axes.tick_params(axis="x", which="both", length=0)
     axes.set(xlim=(-0.5, each.sum() - 0.5), ylabel=r"Data less twins [$\sigma$]")
-    axes.set_title(f"Null tests and their $p$-values; over all, {_typeset(tests['p_value'][-1])}")
+    overall = _typeset(tests["p_value"][-1])
+    axes.set_title(f"Null tests, with $p$ = {overall} over all")
 
 
 def _typeset(p_value: float) -> str:

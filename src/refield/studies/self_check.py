@@ -251,7 +251,7 @@ def _pull_of(row: "pd.Series[Any]") -> str:
     name = _spelt(row["quantity"])
     if pd.notna(row.get("pull_rms")):
         bias = f", mean {row['pull_mean']:.2f}" if row["verdict"] == "fail" else ""
-        return f"{name} (rms pull {row['pull_rms']:.2f} +- {row['pull_rms_se']:.2f}{bias})"
+        return f"{name} (rms pull {row['pull_rms']:.2f} +- {row['pull_rms_se']:.1g}{bias})"
     return name
 
 
@@ -264,10 +264,12 @@ def _on_the_model(tests: dict[str, Array]) -> str:
     worst, others = np.abs(tests["value"][each]).argmax(), tests["p_value"][each] < MISFIT
     others[worst] = False
     also = f"; also off: {', '.join(tests['test'][each][others])}" if others.any() else ""
+    ratio = tests["ratio"][worst]
+    size = f", with {ratio:.3g} times the twins' rms" if np.isfinite(ratio) else ""
     return (
         f"{start}, so the model does not fit the data, and the errors may not hold for them. The "
         f"worst is {tests['test'][worst]} ({tests['place'][worst]}), at "
-        f"{tests['value'][worst]:+.1f} sigma{also}."
+        f"{tests['value'][worst]:+.1f} sigma{size}{also}."
     )
 
 

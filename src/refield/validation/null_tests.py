@@ -6,7 +6,7 @@ give that.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp, stdtr
@@ -36,6 +36,8 @@ class Statistic:
     value: float
     #: The least scatter that it is taken to have, for one that is often the same in all twins.
     least_scatter: float = 0.0
+    #: Whether it is the cube root of a mean square, so that two have a ratio of their rms.
+    is_size: bool = False
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,8 @@ def scatters(test: str, residuals: Array, groups: Groups | None, of: str = "") -
     found = groups.sums(squares.clip(max=_OUTLYING**2 * squares.mean())) / groups.sums(
         np.ones(residuals.size)
     )
-    return groups.statistics(test, f"scatter{of}", np.cbrt(found))
+    statistics = groups.statistics(test, f"scatter{of}", np.cbrt(found))
+    return [replace(each, is_size=True) for each in statistics]
 
 
 def powers(residuals: Array, space: Space, *, angular: bool, of: str = "") -> list[Statistic]:
@@ -124,7 +127,7 @@ def powers(residuals: Array, space: Space, *, angular: bool, of: str = "") -> li
     found = np.cbrt(np.atleast_2d(bands.total(space, np.abs(modes) ** 2)))
     symbol, edges = "l" if angular else "k", list(zip(bands.low, bands.high, strict=True))
     return [
-        Statistic(test, f"power{of}, {symbol} {low:.3g} to {high:.3g}", float(value))
+        Statistic(test, f"power{of}, {symbol} {low:.3g} to {high:.3g}", value, is_size=True)
         for test, row in zip(("scale", "b_modes"), found, strict=False)
         for (low, high), value in zip(edges, row, strict=True)
     ]
@@ -173,13 +176,17 @@ def null_tables(
     values = np.array([[each.value for each in own], *twins])
     sigmas = sigmas_among(values, np.array([each.least_scatter for each in own]))
     tests, places = np.array([(each.test, each.place) for each in own]).T
+    sizes = np.array([each.is_size for each in own])
+    ratios = np.full(sizes.size, np.nan)
+    ratios[sizes] = np.sqrt(divide_or_zero(values[0] ** 3, np.mean(values[1:] ** 3, axis=0))[sizes])
     rows = []
     for test in (*dict.fromkeys(tests.tolist()), ALL):
         members = np.flatnonzero((tests == test) | (test == ALL))
         first = members[np.abs(sigmas[0, members]).argmax()]
-        rows.append((test, sigmas[0, first], p_value(sigmas[:, members]), places[first]))
-    names = ("test", "value", "p_value", "place")
+        chance = p_value(sigmas[:, members])
+        rows.append((test, sigmas[0, first], chance, places[first], ratios[first]))
+    names = ("test", "value", "p_value", "place", "ratio")
     return {
         "NULL_TESTS": dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True)),
-        "NULL_BINS": {"test": tests, "place": places, "value": sigmas[0]},
+        "NULL_BINS": {"test": tests, "place": places, "value": sigmas[0], "ratio": ratios},
     }
