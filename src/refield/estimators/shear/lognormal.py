@@ -108,7 +108,7 @@ def sample_convergence(
     periodic : bool
         If false, a grid is padded so that opposite edges are independent.
     pixel_window : bool
-        If true, pixels are averages of the sky. The finer sky in them is taken to be Gaussian.
+        If true, pixels are averages of the sky, and the errors include the finer sky in them.
     samples : int
         The draws of each chain; at least 4.
     burn_in : int
@@ -194,9 +194,11 @@ def sample_convergence(
         checkpoint=checkpoint,
         rng=rng,
     )
-    rest = wiener.unresolved_variance
-    kept = shift * drawn.samples + math.sqrt(rest) * rng.standard_normal(drawn.samples.shape)
-    std = np.sqrt((shift * drawn.std) ** 2 + rest)
+    # The sky above lmax multiplies a lognormal field, so it is stronger in the peaks.
+    rest = math.sqrt(wiener.unresolved_variance / (1 + (rms / shift) ** 2))
+    finer = rest * (1 + drawn.samples) * rng.standard_normal(drawn.samples.shape)
+    kept = shift * drawn.samples + finer
+    std = np.hypot(shift * drawn.std, rest * np.hypot(1 + drawn.mean, drawn.std))
     return ConvergencePosterior(
         shift * drawn.mean, std, kept.astype(np.float32), drawn.report, wiener
     )
