@@ -24,10 +24,14 @@ def _scaled(name: str, factor: float) -> Fault:
     return lambda data, rng: replace(data, **{name: factor * getattr(data, name)})
 
 
-def _gradient(galaxies: Any, rng: np.random.Generator) -> Any:
-    """The true selection falls by 30% from one face of the box to the other."""
-    kept = np.linspace(1, 0.7, galaxies.data.shape[-1])
-    return replace(galaxies, data=rng.binomial(galaxies.data.astype(int), kept).astype(float))
+def _gradient(fall: float) -> Fault:
+    """The true selection falls by this share from one face of the box to the other."""
+
+    def thinned(galaxies: Any, rng: np.random.Generator) -> Any:
+        kept = np.linspace(1, 1 - fall, galaxies.data.shape[-1])
+        return replace(galaxies, data=rng.binomial(galaxies.data.astype(int), kept).astype(float))
+
+    return thinned
 
 
 def _wrong_distance(velocities: Any, rng: np.random.Generator) -> Any:
@@ -60,7 +64,7 @@ CASES = {
     "density": Case(
         {"name": "galaxies", "grid": 24, "box": 1000, "density": 3e-4, "known_mean": False},
         {"name": "wiener"},
-        {"a gradient of 30% in the selection": _gradient},
+        {f"a gradient of {fall:.0%} in the selection": _gradient(fall) for fall in (0.3, 0.5)},
     ),
     "velocity": Case(
         {"name": "velocities", "objects": 400},
