@@ -24,7 +24,7 @@ default:
     radius: 90  # Mpc/h
     grid: 30
   two_mrs:
-    twins: 4
+    twins: null  # Each would take as long as the map. Those of the spectrum test the same model.
     box: 240  # Mpc/h
     grid: 48
     samples: 100
