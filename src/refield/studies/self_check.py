@@ -251,7 +251,9 @@ def _pull_of(row: "pd.Series[Any]") -> str:
     name = _spelt(row["quantity"])
     if pd.notna(row.get("pull_rms")):
         bias = f", mean {row['pull_mean']:.2f}" if row["verdict"] == "fail" else ""
-        return f"{name} (rms pull {row['pull_rms']:.2f} +- {row['pull_rms_se']:.1g}{bias})"
+        digits = 3 if row["pull_rms_se"] < 0.01 else 2
+        rms, error = (f"{row[key]:.{digits}f}" for key in ("pull_rms", "pull_rms_se"))
+        return f"{name} (rms pull {rms} +- {error}{bias})"
     return name
 
 
