@@ -221,7 +221,7 @@ def _two_mrs(real: Section, settings: RealSettings, data: Path) -> None:
             little_h=0.6736,
             **options,
             memory_mb=1000 + 2e-3 * options["grid"] ** 3,
-            seconds=1.2e-5 * options["samples"] * options["grid"] ** 3,
+            seconds=7e-5 * options["samples"] * options["grid"] ** 3,
         )
 
     local_map, bands = sample("two_mrs.fits"), settings.two_mrs_spectrum
