@@ -58,8 +58,9 @@ def photon_files(counts: Any, given: Mapping[str, Any]) -> PhotonFiles:
         )
         _pass_over(source, held, "EDISP", cause, warning)
     for each in (counts, files.psf, files.exposure, files.background):
+        own = held if each is counts else _extensions(each)
         for name, reason in _NEEDLESS.items():
-            if name in (own := _extensions(each)):
+            if name in own:
                 _pass_over(Source.find(each), own, name, reason)
     return files
 

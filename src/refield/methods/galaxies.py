@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
@@ -210,8 +211,6 @@ def _sampled_bands(observation: Galaxies, sample_spectrum: bool, bins: Any) -> B
 
 def _sampled(drawn: DensityPosterior, observation: Galaxies, fit: Fit) -> Fit:
     """A fit with what chains on a lognormal density add to it."""
-    from dataclasses import replace
-
     report, notes = drawn.report, [f"Samples: {drawn.report}"]
     header = dict(report.header)
     scales = {"mean_count": ("NBAR", 1.0), "bias": ("BIAS", observation.typical_bias)}
@@ -240,8 +239,6 @@ def _sampled(drawn: DensityPosterior, observation: Galaxies, fit: Fit) -> Fit:
 
 def _with_spectrum(fit: Fit, drawn: BandSamples, observation: Galaxies) -> Fit:
     """The table SPECTRUM and its draws. It gives medians, since few modes skew a mean."""
-    from dataclasses import replace
-
     import numpy as np
 
     angular, bands, median = observation.geometry.angular, drawn.bands, drawn.quantile(0.5)
@@ -357,8 +354,6 @@ def gapmap(observation: Galaxies, *, solver: Minimiser | None = None) -> Fit:
 
 def lognormal_gaussian(observation: Galaxies, *, solver: Minimiser | None = None) -> Fit:
     """The most probable map for a lognormal prior, and Gaussian shot noise at the mean density."""
-    from dataclasses import replace
-
     from refield.estimators.density.linear import inverse_weighting
     from refield.estimators.density.lognormal import lognormal_gaussian_map
     from refield.support.arrays import divide_or_zero
@@ -396,8 +391,6 @@ def real_space(
     rng: Generator,
 ) -> Fit:
     """Gibbs sampling of a Gaussian density and each galaxy's velocity; 100 draws a chain."""
-    from dataclasses import replace
-
     from refield.estimators.density.counts import DensityFit
     from refield.estimators.density.real_space import sample_real_space
     from refield.sampling.diagnostics import traces_have_mixed

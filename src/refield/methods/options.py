@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field
 
 from refield.support.errors import InputError
 from refield.support.files import is_file_name
+from refield.support.limits import COUNTS
 from refield.support.options import Flag, Options
 from refield.support.quantities import has_unit
 
@@ -118,7 +119,7 @@ def bands_of(bins: Any, space: Space, observed: float) -> Bands:
         numbers = [] if parts in ([None], ["auto"]) else [float(part) for part in parts]
     except (TypeError, ValueError):
         numbers = [np.nan]
-    is_count = len(numbers) == 1 and numbers[0].is_integer() and 1 <= numbers[0] <= 10_000
+    is_count = len(numbers) == 1 and numbers[0].is_integer() and 1 <= numbers[0] <= COUNTS["bins"]
     if len(numbers) > 1 and np.isfinite(numbers).all() and np.all(np.diff([-1e-300, *numbers]) > 0):
         return Bands(numbers)
     if numbers and not is_count:

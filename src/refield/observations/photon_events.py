@@ -87,8 +87,10 @@ def _pixel(lists: Sequence[EventList], options: InstrumentOptions) -> float | No
 
 def _without_strays(each: EventList, pixel: float | None) -> EventList:
     """Where no exposure map gives the field, a few events far outside it must not set it."""
+    if isinstance(each.exposure, Cube):
+        return each
     strays, radius = each.events.strays(pixel)
-    if isinstance(each.exposure, Cube) or not strays.any():
+    if not strays.any():
         return each
     reason = f"strays, over {radius:.3g} deg from the middle"
     return replace(each, events=each.events.only(~strays, reason))

@@ -102,7 +102,7 @@ class Flow(Cosmological):
     like: Any = Field(default=None, repr=False)
 
     def overruled(self) -> dict[str, str]:
-        plain = not (self.moduli or self.truth == "nbody")
+        plain = not self._moves
         found = {key: reason for key, reason in super().overruled().items() if key != "w"}
         return found | overruled_if(plain, "h0 min_cz radius grid", "there are no moduli")
 
@@ -120,7 +120,7 @@ class Flow(Cosmological):
         return 100_000 + min(self.objects, 15_000) ** 2 // 20
 
     def simulate(self, streams: Streams) -> Mock:
-        if self.moduli or self.truth == "nbody":
+        if self._moves:
             return self._catalogue(streams)
         positions = self._places(0.0, self.depth, streams)
         lattice = Cube(self.depth, _LATTICE).points

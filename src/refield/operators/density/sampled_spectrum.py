@@ -42,13 +42,13 @@ class SampledSpectrum:
         power = prior.gaussian.amplitude**2
         self._index = np.where(power * space.mode_counts > 0, covering.index(space), self.count)
         self._modes = self._totals(space.mode_counts)
+        in_bands = self._totals(power * space.mode_counts)
         #: What each band adds to the variance of s, under the given spectrum.
-        self._variances = self._totals(power * space.mode_counts)
-        self._variances *= prior.variance / self._variances.sum()
+        self._variances = in_bands * (prior.variance / in_bands.sum())
 
         weights = posterior.data.curvature(prior.log_density(maximum)).weights
         cells = np.random.default_rng(0).integers(weights.size, size=_SAMPLED_WEIGHTS)
-        typical = divide_or_zero(self._totals(power * space.mode_counts), self._modes)
+        typical = divide_or_zero(in_bands, self._modes)
         signal_to_noise = np.outer(typical, weights.flat[cells])
         mean = signal_to_noise.mean(axis=1)
         self._centring = mean / (2 + mean)
