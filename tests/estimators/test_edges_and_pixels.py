@@ -1,5 +1,7 @@
 """Beams that reach over a map's edge, and HEALPix pixels that average the sky."""
 
+import warnings
+
 import healpy
 import numpy as np
 import pytest
@@ -60,6 +62,26 @@ def test_the_posterior_of_pixel_averages_is_that_of_dense_algebra(rng):
     ratio = fit.std(100, rng=rng) / np.sqrt(posterior.diagonal())
     assert ratio.mean() == pytest.approx(1, abs=0.03)
 
+    # A template is noise of a very large variance.
+    template = rng.normal(size=48)
+    noise = 0.01 * np.eye(48) + 1e6 * np.outer(template, template)
+    gain = cross[:, mask] @ np.linalg.inv((seen + noise)[np.ix_(mask, mask)])
+    fit = rf.wiener_filter(data, sphere, cl, pixel_window=True, templates=[template], **options)
+    expected = (field - gain @ cross[mask]) @ template
+    np.testing.assert_allclose(fit.covariance(template), expected, atol=5e-3)
+
+
+def test_a_blur_is_the_same_beam_to_the_sampler_on_a_car_map(rng):
+    car, bands = rf.PlateCarree((12, 24), latitude=-1.43, step=0.26, lmax=11), rf.Bands([2, 6, 11])
+    data, fwhm = rng.normal(size=car.shape), 0.3
+    options = {"noise": 0.3, "samples": 40, "burn_in": 10}
+    with warnings.catch_warnings(action="ignore", category=rf.RefieldWarning):
+        by_beam, by_blur = (
+            rf.sample_spectrum(data, car, 0.1, bands, rng=np.random.default_rng(1), **options, **x)
+            for x in ({"beam": fwhm}, {"response": rf.operators.Blur(car, fwhm)})
+        )
+    np.testing.assert_allclose(by_blur.amplitude, by_beam.amplitude, rtol=0.05)
+
 
 def test_the_pixel_window_fits_a_sky_that_healpy_averaged(rng):
     ell = np.arange(97)
@@ -93,3 +115,11 @@ def test_the_pixel_window_fits_a_sky_that_healpy_averaged(rng):
 def test_a_pixel_window_that_cannot_be_right_is_refused(space, options, cause):
     with pytest.raises(rf.InputError, match=cause):
         rf.wiener_filter(np.zeros(48), space, 1.0, noise=0.1, pixel_window=True, **options)
+
+
+def test_the_plain_spectrum_of_a_car_patch_is_that_of_the_sky(rng):
+    patch = rf.PlateCarree((40, 40), latitude=-0.4, step=0.02, lmax=100)
+    field = rf.mocks.gaussian_field(patch, 3.0, rng=rng)
+    measured = rf.measure_spectrum(field, patch, rf.Bands([20, 80]))
+    assert measured.power == pytest.approx(3, rel=0.25)
+    assert measured.counts == pytest.approx((80**2 - 20**2) * 0.8**2 / (4 * np.pi), rel=0.06)

@@ -76,3 +76,30 @@ def test_six_spectra_agree_with_namaster(splits, rng):
     # NaMaster weights the multipoles of a band equally, and refield by their modes.
     gaps = ((ours.power - theirs) / ours.power_error)[:, 1:4]
     assert np.sqrt(np.mean(gaps**2)) < 0.25 and np.abs(gaps).max() < 0.6
+
+
+def red_noise(grid):
+    return rf.operators.ColouredNoise(grid, lambda k: 1 + 8 / (1 + (k / 0.7) ** 4))
+
+
+def test_the_bias_of_a_pseudo_spectrum_has_the_colour_of_the_noise(rng):
+    grid, bands = rf.Grid((32, 32)), rf.Bands([0.1, 0.8, 2, 4.5])
+    noise = red_noise(grid)
+    workspace = rf.BandPowerWorkspace(grid, 1.0, bands, noise=noise, method="pseudo", rng=rng)
+    maps = (rng.normal(size=grid.shape) + noise.sample(rng=rng) for _ in range(40))
+    found = [workspace.estimate(each) for each in maps]
+    mean = np.mean([each.amplitude for each in found], axis=0)
+    assert np.all(np.abs(mean - 1) < 0.6 * found[0].amplitude_error)
+
+
+def test_the_coloured_noise_of_splits_keeps_its_colour_as_the_fiducial_settles(rng):
+    grid, bands = rf.Grid((24, 24)), rf.Bands([0.1, 0.8, 2, 4.5])
+    noise, sky = red_noise(grid), rng.normal(size=grid.shape)
+    first, second = ([rf.Channel(sky + noise.sample(rng=rng), "a", noise=noise)] for _ in "12")
+    fixed, settled = (
+        rf.joint_band_powers(first, grid, {"a": 1.0}, bands, cross=second, iterate=x, rng=rng)
+        for x in (False, True)
+    )
+    # Noise rules the first band, so its error hardly depends on the fiducial.
+    ratio = np.ravel(settled.amplitude_error / fixed.amplitude_error)[0]
+    assert ratio == pytest.approx(1, abs=0.3)

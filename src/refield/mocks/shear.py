@@ -1,6 +1,5 @@
 """Convergence fields with their shear, as maps and as galaxy catalogues."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from refield.spaces.arguments import checked, of_angles
 from refield.spaces.grid import Grid
 from refield.spaces.padding import pad_space
 from refield.spaces.space import Space
-from refield.spaces.sphere import Sphere
+from refield.spaces.sphere import Sphere, resolving_sphere
 from refield.spaces.tangent_plane import TangentPlane
 from refield.spectra.evaluate import Spectra
 from refield.spectra.shear import convergence_power, shear_gain, shear_power
@@ -86,8 +85,8 @@ def lensing_field(
 
 def whitened_lognormal(space: Space, power: Array, rng: np.random.Generator) -> Array:
     """The modes of a lognormal field with this power, over their standard deviations."""
-    if isinstance(space, Sphere):  # Pixels this fine hold every multipole.
-        space = Sphere(2 ** math.ceil(math.log2(max(space.lmax, 2) / 2)), lmax=space.lmax)
+    if isinstance(space, Sphere):
+        space = resolving_sphere(space.lmax)
     modes = space.analyse(lognormal_field(space, power, rng=rng))
     return divide_or_zero(1.0, np.sqrt(power / space.pixel_volume)) * modes
 

@@ -16,6 +16,7 @@ from refield.operators.operator import BlockDiagonal, Composition, Operator, Sel
 from refield.operators.pixels import (
     broadcast_pixels,
     is_missing,
+    observed_medians,
     observed_pixels,
     observed_values,
     require_observed,
@@ -439,8 +440,7 @@ class _Pixels:
             variance = variance + np.nan_to_num(amplitude) ** 2
         if variance.shape != space.shape:
             return np.full(space.components, np.median(variance[self.observed]))
-        pairs = zip(space.by_component(variance), space.by_component(self.observed), strict=True)
-        return np.array([np.median(x[kept] if kept.any() else x) for x, kept in pairs])
+        return observed_medians(space.by_component(variance), space.by_component(self.observed))
 
     def anywhere(self) -> Array:
         """The pixels in which any component has data."""

@@ -143,8 +143,7 @@ class WienerForm(ABC):
 
     def draw_error(self, solver: LinearSolver, rng: np.random.Generator) -> Array:
         """White modes distributed as truth minus estimate (Hoffman and Ribak 1991)."""
-        truth = self.model.prior.draw(rng)
-        data = self.model.predict(truth) + self.model.draw_noise(rng)
+        truth, data = self.model.simulate(rng)
         return truth - self.solve(data, solver).white_modes
 
     @abstractmethod

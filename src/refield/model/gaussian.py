@@ -10,7 +10,7 @@ from refield.model.shared_noise import SharedNoise
 from refield.operators.gaussian_prior import GaussianPrior
 from refield.operators.noise import Noise, PixelNoise
 from refield.operators.operator import Operator, Selection
-from refield.operators.pixels import observed_values
+from refield.operators.pixels import observed_medians, observed_values
 from refield.spaces.fields import (
     Fields,
     Mixing,
@@ -157,6 +157,11 @@ class GaussianModel:
         """`noise` with the white part of any shared noise, which it then only approximates."""
         return self._with_white(self.shared) if self.shared else self.noise
 
+    def simulate(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """White modes drawn from the prior, and data made of them and of noise."""
+        modes = self.prior.draw(rng)
+        return modes, self.predict(modes) + self.draw_noise(rng)
+
     def draw_noise(self, rng: np.random.Generator) -> Array:
         """A realisation of u + n, 0 where masked."""
         noise = self.noise.sample(rng=rng)
@@ -265,10 +270,9 @@ class GaussianModel:
     @cached_property
     def typical_white(self) -> Array:
         """The covariance of the white noise among the components of a typical pixel."""
-        by_component = self.space.by_component
-        pairs = zip(by_component(self.noise.variance), by_component(self.observed), strict=True)
-        own = np.diag([np.median(x[kept] if kept.any() else x) for x, kept in pairs])
-        return own + self.shared.typical_white(by_component(self.observed)) if self.shared else own
+        observed = self.space.by_component(self.observed)
+        own = np.diag(observed_medians(self.space.by_component(self.noise.variance), observed))
+        return own + self.shared.typical_white(observed) if self.shared else own
 
     @cached_property
     def typical_covariance(self) -> Array:

@@ -23,7 +23,7 @@ from refield.spaces.fields import (
 )
 from refield.spaces.grid import Grid
 from refield.spaces.plate_carree import PlateCarree
-from refield.spaces.space import Space
+from refield.spaces.space import Space, equivalent_nside
 from refield.spaces.sphere import AveragingSphere, Sphere, SphericalSpace
 from refield.spectra.aliasing import CellLattices, aliased_on_grid, mean_squared_window
 from refield.spectra.beams import beam_at
@@ -82,9 +82,6 @@ class PixelSky:
     With `every_mode`, its matrices have a value for each stored mode, and on a sphere not just
     for each l.
     """
-
-    #: Whether the rest of the sky is more than white noise.
-    is_aliased = False
 
     def __init__(self, space: Space, spectra: SpectrumMatrix, *, every_mode: bool = False) -> None:
         self.space, self.spectra = space.with_spin(0), spectra
@@ -151,7 +148,6 @@ class _Averaged(PixelSky):
 
 class _AliasedOnGrid(_Averaged):
     space: Grid
-    is_aliased = True
 
     @property
     def name(self) -> str:
@@ -169,6 +165,8 @@ class _WhiteRemainder(_Averaged):
     """On a sphere, the sky above lmax counts as white noise."""
 
     space: SphericalSpace
+    #: Whether the rest of the sky is more than white noise.
+    is_aliased = False
 
     @property
     def name(self) -> str:
@@ -449,7 +447,7 @@ def _matrix_among(
 def _window_above(space: SphericalSpace, spectra: SpectrumMatrix, spin: int) -> tuple[Array, Array]:
     """The multipoles above lmax, and the weights with which their C_l add to a pixel's variance."""
     # Of CAR pixels only the area matters here: the aliased power makes up for the difference.
-    nside = max(round(math.sqrt(np.pi / 3 / space.pixel_volume)), 1)
+    nside = equivalent_nside(space)
     end = int(spectra.end) if spectra.end < math.inf else ENDLESS_REACH * nside
     ell = np.arange(space.lmax + 1, end + 1)
     return ell.astype(float), squared_window(nside, end, spin)[ell] * (2 * ell + 1) / (4 * np.pi)
@@ -458,7 +456,7 @@ def _window_above(space: SphericalSpace, spectra: SpectrumMatrix, spin: int) -> 
 def _multipoles_above(space: SphericalSpace, spectra: SpectrumMatrix) -> tuple[Array, Array]:
     """As `_window_above`, but far out a few multipoles stand for their neighbours."""
     ell, weight = _window_above(space, spectra, 0)
-    reach = ENDLESS_REACH * max(round(math.sqrt(np.pi / 3 / space.pixel_volume)), 1)
+    reach = ENDLESS_REACH * equivalent_nside(space)
     ell, weight, first = ell[ell <= reach], weight[ell <= reach], space.lmax + 1
     starts = np.unique(np.geomspace(first, ell.max(initial=first), _MOST_MULTIPOLES).astype(int))
     group = np.searchsorted(starts, ell, side="right") - 1

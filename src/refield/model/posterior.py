@@ -174,7 +174,7 @@ class Posterior(PublicObject):
         x = self._to_maps.to_modes(weights)
         if self._shared.is_zero:
             return self.maps(self.form.covariance(x, self.solver))
-        if model.shared is None:
+        if model.has_curvature:
             # N is known whole, so the modes' own covariance can be taken without cancellation.
             in_data, in_maps = self._shared_with(np.zeros(model.data_shape), weights)
             leaked = model.weigh(in_data)
@@ -184,7 +184,7 @@ class Posterior(PublicObject):
         dual = self.form.free.dual(x)
         x = model.prior.gradient(x - model.predict_adjoint(dual))
         in_data, in_maps = self._shared_with(-dual, weights)
-        data = model.predict(x) + model.observed * (in_data - model.noise.forward(dual))
+        data = model.predict(x) + model.observed * (in_data - model.instrument_noise.forward(dual))
         return self.maps(x) + in_maps - self.solve(data)
 
     def _shared_with(self, data: Array, weights: Array) -> tuple[Array, Array]:

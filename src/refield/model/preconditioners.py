@@ -9,6 +9,7 @@ import numpy as np
 
 from refield.model.gaussian import GaussianModel
 from refield.operators.noise import ColouredNoise, PixelNoise, colour_of
+from refield.operators.pixels import observed_medians
 from refield.operators.preconditioners.dense import SHARP_EDGE, dense_inverse, dense_pays
 from refield.operators.preconditioners.pseudo_inverse import (
     EASY,
@@ -44,6 +45,7 @@ _SPECKLED = 0.2
 
 # Channels whose modes correlate less than this are inverted apart, which costs under twice the
 # iterations and saves most of the set-up. Different spins are best served by different inverses.
+# The key is whether the two channels have the same spin.
 _STRONG_CORRELATION = {True: 0.65, False: 0.9}
 # The peak signal-to-noise from which a sparse inverse beats the signal form.
 _SPARSE_BEATS_SIGNAL_FORM = 300.0
@@ -60,9 +62,11 @@ _PURE_B_FROM_PIXELS = 2**14
 _EFFORT_ON_GRIDS = 1.8
 # A sparse inverse takes 170 bytes for each value and each component that it is regressed on.
 _MOST_SPARSE_WEIGHTS = 13_000_000
+# This share of the variance at the band limit is added as white noise, to damp its ringing.
 _EDGE_SHARE = 0.1
-# The least variance that is inverted, as a share of the highest.
-_VARIANCE_FLOOR = 1e-12
+#: The least variance that is inverted, as a share of the highest.
+VARIANCE_FLOOR = 1e-12
+# A map of so many values is singular if its noise is under this share of its strongest mode.
 _SINGULAR, _SINGULAR_FROM_VALUES = 1e-11, 1000
 
 
@@ -306,11 +310,10 @@ class _Block:
         assert lattice is not None
         # Dividing by the selection leaves the plain signal under more noise.
         scale = embed(divide_or_zero(self._observed, self._selection))
-        floor = _VARIANCE_FLOOR * self._peaks - white.diagonal()
+        floor = VARIANCE_FLOOR * self._peaks - white.diagonal()
         noise = np.maximum(embed(self._noise) * scale**2 + self._per_component(floor), 0)
         observed, signal = embed(self._observed), self._signal
-        pairs = zip(noise, observed, strict=True)
-        levels = white.diagonal() + [np.median(x[kept] if kept.any() else x) for x, kept in pairs]
+        levels = white.diagonal() + observed_medians(noise, observed)
         ratios = divide_or_zero(matrix_diagonal(signal).T, levels).T
         if dense_pays(fields, ratios, 1.0, int(observed.sum())):
             solve = dense_inverse(fields, signal, noise, observed, white)
@@ -411,11 +414,11 @@ class _Block:
                 # Without noise, modes without power count as the weakest that have some.
                 white[n, n] = own[own > 0].min()
                 own[own == 0] = white[n, n]
-        floor = _VARIANCE_FLOOR * self._peaks * response
+        floor = VARIANCE_FLOOR * self._peaks * response
         autos += floor.reshape(-1, *[1] * (autos.ndim - 1))
         white += np.diag(floor)
         scale = np.sqrt(np.maximum(autos.T, white.diagonal()).T)
-        return without_negative_power(total, scale, _VARIANCE_FLOOR), white
+        return without_negative_power(total, scale, VARIANCE_FLOOR), white
 
     @property
     def _quadrature_holds(self) -> bool:

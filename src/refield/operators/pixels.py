@@ -102,3 +102,9 @@ def observed_values(data: Array, observed: Array) -> Array:
     if np.any(is_missing(data) & observed):
         raise InputError("The data have NaN or UNSEEN pixels outside this filter's mask.")
     return np.where(observed, np.asarray(data, float), 0.0)
+
+
+def observed_medians(values: Array, observed: Array) -> Array:
+    """The median of each component over its observed pixels, or over all if it has none."""
+    pairs = zip(values, observed, strict=True)
+    return np.array([np.median(x[kept] if kept.any() else x) for x, kept in pairs])

@@ -19,7 +19,7 @@ _RECENT_STEPS = 3
 # Up to here NumPy's dense eigenvalues are the quicker, and a short solve need not load SciPy.
 _MOST_DENSE_STEPS = 48
 # One or two steps reveal little of the lowest eigenvalue, so their estimates are raised this much.
-_EARLY_DOUBT = {1: 50.0, 2: 3.0}
+_EARLY_SAFETY = {1: 50.0, 2: 3.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,8 +143,8 @@ class _ErrorGauge:
         weight = ratio / self.x_norm**2 if self.x_norm else math.inf
         if self._system.energy_scale is not None:
             weight = max(weight, 1 / self._system.energy_scale)
-        doubt = _EARLY_DOUBT.get(len(self._alphas), 1.0)
-        return doubt * math.sqrt(weight * abs(rho) * self._share / self._lowest) if rho else 0.0
+        safety = _EARLY_SAFETY.get(len(self._alphas), 1.0)
+        return safety * math.sqrt(weight * abs(rho) * self._share / self._lowest) if rho else 0.0
 
     def _lowest_ritz_value(self) -> float:
         """The lowest eigenvalue of the Lanczos matrix that the coefficients define."""

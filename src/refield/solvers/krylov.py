@@ -1,4 +1,7 @@
-"""Conjugate gradients with any of the 16 formulae for beta."""
+"""Conjugate gradients with any of the 16 formulae for beta.
+
+Equations and tables are those of Kitaura and Ensslin (2008).
+"""
 
 from dataclasses import dataclass
 

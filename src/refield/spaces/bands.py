@@ -7,7 +7,7 @@ import numpy as np
 
 from refield.spaces.arguments import checked, wavenumber
 from refield.spaces.grid import Grid
-from refield.spaces.space import Space
+from refield.spaces.space import Space, equivalent_nside
 from refield.support.arrays import Array
 from refield.support.errors import InputError
 from refield.support.objects import PublicObject, brief
@@ -121,8 +121,7 @@ def equal_bands(space: Space, count: int | None, observed_share: float) -> Bands
 
 def _last_multipole(space: Space) -> float:
     """Above 2 nside, aliased power matters."""
-    nside = round(np.sqrt(np.pi / 3 / space.pixel_volume))
-    return min(2 * nside, space.condense(space.wavenumbers)[-1])
+    return min(2 * equivalent_nside(space), space.condense(space.wavenumbers)[-1])
 
 
 def _wavenumber_range(space: Space) -> tuple[float, float]:
@@ -148,7 +147,8 @@ def measure_spectrum(
 ) -> MeasuredSpectrum:
     """The power of a complete field, or its cross power with `other`.
 
-    Nothing is corrected: not a mask, noise or the pixel window. Empty bands hold NaN.
+    Nothing is corrected: not a mask, noise or the pixel window. Empty bands hold NaN. On a
+    patch of the sphere, the power is divided by the share of the sky that it covers.
 
     Parameters
     ----------
@@ -181,7 +181,7 @@ def measure_spectrum(
         raise InputError("The field has NaN or infinite pixels; plain spectra need complete maps.")
     modes = space.analyse(field)
     partner = modes if other is None else space.analyse(other)
-    counts = bands.counts(space)
+    counts = bands.counts(space) * space.coverage
     with np.errstate(invalid="ignore"):
         power = bands.total(space, (modes * partner.conj()).real) * space.pixel_volume / counts
     return MeasuredSpectrum(bands, bands.average(space, space.wavenumbers), power, counts)

@@ -180,7 +180,9 @@ class Grid(Space):
             fast_length(n + int(extra)) if extra else n
             for n, extra in zip(self.pixel_shape, gaps, strict=True)
         ]
-        return Grid(shape, pixel=self.pixel, spin=self.spin)
+        grid = Grid(shape, pixel=self.pixel, spin=self.spin)
+        grid.size_kind = self.size_kind
+        return grid
 
     def component_variances(self, mode_variance: Array) -> Array:
         if not self.spin:

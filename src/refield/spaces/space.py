@@ -299,3 +299,8 @@ def check_spin(spin: int) -> int:
     if spin not in (0, 2):
         raise InputError(f"The spin must be 0 or 2, not {spin}.")
     return spin
+
+
+def equivalent_nside(space: Space) -> int:
+    """The nside whose HEALPix pixels are about as large as those of this space."""
+    return max(round(math.sqrt(np.pi / 3 / space.pixel_volume)), 1)

@@ -247,6 +247,11 @@ class Sphere(SphericalSpace):
         return options | self._rings | {"theta_interpol": many}
 
 
+def resolving_sphere(lmax: int, *, least_nside: int = 1) -> Sphere:
+    """HEALPix pixels that give back all modes to `lmax`, which they do up to l = 2 nside."""
+    return Sphere(max(least_nside, math.ceil(lmax / 2)), lmax=lmax)
+
+
 class _SomeRings(Sphere):
     """Its transforms take all other rings to be 0."""
 

@@ -19,12 +19,14 @@ from refield.support.errors import InputError
 # All times here are those of `Space.transform_seconds`. They were tuned on ``benchmarks/``.
 #: A fixed filter stands if no error lies further above the optimal one than this.
 NEARLY_OPTIMAL = 0.03
-# Solves that take under the first time are always made; up to the second, no filter is tried first.
-_TRIVIAL, _CHEAP = 1.0, 3.0
+# Dense algebra is not tried first if solves take under this time.
+_TRIVIAL = 1.0
+# If solves take under this time, they are tried before any fixed filter.
+_CHEAP = 3.0
 # Dense algebra is taken at once if it is faster than solves, and takes under this time.
 _CHEAP_DENSE = 20.0
-# To halve all errors is worth the first time, and the second number of runs with the fixed filter.
-# Any gain is worth the third.
+# Halving all errors is worth `_WORTH_SECONDS`, plus `_WORTH_RUNS` times the fixed filter's time.
+# Any gain at all is worth `_LEAST_WORTH` seconds.
 _WORTH_SECONDS, _WORTH_RUNS, _LEAST_WORTH = 600.0, 10.0, 10.0
 # The iterations of a usual solve, and the fewest with which it is worth trying one.
 _USUAL_ITERATIONS, _FEWEST_ITERATIONS = 30, 10
@@ -161,5 +163,5 @@ def _solves_within(
     limit = min(int(2 * iterations), half.solver.max_iterations)
     solver = ConjugateGradient(tolerance=half.solver.tolerance, max_iterations=limit, strict=False)
     # The trial leaves the probes' random numbers as they would be without it.
-    mock = half.simulate(copy.deepcopy(rng))[1]
+    mock = half.model.simulate(copy.deepcopy(rng))[1]
     return half.form.solve(mock, solver).convergence.converged

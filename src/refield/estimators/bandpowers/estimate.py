@@ -177,7 +177,8 @@ def joint_band_powers(
     cross : sequence of Channel
         The same channels once more, with independent noise. Only products of the two sets
         are then used, so that no error in the stated noise can bias the result. With
-        `iterate`, the level of the noise is fitted, for the weights and the errors.
+        `iterate`, the level of the noise is fitted, for the weights and the errors; but a
+        `Noise` with correlations stays as it is given.
     crossed : bool
         If false, the spectra between different components stay as they are given.
     periodic : bool
@@ -251,7 +252,7 @@ def measure(
     return result
 
 
-def _warn_if_gross(result: BandPowers, *, noise_matters: bool = True) -> None:
+def _warn_if_gross(result: BandPowers, *, noise_matters: bool) -> None:
     amplitude, error = (np.atleast_2d(x)[0] for x in (result.amplitude, result.amplitude_error))
     if np.median(amplitude - 3 * error) > _GROSS_AMPLITUDE:
         finding = "far more"

@@ -31,7 +31,7 @@ MOST_ELEMENTS = 1.5e8
 #: The values among which full matrices are formed: about 2 GB.
 MOST_PAIRED_VALUES = 5000
 _BLOCK_ELEMENTS = 2**23
-# Those of one core in a product of matrices, on the scale of `Space.transform_seconds`.
+# One core's operations a second in a matrix product, on the scale of `Space.transform_seconds`.
 _FLOPS = 4e10
 _FASTER = "That is for each pass. The default method is faster."
 _DIRECT = Convergence("cholesky", Status.CONVERGED, 0, "error", 0.0, 0.0)

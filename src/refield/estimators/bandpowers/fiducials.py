@@ -173,7 +173,7 @@ class Fiducials:
             shared = data_model.shared_noise(unresolved=self._unresolved, noise_factors=factors)
             model = data_model.model(shared=shared, noise_factors=factors)
             form, rng = DataSpaceForm(model), np.random.default_rng(seed)
-            mock = model.predict(model.prior.draw(rng)) + model.draw_noise(rng)
+            mock = model.simulate(rng)[1]
             found, expected = (
                 data_model.noise.variance * form.solve(each, self._solver).weighted ** 2
                 for each in (data, mock)

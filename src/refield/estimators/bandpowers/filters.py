@@ -13,7 +13,7 @@ import numpy as np
 
 from refield.estimators.bandpowers.problem import BandProblem
 from refield.model.goodness import GoodnessOfFit
-from refield.model.preconditioners import sparse_inverse
+from refield.model.preconditioners import VARIANCE_FLOOR, sparse_inverse
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSolver, LinearSystem
 from refield.solvers.result import Convergence, Status
@@ -35,11 +35,9 @@ from refield.support.errors import InputError
 _STEEP, _WIDTHS, _KEPT = 100.0, (2.0, 1.0, 0.5), 0.7
 # Uneven noise gets its two further transforms if it would otherwise raise an error by this share.
 _NOTABLE_DEPTH = 0.005
-# The least variance that is inverted, as a share of the highest.
-_VARIANCE_FLOOR = 1e-12
 # A sparse inverse overshoots in some directions, and serves best with this factor.
 _STEP = 0.75
-# Those that a probe takes, with an allowance for the work between them.
+# The transforms that a probe takes, with an allowance for the work between them.
 _TRANSFORMS = 7
 _NO_SOLVE = Convergence("fixed filter", Status.CONVERGED, 0, "error", 0.0, 0.0)
 
@@ -77,7 +75,7 @@ class Inpainting:
 
         lattice = lattice_of(space)
         assert lattice is not None
-        self._holes, self._areas = holes, space.relative_areas
+        self._areas = space.relative_areas
         self._mean = ConditionalMean(space, lattice, signal, noise, holes) if holes.any() else None
 
     def forward(self, field: Array, power: float) -> Array:
@@ -107,6 +105,7 @@ class FixedFilter:
         self._model, self._free = problem.model, problem.form.free
         # The pixels' own shapes make transforms slow, and a filter need not know them.
         self._space = self._model.space.at_centres()
+        self._transform = self._space.transform()
         self._inverse = matrix_inverse(covariance)
         self._response = Mixing(self._space, problem.response)
         self._powers = {1.0: Mixing(self._space, self._inverse)}
@@ -149,13 +148,13 @@ class FixedFilter:
         modes = self._mixing(power).mix(modes)
         if self._depth is not None:
             ratio, share = self._depth
-            modes += share * self._space.transform().weigh(modes, ratio**power - 1)
+            modes += share * self._transform.weigh(modes, ratio**power - 1)
         return modes
 
     def _back(self, modes: Array, power: float) -> Array:
         if self._depth is not None:
             ratio, share = self._depth
-            modes = modes + self._space.transform().weigh(share * modes, ratio**power - 1)
+            modes = modes + self._transform.weigh(share * modes, ratio**power - 1)
         modes = self._mixing(power).mix_adjoint(modes).reshape(self._space.mode_shape)
         maps = self._each_channel(self._space.to_field(modes), power, adjoint=True)
         return self._model.observed * self._model.padding.crop(maps)
@@ -255,7 +254,7 @@ class FilteredProblem(BandProblem):
         return np.mean((share / (1 - share))[layout.autos], axis=0)
 
     def _mock_data(self) -> Array:
-        return self.simulate(np.random.default_rng(0))[1]
+        return self.model.simulate(np.random.default_rng(0))[1]
 
     @cached_property
     def _mock(self) -> tuple[Array, float]:
@@ -348,7 +347,7 @@ def _range_of(problem: BandProblem, channel: int) -> float:
     index = problem.layout.on_components(problem.layout.index)
     fitted = index.reshape(-1, *space.mode_counts.shape).max(axis=0) >= 0
     total = total[:, space.condense(fitted & (space.mode_counts > 0))]
-    return float(total.max() / max(total.min(), _VARIANCE_FLOOR * total.max()))
+    return float(total.max() / max(total.min(), VARIANCE_FLOOR * total.max()))
 
 
 def _covariance(problem: BandProblem) -> Array:
@@ -357,12 +356,12 @@ def _covariance(problem: BandProblem) -> Array:
     total, lowest = model.typical_covariance.copy(), model.space.free_below
     autos = matrix_diagonal(total)
     for own, signal in zip(autos, matrix_diagonal(model.mode_covariance), strict=True):
-        np.maximum(own, _VARIANCE_FLOOR * own.max(), out=own)
+        np.maximum(own, VARIANCE_FLOOR * own.max(), out=own)
         # A monopole and dipole without power are free, and so may be as strong as any mode.
         own[:lowest][signal[:lowest] == 0] = own.max()
     if len(total) == 1:
         return total
-    return without_negative_power(total, np.sqrt(autos), _VARIANCE_FLOOR)
+    return without_negative_power(total, np.sqrt(autos), VARIANCE_FLOOR)
 
 
 def _weights(problem: BandProblem, channel: int, apodisation: float | None) -> Weights:

@@ -267,7 +267,7 @@ class _AliasedSky:
             noise=padding.embed(np.sqrt(white)),
             mask=padding.embed(data_model.observed),
             beam=gain,
-            response=data_model.channels[0].response,
+            response=data_model.model().response,  # `gain` already holds any first blurs.
         )
 
     def embed(self, data: Array) -> Array:

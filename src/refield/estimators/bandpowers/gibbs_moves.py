@@ -1,4 +1,7 @@
-"""The three moves of the chain over a field and its band amplitudes."""
+"""The three moves of the chain over a field and its band amplitudes.
+
+Equation numbers are those of Kitaura and Ensslin (2008).
+"""
 
 import math
 from collections.abc import Callable
@@ -82,8 +85,9 @@ class SpectrumMoves:
         ratio = (1 + self.signal_to_noise) / (1 + amplitudes * self.signal_to_noise)
         scale = self._on_modes(np.sqrt(ratio))
         noise = model.predict_adjoint(model.weigh(model.draw_noise(rng)))
+        rest = 1 - root**2
         system = LinearSystem(
-            lambda y: root * model.curvature(root * y) + (1 - root**2) * y,
+            lambda y: root * model.curvature(root * y) + rest * y,
             root * (self.source + noise) + model.prior.draw(rng),
             lambda residual: scale * self.form.preconditioner(scale * residual),
             energy_scale=float(model.space.mode_counts.sum()),

@@ -81,10 +81,10 @@ class BandLayout:
         self._shell = np.where(
             usable, (shell + self.shell_k.size * spectrum).reshape(slot.shape), -1
         )
-        #: For each parameter and shell, whether the shell is part of it.
         owner = np.full(len(self.pairs) * self.shell_k.size, -1)
         owner[self._shell[usable]] = self.index[usable]
         owned = np.flatnonzero(owner >= 0)
+        #: For each parameter and shell, whether the shell is part of it.
         self.membership = csr_array(
             (np.ones(owned.size), (owner[owned], owned)), shape=(slots.size, owner.size)
         )
@@ -143,9 +143,9 @@ class BandLayout:
         """Values for each mode, condensed if the layout is isotropic."""
         return self.space.condense(values) if self._isotropic else values
 
-    def spread(self, values: Array, fill: float = 0.0) -> Array:
+    def spread(self, values: Array) -> Array:
         """Give each mode the value of its parameter."""
-        return np.append(values, fill)[self.index]
+        return np.append(values, 0.0)[self.index]
 
     def by_parameter(self, rows: Array) -> Array:
         """Sum the last axis, which runs over the shells, over each parameter."""

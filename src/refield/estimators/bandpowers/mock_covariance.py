@@ -13,7 +13,7 @@ from refield.mocks.correlated import lognormal_modes, power_of_logarithms
 from refield.model.data_model import DataModel
 from refield.spaces.fields import matrix_diagonal
 from refield.spaces.grid import Grid
-from refield.spaces.sphere import Sphere, SphericalSpace
+from refield.spaces.sphere import SphericalSpace, resolving_sphere
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError, warn
 from refield.support.progress import track
@@ -94,7 +94,7 @@ class _LognormalSky:
             self._power[space.origin] = _power_of_longer_waves(data_model, space, self._power)
         if isinstance(space, SphericalSpace):
             # The exponential is taken on a whole sphere, whose pixels resolve every mode.
-            self._fine = Sphere(math.ceil(space.lmax / 2), lmax=space.lmax)
+            self._fine = resolving_sphere(space.lmax)
 
     def drawing(self, shifts: Mapping[str, float]) -> Callable[[np.random.Generator], Array]:
         """A function that draws one mock."""

@@ -31,8 +31,8 @@ _SOLVES_A_ROW = 4
 # F only has to be good to a per cent, while b is subtracted from a number as large as itself.
 _FISHER_SLACK = 30.0
 _LOOSEST_TOLERANCE = 3e-2
-# The bias first takes this share of `probes`. That stands if its noise adds under the second over
-# `probes` to each band's variance.
+# The bias is probed in batches of `probes` / `_FIRST_SHARE`, until its noise adds under
+# `_ENOUGH` / `probes` to each band's variance.
 _FIRST_SHARE, _ENOUGH = 4, 0.25
 _GUESSED_ITERATIONS = 20
 _FASTER = {
@@ -154,7 +154,7 @@ def _with_mocks(
     mocks, noise = [], moments.bias_covariance
     for stream in streams:
         advance()
-        mocks.append(problem.measure(problem.simulate(stream)[1])[0])
+        mocks.append(problem.measure(problem.model.simulate(stream)[1])[0])
     units = np.outer(*[np.sqrt(np.abs(moments.scatter.diagonal()))] * 2)
     both = (noise + moments.scatter / len(mocks)) / units
     gain = noise @ (np.linalg.pinv(both, rcond=1e-9, hermitian=True) / units)

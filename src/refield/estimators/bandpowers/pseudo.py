@@ -11,6 +11,7 @@ from refield.estimators.bandpowers import filters
 from refield.estimators.bandpowers.filters import FilteredProblem, Weights, effective_share
 from refield.estimators.bandpowers.probing import Probing
 from refield.estimators.bandpowers.problem import BandProblem, BiasAndFisher, Measure, Method
+from refield.operators.noise import PixelNoise
 from refield.spaces.arguments import checked
 from refield.spaces.coupling import Coupling, coupling_of
 from refield.spaces.fields import diagonal_matrix, matrix_diagonal
@@ -18,7 +19,7 @@ from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
 from refield.support.progress import track
 
-# They give an error to 3.5%.
+# So many mocks give each error bar to 3.5%.
 _MOCKS = 400
 # Probes for the covariance of several fields: so many for each band, if that takes under this time.
 _MOST_PARTS, _PROBING_SECONDS = 16, 10.0
@@ -89,7 +90,9 @@ class PseudoSpectrum(Method):
         )
         alone = len(problem.halves) == len(problem.model.space.parts) == 1
         alone = alone and not problem.layout.crossed
-        probing, coupling = Probing(), coupling_of(problem.model.space)
+        # The closed form knows the variance of each pixel, but not the correlations of a `Noise`.
+        white = all(isinstance(x.model.instrument_noise, PixelNoise) for x in problem.halves)
+        probing, coupling = Probing(), coupling_of(problem.model.space) if white else None
         parts = int(np.clip(_PROBING_SECONDS / probing.seconds(weighted), 1, _MOST_PARTS))
         if coupling is None:
             moments = probing.probe(weighted, rng, least_parts=parts)
@@ -103,7 +106,7 @@ class PseudoSpectrum(Method):
             scatter = analytic.scatter()
         elif self.realisations or alone:
             streams = track(rng.spawn(self.realisations or _MOCKS), "mocks", faster=_FEWER)
-            powers = [_power(weighted, weighted.simulate(each)[1])[0] for each in streams]
+            powers = [_power(weighted, weighted.model.simulate(each)[1])[0] for each in streams]
             scatter = np.atleast_2d(np.cov(np.transpose(powers)))
         elif coupling:
             scatter = probing.probe(weighted, rng, least_parts=parts, with_bias=False).scatter
@@ -123,7 +126,7 @@ class RoughSpectrum(Method):
         weighted = problem.through(partial(filters.weighting, apodisation=None, mixes=False))
         bias, response = _Analytic(weighted, coupling).bias_and_response(rough=True)
         fisher, first = layout.by_parameter(response), weighted.halves[0]
-        total = layout.auto_means(first.power(first.filter(first.simulate(rng)[1])))
+        total = layout.auto_means(first.power(first.filter(first.model.simulate(rng)[1])))
         # A cross spectrum's statistic holds both orders of its components.
         factor = np.where(layout.autos[0] == layout.autos[1], 2, 4)
         scatter = np.diag(factor * total**2 / (layout.counts * problem.observed_share))

@@ -113,7 +113,8 @@ class BandPowers(PublicObject):
     fiducial: Array = field(repr=False)
     #: The most that an error would change, relative to itself, if the fiducial followed the data.
     drift: float
-    #: The data against the fiducial spectrum, and the solve for the data; None without a solve.
+    #: The data against the fiducial spectrum, and the solver's report. Both are None for the
+    #: pseudo-spectrum and for a forecast.
     goodness: GoodnessOfFit | None
     convergence: Convergence | None
     #: How many fiducial spectra were tried, and the solves that bias and Fisher matrix took.

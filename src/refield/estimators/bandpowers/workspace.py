@@ -23,6 +23,7 @@ from refield.model.channel import Channel, channels_on_space
 from refield.model.data_model import DataModel
 from refield.model.goodness import GoodnessOfFit
 from refield.model.pixel_sky import Accuracy
+from refield.operators.noise import PixelNoise
 from refield.operators.responses import Beam
 from refield.solvers.by_name import linear_solver_or
 from refield.solvers.linear import LinearSolver
@@ -50,8 +51,8 @@ _COSTLY_SECONDS, _ROUGH_PASSES = 3.0, 4
 _TOLERANCE = 1e-3
 # A prior this wide keeps guard bands that the data cannot tell apart from spoiling the rest.
 _GUARD_PRIOR = 100.0
-# In errors of a band that has a tenth of all modes: the bias that white noise may leave, where it
-# stands for the unresolved sky.
+# White noise may stand for the unresolved sky if that biases a band with a tenth of all modes by
+# under this many of its errors.
 _ALIASING_BIAS = 0.1
 # A given cross spectrum is the unit of its amplitude unless its correlation is below this.
 _LEAST_CORRELATION = 1e-6
@@ -98,6 +99,8 @@ class Workspace(PublicObject):
         preconditioner: ArrayFunction | None = None,
         rng: np.random.Generator | None = None,
     ) -> None:
+        if isinstance(method, str) and method not in METHODS:
+            raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
         chose_solves = any(x is not None for x in (solver, tolerance, preconditioner))
         solver, rng = linear_solver_or(_TOLERANCE, solver, tolerance), np.random.default_rng(rng)
         first, second = (
@@ -122,11 +125,10 @@ class Workspace(PublicObject):
             split=bool(cross),
             preconditioner=preconditioner,
         )
-        if cross and follows_data:
+        # Only noise that is independent from pixel to pixel can be rescaled.
+        if cross and follows_data and isinstance(data_model.noise, PixelNoise):
             fiducials.first = replace(fiducials.first, noise=fiducials.fitted_noise(rng))
         self._named, self.is_split = named, bool(cross)
-        if isinstance(method, str) and method not in METHODS:
-            raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
         self.method = METHODS[method]() if isinstance(method, str) else method
         if isinstance(self.method, Automatic) and chose_solves:
             self.method = Probing(probes=self.method.probes)
@@ -418,7 +420,7 @@ class BandPowerWorkspace(Workspace):
     tolerance : float
         The relative error that each solve may leave in the map; 1e-3 by default.
     preconditioner : function
-        An approximate inverse that replaces the automatic one.
+        As for `WienerFilter`. It makes the method ``auto`` choose ``probing``.
     rng : numpy.random.Generator
         The source of randomness; without it, every call differs.
 
@@ -499,7 +501,8 @@ class JointBandPowerWorkspace(Workspace):
     bands : Bands
         The bands of k or l.
     cross : sequence of Channel
-        The same channels once more, with independent noise.
+        The same channels once more, with independent noise. Unlike `joint_band_powers`, the
+        workspace does not fit its level, so the errors hold only if the stated noise is right.
     crossed : bool
         If false, the spectra between different components stay as they are given.
     periodic : bool

@@ -145,7 +145,7 @@ class PlacedShapes:
     def rows(self, subset: Array | None) -> Array:
         """Its galaxies that are in a subset of the catalogue's rows."""
         if subset is not None and np.shape(subset) != self._kept.shape:
-            raise InputError("ra, dec, e1, e2 and weight must be columns of one length.")
+            raise InputError(f"subset needs one value for each of the {self._kept.size} galaxies.")
         rows = (
             np.arange(self.pixel.size)
             if subset is None
@@ -194,7 +194,7 @@ def _checked(*given: Array | None) -> tuple[Array, ...]:
     shape, defaults = np.shape(given[0]), (0, 0, 0, 0, 1, 0)  # type: ignore[arg-type]
     columns = [np.full(shape, d) if x is None else x for x, d in zip(given, defaults, strict=True)]
     if len({np.shape(column) for column in columns}) > 1 or len(shape) != 1:
-        raise InputError("ra, dec, e1, e2 and weight must be columns of one length.")
+        raise InputError("ra, dec, e1, e2, weight and bias must be columns of one length.")
     table = np.array(columns, float)
     if np.any(table[4] < 0):
         raise InputError("Some weights are negative. Remove those galaxies, or give them weight 0.")

@@ -23,7 +23,7 @@ from refield.spaces.arguments import checked, on_space
 from refield.spaces.fields import diagonal_matrix, diagonal_on, matrix_diagonal
 from refield.spaces.padding import Padding
 from refield.spaces.space import Space, Transform
-from refield.spaces.sphere import Sphere
+from refield.spaces.sphere import Sphere, resolving_sphere
 from refield.spectra.evaluate import Spectrum, mode_power
 from refield.spectra.shear import shear_gain
 from refield.support.arrays import Array, divide_or_zero, is_positive_number
@@ -219,7 +219,7 @@ def _carrier(shown: Padding[Space], weights: Array) -> tuple[Padding[Space], Arr
     sphere = shown.outer
     if not isinstance(sphere, Sphere):
         return shown, shown.embed(weights)
-    fine = Sphere(max(sphere.nside, math.ceil(sphere.lmax / 2)), lmax=sphere.lmax)
+    fine = resolving_sphere(sphere.lmax, least_nside=sphere.nside)
     x, y, z = fine.directions().T
     parents = sphere.parts_at(np.arctan2(y, x), np.arcsin(z), 1)[0]
     return Padding(fine, fine), weights[parents] * fine.pixel_volume / sphere.pixel_volume

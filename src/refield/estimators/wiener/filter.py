@@ -62,7 +62,8 @@ class WienerFilter(Posterior):
     tolerance : float
         The relative error that the solver may leave in the map; 1e-4 by default.
     preconditioner : function
-        An approximate inverse that replaces the automatic one.
+        An approximate inverse of the system, in place of the automatic one. In the signal form
+        it acts on the white modes, and in the data form on maps.
 
     Examples
     --------

@@ -37,8 +37,7 @@ def maps(
     def periodic(mask: Array) -> Measures:
         """A periodic sky on the padded grid, which needs no gap at its edges."""
         other = replace(patch, mask=mask)
-        model = other.wiener.model
-        data = model.predict(model.prior.draw(rng)) + model.draw_noise(rng)
+        data = other.wiener.model.simulate(rng)[1]
         return {"unmasked": replace(other, data=data).descend().stop}
 
     yield AS_PRINTED, {**quality(patch), **periodic(np.ones_like(patch.mask)), "blue": blue}
