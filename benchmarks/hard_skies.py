@@ -42,12 +42,18 @@ def run(name: str, mocks: int) -> None:
     scenario: Any = scenario_of("stokes", parameters)
     told, bands = scenario_of("stokes", parameters | wrong), rf.Bands(edges)
     first = scenario.simulate(named_streams(1, 0))
-    seen: Any = told.describe(first)
-    space = seen.best_space(cheap_lmax=1000)
-    options = {"cross": seen.cross, "follows_data": True, "rng": np.random.default_rng(0)}
+    observed: Any = told.describe(first)
+    space = observed.best_space(cheap_lmax=1000)
+    options = {"cross": observed.cross, "follows_data": True, "rng": np.random.default_rng(0)}
     # Probes' noise would be shared by all mocks, and pass for a bias.
     workspace = Workspace(
-        seen.channels, space, seen.spectrum, bands, method="exact", **options, **seen.model
+        observed.channels,
+        space,
+        observed.spectrum,
+        bands,
+        method="exact",
+        **options,
+        **observed.model,
     )
     peers = []
     if scenario.nside and not scenario.knee and importlib.util.find_spec("pymaster"):
@@ -55,8 +61,8 @@ def run(name: str, mocks: int) -> None:
 
     fits, others = [], []
     for number in range(mocks):
-        observed: Any = told.describe(scenario.simulate(named_streams(1, number)))
-        data = [each.data for each in (*observed.channels, *observed.cross)]
+        mock: Any = told.describe(scenario.simulate(named_streams(1, number)))
+        data = [each.data for each in (*mock.channels, *mock.cross)]
         fits.append(workspace.estimate(data))
         others += [[peer(data) for peer in peers]] * bool(peers)
     fit, power = fits[0], np.array([each.power for each in fits])
@@ -82,7 +88,7 @@ def run(name: str, mocks: int) -> None:
 
 
 def _namaster(
-    scenario: Any, seen: Any, bands: rf.Bands, apodisation: float, pure: bool
+    scenario: Any, observed: Any, bands: rf.Bands, apodisation: float, pure: bool
 ) -> Callable[[list[Array]], Array]:
     """The function that gives NaMaster's band powers less its prediction, as [spectrum, band].
 
@@ -93,7 +99,7 @@ def _namaster(
     sphere = rf.Sphere(scenario.nside)
     top, ell = sphere.lmax + 1, np.arange(sphere.lmax + 1.0)
     edges = np.unique(np.r_[bands.edges, np.linspace(bands.edges[-1], top, 3)].astype(int))
-    mask, side = 1.0 * seen.mask, np.degrees(np.sqrt(sphere.pixel_volume))
+    mask, side = 1.0 * observed.mask, np.degrees(np.sqrt(sphere.pixel_volume))
     mask = nmt.mask_apodization(mask, apodisation * side, apotype="C2") if apodisation else mask
     spaces = [sphere, sphere.with_spin(2)]
     beams = [
@@ -107,7 +113,7 @@ def _namaster(
             for n, each in enumerate(maps)
         ]
 
-    like, places = fields([each.data for each in seen.channels]), [[0], [1, 2]]
+    like, places = fields([each.data for each in observed.channels]), [[0], [1, 2]]
     true = SpectrumMatrix(scenario.fields(), scenario.spectra()).at(ell.clip(2)) * (ell >= 2)
     blocks, units, band = {}, {}, np.searchsorted(edges, ell[2:], side="right") - 1
     for a, b in all_pairs(2):
@@ -118,7 +124,7 @@ def _namaster(
         )
         blocks[a, b] = nmt.NmtWorkspace.from_fields(like[a], like[b], bins)
         units[a, b] = np.bincount(band, counts * shape) / np.bincount(band, counts)
-    noise = [np.mean(mask**2 * each.noise**2) * sphere.pixel_volume for each in seen.channels]
+    noise = [np.mean(mask**2 * each.noise**2) * sphere.pixel_volume for each in observed.channels]
 
     def estimate(data: list[Array]) -> Array:
         maps, found = fields(data), np.zeros((3, 3, edges.size - 1))

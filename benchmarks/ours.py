@@ -126,13 +126,9 @@ def sky_pseudo(case: Mapping[str, Any]) -> Outcome:
     return sky_bands(case, method="pseudo")
 
 
-def next_map(case: Mapping[str, Any], **options: Any) -> Outcome:
-    workspace = problems.build(case).sky_workspace(**options)
+def next_map(case: Mapping[str, Any]) -> Outcome:
+    workspace = problems.build(case).sky_workspace()
     return time_call(lambda: (workspace.estimate(case["data"]), 1), lambda _: np.nan)
-
-
-def next_exact_map(case: Mapping[str, Any]) -> Outcome:
-    return next_map(case, method="exact")
 
 
 def fields_bands(case: Mapping[str, Any]) -> Outcome:
@@ -165,7 +161,7 @@ def stokes(case: Mapping[str, Any]) -> Outcome:
 
 
 def paper_recipe(case: Mapping[str, Any], realisations: int = 10) -> Outcome:
-    """L-BFGS to a change in chi^2 of 0.1. Errors within 5% of the optimum take ten simulations."""
+    """L-BFGS to a change in chi^2 of 0.1."""
     return _band_powers(
         case,
         method=Simulations(realisations=realisations),

@@ -1,7 +1,7 @@
 """Fitted parameters and their errors, on mocks that refield did not draw.
 
 ``python -m benchmarks.parameters [masked] [glass] [lognormal]``. The part ``glass`` needs the extra
-of that name. Each part prints a table of docs/parameters.md.
+of that name. Each part prints a table of docs/methods/parameters.md.
 """
 
 import math

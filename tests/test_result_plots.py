@@ -160,3 +160,17 @@ def test_the_sky_has_north_up_and_longitude_rising_leftwards():
 def test_the_wrong_result_is_named(call, cause):
     with pytest.raises(rf.InputError, match=cause):
         call(np.ones((4, 4, 4)))
+
+
+def test_band_powers_in_other_bands_are_divided_by_their_own_given_spectrum(rng):
+    sky, _ = rf.scenarios.draw("gaussian", grid=32, noise=0.1, rng=rng)
+    fits = {str(n): rf.methods.run("band-powers", sky, bins=n, rng=rng) for n in (2, 6)}
+    ratios = plots.plot_band_powers(fits).axes[1].containers[-1][0].get_ydata()
+    assert ratios == pytest.approx(fits["6"]["TABLE"]["amplitude"])
+
+
+@pytest.mark.filterwarnings("ignore::refield.RefieldWarning")
+def test_a_density_of_galaxies_is_drawn_in_its_logarithm_also_with_a_flow(rng):
+    galaxies, _ = rf.scenarios.draw("redshifts", grid=6, rng=rng)
+    fit = rf.methods.run("joint", galaxies, samples=4, burn_in=2, rng=rng)
+    assert isinstance(plots.plot_slices(fit).axes[0].images[0].norm, mpl.colors.LogNorm)

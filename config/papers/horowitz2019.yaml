@@ -60,7 +60,7 @@ default:
     padding: 0.25  # ours: the gap that keeps opposite edges apart, over the map's side
     tight_epsilon: 1.0e-4  # appendix B
     max_iterations: 10000  # ours: the cap on each L-BFGS and messenger run
-    snapshots: [10, 100]  # ours: early iterations for Figs. 12 and 13
+    snapshots: [10, 100]  # ours: early iterations for Fig. 13; Fig. 12 shows the first
     bands: 20  # ours
     cooling: 0.75  # ours: the messengers' factor from stage to stage
     # Ours: the relative change of the map that ends a stage. The fastest of these counts.

@@ -68,7 +68,7 @@ default:
     burn_in: 50
     solver: conjugate-gradient
 
-  velocity_chain:  # an N-body box seen from its centre; two chains
+  velocity_chain:  # an N-body box seen from its centre
     cells: 32
     box: 160  # Mpc/h
     particles_per_cell_side: 2

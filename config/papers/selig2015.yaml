@@ -52,7 +52,7 @@ default:
     probes: 2  # in each cycle of Gibbs
   weak_sigma: 1000  # Fig. 6b
   probes: 24  # for the final uncertainties; not stated
-  blurs: 10  # the N of eq. 60, which is not stated
+  blurs: 10  # the N of eq. 60, which is not stated; we average over n = 1 ... N
   sweep:
     sigma: [1, 10, 100, 1000, null]  # null: no smoothness prior
     beta: [1, 1.25, 1.5, 1.75, 2]
@@ -87,6 +87,7 @@ default:
     parameters:
       seeds: 6
       control_seeds: 2
+      # The same waves on fewer pixels: the diffuse errors are about twice those of the figures.
       smaller: {image.pixels: 128, image.wavenumber_unit: 12.8}
       full_size_seeds: 0
       choice_seeds: 5

@@ -125,3 +125,33 @@ def test_refusals_of_counts_name_their_cause(rng):
     assert "needs a grid" in refield("density", "sky.fits", "--method", "ridge", code=2).err
     line = "density even.npy --box 100 --method maxent-signed"
     assert "are constant" in refield(*line.split(), code=2).err
+
+
+@pytest.mark.parametrize("columns", [("ra", "dec"), ("ra", "dec", "z")])
+def test_randoms_keep_their_footprint_under_a_wider_mask(columns, rng):
+    galaxies, randoms = wedge(rng, 4000), wedge(rng, 30_000)
+    healpy.write_map("wide.fits", np.ones(768), coord="C", dtype=float)
+    options = {"randoms": {x: randoms[x] for x in columns}, "box": "fit", "grid": 6}
+    options |= {"selection": "uniform"} if "z" in columns else {}
+    plain = Galaxies.from_catalogue(galaxies, **options).completeness
+    masked = Galaxies.from_catalogue(galaxies, mask="wide.fits", **options).completeness
+    assert np.allclose(masked, plain, atol=0.02)
+
+
+def test_a_selection_is_fitted_under_a_mask_of_any_nside(rng):
+    band, found = wedge(rng, 4000, ra=(0, 360)), []
+    galaxies = {"l": band["ra"], "b": band["dec"], "z": band["z"]}
+    for nside in (48, 64):
+        z = healpy.pix2vec(nside, np.arange(12 * nside**2))[2]
+        healpy.write_map(f"{nside}.fits", (z > -0.02) & (z < 0.52), coord="G", dtype=float)
+        read = Galaxies.from_catalogue(galaxies, mask=f"{nside}.fits", box="fit", grid=6)
+        found.append(read.completeness)
+    assert np.allclose(*found, atol=0.02)
+
+
+def test_a_second_split_that_keeps_the_noise_of_polarisation_says_so(rng):
+    for name in "ab":
+        healpy.write_map(f"{name}.fits", rng.normal(size=(3, 48)), dtype=float)
+    options = {"stokes": "IQU", "noise": 1.0, "noise2": 1.0, "cross_noise": 1.1}
+    with pytest.warns(rf.RefieldWarning, match="keeps --noise2"):
+        rf.observations.SkyFields.from_files("a.fits", cross=["b.fits"], **options)

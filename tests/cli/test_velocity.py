@@ -160,7 +160,7 @@ def test_the_supergalactic_slice_puts_a_cluster_where_astropy_does():
     centre = SkyCoord(150, 0, unit="deg", frame="supergalactic").galactic.cartesian.xyz.value * 30
     z, y, x = np.meshgrid(*[np.linspace(-47.5, 47.5, 20)] * 3, indexing="ij")
     cube = np.exp(-np.sum((np.stack([x, y, z], -1) - centre) ** 2, axis=-1) / 200)
-    plane = supergalactic_plane(cube, 50.0)
+    plane = supergalactic_plane(cube)
     peak = (
         np.array(np.unravel_index(np.nanargmax(plane), plane.shape)) / (len(plane) - 1) * 100 - 50
     )

@@ -10,6 +10,7 @@ from scipy.stats import poisson
 import refield as rf
 from photon_scenes import FWHM, SIGMA, blurred, point, ridge
 from refield import RefieldWarning
+from refield.operators.photons.planes import Planes
 
 # The project's filter misses those that are raised within NumPy and SciPy.
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -183,3 +184,21 @@ def test_the_spectrum_does_not_rise_where_the_psf_hides_it(rng):
     for _ in range(3):
         fit = fit_of(blurred(30 * np.exp(rf.mocks.gaussian_field(grid, spectrum, rng=rng))), rng)
         assert np.all(fit.spectrum.power[-5:] < 30 * spectrum(fit.spectrum.k[-5:]))
+
+
+def test_counts_under_the_mask_have_no_effect_through_the_planes(rng):
+    mask, fluxes = np.ones((24, 24), bool), []
+    mask[:, 13:] = False
+    counts = rng.poisson(5 + point(24, 11, 12, 500), (2, 24, 24))
+    for hidden in (0, 300):
+        planes = counts + hidden * ~mask
+        both = Planes(planes, np.ones(planes.shape), 0 * planes, [FWHM, FWHM], np.arange(2))
+        options = {"psf": FWHM, "mask": mask, "planes": both, "probes": 0}
+        fit = rf.decompose_photons(planes.sum(axis=0), rf.Grid((24, 24)), rng=rng, **options)
+        fluxes.append(fit.sources.flux)
+    assert fluxes[1] == pytest.approx(fluxes[0], rel=0.01) and len(fluxes[0]) == 1
+
+
+def test_an_image_and_a_width_are_different_psfs():
+    maps = np.ones((2, 4, 4))
+    assert Planes(maps, maps, maps, [np.ones((3, 3)), 2.0], np.arange(2)).psf_varies

@@ -217,3 +217,9 @@ def test_error_maps_follow_exact_errors_when_the_smoothing_is_fine(rng):
     maps = error_maps(model, cube, RADII).std.reshape(4, -1)[:, chosen]
     ratio = maps / np.vstack([exact.density.std, exact.velocity.std])
     assert np.sqrt(np.mean((ratio - 1) ** 2)) < 0.015
+
+
+def test_a_triangle_of_a_covariance_is_refused(rng):
+    triangle = np.tril(1e4 * (np.eye(5) + 0.5))
+    with pytest.raises(InputError, match="not symmetric"):
+        VelocityFilter(rng.normal(0, 20, (5, 3)), matter_power, noise=triangle, growth_rate=GROWTH)

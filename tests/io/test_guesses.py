@@ -1,6 +1,7 @@
 """What a file states is used, and what it leaves open is guessed rightly or refused."""
 
 import warnings
+from pathlib import Path
 
 import h5py
 import healpy
@@ -17,6 +18,7 @@ from refield.io.covariances import read_covariance
 from refield.io.shapes import read_shapes
 from refield.io.sky_survey import read_redshift_distributions, read_selection
 from refield.io.spectra import read_beam
+from refield.io.tables.formats import is_catalogue
 from refield.io.weights import read_weighted
 from refield.observations import Shear, SkyFields, SkyMap, Velocities
 
@@ -299,3 +301,36 @@ def test_a_colour_is_not_taken_for_a_correction(rng):
         read_shapes(table | {"c2": np.full(20, np.nan)}, [], None)
     with pytest.raises(rf.InputError, match="cannot be applied as m1"):
         read_shapes(table | {"m1": np.full(20, 0.01)}, [], None)
+
+
+@pytest.mark.parametrize(("name", "value"), [("IVAR", 0.25), ("II_COV", 4.0), ("SIGMA", 2.0)])
+def test_the_only_map_of_a_noise_file_is_of_the_kind_that_its_name_says(name, value, rng):
+    healpy.write_map("sky.fits", rng.normal(size=48), dtype=float)
+    healpy.write_map("n.fits", np.full(48, value), column_names=[name], dtype=float)
+    assert np.allclose(SkyMap.from_files("sky.fits", noise="n.fits").noise, 2)
+    image = fits.ImageHDU(np.full((4, 4), value), name=name)
+    fits.HDUList([fits.PrimaryHDU(), image]).writeto("flat.fits")
+    assert np.allclose(SkyMap.from_files(rng.normal(size=(4, 4)), noise="flat.fits").noise, 2)
+
+
+def test_an_overflowed_cell_does_not_cost_a_column_its_unit():
+    Path("places.txt").write_text("# RA[h] DEC[deg]\n1.0 5\n***** 6\n2.0 7\n")
+    with pytest.warns(rf.RefieldWarning):
+        assert np.allclose(rf.io.read_catalogue("places.txt", "ra dec")["ra"], [15, 30])
+
+
+def test_a_table_of_positions_before_a_map_is_a_catalogue():
+    table = fits.table_to_hdu(Table({"RA_ICRS": [1.0, 2], "DE_ICRS": [3.0, 4], "z": [0.1, 0.2]}))
+    fits.HDUList([fits.PrimaryHDU(), table, fits.ImageHDU(np.ones((4, 4)))]).writeto("both.fits")
+    assert is_catalogue("both.fits")
+
+
+def test_a_flip_acts_on_the_components_of_the_file_also_if_its_axes_are_turned(rng):
+    wcs, (q, u) = WCS(naxis=2), rng.normal(size=(2, 6, 6))
+    wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---TAN", "DEC--TAN"], [-0.1, 0.1]
+    wcs.wcs.pc = np.sqrt(0.5) * np.array([[1, -1], [1, 1]])
+    for name, values in {"q": q, "u": u, "minus": -u}.items():
+        fits.writeto(f"{name}.fits", values, wcs.to_header())
+    options = {"noise": 1.0, "pol_convention": "iau"}
+    flipped = Shear.from_files("q.fits", "u.fits", flip_e2=True, **options)
+    assert np.allclose(flipped.data, Shear.from_files("q.fits", "minus.fits", **options).data)

@@ -6,7 +6,7 @@ import pytest
 
 import refield as rf
 from refield.studies.settings import CURVES
-from refield.validation.curves import STATISTICS
+from refield.validation.curves import CURVE_KINDS
 
 SPECTRUM = rf.spectra.matern(knee=0.1, index=-3)
 
@@ -29,7 +29,7 @@ def holes(side):
 
 
 def test_sweeps_know_every_curve():
-    assert set(CURVES) == set(STATISTICS) <= set(rf.validation.__all__)
+    assert set(CURVES) == set(CURVE_KINDS) <= set(rf.validation.__all__)
 
 
 @pytest.mark.parametrize("case", ["whole", "holes", "edges"])

@@ -1,5 +1,6 @@
 """One description of each mock serves sweeps, Python and the command, and drops nothing."""
 
+import json
 import shlex
 import warnings
 from pathlib import Path
@@ -270,3 +271,38 @@ def test_a_wedge_follows_a_table_of_the_selection():
         assert 0.52 < objects["Z"].max() < 0.532  # 1380 Mpc/h lies at z = 0.53.
     with pytest.raises(rf.InputError, match="selection is 0 all through the survey"):
         draw("wedge", near=0.6, far=0.7, selection=table)
+
+
+def test_a_patch_that_is_cut_from_the_sphere_is_not_periodic(rng):
+    assert not rf.scenarios.draw("cmb", grid=8, pixel=60, curved=True, rng=rng)[0].periodic
+
+
+@pytest.mark.parametrize(
+    ("line", "file", "keys"),
+    [
+        ("photons --shape 24,24", "counts", "amplitude scale index vignetting"),
+        ("cmb --nside 4", "t", "beam masked"),
+        ("shear --nside 4", "g1", "masked"),
+    ],
+)
+def test_the_recorded_options_of_a_mock_make_it_again(line, file, keys, tmp_path):
+    command = ["mock", *line.split(), "--seed", 1, "--no-plot", "--out"]
+    refield(*command, tmp_path / "first")
+    recorded = json.loads(rf.io.read_result(tmp_path / f"first/{file}.fits").header["OPTIONS"])
+    refield(*command, tmp_path / "again", *(f"--{key}={recorded[key]}" for key in keys.split()))
+    maps = (rf.io.read_map(tmp_path / x / f"{file}.fits").values for x in ("first", "again"))
+    np.testing.assert_allclose(*maps)
+
+
+@pytest.mark.parametrize(
+    ("mock", "method", "options", "words"),
+    [
+        ("galaxies", "lognormal", {"adjusted": True}, "--adjusted was ignored"),
+        ("redshifts", "real-space", {"samples": 0, "burn_in": 1}, "--samples 0 was ignored"),
+    ],
+)
+def test_an_option_of_chains_without_effect_draws_a_warning(mock, method, options, words, rng):
+    galaxies, _ = rf.scenarios.draw(mock, grid=4, rng=rng)
+    with pytest.warns(rf.RefieldWarning) as said:
+        rf.methods.run(method, galaxies, **options)
+    assert any(words in str(each.message) for each in said)

@@ -226,3 +226,20 @@ def test_a_mock_that_cannot_be_like_the_data_is_refused(mock, message, command):
     mock = {"name": "like", "command": " ".join(map(str, command))} | mock
     with pytest.raises(rf.InputError, match=message):
         rf.sweep(mock=mock, estimators="wiener", realisations=2)
+
+
+def test_twins_of_shear_have_the_b_modes_of_its_spectrum(rng):
+    sky, _ = rf.scenarios.draw("shear", grid=24, b_share=0.5, rng=rng)
+    truth = sky.simulate(rng=rng)[1]
+    assert truth["kappa_b"].var() / truth["kappa"].var() == pytest.approx(0.5, abs=0.2)
+
+
+def test_an_estimate_without_a_truth_is_refused_in_words(rng):
+    sky, _ = rf.scenarios.draw("gaussian", grid=8, rng=rng)
+    with pytest.raises(rf.InputError, match="no truth for signal"):
+        rf.validate(lambda sky: rf.Estimate(np.nan_to_num(sky.data), 1.0, "signal"), sky)
+
+
+def test_one_realisation_cannot_show_that_errors_are_wrong():
+    case = {"mock": {"name": "gaussian", "grid": 8}, "estimators": {"name": "wiener", "samples": 9}}
+    assert rf.calibrate(**case, realisations=1).verdict == "inconclusive"

@@ -339,3 +339,18 @@ def test_run_takes_a_function_and_names_swapped_arguments():
     np.testing.assert_array_equal(rf.methods.run(shrink, observation, factor=0.5)["MAP"], wanted)
     with pytest.raises(rf.InputError, match="swapped"):
         rf.methods.run(observation, "wiener")
+
+
+def test_a_kept_fit_comes_back_with_the_tables_beside_it(tmp_path):
+    estimator = {"name": "band-powers", "bins": 2, "parameters": "amplitude"}
+    block = {"mock": MAP, "estimators": estimator, "realisations": 1}
+    kept = rf.sweep(**block, keep="fits", folder=tmp_path / "kept").point(0).fit
+    again = rf.sweep(**block).point(0).fit
+    assert kept["PARAMETERS"]["value"] == pytest.approx(again["PARAMETERS"]["value"])
+
+
+def test_a_mask_that_was_an_array_is_not_stored_as_an_axis(tmp_path):
+    mock = MAP | {"mask_file": np.tri(12)}
+    rf.sweep(mock=mock, estimators="wiener", realisations=1, folder=tmp_path / "done")
+    with pytest.raises(rf.InputError, match="was given a ndarray"):
+        rf.read_sweep(tmp_path / "done").point(0)

@@ -6,6 +6,7 @@ from typing import Any
 
 from refield.cli.flags import Given, Shown, as_command, flattened, in_effect, keywords, shown
 from refield.cli.run import ReadingOptions, Run, RunOptions
+from refield.methods.fit import VALIDATION_TABLES
 from refield.methods.method import Method
 from refield.methods.options import checked_checkpoint
 from refield.methods.registry import KINDS, METHODS, find, names, seeded
@@ -17,7 +18,6 @@ from refield.support.memory import describe_need
 from refield.support.options import load
 
 _SELF_CHECK = "refield.studies.self_check"
-_VALIDATION_TABLES = ("validation", "pulls", "null_tests", "null_bins")
 _MAP = Shown(
     "[MAP]", "A FITS image or npy array of 1 to 3 axes, or a HEALPix map. --fields replaces it."
 )
@@ -176,8 +176,8 @@ def _estimate(name: str, arguments: dict[str, str], given: Given) -> None:
         for table in method.side_tables:
             run.side_file(f"_{table}.ecsv")
         twins, picture = keywords(ReadingOptions, given).get("twins"), None
-        for table in _VALIDATION_TABLES if twins and method.side_tables else ():
-            run.side_file(f"_{table}.ecsv")
+        for table in VALIDATION_TABLES if twins and method.side_tables else ():
+            run.side_file(f"_{table.lower()}.ecsv")
         if twins and not run.options.no_plot:
             picture = run.side_file("_validation.png")
         inputs = keywords(reader.options, given)
@@ -233,7 +233,7 @@ def _choose(name: str, given: Given) -> tuple[Method, dict[str, Any]]:
     for flag in sorted(given.keys() - {*method.options.flags(), *READERS[name].options.flags()}):
         users = [each for each in METHODS[name] if flag in each.options.flags()]
         if not users or (flag, given[flag]) in (("--samples", "0"), ("--regularise", "auto")):
-            continue  # Those two ask for nothing.
+            continue  # Those two values ask for nothing, so any method takes them.
         able = " or ".join(each.name for each in users)
         if flag == "--samples" and not method.errors:
             raise InputError(f"--method {chosen} has no errors. Drop --samples, or use {able}.")

@@ -28,6 +28,7 @@ def shown(model: type[Options]) -> dict[str, Shown]:
     """The flags of a model. One that spells an earlier option anew refers to that."""
     lines: dict[str, Shown] = {}
     first: dict[str, str] = {}
+    worked_out = getattr(model, "own_defaults", "").split()
     for flag, key in model.flags().items():
         field, declared = model.model_fields[key], model.shown(key)
         literals = (x for x in (field.annotation, *get_args(field.annotation)) if _is_literal(x))
@@ -35,7 +36,7 @@ def shown(model: type[Options]) -> dict[str, Shown]:
         text = declared.help
         if model.is_switch(key):
             metavar = ""
-        elif field.default is not None and not field.is_required():
+        elif field.default is not None and not (field.is_required() or key in worked_out):
             text += f" Default: {field.default} {declared.unit}".rstrip() + "."
         elif declared.unit:
             text += f" A bare number is in {declared.unit}."

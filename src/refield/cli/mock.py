@@ -22,6 +22,7 @@ def build(kind: str) -> tuple[Callable[..., None], str]:
             run.record(in_effect(model, values))
             start_up.end()
             mock = mock_by(kind, options, run.seed)
+            run.record({key: getattr(mock.scenario, key) for key in model.own_defaults.split()})
             run.write({folder / name: file for name, file in mock.scenario.files(mock).items()})
             run.plot(mock)
             run.say(*options.summary(mock))

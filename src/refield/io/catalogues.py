@@ -290,7 +290,10 @@ def _own_frame(table: Table, column: int, usual: str | None = None) -> dict[str,
 
 def _is_missing(role: str, values: Array) -> Array:
     missing = ~(np.abs(values) < _HUGE)
+    low, high = values.min(where=~missing, initial=0), values.max(where=~missing, initial=0)
     for sentinel in (*_SENTINELS, *_SENTINELS_BY_ROLE.get(role, ())):
+        if not 1.001 * low <= sentinel <= 1.001 * high:
+            continue
         hits = (values == sentinel) | (values == float(np.float32(sentinel)))
         if hits.any() and not _could_be_true(role, values, sentinel, int(hits.sum())):
             missing |= hits

@@ -17,6 +17,7 @@ from refield.io.healpix_cubes import has_bands, read_bands
 from refield.io.healpix_files import is_healpix
 from refield.io.maps import Map, MapLike, aligned, locate_map, read_map
 from refield.io.sources import Source
+from refield.spaces.sphere import regraded
 from refield.support import ledger
 from refield.support.arrays import Array
 from refield.support.errors import InputError
@@ -97,11 +98,9 @@ class Cube:
         """
         theirs, ours = self.geometry, counts.geometry
         if smooth and theirs.nside and ours.nside and theirs.nside != ours.nside:
-            import healpy
-
-            planes = np.array([healpy.ud_grade(each, ours.nside) for each in self.values])
-            regraded = Geometry.healpix(ours.nside, theirs.frame)
-            return replace(self, values=planes, geometry=regraded).on_pixels_of(counts, what)
+            planes = np.array([regraded(each, ours.nside) for each in self.values])
+            geometry = Geometry.healpix(ours.nside, theirs.frame)
+            return replace(self, values=planes, geometry=geometry).on_pixels_of(counts, what)
         try:
             reference = counts.image(counts.values[0])
             planes = np.array([aligned(self.image(x), reference, what).values for x in self.values])

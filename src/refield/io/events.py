@@ -37,8 +37,8 @@ _PI_SCALES = {
 _NEEDLESS = {"calibversion": "it is a label", "evweight": "the exposure holds the vignetting"}
 # At most this share of the events, or else this number of them, can be strays.
 _STRAY_SHARE, _STRAY_COUNT = 0.02, 8
-# There are strays if an event lies the first of these times as far out as the others reach. Those
-# beyond the second are then left out.
+# A list has strays if its furthest event lies `_FAR` times as far out as the edge of the others.
+# Events beyond `_KEPT` times that edge are then left out.
 _FAR, _KEPT = 2.0, 1.25
 # In pixels. If half the events lie this close together, one source has them, and not the field.
 _ONE_SOURCE = 10.0
@@ -55,6 +55,8 @@ class Events:
     unusable: str = ""
     #: The numbers of the file's events that are not among these, by the reason.
     left_out: Mapping[str, int] = field(default_factory=dict)
+    #: A geometry, and their `places` on it, which are slow to compute.
+    placed: tuple[Geometry, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.sky)
@@ -68,7 +70,12 @@ class Events:
             sky=self.sky[keep],
             energies=None if self.energies is None else self.energies[keep],
             left_out={**self.left_out, reason: int(np.sum(~keep))},
+            placed=self.placed and (self.placed[0], self.placed[1][keep]),
         )
+
+    def placed_on(self, geometry: Geometry) -> "Events":
+        """The same, which remember their places on these pixels."""
+        return replace(self, placed=(geometry, self.places(geometry)))
 
     def strays(self, pixel: float | None) -> tuple[Array, float]:
         """Which events lie far outside the field of the others, and from what radius in degrees.
@@ -89,6 +96,8 @@ class Events:
 
     def places(self, geometry: Geometry) -> Array:
         """A row for each event: its pixel coordinates in array order, or its HEALPix pixel."""
+        if self.placed and self.placed[0] is geometry:
+            return self.placed[1]
         if not geometry.frame:
             raise InputError(f"{self.source}: events need an exposure that has sky coordinates.")
         frame = ASTROPY_FRAMES[geometry.frame] if (old := geometry.old_frame) is None else old

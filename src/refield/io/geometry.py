@@ -210,6 +210,12 @@ class Geometry(PublicObject):
             raise InputError("The axes of the map's WCS are not perpendicular. Reproject the map.")
         return tuple(float(side) for side in sides[::-1])
 
+    def middle(self) -> Any:
+        """The ``SkyCoord`` of the middle of an image; None unless it is one of the sky."""
+        if not self.frame or len(self.shape) != 2:
+            return None
+        return self.wcs.pixel_to_world(*(np.array(self.shape[::-1]) - 1) / 2)
+
     def matrix(self) -> Array:
         """The step in each world axis (rows) for each pixel axis (columns), in FITS order."""
         cards, axes = self.cards or {}, range(1, len(self.shape) + 1)
@@ -278,7 +284,10 @@ def linear_geometry(shape: tuple[int, ...], pixel: tuple[float, ...], kind: str)
 
 
 def geometry_of(space: Space, kind: str, given: Geometry | None = None) -> Geometry:
-    """`given` if it has the space's pixels; else theirs, with sizes of its kind or else this."""
+    """`given`, if it has the space's shape; else a geometry made from the space.
+
+    `kind` tells whether a grid's sizes are angles or lengths, unless the grid knows.
+    """
     if given and given.shape == space.pixel_shape:
         return given
     if isinstance(space, Sphere):

@@ -7,7 +7,7 @@ import numpy as np
 
 from refield.io.fits_values import read_column
 from refield.io.geometry import Geometry
-from refield.io.healpix_files import in_ring_order, nside_of
+from refield.io.healpix_files import in_ring_order, index_scheme, nside_of
 from refield.io.sources import Source
 from refield.support.arrays import Array
 
@@ -17,7 +17,7 @@ _BAND = re.compile(r"(?:CHANNEL|ENERGY|BIN)(\d+)")
 def has_bands(hdu: Any) -> bool:
     """Whether a HEALPix table is laid out by band."""
     names = [name.upper() for name in hdu.columns.names]
-    return _scheme(hdu) in ("SPARSE", "LOCAL") or any(map(_BAND.fullmatch, names))
+    return index_scheme(hdu) in ("SPARSE", "LOCAL") or any(map(_BAND.fullmatch, names))
 
 
 def read_bands(source: Source, hdu: Any, bands: Any, *, summed: bool) -> tuple[Array, Geometry]:
@@ -35,7 +35,7 @@ def read_bands(source: Source, hdu: Any, bands: Any, *, summed: bool) -> tuple[A
     nsides = [int(stated or 0)] * (len(numbered) if bands is None else len(bands.data))
     if bands is not None and "NSIDE" in [name.upper() for name in bands.columns.names]:
         nsides = [int(each) for each in read_column(bands, "NSIDE")]
-    if _scheme(hdu) == "SPARSE":
+    if index_scheme(hdu) == "SPARSE":
         parts = _sparse(
             source, hdu, columns, nsides[0] if nsides else int(stated or 0), len(nsides)
         )
@@ -54,10 +54,6 @@ def read_bands(source: Source, hdu: Any, bands: Any, *, summed: bool) -> tuple[A
             whole = healpy.reorder((np.sum if summed else np.mean)(children, axis=1), n2r=True)
         planes.append(whole)
     return np.array(planes), Geometry.healpix(min(nsides), geometry.frame)
-
-
-def _scheme(hdu: Any) -> str:
-    return str(hdu.header.get("INDXSCHM", "")).strip().upper()
 
 
 def _integers(hdu: Any, name: str) -> Array:
@@ -83,7 +79,7 @@ def _sparse(
 
 def _whole(source: Source, hdu: Any, nside: int, pixels: Any, values: Array) -> Array:
     """One band on the whole sky, in the file's ordering."""
-    scheme, size = _scheme(hdu), 12 * nside**2
+    scheme, size = index_scheme(hdu), 12 * nside**2
     whole = np.full(size, np.nan)
     needs_region = scheme in ("LOCAL", "SPARSE") or (pixels is None and values.size < size)
     region = _region(source, hdu.header, nside) if needs_region else np.arange(size)

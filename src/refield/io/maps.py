@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from refield.io.alignment import align
+from refield.io.fits_files import extension_name
 from refield.io.fits_values import image_values
 from refield.io.geometry import Geometry
 from refield.io.healpix_cubes import read_bands
@@ -22,6 +23,7 @@ from refield.io.healpix_files import (
 )
 from refield.io.sources import FileName, Source
 from refield.operators.pixels import as_mask, is_missing
+from refield.spaces.sphere import regraded
 from refield.support import ledger
 from refield.support.arrays import Array
 from refield.support.errors import InputError, warn
@@ -40,7 +42,7 @@ _PART_WORDS = {
 # The Stokes parameters that the rest of such a name stands for.
 _LETTERS_IN_NAMES = {"": "IQU", "P": "QU", "T": "I", "TT": "I"}
 _LETTERS_IN_NAMES |= {letter * count: letter for letter in LETTERS for count in (1, 2)}
-# Under a finer mask, the other pixels are dropped if the whole ones hold this share of the sky.
+# Under a finer mask, only whole pixels are kept if they hold this share of the unmasked area.
 _LEAST_WHOLE = 1 / 3
 
 
@@ -152,6 +154,8 @@ def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
             polarisation["convention"] = convention_of(hdu.header, hdus[0].header)
             if hdu.is_image:
                 values, geometry, unit = read_image(source, hdu, part)
+                if hint == "noise" and not source.parts and hdu.name not in ("", "PRIMARY"):
+                    source = replace(source, parts=(hdu.name,))  # The name may tell its kind.
                 if part in LETTERS:
                     # FITS defines its Stokes axis by the IAU's convention; pixell writes no axis.
                     usual = "iau" if stokes_axis(hdu.header) else "cosmo"
@@ -159,7 +163,8 @@ def read_as_stored(path: MapLike, hint: str | None = None) -> Map:
             else:
                 column, polarisation["stokes"] = _column_and_stokes(hdu, part)
                 values, geometry, unit = _read_sky(source, hdus, hdu, column)
-                if not source.parts and len(names := map_columns(hdu)) > 1:
+                names = map_columns(hdu)
+                if not source.parts and (len(names) > 1 or hint == "noise"):
                     source = replace(source, parts=(column or names[0],))
     else:
         values, unit = _as_values(source, source.load_array()), source.array_unit() or ""
@@ -257,7 +262,8 @@ def read_mask(path: MapLike, reference: Map) -> Array:
 
     That is where hits or a taper are above 0, and where a smoothed or averaged 0/1 mask is at
     least 1/2. A HEALPix mask may have another nside than the map. If the mask is finer, a pixel
-    is kept only if all its parts are; or half of them, if that rule would lose most of the sky.
+    is kept only if all its parts are; or half of them, if that rule would keep under a third of
+    the unmasked area.
 
     Parameters
     ----------
@@ -382,7 +388,7 @@ def locate_map(source: Source, hdus: Any, hint: str | None) -> tuple[Any, str | 
         raise source.error("it holds no image, and no table with HEALPix keywords.")
     hinted = [hdu for hdu in maps if wanted and hdu.name == wanted]
     if not hinted and len(maps) > 1 and maps[0] is not hdus[0] and maps[0].is_image:
-        names = ", ".join(hdu.name or str(hdus.index(hdu)) for hdu in maps)
+        names = ", ".join(extension_name(hdus, hdu) for hdu in maps)
         raise source.error(f"it holds several maps. Name one in brackets after the file: {names}.")
     return (hinted or maps)[0], None
 
@@ -403,13 +409,9 @@ def aligned(other: Map, reference: Map, what: str) -> Map:
 
 
 def _regrade(keep: Array, nside: int, wanted: int) -> Array:
-    import healpy
-
-    fine, coarse = max(nside, wanted), min(nside, wanted)
-    parent = healpy.vec2pix(coarse, *healpy.pix2vec(fine, np.arange(12 * fine**2)))
-    if wanted == fine:
-        return keep[parent]
-    shares = np.bincount(parent, keep) / np.bincount(parent)
+    shares = regraded(keep, wanted)
+    if wanted >= nside:
+        return shares >= 0.5
     if np.mean(shares == 1) >= _LEAST_WHOLE * keep.mean():
         return shares == 1
     warn("Most pixels hold a hole of the finer mask. Those that are half covered were kept.")

@@ -151,7 +151,7 @@ def redshifts_of(source: TableLike, catalogue: Catalogue, columns: Any) -> Array
         if given:
             raise
         return None
-    if "redshift" not in read or np.median(read["redshift"]) > _HIGHEST_MEDIAN_REDSHIFT:
+    if np.median(read["redshift"]) > _HIGHEST_MEDIAN_REDSHIFT:
         return None  # It is a magnitude in the band z.
     assert read.kept is not None
     table.use(table.index(read.names["redshift"]), "redshift, for n(z)")

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from refield.solvers.result import Convergence
     from refield.support.arrays import Array
 
+#: The tables that ``--validate`` adds to a fit.
+VALIDATION_TABLES = ("VALIDATION", "PULLS", "NULL_TESTS", "NULL_BINS")
+
 
 @dataclass(frozen=True)
 class Estimate(PublicObject):

@@ -47,15 +47,23 @@ GrowthRate = Annotated[
     float | None, Flag("The growth rate f; else from omega_matter and the epoch.", "F")
 ]
 Dispersion = Annotated[
-    Amount | None, Flag("Random motions; 150km/s, or a mock's.", "SPEED", unit="km/s")
+    Amount | None,
+    Flag(
+        "The dispersion of random motions; by default 150km/s, or a mock's own.",
+        "SPEED",
+        unit="km/s",
+    ),
 ]
 DispersionIndex = Annotated[
-    float | None, Flag("Random motions grow as (1 + delta)^X in peaks; 0.3, or a mock's.")
+    float | None,
+    Flag("Random motions grow as (1 + delta)^X in peaks; by default 0.3, or a mock's own."),
 ]
 Smoothing = Annotated[
     Amount, Flag("The Gaussian that smooths the flow.", "SIGMA", aliases=("smooth",), unit="Mpc/h")
 ]
-LineOfSight = Annotated[str, Flag("An axis stands for a distant observer.", "radial|x|y|z")]
+LineOfSight = Annotated[
+    str, Flag("The line of sight: radial, or an axis for a distant observer.", "radial|x|y|z")
+]
 SampleSpectrum = Annotated[
     bool, Flag("Sample the spectrum with the density, and write it as the table SPECTRUM.")
 ]
@@ -71,6 +79,8 @@ _TUNING_STEPS, _CHAINS = 40, 2
 _PEAKS, _VOIDS = 0.05, 0.2
 # The most bands that a summary lists.
 _MOST_LINES = 12
+# The peak memory of `joint`, the most demanding method, in arrays of the grid.
+_MOST_ARRAYS = 50
 
 
 def lognormal(
@@ -96,10 +106,10 @@ def lognormal(
     samples = chain_length(samples, draws, chains, 0)
     if not samples and (chains, burn_in) != (_CHAINS, _TUNING_STEPS):
         warn("--chains and --burn-in were ignored: without --samples no chain is run.")
-    if bias_error and not samples:
-        warn("--bias-error was ignored: without --samples no chain is run.")
-    if checkpoint and not samples:
-        warn("--checkpoint was ignored: without --samples no chain is run.")
+    of_chains = {"--bias-error": bias_error, "--checkpoint": checkpoint, "--adjusted": adjusted}
+    for flag, given in of_chains.items():
+        if given and not samples:
+            warn(f"{flag} was ignored: without --samples no chain is run.")
     if sample_spectrum and not samples:
         raise InputError("--sample-spectrum needs a chain. Add --samples, such as 400.")
     bands = _sampled_bands(observation, sample_spectrum, bins)
@@ -158,7 +168,7 @@ def joint(
     from refield.estimators.density.density_and_flow import sample_density_and_flow
 
     samples, observation = chain_length(samples, draws, chains, 100), observation.in_cmb_frame()
-    _require_memory(observation, 50, chains=chains)
+    _require_memory(observation, _MOST_ARRAYS, chains=chains)
     flow = _flow_model(observation, growth_rate, dispersion, dispersion_index, smoothing)
     drawn = sample_density_and_flow(
         observation.data,
@@ -262,6 +272,8 @@ def _with_spectrum(fit: Fit, drawn: BandSamples, observation: Galaxies) -> Fit:
     ]
     rows = zip(bands.low, bands.high, median, drawn.amplitude_error, strict=True)
     notes += ["  {:9.4g} to {:<9.4g} {:7.3g} +- {:.2g}".format(*row) for row in rows][:_MOST_LINES]
+    if count > _MOST_LINES:
+        notes.append(f"  and {count - _MOST_LINES} more bands")
     at = bands, observation.spectrum
     estimate = Estimate(median, drawn.amplitude_error, "band_amplitude", None, drawn.mixed, at)
     return replace(
@@ -552,25 +564,30 @@ def _linear(observation: Galaxies, name: str) -> Galaxies:
     return observation
 
 
-def _require_memory(
-    observation: Galaxies, arrays: int, *, samples: int = 0, chains: int = 0, padded: bool = True
-) -> None:
-    """`arrays` is the method's peak, in float64 arrays of the grid. Each chain keeps two more."""
-    from refield.support.memory import require_memory
-
+def bytes_needed(
+    observation: Galaxies,
+    arrays: int = _MOST_ARRAYS,
+    *,
+    samples: int = 0,
+    chains: int = _CHAINS,
+    padded: bool = True,
+) -> float:
+    """`arrays` is a method's peak, in float64 arrays of the grid. Each chain keeps two more."""
     total = (arrays + 2 * chains) * (1.5 if padded and not observation.periodic else 1)
     total += 10 if samples or chains else 0
-    require_memory(8 * total * observation.data.size, "This grid", remedy="Use fewer cells.")
+    return 8 * total * observation.data.size
+
+
+def _require_memory(observation: Galaxies, arrays: int, *, chains: int = 0, **rest: Any) -> None:
+    from refield.support.memory import require_memory
+
+    size = bytes_needed(observation, arrays, chains=chains, **rest)
+    require_memory(size, "This grid", remedy="Use fewer cells.")
 
 
 def _beam_width(text: str, observation: Galaxies) -> float:
-    from refield.support.quantities import parse_size
+    from refield.observations.sizes import beam_width
 
-    geometry, size = observation.geometry, parse_size(text, "--beam", h=observation.little_h)
-    kinds = ["plain"] if geometry.pixel is None else ["length", "plain"]
-    if geometry.angular:
-        kinds = ["angle"]
-    if size.kind not in kinds:
-        wanted = {"angle": "an angle", "length": "a length", "plain": "a number of cells"}
-        raise InputError(f"--beam {text}: these counts need {wanted[kinds[0]]}.")
-    return float(size.value)
+    geometry = observation.geometry
+    kind = "angle" if geometry.angular else "plain" if geometry.pixel is None else "length"
+    return beam_width(text, kind, observation.little_h) or 0.0

@@ -5,11 +5,9 @@ It is one generous figure for each kind of data. Each method still checks its ow
 
 from typing import Any
 
+from refield.methods import galaxies, photons
 from refield.methods.registry import kind_of
 
-# Peaks in bytes, for each cell of a grid of counts or of velocities, and each pixel of a photon
-# image and of its further planes. They are those of the checks in the most demanding methods.
-_A_CELL, _A_FLOW_CELL, _A_PHOTON_PIXEL, _A_PLANE_PIXEL = 400, 300, 1000, 100
 # A sample is held twice as the samples are stacked, and again as they are written.
 _A_KEPT_VALUE = 3 * 8
 # Exact band powers hold matrices of observed values by modes. By default only small ones are made.
@@ -22,14 +20,14 @@ def memory_needed(observation: Any, method: str, options: dict[str, Any]) -> flo
     kept = _A_KEPT_VALUE * samples
     match kind_of(observation):
         case "Velocities":
-            cells = (_A_FLOW_CELL + 4 * kept) * len(observation.points)
+            from refield.observations.velocities import BYTES_A_CELL
+
+            cells = (BYTES_A_CELL + 4 * kept) * len(observation.points)
             return cells + _dense_covariance(observation, options.get("solver"))
         case "Galaxies":
-            padding = 1.0 if observation.periodic else 1.5
-            return _A_CELL * padding * observation.data.size
+            return galaxies.bytes_needed(observation)
         case "Photons":
-            planes = len(observation.planes.counts) if observation.planes else 0
-            return (_A_PHOTON_PIXEL + _A_PLANE_PIXEL * planes + kept) * observation.mask.size
+            return photons.bytes_needed(observation, samples)
     if method == "band-powers":
         return _of_sky(observation) + _exact_matrices(observation, options.get("method", "auto"))
     if method == "lognormal":  # Its chains hold about three times as much as a solve.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field
 
-from refield.support.errors import InputError
+from refield.support.errors import InputError, warn
 from refield.support.files import is_file_name
 from refield.support.limits import COUNTS
 from refield.support.options import Flag, Options
@@ -90,6 +90,8 @@ def chain_length(samples: int | None, draws: int | None, chains: int, usual: int
 
     if samples and draws:
         raise InputError("Give samples, for each chain, or draws, for all; not both.")
+    if usual and not (samples or draws) and 0 in (samples, draws):
+        warn(f"--samples 0 was ignored: this method needs chains, and takes {usual} draws in each.")
     return max(-(-draws // chains), FEWEST_DRAWS) if draws else samples or usual
 
 

@@ -26,7 +26,8 @@ def d3po(
     observation: Photons,
     *,
     method: Annotated[
-        Literal["map", "map-gauss", "gibbs"], Flag("The mode, or one of two means.", flag="")
+        Literal["map", "map-gauss", "gibbs"],
+        Flag("map is the posterior's mode; map-gauss and gibbs approximate its mean.", flag=""),
     ] = "map",
     corrected_spectrum: Annotated[
         bool, Flag("Leave the map's uncertainty out of its spectrum.", flag="uncorrected-spectrum")
@@ -38,22 +39,36 @@ def d3po(
         Flag("The source counts' cut-off, in counts; else from the data."),
     ] = None,
     sigma: Annotated[
-        float, Field(gt=0, allow_inf_nan=True), Flag("How far the spectrum may bend; up to inf.")
+        float,
+        Field(gt=0, allow_inf_nan=True),
+        Flag("How far the diffuse spectrum's slope may bend; inf removes this prior."),
     ] = 10.0,
-    alpha: Annotated[float | None, Flag("The shape of the prior on the power; 1.")] = None,
+    alpha: Annotated[
+        float | None, Flag("The shape of the prior on each band's power; 1 by default.")
+    ] = None,
     q: Annotated[float, Flag("The floor of a mode's variance.")] = 1e-12,
     threshold: Annotated[
         float | None,
         Field(gt=0),
         Flag("The significance that a source needs; else from the number of pixels.", "SIGMAS"),
     ] = None,
-    probes: Annotated[int, Field(ge=0), Flag("Solves for the errors; 0 approximates.", "N")] = 32,
+    probes: Annotated[
+        int,
+        Field(ge=0),
+        Flag("The solves for the errors. With 0, a quicker approximation is used.", "N"),
+    ] = 32,
     samples: Annotated[int, Field(ge=0), Flag("Draws from the posterior to write.", "K")] = 0,
     fit_psf: Annotated[
         bool, Flag("Fit a factor on the PSF's width to the bright sources.")
     ] = False,
-    tolerance: Annotated[float, Field(gt=0), Flag("The map's last change, in its errors.")] = 0.1,
-    max_cycles: Annotated[int, Field(ge=1), Flag("The fit fails after this many.", "N")] = 200,
+    tolerance: Annotated[
+        float,
+        Field(gt=0),
+        Flag("The fit ends when the diffuse map changes by less than this, in its errors."),
+    ] = 0.1,
+    max_cycles: Annotated[
+        int, Field(ge=1), Flag("The fit fails after this many cycles.", "N")
+    ] = 200,
     rng: Generator,
 ) -> Fit:
     """Diffuse emission and point sources, apart (Selig and Ensslin 2015)."""
@@ -63,14 +78,8 @@ def d3po(
     from refield.observations.photons import SKY_COLUMNS
     from refield.support.memory import require_memory
 
-    size = (
-        _BYTES_PER_PIXEL
-        + 16 * samples
-        + 100 * (len(observation.planes.counts) if observation.planes else 0)
-    )
-    require_memory(
-        size * observation.mask.size, f"A fit of {observation.geometry}", remedy="Bin it."
-    )
+    size = bytes_needed(observation, samples)
+    require_memory(size, f"A fit of {observation.geometry}", remedy="Bin it.")
     fit = decompose_photons(
         observation.data,
         observation.space,
@@ -194,3 +203,9 @@ def _tables(fit: PhotonFit, observation: Photons) -> dict[str, dict[str, Any]]:
             "measured_share": fit.measured_share,
         },
     }
+
+
+def bytes_needed(observation: Photons, samples: int) -> float:
+    """The peak memory of a fit."""
+    planes = len(observation.planes.counts) if observation.planes else 0
+    return (_BYTES_PER_PIXEL + 16 * samples + 100 * planes) * observation.mask.size

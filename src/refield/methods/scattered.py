@@ -37,12 +37,17 @@ Simulations = Annotated[
     int | None,
     Field(ge=1),
     Flag(
-        "Constrained realisations; also the simulations (50) of an iterative solve's errors.", "K"
+        "The number of constrained realisations. With the iterative solver it is also that of the "
+        "simulations for the errors, 50 by default.",
+        "K",
     ),
 ]
 KeepSamples = Annotated[bool, Flag("Draw no realisations: --samples only sets the simulations.")]
 Errors = Annotated[bool, Flag("Skip the costly errors.")]
-FlowSolver = Annotated[Any, Flag("By default dense up to 15,000 objects.", "dense|iterative|NAME")]
+FlowSolver = Annotated[
+    Any,
+    Flag("By default dense up to 15,000 objects, and iterative beyond.", "dense|iterative|NAME"),
+]
 
 
 def umv_flow(

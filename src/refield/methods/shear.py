@@ -83,7 +83,9 @@ def lognormal(
     samples: ChainLength = None,
     draws: Draws = None,
     keep: Annotated[
-        int | None, Field(ge=0), Flag(f"How many draws to write as SAMPLES; {_KEPT}.", "N")
+        int | None,
+        Field(ge=0),
+        Flag(f"How many draws to write as SAMPLES; {_KEPT} by default.", "N"),
     ] = None,
     chains: Chains = 2,
     burn_in: BurnIn = 20,
@@ -120,7 +122,7 @@ def lognormal(
         keep=keep,
         checkpoint=checked_checkpoint(checkpoint),
         rng=rng,
-        **{k: x for k, x in observation.model.items() if k not in ("noise_spectrum", "templates")},
+        **observation.white_noise_model,
     )
     observed, mixed = observation.mask, drawn.report.mixed
     peaks = observed & (drawn.mean > np.quantile(drawn.mean[observed], 1 - _PEAKS))
@@ -136,7 +138,7 @@ def lognormal(
         notes=[*notes, *report["notes"], f"Samples: {drawn.report}"],
         goodness=drawn.wiener.goodness,
         result=drawn,
-        model={"shift": shift, "smoothing": width},
+        model={"shift": shift, "smoothing": width, "b_modes": False},
     )
 
 

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 # Up to this lmax, a CAR map is measured on the sphere even if it is as good as flat.
 _CHEAP_LMAX = 128
-# So it is up to the second, if it has so few values that dense matrices among them are quick.
+# A map of so few values stays on the sphere up to this higher lmax: its dense matrices are quick.
 _FEW_VALUES, _CHEAP_LMAX_FOR_FEW = 2000, 800
 
 
@@ -395,13 +395,10 @@ def gibbs(
     from refield.methods.band_tables import BandReport
     from refield.methods.theories import Wanted
 
-    observation.require_white_noise()
+    model = observation.white_noise_model
     edges = choose_bands(observation, bins, bands, spacing)
     wanted = Wanted(parameters, theory, redshift, cosmology, pivot)
     parametrised = _parametrised(wanted, observation, observation.space, edges)
-    model = {
-        key: x for key, x in observation.model.items() if key not in ("noise_spectrum", "templates")
-    }
     samples = chain_length(samples, draws, chains, 500)
     chain = sample_spectrum(
         observation.data,

@@ -43,7 +43,7 @@ class Wanted:
     def on(
         self, spectra: SpectrumMatrix, space: Space, bands: Bands, sky: Sky | None
     ) -> "Parametrised":
-        """The model of these spectra. All that can be refused without band powers is so here."""
+        """The model of these spectra. Bad input is refused here, before any band is measured."""
         names = self.names
         if self.pivot is not None and not self.pivot > 0:
             raise InputError(f"The pivot must be above 0, not {self.pivot}.")

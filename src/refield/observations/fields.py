@@ -311,6 +311,11 @@ def _with_splits(
         others = stokes_sources(others, "QU")
     if len(others) != len(sources) or any(map(_is_catalogue, (*sources, *others))):
         raise InputError("--cross takes one map for each map of the first split, and no catalogue.")
+    if given.cross_noise is not None and given.noise2 is not None:
+        warn(
+            "--cross-noise replaces only --noise, so the second split keeps --noise2. To set both, "
+            "leave out --noise2 and give files that hold a map for each Stokes parameter."
+        )
     own = {key.removeprefix("cross_"): getattr(given, key) for key in CROSS_KEYS}
     second = _read_parts(
         others, given.model_copy(update={k: x for k, x in own.items() if x is not None})

@@ -16,7 +16,7 @@ from refield.io.tables.formats import TableLike, is_catalogue, open_table
 from refield.io.tables.particles import Snapshot
 from refield.observations.galaxy_catalogue import bin_catalogue
 from refield.observations.observation import Observation
-from refield.observations.options import OMEGA_MATTER, SurveyOptions, bias_of
+from refield.observations.options import SurveyOptions, bias_of
 from refield.observations.sizes import (
     check_spectrum_fits,
     flat_geometry,
@@ -39,6 +39,7 @@ from refield.spectra.velocity import linear_growth_rate
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError, warn
 from refield.support.ledger import accounted
+from refield.support.quantities import OMEGA_MATTER
 
 # A snapshot may be of initial conditions, where halofit's search for its scale takes CAMB minutes.
 _EARLIEST_HALOFIT = 10
@@ -128,11 +129,11 @@ class Galaxies(Observation):
     observer_velocity: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        observation = observe_counts(self.data, self.space.shape, completeness=self.completeness)
-        plain = type(self.data) is np.ndarray and np.array_equal(observation.counts, self.data)
+        observed = observe_counts(self.data, self.space.shape, completeness=self.completeness)
+        plain = type(self.data) is np.ndarray and np.array_equal(observed.counts, self.data)
         self._set(
-            data=self.data if plain else observation.counts,
-            completeness=np.array(observation.completeness),
+            data=self.data if plain else observed.counts,
+            completeness=np.array(observed.completeness),
         )
         self._set(geometry=geometry_of(self.space, "length", self.geometry))
         if isinstance(self.spectrum, SpectrumTable):
@@ -281,9 +282,9 @@ class Galaxies(Observation):
             variance = (1 + variance) ** min(self.typical_bias**2, 25) - 1
         else:
             variance *= self.typical_bias**2
-        observation = observe_counts(self.data, space.shape, completeness=self.completeness)
-        expected = observation.mean_count(self.mean_count) * observation.completeness
-        scatter = CountScatter.of(observation.counts, expected, variance)
+        observed = observe_counts(self.data, space.shape, completeness=self.completeness)
+        expected = observed.mean_count(self.mean_count) * observed.completeness
+        scatter = CountScatter.of(observed.counts, expected, variance)
         scatter.warn_if_gross()
         return scatter
 

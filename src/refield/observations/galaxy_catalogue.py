@@ -177,7 +177,7 @@ class _Selection:
         unknown = on_sky and options.selection is None and options.completeness is None
         if randoms and randoms.placed and unknown:
             return self._from_sky_randoms(randoms), cell_mask
-        if randoms and on_sky and angular is None:
+        if randoms and on_sky:
             return self._from_directions(randoms, fit=unknown), cell_mask
         if unknown:
             self._fit_radial(angular)
@@ -208,7 +208,7 @@ class _Selection:
     def _under_mask(self, angular: Array, randoms: _Points | None) -> _Points | None:
         """Weights or randoms may hold a fractional mask already. It must count only once."""
         shares, weights = self.galaxies.on(angular), self.galaxies.weights
-        if randoms is None or not randoms.placed:
+        if randoms is None:
             if weights_undo_mask(weights, shares, self._notes):
                 self.galaxies = replace(self.galaxies, weights=np.ones(weights.size))
             return randoms
@@ -328,7 +328,7 @@ def _read_randoms(options: SurveyOptions, on_sky: bool, notes: list[str]) -> _Po
     attempts += [(" | ".join(_ANGLES), each) for each in (angles, {}) if on_sky]
     table = open_table(options.randoms)
     needs, columns = next((each for each in attempts if _has(table, *each)), attempts[-1])
-    read, lines = read_weighted(options.randoms, needs, columns=columns, h=options.little_h)
+    read, lines = read_weighted(table, needs, columns=columns, h=options.little_h)
     notes += lines
     randoms = _points(read, options)
     return randoms[randoms.weights > 0]

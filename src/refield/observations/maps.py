@@ -190,6 +190,12 @@ class SkyMap(Sky):
         self.flat_space()
         return {name: self.model[name] for name in ("noise", "mask", "beam", "periodic")}
 
+    @property
+    def white_noise_model(self) -> dict[str, Any]:
+        """`model`, for the estimators that take neither correlated noise nor templates."""
+        self.require_white_noise()
+        return {k: x for k, x in self.model.items() if k not in ("noise_spectrum", "templates")}
+
     def require_white_noise(self) -> None:
         """Refuse what only the default methods can take."""
         if self.noise_spectrum is not None or len(self.templates):
@@ -261,5 +267,12 @@ class SkyMap(Sky):
         if not self.space.spin:
             raise InputError("--flip-e1 and --flip-e2 are for the two maps of a spin-2 field.")
         signs = np.where([first, second], -1, 1)
-        data, *templates = ((each.T * signs).T for each in (self.data, *self.templates))
+
+        def flip(maps: Array) -> Array:
+            if self.frame is None:
+                return (maps.T * signs).T
+            # The user means the file's components, and a flip does not commute with a rotation.
+            return self.frame.to_own((self.frame.to_file(maps).T * signs).T)
+
+        data, *templates = map(flip, (self.data, *self.templates))
         return replace(self, data=data, templates=templates)

@@ -95,7 +95,7 @@ class Observation(PublicObject):
 
     @contextmanager
     def sharing(self) -> Iterator[Callable[[Any], Any]]:
-        """A function that gives a copy of these data or of a twin, to share what is `prepared`.
+        """Yield a function that copies these data or a twin. All copies share what is `prepared`.
 
         All of them must be fitted by one method, with the same options.
         """

@@ -9,14 +9,13 @@ from refield.support.errors import InputError, suggest
 from refield.support.files import is_file_name
 from refield.support.limits import MOST_NSIDE
 from refield.support.options import FileOrArray, Flag, Options, Text
+from refield.support.quantities import OMEGA_MATTER
 
 if TYPE_CHECKING:
     from refield.io.spectra import SpectrumTable
     from refield.operators.density.bias import PowerLawBias
     from refield.support.arrays import Array
 
-#: Planck 2018's.
-OMEGA_MATTER = 0.3152
 
 OmegaMatter = Annotated[
     float, Field(gt=0, le=1), Flag("Omega_m of flat LCDM; it gives distances and f = X^0.55.")
@@ -125,7 +124,9 @@ class PairOptions(MapOptions):
 
     noise_kind: Annotated[
         Literal["sigma", "variance", "ivar"] | None,
-        Flag("What the noise is; by default as its unit says, or a standard deviation."),
+        Flag(
+            "What the noise is; by default as its unit or name says, or else a standard deviation."
+        ),
     ] = None
     hits: Annotated[
         FileOrArray, Flag("The hits in each pixel. --noise is then that of one hit.", "MAP")
@@ -232,7 +233,9 @@ class SurveyOptions(TracerOptions):
         Text | None, Flag("The side, such as 500Mpc/h; three as x,y,z; or 'fit'.", "SIZE")
     ] = None
     grid: Annotated[
-        int | None, Field(ge=2), Flag("Catalogues: cells on the longest side; 64.", "N")
+        int | None,
+        Field(ge=2),
+        Flag("For a catalogue, the cells along the longest side; 64 by default.", "N"),
     ] = None
     periodic: Periodic = False
     completeness: Annotated[
@@ -246,7 +249,10 @@ class SurveyOptions(TracerOptions):
     )
     selection: Annotated[
         FileOrArray,
-        Flag("Distance and completeness, or 'uniform'. Else estimated on the sky.", "TABLE"),
+        Flag(
+            "Completeness against distance, or 'uniform'. On the sky it is fitted by default.",
+            "TABLE",
+        ),
     ] = None
     columns: Columns = None
     mean_count: Annotated[
@@ -271,7 +277,11 @@ class FlowOptions(SpectrumOptions):
         Flag("The frame of the redshifts; by default as their column is named."),
     ] = None
     min_cz: Annotated[
-        Text | None, Flag("The least cz in the CMB frame; 1000km/s for distances, else 0.", "SPEED")
+        Text | None,
+        Flag(
+            "The least cz in the CMB frame; by default 1000km/s for distances, and else 0.",
+            "SPEED",
+        ),
     ] = None
     max_cz: Annotated[Text | None, Flag("Leave out more distant objects.", "SPEED")] = None
     dispersion: Annotated[Text, Flag("Velocities beyond linear theory.", "SPEED")] = "250km/s"
@@ -283,7 +293,9 @@ class FlowOptions(SpectrumOptions):
         Text | None, Flag("Half the cube's side; by default the median depth.", "SIZE")
     ] = None
     grid: Annotated[
-        int | None, Field(ge=2), Flag("Cells a side; two a smoothing length, up to 64.", "N")
+        int | None,
+        Field(ge=2),
+        Flag("Cells along a side; by default two for each smoothing length, up to 64.", "N"),
     ] = None
     columns: Columns = None
 

@@ -200,7 +200,7 @@ def _counted(
     *,
     is_first: bool,
 ) -> tuple[Cube, list[str]]:
-    events = each.events
+    events = each.events.placed_on(geometry)
     if not events.within(geometry).any():
         raise InputError(_elsewhere(events, geometry))
     field = np.ones(geometry.shape, bool)
@@ -259,8 +259,7 @@ def _between(events: Events, low: float, high: float, reason: str) -> Events:
 
 
 def _elsewhere(events: Events, geometry: Geometry) -> str:
-    middle = geometry.wcs.pixel_to_world(*(np.array(geometry.shape[::-1]) - 1) / 2)
-    distance = np.median(middle.separation(events.sky).deg)
+    distance = np.median(geometry.middle().separation(events.sky).deg)
     return (
         f"{events.source}: no event lies on the pixels of the exposure, the background or the "
         f"first observation. They are about {distance:.3g} deg from their middle. Check that the "

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from astropy import units
 
 from refield.io.energy_cubes import Cube, choose_planes, read_cube
 from refield.io.events import is_event_list, read_events
@@ -37,7 +36,7 @@ from refield.support import ledger
 from refield.support.arrays import Array, divide_or_zero
 from refield.support.errors import InputError
 from refield.support.files import is_file_name
-from refield.support.quantities import as_text, split_quantity
+from refield.support.quantities import as_text, split_quantity, unit_factor
 
 _PER_OBSERVATION = ("psf", "exposure", "background", "mask")
 
@@ -148,7 +147,7 @@ def _observation(
 ) -> Observed:
     """One observation's planes within the range of energy that is `asked` for."""
     chosen, energies = choose_planes(counts, asked)
-    values, centre = counts.values[chosen], _centre(counts.geometry)
+    values, centre = counts.values[chosen], counts.geometry.middle()
     bins = Bins(energies, chosen if counts.stacked else None)
     if files.dispersion and energies.edges is not None:
         bins = replace(bins, dispersion=read_dispersion(files.dispersion, centre, energies.edges))
@@ -173,7 +172,9 @@ def _observation(
         given = given.on_pixels_of(counts, "exposure", smooth=True)
         for _ in range(3):  # The response of a bin depends a little on the spectrum within it.
             exposure, counted = exposure_in_bins(given, bins, len(values))
-            bins = replace(bins, index=_photon_index(values - background, exposure * keep, bins))
+            if (index := _photon_index(values - background, exposure * keep, bins)) == bins.index:
+                break
+            bins = replace(bins, index=index)
     if not keep.any():
         raise InputError(f"{counts.source}: the masks leave no pixel. They must be 1 on the data.")
     keep = mask_unexposed(counts.image(np.where(keep, values, np.nan)), exposure)
@@ -225,17 +226,11 @@ def _joined(parts: list[Observed]) -> Observed:
 
 def _conversion(unit: str | None, wanted: str | None) -> float:
     try:
-        return 1.0 if unit == wanted or None in (unit, wanted) else units.Unit(unit).to(wanted)
-    except ValueError:
+        return unit_factor(unit, wanted) if unit and wanted else 1.0
+    except InputError:
         raise InputError(
             f"The exposures are in '{wanted}' and in '{unit}'. Give them alike."
         ) from None
-
-
-def _centre(geometry: Geometry) -> Any:
-    if not geometry.frame or len(geometry.shape) != 2:
-        return None
-    return geometry.wcs.pixel_to_world(*(np.array(geometry.shape[::-1]) - 1) / 2)
 
 
 def _map_or_number(what: str, given: Any) -> Cube | float:
@@ -325,7 +320,7 @@ def _psfs(
         return [width] * count, f"a Gaussian of FWHM {text}", 0.0
 
     planes: list[Any]
-    if table := read_psf_profile(text, _centre(counts.geometry)):
+    if table := read_psf_profile(text, counts.geometry.middle()):
         options.ignore("psf_centre psf_pixel", "the PSF is a radial table")
         profiles, energies, unit = table[0], table[1], options.psf_unit or table[2]
         if not unit and kind != "plain":
@@ -353,13 +348,15 @@ def _psfs(
         raise InputError(f"{text}: the PSF holds no light.")
     if len(planes) == 1:
         return [planes[0]] * count, description, 0.0
-    lit = [n for n, each in enumerate(planes) if each]
-    shares = psf_shares(bins, energies, len(planes), text, counted)[:, lit] + 1e-30
-    mixed = [mixed_psf([planes[n] for n in lit], row, space) for row in shares]
+    with_light = [n for n, each in enumerate(planes) if each]
+    shares = psf_shares(bins, energies, len(planes), text, counted)[:, with_light] + 1e-30
+    mixed = [mixed_psf([planes[n] for n in with_light], row, space) for row in shares]
     log_widths: Array | float = 0.0
     if energies.centres is not None and not bins.are_those_of(energies, len(planes)):
         widths = [width_in_pixels(each, space) for each in planes if each]
-        log_widths = interpolation(bins.spectrum()[0], energies.centres[lit]) @ np.log(widths)
+        log_widths = interpolation(bins.spectrum()[0], energies.centres[with_light]) @ np.log(
+            widths
+        )
     return mixed, f"{description}, for each energy", log_widths
 
 

@@ -27,7 +27,7 @@ from refield.io.spectra import SpectrumTable
 from refield.io.tables.formats import TableLike, open_table
 from refield.io.tables.table import Table, simplified
 from refield.observations.observation import Observation
-from refield.observations.options import OMEGA_MATTER, DistanceOptions, FlowOptions
+from refield.observations.options import DistanceOptions, FlowOptions
 from refield.operators.velocity.moduli import (
     hubble_flow_modulus,
     to_cmb_frame,
@@ -43,8 +43,10 @@ from refield.support.arrays import Array
 from refield.support.errors import InputError, RefieldWarning, warn
 from refield.support.ledger import accounted
 from refield.support.memory import require_memory
-from refield.support.quantities import parse_length, parse_speed
+from refield.support.quantities import OMEGA_MATTER, parse_length, parse_speed
 
+#: The peak memory of a fit, for each cell of its grid.
+BYTES_A_CELL = 300
 #: The roles that place an object.
 POSITION_ROLES = ("l b | ra dec | sgl sgb", "cz | redshift")
 # The roles that measure a velocity, in the order in which they are taken.
@@ -397,7 +399,7 @@ def cube_around(
     """By default it reaches the median distance, with two cells for each smoothing length."""
     radius = radius or _STEP * math.ceil(np.median(np.linalg.norm(positions, axis=1)) / _STEP)
     cells = cells or min(max(math.ceil(4 * radius / smoothing), 8), _MOST_DEFAULT_CELLS)
-    require_memory(300 * cells**3, f"A grid of {cells}^3 cells", remedy="Lower --grid.")
+    require_memory(BYTES_A_CELL * cells**3, f"A grid of {cells}^3 cells", remedy="Lower --grid.")
     return Cube(radius, cells)
 
 

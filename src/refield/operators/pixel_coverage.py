@@ -21,7 +21,7 @@ _DETECTED = 3.0
 
 
 def parts_a_side(pixels: int, most: float) -> int:
-    """Into how many parts to split each side of so many pixels, for at `most` so many in each."""
+    """The parts along a pixel's side: at `most` so many in a pixel, and few enough for memory."""
     side = MOST_PARTS
     while side > 1 and (side**2 > most or pixels * side**2 > _MOST_VALUES):
         side //= 2

@@ -131,7 +131,10 @@ def _is_auto_spectrum(name: str) -> bool:
 def _draw_auto_spectrum(
     upper: Axes, lower: Axes | None, opened: Mapping[str, Result], name: str
 ) -> None:
-    """The powers on a logarithmic axis, above their ratio to the first result's given spectrum."""
+    """The powers on a logarithmic axis, above their ratio to the first result's given spectrum.
+
+    That is known only in its bands, so a result with other bands is divided by its own.
+    """
     first = next(iter(opened.values()))
     k, first_power, first_error, reference = _bands(first, name)
     # B modes without a spectrum of their own are measured in units of E, and should be 0.
@@ -145,8 +148,7 @@ def _draw_auto_spectrum(
     for number, (label, result) in enumerate(opened.items()):
         at, power, error, own = _bands(result, name)
         style = _band_style(label, number, len(opened))
-        # Between bands of its own, the first spectrum can only be interpolated.
-        unit = own if number == 0 else np.exp(np.interp(at, k, np.log(reference)))
+        unit = reference if _same_bands(at, k) else own
         draw_band_powers(upper, at, power, error, **style)
         if lower:
             draw_band_powers(lower, at, power / unit, error / unit, **style)
@@ -174,11 +176,17 @@ def _draw_cross_spectrum(
         (at, power, error, _), style = _bands(result, name), _band_style(label, number, len(opened))
         upper.errorbar(at, power, error, **style)
         if lower:
-            lower.errorbar(at, (power - np.interp(at, k, given)) / error, 1, **style)
+            expected = given if _same_bands(at, k) else _given(result, name)
+            lower.errorbar(at, (power - (0 if expected is None else expected)) / error, 1, **style)
     upper.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)
     if lower:
         lower.axhline(0, color="k", linewidth=0.6)
         lower.set(ylabel=r"Residual [$\sigma$]")
+
+
+def _same_bands(k: Array, others: Array) -> bool:
+    """Methods weigh the modes differently, which moves a band's centre a little."""
+    return k.shape == others.shape and np.allclose(k, others, rtol=0.05)
 
 
 def _bands(result: Result, spectrum: str) -> tuple[Array, Array, Array, Array]:

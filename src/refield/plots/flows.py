@@ -13,10 +13,11 @@ from refield.plots.style import COLOURS, new_figure, panels_for
 from refield.support.arrays import Array
 
 _PIXELS, _ARROW_EVERY = 161, 8
+PLANE_LABELS = (r"SGX [$h^{-1}$Mpc]", r"SGY [$h^{-1}$Mpc]")
 
 
-def supergalactic_plane(cube: Array, radius: float) -> Array:
-    """The [SGY, SGX] slice of a Galactic [z, y, x] cube of this half-side; NaN beyond `radius`."""
+def supergalactic_plane(cube: Array) -> Array:
+    """The [SGY, SGX] slice of a Galactic [z, y, x] cube; NaN outside the sphere that it holds."""
     y, x = np.mgrid[-1 : 1 : _PIXELS * 1j, -1 : 1 : _PIXELS * 1j]
     places = np.tensordot(SUPERGALACTIC_PLANE.T, [x, y], 1)[::-1]
     plane = map_coordinates(cube, (places + 1) * len(cube) / 2 - 0.5, mode="nearest")
@@ -49,12 +50,12 @@ def flow_figure(
         for unused in grid[1]:
             unused.remove()
         panels = [*grid[0], strip]
-    density, *velocity = (supergalactic_plane(cube, radius) for cube in fields)
+    density, *velocity = map(supergalactic_plane, fields)
     _draw_plane(panels[0], density, scale or ColourScale.signed(density, r"$\delta$"), radius)
     draw_arrows(panels[0], np.tensordot(SUPERGALACTIC_PLANE, velocity, 1), radius)
     panels[0].set_title(title)
     if density_std is not None:
-        error = supergalactic_plane(density_std, radius)
+        error = supergalactic_plane(density_std)
         _draw_plane(panels[1], error, ColourScale.positive(error, r"$\sigma_\delta$"), radius)
         panels[1].set_title("Error of the density")
 
@@ -77,7 +78,7 @@ def _draw_plane(axes: Axes, values: Array, scale: ColourScale, radius: float) ->
     image = draw_map(axes, values, scale, extent=(-radius, radius, -radius, radius))
     image.set_cmap(image.get_cmap().with_extremes(bad="white"))
     add_colour_bar(axes, image, scale.label)
-    axes.set(xlabel=r"SGX [$h^{-1}$Mpc]", ylabel=r"SGY [$h^{-1}$Mpc]")
+    axes.set(xlabel=PLANE_LABELS[0], ylabel=PLANE_LABELS[1])
 
 
 def draw_arrows(axes: Axes, velocity: Array, radius: float, *, colour: str = "0.15") -> None:

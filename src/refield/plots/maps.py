@@ -190,7 +190,7 @@ def add_colour_bar(axes: Axes, image: ScalarMappable, label: str, *, below: bool
     """A bar beside the axes, or below them."""
     place = axes.inset_axes((0.15, -0.1, 0.7, 0.05) if below else (1.03, 0, 0.05, 1))
     orientation = "horizontal" if below else "vertical"
-    _set_ticks(axes.figure.colorbar(image, cax=place, label=label, orientation=orientation))
+    set_bar_ticks(axes.figure.colorbar(image, cax=place, label=label, orientation=orientation))
 
 
 def share_colour_bar(axes: Axes, label: str, *, below: bool = False) -> None:
@@ -231,7 +231,8 @@ def _scale_of(axes: Axes) -> tuple[Any, ...] | None:
     return type(image.norm), image.get_clim(), image.get_cmap().name, label
 
 
-def _set_ticks(bar: Colorbar) -> None:
+def set_bar_ticks(bar: Colorbar) -> None:
+    """Give a logarithmic bar of under a few decades enough labels, and no minor ticks."""
     if isinstance(bar.norm, LogNorm) and (ticks := short_log_ticks(*bar.mappable.get_clim())):
         bar.locator, bar.formatter = ticks
     bar.minorticks_off()
@@ -315,7 +316,7 @@ def draw_panels(
     if spanning:
         where: dict[str, Any] = {"location": "bottom", "shrink": 0.4} if sky else {"pad": 0.02}
         label = panels[0].scale.label
-        _set_ticks(places[0].figure.colorbar(image, ax=places, label=label, aspect=30, **where))
+        set_bar_ticks(places[0].figure.colorbar(image, ax=places, label=label, aspect=30, **where))
     return whole, places
 
 

@@ -292,7 +292,10 @@ def plot_flow(
     opened = as_result(result)
     bulk, geometry = table_of(opened, "BULK"), opened.geometry
     if "VX" not in opened.maps or not bulk or geometry is None or len(geometry.shape) != 3:
-        raise InputError("This result holds no cube of velocities.")
+        raise InputError(
+            "This result holds no cube of velocities with a bulk flow, as refield velocity writes. "
+            "Draw other maps with plot_slices."
+        )
     flow, error = (
         np.column_stack([bulk[f"v{x}{end}"] for x in "xyz"]) if f"vx{end}" in bulk else None
         for end in ("", "_error")
@@ -362,8 +365,9 @@ def _is_array(result: Result) -> bool:
 
 
 def _is_density(result: Result, name: str) -> bool:
-    # A flow's contrast is linear, and can fall below -1.
-    return name in ("DELTA", "MEAN") and "DELTA" in result.maps and "VX" not in result.maps
+    # The contrast from peculiar velocities alone is linear, and can fall below -1.
+    from_velocities = "VX" in result.maps and "COMPLETENESS" not in result.maps
+    return name in ("DELTA", "MEAN") and "DELTA" in result.maps and not from_velocities
 
 
 def _panels(

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from refield.io.results import beside, read_result
+from refield.methods.fit import VALIDATION_TABLES
 from refield.plots.style import COLOURS, LINES, as_text, panels_for
 from refield.plots.subjects import as_result, table_of
 from refield.support.arrays import Array
@@ -15,7 +16,6 @@ from refield.support.errors import InputError
 from refield.support.files import is_file_name
 from refield.validation.null_tests import ALL, MISFIT
 
-_TABLES = ("VALIDATION", "PULLS", "NULL_TESTS", "NULL_BINS")
 # The most quantities whose pulls are drawn, and the fewest pulls for a histogram's finest bins.
 _MOST_QUANTITIES, _MANY_PULLS = 6, 2000
 # The axis of the null tests is linear within this many sigma.
@@ -67,9 +67,9 @@ def plot_validation(
 def _tables(subject: Any) -> list[dict[str, Array]]:
     """Results without maps have a file for each table."""
     result = as_result(subject)
-    tables = [table_of(result, name) for name in _TABLES]
+    tables = [table_of(result, name) for name in VALIDATION_TABLES]
     if is_file_name(subject) and not result.maps:
-        files = [beside(Path(subject), f"_{name.lower()}.ecsv") for name in _TABLES]
+        files = [beside(Path(subject), f"_{name.lower()}.ecsv") for name in VALIDATION_TABLES]
         tables = [table_of(read_result(x), "TABLE") if x.is_file() else {} for x in files]
     return [{key: _as_plain(x) for key, x in table.items()} for table in tables]
 

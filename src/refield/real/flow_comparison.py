@@ -10,10 +10,11 @@ from scipy.ndimage import map_coordinates
 from refield.estimators.velocity.catalogue import NEAREST_MODULUS, from_moduli
 from refield.io.catalogues import read_catalogue
 from refield.io.results import Result
-from refield.observations.options import OMEGA_MATTER, FlowOptions
+from refield.observations.options import FlowOptions
 from refield.observations.velocities import POSITION_ROLES, select_objects
 from refield.spectra.cosmology import HUBBLE
 from refield.support.arrays import Array
+from refield.support.quantities import OMEGA_MATTER
 
 # Objects lie within this share of the box's half side, so that the flow around them is mapped.
 _DEPTH = 0.8
@@ -29,10 +30,8 @@ class FlowComparison:
     measured: Array
     errors: Array
     #: The slope, and the uniform flow along x, y and z; and their errors.
-    best: Array
-    doubt: Array
-    #: By how much the prediction lowers chi^2.
-    gain: float
+    fitted: Array
+    fitted_errors: Array
 
 
 def compare_flow(fit: Result, distances: Path) -> FlowComparison:
@@ -59,10 +58,9 @@ def compare_flow(fit: Result, distances: Path) -> FlowComparison:
 
     design = np.column_stack([predicted, sight, apparent])
     scaled, data = design / sample.errors[:, None], sample.velocities / sample.errors
-    best, (chi2,) = np.linalg.lstsq(scaled, data)[:2]
+    best = np.linalg.lstsq(scaled, data)[0]
     parts = healpy.vec2pix(_JACKKNIFE_NSIDE, *sight.T)
     others = [np.linalg.lstsq(scaled[parts != n], data[parts != n])[0] for n in np.unique(parts)]
-    doubt = np.sqrt((len(others) - 1) * np.var(others, axis=0))
-    gain = float(np.linalg.lstsq(scaled[:, 1:], data)[1][0] - chi2)
+    scatter = np.sqrt((len(others) - 1) * np.var(others, axis=0))
     measured = sample.velocities - design[:, 1:] @ best[1:]
-    return FlowComparison(predicted, measured, sample.errors, best[:4], doubt[:4], gain)
+    return FlowComparison(predicted, measured, sample.errors, best[:4], scatter[:4])

@@ -11,10 +11,12 @@ from refield.io.catalogues import read_catalogue
 from refield.io.results import read_result
 from refield.operators.velocity.moduli import SUPERGALACTIC_PLANE, to_cmb_frame, unit_vectors
 from refield.plots.band_powers import plot_band_powers
-from refield.plots.flows import draw_arrows, flow_figure, supergalactic_plane
+from refield.plots.flows import PLANE_LABELS, draw_arrows, supergalactic_plane
 from refield.plots.maps import ColourScale, Panel, density_scale, map_figure
+from refield.plots.results import plot_flow
 from refield.plots.style import COLOURS, new_figure
 from refield.real.flow_comparison import compare_flow
+from refield.spectra.cosmology import HUBBLE
 
 #: Approximate l, b and heliocentric cz of clusters near the supergalactic plane.
 _CLUSTERS = {
@@ -24,22 +26,12 @@ _CLUSTERS = {
     "Centaurus": (302, 22, 3400),
 }
 _BINS = 15
-_AXIS_LABELS = (r"SGX [$h^{-1}$Mpc]", r"SGY [$h^{-1}$Mpc]")
 
 
 def cosmicflows(*, result: Path, radius: float) -> Figure:
     """Density and flow in the supergalactic plane, the density's error, and the bulk flow."""
-    fit = read_result(result)
-    bulk = fit["BULK"]
-    figure = flow_figure(
-        np.stack([fit[name] for name in ("DELTA", "VX", "VY", "VZ")]),
-        radius,
-        title="Wiener filter",
-        radii=np.asarray(bulk["radius"]),
-        bulk_flow=np.column_stack([bulk[f"v{axis}"] for axis in "xyz"]),
-        density_std=fit["DELTA_STD"],
-        bulk_flow_std=np.column_stack([bulk[f"v{axis}_error"] for axis in "xyz"]),
-    )
+    figure = plot_flow(result)
+    figure.axes[0].set_title("Wiener filter")
     _name_clusters(figure.axes[0], radius)
     return figure
 
@@ -49,7 +41,7 @@ def two_mrs(*, result: Path, galaxies: Path, radius: float) -> Figure:
     fit = read_result(result)
     # Splines through the logarithm stay positive beside a cluster.
     mean, std = (
-        np.exp(supergalactic_plane(np.log(cube), radius)) for cube in (1 + fit["MEAN"], fit["STD"])
+        np.exp(supergalactic_plane(np.log(cube))) for cube in (1 + fit["MEAN"], fit["STD"])
     )
     scale, relative = density_scale(mean), std / mean
     figure = map_figure(
@@ -64,13 +56,13 @@ def two_mrs(*, result: Path, galaxies: Path, radius: float) -> Figure:
             ),
         ],
         extent=(-radius, radius, -radius, radius),
-        axis_labels=_AXIS_LABELS,
+        axis_labels=PLANE_LABELS,
     )
     for axes in figure.axes:
         axes.images[0].set_cmap(axes.images[0].get_cmap().with_extremes(bad="white"))
     _draw_galaxies(figure.axes[0], galaxies, radius, half_depth=radius / len(fit["DELTA"]))
     _name_clusters(figure.axes[1], radius)
-    velocity = [supergalactic_plane(fit[f"V{axis}"], radius) for axis in "XYZ"]
+    velocity = [supergalactic_plane(fit[f"V{axis}"]) for axis in "XYZ"]
     draw_arrows(figure.axes[2], np.tensordot(SUPERGALACTIC_PLANE, velocity, 1), radius, colour="w")
     return figure
 
@@ -83,7 +75,7 @@ def two_mrs_velocities(*, result: Path, groups: Path) -> Figure:
     total = np.bincount(bins, weights)
     x, y = (np.bincount(bins, weights * v) / total for v in (found.predicted, found.measured))
     figure, axes = new_figure(aspect=0.9)
-    ends, (slope, *flow), (error, *errors) = 1.15 * x[[0, -1]], found.best, found.doubt
+    ends, (slope, *flow), (error, *errors) = 1.15 * x[[0, -1]], found.fitted, found.fitted_errors
     axes.plot(ends, ends, "--", color="0.5", label="equality")
     axes.plot(ends, slope * ends, color=COLOURS[1], label=rf"slope ${slope:.2f} \pm {error:.2f}$")
     axes.errorbar(x, y, total**-0.5, fmt="o", color=COLOURS[0], label=f"{bins.size} groups")
@@ -105,7 +97,7 @@ def _draw_galaxies(axes: Axes, path: Path, radius: float, *, half_depth: float) 
     table = read_catalogue(path, "l b", "cz")
     directions = unit_vectors(table["l"], table["b"])
     cz = to_cmb_frame(table["cz"], directions)
-    positions = directions * cz[:, None] / 100
+    positions = directions * cz[:, None] / HUBBLE
     x, y = SUPERGALACTIC_PLANE @ positions.T
     near = np.abs(positions @ np.cross(*SUPERGALACTIC_PLANE)) < half_depth
     shown = near & (cz > 0) & (np.hypot(x, y) < radius)
@@ -116,7 +108,7 @@ def _name_clusters(axes: Axes, radius: float) -> None:
     halo = [withStroke(linewidth=1.8, foreground="white")]
     for name, (longitude, latitude, cz) in _CLUSTERS.items():
         direction = unit_vectors(longitude, latitude)
-        x, y = SUPERGALACTIC_PLANE @ direction * to_cmb_frame(np.array(cz), direction) / 100
+        x, y = SUPERGALACTIC_PLANE @ direction * to_cmb_frame(np.array(cz), direction) / HUBBLE
         if np.hypot(x, y) < radius:
             axes.plot(x, y, "o", color="black", mfc="none", ms=7, mew=0.7, path_effects=halo)
             axes.annotate(

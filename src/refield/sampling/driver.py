@@ -86,7 +86,7 @@ class Kernel(Protocol):
         """The first state of a chain."""
 
     def step(self, state: State, number: int, rng: np.random.Generator) -> Draw | None:
-        """Update the state. Steps count from 0, and those of the burn-in need give no draw."""
+        """Update the state. Steps count from 0, and those of the burn-in may return None."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,18 @@ class Chains:
     states: list[State]
     #: The stored samples, one chain after the other.
     kept: list[Array]
+
+
+def check_lengths(samples: int, burn_in: int, chains: int, keep: int) -> None:
+    """Refuse counts that no run can have."""
+    total = chains * samples
+    if samples < FEWEST_DRAWS or burn_in < 0 or chains < 1:
+        raise InputError(
+            f"A run needs at least {FEWEST_DRAWS} samples, 1 chain, and a burn-in that is not "
+            f"negative; not {samples}, {chains} and {burn_in}."
+        )
+    if not 0 <= keep <= total:
+        raise InputError(f"keep must be between 0 and the {total} draws of all chains, not {keep}.")
 
 
 def run_chains(
@@ -122,14 +134,8 @@ def run_chains(
     evenly spaced. `correction` names a fault that the kernel had in a release. A checkpoint
     from then is resumed, with a warning that quotes it.
     """
+    check_lengths(samples, burn_in, chains, keep)
     total = chains * samples
-    if samples < FEWEST_DRAWS or burn_in < 0 or chains < 1:
-        raise InputError(
-            f"A run needs at least {FEWEST_DRAWS} samples, 1 chain, and a burn-in that is not "
-            f"negative; not {samples}, {chains} and {burn_in}."
-        )
-    if not 0 <= keep <= total:
-        raise InputError(f"keep must be between 0 and the {total} draws of all chains, not {keep}.")
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
     # Which draws are stored depends on their number, so such a run cannot be extended.

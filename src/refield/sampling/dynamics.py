@@ -46,9 +46,10 @@ Watcher = Callable[[Array], None]
 
 
 class Dynamics(ABC):
-    """Its mass is the posterior's curvature in the least constrained tenth of cells.
+    """What Hamiltonian and Langevin dynamics share.
 
-    It tunes each chain during the first `burn_in` trajectories.
+    The mass is the posterior's curvature in the least constrained tenth of the cells. Each chain
+    is tuned during its first `burn_in` trajectories.
     """
 
     def __init__(self, target: DensityTarget, maximum: Array, burn_in: int) -> None:

@@ -49,15 +49,12 @@ from refield.spaces.sphere import Sphere
 from refield.spectra.boltzmann import cmb_spectrum, projected_spectra
 from refield.spectra.cosmology import Origin
 from refield.spectra.matrix import CrossTable, SpectrumMatrix, all_pairs
-from refield.spectra.shear import shear_gain_at
+from refield.spectra.shear import lognormal_shift, shear_gain_at
 from refield.spectra.tabulated import TabulatedSpectrum, with_origin
 from refield.support.arrays import Array
 from refield.support.errors import RefieldWarning
 from refield.support.files import write_text
 from refield.support.options import Flag
-
-# The depth of the convergence's lognormal, for sources at a redshift z (Hilbert et al. 2011).
-_SHIFT_POLYNOMIAL = (0.0007, -0.0079, 0.029, 0.008, 0.0)
 
 
 def _split(redshifts: Any) -> Any:
@@ -494,7 +491,7 @@ class Tomography(FieldsScenario):
 
     def simulate(self, streams: Streams) -> Mock:
         sky, rng, names = self._sky, streams("noise"), list(self.fields())
-        depths = [*np.polyval(_SHIFT_POLYNOMIAL, self.source_redshifts), 1]
+        depths = [*map(lognormal_shift, self.source_redshifts), 1]
         shifts = dict(zip(names, depths, strict=False)) if self.lognormal else {}
         scalars = SpectrumMatrix(dict.fromkeys(names, 0), self._spectra(of_shear=False))
         modes = self._modes(scalars, streams("signal"), shifts)

@@ -79,7 +79,8 @@ class MapScenario(Tabulated):
     footprint: Annotated[
         Literal["holes", "square", "stars", "galaxy"],
         Flag(
-            "The shape of the mask. On the sphere, holes and galaxy are a band round the equator."
+            "The shape of the mask. On the sphere, holes is a band round the equator, and galaxy "
+            "hides a bulge beside that."
         ),
     ] = "holes"
     masked: Annotated[Share, Flag("The share of the pixels that is hidden.", "SHARE")] = 0.2
@@ -456,6 +457,12 @@ class CMB(SkyScenario):
     curved: Annotated[
         bool, Flag("Cut a patch from the sphere, up to lmax or else twice its Nyquist frequency.")
     ] = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _curved_is_not_periodic(cls, values: Any) -> Any:
+        patch = isinstance(values, dict) and values.get("curved") and not values.get("nside")
+        return {"periodic": False} | values if patch else values
 
     @model_validator(mode="after")
     def _check_curved(self) -> Self:

@@ -22,6 +22,7 @@ from refield.observations.velocities import (
 )
 from refield.operators.velocity.moduli import (
     SOLAR_VELOCITY,
+    angles_of,
     hubble_flow_modulus,
     redshift_distance,
     velocity_per_magnitude,
@@ -108,7 +109,7 @@ class Flow(Cosmological):
 
     @property
     def _moves(self) -> bool:
-        """Plain velocities need no distances, and their growth rate allows for w."""
+        """Whether it has redshifts and moduli, whose distances hold only for w = -1."""
         return self.moduli or self.truth == "nbody"
 
     @property
@@ -302,8 +303,7 @@ class Flow(Cosmological):
 
 
 def _galactic(directions: Array) -> dict[str, Array]:
-    x, y, z = directions.T
-    return {"l": np.degrees(np.arctan2(y, x)) % 360, "b": np.degrees(np.arcsin(z))}
+    return dict(zip("lb", angles_of(directions), strict=True))
 
 
 def flow_truth(flow: MockFlow) -> dict[str, Array]:

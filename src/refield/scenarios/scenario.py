@@ -123,7 +123,7 @@ class Scenario(Parameters):
 
     @classmethod
     def parameters(cls) -> list[str]:
-        """Those that a user can give. What a repr leaves out holds objects, as no config can."""
+        """Those that a user can give. Fields with ``repr=False`` hold objects, and are left out."""
         hidden = cls.refused.split()
         return [key for key, x in cls.model_fields.items() if x.repr and key not in hidden]
 
@@ -327,7 +327,7 @@ def band_amplitudes(space: Space, spectrum: Spectra, at: tuple[Bands, Spectra]) 
 
 
 def band_truths(matrix: SpectrumMatrix) -> dict[str, Any]:
-    """The same for each spectrum among several fields, in the units of an estimate."""
+    """The true band powers of each auto and cross spectrum, in the units of an estimate."""
 
     def truth_of(pair: tuple[int, int]) -> Any:
         def in_bands(at: tuple[Any, Space, Array]) -> Array:

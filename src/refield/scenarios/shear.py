@@ -47,7 +47,7 @@ class Lensing(SkyScenario):
         PositiveFloat | str | None,
         Flag(
             "The standard deviation in each pixel, or a map of it. The default is that of 30 "
-            "galaxies a square arcminute.",
+            "galaxies a square arcminute in pixels of 5 arcmin, and does not follow the pixel.",
             "SIGMA",
         ),
     ] = 0.0095

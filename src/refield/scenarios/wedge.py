@@ -17,7 +17,7 @@ from refield.mocks.survey import large_scale_bias, linear_velocity
 from refield.observations.galaxies import Galaxies
 from refield.observations.survey_box import bounds_of
 from refield.operators.density.survey_window import cell_corners, count_in_cells
-from refield.operators.velocity.moduli import unit_vectors
+from refield.operators.velocity.moduli import angles_of, unit_vectors
 from refield.scenarios.galaxies import DENSITIES, SelectionTable, density_truth
 from refield.scenarios.parameters import command_line, overruled_if
 from refield.scenarios.scenario import (
@@ -120,10 +120,10 @@ class Wedge(Cosmological):
 
     @property
     def size(self) -> int:
-        return self._mesh()[0].pixel_count
+        return self._mesh[0].pixel_count
 
     def simulate(self, streams: Streams) -> Mock:
-        mesh, origin = self._mesh()
+        mesh, origin = self._mesh
         delta, speeds_of = self._field(mesh, streams("signal"))
         rng, density = streams("noise"), self._biased(delta, mesh)
         tracers = self._uniform(_TRACERS, np.random.default_rng(0))
@@ -218,7 +218,7 @@ class Wedge(Cosmological):
         The mesh averages the field over its cells, and is then even within each. This form of
         those two windows gives the truth's variance to 1% from a refinement of 2, and 3% at 1.
         """
-        matter, cell = self.matter(nonlinear=True), self._mesh()[0].pixel[0]
+        matter, cell = self.matter(nonlinear=True), self._mesh[0].pixel[0]
         return TabulatedSpectrum(matter.k, matter.power / (1 + (matter.k * cell) ** 2 / 12) ** 2)
 
     def _epoch(self) -> float:
@@ -287,8 +287,7 @@ class Wedge(Cosmological):
     def _observed(
         self, sight: Array, distances: Array, rng: np.random.Generator
     ) -> dict[str, Array]:
-        x, y, z = (sight @ GALACTIC_AXES).T
-        table = {"RA": np.degrees(np.arctan2(y, x)) % 360, "DEC": np.degrees(np.arcsin(z))}
+        table = dict(zip(("RA", "DEC"), angles_of(sight @ GALACTIC_AXES), strict=True))
         table["Z"] = redshift_at(distances, omega_matter=self.omega_matter)
         inside = (abs(table["RA"] - _RA) < self.width / 2) & (
             abs(table["DEC"] - _DEC) < self.height / 2
@@ -297,6 +296,7 @@ class Wedge(Cosmological):
         detected = rng.random(chance.size) < chance
         return {key: column[detected] for key, column in table.items()}
 
+    @cached_property
     def _mesh(self) -> tuple[Grid, Array]:
         """The periodic grid of the field, and the x, y, z of its corner."""
         corner, sides = bounds_of(self._offsets(self._uniform(_TRACERS, np.random.default_rng(0))))

@@ -252,6 +252,20 @@ def resolving_sphere(lmax: int, *, least_nside: int = 1) -> Sphere:
     return Sphere(max(least_nside, math.ceil(lmax / 2)), lmax=lmax)
 
 
+def regraded(values: Array, nside: int) -> Array:
+    """A RING map at another nside, with the mean of the parts of each pixel that grows."""
+    import healpy
+
+    own = healpy.npix2nside(values.size)
+    if healpy.isnsideok(np.array([own, nside]), nest=True).all() and np.isfinite(values).all():
+        return healpy.ud_grade(values.astype(float), nside)
+    # Unless one nside divides the other, only finer points fall in every pixel of both.
+    fine = max(own, nside) * (2 if max(own, nside) % min(own, nside) else 1)
+    points = healpy.pix2vec(fine, np.arange(12 * fine**2))
+    old, new = healpy.vec2pix(own, *points), healpy.vec2pix(nside, *points)
+    return np.bincount(new, values[old]) / np.bincount(new)
+
+
 class _SomeRings(Sphere):
     """Its transforms take all other rings to be 0."""
 

@@ -27,10 +27,13 @@ _ORDERS = {n: (n, n) for n in range(1, 7)}
 _ORDERS |= {8: (7, 9), 12: (10, 15), 21: (16, 31), 50: (32, 99), 200: (100, 10_000)}
 # Far from the axes the window is negligible.
 _OFF_AXIS = 3
+# The nodes along a grid's axis and in l, the directions of a wave in each cell, and the steps of
+# the matching. More of each are slower and more accurate.
 _GRID_NODES = 24
 _MULTIPOLE_NODES = 24
 _DIRECTIONS = 4
 _MATCHING_STEPS = 20
+# At least this share of the Brillouin zone counts as outside the modes.
 _LEAST_CORNERS = 0.25
 # The first of these shares of the white noise is taken that leaves the covariance this margin,
 # counting on this share of the signal.

@@ -16,6 +16,7 @@ from refield.support.errors import InputError
 
 # Aliases vary slowly with k: they are summed on this many nodes an axis, and interpolated.
 _NODES = 17
+# Higher orders hold little of a spectrum as steep as that of matter.
 _ALIAS_ORDER = 3
 
 

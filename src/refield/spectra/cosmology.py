@@ -10,6 +10,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 from refield.spaces.arguments import checked
 from refield.support.arrays import Array, ArrayFunction
 from refield.support.errors import InputError
+from refield.support.quantities import DEFAULT_H, OMEGA_MATTER
 from refield.support.settings import Settings
 
 #: In km/s.
@@ -63,8 +64,8 @@ class Cosmology(Settings):
     0.6736
     """
 
-    h: PositiveFloat = 0.6736
-    omega_matter: PositiveFloat = 0.3152
+    h: PositiveFloat = DEFAULT_H
+    omega_matter: PositiveFloat = OMEGA_MATTER
     omega_baryon: PositiveFloat = 0.0493
     spectral_index: PositiveFloat = 0.9649
     amplitude: PositiveFloat = 2.1e-9
@@ -115,7 +116,7 @@ def redshift_at(distance: Array, *, omega_matter: float) -> Array:
 def expansion_rate(redshift: float, *, omega_matter: float) -> float:
     """a H in km/s per Mpc/h: the peculiar velocity that displaces an object by 1 Mpc/h."""
     scale = 1 + redshift
-    return float(100 * np.sqrt(omega_matter * scale**3 + 1 - omega_matter) / scale)
+    return float(HUBBLE * np.sqrt(omega_matter * scale**3 + 1 - omega_matter) / scale)
 
 
 @lru_cache(maxsize=4)

@@ -43,11 +43,15 @@ class Needs:
     seconds: float
 
 
+def mock_count(points: list[Point]) -> int:
+    """The mocks to draw, which several points may share."""
+    return sum({point.mock.key: point.mock.realisations for point in points}.values())
+
+
 def needs(points: list[Point], jobs: int | None) -> Needs:
     """By default, as many jobs as are worth their start-up."""
     seconds = sum(point.mock.realisations * point.seconds for point in points)
-    mocks = sum({point.mock.key: point.mock.realisations for point in points}.values())
-    jobs = min(jobs or min(math.ceil(seconds / _JOB_SECONDS), _MOST_JOBS), mocks)
+    jobs = min(jobs or min(math.ceil(seconds / _JOB_SECONDS), _MOST_JOBS), mock_count(points))
     memory = _BYTES_PER_PIXEL * max(point.mock.size for point in points) // 2**20
     return Needs(jobs, memory, seconds / jobs)
 
@@ -80,7 +84,7 @@ class Runner:
     """Draws each mock once, for all estimators that have not yet met it."""
 
     seed: int
-    #: That of the study, for the mocks and fits that are kept.
+    #: The study's folder, where mocks and fits are kept.
     folder: Path | None = None
     #: Without one, every point is computed.
     store: Path | None = None

@@ -119,11 +119,13 @@ def judge(rows: pd.DataFrame, criteria: Criteria, *, skewed: bool = False) -> di
     What counts is how far a statistic lies outside its `allowed` range, in sampling errors. The
     thresholds are widened by Student's t for the number of realisations.
     """
-    if len(rows) < 2:
+    if rows.empty:
         return {"verdict": "fail", "failed": "no errors to test"}
-    doubt, reach = stdtrit(len(rows) - 1, ndtr([criteria.pass_sigmas, criteria.fail_sigmas]))
+    if len(rows) == 1:  # One realisation has no scatter.
+        return {"verdict": "inconclusive", "failed": ""}
+    to_pass, to_fail = stdtrit(len(rows) - 1, ndtr([criteria.pass_sigmas, criteria.fail_sigmas]))
     if "holds" in rows and rows["holds"].notna().all():
-        return _judge_limits(rows, criteria, doubt, reach)
+        return _judge_limits(rows, criteria, to_pass, to_fail)
     measured = _statistics(rows)
     result: dict[str, Any] = {}
     excess = {}
@@ -135,23 +137,24 @@ def judge(rows: pd.DataFrame, criteria: Criteria, *, skewed: bool = False) -> di
             if name == "pull_rms" and each.value > high:
                 # One wild pull inflates the error as much as the rms, and must not hide by that.
                 excess[name] = np.log(each.value / high) * each.value / each.error
-    failed = [name for name, each in excess.items() if not each <= reach]  # NaN fails too.
+    failed = [name for name, each in excess.items() if not each <= to_fail]  # NaN fails too.
     sure = (
-        max(excess.values()) <= doubt and reach * measured["pull_rms"].error <= criteria.resolution
+        max(excess.values()) <= to_pass
+        and to_fail * measured["pull_rms"].error <= criteria.resolution
     )
     verdict = "fail" if failed else "pass" if sure else "inconclusive"
     return result | {"verdict": verdict, "failed": ", ".join(failed)}
 
 
 def _judge_limits(
-    rows: pd.DataFrame, criteria: Criteria, doubt: float, reach: float
+    rows: pd.DataFrame, criteria: Criteria, to_pass: float, to_fail: float
 ) -> dict[str, Any]:
     """The share of upper limits that hold. Those on faint sources rightly hold more often."""
     share = np.average(rows["holds"], weights=rows["elements"])
     error = np.sqrt(_LIMIT * (1 - _LIMIT) / rows["elements"].sum())
     lack = (ndtr(ndtri(_LIMIT) / (1 + criteria.error_margin)) - share) / error
-    sure = lack <= doubt and reach * error <= 2 * (1 - _LIMIT)
-    verdict = "fail" if lack > reach else "pass" if sure else "inconclusive"
+    sure = lack <= to_pass and to_fail * error <= 2 * (1 - _LIMIT)
+    verdict = "fail" if lack > to_fail else "pass" if sure else "inconclusive"
     failed = "coverage_95" if verdict == "fail" else ""
     return {"coverage_95": share, "coverage_95_se": error, "verdict": verdict, "failed": failed}
 

@@ -36,9 +36,8 @@ class Realisation:
             with _noting() as notes:
                 told = point.belief.key
                 observation = point.assumed.describe(self.mock) if told else self.mock.observation
-                _ = (
-                    observation.goodness
-                )  # The check of data against model is not the estimator's time.
+                # This is cached. Computing it here keeps it out of the estimator's time.
+                _ = observation.goodness
             self._last = point.belief.key, observation, self._notes + notes
         return self._last[1:]
 

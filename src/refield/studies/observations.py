@@ -1,4 +1,4 @@
-"""Other names of the observations that a sweep hands to an estimator, for users' annotations."""
+"""Released names of the classes in `refield.observations`, which users' annotations may use."""
 
 from refield.observations.galaxies import Galaxies
 from refield.observations.maps import SkyMap

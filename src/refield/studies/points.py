@@ -29,9 +29,9 @@ from refield.support.own_code import is_own, load_function, name_of
 #: The most fits of a study, each of which leaves a small file.
 MOST_FITS = 1_000_000
 _REALISATIONS, _BANDS = 10, 5
-# Their data lie at scattered places, and have no pixels that a mask could hide.
-# They draw about 200 samples unless told otherwise, which their cost leaves out.
+# These methods draw about 200 samples unless told otherwise, which their cost leaves out.
 _LONG_CHAINS = ("gibbs", "real-space")
+# These data lie at scattered places, and have no pixels that a mask could hide.
 _WITHOUT_MASK = ("Velocities", "Series")
 _RESERVED = {"estimator", "study", "point", "parameters", *RESULT_COLUMNS}
 
@@ -63,7 +63,7 @@ class MockChoice:
 
     @cached_property
     def size(self) -> int:
-        """That of its scenario."""
+        """The size of its scenario, from which time and memory are guessed."""
         return self.recipe.scenario.size
 
 
@@ -120,22 +120,22 @@ class Point:
 
     @property
     def scenario(self) -> Scenario:
-        """That which draws the mock."""
+        """The scenario that draws the mock."""
         return self.mock.recipe.scenario
 
     @property
     def assumed(self) -> Scenario:
-        """That which describes it to the estimator."""
+        """The scenario that the estimator is told is true."""
         return self.belief.scenario
 
     @property
     def method(self) -> Method:
-        """The estimator's. For a user's mock, it is the first that it may turn out to be."""
+        """The estimator's method. A user's mock may make any kind of data: this is the first's."""
         return next(iter(self.estimator.by_kind.values()))[0]
 
     @property
     def options(self) -> dict[str, Any]:
-        """Those of `method`."""
+        """The options of `method`."""
         return next(iter(self.estimator.by_kind.values()))[1]
 
     @cached_property
@@ -146,7 +146,7 @@ class Point:
 
     @property
     def modules(self) -> list[str]:
-        """Those that it loads by name."""
+        """The modules that this point loads by name."""
         methods = [method for method, _ in self.estimator.by_kind.values()]
         own = [solver_in(self.options), *self.scoring.study.own_measures]
         return modules_of(self.mock.given, methods, own)

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from refield.io.sources import FileName
-from refield.studies.batches import Runner, planned_again
+from refield.studies.batches import Runner, mock_count, planned_again
 from refield.studies.calibration import judged
 from refield.studies.points import expand
 from refield.studies.scores import Row
@@ -42,9 +42,10 @@ def sweep(
         Write the tables there, for `read_sweep`. ``keep="fits"`` needs it.
     **block
         The keys of a sweep's file: `mock`, `estimators`, `assume`, `realisations`, `region`,
-        `together`, `metrics`, `curves`, `bins` and `keep`. A file's `name` and `plot` are
-        accepted too, so that its whole block can be passed. Every list or array in a block is
-        an axis. Where the file has ``module:function``, you may give the function itself.
+        `together`, `metrics`, `curves`, `bins`, `files` and `keep`. A file's `name` and `plot`
+        are accepted too, so that its whole block can be passed. Every list or 1-D array in a
+        block is an axis, except a mask, a selection, and plain names in `field_files`.
+        Where the file has ``module:function``, you may give the function itself.
 
     Returns
     -------
@@ -159,7 +160,7 @@ def _run(study: Study, name: str, seed: int, workers: int, folder: Path | None) 
         if not (isinstance(value, int) and value >= least):
             raise InputError(f"{key} must be a whole number from {least} on, not {value!r}.")
     points = expand(study)
-    mocks = sum({point.mock.key: point.mock.realisations for point in points}.values())
+    mocks = mock_count(points)
     if min(workers, mocks) == 1:
         return Tables(Runner(seed, folder).run({name: points}, 0, 1, {}))
     # Unlike the standard pool, loky's can send a notebook's functions, and needs no __main__.

@@ -180,6 +180,9 @@ def _twin(
     if "PARAMETERS" in fit.tables:
         truths = {**truths, **true_parameters(twin, fit)}
     known = [each for each in fit.estimates if each.quantity in (None, *truths)]
+    if not known:
+        lacking = ", ".join(str(each.quantity) for each in fit.estimates)
+        raise InputError(f"Twins have no truth for {lacking}, only for {', '.join(truths)}.")
     return {
         "rows": [_row(each, truths, twins.observed) for each in known],
         "statistics": [[each.value for each in one] for one in statistics],
@@ -187,6 +190,9 @@ def _twin(
 
 
 def _row(estimate: Estimate, truths: Any, region: Array | None) -> Row:
+    quantity = estimate.quantity or next(iter(truths))
+    if callable(known := truths[quantity]):  # It may take a solve, and is needed twice.
+        truths = {quantity: known(estimate.at)}
     row = score(estimate, truths, region) | progress_of(estimate)
     if (pulls := pulls_of(estimate, truths, region)) is not None:
         row["pulls"] = np.histogram(pulls, _PULL_EDGES)[0].tolist()

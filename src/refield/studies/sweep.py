@@ -20,6 +20,7 @@ from refield.io.results import read_result
 from refield.io.sources import FileName
 from refield.io.typeset_tables import write_csv
 from refield.methods.fit import Fit
+from refield.studies.axes import axis_of
 from refield.studies.batches import planned_again
 from refield.studies.measure import fit_of, simulate
 from refield.studies.points import Point
@@ -225,11 +226,8 @@ class Sweep(PublicObject):
                 f"This sweep has no {_RECORD}, so its points cannot be drawn again. Run its "
                 "config once more."
             )
-        block: dict[str, Any] = self.block | {
-            "metrics": [],
-            "curves": [],
-            "files": [],
-        }  # No fit needs these.
+        # A fit needs no metrics, curves or their files.
+        block: dict[str, Any] = self.block | {"metrics": [], "curves": [], "files": []}
         if lost := re.search(rf"{_LOST} (\w+)", str(block)):
             raise InputError(
                 f"The sweep was given a {lost[1]} in Python, which its folder could not hold. To "
@@ -300,7 +298,7 @@ def read_sweep(folder: FileName) -> Sweep:
     """
     path = Path(folder).expanduser().absolute()
     results, summary = (_read_table(path / "tables" / f"{x}.csv") for x in ("results", "summary"))
-    if "realisation" not in results or not {*RESULT_COLUMNS[:3]} <= {*results.columns}:
+    if not {*RESULT_COLUMNS[:3]} <= {*results.columns}:
         raise InputError(f"{path / 'tables/results.csv'}: these are not the results of a sweep.")
     parameters = list(results.columns[: results.columns.get_loc("realisation")])
     results["note"] = results["note"].astype(object).fillna("").astype(str)
@@ -353,9 +351,12 @@ def _read_record(path: Path) -> dict[str, Any]:
 
 def _kept_fit(path: Path, observation: Any) -> Fit:
     stored = read_result(path)
+    found = dict(stored.tables)
+    for side in sorted(path.parent.glob(f"{path.stem}_*.ecsv")):  # Band powers have several files.
+        found[side.stem.removeprefix(f"{path.stem}_").upper()] = read_result(side).tables["TABLE"]
     tables = {
         name: {key: np.asarray(table[key]) for key in table.colnames}
-        for name, table in stored.tables.items()
+        for name, table in found.items()
     }
     return Fit(
         [],
@@ -370,7 +371,10 @@ def _kept_fit(path: Path, observation: Any) -> Fit:
 def _storable(value: Any) -> Any:
     """A study's block for YAML. A function is named by its path, and so can be found again."""
     if isinstance(value, Mapping):
-        return {key: _storable(each) for key, each in value.items()}
+        # An array that is one value, such as a mask, would come back as an axis.
+        arrays = (key for key, x in value.items() if isinstance(x, np.ndarray) and x.ndim)
+        lost = {key for key in arrays if axis_of(key, value[key]) is None}
+        return {k: f"{_LOST} ndarray" if k in lost else _storable(x) for k, x in value.items()}
     if hasattr(value, "unit") and np.ndim(value) == 0:
         return str(value)
     if isinstance(value, np.generic):

@@ -15,7 +15,7 @@ from refield.studies.scores import Row
 from refield.studies.settings import METRICS, RESULT_COLUMNS
 from refield.support.arrays import Array
 from refield.support.errors import InputError
-from refield.validation.curves import MEAN, STATISTICS, Statistic
+from refield.validation.curves import CURVE_KINDS, MEAN, CurveKind
 
 #: The columns of the curves that follow the parameters.
 CURVE_COLUMNS = ("quantity", "curve", "x", "value", "value_se")
@@ -95,7 +95,7 @@ class Tables:
                 groups[row["point"], row["quantity"], name].append(row)
         lines = []
         for (_, quantity, name), rows in groups.items():
-            statistic = STATISTICS.get(name.removesuffix("_BB"), MEAN)
+            statistic = CURVE_KINDS.get(name.removesuffix("_BB"), MEAN)
             x, values, errors = pooled([row["curves"][name] for row in rows], statistic)
             shared = rows[0]["parameters"] | {"quantity": quantity, "curve": name}
             shared["study"] = rows[0]["study"]
@@ -189,7 +189,7 @@ def curves(*, batches: list[Record]) -> pd.DataFrame:
     return Tables.of(batches).curves
 
 
-def pooled(parts: list[dict[str, Any]], statistic: Statistic) -> tuple[Array, Array, Array]:
+def pooled(parts: list[dict[str, Any]], statistic: CurveKind) -> tuple[Array, Array, Array]:
     """x, the statistic of the sums over all realisations, and its error by the jackknife."""
     x, sums = _aligned(parts)
     total, present = sums.sum(axis=0), sums.any(axis=1)

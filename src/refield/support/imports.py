@@ -39,13 +39,13 @@ def imported_code(modules: Iterable[str], *, without: tuple[str, ...] = ()) -> d
     waiting = list(modules)
     own = {_PACKAGE, *(name.partition(".")[0] for name in waiting)}
     code: dict[str, str] = {}
-    observation: set[str] = set()
+    visited: set[str] = set()
     while waiting:
         name = waiting.pop()
         top = name.partition(".")[0]
-        if name in observation or name.startswith(without) or (spec := _spec(name)) is None:
+        if name in visited or name.startswith(without) or (spec := _spec(name)) is None:
             continue
-        observation.add(name)
+        visited.add(name)
         if top not in own and (release := _release(top)) is not None:
             code |= {top: release} if release else {}
             continue

@@ -160,7 +160,7 @@ class Job(PublicObject):
         return json.loads(json.dumps(content, default=encode)), inputs
 
     def _source_digest(self) -> str:
-        """That of all code that the job imports. A command that it starts draws no picture."""
+        """The digest of all code that the job imports. One that runs a command needs no plots."""
         targets = (self.task, "refield.workflow.job", KINDS[self.kind].writer, *self.imports)
         modules = tuple(target.partition(":")[0] for target in targets if target)
         return _digest(modules, without=("refield.plots",) if self.kind == "files" else ())

@@ -11,7 +11,7 @@ The generic layers report by themselves, so a new reader need do nothing to be a
   ``data`` are touched, and a key once its value is asked for.
 - `read_column` and `Table.read` offer all the columns of their table, and use those that they
   read. A table that is read as ``hdu.data[name]`` counts as used as a whole.
-- `Source.open_hdf5` and `Source.load_array` do the same for the arrays of HDF5 and npz.
+- `Source.checked_dataset` and `Source.load_array` do the same for the arrays of HDF5 and npz.
 
 Whatever was offered and not used is passed over. If its name suggests that it changes the answer
 (`_SUBJECTS`), it draws a warning, unless ``--unused`` names it. A reader adds what only it knows::

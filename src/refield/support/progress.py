@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 DELAY_SECONDS = 1.5
-#: Work that has run for the first says how long it will take, if more than the second is left.
+#: After `WATCHED_SECONDS`, work says how long it will take, if over `LONG_SECONDS` are left.
 WATCHED_SECONDS, LONG_SECONDS = 4.0, 60.0
 # It says so again if its estimate grows by this factor.
 _REVISED = 3.0

@@ -15,6 +15,8 @@ from refield.support.errors import InputError
 
 #: Planck 2018's, which stands in when lengths come without h and none is given.
 DEFAULT_H = 0.6736
+#: Planck 2018's too.
+OMEGA_MATTER = 0.3152
 
 _QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?)\s*(.*?)\s*")
 _RADIANS = {

@@ -1,4 +1,4 @@
-"""Keep the garbage collector out of a short process's imports, of which it takes a quarter."""
+"""Turn the garbage collector off during the imports at start-up, a quarter of which it takes."""
 
 import atexit
 import gc

@@ -77,7 +77,7 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Statistic:
+class CurveKind:
     """A kind of curve: the attribute of `Comparison` with its sums, and its function of those."""
 
     sums: str
@@ -98,18 +98,18 @@ def _rms(count: Array, squares: Array) -> Array:
     return np.sqrt(squares / count)
 
 
-STATISTICS = {
-    "r_k": Statistic("spectra", lambda ee, tt, et: et / np.sqrt(ee * tt)),
-    "transfer_k": Statistic("spectra", lambda ee, tt, et: et / tt),
-    "power_ratio_k": Statistic("spectra", lambda ee, tt, et: ee / tt),
-    "r_radius": Statistic("moments_in_shells", _pearson),
-    "error_radius": Statistic("errors_in_shells", _rms),
-    "pull_radius": Statistic("pulls_in_shells", _rms),
-    "error_density": Statistic("errors_by_truth", _rms),
-    "band_error": Statistic("errors_in_bands", _rms),
+CURVE_KINDS = {
+    "r_k": CurveKind("spectra", lambda ee, tt, et: et / np.sqrt(ee * tt)),
+    "transfer_k": CurveKind("spectra", lambda ee, tt, et: et / tt),
+    "power_ratio_k": CurveKind("spectra", lambda ee, tt, et: ee / tt),
+    "r_radius": CurveKind("moments_in_shells", _pearson),
+    "error_radius": CurveKind("errors_in_shells", _rms),
+    "pull_radius": CurveKind("pulls_in_shells", _rms),
+    "error_density": CurveKind("errors_by_truth", _rms),
+    "band_error": CurveKind("errors_in_bands", _rms),
 }
 #: The statistic of a user's own curves, whose sums are 1 and the value.
-MEAN = Statistic("", lambda count, total: total / count)
+MEAN = CurveKind("", lambda count, total: total / count)
 
 
 @dataclass(frozen=True)
@@ -140,12 +140,12 @@ class Comparison:
 
     def sums(self, name: str) -> Sums:
         """Those of a curve. It is an `InputError` if these maps cannot have that curve."""
-        return getattr(self, STATISTICS[name].sums)
+        return getattr(self, CURVE_KINDS[name].sums)
 
     def curve(self, name: str) -> Curve:
         """The curve of this one realisation."""
         sums = self.sums(name)
-        return Curve(sums.x, STATISTICS[name](sums.values), x_label=sums.x_label)
+        return Curve(sums.x, CURVE_KINDS[name](sums.values), x_label=sums.x_label)
 
     @cached_property
     def spectra(self) -> Sums:
@@ -295,7 +295,7 @@ def r_k(
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
     space : Grid, Sphere or observation
-        Their pixels. An observation also tells whether they are periodic, and its observer.
+        Their pixels. An observation also tells whether they are periodic.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or Bands
@@ -340,7 +340,7 @@ def transfer_k(
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
     space : Grid, Sphere or observation
-        Their pixels. An observation also tells whether they are periodic, and its observer.
+        Their pixels. An observation also tells whether they are periodic.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or Bands
@@ -387,7 +387,7 @@ def power_ratio_k(
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
     space : Grid, Sphere or observation
-        Their pixels. An observation also tells whether they are periodic, and its observer.
+        Their pixels. An observation also tells whether they are periodic.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
     bins : int or Bands
@@ -431,7 +431,7 @@ def r_radius(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid, Sphere or observation
+    space : Grid or observation
         Their pixels. An observation also tells whether they are periodic, and its observer.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
@@ -474,7 +474,7 @@ def error_radius(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid, Sphere or observation
+    space : Grid or observation
         Their pixels. An observation also tells whether they are periodic, and its observer.
     mask : array
         True for the pixels to use; by default all. The others have no effect.
@@ -518,7 +518,7 @@ def pull_radius(
     ----------
     estimate, truth : array
         The maps. Pixels that are NaN in either are left out.
-    space : Grid, Sphere or observation
+    space : Grid or observation
         Their pixels. An observation also tells whether they are periodic, and its observer.
     error : float or array
         The stated standard deviation of each pixel.

@@ -158,8 +158,8 @@ def match_sources(found: Array, true: Array, *, radius: float) -> SourceMatch:
 def point_error(estimate: Array, truth: Array, blur: ArrayFunction, *, blurs: int = 10) -> float:
     """The mean over n = 1 ... `blurs` of |B^n (estimate - truth)| / |B^n truth|.
 
-    This is eq. 60 of Selig and Ensslin (2015), with B the PSF: a source in the next pixel counts
-    as nearly right.
+    This is eq. 60 of Selig and Ensslin (2015) over its range of n, with B the PSF: a source in
+    the next pixel counts as nearly right.
     """
     errors = []
     for _ in range(blurs):

@@ -19,7 +19,7 @@ def snakefile() -> Path:
     >>> rf.snakefile().name
     'Snakefile'
     """
-    # That inside an installed wheel, or else that of the checkout.
+    # An installed wheel holds the Snakefile, and a checkout has it at its root.
     package = Path(__file__).parents[1]
     for folder in (package / "workflow" / "files", package.parents[1]):
         if (folder / "Snakefile").is_file():

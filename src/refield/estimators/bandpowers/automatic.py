@@ -163,5 +163,5 @@ def _solves_within(
     limit = min(int(2 * iterations), half.solver.max_iterations)
     solver = ConjugateGradient(tolerance=half.solver.tolerance, max_iterations=limit, strict=False)
     # The trial leaves the probes' random numbers as they would be without it.
-    mock = half.model.simulate(copy.deepcopy(rng))[1]
+    mock = half.simulate(copy.deepcopy(rng))[1]
     return half.form.solve(mock, solver).convergence.converged

@@ -254,7 +254,7 @@ class FilteredProblem(BandProblem):
         return np.mean((share / (1 - share))[layout.autos], axis=0)
 
     def _mock_data(self) -> Array:
-        return self.model.simulate(np.random.default_rng(0))[1]
+        return self.simulate(np.random.default_rng(0))[1]
 
     @cached_property
     def _mock(self) -> tuple[Array, float]:

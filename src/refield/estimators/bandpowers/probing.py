@@ -154,7 +154,7 @@ def _with_mocks(
     mocks, noise = [], moments.bias_covariance
     for stream in streams:
         advance()
-        mocks.append(problem.measure(problem.model.simulate(stream)[1])[0])
+        mocks.append(problem.measure(problem.simulate(stream)[1])[0])
     units = np.outer(*[np.sqrt(np.abs(moments.scatter.diagonal()))] * 2)
     both = (noise + moments.scatter / len(mocks)) / units
     gain = noise @ (np.linalg.pinv(both, rcond=1e-9, hermitian=True) / units)

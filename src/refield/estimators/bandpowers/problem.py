@@ -143,6 +143,10 @@ class BandProblem:
         modes, goodness, convergence = self.fit(data)
         return self.power(modes), goodness, convergence
 
+    def simulate(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """White modes drawn from the fiducial spectrum, and data as `measure` takes them."""
+        return self.model.simulate(rng)
+
     def power(self, modes: Array) -> Array:
         """E_a = x' P_a x / 2, with P_a the projector on band a."""
         return self.layout.membership @ self.layout.half_products(modes, modes)
@@ -179,7 +183,7 @@ class BandProblem:
         if self._response is None:
             return None
         layout = self.layout
-        found = 2 * layout.auto_means(self.power(self.filter(self.model.simulate(rng)[1])))
+        found = 2 * layout.auto_means(self.power(self.filter(self.simulate(rng)[1])))
         ratio = found / layout.counts / layout.averages(layout.on_spectra(self.signal_share))
         return self.signal_share * layout.component_values(ratio)
 

@@ -106,7 +106,7 @@ class PseudoSpectrum(Method):
             scatter = analytic.scatter()
         elif self.realisations or alone:
             streams = track(rng.spawn(self.realisations or _MOCKS), "mocks", faster=_FEWER)
-            powers = [_power(weighted, weighted.model.simulate(each)[1])[0] for each in streams]
+            powers = [_power(weighted, weighted.simulate(each)[1])[0] for each in streams]
             scatter = np.atleast_2d(np.cov(np.transpose(powers)))
         elif coupling:
             scatter = probing.probe(weighted, rng, least_parts=parts, with_bias=False).scatter
@@ -126,7 +126,7 @@ class RoughSpectrum(Method):
         weighted = problem.through(partial(filters.weighting, apodisation=None, mixes=False))
         bias, response = _Analytic(weighted, coupling).bias_and_response(rough=True)
         fisher, first = layout.by_parameter(response), weighted.halves[0]
-        total = layout.auto_means(first.power(first.filter(first.model.simulate(rng)[1])))
+        total = layout.auto_means(first.power(first.filter(first.simulate(rng)[1])))
         # A cross spectrum's statistic holds both orders of its components.
         factor = np.where(layout.autos[0] == layout.autos[1], 2, 4)
         scatter = np.diag(factor * total**2 / (layout.counts * problem.observed_share))

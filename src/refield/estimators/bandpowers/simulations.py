@@ -73,7 +73,7 @@ class Simulations(Method):
         sampled = sampled_rows(layout, self.rows)
         bias, response = np.zeros(len(layout)), np.zeros(layout.membership.shape)
         for child in rng.spawn(self.realisations):
-            modes, data = problem.model.simulate(child)
+            modes, data = problem.simulate(child)
             base = problem.filter(data)
             bias += problem.power(base) / self.realisations
             for band in track(np.flatnonzero(sampled).tolist(), "bands"):

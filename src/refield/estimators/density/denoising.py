@@ -35,9 +35,9 @@ def smooth_ratio(total: Array, base: Array, quantum: Callable[[Array], Array | f
         reach = _NEIGHBOURHOOD[base.ndim] * width
         scatter, chance = _box_sum(misfit**2, reach), _box_sum(noise, reach)
         boxes = (width * (2 + width**-2.0) / 3) ** base.ndim  # Cells for each independent one.
-        doubt = np.sqrt(boxes * _box_sum(noise * (2 * noise + grain**2), reach))
+        error = np.sqrt(boxes * _box_sum(noise * (2 * noise + grain**2), reach))
         # Among sparse points, a chance handful in one box is no rarity.
-        chance += _SIGMAS_TOGETHER * doubt + boxes * (_HANDFUL * grain) ** 2
+        chance += _SIGMAS_TOGETHER * error + boxes * (_HANDFUL * grain) ** 2
         together = divide_or_zero(chance, scatter)
         alone = divide_or_zero(_SIGMAS_ALONE**2 * (noise + 4 * grain**2), misfit**2)
         gain = 1 - np.minimum(together, alone).clip(max=1)

@@ -205,7 +205,7 @@ def sample_density_and_flow(
         chains=chains,
         burn_in=burn_in,
         keep=keep,
-        finish=_Flow(target, distortion, flow, lines, margin, int(used.sum())),
+        finish=_Flow(target, distortion, flow, lines, margin, int(used.sum()), given),
         problem=problem,
         correction="peaks came out too high and voids too deep",
         checkpoint=checkpoint,
@@ -251,6 +251,8 @@ class _Flow:
     #: The cells by which `lines` has the box moved into the middle of the outer grid.
     margin: Array
     galaxies: int
+    #: Whether the galaxies' positions are real. If not, nobody wants their velocities.
+    placed: bool
 
     def start(self) -> State:
         return {"shifts": np.zeros(self.galaxies)}
@@ -261,9 +263,14 @@ class _Flow:
         target, distortion, hubble = self.target, self.distortion, self.flow.expansion_rate
         padding: Any = target.prior.padding
         nuisance = target.unpack(state["x"])[1]
-        uniform, rate = target.uniform(nuisance), distortion.rate(target.galaxies(s, nuisance)[0])
-        fields = rate, distortion.displacement(s, uniform), self.flow.scatter(np.expm1(s)) / hubble
-        rate, moves, widths = (np.roll(each.astype(float), self.margin, _AXES) for each in fields)
-        state["shifts"] = self.lines.move(state["shifts"], rate, moves, widths, rng, rounds=3)
+        uniform = target.uniform(nuisance)
+        if self.placed:
+            fields = (
+                distortion.rate(target.galaxies(s, nuisance)[0]),
+                distortion.displacement(s, uniform),
+                self.flow.scatter(np.expm1(s)) / hubble,
+            )
+            rate, moves, widths = (np.roll(x.astype(float), self.margin, _AXES) for x in fields)
+            state["shifts"] = self.lines.move(state["shifts"], rate, moves, widths, rng, rounds=3)
         flow = hubble * padding.crop(distortion.displacement(s + offset, uniform))
         return {"speeds": hubble * state["shifts"], "flow": flow}

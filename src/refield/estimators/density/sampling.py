@@ -12,13 +12,12 @@ from refield.operators.density.joint_posterior import BANDS, DensityTarget
 from refield.operators.density.lognormal_posterior import LognormalPosterior
 from refield.sampling.band_samples import BandSamples
 from refield.sampling.diagnostics import (
-    FEWEST_DRAWS,
     effective_sample_size,
     has_mixed,
     r_hat,
     warn_if_unmixed,
 )
-from refield.sampling.driver import Chains, Checkpoint, Draw, State, run_chains
+from refield.sampling.driver import Chains, Checkpoint, Draw, State, check_lengths, run_chains
 from refield.sampling.dynamics import Dynamics, Hamiltonian, Langevin
 from refield.solvers.conjugate_gradient import ConjugateGradient
 from refield.solvers.linear import LinearSystem
@@ -136,11 +135,9 @@ def sample_density(
     are as for `run_chains`, which also gives the second result.
     """
     total = chains * samples
-    if samples < FEWEST_DRAWS or min(chains, burn_in) < 1 or not 0 <= keep <= total:
-        raise InputError(
-            f"samples must be at least {FEWEST_DRAWS}, chains and burn_in at least 1, and keep "
-            "between 0 and the draws of all chains."
-        )
+    check_lengths(samples, burn_in, chains, keep)
+    if burn_in < 1:
+        raise InputError("These chains tune themselves in the burn-in, so burn_in must be above 0.")
     # The states between draws count too, unless the moments are to be those of the kept draws.
     between = not adjusted and keep < total
     dynamics = (Hamiltonian if adjusted else Langevin)(target, maximum, burn_in)

@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 from refield.estimators.density.denoising import smooth_ratio
 from refield.operators.density.survey_window import cell_of, count_in_cells
 from refield.spaces.grid import Grid
+from refield.spaces.sphere import regraded
 from refield.support.arrays import Array, ArrayFunction, divide_or_zero
 from refield.support.errors import InputError
 
@@ -92,7 +93,7 @@ def _visible_share(radii: Array, low: Array, high: Array, angular: Array | None)
     nside = 64
     if angular is not None and np.mean(angular > 0) < 0.1:
         nside = max(512, healpy.npix2nside(angular.size))
-    weights = np.ones(12 * nside**2) if angular is None else healpy.ud_grade(angular, nside)
+    weights = np.ones(12 * nside**2) if angular is None else regraded(angular, nside)
     pixels = np.flatnonzero(weights)
     directions = np.transpose(healpy.pix2vec(nside, pixels))
     directions[directions == 0] = 1e-30

@@ -9,7 +9,7 @@ from copy import copy
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky, solve_triangular
+from scipy.linalg import LinAlgError, cholesky, issymmetric, solve_triangular
 from scipy.linalg.blas import dtrmv
 
 from refield.estimators.minimal_variance.covariances import Covariances
@@ -22,6 +22,18 @@ from refield.support.errors import InputError
 
 #: The report of a solve that needed no iterations.
 DIRECT = Convergence("direct", Status.CONVERGED, 0, "iterations", 0.0, 0.0)
+
+
+def as_noise(noise: Array | float, count: int) -> Array:
+    """The variances of so many data from their errors, or their checked covariance matrix."""
+    array = np.asarray(noise, float)
+    if array.shape not in ((), (count,), (count, count)):
+        raise InputError(f"The noise has shape {array.shape}, but there are {count} data.")
+    if not np.isfinite(array).all() or np.any((np.diag(array) if array.ndim == 2 else array) < 0):
+        raise InputError("The noise must be finite, and not negative.")
+    if array.ndim == 2 and not issymmetric(array, atol=1e-10 * array.max(), rtol=1e-5):
+        raise InputError("The noise's covariance matrix is not symmetric.")
+    return array if array.ndim == 2 else np.broadcast_to(array**2, count)
 
 
 def apply_noise(noise: Array, y: Array) -> Array:

@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
 from refield.estimators.minimal_variance.covariances import Covariances, Suppression
-from refield.estimators.minimal_variance.data_inverse import DenseInverse
+from refield.estimators.minimal_variance.data_inverse import DenseInverse, as_noise
 from refield.estimators.minimal_variance.regularisation import (
     Method,
     Regularisation,
@@ -95,7 +95,7 @@ class ScatteredFilter(PublicObject):
         if not np.isfinite(self.signal).all():
             raise InputError("The correlation function or the response is NaN or infinite.")
         #: N, as variances or as a matrix.
-        self.noise = _as_noise(noise, len(self.signal))
+        self.noise = as_noise(noise, len(self.signal))
 
         self.regularisation, self.inverse = regularise(
             method, regularisation, self._invert, self._assess, noisy=bool(self.noise.any())
@@ -218,7 +218,7 @@ class ScatteredFit(PublicObject):
             cross = model.observe(total[at_data])
             inverse = SignalToNoiseCut(0.0).invert(model.observe(cross.T[at_data]), 0 * self.data)
         else:
-            total = signal + np.diag(_as_noise(noise, len(nodes)))
+            total = signal + np.diag(as_noise(noise, len(nodes)))
             cross, inverse = model.observe(signal[at_data]), model.inverse
         t = _draw(total, rng)
         return (t + inverse.solve(self.data - model.observe(t[at_data])) @ cross)[wanted]
@@ -226,17 +226,6 @@ class ScatteredFit(PublicObject):
     def _blocks(self, points: Array) -> list[Array]:
         points = self.filter._as_points(points)
         return np.array_split(points, 1 + len(points) // _BLOCK)
-
-
-def _as_noise(noise: Array | float, count: int) -> Array:
-    array = np.asarray(noise, float)
-    if array.shape not in ((), (count,), (count, count)):
-        raise InputError(f"The noise has shape {array.shape}, but there are {count} data.")
-    if not np.isfinite(array).all() or np.any((np.diag(array) if array.ndim == 2 else array) < 0):
-        raise InputError("The noise must be finite, and not negative.")
-    if array.ndim == 2 and not np.allclose(array, array.T, atol=1e-10 * array.max()):
-        raise InputError("The noise's covariance matrix is not symmetric.")
-    return array if array.ndim == 2 else np.broadcast_to(array**2, count)
 
 
 def _union(model: ScatteredFilter, points: Array) -> tuple[Array, Array, Array]:

@@ -140,7 +140,8 @@ class Cycles:
     def take_images(self, counts: Array) -> None:
         """Refit the fields, given that the sources' images are these counts.
 
-        Lit pixels make too wide an image, and the diffuse field had made room for it.
+        A source that is shared among pixels has too wide an image, and the diffuse field has
+        dipped around it.
         """
         old = self.estimate
         self.data = copy(self.data)

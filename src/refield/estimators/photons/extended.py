@@ -98,7 +98,10 @@ def find_extended(estimate: Fluxes, threshold: float) -> ExtendedLight | None:
 
 
 def excess_on_peaks(estimate: Fluxes) -> Array:
-    """As that of `ExtendedLight`, for peaks of the diffuse field, which its prior flattens."""
+    """What peaks of the diffuse field add to the variance of a source on them.
+
+    The prior flattens such peaks, and their light could pass for a source.
+    """
     bumps, peaked = _bumps(estimate)
     return _clutter(estimate, -peaked.astype(float) * estimate.diffuse * np.expm1(-bumps))
 
@@ -204,14 +207,10 @@ class _Sieve:
 
     def present_cost(self) -> Array:
         """The cost of each region under the source pixels and the diffuse field as they are."""
-        estimate, source_pixels = self._estimate, self._estimate.source_pixel_flux()
+        estimate, flux = self._estimate, self._estimate.source_pixel_flux()
         # At its minimum, this is the prior's |x|^2, pixel by pixel.
         prior = self._total(-self._excess * estimate.diffuse * estimate.pull).clip(0)
-        return (
-            self._deviance(estimate.expected)
-            + self._penalty_of_points(source_pixels, 0.5)
-            + 2 * prior
-        )
+        return self._deviance(estimate.expected) + self._penalty_of_points(flux, 0.5) + 2 * prior
 
     def fit(self, width: float) -> _Blobs:
         """Blobs of this width, and the points among them."""
@@ -392,7 +391,10 @@ class _Sieve:
         return 2 * self._total(expected - xlogy(self._estimate.data.counts, expected))
 
     def _penalty_of_points(self, flux: Array, further: float) -> Array:
-        """Each pixel beyond those that one source needs counts as this share of a `further` one."""
+        """The penalty on the sources in each region.
+
+        A pixel beyond those that one point needs costs `further` times as much as a source.
+        """
         source_pixels, penalty = np.flatnonzero(flux), np.zeros(flux.shape)
         if source_pixels.size:
             response, data = self._estimate.response, self._estimate.data

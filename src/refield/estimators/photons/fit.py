@@ -177,7 +177,7 @@ def decompose_photons(
         periodic=periodic,
     )
     data = prepare(psf=psf)
-    planes = planes or _one_plane(data)
+    planes = planes.within(data.padding.crop(data.observed)) if planes else _one_plane(data)
     width = fit_width(data, planes, prepare) if fit_psf else None
     if width and psf is not None:
         with warnings.catch_warnings(action="ignore", category=RefieldWarning):  # Given once.

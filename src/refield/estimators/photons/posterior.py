@@ -60,7 +60,7 @@ class Fluxes:
     ----------
     source_pixels
         The flat indices of the pixels that hold a source, in rising order. The others are called
-        dark, and rest near the prior's mode. Lit pixels that touch each other make one source.
+        dark, and rest near the prior's mode. Source pixels that touch each other make one source.
     """
 
     def __init__(self, posterior: Posterior, vector: Array, source_pixels: Array) -> None:

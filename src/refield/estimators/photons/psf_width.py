@@ -77,11 +77,13 @@ def fit_width(
 
     Pixels blur too, so the sources are measured again under the widened PSF.
     """
-    width, lenient, given = None, False, data.psf
+    if (given := data.psf) is None:
+        warn("There is no PSF whose width could be fitted. Give a rough one with --psf.")
+        return None
+    width, lenient = None, False
     # A PSF that is too narrow to be moved is first widened to two pixels.
     factor = 2 / data.fwhm if data.undersampled else 1.0
-    for look in range(0 if given is None else _MOST_LOOKS):
-        assert given is not None
+    for look in range(_MOST_LOOKS):
         if factor != 1:
             with warnings.catch_warnings(action="ignore", category=RefieldWarning):  # Given once.
                 data = prepare(psf=as_psf(given).widened(factor))

@@ -90,7 +90,7 @@ class Components:
         estimate = cycles.estimate
         self._cycles, self._method = cycles, method
         self._local = cycles.local()
-        self._excess_variance = _SpectrumDoubt(cycles, self._local)
+        self._spectrum_error = _SpectrumError(cycles, self._local)
         self._unlisted = estimate.point - estimate.source_pixel_flux()
         listed = SourceLister(
             self._refit,
@@ -119,7 +119,7 @@ class Components:
         estimate, data, spectrum = cycles.estimate, cycles.data, cycles.spectrum
         crop, measured = data.padding.crop, cycles.measured(self._local)
         self._check(convergence, measured)
-        of_s = cycles.uncertainty.diffuse + self._excess_variance.variance
+        of_s = cycles.uncertainty.diffuse + self._spectrum_error.variance
         diffuse, diffuse_variance = self._moments(estimate.diffuse, of_s)
         of_u = np.minimum(cycles.uncertainty.point, MOST_POINT_VARIANCE)
         point, point_variance = self._moments(self._unlisted, of_u)
@@ -173,7 +173,7 @@ class Components:
         draws, draw = np.empty((2, samples, *data.padding.inner.shape)), gaussian_draws(estimate)
         offset = (self._method == "gibbs") * self._cycles.uncertainty.diffuse / 2
         for number, child in enumerate(child_streams(samples, rng) if samples else ()):
-            s = self._excess_variance.draw(draw(child)[0], child) - offset
+            s = self._spectrum_error.draw(draw(child)[0], child) - offset
             light = self._light + np.sqrt(self._light_variance) * child.standard_normal(s.shape)
             draws[0, number] = self._scale * data.padding.crop(
                 estimate.diffuse * np.exp(s) + light.clip(0)
@@ -198,7 +198,7 @@ class Components:
             )
 
 
-class _SpectrumDoubt:
+class _SpectrumError:
     """What the uncertainty of the fitted spectrum adds to that of the diffuse field.
 
     Spectra are drawn about the fitted one, and each mode follows them as in a Wiener filter.

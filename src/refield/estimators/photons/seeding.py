@@ -13,7 +13,7 @@ from refield.support.arrays import Array, divide_or_zero
 # pixel joins a source above the first value, and leaves it below the second.
 _MARGIN = 0.25
 _JOIN, _LEAVE = 3.0, 1.5
-# A place that was put out this often stays dark, so that the fit cannot go round in circles.
+# A pixel whose source was removed this often gets no other, so that the fit cannot cycle.
 _MOST_STRIKES = 2
 # Residuals that scatter by more than this many times their noise lower every significance.
 _OVERDISPERSED = 1.1
@@ -46,7 +46,7 @@ def significances(estimate: Fluxes, unabsorbed: Array) -> Array:
 
 
 class SourceFinder:
-    """Lights and puts out pixels of the point-like field.
+    """Adds sources to the point-like field, and removes them.
 
     A source must reach `threshold` standard deviations, and pay for the prior's barrier between
     its flux and the dark state.
@@ -75,11 +75,11 @@ class SourceFinder:
         return estimate.with_point(flux, source_pixels)
 
     def forget(self) -> None:
-        """Give the pixels that were put out another chance."""
+        """Let pixels whose sources were removed hold one again."""
         self._strikes.clear()
 
     def keep_obvious(self, estimate: Fluxes, unabsorbed: Array) -> Fluxes:
-        """Put out every source below twice the threshold, unless the diffuse field is faint there.
+        """Remove every source below twice the threshold, unless the diffuse field is faint there.
 
         Under a known background, that field can be rough enough to take over any source for good.
         """
@@ -106,7 +106,7 @@ class SourceFinder:
         return ~np.isin(pixels, struck) & estimate.data.visible.ravel()[pixels]
 
     def _unsupported(self, estimate: Fluxes, unabsorbed: Array, flux: Array) -> Array:
-        """Put out weak sources, and the weakest needless pixel of each of the others."""
+        """Remove weak sources, and the weakest needless pixel of each of the others."""
         source_pixels = estimate.source_pixels
         if not source_pixels.size:
             return source_pixels
@@ -175,7 +175,7 @@ class SourceFinder:
         return np.array(joined, int)
 
     def _seed(self, estimate: Fluxes, unabsorbed: Array, changed: Array, flux: Array) -> Array:
-        """Light the peaks of a matched filter on the residuals, strongest first."""
+        """Add sources at the peaks of a matched filter on the residuals, strongest first."""
         response, counts = estimate.response, estimate.data.counts
         kept = (unabsorbed * (1 + self.excess_variance)).ravel()
         score = divide_or_zero(-estimate.pull.ravel(), np.sqrt(estimate.information.ravel() * kept))

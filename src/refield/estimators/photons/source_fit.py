@@ -221,7 +221,7 @@ class SourceFit:
         if planes.edges is not None:
             shape = -np.diff(planes.edges ** (1 - _INDEX))[:, 0]
             logs = np.log(planes.edges).mean(axis=1)
-            tilt = _INDEX_SCATTER * (logs - np.average(logs, weights=planes.in_bins(planes.counts)))
+            tilt = _INDEX_SCATTER * (logs - np.average(logs, weights=planes.bin_counts))
             spread = np.outer(tilt, tilt) + _BIN_SCATTER**2 * spread
         exposures = self._exposure[:, patch.index] @ self._psfs[0](patch.offsets, 2.0)
         scale = (

@@ -37,7 +37,10 @@ def approximate_uncertainty(estimate: Fluxes, bands: Bands) -> Uncertainty:
 
 
 def gaussian_draws(estimate: Fluxes) -> Callable[[np.random.Generator], tuple[Array, ...]]:
-    """A function that draws errors of x and u, with the prior's x and with u at fixed s."""
+    """A function that draws from the Gaussian about `estimate`.
+
+    It returns the errors of x and of u, the prior's draw of x, and the error of u at a fixed s.
+    """
     posterior, space = estimate.posterior, estimate.data.space
     # Modes that the data hardly touch start from their prior draw, which is nearly the answer.
     untouched = 1 / (1 + estimate.gain**2 * estimate.diffuse_weights.max())

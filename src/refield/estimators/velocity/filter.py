@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from refield.estimators.minimal_variance.covariances import Covariances, Suppression
-from refield.estimators.minimal_variance.data_inverse import DIRECT, DenseInverse
+from refield.estimators.minimal_variance.data_inverse import DIRECT, DenseInverse, as_noise
 from refield.estimators.minimal_variance.regularisation import (
     AddedNoise,
     Method,
@@ -124,16 +124,10 @@ class VelocityFilter(PublicObject):
         self.smoothing, self.fit_expansion = smoothing, fit_expansion
         self.distances = self.theory.distances
         count = len(self.distances)
-        sigma = np.asarray(noise, float)
-        correlated = sigma.shape == (count, count)
-        possible = np.isfinite(sigma).all() and np.all(
-            (sigma.diagonal() if correlated else sigma) >= 0
-        )
-        if not (possible and (correlated or sigma.shape in ((), (count,)))):
-            raise InputError("The noise needs a finite error of 0 or more: one, or one an object.")
+        self._covariance = as_noise(noise, count)
+        correlated = self._covariance.ndim == 2
         #: The variance of each datum.
-        self.noise = sigma.diagonal() if correlated else np.broadcast_to(sigma**2, count)
-        self._covariance = sigma if correlated else self.noise
+        self.noise = self._covariance.diagonal() if correlated else self._covariance
         self._template = fit_expansion * _EXPANSION_PRIOR * HUBBLE * self.distances
 
         truncated = isinstance(regularisation, Truncation | SignalToNoiseCut)
@@ -214,7 +208,12 @@ class VelocityFilter(PublicObject):
         """Errors of the objects' velocities."""
         if self._covariance.ndim == 1:
             return rng.normal(0, np.sqrt(self.noise))
-        return rng.multivariate_normal(0 * self.noise, self._covariance, method="eigh")
+        return self._noise_root @ rng.standard_normal(len(self.noise))
+
+    @cached_property
+    def _noise_root(self) -> Array:
+        variances, vectors = np.linalg.eigh(self._covariance)
+        return vectors * np.sqrt(variances.clip(0))
 
     @checked(points="Mpc/h", radius="Mpc/h")
     def modes(self, points: Array, radius: float = 0.0) -> VelocityModes:

@@ -110,7 +110,7 @@ class IterativeInverse:
 
     def solve_wiener(self, y: Array) -> Array:
         """(O + N)^-1 y."""
-        return self._wiener.solution(y).x
+        return (self if self.fraction == 1 else self._wiener).solution(y).x
 
     def sketch(self, columns: Array, prior: Array) -> Covariances:
         """The variances of a few random sums of the elements that have these X' and S."""

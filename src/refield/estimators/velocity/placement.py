@@ -36,8 +36,8 @@ def place_in_flow(
     theory, cz = VelocityCovariance(sample.positions, spectrum, growth_rate), sample.cz
     slope = _count_slope(sample.positions) / HUBBLE
     prior = velocity_variance(spectrum, growth_rate=growth_rate)
-    flow, doubt = _predicted_by_others(theory, sample.velocities, sample.errors, prior)
-    variance = doubt + sample.dispersion**2
+    flow, flow_variance = _predicted_by_others(theory, sample.velocities, sample.errors, prior)
+    variance = flow_variance + sample.dispersion**2
     drift = -np.clip(variance * slope, -np.sqrt(variance), np.sqrt(variance))
     moved = np.clip(flow + drift, -_FURTHEST_MOVE * cz, _FURTHEST_MOVE * cz)
     true_cz = (LIGHT_SPEED + cz) / (1 + moved / LIGHT_SPEED) - LIGHT_SPEED

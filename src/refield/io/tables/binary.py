@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from refield.io.fits_files import place_of, use_extensions
+from refield.io.fits_files import extension_name, place_of, use_extensions
 from refield.io.fits_values import ascii_values, column_values, image_values, read_column
 from refield.io.sources import HDF5_DESCRIPTION, Source, as_text, hdf5_members
 from refield.io.tables.described import Description
@@ -36,7 +36,7 @@ def _table_hdu(source: Source, hdus: Any) -> Any:
         raise source.error("it holds no table.")
     twins = [hdu for hdu in tables if hdu.columns.names == tables[0].columns.names]
     if len(twins) > 1:
-        names = ", ".join(hdu.name or str(hdus.index(hdu)) for hdu in twins)
+        names = ", ".join(extension_name(hdus, hdu) for hdu in twins)
         raise source.error(f"it has several tables alike. Name one in brackets: {names}.")
     return found[0]
 

@@ -18,7 +18,11 @@ from refield.support.files import is_file_name
 #: A file; or columns by name, as in a dictionary, a structured array, an astropy or pandas table.
 TableLike = Any
 # Headings that show a table to be one of positions.
-_POSITIONS = ("ra", "raj2000", "radeg", "alphaj2000", "l", "glon", "sgl", "x")
+_POSITIONS = (
+    *("ra", "raj2000", "radeg", "ra2000", "raicrs", "alpha", "alphaj2000", "alphawinj2000"),
+    *("rightascension", "l", "glon", "lon", "longitude", "lii", "sgl", "sglon"),
+    *("x", "posx", "pos1", "position1", "coordinates1"),
+)
 
 
 def open_table(name: TableLike) -> Table:

@@ -105,7 +105,8 @@ class TextTable(Table):
         value = parse_number(cell, decimal=self._layout.decimal)
         if value is None and column in angles:
             value = parse_sexagesimal(cell, hours=angles[column])
-            self.sexagesimal.add(column)
+            if value is not None:
+                self.sexagesimal.add(column)
         if value is None and set(cell) == {"*"}:
             return math.nan  # Fortran's overflow.
         if value is None:

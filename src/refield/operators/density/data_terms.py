@@ -22,7 +22,7 @@ class Curvature:
 
     #: Its diagonal; only roughly so if there is a `product`.
     weights: Array
-    #: It times a field, unless it is diagonal.
+    #: A function that applies it to a field; None if it is diagonal.
     product: ArrayFunction | None = None
 
 

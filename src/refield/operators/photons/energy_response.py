@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -38,13 +39,17 @@ class EnergyResponse:
     #: The logarithm of the PSF's width at each true energy, up to a constant.
     log_widths: Array = field(repr=False)
 
+    @cached_property
+    def _whole_exposure(self) -> Array:
+        return self.exposure[:, ::7].sum(axis=1)
+
     def counted(self, pixels: Array) -> Array:
         """[bin, energy]: the share of each bin's counts in these flat pixels that has that energy.
 
         If they have no exposure, the whole image stands in for them.
         """
         local = self.exposure[:, pixels].sum(axis=1)
-        counts = self.photons * (self.interpolation @ (local + 1e-9 * self.exposure[:, ::7].sum(1)))
+        counts = self.photons * (self.interpolation @ (local + 1e-9 * self._whole_exposure))
         counts += 1e-30 * (counts.max() + 1) * self.photons + 1e-200
         return counts / counts.sum(axis=1, keepdims=True)
 

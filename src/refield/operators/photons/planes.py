@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from refield.operators.photons.energy_response import EnergyResponse, OwnSpectrum, unfold
-from refield.operators.photons.psf import PSF, as_psf, mixed_psf
+from refield.operators.photons.psf import PSF, all_alike, as_psf, mixed_psf
 from refield.spaces.space import Space
 from refield.support.arrays import Array, divide_or_zero
 
@@ -34,12 +34,25 @@ class Planes:
     @property
     def psf_varies(self) -> bool:
         """Whether a source's image in the summed planes depends on its spectrum or its place."""
-        first = self.psfs[0]
-        return not all(psf is first or (np.isscalar(psf) and psf == first) for psf in self.psfs)
+        return not all_alike(self.psfs)
+
+    def within(self, observed: Array) -> "Planes":
+        """The same without data outside these pixels."""
+        if not self.exposure[:, ~observed].any():
+            return self
+        counts, exposure, background = (
+            each * observed for each in (self.counts, self.exposure, self.background)
+        )
+        return replace(self, counts=counts, exposure=exposure, background=background)
 
     def in_bins(self, maps: Array) -> Array:
         """The sum over the planes and pixels of each energy bin."""
         return np.bincount(self.bins, maps.reshape(len(maps), -1).sum(axis=1))
+
+    @cached_property
+    def bin_counts(self) -> Array:
+        """The counts in each energy bin."""
+        return self.in_bins(self.counts)
 
     @cached_property
     def shares(self) -> Array:
@@ -47,7 +60,7 @@ class Planes:
 
         With them, the exposure of the summed counts is the harmonic mean over the photons.
         """
-        counts = self.in_bins(self.counts)
+        counts = self.bin_counts
         excess = np.maximum(counts - self.in_bins(self.background), np.sqrt(counts + 1))
         flux = divide_or_zero(excess, self.in_bins(self.exposure))
         return flux / flux.sum()

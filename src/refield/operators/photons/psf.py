@@ -131,14 +131,18 @@ class RadialPSF(PublicObject):
         """The same, wider by this factor."""
         return RadialPSF(factor * np.asarray(self.radius), self.brightness)
 
+    def fine_radii(self) -> Array:
+        """Its own radii and many between them, over which to integrate."""
+        return np.union1d(np.linspace(0, self.radius[-1], 1000), self.radius)
+
     def normalised(self, radius: Array, ndim: int) -> Array:
         """The brightness at these radii, for a unit of light up to a fixed factor."""
-        fine = np.union1d(np.linspace(0, self.radius[-1], 1000), self.radius)
+        fine = self.fine_radii()
         return self._at(radius) / np.trapezoid(self._at(fine) * fine ** (ndim - 1), fine)
 
     def reach(self, ndim: int) -> float:
         """The radius that holds `CONTAINMENT` of the light."""
-        radius = np.union1d(np.linspace(0, self.radius[-1], 1000), self.radius)
+        radius = self.fine_radii()
         inside = np.cumsum(self._at(radius) * radius ** (ndim - 1) * np.gradient(radius))
         return float(radius[np.searchsorted(inside, CONTAINMENT * inside[-1])])
 
@@ -193,6 +197,12 @@ def as_psf(psf: PSF) -> ImagePSF | RadialPSF:
     return ImagePSF(np.asarray(psf)) if np.ndim(psf) else RadialPSF.gaussian(float(psf))
 
 
+def all_alike(psfs: Sequence[PSF | None]) -> bool:
+    """Whether they are one object, or equal widths."""
+    first = psfs[0]
+    return all(x is first or (np.isscalar(x) and np.isscalar(first) and x == first) for x in psfs)
+
+
 def mixed_psf(psfs: Sequence[PSF | None], photons: Array, space: Space) -> PSF | None:
     """The PSF of the sum of images with these PSFs, which hold so many photons."""
     used = [
@@ -200,12 +210,8 @@ def mixed_psf(psfs: Sequence[PSF | None], photons: Array, space: Space) -> PSF |
         for psf, n in zip(psfs, photons, strict=True)
         if n > 1e-6 * photons.max()
     ]
-    first = used[0][0]
-    if all(
-        psf is first or (np.isscalar(psf) and np.isscalar(first) and psf == first)
-        for psf, _ in used
-    ):
-        return first
+    if all_alike([psf for psf, _ in used]):
+        return used[0][0]
     sharpest = 0.1 * space.pixel_side
     parts: list[Any] = [(as_psf(sharpest if psf is None else psf), share) for psf, share in used]
     if all(isinstance(psf, RadialPSF) for psf, _ in parts):
@@ -225,7 +231,7 @@ def width_in_pixels(psf: ImagePSF | RadialPSF, space: Space) -> float:
     if isinstance(psf, ImagePSF):
         area = np.sum(psf.image) ** 2 / np.sum(np.square(psf.image)) * psf.pixel**2
     else:
-        radius = np.union1d(np.linspace(0, psf.radius[-1], 1000), psf.radius)
+        radius = psf.fine_radii()
         squares = np.trapezoid(psf.normalised(radius, 2) ** 2 * radius, radius)
         area = math.tau / squares / space.pixel_side**2
     # A Gaussian's area is 4 pi sigma^2, and a pixel adds 1 / 12 to sigma^2.

@@ -133,7 +133,7 @@ def photon_response(
     if isinstance(space, Grid):
         kernel = np.ones([1] * space.ndim) if psf is None else as_psf(psf).kernel(space)
         return _GridResponse(space, kernel, exposure, periodic)
-    profile = as_psf(1e-3 * math.sqrt(space.pixel_volume) if psf is None else psf)
+    profile = as_psf(1e-3 * space.pixel_side if psf is None else psf)
     if not isinstance(profile, RadialPSF):
         raise InputError("On the sphere, give the PSF as a FWHM or a radial table, not an image.")
     return _SphereResponse(space, profile, exposure)
@@ -285,7 +285,7 @@ class _SphereResponse(PhotonResponse):
         from scipy.spatial import KDTree
 
         super().__init__(Padding(sphere, sphere), exposure)
-        side = math.sqrt(sphere.pixel_volume)
+        side = sphere.pixel_side
         reach = min(psf.reach(2) + 0.7 * side, math.pi)
         if sphere.pixel_count**2 * math.sin(reach / 2) ** 2 > _MOST_SPHERE_ENTRIES:
             raise InputError(
@@ -319,7 +319,7 @@ class _SphereResponse(PhotonResponse):
         return self._images @ y
 
     def weighted_diagonal(self, weights: Array) -> Array:
-        return self._images.power(2) @ (self.exposure**2 * weights)
+        return self.correlate(self.exposure**2 * weights, np.square)
 
     def footprints(self, pixels: Array) -> tuple[Array, Array]:
         starts = self._images.indptr
@@ -337,7 +337,7 @@ class _SphereResponse(PhotonResponse):
     def patch(self, pixel: int, radius: float) -> Patch:
         import healpy
 
-        centre, side = self._directions[pixel], math.sqrt(self.space.pixel_volume)
+        centre, side = self._directions[pixel], self.space.pixel_side
         east = np.cross([0, 0, 1], centre) / math.hypot(*centre[:2])
         axes = np.array([np.cross(centre, east), east])
         index = healpy.query_disc(self.space.nside, centre, min(radius * side, 0.9 * math.pi))

@@ -21,6 +21,12 @@ _SGX, _SGZ = unit_vectors(137.37, 0.0), unit_vectors(47.37, 6.32)
 SUPERGALACTIC_PLANE = np.stack([_SGX, np.cross(_SGZ, _SGX)])
 
 
+def angles_of(vectors: Array) -> tuple[Array, Array]:
+    """The longitude and the latitude in degrees, of vectors along the last axis."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
 def to_cmb_frame(cz: Array, directions: Array) -> Array:
     """A heliocentric c z in the frame of the CMB, for Galactic unit vectors."""
     return (LIGHT_SPEED + cz) / _doppler(directions) - LIGHT_SPEED

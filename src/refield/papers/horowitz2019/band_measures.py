@@ -58,7 +58,9 @@ def simulated_biases(survey: Survey, count: int, rng: np.random.Generator) -> di
 
 def skies(survey: Survey, level: Array | float, count: int, rng: np.random.Generator) -> Array:
     """E_l of so many new observations at a fiducial, as [sky, band]."""
-    return np.array([survey.statistics(survey.simulate(rng)[1], level) for _ in range(count)])
+    problem = survey.problem(level)
+    data = (problem.model.checked(survey.simulate(rng)[1]) for _ in range(count))
+    return np.array([problem.power(problem.filter(each)) for each in data])
 
 
 def scatter(result: Estimate, powers: Array) -> Measures:

@@ -56,7 +56,7 @@ MAPS = (
         exhibit="fig01",
         cause=Cause(
             "The spectrum of eq. 3.1 has much of its variance on scales smaller than a hole. Even "
-            "the exact Wiener filter, which is optimal, leaves a residual of {holes:.2f}",
+            "the exact Wiener filter, which is optimal, leaves a residual of over a half",
             run="the converged map",
             shown_by=lambda m: m["holes"] >= 0.5,
         ),
@@ -210,6 +210,8 @@ DIRECT_MAPS = (
         holds=lambda m: m["cost"] < 0.1,
         measured="it takes {cost:.2%} of the arithmetic",
         control="BFGS with dense matrices",
+        note="The products with the curvature are counted. The operations of each, and those of "
+        "the factorisation, come from formulae.",
         exhibit="fig04",
         headline=True,
     ),

@@ -101,7 +101,7 @@ def spectra(
         return survey.estimate(data, level, np.random.default_rng(seed), survey.method(rows=rows))
 
     result, ideal = estimate(level), estimate(1.0, None)
-    error = ideal.error
+    error = survey.optimal_errors(np.random.default_rng(seed))
     recovered = recovery(result.amplitude, error)
     yield SO_FAR, recovered
 

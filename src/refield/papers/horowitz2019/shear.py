@@ -82,7 +82,7 @@ def reconstruct(
     return {
         **record,
         **_joint_quality(survey, mean, truth),
-        **_leaks(record["fisher"], record[f"{settings.bias}_error"]),
+        **_leaks(survey, record["fisher"] / record["level"], record[f"{settings.bias}_error"]),
         "truth": kappa,
         "mean": _convergences(survey, mean),
         "map_power": survey.band_power(mean),
@@ -162,22 +162,17 @@ def joint_spectra(
         share = np.abs(result.response(pure_e)[b_bands] / leaked)
         return {"left": np.median(share), "leaked": np.median(leaked)}
 
-    yield AS_PRINTED, {**_leaks(result.fisher, survey.optimal_errors(rng)), **left(result)}
+    leaks = _leaks(survey, result.fisher / result.level, survey.optimal_errors(rng))
+    yield AS_PRINTED, {**leaks, **left(result)}
     diagonal = replace(result, fisher=np.diag(result.fisher.diagonal()))
     yield "the diagonal of the Fisher matrix alone", left(diagonal)
     strong = with_b(scalar, 1.0)
     equal = strong.estimate(strong.simulate(rng)[1], 1.0, rng)
-    yield "B as strong as E", _leaks(equal.fisher, equal.error)
+    yield "B as strong as E", _leaks(strong, equal.fisher, equal.error)
 
 
-def leakage(fisher: Array) -> Array:
-    """[E or B, band]: the share of the map's signal that stems from the other of the two."""
-    blocks = fisher.reshape(2, -1, 2, len(fisher) // 2).sum(axis=3)
-    return np.stack([blocks[0, :, 1], blocks[1, :, 0]]) / blocks.sum(axis=2)
-
-
-def _leaks(fisher: Array, error: Array) -> Measures:
-    into_e, into_b = np.median(leakage(fisher), axis=1)
+def _leaks(survey: Survey, fisher: Array, error: Array) -> Measures:
+    into_e, into_b = np.median(survey.layout.leakage(fisher).reshape(2, -1), axis=1)
     return {"into_e": into_e, "into_b": into_b, "b_error": np.nanmedian(error.reshape(2, -1)[1])}
 
 
@@ -205,7 +200,9 @@ def _estimate(survey: Survey, data: Array, rng: np.random.Generator) -> Estimate
 def _analyse(survey: Survey, truth: Array, data: Array, rng: np.random.Generator) -> Record:
     fit, result = survey.filter().fit(data), _estimate(survey, data, rng)
     bands = survey.record(survey.settings.bias, result.amplitude, survey.optimal_errors(rng))
-    return survey.describe(truth, data, fit) | bands | {"fisher": result.fisher}
+    return (
+        survey.describe(truth, data, fit) | bands | {"fisher": result.fisher, "level": result.level}
+    )
 
 
 def _convergences(survey: Survey, shear: Array) -> Array:

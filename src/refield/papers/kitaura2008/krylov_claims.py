@@ -82,7 +82,7 @@ def _iterations(
         drawn = [race.in_single_precision for race in drawn]
     limits = np.full(len(drawn), curves.most_iterations) if most is None else most
     pairs = zip(drawn, limits, strict=True)
-    return np.array([race.errors(solver, limit, curves.accuracy).size for race, limit in pairs])
+    return np.array([race.iterations(solver, limit, curves.accuracy) for race, limit in pairs])
 
 
 def _standings(fr: Array, pr: Array, exp: Array) -> dict[str, float]:

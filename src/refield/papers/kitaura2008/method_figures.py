@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from refield.io.records import Record
 from refield.papers.kitaura2008.case_figures import AXES
+from refield.papers.kitaura2008.measures import quality
 from refield.plots.maps import (
     Panel,
     add_colour_bar,
@@ -14,7 +15,7 @@ from refield.plots.maps import (
     map_figure,
 )
 from refield.plots.style import COLOURS, PAGE, new_figure
-from refield.validation.metrics import correlation, relative_error
+from refield.validation.metrics import correlation
 
 _K = r"$k$ [$h\,\mathrm{Mpc}^{-1}$]"
 _ESTIMATORS = {
@@ -58,7 +59,7 @@ def estimators(*, fits: Record) -> Figure:
     panels += [Panel(title, 1 + fits[key], scale) for key, title in _ESTIMATORS.items()]
     figure = map_figure(panels, columns=3, extent=(0, box, 0, box), axis_labels=AXES)
     for axes, key in zip(figure.axes[2:], _ESTIMATORS, strict=True):
-        distance, r = relative_error(fits[key], truth) ** 2, correlation(fits[key], truth)
+        distance, r = quality(fits[key], truth)
         backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
         note = rf"$\mathcal{{D}}^2$ = {distance:.{2 if distance < 10 else 0}f}, $r$ = {r:.2f}"
         axes.text(0.04, 0.04, note, transform=axes.transAxes, fontsize="small", bbox=backing)

@@ -94,6 +94,11 @@ class Race:
                 break
         return np.array(errors)
 
+    def iterations(self, solver: LinearSolver, most: int, accuracy: float) -> int:
+        """Those that it needs to get below `accuracy`; `most` if it never does, or breaks down."""
+        errors = self.errors(solver, most, accuracy)
+        return errors.size if errors.size and errors[-1] < accuracy else most
+
     def after(self, solver: LinearSolver, iterations: int) -> Array:
         """The map after this many iterations."""
         *_, last = self.maps(solver, iterations)

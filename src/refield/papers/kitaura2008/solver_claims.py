@@ -25,6 +25,8 @@ _PLAIN_JACOBI = AsymptoticRegularisation(time_step=1.0)
 _EXTREME_ITERATIONS = 30
 # Our reading of "significantly" faster or slower.
 _FACTOR = 1.5
+# A map has settled once its squared change (eq. 144) is below this share of the field's variance.
+_SETTLED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,10 @@ class _Contest:
 
     def needed(self, name: str, race: Race, keys: str = "j sd exp") -> dict[str, float]:
         """A solver that never gets there counts with the iterations that it was given."""
-        return {f"{name}_{key}": self._errors(race, key).size for key in keys.split()}
+        return {
+            f"{name}_{key}": race.iterations(self.solvers[key], self.most, self.accuracy)
+            for key in keys.split()
+        }
 
     def speed_up(self, race: Race, keys: str = "sd exp") -> dict[str, float]:
         """The iterations to one map error with the race's preconditioner, and with none."""
@@ -65,10 +70,10 @@ class _Contest:
     def jacobi_lag(self, race: Race) -> dict[str, float]:
         errors = self._errors(race, "j")
         descent = race.errors(self.solvers["sd"], self.most, self._reached(errors))
-        counts = {"selection_j": errors.size, "selection_sd": descent.size}
+        counts = {"selection_j": errors.argmin() + 1, "selection_sd": descent.size}
         # The paper's own criterion is the change between successive maps.
         for key in ("j", "sd"):
-            counts[f"settling_{key}"] = race.settling(self.solvers[key], self.most, self.accuracy)
+            counts[f"settling_{key}"] = race.settling(self.solvers[key], self.most, _SETTLED)
         return counts | {"selection_error": errors.min()}
 
     def after_three(self, race: Race, case: Case) -> dict[str, float]:
@@ -214,8 +219,8 @@ CLAIMS = [
         item="Fig. 10",
         claim="Under a selection function, Jacobi converges much more slowly than steepest descent",
         paper_value="significantly slower, judged by the change between successive maps",
-        rule=f"its maps keep changing for at least {_FACTOR} times as many iterations as those of "
-        "steepest descent",
+        rule=f"the squared change of its maps stays above {_SETTLED:g} of the field's variance "
+        f"for at least {_FACTOR} times as many iterations as that of steepest descent",
         holds=lambda m: m["settling_j"] >= _FACTOR * m["settling_sd"],
         measured="Jacobi's maps keep changing for {settling_j:.0f} iterations, and those of "
         "steepest descent for {settling_sd:.0f}",

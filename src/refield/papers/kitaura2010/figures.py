@@ -22,8 +22,8 @@ from refield.papers.kitaura2010.scores import (
 from refield.papers.kitaura2010.settings import Slab
 from refield.papers.kitaura2010.surveys import completeness_of
 from refield.plots.cell_to_cell import draw_cell_to_cell
-from refield.plots.maps import density_scale, draw_map
-from refield.plots.style import COLOURS, PAGE, legend_above, new_figure, short_log_ticks
+from refield.plots.maps import density_scale, draw_map, set_bar_ticks
+from refield.plots.style import COLOURS, PAGE, legend_above, new_figure
 from refield.support.arrays import Array
 
 _SYMBOLS = {"uniform": "Uniform", "soft": "$w_1$", "steep": "$w_2$"}
@@ -118,9 +118,7 @@ def _figure(views: Sequence[_View], truth: Record, slab: Slab | None = None) -> 
         bar = figure.colorbar(
             colours, ax=[axes for axes, _ in block], label=label, aspect=slender, pad=0.02, **place
         )
-        if ticks := short_log_ticks(*colours.get_clim()):
-            bar.locator, bar.formatter = ticks
-        bar.minorticks_off()
+        set_bar_ticks(bar)
     if by_column:
         figure.set_figheight(figure.get_figheight() + 0.8)
     return figure

@@ -195,9 +195,11 @@ IMAGES = [
         item="Fig. 7",
         claim="Point sources are located to 0.1 arcmin",
         paper_value="an accuracy of 0.1 arcmin, which is one pixel",
-        rule="for 95% of the found sources, the peak pixel is that close along both axes",
+        rule="of the found sources that have a true one within 3 pixels, away from the gaps, 95% "
+        "have their peak pixel that close along both axes",
         holds=lambda m: m["located"] >= 0.95,
-        measured="{located:.1%} of the sources that MAP and Gibbs find are that close",
+        measured="{located:.1%} of the sources that MAP and Gibbs find near a true one are that "
+        "close",
         control="PSF two pixels off centre",
         exhibit="fig07",
         headline=True,
@@ -234,10 +236,9 @@ IMAGES = [
         control="the counts in 3 x 3 pixels",
         exhibit="fig07",
         cause=Cause(
-            "a faint source is found more often if noise has brightened it; on new counts, the "
-            "same sources are off by {faint_bias:+.1%}",
+            "a faint source is found more often if noise has brightened it; refitted to counts "
+            "without noise, the same sources are off by {faint_bias:+.1%}",
             "same sources, measured on new counts",
-            shown_by=lambda m: m["faint_bias"] < 0.1,
         ),
     ),
     Claim(

@@ -84,7 +84,7 @@ def simulate_image(*, settings: ImageSettings, rng: np.random.Generator) -> Reco
 
 
 def simulate_line(settings: LineSettings, rng: np.random.Generator) -> Record:
-    """The mock of Fig. 1."""
+    """The mock of Fig. 1. The paper gives no spectrum, so we take a weaker, shallower eq. 61."""
     grid = Grid(settings.pixels)
     shape = diffuse_spectrum(settings.pixels, index=-4, ndim=1)
     faintest, brightest = settings.fluxes

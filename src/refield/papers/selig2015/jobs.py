@@ -154,7 +154,8 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job
         figures.point_sources,
         caption="""Point sources over contours of the diffuse flux, and their fluxes against the
         truth. A source's flux is the sum of its bright pixels that touch. As in the paper, the
-        error bars hold the diffuse field fixed.""",
+        error bars hold the diffuse field fixed. Panels (d) and (e) leave out found sources that
+        have no true one within 3 pixels, or lie beside a gap.""",
         mock=mock,
         record=fits,
     )
@@ -168,9 +169,9 @@ def _exhibits(paper: Paper, settings: PaperSettings) -> tuple[Job, dict[str, Job
     paper.table(
         "table1",
         tables.methods,
-        caption="""The errors of eqs. 59 and 60; the latter leaves out sources in or beside the
-        gaps. The last column is refield's own decomposition: MAP fields, with the spectrum of eq.
-        53.""",
+        caption="""The errors of eqs. 59 and 60. We take the latter as a mean over n, where the
+        paper prints an integral without 1 / N, and leave out sources in or beside the gaps. The
+        last column is refield's own decomposition: MAP fields, with the spectrum of eq. 53.""",
         record=fits,
     )
     paper.table(

@@ -133,7 +133,6 @@ def places(found: Record) -> dict[str, float]:
     offset, bright = found["offset"], found["true_flux"] > BRIGHT
     return {
         "located": _mean(offset < 0.1001),
-        "matched": offset.size,
         "faint_offset": _mean(offset[~bright]),
         "bright_offset": _mean(offset[bright]),
     }
@@ -162,7 +161,8 @@ def error_bars(found: Record) -> dict[str, float]:
     return {
         "beyond": _mean(pull > 2),
         "worst_pull": worst,
-        "worst_chance": 1 - (1 - erfc(worst / math.sqrt(2))) ** pull.size,
+        # MAP and Gibbs list mostly the same sources, with the same noise.
+        "worst_chance": 1 - (1 - erfc(worst / math.sqrt(2))) ** np.unique(true).size,
         "faint_error": _mean(relative[~bright]),
         "bright_error": _mean(relative[bright]),
     }

@@ -3,7 +3,7 @@
 from refield.papers.claims import Cause, Claim, Measures
 
 _UNCHANGED = "the usual priors, from another start"
-_LARGE_ETA = "eta in a unit 10^4 times too large"
+_LARGE_ETA = "a cut-off of eta = 100"
 _SIGMAS, _ETAS = ("sigma_1000", "sigma_inf"), ("eta_small", "eta_large")
 _BETAS = ("beta_1", "beta_125", "beta_2")
 _FLOOR = "a floor q of 0.01 under the weaker prior"
@@ -51,6 +51,7 @@ PARAMETERS = [
         holds=lambda m: m["map_reach"] / 1.5 < m["weak_reach"] < 1.5 * m["map_reach"],
         measured="{map_reach:.2f} and {weak_reach:.2f} per arcmin",
         control=_FLOOR,
+        note="Wavenumbers are scaled to the paper's side of 32 arcmin.",
         exhibit="fig06",
     ),
     Claim(
@@ -109,7 +110,7 @@ PARAMETERS = [
         claim="Even drastic changes of the priors have only a moderate effect on the diffuse flux",
         paper_value="its error stays between 2% and 15%",
         rule="over beta from 1 to 2, sigma = 1 and eta = 1, the worst error is under 10 times the "
-        "best; in the paper it is 8 times",
+        "best; in the paper it is 7 times",
         holds=lambda m: _span(m, "sigma_1", "eta_1", *_BETAS) < 10,
         measured="its error is {usual_diffuse:.1f}% with the usual priors, {beta_1_diffuse:.0f}% "
         "with a flat one for the sources (beta = 1), and {eta_1_diffuse:.0f}% with a high cut-off "

@@ -176,7 +176,7 @@ def parameters(
     again = fits["other_start"]
     same = scores(again, *(name for name in VARIED if name != "usual"))
     yield "the usual priors, from another start", same | {"false_at_1": false_sources(again)}
-    yield "eta in a unit 10^4 times too large", scores(fit(eta=100), "eta_large", "eta_1")
+    yield "a cut-off of eta = 100", scores(fit(eta=100), "eta_large", "eta_1")
     rigid = fit(q=1e-2, sigma=1000)
     floored = scores(rigid, "sigma_1000") | {"weak_reach": reach(rigid)}
     yield "a floor q of 0.01 under the weaker prior", floored

@@ -25,6 +25,8 @@ class MockCommand(Parameters):
     written: ClassVar[str] = ""
     #: The scenario's parameters that it finds from flags of its own, and so does not offer.
     works_out: ClassVar[str] = ""
+    #: Those that it offers, but for which it has other defaults than the scenario.
+    own_defaults: ClassVar[str] = ""
     #: The scenario's name, and those flags that are plainly its parameters; see `command_of`.
     kind: ClassVar[str]
     passed_on: ClassVar[tuple[str, ...]] = ()

@@ -84,7 +84,9 @@ class GaussianCommand(MapOptions, MockCommand):
         require_room(16 * 8 * math.prod(sides))
         table = self.table(dimensions=len(sides))
         given: dict[str, Any] = {"nside": self.nside, "pixel_window": self.pixel_window}
-        if not self.nside:
+        if self.nside:
+            self.ignore("periodic", "--nside gives the full sky")
+        else:
             pixel = self.pixel or ("2arcmin" if table and table.angular else "1")
             given = {"shape": shape, "pixel": pixel, "periodic": self.periodic}
             given |= {"little_h": self.little_h, "margin": "correlation"}
@@ -117,6 +119,7 @@ class GaussianCommand(MapOptions, MockCommand):
 class CMBCommand(MockCommand):
     """The CMB of Planck 2015: a patch with a central hole, or the sky without the Galaxy."""
 
+    own_defaults = "beam masked"
     works_out = (
         "spectrum_file omega_matter spectral_index pixel noise polarised periodic curved "
         "pixel_window footprint"
@@ -173,6 +176,7 @@ class ShearCommand(MockCommand):
     """Gaussian cosmic shear of sources at redshift 1, with shape noise and a mask."""
 
     works_out = "noise periodic pixel_window footprint"
+    own_defaults = "masked"
 
     grid: Annotated[
         int, Field(ge=16), Flag("The number of pixels along a side of the patch.", "N")

@@ -26,6 +26,7 @@ class PhotonsCommand(MockCommand):
 
     written = "counts.fits exposure.fits truth.fits"
     works_out = "grid level"
+    own_defaults = "amplitude scale index vignetting"
 
     shape: Annotated[
         Text | None,

@@ -60,6 +60,8 @@ class VelocityCommand(FlowOptions, MockCommand):
         else:
             self.ignore("objects avoidance", "the objects are those of --like")
             given["like"] = self._objects()
+            if given["like"][2] is not None:
+                self.ignore("distance_error", "the errors are those of --like")
         given |= self.model_dump(include={"distance_error", "h0", "omega_matter", "grid"})
         return self.made("velocities", moduli=True, min_cz=low, table=flow_spectrum(self), **given)
 

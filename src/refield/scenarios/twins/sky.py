@@ -77,11 +77,11 @@ class _GaussianTwins(Twins):
         sky = self._sky
         if sky.names_fields:
             return band_truths(sky.spectra)
-        amplitudes, seen = partial(band_amplitudes, sky.resolved, sky.spectrum), sky.mask
+        amplitudes, mask = partial(band_amplitudes, sky.resolved, sky.spectrum), sky.mask
         return {
             "band_amplitude": amplitudes,
             "band_mode": amplitudes,
-            "noise_free_map": lambda reconstruct: reconstruct(np.where(seen, signal, np.nan)),
+            "noise_free_map": lambda reconstruct: reconstruct(np.where(mask, signal, np.nan)),
         }
 
     @cached_property
@@ -142,7 +142,7 @@ class ShearTwins(_GaussianTwins):
         *,
         shift: float | None = None,
         smoothing: float = 0.0,
-        b_modes: bool = False,
+        b_modes: bool | None = None,
     ) -> None:
         super().__init__(sky)
         options: dict[str, Any] = {"smoothing": smoothing, "b_modes": b_modes} | sky.model

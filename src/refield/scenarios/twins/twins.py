@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from refield.operators.velocity.moduli import angles_of
 from refield.scenarios.scenario import Truth
 from refield.spaces.space import Space
 from refield.support.arrays import Array
@@ -58,6 +59,5 @@ class ObservedPixels:
 
 def direction_name(vector: Array) -> str:
     """Its longitude and latitude, in degrees."""
-    x, y, z = vector
-    longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-    return f"({longitude % 360:.1f}, {latitude:.1f}) deg"
+    longitude, latitude = angles_of(vector)
+    return f"({longitude:.1f}, {latitude:.1f}) deg"
