@@ -65,7 +65,7 @@ def test_real_space_beats_the_wiener_filter_and_resumes(survey, tmp_path):
     [
         (["--method", "inverse-weighting", "--alpha", 1], "no use for --alpha"),
         (["--method", "maxent", "--burn-in", 1], "no use for --burn-in"),
-        (["--method", "maxent", "--beam", "3arcmin"], "need a length"),
+        (["--method", "maxent", "--beam", "3arcmin"], "must be a length"),
         (["--method", "real-space"], "needs a catalogue"),
     ],
 )

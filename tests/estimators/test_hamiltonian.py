@@ -89,7 +89,7 @@ def test_a_seed_fixes_the_draws_and_kept_ones_give_the_moments(fit):
     assert np.array_equal(first.samples, second.samples)
     assert np.allclose(first.samples.mean(axis=0), first.mean, atol=1e-5)
     assert np.allclose(first.samples.std(axis=0, ddof=1), first.std, atol=1e-5)
-    with pytest.raises(InputError, match="at least 1"):
+    with pytest.raises(InputError, match="at least 4 samples"):
         fit.sample_posterior(0)
 
 
