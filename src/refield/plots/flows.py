@@ -89,5 +89,5 @@ def draw_arrows(axes: Axes, velocity: Array, radius: float, *, colour: str = "0.
     arrows = axes.quiver(axis, axis, vx, vy, scale=18 * speed, width=0.003, color=colour)
     label = rf"{speed:g} km s$^{{-1}}$"
     axes.quiverkey(
-        arrows, 0.1, 0.02, speed, label, color="0.15", labelsep=0.04, fontproperties={"size": 7}
+        arrows, 0.125, 0.02, speed, label, color="0.15", labelsep=0.04, fontproperties={"size": 7}
     )
