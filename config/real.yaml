@@ -24,9 +24,9 @@ default:
     radius: 90  # Mpc/h
     grid: 30
   two_mrs:
-    twins: null  # Each would take as long as the map. Those of the spectrum test the same model.
+    twins: 4
     box: 240  # Mpc/h
-    grid: 48
+    grid: 40
     samples: 100
     burn_in: 25
     bias: 1.2  # A power law.
