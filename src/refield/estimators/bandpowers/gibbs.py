@@ -93,7 +93,7 @@ def sample_spectrum(
 ) -> SpectrumChain:
     """Sample the joint posterior of a field and its band powers by Gibbs sampling.
 
-    The spectrum is A_b times the fiducial one in band b. Each sweep draws the field s from
+    The spectrum is A_b times the fiducial one in band b. Each step draws the field s from
     the Wiener posterior, and each A_b from the inverse gamma distribution P(A_b) A_b^(-n/2)
     exp(-s_b' s_b / 2 A_b) (Kitaura and Ensslin 2008, eqs. 45-51). It costs one solve. A
     warning says if the chains have not mixed or press against `limits`.
@@ -136,11 +136,11 @@ def sample_spectrum(
     samples : int
         The number of draws that each chain keeps.
     burn_in : int
-        The number of sweeps that each chain discards at its start.
+        The number of steps that each chain discards at its start.
     chains : int
         The number of independent chains.
     rescale : bool
-        Add a move that changes each A_b and s_b together. Without it, the sweeps needed
+        Add a move that changes each A_b and s_b together. Without it, the steps needed
         grow as the square of a band's noise over its signal.
     checkpoint : Checkpoint or path
         A file from which an interrupted run resumes, to the same result.

@@ -87,7 +87,7 @@ def sample_real_space(
 ) -> RealSpaceChain:
     """Move galaxies from redshift space to real space (Kitaura and Ensslin 2008, eqs. 52-57).
 
-    Each sweep draws the density from the Wiener posterior of the galaxies' present
+    Each step draws the density from the Wiener posterior of the galaxies' present
     positions, and then each galaxy's velocity u from
 
         P(u) ~ w(r) (1 + b delta(r)) r^2 N(u; v(r), sigma(r)^2),  with r = (cz - u) / H,

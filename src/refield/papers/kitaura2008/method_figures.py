@@ -84,8 +84,8 @@ def spectrum_chain(*, chain: Record) -> Figure:
         trace.plot(chain[key][0, :, -1], linewidth=0.7, color=COLOURS[colour], label=label)
         share = chain[f"{key}_effective"] / chain[key][..., 0].size
         mixing.loglog(k, share, "o-", color=COLOURS[colour], label=label)
-    trace.set(xlabel="Sweep", ylabel="Amplitude", title="(c) The highest band, flat prior")
-    mixing.set(xlabel=_K, ylabel="Effective samples a sweep", title="(d) Mixing")
+    trace.set(xlabel="Step", ylabel="Amplitude", title="(c) The highest band, flat prior")
+    mixing.set(xlabel=_K, ylabel="Effective samples per step", title="(d) Mixing")
     mixing.set_ylim(min(0.008, mixing.get_ylim()[0]), 2)
     power.legend()
     mixing.legend()

@@ -108,7 +108,7 @@ CLAIMS = [
         holds=lambda m: m["held"] >= 0.7 and m["narrowest"] < 5,
         measured="the 95% interval holds the true power in {held.mean:.0%} of the bands, and the "
         "narrowest spans a factor of {narrowest:.1f}",
-        note="The band that mixes most slowly needs {sweeps:.0f} sweeps for an independent sample. "
+        note="The band that mixes most slowly needs {sweeps:.0f} steps for an independent sample. "
         "The figure shows how refield's rescaling move shortens that.",
         control=_RAW,
         exhibit="spectrum_sampler",
