@@ -165,3 +165,19 @@ def test_a_slow_start_is_not_taken_for_the_pace_of_the_work(monkeypatch, capsys)
         for _ in progress.track(range(100), "solve"):
             now[0] += 0.01
     assert not capsys.readouterr().err
+
+
+def test_the_announced_time_of_a_solve_is_near_its_true_one(monkeypatch, capsys, rng):
+    now = [0.0]
+    monkeypatch.setattr(progress, "_enabled", True)
+    monkeypatch.setattr(progress.time, "monotonic", lambda: now[0])
+    curvatures = np.geomspace(1, 30, 500)
+
+    def product(x):
+        now[0] += 10
+        return curvatures * x
+
+    system = rf.solvers.LinearSystem(product, rng.normal(size=500))
+    rf.solvers.ConjugateGradient(tolerance=1e-4).solve(system)
+    minutes = re.fullmatch(r".* about (\d+) minutes\..*\n", capsys.readouterr().err)
+    assert 0.3 < 60 * int(minutes[1]) / now[0] < 3

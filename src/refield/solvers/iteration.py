@@ -19,6 +19,9 @@ Norm = Callable[[Array], float]
 Result = TypeVar("Result")
 
 _DIVERGED_RESIDUAL = 1e30
+# The first iterations say too little about the rate of convergence to give a time. A solve whose
+# error has not fallen after many more is taken to run to its limit.
+_FIRST_ITERATIONS, _STALLED_ITERATIONS = 3, 30
 
 
 class BreakdownError(Exception):
@@ -162,11 +165,17 @@ class IterativeSolver(PublicObject):
         return None
 
     def _fraction_done(self, watched: list[float]) -> float:
-        spent = len(watched) / self.max_iterations
-        first = watched[0] if math.isfinite(watched[0]) else 1.0
-        if self.rule == "iterations" or not self.tolerance < watched[-1] < first:
+        done = len(watched)
+        spent = done / self.max_iterations
+        if self.rule == "iterations":
             return spent
-        return max(spent, math.log(first / watched[-1]) / math.log(first / self.tolerance))
+        if done < _FIRST_ITERATIONS + 2:
+            return 0.0
+        first, last = watched[_FIRST_ITERATIONS - 1], watched[-1]
+        if not 0 < self.tolerance < last < first < math.inf:
+            return spent if done > _STALLED_ITERATIONS else 0.0
+        rate = math.log(first / last) / (done - _FIRST_ITERATIONS)
+        return max(spent, done / (done + math.log(last / self.tolerance) / rate))
 
 
 def _record(history: dict[str, list[float]], step: Step, applications: int) -> None:
