@@ -70,7 +70,7 @@ class _Contest:
     def jacobi_lag(self, race: Race) -> dict[str, float]:
         errors = self._errors(race, "j")
         descent = race.errors(self.solvers["sd"], self.most, self._reached(errors))
-        counts = {"selection_j": errors.argmin() + 1, "selection_sd": descent.size}
+        counts = {"selection_j": int(errors.argmin()) + 1, "selection_sd": descent.size}
         # The paper's own criterion is the change between successive maps.
         for key in ("j", "sd"):
             counts[f"settling_{key}"] = race.settling(self.solvers[key], self.most, _SETTLED)
