@@ -36,6 +36,12 @@ def as_noise(noise: Array | float, count: int) -> Array:
     return array if array.ndim == 2 else np.broadcast_to(array**2, count)
 
 
+def covariance_root(covariance: Array) -> Array:
+    """The matrix that turns white noise into draws of this covariance, which may be singular."""
+    variances, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(variances.clip(0))
+
+
 def apply_noise(noise: Array, y: Array) -> Array:
     """N y, for N given as variances or as a matrix, and y a vector or columns."""
     return noise @ y if noise.ndim == 2 else (noise * y.T).T

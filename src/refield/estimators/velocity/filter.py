@@ -8,7 +8,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from refield.estimators.minimal_variance.covariances import Covariances, Suppression
-from refield.estimators.minimal_variance.data_inverse import DIRECT, DenseInverse, as_noise
+from refield.estimators.minimal_variance.data_inverse import (
+    DIRECT,
+    DenseInverse,
+    as_noise,
+    covariance_root,
+)
 from refield.estimators.minimal_variance.regularisation import (
     AddedNoise,
     Method,
@@ -212,8 +217,7 @@ class VelocityFilter(PublicObject):
 
     @cached_property
     def _noise_root(self) -> Array:
-        variances, vectors = np.linalg.eigh(self._covariance)
-        return vectors * np.sqrt(variances.clip(0))
+        return covariance_root(self._covariance)
 
     @checked(points="Mpc/h", radius="Mpc/h")
     def modes(self, points: Array, radius: float = 0.0) -> VelocityModes:

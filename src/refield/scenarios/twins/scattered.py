@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from refield.estimators.minimal_variance.data_inverse import covariance_root
 from refield.estimators.minimal_variance.scattered import ScatteredFilter
 from refield.estimators.velocity.filter import VelocityFilter, VelocityFit
 from refield.mocks.velocity_catalogue import FlowSource
@@ -33,10 +34,7 @@ class VelocityTwins(Twins):
             smoothing=given.smoothing,
         )
         self._noise = np.broadcast_to(given.noise, len(given.positions))
-        self._root = None
-        if given.covariance is not None:
-            variances, vectors = np.linalg.eigh(given.covariance)
-            self._root = vectors * np.sqrt(variances.clip(0))
+        self._root = None if given.covariance is None else covariance_root(given.covariance)
 
     def draw(self, rng: np.random.Generator) -> tuple[Velocities, Truth]:
         flow, white = self._source.draw(rng), rng.standard_normal(self._noise.size)
